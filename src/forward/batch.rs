@@ -1,0 +1,99 @@
+//! Datagrams gathered for one system call.
+
+use std::ops::Range;
+
+use super::{Ecn, Sink};
+use crate::overlay::Endpoint;
+
+/// The most that one UDP send can carry, offloaded or not.
+pub const MAX_RUN_BYTES: usize = 65507;
+/// The kernel's UDP_MAX_SEGMENTS, as it was before Linux 6.9 doubled it.
+const MAX_RUN_DATAGRAMS: usize = 64;
+const MAX_RUNS: usize = 64;
+
+/// Adjacent datagrams to one endpoint. All are `stride` long but the last, which may be shorter.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Run {
+    pub endpoint: Endpoint,
+    pub ecn: Ecn,
+    pub bytes: Range<usize>,
+    pub stride: usize,
+}
+
+pub struct Runs {
+    runs: Vec<Run>,
+    /// How many more datagrams the last run can take.
+    open_places: usize,
+}
+
+impl Runs {
+    pub fn new() -> Self {
+        Self { runs: Vec::with_capacity(MAX_RUNS), open_places: 0 }
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.runs.len() == MAX_RUNS
+    }
+
+    pub fn push(&mut self, endpoint: &Endpoint, ecn: Ecn, datagram: Range<usize>) {
+        let size = datagram.len();
+        match self.runs.last_mut() {
+            Some(run)
+                if self.open_places > 0
+                    && size <= run.stride
+                    && run.bytes.end == datagram.start
+                    && run.bytes.len() + size <= MAX_RUN_BYTES
+                    && (run.ecn, &run.endpoint) == (ecn, endpoint) =>
+            {
+                run.bytes.end = datagram.end;
+                self.open_places = if size < run.stride { 0 } else { self.open_places - 1 };
+            }
+            _ => {
+                self.runs.push(Run { endpoint: *endpoint, ecn, bytes: datagram, stride: size });
+                self.open_places = MAX_RUN_DATAGRAMS - 1;
+            }
+        }
+    }
+
+    pub fn flush(&mut self, buffer: &[u8], sink: &mut impl Sink) {
+        if !self.runs.is_empty() {
+            sink.transmit(buffer, &self.runs);
+            self.runs.clear();
+        }
+    }
+}
+
+/// Runs in a buffer of their own.
+pub struct Batch {
+    buffer: Box<[u8]>,
+    filled: usize,
+    runs: Runs,
+}
+
+impl Batch {
+    pub fn new() -> Self {
+        Self { buffer: vec![0; MAX_RUN_BYTES].into(), filled: 0, runs: Runs::new() }
+    }
+
+    /// Sends what has gathered unless `size` more bytes fit, so that they can leave as one run.
+    pub fn make_room(&mut self, size: usize, sink: &mut impl Sink) {
+        if self.filled + size > self.buffer.len() || self.runs.is_full() {
+            self.flush(sink);
+        }
+    }
+
+    /// Adds the datagram that `write` makes, unless that fails. `size` is at most `MAX_RUN_BYTES`.
+    pub fn add<E>(&mut self, endpoint: &Endpoint, ecn: Ecn, size: usize, sink: &mut impl Sink, write: impl FnOnce(&mut [u8]) -> Result<(), E>) -> Result<(), E> {
+        self.make_room(size, sink);
+        let datagram = self.filled..self.filled + size;
+        write(&mut self.buffer[datagram.clone()])?;
+        self.filled = datagram.end;
+        self.runs.push(endpoint, ecn, datagram);
+        Ok(())
+    }
+
+    pub fn flush(&mut self, sink: &mut impl Sink) {
+        self.runs.flush(&self.buffer, sink);
+        self.filled = 0;
+    }
+}

@@ -1,0 +1,76 @@
+//! Whose address is whose: where a packet must go, and who may have sent it.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use rustc_hash::FxHashMap;
+
+use super::Scope;
+use crate::overlay::DropReason;
+use crate::trust::{Certificate, NodeId};
+
+pub struct Gateways {
+    pub chosen: NodeId,
+    /// Any of these may answer, since the far side chooses for itself.
+    pub all: Vec<NodeId>,
+}
+
+pub struct AddressBook {
+    pub own: Arc<Certificate>,
+    pub members: FxHashMap<IpAddr, NodeId>,
+    /// Prefixes that others announce and that this node uses.
+    pub remote: Scope<Gateways>,
+    /// Prefixes that this node announces.
+    pub served: Scope,
+}
+
+impl AddressBook {
+    pub fn new(own: Arc<Certificate>) -> Self {
+        Self { own, members: FxHashMap::default(), remote: Scope::default(), served: Scope::default() }
+    }
+
+    pub fn is_own(&self, address: IpAddr) -> bool {
+        self.own.addresses().any(|own| own == address)
+    }
+
+    /// No announced prefix covers these, whether or not a member has them yet.
+    pub fn is_in_mesh(&self, address: IpAddr) -> bool {
+        self.own.claims.addresses.iter().any(|subnet| subnet.contains(address)) || self.members.contains_key(&address)
+    }
+
+    /// The member that has `address`, or the gateway to it.
+    pub fn destination(&self, address: IpAddr) -> Result<NodeId, DropReason> {
+        if let Some(&member) = self.members.get(&address) {
+            return Ok(member);
+        }
+        if !self.is_unicast(address) {
+            return Err(DropReason::NotUnicast);
+        }
+        // What we announce ourselves is next door. Sending it to another gateway could loop.
+        let served = self.served.longest(address).map(|(length, ())| length);
+        match self.remote.longest(address) {
+            Some((length, gateways)) if served < Some(length) && !self.is_in_mesh(address) => Ok(gateways.chosen),
+            _ => Err(DropReason::NoRoute),
+        }
+    }
+
+    /// Whether a packet from `sender` may reach this host.
+    pub fn admit(&self, sender: &Certificate, source: IpAddr, destination: IpAddr) -> Result<(), DropReason> {
+        let is_its_own = sender.addresses().any(|address| address == source);
+        if !is_its_own && (self.is_in_mesh(source) || !self.remote.any(source, |gateways| gateways.all.contains(&sender.id))) {
+            return Err(DropReason::SpoofedSource);
+        }
+        if !self.is_own(destination) && (self.is_in_mesh(destination) || self.served.longest(destination).is_none()) {
+            return Err(DropReason::NotServed);
+        }
+        Ok(())
+    }
+
+    fn is_unicast(&self, address: IpAddr) -> bool {
+        let is_subnet_broadcast = || self.own.claims.addresses.iter().any(|subnet| subnet.broadcast() == address);
+        match address {
+            IpAddr::V4(address) => !address.is_multicast() && !address.is_broadcast() && !is_subnet_broadcast(),
+            IpAddr::V6(address) => !address.is_multicast(),
+        }
+    }
+}

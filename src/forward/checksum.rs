@@ -1,0 +1,34 @@
+//! The Internet checksum (RFC 1071), where offload leaves it unfinished.
+
+use etherparse::checksum::Sum16BitWords;
+
+pub fn read(bytes: &[u8], at: usize) -> u16 {
+    u16::from_be_bytes([bytes[at], bytes[at + 1]])
+}
+
+pub fn write(bytes: &mut [u8], at: usize, value: u16) {
+    bytes[at..at + 2].copy_from_slice(&value.to_be_bytes());
+}
+
+/// A sum after one of its words has changed (RFC 1624).
+pub fn replace_word(sum: u16, old: u16, new: u16) -> u16 {
+    let add = |a: u16, b: u16| {
+        let (sum, carried) = a.overflowing_add(b);
+        sum + u16::from(carried)
+    };
+    add(add(sum, !old), new)
+}
+
+/// Completes the checksum of `segment`, whose field at `offset` holds the pseudo-header's sum.
+pub fn finish(segment: &mut [u8], offset: usize) {
+    // Zero means "no checksum" in UDP, and is the same as all ones in TCP.
+    let checksum = Sum16BitWords::new().add_slice(segment).to_ones_complement_with_no_zero();
+    segment[offset..offset + 2].copy_from_slice(&checksum.to_ne_bytes());
+}
+
+/// Recalculates the checksum of an IPv4 header.
+pub fn refresh_ipv4(header: &mut [u8]) {
+    write(header, 10, 0);
+    let checksum = Sum16BitWords::new().add_slice(header).ones_complement();
+    header[10..12].copy_from_slice(&checksum.to_ne_bytes());
+}

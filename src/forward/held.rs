@@ -1,0 +1,45 @@
+//! Packets that wait for a handshake. They wait in their own thread, so that they keep their order.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use super::Offload;
+use crate::overlay::DropReason;
+use crate::time::Time;
+use crate::trust::NodeId;
+
+const PATIENCE: Duration = Duration::from_secs(3);
+const MAX_PACKETS: usize = 256;
+const MAX_BYTES: usize = 1 << 20;
+
+pub struct Waiting {
+    pub destination: NodeId,
+    pub offload: Offload,
+    pub packet: Vec<u8>,
+    pub until: Time,
+}
+
+#[derive(Default)]
+pub struct Held {
+    pub queue: VecDeque<Waiting>,
+    /// The generation of the table against which they were last tried.
+    pub tried: u64,
+}
+
+impl Held {
+    /// Returns whether the packet is the first to wait for `destination`.
+    pub fn push(&mut self, now: Time, destination: NodeId, offload: Offload, packet: &[u8]) -> Result<bool, DropReason> {
+        let bytes: usize = self.queue.iter().map(|waiting| waiting.packet.len()).sum();
+        let ahead = self.queue.iter().filter(|waiting| waiting.destination == destination).count();
+        // One dead destination gets only half, so that it cannot shut out the others.
+        if self.queue.len() >= MAX_PACKETS || ahead >= MAX_PACKETS / 2 || (ahead > 0 && bytes + packet.len() > MAX_BYTES) {
+            return Err(DropReason::QueueFull);
+        }
+        self.queue.push_back(Waiting { destination, offload, packet: packet.to_vec(), until: now + PATIENCE });
+        Ok(ahead == 0)
+    }
+
+    pub fn deadline(&self) -> Time {
+        self.queue.front().map_or(Time::NEVER, |waiting| waiting.until)
+    }
+}

@@ -1,0 +1,100 @@
+//! The packet path. Each packet thread has a [`Forwarder`] and reads a shared, immutable [`Table`].
+//!
+//! Outbound (`outbound`), for each packet from the host:
+//! 1. find the member or gateway for its destination (`book`) and the path there (`table`);
+//! 2. answer with ICMP (`icmp`) if there is none, or wait for keys (`held`);
+//! 3. cut an offloaded packet into segments (`segment`) and seal each into the batch (`batch`).
+//!
+//! Inbound (`inbound`), for each datagram:
+//! 1. open it; of a relay frame, only the waybill;
+//! 2. reseal the waybill in place and pass the frame on, or
+//! 3. check the packet's addresses against its sender's certificate (`book`), and
+//! 4. merge it with its predecessors (`coalesce`) for one write to the host.
+//!
+//! Nothing here allocates for a packet that is forwarded.
+
+mod batch;
+mod book;
+mod checksum;
+mod coalesce;
+mod held;
+mod icmp;
+mod inbound;
+mod ip;
+mod offload;
+#[cfg(test)]
+mod offload_tests;
+mod outbound;
+mod scope;
+mod segment;
+mod table;
+
+use std::sync::Arc;
+
+pub use batch::Run;
+pub use book::{AddressBook, Gateways};
+pub use ip::Ecn;
+pub use offload::Offload;
+pub use scope::Scope;
+pub use segment::for_each_plain_packet;
+pub use table::{Path, Table};
+
+use self::batch::{Batch, Runs};
+use self::coalesce::Coalescer;
+use self::held::Held;
+use crate::overlay::{Counters, Gate, Session, Via, frame};
+use crate::time::RateLimit;
+use crate::trust::NodeId;
+
+/// The longest packet that, relayed, fits a 1500-byte link over IPv6; a whole number of AES blocks.
+pub const MTU: usize = (1500 - 48 - frame::OVERHEAD - frame::RELAY_OVERHEAD) / 16 * 16;
+/// The most segments in an offloaded packet whose frames still fit one UDP send.
+pub const MAX_SEGMENTS: usize = batch::MAX_RUN_BYTES / (MTU + frame::OVERHEAD + frame::RELAY_OVERHEAD);
+
+/// What the packet path hands to the control plane.
+pub enum Report {
+    Handshake { via: Via, frame: Vec<u8> },
+    Control { session: Arc<Session>, via: Via, payload: Vec<u8> },
+    KeysNeeded(NodeId),
+}
+
+/// Where a forwarder's results go.
+pub trait Sink {
+    /// Sends each run of `buffer` as datagrams.
+    fn transmit(&mut self, buffer: &[u8], runs: &[Run]);
+    /// Gives a packet to this host.
+    fn deliver(&mut self, offload: Offload, packet: &[u8]);
+    fn report(&mut self, report: Report);
+}
+
+pub struct Forwarder {
+    gate: Gate,
+    counters: Arc<Counters>,
+    batch: Batch,
+    /// Frames that are passed on from the buffer in which they arrived.
+    relayed: Runs,
+    coalescer: Coalescer,
+    held: Held,
+    icmp_rate: RateLimit,
+}
+
+impl Forwarder {
+    /// `merges_udp` says whether the host can take several UDP packets as one.
+    pub fn new(gate: Gate, counters: Arc<Counters>, merges_udp: bool) -> Self {
+        Self {
+            gate,
+            counters,
+            batch: Batch::new(),
+            relayed: Runs::new(),
+            coalescer: Coalescer::new(merges_udp),
+            held: Held::default(),
+            icmp_rate: RateLimit::new(icmp::SPACING, icmp::BURST),
+        }
+    }
+
+    /// Ends a batch: whatever was gathered goes out.
+    pub fn flush(&mut self, sink: &mut impl Sink) {
+        self.batch.flush(sink);
+        self.coalescer.flush(sink);
+    }
+}

@@ -1,0 +1,88 @@
+//! From this host into the mesh.
+
+use super::batch::MAX_RUN_BYTES;
+use super::icmp::{self, Problem};
+use super::ip::IpHeader;
+use super::segment::Segments;
+use super::{Forwarder, MTU, Offload, Report, Sink, Table};
+use crate::overlay::DropReason;
+use crate::overlay::frame::{HEADER_SIZE, Kind, OVERHEAD, RELAY_OVERHEAD};
+use crate::time::Time;
+
+impl Forwarder {
+    pub fn outbound(&mut self, now: Time, table: &Table, offload: Offload, packet: &[u8], sink: &mut impl Sink) {
+        if let Err(reason) = self.send(now, table, offload, packet, sink) {
+            self.refuse(now, reason, packet, sink);
+        }
+    }
+
+    /// Sends the waiting packets whose keys `table` has. Call it before anything else that uses
+    /// a table, so that later packets do not overtake them.
+    pub fn release_held(&mut self, now: Time, table: &Table, sink: &mut impl Sink) {
+        if std::mem::replace(&mut self.held.tried, table.generation) == table.generation && now < self.held.deadline() {
+            return;
+        }
+        for waiting in std::mem::take(&mut self.held.queue) {
+            if table.path(waiting.destination).is_ok_and(|path| path.end.is_some()) {
+                self.outbound(now, table, waiting.offload, &waiting.packet, sink);
+            } else if now >= waiting.until {
+                self.refuse(now, DropReason::NoKey, &waiting.packet, sink);
+            } else {
+                self.held.queue.push_back(waiting);
+            }
+        }
+    }
+
+    /// When `release_held` is due even without a new table.
+    pub fn poll_timeout(&self) -> Time {
+        self.held.deadline()
+    }
+
+    fn send(&mut self, now: Time, table: &Table, offload: Offload, packet: &[u8], sink: &mut impl Sink) -> Result<(), DropReason> {
+        let segments = Segments::new(offload, packet)?;
+        let destination = table.book.destination(segments.header.destination)?;
+        let path = table.path(destination)?;
+        let wrapping = if path.is_direct() { 0 } else { RELAY_OVERHEAD };
+        // A packet that may be fragmented goes whole, and the underlay fragments its frame.
+        let limit = if segments.header.may_fragment { MAX_RUN_BYTES - OVERHEAD - RELAY_OVERHEAD } else { MTU };
+        if segments.size(0) > limit {
+            return Err(DropReason::TooBig);
+        }
+        let Some(session) = &path.end else {
+            if self.held.push(now, destination, offload, packet)? {
+                sink.report(Report::KeysNeeded(destination));
+            }
+            return Ok(());
+        };
+
+        let kind = if segments.can_stay_unsummed() { Kind::UnsummedPacket } else { Kind::Packet };
+        let (waybill, count) = (table.waybill(destination, path), segments.count());
+        self.batch.make_room(count * (wrapping + OVERHEAD + segments.size(0)), sink);
+        for index in 0..count {
+            let size = segments.size(index);
+            self.batch.add(&path.endpoint, segments.header.ecn, wrapping + OVERHEAD + size, sink, |datagram| {
+                let frame = &mut datagram[wrapping..];
+                segments.write(index, &mut frame[HEADER_SIZE..][..size], kind == Kind::Packet);
+                session.seal(kind, frame)?;
+                if path.is_direct() { Ok(()) } else { path.seal_waybill(Kind::RelayedPacket, waybill, datagram) }
+            })?;
+        }
+        Ok(())
+    }
+
+    /// Counts a packet of this host's that goes nowhere, and tells its sender where ICMP can.
+    fn refuse(&mut self, now: Time, reason: DropReason, packet: &[u8], sink: &mut impl Sink) {
+        self.counters.count(reason);
+        let problem = match reason {
+            DropReason::NoRoute | DropReason::NoKey => Problem::Unreachable,
+            DropReason::TooBig => Problem::TooBig,
+            _ => return,
+        };
+        if self.icmp_rate.allow(now)
+            && let Ok(header) = IpHeader::parse(packet)
+            && let Some(error) = icmp::error(problem, &header, packet)
+        {
+            sink.deliver(Offload::None, &error);
+        }
+    }
+}

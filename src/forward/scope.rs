@@ -1,0 +1,130 @@
+//! Which addresses a prefix opens.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use ipnetwork::{IpNetwork, Ipv4Network, Ipv6Network};
+use prefix_trie::PrefixMap;
+
+/// Addresses that are not on the Internet. A prefix opens one of these only by lying within it,
+/// so a default route does not, and neither do two halves of one.
+const RESTRICTED_V4: [(Ipv4Addr, u8); 9] = [
+    (Ipv4Addr::new(0, 0, 0, 0), 8),
+    (Ipv4Addr::new(10, 0, 0, 0), 8),
+    (Ipv4Addr::new(100, 64, 0, 0), 10),
+    (Ipv4Addr::new(127, 0, 0, 0), 8),
+    (Ipv4Addr::new(169, 254, 0, 0), 16),
+    (Ipv4Addr::new(172, 16, 0, 0), 12),
+    (Ipv4Addr::new(192, 0, 0, 0), 24),
+    (Ipv4Addr::new(192, 168, 0, 0), 16),
+    (Ipv4Addr::new(224, 0, 0, 0), 3),
+];
+const RESTRICTED_V6: [(Ipv6Addr, u8); 5] = [
+    // Loopback, and the forms that embed an IPv4 address: mapped, and translated by NAT64.
+    (Ipv6Addr::UNSPECIFIED, 8),
+    (Ipv6Addr::new(0xfc00, 0, 0, 0, 0, 0, 0, 0), 7),
+    (Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, 0), 10),
+    (Ipv6Addr::new(0xfec0, 0, 0, 0, 0, 0, 0, 0), 10),
+    (Ipv6Addr::new(0xff00, 0, 0, 0, 0, 0, 0, 0), 8),
+];
+
+/// How long a prefix must be to open `address`.
+fn shortest_opening(address: IpAddr) -> u8 {
+    let length = match address {
+        IpAddr::V4(address) => (RESTRICTED_V4.iter())
+            .find(|(range, length)| (range.to_bits() ^ address.to_bits()).leading_zeros() >= u32::from(*length))
+            .map(|&(_, length)| length),
+        IpAddr::V6(address) => (RESTRICTED_V6.iter())
+            .find(|(range, length)| (range.to_bits() ^ address.to_bits()).leading_zeros() >= u32::from(*length))
+            .map(|&(_, length)| length),
+    };
+    length.unwrap_or(0)
+}
+
+/// Prefixes of both families, each with a value.
+pub struct Scope<T = ()> {
+    v4: PrefixMap<Ipv4Network, T>,
+    v6: PrefixMap<Ipv6Network, T>,
+}
+
+impl<T> Default for Scope<T> {
+    fn default() -> Self {
+        Self { v4: PrefixMap::new(), v6: PrefixMap::new() }
+    }
+}
+
+impl<T> FromIterator<(IpNetwork, T)> for Scope<T> {
+    fn from_iter<I: IntoIterator<Item = (IpNetwork, T)>>(entries: I) -> Self {
+        let mut scope = Self::default();
+        for (network, value) in entries {
+            match network {
+                IpNetwork::V4(network) => scope.v4.insert(network, value),
+                IpNetwork::V6(network) => scope.v6.insert(network, value),
+            };
+        }
+        scope
+    }
+}
+
+impl<T> Scope<T> {
+    /// The length and value of the longest prefix that opens `address`.
+    pub fn longest(&self, address: IpAddr) -> Option<(u8, &T)> {
+        let found = match address {
+            IpAddr::V4(address) => self.v4.get_lpm(&address.into()).map(|(network, value)| (network.prefix(), value)),
+            IpAddr::V6(address) => self.v6.get_lpm(&address.into()).map(|(network, value)| (network.prefix(), value)),
+        };
+        found.filter(|&(length, _)| length >= shortest_opening(address))
+    }
+
+    /// Whether any prefix that opens `address` has a value that passes `test`.
+    pub fn any(&self, address: IpAddr, test: impl Fn(&T) -> bool) -> bool {
+        let shortest = shortest_opening(address);
+        match address {
+            IpAddr::V4(address) => self.v4.cover(&address.into()).any(|(network, value)| network.prefix() >= shortest && test(value)),
+            IpAddr::V6(address) => self.v6.cover(&address.into()).any(|(network, value)| network.prefix() >= shortest && test(value)),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn opens(prefixes: &[&str], address: &str) -> bool {
+        let scope: Scope = prefixes.iter().map(|prefix| (prefix.parse().unwrap(), ())).collect();
+        let address = address.parse().unwrap();
+        assert_eq!(scope.any(address, |()| true), scope.longest(address).is_some());
+        scope.longest(address).is_some()
+    }
+
+    #[test]
+    fn a_default_route_opens_only_the_internet() {
+        let closed = "0.0.0.0 10.1.2.3 100.64.0.1 100.127.255.255 127.0.0.1 169.254.0.1 172.16.0.1 172.31.255.255 192.168.1.1 \
+                      224.0.0.1 255.255.255.255 :: ::1 ::ffff:127.0.0.1 64:ff9b::10.0.0.1 fc00::1 fd12::1 fe80::1 ff02::1";
+        for defaults in [&["0.0.0.0/0", "::/0"][..], &["0.0.0.0/1", "128.0.0.0/1", "::/1", "8000::/1"]] {
+            assert!(closed.split_whitespace().all(|address| !opens(defaults, address)));
+            assert!(["192.0.2.1", "100.128.0.0", "172.32.0.0", "2001:db8::1"].iter().all(|address| opens(defaults, address)));
+        }
+    }
+
+    #[test]
+    fn a_private_prefix_opens_itself_and_no_more() {
+        let prefixes = ["0.0.0.0/0", "192.168.1.0/24", "fd12::/64"];
+        let opened = ["192.168.1.7", "192.168.2.7", "fd12::1", "fd13::1"].map(|address| opens(&prefixes, address));
+        assert_eq!(opened, [true, false, true, false]);
+    }
+
+    proptest! {
+        #![proptest_config(crate::testing::seeded(200))]
+
+        #[test]
+        fn lookup_agrees_with_a_linear_search(prefixes in proptest::collection::vec((0..4096u32, 18..=32u8), 0..60), host in 0..4096u32) {
+            let address = |host: u32| IpAddr::from(Ipv4Addr::from_bits(0x0800_0000 | host));
+            let networks: Vec<_> = prefixes.iter().map(|&(host, length)| IpNetwork::new(address(host), length).unwrap()).collect();
+            let scope: Scope = networks.iter().map(|&network| (network, ())).collect();
+            let expected = networks.iter().filter(|network| network.contains(address(host))).map(IpNetwork::prefix).max();
+            prop_assert_eq!(scope.longest(address(host)).map(|(length, ())| length), expected);
+        }
+    }
+}

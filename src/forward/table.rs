@@ -1,0 +1,63 @@
+//! All that a packet thread needs to know, as the control plane last published it.
+
+use std::sync::Arc;
+
+use rustc_hash::FxHashMap;
+
+use super::AddressBook;
+use crate::overlay::frame::{HEADER_SIZE, Kind, RELAY_OVERHEAD, Waybill};
+use crate::overlay::{DropReason, Endpoint, KeyIndex, Session};
+use crate::trust::NodeId;
+
+/// Hops that a frame may take beyond twice its route, while routes change under it.
+const SPARE_HOPS: u16 = 8;
+
+pub struct Table {
+    /// Counts up with each table.
+    pub generation: u64,
+    pub book: Arc<AddressBook>,
+    pub sessions: FxHashMap<KeyIndex, Arc<Session>>,
+    pub paths: FxHashMap<NodeId, Path>,
+}
+
+/// The way to one member.
+pub struct Path {
+    /// Our session with the next hop, and where that is.
+    pub hop: Arc<Session>,
+    pub endpoint: Endpoint,
+    /// Our session with the member itself, once there is one.
+    pub end: Option<Arc<Session>>,
+    pub hops: u16,
+}
+
+impl Table {
+    pub fn path(&self, destination: NodeId) -> Result<&Path, DropReason> {
+        self.paths.get(&destination).ok_or(DropReason::NoRoute)
+    }
+
+    /// The waybill of a frame that starts here.
+    pub fn waybill(&self, destination: NodeId, path: &Path) -> Waybill {
+        let hops_left = u8::try_from(path.hops.saturating_mul(2).saturating_add(SPARE_HOPS)).unwrap_or(u8::MAX);
+        Waybill { source: self.book.own.id, destination, hops_left }
+    }
+
+    /// Puts a handshake or control frame into a relay frame.
+    pub fn wrap_control(&self, destination: NodeId, inner: &[u8]) -> Result<(Endpoint, Vec<u8>), DropReason> {
+        let path = self.path(destination)?;
+        let mut frame = [&[0; RELAY_OVERHEAD][..], inner].concat();
+        path.seal_waybill(Kind::RelayedControl, self.waybill(destination, path), &mut frame)?;
+        Ok((path.endpoint, frame))
+    }
+}
+
+impl Path {
+    pub fn is_direct(&self) -> bool {
+        self.hops == 1
+    }
+
+    /// Fills in the first `RELAY_OVERHEAD` bytes of `frame`.
+    pub fn seal_waybill(&self, kind: Kind, waybill: Waybill, frame: &mut [u8]) -> Result<(), DropReason> {
+        frame[HEADER_SIZE..][..Waybill::SIZE].copy_from_slice(&waybill.emit());
+        self.hop.seal(kind, &mut frame[..RELAY_OVERHEAD])
+    }
+}

@@ -1,0 +1,15 @@
+//! tunhop, a mesh VPN that routes with OLSR and forwards in userspace.
+//!
+//! The product is the `tunhop` command. docs/architecture.md is the map of this crate.
+
+mod cursor;
+mod forward;
+mod node;
+mod olsr;
+mod overlay;
+#[cfg(test)]
+mod sim;
+#[cfg(test)]
+mod testing;
+mod time;
+mod trust;

@@ -1,0 +1,54 @@
+//! Every member's certificate. Each floods its own as its OLSR note.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use crate::cursor::{Cursor, Malformed};
+use crate::olsr::Router;
+use crate::olsr::wire::Bytes;
+use crate::overlay::BootId;
+use crate::trust::{Certificate, Mesh, NodeId};
+
+pub fn note(boot: BootId, certificate: &Certificate) -> Vec<u8> {
+    [&boot.0[..], &(certificate.encoded().len() as u16).to_be_bytes(), certificate.encoded()].concat()
+}
+
+pub struct Member {
+    pub certificate: Arc<Certificate>,
+    pub boot: BootId,
+}
+
+impl Member {
+    /// Bytes after the certificate are for later versions.
+    fn parse(mesh: &Mesh, originator: NodeId, note: &[u8]) -> Result<Self, Malformed> {
+        let mut input = Cursor(note);
+        let (boot, length) = (BootId(input.array()?), input.u16()?);
+        let certificate = mesh.verify(input.bytes(length.into())?).ok().filter(|certificate| certificate.id == originator);
+        Ok(Self { certificate: Arc::new(certificate.ok_or(Malformed)?), boot })
+    }
+}
+
+#[derive(Default)]
+pub struct Directory {
+    /// Each note with its verdict, so that no signature is checked twice.
+    notes: BTreeMap<NodeId, (Bytes, Option<Member>)>,
+}
+
+impl Directory {
+    /// Catches up with the router's notes, and calls `on_new` for each valid one that changed.
+    pub fn update(&mut self, mesh: &Mesh, router: &Router, mut on_new: impl FnMut(&Member)) {
+        let mut before = std::mem::take(&mut self.notes);
+        for (id, note) in router.notes().filter_map(|(originator, note)| Some((NodeId::from_address(originator)?, note))) {
+            let entry = before.remove(&id).filter(|(known, _)| known == note).unwrap_or_else(|| {
+                let member = Member::parse(mesh, id, note).ok();
+                member.iter().for_each(&mut on_new);
+                (note.clone(), member)
+            });
+            self.notes.insert(id, entry);
+        }
+    }
+
+    pub fn certificate(&self, id: NodeId) -> Option<&Arc<Certificate>> {
+        self.notes.get(&id)?.1.as_ref().map(|member| &member.certificate)
+    }
+}

@@ -1,0 +1,75 @@
+//! Which announced prefixes this node uses, and through which gateway.
+
+use std::collections::BTreeMap;
+
+use ipnetwork::IpNetwork;
+
+use crate::forward::{Gateways, Scope};
+use crate::trust::{Certificate, Name, NodeId};
+
+/// No network is larger than a /8 of IPv4 or a /7 of IPv6 (the unique local addresses). A shorter
+/// prefix is a piece of a default route, and needs the same consent as a whole one.
+pub fn is_default_route(network: IpNetwork) -> bool {
+    network.prefix() < if network.is_ipv4() { 8 } else { 7 }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub enum Exit {
+    #[default]
+    None,
+    Auto,
+    Named(Name),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct GatewayPolicy {
+    pub exit: Exit,
+    pub subnets: bool,
+}
+
+impl Default for GatewayPolicy {
+    fn default() -> Self {
+        Self { exit: Exit::None, subnets: true }
+    }
+}
+
+impl GatewayPolicy {
+    fn accepts(&self, network: IpNetwork, gateway: &Certificate) -> bool {
+        gateway.may_announce(network)
+            && match &self.exit {
+                _ if !is_default_route(network) => self.subnets,
+                Exit::None => false,
+                Exit::Auto => true,
+                Exit::Named(name) => gateway.name().is(name.as_str()),
+            }
+    }
+}
+
+pub struct GatewayChoice {
+    pub policy: GatewayPolicy,
+    pub chosen: BTreeMap<IpNetwork, NodeId>,
+}
+
+impl GatewayChoice {
+    pub fn new(policy: GatewayPolicy) -> Self {
+        Self { policy, chosen: BTreeMap::new() }
+    }
+
+    /// Takes each prefix with its gateways, nearest first. The nearest is chosen (RFC 3626 section
+    /// 12.6) and then kept for as long as it is on offer, because a move breaks NATed connections.
+    pub fn choose<'a>(&mut self, offers: impl Iterator<Item = (IpNetwork, Vec<&'a Certificate>)>) -> Scope<Gateways> {
+        let before = std::mem::take(&mut self.chosen);
+        let choose = |(network, gateways): (IpNetwork, Vec<&Certificate>)| {
+            let accepted = gateways.into_iter().filter(|gateway| self.policy.accepts(network, gateway));
+            let all: Vec<NodeId> = accepted.map(|gateway| gateway.id).collect();
+            let chosen = *before.get(&network).filter(|current| all.contains(current)).or(all.first())?;
+            self.chosen.insert(network, chosen);
+            Some((network, Gateways { chosen, all }))
+        };
+        offers.filter_map(choose).collect()
+    }
+
+    pub fn exit(&self) -> Option<NodeId> {
+        self.chosen.iter().find(|&(&network, _)| is_default_route(network)).map(|(_, &gateway)| gateway)
+    }
+}

@@ -1,0 +1,196 @@
+//! One node's control plane. It runs OLSR over the overlay's links, and publishes the routes,
+//! keys and addresses that result as a forwarding [`Table`].
+
+mod directory;
+mod gateways;
+mod publish;
+pub mod report;
+#[cfg(test)]
+mod tests;
+
+use std::collections::VecDeque;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+
+use ipnetwork::IpNetwork;
+
+use self::directory::Directory;
+use self::gateways::GatewayChoice;
+pub use self::gateways::{Exit, GatewayPolicy};
+use self::publish::Stale;
+use crate::forward::{AddressBook, Report, Table};
+use crate::olsr::{self, Router, Routes};
+use crate::overlay::{self, Counters, DropReason, Endpoint, Overlay, Via};
+use crate::time::Time;
+use crate::trust::{Certificate, Entropy, Identity, NodeId};
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Settings {
+    pub routing: olsr::Settings,
+    pub overlay: overlay::Settings,
+    pub gateways: GatewayPolicy,
+}
+
+pub enum Event {
+    LinkUp(Arc<Certificate>, SocketAddr),
+    LinkDown(Arc<Certificate>),
+    AddressClash(Arc<Certificate>),
+    /// A packet sent or received, for whoever is capturing. `to` is absent for a broadcast.
+    Olsr { from: IpAddr, to: Option<IpAddr>, packet: Vec<u8> },
+}
+
+pub struct Node {
+    identity: Identity,
+    counters: Arc<Counters>,
+    router: Router,
+    overlay: Overlay,
+    directory: Directory,
+    gateways: GatewayChoice,
+    announced: Vec<IpNetwork>,
+    routes: Routes,
+    stale: Stale,
+    table: Arc<Table>,
+    /// The generation that `poll_table` last returned.
+    published: u64,
+    /// How many of the router's refusals are in the counters.
+    refusals_counted: u64,
+    events: VecDeque<Event>,
+}
+
+impl Node {
+    pub fn new(now: Time, identity: Identity, settings: Settings, seed: [u8; 32], counters: Arc<Counters>) -> Self {
+        let mut entropy = Entropy::new(seed);
+        let own = identity.certificate.clone();
+        let mut router = Router::new(now, own.id.address(), &[], settings.routing, u64::from_be_bytes(entropy.array()));
+        let overlay = Overlay::new(identity.clone(), settings.overlay, entropy, counters.clone());
+        router.set_note(now, directory::note(overlay.boot(), &own));
+        let book = Arc::new(AddressBook::new(own));
+        Self {
+            identity,
+            counters,
+            router,
+            overlay,
+            directory: Directory::default(),
+            gateways: GatewayChoice::new(settings.gateways),
+            announced: Vec::new(),
+            routes: Routes::default(),
+            stale: Stale::default(),
+            table: Arc::new(Table { generation: 0, book, sessions: Default::default(), paths: Default::default() }),
+            published: 0,
+            refusals_counted: 0,
+            events: VecDeque::new(),
+        }
+    }
+
+    /// Sets the addresses to keep links to.
+    pub fn set_peers(&mut self, now: Time, addresses: &[SocketAddr]) {
+        self.overlay.set_dials(now, addresses);
+        self.settle(now);
+    }
+
+    /// Sets the prefixes that this node is a gateway to.
+    pub fn set_announced(&mut self, now: Time, prefixes: Vec<IpNetwork>) {
+        self.router.set_networks(now, &prefixes);
+        self.announced = prefixes;
+        self.stale.book = true;
+        self.settle(now);
+    }
+
+    pub fn set_gateway_policy(&mut self, now: Time, policy: GatewayPolicy) {
+        self.gateways.policy = policy;
+        self.stale.book = true;
+        self.settle(now);
+    }
+
+    pub fn handle_report(&mut self, now: Time, report: Report) {
+        let outcome = match report {
+            Report::Handshake { via, frame } => self.overlay.handle_handshake(now, via, &frame),
+            Report::Control { session, via, payload } => self.overlay.handle_control(now, &session, via, &payload),
+            Report::KeysNeeded(id) => {
+                self.overlay.request_keys(now, id);
+                Ok(())
+            }
+        };
+        self.counters.count_failure(outcome);
+        self.settle(now);
+    }
+
+    pub fn handle_timeout(&mut self, now: Time) {
+        if self.overlay.poll_timeout() <= now {
+            self.overlay.handle_timeout(now);
+        }
+        if self.router.poll_timeout() <= now {
+            self.router.handle_timeout(now);
+        }
+        self.settle(now);
+    }
+
+    /// Tells the neighbours, so that they route around this node at once.
+    pub fn stop(&mut self) {
+        self.overlay.say_goodbye();
+    }
+
+    pub fn poll_timeout(&self) -> Time {
+        self.router.poll_timeout().min(self.overlay.poll_timeout()).min(self.stale.deadline())
+    }
+
+    pub fn table(&self) -> &Arc<Table> {
+        &self.table
+    }
+
+    /// A new table. Put it to use before sending what `poll_transmit` gives, whose answers need it.
+    pub fn poll_table(&mut self) -> Option<Arc<Table>> {
+        (std::mem::replace(&mut self.published, self.table.generation) != self.published).then(|| self.table.clone())
+    }
+
+    pub fn poll_transmit(&mut self) -> Option<(Endpoint, Vec<u8>)> {
+        loop {
+            match self.overlay.poll_transmit()? {
+                (Via::Direct(endpoint), frame) => return Some((endpoint, frame)),
+                (Via::Relayed(destination), frame) => match self.table.wrap_control(destination, &frame) {
+                    Ok(wrapped) => return Some(wrapped),
+                    Err(reason) => self.counters.count(reason),
+                },
+            }
+        }
+    }
+
+    pub fn poll_event(&mut self) -> Option<Event> {
+        self.events.pop_front()
+    }
+
+    /// Whether a link came of dialling `address`.
+    pub fn has_reached(&self, address: SocketAddr) -> bool {
+        self.overlay.has_reached(address)
+    }
+
+    /// Passes on what the overlay and the router have for each other.
+    fn settle(&mut self, now: Time) {
+        let own = self.identity.certificate.id.address();
+        while let Some(event) = self.overlay.poll_event() {
+            self.events.push_back(match event {
+                overlay::Event::LinkUp(peer, remote) => {
+                    self.router.handle_link_up(now, own, peer.id.address());
+                    Event::LinkUp(peer, remote)
+                }
+                overlay::Event::LinkDown(peer) => {
+                    self.router.handle_link_down(now, own, peer.id.address());
+                    Event::LinkDown(peer)
+                }
+                overlay::Event::Olsr(peer, packet) => {
+                    let outcome = self.router.handle_packet(now, own, peer.address(), &packet);
+                    self.counters.count_failure(outcome.map_err(DropReason::from));
+                    Event::Olsr { from: peer.address(), to: Some(own), packet }
+                }
+                overlay::Event::AddressClash(peer) => Event::AddressClash(peer),
+            });
+        }
+        while let Some(olsr::Transmit { to, packet, .. }) = self.router.poll_transmit() {
+            self.overlay.send_olsr(to.and_then(NodeId::from_address), &packet);
+            self.events.push_back(Event::Olsr { from: own, to, packet });
+        }
+        let refused = self.router.refused();
+        self.counters.add(DropReason::OverLimit, refused - std::mem::replace(&mut self.refusals_counted, refused));
+        self.refresh_table(now);
+    }
+}

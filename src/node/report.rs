@@ -1,0 +1,134 @@
+//! What a node tells about itself. The field names are the JSON that commands print.
+
+use std::net::{IpAddr, SocketAddr};
+
+use ipnetwork::IpNetwork;
+use serde::{Deserialize, Serialize};
+
+use super::Node;
+use crate::trust::{Certificate, NodeId};
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Neighbor {
+    pub name: String,
+    pub address: IpAddr,
+    pub endpoint: SocketAddr,
+    pub symmetric: bool,
+    pub mpr: bool,
+    pub mpr_selector: bool,
+    pub rtt_ms: Option<f64>,
+    pub loss: f64,
+    pub cipher: String,
+    pub handshakes: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Route {
+    pub destination: IpNetwork,
+    pub next_hop: IpAddr,
+    pub hops: u16,
+    pub cost: f64,
+    /// The member that has the address, or the gateway to the prefix.
+    pub node: String,
+    pub next_hop_name: String,
+}
+
+/// A NetJSON NetworkGraph.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Topology {
+    pub r#type: String,
+    pub protocol: String,
+    pub version: String,
+    pub metric: String,
+    pub router_id: IpAddr,
+    pub nodes: Vec<TopologyNode>,
+    pub links: Vec<TopologyLink>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct TopologyNode {
+    pub id: IpAddr,
+    pub label: String,
+    pub local_addresses: Vec<IpAddr>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct TopologyLink {
+    pub source: IpAddr,
+    pub target: IpAddr,
+    pub cost: f64,
+}
+
+impl Node {
+    pub fn own(&self) -> &Certificate {
+        &self.identity.certificate
+    }
+
+    /// How many other members there are routes to.
+    pub fn reachable_count(&self) -> usize {
+        self.reachable().count()
+    }
+
+    pub fn exit(&self) -> Option<&Certificate> {
+        self.certificate(self.gateways.exit()?).map(|certificate| &**certificate)
+    }
+
+    pub fn neighbors(&self) -> Vec<Neighbor> {
+        let neighbors = self.overlay.peers().filter_map(|peer| {
+            let (link, certificate) = (peer.link.as_ref()?, peer.certificate());
+            let status = self.router.neighbor(certificate.id.address());
+            Some(Neighbor {
+                name: certificate.name().to_string(),
+                address: certificate.shown_address(),
+                endpoint: link.endpoint.remote,
+                symmetric: status.symmetric,
+                mpr: status.mpr,
+                mpr_selector: status.mpr_selector,
+                rtt_ms: link.rtt().map(|rtt| rtt.as_micros() as f64 / 1000.0),
+                loss: link.loss(),
+                cipher: peer.session.terms.cipher.name().into(),
+                handshakes: peer.handshakes,
+            })
+        });
+        neighbors.collect()
+    }
+
+    pub fn routes(&self) -> Vec<Route> {
+        let members = self.reachable().flat_map(|member| member.addresses().map(|address| (address.into(), member.id)));
+        let prefixes = self.gateways.chosen.iter().map(|(&network, &gateway)| (network, gateway));
+        let route = |(destination, id): (IpNetwork, NodeId)| {
+            let path = self.table.path(id).ok()?;
+            Some(Route {
+                destination,
+                next_hop: path.hop.terms.peer.shown_address(),
+                hops: path.hops,
+                cost: path.hops.into(),
+                node: self.certificate(id)?.name().to_string(),
+                next_hop_name: path.hop.terms.peer.name().to_string(),
+            })
+        };
+        let mut routes: Vec<Route> = members.chain(prefixes).filter_map(route).collect();
+        routes.sort_by_key(|route| route.destination);
+        routes
+    }
+
+    pub fn topology(&self) -> Topology {
+        let members = || std::iter::once(&self.identity.certificate).chain(self.reachable());
+        let shown: std::collections::BTreeMap<_, _> = members().map(|member| (member.id.address(), member.shown_address())).collect();
+        let node = |member: &Certificate| TopologyNode {
+            id: member.shown_address(),
+            label: member.name().to_string(),
+            local_addresses: member.addresses().filter(|&address| address != member.shown_address()).collect(),
+        };
+        let link = |(a, b)| Some(TopologyLink { source: *shown.get(&a)?, target: *shown.get(&b)?, cost: 1.0 });
+        Topology {
+            r#type: "NetworkGraph".into(),
+            protocol: "OLSR".into(),
+            version: "1".into(),
+            metric: "hops".into(),
+            router_id: self.own().shown_address(),
+            nodes: members().map(|member| node(member)).collect(),
+            links: self.router.known_links().into_iter().filter_map(link).collect(),
+        }
+    }
+}

@@ -1,0 +1,105 @@
+//! What becomes of packets.
+
+use etherparse::{Icmpv4Type, Icmpv6Type, SlicedPacket, TransportSlice, icmpv4};
+
+use super::*;
+use crate::forward::{MTU, Path};
+use crate::trust::Claims;
+
+fn v6(index: usize) -> IpAddr {
+    format!("fd44::{:x}", index + 1).parse().unwrap()
+}
+
+/// The ICMP errors that sending `packet` draws at once.
+fn errors(network: &mut Network<Host>, packet: &[u8]) -> Vec<Vec<u8>> {
+    network.with(0, |host, now| host.send(now, packet));
+    take_delivered(network, 0)
+}
+
+#[test]
+fn full_size_packets_of_both_families_cross_relays_within_the_underlay_mtu() {
+    let mut network = settled_chain(4);
+    network.log = Some(Vec::new());
+    assert!(carries(&mut network, 0, 3, &udp_packet(address(0), address(3), &[7; MTU - 28])));
+    assert!(carries(&mut network, 3, 0, &udp_packet(v6(3), v6(0), &[7; MTU - 48])));
+    assert!(network.log.unwrap().iter().all(|(_, datagram)| datagram.bytes.len() <= 1500 - 48));
+}
+
+#[test]
+fn a_node_with_only_ipv6_relays_ipv4_and_talks_ipv6() {
+    let claims = Claims::of_secret_holder("six".parse().unwrap(), vec!["fd44::2/64".parse().unwrap()]);
+    let identities = vec![member(0), testing::secret().enroll(member(1).key, claims), member(2)];
+    let mut network = chain_of(identities, &Settings::default(), 1);
+    network.run_for(millis(1000));
+    assert!(reaches(&mut network, 0, 2) && carries(&mut network, 0, 1, &udp_packet(v6(0), v6(1), b"hello")));
+    assert!(network.machines()[0].node.routes().iter().all(|route| route.next_hop == v6(1)));
+}
+
+#[test]
+fn packets_that_wait_for_a_handshake_keep_their_order() {
+    let mut network = settled_chain(3);
+    network.delay = 1000..1001;
+    let packets: Vec<_> = (0..100u8).map(|number| udp_packet(address(0), address(2), &[number])).collect();
+    for packet in &packets {
+        network.with(0, |host, now| host.send(now, packet));
+        network.run_for(Duration::from_micros(200));
+    }
+    network.run_for(millis(100));
+    assert_eq!(take_delivered(&mut network, 2), packets);
+}
+
+#[test]
+fn no_route_and_too_big_get_their_icmp_errors() {
+    let mut network = settled_chain(2);
+    let mut answer = |packet: Vec<u8>| {
+        let error = errors(&mut network, &packet).remove(0);
+        match SlicedPacket::from_ip(&error).unwrap().transport.unwrap() {
+            TransportSlice::Icmpv4(icmp) if packet.starts_with(icmp.payload()) && error.len() <= 576 => Ok(icmp.icmp_type()),
+            TransportSlice::Icmpv6(icmp) if packet.starts_with(icmp.payload()) && error.len() <= 1280 => Err(icmp.icmp_type()),
+            other => panic!("{other:?}"),
+        }
+    };
+    let unreachable = |reason| Ok(Icmpv4Type::DestinationUnreachable(reason));
+    assert_eq!(answer(udp_packet(address(0), address(9), &[0; 900])), unreachable(icmpv4::DestUnreachableHeader::Host));
+    assert!(matches!(answer(udp_packet(v6(0), v6(9), b"")), Err(Icmpv6Type::DestinationUnreachable(_))));
+    let fragmentation_needed = icmpv4::DestUnreachableHeader::FragmentationNeeded { next_hop_mtu: MTU as u16 };
+    assert_eq!(answer(udp_packet(address(0), address(1), &[0; MTU - 27])), unreachable(fragmentation_needed));
+    assert_eq!(answer(udp_packet(v6(0), v6(1), &[0; MTU - 47])), Err(Icmpv6Type::PacketTooBig { mtu: MTU as u32 }));
+}
+
+#[test]
+fn errors_are_rate_limited_and_never_answer_errors_or_multicast() {
+    let mut network = settled_chain(1);
+    for (source, destination, group) in [(address(0), address(9), "224.0.0.251"), (v6(0), v6(9), "ff02::2")] {
+        let error = errors(&mut network, &udp_packet(destination, source, b"")).remove(0);
+        assert!(errors(&mut network, &error).is_empty());
+        assert!(errors(&mut network, &udp_packet(source, group.parse().unwrap(), b"")).is_empty());
+    }
+    network.run_for(millis(1000));
+    let answered: usize = (0..1000).map(|_| errors(&mut network, &udp_packet(address(0), address(9), b"")).len()).sum();
+    assert_eq!(answered, 50);
+}
+
+#[test]
+fn a_packet_whose_handshake_never_ends_is_reported_unreachable() {
+    let mut network = settled_chain(3);
+    network.disconnect(underlay(1), underlay(2));
+    assert!(!reaches(&mut network, 0, 2));
+    network.run_for(millis(3000));
+    assert_eq!((take_delivered(&mut network, 0).len(), network.machines()[0].drops("no_key")), (1, 1));
+}
+
+#[test]
+fn the_hop_limit_ends_a_loop() {
+    let mut network = settled_chain(3);
+    assert!(reaches(&mut network, 0, 2));
+    network.with(1, |host, _| {
+        let table = &host.node.table;
+        let back = table.path(member(0).certificate.id).unwrap();
+        let astray = Path { hop: back.hop.clone(), endpoint: back.endpoint, end: None, hops: 2 };
+        let paths = [(member(2).certificate.id, astray)].into_iter().collect();
+        host.node.table = Arc::new(Table { generation: 0, book: table.book.clone(), sessions: table.sessions.clone(), paths });
+    });
+    assert!(!reaches(&mut network, 0, 2));
+    assert_eq!(network.machines().iter().map(|host| host.drops("hop_limit")).sum::<u64>(), 1);
+}

@@ -1,0 +1,157 @@
+//! Whole nodes, with their packet paths, on a simulated network.
+
+mod forwarding;
+mod security;
+mod sessions;
+
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+use super::*;
+use crate::forward::{Ecn, Forwarder, Offload, Run, Sink, for_each_plain_packet};
+use crate::overlay::Gate;
+use crate::sim::{Datagram, Machine, Network};
+use crate::testing::{self, host, udp_packet};
+
+const PORT: u16 = 6980;
+
+#[derive(Default)]
+struct Outputs {
+    datagrams: VecDeque<(IpAddr, Vec<u8>)>,
+    reports: VecDeque<Report>,
+    delivered: Vec<Vec<u8>>,
+}
+
+impl Sink for Outputs {
+    fn transmit(&mut self, buffer: &[u8], runs: &[Run]) {
+        for run in runs {
+            self.datagrams.extend(buffer[run.bytes.clone()].chunks(run.stride).map(|bytes| (run.endpoint.remote.ip(), bytes.to_vec())));
+        }
+    }
+
+    fn deliver(&mut self, offload: Offload, packet: &[u8]) {
+        for_each_plain_packet(offload, packet, &mut Vec::new(), |plain| self.delivered.push(plain.to_vec())).unwrap();
+    }
+
+    fn report(&mut self, report: Report) {
+        self.reports.push_back(report);
+    }
+}
+
+struct Host {
+    underlay: IpAddr,
+    node: Node,
+    forwarder: Forwarder,
+    out: Outputs,
+}
+
+impl Host {
+    fn new(now: Time, index: usize, identity: Identity, settings: Settings, run: u8) -> Self {
+        let counters = Arc::new(Counters::default());
+        let forwarder = Forwarder::new(Gate::new(&identity.mesh), counters.clone(), true);
+        let mut seed = [run; 32];
+        seed[..8].copy_from_slice(&index.to_be_bytes());
+        Self { underlay: underlay(index), node: Node::new(now, identity, settings, seed, counters), forwarder, out: Outputs::default() }
+    }
+
+    fn send(&mut self, now: Time, packet: &[u8]) {
+        self.forwarder.outbound(now, self.node.table(), Offload::None, packet, &mut self.out);
+        self.settle(now);
+    }
+
+    fn settle(&mut self, now: Time) {
+        while let Some(report) = self.out.reports.pop_front() {
+            self.node.handle_report(now, report);
+        }
+        self.forwarder.release_held(now, self.node.table(), &mut self.out);
+        self.forwarder.flush(&mut self.out);
+        self.node.events.clear();
+    }
+
+    fn drops(&self, reason: &str) -> u64 {
+        self.node.counters.drops()[reason]
+    }
+
+    fn all_drops(&self) -> u64 {
+        self.node.counters.drops().values().sum()
+    }
+}
+
+impl Machine for Host {
+    fn handle_datagram(&mut self, now: Time, from: IpAddr, _: IpAddr, mut bytes: Vec<u8>) {
+        let stride = bytes.len();
+        self.forwarder.inbound(self.node.table(), SocketAddr::new(from, PORT).into(), Ecn::default(), &mut bytes, stride, &mut self.out);
+        self.settle(now);
+    }
+
+    fn handle_timeout(&mut self, now: Time) {
+        self.node.handle_timeout(now);
+        self.settle(now);
+    }
+
+    fn poll_timeout(&self) -> Time {
+        self.node.poll_timeout().min(self.forwarder.poll_timeout())
+    }
+
+    fn poll_datagram(&mut self) -> Option<Datagram> {
+        let control = self.node.poll_transmit().map(|(endpoint, frame)| (endpoint.remote.ip(), frame));
+        let (to, bytes) = control.or_else(|| self.out.datagrams.pop_front())?;
+        Some(Datagram { from: self.underlay, to: Some(to), bytes })
+    }
+}
+
+fn underlay(index: usize) -> IpAddr {
+    Ipv4Addr::from_bits(0xc612_0000 + index as u32).into()
+}
+
+/// The mesh address of machine `index`.
+fn address(index: usize) -> IpAddr {
+    host(index + 1)
+}
+
+fn member(index: usize) -> Identity {
+    testing::identity(&testing::secret(), index + 1)
+}
+
+fn millis(count: u64) -> Duration {
+    Duration::from_millis(count)
+}
+
+fn dial(network: &mut Network<Host>, from: usize, to: &[usize]) {
+    let addresses: Vec<_> = to.iter().map(|&to| SocketAddr::new(underlay(to), PORT)).collect();
+    network.with(from, |host, now| host.node.set_peers(now, &addresses));
+}
+
+/// Each node dials the one before it. Nothing has run yet.
+fn chain_of(identities: Vec<Identity>, settings: &Settings, seed: u64) -> Network<Host> {
+    let mut network = Network::new(seed);
+    for (index, identity) in identities.into_iter().enumerate() {
+        network.add(Host::new(Time::ZERO, index, identity, settings.clone(), seed as u8), &[underlay(index)]);
+        if index > 0 {
+            network.connect(underlay(index - 1), underlay(index));
+            dial(&mut network, index, &[index - 1]);
+        }
+    }
+    network
+}
+
+fn settled_chain(nodes: usize) -> Network<Host> {
+    let mut network = chain_of((0..nodes).map(member).collect(), &Settings::default(), 1);
+    network.run_for(millis(2000));
+    network
+}
+
+fn take_delivered(network: &mut Network<Host>, index: usize) -> Vec<Vec<u8>> {
+    network.with(index, |host, _| std::mem::take(&mut host.out.delivered))
+}
+
+/// Whether `packet`, sent at `from`, comes out at `to` within 100 ms.
+fn carries(network: &mut Network<Host>, from: usize, to: usize, packet: &[u8]) -> bool {
+    network.with(from, |host, now| host.send(now, packet));
+    network.run_for(millis(100));
+    take_delivered(network, to).iter().any(|delivered| delivered == packet)
+}
+
+fn reaches(network: &mut Network<Host>, from: usize, to: usize) -> bool {
+    carries(network, from, to, &udp_packet(address(from), address(to), b"hello"))
+}

@@ -1,0 +1,249 @@
+//! The Link Set (sections 4.2.1 and 7), with link-layer notification (13) and hysteresis (14).
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::time::Duration;
+
+use crate::olsr::hysteresis::{Hysteresis, Verdict};
+use crate::olsr::sequence::Sequence;
+use crate::olsr::settings::{HysteresisSettings, Settings};
+use crate::olsr::tuning::MAX_LINKS;
+use crate::olsr::wire::{Hello, LinkType, Message};
+use crate::time::Time;
+
+/// A link is a pair of interface addresses.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct LinkId {
+    pub local: IpAddr,
+    pub remote: IpAddr,
+}
+
+pub struct Link {
+    /// From the HELLO itself, so that a link need not wait for its neighbour's MID.
+    pub main_address: IpAddr,
+    pub willingness: u8,
+    /// L_SYM_time.
+    symmetric_until: Time,
+    /// L_ASYM_time.
+    heard_until: Time,
+    /// L_LOST_LINK_time.
+    lost_until: Time,
+    /// L_time.
+    expires: Time,
+    /// L_link_pending.
+    pending: bool,
+    hysteresis: Option<Hysteresis>,
+}
+
+impl Link {
+    /// How a HELLO lists the link, if it does (sections 6.2 and 14.2).
+    pub fn link_type(&self, now: Time) -> Option<LinkType> {
+        if self.lost_until > now {
+            Some(LinkType::Lost)
+        } else if self.pending {
+            None
+        } else if self.symmetric_until > now {
+            Some(LinkType::Symmetric)
+        } else if self.heard_until > now {
+            Some(LinkType::Asymmetric)
+        } else {
+            Some(LinkType::Lost)
+        }
+    }
+
+    /// Section 14.3, rules 1 and 2.
+    fn apply(&mut self, verdict: Verdict, now: Time, hold: Duration) {
+        match verdict {
+            Verdict::Good => (self.pending, self.lost_until) = (false, Time::ZERO),
+            Verdict::Bad => (self.pending, self.lost_until) = (true, self.expires.min(now + hold)),
+            Verdict::Undecided => {}
+        }
+    }
+
+    fn deadline(&self, now: Time) -> Time {
+        let silence = self.hysteresis.as_ref().map_or(Time::NEVER, Hysteresis::deadline);
+        let timers = [self.symmetric_until, self.heard_until, self.lost_until, silence];
+        timers.into_iter().filter(|&time| time > now).fold(self.expires, Time::min)
+    }
+}
+
+pub struct LinkSet {
+    /// NEIGHB_HOLD_TIME.
+    hold: Duration,
+    hysteresis: Option<HysteresisSettings>,
+    links: BTreeMap<LinkId, Link>,
+    /// No link changes by itself before this.
+    deadline: Time,
+    changed: bool,
+}
+
+impl LinkSet {
+    pub fn new(settings: &Settings) -> Self {
+        let (hold, hysteresis) = (settings.hello.hold, settings.hysteresis);
+        Self { hold, hysteresis, links: BTreeMap::new(), deadline: Time::NEVER, changed: false }
+    }
+
+    /// Section 7.1.1.
+    pub fn handle_hello(&mut self, now: Time, id: LinkId, message: &Message, hello: &Hello) {
+        if !self.links.contains_key(&id) && self.links.len() < MAX_LINKS {
+            let link = Link {
+                main_address: message.originator,
+                willingness: hello.willingness,
+                symmetric_until: Time::ZERO,
+                heard_until: Time::ZERO,
+                lost_until: Time::ZERO,
+                expires: Time::ZERO,
+                pending: self.hysteresis.is_some(),
+                hysteresis: self.hysteresis.map(Hysteresis::new),
+            };
+            self.links.insert(id, link);
+            self.changed = true;
+        }
+        let valid_until = now + message.validity.duration();
+        self.update(now, id, |link, hold| {
+            (link.main_address, link.willingness) = (message.originator, hello.willingness);
+            link.heard_until = valid_until;
+            for (_, link_type, _) in hello.entries().filter(|&(address, ..)| address == id.local) {
+                match link_type {
+                    LinkType::Lost => link.symmetric_until = Time::ZERO,
+                    LinkType::Symmetric | LinkType::Asymmetric => {
+                        (link.symmetric_until, link.expires) = (valid_until, valid_until + hold);
+                    }
+                    LinkType::Unspecified => {}
+                }
+            }
+            link.expires = link.expires.max(link.heard_until);
+            if let Some(hysteresis) = &mut link.hysteresis {
+                hysteresis.set_hello_interval(hello.interval.duration());
+            }
+        });
+    }
+
+    /// Section 14.3: every packet, whatever it holds, counts toward a link's quality.
+    pub fn handle_packet(&mut self, now: Time, id: LinkId, sequence: Sequence) {
+        self.update(now, id, |link, hold| {
+            if let Some(hysteresis) = &mut link.hysteresis {
+                let verdict = hysteresis.on_packet(now, sequence);
+                link.apply(verdict, now, hold);
+            }
+        });
+    }
+
+    /// Section 13.
+    pub fn handle_link_down(&mut self, now: Time, id: LinkId) {
+        self.update(now, id, |link, hold| (link.lost_until, link.expires) = (now + hold, now + hold));
+    }
+
+    /// Deviation: when the link layer says that a link is back, sensing starts afresh
+    /// instead of waiting out L_LOST_LINK_time.
+    pub fn handle_link_up(&mut self, id: LinkId) {
+        self.changed |= self.links.remove(&id).is_some();
+    }
+
+    fn update(&mut self, now: Time, id: LinkId, change: impl FnOnce(&mut Link, Duration)) {
+        let Some(link) = self.links.get_mut(&id) else { return };
+        let state = |link: &Link| (link.link_type(now), link.main_address, link.willingness);
+        let before = state(link);
+        change(link, self.hold);
+        self.changed |= state(link) != before;
+        self.deadline = self.deadline.min(link.deadline(now));
+    }
+
+    pub fn expire(&mut self, now: Time) {
+        if now < self.deadline {
+            return;
+        }
+        for link in self.links.values_mut() {
+            if let Some(verdict) = link.hysteresis.as_mut().map(|hysteresis| hysteresis.on_timeout(now)) {
+                link.apply(verdict, now, self.hold);
+            }
+        }
+        self.links.retain(|_, link| link.expires > now);
+        self.deadline = self.links.values().map(|link| link.deadline(now)).min().unwrap_or(Time::NEVER);
+        self.changed = true;
+    }
+
+    pub fn get(&self, id: LinkId) -> Option<&Link> {
+        self.links.get(&id)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (LinkId, &Link)> {
+        self.links.iter().map(|(&id, link)| (id, link))
+    }
+
+    pub fn deadline(&self) -> Time {
+        self.deadline
+    }
+
+    /// Whether a link may have changed its state since the last call.
+    pub fn take_changed(&mut self) -> bool {
+        std::mem::take(&mut self.changed)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::olsr::wire::{Kind, LinkBlock, LinkCode, NeighborType, Validity};
+    use crate::testing::{host, message, seconds};
+
+    fn id() -> LinkId {
+        LinkId { local: host(1), remote: host(2) }
+    }
+
+    /// Delivers a HELLO, valid for 6 s, in packet number `at`.
+    fn hear(links: &mut LinkSet, at: u64, lists_us: Option<LinkType>) {
+        let block = |link| LinkBlock { code: LinkCode::new(link, NeighborType::Symmetric), addresses: vec![host(1)] };
+        let hello = Hello { interval: Validity(5), willingness: 3, blocks: lists_us.map(block).into_iter().collect() };
+        links.handle_hello(seconds(at), id(), &message(Kind::HELLO, host(2), &[]), &hello);
+        links.handle_packet(seconds(at), id(), Sequence(at as u16));
+    }
+
+    fn state(links: &mut LinkSet, at: u64) -> Option<LinkType> {
+        links.expire(seconds(at));
+        links.get(id())?.link_type(seconds(at))
+    }
+
+    #[test]
+    fn a_link_is_heard_then_symmetric_then_lost_then_gone() {
+        let mut links = LinkSet::new(&Settings::default());
+        hear(&mut links, 1, None);
+        assert_eq!(state(&mut links, 1), Some(LinkType::Asymmetric));
+        hear(&mut links, 2, Some(LinkType::Asymmetric));
+        assert_eq!(state(&mut links, 7), Some(LinkType::Symmetric));
+        assert_eq!(state(&mut links, 8), Some(LinkType::Lost));
+        assert_eq!(state(&mut links, 14), None);
+    }
+
+    #[test]
+    fn a_neighbor_that_lost_us_ends_the_symmetry() {
+        let mut links = LinkSet::new(&Settings::default());
+        hear(&mut links, 1, Some(LinkType::Symmetric));
+        hear(&mut links, 2, Some(LinkType::Lost));
+        assert_eq!(state(&mut links, 2), Some(LinkType::Asymmetric));
+    }
+
+    #[test]
+    fn the_link_layer_overrules_hellos_until_it_reports_the_link_back() {
+        let mut links = LinkSet::new(&Settings::default());
+        hear(&mut links, 1, Some(LinkType::Symmetric));
+        links.handle_link_down(seconds(2), id());
+        hear(&mut links, 3, Some(LinkType::Symmetric));
+        assert_eq!(state(&mut links, 3), Some(LinkType::Lost));
+        links.handle_link_up(id());
+        hear(&mut links, 4, Some(LinkType::Symmetric));
+        assert_eq!(state(&mut links, 4), Some(LinkType::Symmetric));
+    }
+
+    #[test]
+    fn hysteresis_takes_three_packets_to_accept_and_two_silences_to_drop() {
+        let mut links = LinkSet::new(&Settings { hysteresis: Some(Default::default()), ..Settings::default() });
+        let states = [1, 2, 3].map(|at| {
+            hear(&mut links, at, Some(LinkType::Symmetric));
+            state(&mut links, at)
+        });
+        assert_eq!(states, [None, None, Some(LinkType::Symmetric)]);
+        assert_eq!(state(&mut links, 6), Some(LinkType::Symmetric));
+        assert_eq!(state(&mut links, 8), Some(LinkType::Lost));
+    }
+}

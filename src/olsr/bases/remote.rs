@@ -1,0 +1,61 @@
+//! The bases that flooded messages fill, and which message goes to which.
+
+use super::associations::AssociationSet;
+use super::interfaces::InterfaceSet;
+use super::notes::NoteSet;
+use super::topology::TopologySet;
+use crate::cursor::Malformed;
+use crate::olsr::wire::{Family, Hna, Kind, Message, Mid, Tc, Topic};
+use crate::time::Time;
+
+#[derive(Default)]
+pub struct RemoteBases {
+    pub topology: TopologySet,
+    pub interfaces: InterfaceSet,
+    pub associations: AssociationSet,
+    pub notes: NoteSet,
+}
+
+impl RemoteBases {
+    /// Section 3.4, step 3b. A type that we do not implement teaches nothing.
+    pub fn learn(&mut self, message: &Message, expires: Time) -> Result<(), Malformed> {
+        let Message { originator, ref body, .. } = *message;
+        let family = Family::of(originator);
+        match message.kind {
+            Kind::TC => self.topology.record(originator, &Tc::parse(family, body)?, expires),
+            Kind::MID => self.interfaces.record(originator, &Mid::parse(family, body)?, expires),
+            Kind::HNA => self.associations.record(originator, &Hna::parse(family, body)?, expires),
+            Kind::FOREIGN_HNA => self.associations.record(originator, &Hna::parse(family.other(), body)?, expires),
+            Kind::NOTE => self.notes.record(originator, body.clone(), expires),
+            _ => {}
+        }
+        Ok(())
+    }
+
+    pub fn forget(&mut self, (originator, kind): Topic) {
+        match kind {
+            Kind::TC => self.topology.0.remove_owner(originator),
+            Kind::MID => self.interfaces.forget(originator),
+            Kind::HNA => self.associations.forget(originator, Family::of(originator)),
+            Kind::FOREIGN_HNA => self.associations.forget(originator, Family::of(originator).other()),
+            Kind::NOTE => self.notes.0.remove_owner(originator),
+            _ => {}
+        }
+    }
+
+    pub fn expire(&mut self, now: Time) {
+        self.topology.0.expire(now);
+        self.interfaces.0.expire(now);
+        self.associations.0.expire(now);
+        self.notes.0.expire(now);
+    }
+
+    pub fn deadline(&self) -> Time {
+        let routing = self.topology.0.deadline().min(self.interfaces.0.deadline());
+        routing.min(self.associations.0.deadline()).min(self.notes.0.deadline())
+    }
+
+    pub fn refused(&self) -> u64 {
+        self.topology.0.refused() + self.interfaces.0.refused() + self.associations.0.refused() + self.notes.0.refused()
+    }
+}

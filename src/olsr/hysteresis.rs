@@ -1,0 +1,115 @@
+//! The link quality estimate of section 14.3.
+
+use std::time::Duration;
+
+use super::sequence::Sequence;
+use super::settings::HysteresisSettings;
+use crate::time::Time;
+
+/// A longer jump in packet numbers is a restart, not that many losses.
+const MAX_GAP: u16 = 256;
+/// A packet that was overtaken has this long to arrive before it counts as lost.
+const REORDERING: Duration = Duration::from_millis(250);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    Good,
+    Bad,
+    Undecided,
+}
+
+pub struct Hysteresis {
+    settings: HysteresisSettings,
+    /// L_link_quality.
+    quality: f64,
+    last_packet: Option<Sequence>,
+    hello_interval: Duration,
+    silent_at: Time,
+    /// Losses that silence has shown, which the next gap in numbers must not count again.
+    silences: u16,
+    /// Packets that gaps have shown to be missing, and when they count as lost.
+    missing: u16,
+    missing_until: Time,
+}
+
+impl Hysteresis {
+    pub fn new(settings: HysteresisSettings) -> Self {
+        Self { settings, quality: 0.0, last_packet: None, hello_interval: Duration::ZERO, silent_at: Time::NEVER, silences: 0, missing: 0, missing_until: Time::NEVER }
+    }
+
+    pub fn set_hello_interval(&mut self, interval: Duration) {
+        self.hello_interval = interval;
+    }
+
+    /// The stability rule.
+    pub fn on_packet(&mut self, now: Time, sequence: Sequence) -> Verdict {
+        let last = self.last_packet.unwrap_or(sequence);
+        if (1..=MAX_GAP).contains(&last.steps_after(sequence)) {
+            self.missing = self.missing.saturating_sub(1);
+        } else {
+            if let steps @ 2..=MAX_GAP = sequence.steps_after(last) {
+                self.missing = self.missing.saturating_add((steps - 1).saturating_sub(self.silences));
+                self.missing_until = self.missing_until.min(now + REORDERING);
+            }
+            self.last_packet = Some(sequence);
+        }
+        // A quarter more than Htime, so that delay in transit is not taken for loss.
+        (self.silent_at, self.silences) = (now + self.hello_interval * 5 / 4, 0);
+        self.quality = (1.0 - self.settings.scaling) * self.quality + self.settings.scaling;
+        self.verdict()
+    }
+
+    /// The instability rule, for each packet that a gap or a silence has shown to be lost.
+    pub fn on_timeout(&mut self, now: Time) -> Verdict {
+        let mut losses = 0;
+        if self.missing_until <= now {
+            (losses, self.missing, self.missing_until) = (self.missing.into(), 0, Time::NEVER);
+        }
+        while self.silent_at <= now && self.silences < MAX_GAP {
+            self.silent_at = self.silent_at + self.hello_interval;
+            self.silences += 1;
+            losses += 1;
+        }
+        self.quality *= (1.0 - self.settings.scaling).powi(losses);
+        if losses > 0 { self.verdict() } else { Verdict::Undecided }
+    }
+
+    pub fn deadline(&self) -> Time {
+        self.silent_at.min(self.missing_until)
+    }
+
+    fn verdict(&self) -> Verdict {
+        if self.quality > self.settings.high {
+            Verdict::Good
+        } else if self.quality < self.settings.low {
+            Verdict::Bad
+        } else {
+            Verdict::Undecided
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::seconds;
+
+    /// The quality after packets that arrive at the given seconds.
+    fn quality_after(packets: &[(u64, u16)]) -> f64 {
+        let mut link = Hysteresis::new(HysteresisSettings::default());
+        link.set_hello_interval(Duration::from_secs(2));
+        for &(at, number) in packets {
+            link.on_timeout(seconds(at));
+            link.on_packet(seconds(at), Sequence(number));
+        }
+        link.on_timeout(seconds(packets.last().unwrap().0 + 1));
+        link.quality
+    }
+
+    #[test]
+    fn a_loss_counts_once_and_a_late_packet_is_none() {
+        assert_eq!(quality_after(&[(0, 65535), (4, 1)]), 0.625);
+        assert_eq!(quality_after(&[(0, 65535), (1, 1)]), 0.375);
+        assert_eq!(quality_after(&[(0, 65535), (1, 1), (1, 0)]), 0.875);
+    }
+}

@@ -1,0 +1,28 @@
+//! OLSR, RFC 3626. Section numbers in this folder are that RFC's.
+//!
+//! [`Router`] is one node. HELLOs feed the `neighborhood`, which picks MPRs (`mpr`); the MPRs flood
+//! TC, MID and HNA messages into the other `bases`; `routes` turns those into next hops.
+//! `bulletin` is our addition: it makes flooding reliable, so that changes can be sent once and at once.
+
+mod advertiser;
+mod bases;
+mod bulletin;
+mod hysteresis;
+mod mpr;
+mod neighborhood;
+mod outbox;
+mod router;
+mod routes;
+mod schedule;
+mod sequence;
+mod settings;
+mod tuning;
+pub mod wire;
+
+pub use outbox::Transmit;
+pub use router::{Changes, Router};
+pub use routes::Routes;
+pub use settings::{HysteresisSettings, Period, Settings, TcRedundancy, Timers};
+
+/// Section 3.1.
+pub const PORT: u16 = 698;

@@ -1,0 +1,228 @@
+//! One OLSR node. Packets and time go in through `handle_*`; packets, changes and the next
+//! deadline come out through `poll_*`.
+
+mod receive;
+mod send;
+#[cfg(test)]
+mod tests;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+
+use fastrand::Rng;
+use ipnetwork::IpNetwork;
+
+use super::advertiser::{Advertiser, Content};
+use super::bases::{DuplicateSet, LinkId, RemoteBases};
+use super::bulletin::{Archive, Stamped, Synchronizer};
+use super::neighborhood::Neighborhood;
+use super::outbox::{Outbox, Transmit};
+use super::routes::Routes;
+use super::schedule::{Schedule, jitter};
+use super::sequence::Sequence;
+use super::settings::{Settings, Timers};
+use super::wire::{Bytes, Family, Hna, Kind, LinkBlock, Message, Mid, Packet, Tc};
+use crate::time::Time;
+
+/// What may differ since the last `poll_changes`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Changes {
+    pub routes: bool,
+    pub gateways: bool,
+    pub notes: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct NeighborStatus {
+    pub symmetric: bool,
+    pub mpr: bool,
+    pub mpr_selector: bool,
+}
+
+pub struct Router {
+    settings: Settings,
+    family: Family,
+    rng: Rng,
+    neighborhood: Neighborhood,
+    remote: RemoteBases,
+    duplicates: DuplicateSet,
+    archive: Archive,
+    synchronizer: Synchronizer,
+    advertiser: Advertiser,
+    outbox: Outbox,
+    hello_schedule: Schedule,
+    /// What each interface's last HELLO listed; empty when the next must go out regardless.
+    last_hellos: Vec<Vec<LinkBlock>>,
+    tc: Tc,
+    changes: Changes,
+}
+
+impl Router {
+    /// `main_address` is also the first interface; all addresses must be of its family.
+    pub fn new(now: Time, main_address: IpAddr, other_interfaces: &[IpAddr], settings: Settings, seed: u64) -> Self {
+        let mut rng = Rng::with_seed(seed);
+        let interfaces = [&[main_address], other_interfaces].concat();
+        let mut router = Self {
+            family: Family::of(main_address),
+            outbox: Outbox::new(&interfaces, settings.max_packet, Sequence(rng.u16(..))),
+            neighborhood: Neighborhood::new(interfaces, &settings),
+            remote: RemoteBases::default(),
+            duplicates: DuplicateSet::new(settings.dup_hold_time),
+            archive: Archive::new(),
+            synchronizer: Synchronizer::new(),
+            advertiser: Advertiser::new(settings.clone(), rng.fork()),
+            hello_schedule: Schedule::starting(now + jitter(&mut rng, settings.max_jitter)),
+            last_hellos: Vec::new(),
+            tc: Tc { ansn: Sequence(rng.u16(..)), neighbors: Vec::new() },
+            changes: Changes::default(),
+            settings,
+            rng,
+        };
+        let bodies = Mid(other_interfaces.to_vec()).emit(router.family, router.room());
+        router.advertiser.set(now, Kind::MID, Content { bodies, is_empty: other_interfaces.is_empty() });
+        router
+    }
+
+    /// Sets the networks that this node is a gateway to, of either family (section 12.3).
+    pub fn set_networks(&mut self, now: Time, networks: &[IpNetwork]) {
+        for (kind, family) in [(Kind::HNA, self.family), (Kind::FOREIGN_HNA, self.family.other())] {
+            let hna = Hna::of(family, networks);
+            self.advertiser.set(now, kind, Content { bodies: hna.emit(family, self.room()), is_empty: hna.0.is_empty() });
+        }
+    }
+
+    /// Sets what every node's `notes` shows for this one, padded with zeros to whole words.
+    pub fn set_note(&mut self, now: Time, mut note: Vec<u8>) {
+        note.resize(note.len().next_multiple_of(4), 0);
+        self.advertiser.set(now, Kind::NOTE, Content { bodies: vec![note.into()], is_empty: false });
+    }
+
+    /// The link layer has a new link, or one that is back.
+    pub fn handle_link_up(&mut self, now: Time, local: IpAddr, remote: IpAddr) {
+        self.neighborhood.links.handle_link_up(LinkId { local, remote });
+        self.insist_on_hello(now);
+        self.settle(now);
+    }
+
+    /// Link-layer notification (section 13).
+    pub fn handle_link_down(&mut self, now: Time, local: IpAddr, remote: IpAddr) {
+        self.neighborhood.links.handle_link_down(now, LinkId { local, remote });
+        self.settle(now);
+    }
+
+    pub fn handle_timeout(&mut self, now: Time) {
+        self.expire(now);
+        self.settle(now);
+        self.send_due(now);
+    }
+
+    pub fn poll_timeout(&self) -> Time {
+        let expiry = self.neighborhood.deadline().min(self.remote.deadline()).min(self.archive.deadline());
+        let own = self.hello_schedule.deadline().min(self.advertiser.deadline());
+        expiry.min(own).min(self.synchronizer.deadline()).min(self.outbox.deadline())
+    }
+
+    pub fn poll_transmit(&mut self) -> Option<Transmit> {
+        self.outbox.poll_transmit()
+    }
+
+    pub fn poll_changes(&mut self) -> Changes {
+        std::mem::take(&mut self.changes)
+    }
+
+    /// Calculated on each call, so that the caller decides how often that is worth it.
+    pub fn routes(&self) -> Routes {
+        Routes::calculate(&self.neighborhood, &self.remote)
+    }
+
+    /// Each announced network with the gateways to it that `routes` reach, nearest first.
+    pub fn gateways(&self, routes: &Routes) -> BTreeMap<IpNetwork, Vec<IpAddr>> {
+        routes.gateways(&self.remote)
+    }
+
+    pub fn notes(&self) -> impl Iterator<Item = (IpAddr, &Bytes)> {
+        self.remote.notes.iter()
+    }
+
+    pub fn neighbor(&self, main: IpAddr) -> NeighborStatus {
+        NeighborStatus {
+            symmetric: self.neighborhood.is_symmetric(main),
+            mpr: self.neighborhood.is_mpr(main),
+            mpr_selector: self.neighborhood.selectors.contains(main),
+        }
+    }
+
+    /// Every link that this node knows of, once, with the lower address first.
+    pub fn known_links(&self) -> BTreeSet<(IpAddr, IpAddr)> {
+        let own = self.neighborhood.symmetric().map(|(neighbor, _)| (self.main_address(), neighbor));
+        let two_hop = self.neighborhood.two_hop.0.iter().map(|(neighbor, node, ())| (neighbor, node));
+        let advertised = self.remote.topology.0.iter().map(|(last_hop, node, _)| (last_hop, node));
+        own.chain(two_hop).chain(advertised).map(|(a, b)| (a.min(b), a.max(b))).collect()
+    }
+
+    /// How many tuples and messages were refused because a table was full.
+    pub fn refused(&self) -> u64 {
+        self.remote.refused() + self.archive.refused() + self.neighborhood.two_hop.0.refused()
+    }
+
+    fn main_address(&self) -> IpAddr {
+        self.neighborhood.interfaces()[0]
+    }
+
+    /// The longest body that fits a packet behind a stamp.
+    fn room(&self) -> usize {
+        self.settings.max_packet - Packet::HEADER_SIZE - Stamped::stamp_size(self.family) - Message::header_size(self.family)
+    }
+
+    fn is_adaptive(&self) -> bool {
+        self.settings.timers == Timers::Adaptive
+    }
+
+    /// Sends a HELLO soon even if it says nothing new: a neighbour has missed the last.
+    fn insist_on_hello(&mut self, now: Time) {
+        if self.is_adaptive() {
+            self.last_hellos.clear();
+            self.hello_schedule.trigger(now);
+        }
+    }
+
+    fn expire(&mut self, now: Time) {
+        self.neighborhood.expire(now);
+        self.remote.expire(now);
+        for topic in self.archive.expire(now) {
+            self.remote.forget(topic);
+        }
+    }
+
+    /// Draws the consequences of whatever changed in the information bases (section 8.5).
+    fn settle(&mut self, now: Time) {
+        let settled = self.neighborhood.settle(now);
+        if settled.hello_may_differ {
+            self.synchronizer.retain(|link| self.neighborhood.symmetric_sender(link).is_some());
+            if self.is_adaptive() {
+                self.hello_schedule.trigger(now);
+            }
+        }
+        if settled.routes_may_differ {
+            self.update_tc(now);
+        }
+        self.synchronizer.watch(now, &self.archive);
+        self.changes.routes |= settled.routes_may_differ | self.remote.topology.0.take_changed() | self.remote.interfaces.0.take_changed();
+        self.changes.gateways |= self.remote.associations.0.take_changed();
+        self.changes.notes |= self.remote.notes.0.take_changed();
+    }
+
+    /// Section 9.2: the ANSN advances with every change of the advertised set.
+    fn update_tc(&mut self, now: Time) {
+        let advertised = self.neighborhood.advertised(&self.settings);
+        if advertised == self.tc.neighbors {
+            return;
+        }
+        if self.tc.neighbors.iter().any(|&neighbor| !self.neighborhood.is_symmetric(neighbor)) && !self.is_adaptive() {
+            self.advertiser.hasten(now, Kind::TC);
+        }
+        self.tc = Tc { ansn: self.tc.ansn.advance(), neighbors: advertised };
+        let content = Content { bodies: self.tc.emit(self.family, self.room()), is_empty: self.tc.neighbors.is_empty() };
+        self.advertiser.set(now, Kind::TC, content);
+    }
+}

@@ -1,0 +1,42 @@
+//! Sequence numbers that wrap around (section 19).
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Sequence(pub u16);
+
+impl Sequence {
+    /// Steps to the next number and returns it.
+    pub fn advance(&mut self) -> Self {
+        self.0 = self.0.wrapping_add(1);
+        *self
+    }
+
+    pub fn previous(self) -> Self {
+        Self(self.0.wrapping_sub(1))
+    }
+
+    pub fn steps_after(self, earlier: Self) -> u16 {
+        self.0.wrapping_sub(earlier.0)
+    }
+
+    pub fn is_newer_than(self, other: Self) -> bool {
+        const HALF: u16 = u16::MAX / 2;
+        (self.0 > other.0 && self.0 - other.0 <= HALF) || (other.0 > self.0 && other.0 - self.0 > HALF)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_number_is_older_than_the_half_circle_after_it() {
+        for number in 0..=u16::MAX {
+            let old = Sequence(number);
+            assert!(!old.is_newer_than(old));
+            for step in [1, 1000, 32767] {
+                let new = Sequence(number.wrapping_add(step));
+                assert!(new.is_newer_than(old) && !old.is_newer_than(new), "{number} + {step}");
+            }
+        }
+    }
+}

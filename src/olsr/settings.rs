@@ -1,0 +1,89 @@
+//! The constants of section 18, with the RFC's values as defaults.
+
+use std::time::Duration;
+
+pub const WILL_NEVER: u8 = 0;
+pub const WILL_DEFAULT: u8 = 3;
+pub const WILL_ALWAYS: u8 = 7;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Timers {
+    /// Changes go out at once, and intervals stretch while nothing changes.
+    Adaptive,
+    /// Every message waits for its interval.
+    Rfc,
+}
+
+/// Which links a TC advertises (section 15.1).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum TcRedundancy {
+    Selectors = 0,
+    SelectorsAndMprs = 1,
+    AllNeighbors = 2,
+}
+
+/// How often a message is sent, and how long its receivers believe it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Period {
+    pub interval: Duration,
+    pub hold: Duration,
+}
+
+impl Period {
+    /// Section 18.3: a holding time is three intervals.
+    pub fn every(interval: Duration) -> Self {
+        Self { interval, hold: interval * 3 }
+    }
+}
+
+/// Section 18.7.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct HysteresisSettings {
+    pub high: f64,
+    pub low: f64,
+    pub scaling: f64,
+}
+
+impl Default for HysteresisSettings {
+    fn default() -> Self {
+        Self { high: 0.8, low: 0.3, scaling: 0.5 }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Settings {
+    pub timers: Timers,
+    pub hello: Period,
+    pub tc: Period,
+    pub mid: Period,
+    pub hna: Period,
+    pub dup_hold_time: Duration,
+    pub max_jitter: Duration,
+    pub willingness: u8,
+    pub tc_redundancy: TcRedundancy,
+    pub mpr_coverage: usize,
+    pub hysteresis: Option<HysteresisSettings>,
+    /// Longer messages are split. The default, once sealed, fits IPv6's minimum MTU.
+    pub max_packet: usize,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        let hello = Period::every(Duration::from_secs(2));
+        let tc = Period::every(Duration::from_secs(5));
+        Self {
+            timers: Timers::Adaptive,
+            hello,
+            tc,
+            mid: tc,
+            hna: tc,
+            dup_hold_time: Duration::from_secs(30),
+            max_jitter: hello.interval / 4,
+            willingness: WILL_DEFAULT,
+            tc_redundancy: TcRedundancy::Selectors,
+            mpr_coverage: 1,
+            hysteresis: None,
+            max_packet: 1200,
+        }
+    }
+}

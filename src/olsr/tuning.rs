@@ -1,0 +1,35 @@
+//! Our own timings and limits. The RFC's constants are in `settings`.
+
+use std::time::Duration;
+
+/// A change waits this long, so that those that come with it share a message.
+pub const TRIGGER_DELAY: Duration = Duration::from_millis(5);
+/// The gap between triggered messages doubles from the first to the second while changes keep coming.
+pub const TRIGGER_GAP_MIN: Duration = Duration::from_millis(10);
+pub const TRIGGER_GAP_MAX: Duration = Duration::from_millis(640);
+/// MAXJITTER for relaying news. Mere refreshes wait the RFC's MAXJITTER and so share packets.
+pub const NEWS_JITTER: Duration = Duration::from_millis(4);
+
+/// The interval of an unchanged bulletin doubles up to this.
+pub const STRETCHED_INTERVAL_MAX: Duration = Duration::from_secs(320);
+/// A bulletin this close to expiry is asked for again, so that lost refreshes cause no outage.
+pub const RENEWAL_MARGIN: Duration = Duration::from_secs(10);
+/// A changed archive is announced after the flood that changed it has had time to pass.
+pub const DIGEST_DELAY: Duration = Duration::from_millis(200);
+/// A differing digest is acted on if it still differs after this.
+pub const SUMMARY_DELAY: Duration = Duration::from_millis(20);
+/// Summaries to one neighbour are this far apart, and further for each bulletin that they list.
+pub const SUMMARY_GAP: Duration = Duration::from_millis(100);
+pub const SUMMARY_GAP_PER_BULLETIN: Duration = Duration::from_millis(2);
+/// Messages handed to one neighbour: a burst, then one per spacing.
+pub const HANDOVER_BURST: u32 = 4096;
+pub const HANDOVER_SPACING: Duration = Duration::from_micros(500);
+
+pub const MAX_LINKS: usize = 1024;
+/// In each information base.
+pub const MAX_TUPLES: usize = 1 << 17;
+pub const MAX_NOTES: usize = 1 << 14;
+pub const MAX_ARCHIVE_BYTES: usize = 32 << 20;
+pub const MAX_BULLETIN_PARTS: u16 = 1024;
+/// A fuller outbox is sent without waiting for its jitter.
+pub const MAX_QUEUED_MESSAGES: usize = 256;

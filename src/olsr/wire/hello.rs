@@ -1,0 +1,131 @@
+//! The HELLO body (section 6.1).
+
+use std::net::IpAddr;
+
+use super::{Bytes, Family, Validity};
+use crate::cursor::{Cursor, Malformed, put_address};
+
+const HEADER_SIZE: usize = 4;
+const BLOCK_HEADER_SIZE: usize = 4;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LinkType {
+    Unspecified = 0,
+    Asymmetric = 1,
+    Symmetric = 2,
+    Lost = 3,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum NeighborType {
+    Not = 0,
+    Symmetric = 1,
+    Mpr = 2,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct LinkCode(pub u8);
+
+impl LinkCode {
+    pub fn new(link: LinkType, neighbor: NeighborType) -> Self {
+        Self((neighbor as u8) << 2 | link as u8)
+    }
+
+    /// `None` for the codes that section 6.1.1 discards.
+    pub fn decode(self) -> Option<(LinkType, NeighborType)> {
+        use LinkType::{Asymmetric, Lost, Symmetric, Unspecified};
+        let link = [Unspecified, Asymmetric, Symmetric, Lost][usize::from(self.0 & 3)];
+        match self.0 >> 2 {
+            0 if link != Symmetric => Some((link, NeighborType::Not)),
+            1 => Some((link, NeighborType::Symmetric)),
+            2 => Some((link, NeighborType::Mpr)),
+            _ => None,
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct LinkBlock {
+    pub code: LinkCode,
+    pub addresses: Vec<IpAddr>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Hello {
+    pub interval: Validity,
+    pub willingness: u8,
+    pub blocks: Vec<LinkBlock>,
+}
+
+impl Hello {
+    pub fn parse(family: Family, body: &[u8]) -> Result<Self, Malformed> {
+        let mut input = Cursor(body);
+        let [_, _, interval, willingness] = input.array()?;
+        let blocks = input.repeat(|input| {
+            let [code, _] = input.array()?;
+            let size = usize::from(input.u16()?).checked_sub(BLOCK_HEADER_SIZE).ok_or(Malformed)?;
+            let addresses = Cursor(input.bytes(size)?).repeat(|block| block.address(family.width()))?;
+            Ok(LinkBlock { code: LinkCode(code), addresses })
+        })?;
+        Ok(Self { interval: Validity(interval), willingness, blocks })
+    }
+
+    /// The bodies of as many partial HELLOs as it takes to stay within `room` each (section 6.2).
+    pub fn emit(&self, family: Family, room: usize) -> Vec<Bytes> {
+        let header: [u8; HEADER_SIZE] = [0, 0, self.interval.0, self.willingness];
+        let mut bodies = Vec::new();
+        let mut body = header.to_vec();
+        for block in &self.blocks {
+            let mut left = block.addresses.as_slice();
+            while !left.is_empty() {
+                let fitting = room.saturating_sub(body.len() + BLOCK_HEADER_SIZE) / family.width();
+                if fitting == 0 && body.len() > HEADER_SIZE {
+                    bodies.push(std::mem::replace(&mut body, header.to_vec()).into());
+                    continue;
+                }
+                let (addresses, rest) = left.split_at(fitting.clamp(1, left.len()));
+                body.extend([block.code.0, 0]);
+                body.extend(((BLOCK_HEADER_SIZE + addresses.len() * family.width()) as u16).to_be_bytes());
+                addresses.iter().for_each(|&address| put_address(&mut body, address));
+                left = rest;
+            }
+        }
+        bodies.push(body.into());
+        bodies
+    }
+
+    /// Each address that is listed under a valid link code.
+    pub fn entries(&self) -> impl Iterator<Item = (IpAddr, LinkType, NeighborType)> {
+        self.blocks
+            .iter()
+            .filter_map(|block| Some((&block.addresses, block.code.decode()?)))
+            .flat_map(|(addresses, (link, neighbor))| addresses.iter().map(move |&address| (address, link, neighbor)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn invalid_link_codes_are_discarded() {
+        let valid: Vec<u8> = (0..=255).filter(|&code| LinkCode(code).decode().is_some()).collect();
+        assert_eq!(valid, [0, 1, 3, 4, 5, 6, 7, 8, 9, 10, 11]);
+        assert_eq!(LinkCode::new(LinkType::Symmetric, NeighborType::Mpr), LinkCode(10));
+    }
+
+    #[test]
+    fn a_split_hello_keeps_every_entry_within_the_room() {
+        let block = |code, count| LinkBlock {
+            code: LinkCode(code),
+            addresses: (0..count).map(|host| IpAddr::from([10, code, 0, host])).collect(),
+        };
+        let hello = Hello { interval: Validity(5), willingness: 3, blocks: vec![block(1, 3), block(6, 40), block(10, 9)] };
+        for room in 12..300 {
+            let bodies = hello.emit(Family::V4, room);
+            assert!(bodies.iter().all(|body| body.len() <= room));
+            let parts: Vec<_> = bodies.iter().map(|body| Hello::parse(Family::V4, body).unwrap()).collect();
+            assert!(parts.iter().flat_map(Hello::entries).eq(hello.entries()));
+        }
+    }
+}

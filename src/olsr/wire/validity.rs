@@ -1,0 +1,51 @@
+//! The Vtime and Htime fields (sections 3.3.2 and 18.3).
+
+use std::time::Duration;
+
+/// `C * (1 + a/16) * 2^b` seconds, with `a` in the high four bits and `b` in the low.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Validity(pub u8);
+
+/// C/16, where C is 1/16 s.
+const STEP_NANOS: u64 = 3_906_250;
+
+impl Validity {
+    pub fn duration(self) -> Duration {
+        Duration::from_nanos((STEP_NANOS * (16 + u64::from(self.0 >> 4))) << (self.0 & 15))
+    }
+
+    /// Rounds up, as the RFC asks, as far as the largest value.
+    pub fn at_least(span: Duration) -> Self {
+        Self::ascending().find(|value| value.duration() >= span).unwrap_or(Self(0xff))
+    }
+
+    /// Rounds down, so that a copy never outlives its original.
+    pub fn at_most(span: Duration) -> Self {
+        Self::ascending().rfind(|value| value.duration() <= span).unwrap_or(Self(0))
+    }
+
+    fn ascending() -> impl DoubleEndedIterator<Item = Self> {
+        (0..=u8::MAX).map(|rank| Self(rank.rotate_left(4)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_examples_of_section_18_3_hold() {
+        for (seconds, a, b) in [(2, 0, 5), (6, 8, 6), (15, 14, 7), (30, 14, 8)] {
+            let value = Validity::at_least(Duration::from_secs(seconds));
+            assert_eq!((value.0 >> 4, value.0 & 15, value.duration().as_secs()), (a, b, seconds));
+        }
+    }
+
+    #[test]
+    fn rounding_goes_to_the_nearest_value_in_its_direction() {
+        let span = Duration::from_secs(300);
+        assert_eq!(Validity::at_least(span).duration().as_secs(), 304);
+        assert_eq!(Validity::at_most(span).duration().as_secs(), 288);
+        assert_eq!(Validity::at_least(Duration::MAX).duration().as_secs(), 3968);
+    }
+}

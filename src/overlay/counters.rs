@@ -1,0 +1,67 @@
+//! Why packets are dropped, and how often.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+macro_rules! drop_reasons {
+    ($($(#[$doc:meta])* $variant:ident = $name:literal,)*) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum DropReason {
+            $($(#[$doc])* $variant,)*
+        }
+
+        const NAMES: &[&str] = &[$($name,)*];
+    };
+}
+
+// docs/commands.md explains each to users; a test holds the two lists together.
+drop_reasons! {
+    Malformed = "malformed",
+    Stranger = "stranger",
+    BadHandshake = "bad_handshake",
+    UnknownKey = "unknown_key",
+    BadTag = "bad_tag",
+    Replayed = "replayed",
+    SpoofedSource = "spoofed_source",
+    NotServed = "not_served",
+    NotUnicast = "not_unicast",
+    NoRoute = "no_route",
+    NoKey = "no_key",
+    HopLimit = "hop_limit",
+    TooBig = "too_big",
+    Congested = "congested",
+    QueueFull = "queue_full",
+    OverLimit = "over_limit",
+    SendFailed = "send_failed",
+    TunFailed = "tun_failed",
+}
+
+/// Shared by every thread of a node.
+#[derive(Debug, Default)]
+pub struct Counters {
+    drops: [AtomicU64; NAMES.len()],
+}
+
+impl Counters {
+    pub fn count(&self, reason: DropReason) {
+        self.add(reason, 1);
+    }
+
+    pub fn add(&self, reason: DropReason, packets: u64) {
+        self.drops[reason as usize].fetch_add(packets, Relaxed);
+    }
+
+    pub fn count_failure(&self, outcome: Result<(), DropReason>) {
+        outcome.unwrap_or_else(|reason| self.count(reason));
+    }
+
+    pub fn drops(&self) -> BTreeMap<String, u64> {
+        NAMES.iter().zip(&self.drops).map(|(&name, count)| (name.to_owned(), count.load(Relaxed))).collect()
+    }
+}
+
+impl From<crate::cursor::Malformed> for DropReason {
+    fn from(_: crate::cursor::Malformed) -> Self {
+        Self::Malformed
+    }
+}

@@ -1,0 +1,52 @@
+//! Handshakes: Noise XX, behind a gate that only members pass.
+//!
+//! ```text
+//! Knock       ->             the gate's tag shows a member; nothing is stored
+//!             <- Cookie      binds what follows to this address and these few seconds
+//! Initiation  ->             the first public-key operation
+//!             <- Response    the responder's certificate
+//! Finish      ->             the initiator's certificate
+//!             <- Confirm     a control frame under the new keys
+//! ```
+//! Through relays it starts at the initiation, since every hop has vouched for the sender.
+//! Only the initiator resends.
+
+mod gate;
+mod initiator;
+mod noise;
+mod responder;
+
+pub use gate::{Envelope, Gate};
+pub use initiator::{Goal, Initiator};
+pub use responder::Responder;
+
+use std::collections::VecDeque;
+
+use super::{KeyIndex, Via};
+use crate::trust::{Entropy, Identity};
+
+/// Random for each run of a node, so that others can tell a restart from a rotation.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct BootId(pub [u8; 8]);
+
+/// What both roles need of the node that they act for.
+pub struct Local {
+    pub identity: Identity,
+    pub boot: BootId,
+    pub has_fast_aes: bool,
+    pub gate: Gate,
+    pub entropy: Entropy,
+    pub transmits: VecDeque<(Via, Vec<u8>)>,
+}
+
+impl Local {
+    /// An index for which `is_taken` is false.
+    pub fn new_index(&mut self, is_taken: impl Fn(KeyIndex) -> bool) -> KeyIndex {
+        loop {
+            let index = KeyIndex::from(self.entropy.array());
+            if !is_taken(index) {
+                return index;
+            }
+        }
+    }
+}

@@ -1,0 +1,125 @@
+//! The Noise exchange itself, and what each side says about itself inside it.
+
+use std::sync::{Arc, Mutex, PoisonError};
+
+use snow::params::{CipherChoice, DHChoice, HashChoice};
+use snow::resolvers::{CryptoResolver, DefaultResolver};
+use snow::types::{Cipher as NoiseCipher, Dh, Hash, Random};
+use snow::{Builder, HandshakeState};
+use zeroize::Zeroizing;
+
+use super::{BootId, Local};
+use crate::cursor::Cursor;
+use crate::overlay::session::{Cipher, Terms};
+use crate::overlay::{DropReason, KeyIndex, Session};
+use crate::time::Time;
+use crate::trust::{Certificate, Entropy};
+
+const PROTOCOL: &str = "Noise_XXpsk3_25519_ChaChaPoly_SHA256";
+const PROLOGUE: &[u8] = b"tunhop 1";
+const FAST_AES: u8 = 1;
+/// The most that Noise adds to a payload here: two keys and two tags.
+const MAX_EXPANSION: usize = 96;
+
+/// The payload of the second and third messages.
+pub struct Introduction {
+    index: KeyIndex,
+    has_fast_aes: bool,
+    boot: BootId,
+    certificate: Certificate,
+}
+
+pub struct Exchange {
+    state: Box<HandshakeState>,
+    local_index: KeyIndex,
+}
+
+impl Exchange {
+    pub fn new(local: &mut Local, local_index: KeyIndex, initiates: bool) -> Self {
+        let resolver = Box::new(SeededResolver(Mutex::new(local.entropy.fork())));
+        let psk = local.identity.mesh.shared_key("handshake");
+        let build = || {
+            let builder = Builder::with_resolver(PROTOCOL.parse()?, resolver);
+            let builder = builder.prologue(PROLOGUE)?.psk(3, &psk)?.local_private_key(local.identity.key.private())?;
+            if initiates { builder.build_initiator() } else { builder.build_responder() }
+        };
+        Self { state: Box::new(build().expect("the protocol's name and key sizes are constants")), local_index }
+    }
+
+    pub fn write(&mut self, payload: &[u8]) -> Result<Vec<u8>, DropReason> {
+        let mut message = vec![0; payload.len() + MAX_EXPANSION];
+        let length = self.state.write_message(payload, &mut message).map_err(|_| DropReason::BadHandshake)?;
+        message.truncate(length);
+        Ok(message)
+    }
+
+    /// A message that fails leaves the exchange as it was.
+    pub fn read(&mut self, message: &[u8]) -> Result<Vec<u8>, DropReason> {
+        let mut payload = vec![0; message.len()];
+        let length = self.state.read_message(message, &mut payload).map_err(|_| DropReason::BadHandshake)?;
+        payload.truncate(length);
+        Ok(payload)
+    }
+
+    pub fn write_introduction(&mut self, local: &Local) -> Result<Vec<u8>, DropReason> {
+        let certificate = local.identity.certificate.encoded();
+        let (flags, length) = ([if local.has_fast_aes { FAST_AES } else { 0 }], (certificate.len() as u16).to_be_bytes());
+        self.write(&[&self.local_index.bytes()[..], &flags, &local.boot.0, &length, certificate].concat())
+    }
+
+    /// Accepts only a certificate of this mesh, for the key that the peer has just proved.
+    pub fn read_introduction(&mut self, local: &Local, message: &[u8]) -> Result<Introduction, DropReason> {
+        let payload = self.read(message)?;
+        let mut input = Cursor(&payload);
+        let (index, flags, boot, length) = (input.array()?.into(), input.u8()?, BootId(input.array()?), input.u16()?);
+        let certificate = local.identity.mesh.verify(input.bytes(length.into())?).map_err(|_| DropReason::BadHandshake)?;
+        if self.state.get_remote_static() != Some(&certificate.key) {
+            return Err(DropReason::BadHandshake);
+        }
+        Ok(Introduction { index, has_fast_aes: flags & FAST_AES != 0, boot, certificate })
+    }
+
+    /// After the third message.
+    pub fn session(&mut self, now: Time, local: &Local, peer: Introduction) -> Arc<Session> {
+        let keys = Zeroizing::new(self.state.dangerously_get_raw_split());
+        let we_initiated = self.state.is_initiator();
+        let terms = Terms {
+            cipher: if local.has_fast_aes && peer.has_fast_aes { Cipher::Aes256Gcm } else { Cipher::ChaCha20Poly1305 },
+            peer: Arc::new(peer.certificate),
+            peer_boot: peer.boot,
+            local_index: self.local_index,
+            remote_index: peer.index,
+            we_initiated,
+            created: now,
+        };
+        Arc::new(if we_initiated { Session::new(terms, &keys.0, &keys.1) } else { Session::new(terms, &keys.1, &keys.0) })
+    }
+}
+
+/// snow's own primitives, with ephemeral keys drawn from the node's seed.
+struct SeededResolver(Mutex<Entropy>);
+
+impl Random for Entropy {
+    fn try_fill_bytes(&mut self, bytes: &mut [u8]) -> Result<(), snow::Error> {
+        self.fill(bytes);
+        Ok(())
+    }
+}
+
+impl CryptoResolver for SeededResolver {
+    fn resolve_rng(&self) -> Option<Box<dyn Random>> {
+        Some(Box::new(self.0.lock().unwrap_or_else(PoisonError::into_inner).fork()))
+    }
+
+    fn resolve_dh(&self, choice: &DHChoice) -> Option<Box<dyn Dh>> {
+        DefaultResolver.resolve_dh(choice)
+    }
+
+    fn resolve_hash(&self, choice: &HashChoice) -> Option<Box<dyn Hash>> {
+        DefaultResolver.resolve_hash(choice)
+    }
+
+    fn resolve_cipher(&self, choice: &CipherChoice) -> Option<Box<dyn NoiseCipher>> {
+        DefaultResolver.resolve_cipher(choice)
+    }
+}

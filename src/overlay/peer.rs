@@ -1,0 +1,62 @@
+//! A member that we share keys with.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use super::link::Link;
+use super::tuning::{SESSION_LIFETIME, SESSIONS_PER_PEER};
+use super::{Session, Settings};
+use crate::time::Time;
+use crate::trust::Certificate;
+
+pub struct Peer {
+    /// Seals what we send.
+    pub session: Arc<Session>,
+    /// These only open; oldest first.
+    older: VecDeque<Arc<Session>>,
+    /// Present while the peer is a neighbour.
+    pub link: Option<Link>,
+    /// Handshakes completed with this run of the peer.
+    pub handshakes: u64,
+}
+
+impl Peer {
+    pub fn new(session: Arc<Session>) -> Self {
+        Self { session, older: VecDeque::new(), link: None, handshakes: 1 }
+    }
+
+    pub fn certificate(&self) -> &Arc<Certificate> {
+        &self.session.terms.peer
+    }
+
+    pub fn rotate_to(&mut self, session: Arc<Session>) {
+        self.older.push_back(std::mem::replace(&mut self.session, session));
+        if self.older.len() >= SESSIONS_PER_PEER {
+            self.older.pop_front();
+        }
+        self.handshakes += 1;
+    }
+
+    pub fn sessions(&self) -> impl Iterator<Item = &Arc<Session>> {
+        self.older.iter().chain([&self.session])
+    }
+
+    /// Erases old sessions; returns whether there were any.
+    pub fn erase_expired(&mut self, now: Time) -> bool {
+        let before = self.older.len();
+        self.older.retain(|session| now < session.terms.created + SESSION_LIFETIME);
+        self.older.len() < before
+    }
+
+    pub fn is_expired(&self, now: Time) -> bool {
+        now >= self.session.terms.created + SESSION_LIFETIME
+    }
+
+    /// A session that has sent nothing of its own accord is left to expire.
+    pub fn needs_new_keys(&self, now: Time, settings: &Settings) -> bool {
+        let terms = &self.session.terms;
+        let (max_age, confirmations) = if terms.we_initiated { (settings.rotate_after, 0) } else { (settings.rotate_after * 7 / 6, 1) };
+        let sealed = self.session.frames_sealed();
+        sealed >= settings.rotate_after_frames || (sealed > confirmations && now >= terms.created + max_age)
+    }
+}

@@ -1,0 +1,178 @@
+//! The keys of one handshake, in use by every packet thread at once.
+
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, PoisonError};
+
+use ring::aead::{AES_256_GCM, Aad, CHACHA20_POLY1305, LessSafeKey, Nonce, UnboundKey};
+
+use super::frame::{HEADER_SIZE, Kind, OVERHEAD, TAG_SIZE};
+use super::replay::ReplayWindow;
+use super::tuning::MAX_FRAMES;
+use super::{BootId, DropReason};
+use crate::time::Time;
+use crate::trust::Certificate;
+
+/// 24 random bits by which a node finds one of its handshakes or sessions.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct KeyIndex(u32);
+
+impl From<[u8; 3]> for KeyIndex {
+    fn from([a, b, c]: [u8; 3]) -> Self {
+        Self(u32::from_be_bytes([0, a, b, c]))
+    }
+}
+
+impl KeyIndex {
+    pub fn bytes(self) -> [u8; 3] {
+        let [_, a, b, c] = self.0.to_be_bytes();
+        [a, b, c]
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Cipher {
+    Aes256Gcm,
+    ChaCha20Poly1305,
+}
+
+impl Cipher {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Aes256Gcm => "aes-256-gcm",
+            Self::ChaCha20Poly1305 => "chacha20-poly1305",
+        }
+    }
+
+    fn key(self, bytes: &[u8; 32]) -> LessSafeKey {
+        let algorithm = if self == Self::Aes256Gcm { &AES_256_GCM } else { &CHACHA20_POLY1305 };
+        LessSafeKey::new(UnboundKey::new(algorithm, bytes).expect("both ciphers take 32-byte keys"))
+    }
+}
+
+/// What a handshake settled.
+pub struct Terms {
+    pub peer: Arc<Certificate>,
+    pub peer_boot: BootId,
+    pub local_index: KeyIndex,
+    pub remote_index: KeyIndex,
+    pub cipher: Cipher,
+    pub we_initiated: bool,
+    pub created: Time,
+}
+
+pub struct Session {
+    pub terms: Terms,
+    sealing: LessSafeKey,
+    opening: LessSafeKey,
+    sealed: AtomicU64,
+    opened_any: AtomicBool,
+    /// Uncontended: the kernel gives all of one sender's data to one thread.
+    window: Mutex<ReplayWindow>,
+}
+
+fn nonce(counter: u32) -> Nonce {
+    let mut nonce = [0; 12];
+    nonce[8..].copy_from_slice(&counter.to_be_bytes());
+    Nonce::assume_unique_for_key(nonce)
+}
+
+impl Session {
+    pub(super) fn new(terms: Terms, sealing: &[u8; 32], opening: &[u8; 32]) -> Self {
+        Self {
+            sealing: terms.cipher.key(sealing),
+            opening: terms.cipher.key(opening),
+            terms,
+            sealed: AtomicU64::new(0),
+            opened_any: AtomicBool::new(false),
+            window: Mutex::new(ReplayWindow::new()),
+        }
+    }
+
+    /// Seals in place. `frame` is room for the header, the payload, and room for the tag.
+    pub fn seal(&self, kind: Kind, frame: &mut [u8]) -> Result<(), DropReason> {
+        let (header, payload, tag) = split(frame)?;
+        let counter = self.sealed.fetch_add(1, Relaxed);
+        if counter >= MAX_FRAMES {
+            return Err(DropReason::NoKey);
+        }
+        let counter = counter as u32;
+        *header = (u64::from(kind as u8) << 56 | u64::from(self.terms.remote_index.0) << 32 | u64::from(counter)).to_be_bytes();
+        let sealed = self.sealing.seal_in_place_separate_tag(nonce(counter), Aad::from(*header), payload);
+        tag.copy_from_slice(sealed.map_err(|_| DropReason::TooBig)?.as_ref());
+        Ok(())
+    }
+
+    pub fn seal_to_vec(&self, kind: Kind, payload: &[u8]) -> Result<Vec<u8>, DropReason> {
+        let mut frame = [&[0; HEADER_SIZE][..], payload, &[0; TAG_SIZE]].concat();
+        self.seal(kind, &mut frame).map(|()| frame)
+    }
+
+    /// Opens in place, once, and returns the payload.
+    pub fn open<'a>(&self, frame: &'a mut [u8]) -> Result<&'a mut [u8], DropReason> {
+        let (header, payload, tag) = split(frame)?;
+        let counter = u64::from_be_bytes(*header) as u32;
+        let opened = self.opening.open_in_place_separate_tag(nonce(counter), Aad::from(*header), (*tag).into(), payload, 0..);
+        let payload = opened.map_err(|_| DropReason::BadTag)?;
+        if !self.window.lock().unwrap_or_else(PoisonError::into_inner).admit(counter) {
+            return Err(DropReason::Replayed);
+        }
+        self.opened_any.store(true, Relaxed);
+        Ok(payload)
+    }
+
+    pub fn frames_sealed(&self) -> u64 {
+        self.sealed.load(Relaxed)
+    }
+
+    /// Whether the peer has shown that it holds these keys.
+    pub fn has_opened_any(&self) -> bool {
+        self.opened_any.load(Relaxed)
+    }
+}
+
+type Parts<'a> = (&'a mut [u8; HEADER_SIZE], &'a mut [u8], &'a mut [u8; TAG_SIZE]);
+
+fn split(frame: &mut [u8]) -> Result<Parts<'_>, DropReason> {
+    const { assert!(OVERHEAD == HEADER_SIZE + TAG_SIZE) };
+    let (header, rest) = frame.split_first_chunk_mut().ok_or(DropReason::Malformed)?;
+    let (payload, tag) = rest.split_last_chunk_mut().ok_or(DropReason::Malformed)?;
+    Ok((header, payload, tag))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::{identity, secret};
+
+    /// A session that can open its own frames.
+    fn looped(cipher: Cipher) -> Session {
+        let (peer, index) = (identity(&secret(), 1).certificate, KeyIndex::from([1, 2, 3]));
+        let terms = Terms { peer, peer_boot: BootId([0; 8]), local_index: index, remote_index: index, cipher, we_initiated: true, created: Time::ZERO };
+        Session::new(terms, &[7; 32], &[7; 32])
+    }
+
+    #[test]
+    fn a_frame_opens_once_and_only_unaltered() {
+        for cipher in [Cipher::Aes256Gcm, Cipher::ChaCha20Poly1305] {
+            let session = looped(cipher);
+            let frame = session.seal_to_vec(Kind::Packet, b"payload").unwrap();
+            assert_eq!(frame[..HEADER_SIZE], [0x18, 1, 2, 3, 0, 0, 0, 0]);
+            for index in 0..frame.len() {
+                let mut altered = frame.clone();
+                altered[index] ^= 1;
+                assert_eq!(session.open(&mut altered), Err(DropReason::BadTag));
+                assert!(session.open(&mut frame[..index].to_vec()).is_err());
+            }
+            assert_eq!(session.open(&mut frame.clone()).unwrap(), b"payload");
+            assert_eq!(session.open(&mut frame.clone()), Err(DropReason::Replayed));
+        }
+    }
+
+    #[test]
+    fn a_worn_out_key_seals_nothing() {
+        let session = looped(Cipher::Aes256Gcm);
+        session.sealed.store(MAX_FRAMES - 1, Relaxed);
+        assert!(session.seal_to_vec(Kind::Packet, &[]).is_ok());
+        assert_eq!(session.seal_to_vec(Kind::Packet, &[]), Err(DropReason::NoKey));
+    }
+}

@@ -1,0 +1,28 @@
+//! Graphs to run on, and plain breadth-first search to judge routes by.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+
+use fastrand::Rng;
+
+/// A random tree over `0..nodes`, plus up to `extra` more edges. Each edge has its lower end first.
+pub fn random_connected(rng: &mut Rng, nodes: usize, extra: usize) -> BTreeSet<(usize, usize)> {
+    let mut edges: BTreeSet<_> = (1..nodes).map(|node| (rng.usize(..node), node)).collect();
+    let pairs = std::iter::repeat_with(|| (rng.usize(..nodes), rng.usize(..nodes))).take(extra);
+    edges.extend(pairs.filter(|(a, b)| a != b).map(|(a, b)| (a.min(b), a.max(b))));
+    edges
+}
+
+/// Hops from `source` to each node that it reaches, passing only through nodes that `relays`.
+pub fn distances(edges: &BTreeSet<(usize, usize)>, source: usize, relays: impl Fn(usize) -> bool) -> BTreeMap<usize, u16> {
+    let mut distances = BTreeMap::from([(source, 0)]);
+    let mut frontier = VecDeque::from([(source, 0)]);
+    while let Some((node, distance)) = frontier.pop_front() {
+        for (_, next) in edges.iter().flat_map(|&(a, b)| [(a, b), (b, a)]).filter(|&(from, _)| from == node) {
+            distances.entry(next).or_insert_with(|| {
+                frontier.extend(relays(next).then_some((next, distance + 1)));
+                distance + 1
+            });
+        }
+    }
+    distances
+}

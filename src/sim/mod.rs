@@ -1,0 +1,7 @@
+//! Many nodes on a virtual clock and network. A run replays exactly from its seed.
+
+mod graph;
+mod network;
+
+pub use graph::{distances, random_connected};
+pub use network::{Datagram, Machine, Network};

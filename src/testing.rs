@@ -1,0 +1,74 @@
+//! Helpers for the unit tests of every folder.
+
+use std::io::Write;
+use std::net::{IpAddr, Ipv4Addr};
+use std::path::Path;
+use std::time::Duration;
+
+use proptest::test_runner::{Config, RngSeed};
+
+use crate::olsr::wire::{Kind, Message, Packet, Validity};
+use crate::time::Time;
+use crate::trust::{Claims, Identity, NodeKey, Secret};
+
+/// Reference data from beside the checkout. Without it a test skips, which in CI is a failure.
+pub fn shared_file(name: &str) -> Option<String> {
+    let text = std::fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join("../shared").join(name)).ok();
+    if text.is_none() {
+        assert!(std::env::var_os("CI").is_none(), "../shared/{name} is missing");
+        // Not eprintln, which the test runner hides when a test passes.
+        writeln!(std::io::stderr(), "SKIPPED: ../shared/{name} is missing").unwrap();
+    }
+    text
+}
+
+pub fn seeded(cases: u32) -> Config {
+    Config { cases, rng_seed: RngSeed::Fixed(3626), failure_persistence: None, ..Config::default() }
+}
+
+pub fn seconds(count: u64) -> Time {
+    Time::ZERO + Duration::from_secs(count)
+}
+
+pub fn host(number: usize) -> IpAddr {
+    Ipv4Addr::from_bits(0x0a2c_0000 + number as u32).into()
+}
+
+/// A message that is valid for 6 s.
+pub fn message(kind: Kind, originator: IpAddr, body: &[u8]) -> Message {
+    let template = Packet::parse(crate::olsr::wire::Family::V4, &[0, 16, 0, 0, 0, 0, 0, 12, 0, 0, 0, 0, 255, 0, 0, 1]);
+    let validity = Validity::at_least(Duration::from_secs(6));
+    Message { kind, validity, originator, body: body.into(), ..template.unwrap().messages.remove(0) }
+}
+
+pub fn secret() -> Secret {
+    Secret::from_random([1; 32])
+}
+
+/// Member `number` of the mesh of `secret`, at `host(number)` and fd44::`number`.
+pub fn identity(secret: &Secret, number: usize) -> Identity {
+    let addresses = [format!("{}/16", host(number)), format!("fd44::{number:x}/64")];
+    let claims = Claims::of_secret_holder(
+        format!("n{number}").parse().unwrap(),
+        addresses.iter().map(|address| address.parse().unwrap()).collect(),
+    );
+    let mut key = [0; 32];
+    key[8..16].copy_from_slice(&number.to_be_bytes());
+    secret.enroll(NodeKey::from_random(key), claims)
+}
+
+/// A UDP packet with a right checksum.
+pub fn udp_packet(source: IpAddr, destination: IpAddr, payload: &[u8]) -> Vec<u8> {
+    let builder = match (source, destination) {
+        (IpAddr::V4(source), IpAddr::V4(destination)) => {
+            etherparse::PacketBuilder::ipv4(source.octets(), destination.octets(), 64)
+        }
+        (IpAddr::V6(source), IpAddr::V6(destination)) => {
+            etherparse::PacketBuilder::ipv6(source.octets(), destination.octets(), 64)
+        }
+        _ => panic!("mixed families"),
+    };
+    let mut packet = Vec::new();
+    builder.udp(4000, 5000).write(&mut packet, payload).unwrap();
+    packet
+}

@@ -1,0 +1,66 @@
+//! The instant type of the protocol layers, which read no clock of their own.
+
+use std::ops::{Add, Sub};
+use std::time::Duration;
+
+/// Nanoseconds on a monotonic clock, real or simulated. Arithmetic saturates.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Time(u64);
+
+impl Time {
+    /// A deadline that has always passed.
+    pub const ZERO: Self = Self(0);
+    /// A deadline that never comes.
+    pub const NEVER: Self = Self(u64::MAX);
+}
+
+impl Add<Duration> for Time {
+    type Output = Self;
+
+    fn add(self, span: Duration) -> Self {
+        Self(self.0.saturating_add(u64::try_from(span.as_nanos()).unwrap_or(u64::MAX)))
+    }
+}
+
+impl Sub for Time {
+    type Output = Duration;
+
+    fn sub(self, earlier: Self) -> Duration {
+        Duration::from_nanos(self.0.saturating_sub(earlier.0))
+    }
+}
+
+/// Allows a burst of events, then one per `spacing`.
+#[derive(Debug)]
+pub struct RateLimit {
+    spacing: Duration,
+    burst: Duration,
+    paid_until: Time,
+}
+
+impl RateLimit {
+    pub fn new(spacing: Duration, burst: u32) -> Self {
+        Self { spacing, burst: spacing * burst, paid_until: Time::ZERO }
+    }
+
+    pub fn allow(&mut self, now: Time) -> bool {
+        let paid_until = self.paid_until.max(now) + self.spacing;
+        let allowed = paid_until - now <= self.burst;
+        if allowed {
+            self.paid_until = paid_until;
+        }
+        allowed
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_rate_limit_allows_its_burst_and_then_its_rate() {
+        let mut limit = RateLimit::new(Duration::from_millis(10), 5);
+        let mut allowed_at = |ms| (0..100).filter(|_| limit.allow(Time::ZERO + Duration::from_millis(ms))).count();
+        assert_eq!([allowed_at(0), allowed_at(20), allowed_at(10_000)], [5, 2, 5]);
+    }
+}

@@ -1,0 +1,63 @@
+//! A member's name. It is a DNS label, so it needs no escaping wherever it is shown.
+
+use std::fmt;
+use std::str::FromStr;
+
+const MAX_LENGTH: usize = 63;
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Name(String);
+
+#[derive(Debug, thiserror::Error)]
+#[error("a name has 1 to 63 ASCII letters, digits, `-` or `_`, and does not start with `-`")]
+pub struct InvalidName;
+
+fn is_allowed(character: char) -> bool {
+    character.is_ascii_alphanumeric() || matches!(character, '-' | '_')
+}
+
+impl Name {
+    /// The first label of a host's name, made fit.
+    pub fn from_host_name(host: &str) -> Self {
+        let label = host.chars().take_while(|&c| c != '.').map(|c| if is_allowed(c) { c } else { '-' });
+        let label: String = label.skip_while(|&c| c == '-').take(MAX_LENGTH).collect();
+        Self(if label.is_empty() { "node".into() } else { label })
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    /// Names compare without case, as in DNS.
+    pub fn is(&self, text: &str) -> bool {
+        self.0.eq_ignore_ascii_case(text)
+    }
+}
+
+impl FromStr for Name {
+    type Err = InvalidName;
+
+    fn from_str(text: &str) -> Result<Self, InvalidName> {
+        let is_valid = (1..=MAX_LENGTH).contains(&text.len()) && text.chars().all(is_allowed) && !text.starts_with('-');
+        is_valid.then(|| Self(text.into())).ok_or(InvalidName)
+    }
+}
+
+impl fmt::Display for Name {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter.pad(&self.0)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn any_host_name_gives_a_valid_name() {
+        for (host, expected) in [("vps.example.org", "vps"), ("Büro 2", "B-ro-2"), ("", "node"), ("(none)", "none-")] {
+            assert_eq!(Name::from_host_name(host), expected.parse().unwrap());
+        }
+        assert!(["", "-a", "a b", "a\x1b[2J", &"a".repeat(64)].iter().all(|text| text.parse::<Name>().is_err()));
+    }
+}

@@ -1,0 +1,110 @@
+//! The mesh secret, its text form, and the authority that it seeds.
+
+use std::fmt;
+use std::str::FromStr;
+use std::sync::Arc;
+
+use data_encoding::BASE32_NOPAD;
+use ed25519_dalek::SigningKey;
+use zeroize::Zeroizing;
+
+use super::{Certificate, Claims, Identity, Mesh, NodeKey, derive};
+
+/// Names the format's version, and lets `redact` find a secret in any text.
+const PREFIX: &str = "tunhop1s";
+const CHECK_SIZE: usize = 3;
+
+#[derive(Clone, PartialEq, Eq)]
+pub struct Secret(Zeroizing<[u8; 32]>);
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum InvalidSecret {
+    #[error("the secret is empty; make one with `tunhop secret`")]
+    Empty,
+    #[error("this is not a mesh secret, and a password will not do; make one with `tunhop secret`")]
+    Foreign,
+    #[error("the secret is cut short or mistyped; copy all of it again")]
+    Damaged,
+}
+
+impl Secret {
+    pub fn from_random(bytes: [u8; 32]) -> Self {
+        Self(bytes.into())
+    }
+
+    pub fn to_text(&self) -> Zeroizing<String> {
+        let bytes = Zeroizing::new([&self.0[..], &self.check()].concat());
+        format!("{PREFIX}{}", BASE32_NOPAD.encode(&bytes).to_ascii_lowercase()).into()
+    }
+
+    pub fn mesh(&self) -> Mesh {
+        Mesh::new(self.authority().verifying_key(), derive(&*self.0, b"tunhop 1 mesh key"))
+    }
+
+    /// Signs a certificate for `key`.
+    pub fn enroll(&self, key: NodeKey, claims: Claims) -> Identity {
+        let certificate = Arc::new(Certificate::sign(&self.authority(), key.public(), claims));
+        Identity { mesh: self.mesh(), key, certificate }
+    }
+
+    fn authority(&self) -> SigningKey {
+        SigningKey::from_bytes(&derive(&*self.0, b"tunhop 1 authority"))
+    }
+
+    fn check(&self) -> [u8; CHECK_SIZE] {
+        let digest = derive(&*self.0, b"tunhop 1 check");
+        std::array::from_fn(|index| digest[index])
+    }
+}
+
+impl FromStr for Secret {
+    type Err = InvalidSecret;
+
+    /// Case, white space and quotes do not matter: mail, chat and shells add them.
+    fn from_str(text: &str) -> Result<Self, InvalidSecret> {
+        let is_padding = |c: char| c.is_whitespace() || matches!(c, '"' | '\'' | '\u{feff}' | '\u{200b}');
+        let text = Zeroizing::new(text.replace(is_padding, "").to_ascii_uppercase());
+        if text.is_empty() {
+            return Err(InvalidSecret::Empty);
+        }
+        let encoded = text.strip_prefix(&PREFIX.to_ascii_uppercase()).ok_or(InvalidSecret::Foreign)?;
+        let bytes = Zeroizing::new(BASE32_NOPAD.decode(encoded.as_bytes()).map_err(|_| InvalidSecret::Damaged)?);
+        let (seed, check) = bytes.split_first_chunk().ok_or(InvalidSecret::Damaged)?;
+        Some(Self::from_random(*seed)).filter(|secret| secret.check() == check).ok_or(InvalidSecret::Damaged)
+    }
+}
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter.write_str("Secret")
+    }
+}
+
+/// Hides the secrets in a message that quotes what a user typed in the wrong place.
+pub fn redact(text: &str) -> String {
+    let mut pieces = text.split(PREFIX);
+    let start = pieces.next().unwrap_or_default().to_owned();
+    pieces.fold(start, |shown, piece| shown + "<secret>" + piece.trim_start_matches(|c: char| c.is_ascii_alphanumeric()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::secret;
+
+    #[test]
+    fn a_secret_survives_padding_and_wrapping_but_not_a_typo() {
+        let text = secret().to_text();
+        let wrapped = format!(" \"{}\r\n  {}\"\n", &text[..30], text[30..].to_uppercase());
+        assert_eq!(wrapped.parse(), Ok(secret()));
+        assert_eq!(text.replacen('c', "d", 1).parse::<Secret>(), Err(InvalidSecret::Damaged));
+        assert_eq!(text[..56].parse::<Secret>(), Err(InvalidSecret::Damaged));
+        assert_eq!("correct horse".parse::<Secret>(), Err(InvalidSecret::Foreign));
+    }
+
+    #[test]
+    fn messages_never_show_a_secret() {
+        let text = secret().to_text();
+        assert_eq!(redact(&format!("cannot read /a/{0}: {0}.", *text)), "cannot read /a/<secret>: <secret>.");
+    }
+}
