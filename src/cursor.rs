@@ -47,7 +47,10 @@ impl<'a> Cursor<'a> {
     }
 
     /// Reads items until nothing is left.
-    pub fn repeat<T>(&mut self, mut item: impl FnMut(&mut Self) -> Result<T, Malformed>) -> Result<Vec<T>, Malformed> {
+    pub fn repeat<T>(
+        &mut self,
+        mut item: impl FnMut(&mut Self) -> Result<T, Malformed>,
+    ) -> Result<Vec<T>, Malformed> {
         let mut items = Vec::new();
         while !self.is_empty() {
             items.push(item(self)?);

@@ -2,10 +2,15 @@
 //!
 //! The product is the `tunhop` command. docs/architecture.md is the map of this crate.
 
+mod agent;
+mod cli;
+mod config;
 mod cursor;
 mod forward;
+mod lab;
 mod node;
 mod olsr;
+mod os;
 mod overlay;
 #[cfg(test)]
 mod sim;
@@ -13,3 +18,5 @@ mod sim;
 mod testing;
 mod time;
 mod trust;
+
+pub use cli::main;

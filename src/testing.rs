@@ -13,7 +13,8 @@ use crate::trust::{Claims, Identity, NodeKey, Secret};
 
 /// Reference data from beside the checkout. Without it a test skips, which in CI is a failure.
 pub fn shared_file(name: &str) -> Option<String> {
-    let text = std::fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join("../shared").join(name)).ok();
+    let text =
+        std::fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join("../shared").join(name)).ok();
     if text.is_none() {
         assert!(std::env::var_os("CI").is_none(), "../shared/{name} is missing");
         // Not eprintln, which the test runner hides when a test passes.
@@ -36,7 +37,8 @@ pub fn host(number: usize) -> IpAddr {
 
 /// A message that is valid for 6 s.
 pub fn message(kind: Kind, originator: IpAddr, body: &[u8]) -> Message {
-    let template = Packet::parse(crate::olsr::wire::Family::V4, &[0, 16, 0, 0, 0, 0, 0, 12, 0, 0, 0, 0, 255, 0, 0, 1]);
+    let template =
+        Packet::parse(crate::olsr::wire::Family::V4, &[0, 16, 0, 0, 0, 0, 0, 12, 0, 0, 0, 0, 255, 0, 0, 1]);
     let validity = Validity::at_least(Duration::from_secs(6));
     Message { kind, validity, originator, body: body.into(), ..template.unwrap().messages.remove(0) }
 }

@@ -60,7 +60,8 @@ mod tests {
     #[test]
     fn a_rate_limit_allows_its_burst_and_then_its_rate() {
         let mut limit = RateLimit::new(Duration::from_millis(10), 5);
-        let mut allowed_at = |ms| (0..100).filter(|_| limit.allow(Time::ZERO + Duration::from_millis(ms))).count();
+        let mut allowed_at =
+            |ms| (0..100).filter(|_| limit.allow(Time::ZERO + Duration::from_millis(ms))).count();
         assert_eq!([allowed_at(0), allowed_at(20), allowed_at(10_000)], [5, 2, 5]);
     }
 }

@@ -83,7 +83,14 @@ impl Batch {
     }
 
     /// Adds the datagram that `write` makes, unless that fails. `size` is at most `MAX_RUN_BYTES`.
-    pub fn add<E>(&mut self, endpoint: &Endpoint, ecn: Ecn, size: usize, sink: &mut impl Sink, write: impl FnOnce(&mut [u8]) -> Result<(), E>) -> Result<(), E> {
+    pub fn add<E>(
+        &mut self,
+        endpoint: &Endpoint,
+        ecn: Ecn,
+        size: usize,
+        sink: &mut impl Sink,
+        write: impl FnOnce(&mut [u8]) -> Result<(), E>,
+    ) -> Result<(), E> {
         self.make_room(size, sink);
         let datagram = self.filled..self.filled + size;
         write(&mut self.buffer[datagram.clone()])?;

@@ -35,7 +35,8 @@ impl AddressBook {
 
     /// No announced prefix covers these, whether or not a member has them yet.
     pub fn is_in_mesh(&self, address: IpAddr) -> bool {
-        self.own.claims.addresses.iter().any(|subnet| subnet.contains(address)) || self.members.contains_key(&address)
+        self.own.claims.addresses.iter().any(|subnet| subnet.contains(address))
+            || self.members.contains_key(&address)
     }
 
     /// The member that has `address`, or the gateway to it.
@@ -49,7 +50,9 @@ impl AddressBook {
         // What we announce ourselves is next door. Sending it to another gateway could loop.
         let served = self.served.longest(address).map(|(length, ())| length);
         match self.remote.longest(address) {
-            Some((length, gateways)) if served < Some(length) && !self.is_in_mesh(address) => Ok(gateways.chosen),
+            Some((length, gateways)) if served < Some(length) && !self.is_in_mesh(address) => {
+                Ok(gateways.chosen)
+            }
             _ => Err(DropReason::NoRoute),
         }
     }
@@ -57,19 +60,27 @@ impl AddressBook {
     /// Whether a packet from `sender` may reach this host.
     pub fn admit(&self, sender: &Certificate, source: IpAddr, destination: IpAddr) -> Result<(), DropReason> {
         let is_its_own = sender.addresses().any(|address| address == source);
-        if !is_its_own && (self.is_in_mesh(source) || !self.remote.any(source, |gateways| gateways.all.contains(&sender.id))) {
+        if !is_its_own
+            && (self.is_in_mesh(source)
+                || !self.remote.any(source, |gateways| gateways.all.contains(&sender.id)))
+        {
             return Err(DropReason::SpoofedSource);
         }
-        if !self.is_own(destination) && (self.is_in_mesh(destination) || self.served.longest(destination).is_none()) {
+        if !self.is_own(destination)
+            && (self.is_in_mesh(destination) || self.served.longest(destination).is_none())
+        {
             return Err(DropReason::NotServed);
         }
         Ok(())
     }
 
     fn is_unicast(&self, address: IpAddr) -> bool {
-        let is_subnet_broadcast = || self.own.claims.addresses.iter().any(|subnet| subnet.broadcast() == address);
+        let is_subnet_broadcast =
+            || self.own.claims.addresses.iter().any(|subnet| subnet.broadcast() == address);
         match address {
-            IpAddr::V4(address) => !address.is_multicast() && !address.is_broadcast() && !is_subnet_broadcast(),
+            IpAddr::V4(address) => {
+                !address.is_multicast() && !address.is_broadcast() && !is_subnet_broadcast()
+            }
             IpAddr::V6(address) => !address.is_multicast(),
         }
     }

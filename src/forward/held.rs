@@ -28,14 +28,28 @@ pub struct Held {
 
 impl Held {
     /// Returns whether the packet is the first to wait for `destination`.
-    pub fn push(&mut self, now: Time, destination: NodeId, offload: Offload, packet: &[u8]) -> Result<bool, DropReason> {
+    pub fn push(
+        &mut self,
+        now: Time,
+        destination: NodeId,
+        offload: Offload,
+        packet: &[u8],
+    ) -> Result<bool, DropReason> {
         let bytes: usize = self.queue.iter().map(|waiting| waiting.packet.len()).sum();
         let ahead = self.queue.iter().filter(|waiting| waiting.destination == destination).count();
         // One dead destination gets only half, so that it cannot shut out the others.
-        if self.queue.len() >= MAX_PACKETS || ahead >= MAX_PACKETS / 2 || (ahead > 0 && bytes + packet.len() > MAX_BYTES) {
+        if self.queue.len() >= MAX_PACKETS
+            || ahead >= MAX_PACKETS / 2
+            || (ahead > 0 && bytes + packet.len() > MAX_BYTES)
+        {
             return Err(DropReason::QueueFull);
         }
-        self.queue.push_back(Waiting { destination, offload, packet: packet.to_vec(), until: now + PATIENCE });
+        self.queue.push_back(Waiting {
+            destination,
+            offload,
+            packet: packet.to_vec(),
+            until: now + PATIENCE,
+        });
         Ok(ahead == 0)
     }
 

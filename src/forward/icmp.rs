@@ -29,7 +29,10 @@ pub enum Problem {
 /// It comes from the packet's destination: the mesh has no router address of its own, and Linux
 /// drops a packet that arrives from one of the host's.
 pub fn error(problem: Problem, header: &IpHeader, packet: &[u8]) -> Option<Vec<u8>> {
-    if header.source.is_unspecified() || header.source.is_multicast() || is_error_or_later_fragment(header, packet) {
+    if header.source.is_unspecified()
+        || header.source.is_multicast()
+        || is_error_or_later_fragment(header, packet)
+    {
         return None;
     }
     let mut error = Vec::new();
@@ -39,7 +42,8 @@ pub fn error(problem: Problem, header: &IpHeader, packet: &[u8]) -> Option<Vec<u
                 Problem::Unreachable => DestUnreachableHeader::Host,
                 Problem::TooBig => DestUnreachableHeader::FragmentationNeeded { next_hop_mtu: MTU as u16 },
             };
-            let builder = PacketBuilder::ipv4(from.octets(), to.octets(), HOP_LIMIT).icmpv4(Icmpv4Type::DestinationUnreachable(reason));
+            let builder = PacketBuilder::ipv4(from.octets(), to.octets(), HOP_LIMIT)
+                .icmpv4(Icmpv4Type::DestinationUnreachable(reason));
             builder.write(&mut error, &packet[..packet.len().min(QUOTE_V4)]).ok()?;
         }
         (IpAddr::V6(from), IpAddr::V6(to)) => {

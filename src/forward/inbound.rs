@@ -12,7 +12,15 @@ const MAX_CONTROL_FRAME: usize = 2048;
 
 impl Forwarder {
     /// Takes the datagrams that lie `stride` apart in `buffer`.
-    pub fn inbound(&mut self, table: &Table, from: Endpoint, ecn: Ecn, buffer: &mut [u8], stride: usize, sink: &mut impl Sink) {
+    pub fn inbound(
+        &mut self,
+        table: &Table,
+        from: Endpoint,
+        ecn: Ecn,
+        buffer: &mut [u8],
+        stride: usize,
+        sink: &mut impl Sink,
+    ) {
         if buffer.is_empty() {
             self.counters.count(DropReason::Malformed);
         }
@@ -31,7 +39,14 @@ impl Forwarder {
     }
 
     /// Returns the next hop of a datagram that is to be passed on.
-    fn receive<'t>(&mut self, table: &'t Table, from: Endpoint, ecn: Ecn, datagram: &mut [u8], sink: &mut impl Sink) -> Result<Option<&'t Endpoint>, DropReason> {
+    fn receive<'t>(
+        &mut self,
+        table: &'t Table,
+        from: Endpoint,
+        ecn: Ecn,
+        datagram: &mut [u8],
+        sink: &mut impl Sink,
+    ) -> Result<Option<&'t Endpoint>, DropReason> {
         let kind = Kind::of(datagram)?;
         if !matches!(kind, Kind::RelayedPacket | Kind::RelayedControl) {
             return self.accept(table, Via::Direct(from), ecn, datagram, sink).map(|()| None);
@@ -52,7 +67,14 @@ impl Forwarder {
     }
 
     /// Takes a frame that is meant for this node.
-    fn accept(&mut self, table: &Table, via: Via, ecn: Ecn, frame: &mut [u8], sink: &mut impl Sink) -> Result<(), DropReason> {
+    fn accept(
+        &mut self,
+        table: &Table,
+        via: Via,
+        ecn: Ecn,
+        frame: &mut [u8],
+        sink: &mut impl Sink,
+    ) -> Result<(), DropReason> {
         match Kind::of(frame)? {
             kind @ (Kind::Packet | Kind::UnsummedPacket) => {
                 let session = session(table, frame)?;
@@ -64,7 +86,11 @@ impl Forwarder {
             }
             Kind::Control if frame.len() <= MAX_CONTROL_FRAME => {
                 let session = session(table, frame)?;
-                sink.report(Report::Control { payload: session.open(frame)?.to_vec(), session: session.clone(), via });
+                sink.report(Report::Control {
+                    payload: session.open(frame)?.to_vec(),
+                    session: session.clone(),
+                    via,
+                });
             }
             Kind::Knock | Kind::Cookie | Kind::Initiation | Kind::Response | Kind::Finish => {
                 self.gate.admit(frame)?;

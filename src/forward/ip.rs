@@ -125,7 +125,11 @@ impl IpHeader {
 /// Corrects the pseudo-header's sum in `segment`, and UDP's length, after its size has changed.
 pub fn resize_transport(transport: Transport, segment: &mut [u8], old_size: usize) {
     let (offset, size) = (transport.checksum_offset(), segment.len() as u16);
-    checksum::write(segment, offset, checksum::replace_word(checksum::read(segment, offset), old_size as u16, size));
+    checksum::write(
+        segment,
+        offset,
+        checksum::replace_word(checksum::read(segment, offset), old_size as u16, size),
+    );
     if transport == Transport::Udp {
         checksum::write(segment, 4, size);
     }

@@ -23,27 +23,37 @@ struct Flow {
 }
 
 fn flows() -> impl Strategy<Value = Flow> {
-    let numbers = (0..2u16, prop_oneof![Just(65530), any::<u16>()], prop_oneof![Just(u32::MAX - 999), any::<u32>()], 0..=10usize);
+    let numbers = (
+        0..2u16,
+        prop_oneof![Just(65530), any::<u16>()],
+        prop_oneof![Just(u32::MAX - 999), any::<u32>()],
+        0..=10usize,
+    );
     let flags = [0.2, 0.5, 0.2, 0.2].map(proptest::bool::weighted);
     let sizes = (prop_oneof![1..8usize, 1..1300usize], 0..48usize, any::<usize>());
-    (any::<[bool; 2]>(), numbers, flags, sizes).prop_map(|([is_v6, is_tcp], (port, id, sequence, option_words), flags, (size, whole, odd))| Flow {
-        is_v6,
-        transport: if is_tcp { Transport::Tcp } else { Transport::Udp },
-        port,
-        id,
-        sequence,
-        option_words,
-        flags,
-        segment_size: size,
-        payload: (0..size * whole + 1 + odd % size).map(|index| (index * 31 + odd % 251) as u8).collect(),
-    })
+    (any::<[bool; 2]>(), numbers, flags, sizes).prop_map(
+        |([is_v6, is_tcp], (port, id, sequence, option_words), flags, (size, whole, odd))| Flow {
+            is_v6,
+            transport: if is_tcp { Transport::Tcp } else { Transport::Udp },
+            port,
+            id,
+            sequence,
+            option_words,
+            flags,
+            segment_size: size,
+            payload: (0..size * whole + 1 + odd % size).map(|index| (index * 31 + odd % 251) as u8).collect(),
+        },
+    )
 }
 
 impl Flow {
     /// Segment `index` of `count`, with every checksum calculated by etherparse.
     fn build(&self, index: usize, count: usize, payload: &[u8]) -> Vec<u8> {
         let ip = if self.is_v6 {
-            IpHeaders::Ipv6(Ipv6Header { source: [1; 16], destination: [2; 16], hop_limit: 9, ..Default::default() }, Default::default())
+            IpHeaders::Ipv6(
+                Ipv6Header { source: [1; 16], destination: [2; 16], hop_limit: 9, ..Default::default() },
+                Default::default(),
+            )
         } else {
             let header = Ipv4Header::new(0, 9, IpNumber::TCP, [10, 0, 0, 1], [10, 0, 0, 2]).unwrap();
             let identification = self.id.wrapping_add(index as u16);
@@ -54,9 +64,15 @@ impl Flow {
             PacketBuilder::ip(ip).udp(self.port, 80).write(&mut packet, payload).unwrap();
             return packet;
         }
-        let mut tcp = TcpHeader::new(self.port, 80, self.sequence.wrapping_add((index * self.segment_size) as u32), 500);
+        let mut tcp = TcpHeader::new(
+            self.port,
+            80,
+            self.sequence.wrapping_add((index * self.segment_size) as u32),
+            500,
+        );
         let ([fin, psh, ece, cwr], is_last) = (self.flags, index + 1 == count);
-        (tcp.ack, tcp.fin, tcp.psh, tcp.ece, tcp.cwr) = (true, fin && is_last, psh && is_last, ece, cwr && index == 0);
+        (tcp.ack, tcp.fin, tcp.psh, tcp.ece, tcp.cwr) =
+            (true, fin && is_last, psh && is_last, ece, cwr && index == 0);
         tcp.set_options_raw(&vec![1; self.option_words * 4]).unwrap();
         PacketBuilder::ip(ip).tcp_header(tcp).write(&mut packet, payload).unwrap();
         packet
@@ -104,7 +120,8 @@ impl Sink for Host {
     fn deliver(&mut self, offload: Offload, packet: &[u8]) {
         self.writes += 1;
         assert_eq!(Offload::parse(&offload.emit(packet)), Ok(offload));
-        for_each_plain_packet(offload, packet, &mut Vec::new(), |plain| self.packets.push(plain.to_vec())).unwrap();
+        for_each_plain_packet(offload, packet, &mut Vec::new(), |plain| self.packets.push(plain.to_vec()))
+            .unwrap();
     }
 
     fn transmit(&mut self, _: &[u8], _: &[Run]) {

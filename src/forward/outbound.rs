@@ -10,7 +10,14 @@ use crate::overlay::frame::{HEADER_SIZE, Kind, OVERHEAD, RELAY_OVERHEAD};
 use crate::time::Time;
 
 impl Forwarder {
-    pub fn outbound(&mut self, now: Time, table: &Table, offload: Offload, packet: &[u8], sink: &mut impl Sink) {
+    pub fn outbound(
+        &mut self,
+        now: Time,
+        table: &Table,
+        offload: Offload,
+        packet: &[u8],
+        sink: &mut impl Sink,
+    ) {
         if let Err(reason) = self.send(now, table, offload, packet, sink) {
             self.refuse(now, reason, packet, sink);
         }
@@ -19,7 +26,9 @@ impl Forwarder {
     /// Sends the waiting packets whose keys `table` has. Call it before anything else that uses
     /// a table, so that later packets do not overtake them.
     pub fn release_held(&mut self, now: Time, table: &Table, sink: &mut impl Sink) {
-        if std::mem::replace(&mut self.held.tried, table.generation) == table.generation && now < self.held.deadline() {
+        if std::mem::replace(&mut self.held.tried, table.generation) == table.generation
+            && now < self.held.deadline()
+        {
             return;
         }
         for waiting in std::mem::take(&mut self.held.queue) {
@@ -38,13 +47,21 @@ impl Forwarder {
         self.held.deadline()
     }
 
-    fn send(&mut self, now: Time, table: &Table, offload: Offload, packet: &[u8], sink: &mut impl Sink) -> Result<(), DropReason> {
+    fn send(
+        &mut self,
+        now: Time,
+        table: &Table,
+        offload: Offload,
+        packet: &[u8],
+        sink: &mut impl Sink,
+    ) -> Result<(), DropReason> {
         let segments = Segments::new(offload, packet)?;
         let destination = table.book.destination(segments.header.destination)?;
         let path = table.path(destination)?;
         let wrapping = if path.is_direct() { 0 } else { RELAY_OVERHEAD };
         // A packet that may be fragmented goes whole, and the underlay fragments its frame.
-        let limit = if segments.header.may_fragment { MAX_RUN_BYTES - OVERHEAD - RELAY_OVERHEAD } else { MTU };
+        let limit =
+            if segments.header.may_fragment { MAX_RUN_BYTES - OVERHEAD - RELAY_OVERHEAD } else { MTU };
         if segments.size(0) > limit {
             return Err(DropReason::TooBig);
         }
@@ -60,12 +77,22 @@ impl Forwarder {
         self.batch.make_room(count * (wrapping + OVERHEAD + segments.size(0)), sink);
         for index in 0..count {
             let size = segments.size(index);
-            self.batch.add(&path.endpoint, segments.header.ecn, wrapping + OVERHEAD + size, sink, |datagram| {
-                let frame = &mut datagram[wrapping..];
-                segments.write(index, &mut frame[HEADER_SIZE..][..size], kind == Kind::Packet);
-                session.seal(kind, frame)?;
-                if path.is_direct() { Ok(()) } else { path.seal_waybill(Kind::RelayedPacket, waybill, datagram) }
-            })?;
+            self.batch.add(
+                &path.endpoint,
+                segments.header.ecn,
+                wrapping + OVERHEAD + size,
+                sink,
+                |datagram| {
+                    let frame = &mut datagram[wrapping..];
+                    segments.write(index, &mut frame[HEADER_SIZE..][..size], kind == Kind::Packet);
+                    session.seal(kind, frame)?;
+                    if path.is_direct() {
+                        Ok(())
+                    } else {
+                        path.seal_waybill(Kind::RelayedPacket, waybill, datagram)
+                    }
+                },
+            )?;
         }
         Ok(())
     }

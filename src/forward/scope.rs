@@ -31,10 +31,14 @@ const RESTRICTED_V6: [(Ipv6Addr, u8); 5] = [
 fn shortest_opening(address: IpAddr) -> u8 {
     let length = match address {
         IpAddr::V4(address) => (RESTRICTED_V4.iter())
-            .find(|(range, length)| (range.to_bits() ^ address.to_bits()).leading_zeros() >= u32::from(*length))
+            .find(|(range, length)| {
+                (range.to_bits() ^ address.to_bits()).leading_zeros() >= u32::from(*length)
+            })
             .map(|&(_, length)| length),
         IpAddr::V6(address) => (RESTRICTED_V6.iter())
-            .find(|(range, length)| (range.to_bits() ^ address.to_bits()).leading_zeros() >= u32::from(*length))
+            .find(|(range, length)| {
+                (range.to_bits() ^ address.to_bits()).leading_zeros() >= u32::from(*length)
+            })
             .map(|&(_, length)| length),
     };
     length.unwrap_or(0)
@@ -69,8 +73,12 @@ impl<T> Scope<T> {
     /// The length and value of the longest prefix that opens `address`.
     pub fn longest(&self, address: IpAddr) -> Option<(u8, &T)> {
         let found = match address {
-            IpAddr::V4(address) => self.v4.get_lpm(&address.into()).map(|(network, value)| (network.prefix(), value)),
-            IpAddr::V6(address) => self.v6.get_lpm(&address.into()).map(|(network, value)| (network.prefix(), value)),
+            IpAddr::V4(address) => {
+                self.v4.get_lpm(&address.into()).map(|(network, value)| (network.prefix(), value))
+            }
+            IpAddr::V6(address) => {
+                self.v6.get_lpm(&address.into()).map(|(network, value)| (network.prefix(), value))
+            }
         };
         found.filter(|&(length, _)| length >= shortest_opening(address))
     }
@@ -79,8 +87,14 @@ impl<T> Scope<T> {
     pub fn any(&self, address: IpAddr, test: impl Fn(&T) -> bool) -> bool {
         let shortest = shortest_opening(address);
         match address {
-            IpAddr::V4(address) => self.v4.cover(&address.into()).any(|(network, value)| network.prefix() >= shortest && test(value)),
-            IpAddr::V6(address) => self.v6.cover(&address.into()).any(|(network, value)| network.prefix() >= shortest && test(value)),
+            IpAddr::V4(address) => self
+                .v4
+                .cover(&address.into())
+                .any(|(network, value)| network.prefix() >= shortest && test(value)),
+            IpAddr::V6(address) => self
+                .v6
+                .cover(&address.into())
+                .any(|(network, value)| network.prefix() >= shortest && test(value)),
         }
     }
 }
@@ -104,14 +118,19 @@ mod tests {
                       224.0.0.1 255.255.255.255 :: ::1 ::ffff:127.0.0.1 64:ff9b::10.0.0.1 fc00::1 fd12::1 fe80::1 ff02::1";
         for defaults in [&["0.0.0.0/0", "::/0"][..], &["0.0.0.0/1", "128.0.0.0/1", "::/1", "8000::/1"]] {
             assert!(closed.split_whitespace().all(|address| !opens(defaults, address)));
-            assert!(["192.0.2.1", "100.128.0.0", "172.32.0.0", "2001:db8::1"].iter().all(|address| opens(defaults, address)));
+            assert!(
+                ["192.0.2.1", "100.128.0.0", "172.32.0.0", "2001:db8::1"]
+                    .iter()
+                    .all(|address| opens(defaults, address))
+            );
         }
     }
 
     #[test]
     fn a_private_prefix_opens_itself_and_no_more() {
         let prefixes = ["0.0.0.0/0", "192.168.1.0/24", "fd12::/64"];
-        let opened = ["192.168.1.7", "192.168.2.7", "fd12::1", "fd13::1"].map(|address| opens(&prefixes, address));
+        let opened =
+            ["192.168.1.7", "192.168.2.7", "fd12::1", "fd13::1"].map(|address| opens(&prefixes, address));
         assert_eq!(opened, [true, false, true, false]);
     }
 

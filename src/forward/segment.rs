@@ -19,16 +19,20 @@ pub struct Segments<'a> {
 impl<'a> Segments<'a> {
     pub fn new(offload: Offload, packet: &'a [u8]) -> Result<Self, DropReason> {
         let header = IpHeader::parse(packet)?;
-        let mut segments = Self { packet, header, checksum: None, cut: None, headers_size: 0, payload_size: packet.len() };
+        let mut segments =
+            Self { packet, header, checksum: None, cut: None, headers_size: 0, payload_size: packet.len() };
         match offload {
             Offload::None => {}
-            Offload::Checksum { start, offset } if start + offset + 2 <= packet.len() => segments.checksum = Some((start, offset)),
+            Offload::Checksum { start, offset } if start + offset + 2 <= packet.len() => {
+                segments.checksum = Some((start, offset))
+            }
             Offload::Segments { transport, start, size } if size > 0 && start >= header.size => {
                 let transport_size = packet.get(start..).and_then(|segment| transport.header_size(segment));
                 let headers_size = start + transport_size.ok_or(DropReason::Malformed)?;
                 segments.checksum = Some((start, transport.checksum_offset()));
                 if packet.len() > headers_size + size {
-                    (segments.cut, segments.headers_size, segments.payload_size) = (Some(transport), headers_size, size);
+                    (segments.cut, segments.headers_size, segments.payload_size) =
+                        (Some(transport), headers_size, size);
                 }
             }
             _ => return Err(DropReason::Malformed),
@@ -47,15 +51,20 @@ impl<'a> Segments<'a> {
 
     /// Whether a receiver could tell from the packet alone which checksum is unfinished.
     pub fn can_stay_unsummed(&self) -> bool {
-        let implied = self.header.transport().filter(|transport| transport.header_size(&self.packet[self.header.size..]).is_some());
-        self.checksum.is_some() && self.checksum == implied.map(|transport| (self.header.size, transport.checksum_offset()))
+        let implied = self
+            .header
+            .transport()
+            .filter(|transport| transport.header_size(&self.packet[self.header.size..]).is_some());
+        self.checksum.is_some()
+            && self.checksum == implied.map(|transport| (self.header.size, transport.checksum_offset()))
     }
 
     /// Writes segment `index` to `out`, which has its `size`.
     pub fn write(&self, index: usize, out: &mut [u8], finish_checksum: bool) {
         let (headers, payload) = out.split_at_mut(self.headers_size);
         headers.copy_from_slice(&self.packet[..self.headers_size]);
-        payload.copy_from_slice(&self.packet[self.headers_size + index * self.payload_size..][..payload.len()]);
+        payload
+            .copy_from_slice(&self.packet[self.headers_size + index * self.payload_size..][..payload.len()]);
         let Some((start, offset)) = self.checksum else { return };
         if let Some(transport) = self.cut {
             if self.header.source.is_ipv4() {
@@ -68,7 +77,8 @@ impl<'a> Segments<'a> {
             if transport == Transport::Tcp {
                 let sequence = ip::tcp_sequence(segment).wrapping_add((index * self.payload_size) as u32);
                 segment[4..8].copy_from_slice(&sequence.to_be_bytes());
-                segment[TCP_FLAGS] &= !(if index > 0 { TCP_CWR } else { 0 } | if is_last { 0 } else { TCP_FIN | TCP_PSH });
+                segment[TCP_FLAGS] &=
+                    !(if index > 0 { TCP_CWR } else { 0 } | if is_last { 0 } else { TCP_FIN | TCP_PSH });
             }
         }
         if finish_checksum {
@@ -78,7 +88,12 @@ impl<'a> Segments<'a> {
 }
 
 /// For a device without offload: each finished packet, built in `scratch` where it must be.
-pub fn for_each_plain_packet(offload: Offload, packet: &[u8], scratch: &mut Vec<u8>, mut each: impl FnMut(&[u8])) -> Result<(), DropReason> {
+pub fn for_each_plain_packet(
+    offload: Offload,
+    packet: &[u8],
+    scratch: &mut Vec<u8>,
+    mut each: impl FnMut(&[u8]),
+) -> Result<(), DropReason> {
     if offload == Offload::None {
         each(packet);
         return Ok(());

@@ -37,7 +37,8 @@ impl Table {
 
     /// The waybill of a frame that starts here.
     pub fn waybill(&self, destination: NodeId, path: &Path) -> Waybill {
-        let hops_left = u8::try_from(path.hops.saturating_mul(2).saturating_add(SPARE_HOPS)).unwrap_or(u8::MAX);
+        let hops_left =
+            u8::try_from(path.hops.saturating_mul(2).saturating_add(SPARE_HOPS)).unwrap_or(u8::MAX);
         Waybill { source: self.book.own.id, destination, hops_left }
     }
 

@@ -23,7 +23,8 @@ impl Member {
     fn parse(mesh: &Mesh, originator: NodeId, note: &[u8]) -> Result<Self, Malformed> {
         let mut input = Cursor(note);
         let (boot, length) = (BootId(input.array()?), input.u16()?);
-        let certificate = mesh.verify(input.bytes(length.into())?).ok().filter(|certificate| certificate.id == originator);
+        let certificate =
+            mesh.verify(input.bytes(length.into())?).ok().filter(|certificate| certificate.id == originator);
         Ok(Self { certificate: Arc::new(certificate.ok_or(Malformed)?), boot })
     }
 }
@@ -38,7 +39,9 @@ impl Directory {
     /// Catches up with the router's notes, and calls `on_new` for each valid one that changed.
     pub fn update(&mut self, mesh: &Mesh, router: &Router, mut on_new: impl FnMut(&Member)) {
         let mut before = std::mem::take(&mut self.notes);
-        for (id, note) in router.notes().filter_map(|(originator, note)| Some((NodeId::from_address(originator)?, note))) {
+        for (id, note) in
+            router.notes().filter_map(|(originator, note)| Some((NodeId::from_address(originator)?, note)))
+        {
             let entry = before.remove(&id).filter(|(known, _)| known == note).unwrap_or_else(|| {
                 let member = Member::parse(mesh, id, note).ok();
                 member.iter().for_each(&mut on_new);

@@ -57,7 +57,10 @@ impl GatewayChoice {
 
     /// Takes each prefix with its gateways, nearest first. The nearest is chosen (RFC 3626 section
     /// 12.6) and then kept for as long as it is on offer, because a move breaks NATed connections.
-    pub fn choose<'a>(&mut self, offers: impl Iterator<Item = (IpNetwork, Vec<&'a Certificate>)>) -> Scope<Gateways> {
+    pub fn choose<'a>(
+        &mut self,
+        offers: impl Iterator<Item = (IpNetwork, Vec<&'a Certificate>)>,
+    ) -> Scope<Gateways> {
         let before = std::mem::take(&mut self.chosen);
         let choose = |(network, gateways): (IpNetwork, Vec<&Certificate>)| {
             let accepted = gateways.into_iter().filter(|gateway| self.policy.accepts(network, gateway));

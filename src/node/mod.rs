@@ -33,10 +33,14 @@ pub struct Settings {
 
 pub enum Event {
     LinkUp(Arc<Certificate>, SocketAddr),
-    LinkDown(Arc<Certificate>),
+    LinkDown(Arc<Certificate>, overlay::Loss),
     AddressClash(Arc<Certificate>),
     /// A packet sent or received, for whoever is capturing. `to` is absent for a broadcast.
-    Olsr { from: IpAddr, to: Option<IpAddr>, packet: Vec<u8> },
+    Olsr {
+        from: IpAddr,
+        to: Option<IpAddr>,
+        packet: Vec<u8>,
+    },
 }
 
 pub struct Node {
@@ -58,10 +62,17 @@ pub struct Node {
 }
 
 impl Node {
-    pub fn new(now: Time, identity: Identity, settings: Settings, seed: [u8; 32], counters: Arc<Counters>) -> Self {
+    pub fn new(
+        now: Time,
+        identity: Identity,
+        settings: Settings,
+        seed: [u8; 32],
+        counters: Arc<Counters>,
+    ) -> Self {
         let mut entropy = Entropy::new(seed);
         let own = identity.certificate.clone();
-        let mut router = Router::new(now, own.id.address(), &[], settings.routing, u64::from_be_bytes(entropy.array()));
+        let mut router =
+            Router::new(now, own.id.address(), &[], settings.routing, u64::from_be_bytes(entropy.array()));
         let overlay = Overlay::new(identity.clone(), settings.overlay, entropy, counters.clone());
         router.set_note(now, directory::note(overlay.boot(), &own));
         let book = Arc::new(AddressBook::new(own));
@@ -75,7 +86,12 @@ impl Node {
             announced: Vec::new(),
             routes: Routes::default(),
             stale: Stale::default(),
-            table: Arc::new(Table { generation: 0, book, sessions: Default::default(), paths: Default::default() }),
+            table: Arc::new(Table {
+                generation: 0,
+                book,
+                sessions: Default::default(),
+                paths: Default::default(),
+            }),
             published: 0,
             refusals_counted: 0,
             events: VecDeque::new(),
@@ -105,7 +121,9 @@ impl Node {
     pub fn handle_report(&mut self, now: Time, report: Report) {
         let outcome = match report {
             Report::Handshake { via, frame } => self.overlay.handle_handshake(now, via, &frame),
-            Report::Control { session, via, payload } => self.overlay.handle_control(now, &session, via, &payload),
+            Report::Control { session, via, payload } => {
+                self.overlay.handle_control(now, &session, via, &payload)
+            }
             Report::KeysNeeded(id) => {
                 self.overlay.request_keys(now, id);
                 Ok(())
@@ -140,7 +158,8 @@ impl Node {
 
     /// A new table. Put it to use before sending what `poll_transmit` gives, whose answers need it.
     pub fn poll_table(&mut self) -> Option<Arc<Table>> {
-        (std::mem::replace(&mut self.published, self.table.generation) != self.published).then(|| self.table.clone())
+        (std::mem::replace(&mut self.published, self.table.generation) != self.published)
+            .then(|| self.table.clone())
     }
 
     pub fn poll_transmit(&mut self) -> Option<(Endpoint, Vec<u8>)> {
@@ -173,9 +192,9 @@ impl Node {
                     self.router.handle_link_up(now, own, peer.id.address());
                     Event::LinkUp(peer, remote)
                 }
-                overlay::Event::LinkDown(peer) => {
+                overlay::Event::LinkDown(peer, loss) => {
                     self.router.handle_link_down(now, own, peer.id.address());
-                    Event::LinkDown(peer)
+                    Event::LinkDown(peer, loss)
                 }
                 overlay::Event::Olsr(peer, packet) => {
                     let outcome = self.router.handle_packet(now, own, peer.address(), &packet);
@@ -190,7 +209,8 @@ impl Node {
             self.events.push_back(Event::Olsr { from: own, to, packet });
         }
         let refused = self.router.refused();
-        self.counters.add(DropReason::OverLimit, refused - std::mem::replace(&mut self.refusals_counted, refused));
+        self.counters
+            .add(DropReason::OverLimit, refused - std::mem::replace(&mut self.refusals_counted, refused));
         self.refresh_table(now);
     }
 }

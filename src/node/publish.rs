@@ -39,8 +39,17 @@ impl Node {
             self.table = Arc::new(Table {
                 generation: self.table.generation + 1,
                 book: book.unwrap_or_else(|| self.table.book.clone()),
-                sessions: self.overlay.sessions().map(|session| (session.terms.local_index, session.clone())).collect(),
-                paths: self.routes.hosts.keys().filter_map(|&address| self.path(NodeId::from_address(address)?)).collect(),
+                sessions: self
+                    .overlay
+                    .sessions()
+                    .map(|session| (session.terms.local_index, session.clone()))
+                    .collect(),
+                paths: self
+                    .routes
+                    .hosts
+                    .keys()
+                    .filter_map(|&address| self.path(NodeId::from_address(address)?))
+                    .collect(),
             });
         }
     }
@@ -60,22 +69,33 @@ impl Node {
     fn recalculate(&mut self, now: Time) -> Option<Arc<AddressBook>> {
         let stale = std::mem::take(&mut self.stale);
         let before = stale.routes.then(|| std::mem::replace(&mut self.routes, self.router.routes()));
-        self.stale.not_before = now + RECALCULATION_GAP + RECALCULATION_GAP_PER_ROUTE * self.routes.hosts.len() as u32;
+        self.stale.not_before =
+            now + RECALCULATION_GAP + RECALCULATION_GAP_PER_ROUTE * self.routes.hosts.len() as u32;
         if stale.directory {
-            self.directory.update(&self.identity.mesh, &self.router, |member| self.overlay.handle_restart(member.certificate.id, member.boot));
+            self.directory.update(&self.identity.mesh, &self.router, |member| {
+                self.overlay.handle_restart(member.certificate.id, member.boot)
+            });
         }
-        (stale.directory || stale.book || before.is_some_and(|before| before != self.routes)).then(|| Arc::new(self.build_book()))
+        (stale.directory || stale.book || before.is_some_and(|before| before != self.routes))
+            .then(|| Arc::new(self.build_book()))
     }
 
     fn build_book(&mut self) -> AddressBook {
-        let certificates: rustc_hash::FxHashMap<_, _> = self.reachable().map(|member| (member.id.address(), member.clone())).collect();
+        let certificates: rustc_hash::FxHashMap<_, _> =
+            self.reachable().map(|member| (member.id.address(), member.clone())).collect();
         let offers = self.router.gateways(&self.routes).into_iter().map(|(network, gateways)| {
-            (network, gateways.iter().filter_map(|gateway| certificates.get(gateway).map(Arc::as_ref)).collect())
+            (
+                network,
+                gateways.iter().filter_map(|gateway| certificates.get(gateway).map(Arc::as_ref)).collect(),
+            )
         });
         AddressBook {
             remote: self.gateways.choose(offers),
             own: self.identity.certificate.clone(),
-            members: self.reachable().flat_map(|member| member.addresses().map(|address| (address, member.id))).collect(),
+            members: self
+                .reachable()
+                .flat_map(|member| member.addresses().map(|address| (address, member.id)))
+                .collect(),
             served: self.announced.iter().map(|&network| (network, ())).collect(),
         }
     }

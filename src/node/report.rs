@@ -94,7 +94,8 @@ impl Node {
     }
 
     pub fn routes(&self) -> Vec<Route> {
-        let members = self.reachable().flat_map(|member| member.addresses().map(|address| (address.into(), member.id)));
+        let members =
+            self.reachable().flat_map(|member| member.addresses().map(|address| (address.into(), member.id)));
         let prefixes = self.gateways.chosen.iter().map(|(&network, &gateway)| (network, gateway));
         let route = |(destination, id): (IpNetwork, NodeId)| {
             let path = self.table.path(id).ok()?;
@@ -114,13 +115,18 @@ impl Node {
 
     pub fn topology(&self) -> Topology {
         let members = || std::iter::once(&self.identity.certificate).chain(self.reachable());
-        let shown: std::collections::BTreeMap<_, _> = members().map(|member| (member.id.address(), member.shown_address())).collect();
+        let shown: std::collections::BTreeMap<_, _> =
+            members().map(|member| (member.id.address(), member.shown_address())).collect();
         let node = |member: &Certificate| TopologyNode {
             id: member.shown_address(),
             label: member.name().to_string(),
-            local_addresses: member.addresses().filter(|&address| address != member.shown_address()).collect(),
+            local_addresses: member
+                .addresses()
+                .filter(|&address| address != member.shown_address())
+                .collect(),
         };
-        let link = |(a, b)| Some(TopologyLink { source: *shown.get(&a)?, target: *shown.get(&b)?, cost: 1.0 });
+        let link =
+            |(a, b)| Some(TopologyLink { source: *shown.get(&a)?, target: *shown.get(&b)?, cost: 1.0 });
         Topology {
             r#type: "NetworkGraph".into(),
             protocol: "OLSR".into(),

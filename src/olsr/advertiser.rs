@@ -78,7 +78,14 @@ impl Advertiser {
     }
 
     /// Outbids a bulletin in our name that we did not send in this run, or no longer stand by.
-    pub fn handle_own(&mut self, now: Time, kind: Kind, stamp: Stamp, believed_until: Time, is_archived: bool) {
+    pub fn handle_own(
+        &mut self,
+        now: Time,
+        kind: Kind,
+        stamp: Stamp,
+        believed_until: Time,
+        is_archived: bool,
+    ) {
         let ours = self.advertisement(kind);
         if stamp.version > ours.version || (!is_archived && stamp.parts > 0) {
             ours.version = ours.version.max(stamp.version);
@@ -129,7 +136,14 @@ impl Advertiser {
 }
 
 impl Advertisement {
-    fn issue_plain(&mut self, now: Time, kind: Kind, incarnation: u32, outbox: &mut Outbox, due: &mut Vec<Stamped>) {
+    fn issue_plain(
+        &mut self,
+        now: Time,
+        kind: Kind,
+        incarnation: u32,
+        outbox: &mut Outbox,
+        due: &mut Vec<Stamped>,
+    ) {
         // An earlier run with adaptive timers left a bulletin, which would mask our plain messages.
         if self.needs_new_version {
             self.next_version(incarnation);
@@ -144,7 +158,14 @@ impl Advertisement {
         due.extend(self.content.bodies.iter().map(message).collect::<Vec<Stamped>>());
     }
 
-    fn issue_bulletin(&mut self, now: Time, kind: Kind, incarnation: u32, outbox: &mut Outbox, due: &mut Vec<Stamped>) {
+    fn issue_bulletin(
+        &mut self,
+        now: Time,
+        kind: Kind,
+        incarnation: u32,
+        outbox: &mut Outbox,
+        due: &mut Vec<Stamped>,
+    ) {
         if self.needs_new_version {
             self.next_version(incarnation);
             self.interval = self.period.interval;
@@ -154,7 +175,8 @@ impl Advertisement {
         if self.content.is_empty {
             return due.push(self.withdrawal(now, kind, outbox));
         }
-        let hold = self.period.hold.mul_f64(self.interval.div_duration_f64(self.period.interval)) + RENEWAL_MARGIN;
+        let hold =
+            self.period.hold.mul_f64(self.interval.div_duration_f64(self.period.interval)) + RENEWAL_MARGIN;
         self.believed_until = self.believed_until.max(now + hold);
         let parts = self.content.bodies.len() as u16;
         for (part, body) in (0..).zip(&self.content.bodies) {
@@ -173,7 +195,14 @@ impl Advertisement {
         self.stamped(outbox, kind, hold, body, (0, 0))
     }
 
-    fn stamped(&self, outbox: &mut Outbox, kind: Kind, hold: Duration, body: Bytes, (part, parts): (u16, u16)) -> Stamped {
+    fn stamped(
+        &self,
+        outbox: &mut Outbox,
+        kind: Kind,
+        hold: Duration,
+        body: Bytes,
+        (part, parts): (u16, u16),
+    ) -> Stamped {
         outbox.skip_sequence();
         let stamp = Some(Stamp { version: self.version, part, parts, handed_over: false });
         Stamped { stamp, message: outbox.originate(kind, FLOOD_TTL, hold, body) }

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use super::sequence::Sequence;
 use super::settings::HysteresisSettings;
+use super::wire::Sequence;
 use crate::time::Time;
 
 /// A longer jump in packet numbers is a restart, not that many losses.
@@ -34,7 +34,16 @@ pub struct Hysteresis {
 
 impl Hysteresis {
     pub fn new(settings: HysteresisSettings) -> Self {
-        Self { settings, quality: 0.0, last_packet: None, hello_interval: Duration::ZERO, silent_at: Time::NEVER, silences: 0, missing: 0, missing_until: Time::NEVER }
+        Self {
+            settings,
+            quality: 0.0,
+            last_packet: None,
+            hello_interval: Duration::ZERO,
+            silent_at: Time::NEVER,
+            silences: 0,
+            missing: 0,
+            missing_until: Time::NEVER,
+        }
     }
 
     pub fn set_hello_interval(&mut self, interval: Duration) {

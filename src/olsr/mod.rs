@@ -14,13 +14,12 @@ mod outbox;
 mod router;
 mod routes;
 mod schedule;
-mod sequence;
 mod settings;
 mod tuning;
 pub mod wire;
 
 pub use outbox::Transmit;
-pub use router::{Changes, Router};
+pub use router::Router;
 pub use routes::Routes;
 pub use settings::{HysteresisSettings, Period, Settings, TcRedundancy, Timers};
 

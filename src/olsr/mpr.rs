@@ -101,7 +101,10 @@ mod tests {
         let chosen = |candidates: &[Candidate]| Vec::from_iter(select(candidates, 1));
         let wide = || candidate(1, 3, [10, 11]);
         assert_eq!(chosen(&[wide(), candidate(2, 6, [10]), candidate(3, 6, [11])]), [host(2), host(3)]);
-        assert_eq!(chosen(&[wide(), Candidate { degree: 9, ..candidate(2, 3, [10]) }, candidate(3, 3, [11])]), [host(1)]);
+        assert_eq!(
+            chosen(&[wide(), Candidate { degree: 9, ..candidate(2, 3, [10]) }, candidate(3, 3, [11])]),
+            [host(1)]
+        );
         assert_eq!(chosen(&[Candidate { degree: 9, ..wide() }, candidate(2, 3, [10, 11])]), [host(1)]);
     }
 

@@ -63,7 +63,10 @@ impl Neighborhood {
     }
 
     pub fn symmetric(&self) -> impl Iterator<Item = (IpAddr, &Neighbor)> {
-        self.neighbors.iter().filter(|(_, neighbor)| neighbor.is_symmetric()).map(|(&main, neighbor)| (main, neighbor))
+        self.neighbors
+            .iter()
+            .filter(|(_, neighbor)| neighbor.is_symmetric())
+            .map(|(&main, neighbor)| (main, neighbor))
     }
 
     pub fn is_symmetric(&self, main: IpAddr) -> bool {
@@ -80,7 +83,14 @@ impl Neighborhood {
     }
 
     /// Section 6.4.
-    pub fn handle_hello(&mut self, now: Time, link: LinkId, message: &Message, hello: &Hello, aliases: &InterfaceSet) {
+    pub fn handle_hello(
+        &mut self,
+        now: Time,
+        link: LinkId,
+        message: &Message,
+        hello: &Hello,
+        aliases: &InterfaceSet,
+    ) {
         self.links.handle_hello(now, link, message, hello);
         self.update_neighbors(now);
         let neighbor = message.originator;
@@ -137,7 +147,8 @@ impl Neighborhood {
         self.update_neighbors(now);
         let reshaped = std::mem::take(&mut self.neighbors_changed) | self.two_hop.0.take_changed();
         if reshaped {
-            let per_interface = self.interfaces.iter().map(|&local| mpr::select(&self.candidates(local), self.mpr_coverage));
+            let per_interface =
+                self.interfaces.iter().map(|&local| mpr::select(&self.candidates(local), self.mpr_coverage));
             self.mprs = per_interface.flatten().collect();
         }
         Settled {
@@ -148,7 +159,8 @@ impl Neighborhood {
 
     /// N, N2 and D(y) of section 8.3.1.
     fn candidates(&self, local: IpAddr) -> Vec<Candidate> {
-        let on_interface = |neighbor: &Neighbor| neighbor.symmetric_links.iter().any(|link| link.local == local);
+        let on_interface =
+            |neighbor: &Neighbor| neighbor.symmetric_links.iter().any(|link| link.local == local);
         let in_n = |node: &IpAddr| self.neighbors.get(node).is_some_and(on_interface);
         let candidate = |(address, neighbor): (IpAddr, &Neighbor)| Candidate {
             address,
@@ -165,14 +177,20 @@ impl Neighborhood {
         let mut cited = BTreeSet::new();
         for (id, link) in self.links.iter().filter(|(id, _)| id.local == local) {
             if let Some(link_type) = link.link_type(now) {
-                blocks.entry(LinkCode::new(link_type, self.neighbor_type(link.main_address))).or_default().push(id.remote);
+                blocks
+                    .entry(LinkCode::new(link_type, self.neighbor_type(link.main_address)))
+                    .or_default()
+                    .push(id.remote);
                 cited.insert(link.main_address);
             }
         }
         for (_, link) in self.links.iter() {
             let main = link.main_address;
             if link.link_type(now).is_some() && cited.insert(main) {
-                blocks.entry(LinkCode::new(LinkType::Unspecified, self.neighbor_type(main))).or_default().push(main);
+                blocks
+                    .entry(LinkCode::new(LinkType::Unspecified, self.neighbor_type(main)))
+                    .or_default()
+                    .push(main);
             }
         }
         blocks.into_iter().map(|(code, addresses)| LinkBlock { code, addresses }).collect()
@@ -190,7 +208,8 @@ impl Neighborhood {
 
     /// The advertised link set (sections 9.2 and 15.1).
     pub fn advertised(&self, settings: &Settings) -> Vec<IpAddr> {
-        let redundancy = if settings.willingness == WILL_NEVER { TcRedundancy::Selectors } else { settings.tc_redundancy };
+        let redundancy =
+            if settings.willingness == WILL_NEVER { TcRedundancy::Selectors } else { settings.tc_redundancy };
         let is_advertised = |&main: &IpAddr| match redundancy {
             TcRedundancy::Selectors => self.selectors.contains(main),
             TcRedundancy::SelectorsAndMprs => self.selectors.contains(main) || self.is_mpr(main),

@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use super::bases::LinkId;
 use super::bulletin::Stamped;
-use super::sequence::Sequence;
 use super::tuning::MAX_QUEUED_MESSAGES;
+use super::wire::Sequence;
 use super::wire::{Bytes, Kind, Message, Packet, Validity};
 use crate::time::Time;
 
@@ -56,7 +56,8 @@ impl Outbox {
 
     pub fn broadcast_by(&mut self, deadline: Time, item: Stamped) {
         self.waiting.push(item);
-        self.deadline = if self.waiting.len() < MAX_QUEUED_MESSAGES { self.deadline.min(deadline) } else { Time::ZERO };
+        self.deadline =
+            if self.waiting.len() < MAX_QUEUED_MESSAGES { self.deadline.min(deadline) } else { Time::ZERO };
     }
 
     /// Sends all that waits, behind each interface's own `leading` messages.

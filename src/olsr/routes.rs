@@ -43,7 +43,9 @@ impl Routes {
             }
         }
         // The first to reach a node wins it, so this order breaks ties as step 4b asks.
-        relays.sort_by_key(|&(main, willingness, _)| Reverse((willingness, neighborhood.selectors.contains(main))));
+        relays.sort_by_key(|&(main, willingness, _)| {
+            Reverse((willingness, neighborhood.selectors.contains(main)))
+        });
 
         // Steps 3 and 4, breadth first: two-hop tuples lead on from neighbours, topology tuples from the rest.
         let mut frontier: VecDeque<_> = relays.into_iter().map(|(main, _, route)| (main, route)).collect();
@@ -75,7 +77,9 @@ impl Routes {
     /// Section 12.6: each network's reachable gateways, nearest first.
     pub(super) fn gateways(&self, remote: &RemoteBases) -> BTreeMap<IpNetwork, Vec<IpAddr>> {
         let mut networks = BTreeMap::<_, Vec<_>>::new();
-        for (gateway, network) in remote.associations.iter().filter(|(gateway, _)| self.hosts.contains_key(gateway)) {
+        for (gateway, network) in
+            remote.associations.iter().filter(|(gateway, _)| self.hosts.contains_key(gateway))
+        {
             networks.entry(network).or_default().push(gateway);
         }
         networks.values_mut().for_each(|gateways| gateways.sort_by_key(|gateway| self.hosts[gateway].hops));

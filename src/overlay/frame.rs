@@ -71,7 +71,11 @@ impl Waybill {
 
     pub fn parse(bytes: &[u8]) -> Result<Self, DropReason> {
         let &[a, b, c, d, e, f, g, h, hops_left] = bytes else { return Err(DropReason::Malformed) };
-        Ok(Self { source: NodeId(Ipv4Addr::new(a, b, c, d)), destination: NodeId(Ipv4Addr::new(e, f, g, h)), hops_left })
+        Ok(Self {
+            source: NodeId(Ipv4Addr::new(a, b, c, d)),
+            destination: NodeId(Ipv4Addr::new(e, f, g, h)),
+            hops_left,
+        })
     }
 
     pub fn emit(&self) -> [u8; Self::SIZE] {

@@ -44,7 +44,10 @@ impl Link {
     }
 
     pub fn on_reply(&mut self, now: Time, number: u32) {
-        let Some(probe) = self.probes.iter_mut().find(|probe| probe.number == number && !probe.answered) else { return };
+        let Some(probe) = self.probes.iter_mut().find(|probe| probe.number == number && !probe.answered)
+        else {
+            return;
+        };
         probe.answered = true;
         let sample = now - probe.sent;
         self.rtt = Some(self.rtt.map_or(sample, |rtt| (rtt * 7 + sample) / 8));
@@ -86,6 +89,7 @@ impl Link {
     /// From 0 to 1, there and back. The newest probe may yet be answered, so it is left out.
     pub fn loss(&self) -> f64 {
         let settled = self.probes.len().saturating_sub(1);
-        self.probes.iter().take(settled).filter(|probe| !probe.answered).count() as f64 / settled.max(1) as f64
+        self.probes.iter().take(settled).filter(|probe| !probe.answered).count() as f64
+            / settled.max(1) as f64
     }
 }

@@ -18,6 +18,6 @@ mod tuning;
 pub use counters::{Counters, DropReason};
 pub use endpoint::{Endpoint, Via};
 pub use handshake::{BootId, Gate};
-pub use machine::{Event, Overlay, Settings};
+pub use machine::{Event, Loss, Overlay, Settings};
 pub use session::{KeyIndex, Session};
 pub use tuning::{ROTATE_AFTER, ROTATE_AFTER_FRAMES};

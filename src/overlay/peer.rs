@@ -55,7 +55,8 @@ impl Peer {
     /// A session that has sent nothing of its own accord is left to expire.
     pub fn needs_new_keys(&self, now: Time, settings: &Settings) -> bool {
         let terms = &self.session.terms;
-        let (max_age, confirmations) = if terms.we_initiated { (settings.rotate_after, 0) } else { (settings.rotate_after * 7 / 6, 1) };
+        let (max_age, confirmations) =
+            if terms.we_initiated { (settings.rotate_after, 0) } else { (settings.rotate_after * 7 / 6, 1) };
         let sealed = self.session.frames_sealed();
         sealed >= settings.rotate_after_frames || (sealed > confirmations && now >= terms.created + max_age)
     }

@@ -96,7 +96,9 @@ impl Session {
             return Err(DropReason::NoKey);
         }
         let counter = counter as u32;
-        *header = (u64::from(kind as u8) << 56 | u64::from(self.terms.remote_index.0) << 32 | u64::from(counter)).to_be_bytes();
+        *header =
+            (u64::from(kind as u8) << 56 | u64::from(self.terms.remote_index.0) << 32 | u64::from(counter))
+                .to_be_bytes();
         let sealed = self.sealing.seal_in_place_separate_tag(nonce(counter), Aad::from(*header), payload);
         tag.copy_from_slice(sealed.map_err(|_| DropReason::TooBig)?.as_ref());
         Ok(())
@@ -111,7 +113,13 @@ impl Session {
     pub fn open<'a>(&self, frame: &'a mut [u8]) -> Result<&'a mut [u8], DropReason> {
         let (header, payload, tag) = split(frame)?;
         let counter = u64::from_be_bytes(*header) as u32;
-        let opened = self.opening.open_in_place_separate_tag(nonce(counter), Aad::from(*header), (*tag).into(), payload, 0..);
+        let opened = self.opening.open_in_place_separate_tag(
+            nonce(counter),
+            Aad::from(*header),
+            (*tag).into(),
+            payload,
+            0..,
+        );
         let payload = opened.map_err(|_| DropReason::BadTag)?;
         if !self.window.lock().unwrap_or_else(PoisonError::into_inner).admit(counter) {
             return Err(DropReason::Replayed);
@@ -147,7 +155,15 @@ mod tests {
     /// A session that can open its own frames.
     fn looped(cipher: Cipher) -> Session {
         let (peer, index) = (identity(&secret(), 1).certificate, KeyIndex::from([1, 2, 3]));
-        let terms = Terms { peer, peer_boot: BootId([0; 8]), local_index: index, remote_index: index, cipher, we_initiated: true, created: Time::ZERO };
+        let terms = Terms {
+            peer,
+            peer_boot: BootId([0; 8]),
+            local_index: index,
+            remote_index: index,
+            cipher,
+            we_initiated: true,
+            created: Time::ZERO,
+        };
         Session::new(terms, &[7; 32], &[7; 32])
     }
 

@@ -13,7 +13,11 @@ pub fn random_connected(rng: &mut Rng, nodes: usize, extra: usize) -> BTreeSet<(
 }
 
 /// Hops from `source` to each node that it reaches, passing only through nodes that `relays`.
-pub fn distances(edges: &BTreeSet<(usize, usize)>, source: usize, relays: impl Fn(usize) -> bool) -> BTreeMap<usize, u16> {
+pub fn distances(
+    edges: &BTreeSet<(usize, usize)>,
+    source: usize,
+    relays: impl Fn(usize) -> bool,
+) -> BTreeMap<usize, u16> {
     let mut distances = BTreeMap::from([(source, 0)]);
     let mut frontier = VecDeque::from([(source, 0)]);
     while let Some((node, distance)) = frontier.pop_front() {

@@ -63,7 +63,10 @@ pub struct Claims {
 impl Claims {
     /// A holder of the secret could sign itself any grant, so it has them all.
     pub fn of_secret_holder(name: Name, addresses: Vec<IpNetwork>) -> Self {
-        let everything = [IpNetwork::new(Ipv4Addr::UNSPECIFIED.into(), 0), IpNetwork::new(Ipv6Addr::UNSPECIFIED.into(), 0)];
+        let everything = [
+            IpNetwork::new(Ipv4Addr::UNSPECIFIED.into(), 0),
+            IpNetwork::new(Ipv6Addr::UNSPECIFIED.into(), 0),
+        ];
         Self { name, addresses, grants: everything.into_iter().flatten().collect() }
     }
 }
@@ -88,7 +91,9 @@ pub struct Certificate {
 
 impl Certificate {
     pub(super) fn sign(authority: &SigningKey, key: [u8; 32], claims: Claims) -> Self {
-        let mut encoded = [&[VERSION][..], &key, &[claims.name.as_str().len() as u8], claims.name.as_str().as_bytes()].concat();
+        let mut encoded =
+            [&[VERSION][..], &key, &[claims.name.as_str().len() as u8], claims.name.as_str().as_bytes()]
+                .concat();
         for networks in [&claims.addresses, &claims.grants] {
             encoded.push(networks.len() as u8);
             for network in networks {
@@ -108,17 +113,27 @@ impl Certificate {
             other => return Err(InvalidCertificate::Version(other)),
         }
         let signature = Signature::from_bytes(signature);
-        authority.verify_strict(&[CONTEXT, signed].concat(), &signature).map_err(|_| InvalidCertificate::Signature)?;
+        authority
+            .verify_strict(&[CONTEXT, signed].concat(), &signature)
+            .map_err(|_| InvalidCertificate::Signature)?;
 
         let key = input.array()?;
         let name_length = input.u8()?.into();
-        let name = str::from_utf8(input.bytes(name_length)?).ok().and_then(|name| name.parse().ok()).ok_or(Malformed)?;
+        let name = str::from_utf8(input.bytes(name_length)?)
+            .ok()
+            .and_then(|name| name.parse().ok())
+            .ok_or(Malformed)?;
         let (addresses, grants) = (networks(&mut input, MAX_ADDRESSES)?, networks(&mut input, MAX_GRANTS)?);
         if addresses.is_empty() {
             return Err(Malformed.into());
         }
         // What is left is for later versions of tunhop to define.
-        Ok(Self { id: NodeId::of(&addresses), key, claims: Claims { name, addresses, grants }, encoded: encoded.to_vec() })
+        Ok(Self {
+            id: NodeId::of(&addresses),
+            key,
+            claims: Claims { name, addresses, grants },
+            encoded: encoded.to_vec(),
+        })
     }
 
     pub fn encoded(&self) -> &[u8] {
@@ -139,7 +154,10 @@ impl Certificate {
     }
 
     pub fn may_announce(&self, network: IpNetwork) -> bool {
-        self.claims.grants.iter().any(|grant| grant.contains(network.ip()) && grant.prefix() <= network.prefix())
+        self.claims
+            .grants
+            .iter()
+            .any(|grant| grant.contains(network.ip()) && grant.prefix() <= network.prefix())
     }
 }
 
@@ -174,10 +192,14 @@ mod tests {
     #[test]
     fn a_grant_covers_what_lies_within_it() {
         let addresses = vec!["fd44::9/64".parse().unwrap()];
-        let claims = Claims { name: "a".parse().unwrap(), addresses, grants: vec!["10.1.0.0/16".parse().unwrap()] };
+        let claims =
+            Claims { name: "a".parse().unwrap(), addresses, grants: vec!["10.1.0.0/16".parse().unwrap()] };
         let certificate = secret().enroll(NodeKey::from_random([3; 32]), claims).certificate;
         let allowed = ["10.1.0.0/16", "10.1.9.0/24", "10.1.0.0/15", "10.2.0.0/16", "::/0"];
-        assert_eq!(allowed.map(|text| certificate.may_announce(text.parse().unwrap())), [true, true, false, false, false]);
+        assert_eq!(
+            allowed.map(|text| certificate.may_announce(text.parse().unwrap())),
+            [true, true, false, false, false]
+        );
         assert!(certificate.id.0.octets()[0] >= 240 && certificate.shown_address().is_ipv6());
     }
 }

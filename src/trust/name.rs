@@ -38,7 +38,8 @@ impl FromStr for Name {
     type Err = InvalidName;
 
     fn from_str(text: &str) -> Result<Self, InvalidName> {
-        let is_valid = (1..=MAX_LENGTH).contains(&text.len()) && text.chars().all(is_allowed) && !text.starts_with('-');
+        let is_valid =
+            (1..=MAX_LENGTH).contains(&text.len()) && text.chars().all(is_allowed) && !text.starts_with('-');
         is_valid.then(|| Self(text.into())).ok_or(InvalidName)
     }
 }
@@ -55,9 +56,13 @@ mod tests {
 
     #[test]
     fn any_host_name_gives_a_valid_name() {
-        for (host, expected) in [("vps.example.org", "vps"), ("Büro 2", "B-ro-2"), ("", "node"), ("(none)", "none-")] {
+        for (host, expected) in
+            [("vps.example.org", "vps"), ("Büro 2", "B-ro-2"), ("", "node"), ("(none)", "none-")]
+        {
             assert_eq!(Name::from_host_name(host), expected.parse().unwrap());
         }
-        assert!(["", "-a", "a b", "a\x1b[2J", &"a".repeat(64)].iter().all(|text| text.parse::<Name>().is_err()));
+        assert!(
+            ["", "-a", "a b", "a\x1b[2J", &"a".repeat(64)].iter().all(|text| text.parse::<Name>().is_err())
+        );
     }
 }

@@ -68,7 +68,8 @@ impl FromStr for Secret {
             return Err(InvalidSecret::Empty);
         }
         let encoded = text.strip_prefix(&PREFIX.to_ascii_uppercase()).ok_or(InvalidSecret::Foreign)?;
-        let bytes = Zeroizing::new(BASE32_NOPAD.decode(encoded.as_bytes()).map_err(|_| InvalidSecret::Damaged)?);
+        let bytes =
+            Zeroizing::new(BASE32_NOPAD.decode(encoded.as_bytes()).map_err(|_| InvalidSecret::Damaged)?);
         let (seed, check) = bytes.split_first_chunk().ok_or(InvalidSecret::Damaged)?;
         Some(Self::from_random(*seed)).filter(|secret| secret.check() == check).ok_or(InvalidSecret::Damaged)
     }
@@ -84,7 +85,9 @@ impl fmt::Debug for Secret {
 pub fn redact(text: &str) -> String {
     let mut pieces = text.split(PREFIX);
     let start = pieces.next().unwrap_or_default().to_owned();
-    pieces.fold(start, |shown, piece| shown + "<secret>" + piece.trim_start_matches(|c: char| c.is_ascii_alphanumeric()))
+    pieces.fold(start, |shown, piece| {
+        shown + "<secret>" + piece.trim_start_matches(|c: char| c.is_ascii_alphanumeric())
+    })
 }
 
 #[cfg(test)]

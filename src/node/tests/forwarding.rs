@@ -54,17 +54,28 @@ fn no_route_and_too_big_get_their_icmp_errors() {
     let mut answer = |packet: Vec<u8>| {
         let error = errors(&mut network, &packet).remove(0);
         match SlicedPacket::from_ip(&error).unwrap().transport.unwrap() {
-            TransportSlice::Icmpv4(icmp) if packet.starts_with(icmp.payload()) && error.len() <= 576 => Ok(icmp.icmp_type()),
-            TransportSlice::Icmpv6(icmp) if packet.starts_with(icmp.payload()) && error.len() <= 1280 => Err(icmp.icmp_type()),
+            TransportSlice::Icmpv4(icmp) if packet.starts_with(icmp.payload()) && error.len() <= 576 => {
+                Ok(icmp.icmp_type())
+            }
+            TransportSlice::Icmpv6(icmp) if packet.starts_with(icmp.payload()) && error.len() <= 1280 => {
+                Err(icmp.icmp_type())
+            }
             other => panic!("{other:?}"),
         }
     };
     let unreachable = |reason| Ok(Icmpv4Type::DestinationUnreachable(reason));
-    assert_eq!(answer(udp_packet(address(0), address(9), &[0; 900])), unreachable(icmpv4::DestUnreachableHeader::Host));
+    assert_eq!(
+        answer(udp_packet(address(0), address(9), &[0; 900])),
+        unreachable(icmpv4::DestUnreachableHeader::Host)
+    );
     assert!(matches!(answer(udp_packet(v6(0), v6(9), b"")), Err(Icmpv6Type::DestinationUnreachable(_))));
-    let fragmentation_needed = icmpv4::DestUnreachableHeader::FragmentationNeeded { next_hop_mtu: MTU as u16 };
+    let fragmentation_needed =
+        icmpv4::DestUnreachableHeader::FragmentationNeeded { next_hop_mtu: MTU as u16 };
     assert_eq!(answer(udp_packet(address(0), address(1), &[0; MTU - 27])), unreachable(fragmentation_needed));
-    assert_eq!(answer(udp_packet(v6(0), v6(1), &[0; MTU - 47])), Err(Icmpv6Type::PacketTooBig { mtu: MTU as u32 }));
+    assert_eq!(
+        answer(udp_packet(v6(0), v6(1), &[0; MTU - 47])),
+        Err(Icmpv6Type::PacketTooBig { mtu: MTU as u32 })
+    );
 }
 
 #[test]
@@ -76,7 +87,8 @@ fn errors_are_rate_limited_and_never_answer_errors_or_multicast() {
         assert!(errors(&mut network, &udp_packet(source, group.parse().unwrap(), b"")).is_empty());
     }
     network.run_for(millis(1000));
-    let answered: usize = (0..1000).map(|_| errors(&mut network, &udp_packet(address(0), address(9), b"")).len()).sum();
+    let answered: usize =
+        (0..1000).map(|_| errors(&mut network, &udp_packet(address(0), address(9), b"")).len()).sum();
     assert_eq!(answered, 50);
 }
 
@@ -98,7 +110,12 @@ fn the_hop_limit_ends_a_loop() {
         let back = table.path(member(0).certificate.id).unwrap();
         let astray = Path { hop: back.hop.clone(), endpoint: back.endpoint, end: None, hops: 2 };
         let paths = [(member(2).certificate.id, astray)].into_iter().collect();
-        host.node.table = Arc::new(Table { generation: 0, book: table.book.clone(), sessions: table.sessions.clone(), paths });
+        host.node.table = Arc::new(Table {
+            generation: 0,
+            book: table.book.clone(),
+            sessions: table.sessions.clone(),
+            paths,
+        });
     });
     assert!(!reaches(&mut network, 0, 2));
     assert_eq!(network.machines().iter().map(|host| host.drops("hop_limit")).sum::<u64>(), 1);

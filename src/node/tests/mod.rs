@@ -25,12 +25,17 @@ struct Outputs {
 impl Sink for Outputs {
     fn transmit(&mut self, buffer: &[u8], runs: &[Run]) {
         for run in runs {
-            self.datagrams.extend(buffer[run.bytes.clone()].chunks(run.stride).map(|bytes| (run.endpoint.remote.ip(), bytes.to_vec())));
+            self.datagrams.extend(
+                buffer[run.bytes.clone()]
+                    .chunks(run.stride)
+                    .map(|bytes| (run.endpoint.remote.ip(), bytes.to_vec())),
+            );
         }
     }
 
     fn deliver(&mut self, offload: Offload, packet: &[u8]) {
-        for_each_plain_packet(offload, packet, &mut Vec::new(), |plain| self.delivered.push(plain.to_vec())).unwrap();
+        for_each_plain_packet(offload, packet, &mut Vec::new(), |plain| self.delivered.push(plain.to_vec()))
+            .unwrap();
     }
 
     fn report(&mut self, report: Report) {
@@ -51,7 +56,12 @@ impl Host {
         let forwarder = Forwarder::new(Gate::new(&identity.mesh), counters.clone(), true);
         let mut seed = [run; 32];
         seed[..8].copy_from_slice(&index.to_be_bytes());
-        Self { underlay: underlay(index), node: Node::new(now, identity, settings, seed, counters), forwarder, out: Outputs::default() }
+        Self {
+            underlay: underlay(index),
+            node: Node::new(now, identity, settings, seed, counters),
+            forwarder,
+            out: Outputs::default(),
+        }
     }
 
     fn send(&mut self, now: Time, packet: &[u8]) {
@@ -80,7 +90,14 @@ impl Host {
 impl Machine for Host {
     fn handle_datagram(&mut self, now: Time, from: IpAddr, _: IpAddr, mut bytes: Vec<u8>) {
         let stride = bytes.len();
-        self.forwarder.inbound(self.node.table(), SocketAddr::new(from, PORT).into(), Ecn::default(), &mut bytes, stride, &mut self.out);
+        self.forwarder.inbound(
+            self.node.table(),
+            SocketAddr::new(from, PORT).into(),
+            Ecn::default(),
+            &mut bytes,
+            stride,
+            &mut self.out,
+        );
         self.settle(now);
     }
 

@@ -18,8 +18,11 @@ fn a_node_with_another_secret_gets_no_reply() {
 fn a_certificate_is_useless_without_its_key_or_from_another_authority() {
     let borrowed = Identity { key: NodeKey::from_random([9; 32]), ..member(1) };
     let forged = Identity { mesh: member(1).mesh, ..testing::identity(&Secret::from_random([2; 32]), 2) };
-    for (impostor, dials) in [(borrowed.clone(), true), (borrowed, false), (forged.clone(), true), (forged, false)] {
-        let (honest, identities) = if dials { (0, vec![member(0), impostor]) } else { (1, vec![impostor, member(0)]) };
+    for (impostor, dials) in
+        [(borrowed.clone(), true), (borrowed, false), (forged.clone(), true), (forged, false)]
+    {
+        let (honest, identities) =
+            if dials { (0, vec![member(0), impostor]) } else { (1, vec![impostor, member(0)]) };
         let mut network = chain_of(identities, &Settings::default(), 1);
         network.run_for(millis(3000));
         let honest = &network.machines()[honest];
@@ -35,12 +38,14 @@ fn every_replayed_truncated_or_altered_frame_is_dropped_counted_and_unanswered()
     network.run_for(millis(1000));
     assert!(reaches(&mut network, 0, 2) && reaches(&mut network, 1, 2) && reaches(&mut network, 2, 0));
     let recorded = network.log.replace(Vec::new()).unwrap();
-    let kinds: std::collections::BTreeSet<u8> = recorded.iter().map(|(_, datagram)| datagram.bytes[0]).collect();
+    let kinds: std::collections::BTreeSet<u8> =
+        recorded.iter().map(|(_, datagram)| datagram.bytes[0]).collect();
     assert_eq!(kinds.len(), 9, "every kind but the unsummed packet");
 
     for (_, Datagram { from, to, bytes }) in recorded {
         let target = (0..3).find(|&index| Some(underlay(index)) == to).unwrap();
-        let altered = (0..bytes.len()).map(|index| [&bytes[..index], &[bytes[index] ^ 0x21], &bytes[index + 1..]].concat());
+        let altered = (0..bytes.len())
+            .map(|index| [&bytes[..index], &[bytes[index] ^ 0x21], &bytes[index + 1..]].concat());
         let truncated = (0..bytes.len()).map(|length| bytes[..length].to_vec());
         for attack in altered.chain(truncated).chain([bytes.clone()]) {
             let before = network.machines()[target].all_drops();
@@ -48,7 +53,10 @@ fn every_replayed_truncated_or_altered_frame_is_dropped_counted_and_unanswered()
             assert_eq!(network.machines()[target].all_drops(), before + 1, "kind {:#x}", bytes[0]);
         }
     }
-    assert!(network.log.take().unwrap().is_empty() && network.machines().iter().all(|host| host.out.delivered.is_empty()));
+    assert!(
+        network.log.take().unwrap().is_empty()
+            && network.machines().iter().all(|host| host.out.delivered.is_empty())
+    );
     assert!(reaches(&mut network, 0, 2));
 }
 
@@ -74,7 +82,9 @@ fn a_relay_cannot_open_or_alter_what_it_carries() {
 #[test]
 fn a_member_cannot_send_from_an_address_that_is_not_its_own() {
     let mut network = settled_chain(3);
-    network.with(0, |host, now| host.node.set_announced(now, vec!["0.0.0.0/0".parse().unwrap(), "10.0.0.0/8".parse().unwrap()]));
+    network.with(0, |host, now| {
+        host.node.set_announced(now, vec!["0.0.0.0/0".parse().unwrap(), "10.0.0.0/8".parse().unwrap()])
+    });
     network.run_for(millis(500));
     // Another member's, an unused one of the mesh's, and one that only an exit could send from.
     for source in [address(1), address(77), [192, 0, 2, 1].into()] {
@@ -86,10 +96,13 @@ fn a_member_cannot_send_from_an_address_that_is_not_its_own() {
 
 #[test]
 fn an_announcement_counts_only_within_the_certificate_and_outside_the_mesh() {
-    let claims = Claims { grants: vec!["10.0.0.0/8".parse().unwrap()], ..member(1).certificate.claims.clone() };
+    let claims =
+        Claims { grants: vec!["10.0.0.0/8".parse().unwrap()], ..member(1).certificate.claims.clone() };
     let gateway = testing::secret().enroll(member(1).key, claims);
     let mut network = chain_of(vec![member(0), gateway], &Settings::default(), 1);
-    network.with(1, |host, now| host.node.set_announced(now, vec!["10.0.0.0/8".parse().unwrap(), "192.168.0.0/24".parse().unwrap()]));
+    network.with(1, |host, now| {
+        host.node.set_announced(now, vec!["10.0.0.0/8".parse().unwrap(), "192.168.0.0/24".parse().unwrap()])
+    });
     network.run_for(millis(1000));
     let carried = [[10, 1, 0, 1].into(), [192, 168, 0, 1].into(), address(77)]
         .map(|destination| carries(&mut network, 0, 1, &udp_packet(address(0), destination, b"hello")));
@@ -101,5 +114,10 @@ fn a_node_with_our_address_is_refused() {
     let twin = testing::secret().enroll(NodeKey::from_random([9; 32]), member(0).certificate.claims.clone());
     let mut network = chain_of(vec![member(0), twin], &Settings::default(), 1);
     network.run_for(millis(1000));
-    assert!(network.machines().iter().all(|host| host.node.neighbors().is_empty() && host.drops("bad_handshake") > 0));
+    assert!(
+        network
+            .machines()
+            .iter()
+            .all(|host| host.node.neighbors().is_empty() && host.drops("bad_handshake") > 0)
+    );
 }

@@ -30,14 +30,18 @@ fn handshakes_get_through_loss_reordering_and_crossing() {
 #[test]
 fn keys_rotate_by_age_and_by_volume_and_lose_nothing() {
     let by_age = overlay::Settings { rotate_after: millis(2000), ..Default::default() };
-    let by_volume = overlay::Settings { rotate_after_frames: 1000, has_fast_aes: false, ..Default::default() };
+    let by_volume =
+        overlay::Settings { rotate_after_frames: 1000, has_fast_aes: false, ..Default::default() };
     for overlay in [by_age, by_volume] {
-        let mut network = chain_of((0..3).map(member).collect(), &Settings { overlay, ..Settings::default() }, 1);
+        let mut network =
+            chain_of((0..3).map(member).collect(), &Settings { overlay, ..Settings::default() }, 1);
         network.run_for(millis(1000));
         network.delay = 1000..20_000;
         for number in 0..10_000u32 {
             for (from, to) in [(0, 2), (2, 0)] {
-                network.with(from, |host, now| host.send(now, &udp_packet(address(from), address(to), &number.to_be_bytes())));
+                network.with(from, |host, now| {
+                    host.send(now, &udp_packet(address(from), address(to), &number.to_be_bytes()))
+                });
             }
             network.run_for(millis(2));
         }
@@ -63,7 +67,9 @@ fn any_node_is_reachable_within_two_seconds_of_a_crash_and_restart() {
         let mut network = settled_chain(5);
         assert!(reaches(&mut network, 0, 4));
         network.run_for(millis(moment));
-        network.with(victim, |host, now| *host = Host::new(now, victim, member(victim), Settings::default(), 99));
+        network.with(victim, |host, now| {
+            *host = Host::new(now, victim, member(victim), Settings::default(), 99)
+        });
         dial(&mut network, victim, victim.checked_sub(1).as_slice());
         network.run_for(millis(1800));
         assert!(reaches(&mut network, 0, 4) && reaches(&mut network, 4, 0), "node {victim} at {moment} ms");

@@ -47,7 +47,13 @@ impl DuplicateSet {
     }
 
     /// Section 3.4.1, steps 2 to 5: records a reception and says whether to retransmit.
-    pub fn should_relay(&mut self, now: Time, message: &Message, interface: usize, from_selector: bool) -> bool {
+    pub fn should_relay(
+        &mut self,
+        now: Time,
+        message: &Message,
+        interface: usize,
+        from_selector: bool,
+    ) -> bool {
         self.make_room(now);
         let tuple = self.tuples.entry(id(message)).or_insert_with(|| {
             self.by_age.push_back(id(message));
@@ -90,8 +96,9 @@ mod tests {
     fn a_message_is_relayed_once_for_a_selector_and_remembered_for_the_hold_time() {
         let mut duplicates = DuplicateSet::new(Duration::from_secs(30));
         let message = message(Kind::TC, host(1), &[]);
-        let relayed = [(0, false), (0, true), (0, true), (1, true)]
-            .map(|(interface, from_selector)| duplicates.should_relay(seconds(1), &message, interface, from_selector));
+        let relayed = [(0, false), (0, true), (0, true), (1, true)].map(|(interface, from_selector)| {
+            duplicates.should_relay(seconds(1), &message, interface, from_selector)
+        });
         assert_eq!(relayed, [false, true, false, false]);
         assert!(duplicates.was_processed(seconds(30), &message));
         assert!(!duplicates.was_processed(seconds(31), &message));

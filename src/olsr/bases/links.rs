@@ -5,9 +5,9 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use crate::olsr::hysteresis::{Hysteresis, Verdict};
-use crate::olsr::sequence::Sequence;
 use crate::olsr::settings::{HysteresisSettings, Settings};
 use crate::olsr::tuning::MAX_LINKS;
+use crate::olsr::wire::Sequence;
 use crate::olsr::wire::{Hello, LinkType, Message};
 use crate::time::Time;
 
@@ -193,8 +193,13 @@ mod tests {
 
     /// Delivers a HELLO, valid for 6 s, in packet number `at`.
     fn hear(links: &mut LinkSet, at: u64, lists_us: Option<LinkType>) {
-        let block = |link| LinkBlock { code: LinkCode::new(link, NeighborType::Symmetric), addresses: vec![host(1)] };
-        let hello = Hello { interval: Validity(5), willingness: 3, blocks: lists_us.map(block).into_iter().collect() };
+        let block =
+            |link| LinkBlock { code: LinkCode::new(link, NeighborType::Symmetric), addresses: vec![host(1)] };
+        let hello = Hello {
+            interval: Validity(5),
+            willingness: 3,
+            blocks: lists_us.map(block).into_iter().collect(),
+        };
         links.handle_hello(seconds(at), id(), &message(Kind::HELLO, host(2), &[]), &hello);
         links.handle_packet(seconds(at), id(), Sequence(at as u16));
     }
@@ -237,7 +242,8 @@ mod tests {
 
     #[test]
     fn hysteresis_takes_three_packets_to_accept_and_two_silences_to_drop() {
-        let mut links = LinkSet::new(&Settings { hysteresis: Some(Default::default()), ..Settings::default() });
+        let mut links =
+            LinkSet::new(&Settings { hysteresis: Some(Default::default()), ..Settings::default() });
         let states = [1, 2, 3].map(|at| {
             hear(&mut links, at, Some(LinkType::Symmetric));
             state(&mut links, at)

@@ -25,7 +25,9 @@ impl RemoteBases {
             Kind::TC => self.topology.record(originator, &Tc::parse(family, body)?, expires),
             Kind::MID => self.interfaces.record(originator, &Mid::parse(family, body)?, expires),
             Kind::HNA => self.associations.record(originator, &Hna::parse(family, body)?, expires),
-            Kind::FOREIGN_HNA => self.associations.record(originator, &Hna::parse(family.other(), body)?, expires),
+            Kind::FOREIGN_HNA => {
+                self.associations.record(originator, &Hna::parse(family.other(), body)?, expires)
+            }
             Kind::NOTE => self.notes.record(originator, body.clone(), expires),
             _ => {}
         }
@@ -56,6 +58,9 @@ impl RemoteBases {
     }
 
     pub fn refused(&self) -> u64 {
-        self.topology.0.refused() + self.interfaces.0.refused() + self.associations.0.refused() + self.notes.0.refused()
+        self.topology.0.refused()
+            + self.interfaces.0.refused()
+            + self.associations.0.refused()
+            + self.notes.0.refused()
     }
 }

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use super::tuples::Tuples;
-use crate::olsr::sequence::Sequence;
+use crate::olsr::wire::Sequence;
 use crate::olsr::wire::Tc;
 use crate::time::Time;
 
@@ -40,7 +40,11 @@ mod tests {
     fn parts_add_up_a_newer_ansn_replaces_and_an_older_is_ignored_across_the_wrap() {
         let mut topology = TopologySet::default();
         let mut after = |ansn, neighbor| {
-            topology.record(host(1), &Tc { ansn: Sequence(ansn), neighbors: vec![host(neighbor)] }, Time::NEVER);
+            topology.record(
+                host(1),
+                &Tc { ansn: Sequence(ansn), neighbors: vec![host(neighbor)] },
+                Time::NEVER,
+            );
             topology.advertised_by(host(1)).collect::<Vec<_>>()
         };
         assert_eq!(after(65535, 2), [host(2)]);

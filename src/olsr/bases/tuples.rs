@@ -61,7 +61,9 @@ impl<K: Ord + Copy, V: PartialEq, const LIMIT: usize> Tuples<K, V, LIMIT> {
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (IpAddr, K, &V)> {
-        self.by_owner.iter().flat_map(|(&owner, tuples)| tuples.iter().map(move |(&key, (value, _))| (owner, key, value)))
+        self.by_owner
+            .iter()
+            .flat_map(|(&owner, tuples)| tuples.iter().map(move |(&key, (value, _))| (owner, key, value)))
     }
 
     pub fn expire(&mut self, now: Time) {

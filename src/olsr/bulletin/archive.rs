@@ -57,18 +57,29 @@ pub struct Archive {
 
 impl Archive {
     pub fn new() -> Self {
-        Self { bulletins: BTreeMap::new(), bytes: 0, digest: Digest::default(), deadline: Time::NEVER, refused: 0 }
+        Self {
+            bulletins: BTreeMap::new(),
+            bytes: 0,
+            digest: Digest::default(),
+            deadline: Time::NEVER,
+            refused: 0,
+        }
     }
 
     pub fn file(&mut self, now: Time, stamp: Stamp, message: &Message) -> Filed {
         let topic = (message.originator, message.kind);
         let Stamp { version, part, parts, .. } = stamp;
         let held = self.bulletins.get(&topic);
-        if part >= parts.max(1) || held.is_some_and(|held| held.version > version || (held.version == version && held.parts != parts)) {
+        if part >= parts.max(1)
+            || held.is_some_and(|held| {
+                held.version > version || (held.version == version && held.parts != parts)
+            })
+        {
             return Filed::Refused;
         }
         let same_version = held.filter(|held| held.version == version);
-        let place = same_version.map_or(Err(0), |held| held.received.binary_search_by_key(&part, |&(part, _)| part));
+        let place =
+            same_version.map_or(Err(0), |held| held.received.binary_search_by_key(&part, |&(part, _)| part));
         let freed = held.filter(|held| held.version < version).map_or(0, Bulletin::bytes);
         let added = if place.is_ok() { 0 } else { message.size() + BOOKKEEPING_BYTES };
         if parts > MAX_BULLETIN_PARTS || self.bytes - freed + added > MAX_ARCHIVE_BYTES {
@@ -77,7 +88,8 @@ impl Archive {
         }
         self.bytes = self.bytes - freed + added;
 
-        let blank = || Bulletin { version, parts, received: Vec::new(), expires: now, listed: false, learnt: false };
+        let blank =
+            || Bulletin { version, parts, received: Vec::new(), expires: now, listed: false, learnt: false };
         let bulletin = self.bulletins.entry(topic).or_insert_with(blank);
         if bulletin.version < version {
             if bulletin.listed {
@@ -93,7 +105,14 @@ impl Archive {
                 bulletin.received.insert(index, (part, message.clone()));
                 if bulletin.is_whole() {
                     bulletin.learnt = parts > 0;
-                    Filed::Whole(bulletin.received.iter().take(parts.into()).map(|(_, message)| message.clone()).collect())
+                    Filed::Whole(
+                        bulletin
+                            .received
+                            .iter()
+                            .take(parts.into())
+                            .map(|(_, message)| message.clone())
+                            .collect(),
+                    )
                 } else {
                     Filed::Part
                 }
@@ -116,7 +135,8 @@ impl Archive {
                 }
                 bulletin.expires > now
             });
-            self.deadline = self.bulletins.values().map(|bulletin| bulletin.deadline(now)).min().unwrap_or(Time::NEVER);
+            self.deadline =
+                self.bulletins.values().map(|bulletin| bulletin.deadline(now)).min().unwrap_or(Time::NEVER);
         }
         expired
     }
@@ -124,25 +144,42 @@ impl Archive {
     /// The messages that the sender of `summary` lacks, with the validity that they have left.
     pub fn missing_from<'a>(&'a self, now: Time, summary: &'a Summary) -> impl Iterator<Item = Stamped> + 'a {
         (self.bulletins.range(summary.range()))
-            .filter(|&(&topic, bulletin)| bulletin.listed && summary.version_of(topic) < Some(bulletin.version))
+            .filter(|&(&topic, bulletin)| {
+                bulletin.listed && summary.version_of(topic) < Some(bulletin.version)
+            })
             .flat_map(move |(_, bulletin)| {
                 let validity = Validity::at_most(bulletin.expires - now);
                 bulletin.received.iter().map(move |(part, message)| Stamped {
-                    stamp: Some(Stamp { version: bulletin.version, part: *part, parts: bulletin.parts, handed_over: true }),
-                    message: Message { validity, ttl: message.ttl.saturating_sub(1).max(1), ..message.one_hop_further() },
+                    stamp: Some(Stamp {
+                        version: bulletin.version,
+                        part: *part,
+                        parts: bulletin.parts,
+                        handed_over: true,
+                    }),
+                    message: Message {
+                        validity,
+                        ttl: message.ttl.saturating_sub(1).max(1),
+                        ..message.one_hop_further()
+                    },
                 })
             })
     }
 
     pub fn lacks_any_of(&self, summary: &Summary) -> bool {
         let holds = |&(topic, version): &(Topic, u64)| {
-            self.bulletins.get(&topic).is_some_and(|held| held.version > version || (held.version == version && held.listed))
+            self.bulletins
+                .get(&topic)
+                .is_some_and(|held| held.version > version || (held.version == version && held.listed))
         };
         !summary.entries().iter().all(holds)
     }
 
     pub fn listing(&self) -> Vec<(Topic, u64)> {
-        self.bulletins.iter().filter(|(_, bulletin)| bulletin.listed).map(|(&topic, bulletin)| (topic, bulletin.version)).collect()
+        self.bulletins
+            .iter()
+            .filter(|(_, bulletin)| bulletin.listed)
+            .map(|(&topic, bulletin)| (topic, bulletin.version))
+            .collect()
     }
 
     pub fn contains(&self, topic: Topic) -> bool {

@@ -36,7 +36,9 @@ impl Stamped {
                 last_stamp = Some(message);
                 return None;
             }
-            let its_own = |stamp: &Message| stamp.originator == message.originator && stamp.sequence == message.sequence.previous();
+            let its_own = |stamp: &Message| {
+                stamp.originator == message.originator && stamp.sequence == message.sequence.previous()
+            };
             let stamp = last_stamp.take().filter(its_own).and_then(|stamp| Stamp::parse(&stamp.body).ok());
             Some(Self { stamp, message })
         })

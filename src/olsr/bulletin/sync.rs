@@ -57,9 +57,19 @@ impl Synchronizer {
         }
     }
 
-    pub fn handle_summary(&mut self, now: Time, link: LinkId, summary: &Summary, archive: &Archive, outbox: &mut Outbox) {
+    pub fn handle_summary(
+        &mut self,
+        now: Time,
+        link: LinkId,
+        summary: &Summary,
+        archive: &Archive,
+        outbox: &mut Outbox,
+    ) {
         let partner = self.partner(link);
-        outbox.unicast(link, archive.missing_from(now, summary).take_while(|_| partner.handovers.allow(now)).collect());
+        outbox.unicast(
+            link,
+            archive.missing_from(now, summary).take_while(|_| partner.handovers.allow(now)).collect(),
+        );
         if archive.lacks_any_of(summary) {
             partner.digest = None;
             partner.plan_summary(now);
@@ -74,12 +84,19 @@ impl Synchronizer {
     }
 
     /// Our digest, if it is due or can ride with a HELLO. A network without bulletins sends none.
-    pub fn poll_digest(&mut self, now: Time, with_hello: bool, archive: &Archive, outbox: &mut Outbox) -> Option<Message> {
+    pub fn poll_digest(
+        &mut self,
+        now: Time,
+        with_hello: bool,
+        archive: &Archive,
+        outbox: &mut Outbox,
+    ) -> Option<Message> {
         if now < self.digest_due && !with_hello {
             return None;
         }
         (self.announced, self.digest_due) = (archive.digest(), Time::NEVER);
-        (self.announced != Digest::default()).then(|| outbox.originate(Kind::DIGEST, 1, Duration::ZERO, self.announced.emit()))
+        (self.announced != Digest::default())
+            .then(|| outbox.originate(Kind::DIGEST, 1, Duration::ZERO, self.announced.emit()))
     }
 
     pub fn send_summaries(&mut self, now: Time, archive: &Archive, room: usize, outbox: &mut Outbox) {
@@ -91,7 +108,8 @@ impl Synchronizer {
             let listing = archive.listing();
             partner.summary_allowed = now + SUMMARY_GAP + SUMMARY_GAP_PER_BULLETIN * listing.len() as u32;
             let bodies = Summary::emit(&listing, Family::of(link.local), room).into_iter();
-            let messages = bodies.map(|body| outbox.originate(Kind::SUMMARY, 1, Duration::ZERO, body).into()).collect();
+            let messages =
+                bodies.map(|body| outbox.originate(Kind::SUMMARY, 1, Duration::ZERO, body).into()).collect();
             outbox.unicast(link, messages);
         }
     }

@@ -19,8 +19,8 @@ use super::neighborhood::Neighborhood;
 use super::outbox::{Outbox, Transmit};
 use super::routes::Routes;
 use super::schedule::{Schedule, jitter};
-use super::sequence::Sequence;
 use super::settings::{Settings, Timers};
+use super::wire::Sequence;
 use super::wire::{Bytes, Family, Hna, Kind, LinkBlock, Message, Mid, Packet, Tc};
 use crate::time::Time;
 
@@ -59,7 +59,13 @@ pub struct Router {
 
 impl Router {
     /// `main_address` is also the first interface; all addresses must be of its family.
-    pub fn new(now: Time, main_address: IpAddr, other_interfaces: &[IpAddr], settings: Settings, seed: u64) -> Self {
+    pub fn new(
+        now: Time,
+        main_address: IpAddr,
+        other_interfaces: &[IpAddr],
+        settings: Settings,
+        seed: u64,
+    ) -> Self {
         let mut rng = Rng::with_seed(seed);
         let interfaces = [&[main_address], other_interfaces].concat();
         let mut router = Self {
@@ -87,7 +93,11 @@ impl Router {
     pub fn set_networks(&mut self, now: Time, networks: &[IpNetwork]) {
         for (kind, family) in [(Kind::HNA, self.family), (Kind::FOREIGN_HNA, self.family.other())] {
             let hna = Hna::of(family, networks);
-            self.advertiser.set(now, kind, Content { bodies: hna.emit(family, self.room()), is_empty: hna.0.is_empty() });
+            self.advertiser.set(
+                now,
+                kind,
+                Content { bodies: hna.emit(family, self.room()), is_empty: hna.0.is_empty() },
+            );
         }
     }
 
@@ -171,7 +181,10 @@ impl Router {
 
     /// The longest body that fits a packet behind a stamp.
     fn room(&self) -> usize {
-        self.settings.max_packet - Packet::HEADER_SIZE - Stamped::stamp_size(self.family) - Message::header_size(self.family)
+        self.settings.max_packet
+            - Packet::HEADER_SIZE
+            - Stamped::stamp_size(self.family)
+            - Message::header_size(self.family)
     }
 
     fn is_adaptive(&self) -> bool {
@@ -207,7 +220,9 @@ impl Router {
             self.update_tc(now);
         }
         self.synchronizer.watch(now, &self.archive);
-        self.changes.routes |= settled.routes_may_differ | self.remote.topology.0.take_changed() | self.remote.interfaces.0.take_changed();
+        self.changes.routes |= settled.routes_may_differ
+            | self.remote.topology.0.take_changed()
+            | self.remote.interfaces.0.take_changed();
         self.changes.gateways |= self.remote.associations.0.take_changed();
         self.changes.notes |= self.remote.notes.0.take_changed();
     }
@@ -218,11 +233,16 @@ impl Router {
         if advertised == self.tc.neighbors {
             return;
         }
-        if self.tc.neighbors.iter().any(|&neighbor| !self.neighborhood.is_symmetric(neighbor)) && !self.is_adaptive() {
+        if self.tc.neighbors.iter().any(|&neighbor| !self.neighborhood.is_symmetric(neighbor))
+            && !self.is_adaptive()
+        {
             self.advertiser.hasten(now, Kind::TC);
         }
         self.tc = Tc { ansn: self.tc.ansn.advance(), neighbors: advertised };
-        let content = Content { bodies: self.tc.emit(self.family, self.room()), is_empty: self.tc.neighbors.is_empty() };
+        let content = Content {
+            bodies: self.tc.emit(self.family, self.room()),
+            is_empty: self.tc.neighbors.is_empty(),
+        };
         self.advertiser.set(now, Kind::TC, content);
     }
 }

@@ -14,7 +14,13 @@ use crate::time::Time;
 impl Router {
     /// Takes a packet that interface `local` received from interface `remote`.
     /// One malformed body is reported, and does not cost the packet's other messages.
-    pub fn handle_packet(&mut self, now: Time, local: IpAddr, remote: IpAddr, bytes: &[u8]) -> Result<(), Malformed> {
+    pub fn handle_packet(
+        &mut self,
+        now: Time,
+        local: IpAddr,
+        remote: IpAddr,
+        bytes: &[u8],
+    ) -> Result<(), Malformed> {
         let link = LinkId { local, remote };
         let packet = Packet::parse(self.family, bytes)?;
         self.expire(now);
@@ -40,14 +46,22 @@ impl Router {
         // Sections 3.4.1, 5.4, 9.5 and 12.5, step 1 of each.
         let Some(sender) = self.neighborhood.symmetric_sender(link) else { return Ok(()) };
         match (message.kind, item.stamp) {
-            (Kind::DIGEST, _) => self.synchronizer.handle_digest(now, link, Digest::parse(&message.body)?, &self.archive),
+            (Kind::DIGEST, _) => {
+                self.synchronizer.handle_digest(now, link, Digest::parse(&message.body)?, &self.archive)
+            }
             (Kind::SUMMARY, _) => {
                 let summary = Summary::parse(self.family, &message.body)?;
                 self.synchronizer.handle_summary(now, link, &summary, &self.archive, &mut self.outbox);
             }
             (kind, Some(stamp)) if is_ours => {
                 let believed_until = now + message.validity.duration();
-                self.advertiser.handle_own(now, kind, stamp, believed_until, self.archive.contains(item.topic()));
+                self.advertiser.handle_own(
+                    now,
+                    kind,
+                    stamp,
+                    believed_until,
+                    self.archive.contains(item.topic()),
+                );
             }
             (_, Some(stamp)) => return self.handle_bulletin(now, link, sender, stamp, message),
             (_, None) => {
@@ -65,13 +79,23 @@ impl Router {
     fn handle_hello(&mut self, now: Time, link: LinkId, message: &Message) -> Result<(), Malformed> {
         let hello = Hello::parse(self.family, &message.body)?;
         self.neighborhood.handle_hello(now, link, message, &hello, &self.remote.interfaces);
-        if hello.entries().any(|(address, link_type, _)| address == link.local && link_type == LinkType::Asymmetric) {
+        if hello
+            .entries()
+            .any(|(address, link_type, _)| address == link.local && link_type == LinkType::Asymmetric)
+        {
             self.insist_on_hello(now);
         }
         Ok(())
     }
 
-    fn handle_bulletin(&mut self, now: Time, link: LinkId, sender: IpAddr, stamp: Stamp, message: &Message) -> Result<(), Malformed> {
+    fn handle_bulletin(
+        &mut self,
+        now: Time,
+        link: LinkId,
+        sender: IpAddr,
+        stamp: Stamp,
+        message: &Message,
+    ) -> Result<(), Malformed> {
         let mut outcome = Ok(());
         let is_news = match self.archive.file(now, stamp, message) {
             Filed::Refused => return Ok(()),
@@ -100,9 +124,11 @@ impl Router {
 
     /// The default forwarding algorithm (section 3.4.1), for every type but HELLO, known or not.
     fn relay(&mut self, now: Time, link: LinkId, item: Stamped, is_our_duty: bool, is_news: bool) {
-        let interface = self.neighborhood.interfaces().iter().position(|&local| local == link.local).unwrap_or(0);
+        let interface =
+            self.neighborhood.interfaces().iter().position(|&local| local == link.local).unwrap_or(0);
         if self.duplicates.should_relay(now, &item.message, interface, is_our_duty) {
-            let max_jitter = if is_news && self.is_adaptive() { NEWS_JITTER } else { self.settings.max_jitter };
+            let max_jitter =
+                if is_news && self.is_adaptive() { NEWS_JITTER } else { self.settings.max_jitter };
             let relayed = Stamped { message: item.message.one_hop_further(), ..item };
             self.outbox.broadcast_by(now + jitter(&mut self.rng, max_jitter), relayed);
         }

@@ -19,7 +19,9 @@ impl Router {
         self.synchronizer.watch(now, &self.archive);
         let hellos = self.due_hellos(now);
         // The digest goes last: it covers the messages before it.
-        if let Some(digest) = self.synchronizer.poll_digest(now, !hellos.is_empty(), &self.archive, &mut self.outbox) {
+        if let Some(digest) =
+            self.synchronizer.poll_digest(now, !hellos.is_empty(), &self.archive, &mut self.outbox)
+        {
             self.outbox.broadcast_by(now, digest.into());
         }
         if !hellos.is_empty() || self.outbox.deadline() <= now {
@@ -34,20 +36,29 @@ impl Router {
             return BTreeMap::new();
         }
         let interfaces = self.neighborhood.interfaces();
-        let listings: Vec<_> = interfaces.iter().map(|&local| self.neighborhood.hello_blocks(now, local)).collect();
+        let listings: Vec<_> =
+            interfaces.iter().map(|&local| self.neighborhood.hello_blocks(now, local)).collect();
         if now < self.hello_schedule.periodic && listings == self.last_hellos {
             self.hello_schedule.cancel_trigger();
             return BTreeMap::new();
         }
         let (period, room) = (self.settings.hello, self.room());
-        self.hello_schedule.sent(now, period.interval.saturating_sub(jitter(&mut self.rng, self.settings.max_jitter)));
+        self.hello_schedule
+            .sent(now, period.interval.saturating_sub(jitter(&mut self.rng, self.settings.max_jitter)));
         self.last_hellos.clone_from(&listings);
 
         let mut hellos = BTreeMap::new();
         for (&local, blocks) in interfaces.iter().zip(listings) {
-            let hello = Hello { interval: Validity::at_least(period.interval), willingness: self.settings.willingness, blocks };
+            let hello = Hello {
+                interval: Validity::at_least(period.interval),
+                willingness: self.settings.willingness,
+                blocks,
+            };
             let bodies = hello.emit(self.family, room).into_iter();
-            hellos.insert(local, bodies.map(|body| self.outbox.originate(Kind::HELLO, 1, period.hold, body)).collect());
+            hellos.insert(
+                local,
+                bodies.map(|body| self.outbox.originate(Kind::HELLO, 1, period.hold, body)).collect(),
+            );
         }
         hellos
     }

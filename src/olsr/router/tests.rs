@@ -48,10 +48,18 @@ fn chain(nodes: usize) -> Edges {
     (1..nodes).map(|node| (node - 1, node)).collect()
 }
 
-fn mesh(seed: u64, edges: &Edges, address: fn(usize) -> IpAddr, mut settings: impl FnMut(usize) -> Settings) -> Network<Router> {
+fn mesh(
+    seed: u64,
+    edges: &Edges,
+    address: fn(usize) -> IpAddr,
+    mut settings: impl FnMut(usize) -> Settings,
+) -> Network<Router> {
     let mut network = Network::new(seed);
     for node in 0..=edges.iter().map(|&(_, high)| high).max().unwrap() {
-        network.add(Router::new(Time::ZERO, address(node), &[], settings(node), seed << 16 | node as u64), &[address(node)]);
+        network.add(
+            Router::new(Time::ZERO, address(node), &[], settings(node), seed << 16 | node as u64),
+            &[address(node)],
+        );
     }
     edges.iter().for_each(|&(a, b)| network.connect(address(a), address(b)));
     network
@@ -75,13 +83,22 @@ fn assert_shortest_routes(network: &Network<Router>, edges: &Edges, context: &st
         let mut found = BTreeMap::from([(node, 0)]);
         for (destination, route) in router.routes().hosts {
             let (destination, next) = (index(destination), index(route.link.remote));
-            assert!(edges.contains(&(node.min(next), node.max(next))), "{context}: {node} uses no link to {next}");
-            assert_eq!(distances[next].get(&destination), Some(&(route.hops - 1)), "{context}: {node} to {destination}");
+            assert!(
+                edges.contains(&(node.min(next), node.max(next))),
+                "{context}: {node} uses no link to {next}"
+            );
+            assert_eq!(
+                distances[next].get(&destination),
+                Some(&(route.hops - 1)),
+                "{context}: {node} to {destination}"
+            );
             found.insert(destination, route.hops);
         }
         assert_eq!(found, distances[node], "{context}: routes of {node}");
         for (&two_hop, _) in distances[node].iter().filter(|&(_, &distance)| distance == 2) {
-            let covers = |mpr: usize| router.neighbor(routers[mpr].main_address()).mpr && distances[mpr].get(&two_hop) == Some(&1);
+            let covers = |mpr: usize| {
+                router.neighbor(routers[mpr].main_address()).mpr && distances[mpr].get(&two_hop) == Some(&1)
+            };
             assert!((0..routers.len()).any(covers), "{context}: no MPR of {node} reaches {two_hop}");
         }
     }
@@ -101,7 +118,8 @@ fn flood_unknown_type(network: &mut Network<Router>, ttl: u8) -> (Vec<IpAddr>, B
         assert_eq!(Message { ttl: copy.ttl + copy.hops, hops: 0, ..copy }, sent);
         sender
     });
-    let got = |&node: &usize| node == 0 || network.machines()[node].duplicates.was_processed(network.now, &sent);
+    let got =
+        |&node: &usize| node == 0 || network.machines()[node].duplicates.was_processed(network.now, &sent);
     (senders.collect(), (0..network.machines().len()).filter(got).collect())
 }
 
@@ -114,13 +132,15 @@ fn survive_loss_and_a_partition(seed: u64, timers: impl Fn(&mut Rng) -> Timers) 
     let mut network = mesh(seed, &edges, address, |_| Settings {
         timers: timers(&mut rng),
         willingness: [0, 1, 3, 3, 3, 3, 3, 3, 6, 7][rng.usize(..10)],
-        tc_redundancy: [TcRedundancy::Selectors, TcRedundancy::SelectorsAndMprs, TcRedundancy::AllNeighbors][rng.usize(..3)],
+        tc_redundancy: [TcRedundancy::Selectors, TcRedundancy::SelectorsAndMprs, TcRedundancy::AllNeighbors]
+            [rng.usize(..3)],
         mpr_coverage: rng.usize(1..=2),
         hysteresis: (rng.u8(..5) == 0).then(HysteresisSettings::default),
         max_packet: if seed.is_multiple_of(4) { 160 } else { 1200 },
         ..Settings::default()
     });
-    let one_way: Edges = (0..nodes).map(|_| (rng.usize(..nodes), rng.usize(..nodes))).filter(|(a, b)| a < b).collect();
+    let one_way: Edges =
+        (0..nodes).map(|_| (rng.usize(..nodes), rng.usize(..nodes))).filter(|(a, b)| a < b).collect();
     one_way.difference(&edges).for_each(|&(a, b)| network.connect_one_way(address(a), address(b)));
 
     let side: Vec<bool> = (0..nodes).map(|_| rng.bool()).collect();
@@ -154,7 +174,9 @@ fn random_graphs_end_with_shortest_routes_on_rfc_timers() {
 
 #[test]
 fn random_graphs_end_with_shortest_routes_on_mixed_timers() {
-    (400..450).for_each(|seed| survive_loss_and_a_partition(seed, |rng| if rng.bool() { Timers::Rfc } else { Timers::Adaptive }));
+    (400..450).for_each(|seed| {
+        survive_loss_and_a_partition(seed, |rng| if rng.bool() { Timers::Rfc } else { Timers::Adaptive })
+    });
 }
 
 #[test]
@@ -178,7 +200,8 @@ fn rfc_timers_jitter_their_intervals_piggyback_and_send_only_rfc_messages() {
     assert!(messages.len() > packets, "no two messages shared a packet");
     assert!(messages.iter().all(|(.., message)| [Kind::HELLO, Kind::TC].contains(&message.kind)));
     for (kind, interval, hold) in [(Kind::HELLO, secs(2), secs(6)), (Kind::TC, secs(5), secs(15))] {
-        let own: Vec<_> = messages.iter().filter(|(_, from, m)| (*from, m.kind, m.hops) == (host(2), kind, 0)).collect();
+        let own: Vec<_> =
+            messages.iter().filter(|(_, from, m)| (*from, m.kind, m.hops) == (host(2), kind, 0)).collect();
         assert!(own.iter().all(|(.., message)| message.validity.duration() == hold));
         let early: BTreeSet<_> = own.windows(2).map(|pair| interval - (pair[1].0 - pair[0].0)).collect();
         assert!(early.len() > 30 && *early.last().unwrap() <= Duration::from_millis(500));
@@ -194,7 +217,8 @@ fn a_node_that_is_no_longer_an_mpr_sends_empty_tcs_for_a_while() {
         network.log = Some(Vec::new());
         network.run_for(secs(span));
         let tcs = logged(&mut network).into_iter().filter(|(.., message)| message.kind == Kind::TC);
-        tcs.map(|(.., message)| Tc::parse(Family::V4, &message.body).unwrap().neighbors.len()).collect::<Vec<_>>()
+        tcs.map(|(.., message)| Tc::parse(Family::V4, &message.body).unwrap().neighbors.len())
+            .collect::<Vec<_>>()
     };
     assert!(tcs_during(30).ends_with(&[0, 0, 0]));
     assert_eq!(tcs_during(30), [0; 0]);
@@ -203,10 +227,15 @@ fn a_node_that_is_no_longer_an_mpr_sends_empty_tcs_for_a_while() {
 #[test]
 fn tc_redundancy_widens_the_advertised_set() {
     // Node 1 is the MPR of 0 and 2, has the MPR 2 toward 3, and shares nothing with 4, which 0 and 2 also hear.
-    let edges = Edges::from([(0, 1), (1, 2), (2, 3), (0, 4), (1, 4), (2, 4), (1, 5), (4, 5), (5, 6), (0, 5), (2, 5)]);
+    let edges =
+        Edges::from([(0, 1), (1, 2), (2, 3), (0, 4), (1, 4), (2, 4), (1, 5), (4, 5), (5, 6), (0, 5), (2, 5)]);
     let advertised = |tc_redundancy| {
         let willingness = |node| if node == 1 { 1 } else { 3 };
-        let mut network = mesh(1, &edges, host, |node| Settings { tc_redundancy, willingness: willingness(node), ..Settings::default() });
+        let mut network = mesh(1, &edges, host, |node| Settings {
+            tc_redundancy,
+            willingness: willingness(node),
+            ..Settings::default()
+        });
         network.run_for(secs(5));
         network.machines()[1].tc.neighbors.clone()
     };
@@ -222,7 +251,16 @@ fn a_node_with_two_interfaces_joins_two_segments_and_declares_both() {
         let mut network = Network::new(1);
         for interfaces in [&[0][..], &[1], &[2, 20], &[3], &[4]] {
             let addresses: Vec<_> = interfaces.iter().copied().map(host).collect();
-            network.add(Router::new(Time::ZERO, addresses[0], &addresses[1..], with_timers(timers), interfaces[0] as u64), &addresses);
+            network.add(
+                Router::new(
+                    Time::ZERO,
+                    addresses[0],
+                    &addresses[1..],
+                    with_timers(timers),
+                    interfaces[0] as u64,
+                ),
+                &addresses,
+            );
         }
         [(0, 1), (1, 2), (20, 3), (3, 4)].into_iter().for_each(|(a, b)| network.connect(host(a), host(b)));
         network.run_for(secs(30));
@@ -237,7 +275,10 @@ fn a_node_with_two_interfaces_joins_two_segments_and_declares_both() {
 
         network.log = Some(Vec::new());
         network.run_for(secs(2));
-        let (.., hello) = logged(&mut network).into_iter().find(|(_, from, m)| (*from, m.kind) == (host(20), Kind::HELLO)).unwrap();
+        let (.., hello) = logged(&mut network)
+            .into_iter()
+            .find(|(_, from, m)| (*from, m.kind) == (host(20), Kind::HELLO))
+            .unwrap();
         let other_side = (host(1), crate::olsr::wire::LinkType::Unspecified, NeighborType::Mpr);
         assert!(Hello::parse(Family::V4, &hello.body).unwrap().entries().any(|entry| entry == other_side));
     }
@@ -247,12 +288,14 @@ fn a_node_with_two_interfaces_joins_two_segments_and_declares_both() {
 fn gateways_of_both_families_are_listed_nearest_first_and_withdrawn() {
     for (timers, withdrawal) in [(Timers::Rfc, secs(18)), (Timers::Adaptive, Duration::from_millis(100))] {
         let mut network = mesh(1, &chain(6), host, |_| with_timers(timers));
-        let mut networks: Vec<IpNetwork> = (0..1000).map(|n| format!("172.{}.{}.0/24", 16 + n / 256, n % 256).parse().unwrap()).collect();
+        let mut networks: Vec<IpNetwork> =
+            (0..1000).map(|n| format!("172.{}.{}.0/24", 16 + n / 256, n % 256).parse().unwrap()).collect();
         networks.extend(["0.0.0.0/0", "2001:db8::/32"].map(|text| text.parse::<IpNetwork>().unwrap()));
         network.with(0, |router, now| router.set_networks(now, &networks));
         network.with(5, |router, now| router.set_networks(now, &networks[1000..]));
         network.run_for(secs(30));
-        let gateways = |network: &Network<Router>| network.machines()[3].gateways(&network.machines()[3].routes());
+        let gateways =
+            |network: &Network<Router>| network.machines()[3].gateways(&network.machines()[3].routes());
         assert_eq!(gateways(&network).len(), 1002);
         assert!(networks[1000..].iter().all(|shared| gateways(&network)[shared] == [host(5), host(0)]));
 
@@ -296,7 +339,9 @@ fn a_restart_at_any_sequence_number_leaves_nothing_stale_and_causes_no_storm() {
         network.disconnect(host(3), host(4));
         network.connect(host(3), host(5));
         network.with(3, |router, now| {
-            let number = Sequence(router.outbox.originate(Kind::TC, 1, secs(1), [].into()).sequence.0.wrapping_add(offset));
+            let number = Sequence(
+                router.outbox.originate(Kind::TC, 1, secs(1), [].into()).sequence.0.wrapping_add(offset),
+            );
             let ansn = Sequence(router.tc.ansn.0.wrapping_add(offset));
             *router = Router::new(now, host(3), &[], Settings::default(), 1000 + seed);
             router.outbox = Outbox::new(&[host(3)], 1200, number);
@@ -305,24 +350,42 @@ fn a_restart_at_any_sequence_number_leaves_nothing_stale_and_causes_no_storm() {
         network.with(4, |router, now| router.handle_link_down(now, host(4), host(3)));
         network.with(2, |router, now| router.handle_link_up(now, host(2), host(3)));
         network.run_for(Duration::from_millis(50));
-        let is_flooded = |datagram: &Datagram| !Packet::parse(Family::V4, &datagram.bytes).unwrap().messages.iter().any(|m| m.kind == Kind::HELLO);
-        stragglers.into_iter().filter(|(_, datagram)| is_flooded(datagram)).for_each(|(_, datagram)| network.send(datagram));
+        let is_flooded = |datagram: &Datagram| {
+            !Packet::parse(Family::V4, &datagram.bytes)
+                .unwrap()
+                .messages
+                .iter()
+                .any(|m| m.kind == Kind::HELLO)
+        };
+        stragglers
+            .into_iter()
+            .filter(|(_, datagram)| is_flooded(datagram))
+            .for_each(|(_, datagram)| network.send(datagram));
         network.run_for(Duration::from_millis(1950));
 
         assert_shortest_routes(&network, &edges, &format!("offset {offset}"));
-        assert!(network.machines().iter().all(|router| router.gateways(&router.routes()).is_empty()), "offset {offset}");
+        assert!(
+            network.machines().iter().all(|router| router.gateways(&router.routes()).is_empty()),
+            "offset {offset}"
+        );
         assert!(logged(&mut network).len() < 600, "offset {offset}: a storm");
         network.run_for(secs(60));
         logged(&mut network);
         network.run_for(secs(600));
-        assert!(logged(&mut network).iter().all(|(.., message)| message.kind != Kind::SUMMARY), "offset {offset}: no rest");
+        assert!(
+            logged(&mut network).iter().all(|(.., message)| message.kind != Kind::SUMMARY),
+            "offset {offset}: no rest"
+        );
     }
 }
 
 #[test]
 fn routes_outlast_an_hour_in_which_refreshes_get_lost() {
     let edges = chain(10);
-    let mut network = mesh(1, &edges, host, |_| Settings { hello: crate::olsr::Period { interval: secs(2), hold: secs(30) }, ..Settings::default() });
+    let mut network = mesh(1, &edges, host, |_| Settings {
+        hello: crate::olsr::Period { interval: secs(2), hold: secs(30) },
+        ..Settings::default()
+    });
     network.run_for(secs(5));
     network.loss = 0.2;
     for second in 0..3600 {
@@ -333,9 +396,14 @@ fn routes_outlast_an_hour_in_which_refreshes_get_lost() {
 
 #[test]
 fn damaged_packets_never_panic_a_router() {
-    let mut network = mesh(1, &chain(4), host, |_| Settings { hysteresis: Some(Default::default()), ..Settings::default() });
+    let mut network = mesh(1, &chain(4), host, |_| Settings {
+        hysteresis: Some(Default::default()),
+        ..Settings::default()
+    });
     network.log = Some(Vec::new());
-    network.with(0, |router, now| router.set_networks(now, &["10.0.0.0/8".parse().unwrap(), "::/0".parse().unwrap()]));
+    network.with(0, |router, now| {
+        router.set_networks(now, &["10.0.0.0/8".parse().unwrap(), "::/0".parse().unwrap()])
+    });
     network.run_for(secs(10));
     let samples = network.log.take().unwrap();
     let (mut rng, mut now) = (Rng::with_seed(1), network.now);
@@ -360,17 +428,24 @@ fn damaged_packets_never_panic_a_router() {
 fn what_olsrd_sent_to_a_node_gives_its_topology_and_gateways() {
     for (name, prefix, default) in [("rfc-ipv4", "10.0.#.", "0.0.0.0/0"), ("rfc-ipv6", "fd00:#::", "::/0")] {
         let Some(lines) = testing::shared_file(&format!("olsrd/captures/{name}.jsonl")) else { return };
-        let address = |segment: u8, node: u8| format!("{}{node}", prefix.replace('#', &segment.to_string())).parse().unwrap();
+        let address = |segment: u8, node: u8| {
+            format!("{}{node}", prefix.replace('#', &segment.to_string())).parse().unwrap()
+        };
         let mut router = Router::new(Time::ZERO, address(1, 2), &[], with_timers(Timers::Rfc), 1);
         for packet in lines.lines().map(|line| serde_json::from_str::<serde_json::Value>(line).unwrap()) {
-            let (source, time) = (packet["src"].as_str().unwrap().parse().unwrap(), packet["time"].as_f64().unwrap());
+            let (source, time) =
+                (packet["src"].as_str().unwrap().parse().unwrap(), packet["time"].as_f64().unwrap());
             if [address(1, 1), address(1, 3)].contains(&source) && time < 45.0 {
-                let bytes = data_encoding::HEXLOWER.decode(packet["hex"].as_str().unwrap().as_bytes()).unwrap();
-                router.handle_packet(Time::ZERO + Duration::from_secs_f64(time), address(1, 2), source, &bytes).unwrap();
+                let bytes =
+                    data_encoding::HEXLOWER.decode(packet["hex"].as_str().unwrap().as_bytes()).unwrap();
+                router
+                    .handle_packet(Time::ZERO + Duration::from_secs_f64(time), address(1, 2), source, &bytes)
+                    .unwrap();
             }
         }
         let routes = router.routes();
-        let hops = [(1, 1), (1, 3), (2, 3), (2, 4), (2, 5)].map(|(segment, node)| routes.hosts[&address(segment, node)].hops);
+        let hops = [(1, 1), (1, 3), (2, 3), (2, 4), (2, 5)]
+            .map(|(segment, node)| routes.hosts[&address(segment, node)].hops);
         assert_eq!(hops, [1, 1, 1, 2, 3]);
         assert_eq!(router.gateways(&routes)[&default.parse().unwrap()], [address(1, 1)]);
     }

@@ -6,7 +6,7 @@ use ipnetwork::IpNetwork;
 
 use super::{Bytes, Family};
 use crate::cursor::{Cursor, Malformed, put_address};
-use crate::olsr::sequence::Sequence;
+use crate::olsr::wire::Sequence;
 
 /// Section 9.1.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -54,7 +54,9 @@ impl Hna {
     }
 
     pub fn parse(family: Family, body: &[u8]) -> Result<Self, Malformed> {
-        Cursor(body).repeat(|input| Ok([input.address(family.width())?, input.address(family.width())?])).map(Self)
+        Cursor(body)
+            .repeat(|input| Ok([input.address(family.width())?, input.address(family.width())?]))
+            .map(Self)
     }
 
     pub fn emit(&self, family: Family, room: usize) -> Vec<Bytes> {

@@ -26,14 +26,24 @@ impl Stamp {
 
     pub fn parse(body: &[u8]) -> Result<Self, Malformed> {
         let mut input = Cursor(body);
-        Ok(Self { version: input.u64()?, part: input.u16()?, parts: input.u16()?, handed_over: input.u32()? & 1 == 1 })
+        Ok(Self {
+            version: input.u64()?,
+            part: input.u16()?,
+            parts: input.u16()?,
+            handed_over: input.u32()? & 1 == 1,
+        })
     }
 
     pub fn emit(&self) -> Bytes {
         let flags = u32::from(self.handed_over);
-        [&self.version.to_be_bytes()[..], &self.part.to_be_bytes(), &self.parts.to_be_bytes(), &flags.to_be_bytes()]
-            .concat()
-            .into()
+        [
+            &self.version.to_be_bytes()[..],
+            &self.part.to_be_bytes(),
+            &self.parts.to_be_bytes(),
+            &flags.to_be_bytes(),
+        ]
+        .concat()
+        .into()
     }
 }
 

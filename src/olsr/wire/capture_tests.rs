@@ -9,7 +9,8 @@ use crate::testing;
 
 /// A body's fields in the captures' notation, and the body written back from those fields.
 fn decode(family: Family, message: &Message) -> (Value, Vec<Bytes>) {
-    let listed = |addresses: &[IpAddr]| addresses.iter().map(|address| json!({"addr": address})).collect::<Value>();
+    let listed =
+        |addresses: &[IpAddr]| addresses.iter().map(|address| json!({"addr": address})).collect::<Value>();
     match message.kind {
         Kind::HELLO => {
             let hello = Hello::parse(family, &message.body).unwrap();
@@ -33,7 +34,8 @@ fn decode(family: Family, message: &Message) -> (Value, Vec<Bytes>) {
         }
         Kind::HNA => {
             let hna = Hna::parse(family, &message.body).unwrap();
-            let networks = hna.0.iter().map(|[address, netmask]| json!({"addr": address, "netmask": netmask}));
+            let networks =
+                hna.0.iter().map(|[address, netmask]| json!({"addr": address, "netmask": netmask}));
             (json!({"networks": networks.collect::<Value>()}), hna.emit(family, 1500))
         }
         other => panic!("{other:?} is not in the RFC"),

@@ -96,10 +96,9 @@ impl Hello {
 
     /// Each address that is listed under a valid link code.
     pub fn entries(&self) -> impl Iterator<Item = (IpAddr, LinkType, NeighborType)> {
-        self.blocks
-            .iter()
-            .filter_map(|block| Some((&block.addresses, block.code.decode()?)))
-            .flat_map(|(addresses, (link, neighbor))| addresses.iter().map(move |&address| (address, link, neighbor)))
+        self.blocks.iter().filter_map(|block| Some((&block.addresses, block.code.decode()?))).flat_map(
+            |(addresses, (link, neighbor))| addresses.iter().map(move |&address| (address, link, neighbor)),
+        )
     }
 }
 
@@ -120,7 +119,11 @@ mod tests {
             code: LinkCode(code),
             addresses: (0..count).map(|host| IpAddr::from([10, code, 0, host])).collect(),
         };
-        let hello = Hello { interval: Validity(5), willingness: 3, blocks: vec![block(1, 3), block(6, 40), block(10, 9)] };
+        let hello = Hello {
+            interval: Validity(5),
+            willingness: 3,
+            blocks: vec![block(1, 3), block(6, 40), block(10, 9)],
+        };
         for room in 12..300 {
             let bodies = hello.emit(Family::V4, room);
             assert!(bodies.iter().all(|body| body.len() <= room));

@@ -7,6 +7,7 @@ mod bulletin;
 mod capture_tests;
 mod hello;
 mod packet;
+mod sequence;
 mod validity;
 
 use std::net::IpAddr;
@@ -15,6 +16,7 @@ pub use bodies::{Hna, Mid, Tc};
 pub use bulletin::{Digest, Stamp, Summary, Topic};
 pub use hello::{Hello, LinkBlock, LinkCode, LinkType, NeighborType};
 pub use packet::{Bytes, Kind, Message, Packet};
+pub use sequence::Sequence;
 pub use validity::Validity;
 
 /// One OLSR network has addresses of one width (section 17).

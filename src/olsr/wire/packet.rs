@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::{Family, Validity};
 use crate::cursor::{Cursor, Malformed, put_address};
-use crate::olsr::sequence::Sequence;
+use crate::olsr::wire::Sequence;
 
 pub type Bytes = Arc<[u8]>;
 
@@ -92,7 +92,10 @@ impl Packet {
         if usize::from(input.u16()?) != bytes.len() || bytes.len() <= Self::HEADER_SIZE {
             return Err(Malformed);
         }
-        Ok(Self { sequence: Sequence(input.u16()?), messages: input.repeat(|input| Message::parse(family, input))? })
+        Ok(Self {
+            sequence: Sequence(input.u16()?),
+            messages: input.repeat(|input| Message::parse(family, input))?,
+        })
     }
 
     pub fn emit(&self) -> Vec<u8> {

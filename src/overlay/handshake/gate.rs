@@ -26,7 +26,10 @@ impl<'a> Envelope<'a> {
         let (content, tag) = frame.split_last_chunk().ok_or(DropReason::Malformed)?;
         let mut input = Cursor(content);
         let kind = Kind::of(input.bytes(1)?)?;
-        Ok((Self { kind, sender: input.array()?.into(), receiver: input.array()?.into(), body: input.0 }, *tag))
+        Ok((
+            Self { kind, sender: input.array()?.into(), receiver: input.array()?.into(), body: input.0 },
+            *tag,
+        ))
     }
 }
 
@@ -44,8 +47,10 @@ impl Gate {
         hmac::verify(&self.0, content, tag).map_err(|_| DropReason::Stranger)
     }
 
-    pub(in crate::overlay) fn emit(&self, envelope: &Envelope) -> Vec<u8> {
-        let mut frame = [&[envelope.kind as u8][..], &envelope.sender.bytes(), &envelope.receiver.bytes(), envelope.body].concat();
+    pub fn emit(&self, envelope: &Envelope) -> Vec<u8> {
+        let mut frame =
+            [&[envelope.kind as u8][..], &envelope.sender.bytes(), &envelope.receiver.bytes(), envelope.body]
+                .concat();
         frame.extend_from_slice(hmac::sign(&self.0, &frame).as_ref());
         frame
     }

@@ -53,7 +53,12 @@ impl Attempt {
             // Each knock is new, since the responder ignores one that it has seen.
             Stage::Knocking => {
                 let body = local.entropy.array::<KNOCK_SIZE>();
-                local.gate.emit(&Envelope { kind: Kind::Knock, sender: index, receiver: KeyIndex::default(), body: &body })
+                local.gate.emit(&Envelope {
+                    kind: Kind::Knock,
+                    sender: index,
+                    receiver: KeyIndex::default(),
+                    body: &body,
+                })
             }
             Stage::Initiated(_, frame) | Stage::Finished(_, frame) => frame.clone(),
         };
@@ -62,10 +67,21 @@ impl Attempt {
         self.resend_gap = (self.resend_gap * 2).min(RESEND_MAX);
     }
 
-    fn initiate(&mut self, now: Time, local: &mut Local, index: KeyIndex, cookie: [u8; COOKIE_SIZE]) -> Result<(), DropReason> {
+    fn initiate(
+        &mut self,
+        now: Time,
+        local: &mut Local,
+        index: KeyIndex,
+        cookie: [u8; COOKIE_SIZE],
+    ) -> Result<(), DropReason> {
         let mut exchange = Exchange::new(local, index, true);
         let body = [&cookie[..], &exchange.write(&[])?].concat();
-        let frame = local.gate.emit(&Envelope { kind: Kind::Initiation, sender: index, receiver: KeyIndex::default(), body: &body });
+        let frame = local.gate.emit(&Envelope {
+            kind: Kind::Initiation,
+            sender: index,
+            receiver: KeyIndex::default(),
+            body: &body,
+        });
         self.enter(now, local, index, Stage::Initiated(exchange, frame));
         Ok(())
     }
@@ -85,11 +101,25 @@ impl Initiator {
         self.attempts.contains_key(&index)
     }
 
-    pub fn begin(&mut self, now: Time, local: &mut Local, index: KeyIndex, goal: Goal, via: Via) -> Result<(), DropReason> {
+    pub fn begin(
+        &mut self,
+        now: Time,
+        local: &mut Local,
+        index: KeyIndex,
+        goal: Goal,
+        via: Via,
+    ) -> Result<(), DropReason> {
         if self.attempts.len() >= MAX_HANDSHAKES {
             return Err(DropReason::OverLimit);
         }
-        let mut attempt = Attempt { goal, via, stage: Stage::Knocking, resend_at: now, resend_gap: RESEND_MIN, give_up_at: now };
+        let mut attempt = Attempt {
+            goal,
+            via,
+            stage: Stage::Knocking,
+            resend_at: now,
+            resend_gap: RESEND_MIN,
+            give_up_at: now,
+        };
         match via {
             Via::Direct(_) => attempt.enter(now, local, index, Stage::Knocking),
             Via::Relayed(_) => attempt.initiate(now, local, index, [0; COOKIE_SIZE])?,
@@ -104,9 +134,16 @@ impl Initiator {
     }
 
     /// Goes on to the initiation if `wanted` agrees, now that it can see who answered.
-    pub fn handle_cookie(&mut self, now: Time, local: &mut Local, envelope: &Envelope, wanted: impl FnOnce(Goal, BootId) -> bool) -> Result<(), DropReason> {
+    pub fn handle_cookie(
+        &mut self,
+        now: Time,
+        local: &mut Local,
+        envelope: &Envelope,
+        wanted: impl FnOnce(Goal, BootId) -> bool,
+    ) -> Result<(), DropReason> {
         let index = envelope.receiver;
-        let attempt = self.attempts.get_mut(&index).filter(|attempt| matches!(attempt.stage, Stage::Knocking));
+        let attempt =
+            self.attempts.get_mut(&index).filter(|attempt| matches!(attempt.stage, Stage::Knocking));
         let attempt = attempt.ok_or(DropReason::Replayed)?;
         let mut input = Cursor(envelope.body);
         let (cookie, boot) = (input.array()?, BootId(input.array()?));
@@ -117,14 +154,24 @@ impl Initiator {
         Ok(())
     }
 
-    pub fn handle_response(&mut self, now: Time, local: &mut Local, envelope: &Envelope) -> Result<Arc<Session>, DropReason> {
+    pub fn handle_response(
+        &mut self,
+        now: Time,
+        local: &mut Local,
+        envelope: &Envelope,
+    ) -> Result<Arc<Session>, DropReason> {
         let index = envelope.receiver;
         let attempt = self.attempts.get_mut(&index).ok_or(DropReason::Replayed)?;
         let Stage::Initiated(exchange, _) = &mut attempt.stage else { return Err(DropReason::Replayed) };
         let peer = exchange.read_introduction(local, envelope.body)?;
         let body = exchange.write_introduction(local)?;
         let session = exchange.session(now, local, peer);
-        let frame = local.gate.emit(&Envelope { kind: Kind::Finish, sender: index, receiver: envelope.sender, body: &body });
+        let frame = local.gate.emit(&Envelope {
+            kind: Kind::Finish,
+            sender: index,
+            receiver: envelope.sender,
+            body: &body,
+        });
         attempt.enter(now, local, index, Stage::Finished(session.clone(), frame));
         Ok(session)
     }
@@ -152,6 +199,10 @@ impl Initiator {
     }
 
     pub fn deadline(&self) -> Time {
-        self.attempts.values().map(|attempt| attempt.resend_at.min(attempt.give_up_at)).min().unwrap_or(Time::NEVER)
+        self.attempts
+            .values()
+            .map(|attempt| attempt.resend_at.min(attempt.give_up_at))
+            .min()
+            .unwrap_or(Time::NEVER)
     }
 }

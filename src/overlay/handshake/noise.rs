@@ -40,10 +40,14 @@ impl Exchange {
         let psk = local.identity.mesh.shared_key("handshake");
         let build = || {
             let builder = Builder::with_resolver(PROTOCOL.parse()?, resolver);
-            let builder = builder.prologue(PROLOGUE)?.psk(3, &psk)?.local_private_key(local.identity.key.private())?;
+            let builder =
+                builder.prologue(PROLOGUE)?.psk(3, &psk)?.local_private_key(local.identity.key.private())?;
             if initiates { builder.build_initiator() } else { builder.build_responder() }
         };
-        Self { state: Box::new(build().expect("the protocol's name and key sizes are constants")), local_index }
+        Self {
+            state: Box::new(build().expect("the protocol's name and key sizes are constants")),
+            local_index,
+        }
     }
 
     pub fn write(&mut self, payload: &[u8]) -> Result<Vec<u8>, DropReason> {
@@ -63,7 +67,8 @@ impl Exchange {
 
     pub fn write_introduction(&mut self, local: &Local) -> Result<Vec<u8>, DropReason> {
         let certificate = local.identity.certificate.encoded();
-        let (flags, length) = ([if local.has_fast_aes { FAST_AES } else { 0 }], (certificate.len() as u16).to_be_bytes());
+        let (flags, length) =
+            ([if local.has_fast_aes { FAST_AES } else { 0 }], (certificate.len() as u16).to_be_bytes());
         self.write(&[&self.local_index.bytes()[..], &flags, &local.boot.0, &length, certificate].concat())
     }
 
@@ -71,8 +76,10 @@ impl Exchange {
     pub fn read_introduction(&mut self, local: &Local, message: &[u8]) -> Result<Introduction, DropReason> {
         let payload = self.read(message)?;
         let mut input = Cursor(&payload);
-        let (index, flags, boot, length) = (input.array()?.into(), input.u8()?, BootId(input.array()?), input.u16()?);
-        let certificate = local.identity.mesh.verify(input.bytes(length.into())?).map_err(|_| DropReason::BadHandshake)?;
+        let (index, flags, boot, length) =
+            (input.array()?.into(), input.u8()?, BootId(input.array()?), input.u16()?);
+        let certificate =
+            local.identity.mesh.verify(input.bytes(length.into())?).map_err(|_| DropReason::BadHandshake)?;
         if self.state.get_remote_static() != Some(&certificate.key) {
             return Err(DropReason::BadHandshake);
         }
@@ -84,7 +91,11 @@ impl Exchange {
         let keys = Zeroizing::new(self.state.dangerously_get_raw_split());
         let we_initiated = self.state.is_initiator();
         let terms = Terms {
-            cipher: if local.has_fast_aes && peer.has_fast_aes { Cipher::Aes256Gcm } else { Cipher::ChaCha20Poly1305 },
+            cipher: if local.has_fast_aes && peer.has_fast_aes {
+                Cipher::Aes256Gcm
+            } else {
+                Cipher::ChaCha20Poly1305
+            },
             peer: Arc::new(peer.certificate),
             peer_boot: peer.boot,
             local_index: self.local_index,
@@ -92,7 +103,11 @@ impl Exchange {
             we_initiated,
             created: now,
         };
-        Arc::new(if we_initiated { Session::new(terms, &keys.0, &keys.1) } else { Session::new(terms, &keys.1, &keys.0) })
+        Arc::new(if we_initiated {
+            Session::new(terms, &keys.0, &keys.1)
+        } else {
+            Session::new(terms, &keys.1, &keys.0)
+        })
     }
 }
 

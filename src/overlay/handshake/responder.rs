@@ -9,7 +9,9 @@ use super::gate::GateTag;
 use super::noise::Exchange;
 use super::{Envelope, Local};
 use crate::overlay::frame::Kind;
-use crate::overlay::tuning::{COOKIE_PERIOD, HANDSHAKE_BURST, HANDSHAKE_SPACING, HANDSHAKE_TIMEOUT, MAX_HANDSHAKES, REMEMBERED_FRAMES};
+use crate::overlay::tuning::{
+    COOKIE_PERIOD, HANDSHAKE_BURST, HANDSHAKE_SPACING, HANDSHAKE_TIMEOUT, MAX_HANDSHAKES, REMEMBERED_FRAMES,
+};
 use crate::overlay::{DropReason, Endpoint, KeyIndex, Session, Via};
 use crate::time::{RateLimit, Time};
 use crate::trust::{Entropy, derive};
@@ -95,17 +97,39 @@ impl Responder {
         std::array::from_fn(|index| digest[index])
     }
 
-    pub fn handle_knock(&mut self, now: Time, local: &mut Local, via: Via, envelope: &Envelope, tag: GateTag) -> Result<(), DropReason> {
-        let (Via::Direct(from), KNOCK_SIZE..) = (via, envelope.body.len()) else { return Err(DropReason::Malformed) };
+    pub fn handle_knock(
+        &mut self,
+        now: Time,
+        local: &mut Local,
+        via: Via,
+        envelope: &Envelope,
+        tag: GateTag,
+    ) -> Result<(), DropReason> {
+        let (Via::Direct(from), KNOCK_SIZE..) = (via, envelope.body.len()) else {
+            return Err(DropReason::Malformed);
+        };
         self.knocks.check(&tag)?;
         self.knocks.insert(&tag);
         let body = [&self.cookie(now, 0, from, envelope.sender)[..], &local.boot.0].concat();
-        let cookie = Envelope { kind: Kind::Cookie, sender: KeyIndex::default(), receiver: envelope.sender, body: &body };
+        let cookie = Envelope {
+            kind: Kind::Cookie,
+            sender: KeyIndex::default(),
+            receiver: envelope.sender,
+            body: &body,
+        };
         local.transmits.push_back((via, local.gate.emit(&cookie)));
         Ok(())
     }
 
-    pub fn handle_initiation(&mut self, now: Time, local: &mut Local, index: KeyIndex, via: Via, envelope: &Envelope, tag: GateTag) -> Result<(), DropReason> {
+    pub fn handle_initiation(
+        &mut self,
+        now: Time,
+        local: &mut Local,
+        index: KeyIndex,
+        via: Via,
+        envelope: &Envelope,
+        tag: GateTag,
+    ) -> Result<(), DropReason> {
         let (cookie, message) = envelope.body.split_first_chunk().ok_or(DropReason::Malformed)?;
         if let Via::Direct(from) = via
             && !(0..2).any(|periods_ago| self.cookie(now, periods_ago, from, envelope.sender) == *cookie)
@@ -114,7 +138,9 @@ impl Responder {
         }
         if let Err(replayed) = self.initiations.check(&tag) {
             let resent = self.pending.values().find(|pending| pending.tag == tag && pending.via == via);
-            let Some(Pending { stage: Stage::Responded(_, response), .. }) = resent else { return Err(replayed) };
+            let Some(Pending { stage: Stage::Responded(_, response), .. }) = resent else {
+                return Err(replayed);
+            };
             local.transmits.push_back((via, response.clone()));
             return Ok(());
         }
@@ -125,19 +151,39 @@ impl Responder {
         let mut exchange = Exchange::new(local, index, false);
         exchange.read(message)?;
         let body = exchange.write_introduction(local)?;
-        let response = local.gate.emit(&Envelope { kind: Kind::Response, sender: index, receiver: envelope.sender, body: &body });
+        let response = local.gate.emit(&Envelope {
+            kind: Kind::Response,
+            sender: index,
+            receiver: envelope.sender,
+            body: &body,
+        });
         local.transmits.push_back((via, response.clone()));
-        self.pending.insert(index, Pending { via, tag, stage: Stage::Responded(exchange, response), expires: now + HANDSHAKE_TIMEOUT });
+        self.pending.insert(
+            index,
+            Pending {
+                via,
+                tag,
+                stage: Stage::Responded(exchange, response),
+                expires: now + HANDSHAKE_TIMEOUT,
+            },
+        );
         Ok(())
     }
 
-    pub fn handle_finish(&mut self, now: Time, local: &Local, envelope: &Envelope, tag: GateTag) -> Result<Finished, DropReason> {
+    pub fn handle_finish(
+        &mut self,
+        now: Time,
+        local: &Local,
+        envelope: &Envelope,
+        tag: GateTag,
+    ) -> Result<Finished, DropReason> {
         let pending = self.pending.get_mut(&envelope.receiver).ok_or(DropReason::Replayed)?;
         match &mut pending.stage {
             Stage::Responded(exchange, _) => {
                 let peer = exchange.read_introduction(local, envelope.body)?;
                 let session = exchange.session(now, local, peer);
-                (pending.tag, pending.stage, pending.expires) = (tag, Stage::Finished(session.clone()), now + HANDSHAKE_TIMEOUT);
+                (pending.tag, pending.stage, pending.expires) =
+                    (tag, Stage::Finished(session.clone()), now + HANDSHAKE_TIMEOUT);
                 Ok(Finished { session, via: pending.via, is_new: true })
             }
             Stage::Finished(session) if pending.tag == tag && !session.has_opened_any() => {

@@ -31,9 +31,22 @@ impl Default for Settings {
     }
 }
 
+/// Why a link went down.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Loss {
+    #[error("it said goodbye")]
+    Goodbye,
+    #[error("it has restarted")]
+    Restart,
+    #[error("it does not answer")]
+    Silence,
+    #[error("it is no longer a peer")]
+    Unlisted,
+}
+
 pub enum Event {
     LinkUp(Arc<Certificate>, SocketAddr),
-    LinkDown(Arc<Certificate>),
+    LinkDown(Arc<Certificate>, Loss),
     Olsr(NodeId, Vec<u8>),
     /// Another node has our address, and was refused.
     AddressClash(Arc<Certificate>),
@@ -55,7 +68,12 @@ pub struct Overlay {
 }
 
 impl Overlay {
-    pub fn new(identity: Identity, settings: Settings, mut entropy: Entropy, counters: Arc<Counters>) -> Self {
+    pub fn new(
+        identity: Identity,
+        settings: Settings,
+        mut entropy: Entropy,
+        counters: Arc<Counters>,
+    ) -> Self {
         Self {
             responder: Responder::new(&mut entropy),
             initiator: Initiator::default(),
@@ -83,9 +101,13 @@ impl Overlay {
         for (address, boot) in removed {
             self.initiator.stop_knocking(Goal::Dial(address));
             let is_wanted = self.dials.values().any(|&other| other == boot);
-            if let Some(id) = boot.filter(|_| !is_wanted).and_then(|boot| self.peer_with_boot(boot)).map(|peer| peer.certificate().id) {
+            if let Some(id) = boot
+                .filter(|_| !is_wanted)
+                .and_then(|boot| self.peer_with_boot(boot))
+                .map(|peer| peer.certificate().id)
+            {
                 self.send_on_link(id, Control::Goodbye);
-                self.remove_peer(id);
+                self.remove_peer(id, Loss::Unlisted);
             }
         }
         for &address in addresses {
@@ -96,7 +118,8 @@ impl Overlay {
 
     /// Packets wait for keys with `id`, or it has sent one under keys that we do not have.
     pub fn request_keys(&mut self, now: Time, id: NodeId) {
-        let is_fresh = self.peers.get(&id).is_some_and(|peer| now < peer.session.terms.created + UPKEEP_INTERVAL);
+        let is_fresh =
+            self.peers.get(&id).is_some_and(|peer| now < peer.session.terms.created + UPKEEP_INTERVAL);
         if !is_fresh {
             self.begin(now, Goal::Keys(id), Via::Relayed(id));
         }
@@ -104,8 +127,9 @@ impl Overlay {
 
     /// The mesh has heard from a new run of `id`; keys shared with another run are of no use.
     pub fn handle_restart(&mut self, id: NodeId, boot: BootId) {
-        if self.peers.get(&id).is_some_and(|peer| peer.session.terms.peer_boot != boot && peer.link.is_none()) {
-            self.remove_peer(id);
+        if self.peers.get(&id).is_some_and(|peer| peer.session.terms.peer_boot != boot && peer.link.is_none())
+        {
+            self.remove_peer(id, Loss::Restart);
         }
     }
 
@@ -164,12 +188,20 @@ impl Overlay {
     }
 
     fn is_well_linked(&self, boot: BootId) -> bool {
-        boot == self.local.boot || self.peer_with_boot(boot).and_then(|peer| peer.link.as_ref()).is_some_and(|link| !link.is_doubtful())
+        boot == self.local.boot
+            || self
+                .peer_with_boot(boot)
+                .and_then(|peer| peer.link.as_ref())
+                .is_some_and(|link| !link.is_doubtful())
     }
 
     fn new_index(&mut self) -> KeyIndex {
-        let in_use = |index| self.peers.values().flat_map(Peer::sessions).any(|session| session.terms.local_index == index);
-        self.local.new_index(|index| self.initiator.has_index(index) || self.responder.has_index(index) || in_use(index))
+        let in_use = |index| {
+            self.peers.values().flat_map(Peer::sessions).any(|session| session.terms.local_index == index)
+        };
+        self.local.new_index(|index| {
+            self.initiator.has_index(index) || self.responder.has_index(index) || in_use(index)
+        })
     }
 
     fn begin(&mut self, now: Time, goal: Goal, via: Via) {
@@ -190,9 +222,10 @@ impl Overlay {
         }
     }
 
-    fn remove_peer(&mut self, id: NodeId) {
+    fn remove_peer(&mut self, id: NodeId, loss: Loss) {
         if let Some(peer) = self.peers.remove(&id) {
-            self.events.extend(peer.link.is_some().then(|| Event::LinkDown(peer.certificate().clone())));
+            self.events
+                .extend(peer.link.is_some().then(|| Event::LinkDown(peer.certificate().clone(), loss)));
             self.changed = true;
         }
     }

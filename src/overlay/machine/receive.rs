@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Event, Overlay};
+use super::{Event, Loss, Overlay};
 use crate::overlay::control::Control;
 use crate::overlay::frame::Kind;
 use crate::overlay::handshake::{Envelope, Goal};
@@ -43,7 +43,13 @@ impl Overlay {
     }
 
     /// Takes the payload of a control frame that `session` has opened.
-    pub fn handle_control(&mut self, now: Time, session: &Arc<Session>, via: Via, payload: &[u8]) -> Result<(), DropReason> {
+    pub fn handle_control(
+        &mut self,
+        now: Time,
+        session: &Arc<Session>,
+        via: Via,
+        payload: &[u8],
+    ) -> Result<(), DropReason> {
         let control = Control::parse(payload)?;
         if let Some(way) = self.initiator.confirm(session) {
             self.vet(session)?;
@@ -55,7 +61,7 @@ impl Overlay {
         }
         match (control, via) {
             (Control::Goodbye, _) => {
-                self.remove_peer(id);
+                self.remove_peer(id, Loss::Goodbye);
                 self.dial(now);
             }
             (Control::Probe(number), Via::Direct(from)) => {
@@ -84,7 +90,9 @@ impl Overlay {
             let Goal::Dial(address) = goal else { return true };
             answered = Some((address, boot));
             let is_linked_here = |link: &Link| !link.is_doubtful() || link.endpoint.remote == address;
-            let is_linked = |peer: &Peer| peer.session.terms.peer_boot == boot && peer.link.as_ref().is_some_and(is_linked_here);
+            let is_linked = |peer: &Peer| {
+                peer.session.terms.peer_boot == boot && peer.link.as_ref().is_some_and(is_linked_here)
+            };
             boot != own_boot && !peers.values().any(is_linked)
         })?;
         if let Some((address, boot)) = answered {
@@ -111,7 +119,7 @@ impl Overlay {
         match self.peers.get_mut(&id) {
             Some(peer) if peer.session.terms.peer_boot == session.terms.peer_boot => peer.rotate_to(session),
             _ => {
-                self.remove_peer(id);
+                self.remove_peer(id, Loss::Restart);
                 self.peers.insert(id, Peer::new(session));
             }
         }

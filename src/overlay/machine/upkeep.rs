@@ -1,6 +1,6 @@
 //! What the overlay does as time passes: probing, dialling, rotating keys.
 
-use super::{Event, Overlay};
+use super::{Event, Loss, Overlay};
 use crate::overlay::Via;
 use crate::overlay::control::Control;
 use crate::overlay::handshake::Goal;
@@ -29,10 +29,11 @@ impl Overlay {
         let mut probes = Vec::new();
         for (&id, peer) in &mut self.peers {
             if peer.link.take_if(|link| link.is_down(now)).is_some() {
-                self.events.push_back(Event::LinkDown(peer.certificate().clone()));
+                self.events.push_back(Event::LinkDown(peer.certificate().clone(), Loss::Silence));
                 self.changed = true;
             }
-            probes.extend(peer.link.as_mut().and_then(|link| link.poll_probe(now)).map(|number| (id, number)));
+            probes
+                .extend(peer.link.as_mut().and_then(|link| link.poll_probe(now)).map(|number| (id, number)));
         }
         probes.into_iter().for_each(|(id, number)| self.send_on_link(id, Control::Probe(number)));
     }
@@ -42,7 +43,7 @@ impl Overlay {
             let Some(peer) = self.peers.get_mut(&id) else { continue };
             self.changed |= peer.erase_expired(now);
             if peer.is_expired(now) {
-                self.remove_peer(id);
+                self.remove_peer(id, Loss::Silence);
             } else if peer.needs_new_keys(now, &self.settings) {
                 let via = peer.link.as_ref().map_or(Via::Relayed(id), |link| Via::Direct(link.endpoint));
                 self.begin(now, Goal::Keys(id), via);

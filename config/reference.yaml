@@ -1,0 +1,57 @@
+# Every key, at its default. Keys whose default depends on the host are commented out.
+# Relative paths start at this file's folder. A time is 500ms, 2s, 1m, or a number of seconds.
+
+# name: alice                  # default: the host name
+# secret_file: mesh.secret     # or set TUNHOP_SECRET
+addresses: []                  # such as [10.44.0.1/24, "fd44::1/64"]; empty picks stable ones
+listen: "[::]:6980"            # both IP versions
+peers: []                      # such as [vps.example.org, "192.0.2.1:7000"]
+# state_dir: /var/lib/tunhop   # for other users than root: ~/.local/state/tunhop
+# socket: /run/tunhop/control.sock  # for other users: $XDG_RUNTIME_DIR/tunhop/control.sock
+# threads: 2                   # packet threads; default: half the cores, at most 8
+
+tun:
+  enabled: true
+  name: tunhop0
+  offload: true
+
+discovery:                     # this version accepts only false
+  lan: false
+  direct_paths: false
+
+announce:                      # this node as a gateway (HNA)
+  prefixes: []                 # such as [192.168.1.0/24]
+  via: kernel
+
+gateways:                      # this node as a user of gateways
+  exit: none                   # none, auto, or a node's name
+  subnets: true
+
+keys:
+  cipher: auto                 # or chacha20-poly1305
+  rotate_after: 120s           # from 1s
+  rotate_after_packets: 134217728
+
+routing:
+  mode: olsr
+  metric: hops
+  timers: adaptive             # or rfc
+  # RFC 3626 section 18.
+  willingness: 3
+  hello_interval: 2s
+  refresh_interval: 2s         # default: hello_interval
+  tc_interval: 5s
+  mid_interval: 5s             # default: tc_interval
+  hna_interval: 5s             # default: tc_interval
+  neighb_hold_time: 6s         # each holding time defaults to three of its intervals
+  top_hold_time: 15s
+  mid_hold_time: 15s
+  hna_hold_time: 15s
+  dup_hold_time: 30s
+  maxjitter: 500ms             # default: a quarter of the shortest interval
+  tc_redundancy: 0
+  mpr_coverage: 1
+  hysteresis: false            # section 14
+  hyst_threshold_high: 0.8
+  hyst_threshold_low: 0.3
+  hyst_scaling: 0.5

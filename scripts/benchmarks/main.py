@@ -1,0 +1,102 @@
+"""Benchmarks tunhop beside its peers. Prints Markdown, and writes raw figures and a chart to a folder."""
+
+import argparse
+import json
+import re
+import statistics
+import subprocess
+import sys
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import forwarding
+import report
+import startup
+import vpns
+from forwarding import DIRECT, LOADED_PING, ONE_RELAY, PING, SMALL
+from report import Figures
+
+Contenders = dict[str, Callable[[], dict[str, float]]]
+
+
+def medians(contenders: Contenders, rounds: int, raw: Path) -> Figures:
+    """The contenders take turns, so that a machine whose speed drifts treats them alike."""
+    samples: dict[str, dict[str, list[float]]] = {name: {} for name in contenders}
+    for number in range(1, rounds + 1):
+        for name, measure in contenders.items():
+            print(f"round {number} of {rounds}: {name}", file=sys.stderr)
+            try:
+                for column, value in measure().items():
+                    samples[name].setdefault(column, []).append(value)
+            except (RuntimeError, TimeoutError, subprocess.SubprocessError, statistics.StatisticsError) as error:
+                print(f"FAILED: {name}: {error}", file=sys.stderr)
+            raw.write_text(json.dumps(samples, indent=1))
+    return {
+        name: {column: statistics.median(values) for column, values in row.items()} for name, row in samples.items()
+    }
+
+
+def ratios(figures: Figures) -> Figures:
+    ours = figures.get("tunhop", {})
+    peers = [row for name, row in figures.items() if not name.startswith(("tunhop", "no VPN")) and row]
+    bases = {
+        "wireguard-go": figures.get("wireguard-go", {}),
+        "the best peer": {
+            column: best(row[column] for row in peers)
+            for column, best in ((DIRECT, max), (SMALL, max), (PING, min), (LOADED_PING, min))
+            if peers
+        },
+        "itself with a large table": figures.get("tunhop, large table", {}),
+    }
+    columns = (DIRECT, ONE_RELAY, SMALL, PING, LOADED_PING)
+    return {
+        f"tunhop over {name}": {
+            column.split(",")[0]: ours[column] / base[column] for column in columns if column in base and column in ours
+        }
+        for name, base in bases.items()
+    }
+
+
+def run_forwarding(options: argparse.Namespace) -> None:
+    chosen = [vpn for vpn in vpns.ALL if re.search(options.only, vpn.name)]
+    for vpn in chosen:
+        if not vpn.is_installed():
+            print(f"SKIPPED: {vpn.name} needs {', '.join(vpn.programs)}", file=sys.stderr)
+    contenders: Contenders = {
+        vpn.name: partial(forwarding.measure, vpn, options.seconds) for vpn in chosen if vpn.is_installed()
+    }
+    figures = medians(contenders, options.rounds, options.output / "forwarding.json")
+    print(report.table(figures, forwarding.MEASURES), report.table(ratios(figures)), sep="\n\n", end="\n\n")
+    figures.pop("no VPN", None)
+    (options.output / "forwarding.svg").write_text(report.chart(figures, [DIRECT, ONE_RELAY, SMALL]))
+
+
+def run_startup(options: argparse.Namespace) -> None:
+    print(
+        report.table(medians({"tunhop": startup.measure}, options.rounds, options.output / "startup.json")), end="\n\n"
+    )
+
+
+SUITES = {"forwarding": run_forwarding, "startup": run_startup}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
+    parser.add_argument("suites", nargs="*", metavar="SUITE", help=f"any of {', '.join(SUITES)}; default: all")
+    parser.add_argument("--only", default="", metavar="REGEX", help="measure only the VPNs whose names match")
+    parser.add_argument("--rounds", type=int, default=3, help="each figure is the median of this many")
+    parser.add_argument(
+        "--seconds", type=int, default=3, choices=range(2, 61), metavar="2..60", help="of each transfer"
+    )
+    parser.add_argument("--output", type=Path, default=Path("target/bench"), metavar="DIR")
+    options = parser.parse_args()
+    if unknown := set(options.suites) - set(SUITES):
+        parser.error(f"there is no suite {min(unknown)}")
+    options.output.mkdir(parents=True, exist_ok=True)
+    for suite in options.suites or SUITES:
+        SUITES[suite](options)
+
+
+if __name__ == "__main__":
+    main()

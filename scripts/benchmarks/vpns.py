@@ -1,0 +1,150 @@
+"""How each VPN is set up on a chain of hosts. Each returns the address of the chain's far end."""
+
+import json
+import os
+import shutil
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+from lab import Lab, underlay, wait_until
+
+
+@dataclass(frozen=True)
+class Vpn:
+    name: str
+    set_up: Callable[[Lab, int], str]
+    #: The commands that it needs.
+    programs: tuple[str, ...] = ()
+    max_relays: int = 3
+
+    def is_installed(self) -> bool:
+        return all(shutil.which(program) for program in self.programs)
+
+
+def neighbors(node: int, nodes: int) -> list[int]:
+    return [other for other in (node - 1, node + 1) if 1 <= other <= nodes]
+
+
+def no_vpn(lab: Lab, nodes: int) -> str:
+    for node in range(1, nodes + 1):
+        lab.sh(node, f"echo 1 > /proc/sys/net/ipv4/ip_forward; ip address add 10.44.0.{node}/32 dev lo")
+        for other in set(range(1, nodes + 1)) - {node}:
+            via = underlay(node + (1 if other > node else -1), node)
+            lab.sh(node, f"ip route add 10.44.0.{other} via {via} src 10.44.0.{node}")
+    return f"10.44.0.{nodes}"
+
+
+def tunhop(flags: str, lab: Lab, nodes: int) -> str:
+    for node in range(1, nodes + 1):
+        lab.spawn(node, f"tunhop up {flags}")
+    return f"10.44.0.{nodes}"
+
+
+def tunhop_in_a_crowd(lab: Lab, nodes: int) -> str:
+    """The far end is within one of the prefixes, so each packet takes the slowest lookup."""
+    lab.spawn(1, "tunhop up")
+    lab.spawn(nodes, "tunhop up --announce 198.20.1.0/24 --set announce.via=kernel")
+    lab.wait_for_ping(1, f"10.44.0.{nodes}")
+    wait_until("n1 is an MPR selector", lambda: lab.ask(nodes, "neighbors")[0]["symmetric"])
+    lab.sh(nodes, "ip address add 198.20.1.1/24 dev lo")
+    lab.sh(1, "ip route add 198.20.1.0/24 dev tunhop0")
+    crowd = os.environ["CROWD_BINARY"]
+    lab.spawn(nodes, f'{crowd} "$(dirname "$TUNHOP_CONFIG")/../mesh.secret" 127.0.0.1:6980 1000 10')
+    wait_until("the tables are full", lambda: all(len(lab.ask(node, "routes")) > 11000 for node in (1, nodes)))
+    return "198.20.1.1"
+
+
+def wireguard(command: str, lab: Lab, nodes: int) -> str:
+    """A relay decrypts, and its kernel routes the packet back into the device."""
+    keys = {
+        node: lab.sh(node, f"umask 077; wg genkey | tee key{node} | wg pubkey").strip() for node in range(1, nodes + 1)
+    }
+    for node in keys:
+        # Its control socket is named after the device, and is shared by all namespaces.
+        device = f"wg{os.getpid() % 10000}{lab.name.rsplit('-', 1)[1]}n{node}"
+        lab.spawn(node, f"LOG_LEVEL=error {command} {device}")
+        wait_until(
+            f"{command} starts", partial(lambda n, d: not lab.attempt(n, f"wg show {d}").returncode, node, device)
+        )
+        lab.sh(node, f"wg set {device} private-key key{node} listen-port 51820")
+        for other in neighbors(node, nodes):
+            beyond = ",".join(f"10.44.0.{far}" for far in keys if (far - node) * (other - node) > 0)
+            lab.sh(
+                node, f"wg set {device} peer {keys[other]} endpoint {underlay(other, node)}:51820 allowed-ips {beyond}"
+            )
+        lab.sh(node, f"ip address add 10.44.0.{node}/24 dev {device}; ip link set {device} mtu 1420 up")
+        lab.sh(node, "cd /proc/sys/net/ipv4; echo 1 > ip_forward; echo 0 | tee conf/*/send_redirects")
+    return f"10.44.0.{nodes}"
+
+
+def nebula(lab: Lab, nodes: int) -> str:
+    lab.sh(1, "nebula-cert ca -name bench")
+    for node in range(1, nodes + 1):
+        lab.sh(node, f"nebula-cert sign -name n{node} -ip 10.44.0.{node}/24")
+        is_hub = node == 2
+        anything = [{"port": "any", "proto": "any", "host": "any"}]
+        config = {
+            "pki": {"ca": "ca.crt", "cert": f"n{node}.crt", "key": f"n{node}.key"},
+            "static_host_map": {} if is_hub else {"10.44.0.2": [f"{underlay(2, node)}:4242"]},
+            "lighthouse": {"am_lighthouse": is_hub, "hosts": [] if is_hub else ["10.44.0.2"]},
+            "relay": {"am_relay": is_hub, "relays": [] if is_hub else ["10.44.0.2"]},
+            "listen": {"host": "0.0.0.0", "port": 4242},
+            "firewall": {"inbound": anything, "outbound": anything},
+        }
+        lab.spawn(node, "nebula -config " + lab.write(f"nebula{node}.yaml", json.dumps(config)))
+    return f"10.44.0.{nodes}"
+
+
+def tinc(lab: Lab, nodes: int) -> str:
+    for node in range(1, nodes + 1):
+        lab.write(
+            f"tinc{node}/tinc.conf",
+            f"Name = n{node}\nInterface = tinc0\n" + (f"ConnectTo = n{node - 1}\n" if node > 1 else ""),
+        )
+        lab.write(f"tinc{node}/hosts/n{node}", f"Subnet = 10.44.0.{node}/32\nAddress = {underlay(node, node + 1)}\n")
+        up = lab.write(
+            f"tinc{node}/tinc-up", f"#!/bin/sh\nip address add 10.44.0.{node}/24 dev tinc0\nip link set tinc0 up\n"
+        )
+        lab.sh(
+            node,
+            f"chmod +x {up}; tincd -c $PWD/tinc{node} -K2048 </dev/null; mkdir -p all; cp tinc{node}/hosts/n{node} all",
+        )
+    for node in range(1, nodes + 1):
+        lab.sh(node, f"cp all/* tinc{node}/hosts")
+        lab.spawn(node, f"tincd -D -c $PWD/tinc{node} --pidfile $PWD/tinc{node}/pid")
+    return f"10.44.0.{nodes}"
+
+
+def yggdrasil(lab: Lab, nodes: int) -> str:
+    for node in range(1, nodes + 1):
+        config = json.loads(lab.sh(node, "yggdrasil -genconf -json"))
+        peers = [f"tcp://{underlay(node - 1, node)}:9001"] if node > 1 else []
+        config.update(
+            Listen=["tcp://0.0.0.0:9001"], Peers=peers, MulticastInterfaces=[], AdminListen="none", IfName="ygg0"
+        )
+        lab.spawn(node, "yggdrasil -useconffile " + lab.write(f"ygg{node}.json", json.dumps(config)))
+        # A peer that is not listening yet is tried again only after a minute.
+        wait_until("Yggdrasil listens", partial(lambda n: lab.sh(n, "ss -Hltn sport 9001"), node))
+    return lab.sh(nodes, f"yggdrasil -useconffile ygg{nodes}.json -address").strip()
+
+
+def _wireguard_from(name: str, variable: str, default: str, flags: str) -> Vpn:
+    program = os.environ.get(variable, default)
+    return Vpn(name, partial(wireguard, f"{program} {flags}"), ("wg", program))
+
+
+ALL = [
+    Vpn("no VPN", no_vpn),
+    Vpn("tunhop", partial(tunhop, "")),
+    Vpn("tunhop, large table", tunhop_in_a_crowd, max_relays=0),
+    Vpn("tunhop, ChaCha20", partial(tunhop, "--set keys.cipher=chacha20-poly1305")),
+    Vpn("tunhop, offload: false", partial(tunhop, "--set tun.offload=false")),
+    _wireguard_from("wireguard-go", "WIREGUARD_GO", "WIREGUARD_GO is not set", "-f"),
+    _wireguard_from("wireguard-go, Debian's (old)", "WIREGUARD_GO_OLD", "/usr/bin/wireguard-go", "-f"),
+    _wireguard_from("GotaTun", "GOTATUN", "gotatun", "-f --disable-drop-privileges"),
+    _wireguard_from("boringtun", "BORINGTUN", "boringtun-cli", "-f --disable-drop-privileges"),
+    Vpn("Nebula", nebula, ("nebula", "nebula-cert"), max_relays=1),
+    Vpn("tinc", tinc, ("tincd",)),
+    Vpn("Yggdrasil", yggdrasil, ("yggdrasil",)),
+]

@@ -1,0 +1,47 @@
+# shellcheck shell=bash
+# Sourced by the other scripts: installs what is missing, and says so first.
+
+as_root() {
+    if [ "$(id -u)" = 0 ]; then "$@"; else sudo "$@"; fi
+}
+
+# Each argument is COMMAND:PACKAGE, with Debian's name for the package.
+need() {
+    local pair missing=()
+    for pair in "$@"; do
+        PATH="$PATH:/usr/sbin:/sbin" command -v "${pair%%:*}" >/dev/null || missing+=("${pair#*:}")
+    done
+    [ ${#missing[@]} = 0 ] && return
+    if ! command -v apt-get >/dev/null; then
+        echo "Install these with your package manager, then run this again: ${missing[*]}" >&2
+        exit 1
+    fi
+    echo "Installing with apt-get: ${missing[*]}" >&2
+    as_root apt-get update -qq
+    as_root env DEBIAN_FRONTEND=noninteractive apt-get install -qq -y --no-install-recommends "${missing[@]}" >&2
+}
+
+need_rust() {
+    PATH="$PATH:$HOME/.cargo/bin"
+    need cc:build-essential
+    if ! command -v cargo >/dev/null; then
+        need rustup:rustup
+        echo "Installing with rustup: the stable Rust toolchain" >&2
+        rustup default stable
+    fi
+}
+
+# Each argument is a command that PyPI has under the same name. They go into target/.
+need_from_pypi() {
+    local tool missing=()
+    PATH="$PATH:$PWD/target/python/bin"
+    for tool in "$@"; do
+        "$tool" --version >/dev/null 2>&1 || missing+=("$tool")
+    done
+    [ ${#missing[@]} = 0 ] && return
+    need python3:python3
+    python3 -c 'import ensurepip' 2>/dev/null || need python3-venv:python3-venv
+    echo "Installing with pip into target/python: ${missing[*]}" >&2
+    python3 -m venv target/python
+    target/python/bin/pip install -q "${missing[@]}"
+}

@@ -1,0 +1,58 @@
+//! The node's answer to each question.
+
+use serde_json::{Value, json};
+
+use super::{PeerStatus, Question, Status};
+use crate::agent::event_loop::Agent;
+use crate::forward::MTU;
+use crate::os::host;
+
+impl Agent {
+    pub(in crate::agent) fn answer(&self, question: Question) -> Value {
+        match question {
+            Question::Status => json!(self.status()),
+            Question::Neighbors => json!(self.node.neighbors()),
+            Question::Routes => json!(self.node.routes()),
+            Question::Topology => json!(self.node.topology()),
+        }
+    }
+
+    pub(in crate::agent) fn peer_statuses(&self) -> Vec<PeerStatus> {
+        let peers = self.resolver.peers.iter();
+        peers
+            .map(|(peer, addresses)| PeerStatus {
+                peer: peer.to_string(),
+                reached: addresses.iter().any(|&address| self.node.has_reached(address)),
+            })
+            .collect()
+    }
+
+    fn status(&self) -> Status {
+        let (underlay, device) = (&self.shared.underlay, self.shared.device.as_ref());
+        let offloads = [
+            ("tun_checksum", device.is_some_and(|device| device.tun.has_offload)),
+            ("tun_tso", device.is_some_and(|device| device.tun.has_offload)),
+            ("tun_uso", device.is_some_and(|device| device.tun.has_udp_offload)),
+            ("tun_coalescing", device.is_some_and(|device| device.writes_offloaded())),
+            ("udp_gso", underlay.segments()),
+            ("udp_gro", underlay.port.can_coalesce),
+        ];
+        Status {
+            name: self.node.own().name().to_string(),
+            addresses: self.node.own().claims.addresses.clone(),
+            version: env!("CARGO_PKG_VERSION").into(),
+            uptime_s: (host::now() - self.started).as_secs(),
+            listen: underlay.port.address,
+            tun: device.map(|device| device.name.clone()),
+            mtu: MTU,
+            threads: underlay.port.data.len(),
+            offloads: offloads.into_iter().map(|(name, in_use)| (name.into(), in_use)).collect(),
+            receive_buffer: underlay.port.receive_buffer,
+            peers: self.peer_statuses(),
+            neighbors: self.node.neighbors().len(),
+            reachable: self.node.reachable_count(),
+            exit: self.node.exit().map(|exit| exit.name().to_string()),
+            drops: self.shared.counters.drops(),
+        }
+    }
+}

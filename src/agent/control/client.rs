@@ -1,0 +1,56 @@
+//! A command's end of the control socket.
+
+use std::io::{BufRead, BufReader, ErrorKind, Write};
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail};
+use serde::de::DeserializeOwned;
+
+use super::{Question, Reply, Request};
+
+const PATIENCE: Duration = Duration::from_secs(20);
+
+pub struct Client {
+    stream: BufReader<UnixStream>,
+    /// What has come of the next line.
+    line: Vec<u8>,
+}
+
+impl Client {
+    pub fn ask<T: DeserializeOwned>(socket: &Path, question: Question) -> Result<T> {
+        Self::open(socket, &Request::Ask(question)).map(|(_, answer)| answer)
+    }
+
+    /// Sends a request and reads the first line of its answer.
+    pub fn open<T: DeserializeOwned>(socket: &Path, request: &Request) -> Result<(Self, T)> {
+        let mut stream = UnixStream::connect(socket).map_err(|error| match error.kind() {
+            ErrorKind::PermissionDenied => anyhow!(
+                "{} belongs to another user; run this as the node's user, or with sudo",
+                socket.display()
+            ),
+            _ => anyhow!(
+                "no node answers at {} ({error}); start one with `tunhop up`, or name its --socket",
+                socket.display()
+            ),
+        })?;
+        stream.write_all((serde_json::to_string(request)? + "\n").as_bytes())?;
+        let mut client = Self { stream: BufReader::new(stream), line: Vec::new() };
+        let answer = client.next(PATIENCE)?.context("the node does not answer; is it suspended?")?;
+        Ok((client, answer))
+    }
+
+    /// `None` if nothing came in time.
+    pub fn next<T: DeserializeOwned>(&mut self, patience: Duration) -> Result<Option<T>> {
+        self.stream.get_ref().set_read_timeout(Some(patience))?;
+        match self.stream.read_until(b'\n', &mut self.line) {
+            Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(None),
+            Ok(0) | Err(_) => bail!("the node has closed the connection"),
+            Ok(_) => {}
+        }
+        let reply: Reply<T> = serde_json::from_slice(&std::mem::take(&mut self.line))
+            .context("the node is another version of tunhop; restart it")?;
+        reply.map(Some).map_err(anyhow::Error::msg)
+    }
+}

@@ -1,0 +1,66 @@
+//! The control socket. A client sends one line of JSON, a [`Request`], and reads lines of JSON back.
+
+mod answers;
+mod client;
+mod server;
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, SocketAddr};
+
+pub use client::Client;
+use ipnetwork::IpNetwork;
+use serde::{Deserialize, Serialize};
+pub use server::{Listener, serve};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Request {
+    Ask(Question),
+    /// Answered with null, and then with a [`Captured`] for each OLSR packet.
+    Capture,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Question {
+    Status,
+    Neighbors,
+    Routes,
+    Topology,
+}
+
+/// Each line from the node: a value, or why there is none.
+type Reply<T> = Result<T, String>;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Captured {
+    pub from: IpAddr,
+    pub to: Option<IpAddr>,
+    pub packet: Vec<u8>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub name: String,
+    pub addresses: Vec<IpNetwork>,
+    pub version: String,
+    pub uptime_s: u64,
+    pub listen: SocketAddr,
+    pub tun: Option<String>,
+    pub mtu: usize,
+    pub threads: usize,
+    pub offloads: BTreeMap<String, bool>,
+    pub receive_buffer: usize,
+    pub peers: Vec<PeerStatus>,
+    pub neighbors: usize,
+    /// How many other members there are routes to.
+    pub reachable: usize,
+    pub exit: Option<String>,
+    pub drops: BTreeMap<String, u64>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct PeerStatus {
+    pub peer: String,
+    pub reached: bool,
+}

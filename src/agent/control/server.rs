@@ -1,0 +1,115 @@
+//! The node's end of the control socket.
+
+use std::io::{self, ErrorKind};
+use std::os::unix::fs::FileTypeExt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use serde::Serialize;
+use serde_json::Value;
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::{UnixListener, UnixStream};
+use tokio::sync::{broadcast, mpsc, oneshot};
+use tokio::task::JoinSet;
+use tokio::time::{sleep, timeout};
+
+use super::{Captured, Question, Reply, Request};
+use crate::config::paths;
+use crate::os::{files, host};
+
+const MAX_CLIENTS: usize = 256;
+const MAX_REQUEST: u64 = 4096;
+const REQUEST_PATIENCE: Duration = Duration::from_secs(5);
+
+type Asker = mpsc::Sender<(Question, oneshot::Sender<Value>)>;
+
+/// Removes its socket when dropped.
+pub struct Listener {
+    socket: UnixListener,
+    path: PathBuf,
+}
+
+impl Listener {
+    pub fn bind(path: &Path) -> Result<Self> {
+        let unusable =
+            || format!("cannot make the control socket {}; name another with --socket", path.display());
+        let folder = path.parent().unwrap_or(path);
+        let create =
+            if folder == paths::runtime_dir() { files::create_own_dir } else { files::create_private_dir };
+        create(folder).with_context(unusable)?;
+        if path.symlink_metadata().is_ok_and(|metadata| metadata.file_type().is_socket()) {
+            match std::os::unix::net::UnixStream::connect(path) {
+                Ok(_) => {
+                    bail!("another node is answering at {}; give this one its own --socket", path.display())
+                }
+                // Left by a node that was killed.
+                Err(error) if error.kind() == ErrorKind::ConnectionRefused => {
+                    std::fs::remove_file(path).with_context(unusable)?
+                }
+                Err(error) => return Err(error).with_context(unusable),
+            }
+        }
+        let listener = Self { socket: UnixListener::bind(path).with_context(unusable)?, path: path.into() };
+        files::make_private(path).with_context(unusable)?;
+        Ok(listener)
+    }
+}
+
+impl Drop for Listener {
+    fn drop(&mut self) {
+        std::fs::remove_file(&self.path).ok();
+    }
+}
+
+/// Never returns.
+pub async fn serve(listener: Listener, asker: Asker, captures: broadcast::Sender<Captured>) {
+    let mut clients = JoinSet::new();
+    loop {
+        let Ok((stream, _)) = listener.socket.accept().await else {
+            // Out of descriptors, which trying again at once would not mend.
+            sleep(Duration::from_millis(100)).await;
+            continue;
+        };
+        while clients.try_join_next().is_some() {}
+        let is_allowed = stream.peer_cred().is_ok_and(|peer| [0, host::user_id()].contains(&peer.uid()));
+        if is_allowed && clients.len() < MAX_CLIENTS {
+            clients.spawn(converse(BufReader::new(stream), asker.clone(), captures.clone()));
+        }
+    }
+}
+
+async fn converse(
+    mut stream: BufReader<UnixStream>,
+    asker: Asker,
+    captures: broadcast::Sender<Captured>,
+) -> io::Result<()> {
+    let mut line = Vec::new();
+    timeout(REQUEST_PATIENCE, (&mut stream).take(MAX_REQUEST).read_until(b'\n', &mut line)).await??;
+    match serde_json::from_slice(&line) {
+        Ok(Request::Ask(question)) => {
+            let (reply, answer) = oneshot::channel();
+            asker.send((question, reply)).await.ok();
+            write(&mut stream, answer.await.map_err(|_| "the node is stopping".into())).await
+        }
+        Ok(Request::Capture) => {
+            let mut packets = captures.subscribe();
+            write(&mut stream, Ok(())).await?;
+            loop {
+                let packet = packets.recv().await.map_err(|_| "the capture could not keep up".to_owned());
+                write(&mut stream, packet).await?;
+            }
+        }
+        Err(_) => {
+            write::<()>(
+                &mut stream,
+                Err("the node does not know this request; is it an older tunhop?".into()),
+            )
+            .await
+        }
+    }
+}
+
+async fn write<T: Serialize>(stream: &mut BufReader<UnixStream>, reply: Reply<T>) -> io::Result<()> {
+    stream.write_all((serde_json::to_string(&reply)? + "\n").as_bytes()).await
+}

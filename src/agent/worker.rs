@@ -1,0 +1,196 @@
+//! A packet thread. It serves one TUN queue and one UDP socket, and runs each batch to completion.
+
+use std::io;
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+use tokio::sync::mpsc::{self, UnboundedReceiver};
+
+use super::device::Device;
+use super::reports::Reporter;
+use super::underlay::Underlay;
+use crate::forward::{Ecn, Forwarder, Offload, Report, Run, Sink, Table};
+use crate::os::host;
+use crate::os::poller::{Poller, Waker};
+use crate::os::udp::{Inbox, Outbox, UdpSocket};
+use crate::overlay::{Counters, DropReason, Endpoint, Gate};
+
+const CONTROL: u64 = 1;
+const DATA: u64 = 2;
+const TUN: u64 = 4;
+const WAKE: u64 = 8;
+/// One turn at the TUN ends after this much, so that the other direction gets its turn.
+const TURN_PACKETS: usize = 64;
+const TURN_BYTES: usize = 128 << 10;
+
+/// What the packet threads and the control plane have in common.
+pub struct Shared {
+    pub table: ArcSwap<Table>,
+    pub gate: Gate,
+    pub counters: Arc<Counters>,
+    pub underlay: Underlay,
+    pub device: Option<Device>,
+    pub reporter: Reporter,
+}
+
+pub struct Workers {
+    wakers: Vec<Arc<Waker>>,
+    /// Why a thread has stopped.
+    pub failures: UnboundedReceiver<io::Error>,
+}
+
+impl Workers {
+    /// Has each thread look at the table, for the packets that it holds.
+    pub fn wake(&self) {
+        self.wakers.iter().for_each(|waker| waker.wake());
+    }
+}
+
+pub fn spawn_all(shared: &Arc<Shared>) -> io::Result<Workers> {
+    let (report_failure, failures) = mpsc::unbounded_channel();
+    let spawn = |index| {
+        let (worker, report_failure) = (Worker::new(shared.clone(), index)?, report_failure.clone());
+        let waker = worker.waker.clone();
+        std::thread::Builder::new()
+            .name(format!("packets-{index}"))
+            .spawn(move || report_failure.send(worker.run()))?;
+        Ok(waker)
+    };
+    Ok(Workers {
+        wakers: (0..shared.underlay.port.data.len()).map(spawn).collect::<io::Result<_>>()?,
+        failures,
+    })
+}
+
+struct Outputs {
+    shared: Arc<Shared>,
+    index: usize,
+    outbox: Outbox,
+    scratch: Vec<u8>,
+    /// The host may have answered within our write.
+    has_delivered: bool,
+}
+
+impl Sink for Outputs {
+    fn transmit(&mut self, buffer: &[u8], runs: &[Run]) {
+        self.shared.underlay.send_data(self.index, &mut self.outbox, buffer, runs, &self.shared.counters);
+    }
+
+    fn deliver(&mut self, offload: Offload, packet: &[u8]) {
+        self.has_delivered = true;
+        let device = self.shared.device.as_ref().ok_or(DropReason::NotServed);
+        self.shared
+            .counters
+            .count_failure(device.and_then(|device| device.write(offload, packet, &mut self.scratch)));
+    }
+
+    fn report(&mut self, report: Report) {
+        self.shared.counters.count_failure(self.shared.reporter.send(report));
+    }
+}
+
+struct Worker {
+    poller: Poller,
+    waker: Arc<Waker>,
+    forwarder: Forwarder,
+    outputs: Outputs,
+    inbox: Inbox,
+    /// How many runs the next receive asks for.
+    appetite: usize,
+    tun_buffer: Box<[u8]>,
+}
+
+impl Worker {
+    fn new(shared: Arc<Shared>, index: usize) -> io::Result<Self> {
+        let (poller, waker) = (Poller::new()?, Arc::new(Waker::new()?));
+        poller.watch(&*waker, WAKE)?;
+        poller.watch(&shared.underlay.port.data[index], DATA)?;
+        if index == 0 {
+            poller.watch(&shared.underlay.port.control, CONTROL)?;
+        }
+        let tun = shared.device.as_ref().map(|device| &device.tun);
+        if let Some(queue) = tun.and_then(|tun| tun.readers.get(index)) {
+            poller.watch(queue, TUN)?;
+        }
+        Ok(Self {
+            poller,
+            waker,
+            forwarder: Forwarder::new(
+                shared.gate.clone(),
+                shared.counters.clone(),
+                tun.is_some_and(|tun| tun.has_udp_offload),
+            ),
+            outputs: Outputs {
+                shared,
+                index,
+                outbox: Outbox::new(),
+                scratch: Vec::new(),
+                has_delivered: false,
+            },
+            inbox: Inbox::new(),
+            appetite: Inbox::CAPACITY,
+            tun_buffer: vec![0; Offload::HEADER_SIZE + (1 << 16) + 40].into(),
+        })
+    }
+
+    /// Returns only if the TUN is gone.
+    fn run(mut self) -> io::Error {
+        let (shared, index) = (self.outputs.shared.clone(), self.outputs.index);
+        let device = shared.device.as_ref().filter(|device| index < device.tun.readers.len());
+        loop {
+            let ready = self.poller.wait(self.forwarder.poll_timeout() - host::now());
+            if ready & WAKE != 0 {
+                self.waker.reset();
+            }
+            if ready & CONTROL != 0 {
+                self.receive(&shared, &shared.underlay.port.control);
+            }
+            if ready & DATA != 0 {
+                self.receive(&shared, &shared.underlay.port.data[index]);
+            }
+            let is_worth_reading = std::mem::take(&mut self.outputs.has_delivered) || ready & TUN != 0;
+            if let Err(error) = self.send(&shared, device.filter(|_| is_worth_reading)) {
+                return error;
+            }
+        }
+    }
+
+    fn receive(&mut self, shared: &Shared, socket: &UdpSocket) {
+        let Ok(runs) = self.inbox.receive(socket, self.appetite) else { return };
+        // Loaded after the datagrams came, so that it has any key that their senders had been told of.
+        let table = shared.table.load();
+        let mut longest = 1;
+        for run in runs {
+            longest = longest.max(run.bytes.len());
+            let from = Endpoint { remote: run.from, local: run.to };
+            self.forwarder.inbound(
+                &table,
+                from,
+                Ecn(run.traffic_class & 3),
+                run.bytes,
+                run.stride,
+                &mut self.outputs,
+            );
+        }
+        // More at once would push the first out of the processor's cache before we got to it.
+        self.appetite = TURN_BYTES / longest;
+        self.forwarder.flush(&mut self.outputs);
+    }
+
+    fn send(&mut self, shared: &Shared, device: Option<&Device>) -> io::Result<()> {
+        let (table, now) = (shared.table.load(), host::now());
+        self.forwarder.release_held(now, &table, &mut self.outputs);
+        let (mut packets, mut bytes) = (0, 0);
+        while let Some(device) = device.filter(|_| packets < TURN_PACKETS && bytes < TURN_BYTES)
+            && let Some(read) = device.read(self.outputs.index, &mut self.tun_buffer)?
+        {
+            packets += 1;
+            shared.counters.count_failure(read.map(|(offload, packet)| {
+                bytes += packet.len();
+                self.forwarder.outbound(now, &table, offload, packet, &mut self.outputs);
+            }));
+        }
+        self.forwarder.flush(&mut self.outputs);
+        Ok(())
+    }
+}

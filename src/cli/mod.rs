@@ -1,0 +1,86 @@
+//! The command line: one file for each command.
+
+mod capture;
+mod check;
+mod demo;
+mod lab;
+mod neighbors;
+mod options;
+mod output;
+mod routes;
+mod secret;
+mod status;
+mod topology;
+mod up;
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use clap::Parser;
+
+use self::options::{NodeOptions, Query};
+use crate::config::{ConfigError, harmless};
+use crate::trust::redact;
+
+/// A mesh VPN that routes with OLSR and forwards in userspace
+#[derive(Parser)]
+#[command(name = "tunhop", version)]
+enum Command {
+    /// Build a small mesh in namespaces, show it working and healing, and clean up
+    Demo,
+    /// Print a new mesh secret
+    Secret(secret::Options),
+    /// Run a node in the foreground
+    Up(NodeOptions),
+    /// Validate the settings and print those in force
+    Check(check::Options),
+    /// Show the running node's addresses, offloads and drops
+    Status(Query),
+    /// List the running node's links
+    #[command(alias = "neighbours")]
+    Neighbors(Query),
+    /// List the running node's routes
+    Routes(Query),
+    /// Show the mesh as the running node knows it
+    Topology(Query),
+    /// Write the running node's OLSR packets, decrypted, to a pcap file
+    Capture(capture::Options),
+    /// Run test meshes of real agents
+    Lab(lab::Options),
+}
+
+/// Runs the command that the process's arguments name.
+pub fn main() -> ExitCode {
+    let outcome = match Command::try_parse() {
+        Ok(command) => run(command),
+        Err(usage) if redact(&usage.to_string()) != usage.to_string() => Err(ConfigError::new(
+            "other users can see a command line; put the secret in TUNHOP_SECRET or a --secret-file",
+        )
+        .into()),
+        Err(usage) => usage.exit(),
+    };
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        // Whoever read our output, such as `head`, has had enough.
+        Err(error) if error.is::<output::Closed>() => ExitCode::SUCCESS,
+        Err(error) => {
+            writeln!(io::stderr(), "error: {}", harmless(&format!("{error:#}"))).ok();
+            ExitCode::from(if error.is::<ConfigError>() { 2 } else { 1 })
+        }
+    }
+}
+
+fn run(command: Command) -> anyhow::Result<()> {
+    match command {
+        Command::Demo => demo::run(),
+        Command::Secret(options) => secret::run(&options),
+        Command::Up(options) => up::run(&options),
+        Command::Check(options) => check::run(&options),
+        Command::Status(query) => status::run(&query),
+        Command::Neighbors(query) => neighbors::run(&query),
+        Command::Routes(query) => routes::run(&query),
+        Command::Topology(query) => topology::run(&query),
+        Command::Capture(options) => capture::run(&options),
+        Command::Lab(options) => lab::run(options),
+    }
+}

@@ -1,0 +1,29 @@
+use anyhow::Result;
+
+use super::options::Query;
+use super::output::{list, table};
+use crate::agent::control::Question;
+use crate::node::report::Neighbor;
+
+pub fn run(query: &Query) -> Result<()> {
+    query.show(Question::Neighbors, |neighbors: Vec<Neighbor>| {
+        table(&["NAME", "ADDRESS", "ENDPOINT", "RTT", "LOSS", "LINK"], neighbors.into_iter().map(row))
+    })
+}
+
+fn row(neighbor: Neighbor) -> [String; 6] {
+    let roles = [
+        (neighbor.symmetric, "symmetric"),
+        (!neighbor.symmetric, "one-way"),
+        (neighbor.mpr, "our MPR"),
+        (neighbor.mpr_selector, "MPR selector"),
+    ];
+    [
+        neighbor.name,
+        neighbor.address.to_string(),
+        neighbor.endpoint.to_string(),
+        neighbor.rtt_ms.map_or("-".into(), |rtt| format!("{rtt:.1} ms")),
+        format!("{:.0}%", neighbor.loss * 100.0),
+        list(roles.into_iter().filter_map(|(applies, role)| applies.then_some(role))),
+    ]
+}

@@ -1,0 +1,22 @@
+use anyhow::Result;
+
+use super::options::Query;
+use super::output::table;
+use crate::agent::control::Question;
+use crate::node::report::Route;
+
+pub fn run(query: &Query) -> Result<()> {
+    query.show(Question::Routes, render)
+}
+
+pub fn render(routes: Vec<Route>) -> String {
+    let row = |route: Route| {
+        [
+            route.destination.to_string(),
+            route.node,
+            format!("{} ({})", route.next_hop_name, route.next_hop),
+            route.hops.to_string(),
+        ]
+    };
+    table(&["DESTINATION", "NODE", "NEXT HOP", "HOPS"], routes.into_iter().map(row))
+}

@@ -1,0 +1,30 @@
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use clap::Args;
+
+use super::output;
+use crate::os::{files, host};
+use crate::trust::Secret;
+
+#[derive(Args)]
+pub struct Options {
+    /// Write it to a new file instead, which only you can read
+    #[arg(short, long, value_name = "FILE")]
+    output: Option<PathBuf>,
+    /// Print JSON
+    #[arg(long, conflicts_with = "output")]
+    json: bool,
+}
+
+pub fn run(options: &Options) -> Result<()> {
+    let secret = Secret::from_random(host::random()).to_text();
+    if let Some(path) = &options.output {
+        let unwritable = || format!("cannot create {}; name a file that does not exist yet", path.display());
+        return files::create_new(path, format!("{}\n", *secret).as_bytes()).with_context(unwritable);
+    }
+    if let Err(error) = files::make_private_if_file(std::io::stdout()) {
+        output::note(format_args!("warning: cannot hide the output file from other users: {error}"));
+    }
+    if options.json { output::json(&serde_json::json!({"secret": *secret})) } else { output::line(&*secret) }
+}

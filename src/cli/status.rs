@@ -1,0 +1,33 @@
+use anyhow::Result;
+
+use super::options::Query;
+use super::output::{list, table};
+use crate::agent::control::{Question, Status};
+
+pub fn run(query: &Query) -> Result<()> {
+    query.show(Question::Status, |status: Status| {
+        let peers = status
+            .peers
+            .iter()
+            .map(|peer| format!("{}{}", peer.peer, if peer.reached { "" } else { " (no answer)" }));
+        let drops = status
+            .drops
+            .iter()
+            .filter(|&(_, &count)| count > 0)
+            .map(|(reason, count)| format!("{reason} {count}"));
+        let rows = [
+            ("name", status.name),
+            ("addresses", list(&status.addresses)),
+            ("version", format!("{}, up for {} s", status.version, status.uptime_s)),
+            ("listen", status.listen.to_string()),
+            ("tun", list(status.tun.map(|name| format!("{name}, MTU {}", status.mtu)))),
+            ("offloads", list(status.offloads.iter().filter(|&(_, &in_use)| in_use).map(|(name, _)| name))),
+            ("peers", list(peers)),
+            ("neighbors", status.neighbors.to_string()),
+            ("reachable", status.reachable.to_string()),
+            ("exit", list(status.exit)),
+            ("drops", list(drops)),
+        ];
+        table(&[], rows.map(|(label, value)| [label.into(), value]))
+    })
+}

@@ -1,0 +1,179 @@
+//! Every key but those of `routing`, with its default and its limits.
+
+use std::net::{Ipv6Addr, SocketAddr};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use ipnetwork::IpNetwork;
+use serde_json::Value;
+
+use super::keys::{Keys, Sources};
+use super::values::{DEFAULT_PORT, HostPort, Listen, MeshAddress, Prefix};
+use super::{ConfigError, paths, routing, text};
+use crate::node::{self, GatewayPolicy};
+use crate::os::{files, host};
+use crate::overlay::{self, ROTATE_AFTER, ROTATE_AFTER_FRAMES};
+use crate::trust::{MAX_ADDRESSES, Name, Secret};
+
+const MAX_PEERS: usize = 512;
+const MAX_PREFIXES: usize = 16384;
+const MAX_THREADS: u64 = 64;
+const MAX_SECRET_FILE: usize = 4096;
+/// The size of `sun_path`, less its terminator.
+const MAX_SOCKET_PATH: usize = 107;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct TunSettings {
+    pub name: String,
+    pub offload: bool,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Settings {
+    pub name: Name,
+    pub secret: Option<Secret>,
+    /// Empty for automatic ones.
+    pub addresses: Vec<IpNetwork>,
+    pub listen: SocketAddr,
+    pub peers: Vec<HostPort>,
+    pub state_dir: PathBuf,
+    pub socket: PathBuf,
+    pub threads: usize,
+    pub tun: Option<TunSettings>,
+    pub announced: Vec<IpNetwork>,
+    pub node: node::Settings,
+}
+
+pub struct Loaded {
+    pub settings: Settings,
+    /// Every key with its value, and never a secret.
+    pub in_force: Value,
+    pub warnings: Vec<String>,
+}
+
+impl Settings {
+    pub fn load(sources: &Sources) -> Result<Loaded, ConfigError> {
+        let keys = &mut Keys::new(sources)?;
+        let name = keys.get("name", Name::from_host_name(&host::name()))?;
+        let secret_file = keys.path("secret_file", None)?;
+        let mut settings = Self {
+            name,
+            secret: None,
+            addresses: keys
+                .list("addresses", MAX_ADDRESSES)?
+                .into_iter()
+                .map(|MeshAddress(address)| address)
+                .collect(),
+            listen: keys.get("listen", Listen((Ipv6Addr::UNSPECIFIED, DEFAULT_PORT).into()))?.0,
+            peers: keys.list("peers", MAX_PEERS)?,
+            state_dir: keys
+                .path("state_dir", paths::state_dir())?
+                .ok_or_else(|| keys.fault("state_dir", "HOME is not set; name a folder"))?,
+            socket: socket(keys)?,
+            threads: threads(keys)?,
+            tun: tun(keys)?,
+            announced: announced(keys)?,
+            node: node::Settings {
+                gateways: gateways(keys)?,
+                overlay: overlay(keys)?,
+                routing: routing::read(keys)?,
+            },
+        };
+        keys.refuse_unknown()?;
+
+        let mut warnings = keys.misspelt_variables();
+        let variable_wins = !keys.is_flagged("secret_file");
+        settings.secret = match (keys.variable("TUNHOP_SECRET").filter(|_| variable_wins), secret_file) {
+            (Some(text), _) => {
+                Some(text.parse().map_err(|error| ConfigError::new(format_args!("TUNHOP_SECRET: {error}")))?)
+            }
+            (None, Some(path)) => {
+                if files::is_readable_by_all(&path) {
+                    warnings
+                        .push(format!("every user can read the secret; run `chmod 600 {}`", path.display()));
+                }
+                Some(read_secret(&path).map_err(|error| keys.fault("secret_file", error))?)
+            }
+            (None, None) => None,
+        };
+        Ok(Loaded { settings, in_force: keys.in_force.take(), warnings })
+    }
+}
+
+fn read_secret(path: &Path) -> Result<Secret, String> {
+    let text = text::read(path, MAX_SECRET_FILE)
+        .map_err(|error| format!("{error}; `tunhop secret > FILE` makes a new mesh's secret"))?;
+    let lines = text.lines().filter(|line| !line.trim_start().starts_with('#'));
+    zeroize::Zeroizing::new(lines.collect::<String>())
+        .parse()
+        .map_err(|error| format!("{}: {error}", path.display()))
+}
+
+fn socket(keys: &mut Keys) -> Result<PathBuf, ConfigError> {
+    let path =
+        keys.path("socket", Some(paths::socket()))?.filter(|path| path.as_os_str().len() <= MAX_SOCKET_PATH);
+    path.ok_or_else(|| {
+        keys.fault("socket", "the whole path must be at most 107 bytes long; pick a shorter one")
+    })
+}
+
+/// Half the cores: the programs that make the traffic need the others.
+fn threads(keys: &mut Keys) -> Result<usize, ConfigError> {
+    let default = (host::cores() / 2).clamp(1, 8) as u64;
+    Ok(keys.checked("threads", default, |count| (1..=MAX_THREADS).contains(count), "from 1 to 64")? as usize)
+}
+
+fn tun(keys: &mut Keys) -> Result<Option<TunSettings>, ConfigError> {
+    let enabled = keys.get("tun.enabled", true)?;
+    let is_valid = |name: &String| {
+        name.len() <= 15
+            && !name.starts_with('.')
+            && name.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c))
+    };
+    let name =
+        keys.checked("tun.name", "tunhop0".into(), is_valid, "at most 15 letters, digits, `-`, `_` or `.`")?;
+    let offload = keys.get("tun.offload", true)?;
+    Ok(enabled.then_some(TunSettings { name, offload }))
+}
+
+fn announced(keys: &mut Keys) -> Result<Vec<IpNetwork>, ConfigError> {
+    let prefixes = keys.list("announce.prefixes", MAX_PREFIXES)?;
+    keys.choice("announce.via", &[("kernel", ())])?;
+    Ok(prefixes.into_iter().map(|Prefix(prefix)| prefix).collect())
+}
+
+fn gateways(keys: &mut Keys) -> Result<GatewayPolicy, ConfigError> {
+    let default = GatewayPolicy::default();
+    Ok(GatewayPolicy {
+        exit: keys.get("gateways.exit", default.exit)?,
+        subnets: keys.get("gateways.subnets", default.subnets)?,
+    })
+}
+
+fn overlay(keys: &mut Keys) -> Result<overlay::Settings, ConfigError> {
+    for key in ["discovery.lan", "discovery.direct_paths"] {
+        keys.checked(
+            key,
+            false,
+            |&is_on| !is_on,
+            "false: this version links only to `peers` and to those who dial in",
+        )?;
+    }
+    let (ages, volumes) = (Duration::from_secs(1)..=ROTATE_AFTER, 1000..=ROTATE_AFTER_FRAMES);
+    Ok(overlay::Settings {
+        has_fast_aes: keys
+            .choice("keys.cipher", &[("auto", host::has_fast_aes()), ("chacha20-poly1305", false)])?,
+        rotate_after: keys.checked(
+            "keys.rotate_after",
+            ROTATE_AFTER,
+            |age| ages.contains(age),
+            "from 1s to 120s",
+        )?,
+        rotate_after_frames: keys.checked(
+            "keys.rotate_after_packets",
+            ROTATE_AFTER_FRAMES,
+            |count| volumes.contains(count),
+            "from 1000 to 134217728",
+        )?,
+    })
+}

@@ -1,0 +1,158 @@
+use std::path::Path;
+
+use super::settings::Loaded;
+use super::*;
+use crate::testing::secret;
+
+const CLEAN: &str = "# Büro\nname: alice\nsecret_file: mesh.secret\naddresses: [10.44.0.1/24]\npeers: [vps.example.org:6980]\ntun:\n  offload: false\n";
+
+fn load_with(
+    folder: &Path,
+    file: &[u8],
+    variables: &[(&str, &str)],
+    flags: &[(&str, &str)],
+) -> Result<Loaded, ConfigError> {
+    std::fs::write(folder.join("node.yaml"), file).unwrap();
+    if !folder.join("mesh.secret").exists() {
+        std::fs::write(folder.join("mesh.secret"), &*secret().to_text()).unwrap();
+    }
+    Settings::load(&Sources {
+        file: Some(folder.join("node.yaml")),
+        variables: variables.iter().map(|&(name, value)| (name.into(), value.into())).collect(),
+        flags: flags
+            .iter()
+            .map(|&(key, value)| Flag { name: "--set".into(), key: key.into(), value: value.into() })
+            .collect(),
+    })
+}
+
+fn fault(file: impl AsRef<[u8]>) -> String {
+    let folder = tempfile::tempdir().unwrap();
+    let error = load_with(folder.path(), file.as_ref(), &[], &[]).err().expect("the file was accepted");
+    error.to_string().replace(&format!("{}/", folder.path().display()), "")
+}
+
+fn utf16(text: &str, bytes: fn(u16) -> [u8; 2]) -> Vec<u8> {
+    text.encode_utf16().flat_map(bytes).collect()
+}
+
+#[test]
+fn a_file_reads_the_same_however_it_was_saved() {
+    let folder = tempfile::tempdir().unwrap();
+    let load = |file: &[u8]| load_with(folder.path(), file, &[], &[]).unwrap().settings;
+    let clean = load(CLEAN.as_bytes());
+    assert_eq!((clean.name.as_str(), &clean.secret, clean.peers[0].port), ("alice", &Some(secret()), 6980));
+    let marked = format!("\u{feff}{CLEAN}");
+    for variant in [
+        marked.clone().into_bytes(),
+        utf16(&marked, u16::to_le_bytes),
+        utf16(&marked, u16::to_be_bytes),
+        utf16(CLEAN, u16::to_le_bytes),
+        CLEAN.replace('\n', "\r\n").into_bytes(),
+        encoding_rs::WINDOWS_1252.encode(&CLEAN.replace("Büro", "Büro – “neu”")).0.into_owned(),
+        CLEAN.replace(['[', ']'], "").into_bytes(),
+        CLEAN.replace(":6980", "").into_bytes(),
+        CLEAN.replace("false", "No").into_bytes(),
+        format!("---\n{CLEAN}routing:\n").into_bytes(),
+    ] {
+        assert_eq!(load(&variant), clean, "{}", String::from_utf8_lossy(&variant));
+    }
+    let padded = format!("\u{feff}# home\r\n{} \r\n", *secret().to_text());
+    for secret_file in [padded.clone().into_bytes(), utf16(&padded, u16::to_le_bytes)] {
+        std::fs::write(folder.path().join("mesh.secret"), secret_file).unwrap();
+        assert_eq!(load(CLEAN.as_bytes()), clean);
+    }
+}
+
+#[test]
+fn a_fault_gets_its_file_its_line_and_a_remedy() {
+    for (file, place, remedy) in [
+        ("name: a\npeer: b\n", "node.yaml:2:", "did you mean `peers`"),
+        ("name: a\ntun:\n  enabled: true\n  ofload: true\n", "node.yaml:4:", "did you mean `offload`"),
+        ("willingness: 3\n", "node.yaml:1:", "under `routing:`"),
+        ("tun:\n\tname: a\n", "node.yaml:2:", "needs spaces"),
+        ("\ntun: false\n", "node.yaml:2:", "is a section"),
+        ("peers:\n  - a\n  - b:99999\n", "node.yaml:3:", "port from 1 to 65535"),
+        ("peers: [10.1.2]\n", "node.yaml:1:", "192.0.2.1:6980"),
+        ("name: a\naddresses: 10.44.0.300/24\n", "node.yaml:2:", "such as 10.44.0.1/24"),
+        ("addresses: [10.44.0.1/32]\n", "node.yaml:1:", "other members"),
+        ("routing:\n\n  willingness: 9\n", "node.yaml:3:", "from 0 to 7"),
+        (
+            "routing:\n  hello_interval: 5s\n  neighb_hold_time: 4s\n",
+            "node.yaml:3:",
+            "longer than its interval",
+        ),
+        ("routing:\n  timers: fast\n", "node.yaml:2:", "adaptive or rfc"),
+        ("name: a\nlisten: [::]:6980\n", "node.yaml:2:", "in quotes"),
+        ("name: a\npeers: b\nname: c\n", "node.yaml:3:", "set twice"),
+        ("name: \"a\\e[2J\"\n", "node.yaml:1:", "a\\u{1b}[2J"),
+        ("\nsecret_file: nowhere\n", "node.yaml:2:", "tunhop secret"),
+        (&"[".repeat(500_000), "node.yaml:1:", "nested"),
+        (&"#".repeat(2 << 20), "cannot read node.yaml", "limit"),
+    ] {
+        let message = fault(file);
+        assert!(message.starts_with(place) && message.contains(remedy), "{message}");
+    }
+    assert!(fault(b"state_dir: B\xfcro\n").contains("save the file as UTF-8"));
+}
+
+#[test]
+fn a_secret_in_the_wrong_place_is_not_repeated() {
+    let text = secret().to_text();
+    for template in ["$", "secret: $", "secret_file: $", "peers: [$]", "$: 1", "$: 1\n$: 2"] {
+        assert!(!fault(template.replace('$', &text)).contains(&text[10..30]), "{template}");
+    }
+}
+
+#[test]
+fn a_flag_beats_a_variable_which_beats_the_file() {
+    let folder = tempfile::tempdir().unwrap();
+    let variables = [
+        ("TUNHOP_NAME", "bob"),
+        ("TUNHOP_PEERS", "a, [::1]:7 fd00::2"),
+        ("TUNHOP_TUN_OFFLOAD", ""),
+        ("TUNHOP_LISTNE", "1"),
+    ];
+    let loaded = load_with(folder.path(), CLEAN.as_bytes(), &variables, &[("name", "carol")]).unwrap();
+    assert_eq!(loaded.in_force["name"], "carol");
+    assert_eq!(loaded.in_force["peers"], serde_json::json!(["a:6980", "[::1]:7", "[fd00::2]:6980"]));
+    assert_eq!(loaded.in_force["tun"]["offload"], false);
+    assert!(loaded.warnings[0].contains("did you mean TUNHOP_LISTEN"));
+    let error = load_with(folder.path(), b"", &[("TUNHOP_THREADS", "0")], &[]).err().unwrap();
+    assert!(error.to_string().starts_with("TUNHOP_THREADS: threads: must be"));
+}
+
+#[test]
+fn the_settings_in_force_read_back_the_same() {
+    let folder = tempfile::tempdir().unwrap();
+    let file = CLEAN.replace("alice", "1e3")
+        + "routing: {hello_interval: 250ms}\nannounce: {prefixes: [192.168.1.7/24, '::/0']}\n";
+    let loaded = load_with(folder.path(), file.as_bytes(), &[], &[]).unwrap();
+    assert_eq!(
+        (loaded.settings.name.as_str(), loaded.settings.announced[0].to_string()),
+        ("1e3", "192.168.1.0/24".into())
+    );
+    assert_eq!(
+        load_with(folder.path(), to_yaml(&loaded.in_force).as_bytes(), &[], &[]).unwrap().settings,
+        loaded.settings
+    );
+}
+
+#[test]
+fn the_examples_load_and_the_reference_has_every_key_at_its_default() {
+    let folder = tempfile::tempdir().unwrap();
+    let examples = Path::new(env!("CARGO_MANIFEST_DIR")).join("config");
+    let load = |path: &Path| {
+        load_with(folder.path(), &std::fs::read(path).unwrap(), &[], &[])
+            .unwrap_or_else(|error| panic!("{path:?}: {error}"))
+    };
+    assert!(std::fs::read_dir(&examples).unwrap().map(|entry| load(&entry.unwrap().path())).count() >= 3);
+
+    let (reference, defaults) =
+        (examples.join("reference.yaml"), load_with(folder.path(), b"", &[], &[]).unwrap());
+    assert_eq!(load(&reference).settings, defaults.settings);
+    let text = std::fs::read_to_string(reference).unwrap();
+    for key in to_yaml(&defaults.in_force).lines().filter_map(|line| Some(line.trim().split_once(':')?.0)) {
+        assert!(text.contains(&format!("{key}:")), "reference.yaml lacks {key}");
+    }
+}

@@ -1,0 +1,41 @@
+//! Facts about this machine: its clock, randomness, name and processor.
+
+use nix::time::{ClockId, clock_gettime};
+use ring::rand::{SecureRandom, SystemRandom};
+
+use crate::time::Time;
+
+/// Never steps, and counts time spent asleep, so that a laptop wakes with its old state expired.
+pub fn now() -> Time {
+    Time::ZERO
+        + clock_gettime(ClockId::CLOCK_BOOTTIME).expect("Linux has had CLOCK_BOOTTIME since 2.6.39").into()
+}
+
+pub fn random<const N: usize>() -> [u8; N] {
+    let mut bytes = [0; N];
+    SystemRandom::new().fill(&mut bytes).expect("getrandom does not fail once the kernel has booted");
+    bytes
+}
+
+pub fn name() -> String {
+    nix::unistd::gethostname().unwrap_or_default().to_string_lossy().into_owned()
+}
+
+pub fn user_id() -> u32 {
+    nix::unistd::geteuid().as_raw()
+}
+
+pub fn cores() -> usize {
+    std::thread::available_parallelism().map_or(1, usize::from)
+}
+
+/// Whether AES-GCM runs in hardware, which also makes it constant-time.
+pub fn has_fast_aes() -> bool {
+    #[cfg(any(target_arch = "x86", target_arch = "x86_64"))]
+    return std::arch::is_x86_feature_detected!("aes") && std::arch::is_x86_feature_detected!("pclmulqdq");
+    #[cfg(target_arch = "aarch64")]
+    return std::arch::is_aarch64_feature_detected!("aes")
+        && std::arch::is_aarch64_feature_detected!("pmull");
+    #[cfg(not(any(target_arch = "x86", target_arch = "x86_64", target_arch = "aarch64")))]
+    return false;
+}

@@ -1,0 +1,15 @@
+//! The operating system's side of things. Only Linux is implemented.
+#![allow(unsafe_code)]
+
+#[cfg(not(target_os = "linux"))]
+compile_error!("tunhop runs on Linux only");
+
+pub mod files;
+pub mod host;
+pub mod namespace;
+pub mod netlink;
+pub mod ping;
+pub mod poller;
+pub mod process;
+pub mod tun;
+pub mod udp;

@@ -1,0 +1,135 @@
+//! Links, addresses and neighbours, set through rtnetlink.
+
+use std::io::{self, Read};
+use std::net::IpAddr;
+use std::os::fd::{AsRawFd, BorrowedFd};
+
+use ipnetwork::IpNetwork;
+use netlink_packet_core::{
+    NLM_F_ACK, NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE, NLM_F_REQUEST, NetlinkMessage, NetlinkPayload,
+};
+use netlink_packet_route::address::{AddressAttribute, AddressHeaderFlags, AddressMessage};
+use netlink_packet_route::link::{
+    AfSpecInet6, AfSpecUnspec, In6AddrGenMode, InfoData, InfoKind, InfoVeth, LinkAttribute, LinkFlags,
+    LinkInfo, LinkMessage,
+};
+use netlink_packet_route::neighbour::{NeighbourAttribute, NeighbourMessage, NeighbourState};
+use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
+use socket2::{Domain, Protocol, Socket, Type};
+
+pub type Mac = [u8; 6];
+
+/// One end of a veth pair.
+pub struct VethEnd<'a> {
+    pub name: &'a str,
+    pub mac: Mac,
+    pub namespace: BorrowedFd<'a>,
+}
+
+/// Acts on the network namespace in which it was opened.
+pub struct Netlink(Socket);
+
+pub fn link_index(name: &str) -> io::Result<u32> {
+    Ok(nix::net::if_::if_nametoindex(name)?)
+}
+
+fn family(address: IpAddr) -> AddressFamily {
+    if address.is_ipv4() { AddressFamily::Inet } else { AddressFamily::Inet6 }
+}
+
+fn link_message(index: u32, attributes: Vec<LinkAttribute>) -> LinkMessage {
+    let mut link = LinkMessage::default();
+    (link.header.index, link.attributes) = (index, attributes);
+    link
+}
+
+impl Netlink {
+    pub fn open() -> io::Result<Self> {
+        Socket::new(Domain::from(libc::AF_NETLINK), Type::RAW, Some(Protocol::from(libc::NETLINK_ROUTE)))
+            .map(Self)
+    }
+
+    pub fn set_up(&self, index: u32) -> io::Result<()> {
+        let mut link = link_message(index, Vec::new());
+        (link.header.flags, link.header.change_mask) = (LinkFlags::Up, LinkFlags::Up);
+        self.request(RouteNetlinkMessage::SetLink(link), 0)
+    }
+
+    pub fn set_mtu(&self, index: u32, mtu: usize) -> io::Result<()> {
+        self.set_link(index, LinkAttribute::Mtu(mtu as u32))
+    }
+
+    pub fn set_max_segments(&self, index: u32, segments: usize) -> io::Result<()> {
+        self.set_link(index, LinkAttribute::GsoMaxSegs(segments as u32))
+    }
+
+    /// Keeps the kernel from giving the link a link-local address, and a route to go with it.
+    pub fn forgo_link_local(&self, index: u32) -> io::Result<()> {
+        let mode = AfSpecUnspec::Inet6(vec![AfSpecInet6::AddrGenMode(In6AddrGenMode::None)]);
+        self.set_link(index, LinkAttribute::AfSpecUnspec(vec![mode]))
+    }
+
+    pub fn add_address(&self, index: u32, address: IpNetwork) -> io::Result<()> {
+        let mut message = AddressMessage::default();
+        let header = &mut message.header;
+        (header.family, header.prefix_len, header.index) = (family(address.ip()), address.prefix(), index);
+        if address.is_ipv6() {
+            header.flags = AddressHeaderFlags::Nodad;
+        }
+        message.attributes =
+            vec![AddressAttribute::Local(address.ip()), AddressAttribute::Address(address.ip())];
+        self.request(RouteNetlinkMessage::NewAddress(message), NLM_F_CREATE | NLM_F_REPLACE)
+    }
+
+    pub fn add_veth(&self, ends: [VethEnd; 2]) -> io::Result<()> {
+        let [mut first, second] = ends.map(|end| {
+            let namespace = LinkAttribute::NetNsFd(end.namespace.as_raw_fd());
+            link_message(
+                0,
+                vec![
+                    LinkAttribute::IfName(end.name.into()),
+                    LinkAttribute::Address(end.mac.into()),
+                    namespace,
+                ],
+            )
+        });
+        let kind =
+            vec![LinkInfo::Kind(InfoKind::Veth), LinkInfo::Data(InfoData::Veth(InfoVeth::Peer(second)))];
+        first.attributes.push(LinkAttribute::LinkInfo(kind));
+        self.request(RouteNetlinkMessage::NewLink(first), NLM_F_CREATE | NLM_F_EXCL)
+    }
+
+    pub fn pin_neighbor(&self, index: u32, address: IpAddr, mac: Mac) -> io::Result<()> {
+        let mut message = NeighbourMessage::default();
+        let header = &mut message.header;
+        (header.family, header.ifindex, header.state) = (family(address), index, NeighbourState::Permanent);
+        message.attributes = vec![
+            NeighbourAttribute::Destination(address.into()),
+            NeighbourAttribute::LinkLayerAddress(mac.into()),
+        ];
+        self.request(RouteNetlinkMessage::NewNeighbour(message), NLM_F_CREATE | NLM_F_REPLACE)
+    }
+
+    fn set_link(&self, index: u32, attribute: LinkAttribute) -> io::Result<()> {
+        self.request(RouteNetlinkMessage::SetLink(link_message(index, vec![attribute])), 0)
+    }
+
+    fn request(&self, message: RouteNetlinkMessage, flags: u16) -> io::Result<()> {
+        let mut request = NetlinkMessage::from(message);
+        request.header.flags = NLM_F_REQUEST | NLM_F_ACK | flags;
+        request.finalize();
+        let mut bytes = vec![0; request.buffer_len()];
+        request.serialize(&mut bytes);
+        self.0.send(&bytes)?;
+
+        let mut reply = [0; 4096];
+        let length = (&self.0).read(&mut reply)?;
+        match NetlinkMessage::<RouteNetlinkMessage>::deserialize(&reply[..length])
+            .map_err(io::Error::other)?
+            .payload
+        {
+            NetlinkPayload::Error(error) if error.code.is_some() => Err(error.to_io()),
+            _ => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,84 @@
+//! One UDP port as a group of sockets, each with batched, offloaded sending and receiving.
+
+mod control_messages;
+mod receive;
+mod send;
+mod steering;
+
+use std::io;
+use std::net::SocketAddr;
+use std::os::fd::{AsFd, BorrowedFd};
+
+use nix::sys::socket::{getsockopt, setsockopt, sockopt};
+pub use receive::Inbox;
+pub use send::{Outbox, Outgoing};
+use socket2::{Domain, Socket, Type};
+
+/// Holds a few milliseconds at 10 Gbit/s, for when a packet thread waits for a core.
+const BUFFER_SIZE: usize = 4 << 20;
+
+pub struct UdpSocket(Socket);
+
+pub struct UdpPort {
+    pub address: SocketAddr,
+    /// Gets the datagrams that lack the data bit, so that no flood of data can crowd them out.
+    pub control: UdpSocket,
+    /// Each gets all the data of some senders.
+    pub data: Vec<UdpSocket>,
+    pub can_segment: bool,
+    pub can_coalesce: bool,
+    pub receive_buffer: usize,
+}
+
+impl UdpPort {
+    /// `data_bit` is tested in each datagram's first byte.
+    pub fn bind(address: SocketAddr, data_sockets: usize, data_bit: u8) -> io::Result<Self> {
+        // A group would share the port with another of this user's without complaint; a lone socket does not.
+        let address = bind(address, false)?.local_addr()?.as_socket().ok_or(io::ErrorKind::InvalidInput)?;
+        let control = bind(address, true)?;
+        let data: Vec<Socket> = (0..data_sockets).map(|_| bind(address, true)).collect::<io::Result<_>>()?;
+        // Without it the kernel still gives each sender one socket; only control frames lose their own.
+        steering::attach(&control, data_sockets, data_bit).ok();
+        let can_coalesce = data
+            .iter()
+            .chain([&control])
+            .all(|socket| setsockopt(socket, sockopt::UdpGroSegment, &true).is_ok());
+        Ok(Self {
+            address,
+            can_segment: getsockopt(&control, sockopt::UdpGsoSegment).is_ok(),
+            can_coalesce,
+            receive_buffer: control.recv_buffer_size()?,
+            control: UdpSocket(control),
+            data: data.into_iter().map(UdpSocket).collect(),
+        })
+    }
+}
+
+fn bind(address: SocketAddr, in_group: bool) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
+    socket.set_nonblocking(true)?;
+    socket.set_reuse_port(in_group)?;
+    socket.set_recv_tos_v4(true).ok();
+    if address.is_ipv6() {
+        socket.set_only_v6(false)?;
+        socket.set_recv_tclass_v6(true).ok();
+        setsockopt(&socket, sockopt::Ipv6RecvPacketInfo, &true)?;
+    } else {
+        setsockopt(&socket, sockopt::Ipv4PacketInfo, &true)?;
+    }
+    // Without CAP_NET_ADMIN the sizes are cut to net.core.rmem_max and wmem_max.
+    if setsockopt(&socket, sockopt::RcvBufForce, &BUFFER_SIZE).is_err() {
+        socket.set_recv_buffer_size(BUFFER_SIZE)?;
+    }
+    if setsockopt(&socket, sockopt::SndBufForce, &BUFFER_SIZE).is_err() {
+        socket.set_send_buffer_size(BUFFER_SIZE)?;
+    }
+    socket.bind(&address.into())?;
+    Ok(socket)
+}
+
+impl AsFd for UdpSocket {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}

@@ -1,0 +1,36 @@
+//! Commands that need no node and no privileges.
+
+use crate::support::*;
+
+#[test]
+fn a_secret_is_new_each_time_private_in_a_file_and_never_overwrites() {
+    let folder = tempfile::tempdir().unwrap();
+    let here = |script: &str| {
+        let mut command = shell(script);
+        command.current_dir(&folder);
+        command
+    };
+    assert_eq!(
+        succeed(&mut here("umask 022; tunhop secret > a; tunhop secret -o b; ! cmp -s a b && stat -c %a *")),
+        "600\n600\n"
+    );
+    assert!(fail(&mut here("cp b copy; tunhop secret -o b"), 1).contains("does not exist yet"));
+    succeed(&mut here("cmp b copy"));
+
+    let secret = succeed(&mut here("cat a"));
+    for command in ["tunhop check --secret-file a 2>&1", "TUNHOP_SECRET=$(cat a) tunhop check --json 2>&1"] {
+        let shown = succeed(&mut here(command));
+        assert!(shown.contains("willingness") && !shown.contains(&secret[10..30]));
+    }
+    assert!(!fail(&mut here("tunhop up $(cat a)"), 2).contains(&secret[10..30]));
+}
+
+#[test]
+fn wrong_usage_or_configuration_exits_with_2_and_a_failure_with_1() {
+    assert!(fail(&mut shell("tunhop up"), 2).contains("tunhop secret"));
+    assert!(fail(&mut shell("TUNHOP_SECRET=password tunhop up"), 2).contains("a password will not do"));
+    assert!(fail(&mut shell("tunhop check --peer a:b"), 2).contains("--peer"));
+    assert!(fail(&mut shell("tunhop check -c /nonexistent.yaml"), 2).contains("/nonexistent.yaml"));
+    assert!(fail(&mut shell("tunhop frobnicate"), 2).contains("Usage"));
+    assert!(fail(&mut shell("tunhop status --socket /nonexistent.sock"), 1).contains("tunhop up"));
+}

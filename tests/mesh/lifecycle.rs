@@ -1,0 +1,165 @@
+//! Starting, stopping, crashing and reloading.
+
+use nix::sys::signal::{SIGHUP, SIGKILL, SIGTERM};
+
+use crate::require;
+use crate::support::*;
+
+#[test]
+fn two_hosts_need_only_the_secret_and_keep_their_addresses() {
+    require!("ping");
+    let lab = Lab::up("chain:2 --no-start");
+    let secret = lab.sh(1, "tunhop secret");
+    let start = |node, flags| {
+        lab.agent(
+            node,
+            &format!(
+                "-u TUNHOP_CONFIG TUNHOP_SECRET={} tunhop up --state-dir state{node} {flags}",
+                secret.trim()
+            ),
+        )
+    };
+    let (mut first, second) = (start(1, ""), start(2, "--peer 198.18.0.2"));
+    let addresses = lab.ask(1, "status")["addresses"].clone();
+    for (address, start, length) in [(&addresses[0], "10.44.", "/16"), (&addresses[1], "fd", "/64")] {
+        lab.wait_for_ping(
+            2,
+            address
+                .as_str()
+                .unwrap()
+                .strip_suffix(length)
+                .filter(|address| address.starts_with(start))
+                .unwrap(),
+        );
+    }
+    assert_eq!(lab.sh(1, "stat -c %a state1 state1/* $TUNHOP_SOCKET"), "700\n600\n600\n");
+    assert!(!(first.log() + &second.log()).contains(&secret[10..30]));
+
+    first.stop(SIGKILL);
+    let _first = start(1, "");
+    assert_eq!(lab.ask(1, "status")["addresses"], addresses);
+}
+
+#[test]
+fn sigterm_tells_the_neighbors_and_leaves_nothing() {
+    require!("ip", "ping");
+    let lab = Lab::up("chain:2 --no-start");
+    let (first, mut second) = (lab.agent(1, "tunhop up"), lab.agent(2, "tunhop up"));
+    lab.wait_for_ping(1, "10.44.0.2");
+    assert!(second.stop(SIGTERM).success());
+    first.wait_for_log("link down to n2 (10.44.0.2): it said goodbye");
+    assert!(lab.works(2, "! ip link show tunhop0 && ! test -e $TUNHOP_SOCKET && ! ip route | grep 10.44"));
+}
+
+#[test]
+fn any_node_comes_back_from_kill_9() {
+    require!("ping");
+    let lab = Lab::up("chain:4 --no-start");
+    let mut agents = [1, 2, 3, 4].map(|node| lab.agent(node, "tunhop up --announce 192.0.2.0/24"));
+    lab.wait_for_ping(1, "10.44.0.4");
+    for node in 1..=4 {
+        agents[node - 1].stop(SIGKILL);
+        agents[node - 1] = lab.agent(node, "tunhop up");
+        lab.wait_for_ping(1, "10.44.0.4");
+    }
+    wait_until("the old runs' prefix is gone", || {
+        (1..=4).all(|node| !lab.sh(node, "tunhop routes").contains("192.0.2.0"))
+    });
+}
+
+#[test]
+fn the_wall_clock_does_not_matter() {
+    require!("cc", "ping");
+    let lab = Lab::up("chain:3 --no-start --set keys.rotate_after=1s");
+    lab.sh(1, "echo 5 > clock");
+    let agents = [1, 2, 3].map(|node| {
+        lab.agent(
+            node,
+            &format!(
+                "{} FAULT_CLOCK={} tunhop up",
+                preload_faults(),
+                if node == 2 { "none" } else { "clock" }
+            ),
+        )
+    });
+    lab.wait_for_ping(1, "10.44.0.3");
+    assert!(agents[0].log().starts_with("1970-") && !agents[1].log().starts_with("1970-"));
+    let handshakes = || lab.ask(1, "neighbors")[0]["handshakes"].as_u64().unwrap();
+    for seconds in [4_000_000_000u64, 1000] {
+        lab.sh(1, &format!("echo {seconds} > clock"));
+        let before = handshakes();
+        wait_until("the keys rotate twice", || {
+            lab.works(1, "ping -c1 -W20 10.44.0.3")
+                .then(|| handshakes() >= before + 2)
+                .expect("a ping was lost")
+        });
+    }
+    assert!(agents.iter().all(|agent| !agent.log().contains("link down")));
+}
+
+#[test]
+fn a_tun_that_cannot_be_opened_is_explained() {
+    require!("setpriv", "unshare");
+    let (lab, folder) = (Lab::up("chain:1 --no-start"), public_folder());
+    let up = |device: &str| {
+        let up = format!(
+            "cd {} && unset TUNHOP_CONFIG && TUNHOP_SECRET=$(./tunhop secret) {AS_NOBODY} ./tunhop up --state-dir s --socket c",
+            folder.path().display()
+        );
+        fail(
+            lab.command(1, "unshare -m sh -ec \"$INNER\"")
+                .env("INNER", format!("mount -t tmpfs none /dev/net; {device}; {up}")),
+            1,
+        )
+    };
+    assert!(up("true").contains("/dev/net/tun is missing. Run `sudo modprobe tun`"));
+    assert!(up("mknod -m 600 /dev/net/tun c 10 200").contains("chmod 0666 /dev/net/tun"));
+    assert!(up("mknod -m 666 /dev/net/tun c 10 200").contains("setcap cap_net_admin+ep"));
+    assert!(!folder.path().join("c").exists());
+}
+
+#[test]
+fn a_second_node_is_told_what_is_taken_and_a_damaged_key_is_kept() {
+    require!();
+    let lab = Lab::up("chain:1");
+    for (flags, remedy) in [
+        ("", "--state-dir"),
+        ("--state-dir s", "--socket"),
+        ("--state-dir s --socket c", "--listen"),
+        ("--state-dir s --socket c --listen 7000", "--tun-name"),
+    ] {
+        assert!(fail(&mut lab.command(1, &format!("tunhop up {flags}")), 1).contains(remedy));
+    }
+    assert_eq!(lab.ask(1, "status")["name"], "n1");
+    assert!(
+        fail(&mut lab.command(1, "truncate -s 30 s/node.key; tunhop up --state-dir s"), 1)
+            .contains("node.key is damaged")
+    );
+    assert_eq!(lab.sh(1, "stat -c %s s/node.key"), "30\n");
+}
+
+#[test]
+fn sighup_applies_new_peers_and_keeps_the_old_on_a_bad_file() {
+    require!("ping");
+    let lab = Lab::up("chain:2 --no-start");
+    lab.sh(2, "cp $TUNHOP_CONFIG linked.yaml; sed -i /198.18/d $TUNHOP_CONFIG");
+    let (_first, second) = (lab.agent(1, "tunhop up"), lab.agent(2, "tunhop up"));
+    assert!(!lab.pings(2, "10.44.0.1"));
+    lab.sh(2, "cp linked.yaml $TUNHOP_CONFIG");
+    second.signal(SIGHUP);
+    lab.wait_for_ping(2, "10.44.0.1");
+    lab.sh(2, "echo 'pears: 1' >> $TUNHOP_CONFIG");
+    second.signal(SIGHUP);
+    second.wait_for_log("keeping the old settings");
+    assert!(lab.works(2, "ping -c1 -W20 10.44.0.1"));
+}
+
+#[test]
+fn a_node_whose_tun_is_deleted_says_so_and_exits() {
+    require!("ip");
+    let lab = Lab::up("chain:1 --no-start");
+    let mut agent = lab.agent(1, "tunhop up");
+    lab.sh(1, "ip link delete tunhop0");
+    assert_eq!(agent.wait().code(), Some(1));
+    assert!(agent.log().contains("the TUN device is gone"));
+}

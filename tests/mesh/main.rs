@@ -1,0 +1,8 @@
+//! The real binary, on real devices, in labs.
+
+mod chain;
+mod commands;
+mod demo;
+mod lifecycle;
+mod support;
+mod underlay;

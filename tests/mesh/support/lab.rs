@@ -1,0 +1,124 @@
+//! `tunhop lab`, driven from a test.
+
+use std::path::PathBuf;
+use std::process::Command;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use serde_json::Value;
+
+use super::{Background, shell, succeed, wait_until};
+
+/// Taken down when dropped. Nodes are numbered from 1.
+pub struct Lab {
+    name: String,
+    /// The working directory of every command.
+    pub folder: tempfile::TempDir,
+}
+
+impl Lab {
+    /// `arguments` are those of `tunhop lab up`.
+    pub fn up(arguments: &str) -> Self {
+        static COUNT: AtomicUsize = AtomicUsize::new(0);
+        let name = format!("test-{}-{}", std::process::id(), COUNT.fetch_add(1, Ordering::Relaxed));
+        let lab = Self { name, folder: tempfile::tempdir().unwrap() };
+        lab.run(&format!("up {arguments}"));
+        lab
+    }
+
+    pub fn verb(&self, arguments: &str) -> Command {
+        let mut command = shell(&format!("exec tunhop lab {arguments}"));
+        command.env("TUNHOP_LAB", &self.name).current_dir(&self.folder);
+        command
+    }
+
+    #[track_caller]
+    pub fn run(&self, arguments: &str) -> String {
+        succeed(&mut self.verb(arguments))
+    }
+
+    pub fn command(&self, node: usize, script: &str) -> Command {
+        let mut command = self.verb(&format!("exec n{node} -- sh -ec \"$SCRIPT\""));
+        command.env("SCRIPT", script);
+        command
+    }
+
+    #[track_caller]
+    pub fn sh(&self, node: usize, script: &str) -> String {
+        succeed(&mut self.command(node, script))
+    }
+
+    pub fn works(&self, node: usize, script: &str) -> bool {
+        self.command(node, script).output().unwrap().status.success()
+    }
+
+    /// One command, which may start with variable assignments.
+    pub fn spawn(&self, node: usize, command: &str) -> Background {
+        Background::spawn(&mut self.command(node, &format!("exec env {command}")))
+    }
+
+    /// As `spawn`, for a command that runs the node's agent.
+    #[track_caller]
+    pub fn agent(&self, node: usize, command: &str) -> Background {
+        let agent = self.spawn(node, command);
+        agent.wait_for_log("is up as");
+        agent
+    }
+
+    #[track_caller]
+    pub fn ask(&self, node: usize, question: &str) -> Value {
+        serde_json::from_str(&self.sh(node, &format!("tunhop {question} --json"))).unwrap()
+    }
+
+    pub fn drops(&self, node: usize, reason: &str) -> u64 {
+        self.ask(node, "status")["drops"][reason].as_u64().unwrap()
+    }
+
+    pub fn pings(&self, node: usize, target: &str) -> bool {
+        self.works(node, &format!("ping -c1 -W0.5 {target}"))
+    }
+
+    #[track_caller]
+    pub fn wait_for_ping(&self, node: usize, target: &str) {
+        wait_until(&format!("n{node} reaches {target}"), || self.pings(node, target));
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    /// Runs `work` on the node's network. Sockets that it makes stay there.
+    pub fn within<T: Send>(&self, node: usize, work: impl FnOnce() -> T + Send) -> T {
+        let inside = Background::spawn(&mut self.command(node, "echo inside; exec sleep 60"));
+        inside.wait_for_log("inside");
+        let namespace = std::fs::File::open(format!("/proc/{}/ns/net", inside.pid())).unwrap();
+        let entered = || {
+            nix::sched::setns(namespace, nix::sched::CloneFlags::CLONE_NEWNET).unwrap();
+            work()
+        };
+        std::thread::scope(|scope| scope.spawn(entered).join().unwrap())
+    }
+
+    /// Starts tcpdump with these arguments. SIGINT completes the file.
+    pub fn capture(&self, node: usize, file: &str, arguments: &str) -> Background {
+        let capture =
+            self.spawn(node, &format!("tcpdump -Z root --immediate-mode -U -B 32768 -w {file} {arguments}"));
+        capture.wait_for_log("listening on");
+        capture
+    }
+
+    /// One field of each packet in a capture that passes a display filter.
+    pub fn fields(&self, file: &str, filter: &str, field: &str) -> Vec<String> {
+        let checks = "-o ip.check_checksum:TRUE -o tcp.check_checksum:TRUE -o udp.check_checksum:TRUE";
+        let fields = succeed(
+            shell(&format!("tshark -n -r - {checks} -Y '{filter}' -T fields -e {field} < {file}"))
+                .current_dir(&self.folder),
+        );
+        fields.lines().map(str::to_owned).collect()
+    }
+}
+
+impl Drop for Lab {
+    fn drop(&mut self) {
+        self.verb("down").output().ok();
+    }
+}

@@ -1,0 +1,56 @@
+//! Traffic between a lab's hosts, checked at the far end.
+
+use std::io::{Read, Write};
+use std::net::{SocketAddr, TcpListener, TcpStream, UdpSocket};
+
+use ring::digest::{Context, SHA256};
+
+use super::{Lab, PATIENCE};
+
+pub fn udp_socket(lab: &Lab, node: usize, address: &str) -> UdpSocket {
+    let socket = lab.within(node, || UdpSocket::bind(address).unwrap());
+    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    nix::sys::socket::setsockopt(&socket, nix::sys::socket::sockopt::RcvBufForce, &(32 << 20)).unwrap();
+    socket
+}
+
+pub fn receive(socket: &UdpSocket) -> Vec<u8> {
+    let mut buffer = vec![0; 65536];
+    let length = socket.recv(&mut buffer).expect("no datagram came");
+    buffer.truncate(length);
+    buffer
+}
+
+/// Both ends of a connection from node `from` to `address` on node `to`.
+pub fn connect(lab: &Lab, from: usize, to: usize, address: &str) -> (TcpStream, TcpStream) {
+    let listener =
+        lab.within(to, || TcpListener::bind(SocketAddr::new(address.parse().unwrap(), 0)).unwrap());
+    let client =
+        lab.within(from, || TcpStream::connect_timeout(&listener.local_addr().unwrap(), PATIENCE).unwrap());
+    (client, listener.accept().unwrap().0)
+}
+
+/// Sends random megabytes, and asserts that the same checksum comes out.
+pub fn transfer((mut sender, mut receiver): (TcpStream, TcpStream), megabytes: usize) {
+    sender.set_write_timeout(Some(PATIENCE)).unwrap();
+    receiver.set_read_timeout(Some(PATIENCE)).unwrap();
+    let sending = std::thread::spawn(move || {
+        let (mut checksum, mut block, mut rng) =
+            (Context::new(&SHA256), vec![0; 1_000_000], fastrand::Rng::with_seed(1));
+        for _ in 0..megabytes {
+            rng.fill(&mut block);
+            checksum.update(&block);
+            sender.write_all(&block).unwrap();
+        }
+        checksum.finish()
+    });
+    let (mut checksum, mut block, mut total) = (Context::new(&SHA256), vec![0; 1 << 20], 0);
+    while let length @ 1.. = receiver.read(&mut block).unwrap() {
+        checksum.update(&block[..length]);
+        total += length;
+    }
+    assert_eq!(
+        (total, checksum.finish().as_ref()),
+        (megabytes * 1_000_000, sending.join().unwrap().as_ref())
+    );
+}
