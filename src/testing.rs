@@ -18,7 +18,7 @@ pub fn shared_file(name: &str) -> Option<String> {
     if text.is_none() {
         assert!(std::env::var_os("CI").is_none(), "../shared/{name} is missing");
         // Not eprintln, which the test runner hides when a test passes.
-        writeln!(std::io::stderr(), "SKIPPED: ../shared/{name} is missing").unwrap();
+        writeln!(std::io::stderr(), "SKIPPED: ../shared/{name} is missing").ok();
     }
     text
 }

@@ -3,6 +3,7 @@
 import json
 import re
 import statistics
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -35,7 +36,7 @@ class Path:
 
     def iperf(self, flags: str = "") -> Any:
         """What the server received."""
-        server = self.lab.spawn(self.last_node, "iperf3 -s -1")
+        server = self.lab.spawn(self.last_node, f"iperf3 -s -1 -B {self.target}")
         wait_until("iperf3 listens", lambda: self.lab.sh(self.last_node, "ss -Hltn sport 5201"))
         result = json.loads(self.lab.sh(1, f"iperf3 -J -c {self.target} -t {self.seconds} {flags}"))
         server.wait()
@@ -88,3 +89,21 @@ def measure(vpn: Vpn, seconds: int) -> dict[str, float]:
             with path_through(vpn, relays, seconds) as (path, pids):
                 figures[name] = path.gigabits()
     return figures
+
+
+def endure(vpn: Vpn) -> dict[str, float]:
+    """A minute of TCP one way and a UDP flood the other, through a relay."""
+    with path_through(vpn, 1, 60) as (path, pids):
+        lab = path.lab
+        lab.spawn(1, "iperf3 -s -1 -p 5202")
+        wait_until("iperf3 listens", lambda: lab.sh(1, "ss -Hltn sport 5202"))
+        lab.spawn(3, "iperf3 -c 10.44.0.1 -p 5202 -u -b 0 -l 1200 -t 60", "flood")
+        early: list[float] = []
+        threading.Timer(10, lambda: early.extend(memory_mb(pid, "VmRSS") for pid in pids)).start()
+        gigabits = path.gigabits("-P 4")
+        return {
+            "TCP, Gbit/s": gigabits,
+            "Links lost": (lab.folder / "log").read_text().count("link down"),
+            "RSS at 10 s, MB": max(early),
+            "RSS at 60 s, MB": max(memory_mb(pid, "VmRSS") for pid in pids),
+        }

@@ -72,13 +72,15 @@ def run_forwarding(options: argparse.Namespace) -> None:
     (options.output / "forwarding.svg").write_text(report.chart(figures, [DIRECT, ONE_RELAY, SMALL]))
 
 
-def run_startup(options: argparse.Namespace) -> None:
-    print(
-        report.table(medians({"tunhop": startup.measure}, options.rounds, options.output / "startup.json")), end="\n\n"
-    )
+def run_alone(name: str, measure: Callable[[], dict[str, float]], options: argparse.Namespace) -> None:
+    print(report.table(medians({"tunhop": measure}, options.rounds, options.output / f"{name}.json")), end="\n\n")
 
 
-SUITES = {"forwarding": run_forwarding, "startup": run_startup}
+SUITES: dict[str, Callable[[argparse.Namespace], None]] = {
+    "forwarding": run_forwarding,
+    "endurance": partial(run_alone, "endurance", partial(forwarding.endure, vpns.TUNHOP)),
+    "startup": partial(run_alone, "startup", startup.measure),
+}
 
 
 def main() -> None:

@@ -46,7 +46,6 @@ def tunhop_in_a_crowd(lab: Lab, nodes: int) -> str:
     lab.spawn(1, "tunhop up")
     lab.spawn(nodes, "tunhop up --announce 198.20.1.0/24 --set announce.via=kernel")
     lab.wait_for_ping(1, f"10.44.0.{nodes}")
-    wait_until("n1 is an MPR selector", lambda: lab.ask(nodes, "neighbors")[0]["symmetric"])
     lab.sh(nodes, "ip address add 198.20.1.1/24 dev lo")
     lab.sh(1, "ip route add 198.20.1.0/24 dev tunhop0")
     crowd = os.environ["CROWD_BINARY"]
@@ -134,9 +133,10 @@ def _wireguard_from(name: str, variable: str, default: str, flags: str) -> Vpn:
     return Vpn(name, partial(wireguard, f"{program} {flags}"), ("wg", program))
 
 
+TUNHOP = Vpn("tunhop", partial(tunhop, ""))
 ALL = [
     Vpn("no VPN", no_vpn),
-    Vpn("tunhop", partial(tunhop, "")),
+    TUNHOP,
     Vpn("tunhop, large table", tunhop_in_a_crowd, max_relays=0),
     Vpn("tunhop, ChaCha20", partial(tunhop, "--set keys.cipher=chacha20-poly1305")),
     Vpn("tunhop, offload: false", partial(tunhop, "--set tun.offload=false")),

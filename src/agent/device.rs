@@ -13,6 +13,8 @@ use crate::os::netlink::{self, Netlink};
 use crate::os::tun::{DEVICE_PATH, Tun};
 use crate::overlay::DropReason;
 
+type Read<'a> = Result<(Offload, &'a [u8]), DropReason>;
+
 pub struct Device {
     pub name: String,
     pub tun: Tun,
@@ -49,11 +51,7 @@ impl Device {
     }
 
     /// The next packet in `queue`, if there is one. An error means that the device is gone.
-    pub fn read<'a>(
-        &self,
-        queue: usize,
-        buffer: &'a mut [u8],
-    ) -> io::Result<Option<Result<(Offload, &'a [u8]), DropReason>>> {
+    pub fn read<'a>(&self, queue: usize, buffer: &'a mut [u8]) -> io::Result<Option<Read<'a>>> {
         let bytes = match self.tun.readers[queue].read(buffer) {
             Ok(length) => &buffer[..length],
             Err(error) if error.raw_os_error() == Some(libc::EBADFD) => return Err(error),

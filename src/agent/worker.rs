@@ -105,7 +105,7 @@ impl Worker {
         let (poller, waker) = (Poller::new()?, Arc::new(Waker::new()?));
         poller.watch(&*waker, WAKE)?;
         poller.watch(&shared.underlay.port.data[index], DATA)?;
-        if index == 0 {
+        if index + 1 == shared.underlay.port.data.len() {
             poller.watch(&shared.underlay.port.control, CONTROL)?;
         }
         let tun = shared.device.as_ref().map(|device| &device.tun);

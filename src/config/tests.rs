@@ -146,7 +146,9 @@ fn the_examples_load_and_the_reference_has_every_key_at_its_default() {
         load_with(folder.path(), &std::fs::read(path).unwrap(), &[], &[])
             .unwrap_or_else(|error| panic!("{path:?}: {error}"))
     };
-    assert!(std::fs::read_dir(&examples).unwrap().map(|entry| load(&entry.unwrap().path())).count() >= 3);
+    let loaded: Vec<_> =
+        std::fs::read_dir(&examples).unwrap().map(|entry| load(&entry.unwrap().path())).collect();
+    assert!(loaded.len() >= 3);
 
     let (reference, defaults) =
         (examples.join("reference.yaml"), load_with(folder.path(), b"", &[], &[]).unwrap());

@@ -6,8 +6,10 @@ use super::ip::IpHeader;
 use super::segment::Segments;
 use super::{Forwarder, MTU, Offload, Report, Sink, Table};
 use crate::overlay::DropReason;
-use crate::overlay::frame::{HEADER_SIZE, Kind, OVERHEAD, RELAY_OVERHEAD};
+use crate::overlay::frame::{HEADER_SIZE, Kind, OVERHEAD, RELAY_OVERHEAD, SEALED_WAYBILL_SIZE};
 use crate::time::Time;
+
+const FRAMES_PER_WAYBILL: usize = 64;
 
 impl Forwarder {
     pub fn outbound(
@@ -73,24 +75,27 @@ impl Forwarder {
         };
 
         let kind = if segments.can_stay_unsummed() { Kind::UnsummedPacket } else { Kind::Packet };
-        let (waybill, count) = (table.waybill(destination, path), segments.count());
+        let (count, mut waybill) = (segments.count(), [0; SEALED_WAYBILL_SIZE]);
         self.batch.make_room(count * (wrapping + OVERHEAD + segments.size(0)), sink);
         for index in 0..count {
-            let size = segments.size(index);
+            let (size, position) = (segments.size(index), index % FRAMES_PER_WAYBILL);
+            if !path.is_direct() && position == 0 {
+                let frames = (count - index).min(FRAMES_PER_WAYBILL) as u8;
+                waybill = path.seal_waybill(Kind::RelayedPacket, table.waybill(destination, path, frames))?;
+            }
             self.batch.add(
                 &path.endpoint,
                 segments.header.ecn,
                 wrapping + OVERHEAD + size,
                 sink,
                 |datagram| {
-                    let frame = &mut datagram[wrapping..];
-                    segments.write(index, &mut frame[HEADER_SIZE..][..size], kind == Kind::Packet);
-                    session.seal(kind, frame)?;
-                    if path.is_direct() {
-                        Ok(())
-                    } else {
-                        path.seal_waybill(Kind::RelayedPacket, waybill, datagram)
+                    let (wrapping, frame) = datagram.split_at_mut(wrapping);
+                    if let [sealed @ .., last] = wrapping {
+                        sealed.copy_from_slice(&waybill);
+                        *last = position as u8;
                     }
+                    segments.write(index, &mut frame[HEADER_SIZE..][..size], kind == Kind::Packet);
+                    session.seal(kind, frame)
                 },
             )?;
         }

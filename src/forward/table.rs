@@ -5,12 +5,14 @@ use std::sync::Arc;
 use rustc_hash::FxHashMap;
 
 use super::AddressBook;
-use crate::overlay::frame::{HEADER_SIZE, Kind, RELAY_OVERHEAD, Waybill};
+use crate::overlay::frame::{HEADER_SIZE, Kind, SEALED_WAYBILL_SIZE, Waybill};
 use crate::overlay::{DropReason, Endpoint, KeyIndex, Session};
 use crate::trust::NodeId;
 
 /// Hops that a frame may take beyond twice its route, while routes change under it.
 const SPARE_HOPS: u16 = 8;
+
+pub type SealedWaybill = [u8; SEALED_WAYBILL_SIZE];
 
 pub struct Table {
     /// Counts up with each table.
@@ -35,19 +37,18 @@ impl Table {
         self.paths.get(&destination).ok_or(DropReason::NoRoute)
     }
 
-    /// The waybill of a frame that starts here.
-    pub fn waybill(&self, destination: NodeId, path: &Path) -> Waybill {
+    /// The waybill of frames that start here.
+    pub fn waybill(&self, destination: NodeId, path: &Path, frames: u8) -> Waybill {
         let hops_left =
             u8::try_from(path.hops.saturating_mul(2).saturating_add(SPARE_HOPS)).unwrap_or(u8::MAX);
-        Waybill { source: self.book.own.id, destination, hops_left }
+        Waybill { source: self.book.own.id, destination, hops_left, frames }
     }
 
     /// Puts a handshake or control frame into a relay frame.
     pub fn wrap_control(&self, destination: NodeId, inner: &[u8]) -> Result<(Endpoint, Vec<u8>), DropReason> {
         let path = self.path(destination)?;
-        let mut frame = [&[0; RELAY_OVERHEAD][..], inner].concat();
-        path.seal_waybill(Kind::RelayedControl, self.waybill(destination, path), &mut frame)?;
-        Ok((path.endpoint, frame))
+        let sealed = path.seal_waybill(Kind::RelayedControl, self.waybill(destination, path, 1))?;
+        Ok((path.endpoint, [&sealed[..], &[0], inner].concat()))
     }
 }
 
@@ -56,9 +57,9 @@ impl Path {
         self.hops == 1
     }
 
-    /// Fills in the first `RELAY_OVERHEAD` bytes of `frame`.
-    pub fn seal_waybill(&self, kind: Kind, waybill: Waybill, frame: &mut [u8]) -> Result<(), DropReason> {
-        frame[HEADER_SIZE..][..Waybill::SIZE].copy_from_slice(&waybill.emit());
-        self.hop.seal(kind, &mut frame[..RELAY_OVERHEAD])
+    pub fn seal_waybill(&self, kind: Kind, waybill: Waybill) -> Result<SealedWaybill, DropReason> {
+        let mut sealed = [0; SEALED_WAYBILL_SIZE];
+        sealed[HEADER_SIZE..][..Waybill::SIZE].copy_from_slice(&waybill.emit());
+        self.hop.seal_for(waybill.frames, kind, &mut sealed).map(|()| sealed)
     }
 }

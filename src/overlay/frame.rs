@@ -10,8 +10,9 @@ pub const HEADER_SIZE: usize = 8;
 pub const TAG_SIZE: usize = 16;
 /// What sealing adds to a payload.
 pub const OVERHEAD: usize = HEADER_SIZE + TAG_SIZE;
-/// A relay frame is a sealed [`Waybill`] followed by the frame that it carries.
-pub const RELAY_OVERHEAD: usize = OVERHEAD + Waybill::SIZE;
+/// A sealed [`Waybill`], and the frame's position among those that share it.
+pub const RELAY_OVERHEAD: usize = SEALED_WAYBILL_SIZE + 1;
+pub const SEALED_WAYBILL_SIZE: usize = OVERHEAD + Waybill::SIZE;
 /// Set in the kinds that carry user data, so that the kernel can queue the others apart.
 pub const DATA_BIT: u8 = 0x08;
 
@@ -57,29 +58,33 @@ pub fn key_index(frame: &[u8]) -> Result<KeyIndex, DropReason> {
     }
 }
 
-/// All that a relay can read of what it carries.
+/// All that a relay can read of what it carries. The segments of one packet each have a copy of the
+/// same sealed waybill, so that a hop opens and seals it once for all of them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Waybill {
     pub source: NodeId,
     pub destination: NodeId,
     /// How many more relays may pass the frame on.
     pub hops_left: u8,
+    /// How many frames share it. Each has a counter of its own, from the waybill's on.
+    pub frames: u8,
 }
 
 impl Waybill {
-    pub const SIZE: usize = 9;
+    pub const SIZE: usize = 10;
 
     pub fn parse(bytes: &[u8]) -> Result<Self, DropReason> {
-        let &[a, b, c, d, e, f, g, h, hops_left] = bytes else { return Err(DropReason::Malformed) };
+        let &[a, b, c, d, e, f, g, h, hops_left, frames] = bytes else { return Err(DropReason::Malformed) };
         Ok(Self {
             source: NodeId(Ipv4Addr::new(a, b, c, d)),
             destination: NodeId(Ipv4Addr::new(e, f, g, h)),
             hops_left,
+            frames,
         })
     }
 
     pub fn emit(&self) -> [u8; Self::SIZE] {
         let ([a, b, c, d], [e, f, g, h]) = (self.source.0.octets(), self.destination.0.octets());
-        [a, b, c, d, e, f, g, h, self.hops_left]
+        [a, b, c, d, e, f, g, h, self.hops_left, self.frames]
     }
 }

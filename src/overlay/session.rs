@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use ring::aead::{AES_256_GCM, Aad, CHACHA20_POLY1305, LessSafeKey, Nonce, UnboundKey};
 
-use super::frame::{HEADER_SIZE, Kind, OVERHEAD, TAG_SIZE};
+use super::frame::{HEADER_SIZE, Kind, TAG_SIZE};
 use super::replay::ReplayWindow;
 use super::tuning::MAX_FRAMES;
 use super::{BootId, DropReason};
@@ -90,9 +90,15 @@ impl Session {
 
     /// Seals in place. `frame` is room for the header, the payload, and room for the tag.
     pub fn seal(&self, kind: Kind, frame: &mut [u8]) -> Result<(), DropReason> {
+        self.seal_for(1, kind, frame)
+    }
+
+    /// As `seal`, and sets aside a counter for each of `copies`.
+    pub fn seal_for(&self, copies: u8, kind: Kind, frame: &mut [u8]) -> Result<(), DropReason> {
         let (header, payload, tag) = split(frame)?;
-        let counter = self.sealed.fetch_add(1, Relaxed);
-        if counter >= MAX_FRAMES {
+        let counters = u64::from(copies.max(1));
+        let counter = self.sealed.fetch_add(counters, Relaxed);
+        if counter + counters > MAX_FRAMES {
             return Err(DropReason::NoKey);
         }
         let counter = counter as u32;
@@ -111,6 +117,12 @@ impl Session {
 
     /// Opens in place, once, and returns the payload.
     pub fn open<'a>(&self, frame: &'a mut [u8]) -> Result<&'a mut [u8], DropReason> {
+        let (counter, payload) = self.decrypt(frame)?;
+        self.admit(counter).map(|()| payload)
+    }
+
+    /// The first half of `open`: returns the counter, which has yet to pass `admit`, and the payload.
+    pub fn decrypt<'a>(&self, frame: &'a mut [u8]) -> Result<(u32, &'a mut [u8]), DropReason> {
         let (header, payload, tag) = split(frame)?;
         let counter = u64::from_be_bytes(*header) as u32;
         let opened = self.opening.open_in_place_separate_tag(
@@ -120,12 +132,15 @@ impl Session {
             payload,
             0..,
         );
-        let payload = opened.map_err(|_| DropReason::BadTag)?;
+        Ok((counter, opened.map_err(|_| DropReason::BadTag)?))
+    }
+
+    pub fn admit(&self, counter: u32) -> Result<(), DropReason> {
         if !self.window.lock().unwrap_or_else(PoisonError::into_inner).admit(counter) {
             return Err(DropReason::Replayed);
         }
         self.opened_any.store(true, Relaxed);
-        Ok(payload)
+        Ok(())
     }
 
     pub fn frames_sealed(&self) -> u64 {
@@ -141,7 +156,6 @@ impl Session {
 type Parts<'a> = (&'a mut [u8; HEADER_SIZE], &'a mut [u8], &'a mut [u8; TAG_SIZE]);
 
 fn split(frame: &mut [u8]) -> Result<Parts<'_>, DropReason> {
-    const { assert!(OVERHEAD == HEADER_SIZE + TAG_SIZE) };
     let (header, rest) = frame.split_first_chunk_mut().ok_or(DropReason::Malformed)?;
     let (payload, tag) = rest.split_last_chunk_mut().ok_or(DropReason::Malformed)?;
     Ok((header, payload, tag))

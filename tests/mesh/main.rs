@@ -4,5 +4,6 @@ mod chain;
 mod commands;
 mod demo;
 mod lifecycle;
+mod offload;
 mod support;
 mod underlay;

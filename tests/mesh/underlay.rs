@@ -79,9 +79,9 @@ fn keys_rotate_during_a_transfer_and_no_packet_is_lost() {
         wait_until("the keys have rotated four times", || {
             for burst in (0..2000u32).step_by(50).map(|start| start..start + 50) {
                 for receiver in &receivers {
-                    burst.clone().for_each(|number| {
-                        drop(sender.send_to(&number.to_be_bytes(), receiver.local_addr().unwrap()).unwrap())
-                    });
+                    for number in burst.clone() {
+                        sender.send_to(&number.to_be_bytes(), receiver.local_addr().unwrap()).unwrap();
+                    }
                     assert!(burst.clone().all(|number| receive(receiver) == number.to_be_bytes()));
                 }
             }

@@ -19,7 +19,8 @@ fn handshakes_get_through_loss_reordering_and_crossing() {
         (network.loss, network.delay) = (0.25, 1000..100_000);
         for _ in 0..20 {
             network.run_for(millis(1000));
-            [(0, 3), (3, 0)].map(|(from, to)| reaches(&mut network, from, to));
+            reaches(&mut network, 0, 3);
+            reaches(&mut network, 3, 0);
         }
         (network.loss, network.delay) = (0.0, 500..1500);
         network.run_for(millis(5000));
@@ -83,7 +84,7 @@ fn a_node_that_says_goodbye_is_routed_around_at_once() {
     dial(&mut network, 0, &[4]);
     network.run_for(millis(3000));
     network.with(1, |host, _| host.node.stop());
-    [0, 2].map(|neighbor| network.disconnect(underlay(1), underlay(neighbor)));
+    [0, 2].into_iter().for_each(|neighbor| network.disconnect(underlay(1), underlay(neighbor)));
     network.run_for(millis(50));
     assert!(reaches(&mut network, 0, 2));
 }

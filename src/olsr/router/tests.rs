@@ -226,7 +226,7 @@ fn a_node_that_is_no_longer_an_mpr_sends_empty_tcs_for_a_while() {
 
 #[test]
 fn tc_redundancy_widens_the_advertised_set() {
-    // Node 1 is the MPR of 0 and 2, has the MPR 2 toward 3, and shares nothing with 4, which 0 and 2 also hear.
+    // Node 1 is nobody's MPR. Its own are 2, toward 3, and 5, toward 6.
     let edges =
         Edges::from([(0, 1), (1, 2), (2, 3), (0, 4), (1, 4), (2, 4), (1, 5), (4, 5), (5, 6), (0, 5), (2, 5)]);
     let advertised = |tc_redundancy| {
@@ -239,7 +239,7 @@ fn tc_redundancy_widens_the_advertised_set() {
         network.run_for(secs(5));
         network.machines()[1].tc.neighbors.clone()
     };
-    assert_eq!(advertised(TcRedundancy::Selectors), [host(0); 0]);
+    assert!(advertised(TcRedundancy::Selectors).is_empty());
     assert_eq!(advertised(TcRedundancy::SelectorsAndMprs), [2, 5].map(host));
     assert_eq!(advertised(TcRedundancy::AllNeighbors), [0, 2, 4, 5].map(host));
 }

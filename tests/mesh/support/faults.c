@@ -4,6 +4,9 @@
  * FAULT_TUN_WRITE    the TUN rejects writes of more than one segment
  * FAULT_TUN_OFFLOAD  the TUN refuses to turn offload on
  * FAULT_UDP_SEND     the driver rejects UDP_SEGMENT
+ *
+ * It also logs "allocation" for each that the first packet thread makes, if LOG_ALLOCATIONS is set.
+ * The last thread also serves the control frames, which do allocate.
  */
 #define _GNU_SOURCE
 #include <dlfcn.h>
@@ -14,10 +17,13 @@
 #include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <string.h>
 #include <sys/ioctl.h>
+#include <sys/prctl.h>
 #include <sys/socket.h>
 #include <sys/uio.h>
 #include <time.h>
+#include <unistd.h>
 
 #define REAL(function) ((__typeof__(function) *)dlsym(RTLD_NEXT, #function))
 
@@ -63,3 +69,16 @@ int sendmmsg(int fd, struct mmsghdr *messages, unsigned count, int flags) {
     }
     return plain ? REAL(sendmmsg)(fd, messages, plain, flags) : refuse(EIO);
 }
+
+void *__libc_malloc(size_t), *__libc_calloc(size_t, size_t), *__libc_realloc(void *, size_t);
+
+static void *logged(void *memory) {
+    char thread[16];
+    if (getenv("LOG_ALLOCATIONS") && !prctl(PR_GET_NAME, thread) && !strcmp(thread, "packets-0"))
+        return write(STDERR_FILENO, "allocation\n", 11) < 0 ? NULL : memory;
+    return memory;
+}
+
+void *malloc(size_t size) { return logged(__libc_malloc(size)); }
+void *calloc(size_t count, size_t size) { return logged(__libc_calloc(count, size)); }
+void *realloc(void *memory, size_t size) { return logged(__libc_realloc(memory, size)); }

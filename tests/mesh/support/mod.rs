@@ -14,7 +14,7 @@ pub use traffic::*;
 
 pub const TUNHOP: &str = env!("CARGO_BIN_EXE_tunhop");
 /// Only a failing test waits this long.
-pub const PATIENCE: Duration = Duration::from_secs(60);
+pub const PATIENCE: Duration = Duration::from_secs(40);
 /// Runs the rest of a command line as an ordinary user.
 pub const AS_NOBODY: &str = "setpriv --reuid 65534 --regid 65534 --clear-groups";
 
@@ -36,7 +36,7 @@ pub fn has(tools: &[&str]) -> bool {
     };
     assert!(std::env::var_os("CI").is_none(), "this test needs {lack}");
     // Not eprintln, which the test runner hides when a test passes.
-    writeln!(std::io::stderr(), "SKIPPED: {} needs {lack}", std::thread::current().name().unwrap()).unwrap();
+    writeln!(std::io::stderr(), "SKIPPED: {} needs {lack}", std::thread::current().name().unwrap()).ok();
     false
 }
 

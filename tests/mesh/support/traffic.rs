@@ -42,6 +42,7 @@ pub fn transfer((mut sender, mut receiver): (TcpStream, TcpStream), megabytes: u
             checksum.update(&block);
             sender.write_all(&block).unwrap();
         }
+        sender.shutdown(std::net::Shutdown::Write).unwrap();
         checksum.finish()
     });
     let (mut checksum, mut block, mut total) = (Context::new(&SHA256), vec![0; 1 << 20], 0);

@@ -1,0 +1,200 @@
+//! The fast path: offloads, their fallbacks, threads, and what must survive them.
+
+use nix::sys::signal::{SIGCONT, SIGINT, SIGSTOP};
+use nix::sys::socket::{setsockopt, sockopt};
+
+use crate::require;
+use crate::support::*;
+
+/// Makes a veth carry single packets with finished checksums, as a wire does.
+const LIKE_A_WIRE: &str = "tx off tso off gso off tx-udp-segmentation off";
+
+/// Sends one offloaded UDP packet, and asserts that its datagrams arrive.
+fn send_segmented_udp(lab: &Lab, to: usize, address: &str) {
+    let (sender, receiver) = (udp_socket(lab, 1, "[::]:0"), udp_socket(lab, to, address));
+    setsockopt(&sender, sockopt::UdpGsoSegment, &333).unwrap();
+    let payload: Vec<u8> = (0..10_001u32).map(|index| (index % 251) as u8).collect();
+    sender.send_to(&payload, address).unwrap();
+    assert!(payload.chunks(333).all(|datagram| receive(&receiver) == datagram));
+}
+
+fn packets_read_from_tun(lab: &Lab, node: usize) -> u64 {
+    let link: serde_json::Value =
+        serde_json::from_str(&lab.sh(node, "ip -json -stats link show tunhop0")).unwrap();
+    link[0]["stats64"]["tx"]["packets"].as_u64().unwrap()
+}
+
+#[test]
+fn nodes_with_and_without_offload_and_aes_understand_each_other() {
+    require!("ip", "ping");
+    let lab = Lab::up("chain:3 --no-start");
+    let flags = ["", "--set keys.cipher=chacha20-poly1305", "--set tun.offload=false"];
+    let _agents = [1, 2, 3].map(|node| lab.agent(node, &format!("tunhop up {}", flags[node - 1])));
+    lab.wait_for_ping(1, "10.44.0.3");
+    assert!(lab.ask(1, "status")["offloads"].as_object().unwrap().values().all(|in_use| in_use == true));
+    assert_eq!(lab.ask(3, "status")["offloads"]["tun_tso"], false);
+    assert_eq!(lab.ask(1, "neighbors")[0]["cipher"], "chacha20-poly1305");
+    for (to, address) in [(2, "10.44.0.2"), (3, "10.44.0.3"), (3, "fd44::3")] {
+        let (client, server) = connect(&lab, 1, to, address);
+        transfer((client.try_clone().unwrap(), server.try_clone().unwrap()), 10);
+        transfer((server, client), 10);
+    }
+    [(2, "10.44.0.2:9"), (2, "[fd44::2]:9"), (3, "10.44.0.3:9"), (3, "[fd44::3]:9")]
+        .into_iter()
+        .for_each(|(to, address)| send_segmented_udp(&lab, to, address));
+}
+
+#[test]
+fn a_rejected_offload_falls_back_logs_once_and_loses_nothing() {
+    require!("cc", "ping");
+    for (fault, offload) in [
+        ("FAULT_TUN_WRITE", "tun_coalescing"),
+        ("FAULT_UDP_SEND", "udp_gso"),
+        ("FAULT_TUN_OFFLOAD", "tun_tso"),
+    ] {
+        let lab = Lab::up("chain:2 --no-start");
+        let agents = [1, 2].map(|node| lab.agent(node, &format!("{} {fault}=1 tunhop up", preload_faults())));
+        lab.wait_for_ping(1, "10.44.0.2");
+        // UDP would show the loss of the very write that was rejected.
+        send_segmented_udp(&lab, 2, "10.44.0.2:9");
+        transfer(connect(&lab, 1, 2, "10.44.0.2"), 20);
+        transfer(connect(&lab, 2, 1, "10.44.0.1"), 20);
+        for (node, agent) in (1..).zip(&agents) {
+            let status = lab.ask(node, "status");
+            assert_eq!(status["offloads"][offload], false, "{fault}");
+            assert!(status["drops"]["send_failed"] == 0 && status["drops"]["tun_failed"] == 0);
+            assert_eq!(agent.log().matches("single").count(), 1);
+        }
+    }
+}
+
+#[test]
+fn packets_that_leave_through_another_interface_have_right_checksums() {
+    require!("ip", "ping", "ethtool", "tcpdump", "tshark");
+    let lab = Lab::up("chain:3 --no-start");
+    let _agents = [
+        lab.agent(1, "tunhop up"),
+        lab.agent(2, "tunhop up --announce 198.18.0.8/29,fd98:1::/64 --set announce.via=kernel"),
+    ];
+    lab.sh(1, "ip route add 198.18.0.8/29 dev tunhop0; ip route add fd98:1::/64 dev tunhop0");
+    lab.sh(2, &format!("ethtool -K to-n3 {LIKE_A_WIRE}; cd /proc/sys/net; echo 1 | tee ipv4/ip_forward ipv6/conf/all/forwarding"));
+    lab.sh(3, "ip route add 10.44.0.0/16 via 198.18.0.10; ip route add fd44::/64 via fd98:1::2");
+    ["198.18.0.11", "fd98:1::3"].into_iter().for_each(|address| lab.wait_for_ping(1, address));
+
+    let mut capture = lab.capture(3, "wire.pcap", "-i to-n2 -Q in tcp or udp");
+    for (address, with_port) in [("198.18.0.11", "198.18.0.11:9"), ("fd98:1::3", "[fd98:1::3]:9")] {
+        transfer(connect(&lab, 1, 3, address), 1);
+        send_segmented_udp(&lab, 3, with_port);
+    }
+    wait_until("the capture is complete", || lab.path("wire.pcap").metadata().unwrap().len() > 2_000_000);
+    capture.stop(SIGINT);
+    let good = "(tcp.checksum.status == 1 || udp.checksum.status == 1) && (ipv6 || ip.checksum.status == 1) && frame.len <= 1514";
+    assert_eq!(lab.fields("wire.pcap", &format!("!({good})"), "frame.number"), [""; 0]);
+    assert!(lab.fields("wire.pcap", good, "frame.number").len() > 1400);
+}
+
+#[test]
+fn a_transfer_over_links_with_1_percent_loss_arrives_intact() {
+    require!("nft", "ethtool");
+    let lab = Lab::up("chain:3");
+    lab.sh(1, &format!("ethtool -K to-n2 {LIKE_A_WIRE}"));
+    lab.sh(2, "nft 'add table inet t; add chain inet t in { type filter hook input priority 0; }; add rule inet t in numgen random mod 100 0 counter drop'");
+    transfer(connect(&lab, 1, 3, "10.44.0.3"), 30);
+    let ruleset = lab.sh(2, "nft list ruleset");
+    assert!(
+        ruleset.split("packets ").nth(1).unwrap().split(' ').next().unwrap().parse::<u32>().unwrap() > 100,
+        "{ruleset}"
+    );
+}
+
+#[test]
+fn ecn_is_carried_out_and_congestion_is_carried_back() {
+    require!("nft", "ping");
+    let lab = Lab::up("chain:3");
+    let chain = "add table inet t; add chain inet t in { type filter hook prerouting priority 0; }; add rule inet t in";
+    lab.sh(2, &format!("nft '{chain} iif to-n1 ip ecn ect0 ip ecn set ce'"));
+    lab.sh(
+        3,
+        &format!("nft '{chain} iif tunhop0 ip ecn ce counter; {chain} iif tunhop0 ip6 ecn ce counter'"),
+    );
+    lab.sh(1, "for to in 10.44.0.3 fd44::3; do ping -c3 -A -W20 -Q 2 $to; ping -c1 -W20 $to; done");
+    assert_eq!(lab.sh(3, "nft list ruleset").matches("counter packets 3 ").count(), 2);
+}
+
+#[test]
+fn several_threads_share_the_work_and_reorder_no_flow() {
+    require!("ping");
+    let lab = Lab::up("chain:3 --no-start --set threads=4");
+    let agents = [1, 2, 3].map(|node| lab.agent(node, "tunhop up"));
+    lab.wait_for_ping(1, "10.44.0.3");
+    let flows: Vec<_> =
+        (0..12).map(|_| (udp_socket(&lab, 1, "10.44.0.1:0"), udp_socket(&lab, 3, "10.44.0.3:0"))).collect();
+    for burst in (0..3000u32).step_by(30).map(|start| start..start + 30) {
+        for number in burst.clone() {
+            for (a, b) in &flows {
+                a.send_to(&number.to_be_bytes(), b.local_addr().unwrap()).unwrap();
+                b.send_to(&number.to_be_bytes(), a.local_addr().unwrap()).unwrap();
+            }
+        }
+        assert!(
+            flows
+                .iter()
+                .flat_map(|(a, b)| [a, b])
+                .all(|socket| burst.clone().all(|number| receive(socket) == number.to_be_bytes()))
+        );
+    }
+    let reads = lab.sh(
+        1,
+        &format!(
+            "cd /proc/{}/task; for t in $(grep -l packets */comm); do grep syscr ${{t%/*}}/io; done",
+            agents[0].pid()
+        ),
+    );
+    let busy = reads.lines().filter(|line| line["syscr: ".len()..].parse::<u32>().unwrap() >= 3000);
+    assert!(busy.count() >= 2, "{reads}");
+}
+
+#[test]
+fn a_flood_of_data_cannot_crowd_out_control_frames() {
+    require!("ping");
+    let lab = Lab::up("chain:2 --no-start --set threads=1");
+    let agents = [1, 2].map(|node| lab.agent(node, "tunhop up"));
+    lab.wait_for_ping(1, "10.44.0.2");
+    let flooder = udp_socket(&lab, 1, "198.18.0.2:0");
+    agents[1].signal(SIGSTOP);
+    (0..20_000).for_each(|_| assert!(flooder.send_to(&[0x18; 1400], "198.18.0.3:6980").unwrap() > 0));
+    (0..100).for_each(|_| assert!(flooder.send_to(&[0x10; 100], "198.18.0.3:6980").unwrap() > 0));
+    agents[1].signal(SIGCONT);
+    wait_until("every control frame is seen", || lab.drops(2, "stranger") == 100);
+    assert!(lab.drops(2, "unknown_key") < 20_000, "the data did not overflow");
+}
+
+#[test]
+fn steady_forwarding_allocates_nothing() {
+    require!("cc", "ip", "ping");
+    // The addresses of these links all hash to the first thread, and control frames go to the second.
+    let lab = Lab::up("chain:3 --no-start --set threads=2");
+    let agents =
+        [1, 2, 3].map(|node| lab.agent(node, &format!("{} LOG_ALLOCATIONS=1 tunhop up", preload_faults())));
+    lab.wait_for_ping(1, "10.44.0.3");
+    let exercise = || {
+        for _ in 0..8 {
+            transfer(connect(&lab, 1, 3, "10.44.0.3"), 2);
+            transfer(connect(&lab, 3, 1, "fd44::1"), 2);
+            send_segmented_udp(&lab, 3, "10.44.0.3:9");
+        }
+        agents.each_ref().map(|agent| agent.log().matches("allocation").count())
+    };
+    let (warmed_up, before) = (exercise(), packets_read_from_tun(&lab, 1));
+    assert!(warmed_up.iter().all(|&count| count > 0), "allocations are not being logged");
+    assert_eq!(exercise(), warmed_up);
+    assert!(packets_read_from_tun(&lab, 1) > before + 200);
+    let relay_thread = format!(
+        "cd /proc/{}/task; cut -d' ' -f3 $(dirname $(grep -l packets-0 */comm))/schedstat",
+        agents[1].pid()
+    );
+    assert!(
+        lab.sh(2, &relay_thread).trim().parse::<u32>().unwrap() > 100,
+        "the watched thread relayed nothing"
+    );
+}
