@@ -21,11 +21,22 @@ discovery:                     # this version accepts only false
 
 announce:                      # this node as a gateway (HNA)
   prefixes: []                 # such as [192.168.1.0/24]
-  via: kernel
+  via: userspace               # or kernel
+  # health_check: example.org:443
+  resolvers: []                # an exit's DNS servers; empty for those of /etc/resolv.conf
+  flows_per_member: 4096
+  tcp_timeout: 7440s           # idle flows end after these
+  udp_timeout: 120s
 
 gateways:                      # this node as a user of gateways
   exit: none                   # none, auto, or a node's name
   subnets: true
+  install_routes: false
+
+# proxy: 127.0.0.1:1080        # SOCKS5 and HTTP
+# dns: 127.0.0.1:5353          # members' names, and all others through the exit
+forwards: []                   # such as [{listen: 127.0.0.1:8080, to: "bob:80", protocol: tcp}]
+expose: []                     # such as [22/tcp]: local ports that members reach when there is no TUN
 
 keys:
   cipher: auto                 # or chacha20-poly1305

@@ -14,6 +14,7 @@ mod os;
 mod overlay;
 #[cfg(test)]
 mod sim;
+mod stack;
 #[cfg(test)]
 mod testing;
 mod time;

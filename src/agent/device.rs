@@ -3,7 +3,7 @@
 use std::io::{self, ErrorKind};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, bail};
 use ipnetwork::IpNetwork;
 use tracing::warn;
 
@@ -42,7 +42,16 @@ impl Device {
                 tun
             }
         };
-        configure(name, addresses, is_automatic).with_context(|| format!("cannot set up {name}"))?;
+        match set_up_link(name, addresses, is_automatic) {
+            Err(error)
+                if error
+                    .downcast_ref::<io::Error>()
+                    .is_some_and(|error| error.raw_os_error() == Some(libc::EPERM)) =>
+            {
+                check_prepared(name, addresses, is_automatic)?;
+            }
+            outcome => outcome.with_context(|| format!("cannot set up {name}"))?,
+        }
         Ok(Self { name: name.clone(), writes_offloaded: tun.has_offload.into(), tun })
     }
 
@@ -91,9 +100,27 @@ impl Device {
     }
 }
 
-fn configure(name: &str, addresses: &[IpNetwork], is_automatic: bool) -> Result<()> {
+/// A user may attach to a persistent TUN that is theirs, but only root can set it up.
+fn check_prepared(name: &str, addresses: &[IpNetwork], is_automatic: bool) -> Result<()> {
+    let present = netlink::addresses()?;
+    let missing: Vec<_> =
+        addresses.iter().filter(|&&address| !present.contains(&(name.to_owned(), address))).collect();
+    let commands: String =
+        missing.iter().map(|address| format!("\n  sudo ip address add {address} dev {name}")).collect();
+    if missing.iter().any(|address| !is_automatic || address.is_ipv4()) {
+        bail!(
+            "{name} is not set up, which needs CAP_NET_ADMIN. Run once:{commands}\n  sudo ip link set {name} mtu {MTU} up"
+        );
+    }
+    missing.iter().for_each(|address| {
+        warn!("{name} lacks {address}; `sudo ip address add {address} dev {name}` adds it")
+    });
+    Ok(())
+}
+
+pub fn set_up_link(name: &str, addresses: &[IpNetwork], is_automatic: bool) -> Result<()> {
     let (netlink, index) = (Netlink::open()?, netlink::link_index(name)?);
-    netlink.set_mtu(index, MTU).context("this needs root or CAP_NET_ADMIN")?;
+    netlink.set_mtu(index, MTU)?;
     // Neither is needed for forwarding, and not every kernel has them.
     netlink.set_max_segments(index, MAX_SEGMENTS).ok();
     netlink.forgo_link_local(index).ok();

@@ -10,12 +10,15 @@ use tokio::sync::{broadcast, mpsc};
 use tokio::time::sleep;
 use tracing::{error, info, warn};
 
-use super::control::{self, Captured, Listener};
+use super::control::{self, Captured, Handles, Listener};
+use super::installed_routes::InstalledRoutes;
 use super::reports::Reports;
 use super::resolver::Resolver;
+use super::services::Services;
+use super::uplink::Uplink;
 use super::worker::{Shared, Workers};
 use crate::config::{Settings, Sources};
-use crate::node::{Event, Node};
+use crate::node::{Event, Exit, Node, is_default_route};
 use crate::os::host;
 use crate::os::udp::Outbox;
 use crate::time::{RateLimit, Time};
@@ -40,13 +43,26 @@ impl Signals {
     }
 }
 
+/// What start-up has made.
+pub struct Parts {
+    pub node: Node,
+    pub shared: Arc<Shared>,
+    pub workers: Workers,
+    pub services: Services,
+    pub uplink: Uplink,
+    pub routes: Option<InstalledRoutes>,
+}
+
 pub struct Agent {
     pub(super) node: Node,
     pub(super) shared: Arc<Shared>,
     pub(super) resolver: Resolver,
     pub(super) started: Time,
+    pub(super) uplink: Uplink,
+    pub(super) settings: Settings,
     workers: Workers,
-    settings: Settings,
+    services: Services,
+    routes: Option<InstalledRoutes>,
     sources: Sources,
     outbox: Outbox,
     captures: broadcast::Sender<Captured>,
@@ -56,9 +72,7 @@ pub struct Agent {
 
 impl Agent {
     pub fn new(
-        node: Node,
-        shared: Arc<Shared>,
-        workers: Workers,
+        Parts { node, shared, workers, services, uplink, routes }: Parts,
         settings: Settings,
         sources: Sources,
     ) -> Self {
@@ -66,6 +80,9 @@ impl Agent {
             node,
             shared,
             workers,
+            services,
+            uplink,
+            routes,
             settings,
             sources,
             resolver: Resolver::new(),
@@ -79,7 +96,10 @@ impl Agent {
 
     pub async fn run(mut self, mut reports: Reports, listener: Listener, mut signals: Signals) -> Result<()> {
         let (ask, mut questions) = mpsc::channel(16);
-        let server = control::serve(listener, ask, self.captures.clone());
+        let server = control::serve(
+            listener,
+            Handles { questions: ask, captures: self.captures.clone(), guests: self.services.guests.clone() },
+        );
         tokio::pin!(server);
         self.apply_settings();
         let outcome = loop {
@@ -93,6 +113,7 @@ impl Agent {
                 Some(report) = reports.next() => self.node.handle_report(host::now(), report),
                 () = sleep(self.node.poll_timeout().min(self.check_peers_at) - host::now()) => {}
                 () = self.resolver.changed() => self.dial(),
+                () = self.uplink.changed() => self.announce(),
                 Some((question, reply)) = questions.recv() => drop(reply.send(self.answer(question))),
                 _ = signals.hangup.recv() => self.reload(),
                 _ = signals.terminate.recv() => break Ok(()),
@@ -123,8 +144,12 @@ impl Agent {
 
     fn carry_out(&mut self) {
         if let Some(table) = self.node.poll_table() {
-            self.shared.table.store(table);
+            let is_new_book = !Arc::ptr_eq(&self.shared.table.swap(table.clone()).book, &table.book);
             self.workers.wake();
+            self.services.waker.notify_one();
+            if is_new_book {
+                self.install_routes();
+            }
         }
         while let Some((endpoint, frame)) = self.node.poll_transmit() {
             self.shared.counters.count_failure(self.shared.underlay.send_control(
@@ -156,14 +181,33 @@ impl Agent {
 
     fn apply_settings(&mut self) {
         let now = host::now();
-        self.node.set_announced(now, self.settings.announced.clone());
+        self.uplink.configure(&self.settings.announce);
+        self.announce();
         self.node.set_gateway_policy(now, self.settings.node.gateways.clone());
         self.resolver.set_peers(&self.settings.peers);
         self.check_peers_at = now + SILENCE_WARNING;
         self.dial();
     }
 
+    fn announce(&mut self) {
+        self.shared
+            .switch
+            .set_answers_dns(self.uplink.offered.iter().any(|&prefix| is_default_route(prefix)));
+        self.node.set_announced(host::now(), self.uplink.offered.clone());
+    }
+
+    fn install_routes(&mut self) {
+        // With no peer's address yet, the host's resolver must still be able to get out.
+        let knows_a_peer = self.resolver.peers.is_empty()
+            || self.resolver.peers.values().any(|addresses| !addresses.is_empty());
+        if let Some(routes) = &mut self.routes {
+            routes
+                .update(self.node.subnets(), knows_a_peer && self.settings.node.gateways.exit != Exit::None);
+        }
+    }
+
     fn dial(&mut self) {
+        self.install_routes();
         let addresses = self
             .resolver
             .peers
@@ -180,10 +224,10 @@ impl Agent {
             Err(fault) => return error!("keeping the old settings: {fault}"),
         };
         self.settings.peers.clone_from(&new.peers);
-        self.settings.announced.clone_from(&new.announced);
+        self.settings.announce.clone_from(&new.announce);
         self.settings.node.gateways.clone_from(&new.node.gateways);
         self.apply_settings();
-        info!("reloaded `peers`, `announce` and `gateways`");
+        info!("reloaded the peers, the announced prefixes and the choice of gateways");
         if self.settings != new {
             warn!("other settings have changed too; they take effect at the next start");
         }

@@ -14,6 +14,7 @@ use crate::os::host;
 use crate::os::poller::{Poller, Waker};
 use crate::os::udp::{Inbox, Outbox, UdpSocket};
 use crate::overlay::{Counters, DropReason, Endpoint, Gate};
+use crate::stack::Switch;
 
 const CONTROL: u64 = 1;
 const DATA: u64 = 2;
@@ -30,7 +31,20 @@ pub struct Shared {
     pub counters: Arc<Counters>,
     pub underlay: Underlay,
     pub device: Option<Device>,
+    pub switch: Arc<Switch>,
     pub reporter: Reporter,
+}
+
+impl Shared {
+    pub fn forwarder(&self) -> Forwarder {
+        let merges_udp = self.device.as_ref().is_some_and(|device| device.tun.has_udp_offload);
+        Forwarder::new(
+            self.gate.clone(),
+            self.counters.clone(),
+            self.underlay.port.address.port(),
+            merges_udp,
+        )
+    }
 }
 
 pub struct Workers {
@@ -62,7 +76,7 @@ pub fn spawn_all(shared: &Arc<Shared>) -> io::Result<Workers> {
     })
 }
 
-struct Outputs {
+pub struct Outputs {
     shared: Arc<Shared>,
     index: usize,
     outbox: Outbox,
@@ -71,17 +85,32 @@ struct Outputs {
     has_delivered: bool,
 }
 
+impl Outputs {
+    /// Sends on the socket of thread `index`.
+    pub fn new(shared: Arc<Shared>, index: usize) -> Self {
+        Self { shared, index, outbox: Outbox::new(), scratch: Vec::new(), has_delivered: false }
+    }
+
+    pub fn write_to_tun(&mut self, offload: Offload, packet: &[u8]) {
+        self.has_delivered = true;
+        let device = self.shared.device.as_ref().ok_or(DropReason::NotServed);
+        self.shared
+            .counters
+            .count_failure(device.and_then(|device| device.write(offload, packet, &mut self.scratch)));
+    }
+}
+
 impl Sink for Outputs {
     fn transmit(&mut self, buffer: &[u8], runs: &[Run]) {
         self.shared.underlay.send_data(self.index, &mut self.outbox, buffer, runs, &self.shared.counters);
     }
 
     fn deliver(&mut self, offload: Offload, packet: &[u8]) {
-        self.has_delivered = true;
-        let device = self.shared.device.as_ref().ok_or(DropReason::NotServed);
-        self.shared
-            .counters
-            .count_failure(device.and_then(|device| device.write(offload, packet, &mut self.scratch)));
+        if self.shared.switch.wants(packet) {
+            self.shared.counters.count_failure(self.shared.switch.enqueue(offload, packet, false));
+        } else {
+            self.write_to_tun(offload, packet);
+        }
     }
 
     fn report(&mut self, report: Report) {
@@ -115,21 +144,11 @@ impl Worker {
         Ok(Self {
             poller,
             waker,
-            forwarder: Forwarder::new(
-                shared.gate.clone(),
-                shared.counters.clone(),
-                tun.is_some_and(|tun| tun.has_udp_offload),
-            ),
-            outputs: Outputs {
-                shared,
-                index,
-                outbox: Outbox::new(),
-                scratch: Vec::new(),
-                has_delivered: false,
-            },
+            forwarder: shared.forwarder(),
+            outputs: Outputs::new(shared, index),
             inbox: Inbox::new(),
             appetite: Inbox::CAPACITY,
-            tun_buffer: vec![0; Offload::HEADER_SIZE + (1 << 16) + 40].into(),
+            tun_buffer: vec![0; Offload::MAX_READ].into(),
         })
     }
 

@@ -3,6 +3,7 @@
 mod capture;
 mod check;
 mod demo;
+mod exec;
 mod lab;
 mod neighbors;
 mod options;
@@ -45,6 +46,8 @@ enum Command {
     Topology(Query),
     /// Write the running node's OLSR packets, decrypted, to a pcap file
     Capture(capture::Options),
+    /// Run a command whose only network is the mesh and its gateways
+    Exec(exec::Options),
     /// Run test meshes of real agents
     Lab(lab::Options),
 }
@@ -81,6 +84,7 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Routes(query) => routes::run(&query),
         Command::Topology(query) => topology::run(&query),
         Command::Capture(options) => capture::run(&options),
+        Command::Exec(options) => exec::run(&options),
         Command::Lab(options) => lab::run(options),
     }
 }

@@ -54,6 +54,18 @@ pub struct NodeOptions {
     /// The gateway for the Internet: none, auto or a node's name
     #[arg(long, value_name = "NODE")]
     exit: Option<String>,
+    /// Where to offer SOCKS5 and HTTP into the mesh, such as 127.0.0.1:1080
+    #[arg(long, value_name = "ADDRESS:PORT")]
+    proxy: Option<String>,
+    /// A local port that leads into the mesh, such as 8080=bob:80 or 5353=bob:53/udp; repeatable
+    #[arg(long, value_name = "PORT=HOST:PORT")]
+    forward: Vec<String>,
+    /// A local port that members may reach when there is no TUN, such as 22/tcp; repeatable
+    #[arg(long, value_name = "PORT")]
+    expose: Vec<String>,
+    /// Route the host's own traffic to the gateways, in a routing table of its own
+    #[arg(long)]
+    install_routes: bool,
     /// Set any key, such as routing.willingness=6; repeatable
     #[arg(long, value_name = "KEY=VALUE", value_parser = parse_assignment)]
     set: Vec<Flag>,
@@ -67,7 +79,12 @@ pub fn parse_assignment(text: &str) -> Result<Flag, &'static str> {
 impl NodeOptions {
     pub fn sources(&self) -> Sources {
         let no_tun = self.no_tun.then(|| "false".to_owned());
-        let named: [(&str, &str, &[String]); 11] = [
+        let install_routes = self.install_routes.then(|| "true".to_owned());
+        let named: [(&str, &str, &[String]); 15] = [
+            ("--proxy", "proxy", self.proxy.as_slice()),
+            ("--forward", "forwards", &self.forward),
+            ("--expose", "expose", &self.expose),
+            ("--install-routes", "gateways.install_routes", install_routes.as_slice()),
             ("--name", "name", self.name.as_slice()),
             ("--secret-file", "secret_file", self.secret_file.as_slice()),
             ("--peer", "peers", &self.peer),

@@ -25,9 +25,26 @@ pub fn run(query: &Query) -> Result<()> {
             ("peers", list(peers)),
             ("neighbors", status.neighbors.to_string()),
             ("reachable", status.reachable.to_string()),
-            ("exit", list(status.exit)),
+            (
+                "exit",
+                status.exit.unwrap_or_else(|| format!("none: {}", status.exit_problem.unwrap_or_default())),
+            ),
+            ("announcing", prefixes(&status.announced)),
+            ("withdrawn", prefixes(&status.withdrawn)),
+            ("proxy", list(status.proxy)),
             ("drops", list(drops)),
         ];
         table(&[], rows.map(|(label, value)| [label.into(), value]))
     })
+}
+
+/// The first few, so that it fits a line.
+fn prefixes(prefixes: &[ipnetwork::IpNetwork]) -> String {
+    let (shown, rest) = prefixes.split_at(prefixes.len().min(4));
+    list(
+        shown
+            .iter()
+            .map(ToString::to_string)
+            .chain((!rest.is_empty()).then(|| format!("{} more", rest.len()))),
+    )
 }

@@ -12,10 +12,11 @@ use super::yaml::{Document, Step};
 use crate::trust::redact;
 
 /// Variables that are named after a flag. Every key also has one named after itself.
-const SHORT_VARIABLES: [(&str, &str); 4] = [
+const SHORT_VARIABLES: [(&str, &str); 5] = [
     ("peers", "TUNHOP_PEER"),
     ("addresses", "TUNHOP_ADDRESS"),
     ("announce.prefixes", "TUNHOP_ANNOUNCE"),
+    ("forwards", "TUNHOP_FORWARD"),
     ("gateways.exit", "TUNHOP_EXIT"),
 ];
 

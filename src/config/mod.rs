@@ -1,21 +1,25 @@
 //! A node's settings, from flags, `TUNHOP_*` variables and a YAML file, in that order of precedence.
 
+#[macro_use]
+mod values;
+
 mod keys;
 pub mod paths;
 mod routing;
+mod services;
 mod settings;
 #[cfg(test)]
 mod tests;
 mod text;
 pub mod topology;
-mod values;
 mod yaml;
 
 use std::fmt::Display;
 
 pub use keys::{Flag, Sources};
+pub use services::Announce;
 pub use settings::{Settings, TunSettings};
-pub use values::{DEFAULT_PORT, HostPort, Setting};
+pub use values::{DEFAULT_PORT, Setting};
 pub use yaml::to_yaml;
 
 /// A fault in what the user gave, with its place and remedy. It makes a command exit with status 2.

@@ -8,15 +8,15 @@ use ipnetwork::IpNetwork;
 use serde_json::Value;
 
 use super::keys::{Keys, Sources};
-use super::values::{DEFAULT_PORT, HostPort, Listen, MeshAddress, Prefix};
-use super::{ConfigError, paths, routing, text};
+use super::values::{DEFAULT_PORT, Listen, MeshAddress};
+use super::{Announce, ConfigError, paths, routing, services, text};
 use crate::node::{self, GatewayPolicy};
 use crate::os::{files, host};
 use crate::overlay::{self, ROTATE_AFTER, ROTATE_AFTER_FRAMES};
+use crate::stack::{self, HostPort};
 use crate::trust::{MAX_ADDRESSES, Name, Secret};
 
 const MAX_PEERS: usize = 512;
-const MAX_PREFIXES: usize = 16384;
 const MAX_THREADS: u64 = 64;
 const MAX_SECRET_FILE: usize = 4096;
 /// The size of `sun_path`, less its terminator.
@@ -32,6 +32,7 @@ pub struct TunSettings {
 pub struct Settings {
     pub name: Name,
     pub secret: Option<Secret>,
+    pub secret_file: Option<PathBuf>,
     /// Empty for automatic ones.
     pub addresses: Vec<IpNetwork>,
     pub listen: SocketAddr,
@@ -40,7 +41,9 @@ pub struct Settings {
     pub socket: PathBuf,
     pub threads: usize,
     pub tun: Option<TunSettings>,
-    pub announced: Vec<IpNetwork>,
+    pub announce: Announce,
+    pub install_routes: bool,
+    pub stack: stack::Settings,
     pub node: node::Settings,
 }
 
@@ -59,6 +62,7 @@ impl Settings {
         let mut settings = Self {
             name,
             secret: None,
+            secret_file: secret_file.clone(),
             addresses: keys
                 .list("addresses", MAX_ADDRESSES)?
                 .into_iter()
@@ -72,7 +76,9 @@ impl Settings {
             socket: socket(keys)?,
             threads: threads(keys)?,
             tun: tun(keys)?,
-            announced: announced(keys)?,
+            announce: services::announce(keys)?,
+            stack: services::stack(keys)?,
+            install_routes: keys.get("gateways.install_routes", false)?,
             node: node::Settings {
                 gateways: gateways(keys)?,
                 overlay: overlay(keys)?,
@@ -80,6 +86,7 @@ impl Settings {
             },
         };
         keys.refuse_unknown()?;
+        settings.check_combinations(keys)?;
 
         let mut warnings = keys.misspelt_variables();
         let variable_wins = !keys.is_flagged("secret_file");
@@ -97,6 +104,25 @@ impl Settings {
             (None, None) => None,
         };
         Ok(Loaded { settings, in_force: keys.in_force.take(), warnings })
+    }
+
+    fn check_combinations(&self, keys: &Keys) -> Result<(), ConfigError> {
+        let is_exit = self.announce.prefixes.iter().any(|&prefix| node::is_default_route(prefix));
+        if self.tun.is_none() && !self.stack.gateway.in_userspace {
+            Err(keys.fault("announce.via", "`kernel` needs a TUN; write `userspace`, or enable `tun`"))
+        } else if self.tun.is_none() && self.install_routes {
+            Err(keys.fault(
+                "gateways.install_routes",
+                "routes need a TUN to lead to; enable `tun`, or use the proxy or `tunhop exec`",
+            ))
+        } else if self.install_routes && is_exit && self.node.gateways.exit != node::Exit::None {
+            Err(keys.fault(
+                "gateways.install_routes",
+                "an exit would send its members' traffic back into the mesh; set `gateways.exit: none`",
+            ))
+        } else {
+            Ok(())
+        }
     }
 }
 
@@ -134,12 +160,6 @@ fn tun(keys: &mut Keys) -> Result<Option<TunSettings>, ConfigError> {
         keys.checked("tun.name", "tunhop0".into(), is_valid, "at most 15 letters, digits, `-`, `_` or `.`")?;
     let offload = keys.get("tun.offload", true)?;
     Ok(enabled.then_some(TunSettings { name, offload }))
-}
-
-fn announced(keys: &mut Keys) -> Result<Vec<IpNetwork>, ConfigError> {
-    let prefixes = keys.list("announce.prefixes", MAX_PREFIXES)?;
-    keys.choice("announce.via", &[("kernel", ())])?;
-    Ok(prefixes.into_iter().map(|Prefix(prefix)| prefix).collect())
 }
 
 fn gateways(keys: &mut Keys) -> Result<GatewayPolicy, ConfigError> {

@@ -82,6 +82,14 @@ fn a_fault_gets_its_file_its_line_and_a_remedy() {
             "node.yaml:3:",
             "longer than its interval",
         ),
+        (
+            "forwards:\n  - {listen: 80, to: a:1}\n  - {listen: 81, too: b}\n",
+            "node.yaml:3:",
+            "`listen`, `to` and `protocol`",
+        ),
+        ("forwards: {listen: 80, to: bob}\n", "node.yaml:1:", "a host and a port"),
+        ("expose: [22/sctp]\n", "node.yaml:1:", "tcp or udp"),
+        ("tun: {enabled: false}\nannounce: {via: kernel}\n", "node.yaml:2:", "needs a TUN"),
         ("routing:\n  timers: fast\n", "node.yaml:2:", "adaptive or rfc"),
         ("name: a\nlisten: [::]:6980\n", "node.yaml:2:", "in quotes"),
         ("name: a\npeers: b\nname: c\n", "node.yaml:3:", "set twice"),
@@ -126,10 +134,10 @@ fn a_flag_beats_a_variable_which_beats_the_file() {
 fn the_settings_in_force_read_back_the_same() {
     let folder = tempfile::tempdir().unwrap();
     let file = CLEAN.replace("alice", "1e3")
-        + "routing: {hello_interval: 250ms}\nannounce: {prefixes: [192.168.1.7/24, '::/0']}\n";
+        + "forwards: {listen: 8080, to: bob:80}\nexpose: 22\nrouting: {hello_interval: 250ms}\nannounce: {prefixes: [192.168.1.7/24, '::/0']}\n";
     let loaded = load_with(folder.path(), file.as_bytes(), &[], &[]).unwrap();
     assert_eq!(
-        (loaded.settings.name.as_str(), loaded.settings.announced[0].to_string()),
+        (loaded.settings.name.as_str(), loaded.settings.announce.prefixes[0].to_string()),
         ("1e3", "192.168.1.0/24".into())
     );
     assert_eq!(

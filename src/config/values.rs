@@ -1,6 +1,5 @@
 //! How each type of value is written.
 
-use std::fmt;
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
@@ -8,6 +7,7 @@ use ipnetwork::IpNetwork;
 use serde_json::Value;
 
 use crate::node::Exit;
+use crate::stack::HostPort;
 use crate::trust::Name;
 
 pub const DEFAULT_PORT: u16 = 6980;
@@ -56,7 +56,7 @@ setting!(
     |text| parse_duration(text).ok_or("write a time such as 500ms, 2s or 1m".into()),
     |span| format!("{}s", span.as_secs_f64())
 );
-setting!(HostPort, |text| HostPort::parse_with(text, Some(DEFAULT_PORT)), |peer| peer.to_string());
+setting!(HostPort, |text| parse_host_port(text, Some(DEFAULT_PORT)), |peer| peer.to_string());
 setting!(MeshAddress, |text| parse_mesh_address(text).map(Self), |address| address.0.to_string());
 setting!(Prefix, |text| parse_prefix(text).map(Self), |prefix| prefix.0.to_string());
 setting!(Listen, |text| parse_listen(text).map(Self), |listen| listen.0.to_string());
@@ -72,48 +72,28 @@ pub struct MeshAddress(pub IpNetwork);
 pub struct Prefix(pub IpNetwork);
 pub struct Listen(pub SocketAddr);
 
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct HostPort {
-    /// A name, or an address without brackets.
-    pub host: String,
-    pub port: u16,
-}
-
-impl HostPort {
-    pub fn parse_with(text: &str, default_port: Option<u16>) -> Result<Self, String> {
-        let is_ipv6 =
-            |host: &str| host.split('%').next().is_some_and(|address| address.parse::<Ipv6Addr>().is_ok());
-        let is_name = |host: &str| {
-            let is_label = |label: &str| {
-                (1..64).contains(&label.len())
-                    && label.chars().all(|c| c.is_ascii_alphanumeric() || "-_".contains(c))
-            };
-            // The resolver would take a mistyped address such as 10.1.2 for another one.
-            host.len() <= 254
-                && host.trim_end_matches('.').split('.').all(is_label)
-                && !host.chars().all(|c| c.is_ascii_digit() || c == '.')
+pub fn parse_host_port(text: &str, default_port: Option<u16>) -> Result<HostPort, String> {
+    let is_ipv6 =
+        |host: &str| host.split('%').next().is_some_and(|address| address.parse::<Ipv6Addr>().is_ok());
+    let is_name = |host: &str| {
+        let is_label = |label: &str| {
+            (1..64).contains(&label.len())
+                && label.chars().all(|c| c.is_ascii_alphanumeric() || "-_".contains(c))
         };
-        let (host, port) = match text.rsplit_once(':') {
-            Some((host, port)) if !is_ipv6(text) && !text.ends_with(']') => (host, port.parse().ok()),
-            _ => (text, default_port),
-        };
-        let host = host.strip_prefix('[').and_then(|inner| inner.strip_suffix(']')).unwrap_or(host);
-        match port {
-            Some(port @ 1..) if is_ipv6(host) || host.parse::<IpAddr>().is_ok() || is_name(host) => Ok(Self { host: host.into(), port }),
+        // The resolver would take a mistyped address such as 10.1.2 for another one.
+        host.len() <= 254
+            && host.trim_end_matches('.').split('.').all(is_label)
+            && !host.chars().all(|c| c.is_ascii_digit() || c == '.')
+    };
+    let (host, port) = match text.rsplit_once(':') {
+        Some((host, port)) if !is_ipv6(text) && !text.ends_with(']') => (host, port.parse().ok()),
+        _ => (text, default_port),
+    };
+    let host = host.strip_prefix('[').and_then(|inner| inner.strip_suffix(']')).unwrap_or(host);
+    match port {
+            Some(port @ 1..) if is_ipv6(host) || host.parse::<IpAddr>().is_ok() || is_name(host) => Ok(HostPort { host: host.into(), port }),
             _ => Err("write a host and a port from 1 to 65535, such as vps.example.org:6980, 192.0.2.1:6980 or \"[2001:db8::1]:6980\"".into()),
         }
-    }
-}
-
-impl fmt::Display for HostPort {
-    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
-        let Self { host, port } = self;
-        if host.contains(':') {
-            write!(formatter, "[{host}]:{port}")
-        } else {
-            write!(formatter, "{host}:{port}")
-        }
-    }
 }
 
 fn parse_flag(text: &str) -> Result<bool, String> {

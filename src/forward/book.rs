@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use rustc_hash::FxHashMap;
 
@@ -13,12 +14,18 @@ pub struct Gateways {
     pub chosen: NodeId,
     /// Any of these may answer, since the far side chooses for itself.
     pub all: Vec<NodeId>,
+    /// A packet has gone to `chosen`, so a move could break a connection.
+    pub in_use: Arc<AtomicBool>,
 }
 
 pub struct AddressBook {
     pub own: Arc<Certificate>,
     pub members: FxHashMap<IpAddr, NodeId>,
-    /// Prefixes that others announce and that this node uses.
+    /// By name in lower case, this node included.
+    pub names: FxHashMap<String, Arc<Certificate>>,
+    /// The exit's address, where names are resolved.
+    pub exit: Option<IpAddr>,
+    /// The prefixes that this node uses. The gateway to one that it announces is itself.
     pub remote: Scope<Gateways>,
     /// Prefixes that this node announces.
     pub served: Scope,
@@ -26,7 +33,14 @@ pub struct AddressBook {
 
 impl AddressBook {
     pub fn new(own: Arc<Certificate>) -> Self {
-        Self { own, members: FxHashMap::default(), remote: Scope::default(), served: Scope::default() }
+        Self {
+            own,
+            members: FxHashMap::default(),
+            names: FxHashMap::default(),
+            exit: None,
+            remote: Scope::default(),
+            served: Scope::default(),
+        }
     }
 
     pub fn is_own(&self, address: IpAddr) -> bool {
@@ -47,14 +61,13 @@ impl AddressBook {
         if !self.is_unicast(address) {
             return Err(DropReason::NotUnicast);
         }
-        // What we announce ourselves is next door. Sending it to another gateway could loop.
-        let served = self.served.longest(address).map(|(length, ())| length);
-        match self.remote.longest(address) {
-            Some((length, gateways)) if served < Some(length) && !self.is_in_mesh(address) => {
-                Ok(gateways.chosen)
-            }
-            _ => Err(DropReason::NoRoute),
+        let (_, gateways) =
+            self.remote.longest(address).filter(|_| !self.is_in_mesh(address)).ok_or(DropReason::NoRoute)?;
+        // Only the first packet writes, so that threads do not contend.
+        if !gateways.in_use.load(Relaxed) {
+            gateways.in_use.store(true, Relaxed);
         }
+        Ok(gateways.chosen)
     }
 
     /// Whether a packet from `sender` may reach this host.

@@ -1,6 +1,10 @@
 //! The Internet checksum (RFC 1071), where offload leaves it unfinished.
 
+use std::net::IpAddr;
+
 use etherparse::checksum::Sum16BitWords;
+
+use super::IpHeader;
 
 pub fn read(bytes: &[u8], at: usize) -> u16 {
     u16::from_be_bytes([bytes[at], bytes[at + 1]])
@@ -31,4 +35,19 @@ pub fn refresh_ipv4(header: &mut [u8]) {
     write(header, 10, 0);
     let checksum = Sum16BitWords::new().add_slice(header).ones_complement();
     header[10..12].copy_from_slice(&checksum.to_ne_bytes());
+}
+
+/// The sum of the pseudo-header of a segment of `length` bytes that follows `header`.
+pub fn pseudo_header(header: &IpHeader, length: usize) -> u16 {
+    let start =
+        Sum16BitWords::new().add_2bytes([0, header.protocol.0]).add_2bytes((length as u16).to_be_bytes());
+    let sum = [header.source, header.destination].into_iter().fold(start, |sum, address| match address {
+        IpAddr::V4(address) => sum.add_slice(&address.octets()),
+        IpAddr::V6(address) => sum.add_slice(&address.octets()),
+    });
+    u16::from_be(!sum.ones_complement())
+}
+
+pub fn verifies(pseudo_header: u16, segment: &[u8]) -> bool {
+    Sum16BitWords::new().add_2bytes(pseudo_header.to_be_bytes()).add_slice(segment).ones_complement() == 0
 }

@@ -21,6 +21,8 @@ const QUOTE_V6: usize = 1280 - 48;
 #[derive(Clone, Copy)]
 pub enum Problem {
     Unreachable,
+    /// Nothing listens at the port.
+    Refused,
     TooBig,
 }
 
@@ -40,6 +42,7 @@ pub fn error(problem: Problem, header: &IpHeader, packet: &[u8]) -> Option<Vec<u
         (IpAddr::V4(from), IpAddr::V4(to)) => {
             let reason = match problem {
                 Problem::Unreachable => DestUnreachableHeader::Host,
+                Problem::Refused => DestUnreachableHeader::Port,
                 Problem::TooBig => DestUnreachableHeader::FragmentationNeeded { next_hop_mtu: MTU as u16 },
             };
             let builder = PacketBuilder::ipv4(from.octets(), to.octets(), HOP_LIMIT)
@@ -49,6 +52,7 @@ pub fn error(problem: Problem, header: &IpHeader, packet: &[u8]) -> Option<Vec<u
         (IpAddr::V6(from), IpAddr::V6(to)) => {
             let kind = match problem {
                 Problem::Unreachable => Icmpv6Type::DestinationUnreachable(DestUnreachableCode::Address),
+                Problem::Refused => Icmpv6Type::DestinationUnreachable(DestUnreachableCode::Port),
                 Problem::TooBig => Icmpv6Type::PacketTooBig { mtu: MTU as u32 },
             };
             let builder = PacketBuilder::ipv6(from.octets(), to.octets(), HOP_LIMIT).icmpv6(kind);

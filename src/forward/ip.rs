@@ -60,7 +60,13 @@ pub struct IpHeader {
 impl IpHeader {
     /// Refuses a packet whose length is not the one that it states.
     pub fn parse(packet: &[u8]) -> Result<Self, DropReason> {
-        let (header, stated_size) = if packet.first().is_some_and(|first| first >> 4 == 4) {
+        let (header, stated_size) = Self::parse_start(packet)?;
+        if stated_size == packet.len() { Ok(header) } else { Err(DropReason::Malformed) }
+    }
+
+    /// For what may be only the start of a packet. Also returns the length that it states.
+    pub fn parse_start(packet: &[u8]) -> Result<(Self, usize), DropReason> {
+        Ok(if packet.first().is_some_and(|first| first >> 4 == 4) {
             let v4 = Ipv4HeaderSlice::from_slice(packet).map_err(|_| DropReason::Malformed)?;
             let header = Self {
                 source: v4.source_addr().into(),
@@ -84,8 +90,7 @@ impl IpHeader {
                 may_fragment: false,
             };
             (header, IPV6_HEADER_SIZE + usize::from(v6.payload_length()))
-        };
-        if stated_size == packet.len() { Ok(header) } else { Err(DropReason::Malformed) }
+        })
     }
 
     /// The transport whose header follows this one directly.

@@ -15,10 +15,10 @@
 
 mod batch;
 mod book;
-mod checksum;
+pub mod checksum;
 mod coalesce;
 mod held;
-mod icmp;
+pub mod icmp;
 mod inbound;
 mod ip;
 mod offload;
@@ -33,9 +33,9 @@ use std::sync::Arc;
 
 pub use batch::Run;
 pub use book::{AddressBook, Gateways};
-pub use ip::Ecn;
+pub use ip::{Ecn, IpHeader, Transport};
 pub use offload::Offload;
-pub use scope::Scope;
+pub use scope::{Scope, restricted_ranges};
 pub use segment::for_each_plain_packet;
 pub use table::{Path, Table};
 
@@ -76,14 +76,17 @@ pub struct Forwarder {
     coalescer: Coalescer,
     held: Held,
     icmp_rate: RateLimit,
+    /// The overlay's own UDP port.
+    port: u16,
 }
 
 impl Forwarder {
     /// `merges_udp` says whether the host can take several UDP packets as one.
-    pub fn new(gate: Gate, counters: Arc<Counters>, merges_udp: bool) -> Self {
+    pub fn new(gate: Gate, counters: Arc<Counters>, port: u16, merges_udp: bool) -> Self {
         Self {
             gate,
             counters,
+            port,
             batch: Batch::new(),
             relayed: Runs::new(),
             coalescer: Coalescer::new(merges_udp),

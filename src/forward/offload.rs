@@ -22,6 +22,8 @@ pub enum Offload {
 
 impl Offload {
     pub const HEADER_SIZE: usize = 10;
+    /// The header, and the longest IPv6 packet.
+    pub const MAX_READ: usize = Self::HEADER_SIZE + 40 + 65535;
 
     pub fn parse(header: &[u8; Self::HEADER_SIZE]) -> Result<Self, DropReason> {
         let field = |at: usize| usize::from(u16::from_ne_bytes([header[at], header[at + 1]]));

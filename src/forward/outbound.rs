@@ -2,7 +2,7 @@
 
 use super::batch::MAX_RUN_BYTES;
 use super::icmp::{self, Problem};
-use super::ip::IpHeader;
+use super::ip::{IpHeader, Transport};
 use super::segment::Segments;
 use super::{Forwarder, MTU, Offload, Report, Sink, Table};
 use crate::overlay::DropReason;
@@ -58,6 +58,12 @@ impl Forwarder {
         sink: &mut impl Sink,
     ) -> Result<(), DropReason> {
         let segments = Segments::new(offload, packet)?;
+        // A route of the host's leads a peer's endpoint into the TUN. Each round would wrap the frame again.
+        if segments.header.transport() == Some(Transport::Udp)
+            && packet[segments.header.size..].starts_with(&self.port.to_be_bytes())
+        {
+            return Err(DropReason::OverlayLoop);
+        }
         let destination = table.book.destination(segments.header.destination)?;
         let path = table.path(destination)?;
         let wrapping = if path.is_direct() { 0 } else { RELAY_OVERHEAD };

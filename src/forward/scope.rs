@@ -27,6 +27,12 @@ const RESTRICTED_V6: [(Ipv6Addr, u8); 5] = [
     (Ipv6Addr::new(0xff00, 0, 0, 0, 0, 0, 0, 0), 8),
 ];
 
+pub fn restricted_ranges() -> impl Iterator<Item = IpNetwork> {
+    let v4 = RESTRICTED_V4.into_iter().map(|(address, length)| IpNetwork::new(address.into(), length));
+    v4.chain(RESTRICTED_V6.into_iter().map(|(address, length)| IpNetwork::new(address.into(), length)))
+        .flatten()
+}
+
 /// How long a prefix must be to open `address`.
 fn shortest_opening(address: IpAddr) -> u8 {
     let length = match address {

@@ -101,12 +101,7 @@ fn build(folder: &Path) -> Result<Vec<std::fs::File>> {
     let lab = Lab::at(folder.into())?;
     process::raise_descriptor_limit();
     if namespace::new_network().is_err() {
-        let remedy = "this system allows no user namespaces. Run it with sudo, or allow them: \
-                      `sudo sysctl user.max_user_namespaces=10000`, and on Ubuntu \
-                      `sudo sysctl kernel.apparmor_restrict_unprivileged_userns=0`";
-        namespace::become_root_of_new_user_namespace()
-            .and_then(|()| namespace::new_network())
-            .context(remedy)?;
+        namespace::new_users(0, 0).and_then(|()| namespace::new_network()).context(namespace::NOT_ALLOWED)?;
     }
     std::fs::File::options().read(true).write(true).open(DEVICE_PATH).with_context(|| {
         format!("cannot open {DEVICE_PATH}. Run it with sudo, or run `sudo modprobe tun && sudo chmod 0666 {DEVICE_PATH}`")

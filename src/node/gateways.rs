@@ -1,6 +1,8 @@
 //! Which announced prefixes this node uses, and through which gateway.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use ipnetwork::IpNetwork;
 
@@ -45,34 +47,49 @@ impl GatewayPolicy {
     }
 }
 
+pub struct Choice {
+    pub gateway: NodeId,
+    in_use: Arc<AtomicBool>,
+}
+
 pub struct GatewayChoice {
     pub policy: GatewayPolicy,
-    pub chosen: BTreeMap<IpNetwork, NodeId>,
+    own: NodeId,
+    pub chosen: BTreeMap<IpNetwork, Choice>,
 }
 
 impl GatewayChoice {
-    pub fn new(policy: GatewayPolicy) -> Self {
-        Self { policy, chosen: BTreeMap::new() }
+    pub fn new(own: NodeId, policy: GatewayPolicy) -> Self {
+        Self { policy, own, chosen: BTreeMap::new() }
     }
 
     /// Takes each prefix with its gateways, nearest first. The nearest is chosen (RFC 3626 section
-    /// 12.6) and then kept for as long as it is on offer, because a move breaks NATed connections.
+    /// 12.6). Once used, it is kept for as long as it is on offer, because a move breaks NATed connections.
     pub fn choose<'a>(
         &mut self,
         offers: impl Iterator<Item = (IpNetwork, Vec<&'a Certificate>)>,
     ) -> Scope<Gateways> {
-        let before = std::mem::take(&mut self.chosen);
+        let mut before = std::mem::take(&mut self.chosen);
         let choose = |(network, gateways): (IpNetwork, Vec<&Certificate>)| {
-            let accepted = gateways.into_iter().filter(|gateway| self.policy.accepts(network, gateway));
+            let is_own_subnet = |gateway: &Certificate| gateway.id == self.own && !is_default_route(network);
+            let accepted = gateways
+                .into_iter()
+                .filter(|gateway| is_own_subnet(gateway) || self.policy.accepts(network, gateway));
             let all: Vec<NodeId> = accepted.map(|gateway| gateway.id).collect();
-            let chosen = *before.get(&network).filter(|current| all.contains(current)).or(all.first())?;
-            self.chosen.insert(network, chosen);
-            Some((network, Gateways { chosen, all }))
+            let nearest = *all.first()?;
+            // Our own LAN is never reached through another gateway, which could send it back.
+            let is_worth_keeping =
+                |old: &Choice| old.in_use.load(Relaxed) && all.contains(&old.gateway) && nearest != self.own;
+            let kept = before.remove(&network).filter(|old| old.gateway == nearest || is_worth_keeping(old));
+            let choice = kept.unwrap_or_else(|| Choice { gateway: nearest, in_use: Arc::default() });
+            let gateways = Gateways { chosen: choice.gateway, all, in_use: choice.in_use.clone() };
+            self.chosen.insert(network, choice);
+            Some((network, gateways))
         };
         offers.filter_map(choose).collect()
     }
 
     pub fn exit(&self) -> Option<NodeId> {
-        self.chosen.iter().find(|&(&network, _)| is_default_route(network)).map(|(_, &gateway)| gateway)
+        self.chosen.iter().find(|&(&network, _)| is_default_route(network)).map(|(_, choice)| choice.gateway)
     }
 }

@@ -16,7 +16,7 @@ use ipnetwork::IpNetwork;
 
 use self::directory::Directory;
 use self::gateways::GatewayChoice;
-pub use self::gateways::{Exit, GatewayPolicy};
+pub use self::gateways::{Exit, GatewayPolicy, is_default_route};
 use self::publish::Stale;
 use crate::forward::{AddressBook, Report, Table};
 use crate::olsr::{self, Router, Routes};
@@ -75,14 +75,14 @@ impl Node {
             Router::new(now, own.id.address(), &[], settings.routing, u64::from_be_bytes(entropy.array()));
         let overlay = Overlay::new(identity.clone(), settings.overlay, entropy, counters.clone());
         router.set_note(now, directory::note(overlay.boot(), &own));
-        let book = Arc::new(AddressBook::new(own));
+        let (id, book) = (own.id, Arc::new(AddressBook::new(own)));
         Self {
             identity,
             counters,
             router,
             overlay,
             directory: Directory::default(),
-            gateways: GatewayChoice::new(settings.gateways),
+            gateways: GatewayChoice::new(id, settings.gateways),
             announced: Vec::new(),
             routes: Routes::default(),
             stale: Stale::default(),

@@ -1,5 +1,7 @@
 //! Builds the forwarding table: at once when keys change, and at a bounded rate when routes do.
 
+use std::collections::BTreeMap;
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -56,6 +58,9 @@ impl Node {
 
     /// A peer's own word in a handshake is newer than what the mesh has heard of it.
     pub(super) fn certificate(&self, id: NodeId) -> Option<&Arc<Certificate>> {
+        if id == self.own().id {
+            return Some(&self.identity.certificate);
+        }
         let neighbor = self.overlay.peer(id).filter(|peer| peer.link.is_some());
         neighbor.map(|peer| peer.certificate()).or_else(|| self.directory.certificate(id))
     }
@@ -81,22 +86,36 @@ impl Node {
     }
 
     fn build_book(&mut self) -> AddressBook {
-        let certificates: rustc_hash::FxHashMap<_, _> =
-            self.reachable().map(|member| (member.id.address(), member.clone())).collect();
-        let offers = self.router.gateways(&self.routes).into_iter().map(|(network, gateways)| {
+        let own = self.identity.certificate.clone();
+        let certificates: BTreeMap<_, _> =
+            self.reachable().chain([&own]).map(|member| (member.id.address(), member.clone())).collect();
+        let mut offers = self.router.gateways(&self.routes);
+        self.announced
+            .iter()
+            .for_each(|&network| offers.entry(network).or_default().insert(0, own.id.address()));
+        let with_certificates = |(network, gateways): (_, Vec<_>)| {
             (
                 network,
                 gateways.iter().filter_map(|gateway| certificates.get(gateway).map(Arc::as_ref)).collect(),
             )
-        });
+        };
+        let remote = self.gateways.choose(offers.into_iter().map(with_certificates));
+        let has_family = |address: &IpAddr| own.addresses().any(|own| own.is_ipv4() == address.is_ipv4());
         AddressBook {
-            remote: self.gateways.choose(offers),
-            own: self.identity.certificate.clone(),
+            remote,
+            exit: self.exit().and_then(|exit| exit.addresses().find(has_family)),
+            // Of two with one name, the lower address keeps it.
+            names: certificates
+                .values()
+                .rev()
+                .map(|member| (member.name().as_str().to_ascii_lowercase(), member.clone()))
+                .collect(),
             members: self
                 .reachable()
                 .flat_map(|member| member.addresses().map(|address| (address, member.id)))
                 .collect(),
             served: self.announced.iter().map(|&network| (network, ())).collect(),
+            own,
         }
     }
 

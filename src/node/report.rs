@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use ipnetwork::IpNetwork;
 use serde::{Deserialize, Serialize};
 
-use super::Node;
+use super::{Exit, Node, is_default_route};
 use crate::trust::{Certificate, NodeId};
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -73,6 +73,27 @@ impl Node {
         self.certificate(self.gateways.exit()?).map(|certificate| &**certificate)
     }
 
+    /// Why there is no exit, if there is none.
+    pub fn exit_problem(&self) -> Option<String> {
+        if self.exit().is_some() {
+            return None;
+        }
+        Some(match &self.gateways.policy.exit {
+            Exit::None => "`gateways.exit` is none".into(),
+            Exit::Auto => "no reachable member announces a default route".into(),
+            Exit::Named(name) if self.reachable().any(|member| member.name().is(name.as_str())) => {
+                format!("{name} announces no default route")
+            }
+            Exit::Named(name) => format!("{name} is not reachable"),
+        })
+    }
+
+    /// The prefixes, other than default routes, that lead to other members.
+    pub fn subnets(&self) -> impl Iterator<Item = IpNetwork> {
+        let remote = self.gateways.chosen.iter().filter(|(_, choice)| choice.gateway != self.own().id);
+        remote.map(|(&network, _)| network).filter(|&network| !is_default_route(network))
+    }
+
     pub fn neighbors(&self) -> Vec<Neighbor> {
         let neighbors = self.overlay.peers().filter_map(|peer| {
             let (link, certificate) = (peer.link.as_ref()?, peer.certificate());
@@ -96,7 +117,7 @@ impl Node {
     pub fn routes(&self) -> Vec<Route> {
         let members =
             self.reachable().flat_map(|member| member.addresses().map(|address| (address.into(), member.id)));
-        let prefixes = self.gateways.chosen.iter().map(|(&network, &gateway)| (network, gateway));
+        let prefixes = self.gateways.chosen.iter().map(|(&network, choice)| (network, choice.gateway));
         let route = |(destination, id): (IpNetwork, NodeId)| {
             let path = self.table.path(id).ok()?;
             Some(Route {

@@ -4,12 +4,15 @@
 #[cfg(not(target_os = "linux"))]
 compile_error!("tunhop runs on Linux only");
 
+pub mod descriptors;
 pub mod files;
 pub mod host;
+pub mod memory;
 pub mod namespace;
 pub mod netlink;
 pub mod ping;
 pub mod poller;
+pub mod privileges;
 pub mod process;
 pub mod tun;
 pub mod udp;

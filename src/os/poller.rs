@@ -1,12 +1,13 @@
-//! Waiting for descriptors, in threads that do without tokio.
+//! Waiting for descriptors.
 
 use std::io;
-use std::os::fd::{AsFd, BorrowedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::time::Duration;
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
 use nix::sys::eventfd::{EfdFlags, EventFd};
+use tokio::io::unix::AsyncFd;
 
 fn timeout(span: Duration) -> PollTimeout {
     PollTimeout::try_from(span.saturating_add(Duration::from_micros(999))).unwrap_or(PollTimeout::NONE)
@@ -57,4 +58,10 @@ impl AsFd for Waker {
 
 pub fn wait_until_writable(target: impl AsFd, at_most: Duration) -> bool {
     poll(&mut [PollFd::new(target.as_fd(), PollFlags::POLLOUT)], timeout(at_most)) == Ok(1)
+}
+
+/// Has tokio watch `source`, which must own its descriptor.
+pub fn watched<T: AsRawFd + 'static>(source: T) -> io::Result<AsyncFd<T>> {
+    // SAFETY: `source` keeps one descriptor open for as long as it lives, and the result owns it.
+    unsafe { AsyncFd::register(source) }.map_err(Into::into)
 }

@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::io::{self, IoSlice, Read, Write};
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
 
 pub const DEVICE_PATH: &str = "/dev/net/tun";
 
@@ -12,7 +12,10 @@ impl Queue {
     /// Keeps the device open after the crate's own handle, which `fd` belongs to, is gone.
     fn duplicate(fd: RawFd) -> io::Result<Self> {
         // SAFETY: every caller holds the handle that owns `fd` until this returns.
-        let fd = unsafe { BorrowedFd::borrow_raw(fd) }.try_clone_to_owned()?;
+        Self::adopt(unsafe { BorrowedFd::borrow_raw(fd) }.try_clone_to_owned()?)
+    }
+
+    pub fn adopt(fd: OwnedFd) -> io::Result<Self> {
         nix::fcntl::fcntl(&fd, nix::fcntl::F_SETFL(nix::fcntl::OFlag::O_NONBLOCK))?;
         Ok(Self(fd.into()))
     }
@@ -37,6 +40,12 @@ impl Queue {
     }
 }
 
+impl AsRawFd for Queue {
+    fn as_raw_fd(&self) -> RawFd {
+        self.0.as_raw_fd()
+    }
+}
+
 impl AsFd for Queue {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.0.as_fd()
@@ -58,8 +67,18 @@ impl Tun {
     pub fn open_offloaded(name: &str, queues: usize) -> io::Result<Self> {
         // The crate would create a missing device node, which is not ours to leave behind.
         std::fs::metadata(DEVICE_PATH)?;
-        let builder = tun_rs::DeviceBuilder::new().name(name).offload(true).multi_queue(queues > 1);
-        let device = builder.inherit_enable_state().build_sync()?;
+        let open = |is_multi_queue| {
+            tun_rs::DeviceBuilder::new()
+                .name(name)
+                .offload(true)
+                .multi_queue(is_multi_queue)
+                .inherit_enable_state()
+                .build_sync()
+        };
+        // A persistent device was made with several queues or with one, and must be opened so.
+        let (device, queues) = open(queues > 1)
+            .map(|device| (device, queues))
+            .or_else(|_| open(queues == 1).map(|device| (device, 1)))?;
         let another = || device.try_clone().and_then(|clone| Queue::duplicate(clone.as_raw_fd()));
         let first = Queue::duplicate(device.as_raw_fd());
         let readers = [first].into_iter().chain((1..queues).map(|_| another())).collect::<io::Result<_>>()?;

@@ -28,6 +28,7 @@ drop_reasons! {
     NoRoute = "no_route",
     NoKey = "no_key",
     HopLimit = "hop_limit",
+    OverlayLoop = "overlay_loop",
     TooBig = "too_big",
     Congested = "congested",
     QueueFull = "queue_full",

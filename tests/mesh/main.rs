@@ -3,7 +3,11 @@
 mod chain;
 mod commands;
 mod demo;
+mod exec;
+mod gateway;
+mod installed_routes;
 mod lifecycle;
 mod offload;
+mod privileges;
 mod support;
 mod underlay;

@@ -52,6 +52,10 @@ impl Agent {
             neighbors: self.node.neighbors().len(),
             reachable: self.node.reachable_count(),
             exit: self.node.exit().map(|exit| exit.name().to_string()),
+            exit_problem: self.node.exit_problem(),
+            announced: self.uplink.offered.clone(),
+            withdrawn: self.uplink.withdrawn(),
+            proxy: self.settings.stack.proxy,
             drops: self.shared.counters.drops(),
         }
     }

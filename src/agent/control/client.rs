@@ -41,6 +41,12 @@ impl Client {
         Ok((client, answer))
     }
 
+    /// Returns once the node has taken them.
+    pub fn hand_over(&mut self, descriptors: &[std::os::fd::BorrowedFd]) -> Result<()> {
+        crate::os::descriptors::send(self.stream.get_ref(), descriptors)?;
+        self.next(PATIENCE)?.context("the node does not answer; is it suspended?")
+    }
+
     /// `None` if nothing came in time.
     pub fn next<T: DeserializeOwned>(&mut self, patience: Duration) -> Result<Option<T>> {
         self.stream.get_ref().set_read_timeout(Some(patience))?;

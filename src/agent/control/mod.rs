@@ -10,7 +10,7 @@ use std::net::{IpAddr, SocketAddr};
 pub use client::Client;
 use ipnetwork::IpNetwork;
 use serde::{Deserialize, Serialize};
-pub use server::{Listener, serve};
+pub use server::{Handles, Listener, serve};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -18,6 +18,8 @@ pub enum Request {
     Ask(Question),
     /// Answered with null, and then with a [`Captured`] for each OLSR packet.
     Capture,
+    /// Answered with null. The client then sends the descriptors of a `Guest`, and gets null again.
+    Exec,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -56,6 +58,11 @@ pub struct Status {
     /// How many other members there are routes to.
     pub reachable: usize,
     pub exit: Option<String>,
+    pub exit_problem: Option<String>,
+    pub announced: Vec<IpNetwork>,
+    /// Configured, and not announced while the uplink or the health check fails.
+    pub withdrawn: Vec<IpNetwork>,
+    pub proxy: Option<SocketAddr>,
     pub drops: BTreeMap<String, u64>,
 }
 

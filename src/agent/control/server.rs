@@ -8,7 +8,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail};
 use serde::Serialize;
 use serde_json::Value;
-use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader, Interest};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::{broadcast, mpsc, oneshot};
 use tokio::task::JoinSet;
@@ -16,13 +16,20 @@ use tokio::time::{sleep, timeout};
 
 use super::{Captured, Question, Reply, Request};
 use crate::config::paths;
-use crate::os::{files, host};
+use crate::os::{descriptors, files, host};
+use crate::stack::Guest;
 
 const MAX_CLIENTS: usize = 256;
 const MAX_REQUEST: u64 = 4096;
 const REQUEST_PATIENCE: Duration = Duration::from_secs(5);
 
-type Asker = mpsc::Sender<(Question, oneshot::Sender<Value>)>;
+/// Where requests go.
+#[derive(Clone)]
+pub struct Handles {
+    pub questions: mpsc::Sender<(Question, oneshot::Sender<Value>)>,
+    pub captures: broadcast::Sender<Captured>,
+    pub guests: mpsc::Sender<Guest>,
+}
 
 /// Removes its socket when dropped.
 pub struct Listener {
@@ -63,7 +70,7 @@ impl Drop for Listener {
 }
 
 /// Never returns.
-pub async fn serve(listener: Listener, asker: Asker, captures: broadcast::Sender<Captured>) {
+pub async fn serve(listener: Listener, handles: Handles) {
     let mut clients = JoinSet::new();
     loop {
         let Ok((stream, _)) = listener.socket.accept().await else {
@@ -74,31 +81,39 @@ pub async fn serve(listener: Listener, asker: Asker, captures: broadcast::Sender
         while clients.try_join_next().is_some() {}
         let is_allowed = stream.peer_cred().is_ok_and(|peer| [0, host::user_id()].contains(&peer.uid()));
         if is_allowed && clients.len() < MAX_CLIENTS {
-            clients.spawn(converse(BufReader::new(stream), asker.clone(), captures.clone()));
+            clients.spawn(converse(BufReader::new(stream), handles.clone()));
         }
     }
 }
 
-async fn converse(
-    mut stream: BufReader<UnixStream>,
-    asker: Asker,
-    captures: broadcast::Sender<Captured>,
-) -> io::Result<()> {
+async fn converse(mut stream: BufReader<UnixStream>, handles: Handles) -> io::Result<()> {
     let mut line = Vec::new();
     timeout(REQUEST_PATIENCE, (&mut stream).take(MAX_REQUEST).read_until(b'\n', &mut line)).await??;
     match serde_json::from_slice(&line) {
         Ok(Request::Ask(question)) => {
             let (reply, answer) = oneshot::channel();
-            asker.send((question, reply)).await.ok();
+            handles.questions.send((question, reply)).await.ok();
             write(&mut stream, answer.await.map_err(|_| "the node is stopping".into())).await
         }
         Ok(Request::Capture) => {
-            let mut packets = captures.subscribe();
+            let mut packets = handles.captures.subscribe();
             write(&mut stream, Ok(())).await?;
             loop {
                 let packet = packets.recv().await.map_err(|_| "the capture could not keep up".to_owned());
                 write(&mut stream, packet).await?;
             }
+        }
+        Ok(Request::Exec) => {
+            write(&mut stream, Ok(())).await?;
+            let socket = stream.get_ref();
+            let received = timeout(
+                REQUEST_PATIENCE,
+                socket.async_io(Interest::READABLE, || descriptors::receive(socket)),
+            )
+            .await??;
+            let [tun, dns_udp, dns_tcp, process] = received.try_into().map_err(|_| ErrorKind::InvalidData)?;
+            let taken = handles.guests.send(Guest { tun, dns_udp, dns_tcp, process }).await;
+            write(&mut stream, taken.map_err(|_| "the node is stopping".into())).await
         }
         Err(_) => {
             write::<()>(

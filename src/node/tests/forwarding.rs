@@ -120,3 +120,79 @@ fn the_hop_limit_ends_a_loop() {
     assert!(!reaches(&mut network, 0, 2));
     assert_eq!(network.machines().iter().map(|host| host.drops("hop_limit")).sum::<u64>(), 1);
 }
+
+#[test]
+fn the_longest_prefix_wins_then_the_nearest_gateway_and_one_in_use_is_kept() {
+    let mut network = settled_chain(4);
+    let announce = |network: &mut Network<Host>, node, prefixes: &[&str]| {
+        network.with(node, |host, now| {
+            host.node.set_announced(now, prefixes.iter().map(|prefix| prefix.parse().unwrap()).collect())
+        });
+        network.run_for(millis(1000));
+    };
+    let (wide, narrow) = (
+        udp_packet(address(0), [172, 16, 9, 9].into(), b""),
+        udp_packet(address(0), [172, 16, 1, 1].into(), b""),
+    );
+    announce(&mut network, 3, &["172.16.0.0/16", "172.16.1.0/24"]);
+    announce(&mut network, 2, &["172.16.0.0/16"]);
+    assert!(carries(&mut network, 0, 2, &wide) && carries(&mut network, 0, 3, &narrow));
+    announce(&mut network, 1, &["172.16.0.0/16"]);
+    assert!(carries(&mut network, 0, 2, &wide));
+    announce(&mut network, 2, &[]);
+    assert!(carries(&mut network, 0, 1, &wide));
+}
+
+#[test]
+fn a_default_route_whole_or_in_halves_is_used_only_with_consent() {
+    let mut network = settled_chain(3);
+    network.with(1, |host, now| host.node.set_announced(now, vec!["0.0.0.0/0".parse().unwrap()]));
+    network.with(2, |host, now| {
+        host.node.set_announced(now, vec!["0.0.0.0/1".parse().unwrap(), "128.0.0.0/1".parse().unwrap()])
+    });
+    let packet = udp_packet(address(0), [192, 0, 2, 1].into(), b"");
+    let named = |name: &str| Exit::Named(name.parse().unwrap());
+    for (exit, expected) in
+        [(Exit::None, None), (named("N2"), Some(1)), (Exit::Auto, Some(2)), (named("n9"), None)]
+    {
+        network.with(0, |host, now| host.node.set_gateway_policy(now, GatewayPolicy { exit, subnets: true }));
+        network.run_for(millis(500));
+        assert_eq!((1..3).find(|&gateway| carries(&mut network, 0, gateway, &packet)), expected);
+        network.with(2, |host, _| host.out.delivered.clear());
+    }
+}
+
+#[test]
+fn a_gateway_refuses_what_it_did_not_announce_even_from_a_member_that_insists() {
+    let mut network = settled_chain(2);
+    network.with(1, |host, now| host.node.set_announced(now, vec!["0.0.0.0/0".parse().unwrap()]));
+    network.run_for(millis(500));
+    let targets: [IpAddr; 6] =
+        [[192, 0, 2, 1], [127, 0, 0, 1], [169, 254, 1, 1], [192, 168, 0, 1], [100, 64, 0, 1], [10, 44, 0, 9]]
+            .map(IpAddr::from);
+    let carried = targets.map(|target| {
+        network.with(0, |host, _| {
+            let table = &host.node.table;
+            let book = AddressBook {
+                members: [(target, member(1).certificate.id)].into_iter().collect(),
+                ..AddressBook::new(table.book.own.clone())
+            };
+            let paths = table
+                .paths
+                .iter()
+                .map(|(&id, path)| (id, Path { hop: path.hop.clone(), end: path.end.clone(), ..*path }))
+                .collect();
+            host.node.table = Arc::new(Table {
+                generation: 0,
+                book: Arc::new(book),
+                sessions: table.sessions.clone(),
+                paths,
+            });
+        });
+        carries(&mut network, 0, 1, &udp_packet(address(0), target, b""))
+    });
+    assert_eq!(
+        (carried, network.machines()[1].drops("not_served")),
+        ([true, false, false, false, false, false], 5)
+    );
+}

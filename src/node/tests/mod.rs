@@ -53,7 +53,7 @@ struct Host {
 impl Host {
     fn new(now: Time, index: usize, identity: Identity, settings: Settings, run: u8) -> Self {
         let counters = Arc::new(Counters::default());
-        let forwarder = Forwarder::new(Gate::new(&identity.mesh), counters.clone(), true);
+        let forwarder = Forwarder::new(Gate::new(&identity.mesh), counters.clone(), PORT, true);
         let mut seed = [run; 32];
         seed[..8].copy_from_slice(&index.to_be_bytes());
         Self {

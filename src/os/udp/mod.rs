@@ -82,3 +82,14 @@ impl AsFd for UdpSocket {
         self.0.as_fd()
     }
 }
+
+/// One datagram from any UDP socket, or the error that is pending on it.
+pub fn receive_one(socket: impl AsFd, buffer: &mut [u8]) -> io::Result<(usize, SocketAddr)> {
+    use std::os::fd::AsRawFd;
+    let (length, from) =
+        nix::sys::socket::recvfrom::<nix::sys::socket::SockaddrStorage>(socket.as_fd().as_raw_fd(), buffer)?;
+    let from = from.and_then(|from| {
+        from.as_sockaddr_in().map(|&v4| v4.into()).or_else(|| from.as_sockaddr_in6().map(|&v6| v6.into()))
+    });
+    Ok((length, from.ok_or(io::ErrorKind::InvalidData)?))
+}

@@ -1,3 +1,4 @@
+mod internet;
 mod lab;
 mod traffic;
 
@@ -7,6 +8,7 @@ use std::process::{Child, Command, ExitStatus, Output};
 use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 
+pub use internet::*;
 pub use lab::Lab;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;

@@ -1,21 +1,21 @@
-//! Links, addresses and neighbours, set through rtnetlink.
+//! Links, addresses and neighbours.
 
-use std::io::{self, Read};
+use std::io;
 use std::net::IpAddr;
 use std::os::fd::{AsRawFd, BorrowedFd};
 
 use ipnetwork::IpNetwork;
-use netlink_packet_core::{
-    NLM_F_ACK, NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE, NLM_F_REQUEST, NetlinkMessage, NetlinkPayload,
-};
+use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE};
+use netlink_packet_route::RouteNetlinkMessage;
 use netlink_packet_route::address::{AddressAttribute, AddressHeaderFlags, AddressMessage};
 use netlink_packet_route::link::{
     AfSpecInet6, AfSpecUnspec, In6AddrGenMode, InfoData, InfoKind, InfoVeth, LinkAttribute, LinkFlags,
     LinkInfo, LinkMessage,
 };
 use netlink_packet_route::neighbour::{NeighbourAttribute, NeighbourMessage, NeighbourState};
-use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
-use socket2::{Domain, Protocol, Socket, Type};
+use nix::net::if_::InterfaceFlags;
+
+use super::{Netlink, family};
 
 pub type Mac = [u8; 6];
 
@@ -26,15 +26,27 @@ pub struct VethEnd<'a> {
     pub namespace: BorrowedFd<'a>,
 }
 
-/// Acts on the network namespace in which it was opened.
-pub struct Netlink(Socket);
-
 pub fn link_index(name: &str) -> io::Result<u32> {
     Ok(nix::net::if_::if_nametoindex(name)?)
 }
 
-fn family(address: IpAddr) -> AddressFamily {
-    if address.is_ipv4() { AddressFamily::Inet } else { AddressFamily::Inet6 }
+/// The addresses of every link that is up, each with its link's name.
+pub fn addresses() -> io::Result<Vec<(String, IpNetwork)>> {
+    let ip = |address: nix::sys::socket::SockaddrStorage| {
+        address
+            .as_sockaddr_in()
+            .map(|v4| IpAddr::from(v4.ip()))
+            .or_else(|| address.as_sockaddr_in6().map(|v6| v6.ip().into()))
+    };
+    let up = nix::ifaddrs::getifaddrs()?.filter(|entry| entry.flags.contains(InterfaceFlags::IFF_UP));
+    Ok(up
+        .filter_map(|entry| {
+            Some((
+                entry.interface_name,
+                IpNetwork::with_netmask(ip(entry.address?)?, ip(entry.netmask?)?).ok()?,
+            ))
+        })
+        .collect())
 }
 
 fn link_message(index: u32, attributes: Vec<LinkAttribute>) -> LinkMessage {
@@ -44,11 +56,6 @@ fn link_message(index: u32, attributes: Vec<LinkAttribute>) -> LinkMessage {
 }
 
 impl Netlink {
-    pub fn open() -> io::Result<Self> {
-        Socket::new(Domain::from(libc::AF_NETLINK), Type::RAW, Some(Protocol::from(libc::NETLINK_ROUTE)))
-            .map(Self)
-    }
-
     pub fn set_up(&self, index: u32) -> io::Result<()> {
         let mut link = link_message(index, Vec::new());
         (link.header.flags, link.header.change_mask) = (LinkFlags::Up, LinkFlags::Up);
@@ -112,24 +119,5 @@ impl Netlink {
 
     fn set_link(&self, index: u32, attribute: LinkAttribute) -> io::Result<()> {
         self.request(RouteNetlinkMessage::SetLink(link_message(index, vec![attribute])), 0)
-    }
-
-    fn request(&self, message: RouteNetlinkMessage, flags: u16) -> io::Result<()> {
-        let mut request = NetlinkMessage::from(message);
-        request.header.flags = NLM_F_REQUEST | NLM_F_ACK | flags;
-        request.finalize();
-        let mut bytes = vec![0; request.buffer_len()];
-        request.serialize(&mut bytes);
-        self.0.send(&bytes)?;
-
-        let mut reply = [0; 4096];
-        let length = (&self.0).read(&mut reply)?;
-        match NetlinkMessage::<RouteNetlinkMessage>::deserialize(&reply[..length])
-            .map_err(io::Error::other)?
-            .payload
-        {
-            NetlinkPayload::Error(error) if error.code.is_some() => Err(error.to_io()),
-            _ => Ok(()),
-        }
     }
 }

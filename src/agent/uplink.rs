@@ -1,0 +1,194 @@
+//! Which of its prefixes a gateway can serve right now.
+
+use std::collections::BTreeSet;
+use std::io;
+use std::time::Duration;
+
+use ipnetwork::IpNetwork;
+use tokio::io::unix::AsyncFd;
+use tokio::net::TcpStream;
+use tokio::sync::watch;
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep, sleep_until, timeout};
+use tracing::{info, warn};
+
+use crate::config::Announce;
+use crate::forward::Scope;
+use crate::node::is_default_route;
+use crate::os::netlink::{Netlink, Route, Watcher};
+use crate::stack::HostPort;
+
+const CHECK_INTERVAL: Duration = Duration::from_secs(1);
+/// Checks in a row that it takes to withdraw. One lost SYN must not move every member's connections.
+const FAILURES_TO_WITHDRAW: u32 = 2;
+/// One event comes with others, and a link's routes are marked just after its own.
+const SETTLING: Duration = Duration::from_millis(20);
+
+pub struct Uplink {
+    announce: Announce,
+    /// The TUN's index: routes into the mesh are no uplink.
+    tun: Option<u32>,
+    watcher: AsyncFd<Watcher>,
+    checker: JoinSet<()>,
+    health: watch::Receiver<bool>,
+    /// The families, by `is_ipv4`, that have had a default route during this run.
+    had_default: BTreeSet<bool>,
+    look_again_at: Option<Instant>,
+    pub offered: Vec<IpNetwork>,
+}
+
+impl Uplink {
+    pub fn new(tun: Option<u32>) -> io::Result<Self> {
+        Ok(Self {
+            announce: Announce::default(),
+            tun,
+            watcher: crate::os::poller::watched(Watcher::open()?)?,
+            checker: JoinSet::new(),
+            health: watch::channel(true).1,
+            had_default: BTreeSet::new(),
+            look_again_at: None,
+            offered: Vec::new(),
+        })
+    }
+
+    pub fn configure(&mut self, announce: &Announce) {
+        if announce.health_check != self.announce.health_check {
+            let verdicts;
+            (verdicts, self.health) =
+                watch::channel(announce.health_check.is_none() || !self.offered.is_empty());
+            self.checker = JoinSet::new();
+            announce.health_check.clone().map(|target| self.checker.spawn(keep_checking(target, verdicts)));
+        }
+        self.announce = announce.clone();
+        self.update(true);
+    }
+
+    /// The prefixes that are configured and not on offer.
+    pub fn withdrawn(&self) -> Vec<IpNetwork> {
+        let offered: BTreeSet<_> = self.offered.iter().collect();
+        self.announce.prefixes.iter().filter(|prefix| !offered.contains(prefix)).copied().collect()
+    }
+
+    /// Returns when `offered` has changed.
+    pub async fn changed(&mut self) {
+        loop {
+            tokio::select! {
+                Ok(mut ready) = self.watcher.readable() => {
+                    ready.get_inner().drain();
+                    ready.clear_ready();
+                    self.look_again_at.get_or_insert(Instant::now() + SETTLING);
+                    continue;
+                }
+                () = sleep_until(self.look_again_at.unwrap_or_else(Instant::now)), if self.look_again_at.is_some() => self.look_again_at = None,
+                Ok(()) = self.health.changed() => {}
+            }
+            if self.update(false) {
+                return;
+            }
+        }
+    }
+
+    /// Returns whether `offered` changed.
+    fn update(&mut self, is_first: bool) -> bool {
+        let is_healthy = *self.health.borrow();
+        let offered =
+            if is_healthy && !self.announce.prefixes.is_empty() { self.routed() } else { Vec::new() };
+        let before = std::mem::replace(&mut self.offered, offered);
+        let has_changed = before != self.offered;
+        match self.withdrawn().as_slice() {
+            [first, others @ ..] if is_healthy && (has_changed || is_first) => {
+                let more =
+                    if others.is_empty() { String::new() } else { format!(" and {} more", others.len()) };
+                warn!("not announcing {first}{more}: this host has no working route there");
+            }
+            [] if has_changed && !self.offered.is_empty() => {
+                info!("announcing all {} of its prefixes", self.offered.len())
+            }
+            _ => {}
+        }
+        has_changed
+    }
+
+    /// The prefixes that the host has a way to. Where the routes cannot be read, all of them.
+    fn routed(&mut self) -> Vec<IpNetwork> {
+        let Ok(mut routes) = Netlink::open().and_then(|netlink| netlink.routes()) else {
+            return self.announce.prefixes.clone();
+        };
+        routes.retain(|route| route.link.is_none() || route.link != self.tun);
+        let defaults = routes.iter().filter(|route| route.is_usable && is_default_route(route.destination));
+        self.had_default.extend(defaults.map(|route| route.destination.is_ipv4()));
+        routes.retain(|route| route.is_usable);
+        self.announce
+            .prefixes
+            .iter()
+            .copied()
+            .filter(|&prefix| leads_to(&routes, prefix, self.had_default.contains(&prefix.is_ipv4())))
+            .collect()
+    }
+}
+
+/// A host that has never had a default route, as in a test network, may still be an exit to the
+/// public networks that it is on. One that has lost its default route has lost its uplink.
+fn leads_to(routes: &[Route], prefix: IpNetwork, had_default: bool) -> bool {
+    let overlaps = |route: &IpNetwork| route.contains(prefix.ip()) || prefix.contains(route.ip());
+    let mut overlapping = routes.iter().map(|route| route.destination).filter(overlaps);
+    if !is_default_route(prefix) {
+        return overlapping.next().is_some();
+    }
+    let internet: Scope = [(prefix, ())].into_iter().collect();
+    overlapping
+        .any(|route| is_default_route(route) || (!had_default && internet.longest(route.ip()).is_some()))
+}
+
+async fn keep_checking(target: HostPort, verdicts: watch::Sender<bool>) {
+    let mut failures = 0;
+    loop {
+        let connect = timeout(CHECK_INTERVAL, TcpStream::connect((target.host.as_str(), target.port)));
+        let (outcome, ()) = tokio::join!(
+            async {
+                let outcome = connect.await.unwrap_or_else(|elapsed| Err(elapsed.into())).map(drop);
+                if outcome.is_ok() {
+                    verdicts.send_if_modified(|is_healthy| !std::mem::replace(is_healthy, true));
+                }
+                outcome
+            },
+            sleep(CHECK_INTERVAL)
+        );
+        failures = if outcome.is_ok() { 0 } else { u32::saturating_add(failures, 1) };
+        if let (Err(error), FAILURES_TO_WITHDRAW) = (outcome, failures) {
+            warn!("announcing nothing: the health check of {target} fails ({error})");
+            verdicts.send_replace(false);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_exit_needs_a_default_route_unless_it_never_had_one() {
+        let leads = |routes: &[&str], prefix: &str, had_default| {
+            let routes: Vec<_> = routes
+                .iter()
+                .map(|route| Route {
+                    table: 0,
+                    destination: route.parse().unwrap(),
+                    link: None,
+                    is_usable: true,
+                })
+                .collect();
+            leads_to(&routes, prefix.parse().unwrap(), had_default)
+        };
+        assert!(leads(&["0.0.0.0/0"], "0.0.0.0/0", true) && leads(&["203.0.113.0/24"], "0.0.0.0/0", false));
+        assert!(
+            !leads(&["203.0.113.0/24"], "0.0.0.0/0", true)
+                && !leads(&["192.168.1.0/24", "127.0.0.0/8"], "0.0.0.0/0", false)
+        );
+        assert!(!leads(&["0.0.0.0/0", "fe80::/64", "ff00::/8"], "::/0", false));
+        assert!(
+            leads(&["192.168.1.0/24"], "192.168.0.0/16", false)
+                && !leads(&["192.168.1.0/24"], "192.168.2.0/24", false)
+        );
+    }
+}

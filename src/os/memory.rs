@@ -1,0 +1,41 @@
+//! Memory that costs nothing until it is used, and can be given back.
+
+/// Blocks at least this large get a mapping of their own.
+const MAPPING_THRESHOLD: usize = 1 << 20;
+
+pub fn page_size() -> usize {
+    // SAFETY: sysconf has no preconditions.
+    unsafe { libc::sysconf(libc::_SC_PAGESIZE) as usize }
+}
+
+/// Keeps large blocks out of the heap. Left alone, glibc raises its threshold as such blocks are freed.
+pub fn map_large_blocks() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: mallopt has no preconditions.
+    unsafe {
+        libc::mallopt(libc::M_MMAP_THRESHOLD, MAPPING_THRESHOLD as libc::c_int);
+    }
+}
+
+pub fn trim_heap() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: malloc_trim has no preconditions.
+    unsafe {
+        libc::malloc_trim(0);
+    }
+}
+
+/// How far `bytes` starts into a page.
+pub fn page_offset(bytes: &[u8]) -> usize {
+    bytes.as_ptr().addr() % page_size()
+}
+
+/// Gives the whole pages within `bytes`, which are on the heap, back to the system. They read as zeros afterwards.
+pub fn discard(bytes: &mut [u8]) {
+    let skipped = (page_size() - page_offset(bytes)) % page_size();
+    let Some(pages) = bytes.get_mut(skipped..) else { return };
+    // SAFETY: the range is ours alone and is private anonymous memory, so this is as writing zeros.
+    unsafe {
+        libc::madvise(pages.as_mut_ptr().cast(), pages.len() - pages.len() % page_size(), libc::MADV_DONTNEED)
+    };
+}
