@@ -34,7 +34,7 @@ class Lab:
 
     def verb(self, *words: str) -> str:
         command = [TUNHOP, "lab", "--name", self.name, *words]
-        return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+        return subprocess.run(command, check=True, capture_output=True, text=True).stdout
 
     def _command(self, node: int, script: str) -> list[str]:
         return [TUNHOP, "lab", "--name", self.name, "exec", f"n{node}", "--", "sh", "-ec", script]
@@ -96,3 +96,9 @@ def cpu_seconds(pid: int) -> float:
 def memory_mb(pid: int, field: str = "VmHWM") -> float:
     lines = Path(f"/proc/{pid}/status").read_text().splitlines()
     return next(int(line.split()[1]) for line in lines if line.startswith(field)) * 1024 / 1e6
+
+
+def agents_of(lab: Lab) -> list[int]:
+    """Those that the lab itself started."""
+    folder = Path(lab.sh(1, "echo $TUNHOP_CONFIG").strip()).parent.parent
+    return [json.loads(note.read_text())["pid"] for note in folder.glob("*/agent.json")]

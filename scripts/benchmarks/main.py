@@ -11,6 +11,8 @@ from functools import partial
 from pathlib import Path
 
 import forwarding
+import gateway
+import labs
 import report
 import startup
 import vpns
@@ -72,21 +74,48 @@ def run_forwarding(options: argparse.Namespace) -> None:
     (options.output / "forwarding.svg").write_text(report.chart(figures, [DIRECT, ONE_RELAY, SMALL]))
 
 
-def run_alone(name: str, measure: Callable[[], dict[str, float]], options: argparse.Namespace) -> None:
-    print(report.table(medians({"tunhop": measure}, options.rounds, options.output / f"{name}.json")), end="\n\n")
+def run_tables(tables: dict[str, Contenders], options: argparse.Namespace) -> None:
+    for name, contenders in tables.items():
+        chosen = {row: measure for row, measure in contenders.items() if re.search(options.only, row)}
+        print(report.table(medians(chosen, options.rounds, options.output / f"{name}.json")), end="\n\n")
+
+
+def run_gateway(options: argparse.Namespace) -> None:
+    clean: Contenders = {
+        f"{via} gateway, client's {client}": partial(gateway.clean_link, client, via, options.seconds)
+        for client, via in (("TUN", "kernel"), ("TUN", "userspace"), ("exec", "userspace"), ("forward", "userspace"))
+    }
+    bad: Contenders = {
+        f"{via} gateway, 50 ms, {loss} loss": partial(gateway.bad_link, via, loss)
+        for loss in ("0%", "1%")
+        for via in ("kernel", "userspace")
+    }
+    many: Contenders = {f"{gateway.CONNECTIONS} connections": partial(gateway.many_connections, options.seconds)}
+    run_tables({"gateway": clean | bad, "connections": many, "failover": {"two exits": gateway.failover}}, options)
+
+
+def run_labs(options: argparse.Namespace) -> None:
+    contenders: Contenders = {"grid:5x5": partial(labs.measure, "grid:5x5")}
+    if labs.LEIPZIG.exists():
+        contenders["Leipzig"] = partial(labs.measure, str(labs.LEIPZIG))
+    else:
+        print(f"SKIPPED: {labs.LEIPZIG} is missing", file=sys.stderr)
+    run_tables({"labs": contenders}, options)
 
 
 SUITES: dict[str, Callable[[argparse.Namespace], None]] = {
     "forwarding": run_forwarding,
-    "endurance": partial(run_alone, "endurance", partial(forwarding.endure, vpns.TUNHOP)),
-    "startup": partial(run_alone, "startup", startup.measure),
+    "endurance": partial(run_tables, {"endurance": {"tunhop": partial(forwarding.endure, vpns.TUNHOP)}}),
+    "startup": partial(run_tables, {"startup": {"tunhop": startup.measure}}),
+    "gateway": run_gateway,
+    "labs": run_labs,
 }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
     parser.add_argument("suites", nargs="*", metavar="SUITE", help=f"any of {', '.join(SUITES)}; default: all")
-    parser.add_argument("--only", default="", metavar="REGEX", help="measure only the VPNs whose names match")
+    parser.add_argument("--only", default="", metavar="REGEX", help="measure only the rows whose names match")
     parser.add_argument("--rounds", type=int, default=3, help="each figure is the median of this many")
     parser.add_argument(
         "--seconds", type=int, default=3, choices=range(2, 61), metavar="2..60", help="of each transfer"

@@ -133,7 +133,8 @@ impl Agent {
         self.node.handle_timeout(now);
         if self.check_peers_at <= now {
             self.check_peers_at = Time::NEVER;
-            for peer in self.peer_statuses().iter().filter(|peer| !peer.reached) {
+            for peer in self.peer_statuses().iter().filter(|peer| !peer.reached && !peer.addresses.is_empty())
+            {
                 warn!(
                     "{} has not answered; check that it runs with the same secret and that its UDP port is open",
                     peer.peer
@@ -168,7 +169,7 @@ impl Agent {
                 }
                 Event::AddressClash(peer) if self.clash_warnings.allow(host::now()) => {
                     warn!(
-                        "refused {}, which also has the address {}; give one of the two another",
+                        "refused {}: another node has its address {}. Give one of them other `addresses`, or its own `state_dir`",
                         peer.name(),
                         peer.shown_address()
                     );
@@ -214,7 +215,7 @@ impl Agent {
             .values()
             .flatten()
             .copied()
-            .filter(|&address| self.shared.underlay.can_reach(address));
+            .filter(|&address| crate::os::udp::can_send(self.shared.underlay.port.address, address.ip()));
         self.node.set_peers(host::now(), &addresses.collect::<Vec<_>>());
     }
 

@@ -10,13 +10,16 @@ use tracing::warn;
 
 use crate::forward::Run;
 use crate::os::poller::wait_until_writable;
-use crate::os::udp::{Outbox, Outgoing, UdpPort, UdpSocket};
-use crate::overlay::frame::DATA_BIT;
+use crate::os::udp::{Outbox, Outgoing, Sorting, UdpPort, UdpSocket};
+use crate::overlay::frame::{DATA_BIT, Kind};
 use crate::overlay::{Counters, DropReason, Endpoint};
 
 /// A packet thread waits this long for room in its socket. That slows the senders behind it
 /// instead of dropping their packets.
-const SEND_PATIENCE: Duration = Duration::from_millis(50);
+const SEND_PATIENCE: Duration = Duration::from_millis(20);
+
+const SORTING: Sorting =
+    Sorting { data_bit: DATA_BIT, control: [Kind::Control as u8, Kind::RelayedControl as u8] };
 
 pub struct Underlay {
     pub port: UdpPort,
@@ -25,9 +28,9 @@ pub struct Underlay {
 
 impl Underlay {
     pub fn bind(listen: SocketAddr, threads: usize) -> Result<Self> {
-        let port = UdpPort::bind(listen, threads, DATA_BIT).or_else(|error| match error.raw_os_error() {
+        let port = UdpPort::bind(listen, threads, SORTING).or_else(|error| match error.raw_os_error() {
             Some(libc::EAFNOSUPPORT) if listen.ip().is_unspecified() => {
-                UdpPort::bind((Ipv4Addr::UNSPECIFIED, listen.port()).into(), threads, DATA_BIT)
+                UdpPort::bind((Ipv4Addr::UNSPECIFIED, listen.port()).into(), threads, SORTING)
             }
             _ => Err(error),
         });
@@ -39,12 +42,6 @@ impl Underlay {
 
     pub fn segments(&self) -> bool {
         self.segments.load(Relaxed)
-    }
-
-    /// Whether the port's family can send to `address`.
-    pub fn can_reach(&self, address: SocketAddr) -> bool {
-        let own = self.port.address;
-        own.is_ipv4() == address.is_ipv4() || (own.is_ipv6() && own.ip().is_unspecified())
     }
 
     /// Never waits, and has a socket to itself, so that no backlog of data delays it.

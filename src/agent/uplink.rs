@@ -31,8 +31,8 @@ pub struct Uplink {
     watcher: AsyncFd<Watcher>,
     checker: JoinSet<()>,
     health: watch::Receiver<bool>,
-    /// The families, by `is_ipv4`, that have had a default route during this run.
-    had_default: BTreeSet<bool>,
+    /// The prefixes that have had a route of their own during this run.
+    was_routed: BTreeSet<IpNetwork>,
     look_again_at: Option<Instant>,
     pub offered: Vec<IpNetwork>,
 }
@@ -45,7 +45,7 @@ impl Uplink {
             watcher: crate::os::poller::watched(Watcher::open()?)?,
             checker: JoinSet::new(),
             health: watch::channel(true).1,
-            had_default: BTreeSet::new(),
+            was_routed: BTreeSet::new(),
             look_again_at: None,
             offered: Vec::new(),
         })
@@ -115,29 +115,30 @@ impl Uplink {
             return self.announce.prefixes.clone();
         };
         routes.retain(|route| route.link.is_none() || route.link != self.tun);
-        let defaults = routes.iter().filter(|route| route.is_usable && is_default_route(route.destination));
-        self.had_default.extend(defaults.map(|route| route.destination.is_ipv4()));
-        routes.retain(|route| route.is_usable);
-        self.announce
-            .prefixes
-            .iter()
-            .copied()
-            .filter(|&prefix| leads_to(&routes, prefix, self.had_default.contains(&prefix.is_ipv4())))
-            .collect()
+        let is_offered = |&prefix: &IpNetwork| {
+            if routes.iter().any(|route| is_own_route(route.destination, prefix)) {
+                self.was_routed.insert(prefix);
+            }
+            leads_to(&routes, prefix, self.was_routed.contains(&prefix))
+        };
+        self.announce.prefixes.iter().copied().filter(is_offered).collect()
     }
 }
 
-/// A host that has never had a default route, as in a test network, may still be an exit to the
-/// public networks that it is on. One that has lost its default route has lost its uplink.
-fn leads_to(routes: &[Route], prefix: IpNetwork, had_default: bool) -> bool {
-    let overlaps = |route: &IpNetwork| route.contains(prefix.ip()) || prefix.contains(route.ip());
-    let mut overlapping = routes.iter().map(|route| route.destination).filter(overlaps);
-    if !is_default_route(prefix) {
-        return overlapping.next().is_some();
+/// Only a default route will do for a default route.
+fn is_own_route(route: IpNetwork, prefix: IpNetwork) -> bool {
+    (route.contains(prefix.ip()) || prefix.contains(route.ip())) && (is_default_route(route) || !is_default_route(prefix))
+}
+
+/// A prefix is withdrawn when it has lost its route. A subnet that never had one is taken on the user's word.
+/// A host that never had a default route, as in a test network, is an exit only to public networks that it is on.
+fn leads_to(routes: &[Route], prefix: IpNetwork, was_routed: bool) -> bool {
+    let mut usable = routes.iter().filter(|route| route.is_usable).map(|route| route.destination);
+    if was_routed {
+        return usable.any(|route| is_own_route(route, prefix));
     }
     let internet: Scope = [(prefix, ())].into_iter().collect();
-    overlapping
-        .any(|route| is_default_route(route) || (!had_default && internet.longest(route.ip()).is_some()))
+    !is_default_route(prefix) || usable.any(|route| internet.longest(route.ip()).is_some())
 }
 
 async fn keep_checking(target: HostPort, verdicts: watch::Sender<bool>) {
@@ -167,8 +168,8 @@ mod tests {
     use super::*;
 
     #[test]
-    fn an_exit_needs_a_default_route_unless_it_never_had_one() {
-        let leads = |routes: &[&str], prefix: &str, had_default| {
+    fn a_prefix_is_withdrawn_when_it_has_lost_its_route() {
+        let leads = |routes: &[&str], prefix: &str, was_routed| {
             let routes: Vec<_> = routes
                 .iter()
                 .map(|route| Route {
@@ -178,7 +179,7 @@ mod tests {
                     is_usable: true,
                 })
                 .collect();
-            leads_to(&routes, prefix.parse().unwrap(), had_default)
+            leads_to(&routes, prefix.parse().unwrap(), was_routed)
         };
         assert!(leads(&["0.0.0.0/0"], "0.0.0.0/0", true) && leads(&["203.0.113.0/24"], "0.0.0.0/0", false));
         assert!(
@@ -186,9 +187,7 @@ mod tests {
                 && !leads(&["192.168.1.0/24", "127.0.0.0/8"], "0.0.0.0/0", false)
         );
         assert!(!leads(&["0.0.0.0/0", "fe80::/64", "ff00::/8"], "::/0", false));
-        assert!(
-            leads(&["192.168.1.0/24"], "192.168.0.0/16", false)
-                && !leads(&["192.168.1.0/24"], "192.168.2.0/24", false)
-        );
+        assert!(leads(&["192.168.1.0/24"], "192.168.0.0/16", true) && leads(&[], "192.168.2.0/24", false));
+        assert!(!leads(&["192.168.1.0/24"], "192.168.2.0/24", true));
     }
 }

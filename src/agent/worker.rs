@@ -20,6 +20,7 @@ const CONTROL: u64 = 1;
 const DATA: u64 = 2;
 const TUN: u64 = 4;
 const WAKE: u64 = 8;
+const OTHERS: u64 = 16;
 /// One turn at the TUN ends after this much, so that the other direction gets its turn.
 const TURN_PACKETS: usize = 64;
 const TURN_BYTES: usize = 128 << 10;
@@ -136,6 +137,7 @@ impl Worker {
         poller.watch(&shared.underlay.port.data[index], DATA)?;
         if index + 1 == shared.underlay.port.data.len() {
             poller.watch(&shared.underlay.port.control, CONTROL)?;
+            poller.watch(&shared.underlay.port.others, OTHERS)?;
         }
         let tun = shared.device.as_ref().map(|device| &device.tun);
         if let Some(queue) = tun.and_then(|tun| tun.readers.get(index)) {
@@ -162,10 +164,15 @@ impl Worker {
                 self.waker.reset();
             }
             if ready & CONTROL != 0 {
-                self.receive(&shared, &shared.underlay.port.control);
+                self.receive(&shared, &shared.underlay.port.control, Inbox::CAPACITY);
+            }
+            if ready & OTHERS != 0 {
+                self.receive(&shared, &shared.underlay.port.others, Inbox::CAPACITY);
             }
             if ready & DATA != 0 {
-                self.receive(&shared, &shared.underlay.port.data[index]);
+                // More at once would push the first out of the processor's cache before we got to it.
+                self.appetite =
+                    TURN_BYTES / self.receive(&shared, &shared.underlay.port.data[index], self.appetite);
             }
             let is_worth_reading = std::mem::take(&mut self.outputs.has_delivered) || ready & TUN != 0;
             if let Err(error) = self.send(&shared, device.filter(|_| is_worth_reading)) {
@@ -174,8 +181,9 @@ impl Worker {
         }
     }
 
-    fn receive(&mut self, shared: &Shared, socket: &UdpSocket) {
-        let Ok(runs) = self.inbox.receive(socket, self.appetite) else { return };
+    /// Returns the length of the longest run, and at least 1.
+    fn receive(&mut self, shared: &Shared, socket: &UdpSocket, limit: usize) -> usize {
+        let Ok(runs) = self.inbox.receive(socket, limit) else { return 1 };
         // Loaded after the datagrams came, so that it has any key that their senders had been told of.
         let table = shared.table.load();
         let mut longest = 1;
@@ -191,9 +199,8 @@ impl Worker {
                 &mut self.outputs,
             );
         }
-        // More at once would push the first out of the processor's cache before we got to it.
-        self.appetite = TURN_BYTES / longest;
         self.forwarder.flush(&mut self.outputs);
+        longest
     }
 
     fn send(&mut self, shared: &Shared, device: Option<&Device>) -> io::Result<()> {

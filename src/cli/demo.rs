@@ -21,10 +21,9 @@ pub fn run() -> Result<()> {
     let start = Instant::now();
     let (lab, guard) = Lab::create(
         &format!("demo-{}", std::process::id()).parse()?,
-        Plan::new(Topology::parse("ring:5")?)?,
-        &[],
+        Plan::new(Topology::parse("ring:5")?, Vec::new())?,
     )?;
-    lab::start_all(&lab)?;
+    lab::start_all(&lab, |_| {})?;
     line(format_args!(
         "Every node has a route to every other after {:.1} s.",
         start.elapsed().as_secs_f64()
@@ -32,7 +31,7 @@ pub fn run() -> Result<()> {
     show_pings_and_routes(&lab)?;
 
     line("\nCutting the link from n1 to n2, without telling either.")?;
-    lab.set_cut(FROM, 1, true)?;
+    lab.change_link(FROM, 1, |link| link.is_cut = true)?;
     let cut = Instant::now();
     wait_for_reply(&lab)?;
     line(format_args!("The mesh has healed after {:.1} s.", cut.elapsed().as_secs_f64()))?;
@@ -51,14 +50,15 @@ fn show_pings_and_routes(lab: &Lab) -> Result<()> {
             wait_for_reply(lab)?.as_secs_f64() * 1000.0
         ))?;
     }
-    let mut routes: Vec<Route> = Client::ask(&lab.socket(FROM), Question::Routes)?;
+    let mut routes: Vec<Route> =
+        Client::ask(&lab.backend().socket(lab, FROM).unwrap_or_default(), Question::Routes)?;
     routes.retain(|route| route.destination.is_ipv4());
     line(format_args!("\nn1's routes:\n    {}", routes::render(routes).replace('\n', "\n    ")))
 }
 
 /// Pings until there is a reply, and returns its round trip.
 fn wait_for_reply(lab: &Lab) -> Result<Duration> {
-    lab.enter(FROM)?;
+    crate::lab::namespaces::enter(lab, FROM)?;
     let start = Instant::now();
     while start.elapsed() < PATIENCE {
         process::check_interrupted()?;

@@ -6,10 +6,19 @@ use crate::agent::control::{Question, Status};
 
 pub fn run(query: &Query) -> Result<()> {
     query.show(Question::Status, |status: Status| {
-        let peers = status
-            .peers
-            .iter()
-            .map(|peer| format!("{}{}", peer.peer, if peer.reached { "" } else { " (no answer)" }));
+        let peers = status.peers.iter().map(|peer| {
+            format!(
+                "{}{}",
+                peer.peer,
+                if peer.reached {
+                    ""
+                } else if peer.addresses.is_empty() {
+                    " (not resolved)"
+                } else {
+                    " (no answer)"
+                }
+            )
+        });
         let drops = status
             .drops
             .iter()

@@ -15,7 +15,9 @@ pub fn run(query: &Query) -> Result<()> {
                 .links
                 .iter()
                 .flat_map(|link| [(link.source, link.target), (link.target, link.source)]);
-            let linked = both_ways.filter(|&(from, _)| from == node.id).filter_map(|(_, to)| names.get(&to));
+            let linked = both_ways
+                .filter(|&(from, _)| from == node.id)
+                .filter_map(|(_, to)| Some(format!("{} ({to})", names.get(&to)?)));
             [node.label.clone(), node.id.to_string(), list(linked)]
         };
         table(&["NODE", "ADDRESS", "LINKED TO"], topology.nodes.iter().map(row))

@@ -53,7 +53,7 @@ pub struct Keys<'a> {
     pub in_force: Value,
 }
 
-fn variable_of(key: &str) -> String {
+pub fn variable_of(key: &str) -> String {
     format!("TUNHOP_{}", key.replace('.', "_").to_uppercase())
 }
 
@@ -248,10 +248,13 @@ impl<'a> Keys<'a> {
             .chain(sections)
             .filter(|_| key.len() < 100)
             .min_by_key(|known| distance(known));
-        let remedy = match nearest.filter(|known| distance(known) <= 2) {
+        let remedy = match nearest.filter(|known| distance(known) <= (key.len() / 3).clamp(1, 2)) {
             _ if key == "secret" => {
                 "keep the secret in a file of its own and name that in `secret_file`, or set TUNHOP_SECRET"
                     .into()
+            }
+            _ if leaf(key) == "mtu" => {
+                "remove it; the MTU is fixed, and narrower paths are dealt with".into()
             }
             Some(known) => match known.split_once('.') {
                 Some((section, inner)) => format!("did you mean `{inner}`, indented under `{section}:`?"),

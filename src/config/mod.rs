@@ -4,6 +4,7 @@
 mod values;
 
 mod keys;
+mod netjson;
 pub mod paths;
 mod routing;
 mod services;
@@ -16,10 +17,10 @@ mod yaml;
 
 use std::fmt::Display;
 
-pub use keys::{Flag, Sources};
+pub use keys::{Flag, Sources, variable_of};
 pub use services::Announce;
 pub use settings::{Settings, TunSettings};
-pub use values::{DEFAULT_PORT, Setting};
+pub use values::Setting;
 pub use yaml::to_yaml;
 
 /// A fault in what the user gave, with its place and remedy. It makes a command exit with status 2.

@@ -11,6 +11,7 @@ use super::keys::{Keys, Sources};
 use super::values::{DEFAULT_PORT, Listen, MeshAddress};
 use super::{Announce, ConfigError, paths, routing, services, text};
 use crate::node::{self, GatewayPolicy};
+use crate::os::udp::can_send;
 use crate::os::{files, host};
 use crate::overlay::{self, ROTATE_AFTER, ROTATE_AFTER_FRAMES};
 use crate::stack::{self, HostPort};
@@ -108,7 +109,16 @@ impl Settings {
 
     fn check_combinations(&self, keys: &Keys) -> Result<(), ConfigError> {
         let is_exit = self.announce.prefixes.iter().any(|&prefix| node::is_default_route(prefix));
-        if self.tun.is_none() && !self.stack.gateway.in_userspace {
+        let is_out_of_reach =
+            |peer: &&HostPort| peer.host.parse().is_ok_and(|address| !can_send(self.listen, address));
+        if let Some(peer) = self.peers.iter().find(is_out_of_reach) {
+            Err(keys.fault(
+                "peers",
+                format_args!(
+                    "{peer} is of another IP version than `listen`; listen on \"[::]:6980\" for both"
+                ),
+            ))
+        } else if self.tun.is_none() && !self.stack.gateway.in_userspace {
             Err(keys.fault("announce.via", "`kernel` needs a TUN; write `userspace`, or enable `tun`"))
         } else if self.tun.is_none() && self.install_routes {
             Err(keys.fault(

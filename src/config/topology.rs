@@ -2,11 +2,12 @@
 
 use std::collections::BTreeSet;
 
+use fastrand::Rng;
 use serde::{Deserialize, Serialize};
 
-use super::ConfigError;
+use super::{ConfigError, netjson};
 
-const MAX_NODES: usize = 10_000;
+pub const MAX_NODES: usize = 10_000;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Topology {
@@ -17,9 +18,14 @@ pub struct Topology {
 
 impl Topology {
     pub fn parse(text: &str) -> Result<Self, ConfigError> {
+        let is_generated =
+            text.split_once(':').is_some_and(|(kind, _)| kind.chars().all(|c| c.is_ascii_alphabetic()));
+        if !is_generated || std::path::Path::new(text).is_file() {
+            return netjson::read(text.as_ref());
+        }
         let fault = || {
             ConfigError::new(format_args!(
-                "`{text}` is no topology; write chain:N, ring:N or grid:WxH, with 1 to {MAX_NODES} nodes"
+                "`{text}` is no topology; write chain:N, ring:N, grid:WxH or random:N with 1 to {MAX_NODES} nodes, or name a NetJSON file"
             ))
         };
         let count =
@@ -38,11 +44,53 @@ impl Topology {
                     let across = (1..nodes).filter(|node| node % width != 0).map(|node| (node - 1, node));
                     (nodes, across.chain((width..nodes).map(|node| (node - width, node))).collect())
                 }
+                ("random", size) => {
+                    (count(size)?, random_connected(&mut Rng::with_seed(1), count(size)?, count(size)? / 2))
+                }
                 _ => return Err(fault()),
             };
         Ok(Self {
             ids: (1..=nodes).map(|number| format!("n{number}")).collect(),
             links: links.into_iter().collect(),
         })
+    }
+
+    /// For each node, how many others its links lead to.
+    pub fn reachable_counts(&self) -> Vec<usize> {
+        let mut components: Vec<usize> = (0..self.ids.len()).collect();
+        for &(a, b) in &self.links {
+            let (kept, merged) = (components[a], components[b]);
+            components
+                .iter_mut()
+                .filter(|component| **component == merged)
+                .for_each(|component| *component = kept);
+        }
+        components.iter().map(|own| components.iter().filter(|other| *other == own).count() - 1).collect()
+    }
+}
+
+/// A random tree over `0..nodes`, plus up to `extra` more edges. Each edge has its lower end first.
+pub fn random_connected(rng: &mut Rng, nodes: usize, extra: usize) -> BTreeSet<(usize, usize)> {
+    let mut edges: BTreeSet<_> = (1..nodes).map(|node| (rng.usize(..node), node)).collect();
+    let pairs = std::iter::repeat_with(|| (rng.usize(..nodes), rng.usize(..nodes))).take(extra);
+    edges.extend(pairs.filter(|(a, b)| a != b).map(|(a, b)| (a.min(b), a.max(b))));
+    edges
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn generated_topologies_have_their_shapes() {
+        let links = |text| Topology::parse(text).unwrap().links;
+        assert_eq!(links("chain:3"), [(0, 1), (1, 2)]);
+        assert_eq!(links("ring:3"), [(0, 1), (0, 2), (1, 2)]);
+        assert_eq!((links("ring:1"), links("ring:2")), (vec![], vec![(0, 1)]));
+        assert_eq!(links("grid:3x2"), [(0, 1), (0, 3), (1, 2), (1, 4), (2, 5), (3, 4), (4, 5)]);
+        assert_eq!(Topology::parse("random:40").unwrap().reachable_counts(), [39; 40]);
+        for text in ["ring:0", "ring:-1", "grid:3", "grid:9999x9999", "star:3"] {
+            assert!(Topology::parse(text).unwrap_err().to_string().contains("write chain:N"));
+        }
     }
 }

@@ -9,6 +9,8 @@ use crate::time::Time;
 use crate::trust::NodeId;
 
 const PATIENCE: Duration = Duration::from_secs(3);
+/// A handshake can fail, and the request for one can be lost.
+const ASK_AGAIN: Duration = Duration::from_millis(500);
 const MAX_PACKETS: usize = 256;
 const MAX_BYTES: usize = 1 << 20;
 
@@ -17,6 +19,8 @@ pub struct Waiting {
     pub offload: Offload,
     pub packet: Vec<u8>,
     pub until: Time,
+    /// Its arrival asked for keys.
+    asked: bool,
 }
 
 #[derive(Default)]
@@ -27,7 +31,7 @@ pub struct Held {
 }
 
 impl Held {
-    /// Returns whether the packet is the first to wait for `destination`.
+    /// Returns whether to ask for keys with `destination`.
     pub fn push(
         &mut self,
         now: Time,
@@ -44,13 +48,13 @@ impl Held {
         {
             return Err(DropReason::QueueFull);
         }
-        self.queue.push_back(Waiting {
-            destination,
-            offload,
-            packet: packet.to_vec(),
-            until: now + PATIENCE,
-        });
-        Ok(ahead == 0)
+        let until = now + PATIENCE;
+        let asked_lately = |waiting: &Waiting| {
+            waiting.destination == destination && waiting.asked && until - waiting.until < ASK_AGAIN
+        };
+        let asked = !self.queue.iter().any(asked_lately);
+        self.queue.push_back(Waiting { destination, offload, packet: packet.to_vec(), until, asked });
+        Ok(asked)
     }
 
     pub fn deadline(&self) -> Time {

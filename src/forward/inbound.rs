@@ -1,51 +1,12 @@
 //! From the mesh to this host, to the control plane, or on to the next hop.
 
-use std::sync::Arc;
-
 use super::ip::IpHeader;
-use super::table::SealedWaybill;
 use super::{Ecn, Forwarder, Report, Sink, Table};
-use crate::overlay::frame::{self, Kind, Waybill};
-use crate::overlay::{DropReason, Endpoint, Session, Via};
+use crate::overlay::frame::Kind;
+use crate::overlay::{DropReason, Endpoint, Via};
 
 /// A control frame holds at most an OLSR packet, and the queue for them is bounded by count.
 const MAX_CONTROL_FRAME: usize = 2048;
-
-/// The last waybill that was opened, which the next datagram is likely to share.
-struct Opened<'t> {
-    sealed: SealedWaybill,
-    session: &'t Session,
-    first_counter: u32,
-    waybill: Waybill,
-    /// As it goes on to the next hop.
-    resealed: Option<(SealedWaybill, &'t Endpoint)>,
-}
-
-impl<'t> Opened<'t> {
-    fn open(table: &'t Table, sealed: SealedWaybill) -> Result<Self, DropReason> {
-        let (session, mut copy) = (session(table, &sealed)?, sealed);
-        let (first_counter, waybill) = session.decrypt(&mut copy)?;
-        Ok(Self { sealed, session, first_counter, waybill: Waybill::parse(waybill)?, resealed: None })
-    }
-
-    /// Admits each of the frames that share the waybill once.
-    fn admit(&self, position: u8) -> Result<(), DropReason> {
-        let counter =
-            self.first_counter.checked_add(position.into()).filter(|_| position < self.waybill.frames);
-        self.session.admit(counter.ok_or(DropReason::Malformed)?)
-    }
-
-    fn reseal(&mut self, table: &'t Table, kind: Kind) -> Result<(SealedWaybill, &'t Endpoint), DropReason> {
-        if let Some(resealed) = self.resealed {
-            return Ok(resealed);
-        }
-        let hops_left = self.waybill.hops_left.checked_sub(1).ok_or(DropReason::HopLimit)?;
-        let path = table.path(self.waybill.destination)?;
-        Ok(*self
-            .resealed
-            .insert((path.seal_waybill(kind, Waybill { hops_left, ..self.waybill })?, &path.endpoint)))
-    }
-}
 
 impl Forwarder {
     /// Takes the datagrams that lie `stride` apart in `buffer`.
@@ -61,11 +22,10 @@ impl Forwarder {
         if buffer.is_empty() {
             self.counters.count(DropReason::Malformed);
         }
-        let mut last = None;
         for start in (0..buffer.len()).step_by(stride.max(1)) {
             let datagram = start..buffer.len().min(start + stride);
-            match self.receive(table, from, ecn, &mut buffer[datagram.clone()], &mut last, sink) {
-                Ok(Some(next_hop)) => self.relayed.push(next_hop, ecn, datagram),
+            match self.receive(table, from, ecn, &mut buffer[datagram.clone()], sink) {
+                Ok(Some(next_hop)) => self.relayed.push(&next_hop, ecn, datagram),
                 Ok(None) => {}
                 Err(reason) => self.counters.count(reason),
             }
@@ -77,25 +37,21 @@ impl Forwarder {
     }
 
     /// Returns the next hop of a datagram that is to be passed on.
-    fn receive<'t>(
+    fn receive(
         &mut self,
-        table: &'t Table,
+        table: &Table,
         from: Endpoint,
         ecn: Ecn,
         datagram: &mut [u8],
-        last: &mut Option<Opened<'t>>,
         sink: &mut impl Sink,
-    ) -> Result<Option<&'t Endpoint>, DropReason> {
+    ) -> Result<Option<Endpoint>, DropReason> {
         let kind = Kind::of(datagram)?;
         if !matches!(kind, Kind::RelayedPacket | Kind::RelayedControl) {
             return self.accept(table, Via::Direct(from), ecn, datagram, sink).map(|()| None);
         }
         let (sealed, rest) = datagram.split_first_chunk_mut().ok_or(DropReason::Malformed)?;
         let (position, inner) = rest.split_first_mut().ok_or(DropReason::Malformed)?;
-        let opened = match last {
-            Some(opened) if opened.sealed == *sealed => opened,
-            _ => last.insert(Opened::open(table, *sealed)?),
-        };
+        let opened = self.waybills.open(table, sealed)?;
         opened.admit(*position)?;
         let waybill = opened.waybill;
         if waybill.destination == table.book.own.id {
@@ -121,7 +77,7 @@ impl Forwarder {
     ) -> Result<(), DropReason> {
         match Kind::of(frame)? {
             kind @ (Kind::Packet | Kind::UnsummedPacket) => {
-                let session = session(table, frame)?;
+                let session = table.session_of(frame)?;
                 let packet = session.open(frame)?;
                 let header = IpHeader::parse(packet)?;
                 table.book.admit(&session.terms.peer, header.source, header.destination)?;
@@ -129,7 +85,7 @@ impl Forwarder {
                 return self.coalescer.push(header, packet, kind == Kind::UnsummedPacket, sink);
             }
             Kind::Control if frame.len() <= MAX_CONTROL_FRAME => {
-                let session = session(table, frame)?;
+                let session = table.session_of(frame)?;
                 sink.report(Report::Control {
                     payload: session.open(frame)?.to_vec(),
                     session: session.clone(),
@@ -144,8 +100,4 @@ impl Forwarder {
         }
         Ok(())
     }
-}
-
-fn session<'t>(table: &'t Table, frame: &[u8]) -> Result<&'t Arc<Session>, DropReason> {
-    table.sessions.get(&frame::key_index(frame)?).ok_or(DropReason::UnknownKey)
 }

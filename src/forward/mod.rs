@@ -28,6 +28,7 @@ mod outbound;
 mod scope;
 mod segment;
 mod table;
+mod waybills;
 
 use std::sync::Arc;
 
@@ -42,6 +43,7 @@ pub use table::{Path, Table};
 use self::batch::{Batch, Runs};
 use self::coalesce::Coalescer;
 use self::held::Held;
+use self::waybills::Waybills;
 use crate::overlay::{Counters, Gate, Session, Via, frame};
 use crate::time::RateLimit;
 use crate::trust::NodeId;
@@ -73,6 +75,7 @@ pub struct Forwarder {
     batch: Batch,
     /// Frames that are passed on from the buffer in which they arrived.
     relayed: Runs,
+    waybills: Waybills,
     coalescer: Coalescer,
     held: Held,
     icmp_rate: RateLimit,
@@ -89,6 +92,7 @@ impl Forwarder {
             port,
             batch: Batch::new(),
             relayed: Runs::new(),
+            waybills: Waybills::new(),
             coalescer: Coalescer::new(merges_udp),
             held: Held::default(),
             icmp_rate: RateLimit::new(icmp::SPACING, icmp::BURST),

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use rustc_hash::FxHashMap;
 
 use super::AddressBook;
-use crate::overlay::frame::{HEADER_SIZE, Kind, SEALED_WAYBILL_SIZE, Waybill};
+use crate::overlay::frame::{self, HEADER_SIZE, Kind, SEALED_WAYBILL_SIZE, Waybill};
 use crate::overlay::{DropReason, Endpoint, KeyIndex, Session};
 use crate::trust::NodeId;
 
@@ -35,6 +35,10 @@ pub struct Path {
 impl Table {
     pub fn path(&self, destination: NodeId) -> Result<&Path, DropReason> {
         self.paths.get(&destination).ok_or(DropReason::NoRoute)
+    }
+
+    pub fn session_of(&self, sealed: &[u8]) -> Result<&Arc<Session>, DropReason> {
+        self.sessions.get(&frame::key_index(sealed)?).ok_or(DropReason::UnknownKey)
     }
 
     /// The waybill of frames that start here.

@@ -1,31 +1,56 @@
-//! Test meshes of real agents, each in a network namespace of its own.
+//! Test meshes of real agents, in network namespaces or in Docker containers.
 //!
-//! A lab is a folder, which has its [`Plan`] and each node's configuration, and a `holder` process,
-//! which keeps the namespaces alive. Every verb is a process that reads the folder and steps in.
+//! A lab is a folder that holds its [`Plan`]. Every verb is a process that reads the folder and
+//! acts through the lab's [`Backend`].
 
+pub mod compose;
+pub mod docker;
 pub mod holder;
+pub mod link;
+pub mod namespaces;
 mod plan;
-mod wiring;
 
-use std::fs::{self, File};
+use std::collections::BTreeMap;
+use std::ffi::OsString;
+use std::fs;
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
+use std::process::Command;
 
 use anyhow::{Context, Result, bail};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use self::holder::{Guard, Held};
+use self::holder::Guard;
+use self::link::Condition;
 pub use self::plan::Plan;
-use crate::config::{ConfigError, Flag, paths};
-use crate::os::process::{self, Process};
-use crate::os::{files, host, namespace};
+use crate::config::{ConfigError, paths};
+use crate::os::{files, host};
 use crate::trust::{Name, Secret};
 
+const FOLDER_PREFIX: &str = "lab-";
 const PLAN_FILE: &str = "plan.json";
-const HOLDER_FILE: &str = "holder.json";
-const AGENT_FILE: &str = "agent.json";
+const SECRET_FILE: &str = "mesh.secret";
+const CONDITIONS_FILE: &str = "links.json";
+
+pub trait Backend {
+    /// Makes the hosts and links, with no agent running.
+    fn build(&self, lab: &Lab, guard: &mut Guard) -> Result<()>;
+    /// Removes all that the lab made, however far it got.
+    fn remove(&self, lab: &Lab) -> Result<()>;
+    fn start(&self, lab: &Lab, node: usize) -> Result<()>;
+    fn stop(&self, lab: &Lab, node: usize) -> Result<()>;
+    /// For each node, whether its agent runs.
+    fn running(&self, lab: &Lab) -> Result<Vec<bool>>;
+    /// A command on the node, in which `tunhop` finds that node.
+    fn command(&self, lab: &Lab, node: usize, words: &[OsString], is_interactive: bool) -> Result<Command>;
+    /// A command that prints the node's log.
+    fn logs(&self, lab: &Lab, node: usize, follows: bool) -> Command;
+    /// Gives one end of a link its condition.
+    fn condition(&self, lab: &Lab, end: &link::End, condition: Condition) -> Result<()>;
+    /// The node's control socket, if this host can reach it.
+    fn socket(&self, lab: &Lab, node: usize) -> Option<PathBuf>;
+}
 
 pub struct Lab {
     folder: PathBuf,
@@ -33,13 +58,12 @@ pub struct Lab {
 }
 
 fn folder_of(name: &Name) -> PathBuf {
-    paths::runtime_dir().join(format!("lab-{name}"))
+    paths::runtime_dir().join(format!("{FOLDER_PREFIX}{name}"))
 }
 
 impl Lab {
-    /// Builds the hosts and links, with no agent yet. The lab goes away with the guard, unless that is told to keep it.
-    pub fn create(name: &Name, plan: Plan, settings: &[Flag]) -> Result<(Self, Guard)> {
-        let configs: Vec<String> = (0..plan.len()).map(|node| plan.config(node, settings)).collect();
+    /// The lab goes away with the guard, unless that is told to keep it.
+    pub fn create(name: &Name, plan: Plan) -> Result<(Self, Guard)> {
         let lab = Self { folder: folder_of(name), plan };
         files::create_own_dir(&paths::runtime_dir())
             .with_context(|| format!("cannot use {}", paths::runtime_dir().display()))?;
@@ -54,19 +78,16 @@ impl Lab {
         let mut guard = Guard::new(lab.folder.clone());
         write_json(&lab.folder.join(PLAN_FILE), &lab.plan)?;
         files::replace(
-            &lab.folder.join(plan::SECRET_FILE),
+            &lab.folder.join(SECRET_FILE),
             Secret::from_random(host::random()).to_text().as_bytes(),
         )?;
-        for (node, config) in configs.iter().enumerate() {
-            fs::create_dir(lab.node_folder(node))?;
-            fs::write(lab.config_path(node), config)?;
-        }
-        guard.start_holder()?;
+        lab.backend().build(&lab, &mut guard)?;
         Ok((lab, guard))
     }
 
     pub fn open(name: &Name) -> Result<Self> {
         Self::at(folder_of(name))
+            .ok()
             .with_context(|| format!("there is no lab `{name}`; start one with `tunhop lab up`"))
     }
 
@@ -74,108 +95,60 @@ impl Lab {
         Ok(Self { plan: read_json(&folder.join(PLAN_FILE))?, folder })
     }
 
+    /// This user's labs.
+    pub fn names() -> Vec<Name> {
+        let entries = fs::read_dir(paths::runtime_dir()).into_iter().flatten().flatten();
+        let mut names: Vec<Name> = entries
+            .filter_map(|entry| entry.file_name().to_str()?.strip_prefix(FOLDER_PREFIX)?.parse().ok())
+            .collect();
+        names.sort();
+        names
+    }
+
     /// Returns whether there was such a lab.
     pub fn remove(name: &Name) -> Result<bool> {
         let folder = folder_of(name);
-        if !folder.exists() {
-            return Ok(false);
+        if folder.exists() { tear_down(&folder).map(|()| true) } else { Ok(false) }
+    }
+
+    pub fn backend(&self) -> &dyn Backend {
+        match &self.plan.docker {
+            Some(docker) => docker,
+            None => &namespaces::Namespaces,
         }
-        holder::tear_down(&folder).map(|()| true)
     }
 
     pub fn node(&self, name: &str) -> Result<usize, ConfigError> {
-        let example = self.plan.name(0);
         self.plan.find(name).ok_or_else(|| {
-            ConfigError::new(format_args!(
-                "the lab has no node `{name}`; `tunhop lab status` lists them, from {example} on"
-            ))
+            ConfigError::new(format_args!("the lab has no node {name:?}; `tunhop lab status` lists them"))
         })
     }
 
-    pub fn socket(&self, node: usize) -> PathBuf {
-        self.node_folder(node).join(plan::SOCKET_FILE)
+    /// By position in the topology. A link that is not listed is sound.
+    pub fn conditions(&self) -> BTreeMap<usize, Condition> {
+        read_json(&self.folder.join(CONDITIONS_FILE)).unwrap_or_default()
     }
 
-    pub fn log_path(&self, node: usize) -> PathBuf {
-        self.node_folder(node).join("log")
-    }
-
-    pub fn agent(&self, node: usize) -> Option<Process> {
-        read_json(&self.node_folder(node).join(AGENT_FILE)).ok().filter(Process::is_running)
-    }
-
-    /// Moves this process, which must have one thread, to the node's network.
-    pub fn enter(&self, node: usize) -> Result<()> {
-        let held: Held = read_json(&self.folder.join(HOLDER_FILE)).context("the lab is not ready yet")?;
-        if !held.process.is_running() {
-            bail!("the lab's namespaces are gone; run `tunhop lab down`, then bring it up again");
-        }
-        namespace::enter_users_of(held.process.pid)?;
-        Ok(namespace::enter_network(File::open(held.namespace_path(node))?)?)
-    }
-
-    /// Enters the node and returns a command for it, in which `tunhop` is this program and finds that node.
-    pub fn command(&self, node: usize, program: impl AsRef<std::ffi::OsStr>) -> Result<Command> {
-        self.enter(node)?;
-        let own_folder = std::env::current_exe()?.with_file_name("");
-        let search_path = std::env::join_paths(
-            [own_folder]
-                .into_iter()
-                .chain(std::env::split_paths(&std::env::var_os("PATH").unwrap_or_default())),
-        )?;
-        let mut command = Command::new(program);
-        command
-            .env("PATH", search_path)
-            .env("TUNHOP_SOCKET", self.socket(node))
-            .env("TUNHOP_CONFIG", self.config_path(node));
-        Ok(command)
-    }
-
-    pub fn start(&self, node: usize) -> Result<()> {
-        if self.agent(node).is_some() {
-            return Ok(());
-        }
-        let mut command = self.command(node, std::env::current_exe()?)?;
-        // The user's own settings are for their own node.
-        let is_setting =
-            |name: &str| name.starts_with("TUNHOP_") && !["TUNHOP_LOG", "TUNHOP_CONFIG"].contains(&name);
-        for (name, _) in std::env::vars_os().filter(|(name, _)| name.to_str().is_some_and(is_setting)) {
-            command.env_remove(name);
-        }
-        let log = files::private().append(true).open(self.log_path(node))?;
-        let child = process::detach(command.arg("up"))
-            .stdin(Stdio::null())
-            .stdout(Stdio::null())
-            .stderr(log)
-            .spawn()?;
-        write_json(&self.node_folder(node).join(AGENT_FILE), &Process::find(child.id()))
-    }
-
-    pub fn stop(&self, node: usize) {
-        process::terminate(self.agent(node).as_slice());
-    }
-
-    /// A cut link loses every packet and tells neither end.
-    pub fn set_cut(&self, a: usize, b: usize, is_cut: bool) -> Result<()> {
+    pub fn change_link(&self, a: usize, b: usize, change: impl FnOnce(&mut Condition)) -> Result<()> {
         let names = (self.plan.name(a), self.plan.name(b));
         let link = self
             .plan
             .link_between(a, b)
             .ok_or_else(|| ConfigError::new(format_args!("{} and {} share no link", names.0, names.1)))?;
-        for end in self.plan.ends(link) {
-            self.enter(end.node)?;
-            wiring::aim(&end, is_cut)?;
-        }
-        Ok(())
+        let turn = fs::File::open(&self.folder)?;
+        turn.lock()?;
+        let mut conditions = self.conditions();
+        change(conditions.entry(link).or_default());
+        write_json(&self.folder.join(CONDITIONS_FILE), &conditions)?;
+        self.plan.ends(link).iter().try_for_each(|end| self.backend().condition(self, end, conditions[&link]))
     }
+}
 
-    fn node_folder(&self, node: usize) -> PathBuf {
-        self.folder.join(format!("n{}", node + 1))
+fn tear_down(folder: &Path) -> Result<()> {
+    if let Ok(lab) = Lab::at(folder.into()) {
+        lab.backend().remove(&lab)?;
     }
-
-    fn config_path(&self, node: usize) -> PathBuf {
-        self.node_folder(node).join("config.yaml")
-    }
+    fs::remove_dir_all(folder).with_context(|| format!("cannot remove {}", folder.display()))
 }
 
 fn read_json<T: DeserializeOwned>(path: &Path) -> Result<T> {

@@ -65,3 +65,8 @@ pub fn watched<T: AsRawFd + 'static>(source: T) -> io::Result<AsyncFd<T>> {
     // SAFETY: `source` keeps one descriptor open for as long as it lives, and the result owns it.
     unsafe { AsyncFd::register(source) }.map_err(Into::into)
 }
+
+/// Unlike `Poller::wait`, to the microsecond.
+pub fn wait_until_readable(source: impl AsFd, at_most: Duration) {
+    nix::poll::ppoll(&mut [PollFd::new(source.as_fd(), PollFlags::POLLIN)], Some(at_most.into()), None).ok();
+}

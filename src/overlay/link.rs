@@ -70,6 +70,17 @@ impl Link {
         Some(number)
     }
 
+    /// Unless a probe is under way already.
+    pub fn probe_soon(&mut self, now: Time) {
+        if self.probes.back().is_none_or(|probe| probe.answered) {
+            self.next_probe = now;
+        }
+    }
+
+    pub fn has_answered_since(&self, time: Time) -> bool {
+        self.probes.iter().any(|probe| probe.answered && probe.sent >= time)
+    }
+
     pub fn is_doubtful(&self) -> bool {
         self.doubtful
     }

@@ -9,11 +9,13 @@ pub struct ReplayWindow {
     seen: [u64; WORDS],
 }
 
-impl ReplayWindow {
-    pub fn new() -> Self {
+impl Default for ReplayWindow {
+    fn default() -> Self {
         Self { highest: 0, seen: [0; WORDS] }
     }
+}
 
+impl ReplayWindow {
     /// Records `counter`; false if it was seen before or is too old to tell.
     pub fn admit(&mut self, counter: u32) -> bool {
         let word = |counter: u32| counter as usize / 64;
@@ -45,7 +47,7 @@ mod tests {
 
         #[test]
         fn the_window_agrees_with_a_set(steps in proptest::collection::vec(prop_oneof![-3..4i32, -9000..9000i32, -8200..-8100i32], 0..500)) {
-            let (mut window, mut model) = (ReplayWindow::new(), BTreeSet::new());
+            let (mut window, mut model) = (ReplayWindow::default(), BTreeSet::new());
             for step in steps {
                 let highest: u32 = model.last().copied().unwrap_or(0);
                 let counter = highest.saturating_add_signed(step);

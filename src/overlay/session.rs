@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use ring::aead::{AES_256_GCM, Aad, CHACHA20_POLY1305, LessSafeKey, Nonce, UnboundKey};
 
-use super::frame::{HEADER_SIZE, Kind, TAG_SIZE};
+use super::frame::{DATA_BIT, HEADER_SIZE, Kind, TAG_SIZE};
 use super::replay::ReplayWindow;
 use super::tuning::MAX_FRAMES;
 use super::{BootId, DropReason};
@@ -60,14 +60,23 @@ pub struct Terms {
     pub created: Time,
 }
 
+/// Set in the counters of control frames.
+const CONTROL_LANE: u32 = 1 << 31;
+
+#[derive(Default)]
+struct Lane {
+    sealed: AtomicU64,
+    opened_any: AtomicBool,
+    /// Uncontended: the kernel gives all that one sender puts in a lane to one thread.
+    window: Mutex<ReplayWindow>,
+}
+
 pub struct Session {
     pub terms: Terms,
     sealing: LessSafeKey,
     opening: LessSafeKey,
-    sealed: AtomicU64,
-    opened_any: AtomicBool,
-    /// Uncontended: the kernel gives all of one sender's data to one thread.
-    window: Mutex<ReplayWindow>,
+    /// For data, and for control frames. Those overtake data, and must not push it out of the window.
+    lanes: [Lane; 2],
 }
 
 fn nonce(counter: u32) -> Nonce {
@@ -82,9 +91,7 @@ impl Session {
             sealing: terms.cipher.key(sealing),
             opening: terms.cipher.key(opening),
             terms,
-            sealed: AtomicU64::new(0),
-            opened_any: AtomicBool::new(false),
-            window: Mutex::new(ReplayWindow::new()),
+            lanes: Default::default(),
         }
     }
 
@@ -97,11 +104,12 @@ impl Session {
     pub fn seal_for(&self, copies: u8, kind: Kind, frame: &mut [u8]) -> Result<(), DropReason> {
         let (header, payload, tag) = split(frame)?;
         let counters = u64::from(copies.max(1));
-        let counter = self.sealed.fetch_add(counters, Relaxed);
+        let is_control = kind as u8 & DATA_BIT == 0;
+        let counter = self.lanes[usize::from(is_control)].sealed.fetch_add(counters, Relaxed);
         if counter + counters > MAX_FRAMES {
             return Err(DropReason::NoKey);
         }
-        let counter = counter as u32;
+        let counter = counter as u32 | if is_control { CONTROL_LANE } else { 0 };
         *header =
             (u64::from(kind as u8) << 56 | u64::from(self.terms.remote_index.0) << 32 | u64::from(counter))
                 .to_be_bytes();
@@ -136,20 +144,21 @@ impl Session {
     }
 
     pub fn admit(&self, counter: u32) -> Result<(), DropReason> {
-        if !self.window.lock().unwrap_or_else(PoisonError::into_inner).admit(counter) {
+        let lane = &self.lanes[usize::from(counter & CONTROL_LANE != 0)];
+        if !lane.window.lock().unwrap_or_else(PoisonError::into_inner).admit(counter & !CONTROL_LANE) {
             return Err(DropReason::Replayed);
         }
-        self.opened_any.store(true, Relaxed);
+        lane.opened_any.store(true, Relaxed);
         Ok(())
     }
 
     pub fn frames_sealed(&self) -> u64 {
-        self.sealed.load(Relaxed)
+        self.lanes.iter().map(|lane| lane.sealed.load(Relaxed)).sum()
     }
 
     /// Whether the peer has shown that it holds these keys.
     pub fn has_opened_any(&self) -> bool {
-        self.opened_any.load(Relaxed)
+        self.lanes.iter().any(|lane| lane.opened_any.load(Relaxed))
     }
 }
 
@@ -201,7 +210,7 @@ mod tests {
     #[test]
     fn a_worn_out_key_seals_nothing() {
         let session = looped(Cipher::Aes256Gcm);
-        session.sealed.store(MAX_FRAMES - 1, Relaxed);
+        session.lanes[0].sealed.store(MAX_FRAMES - 1, Relaxed);
         assert!(session.seal_to_vec(Kind::Packet, &[]).is_ok());
         assert_eq!(session.seal_to_vec(Kind::Packet, &[]), Err(DropReason::NoKey));
     }

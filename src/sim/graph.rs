@@ -1,16 +1,6 @@
-//! Graphs to run on, and plain breadth-first search to judge routes by.
+//! Plain breadth-first search to judge routes by.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
-
-use fastrand::Rng;
-
-/// A random tree over `0..nodes`, plus up to `extra` more edges. Each edge has its lower end first.
-pub fn random_connected(rng: &mut Rng, nodes: usize, extra: usize) -> BTreeSet<(usize, usize)> {
-    let mut edges: BTreeSet<_> = (1..nodes).map(|node| (rng.usize(..node), node)).collect();
-    let pairs = std::iter::repeat_with(|| (rng.usize(..nodes), rng.usize(..nodes))).take(extra);
-    edges.extend(pairs.filter(|(a, b)| a != b).map(|(a, b)| (a.min(b), a.max(b))));
-    edges
-}
 
 /// Hops from `source` to each node that it reaches, passing only through nodes that `relays`.
 pub fn distances(

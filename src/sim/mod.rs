@@ -3,5 +3,5 @@
 mod graph;
 mod network;
 
-pub use graph::{distances, random_connected};
+pub use graph::distances;
 pub use network::{Datagram, Machine, Network};

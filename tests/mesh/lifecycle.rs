@@ -142,7 +142,7 @@ fn a_second_node_is_told_what_is_taken_and_a_damaged_key_is_kept() {
 fn sighup_applies_new_peers_and_keeps_the_old_on_a_bad_file() {
     require!("ping");
     let lab = Lab::up("chain:2 --no-start");
-    lab.sh(2, "cp $TUNHOP_CONFIG linked.yaml; sed -i /198.18/d $TUNHOP_CONFIG");
+    lab.sh(2, "cp $TUNHOP_CONFIG linked.yaml; sed -i /^peers/d $TUNHOP_CONFIG");
     let (_first, second) = (lab.agent(1, "tunhop up"), lab.agent(2, "tunhop up"));
     assert!(!lab.pings(2, "10.44.0.1"));
     lab.sh(2, "cp linked.yaml $TUNHOP_CONFIG");

@@ -3,9 +3,11 @@
 mod chain;
 mod commands;
 mod demo;
+mod docker;
 mod exec;
 mod gateway;
 mod installed_routes;
+mod lab;
 mod lifecycle;
 mod offload;
 mod privileges;

@@ -22,6 +22,7 @@ impl Agent {
         peers
             .map(|(peer, addresses)| PeerStatus {
                 peer: peer.to_string(),
+                addresses: addresses.clone(),
                 reached: addresses.iter().any(|&address| self.node.has_reached(address)),
             })
             .collect()

@@ -69,5 +69,7 @@ pub struct Status {
 #[derive(Debug, Serialize, Deserialize)]
 pub struct PeerStatus {
     pub peer: String,
+    /// What its name last resolved to.
+    pub addresses: Vec<SocketAddr>,
     pub reached: bool,
 }

@@ -196,3 +196,21 @@ fn a_gateway_refuses_what_it_did_not_announce_even_from_a_member_that_insists() 
         ([true, false, false, false, false, false], 5)
     );
 }
+
+#[test]
+fn a_batch_that_reaches_a_relay_in_pieces_uses_one_counter_for_each() {
+    let mut network = settled_chain(3);
+    assert!(reaches(&mut network, 0, 2));
+    let sealed = |network: &Network<Host>| {
+        network.machines()[1].node.table.path(member(2).certificate.id).unwrap().hop.frames_sealed()
+    };
+    let (before, packet) = (sealed(&network), udp_packet(address(0), address(2), &[0; 40_000]));
+    let offload = Offload::Segments { transport: crate::forward::Transport::Udp, start: 20, size: 1000 };
+    network.with(0, |host, now| {
+        (0..3).for_each(|_| host.forwarder.outbound(now, host.node.table(), offload, &packet, &mut host.out));
+        host.settle(now);
+    });
+    network.run_for(millis(5));
+    assert_eq!(take_delivered(&mut network, 2).len(), 120);
+    assert!(sealed(&network) - before < 125);
+}

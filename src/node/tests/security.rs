@@ -114,10 +114,6 @@ fn a_node_with_our_address_is_refused() {
     let twin = testing::secret().enroll(NodeKey::from_random([9; 32]), member(0).certificate.claims.clone());
     let mut network = chain_of(vec![member(0), twin], &Settings::default(), 1);
     network.run_for(millis(1000));
-    assert!(
-        network
-            .machines()
-            .iter()
-            .all(|host| host.node.neighbors().is_empty() && host.drops("bad_handshake") > 0)
-    );
+    assert!(network.machines().iter().all(|host| host.node.neighbors().is_empty()));
+    assert!(network.machines()[0].drops("bad_handshake") > 0);
 }

@@ -106,3 +106,41 @@ fn a_node_that_dials_itself_stops_knocking() {
     network.run_for(millis(10_000));
     assert_eq!(network.log.unwrap().len(), 2);
 }
+
+#[test]
+fn a_conversation_whose_handshake_failed_tries_again_while_packets_come() {
+    let mut network = settled_chain(3);
+    for _ in 0..60 {
+        network.with(0, |host, now| {
+            host.forwarder.outbound(
+                now,
+                host.node.table(),
+                Offload::None,
+                &udp_packet(address(0), address(2), b""),
+                &mut host.out,
+            );
+            host.out.reports.clear();
+        });
+        network.run_for(millis(100));
+    }
+    assert!((0..10).any(|_| reaches(&mut network, 0, 2)));
+}
+
+#[test]
+fn of_two_nodes_with_one_address_the_first_keeps_its_link_and_no_storm_follows() {
+    for hub_dials in [true, false] {
+        let mut network = chain_of(vec![member(0), member(1), member(0)], &Settings::default(), 1);
+        [(1, if hub_dials { &[0][..] } else { &[] }), (0, &[1]), (2, &[])]
+            .into_iter()
+            .for_each(|(from, to)| dial(&mut network, from, to));
+        network.run_for(millis(1000));
+        if hub_dials {
+            dial(&mut network, 1, &[0, 2])
+        } else {
+            dial(&mut network, 2, &[1])
+        }
+        network.log = Some(Vec::new());
+        assert!((0..100).all(|_| reaches(&mut network, 1, 0)));
+        assert!(network.machines()[1].drops("bad_handshake") > 0 && network.log.unwrap().len() < 800);
+    }
+}

@@ -127,7 +127,7 @@ fn survive_loss_and_a_partition(seed: u64, timers: impl Fn(&mut Rng) -> Timers) 
     let mut rng = Rng::with_seed(seed);
     let nodes = rng.usize(3..=20);
     let extra = rng.usize(..nodes * 2);
-    let edges = sim::random_connected(&mut rng, nodes, extra);
+    let edges = crate::config::topology::random_connected(&mut rng, nodes, extra);
     let address = if seed.is_multiple_of(3) { host_v6 } else { host };
     let mut network = mesh(seed, &edges, address, |_| Settings {
         timers: timers(&mut rng),

@@ -66,6 +66,10 @@ impl Netlink {
         self.set_link(index, LinkAttribute::Mtu(mtu as u32))
     }
 
+    pub fn set_mac(&self, index: u32, mac: Mac) -> io::Result<()> {
+        self.set_link(index, LinkAttribute::Address(mac.into()))
+    }
+
     pub fn set_max_segments(&self, index: u32, segments: usize) -> io::Result<()> {
         self.set_link(index, LinkAttribute::GsoMaxSegs(segments as u32))
     }

@@ -13,6 +13,7 @@ use nix::sys::socket::{getsockopt, setsockopt, sockopt};
 pub use receive::Inbox;
 pub use send::{Outbox, Outgoing};
 use socket2::{Domain, Socket, Type};
+pub use steering::Sorting;
 
 /// Holds a few milliseconds at 10 Gbit/s, for when a packet thread waits for a core.
 const BUFFER_SIZE: usize = 4 << 20;
@@ -21,8 +22,9 @@ pub struct UdpSocket(Socket);
 
 pub struct UdpPort {
     pub address: SocketAddr,
-    /// Gets the datagrams that lack the data bit, so that no flood of data can crowd them out.
+    /// Each kind of datagram queues apart, so that a flood of one cannot crowd out another.
     pub control: UdpSocket,
+    pub others: UdpSocket,
     /// Each gets all the data of some senders.
     pub data: Vec<UdpSocket>,
     pub can_segment: bool,
@@ -31,14 +33,13 @@ pub struct UdpPort {
 }
 
 impl UdpPort {
-    /// `data_bit` is tested in each datagram's first byte.
-    pub fn bind(address: SocketAddr, data_sockets: usize, data_bit: u8) -> io::Result<Self> {
+    pub fn bind(address: SocketAddr, data_sockets: usize, sorting: Sorting) -> io::Result<Self> {
         // A group would share the port with another of this user's without complaint; a lone socket does not.
         let address = bind(address, false)?.local_addr()?.as_socket().ok_or(io::ErrorKind::InvalidInput)?;
-        let control = bind(address, true)?;
+        let (control, others) = (bind(address, true)?, bind(address, true)?);
         let data: Vec<Socket> = (0..data_sockets).map(|_| bind(address, true)).collect::<io::Result<_>>()?;
         // Without it the kernel still gives each sender one socket; only control frames lose their own.
-        steering::attach(&control, data_sockets, data_bit).ok();
+        steering::attach(&control, data_sockets, sorting).ok();
         let can_coalesce = data
             .iter()
             .chain([&control])
@@ -49,6 +50,7 @@ impl UdpPort {
             can_coalesce,
             receive_buffer: control.recv_buffer_size()?,
             control: UdpSocket(control),
+            others: UdpSocket(others),
             data: data.into_iter().map(UdpSocket).collect(),
         })
     }
@@ -92,4 +94,9 @@ pub fn receive_one(socket: impl AsFd, buffer: &mut [u8]) -> io::Result<(usize, S
         from.as_sockaddr_in().map(|&v4| v4.into()).or_else(|| from.as_sockaddr_in6().map(|&v6| v6.into()))
     });
     Ok((length, from.ok_or(io::ErrorKind::InvalidData)?))
+}
+
+/// Whether a port bound to `own` can send to `address`.
+pub fn can_send(own: SocketAddr, address: std::net::IpAddr) -> bool {
+    own.is_ipv4() == address.to_canonical().is_ipv4() || (own.is_ipv6() && own.ip().is_unspecified())
 }

@@ -159,7 +159,7 @@ impl Initiator {
         now: Time,
         local: &mut Local,
         envelope: &Envelope,
-    ) -> Result<Arc<Session>, DropReason> {
+    ) -> Result<(), DropReason> {
         let index = envelope.receiver;
         let attempt = self.attempts.get_mut(&index).ok_or(DropReason::Replayed)?;
         let Stage::Initiated(exchange, _) = &mut attempt.stage else { return Err(DropReason::Replayed) };
@@ -172,8 +172,8 @@ impl Initiator {
             receiver: envelope.sender,
             body: &body,
         });
-        attempt.enter(now, local, index, Stage::Finished(session.clone(), frame));
-        Ok(session)
+        attempt.enter(now, local, index, Stage::Finished(session, frame));
+        Ok(())
     }
 
     /// Ends the attempt that made `session`, which the responder has now used. Returns its way.

@@ -60,14 +60,6 @@ struct Pending {
     expires: Time,
 }
 
-/// What a finish frame led to.
-pub struct Finished {
-    pub session: Arc<Session>,
-    pub via: Via,
-    /// False if only our confirmation was lost.
-    pub is_new: bool,
-}
-
 pub struct Responder {
     cookie_key: Zeroizing<[u8; 32]>,
     knocks: Seen,
@@ -170,13 +162,14 @@ impl Responder {
         Ok(())
     }
 
+    /// Returns the session and its way, and does so again for a repeat until the session has been used.
     pub fn handle_finish(
         &mut self,
         now: Time,
         local: &Local,
         envelope: &Envelope,
         tag: GateTag,
-    ) -> Result<Finished, DropReason> {
+    ) -> Result<(Arc<Session>, Via), DropReason> {
         let pending = self.pending.get_mut(&envelope.receiver).ok_or(DropReason::Replayed)?;
         match &mut pending.stage {
             Stage::Responded(exchange, _) => {
@@ -184,10 +177,10 @@ impl Responder {
                 let session = exchange.session(now, local, peer);
                 (pending.tag, pending.stage, pending.expires) =
                     (tag, Stage::Finished(session.clone()), now + HANDSHAKE_TIMEOUT);
-                Ok(Finished { session, via: pending.via, is_new: true })
+                Ok((session, pending.via))
             }
             Stage::Finished(session) if pending.tag == tag && !session.has_opened_any() => {
-                Ok(Finished { session: session.clone(), via: pending.via, is_new: false })
+                Ok((session.clone(), pending.via))
             }
             Stage::Finished(_) => Err(DropReason::Replayed),
         }

@@ -52,6 +52,12 @@ pub enum Event {
     AddressClash(Arc<Certificate>),
 }
 
+#[derive(Clone, Copy, Default)]
+struct Dial {
+    answered_by: Option<BootId>,
+    not_before: Time,
+}
+
 pub struct Overlay {
     settings: Settings,
     counters: Arc<Counters>,
@@ -59,8 +65,8 @@ pub struct Overlay {
     initiator: Initiator,
     responder: Responder,
     peers: BTreeMap<NodeId, Peer>,
-    /// The addresses to keep links to, and who last answered at each.
-    dials: BTreeMap<SocketAddr, Option<BootId>>,
+    /// The addresses to keep links to.
+    dials: BTreeMap<SocketAddr, Dial>,
     next_upkeep: Time,
     events: VecDeque<Event>,
     /// A session or an endpoint has come or gone.
@@ -98,9 +104,9 @@ impl Overlay {
     /// Sets the addresses to keep links to. The link to one that is no longer listed is closed.
     pub fn set_dials(&mut self, now: Time, addresses: &[SocketAddr]) {
         let removed: Vec<_> = self.dials.extract_if(.., |address, _| !addresses.contains(address)).collect();
-        for (address, boot) in removed {
+        for (address, Dial { answered_by: boot, .. }) in removed {
             self.initiator.stop_knocking(Goal::Dial(address));
-            let is_wanted = self.dials.values().any(|&other| other == boot);
+            let is_wanted = self.dials.values().any(|other| other.answered_by == boot);
             if let Some(id) = boot
                 .filter(|_| !is_wanted)
                 .and_then(|boot| self.peer_with_boot(boot))
@@ -180,7 +186,10 @@ impl Overlay {
 
     /// Whether a member has a link to us through `address`, or we ourselves listen there.
     pub fn has_reached(&self, address: SocketAddr) -> bool {
-        self.dials.get(&address).copied().flatten().is_some_and(|boot| self.is_well_linked(boot))
+        self.dials
+            .get(&address)
+            .and_then(|dial| dial.answered_by)
+            .is_some_and(|boot| self.is_well_linked(boot))
     }
 
     fn peer_with_boot(&self, boot: BootId) -> Option<&Peer> {

@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use super::{Event, Loss, Overlay};
+use super::{Dial, Event, Loss, Overlay};
 use crate::overlay::control::Control;
 use crate::overlay::frame::Kind;
 use crate::overlay::handshake::{Envelope, Goal};
 use crate::overlay::link::Link;
 use crate::overlay::peer::Peer;
-use crate::overlay::tuning::MAX_PEERS;
+use crate::overlay::tuning::{MAX_PEERS, REDIAL_GAP};
 use crate::overlay::{DropReason, Endpoint, Session, Via};
 use crate::time::Time;
 use crate::trust::NodeId;
@@ -25,16 +25,16 @@ impl Overlay {
                 self.responder.handle_initiation(now, &mut self.local, index, via, &envelope, tag)
             }
             Kind::Response => {
-                let session = self.initiator.handle_response(now, &mut self.local, &envelope)?;
+                self.initiator.handle_response(now, &mut self.local, &envelope)?;
                 self.changed = true;
-                self.vet(&session)
+                Ok(())
             }
             Kind::Finish => {
-                let finished = self.responder.handle_finish(now, &self.local, &envelope, tag)?;
-                self.vet(&finished.session)?;
-                self.send(&finished.session, finished.via, Control::Confirm);
-                if finished.is_new {
-                    self.establish(now, finished.session, finished.via);
+                let (session, way) = self.responder.handle_finish(now, &self.local, &envelope, tag)?;
+                self.vet(now, &session)?;
+                self.send(&session, way, Control::Confirm);
+                if !self.holds(&session) {
+                    self.establish(now, session, way);
                 }
                 Ok(())
             }
@@ -52,11 +52,11 @@ impl Overlay {
     ) -> Result<(), DropReason> {
         let control = Control::parse(payload)?;
         if let Some(way) = self.initiator.confirm(session) {
-            self.vet(session)?;
+            self.vet(now, session)?;
             self.establish(now, session.clone(), way);
         }
         let id = session.terms.peer.id;
-        if !self.peers.get(&id).is_some_and(|peer| peer.sessions().any(|held| Arc::ptr_eq(held, session))) {
+        if !self.holds(session) {
             return Err(DropReason::UnknownKey);
         }
         match (control, via) {
@@ -96,14 +96,34 @@ impl Overlay {
             boot != own_boot && !peers.values().any(is_linked)
         })?;
         if let Some((address, boot)) = answered {
-            self.dials.entry(address).and_modify(|answered| *answered = Some(boot));
+            self.dials
+                .entry(address)
+                .and_modify(|dial| *dial = Dial { answered_by: Some(boot), not_before: now + REDIAL_GAP });
         }
         Ok(())
     }
 
+    fn holds(&self, session: &Arc<Session>) -> bool {
+        self.peers
+            .get(&session.terms.peer.id)
+            .is_some_and(|peer| peer.sessions().any(|held| Arc::ptr_eq(held, session)))
+    }
+
     /// Whether a member that has proved itself may become a peer.
-    fn vet(&mut self, session: &Session) -> Result<(), DropReason> {
+    fn vet(&mut self, now: Time, session: &Session) -> Result<(), DropReason> {
         let peer = &session.terms.peer;
+        // Another run of a neighbour takes over only once the first has failed to answer.
+        let rival = self
+            .peers
+            .get_mut(&peer.id)
+            .filter(|known| known.session.terms.peer_boot != session.terms.peer_boot);
+        if let Some(link) = rival.and_then(|known| known.link.as_mut()).filter(|link| !link.is_doubtful()) {
+            if session.terms.we_initiated || link.has_answered_since(session.terms.created) {
+                self.events.push_back(Event::AddressClash(peer.clone()));
+            }
+            link.probe_soon(now);
+            return Err(DropReason::BadHandshake);
+        }
         if peer.id == self.local.identity.certificate.id {
             self.events.push_back(Event::AddressClash(peer.clone()));
             return Err(DropReason::BadHandshake);

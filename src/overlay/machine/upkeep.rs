@@ -56,7 +56,7 @@ impl Overlay {
         for address in self.dials.keys().copied().collect::<Vec<_>>() {
             if self.has_reached(address) {
                 self.initiator.stop_knocking(Goal::Dial(address));
-            } else {
+            } else if self.dials[&address].not_before <= now {
                 self.begin(now, Goal::Dial(address), Via::Direct(address.into()));
             }
         }

@@ -10,7 +10,7 @@ use super::{Background, shell, succeed, wait_until};
 
 /// Taken down when dropped. Nodes are numbered from 1.
 pub struct Lab {
-    name: String,
+    pub name: String,
     /// The working directory of every command.
     pub folder: tempfile::TempDir,
 }
@@ -18,11 +18,16 @@ pub struct Lab {
 impl Lab {
     /// `arguments` are those of `tunhop lab up`.
     pub fn up(arguments: &str) -> Self {
-        static COUNT: AtomicUsize = AtomicUsize::new(0);
-        let name = format!("test-{}-{}", std::process::id(), COUNT.fetch_add(1, Ordering::Relaxed));
-        let lab = Self { name, folder: tempfile::tempdir().unwrap() };
+        let lab = Self::named();
         lab.run(&format!("up {arguments}"));
         lab
+    }
+
+    /// Only a name so far.
+    pub fn named() -> Self {
+        static COUNT: AtomicUsize = AtomicUsize::new(0);
+        let name = format!("test-{}-{}", std::process::id(), COUNT.fetch_add(1, Ordering::Relaxed));
+        Self { name, folder: tempfile::tempdir().unwrap() }
     }
 
     pub fn verb(&self, arguments: &str) -> Command {

@@ -36,6 +36,11 @@ pub fn has(tools: &[&str]) -> bool {
     let Some(lack) = missing.copied().or((!nix::unistd::geteuid().is_root()).then_some("root")) else {
         return true;
     };
+    skip(lack)
+}
+
+/// Always false.
+pub fn skip(lack: &str) -> bool {
     assert!(std::env::var_os("CI").is_none(), "this test needs {lack}");
     // Not eprintln, which the test runner hides when a test passes.
     writeln!(std::io::stderr(), "SKIPPED: {} needs {lack}", std::thread::current().name().unwrap()).ok();

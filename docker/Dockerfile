@@ -1,0 +1,8 @@
+# Built by docker/build, which puts the two static binaries beside this file.
+FROM scratch
+COPY tunhop busybox /bin/
+RUN ["/bin/busybox", "sh", "-c", "busybox --install -s /bin && mkdir -m 1777 /tmp /run /var /var/lib"]
+ENV PATH=/bin HOME=/var/lib
+HEALTHCHECK --interval=5s --timeout=3s CMD ["tunhop", "status"]
+ENTRYPOINT ["tunhop"]
+CMD ["up"]

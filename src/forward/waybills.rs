@@ -1,0 +1,79 @@
+//! The waybills that were opened last, which the next datagrams are likely to share.
+//!
+//! Resealing sets aside a counter for every frame that shares a waybill. Doing that for each
+//! datagram of a batch that arrives in pieces would race through the next hop's replay window.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use super::Table;
+use super::table::SealedWaybill;
+use crate::overlay::frame::{Kind, Waybill};
+use crate::overlay::{DropReason, Endpoint, Session};
+
+/// As many batches as may arrive interleaved.
+const REMEMBERED: usize = 16;
+
+pub struct Opened {
+    sealed: SealedWaybill,
+    session: Arc<Session>,
+    first_counter: u32,
+    pub waybill: Waybill,
+    /// As it goes on to the next hop.
+    resealed: Option<(SealedWaybill, Endpoint)>,
+}
+
+pub struct Waybills {
+    /// Newest first.
+    opened: VecDeque<Opened>,
+    generation: u64,
+}
+
+impl Waybills {
+    pub fn new() -> Self {
+        Self { opened: VecDeque::with_capacity(REMEMBERED), generation: 0 }
+    }
+
+    pub fn open(&mut self, table: &Table, sealed: &SealedWaybill) -> Result<&mut Opened, DropReason> {
+        if std::mem::replace(&mut self.generation, table.generation) != table.generation {
+            self.opened.clear();
+        }
+        if let Some(index) = self.opened.iter().position(|opened| opened.sealed == *sealed) {
+            return Ok(&mut self.opened[index]);
+        }
+        let (session, mut copy) = (table.session_of(sealed)?, *sealed);
+        let (first_counter, waybill) = session.decrypt(&mut copy)?;
+        let waybill = Waybill::parse(waybill)?;
+        // One that no other frame shares is of no further use.
+        self.opened.pop_front_if(|last| last.waybill.frames == 1);
+        self.opened.truncate(REMEMBERED - 1);
+        self.opened.push_front(Opened {
+            sealed: *sealed,
+            session: session.clone(),
+            first_counter,
+            waybill,
+            resealed: None,
+        });
+        Ok(&mut self.opened[0])
+    }
+}
+
+impl Opened {
+    /// Admits each of the frames that share the waybill once.
+    pub fn admit(&self, position: u8) -> Result<(), DropReason> {
+        let counter =
+            self.first_counter.checked_add(position.into()).filter(|_| position < self.waybill.frames);
+        self.session.admit(counter.ok_or(DropReason::Malformed)?)
+    }
+
+    pub fn reseal(&mut self, table: &Table, kind: Kind) -> Result<(SealedWaybill, Endpoint), DropReason> {
+        if let Some(resealed) = self.resealed {
+            return Ok(resealed);
+        }
+        let hops_left = self.waybill.hops_left.checked_sub(1).ok_or(DropReason::HopLimit)?;
+        let path = table.path(self.waybill.destination)?;
+        Ok(*self
+            .resealed
+            .insert((path.seal_waybill(kind, Waybill { hops_left, ..self.waybill })?, path.endpoint)))
+    }
+}

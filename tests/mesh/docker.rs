@@ -1,0 +1,123 @@
+//! The image, the Compose example, and labs of containers. scripts/test builds the image.
+
+use std::path::Path;
+use std::process::Command;
+
+use nix::sys::signal::{SIGINT, SIGKILL};
+
+use crate::support::*;
+
+fn has_image() -> bool {
+    has(&["docker", "docker-compose"])
+        && (std::env::var_os("TUNHOP_IMAGE").is_some() || skip("an image in TUNHOP_IMAGE"))
+}
+
+/// Taken down when dropped.
+struct Compose {
+    prefix: String,
+    secret: String,
+}
+
+impl Compose {
+    fn up(project: &str, file: &Path) -> Self {
+        let prefix =
+            format!("docker-compose -p tunhop-{project}-{} -f '{}'", std::process::id(), file.display());
+        let compose = Self {
+            prefix,
+            secret: succeed(&mut shell("docker run --rm --network none $TUNHOP_IMAGE secret")),
+        };
+        succeed(&mut compose.command("up -d"));
+        compose
+    }
+
+    fn command(&self, arguments: &str) -> Command {
+        let mut command = shell(&format!("{} {arguments}", self.prefix));
+        command.env("TUNHOP_SECRET", self.secret.trim());
+        command
+    }
+
+    fn works(&self, service: &str, command: &str) -> bool {
+        self.command(&format!("exec -T {service} {command}")).output().unwrap().status.success()
+    }
+
+    fn inspect(&self, service: &str, field: &str) -> String {
+        let container = succeed(&mut self.command(&format!("ps -q {service}")));
+        succeed(&mut shell(&format!("docker inspect -f '{{{{{field}}}}}' {container}"))).trim().into()
+    }
+}
+
+impl Drop for Compose {
+    fn drop(&mut self) {
+        self.command("down -t 1").output().ok();
+    }
+}
+
+fn leftovers(lab: &Lab) -> String {
+    succeed(&mut shell(&format!(
+        "docker ps -aqf name=tunhop-{0}-; docker network ls -qf name=tunhop-{0}-",
+        lab.name
+    )))
+}
+
+#[test]
+fn the_compose_example_hops_fetches_and_recovers() {
+    if !has_image() {
+        return;
+    }
+    let size = succeed(&mut shell("docker image inspect -f '{{.Size}}' $TUNHOP_IMAGE"));
+    assert!(size.trim().parse::<u64>().unwrap() <= 20_000_000, "{size}");
+    let compose = Compose::up("example", &Path::new(env!("CARGO_MANIFEST_DIR")).join("docker/compose.yaml"));
+    let fetch = "sh -c 'timeout 3 wget -qO- http://198.51.100.10 | grep Hello'";
+    let is_whole = || compose.works("app", "ping -c1 -W1 10.44.0.5") && compose.works("app", fetch);
+    wait_until("the mesh is whole", is_whole);
+    assert!(
+        compose.works("n1", "sh -c 'tunhop routes | grep \"^10.44.0.5/32 .* 4\"'")
+            && !compose.works("n4", fetch)
+    );
+    wait_until("n1 is healthy", || compose.inspect("n1", ".State.Health.Status") == "healthy");
+
+    // Had Docker needed to kill it, its status would be 137.
+    succeed(&mut compose.command("stop n3"));
+    assert!(compose.inspect("n3", ".State.ExitCode") == "0" && !is_whole());
+    succeed(&mut compose.command("start n3"));
+    wait_until("the mesh has recovered", is_whole);
+}
+
+#[test]
+fn every_verb_works_in_containers() {
+    if has_image() {
+        let lab = Lab::named();
+        crate::lab::exercise(&|arguments| lab.verb(arguments), "--docker");
+        assert_eq!(leftovers(&lab), "");
+    }
+}
+
+#[test]
+fn an_interrupted_up_leaves_no_container_or_network() {
+    if !has_image() {
+        return;
+    }
+    let lab = Lab::named();
+    assert!(fail(&mut lab.verb("up chain:2 --docker --image no-such-image"), 1).contains("docker/build"));
+    for signal in [SIGINT, SIGKILL] {
+        let mut up = Background::spawn(&mut lab.verb("up chain:3 --docker --set routing.willingness=0"));
+        wait_until("it has begun", || leftovers(&lab).lines().count() >= 3);
+        assert!(!up.stop(signal).success());
+        wait_until("the lab is gone", || !lab.run("list").lines().any(|name| name == lab.name));
+        assert_eq!(leftovers(&lab), "");
+    }
+}
+
+#[test]
+fn a_generated_compose_file_runs() {
+    if has_image() {
+        let lab = Lab::named();
+        let graph = r#"{"nodes": [{"id": "no"}, {"id": "${HOME}"}, {"id": 3}], "links": [{"source": "no", "target": "${HOME}"}, {"source": 3, "target": "${HOME}"}]}"#;
+        std::fs::write(lab.path("graph.json"), graph).unwrap();
+        lab.run("compose graph.json > compose.yaml");
+        let compose = Compose::up("generated", &lab.path("compose.yaml"));
+        wait_until("n3 reaches the first node", || {
+            compose.works("n3", "sh -c 'ping -c1 -W1 10.44.0.1 && tunhop routes | grep \" no \"'")
+        });
+    }
+}
