@@ -15,9 +15,9 @@ tun:
   name: tunhop0
   offload: true
 
-discovery:                     # this version accepts only false
-  lan: false
-  direct_paths: false
+discovery:
+  lan: true                    # find members on local networks
+  direct_paths: true           # open links and shortcuts to members that are not in peers
 
 announce:                      # this node as a gateway (HNA)
   prefixes: []                 # such as [192.168.1.0/24]
@@ -45,7 +45,7 @@ keys:
 
 routing:
   mode: olsr
-  metric: hops
+  metric: quality              # or hops; the same on every node
   timers: adaptive             # or rfc
   # RFC 3626 section 18.
   willingness: 3

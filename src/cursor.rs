@@ -1,6 +1,6 @@
 //! Checked big-endian reads, shared by every wire format.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("the data is cut short or inconsistent")]
@@ -46,6 +46,11 @@ impl<'a> Cursor<'a> {
         }
     }
 
+    pub fn endpoint(&mut self) -> Result<SocketAddr, Malformed> {
+        let width = self.u8()?.into();
+        Ok(SocketAddr::new(self.address(width)?, self.u16()?))
+    }
+
     /// Reads items until nothing is left.
     pub fn repeat<T>(
         &mut self,
@@ -64,4 +69,11 @@ pub fn put_address(out: &mut Vec<u8>, address: IpAddr) {
         IpAddr::V4(address) => out.extend(address.octets()),
         IpAddr::V6(address) => out.extend(address.octets()),
     }
+}
+
+/// The address's size, the address, and the port.
+pub fn put_endpoint(out: &mut Vec<u8>, endpoint: SocketAddr) {
+    out.push(if endpoint.is_ipv4() { 4 } else { 16 });
+    put_address(out, endpoint.ip());
+    out.extend(endpoint.port().to_be_bytes());
 }

@@ -50,7 +50,7 @@ fn messages(
     for number in 0..members {
         let certificate = member(secret, number)?.certificate;
         let mut note =
-            [&[0; 8][..], &(certificate.encoded().len() as u16).to_be_bytes(), certificate.encoded()]
+            [&[0; 8][..], &(certificate.encoded().len() as u16).to_be_bytes(), certificate.encoded(), &[0]]
                 .concat();
         note.resize(note.len().next_multiple_of(4), 0);
         // Scattered over 198.20.0.0 and up, so that the lookup goes as deep as a real one.
@@ -92,17 +92,22 @@ fn main() -> Result<()> {
     let (secret, peer): (Secret, SocketAddr) =
         (std::fs::read_to_string(secret_file)?.parse()?, peer.parse()?);
     let socket = UdpSocket::bind("0.0.0.0:0")?;
-    socket.set_read_timeout(Some(Duration::from_millis(200)))?;
+    socket.set_read_timeout(Some(Duration::from_millis(50)))?;
     let mut overlay =
         Overlay::new(member(&secret, 0)?, Default::default(), Entropy::new([1; 32]), Arc::default());
     let (start, mut buffer, via) = (Instant::now(), [0; 2048], Via::Direct(peer.into()));
     let now = || time::Time::ZERO + start.elapsed();
-    overlay.set_dials(now(), &[peer]);
+    overlay.set_targets(now(), vec![overlay::Target { addresses: vec![peer], id: None }]);
+    let mut has_spoken = false;
     while start.elapsed() < LIFETIME {
         overlay.handle_timeout(now());
         while let Some(event) = overlay.poll_event() {
-            let Event::LinkUp(neighbor, _) = event else { continue };
-            let said = messages(&secret, neighbor.id.address(), members.parse()?, prefixes_each.parse()?)?;
+            // Its first HELLO shows that the peer is ready for ours.
+            let Event::Olsr(neighbor, _) = event else { continue };
+            if std::mem::replace(&mut has_spoken, true) {
+                continue;
+            }
+            let said = messages(&secret, neighbor.address(), members.parse()?, prefixes_each.parse()?)?;
             for ((originator, kind, body), sequence) in said.into_iter().zip((0..).map(Sequence)) {
                 let message = Message {
                     kind,
@@ -116,7 +121,7 @@ fn main() -> Result<()> {
                 overlay.send_olsr(None, &Packet { sequence, messages: vec![message] }.emit());
             }
         }
-        while let Some((_, frame)) = overlay.poll_transmit() {
+        while let Some(overlay::Transmit { frame, .. }) = overlay.poll_transmit() {
             socket.send_to(&frame, peer)?;
         }
         let Ok(length) = socket.recv(&mut buffer) else { continue };

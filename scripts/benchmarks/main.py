@@ -12,6 +12,7 @@ from pathlib import Path
 
 import forwarding
 import gateway
+import healing
 import labs
 import report
 import startup
@@ -109,6 +110,14 @@ SUITES: dict[str, Callable[[argparse.Namespace], None]] = {
     "startup": partial(run_tables, {"startup": {"tunhop": startup.measure}}),
     "gateway": run_gateway,
     "labs": run_labs,
+    "healing": partial(
+        run_tables,
+        {
+            "outage": {"tunhop": healing.tunhop_outages, "babeld": healing.babeld_outage},
+            "moving": {"tunhop": healing.moving},
+            "rest": {"ring of 10": healing.ring_at_rest, "50 on a bridge": healing.bridge_at_rest},
+        },
+    ),
 }
 
 

@@ -103,8 +103,10 @@ impl Device {
 /// A user may attach to a persistent TUN that is theirs, but only root can set it up.
 fn check_prepared(name: &str, addresses: &[IpNetwork], is_automatic: bool) -> Result<()> {
     let present = netlink::addresses()?;
-    let missing: Vec<_> =
-        addresses.iter().filter(|&&address| !present.contains(&(name.to_owned(), address))).collect();
+    let missing: Vec<_> = addresses
+        .iter()
+        .filter(|&&address| !present.iter().any(|known| known.link == name && known.network == address))
+        .collect();
     let commands: String =
         missing.iter().map(|address| format!("\n  sudo ip address add {address} dev {name}")).collect();
     if missing.iter().any(|address| !is_automatic || address.is_ipv4()) {

@@ -2,12 +2,16 @@
 
 pub mod control;
 mod device;
+mod discovery;
 mod event_loop;
 mod installed_routes;
+mod network;
 mod reports;
 mod resolver;
 mod services;
 mod state;
+mod streams;
+mod surroundings;
 mod underlay;
 mod uplink;
 mod worker;
@@ -21,9 +25,12 @@ use tracing::{info, warn};
 
 use self::device::Device;
 pub use self::device::set_up_link;
+use self::discovery::Discovery;
 use self::event_loop::{Agent, Parts, Signals};
 use self::installed_routes::InstalledRoutes;
+use self::network::Network;
 use self::state::State;
+use self::streams::Streams;
 use self::underlay::Underlay;
 use self::uplink::Uplink;
 use self::worker::Shared;
@@ -31,14 +38,14 @@ use crate::config::{ConfigError, Settings, Sources};
 use crate::node::Node;
 use crate::os::privileges::{self, Capability};
 use crate::os::{host, netlink, process};
-use crate::overlay::{Counters, Gate};
+use crate::overlay::{Beacon, BeaconKey, Counters, Gate};
 use crate::stack::Switch;
 use crate::trust::{Claims, Identity};
 
 /// Returns when a signal asks the node to stop.
 pub fn run(sources: Sources) -> Result<()> {
     let settings = load(&sources)?;
-    let (_state, identity) = identify(&settings)?;
+    let (state, identity) = identify(&settings)?;
     let own = identity.certificate.clone();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let entered = runtime.enter();
@@ -47,6 +54,9 @@ pub fn run(sources: Sources) -> Result<()> {
 
     let listener = control::Listener::bind(&settings.socket)?;
     let underlay = Underlay::bind(settings.listen, settings.threads)?;
+    let (streams, switchboard) = Streams::new(underlay.port.address);
+    let beacon = Beacon { id: own.id, port: underlay.port.address.port() };
+    let discovery = settings.discovers_lan.then(|| Discovery::new(BeaconKey::new(&identity.mesh), beacon));
     let listeners = services::bind(&settings.stack)?;
     let open_device =
         |tun| Device::open(tun, &own.claims.addresses, settings.addresses.is_empty(), settings.threads);
@@ -67,12 +77,13 @@ pub fn run(sources: Sources) -> Result<()> {
         gate,
         counters,
         underlay,
+        streams,
         device,
         switch,
         reporter,
     });
     let workers = worker::spawn_all(&shared).context("cannot start the packet threads")?;
-    let services = services::spawn(shared.clone(), settings.stack.clone(), arrivals, listeners)?;
+    let services = services::spawn(shared.clone(), settings.stack.clone(), arrivals, listeners, switchboard)?;
 
     let shown: Vec<String> = own.claims.addresses.iter().map(ToString::to_string).collect();
     info!(
@@ -81,7 +92,17 @@ pub fn run(sources: Sources) -> Result<()> {
         shown.join(" and "),
         shared.underlay.port.address
     );
-    let parts = Parts { node, shared, workers, services, uplink: Uplink::new(tun_index)?, routes };
+    let parts = Parts {
+        node,
+        shared,
+        workers,
+        services,
+        uplink: Uplink::new(tun_index),
+        routes,
+        network: Network::new()?,
+        discovery,
+        state: Arc::new(state),
+    };
     let outcome = runtime.block_on(Agent::new(parts, settings, sources).run(reports, listener, signals));
     // A name look-up may still be under way, and cannot be cancelled.
     drop(entered);

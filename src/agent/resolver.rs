@@ -2,8 +2,10 @@
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
 use std::time::Duration;
 
+use tokio::sync::Notify;
 use tokio::sync::mpsc::{self, Receiver, Sender};
 use tokio::task::JoinSet;
 use tracing::warn;
@@ -20,24 +22,38 @@ pub struct Resolver {
     /// Each peer's last good answer.
     pub peers: BTreeMap<HostPort, Vec<SocketAddr>>,
     lookups: JoinSet<()>,
+    hurry: BTreeMap<HostPort, Arc<Notify>>,
     answers: (Sender<Answer>, Receiver<Answer>),
 }
 
 impl Resolver {
     pub fn new() -> Self {
-        Self { peers: BTreeMap::new(), lookups: JoinSet::new(), answers: mpsc::channel(16) }
+        Self {
+            peers: BTreeMap::new(),
+            lookups: JoinSet::new(),
+            hurry: BTreeMap::new(),
+            answers: mpsc::channel(16),
+        }
     }
 
     pub fn set_peers(&mut self, peers: &[HostPort]) {
         self.peers.retain(|peer, _| peers.contains(peer));
-        self.lookups = JoinSet::new();
+        (self.lookups, self.hurry) = Default::default();
         for peer in peers {
             let addresses = self.peers.entry(peer.clone()).or_default();
             match peer.host.parse::<IpAddr>() {
                 Ok(address) => *addresses = vec![(address.to_canonical(), peer.port).into()],
-                Err(_) => drop(self.lookups.spawn(keep_resolving(peer.clone(), self.answers.0.clone()))),
+                Err(_) => {
+                    let hurry = self.hurry.entry(peer.clone()).or_default().clone();
+                    self.lookups.spawn(keep_resolving(peer.clone(), self.answers.0.clone(), hurry));
+                }
             }
         }
+    }
+
+    /// Looks `peer` up again now.
+    pub fn hurry(&self, peer: &HostPort) {
+        self.hurry.get(peer).inspect(|hurry| hurry.notify_one());
     }
 
     /// Returns when `peers` has changed.
@@ -51,7 +67,7 @@ impl Resolver {
     }
 }
 
-async fn keep_resolving(peer: HostPort, answers: Sender<Answer>) {
+async fn keep_resolving(peer: HostPort, answers: Sender<Answer>, hurry: Arc<Notify>) {
     let mut was_failing = false;
     loop {
         let answer = tokio::net::lookup_host((peer.host.as_str(), peer.port)).await.map(Vec::from_iter);
@@ -76,6 +92,6 @@ async fn keep_resolving(peer: HostPort, answers: Sender<Answer>) {
             Err(_) => {}
         }
         was_failing = is_failing;
-        tokio::time::sleep(if is_failing { RETRY } else { REFRESH }).await;
+        tokio::time::timeout(if is_failing { RETRY } else { REFRESH }, hurry.notified()).await.ok();
     }
 }

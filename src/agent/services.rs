@@ -1,4 +1,4 @@
-//! The thread that runs the userspace stack, and its way into the packet path.
+//! The thread that runs the userspace stack and the TCP links, and their way into the packet path.
 
 use std::cell::RefCell;
 use std::net::{SocketAddr, TcpListener, UdpSocket};
@@ -10,9 +10,11 @@ use tokio::sync::{Notify, mpsc};
 use tokio::task::{LocalSet, spawn_local};
 use tracing::{error, warn};
 
+use super::streams::Switchboard;
 use super::worker::{Outputs, Shared};
-use crate::forward::{AddressBook, Forwarder, Offload};
+use crate::forward::{AddressBook, Ecn, Forwarder, Offload};
 use crate::os::{host, memory};
+use crate::overlay::Endpoint;
 use crate::stack::{self, Arrivals, Guest, Listeners, Protocol, Stack, Wire};
 
 pub struct Services {
@@ -58,6 +60,7 @@ pub fn spawn(
     settings: stack::Settings,
     arrivals: Arrivals,
     listeners: Listeners,
+    switchboard: Switchboard,
 ) -> Result<Services> {
     memory::map_large_blocks();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
@@ -68,6 +71,7 @@ pub fn spawn(
         let path = RefCell::new((shared.forwarder(), Outputs::new(shared.clone(), 0)));
         let wire = Rc::new(MeshWire { shared, path, waker });
         spawn_local(wire.clone().release_held());
+        spawn_local(switchboard.run(wire.clone()));
         let stack = Stack::start(settings, Box::new(wire), switch, counters, arrivals, listeners)?;
         while let Some(guest) = newcomers.recv().await {
             spawn_local(stack.clone().host(guest));
@@ -84,13 +88,19 @@ pub fn spawn(
 }
 
 /// A packet path of the stack's own.
-struct MeshWire {
-    shared: Arc<Shared>,
+pub struct MeshWire {
+    pub shared: Arc<Shared>,
     path: RefCell<(Forwarder, Outputs)>,
     waker: Arc<Notify>,
 }
 
 impl MeshWire {
+    /// Takes a frame that came by TCP.
+    pub fn receive(&self, from: Endpoint, frame: &mut [u8]) {
+        let ((forwarder, outputs), stride) = (&mut *self.path.borrow_mut(), frame.len());
+        forwarder.inbound(&self.shared.table.load(), from, Ecn::default(), frame, stride, outputs);
+    }
+
     async fn release_held(self: Rc<Self>) {
         loop {
             let wait = {

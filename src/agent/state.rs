@@ -6,14 +6,24 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail};
 use data_encoding::HEXLOWER;
+use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
+use crate::node::Remembered;
 use crate::os::{files, host};
 use crate::trust::NodeKey;
 
 const KEY_FILE: &str = "node.key";
 /// Followed by the format's version, a space and the key in hexadecimal.
 const KEY_PREFIX: &str = "tunhop-node-key ";
+
+const MEMBERS_FILE: &str = "members.json";
+
+#[derive(Serialize, Deserialize)]
+struct Members {
+    version: u32,
+    members: Vec<Remembered>,
+}
 
 pub struct State {
     folder: PathBuf,
@@ -34,6 +44,21 @@ impl State {
             }
             Err(TryLockError::Error(error)) => Err(error).with_context(unusable),
         }
+    }
+
+    /// The file only saves time, so one that cannot be read counts as empty.
+    pub fn remembered(&self) -> Vec<Remembered> {
+        let file = std::fs::read(self.folder.join(MEMBERS_FILE))
+            .ok()
+            .and_then(|bytes| serde_json::from_slice::<Members>(&bytes).ok());
+        file.filter(|file| file.version == 1).map(|file| file.members).unwrap_or_default()
+    }
+
+    pub fn remember(&self, members: Vec<Remembered>) -> std::io::Result<()> {
+        files::replace(
+            &self.folder.join(MEMBERS_FILE),
+            &serde_json::to_vec(&Members { version: 1, members })?,
+        )
     }
 
     /// Made on first use. A damaged one is never replaced: the node's addresses may depend on it.

@@ -9,17 +9,18 @@ use anyhow::{Context, Result};
 use tracing::warn;
 
 use crate::forward::Run;
+use crate::node::Datagram;
 use crate::os::poller::wait_until_writable;
 use crate::os::udp::{Outbox, Outgoing, Sorting, UdpPort, UdpSocket};
 use crate::overlay::frame::{DATA_BIT, Kind};
-use crate::overlay::{Counters, DropReason, Endpoint};
+use crate::overlay::{Counters, DropReason};
 
 /// A packet thread waits this long for room in its socket. That slows the senders behind it
 /// instead of dropping their packets.
 const SEND_PATIENCE: Duration = Duration::from_millis(20);
 
 const SORTING: Sorting =
-    Sorting { data_bit: DATA_BIT, control: [Kind::Control as u8, Kind::RelayedControl as u8] };
+    Sorting { data_bit: DATA_BIT, control: [Kind::Control as u8, Kind::ControlPiece as u8] };
 
 pub struct Underlay {
     pub port: UdpPort,
@@ -45,20 +46,18 @@ impl Underlay {
     }
 
     /// Never waits, and has a socket to itself, so that no backlog of data delays it.
-    pub fn send_control(
-        &self,
-        outbox: &mut Outbox,
-        endpoint: Endpoint,
-        frame: &[u8],
-    ) -> Result<(), DropReason> {
-        let datagram = Outgoing {
-            to: endpoint.remote,
-            from: endpoint.local,
+    pub fn send_control(&self, outbox: &mut Outbox, datagram: &Datagram) -> io::Result<()> {
+        let Datagram { to, frame, is_opener } = datagram;
+        let outgoing = Outgoing {
+            to: to.remote,
+            from: to.local,
             traffic_class: 0,
+            hop_limit: is_opener.then_some(2),
             bytes: frame,
             stride: frame.len(),
         };
-        outbox.send(&self.port.control, [datagram].into_iter()).map(drop).map_err(|_| DropReason::SendFailed)
+        let mut send = || outbox.send(&self.port.control, [outgoing].into_iter());
+        send().or_else(|_| send()).map(drop)
     }
 
     pub fn send_data(
@@ -74,6 +73,7 @@ impl Underlay {
             to: run.endpoint.remote,
             from: run.endpoint.local,
             traffic_class: run.ecn.0,
+            hop_limit: None,
             bytes: &buffer[run.bytes.clone()],
             stride: run.stride,
         };
@@ -93,7 +93,7 @@ impl Underlay {
     /// Returns how many datagrams of a run that failed are lost for good.
     fn recover(&self, socket: &UdpSocket, outbox: &mut Outbox, run: Outgoing, error: &io::Error) -> u64 {
         let count = run.bytes.len().div_ceil(run.stride) as u64;
-        if count == 1 || error.kind() == ErrorKind::WouldBlock {
+        if count == 1 || matches!(error.raw_os_error(), Some(libc::EAGAIN | libc::ENOBUFS)) {
             return count;
         }
         let lost = send_singly(socket, outbox, [run].into_iter());
@@ -132,9 +132,13 @@ fn send_patiently<'a>(
     runs: impl Iterator<Item = Outgoing<'a>> + Clone,
 ) -> io::Result<usize> {
     match outbox.send(socket, runs.clone()) {
-        Err(error) if error.kind() == ErrorKind::WouldBlock && wait_until_writable(socket, SEND_PATIENCE) => {
-            outbox.send(socket, runs)
+        Err(error)
+            if error.kind() == ErrorKind::WouldBlock && !wait_until_writable(socket, SEND_PATIENCE) =>
+        {
+            Err(error)
         }
+        // The error may be that of an earlier datagram, which ICMP has only now reported.
+        Err(error) if error.raw_os_error() != Some(libc::ENOBUFS) => outbox.send(socket, runs),
         outcome => outcome,
     }
 }

@@ -1,54 +1,46 @@
 //! Which of its prefixes a gateway can serve right now.
 
 use std::collections::BTreeSet;
-use std::io;
 use std::time::Duration;
 
 use ipnetwork::IpNetwork;
-use tokio::io::unix::AsyncFd;
 use tokio::net::TcpStream;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
-use tokio::time::{Instant, sleep, sleep_until, timeout};
+use tokio::time::{sleep, timeout};
 use tracing::{info, warn};
 
 use crate::config::Announce;
 use crate::forward::Scope;
 use crate::node::is_default_route;
-use crate::os::netlink::{Netlink, Route, Watcher};
+use crate::os::netlink::{Netlink, Route};
 use crate::stack::HostPort;
 
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 /// Checks in a row that it takes to withdraw. One lost SYN must not move every member's connections.
 const FAILURES_TO_WITHDRAW: u32 = 2;
-/// One event comes with others, and a link's routes are marked just after its own.
-const SETTLING: Duration = Duration::from_millis(20);
 
 pub struct Uplink {
     announce: Announce,
     /// The TUN's index: routes into the mesh are no uplink.
     tun: Option<u32>,
-    watcher: AsyncFd<Watcher>,
     checker: JoinSet<()>,
     health: watch::Receiver<bool>,
     /// The prefixes that have had a route of their own during this run.
     was_routed: BTreeSet<IpNetwork>,
-    look_again_at: Option<Instant>,
     pub offered: Vec<IpNetwork>,
 }
 
 impl Uplink {
-    pub fn new(tun: Option<u32>) -> io::Result<Self> {
-        Ok(Self {
+    pub fn new(tun: Option<u32>) -> Self {
+        Self {
             announce: Announce::default(),
             tun,
-            watcher: crate::os::poller::watched(Watcher::open()?)?,
             checker: JoinSet::new(),
             health: watch::channel(true).1,
             was_routed: BTreeSet::new(),
-            look_again_at: None,
             offered: Vec::new(),
-        })
+        }
     }
 
     pub fn configure(&mut self, announce: &Announce) {
@@ -69,27 +61,15 @@ impl Uplink {
         self.announce.prefixes.iter().filter(|prefix| !offered.contains(prefix)).copied().collect()
     }
 
-    /// Returns when `offered` has changed.
-    pub async fn changed(&mut self) {
-        loop {
-            tokio::select! {
-                Ok(mut ready) = self.watcher.readable() => {
-                    ready.get_inner().drain();
-                    ready.clear_ready();
-                    self.look_again_at.get_or_insert(Instant::now() + SETTLING);
-                    continue;
-                }
-                () = sleep_until(self.look_again_at.unwrap_or_else(Instant::now)), if self.look_again_at.is_some() => self.look_again_at = None,
-                Ok(()) = self.health.changed() => {}
-            }
-            if self.update(false) {
-                return;
-            }
+    /// Returns when the health check's verdict has changed.
+    pub async fn health_changed(&mut self) {
+        if self.health.changed().await.is_err() {
+            std::future::pending().await
         }
     }
 
     /// Returns whether `offered` changed.
-    fn update(&mut self, is_first: bool) -> bool {
+    pub fn update(&mut self, is_first: bool) -> bool {
         let is_healthy = *self.health.borrow();
         let offered =
             if is_healthy && !self.announce.prefixes.is_empty() { self.routed() } else { Vec::new() };
@@ -127,7 +107,8 @@ impl Uplink {
 
 /// Only a default route will do for a default route.
 fn is_own_route(route: IpNetwork, prefix: IpNetwork) -> bool {
-    (route.contains(prefix.ip()) || prefix.contains(route.ip())) && (is_default_route(route) || !is_default_route(prefix))
+    (route.contains(prefix.ip()) || prefix.contains(route.ip()))
+        && (is_default_route(route) || !is_default_route(prefix))
 }
 
 /// A prefix is withdrawn when it has lost its route. A subnet that never had one is taken on the user's word.

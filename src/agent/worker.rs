@@ -8,6 +8,7 @@ use tokio::sync::mpsc::{self, UnboundedReceiver};
 
 use super::device::Device;
 use super::reports::Reporter;
+use super::streams::Streams;
 use super::underlay::Underlay;
 use crate::forward::{Ecn, Forwarder, Offload, Report, Run, Sink, Table};
 use crate::os::host;
@@ -31,6 +32,7 @@ pub struct Shared {
     pub gate: Gate,
     pub counters: Arc<Counters>,
     pub underlay: Underlay,
+    pub streams: Streams,
     pub device: Option<Device>,
     pub switch: Arc<Switch>,
     pub reporter: Reporter,
@@ -103,7 +105,18 @@ impl Outputs {
 
 impl Sink for Outputs {
     fn transmit(&mut self, buffer: &[u8], runs: &[Run]) {
-        self.shared.underlay.send_data(self.index, &mut self.outbox, buffer, runs, &self.shared.counters);
+        let Shared { underlay, streams, counters, .. } = &*self.shared;
+        for runs in runs.chunk_by(|a, b| !a.endpoint.is_tcp && !b.endpoint.is_tcp) {
+            match runs {
+                [run] if run.endpoint.is_tcp => counters.count_failure(streams.send(
+                    run.endpoint.remote,
+                    &buffer[run.bytes.clone()],
+                    run.stride,
+                    true,
+                )),
+                _ => underlay.send_data(self.index, &mut self.outbox, buffer, runs, counters),
+            }
+        }
     }
 
     fn deliver(&mut self, offload: Offload, packet: &[u8]) {
@@ -183,13 +196,16 @@ impl Worker {
 
     /// Returns the length of the longest run, and at least 1.
     fn receive(&mut self, shared: &Shared, socket: &UdpSocket, limit: usize) -> usize {
-        let Ok(runs) = self.inbox.receive(socket, limit) else { return 1 };
+        let Ok(runs) = self.inbox.receive(socket, limit) else {
+            socket.take_errors(|remote| self.outputs.report(Report::Unreachable(remote)));
+            return 1;
+        };
         // Loaded after the datagrams came, so that it has any key that their senders had been told of.
         let table = shared.table.load();
         let mut longest = 1;
         for run in runs {
             longest = longest.max(run.bytes.len());
-            let from = Endpoint { remote: run.from, local: run.to };
+            let from = Endpoint { remote: run.from, local: run.to, is_tcp: false };
             self.forwarder.inbound(
                 &table,
                 from,

@@ -14,7 +14,10 @@ pub fn run(query: &Query) -> Result<()> {
 fn row(neighbor: Neighbor) -> [String; 6] {
     let roles = [
         (neighbor.symmetric, "symmetric"),
-        (!neighbor.symmetric, "one-way"),
+        (neighbor.advertised && !neighbor.symmetric, "one-way"),
+        (!neighbor.advertised, "shortcut"),
+        (neighbor.transport == "tcp", "by TCP"),
+        (neighbor.mtu < crate::overlay::FULL_MTU, "narrow"),
         (neighbor.mpr, "our MPR"),
         (neighbor.mpr_selector, "MPR selector"),
     ];
@@ -22,7 +25,7 @@ fn row(neighbor: Neighbor) -> [String; 6] {
         neighbor.name,
         neighbor.address.to_string(),
         neighbor.endpoint.to_string(),
-        neighbor.rtt_ms.map_or("-".into(), |rtt| format!("{rtt:.1} ms")),
+        format!("{:.1} ms", neighbor.rtt_ms),
         format!("{:.0}%", neighbor.loss * 100.0),
         list(roles.into_iter().filter_map(|(applies, role)| applies.then_some(role))),
     ]

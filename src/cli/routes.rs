@@ -16,7 +16,8 @@ pub fn render(routes: Vec<Route>) -> String {
             route.node,
             format!("{} ({})", route.next_hop_name, route.next_hop),
             route.hops.to_string(),
+            format!("{:.1}", route.cost),
         ]
     };
-    table(&["DESTINATION", "NODE", "NEXT HOP", "HOPS"], routes.into_iter().map(row))
+    table(&["DESTINATION", "NODE", "NEXT HOP", "HOPS", "COST"], routes.into_iter().map(row))
 }

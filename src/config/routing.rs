@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::ConfigError;
 use super::keys::Keys;
-use crate::olsr::{HysteresisSettings, Period, Settings, TcRedundancy, Timers};
+use crate::olsr::{HysteresisSettings, Metric, Period, Settings, TcRedundancy, Timers};
 
 /// The range of the Vtime field, with room for three intervals.
 const INTERVALS: std::ops::RangeInclusive<Duration> = Duration::from_millis(100)..=Duration::from_secs(1200);
@@ -13,7 +13,7 @@ const MAX_HOLD: Duration = Duration::from_secs(3900);
 pub fn read(keys: &mut Keys) -> Result<Settings, ConfigError> {
     let rfc = Settings::default();
     keys.choice("routing.mode", &[("olsr", ())])?;
-    keys.choice("routing.metric", &[("hops", ())])?;
+    let metric = keys.choice("routing.metric", &[("quality", Metric::Quality), ("hops", Metric::Hops)])?;
     let timers = keys.choice("routing.timers", &[("adaptive", Timers::Adaptive), ("rfc", Timers::Rfc)])?;
     let willingness = keys.checked(
         "routing.willingness",
@@ -40,6 +40,7 @@ pub fn read(keys: &mut Keys) -> Result<Settings, ConfigError> {
     let redundancies = [TcRedundancy::Selectors, TcRedundancy::SelectorsAndMprs, TcRedundancy::AllNeighbors];
     Ok(Settings {
         timers,
+        metric,
         hello,
         tc,
         mid,
@@ -61,7 +62,7 @@ pub fn read(keys: &mut Keys) -> Result<Settings, ConfigError> {
             "from 1 to 255",
         )? as usize,
         hysteresis: hysteresis(keys)?,
-        max_packet: rfc.max_packet,
+        ..rfc
     })
 }
 

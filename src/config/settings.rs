@@ -42,6 +42,7 @@ pub struct Settings {
     pub socket: PathBuf,
     pub threads: usize,
     pub tun: Option<TunSettings>,
+    pub discovers_lan: bool,
     pub announce: Announce,
     pub install_routes: bool,
     pub stack: stack::Settings,
@@ -77,6 +78,7 @@ impl Settings {
             socket: socket(keys)?,
             threads: threads(keys)?,
             tun: tun(keys)?,
+            discovers_lan: keys.get("discovery.lan", true)?,
             announce: services::announce(keys)?,
             stack: services::stack(keys)?,
             install_routes: keys.get("gateways.install_routes", false)?,
@@ -181,16 +183,9 @@ fn gateways(keys: &mut Keys) -> Result<GatewayPolicy, ConfigError> {
 }
 
 fn overlay(keys: &mut Keys) -> Result<overlay::Settings, ConfigError> {
-    for key in ["discovery.lan", "discovery.direct_paths"] {
-        keys.checked(
-            key,
-            false,
-            |&is_on| !is_on,
-            "false: this version links only to `peers` and to those who dial in",
-        )?;
-    }
     let (ages, volumes) = (Duration::from_secs(1)..=ROTATE_AFTER, 1000..=ROTATE_AFTER_FRAMES);
     Ok(overlay::Settings {
+        direct_paths: keys.get("discovery.direct_paths", true)?,
         has_fast_aes: keys
             .choice("keys.cipher", &[("auto", host::has_fast_aes()), ("chacha20-poly1305", false)])?,
         rotate_after: keys.checked(

@@ -2,8 +2,9 @@
 
 use std::ops::Range;
 
-use super::{Ecn, Sink};
-use crate::overlay::Endpoint;
+use super::{Ecn, Path, Sink};
+use crate::overlay::pieces::Pieces;
+use crate::overlay::{DropReason, Endpoint};
 
 /// The most that one UDP send can carry, offloaded or not.
 pub const MAX_RUN_BYTES: usize = 65507;
@@ -97,6 +98,26 @@ impl Batch {
         self.filled = datagram.end;
         self.runs.push(endpoint, ecn, datagram);
         Ok(())
+    }
+
+    /// Adds a finished frame, in pieces if `path` is too narrow for it.
+    pub fn add_frame(
+        &mut self,
+        path: &Path,
+        ecn: Ecn,
+        frame: &[u8],
+        sink: &mut impl Sink,
+    ) -> Result<(), DropReason> {
+        if frame.len() <= path.mtu {
+            return self.add(&path.endpoint, ecn, frame.len(), sink, |datagram| {
+                datagram.copy_from_slice(frame);
+                Ok(())
+            });
+        }
+        let pieces = Pieces::new(&path.hop, frame, path.mtu);
+        (0..pieces.count()).try_for_each(|index| {
+            self.add(&path.endpoint, ecn, pieces.size(index), sink, |piece| pieces.write(index, piece))
+        })
     }
 
     pub fn flush(&mut self, sink: &mut impl Sink) {

@@ -1,4 +1,4 @@
-//! Packets that wait for a handshake. They wait in their own thread, so that they keep their order.
+//! Packets that wait for a handshake or a repair. They wait in their own thread, so that they keep their order.
 
 use std::collections::VecDeque;
 use std::time::Duration;

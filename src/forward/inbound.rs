@@ -1,9 +1,9 @@
 //! From the mesh to this host, to the control plane, or on to the next hop.
 
 use super::ip::IpHeader;
-use super::{Ecn, Forwarder, Report, Sink, Table};
+use super::{Ecn, Forwarder, Path, Report, Sink, Table, note_traffic};
 use crate::overlay::frame::Kind;
-use crate::overlay::{DropReason, Endpoint, Via};
+use crate::overlay::{DropReason, Endpoint, FULL_MTU, Via};
 
 /// A control frame holds at most an OLSR packet, and the queue for them is bounded by count.
 const MAX_CONTROL_FRAME: usize = 2048;
@@ -24,11 +24,25 @@ impl Forwarder {
         }
         for start in (0..buffer.len()).step_by(stride.max(1)) {
             let datagram = start..buffer.len().min(start + stride);
-            match self.receive(table, from, ecn, &mut buffer[datagram.clone()], sink) {
-                Ok(Some(next_hop)) => self.relayed.push(&next_hop, ecn, datagram),
-                Ok(None) => {}
-                Err(reason) => self.counters.count(reason),
-            }
+            let outcome = if matches!(Kind::of(&buffer[start..]), Ok(Kind::PacketPiece | Kind::ControlPiece))
+            {
+                self.relayed.flush(buffer, sink);
+                self.receive_piece(table, from, ecn, &mut buffer[datagram], sink)
+            } else {
+                self.receive(table, from, ecn, &mut buffer[datagram.clone()], sink).and_then(|onward| {
+                    match onward {
+                        Some(path) if path.mtu >= FULL_MTU.max(datagram.len()) => {
+                            // What was copied came first, and must leave first.
+                            self.batch.flush(sink);
+                            self.relayed.push(&path.endpoint, ecn, datagram);
+                            Ok(())
+                        }
+                        Some(path) => self.batch.add_frame(path, ecn, &buffer[datagram], sink),
+                        None => Ok(()),
+                    }
+                })
+            };
+            self.counters.count_failure(outcome);
             if self.relayed.is_full() {
                 self.relayed.flush(buffer, sink);
             }
@@ -36,15 +50,35 @@ impl Forwarder {
         self.relayed.flush(buffer, sink);
     }
 
-    /// Returns the next hop of a datagram that is to be passed on.
-    fn receive(
+    fn receive_piece(
         &mut self,
         table: &Table,
         from: Endpoint,
         ecn: Ecn,
+        piece: &mut [u8],
+        sink: &mut impl Sink,
+    ) -> Result<(), DropReason> {
+        let session = table.session_of(piece)?;
+        if !self.joiner.add(session.terms.local_index, session.open(piece)?, &mut self.joined)? {
+            return Ok(());
+        }
+        let mut frame = std::mem::take(&mut self.joined);
+        let onward = self.receive(table, from, ecn, &mut frame, sink);
+        let outcome =
+            onward.and_then(|path| path.map_or(Ok(()), |path| self.batch.add_frame(path, ecn, &frame, sink)));
+        self.joined = frame;
+        outcome
+    }
+
+    /// Returns the path of a datagram that is to be passed on.
+    fn receive<'t>(
+        &mut self,
+        table: &'t Table,
+        from: Endpoint,
+        ecn: Ecn,
         datagram: &mut [u8],
         sink: &mut impl Sink,
-    ) -> Result<Option<Endpoint>, DropReason> {
+    ) -> Result<Option<&'t Path>, DropReason> {
         let kind = Kind::of(datagram)?;
         if !matches!(kind, Kind::RelayedPacket | Kind::RelayedControl) {
             return self.accept(table, Via::Direct(from), ecn, datagram, sink).map(|()| None);
@@ -61,9 +95,12 @@ impl Forwarder {
             }
             return outcome.map(|()| None);
         }
-        let next_hop;
-        (*sealed, next_hop) = opened.reseal(table, kind)?;
-        Ok(Some(next_hop))
+        let path = table.path(waybill.destination)?;
+        *sealed = opened.reseal(path, kind)?;
+        if kind == Kind::RelayedPacket {
+            note_traffic(&path.hop, sink);
+        }
+        Ok(Some(path))
     }
 
     /// Takes a frame that is meant for this node.
@@ -96,7 +133,11 @@ impl Forwarder {
                 self.gate.admit(frame)?;
                 sink.report(Report::Handshake { via, frame: frame.to_vec() });
             }
-            Kind::Control | Kind::RelayedPacket | Kind::RelayedControl => return Err(DropReason::Malformed),
+            Kind::Control
+            | Kind::RelayedPacket
+            | Kind::RelayedControl
+            | Kind::PacketPiece
+            | Kind::ControlPiece => return Err(DropReason::Malformed),
         }
         Ok(())
     }

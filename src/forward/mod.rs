@@ -44,6 +44,7 @@ use self::batch::{Batch, Runs};
 use self::coalesce::Coalescer;
 use self::held::Held;
 use self::waybills::Waybills;
+use crate::overlay::pieces::Joiner;
 use crate::overlay::{Counters, Gate, Session, Via, frame};
 use crate::time::RateLimit;
 use crate::trust::NodeId;
@@ -55,9 +56,27 @@ pub const MAX_SEGMENTS: usize = batch::MAX_RUN_BYTES / (MTU + frame::OVERHEAD + 
 
 /// What the packet path hands to the control plane.
 pub enum Report {
-    Handshake { via: Via, frame: Vec<u8> },
-    Control { session: Arc<Session>, via: Via, payload: Vec<u8> },
+    Handshake {
+        via: Via,
+        frame: Vec<u8>,
+    },
+    Control {
+        session: Arc<Session>,
+        via: Via,
+        payload: Vec<u8>,
+    },
     KeysNeeded(NodeId),
+    /// The first data in a while has gone to or through this member.
+    Traffic(NodeId),
+    /// ICMP says that a datagram did not get there.
+    Unreachable(std::net::SocketAddr),
+}
+
+/// Tells the control plane when a session that was idle carries data.
+fn note_traffic(session: &Session, sink: &mut impl Sink) {
+    if session.mark_sending() {
+        sink.report(Report::Traffic(session.terms.peer.id));
+    }
 }
 
 /// Where a forwarder's results go.
@@ -76,6 +95,10 @@ pub struct Forwarder {
     /// Frames that are passed on from the buffer in which they arrived.
     relayed: Runs,
     waybills: Waybills,
+    joiner: Joiner,
+    /// For a frame that is about to be split, and for one that has been joined.
+    unsplit: Vec<u8>,
+    joined: Vec<u8>,
     coalescer: Coalescer,
     held: Held,
     icmp_rate: RateLimit,
@@ -93,6 +116,9 @@ impl Forwarder {
             batch: Batch::new(),
             relayed: Runs::new(),
             waybills: Waybills::new(),
+            joiner: Joiner::default(),
+            unsplit: Vec::new(),
+            joined: Vec::new(),
             coalescer: Coalescer::new(merges_udp),
             held: Held::default(),
             icmp_rate: RateLimit::new(icmp::SPACING, icmp::BURST),

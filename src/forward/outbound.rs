@@ -2,9 +2,9 @@
 
 use super::batch::MAX_RUN_BYTES;
 use super::icmp::{self, Problem};
-use super::ip::{IpHeader, Transport};
+use super::ip::IpHeader;
 use super::segment::Segments;
-use super::{Forwarder, MTU, Offload, Report, Sink, Table};
+use super::{Forwarder, MTU, Offload, Path, Report, Sink, Table, note_traffic};
 use crate::overlay::DropReason;
 use crate::overlay::frame::{HEADER_SIZE, Kind, OVERHEAD, RELAY_OVERHEAD, SEALED_WAYBILL_SIZE};
 use crate::time::Time;
@@ -34,11 +34,18 @@ impl Forwarder {
             return;
         }
         for waiting in std::mem::take(&mut self.held.queue) {
-            if table.path(waiting.destination).is_ok_and(|path| path.end.is_some()) {
+            let path = table.path(waiting.destination);
+            if path.is_ok_and(|path| path.end.is_some()) {
                 self.outbound(now, table, waiting.offload, &waiting.packet, sink);
             } else if now >= waiting.until {
-                self.refuse(now, DropReason::NoKey, &waiting.packet, sink);
+                self.refuse(now, path.err().unwrap_or(DropReason::NoKey), &waiting.packet, sink);
             } else {
+                // The route is back, and the keys went with it.
+                if path.is_ok()
+                    && !self.held.queue.iter().any(|earlier| earlier.destination == waiting.destination)
+                {
+                    sink.report(Report::KeysNeeded(waiting.destination));
+                }
                 self.held.queue.push_back(waiting);
             }
         }
@@ -59,27 +66,33 @@ impl Forwarder {
     ) -> Result<(), DropReason> {
         let segments = Segments::new(offload, packet)?;
         // A route of the host's leads a peer's endpoint into the TUN. Each round would wrap the frame again.
-        if segments.header.transport() == Some(Transport::Udp)
+        if segments.header.transport().is_some()
             && packet[segments.header.size..].starts_with(&self.port.to_be_bytes())
         {
             return Err(DropReason::OverlayLoop);
         }
         let destination = table.book.destination(segments.header.destination)?;
-        let path = table.path(destination)?;
-        let wrapping = if path.is_direct() { 0 } else { RELAY_OVERHEAD };
-        // A packet that may be fragmented goes whole, and the underlay fragments its frame.
+        // A packet that may be fragmented goes whole, in a frame that is split.
         let limit =
             if segments.header.may_fragment { MAX_RUN_BYTES - OVERHEAD - RELAY_OVERHEAD } else { MTU };
         if segments.size(0) > limit {
             return Err(DropReason::TooBig);
         }
-        let Some(session) = &path.end else {
-            if self.held.push(now, destination, offload, packet)? {
-                sink.report(Report::KeysNeeded(destination));
+        let (path, session) = match table.paths.get(&destination) {
+            Some(path @ Path { end: Some(session), .. }) => (path, session),
+            None if destination == table.book.own.id => return Err(DropReason::NoRoute),
+            // It waits for keys, or for the route to be repaired.
+            path => {
+                if self.held.push(now, destination, offload, packet)? && path.is_some() {
+                    sink.report(Report::KeysNeeded(destination));
+                }
+                return Ok(());
             }
-            return Ok(());
         };
+        note_traffic(&path.hop, sink);
+        note_traffic(session, sink);
 
+        let wrapping = if path.is_direct() { 0 } else { RELAY_OVERHEAD };
         let kind = if segments.can_stay_unsummed() { Kind::UnsummedPacket } else { Kind::Packet };
         let (count, mut waybill) = (segments.count(), [0; SEALED_WAYBILL_SIZE]);
         self.batch.make_room(count * (wrapping + OVERHEAD + segments.size(0)), sink);
@@ -89,21 +102,23 @@ impl Forwarder {
                 let frames = (count - index).min(FRAMES_PER_WAYBILL) as u8;
                 waybill = path.seal_waybill(Kind::RelayedPacket, table.waybill(destination, path, frames))?;
             }
-            self.batch.add(
-                &path.endpoint,
-                segments.header.ecn,
-                wrapping + OVERHEAD + size,
-                sink,
-                |datagram| {
-                    let (wrapping, frame) = datagram.split_at_mut(wrapping);
-                    if let [sealed @ .., last] = wrapping {
-                        sealed.copy_from_slice(&waybill);
-                        *last = position as u8;
-                    }
-                    segments.write(index, &mut frame[HEADER_SIZE..][..size], kind == Kind::Packet);
-                    session.seal(kind, frame)
-                },
-            )?;
+            let write = |datagram: &mut [u8]| {
+                let (wrapping, frame) = datagram.split_at_mut(wrapping);
+                if let [sealed @ .., last] = wrapping {
+                    sealed.copy_from_slice(&waybill);
+                    *last = position as u8;
+                }
+                segments.write(index, &mut frame[HEADER_SIZE..][..size], kind == Kind::Packet);
+                session.seal(kind, frame)
+            };
+            let (ecn, size) = (segments.header.ecn, wrapping + OVERHEAD + size);
+            if size <= path.mtu {
+                self.batch.add(&path.endpoint, ecn, size, sink, write)?;
+            } else {
+                self.unsplit.resize(size, 0);
+                write(&mut self.unsplit)?;
+                self.batch.add_frame(path, ecn, &self.unsplit, sink)?;
+            }
         }
         Ok(())
     }

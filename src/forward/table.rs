@@ -27,6 +27,8 @@ pub struct Path {
     /// Our session with the next hop, and where that is.
     pub hop: Arc<Session>,
     pub endpoint: Endpoint,
+    /// The longest datagram that gets there.
+    pub mtu: usize,
     /// Our session with the member itself, once there is one.
     pub end: Option<Arc<Session>>,
     pub hops: u16,

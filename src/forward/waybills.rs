@@ -6,10 +6,10 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use super::Table;
 use super::table::SealedWaybill;
+use super::{Path, Table};
 use crate::overlay::frame::{Kind, Waybill};
-use crate::overlay::{DropReason, Endpoint, Session};
+use crate::overlay::{DropReason, Session};
 
 /// As many batches as may arrive interleaved.
 const REMEMBERED: usize = 16;
@@ -20,7 +20,7 @@ pub struct Opened {
     first_counter: u32,
     pub waybill: Waybill,
     /// As it goes on to the next hop.
-    resealed: Option<(SealedWaybill, Endpoint)>,
+    resealed: Option<SealedWaybill>,
 }
 
 pub struct Waybills {
@@ -66,14 +66,11 @@ impl Opened {
         self.session.admit(counter.ok_or(DropReason::Malformed)?)
     }
 
-    pub fn reseal(&mut self, table: &Table, kind: Kind) -> Result<(SealedWaybill, Endpoint), DropReason> {
+    pub fn reseal(&mut self, path: &Path, kind: Kind) -> Result<SealedWaybill, DropReason> {
         if let Some(resealed) = self.resealed {
             return Ok(resealed);
         }
         let hops_left = self.waybill.hops_left.checked_sub(1).ok_or(DropReason::HopLimit)?;
-        let path = table.path(self.waybill.destination)?;
-        Ok(*self
-            .resealed
-            .insert((path.seal_waybill(kind, Waybill { hops_left, ..self.waybill })?, path.endpoint)))
+        Ok(*self.resealed.insert(path.seal_waybill(kind, Waybill { hops_left, ..self.waybill })?))
     }
 }

@@ -50,8 +50,9 @@ pub struct End {
 
 impl End {
     fn interface(&self) -> Result<u32> {
-        let found = netlink::addresses()?.into_iter().find(|&(_, address)| address == self.own.addresses[0]);
-        Ok(netlink::link_index(&found.context("the link's interface is down or has lost its address")?.0)?)
+        let found =
+            netlink::addresses()?.into_iter().find(|address| address.network == self.own.addresses[0]);
+        Ok(netlink::link_index(&found.context("the link's interface is down or has lost its address")?.link)?)
     }
 
     fn nobodys_mac(&self) -> Mac {

@@ -1,31 +1,39 @@
 //! Every member's certificate. Each floods its own as its OLSR note.
 
 use std::collections::BTreeMap;
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use crate::cursor::{Cursor, Malformed};
 use crate::olsr::Router;
 use crate::olsr::wire::Bytes;
-use crate::overlay::BootId;
+use crate::overlay::{BootId, emit_endpoints, parse_endpoints};
 use crate::trust::{Certificate, Mesh, NodeId};
 
-pub fn note(boot: BootId, certificate: &Certificate) -> Vec<u8> {
-    [&boot.0[..], &(certificate.encoded().len() as u16).to_be_bytes(), certificate.encoded()].concat()
+pub fn note(boot: BootId, certificate: &Certificate, endpoints: &[SocketAddr]) -> Vec<u8> {
+    let certificate = certificate.encoded();
+    [&boot.0[..], &(certificate.len() as u16).to_be_bytes(), certificate, &emit_endpoints(endpoints)].concat()
 }
 
 pub struct Member {
     pub certificate: Arc<Certificate>,
     pub boot: BootId,
+    /// Where it can be dialled.
+    pub endpoints: Vec<SocketAddr>,
 }
 
 impl Member {
-    /// Bytes after the certificate are for later versions.
+    /// Bytes after the endpoints are for later versions.
     fn parse(mesh: &Mesh, originator: NodeId, note: &[u8]) -> Result<Self, Malformed> {
         let mut input = Cursor(note);
         let (boot, length) = (BootId(input.array()?), input.u16()?);
         let certificate =
             mesh.verify(input.bytes(length.into())?).ok().filter(|certificate| certificate.id == originator);
-        Ok(Self { certificate: Arc::new(certificate.ok_or(Malformed)?), boot })
+        Ok(Self {
+            certificate: Arc::new(certificate.ok_or(Malformed)?),
+            boot,
+            endpoints: parse_endpoints(&mut input)?,
+        })
     }
 }
 

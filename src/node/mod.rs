@@ -3,13 +3,15 @@
 
 mod directory;
 mod gateways;
+mod mesher;
 mod publish;
+mod reach;
 pub mod report;
 #[cfg(test)]
 mod tests;
 
-use std::collections::VecDeque;
-use std::net::{IpAddr, SocketAddr};
+use std::collections::{BTreeMap, VecDeque};
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use ipnetwork::IpNetwork;
@@ -17,10 +19,12 @@ use ipnetwork::IpNetwork;
 use self::directory::Directory;
 use self::gateways::GatewayChoice;
 pub use self::gateways::{Exit, GatewayPolicy, is_default_route};
+use self::mesher::Mesher;
+pub use self::mesher::Remembered;
 use self::publish::Stale;
 use crate::forward::{AddressBook, Report, Table};
 use crate::olsr::{self, Router, Routes};
-use crate::overlay::{self, Counters, DropReason, Endpoint, Overlay, Via};
+use crate::overlay::{self, Counters, DropReason, Endpoint, Overlay, Target, Via};
 use crate::time::Time;
 use crate::trust::{Certificate, Entropy, Identity, NodeId};
 
@@ -32,7 +36,8 @@ pub struct Settings {
 }
 
 pub enum Event {
-    LinkUp(Arc<Certificate>, SocketAddr),
+    LinkUp(Arc<Certificate>, Endpoint),
+    LinkMoved(Arc<Certificate>, Endpoint),
     LinkDown(Arc<Certificate>, overlay::Loss),
     AddressClash(Arc<Certificate>),
     /// A packet sent or received, for whoever is capturing. `to` is absent for a broadcast.
@@ -43,12 +48,24 @@ pub enum Event {
     },
 }
 
+pub struct Datagram {
+    pub to: Endpoint,
+    pub frame: Vec<u8>,
+    /// It is only to open our own NAT, and should go no further than two hops.
+    pub is_opener: bool,
+}
+
 pub struct Node {
     identity: Identity,
     counters: Arc<Counters>,
     router: Router,
     overlay: Overlay,
     directory: Directory,
+    peers: Vec<Target>,
+    direct_paths: bool,
+    mesher: Mesher,
+    /// Members that have just lost their routes, and until when packets wait for them.
+    lost: BTreeMap<NodeId, Time>,
     gateways: GatewayChoice,
     announced: Vec<IpNetwork>,
     routes: Routes,
@@ -70,11 +87,12 @@ impl Node {
         counters: Arc<Counters>,
     ) -> Self {
         let mut entropy = Entropy::new(seed);
-        let own = identity.certificate.clone();
+        let (own, direct_paths) = (identity.certificate.clone(), settings.overlay.direct_paths);
+        let routing = olsr::Settings { has_link_layer: true, ..settings.routing };
         let mut router =
-            Router::new(now, own.id.address(), &[], settings.routing, u64::from_be_bytes(entropy.array()));
+            Router::new(now, own.id.address(), &[], routing, u64::from_be_bytes(entropy.array()));
         let overlay = Overlay::new(identity.clone(), settings.overlay, entropy, counters.clone());
-        router.set_note(now, directory::note(overlay.boot(), &own));
+        router.set_note(now, directory::note(overlay.boot(), &own, &[]));
         let (id, book) = (own.id, Arc::new(AddressBook::new(own)));
         Self {
             identity,
@@ -82,6 +100,10 @@ impl Node {
             router,
             overlay,
             directory: Directory::default(),
+            peers: Vec::new(),
+            direct_paths,
+            mesher: Mesher::new(id),
+            lost: BTreeMap::new(),
             gateways: GatewayChoice::new(id, settings.gateways),
             announced: Vec::new(),
             routes: Routes::default(),
@@ -96,12 +118,6 @@ impl Node {
             refusals_counted: 0,
             events: VecDeque::new(),
         }
-    }
-
-    /// Sets the addresses to keep links to.
-    pub fn set_peers(&mut self, now: Time, addresses: &[SocketAddr]) {
-        self.overlay.set_dials(now, addresses);
-        self.settle(now);
     }
 
     /// Sets the prefixes that this node is a gateway to.
@@ -119,21 +135,24 @@ impl Node {
     }
 
     pub fn handle_report(&mut self, now: Time, report: Report) {
-        let outcome = match report {
-            Report::Handshake { via, frame } => self.overlay.handle_handshake(now, via, &frame),
+        match report {
+            Report::Handshake { via, frame } => {
+                self.counters.count_failure(self.overlay.handle_handshake(now, via, &frame))
+            }
             Report::Control { session, via, payload } => {
-                self.overlay.handle_control(now, &session, via, &payload)
+                self.counters.count_failure(self.overlay.handle_control(now, &session, via, &payload))
             }
-            Report::KeysNeeded(id) => {
-                self.overlay.request_keys(now, id);
-                Ok(())
-            }
-        };
-        self.counters.count_failure(outcome);
+            Report::KeysNeeded(id) => self.overlay.request_keys(now, id),
+            Report::Traffic(id) => self.overlay.handle_traffic(now, id),
+            Report::Unreachable(remote) => self.overlay.handle_send_error(now, remote),
+        }
         self.settle(now);
     }
 
     pub fn handle_timeout(&mut self, now: Time) {
+        if self.mesher.deadline <= now {
+            self.review_links(now);
+        }
         if self.overlay.poll_timeout() <= now {
             self.overlay.handle_timeout(now);
         }
@@ -143,13 +162,23 @@ impl Node {
         self.settle(now);
     }
 
+    /// Draws out all that the mesh currently says, for a capture to show.
+    pub fn begin_capture(&mut self, now: Time) {
+        self.router.request_every_bulletin(now);
+        self.settle(now);
+    }
+
     /// Tells the neighbours, so that they route around this node at once.
     pub fn stop(&mut self) {
         self.overlay.say_goodbye();
     }
 
     pub fn poll_timeout(&self) -> Time {
-        self.router.poll_timeout().min(self.overlay.poll_timeout()).min(self.stale.deadline())
+        self.router
+            .poll_timeout()
+            .min(self.overlay.poll_timeout())
+            .min(self.table_deadline())
+            .min(self.mesher.deadline)
     }
 
     pub fn table(&self) -> &Arc<Table> {
@@ -162,12 +191,13 @@ impl Node {
             .then(|| self.table.clone())
     }
 
-    pub fn poll_transmit(&mut self) -> Option<(Endpoint, Vec<u8>)> {
+    pub fn poll_transmit(&mut self) -> Option<Datagram> {
         loop {
-            match self.overlay.poll_transmit()? {
-                (Via::Direct(endpoint), frame) => return Some((endpoint, frame)),
-                (Via::Relayed(destination), frame) => match self.table.wrap_control(destination, &frame) {
-                    Ok(wrapped) => return Some(wrapped),
+            let overlay::Transmit { via, frame, is_opener } = self.overlay.poll_transmit()?;
+            match via {
+                Via::Direct(to) => return Some(Datagram { to, frame, is_opener }),
+                Via::Relayed(destination) => match self.table.wrap_control(destination, &frame) {
+                    Ok((to, frame)) => return Some(Datagram { to, frame, is_opener }),
                     Err(reason) => self.counters.count(reason),
                 },
             }
@@ -178,11 +208,6 @@ impl Node {
         self.events.pop_front()
     }
 
-    /// Whether a link came of dialling `address`.
-    pub fn has_reached(&self, address: SocketAddr) -> bool {
-        self.overlay.has_reached(address)
-    }
-
     /// Passes on what the overlay and the router have for each other.
     fn settle(&mut self, now: Time) {
         let own = self.identity.certificate.id.address();
@@ -190,10 +215,17 @@ impl Node {
             self.events.push_back(match event {
                 overlay::Event::LinkUp(peer, remote) => {
                     self.router.handle_link_up(now, own, peer.id.address());
+                    self.mesher.review_soon(now);
                     Event::LinkUp(peer, remote)
+                }
+                overlay::Event::LinkMoved(peer, endpoint) => Event::LinkMoved(peer, endpoint),
+                overlay::Event::LinkCost(peer, cost) => {
+                    self.router.set_link_cost(now, peer.address(), cost);
+                    continue;
                 }
                 overlay::Event::LinkDown(peer, loss) => {
                     self.router.handle_link_down(now, own, peer.id.address());
+                    self.mesher.review_soon(now);
                     Event::LinkDown(peer, loss)
                 }
                 overlay::Event::Olsr(peer, packet) => {
@@ -212,5 +244,9 @@ impl Node {
         self.counters
             .add(DropReason::OverLimit, refused - std::mem::replace(&mut self.refusals_counted, refused));
         self.refresh_table(now);
+        // A shortcut may have become a link.
+        if self.overlay.has_event() {
+            self.settle(now);
+        }
     }
 }

@@ -7,12 +7,16 @@ use std::time::Duration;
 
 use super::Node;
 use crate::forward::{AddressBook, Path, Table};
+use crate::olsr::Metric;
 use crate::time::Time;
 use crate::trust::{Certificate, NodeId};
 
 /// Recalculations are this far apart, and further in a large mesh, where each costs more.
 const RECALCULATION_GAP: Duration = Duration::from_millis(2);
 const RECALCULATION_GAP_PER_ROUTE: Duration = Duration::from_micros(200);
+
+/// Packets for a member that has lost its route wait this long for a repair.
+const REPAIR_PATIENCE: Duration = Duration::from_secs(3);
 
 /// What awaits recalculation.
 #[derive(Default)]
@@ -23,20 +27,24 @@ pub struct Stale {
     not_before: Time,
 }
 
-impl Stale {
-    pub fn deadline(&self) -> Time {
-        if self.routes || self.directory || self.book { self.not_before } else { Time::NEVER }
-    }
-}
-
 impl Node {
+    pub(super) fn table_deadline(&self) -> Time {
+        let Stale { routes, directory, book, not_before } = self.stale;
+        let due = if routes || directory || book {
+            Time::ZERO
+        } else {
+            self.lost.values().copied().min().unwrap_or(Time::NEVER)
+        };
+        due.max(not_before)
+    }
+
     pub(super) fn refresh_table(&mut self, now: Time) {
         let changes = self.router.poll_changes();
         self.stale.routes |= changes.routes;
         self.stale.directory |= changes.notes;
         self.stale.book |= changes.gateways;
 
-        let book = if self.stale.deadline() <= now { self.recalculate(now) } else { None };
+        let book = if self.table_deadline() <= now { self.recalculate(now) } else { None };
         if self.overlay.poll_changed() || book.is_some() {
             self.table = Arc::new(Table {
                 generation: self.table.generation + 1,
@@ -47,10 +55,9 @@ impl Node {
                     .map(|session| (session.terms.local_index, session.clone()))
                     .collect(),
                 paths: self
-                    .routes
-                    .hosts
-                    .keys()
-                    .filter_map(|&address| self.path(NodeId::from_address(address)?))
+                    .routed()
+                    .chain(self.overlay.links().map(|(id, _)| id))
+                    .filter_map(|id| Some((id, self.path(id)?)))
                     .collect(),
             });
         }
@@ -61,28 +68,57 @@ impl Node {
         if id == self.own().id {
             return Some(&self.identity.certificate);
         }
-        let neighbor = self.overlay.peer(id).filter(|peer| peer.link.is_some());
+        let neighbor =
+            self.overlay.peer(id).filter(|peer| peer.link.as_ref().is_some_and(|link| link.is_up()));
         neighbor.map(|peer| peer.certificate()).or_else(|| self.directory.certificate(id))
+    }
+
+    fn routed(&self) -> impl Iterator<Item = NodeId> {
+        self.routes.hosts.keys().filter_map(|&address| NodeId::from_address(address))
     }
 
     /// The members that we have a route to.
     pub(super) fn reachable(&self) -> impl Iterator<Item = &Arc<Certificate>> {
-        self.routes.hosts.keys().filter_map(|&address| self.certificate(NodeId::from_address(address)?))
+        self.routed().filter_map(|id| self.certificate(id))
     }
 
     /// Returns a new book, unless nothing turns out to have changed.
     fn recalculate(&mut self, now: Time) -> Option<Arc<AddressBook>> {
         let stale = std::mem::take(&mut self.stale);
-        let before = stale.routes.then(|| std::mem::replace(&mut self.routes, self.router.routes()));
+        let before = stale.routes.then(|| {
+            let routes = self.router.routes();
+            std::mem::replace(&mut self.routes, routes)
+        });
         self.stale.not_before =
             now + RECALCULATION_GAP + RECALCULATION_GAP_PER_ROUTE * self.routes.hosts.len() as u32;
+        let has_given_up = self
+            .lost
+            .extract_if(.., |id, until| *until <= now || self.routes.hosts.contains_key(&id.address()))
+            .count()
+            > 0;
+        let gone = before
+            .iter()
+            .flat_map(|before| before.hosts.keys())
+            .filter(|address| !self.routes.hosts.contains_key(address));
+        for id in gone.filter_map(|&address| NodeId::from_address(address)) {
+            self.lost.insert(id, now + REPAIR_PATIENCE);
+            if self.direct_paths {
+                self.overlay.promote_shortcut(now, id);
+            }
+        }
         if stale.directory {
             self.directory.update(&self.identity.mesh, &self.router, |member| {
-                self.overlay.handle_restart(member.certificate.id, member.boot)
+                self.overlay.handle_restart(member.certificate.id, member.boot);
+                if self.direct_paths {
+                    self.mesher.set_published(now, member.certificate.id, member.endpoints.clone());
+                }
             });
         }
-        (stale.directory || stale.book || before.is_some_and(|before| before != self.routes))
-            .then(|| Arc::new(self.build_book()))
+        let has_changed = stale.directory
+            || stale.book
+            || has_given_up
+            || before.is_some_and(|before| before != self.routes);
+        has_changed.then(|| Arc::new(self.build_book()))
     }
 
     fn build_book(&mut self) -> AddressBook {
@@ -110,8 +146,7 @@ impl Node {
                 .rev()
                 .map(|member| (member.name().as_str().to_ascii_lowercase(), member.clone()))
                 .collect(),
-            members: self
-                .reachable()
+            members: (self.lost.keys().filter_map(|&id| self.certificate(id)).chain(self.reachable()))
                 .flat_map(|member| member.addresses().map(|address| (address, member.id)))
                 .collect(),
             served: self.announced.iter().map(|&network| (network, ())).collect(),
@@ -119,15 +154,32 @@ impl Node {
         }
     }
 
-    fn path(&self, destination: NodeId) -> Option<(NodeId, Path)> {
-        let route = self.routes.hosts.get(&destination.address())?;
-        let next_hop = self.overlay.peer(NodeId::from_address(route.link.remote)?)?;
-        let path = Path {
-            hop: next_hop.session.clone(),
-            endpoint: next_hop.link.as_ref()?.endpoint,
-            end: self.overlay.peer(destination).map(|peer| peer.session.clone()),
-            hops: route.hops,
+    /// The shortcut to `destination`, if there is one that beats its route.
+    pub(super) fn shortcut_cost(&self, destination: NodeId) -> Option<u64> {
+        let link = self
+            .overlay
+            .link(destination)
+            .filter(|link| self.direct_paths && link.is_up() && link.announced.is_none())?;
+        let cost = if self.router.metric() == Metric::Hops { 1 } else { link.quality.cost().into() };
+        self.routes.hosts.get(&destination.address()).is_none_or(|route| cost < route.cost).then_some(cost)
+    }
+
+    fn path(&self, destination: NodeId) -> Option<Path> {
+        let routed = || {
+            self.routes
+                .hosts
+                .get(&destination.address())
+                .and_then(|route| Some((NodeId::from_address(route.link.remote)?, route.hops)))
         };
-        Some((destination, path))
+        let (next_hop, hops) = self.shortcut_cost(destination).map(|_| (destination, 1)).or_else(routed)?;
+        let link = self.overlay.link(next_hop).filter(|link| link.is_up())?;
+        let session = |id| self.overlay.peer(id).map(|peer| peer.session.clone());
+        Some(Path {
+            hop: session(next_hop)?,
+            endpoint: link.endpoint,
+            mtu: link.mtu(),
+            end: session(destination),
+            hops,
+        })
     }
 }

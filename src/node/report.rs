@@ -6,6 +6,7 @@ use ipnetwork::IpNetwork;
 use serde::{Deserialize, Serialize};
 
 use super::{Exit, Node, is_default_route};
+use crate::olsr::Metric;
 use crate::trust::{Certificate, NodeId};
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -16,8 +17,13 @@ pub struct Neighbor {
     pub symmetric: bool,
     pub mpr: bool,
     pub mpr_selector: bool,
-    pub rtt_ms: Option<f64>,
+    pub rtt_ms: f64,
     pub loss: f64,
+    pub cost: f64,
+    /// False for a path that only its two ends use.
+    pub advertised: bool,
+    pub transport: String,
+    pub mtu: usize,
     pub cipher: String,
     pub handshakes: u64,
 }
@@ -96,7 +102,7 @@ impl Node {
 
     pub fn neighbors(&self) -> Vec<Neighbor> {
         let neighbors = self.overlay.peers().filter_map(|peer| {
-            let (link, certificate) = (peer.link.as_ref()?, peer.certificate());
+            let (link, certificate) = (peer.link.as_ref().filter(|link| link.is_up())?, peer.certificate());
             let status = self.router.neighbor(certificate.id.address());
             Some(Neighbor {
                 name: certificate.name().to_string(),
@@ -105,8 +111,12 @@ impl Node {
                 symmetric: status.symmetric,
                 mpr: status.mpr,
                 mpr_selector: status.mpr_selector,
-                rtt_ms: link.rtt().map(|rtt| rtt.as_micros() as f64 / 1000.0),
-                loss: link.loss(),
+                rtt_ms: link.quality.rtt().as_micros() as f64 / 1000.0,
+                loss: (link.quality.loss() * 1000.0).round() / 1000.0,
+                cost: self.shown_cost(link.quality.cost().into(), 1),
+                advertised: link.announced.is_some(),
+                transport: if link.endpoint.is_tcp { "tcp" } else { "udp" }.into(),
+                mtu: link.mtu(),
                 cipher: peer.session.terms.cipher.name().into(),
                 handshakes: peer.handshakes,
             })
@@ -124,7 +134,10 @@ impl Node {
                 destination,
                 next_hop: path.hop.terms.peer.shown_address(),
                 hops: path.hops,
-                cost: path.hops.into(),
+                cost: self.shown_cost(
+                    self.shortcut_cost(id).or(Some(self.routes.hosts.get(&id.address())?.cost))?,
+                    path.hops,
+                ),
                 node: self.certificate(id)?.name().to_string(),
                 next_hop_name: path.hop.terms.peer.name().to_string(),
             })
@@ -132,6 +145,11 @@ impl Node {
         let mut routes: Vec<Route> = members.chain(prefixes).filter_map(route).collect();
         routes.sort_by_key(|route| route.destination);
         routes
+    }
+
+    /// In milliseconds, or in hops.
+    fn shown_cost(&self, cost: u64, hops: u16) -> f64 {
+        if self.router.metric() == Metric::Hops { hops.into() } else { cost as f64 / 1000.0 }
     }
 
     pub fn topology(&self) -> Topology {
@@ -146,13 +164,18 @@ impl Node {
                 .filter(|&address| address != member.shown_address())
                 .collect(),
         };
-        let link =
-            |(a, b)| Some(TopologyLink { source: *shown.get(&a)?, target: *shown.get(&b)?, cost: 1.0 });
+        let link = |((a, b), cost): (_, Option<u32>)| {
+            Some(TopologyLink {
+                source: *shown.get(&a)?,
+                target: *shown.get(&b)?,
+                cost: cost.map_or(1.0, |cost| self.shown_cost(cost.into(), 1)),
+            })
+        };
         Topology {
             r#type: "NetworkGraph".into(),
             protocol: "OLSR".into(),
             version: "1".into(),
-            metric: "hops".into(),
+            metric: if self.router.metric() == Metric::Hops { "hops" } else { "quality" }.into(),
             router_id: self.own().shown_address(),
             nodes: members().map(|member| node(member)).collect(),
             links: self.router.known_links().into_iter().filter_map(link).collect(),

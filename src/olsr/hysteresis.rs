@@ -55,6 +55,9 @@ impl Hysteresis {
         let last = self.last_packet.unwrap_or(sequence);
         if (1..=MAX_GAP).contains(&last.steps_after(sequence)) {
             self.missing = self.missing.saturating_sub(1);
+            if self.missing == 0 {
+                self.missing_until = Time::NEVER;
+            }
         } else {
             if let steps @ 2..=MAX_GAP = sequence.steps_after(last) {
                 self.missing = self.missing.saturating_add((steps - 1).saturating_sub(self.silences));

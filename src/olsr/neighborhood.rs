@@ -73,6 +73,14 @@ impl Neighborhood {
         self.neighbors.get(&main).is_some_and(Neighbor::is_symmetric)
     }
 
+    /// Of a symmetric neighbour.
+    pub fn willingness_of(&self, main: IpAddr) -> Option<u8> {
+        self.neighbors
+            .get(&main)
+            .filter(|neighbor| neighbor.is_symmetric())
+            .map(|neighbor| neighbor.willingness)
+    }
+
     pub fn is_mpr(&self, main: IpAddr) -> bool {
         self.mprs.contains(&main)
     }

@@ -1,7 +1,8 @@
 //! Routing table calculation (sections 10 and 12.6).
 
 use std::cmp::Reverse;
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::btree_map::Entry;
+use std::collections::{BTreeMap, BinaryHeap};
 use std::net::IpAddr;
 
 use ipnetwork::IpNetwork;
@@ -9,13 +10,16 @@ use ipnetwork::IpNetwork;
 use super::bases::{LinkId, RemoteBases};
 use super::neighborhood::Neighborhood;
 use super::settings::WILL_NEVER;
+use super::tuning::DEFAULT_COST;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Route {
     /// R_iface_addr and R_next_addr.
     pub link: LinkId,
     /// R_dist.
     pub hops: u16,
+    /// The sum of its links' costs, or `hops` again.
+    pub cost: u64,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -24,43 +28,52 @@ pub struct Routes {
 }
 
 impl Routes {
-    pub(super) fn calculate(neighborhood: &Neighborhood, remote: &RemoteBases) -> Self {
+    /// Dijkstra's algorithm. Without `own_costs` every link costs 1, which gives the RFC's result.
+    pub(super) fn calculate(
+        neighborhood: &Neighborhood,
+        remote: &RemoteBases,
+        own_costs: Option<&BTreeMap<IpAddr, u32>>,
+    ) -> Self {
         let mut hosts = BTreeMap::new();
         // Ours hold a place while the search runs, so that no route leads back to us.
         for &own in neighborhood.interfaces() {
-            hosts.insert(own, Route { link: LinkId { local: own, remote: own }, hops: 0 });
+            hosts.insert(own, Route { link: LinkId { local: own, remote: own }, hops: 0, cost: 0 });
         }
+        let unknown_cost = if own_costs.is_some() { DEFAULT_COST } else { 1 };
 
         // Step 2: symmetric neighbours, by each interface and by main address.
-        let mut relays = Vec::new();
+        let mut frontier = BinaryHeap::new();
         for (main, neighbor) in neighborhood.symmetric() {
-            for &link in &neighbor.symmetric_links {
-                hosts.entry(link.remote).or_insert(Route { link, hops: 1 });
-            }
-            let route = *hosts.entry(main).or_insert(Route { link: neighbor.symmetric_links[0], hops: 1 });
-            if neighbor.willingness != WILL_NEVER {
-                relays.push((main, neighbor.willingness, route));
-            }
+            let cost = own_costs.and_then(|costs| costs.get(&main).copied()).unwrap_or(unknown_cost).into();
+            let links = &neighbor.symmetric_links;
+            hosts.extend(
+                links
+                    .iter()
+                    .filter(|link| link.remote != main)
+                    .map(|&link| (link.remote, Route { link, hops: 1, cost })),
+            );
+            let link = *links.iter().find(|link| link.remote == main).unwrap_or(&links[0]);
+            // Step 4b: between equal routes, the more willing next hop wins, and then an MPR selector.
+            let rank = Reverse((neighbor.willingness, neighborhood.selectors.contains(main)));
+            frontier.push(Reverse((cost, rank, main, Route { link, hops: 1, cost })));
         }
-        // The first to reach a node wins it, so this order breaks ties as step 4b asks.
-        relays.sort_by_key(|&(main, willingness, _)| {
-            Reverse((willingness, neighborhood.selectors.contains(main)))
-        });
 
-        // Steps 3 and 4, breadth first: two-hop tuples lead on from neighbours, topology tuples from the rest.
-        let mut frontier: VecDeque<_> = relays.into_iter().map(|(main, _, route)| (main, route)).collect();
-        while let Some((last_hop, via)) = frontier.pop_front() {
-            let route = Route { hops: via.hops.saturating_add(1), ..via };
-            let reach = |node| {
-                hosts.entry(node).or_insert_with(|| {
-                    frontier.push_back((node, route));
-                    route
-                });
-            };
-            if via.hops == 1 {
-                neighborhood.two_hop.behind(last_hop).for_each(reach);
-            } else {
-                remote.topology.advertised_by(last_hop).for_each(reach);
+        // Steps 3 and 4: two-hop tuples lead on from neighbours, and topology tuples from the rest.
+        let mut onward = Vec::new();
+        while let Some(Reverse((_, rank, node, route))) = frontier.pop() {
+            let Entry::Vacant(place) = hosts.entry(node) else { continue };
+            place.insert(route);
+            onward.extend(remote.costs.advertised_by(node).filter(|_| own_costs.is_some()));
+            match neighborhood.willingness_of(node) {
+                Some(WILL_NEVER) => onward.clear(),
+                _ if !onward.is_empty() => {}
+                Some(_) => onward.extend(neighborhood.two_hop.behind(node).map(|next| (next, unknown_cost))),
+                None => onward.extend(remote.topology.advertised_by(node).map(|next| (next, unknown_cost))),
+            }
+            for (next, cost) in onward.drain(..).filter(|(next, _)| !hosts.contains_key(next)) {
+                let route =
+                    Route { hops: route.hops.saturating_add(1), cost: route.cost + u64::from(cost), ..route };
+                frontier.push(Reverse((route.cost, rank, next, route)));
             }
         }
 
@@ -82,7 +95,7 @@ impl Routes {
         {
             networks.entry(network).or_default().push(gateway);
         }
-        networks.values_mut().for_each(|gateways| gateways.sort_by_key(|gateway| self.hosts[gateway].hops));
+        networks.values_mut().for_each(|gateways| gateways.sort_by_key(|gateway| self.hosts[gateway].cost));
         networks
     }
 }

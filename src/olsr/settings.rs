@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use super::tuning::{HELLO_HOLD_FACTOR, HELLO_STRETCH_MAX};
+
 pub const WILL_NEVER: u8 = 0;
 pub const WILL_DEFAULT: u8 = 3;
 pub const WILL_ALWAYS: u8 = 7;
@@ -12,6 +14,13 @@ pub enum Timers {
     Adaptive,
     /// Every message waits for its interval.
     Rfc,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Metric {
+    /// The costs that the link layer measures.
+    Quality,
+    Hops,
 }
 
 /// Which links a TC advertises (section 15.1).
@@ -53,6 +62,9 @@ impl Default for HysteresisSettings {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Settings {
     pub timers: Timers,
+    pub metric: Metric,
+    /// The link layer reports every link that comes or goes, so HELLOs need not find out.
+    pub has_link_layer: bool,
     pub hello: Period,
     pub tc: Period,
     pub mid: Period,
@@ -67,12 +79,28 @@ pub struct Settings {
     pub max_packet: usize,
 }
 
+impl Settings {
+    /// The HELLO period after `repeats` unchanged ones.
+    pub fn hello_after(&self, repeats: u32) -> Period {
+        if !self.has_link_layer || self.timers == Timers::Rfc {
+            return self.hello;
+        }
+        let stretch = 2u32.saturating_pow(repeats).min(HELLO_STRETCH_MAX);
+        Period {
+            interval: self.hello.interval * stretch,
+            hold: self.hello.hold * stretch * HELLO_HOLD_FACTOR,
+        }
+    }
+}
+
 impl Default for Settings {
     fn default() -> Self {
         let hello = Period::every(Duration::from_secs(2));
         let tc = Period::every(Duration::from_secs(5));
         Self {
             timers: Timers::Adaptive,
+            metric: Metric::Quality,
+            has_link_layer: false,
             hello,
             tc,
             mid: tc,

@@ -10,12 +10,22 @@ pub const TRIGGER_GAP_MAX: Duration = Duration::from_millis(640);
 /// MAXJITTER for relaying news. Mere refreshes wait the RFC's MAXJITTER and so share packets.
 pub const NEWS_JITTER: Duration = Duration::from_millis(4);
 
-/// The interval of an unchanged bulletin doubles up to this.
-pub const STRETCHED_INTERVAL_MAX: Duration = Duration::from_secs(320);
+/// Above a link layer, the interval of an unchanged HELLO doubles up to this many times its setting,
+pub const HELLO_STRETCH_MAX: u32 = 5;
+/// and is valid for this many times as long, so that a run of lost ones does not end a live link.
+pub const HELLO_HOLD_FACTOR: u32 = 4;
+/// What a link costs that nobody has given a cost.
+pub const DEFAULT_COST: u32 = 50_000;
+
+/// The interval of an unchanged bulletin grows by this factor, up to the most that Vtime can cover.
+pub const STRETCH_FACTOR: u32 = 64;
+pub const STRETCHED_INTERVAL_MAX: Duration = Duration::from_secs(1200);
 /// A bulletin this close to expiry is asked for again, so that lost refreshes cause no outage.
 pub const RENEWAL_MARGIN: Duration = Duration::from_secs(10);
 /// A changed archive is announced after the flood that changed it has had time to pass.
 pub const DIGEST_DELAY: Duration = Duration::from_millis(200);
+/// It is announced once more after this, in case that was lost along with the flood.
+pub const DIGEST_REPEAT: Duration = Duration::from_millis(800);
 /// A differing digest is acted on if it still differs after this.
 pub const SUMMARY_DELAY: Duration = Duration::from_millis(20);
 /// Summaries to one neighbour are this far apart, and further for each bulletin that they list.

@@ -1,43 +1,93 @@
 //! What a control frame can hold.
 
-use crate::cursor::{Cursor, Malformed};
+use std::net::SocketAddr;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+use crate::cursor::{Cursor, Malformed, put_endpoint};
+
+/// Of each node, in an offer or a note.
+pub const MAX_ENDPOINTS: usize = 8;
+const WANTS_LINK: u8 = 1;
+const ASKS_ADDRESS: u8 = 2;
+
+/// Asks for a reply with the same number.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Probe {
+    pub number: u32,
+    /// The sender wants this path to be an OLSR link.
+    pub wants_link: bool,
+    pub asks_address: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Control<'a> {
     /// Tells an initiator that the responder holds the new keys.
     Confirm,
     /// The sender is closing every session with the receiver.
     Goodbye,
-    /// Asks for a reply with the same number.
-    Probe(u32),
-    Reply(u32),
+    Probe(Probe),
+    /// With where the probe came from, if it asked.
+    Reply(u32, Option<SocketAddr>),
     Olsr(&'a [u8]),
+    /// Where the sender might be reached directly.
+    Offer {
+        is_answer: bool,
+        endpoints: Vec<SocketAddr>,
+    },
     /// From a later version, and ignored.
     Unknown,
 }
 
 impl<'a> Control<'a> {
-    /// Bytes beyond the known fields are for later versions.
+    /// Bytes beyond the known fields are padding, or are for later versions.
     pub fn parse(payload: &'a [u8]) -> Result<Self, Malformed> {
         let mut input = Cursor(payload);
         Ok(match input.u8()? {
             1 => Self::Confirm,
             2 => Self::Goodbye,
-            3 => Self::Probe(input.u32()?),
-            4 => Self::Reply(input.u32()?),
+            3 => {
+                let (number, flags) = (input.u32()?, input.u8()?);
+                Self::Probe(Probe {
+                    number,
+                    wants_link: flags & WANTS_LINK != 0,
+                    asks_address: flags & ASKS_ADDRESS != 0,
+                })
+            }
+            4 => Self::Reply(input.u32()?, parse_endpoints(&mut input)?.pop()),
             5 => Self::Olsr(input.0),
+            6 => Self::Offer { is_answer: input.u8()? & 1 != 0, endpoints: parse_endpoints(&mut input)? },
             _ => Self::Unknown,
         })
     }
 
-    pub fn emit(self) -> Vec<u8> {
+    pub fn emit(&self) -> Vec<u8> {
         match self {
             Self::Unknown => vec![0],
             Self::Confirm => vec![1],
             Self::Goodbye => vec![2],
-            Self::Probe(number) => [&[3][..], &number.to_be_bytes()].concat(),
-            Self::Reply(number) => [&[4][..], &number.to_be_bytes()].concat(),
+            Self::Probe(probe) => {
+                let flags =
+                    u8::from(probe.wants_link) * WANTS_LINK + u8::from(probe.asks_address) * ASKS_ADDRESS;
+                [&[3][..], &probe.number.to_be_bytes(), &[flags]].concat()
+            }
+            Self::Reply(number, from) => {
+                [&[4][..], &number.to_be_bytes(), &emit_endpoints(from.as_slice())].concat()
+            }
             Self::Olsr(packet) => [&[5][..], packet].concat(),
+            Self::Offer { is_answer, endpoints } => {
+                [&[6, u8::from(*is_answer)][..], &emit_endpoints(endpoints)].concat()
+            }
         }
     }
+}
+
+pub fn parse_endpoints(input: &mut Cursor) -> Result<Vec<SocketAddr>, Malformed> {
+    let count = Some(usize::from(input.u8()?)).filter(|&count| count <= MAX_ENDPOINTS).ok_or(Malformed)?;
+    (0..count).map(|_| input.endpoint()).collect()
+}
+
+/// The first `MAX_ENDPOINTS`.
+pub fn emit_endpoints(endpoints: &[SocketAddr]) -> Vec<u8> {
+    let mut out = vec![endpoints.len().min(MAX_ENDPOINTS) as u8];
+    endpoints.iter().take(MAX_ENDPOINTS).for_each(|&endpoint| put_endpoint(&mut out, endpoint));
+    out
 }

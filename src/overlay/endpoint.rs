@@ -9,11 +9,18 @@ pub struct Endpoint {
     pub remote: SocketAddr,
     /// The address of ours that the other side wrote to. A reply from any other would not pass its NAT.
     pub local: Option<IpAddr>,
+    pub is_tcp: bool,
 }
 
 impl From<SocketAddr> for Endpoint {
     fn from(remote: SocketAddr) -> Self {
-        Self { remote, local: None }
+        Self { remote, local: None, is_tcp: false }
+    }
+}
+
+impl std::fmt::Display for Endpoint {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
+        write!(formatter, "{}{}", self.remote, if self.is_tcp { " by TCP" } else { "" })
     }
 }
 

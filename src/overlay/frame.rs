@@ -26,10 +26,12 @@ pub enum Kind {
     Finish = 0x14,
     Control = 0x15,
     RelayedControl = 0x16,
+    ControlPiece = 0x17,
     Packet = 0x18,
     /// A TCP or UDP packet whose checksum covers only the pseudo-header. The tag guards the rest.
     UnsummedPacket = 0x19,
     RelayedPacket = 0x1a,
+    PacketPiece = 0x1b,
 }
 
 impl Kind {
@@ -45,6 +47,8 @@ impl Kind {
             Some(0x18) => Self::Packet,
             Some(0x19) => Self::UnsummedPacket,
             Some(0x1a) => Self::RelayedPacket,
+            Some(0x17) => Self::ControlPiece,
+            Some(0x1b) => Self::PacketPiece,
             _ => return Err(DropReason::Malformed),
         })
     }

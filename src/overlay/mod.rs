@@ -3,6 +3,7 @@
 //! [`Overlay`] decides when to shake hands and with whom. The [`Session`]s that result are shared
 //! with the packet threads, which seal and open every frame. docs/protocol.md has the formats.
 
+mod beacon;
 mod control;
 mod counters;
 mod endpoint;
@@ -11,13 +12,17 @@ mod handshake;
 mod link;
 mod machine;
 mod peer;
+pub mod pieces;
 mod replay;
 mod session;
 mod tuning;
 
+pub use beacon::{Beacon, BeaconKey};
+pub use control::{emit_endpoints, parse_endpoints};
 pub use counters::{Counters, DropReason};
 pub use endpoint::{Endpoint, Via};
 pub use handshake::{BootId, Gate};
-pub use machine::{Event, Loss, Overlay, Settings};
+pub use link::FULL_MTU;
+pub use machine::{Event, Loss, Overlay, Settings, Target, Transmit};
 pub use session::{KeyIndex, Session};
 pub use tuning::{ROTATE_AFTER, ROTATE_AFTER_FRAMES};

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::link::Link;
+use super::machine::Punch;
 use super::tuning::{SESSION_LIFETIME, SESSIONS_PER_PEER};
 use super::{Session, Settings};
 use crate::time::Time;
@@ -14,15 +15,15 @@ pub struct Peer {
     pub session: Arc<Session>,
     /// These only open; oldest first.
     older: VecDeque<Arc<Session>>,
-    /// Present while the peer is a neighbour.
     pub link: Option<Link>,
+    pub punch: Punch,
     /// Handshakes completed with this run of the peer.
     pub handshakes: u64,
 }
 
 impl Peer {
     pub fn new(session: Arc<Session>) -> Self {
-        Self { session, older: VecDeque::new(), link: None, handshakes: 1 }
+        Self { session, older: VecDeque::new(), link: None, punch: Punch::default(), handshakes: 1 }
     }
 
     pub fn certificate(&self) -> &Arc<Certificate> {

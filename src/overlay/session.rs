@@ -1,6 +1,6 @@
 //! The keys of one handshake, in use by every packet thread at once.
 
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU16, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, PoisonError};
 
 use ring::aead::{AES_256_GCM, Aad, CHACHA20_POLY1305, LessSafeKey, Nonce, UnboundKey};
@@ -63,6 +63,11 @@ pub struct Terms {
 /// Set in the counters of control frames.
 const CONTROL_LANE: u32 = 1 << 31;
 
+const SENDING: u8 = 0;
+const QUIET: u8 = 1;
+/// Quiet, and the control plane wants to be told when that ends.
+const ASLEEP: u8 = 2;
+
 #[derive(Default)]
 struct Lane {
     sealed: AtomicU64,
@@ -77,6 +82,10 @@ pub struct Session {
     opening: LessSafeKey,
     /// For data, and for control frames. Those overtake data, and must not push it out of the window.
     lanes: [Lane; 2],
+    /// `SENDING`, `QUIET` or `ASLEEP`.
+    sending: AtomicU8,
+    has_received: AtomicBool,
+    split_number: AtomicU16,
 }
 
 fn nonce(counter: u32) -> Nonce {
@@ -92,6 +101,9 @@ impl Session {
             opening: terms.cipher.key(opening),
             terms,
             lanes: Default::default(),
+            sending: AtomicU8::new(ASLEEP),
+            has_received: AtomicBool::default(),
+            split_number: AtomicU16::default(),
         }
     }
 
@@ -149,7 +161,27 @@ impl Session {
             return Err(DropReason::Replayed);
         }
         lane.opened_any.store(true, Relaxed);
+        if counter & CONTROL_LANE == 0 {
+            self.has_received.store(true, Relaxed);
+        }
         Ok(())
+    }
+
+    /// Notes that data is being sent. Returns whether to tell the control plane.
+    pub fn mark_sending(&self) -> bool {
+        self.sending.load(Relaxed) != SENDING && self.sending.swap(SENDING, Relaxed) == ASLEEP
+    }
+
+    /// Whether data was sent, and received, since the last call.
+    pub(super) fn take_traffic(&self, may_sleep: bool) -> (bool, bool) {
+        let before = self.sending.fetch_update(Relaxed, Relaxed, |state| {
+            Some(if may_sleep && state != SENDING { ASLEEP } else { QUIET })
+        });
+        (before == Ok(SENDING), self.has_received.swap(false, Relaxed))
+    }
+
+    pub(super) fn next_split_number(&self) -> u16 {
+        self.split_number.fetch_add(1, Relaxed)
     }
 
     pub fn frames_sealed(&self) -> u64 {

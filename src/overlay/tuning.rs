@@ -31,8 +31,31 @@ pub const MAX_HANDSHAKES: usize = 1024;
 pub const REMEMBERED_FRAMES: usize = 8192;
 pub const MAX_PEERS: usize = 4096;
 
-pub const PROBE_INTERVAL: Duration = Duration::from_secs(1);
-/// A probe counts as lost after this, plus twice the round trip.
-pub const PROBE_PATIENCE: Duration = Duration::from_millis(200);
-/// A link on which nothing is heard for this long is down.
-pub const LINK_TIMEOUT: Duration = Duration::from_secs(4);
+/// The gaps between probes, and between those that follow an overdue one.
+#[derive(Clone, Copy)]
+pub struct Probing {
+    pub regular: Duration,
+    pub in_doubt: Duration,
+}
+
+pub const BUSY_PROBING: Probing =
+    Probing { regular: Duration::from_millis(100), in_doubt: Duration::from_millis(25) };
+/// Also what keeps a NAT's binding alive.
+pub const IDLE_PROBING: Probing =
+    Probing { regular: Duration::from_millis(1500), in_doubt: Duration::from_millis(100) };
+/// A link is busy for this long after it last carried data.
+pub const BUSY_FOR: Duration = Duration::from_secs(3);
+/// After an error report, this many overdue probes are enough.
+pub const SUSPECT_PROBES: u32 = 4;
+/// A link that is down is probed briskly for a while, then slowly, and is then forgotten.
+pub const RECOVERY_INTERVAL: Duration = Duration::from_millis(200);
+pub const RECOVERY_FOR: Duration = Duration::from_secs(10);
+pub const ABANDON_AFTER: Duration = Duration::from_secs(60);
+pub const ASK_ADDRESS_EVERY: u32 = 8;
+/// A link stays wanted this long after its reason has gone, in case another comes.
+pub const WANT_LINGER: Duration = Duration::from_secs(3);
+pub const SHORTCUT_IDLE: Duration = Duration::from_secs(60);
+/// A shortcut that became the only way to a member is an OLSR link for this long, and again if it still is.
+pub const LAST_RESORT_FOR: Duration = Duration::from_secs(600);
+/// Unanswered knocks by UDP before a configured peer is also tried by TCP.
+pub const KNOCKS_BEFORE_TCP: u32 = 5;

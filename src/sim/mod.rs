@@ -4,4 +4,4 @@ mod graph;
 mod network;
 
 pub use graph::distances;
-pub use network::{Datagram, Machine, Network};
+pub use network::{Conditions, Datagram, Machine, Network};

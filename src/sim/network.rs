@@ -27,6 +27,15 @@ pub trait Machine {
     fn poll_datagram(&mut self) -> Option<Datagram>;
 }
 
+/// What one link does to datagrams, in both directions.
+#[derive(Clone)]
+pub struct Conditions {
+    pub loss: f64,
+    /// In microseconds.
+    pub delay: Range<u64>,
+    pub mtu: usize,
+}
+
 pub struct Network<M> {
     pub now: Time,
     pub loss: f64,
@@ -34,6 +43,8 @@ pub struct Network<M> {
     pub delay: Range<u64>,
     /// Every datagram sent since this was set.
     pub log: Option<Vec<(Time, Datagram)>>,
+    /// For the links that do not go by `loss` and `delay`, by their lower address and then their higher.
+    conditions: BTreeMap<(IpAddr, IpAddr), Conditions>,
     rng: Rng,
     machines: Vec<M>,
     deadlines: Vec<Time>,
@@ -51,6 +62,7 @@ impl<M: Machine> Network<M> {
             loss: 0.0,
             delay: 500..1500,
             log: None,
+            conditions: BTreeMap::new(),
             rng: Rng::with_seed(seed),
             machines: Vec::new(),
             deadlines: Vec::new(),
@@ -90,6 +102,10 @@ impl<M: Machine> Network<M> {
         self.connect_one_way(b, a);
     }
 
+    pub fn set_conditions(&mut self, a: IpAddr, b: IpAddr, conditions: Conditions) {
+        self.conditions.insert((a.min(b), a.max(b)), conditions);
+    }
+
     pub fn disconnect(&mut self, a: IpAddr, b: IpAddr) {
         self.hearers.entry(a).or_default().remove(&b);
         self.hearers.entry(b).or_default().remove(&a);
@@ -98,9 +114,15 @@ impl<M: Machine> Network<M> {
     pub fn send(&mut self, datagram: Datagram) {
         let hearers = self.hearers.get(&datagram.from).into_iter().flatten();
         for &to in hearers.filter(|&&hearer| datagram.to.is_none_or(|to| to == hearer)) {
-            if self.rng.f64() >= self.loss {
+            let usual = || Conditions { loss: self.loss, delay: self.delay.clone(), mtu: usize::MAX };
+            let link = self
+                .conditions
+                .get(&(datagram.from.min(to), datagram.from.max(to)))
+                .cloned()
+                .unwrap_or_else(usual);
+            if self.rng.f64() >= link.loss && datagram.bytes.len() <= link.mtu {
                 self.sent += 1;
-                let arrival = self.now + Duration::from_micros(self.rng.u64(self.delay.clone()));
+                let arrival = self.now + Duration::from_micros(self.rng.u64(link.delay));
                 self.in_flight.insert((arrival, self.sent), (datagram.from, to, datagram.bytes.clone()));
             }
         }

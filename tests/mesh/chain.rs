@@ -111,7 +111,9 @@ fn tshark_decodes_a_capture_with_nothing_malformed() {
         [""; 0]
     );
     assert!(lab.fields("olsr.pcap", "olsr.message_type == 4", "olsr.network_addr")[0].contains("192.0.2.0"));
-    assert!(!lab.fields("short.pcap", "olsr.message_type == 1", "frame.number").is_empty());
+    assert!([1, 2, 4].iter().all(|kind| {
+        !lab.fields("short.pcap", &format!("olsr.message_type == {kind}"), "frame.number").is_empty()
+    }));
 }
 
 #[test]

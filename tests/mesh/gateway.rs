@@ -99,7 +99,7 @@ fn a_transfer_survives_loss_and_a_reader_that_stalls() {
     client.read_to_end(&mut received).unwrap();
     assert!(received == vec![7; written]);
 
-    net.sh(2, "nft 'add table inet t; add chain inet t in { type filter hook input priority 0; }; add rule inet t in numgen inc mod 100 50 drop'");
+    net.filter(2, "input", "numgen inc mod 100 50 drop");
     transfer((client, server), 3);
 }
 
@@ -216,8 +216,8 @@ fn with_no_exit_asked_for_or_left_nothing_leaks_and_status_says_why() {
     require!("setpriv", "curl", "busybox", "dnsmasq", "nft");
     let net = Internet::new();
     // The client has an uplink of its own, which it must not use.
-    net.sh(CLIENT, "ip route add default via 198.18.0.11; nft 'add table inet t; add chain inet t out { type filter hook output priority 0; }'");
-    net.sh(CLIENT, &format!("nft add rule inet t out ip daddr {SERVER_V4} counter"));
+    net.sh(CLIENT, "ip route add default via 198.18.0.11");
+    net.filter(CLIENT, "output", &format!("ip daddr {SERVER_V4} counter"));
     let assert_cut_off = |reason: &str| {
         for command in
             ["curl -x socks5h://127.0.0.1:1080", "curl -fx http://127.0.0.1:1080", "tunhop exec -- curl"]

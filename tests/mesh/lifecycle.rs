@@ -75,11 +75,7 @@ fn the_wall_clock_does_not_matter() {
     let agents = [1, 2, 3].map(|node| {
         lab.agent(
             node,
-            &format!(
-                "{} FAULT_CLOCK={} tunhop up",
-                preload_faults(),
-                if node == 2 { "none" } else { "clock" }
-            ),
+            &format!("{} {} tunhop up", preload_faults(), if node == 2 { "" } else { "FAULT_CLOCK=clock" }),
         )
     });
     lab.wait_for_ping(1, "10.44.0.3");

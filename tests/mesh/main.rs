@@ -9,6 +9,8 @@ mod gateway;
 mod installed_routes;
 mod lab;
 mod lifecycle;
+mod nat;
+mod networks;
 mod offload;
 mod privileges;
 mod support;

@@ -98,7 +98,7 @@ fn a_transfer_over_links_with_1_percent_loss_arrives_intact() {
     require!("nft", "ethtool");
     let lab = Lab::up("chain:3");
     lab.sh(1, &format!("ethtool -K to-n2 {LIKE_A_WIRE}"));
-    lab.sh(2, "nft 'add table inet t; add chain inet t in { type filter hook input priority 0; }; add rule inet t in numgen random mod 100 0 counter drop'");
+    lab.filter(2, "input", "numgen random mod 100 0 counter drop");
     transfer(connect(&lab, 1, 3, "10.44.0.3"), 30);
     let ruleset = lab.sh(2, "nft list ruleset");
     assert!(
@@ -111,12 +111,9 @@ fn a_transfer_over_links_with_1_percent_loss_arrives_intact() {
 fn ecn_is_carried_out_and_congestion_is_carried_back() {
     require!("nft", "ping");
     let lab = Lab::up("chain:3");
-    let chain = "add table inet t; add chain inet t in { type filter hook prerouting priority 0; }; add rule inet t in";
-    lab.sh(2, &format!("nft '{chain} iif to-n1 ip ecn ect0 ip ecn set ce'"));
-    lab.sh(
-        3,
-        &format!("nft '{chain} iif tunhop0 ip ecn ce counter; {chain} iif tunhop0 ip6 ecn ce counter'"),
-    );
+    lab.filter(2, "prerouting", "iif to-n1 ip ecn ect0 ip ecn set ce");
+    lab.filter(3, "prerouting", "iif tunhop0 ip ecn ce counter");
+    lab.filter(3, "prerouting", "iif tunhop0 ip6 ecn ce counter");
     lab.sh(1, "for to in 10.44.0.3 fd44::3; do ping -c3 -A -W20 -Q 2 $to; ping -c1 -W20 $to; done");
     assert_eq!(lab.sh(3, "nft list ruleset").matches("counter packets 3 ").count(), 2);
 }

@@ -30,7 +30,7 @@ fn the_underlay_shows_no_payload_name_or_mesh_address() {
 fn a_node_with_another_secret_gets_no_reply() {
     require!("nft");
     let lab = Lab::up("chain:2 --no-start");
-    lab.sh(1, "nft 'add table inet t; add chain inet t out { type filter hook output priority 0; }; add rule inet t out oif to-n2 meta l4proto { udp, icmp } counter'");
+    lab.filter(1, "output", "oif to-n2 meta l4proto { udp, icmp } counter");
     let _member = lab.agent(1, "tunhop up");
     let stranger = lab.agent(2, "TUNHOP_SECRET=$(tunhop secret) tunhop up");
     stranger.wait_for_log("has not answered; check that it runs with the same secret");

@@ -11,9 +11,9 @@ impl Agent {
     pub(in crate::agent) fn answer(&self, question: Question) -> Value {
         match question {
             Question::Status => json!(self.status()),
-            Question::Neighbors => json!(self.node.neighbors()),
-            Question::Routes => json!(self.node.routes()),
-            Question::Topology => json!(self.node.topology()),
+            Question::Neighbors => json!(self.parts.node.neighbors()),
+            Question::Routes => json!(self.parts.node.routes()),
+            Question::Topology => json!(self.parts.node.topology()),
         }
     }
 
@@ -23,13 +23,13 @@ impl Agent {
             .map(|(peer, addresses)| PeerStatus {
                 peer: peer.to_string(),
                 addresses: addresses.clone(),
-                reached: addresses.iter().any(|&address| self.node.has_reached(address)),
+                reached: addresses.iter().any(|&address| self.parts.node.has_reached(address)),
             })
             .collect()
     }
 
     fn status(&self) -> Status {
-        let (underlay, device) = (&self.shared.underlay, self.shared.device.as_ref());
+        let (underlay, device) = (&self.parts.shared.underlay, self.parts.shared.device.as_ref());
         let offloads = [
             ("tun_checksum", device.is_some_and(|device| device.tun.has_offload)),
             ("tun_tso", device.is_some_and(|device| device.tun.has_offload)),
@@ -39,8 +39,8 @@ impl Agent {
             ("udp_gro", underlay.port.can_coalesce),
         ];
         Status {
-            name: self.node.own().name().to_string(),
-            addresses: self.node.own().claims.addresses.clone(),
+            name: self.parts.node.own().name().to_string(),
+            addresses: self.parts.node.own().claims.addresses.clone(),
             version: env!("CARGO_PKG_VERSION").into(),
             uptime_s: (host::now() - self.started).as_secs(),
             listen: underlay.port.address,
@@ -50,14 +50,14 @@ impl Agent {
             offloads: offloads.into_iter().map(|(name, in_use)| (name.into(), in_use)).collect(),
             receive_buffer: underlay.port.receive_buffer,
             peers: self.peer_statuses(),
-            neighbors: self.node.neighbors().len(),
-            reachable: self.node.reachable_count(),
-            exit: self.node.exit().map(|exit| exit.name().to_string()),
-            exit_problem: self.node.exit_problem(),
-            announced: self.uplink.offered.clone(),
-            withdrawn: self.uplink.withdrawn(),
+            neighbors: self.parts.node.neighbors().len(),
+            reachable: self.parts.node.reachable_count(),
+            exit: self.parts.node.exit().map(|exit| exit.name().to_string()),
+            exit_problem: self.parts.node.exit_problem(),
+            announced: self.parts.uplink.offered.clone(),
+            withdrawn: self.parts.uplink.withdrawn(),
             proxy: self.settings.stack.proxy,
-            drops: self.shared.counters.drops(),
+            drops: self.parts.shared.counters.drops(),
         }
     }
 }

@@ -28,6 +28,7 @@ const REQUEST_PATIENCE: Duration = Duration::from_secs(5);
 pub struct Handles {
     pub questions: mpsc::Sender<(Question, oneshot::Sender<Value>)>,
     pub captures: broadcast::Sender<Captured>,
+    pub capture_began: std::sync::Arc<tokio::sync::Notify>,
     pub guests: mpsc::Sender<Guest>,
 }
 
@@ -97,6 +98,7 @@ async fn converse(mut stream: BufReader<UnixStream>, handles: Handles) -> io::Re
         }
         Ok(Request::Capture) => {
             let mut packets = handles.captures.subscribe();
+            handles.capture_began.notify_one();
             write(&mut stream, Ok(())).await?;
             loop {
                 let packet = packets.recv().await.map_err(|_| "the capture could not keep up".to_owned());

@@ -98,7 +98,13 @@ fn a_packet_whose_handshake_never_ends_is_reported_unreachable() {
     network.disconnect(underlay(1), underlay(2));
     assert!(!reaches(&mut network, 0, 2));
     network.run_for(millis(3000));
-    assert_eq!((take_delivered(&mut network, 0).len(), network.machines()[0].drops("no_key")), (1, 1));
+    assert_eq!(
+        (
+            take_delivered(&mut network, 0).len(),
+            network.machines()[0].drops("no_key") + network.machines()[0].drops("no_route")
+        ),
+        (1, 1)
+    );
 }
 
 #[test]
@@ -108,7 +114,7 @@ fn the_hop_limit_ends_a_loop() {
     network.with(1, |host, _| {
         let table = &host.node.table;
         let back = table.path(member(0).certificate.id).unwrap();
-        let astray = Path { hop: back.hop.clone(), endpoint: back.endpoint, end: None, hops: 2 };
+        let astray = Path { hop: back.hop.clone(), end: None, hops: 2, ..*back };
         let paths = [(member(2).certificate.id, astray)].into_iter().collect();
         host.node.table = Arc::new(Table {
             generation: 0,

@@ -1,16 +1,18 @@
 //! Whole nodes, with their packet paths, on a simulated network.
 
 mod forwarding;
+mod healing;
+mod meshing;
 mod security;
 mod sessions;
 
-use std::net::Ipv4Addr;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
 use super::*;
 use crate::forward::{Ecn, Forwarder, Offload, Run, Sink, for_each_plain_packet};
 use crate::overlay::Gate;
-use crate::sim::{Datagram, Machine, Network};
+use crate::sim::{Conditions, Datagram, Machine, Network};
 use crate::testing::{self, host, udp_packet};
 
 const PORT: u16 = 6980;
@@ -48,6 +50,7 @@ struct Host {
     node: Node,
     forwarder: Forwarder,
     out: Outputs,
+    links_lost: usize,
 }
 
 impl Host {
@@ -61,6 +64,7 @@ impl Host {
             node: Node::new(now, identity, settings, seed, counters),
             forwarder,
             out: Outputs::default(),
+            links_lost: 0,
         }
     }
 
@@ -75,7 +79,8 @@ impl Host {
         }
         self.forwarder.release_held(now, self.node.table(), &mut self.out);
         self.forwarder.flush(&mut self.out);
-        self.node.events.clear();
+        self.links_lost +=
+            self.node.events.drain(..).filter(|event| matches!(event, Event::LinkDown(..))).count();
     }
 
     fn drops(&self, reason: &str) -> u64 {
@@ -111,7 +116,9 @@ impl Machine for Host {
     }
 
     fn poll_datagram(&mut self) -> Option<Datagram> {
-        let control = self.node.poll_transmit().map(|(endpoint, frame)| (endpoint.remote.ip(), frame));
+        let control = std::iter::from_fn(|| self.node.poll_transmit())
+            .find(|sent| !sent.to.is_tcp)
+            .map(|sent| (sent.to.remote.ip(), sent.frame));
         let (to, bytes) = control.or_else(|| self.out.datagrams.pop_front())?;
         Some(Datagram { from: self.underlay, to: Some(to), bytes })
     }
@@ -135,8 +142,36 @@ fn millis(count: u64) -> Duration {
 }
 
 fn dial(network: &mut Network<Host>, from: usize, to: &[usize]) {
-    let addresses: Vec<_> = to.iter().map(|&to| SocketAddr::new(underlay(to), PORT)).collect();
-    network.with(from, |host, now| host.node.set_peers(now, &addresses));
+    let addresses: Vec<_> = to.iter().map(|&to| vec![SocketAddr::new(underlay(to), PORT)]).collect();
+    network.with(from, |host, now| host.node.set_peers(now, addresses));
+}
+
+/// Keeps to the configured links.
+fn fixed() -> Settings {
+    Settings {
+        overlay: overlay::Settings { direct_paths: false, ..Default::default() },
+        ..Settings::default()
+    }
+}
+
+/// On each edge the later node dials the earlier. Nothing has run yet.
+fn mesh(nodes: usize, edges: &[(usize, usize)], settings: &Settings, seed: u64) -> Network<Host> {
+    let mut network = Network::new(seed);
+    for index in 0..nodes {
+        network.add(
+            Host::new(Time::ZERO, index, member(index), settings.clone(), seed as u8),
+            &[underlay(index)],
+        );
+        let earlier: Vec<_> =
+            edges.iter().filter(|&&(_, later)| later == index).map(|&(earlier, _)| earlier).collect();
+        earlier.iter().for_each(|&other| network.connect(underlay(other), underlay(index)));
+        dial(&mut network, index, &earlier);
+    }
+    network
+}
+
+fn ring(nodes: usize) -> Vec<(usize, usize)> {
+    (1..nodes).map(|node| (node - 1, node)).chain([(0, nodes - 1)]).collect()
 }
 
 /// Each node dials the one before it. Nothing has run yet.
@@ -153,7 +188,7 @@ fn chain_of(identities: Vec<Identity>, settings: &Settings, seed: u64) -> Networ
 }
 
 fn settled_chain(nodes: usize) -> Network<Host> {
-    let mut network = chain_of((0..nodes).map(member).collect(), &Settings::default(), 1);
+    let mut network = chain_of((0..nodes).map(member).collect(), &fixed(), 1);
     network.run_for(millis(2000));
     network
 }

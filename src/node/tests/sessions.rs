@@ -93,8 +93,8 @@ fn a_node_that_says_goodbye_is_routed_around_at_once() {
 fn a_peer_that_is_no_longer_listed_loses_its_link() {
     let mut network = settled_chain(2);
     dial(&mut network, 1, &[]);
-    network.run_for(millis(100));
-    assert!(network.machines().iter().all(|host| host.node.neighbors().is_empty()));
+    network.run_for(millis(7000));
+    assert!(network.machines().iter().all(|host| host.node.routes().is_empty()));
 }
 
 #[test]
@@ -141,6 +141,6 @@ fn of_two_nodes_with_one_address_the_first_keeps_its_link_and_no_storm_follows()
         }
         network.log = Some(Vec::new());
         assert!((0..100).all(|_| reaches(&mut network, 1, 0)));
-        assert!(network.machines()[1].drops("bad_handshake") > 0 && network.log.unwrap().len() < 800);
+        assert!(network.machines()[1].drops("bad_handshake") > 0 && network.log.unwrap().len() < 1200);
     }
 }

@@ -68,7 +68,7 @@ impl Link {
 }
 
 pub struct LinkSet {
-    /// NEIGHB_HOLD_TIME.
+    /// NEIGHB_HOLD_TIME, at its longest: a lost link is listed for as long as anyone could believe in it.
     hold: Duration,
     hysteresis: Option<HysteresisSettings>,
     links: BTreeMap<LinkId, Link>,
@@ -79,26 +79,13 @@ pub struct LinkSet {
 
 impl LinkSet {
     pub fn new(settings: &Settings) -> Self {
-        let (hold, hysteresis) = (settings.hello.hold, settings.hysteresis);
+        let (hold, hysteresis) = (settings.hello_after(u32::MAX).hold, settings.hysteresis);
         Self { hold, hysteresis, links: BTreeMap::new(), deadline: Time::NEVER, changed: false }
     }
 
     /// Section 7.1.1.
     pub fn handle_hello(&mut self, now: Time, id: LinkId, message: &Message, hello: &Hello) {
-        if !self.links.contains_key(&id) && self.links.len() < MAX_LINKS {
-            let link = Link {
-                main_address: message.originator,
-                willingness: hello.willingness,
-                symmetric_until: Time::ZERO,
-                heard_until: Time::ZERO,
-                lost_until: Time::ZERO,
-                expires: Time::ZERO,
-                pending: self.hysteresis.is_some(),
-                hysteresis: self.hysteresis.map(Hysteresis::new),
-            };
-            self.links.insert(id, link);
-            self.changed = true;
-        }
+        self.create(id, message.originator);
         let valid_until = now + message.validity.duration();
         self.update(now, id, |link, hold| {
             (link.main_address, link.willingness) = (message.originator, hello.willingness);
@@ -134,10 +121,29 @@ impl LinkSet {
         self.update(now, id, |link, hold| (link.lost_until, link.expires) = (now + hold, now + hold));
     }
 
-    /// Deviation: when the link layer says that a link is back, sensing starts afresh
-    /// instead of waiting out L_LOST_LINK_time.
-    pub fn handle_link_up(&mut self, id: LinkId) {
-        self.changed |= self.links.remove(&id).is_some();
+    /// Deviation: a link that the link layer reports is heard at once, whatever L_LOST_LINK_time said.
+    /// Our next HELLO then draws one from the neighbour, even if that never noticed the link go.
+    pub fn handle_link_up(&mut self, now: Time, id: LinkId) {
+        self.links.remove(&id);
+        self.create(id, id.remote);
+        self.update(now, id, |link, hold| (link.heard_until, link.expires) = (now + hold, now + hold));
+    }
+
+    fn create(&mut self, id: LinkId, main_address: IpAddr) {
+        if !self.links.contains_key(&id) && self.links.len() < MAX_LINKS {
+            let link = Link {
+                main_address,
+                willingness: 0,
+                symmetric_until: Time::ZERO,
+                heard_until: Time::ZERO,
+                lost_until: Time::ZERO,
+                expires: Time::ZERO,
+                pending: self.hysteresis.is_some(),
+                hysteresis: self.hysteresis.map(Hysteresis::new),
+            };
+            self.links.insert(id, link);
+            self.changed = true;
+        }
     }
 
     fn update(&mut self, now: Time, id: LinkId, change: impl FnOnce(&mut Link, Duration)) {
@@ -235,7 +241,7 @@ mod tests {
         links.handle_link_down(seconds(2), id());
         hear(&mut links, 3, Some(LinkType::Symmetric));
         assert_eq!(state(&mut links, 3), Some(LinkType::Lost));
-        links.handle_link_up(id());
+        links.handle_link_up(seconds(3), id());
         hear(&mut links, 4, Some(LinkType::Symmetric));
         assert_eq!(state(&mut links, 4), Some(LinkType::Symmetric));
     }

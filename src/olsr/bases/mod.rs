@@ -1,6 +1,7 @@
 //! The information bases of section 4, one to a file.
 
 mod associations;
+mod costs;
 mod duplicates;
 mod interfaces;
 mod links;

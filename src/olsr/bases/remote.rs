@@ -1,11 +1,12 @@
 //! The bases that flooded messages fill, and which message goes to which.
 
 use super::associations::AssociationSet;
+use super::costs::CostSet;
 use super::interfaces::InterfaceSet;
 use super::notes::NoteSet;
 use super::topology::TopologySet;
 use crate::cursor::Malformed;
-use crate::olsr::wire::{Family, Hna, Kind, Message, Mid, Tc, Topic};
+use crate::olsr::wire::{Costs, Family, Hna, Kind, Message, Mid, Tc, Topic};
 use crate::time::Time;
 
 #[derive(Default)]
@@ -14,6 +15,7 @@ pub struct RemoteBases {
     pub interfaces: InterfaceSet,
     pub associations: AssociationSet,
     pub notes: NoteSet,
+    pub costs: CostSet,
 }
 
 impl RemoteBases {
@@ -28,6 +30,7 @@ impl RemoteBases {
             Kind::FOREIGN_HNA => {
                 self.associations.record(originator, &Hna::parse(family.other(), body)?, expires)
             }
+            Kind::COSTS => self.costs.record(originator, &Costs::parse(family, body)?, expires),
             Kind::NOTE => self.notes.record(originator, body.clone(), expires),
             _ => {}
         }
@@ -40,6 +43,7 @@ impl RemoteBases {
             Kind::MID => self.interfaces.forget(originator),
             Kind::HNA => self.associations.forget(originator, Family::of(originator)),
             Kind::FOREIGN_HNA => self.associations.forget(originator, Family::of(originator).other()),
+            Kind::COSTS => self.costs.0.remove_owner(originator),
             Kind::NOTE => self.notes.0.remove_owner(originator),
             _ => {}
         }
@@ -50,11 +54,12 @@ impl RemoteBases {
         self.interfaces.0.expire(now);
         self.associations.0.expire(now);
         self.notes.0.expire(now);
+        self.costs.0.expire(now);
     }
 
     pub fn deadline(&self) -> Time {
         let routing = self.topology.0.deadline().min(self.interfaces.0.deadline());
-        routing.min(self.associations.0.deadline()).min(self.notes.0.deadline())
+        routing.min(self.associations.0.deadline()).min(self.notes.0.deadline()).min(self.costs.0.deadline())
     }
 
     pub fn refused(&self) -> u64 {
@@ -62,5 +67,6 @@ impl RemoteBases {
             + self.interfaces.0.refused()
             + self.associations.0.refused()
             + self.notes.0.refused()
+            + self.costs.0.refused()
     }
 }

@@ -7,7 +7,8 @@ use super::Archive;
 use crate::olsr::bases::LinkId;
 use crate::olsr::outbox::Outbox;
 use crate::olsr::tuning::{
-    DIGEST_DELAY, HANDOVER_BURST, HANDOVER_SPACING, SUMMARY_DELAY, SUMMARY_GAP, SUMMARY_GAP_PER_BULLETIN,
+    DIGEST_DELAY, DIGEST_REPEAT, HANDOVER_BURST, HANDOVER_SPACING, SUMMARY_DELAY, SUMMARY_GAP,
+    SUMMARY_GAP_PER_BULLETIN,
 };
 use crate::olsr::wire::{Digest, Family, Kind, Message, Summary};
 use crate::time::{RateLimit, Time};
@@ -94,7 +95,8 @@ impl Synchronizer {
         if now < self.digest_due && !with_hello {
             return None;
         }
-        (self.announced, self.digest_due) = (archive.digest(), Time::NEVER);
+        let is_news = std::mem::replace(&mut self.announced, archive.digest()) != self.announced;
+        self.digest_due = if is_news { now + DIGEST_REPEAT } else { Time::NEVER };
         (self.announced != Digest::default())
             .then(|| outbox.originate(Kind::DIGEST, 1, Duration::ZERO, self.announced.emit()))
     }

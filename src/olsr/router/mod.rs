@@ -6,7 +6,7 @@ mod send;
 #[cfg(test)]
 mod tests;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use fastrand::Rng;
@@ -19,9 +19,10 @@ use super::neighborhood::Neighborhood;
 use super::outbox::{Outbox, Transmit};
 use super::routes::Routes;
 use super::schedule::{Schedule, jitter};
-use super::settings::{Settings, Timers};
+use super::settings::{Metric, Settings, Timers, WILL_NEVER};
+use super::tuning::DEFAULT_COST;
 use super::wire::Sequence;
-use super::wire::{Bytes, Family, Hna, Kind, LinkBlock, Message, Mid, Packet, Tc};
+use super::wire::{Bytes, Costs, Family, Hna, Kind, LinkBlock, Message, Mid, Packet, Summary, Tc};
 use crate::time::Time;
 
 /// What may differ since the last `poll_changes`.
@@ -53,6 +54,9 @@ pub struct Router {
     hello_schedule: Schedule,
     /// What each interface's last HELLO listed; empty when the next must go out regardless.
     last_hellos: Vec<Vec<LinkBlock>>,
+    hello_repeats: u32,
+    /// By neighbour, as the link layer reports them.
+    link_costs: BTreeMap<IpAddr, u32>,
     tc: Tc,
     changes: Changes,
 }
@@ -79,6 +83,8 @@ impl Router {
             advertiser: Advertiser::new(settings.clone(), rng.fork()),
             hello_schedule: Schedule::starting(now + jitter(&mut rng, settings.max_jitter)),
             last_hellos: Vec::new(),
+            hello_repeats: 0,
+            link_costs: BTreeMap::new(),
             tc: Tc { ansn: Sequence(rng.u16(..)), neighbors: Vec::new() },
             changes: Changes::default(),
             settings,
@@ -109,15 +115,35 @@ impl Router {
 
     /// The link layer has a new link, or one that is back.
     pub fn handle_link_up(&mut self, now: Time, local: IpAddr, remote: IpAddr) {
-        self.neighborhood.links.handle_link_up(LinkId { local, remote });
+        self.neighborhood.links.handle_link_up(now, LinkId { local, remote });
         self.insist_on_hello(now);
         self.settle(now);
     }
 
+    pub fn set_link_cost(&mut self, now: Time, neighbor: IpAddr, cost: u32) {
+        self.link_costs.insert(neighbor, cost.max(1));
+        self.update_costs(now);
+        self.changes.routes = true;
+    }
+
     /// Link-layer notification (section 13).
     pub fn handle_link_down(&mut self, now: Time, local: IpAddr, remote: IpAddr) {
+        self.link_costs.remove(&remote);
         self.neighborhood.links.handle_link_down(now, LinkId { local, remote });
         self.settle(now);
+    }
+
+    /// Has a neighbour hand over every bulletin, by claiming to hold none. A mesh at rest floods so seldom
+    /// that a capture would otherwise show only HELLOs.
+    pub fn request_every_bulletin(&mut self, now: Time) {
+        if let Some(link) =
+            self.neighborhood.symmetric().map(|(_, neighbor)| neighbor.symmetric_links[0]).next()
+        {
+            let body = Summary::emit(&[], self.family, self.room()).remove(0);
+            let summary = self.outbox.originate(Kind::SUMMARY, 1, std::time::Duration::ZERO, body);
+            self.outbox.unicast(link, vec![summary.into()]);
+        }
+        self.insist_on_hello(now);
     }
 
     pub fn handle_timeout(&mut self, now: Time) {
@@ -142,7 +168,11 @@ impl Router {
 
     /// Calculated on each call, so that the caller decides how often that is worth it.
     pub fn routes(&self) -> Routes {
-        Routes::calculate(&self.neighborhood, &self.remote)
+        Routes::calculate(
+            &self.neighborhood,
+            &self.remote,
+            (self.metric() == Metric::Quality).then_some(&self.link_costs),
+        )
     }
 
     /// Each announced network with the gateways to it that `routes` reach, nearest first.
@@ -162,12 +192,26 @@ impl Router {
         }
     }
 
-    /// Every link that this node knows of, once, with the lower address first.
-    pub fn known_links(&self) -> BTreeSet<(IpAddr, IpAddr)> {
-        let own = self.neighborhood.symmetric().map(|(neighbor, _)| (self.main_address(), neighbor));
-        let two_hop = self.neighborhood.two_hop.0.iter().map(|(neighbor, node, ())| (neighbor, node));
-        let advertised = self.remote.topology.0.iter().map(|(last_hop, node, _)| (last_hop, node));
-        own.chain(two_hop).chain(advertised).map(|(a, b)| (a.min(b), a.max(b))).collect()
+    pub fn metric(&self) -> Metric {
+        self.settings.metric
+    }
+
+    /// Every link that this node knows of, once, with the lower address first, and with its cost if it has one.
+    pub fn known_links(&self) -> BTreeMap<(IpAddr, IpAddr), Option<u32>> {
+        let two_hop = self.neighborhood.two_hop.0.iter().map(|(neighbor, node, ())| (neighbor, node, None));
+        let advertised = self.remote.topology.0.iter().map(|(last_hop, node, _)| (last_hop, node, None));
+        let costed =
+            self.remote.costs.0.iter().map(|(originator, node, &cost)| (originator, node, Some(cost)));
+        let own = self
+            .neighborhood
+            .symmetric()
+            .map(|(neighbor, _)| (self.main_address(), neighbor, self.link_costs.get(&neighbor).copied()));
+        two_hop
+            .chain(advertised)
+            .chain(costed)
+            .chain(own)
+            .map(|(a, b, cost)| ((a.min(b), a.max(b)), cost))
+            .collect()
     }
 
     /// How many tuples and messages were refused because a table was full.
@@ -218,13 +262,31 @@ impl Router {
         }
         if settled.routes_may_differ {
             self.update_tc(now);
+            self.update_costs(now);
         }
         self.synchronizer.watch(now, &self.archive);
         self.changes.routes |= settled.routes_may_differ
             | self.remote.topology.0.take_changed()
-            | self.remote.interfaces.0.take_changed();
+            | self.remote.interfaces.0.take_changed()
+            | self.remote.costs.0.take_changed();
         self.changes.gateways |= self.remote.associations.0.take_changed();
         self.changes.notes |= self.remote.notes.0.take_changed();
+    }
+
+    /// MPRs keep shortest paths but not cheapest ones, so every link is advertised with its cost.
+    /// A node that no route can pass through has nothing to say.
+    fn update_costs(&mut self, now: Time) {
+        let cost_of = |neighbor| self.link_costs.get(&neighbor).copied().unwrap_or(DEFAULT_COST);
+        let costs =
+            Costs(self.neighborhood.symmetric().map(|(neighbor, _)| (neighbor, cost_of(neighbor))).collect());
+        let is_empty =
+            self.metric() == Metric::Hops || self.settings.willingness == WILL_NEVER || costs.0.len() < 2;
+        let content = if is_empty {
+            Content::default()
+        } else {
+            Content { bodies: costs.emit(self.family, self.room()), is_empty }
+        };
+        self.advertiser.set(now, Kind::COSTS, content);
     }
 
     /// Section 9.2: the ANSN advances with every change of the advertised set.

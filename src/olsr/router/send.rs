@@ -42,7 +42,9 @@ impl Router {
             self.hello_schedule.cancel_trigger();
             return BTreeMap::new();
         }
-        let (period, room) = (self.settings.hello, self.room());
+        self.hello_repeats =
+            if listings == self.last_hellos { self.hello_repeats.saturating_add(1) } else { 0 };
+        let (period, room) = (self.settings.hello_after(self.hello_repeats), self.room());
         self.hello_schedule
             .sent(now, period.interval.saturating_sub(jitter(&mut self.rng, self.settings.max_jitter)));
         self.last_hellos.clone_from(&listings);

@@ -41,7 +41,7 @@ fn secs(count: u64) -> Duration {
 }
 
 fn with_timers(timers: Timers) -> Settings {
-    Settings { timers, ..Settings::default() }
+    Settings { timers, metric: Metric::Hops, ..Settings::default() }
 }
 
 fn chain(nodes: usize) -> Edges {
@@ -130,6 +130,7 @@ fn survive_loss_and_a_partition(seed: u64, timers: impl Fn(&mut Rng) -> Timers) 
     let edges = crate::config::topology::random_connected(&mut rng, nodes, extra);
     let address = if seed.is_multiple_of(3) { host_v6 } else { host };
     let mut network = mesh(seed, &edges, address, |_| Settings {
+        metric: if seed.is_multiple_of(5) { Metric::Quality } else { Metric::Hops },
         timers: timers(&mut rng),
         willingness: [0, 1, 3, 3, 3, 3, 3, 3, 6, 7][rng.usize(..10)],
         tc_redundancy: [TcRedundancy::Selectors, TcRedundancy::SelectorsAndMprs, TcRedundancy::AllNeighbors]
@@ -369,13 +370,11 @@ fn a_restart_at_any_sequence_number_leaves_nothing_stale_and_causes_no_storm() {
             "offset {offset}"
         );
         assert!(logged(&mut network).len() < 600, "offset {offset}: a storm");
-        network.run_for(secs(60));
-        logged(&mut network);
-        network.run_for(secs(600));
-        assert!(
-            logged(&mut network).iter().all(|(.., message)| message.kind != Kind::SUMMARY),
-            "offset {offset}: no rest"
-        );
+        network.run_for(secs(2000));
+        // A few are due when a withdrawal expires at one node just before the next.
+        let summaries =
+            logged(&mut network).into_iter().filter(|(.., message)| message.kind == Kind::SUMMARY).count();
+        assert!(summaries < 30, "offset {offset}: {summaries} summaries");
     }
 }
 

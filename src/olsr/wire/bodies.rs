@@ -72,6 +72,30 @@ impl Hna {
     }
 }
 
+/// Pairs of neighbour and cost. Not in the RFC.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Costs(pub Vec<(IpAddr, u32)>);
+
+impl Costs {
+    pub fn parse(family: Family, body: &[u8]) -> Result<Self, Malformed> {
+        Cursor(body).repeat(|input| Ok((input.address(family.width())?, input.u32()?))).map(Self)
+    }
+
+    pub fn emit(&self, family: Family, room: usize) -> Vec<Bytes> {
+        let mut bytes = Vec::new();
+        for &(neighbor, cost) in &self.0 {
+            put_address(&mut bytes, neighbor);
+            bytes.extend(cost.to_be_bytes());
+        }
+        let entry_size = family.width() + 4;
+        if bytes.is_empty() {
+            vec![Bytes::default()]
+        } else {
+            bytes.chunks(room - room % entry_size).map(Bytes::from).collect()
+        }
+    }
+}
+
 /// At least one body, each `header` followed by whole entries.
 fn split<const N: usize>(header: &[u8], entries: &[[IpAddr; N]], family: Family, room: usize) -> Vec<Bytes> {
     if entries.is_empty() {

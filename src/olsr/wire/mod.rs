@@ -12,7 +12,7 @@ mod validity;
 
 use std::net::IpAddr;
 
-pub use bodies::{Hna, Mid, Tc};
+pub use bodies::{Costs, Hna, Mid, Tc};
 pub use bulletin::{Digest, Stamp, Summary, Topic};
 pub use hello::{Hello, LinkBlock, LinkCode, LinkType, NeighborType};
 pub use packet::{Bytes, Kind, Message, Packet};

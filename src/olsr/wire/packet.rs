@@ -25,6 +25,8 @@ impl Kind {
     pub const FOREIGN_HNA: Self = Self(143);
     /// What the layer above has to say about the originator; opaque here.
     pub const NOTE: Self = Self(144);
+    /// Every link of the originator, with its cost.
+    pub const COSTS: Self = Self(145);
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

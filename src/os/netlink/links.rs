@@ -30,8 +30,16 @@ pub fn link_index(name: &str) -> io::Result<u32> {
     Ok(nix::net::if_::if_nametoindex(name)?)
 }
 
-/// The addresses of every link that is up, each with its link's name.
-pub fn addresses() -> io::Result<Vec<(String, IpNetwork)>> {
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct LinkAddress {
+    pub link: String,
+    pub network: IpNetwork,
+    /// Its link has a carrier and can multicast to other hosts.
+    pub is_on_lan: bool,
+}
+
+/// Of every link that is up.
+pub fn addresses() -> io::Result<Vec<LinkAddress>> {
     let ip = |address: nix::sys::socket::SockaddrStorage| {
         address
             .as_sockaddr_in()
@@ -39,14 +47,19 @@ pub fn addresses() -> io::Result<Vec<(String, IpNetwork)>> {
             .or_else(|| address.as_sockaddr_in6().map(|v6| v6.ip().into()))
     };
     let up = nix::ifaddrs::getifaddrs()?.filter(|entry| entry.flags.contains(InterfaceFlags::IFF_UP));
-    Ok(up
-        .filter_map(|entry| {
-            Some((
-                entry.interface_name,
-                IpNetwork::with_netmask(ip(entry.address?)?, ip(entry.netmask?)?).ok()?,
-            ))
+    let described = up.filter_map(|entry| {
+        let (lan, others) = (
+            InterfaceFlags::IFF_MULTICAST | InterfaceFlags::IFF_LOWER_UP,
+            InterfaceFlags::IFF_LOOPBACK | InterfaceFlags::IFF_POINTOPOINT,
+        );
+        let network = IpNetwork::with_netmask(ip(entry.address?)?, ip(entry.netmask?)?).ok()?;
+        Some(LinkAddress {
+            link: entry.interface_name,
+            network,
+            is_on_lan: entry.flags.contains(lan) && !entry.flags.intersects(others),
         })
-        .collect())
+    });
+    Ok(described.collect())
 }
 
 fn link_message(index: u32, attributes: Vec<LinkAttribute>) -> LinkMessage {

@@ -7,7 +7,7 @@ use std::io::{self, Read};
 use std::net::IpAddr;
 use std::os::fd::{AsRawFd, RawFd};
 
-pub use links::{Mac, VethEnd, addresses, link_index};
+pub use links::{LinkAddress, Mac, VethEnd, addresses, link_index};
 use netlink_packet_core::{NLM_F_ACK, NLM_F_DUMP, NLM_F_REQUEST, NetlinkMessage, NetlinkPayload};
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
 use nix::sys::socket::{NetlinkAddr, bind};

@@ -9,7 +9,7 @@ use netlink_packet_route::route::{
     RouteAddress, RouteAttribute, RouteFlags, RouteMessage, RouteNextHopFlags, RouteProtocol, RouteType,
 };
 use netlink_packet_route::rule::{RuleAction, RuleAttribute, RuleMessage, RulePortRange};
-use netlink_packet_route::{AddressFamily, IpProtocol, RouteNetlinkMessage};
+use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
 
 use super::{Netlink, family};
 
@@ -36,7 +36,7 @@ pub struct Route {
 #[derive(Clone, Copy, Default)]
 pub struct Rule {
     pub priority: u32,
-    /// Only for UDP from this port.
+    /// Only for packets from this port.
     pub source_port: Option<u16>,
     /// Without one, the packet is refused.
     pub table: Option<u32>,
@@ -89,10 +89,7 @@ impl Netlink {
         attributes.extend(rule.table.map(RuleAttribute::Table));
         attributes.extend(rule.ignores_default_routes.then_some(RuleAttribute::SuppressPrefixLen(0)));
         if let Some(port) = rule.source_port {
-            attributes.extend([
-                RuleAttribute::IpProtocol(IpProtocol::Udp),
-                RuleAttribute::SourcePortRange(RulePortRange { start: port, end: port }),
-            ]);
+            attributes.extend([RuleAttribute::SourcePortRange(RulePortRange { start: port, end: port })]);
         }
         if is_wanted {
             self.request(RouteNetlinkMessage::NewRule(message), NLM_F_CREATE | NLM_F_EXCL)

@@ -16,6 +16,7 @@ pub struct Outgoing<'a> {
     pub to: SocketAddr,
     pub from: Option<IpAddr>,
     pub traffic_class: u8,
+    pub hop_limit: Option<u8>,
     pub bytes: &'a [u8],
     /// `bytes` is several datagrams if it is longer than this.
     pub stride: usize,
@@ -35,6 +36,14 @@ impl Outgoing<'_> {
                 (libc::IPPROTO_IPV6, libc::IPV6_TCLASS)
             };
             messages.push(level, kind, &[&i32::from(self.traffic_class).to_ne_bytes()]);
+        }
+        if let Some(hops) = self.hop_limit {
+            let (level, kind) = if self.to.is_ipv4() {
+                (libc::IPPROTO_IP, libc::IP_TTL)
+            } else {
+                (libc::IPPROTO_IPV6, libc::IPV6_HOPLIMIT)
+            };
+            messages.push(level, kind, &[&i32::from(hops).to_ne_bytes()]);
         }
         // in_pktinfo and in6_pktinfo, with no interface named.
         match self.from {

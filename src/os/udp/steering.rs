@@ -13,6 +13,7 @@ use socket2::Socket;
 #[derive(Clone, Copy)]
 pub struct Sorting {
     pub data_bit: u8,
+    /// The first and the last.
     pub control: [u8; 2],
 }
 
@@ -25,8 +26,8 @@ pub fn attach(socket: &Socket, data_sockets: usize, sorting: Sorting) -> io::Res
     let mut program = [
         step(BPF_LD | BPF_B | BPF_ABS, 0),
         jump(BPF_JMP | BPF_JSET | BPF_K, sorting.data_bit.into(), 4, 0),
-        jump(BPF_JMP | BPF_JEQ | BPF_K, sorting.control[0].into(), 1, 0),
-        jump(BPF_JMP | BPF_JEQ | BPF_K, sorting.control[1].into(), 0, 1),
+        jump(BPF_JMP | libc::BPF_JGE | BPF_K, sorting.control[0].into(), 0, 2),
+        jump(BPF_JMP | libc::BPF_JGT | BPF_K, sorting.control[1].into(), 1, 0),
         step(BPF_RET | BPF_K, 0),
         step(BPF_RET | BPF_K, 1),
         // The IP version says where the source address ends.

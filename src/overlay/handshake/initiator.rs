@@ -10,15 +10,15 @@ use super::responder::{COOKIE_SIZE, KNOCK_SIZE};
 use super::{BootId, Envelope, Local};
 use crate::cursor::Cursor;
 use crate::overlay::frame::Kind;
-use crate::overlay::tuning::{HANDSHAKE_TIMEOUT, MAX_HANDSHAKES, RESEND_MAX, RESEND_MIN};
-use crate::overlay::{DropReason, KeyIndex, Session, Via};
+use crate::overlay::tuning::{HANDSHAKE_TIMEOUT, KNOCKS_BEFORE_TCP, MAX_HANDSHAKES, RESEND_MAX, RESEND_MIN};
+use crate::overlay::{DropReason, Endpoint, KeyIndex, Session, Via};
 use crate::time::Time;
 use crate::trust::NodeId;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Goal {
     /// A link to whichever member listens there.
-    Dial(SocketAddr),
+    Dial { address: SocketAddr, tries_tcp: bool },
     /// New keys with this member.
     Keys(NodeId),
 }
@@ -37,12 +37,19 @@ struct Attempt {
     resend_at: Time,
     resend_gap: Duration,
     give_up_at: Time,
+    sent: u32,
+}
+
+/// Each is new, since the responder ignores one that it has seen.
+fn knock(local: &mut Local, sender: KeyIndex) -> Vec<u8> {
+    let body = local.entropy.array::<KNOCK_SIZE>();
+    local.gate.emit(&Envelope { kind: Kind::Knock, sender, receiver: KeyIndex::default(), body: &body })
 }
 
 impl Attempt {
     fn enter(&mut self, now: Time, local: &mut Local, index: KeyIndex, stage: Stage) {
         // A dial knocks until it is answered or called off.
-        let is_patient = matches!((&stage, self.goal), (Stage::Knocking, Goal::Dial(_)));
+        let is_patient = matches!((&stage, self.goal), (Stage::Knocking, Goal::Dial { .. }));
         self.give_up_at = if is_patient { Time::NEVER } else { now + HANDSHAKE_TIMEOUT };
         (self.stage, self.resend_gap) = (stage, RESEND_MIN);
         self.send(now, local, index);
@@ -50,19 +57,17 @@ impl Attempt {
 
     fn send(&mut self, now: Time, local: &mut Local, index: KeyIndex) {
         let frame = match &self.stage {
-            // Each knock is new, since the responder ignores one that it has seen.
-            Stage::Knocking => {
-                let body = local.entropy.array::<KNOCK_SIZE>();
-                local.gate.emit(&Envelope {
-                    kind: Kind::Knock,
-                    sender: index,
-                    receiver: KeyIndex::default(),
-                    body: &body,
-                })
-            }
+            Stage::Knocking => knock(local, index),
             Stage::Initiated(_, frame) | Stage::Finished(_, frame) => frame.clone(),
         };
-        local.transmits.push_back((self.via, frame));
+        if let (Stage::Knocking, Goal::Dial { address, tries_tcp: true }, KNOCKS_BEFORE_TCP..) =
+            (&self.stage, self.goal, self.sent)
+        {
+            let frame = knock(local, index);
+            local.send(Via::Direct(Endpoint { is_tcp: true, ..address.into() }), frame);
+        }
+        local.send(self.via, frame);
+        self.sent = self.sent.saturating_add(1);
         self.resend_at = now + self.resend_gap;
         self.resend_gap = (self.resend_gap * 2).min(RESEND_MAX);
     }
@@ -119,6 +124,7 @@ impl Initiator {
             resend_at: now,
             resend_gap: RESEND_MIN,
             give_up_at: now,
+            sent: 0,
         };
         match via {
             Via::Direct(_) => attempt.enter(now, local, index, Stage::Knocking),
@@ -128,9 +134,16 @@ impl Initiator {
         Ok(())
     }
 
-    /// Calls off an attempt that nobody has answered.
-    pub fn stop_knocking(&mut self, goal: Goal) {
-        self.attempts.retain(|_, attempt| attempt.goal != goal || !matches!(attempt.stage, Stage::Knocking));
+    /// Calls off the attempts that nobody has answered, but for those that are `still_wanted`.
+    pub fn keep_knocking(&mut self, still_wanted: impl Fn(Goal) -> bool) {
+        self.attempts
+            .retain(|_, attempt| !matches!(attempt.stage, Stage::Knocking) || still_wanted(attempt.goal));
+    }
+
+    pub fn resend_soon(&mut self, now: Time) {
+        self.attempts
+            .values_mut()
+            .for_each(|attempt| (attempt.resend_at, attempt.resend_gap) = (now, RESEND_MIN));
     }
 
     /// Goes on to the initiation if `wanted` agrees, now that it can see who answered.
@@ -138,6 +151,7 @@ impl Initiator {
         &mut self,
         now: Time,
         local: &mut Local,
+        from: Endpoint,
         envelope: &Envelope,
         wanted: impl FnOnce(Goal, BootId) -> bool,
     ) -> Result<(), DropReason> {
@@ -148,6 +162,9 @@ impl Initiator {
         let mut input = Cursor(envelope.body);
         let (cookie, boot) = (input.array()?, BootId(input.array()?));
         if wanted(attempt.goal, boot) {
+            if let Via::Direct(endpoint) = &mut attempt.via {
+                endpoint.is_tcp = from.is_tcp;
+            }
             return attempt.initiate(now, local, index, cookie);
         }
         self.attempts.remove(&index);

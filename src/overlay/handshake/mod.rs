@@ -22,7 +22,7 @@ pub use responder::Responder;
 
 use std::collections::VecDeque;
 
-use super::{KeyIndex, Via};
+use super::{KeyIndex, Transmit, Via};
 use crate::trust::{Entropy, Identity};
 
 /// Random for each run of a node, so that others can tell a restart from a rotation.
@@ -36,10 +36,14 @@ pub struct Local {
     pub has_fast_aes: bool,
     pub gate: Gate,
     pub entropy: Entropy,
-    pub transmits: VecDeque<(Via, Vec<u8>)>,
+    pub transmits: VecDeque<Transmit>,
 }
 
 impl Local {
+    pub fn send(&mut self, via: Via, frame: Vec<u8>) {
+        self.transmits.push_back(Transmit { via, frame, is_opener: false });
+    }
+
     /// An index for which `is_taken` is false.
     pub fn new_index(&mut self, is_taken: impl Fn(KeyIndex) -> bool) -> KeyIndex {
         loop {

@@ -109,7 +109,7 @@ impl Responder {
             receiver: envelope.sender,
             body: &body,
         };
-        local.transmits.push_back((via, local.gate.emit(&cookie)));
+        local.send(via, local.gate.emit(&cookie));
         Ok(())
     }
 
@@ -133,7 +133,7 @@ impl Responder {
             let Some(Pending { stage: Stage::Responded(_, response), .. }) = resent else {
                 return Err(replayed);
             };
-            local.transmits.push_back((via, response.clone()));
+            local.send(via, response.clone());
             return Ok(());
         }
         if self.pending.len() >= MAX_HANDSHAKES || !self.rate.allow(now) {
@@ -149,7 +149,7 @@ impl Responder {
             receiver: envelope.sender,
             body: &body,
         });
-        local.transmits.push_back((via, response.clone()));
+        local.send(via, response.clone());
         self.pending.insert(
             index,
             Pending {

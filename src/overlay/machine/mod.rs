@@ -1,5 +1,8 @@
 //! The overlay's state: its peers, and the handshakes under way.
 
+mod dialing;
+mod links;
+mod punching;
 mod receive;
 mod upkeep;
 
@@ -8,12 +11,17 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use self::dialing::Dials;
+pub use self::dialing::Target;
+pub use self::punching::Punch;
 use super::control::Control;
 use super::frame::Kind;
 use super::handshake::{Goal, Initiator, Local, Responder};
+use super::link::{Cost, Link};
 use super::peer::Peer;
+use super::pieces::Pieces;
 use super::tuning::{ROTATE_AFTER, ROTATE_AFTER_FRAMES, UPKEEP_INTERVAL};
-use super::{BootId, Counters, Gate, KeyIndex, Session, Via};
+use super::{BootId, Counters, Endpoint, Gate, KeyIndex, Session, Via};
 use crate::time::Time;
 use crate::trust::{Certificate, Entropy, Identity, NodeId};
 
@@ -21,13 +29,20 @@ use crate::trust::{Certificate, Entropy, Identity, NodeId};
 pub struct Settings {
     /// AES-256-GCM is used where both ends say so.
     pub has_fast_aes: bool,
+    /// Whether to open links and shortcuts to members that are not configured peers.
+    pub direct_paths: bool,
     pub rotate_after: Duration,
     pub rotate_after_frames: u64,
 }
 
 impl Default for Settings {
     fn default() -> Self {
-        Self { has_fast_aes: true, rotate_after: ROTATE_AFTER, rotate_after_frames: ROTATE_AFTER_FRAMES }
+        Self {
+            has_fast_aes: true,
+            direct_paths: true,
+            rotate_after: ROTATE_AFTER,
+            rotate_after_frames: ROTATE_AFTER_FRAMES,
+        }
     }
 }
 
@@ -40,22 +55,25 @@ pub enum Loss {
     Restart,
     #[error("it does not answer")]
     Silence,
-    #[error("it is no longer a peer")]
-    Unlisted,
+    #[error("neither end needs it any more")]
+    Unwanted,
 }
 
 pub enum Event {
-    LinkUp(Arc<Certificate>, SocketAddr),
+    LinkUp(Arc<Certificate>, Endpoint),
+    LinkMoved(Arc<Certificate>, Endpoint),
+    LinkCost(NodeId, Cost),
     LinkDown(Arc<Certificate>, Loss),
     Olsr(NodeId, Vec<u8>),
     /// Another node has our address, and was refused.
     AddressClash(Arc<Certificate>),
 }
 
-#[derive(Clone, Copy, Default)]
-struct Dial {
-    answered_by: Option<BootId>,
-    not_before: Time,
+pub struct Transmit {
+    pub via: Via,
+    pub frame: Vec<u8>,
+    /// It is only to open our own NAT, and should go no further than two hops.
+    pub is_opener: bool,
 }
 
 pub struct Overlay {
@@ -65,8 +83,9 @@ pub struct Overlay {
     initiator: Initiator,
     responder: Responder,
     peers: BTreeMap<NodeId, Peer>,
-    /// The addresses to keep links to.
-    dials: BTreeMap<SocketAddr, Dial>,
+    dials: Dials,
+    /// Those of the host, with our port.
+    own_addresses: Vec<SocketAddr>,
     next_upkeep: Time,
     events: VecDeque<Event>,
     /// A session or an endpoint has come or gone.
@@ -94,32 +113,12 @@ impl Overlay {
             settings,
             counters,
             peers: BTreeMap::new(),
-            dials: BTreeMap::new(),
+            dials: Dials::default(),
+            own_addresses: Vec::new(),
             next_upkeep: Time::ZERO,
             events: VecDeque::new(),
             changed: false,
         }
-    }
-
-    /// Sets the addresses to keep links to. The link to one that is no longer listed is closed.
-    pub fn set_dials(&mut self, now: Time, addresses: &[SocketAddr]) {
-        let removed: Vec<_> = self.dials.extract_if(.., |address, _| !addresses.contains(address)).collect();
-        for (address, Dial { answered_by: boot, .. }) in removed {
-            self.initiator.stop_knocking(Goal::Dial(address));
-            let is_wanted = self.dials.values().any(|other| other.answered_by == boot);
-            if let Some(id) = boot
-                .filter(|_| !is_wanted)
-                .and_then(|boot| self.peer_with_boot(boot))
-                .map(|peer| peer.certificate().id)
-            {
-                self.send_on_link(id, Control::Goodbye);
-                self.remove_peer(id, Loss::Unlisted);
-            }
-        }
-        for &address in addresses {
-            self.dials.entry(address).or_default();
-        }
-        self.dial(now);
     }
 
     /// Packets wait for keys with `id`, or it has sent one under keys that we do not have.
@@ -133,29 +132,38 @@ impl Overlay {
 
     /// The mesh has heard from a new run of `id`; keys shared with another run are of no use.
     pub fn handle_restart(&mut self, id: NodeId, boot: BootId) {
-        if self.peers.get(&id).is_some_and(|peer| peer.session.terms.peer_boot != boot && peer.link.is_none())
-        {
+        if self.peers.get(&id).is_some_and(|peer| {
+            peer.session.terms.peer_boot != boot && !peer.link.as_ref().is_some_and(Link::is_up)
+        }) {
             self.remove_peer(id, Loss::Restart);
         }
     }
 
     /// Sends to one neighbour, or to all.
     pub fn send_olsr(&mut self, to: Option<NodeId>, packet: &[u8]) {
-        let neighbors = to.map_or_else(|| self.peers.keys().copied().collect(), |id| vec![id]);
-        neighbors.into_iter().for_each(|id| self.send_on_link(id, Control::Olsr(packet)));
-    }
-
-    /// Tells every neighbour that this node is stopping.
-    pub fn say_goodbye(&mut self) {
-        for id in self.peers.keys().copied().collect::<Vec<_>>() {
-            // Twice, since there is no later chance to repair a loss.
-            self.send_on_link(id, Control::Goodbye);
-            self.send_on_link(id, Control::Goodbye);
+        let neighbors =
+            self.links().filter(|&(id, link)| link.announced.is_some() && to.is_none_or(|to| to == id));
+        for (id, endpoint) in neighbors.map(|(id, link)| (id, link.endpoint)).collect::<Vec<_>>() {
+            self.send_to(id, Via::Direct(endpoint), &Control::Olsr(packet));
         }
     }
 
-    pub fn poll_transmit(&mut self) -> Option<(Via, Vec<u8>)> {
+    /// Tells the other end of every link that this node is stopping.
+    pub fn say_goodbye(&mut self) {
+        let links: Vec<_> = self.links().map(|(id, link)| (id, link.endpoint)).collect();
+        // Twice, since there is no later chance to repair a loss.
+        links
+            .iter()
+            .chain(&links)
+            .for_each(|&(id, endpoint)| self.send_to(id, Via::Direct(endpoint), &Control::Goodbye));
+    }
+
+    pub fn poll_transmit(&mut self) -> Option<Transmit> {
         self.local.transmits.pop_front()
+    }
+
+    pub fn has_event(&self) -> bool {
+        !self.events.is_empty()
     }
 
     pub fn poll_event(&mut self) -> Option<Event> {
@@ -184,24 +192,12 @@ impl Overlay {
         self.peers.values().flat_map(Peer::sessions).chain(self.initiator.unconfirmed())
     }
 
-    /// Whether a member has a link to us through `address`, or we ourselves listen there.
-    pub fn has_reached(&self, address: SocketAddr) -> bool {
-        self.dials
-            .get(&address)
-            .and_then(|dial| dial.answered_by)
-            .is_some_and(|boot| self.is_well_linked(boot))
+    pub fn link(&self, id: NodeId) -> Option<&Link> {
+        self.peers.get(&id)?.link.as_ref()
     }
 
-    fn peer_with_boot(&self, boot: BootId) -> Option<&Peer> {
-        self.peers.values().find(|peer| peer.session.terms.peer_boot == boot)
-    }
-
-    fn is_well_linked(&self, boot: BootId) -> bool {
-        boot == self.local.boot
-            || self
-                .peer_with_boot(boot)
-                .and_then(|peer| peer.link.as_ref())
-                .is_some_and(|link| !link.is_doubtful())
+    pub fn links(&self) -> impl Iterator<Item = (NodeId, &Link)> {
+        self.peers.iter().filter_map(|(&id, peer)| Some((id, peer.link.as_ref()?)))
     }
 
     fn new_index(&mut self) -> KeyIndex {
@@ -220,21 +216,35 @@ impl Overlay {
         }
     }
 
-    fn send(&mut self, session: &Session, via: Via, control: Control) {
-        let frame = session.seal_to_vec(Kind::Control, &control.emit());
-        self.counters.count_failure(frame.map(|frame| self.local.transmits.push_back((via, frame))));
+    fn send(&mut self, session: &Session, via: Via, control: &Control) {
+        let mtu = self
+            .link(session.terms.peer.id)
+            .filter(|_| matches!(via, Via::Direct(_)))
+            .map_or(usize::MAX, Link::mtu);
+        let outcome = session.seal_to_vec(Kind::Control, &control.emit()).and_then(|frame| {
+            if frame.len() <= mtu {
+                self.local.send(via, frame);
+                return Ok(());
+            }
+            let pieces = Pieces::new(session, &frame, mtu);
+            (0..pieces.count()).try_for_each(|index| {
+                let mut piece = vec![0; pieces.size(index)];
+                pieces.write(index, &mut piece).map(|()| self.local.send(via, piece))
+            })
+        });
+        self.counters.count_failure(outcome);
     }
 
-    fn send_on_link(&mut self, id: NodeId, control: Control) {
-        if let Some(Peer { session, link: Some(link), .. }) = self.peers.get(&id) {
-            self.send(&session.clone(), Via::Direct(link.endpoint), control);
+    fn send_to(&mut self, id: NodeId, via: Via, control: &Control) {
+        if let Some(peer) = self.peers.get(&id) {
+            self.send(&peer.session.clone(), via, control);
         }
     }
 
     fn remove_peer(&mut self, id: NodeId, loss: Loss) {
         if let Some(peer) = self.peers.remove(&id) {
-            self.events
-                .extend(peer.link.is_some().then(|| Event::LinkDown(peer.certificate().clone(), loss)));
+            let was_neighbor = peer.link.as_ref().is_some_and(|link| link.announced.is_some());
+            self.events.extend(was_neighbor.then(|| Event::LinkDown(peer.certificate().clone(), loss)));
             self.changed = true;
         }
     }

@@ -2,16 +2,14 @@
 
 use std::sync::Arc;
 
-use super::{Dial, Event, Loss, Overlay};
+use super::{Event, Loss, Overlay};
 use crate::overlay::control::Control;
 use crate::overlay::frame::Kind;
-use crate::overlay::handshake::{Envelope, Goal};
-use crate::overlay::link::Link;
+use crate::overlay::handshake::Envelope;
 use crate::overlay::peer::Peer;
-use crate::overlay::tuning::{MAX_PEERS, REDIAL_GAP};
-use crate::overlay::{DropReason, Endpoint, Session, Via};
+use crate::overlay::tuning::MAX_PEERS;
+use crate::overlay::{DropReason, Session, Via};
 use crate::time::Time;
-use crate::trust::NodeId;
 
 impl Overlay {
     /// Takes a frame that the gate has admitted.
@@ -19,7 +17,7 @@ impl Overlay {
         let (envelope, tag) = Envelope::parse(frame)?;
         match envelope.kind {
             Kind::Knock => self.responder.handle_knock(now, &mut self.local, via, &envelope, tag),
-            Kind::Cookie => self.handle_cookie(now, &envelope),
+            Kind::Cookie if let Via::Direct(from) = via => self.handle_cookie(now, from, &envelope),
             Kind::Initiation => {
                 let index = self.new_index();
                 self.responder.handle_initiation(now, &mut self.local, index, via, &envelope, tag)
@@ -32,7 +30,7 @@ impl Overlay {
             Kind::Finish => {
                 let (session, way) = self.responder.handle_finish(now, &self.local, &envelope, tag)?;
                 self.vet(now, &session)?;
-                self.send(&session, way, Control::Confirm);
+                self.send(&session, way, &Control::Confirm);
                 if !self.holds(&session) {
                     self.establish(now, session, way);
                 }
@@ -64,41 +62,18 @@ impl Overlay {
                 self.remove_peer(id, Loss::Goodbye);
                 self.dial(now);
             }
-            (Control::Probe(number), Via::Direct(from)) => {
-                self.hear(now, id, from);
-                self.send(&self.peers[&id].session.clone(), via, Control::Reply(number));
+            (Control::Probe(probe), Via::Direct(from)) => self.handle_probe(now, id, from, probe),
+            (Control::Reply(number, observed), Via::Direct(from)) => {
+                self.handle_reply(now, id, from, number, observed)
             }
-            (Control::Reply(number), Via::Direct(from)) => {
-                if let Some(link) = self.hear(now, id, from) {
-                    link.on_reply(now, number);
-                }
-            }
-            (Control::Olsr(packet), Via::Direct(from)) => {
-                self.hear(now, id, from);
+            (Control::Olsr(packet), Via::Direct(_))
+                if self.link(id).is_some_and(|link| link.announced.is_some()) =>
+            {
                 self.events.push_back(Event::Olsr(id, packet.to_vec()));
             }
+            (Control::Offer { is_answer, endpoints }, _) => self.handle_offer(now, id, is_answer, endpoints),
             // A confirmation may have been relayed, and a relay could pass it off as direct.
             _ => {}
-        }
-        Ok(())
-    }
-
-    fn handle_cookie(&mut self, now: Time, envelope: &Envelope) -> Result<(), DropReason> {
-        let mut answered = None;
-        let (own_boot, peers) = (self.local.boot, &self.peers);
-        self.initiator.handle_cookie(now, &mut self.local, envelope, |goal, boot| {
-            let Goal::Dial(address) = goal else { return true };
-            answered = Some((address, boot));
-            let is_linked_here = |link: &Link| !link.is_doubtful() || link.endpoint.remote == address;
-            let is_linked = |peer: &Peer| {
-                peer.session.terms.peer_boot == boot && peer.link.as_ref().is_some_and(is_linked_here)
-            };
-            boot != own_boot && !peers.values().any(is_linked)
-        })?;
-        if let Some((address, boot)) = answered {
-            self.dials
-                .entry(address)
-                .and_modify(|dial| *dial = Dial { answered_by: Some(boot), not_before: now + REDIAL_GAP });
         }
         Ok(())
     }
@@ -117,11 +92,11 @@ impl Overlay {
             .peers
             .get_mut(&peer.id)
             .filter(|known| known.session.terms.peer_boot != session.terms.peer_boot);
-        if let Some(link) = rival.and_then(|known| known.link.as_mut()).filter(|link| !link.is_doubtful()) {
-            if session.terms.we_initiated || link.has_answered_since(session.terms.created) {
+        if let Some(link) = rival.and_then(|known| known.link.as_mut()).filter(|link| link.is_sound()) {
+            if session.terms.we_initiated || link.liveness.last_reply() > session.terms.created {
                 self.events.push_back(Event::AddressClash(peer.clone()));
             }
-            link.probe_soon(now);
+            link.liveness.probe_soon(now);
             return Err(DropReason::BadHandshake);
         }
         if peer.id == self.local.identity.certificate.id {
@@ -135,7 +110,7 @@ impl Overlay {
     }
 
     fn establish(&mut self, now: Time, session: Arc<Session>, via: Via) {
-        let id = session.terms.peer.id;
+        let (id, we_initiated) = (session.terms.peer.id, session.terms.we_initiated);
         match self.peers.get_mut(&id) {
             Some(peer) if peer.session.terms.peer_boot == session.terms.peer_boot => peer.rotate_to(session),
             _ => {
@@ -146,18 +121,8 @@ impl Overlay {
         self.changed = true;
         if let Via::Direct(from) = via {
             self.hear(now, id, from);
+            self.change_link(now, id, |link| link.was_dialled |= !we_initiated && !link.is_up());
+            self.dial(now);
         }
-    }
-
-    /// A peer that is heard directly is a neighbour.
-    fn hear(&mut self, now: Time, id: NodeId, from: Endpoint) -> Option<&mut Link> {
-        let peer = self.peers.get_mut(&id)?;
-        if peer.link.is_none() {
-            self.events.push_back(Event::LinkUp(peer.certificate().clone(), from.remote));
-            self.changed = true;
-        }
-        let link = peer.link.get_or_insert_with(|| Link::new(now, from));
-        self.changed |= link.on_heard(now, from);
-        Some(link)
     }
 }

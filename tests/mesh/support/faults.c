@@ -1,6 +1,7 @@
 /* Preloaded into an agent, to give it faults that a healthy kernel does not have.
  *
  * FAULT_CLOCK=FILE   the wall clock shows the seconds since 1970 that FILE holds
+ * FAULT_SLEEP=FILE   the host has been asleep for the seconds that FILE holds
  * FAULT_TUN_WRITE    the TUN rejects writes of more than one segment
  * FAULT_TUN_OFFLOAD  the TUN refuses to turn offload on
  * FAULT_UDP_SEND     the driver rejects UDP_SEGMENT
@@ -32,14 +33,22 @@ static int refuse(int error) {
     return -1;
 }
 
+static long seconds_in(const char *path) {
+    long seconds = 0;
+    FILE *file = fopen(path, "r");
+    if (file && fscanf(file, "%ld", &seconds) != 1)
+        seconds = 0;
+    if (file)
+        fclose(file);
+    return seconds;
+}
+
 int clock_gettime(clockid_t clock, struct timespec *time) {
     int result = REAL(clock_gettime)(clock, time);
-    FILE *file = clock == CLOCK_REALTIME && getenv("FAULT_CLOCK") ? fopen(getenv("FAULT_CLOCK"), "r") : NULL;
-    if (file) {
-        if (fscanf(file, "%ld", &time->tv_sec) != 1)
-            time->tv_sec = 0;
-        fclose(file);
-    }
+    if (clock == CLOCK_REALTIME && getenv("FAULT_CLOCK"))
+        time->tv_sec = seconds_in(getenv("FAULT_CLOCK"));
+    if (clock == CLOCK_BOOTTIME && getenv("FAULT_SLEEP"))
+        time->tv_sec += seconds_in(getenv("FAULT_SLEEP"));
     return result;
 }
 

@@ -78,6 +78,38 @@ impl Lab {
         self.ask(node, "status")["drops"][reason].as_u64().unwrap()
     }
 
+    /// The node's link or shortcut to the member `name`, or null.
+    pub fn link(&self, node: usize, name: &str) -> Value {
+        self.ask(node, "neighbors")
+            .as_array()
+            .unwrap()
+            .iter()
+            .find(|link| link["name"] == name)
+            .cloned()
+            .unwrap_or_default()
+    }
+
+    /// The name of the node's next hop toward the member `name`, or null.
+    pub fn next_hop(&self, node: usize, name: &str) -> Value {
+        let routes = self.ask(node, "routes");
+        routes
+            .as_array()
+            .unwrap()
+            .iter()
+            .find(|route| route["node"] == name)
+            .map_or(Value::Null, |route| route["next_hop_name"].clone())
+    }
+
+    /// Adds a rule to a chain at `hook`, in the table `t`.
+    pub fn filter(&self, node: usize, hook: &str, rule: &str) {
+        let kind = if hook == "postrouting" {
+            "nat hook postrouting priority 100".into()
+        } else {
+            format!("filter hook {hook} priority 0")
+        };
+        self.sh(node, &format!("nft 'add table inet t; add chain inet t {hook} {{ type {kind}; }}; add rule inet t {hook} {rule}'"));
+    }
+
     pub fn pings(&self, node: usize, target: &str) -> bool {
         self.works(node, &format!("ping -c1 -W0.5 {target}"))
     }

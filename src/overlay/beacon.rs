@@ -1,0 +1,71 @@
+//! What a node multicasts on its LANs. To a stranger it is random bytes.
+
+use std::net::IpAddr;
+
+use ring::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, Nonce, UnboundKey};
+
+use crate::cursor::{Cursor, put_address};
+use crate::trust::{Mesh, NodeId};
+
+const VERSION: u8 = 1;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Beacon {
+    pub id: NodeId,
+    pub port: u16,
+}
+
+pub struct BeaconKey(LessSafeKey);
+
+/// The sender's address is authenticated, so that a replay from elsewhere draws no knock.
+fn associated(source: IpAddr) -> Aad<Vec<u8>> {
+    let mut bytes = Vec::new();
+    put_address(&mut bytes, source);
+    Aad::from(bytes)
+}
+
+impl BeaconKey {
+    pub fn new(mesh: &Mesh) -> Self {
+        Self(LessSafeKey::new(
+            UnboundKey::new(&CHACHA20_POLY1305, &*mesh.shared_key("beacon")).expect("the key has 32 bytes"),
+        ))
+    }
+
+    pub fn seal(&self, beacon: Beacon, source: IpAddr, random: [u8; 12]) -> Vec<u8> {
+        let mut sealed = [&[VERSION][..], &beacon.id.0.octets(), &beacon.port.to_be_bytes()].concat();
+        self.0
+            .seal_in_place_append_tag(Nonce::assume_unique_for_key(random), associated(source), &mut sealed)
+            .expect("it is short");
+        [&random[..], &sealed].concat()
+    }
+
+    pub fn open(&self, datagram: &mut [u8], source: IpAddr) -> Option<Beacon> {
+        let (nonce, sealed) = datagram.split_first_chunk_mut()?;
+        let mut input = Cursor(
+            self.0.open_in_place(Nonce::assume_unique_for_key(*nonce), associated(source), sealed).ok()?,
+        );
+        input.u8().ok().filter(|&version| version == VERSION)?;
+        Some(Beacon { id: NodeId(input.array::<4>().ok()?.into()), port: input.u16().ok()? })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::{host, secret};
+    use crate::trust::Secret;
+
+    #[test]
+    fn only_a_member_opens_a_beacon_and_only_from_its_senders_address() {
+        let (key, beacon) =
+            (BeaconKey::new(&secret().mesh()), Beacon { id: NodeId([10, 44, 0, 1].into()), port: 6980 });
+        let sealed = key.seal(beacon, host(1), [7; 12]);
+        assert_eq!(key.open(&mut sealed.clone(), host(1)), Some(beacon));
+        assert_eq!(key.open(&mut sealed.clone(), host(2)), None);
+        assert_eq!(
+            BeaconKey::new(&Secret::from_random([2; 32]).mesh()).open(&mut sealed.clone(), host(1)),
+            None
+        );
+        assert!((0..sealed.len()).all(|length| key.open(&mut sealed[..length].to_vec(), host(1)).is_none()));
+    }
+}
