@@ -44,12 +44,20 @@ impl RateLimit {
     }
 
     pub fn allow(&mut self, now: Time) -> bool {
-        let paid_until = self.paid_until.max(now) + self.spacing;
-        let allowed = paid_until - now <= self.burst;
+        let allowed = now >= self.next_allowed();
         if allowed {
-            self.paid_until = paid_until;
+            self.record(now, self.spacing);
         }
         allowed
+    }
+
+    pub fn next_allowed(&self) -> Time {
+        Time::ZERO + ((self.paid_until + self.spacing) - (Time::ZERO + self.burst))
+    }
+
+    /// Counts an event that has happened, allowed or not, as `cost` of spacing. No debt builds up.
+    pub fn record(&mut self, now: Time, cost: Duration) {
+        self.paid_until = (self.paid_until.max(now) + cost).min(now + self.burst);
     }
 }
 

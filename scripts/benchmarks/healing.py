@@ -87,14 +87,20 @@ def at_rest(lab: Lab, nodes: range, pids: list[int]) -> dict[str, float]:
     """Of the busiest node, with Ethernet's header."""
 
     def sent(node: int) -> int:
-        return sum(link["stats64"]["tx"]["bytes"] for link in json.loads(lab.sh(node, "ip -json -stats link show type veth")))
+        return sum(
+            link["stats64"]["tx"]["bytes"] for link in json.loads(lab.sh(node, "ip -json -stats link show type veth"))
+        )
 
     time.sleep(SETTLING)
     before = [(sent(node), time.monotonic()) for node in nodes]
     seconds_before, start = [cpu_seconds(pid) for pid in pids], time.monotonic()
     time.sleep(RESTING)
-    cpu = max(cpu_seconds(pid) - used for pid, used in zip(pids, seconds_before, strict=True)) / (time.monotonic() - start)
-    rates = [(sent(node) - count) / (time.monotonic() - then) for node, (count, then) in zip(nodes, before, strict=True)]
+    cpu = max(cpu_seconds(pid) - used for pid, used in zip(pids, seconds_before, strict=True)) / (
+        time.monotonic() - start
+    )
+    rates = [
+        (sent(node) - count) / (time.monotonic() - then) for node, (count, then) in zip(nodes, before, strict=True)
+    ]
     links = max(lab.ask(node, "status")["neighbors"] for node in nodes)
     return {"Sent, B/s": max(rates), "CPU, % of a core": 100 * cpu, "Links": links}
 
@@ -107,15 +113,23 @@ def ring_at_rest() -> dict[str, float]:
 def bridge_at_rest() -> dict[str, float]:
     """n1 is the bridge. The others have only the secret."""
     members = range(2, 52)
-    star = {"nodes": [{"id": f"n{node}"} for node in (1, *members)], "links": [{"source": "n1", "target": f"n{node}"} for node in members]}
+    star = {
+        "nodes": [{"id": f"n{node}"} for node in (1, *members)],
+        "links": [{"source": "n1", "target": f"n{node}"} for node in members],
+    }
     with tempfile.NamedTemporaryFile("w") as file:
         json.dump(star, file)
         file.flush()
-        with lab_of(file.name, "--no-start", "--set", "discovery.lan=true", "--set", "discovery.direct_paths=true") as lab:
+        with lab_of(
+            file.name, "--no-start", "--set", "discovery.lan=true", "--set", "discovery.direct_paths=true"
+        ) as lab:
             lab.sh(1, "ip link add lan up type bridge; for n in $(seq 2 51); do ip link set to-n$n master lan; done")
             for node in members:
                 lab.sh(node, f"ip address flush dev to-n1; ip address add 192.168.1.{node}/24 dev to-n1")
                 lab.spawn(node, "tunhop up --peer ''")
             for node in members:
-                wait_until("the mesh is whole", partial(lambda n: '"reachable": 49' in lab.attempt(n, "tunhop status --json").stdout, node))
+                wait_until(
+                    "the mesh is whole",
+                    partial(lambda n: '"reachable": 49' in lab.attempt(n, "tunhop status --json").stdout, node),
+                )
             return at_rest(lab, members, [process.pid for process in lab.processes])

@@ -28,6 +28,7 @@ pub fn run() -> Result<()> {
         "Every node has a route to every other after {:.1} s.",
         start.elapsed().as_secs_f64()
     ))?;
+    wait_for_short_way(&lab)?;
     show_pings_and_routes(&lab)?;
 
     line("\nCutting the link from n1 to n2, without telling either.")?;
@@ -50,10 +51,23 @@ fn show_pings_and_routes(lab: &Lab) -> Result<()> {
             wait_for_reply(lab)?.as_secs_f64() * 1000.0
         ))?;
     }
-    let mut routes: Vec<Route> =
-        Client::ask(&lab.backend().socket(lab, FROM).unwrap_or_default(), Question::Routes)?;
+    let mut routes = routes_of_first(lab)?;
     routes.retain(|route| route.destination.is_ipv4());
     line(format_args!("\nn1's routes:\n    {}", routes::render(routes).replace('\n', "\n    ")))
+}
+
+fn routes_of_first(lab: &Lab) -> Result<Vec<Route>> {
+    Client::ask(&lab.backend().socket(lab, FROM).unwrap_or_default(), Question::Routes)
+}
+
+/// On a busy machine a link's first round trips can be slow enough to send traffic the long way.
+fn wait_for_short_way(lab: &Lab) -> Result<()> {
+    let start = Instant::now();
+    while routes_of_first(lab)?.iter().any(|route| route.hops > 2) && start.elapsed() < PATIENCE {
+        process::check_interrupted()?;
+        std::thread::sleep(Duration::from_millis(50));
+    }
+    Ok(())
 }
 
 /// Pings until there is a reply, and returns its round trip.

@@ -21,7 +21,7 @@ use self::gateways::GatewayChoice;
 pub use self::gateways::{Exit, GatewayPolicy, is_default_route};
 use self::mesher::Mesher;
 pub use self::mesher::Remembered;
-use self::publish::Stale;
+use self::publish::{Pace, Stale};
 use crate::forward::{AddressBook, Report, Table};
 use crate::olsr::{self, Router, Routes};
 use crate::overlay::{self, Counters, DropReason, Endpoint, Overlay, Target, Via};
@@ -70,6 +70,7 @@ pub struct Node {
     announced: Vec<IpNetwork>,
     routes: Routes,
     stale: Stale,
+    pace: Pace,
     table: Arc<Table>,
     /// The generation that `poll_table` last returned.
     published: u64,
@@ -108,6 +109,7 @@ impl Node {
             announced: Vec::new(),
             routes: Routes::default(),
             stale: Stale::default(),
+            pace: Pace::default(),
             table: Arc::new(Table {
                 generation: 0,
                 book,

@@ -8,12 +8,16 @@ use std::time::Duration;
 use super::Node;
 use crate::forward::{AddressBook, Path, Table};
 use crate::olsr::Metric;
-use crate::time::Time;
+use crate::time::{RateLimit, Time};
 use crate::trust::{Certificate, NodeId};
 
 /// Recalculations are this far apart, and further in a large mesh, where each costs more.
 const RECALCULATION_GAP: Duration = Duration::from_millis(2);
 const RECALCULATION_GAP_PER_ROUTE: Duration = Duration::from_micros(200);
+/// Endless changes must not take all the CPU, whose lack would look like more changes. Each
+/// recalculation uses up this much time for each route, from an allowance of so many seconds.
+const RECALCULATION_COST_PER_ROUTE: Duration = Duration::from_millis(4);
+const RECALCULATION_ALLOWANCE: u32 = 4;
 
 /// Packets for a member that has lost its route wait this long for a repair.
 const REPAIR_PATIENCE: Duration = Duration::from_secs(3);
@@ -24,18 +28,39 @@ pub struct Stale {
     pub routes: bool,
     pub directory: bool,
     pub book: bool,
+}
+
+pub struct Pace {
     not_before: Time,
+    allowance: RateLimit,
+}
+
+impl Default for Pace {
+    fn default() -> Self {
+        Self {
+            not_before: Time::ZERO,
+            allowance: RateLimit::new(Duration::from_secs(1), RECALCULATION_ALLOWANCE),
+        }
+    }
+}
+
+impl Pace {
+    fn record(&mut self, now: Time, routes: u32) {
+        self.allowance.record(now, RECALCULATION_COST_PER_ROUTE * routes);
+        self.not_before = (now + RECALCULATION_GAP + RECALCULATION_GAP_PER_ROUTE * routes)
+            .max(self.allowance.next_allowed());
+    }
 }
 
 impl Node {
     pub(super) fn table_deadline(&self) -> Time {
-        let Stale { routes, directory, book, not_before } = self.stale;
+        let Stale { routes, directory, book } = self.stale;
         let due = if routes || directory || book {
             Time::ZERO
         } else {
             self.lost.values().copied().min().unwrap_or(Time::NEVER)
         };
-        due.max(not_before)
+        due.max(self.pace.not_before)
     }
 
     pub(super) fn refresh_table(&mut self, now: Time) {
@@ -89,8 +114,7 @@ impl Node {
             let routes = self.router.routes();
             std::mem::replace(&mut self.routes, routes)
         });
-        self.stale.not_before =
-            now + RECALCULATION_GAP + RECALCULATION_GAP_PER_ROUTE * self.routes.hosts.len() as u32;
+        self.pace.record(now, self.routes.hosts.len() as u32);
         let has_given_up = self
             .lost
             .extract_if(.., |id, until| *until <= now || self.routes.hosts.contains_key(&id.address()))
@@ -156,10 +180,9 @@ impl Node {
 
     /// The shortcut to `destination`, if there is one that beats its route.
     pub(super) fn shortcut_cost(&self, destination: NodeId) -> Option<u64> {
-        let link = self
-            .overlay
-            .link(destination)
-            .filter(|link| self.direct_paths && link.is_up() && link.announced.is_none())?;
+        let link = self.overlay.link(destination).filter(|link| {
+            self.direct_paths && link.is_up() && link.announced.is_none() && !link.quality.is_young()
+        })?;
         let cost = if self.router.metric() == Metric::Hops { 1 } else { link.quality.cost().into() };
         self.routes.hosts.get(&destination.address()).is_none_or(|route| cost < route.cost).then_some(cost)
     }

@@ -44,7 +44,7 @@ impl Node {
     }
 
     pub(super) fn review_links(&mut self, now: Time) {
-        let is_linked = |id| self.overlay.link(id).is_some_and(|link| link.is_up());
+        let is_linked = |id| self.overlay.link(id).is_some_and(|link| link.announced.is_some());
         let chosen = self.mesher.review(now, is_linked, |endpoint| self.overlay.is_usable(endpoint));
         self.overlay.set_targets(now, self.peers.iter().cloned().chain(chosen).collect());
         let endpoints = if self.direct_paths { self.overlay.own_endpoints(false) } else { Vec::new() };

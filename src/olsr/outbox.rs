@@ -6,10 +6,10 @@ use std::time::Duration;
 
 use super::bases::LinkId;
 use super::bulletin::Stamped;
-use super::tuning::MAX_QUEUED_MESSAGES;
+use super::tuning::{MAX_QUEUED_MESSAGES, NEWS_BURST, NEWS_SPACING};
 use super::wire::Sequence;
 use super::wire::{Bytes, Kind, Message, Packet, Validity};
-use crate::time::Time;
+use crate::time::{RateLimit, Time};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Transmit {
@@ -27,6 +27,7 @@ pub struct Outbox {
     /// To be broadcast on every interface by `deadline`.
     waiting: Vec<Stamped>,
     deadline: Time,
+    flushes: RateLimit,
     ready: VecDeque<Transmit>,
 }
 
@@ -39,6 +40,7 @@ impl Outbox {
             packet_sequences: interfaces.iter().map(|&interface| (interface, first)).collect(),
             waiting: Vec::new(),
             deadline: Time::NEVER,
+            flushes: RateLimit::new(NEWS_SPACING, NEWS_BURST),
             ready: VecDeque::new(),
         }
     }
@@ -60,8 +62,14 @@ impl Outbox {
             if self.waiting.len() < MAX_QUEUED_MESSAGES { self.deadline.min(deadline) } else { Time::ZERO };
     }
 
+    /// Relayed news waits until then.
+    pub fn storm_pause(&self) -> Time {
+        self.flushes.next_allowed()
+    }
+
     /// Sends all that waits, behind each interface's own `leading` messages.
-    pub fn flush(&mut self, mut leading: BTreeMap<IpAddr, Vec<Message>>) {
+    pub fn flush(&mut self, now: Time, mut leading: BTreeMap<IpAddr, Vec<Message>>) {
+        self.flushes.record(now, NEWS_SPACING);
         let waiting = std::mem::take(&mut self.waiting);
         self.deadline = Time::NEVER;
         for (&interface, sequence) in &mut self.packet_sequences {

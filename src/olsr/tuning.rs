@@ -9,6 +9,9 @@ pub const TRIGGER_GAP_MIN: Duration = Duration::from_millis(10);
 pub const TRIGGER_GAP_MAX: Duration = Duration::from_millis(640);
 /// MAXJITTER for relaying news. Mere refreshes wait the RFC's MAXJITTER and so share packets.
 pub const NEWS_JITTER: Duration = Duration::from_millis(4);
+/// In a storm of news, such as a whole mesh starting, it shares packets too: a burst, then one per spacing.
+pub const NEWS_BURST: u32 = 32;
+pub const NEWS_SPACING: Duration = Duration::from_millis(100);
 
 /// Above a link layer, the interval of an unchanged HELLO doubles up to this many times its setting,
 pub const HELLO_STRETCH_MAX: u32 = 5;
@@ -22,8 +25,10 @@ pub const STRETCH_FACTOR: u32 = 64;
 pub const STRETCHED_INTERVAL_MAX: Duration = Duration::from_secs(1200);
 /// A bulletin this close to expiry is asked for again, so that lost refreshes cause no outage.
 pub const RENEWAL_MARGIN: Duration = Duration::from_secs(10);
-/// A changed archive is announced after the flood that changed it has had time to pass.
+/// A changed archive is announced once it has been still for the first, or after the second at the latest:
+/// during a flood every digest differs.
 pub const DIGEST_DELAY: Duration = Duration::from_millis(200);
+pub const DIGEST_DELAY_MAX: Duration = Duration::from_secs(2);
 /// It is announced once more after this, in case that was lost along with the flood.
 pub const DIGEST_REPEAT: Duration = Duration::from_millis(800);
 /// A differing digest is acted on if it still differs after this.

@@ -48,8 +48,9 @@ fn routes_on_random_weighted_graphs_cost_within_a_tenth_of_the_optimum() {
         for &(a, b) in &edges {
             let delay = 0.1 + rng.f64().powi(3) * 150.0;
             condition(&mut network, (a, b), 0.0, delay..delay * 1.05);
-            // The round trip, and 2 ms for the hop.
-            (weights[a][b], weights[b][a]) = (2.0 + 2.05 * delay, 2.0 + 2.05 * delay);
+            // The round trip, and 1 ms for the hop.
+            let weight = 1.0 + f64::max(2.05 * delay, 1.0);
+            (weights[a][b], weights[b][a]) = (weight, weight);
         }
         network.run_for(Duration::from_secs(30));
         let mut optimum = weights.clone();

@@ -7,8 +7,8 @@ use super::Archive;
 use crate::olsr::bases::LinkId;
 use crate::olsr::outbox::Outbox;
 use crate::olsr::tuning::{
-    DIGEST_DELAY, DIGEST_REPEAT, HANDOVER_BURST, HANDOVER_SPACING, SUMMARY_DELAY, SUMMARY_GAP,
-    SUMMARY_GAP_PER_BULLETIN,
+    DIGEST_DELAY, DIGEST_DELAY_MAX, DIGEST_REPEAT, HANDOVER_BURST, HANDOVER_SPACING, SUMMARY_DELAY,
+    SUMMARY_GAP, SUMMARY_GAP_PER_BULLETIN,
 };
 use crate::olsr::wire::{Digest, Family, Kind, Message, Summary};
 use crate::time::{RateLimit, Time};
@@ -29,12 +29,20 @@ impl Partner {
 pub struct Synchronizer {
     partners: BTreeMap<LinkId, Partner>,
     announced: Digest,
+    watched: Digest,
     digest_due: Time,
+    digest_overdue: Time,
 }
 
 impl Synchronizer {
     pub fn new() -> Self {
-        Self { partners: BTreeMap::new(), announced: Digest::default(), digest_due: Time::NEVER }
+        Self {
+            partners: BTreeMap::new(),
+            announced: Digest::default(),
+            watched: Digest::default(),
+            digest_due: Time::NEVER,
+            digest_overdue: Time::NEVER,
+        }
     }
 
     fn partner(&mut self, link: LinkId) -> &mut Partner {
@@ -79,8 +87,9 @@ impl Synchronizer {
 
     /// Plans to tell the neighbours if the archive is no longer as they last heard.
     pub fn watch(&mut self, now: Time, archive: &Archive) {
-        if archive.digest() != self.announced {
-            self.digest_due = self.digest_due.min(now + DIGEST_DELAY);
+        if std::mem::replace(&mut self.watched, archive.digest()) != self.watched {
+            self.digest_overdue = self.digest_overdue.min(now + DIGEST_DELAY_MAX);
+            self.digest_due = self.digest_overdue.min(now + DIGEST_DELAY);
         }
     }
 
@@ -96,6 +105,7 @@ impl Synchronizer {
             return None;
         }
         let is_news = std::mem::replace(&mut self.announced, archive.digest()) != self.announced;
+        self.digest_overdue = Time::NEVER;
         self.digest_due = if is_news { now + DIGEST_REPEAT } else { Time::NEVER };
         (self.announced != Digest::default())
             .then(|| outbox.originate(Kind::DIGEST, 1, Duration::ZERO, self.announced.emit()))

@@ -127,10 +127,13 @@ impl Router {
         let interface =
             self.neighborhood.interfaces().iter().position(|&local| local == link.local).unwrap_or(0);
         if self.duplicates.should_relay(now, &item.message, interface, is_our_duty) {
-            let max_jitter =
-                if is_news && self.is_adaptive() { NEWS_JITTER } else { self.settings.max_jitter };
+            let deadline = if is_news && self.is_adaptive() {
+                (now + jitter(&mut self.rng, NEWS_JITTER)).max(self.outbox.storm_pause())
+            } else {
+                now + jitter(&mut self.rng, self.settings.max_jitter)
+            };
             let relayed = Stamped { message: item.message.one_hop_further(), ..item };
-            self.outbox.broadcast_by(now + jitter(&mut self.rng, max_jitter), relayed);
+            self.outbox.broadcast_by(deadline, relayed);
         }
     }
 }

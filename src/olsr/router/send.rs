@@ -25,7 +25,7 @@ impl Router {
             self.outbox.broadcast_by(now, digest.into());
         }
         if !hellos.is_empty() || self.outbox.deadline() <= now {
-            self.outbox.flush(hellos);
+            self.outbox.flush(now, hellos);
         }
         self.synchronizer.send_summaries(now, &self.archive, self.room(), &mut self.outbox);
     }

@@ -73,7 +73,14 @@ impl Link {
 
     /// What routes and packet threads depend on.
     pub fn state(&self) -> impl PartialEq + use<> {
-        (self.endpoint, self.is_up(), self.mtu(), self.quality.cost(), self.announced)
+        (
+            self.endpoint,
+            self.is_up(),
+            self.mtu(),
+            self.quality.cost(),
+            self.quality.is_young(),
+            self.announced,
+        )
     }
 
     pub fn on_data(&mut self, now: Time) {

@@ -7,8 +7,10 @@ use crate::time::Time;
 /// In microseconds of round trip.
 pub type Cost = u32;
 
-/// What a hop costs in itself, so that a LAN's noise does not decide between paths.
-const HOP: Duration = Duration::from_millis(2);
+/// What a hop costs in itself.
+const HOP: Duration = Duration::from_millis(1);
+/// A shorter round trip counts as this, so that on a LAN hops decide and noise does not.
+const LEAST_RTT: Duration = Duration::from_millis(1);
 /// Times the square of the loss: 5% of probes lost costs 2.5 ms, 20% 40 ms and half 250 ms.
 const LOSS_PENALTY: Duration = Duration::from_secs(1);
 /// The loss is an average over about this many probes.
@@ -16,6 +18,7 @@ const LOSS_MEMORY: u32 = 64;
 /// The round trip is the least of one to two such periods. Our own traffic's queue must not raise it,
 /// or routes would swing from one path to the other.
 const RTT_PERIOD: Duration = Duration::from_secs(4);
+const LASTING_RISE: Duration = Duration::from_secs(20);
 const YOUNG_SAMPLES: u32 = 4;
 const PATIENCE: std::ops::RangeInclusive<Duration> = Duration::from_millis(100)..=Duration::from_secs(3);
 /// A live link is called down less often than once in this many probes.
@@ -34,6 +37,7 @@ pub struct Quality {
     /// What the cost goes by. Each follows its measurement only by a step that noise cannot explain.
     settled_rtt: Duration,
     settled_loss: f64,
+    risen_since: Time,
 }
 
 impl Quality {
@@ -46,7 +50,7 @@ impl Quality {
                 (f64::from(u8::from(is_lost)) - self.loss) / f64::from(self.samples.clamp(8, LOSS_MEMORY));
         }
         if is_first {
-            (self.smoothed_rtt, self.settled_rtt, self.least_rtt) = (rtt, rtt, [rtt; 2]);
+            (self.smoothed_rtt, self.least_rtt, self.risen_since) = (rtt, [rtt; 2], now);
         }
         // As RFC 6298.
         self.rtt_deviation = (self.rtt_deviation * 3 + self.smoothed_rtt.abs_diff(rtt)) / 4;
@@ -56,17 +60,23 @@ impl Quality {
         }
         self.least_rtt[1] = self.least_rtt[1].min(rtt);
         if !self.is_young() {
-            self.settle();
+            self.settle(now);
         }
     }
 
-    fn settle(&mut self) {
-        let least = self.least_rtt[0].min(self.least_rtt[1]);
-        let noise = (self.settled_rtt / 12).max(HOP).max(self.rtt_deviation * 3);
-        // The first sample is often slow, but a small correction is not worth a flood.
-        if least.abs_diff(self.settled_rtt) > if self.samples == YOUNG_SAMPLES { HOP / 4 } else { noise } {
-            self.settled_rtt = least;
+    fn settle(&mut self, now: Time) {
+        let (least, settled) =
+            (self.least_rtt[0].min(self.least_rtt[1]).max(LEAST_RTT), self.settled_rtt.max(LEAST_RTT));
+        // Noise only ever adds delay, so a rise needs more proof than a fall: it must stand clear, or last.
+        let step = (settled / 12).max(HOP * 2 / 3);
+        let margin =
+            step.max(self.rtt_deviation * 4).max(if self.settled_rtt.is_zero() { step } else { HOP * 2 });
+        if least <= settled + step {
+            self.risen_since = now;
         }
+        let is_proven =
+            least + step < settled || least > settled + margin || now > self.risen_since + LASTING_RISE;
+        self.settled_rtt = if is_proven { least } else { settled };
         let loss = self.loss.max(self.settled_loss);
         let three_deviations = 3.0 * (loss * (1.0 - loss) / f64::from(2 * LOSS_MEMORY)).sqrt();
         let is_gone = self.loss < 0.01 && self.settled_loss >= 0.01;
@@ -76,7 +86,7 @@ impl Quality {
     }
 
     pub fn cost(&self) -> Cost {
-        let cost = HOP + self.settled_rtt + LOSS_PENALTY.mul_f64(self.settled_loss.powi(2));
+        let cost = HOP + self.settled_rtt.max(LEAST_RTT) + LOSS_PENALTY.mul_f64(self.settled_loss.powi(2));
         cost.as_micros().try_into().unwrap_or(Cost::MAX)
     }
 

@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 
 use super::Overlay;
 use crate::overlay::handshake::{Envelope, Goal};
+use crate::overlay::link::Link;
 use crate::overlay::tuning::{REDIAL_GAP, WANT_LINGER};
 use crate::overlay::{BootId, DropReason, Endpoint, Via};
 use crate::time::Time;
@@ -60,7 +61,14 @@ impl Overlay {
         for Target { addresses, id } in &self.dials.targets {
             let answered =
                 addresses.iter().filter_map(|address| self.peer_with_boot(self.dials.answers[address].by?));
-            wanted.extend(answered.filter(|_| id.is_none()).chain(*id));
+            // A shortcut that was punched to some other address stays a shortcut.
+            let is_its_link =
+                |link: &Link| link.announced.is_some() || addresses.contains(&link.endpoint.remote);
+            wanted.extend(
+                answered
+                    .filter(|_| id.is_none())
+                    .chain(id.filter(|&id| self.link(id).is_some_and(is_its_link))),
+            );
             if !id.is_some_and(|id| self.has_sound_link(id))
                 && !addresses.iter().any(|&address| self.has_reached(address))
             {
