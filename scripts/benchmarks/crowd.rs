@@ -3,6 +3,9 @@
 //!
 //! Usage: crowd SECRET_FILE PEER_ADDRESS MEMBERS PREFIXES_EACH
 
+// The tests of the borrowed modules run in the library.
+#![cfg(not(test))]
+
 /// The library exports none of this, so that it is free to change.
 #[allow(dead_code, unused_imports)]
 #[path = "../../src"]

@@ -7,8 +7,8 @@ use tracing::{error, info, warn};
 use super::event_loop::Agent;
 use super::network;
 use crate::node::{Exit, is_default_route};
-use crate::os::host;
 use crate::os::udp::can_send;
+use crate::os::{host, memory};
 
 /// A peer that has not answered after this many rounds of housekeeping gets a line in the log.
 const SILENT_ROUNDS: u32 = 2;
@@ -59,6 +59,8 @@ impl Agent {
 
     pub(super) fn keep_house(&mut self) {
         self.resolve_silent_peers();
+        // A storm of routing messages leaves free memory that glibc would otherwise keep.
+        memory::trim_heap();
         self.rounds = self.rounds.saturating_add(1);
         if self.rounds == SILENT_ROUNDS {
             for peer in self.peer_statuses().iter().filter(|peer| !peer.reached && !peer.addresses.is_empty())

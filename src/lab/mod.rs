@@ -139,8 +139,10 @@ impl Lab {
         turn.lock()?;
         let mut conditions = self.conditions();
         change(conditions.entry(link).or_default());
-        write_json(&self.folder.join(CONDITIONS_FILE), &conditions)?;
-        self.plan.ends(link).iter().try_for_each(|end| self.backend().condition(self, end, conditions[&link]))
+        let [first, second] =
+            self.plan.ends(link).map(|end| self.backend().condition(self, &end, conditions[&link]));
+        first.and(second)?;
+        write_json(&self.folder.join(CONDITIONS_FILE), &conditions)
     }
 }
 

@@ -36,10 +36,18 @@ fn network(address: impl Into<IpAddr>, length: u8) -> IpNetwork {
 
 /// A node's id is its name if it will do as one. Otherwise the k-th node is `nk`.
 fn names(ids: &[String]) -> Vec<String> {
+    let is_number = |text: &str| text.chars().all(|c| c.is_ascii_digit());
+    let will_do = |id: &String, taken: &mut BTreeSet<String>| {
+        !is_number(id) && id.parse::<Name>().is_ok() && taken.insert(id.to_lowercase())
+    };
     let mut taken = BTreeSet::new();
+    if ids.iter().all(|id| will_do(id, &mut taken)) {
+        return ids.to_vec();
+    }
+    taken.clear();
     let name = |(id, number): (&String, usize)| {
-        let is_numbered = id.strip_prefix(['n', 'N']).unwrap_or(id).chars().all(|c| c.is_ascii_digit());
-        if !is_numbered && id.parse::<Name>().is_ok() && taken.insert(id.to_lowercase()) {
+        // An id that looks like `nk` might now be another node's name.
+        if !id.strip_prefix(['n', 'N']).is_some_and(is_number) && will_do(id, &mut taken) {
             id.clone()
         } else {
             format!("n{number}")
@@ -144,5 +152,6 @@ mod tests {
     fn every_id_gets_a_name_of_its_own() {
         let ids = ["alice", "Alice", "n1", "7", "a b", "$(reboot)", "n7", ""].map(String::from);
         assert_eq!(super::names(&ids), ["alice", "n2", "n3", "n4", "n5", "n6", "n7", "n8"]);
+        assert_eq!(super::names(&["n2", "n1", "c"].map(String::from)), ["n2", "n1", "c"]);
     }
 }

@@ -145,6 +145,10 @@ impl Mesher {
         let favourite = ring
             .iter()
             .filter(|(_, candidate)| candidate.backoff.is_zero())
+            .filter(|(_, candidate)| {
+                !candidate.on_lan.is_empty()
+                    || candidate.published.iter().any(|&endpoint| is_usable(endpoint))
+            })
             .max_by_key(|(_, candidate)| candidate.liking)
             .map(|(id, _)| **id);
         let (mut targets, mut on_ring, mut on_lan_ring) = (Vec::new(), 0, 0);

@@ -14,7 +14,6 @@ macro_rules! drop_reasons {
     };
 }
 
-// docs/commands.md explains each to users; a test holds the two lists together.
 drop_reasons! {
     Malformed = "malformed",
     Stranger = "stranger",
@@ -64,5 +63,16 @@ impl Counters {
 impl From<crate::cursor::Malformed> for DropReason {
     fn from(_: crate::cursor::Malformed) -> Self {
         Self::Malformed
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_manual_explains_every_reason() {
+        let manual = include_str!("../../docs/commands.md");
+        for name in super::NAMES {
+            assert!(manual.contains(&format!("| `{name}` |")), "{name}");
+        }
     }
 }

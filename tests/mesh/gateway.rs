@@ -53,7 +53,21 @@ fn as_nobody_curl_fetches_by_name_and_no_host_changes() {
         net.client("curl -sS -x http://127.0.0.1:1080 www.example.test nowhere.test"),
         "hello\ntunhop: there is no such name\n"
     );
+    let bad_port = net
+        .client("curl -sS -x http://127.0.0.1:1080 --request-target http://www.example.test:99999/ a.test");
+    assert!(bad_port.contains("the port is not a number"), "{bad_port}");
     assert_eq!(net.kernel_state(), before);
+}
+
+#[test]
+fn an_exit_passes_over_a_resolver_that_refuses() {
+    require!("setpriv", "curl", "busybox", "dnsmasq");
+    let net = Internet::new();
+    let _refuser =
+        net.spawn(3, "dnsmasq -d -C /dev/null --no-resolv --no-hosts --bind-interfaces -a 127.0.0.1");
+    wait_until("it listens", || !net.sh(3, "ss -Hlun sport 53").is_empty());
+    let _agents = net.start_chain(PROXY, &format!("--set announce.resolvers=127.0.0.1,{SERVER_V4}"));
+    assert!(net.client(WHO_AM_I).contains(VIA_N3));
 }
 
 #[test]

@@ -95,6 +95,18 @@ fn labs_run_side_by_side_and_down_ends_only_its_own() {
 }
 
 #[test]
+fn start_and_stop_refuse_an_agent_that_the_lab_did_not_start() {
+    require!("ping");
+    let lab = Lab::up("chain:2 --no-start");
+    let _agent = lab.spawn(1, "tunhop up");
+    wait_until("it answers", || lab.works(1, "tunhop status"));
+    for verb in ["start", "stop"] {
+        let refusal = fail(&mut shell(&format!("tunhop lab --name {} {verb} n1", lab.name)), 1);
+        assert!(refusal.contains("the lab did not start"), "{refusal}");
+    }
+}
+
+#[test]
 fn a_failed_or_interrupted_up_leaves_nothing() {
     require!("setpriv", "unshare");
     let folder = public_folder();

@@ -137,7 +137,7 @@ pub fn run(Options { name, verb }: Options) -> Result<()> {
         Verb::Loss { link, percent } => change(link, &|condition| condition.loss = percent / 100.0),
         Verb::Delay { link, time } => change(link, &|condition| condition.delay = time),
         Verb::Heal(link) => change(link, &|condition| *condition = Condition::default()),
-        Verb::Stop { node } => at(&node).and_then(|(node, lab)| lab.backend().stop(&lab, node)),
+        Verb::Stop { node } => at(&node).and_then(|(node, lab)| up::stop_one(&lab, node)),
         Verb::Start { node } => at(&node).and_then(|(node, lab)| up::start_one(&lab, node)),
         Verb::Down => {
             if !Lab::remove(&name)? {

@@ -102,7 +102,20 @@ pub fn start_all(lab: &Lab, mut report: impl FnMut(&str)) -> Result<()> {
     Ok(())
 }
 
+pub fn stop_one(lab: &Lab, node: usize) -> Result<()> {
+    lab.backend().stop(lab, node)?;
+    refuse_foreign_agent(lab, node)
+}
+
+fn refuse_foreign_agent(lab: &Lab, node: usize) -> Result<()> {
+    if !lab.backend().running(lab)?[node] && ask(lab, node).is_some() {
+        bail!("{} runs an agent that the lab did not start; stop that one yourself", lab.plan.name(node));
+    }
+    Ok(())
+}
+
 pub fn start_one(lab: &Lab, node: usize) -> Result<()> {
+    refuse_foreign_agent(lab, node)?;
     lab.backend().start(lab, node)?;
     wait(lab, node..node + 1, || ask(lab, node).is_some())
 }

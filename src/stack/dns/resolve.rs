@@ -2,6 +2,7 @@
 
 use std::io::{self, ErrorKind};
 use std::net::IpAddr;
+use std::pin::pin;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -18,6 +19,8 @@ const MEMBER_TTL: u32 = 10;
 /// Each try may go to another exit, if the last has died meanwhile.
 const TRIES: usize = 6;
 const TRY_PATIENCE: Duration = Duration::from_secs(1);
+
+type Found = io::Result<Vec<IpAddr>>;
 
 /// The start of a reply to `query`, with no records yet.
 pub fn reply_to<'a>(query: &Packet<'a>, code: RCODE) -> Packet<'a> {
@@ -39,7 +42,7 @@ impl Stack {
             Some(addresses) => addresses,
             None => {
                 let name = Name::new(name.trim_end_matches('.')).map_err(|_| unknown())?;
-                match tokio::join!(self.look_up(&name, TYPE::A), self.look_up(&name, TYPE::AAAA)) {
+                match self.look_up_both(&name).await {
                     (Err(error), Err(_)) => return Err(error),
                     (v4, v6) => v4.into_iter().chain(v6).flatten().collect(),
                 }
@@ -83,7 +86,20 @@ impl Stack {
         member.or(is_in_domain.then(Vec::new))
     }
 
-    async fn look_up(self: &Rc<Self>, name: &Name<'_>, kind: TYPE) -> io::Result<Vec<IpAddr>> {
+    /// Some servers drop AAAA queries, so one is not awaited for long once there is an IPv4 address.
+    async fn look_up_both(self: &Rc<Self>, name: &Name<'_>) -> (Found, Found) {
+        let (mut v4, mut v6) = (pin!(self.look_up(name, TYPE::A)), pin!(self.look_up(name, TYPE::AAAA)));
+        tokio::select! {
+            v6 = &mut v6 => (v4.await, v6),
+            v4 = &mut v4 => {
+                let has_address = v4.as_ref().is_ok_and(|addresses| !addresses.is_empty());
+                let v6 = if has_address { timeout(TRY_PATIENCE, v6).await.unwrap_or(Ok(Vec::new())) } else { v6.await };
+                (v4, v6)
+            }
+        }
+    }
+
+    async fn look_up(self: &Rc<Self>, name: &Name<'_>, kind: TYPE) -> Found {
         let mut query = Packet::new_query(u16::from_ne_bytes(host::random()));
         query.set_flags(PacketFlag::RECURSION_DESIRED);
         query.questions.push(Question::new(name.clone(), QTYPE::TYPE(kind), CLASS::IN.into(), false));

@@ -32,8 +32,10 @@ pub async fn answer_member(lease: Lease, query: Vec<u8>) {
     let configured = &lease.stack.settings.gateway.resolvers;
     let mut reply = None;
     for server in if configured.is_empty() { system_resolvers() } else { configured.clone() } {
-        reply = timeout(SERVER_PATIENCE, ask(server, &query)).await.ok().and_then(Result::ok);
-        if reply.is_some() {
+        let Ok(Ok(answer)) = timeout(SERVER_PATIENCE, ask(server, &query)).await else { continue };
+        // As glibc does, pass over a server that cannot or will not answer.
+        let code = header_buffer::rcode(reply.insert(answer));
+        if !matches!(code, Ok(RCODE::ServerFailure | RCODE::NotImplemented | RCODE::Refused)) {
             break;
         }
     }

@@ -44,7 +44,14 @@ async fn handle(stack: &Rc<Stack>, mut request: Request<Incoming>) -> io::Result
     let authority =
         request.uri().authority().filter(|_| is_tunnel || request.uri().scheme_str() == Some("http"));
     let authority = authority.ok_or_else(not_for_a_proxy)?.clone();
-    let port = authority.port_u16().unwrap_or(if is_tunnel { 443 } else { 80 });
+    let host = authority.as_str().rsplit('@').next().unwrap_or_default();
+    let port = match host.strip_prefix(authority.host()).and_then(|rest| rest.strip_prefix(':')) {
+        None | Some("") if is_tunnel => 443,
+        None | Some("") => 80,
+        Some(port) => port
+            .parse()
+            .map_err(|_| io::Error::new(ErrorKind::InvalidInput, "the port is not a number up to 65535"))?,
+    };
     let stream =
         stack.connect(&HostPort { host: authority.host().trim_matches(['[', ']']).into(), port }).await?;
     if is_tunnel {
@@ -64,12 +71,7 @@ async fn handle(stack: &Rc<Stack>, mut request: Request<Incoming>) -> io::Result
     spawn_local(connection);
     *request.uri_mut() = request.uri().path_and_query().cloned().map_or_else(Uri::default, Uri::from);
     remove_hop_headers(request.headers_mut());
-    let host = authority
-        .as_str()
-        .rsplit('@')
-        .next()
-        .and_then(|host| HeaderValue::from_str(host).ok())
-        .ok_or_else(not_for_a_proxy)?;
+    let host = HeaderValue::from_str(host).map_err(|_| not_for_a_proxy())?;
     request.headers_mut().insert(header::HOST, host);
     let mut response = server.send_request(request).await.map_err(io::Error::other)?;
     remove_hop_headers(response.headers_mut());
