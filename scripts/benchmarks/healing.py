@@ -10,7 +10,8 @@ from itertools import pairwise
 
 from lab import Lab, agents_of, cpu_seconds, lab_of, wait_until
 
-SETTLING = 30
+# Paths that were tried while the mesh formed are dropped after a minute.
+SETTLING = 75
 RESTING = 30
 
 

@@ -9,7 +9,7 @@ use super::bulletin::Stamped;
 use super::outbox::Outbox;
 use super::schedule::{Schedule, jitter};
 use super::settings::{Period, Settings, Timers};
-use super::tuning::{RENEWAL_MARGIN, STRETCH_FACTOR, STRETCHED_INTERVAL_MAX};
+use super::tuning::{RENEWAL_MARGIN, STRETCHED_INTERVAL};
 use super::wire::{Bytes, Kind, Stamp};
 use crate::time::Time;
 
@@ -170,8 +170,7 @@ impl Advertisement {
             self.next_version(incarnation);
             self.interval = self.period.interval;
         } else {
-            self.interval =
-                (self.interval * STRETCH_FACTOR).min(STRETCHED_INTERVAL_MAX.max(self.period.interval));
+            self.interval = STRETCHED_INTERVAL.max(self.period.interval);
         }
         if self.content.is_empty {
             return due.push(self.withdrawal(now, kind, outbox));

@@ -20,9 +20,8 @@ pub const HELLO_HOLD_FACTOR: u32 = 4;
 /// What a link costs that nobody has given a cost.
 pub const DEFAULT_COST: u32 = 50_000;
 
-/// The interval of an unchanged bulletin grows by this factor, up to the most that Vtime can cover.
-pub const STRETCH_FACTOR: u32 = 64;
-pub const STRETCHED_INTERVAL_MAX: Duration = Duration::from_secs(1200);
+/// An unchanged bulletin is repeated once at its usual interval, and then at this: the most that Vtime can cover.
+pub const STRETCHED_INTERVAL: Duration = Duration::from_secs(1200);
 /// A bulletin this close to expiry is asked for again, so that lost refreshes cause no outage.
 pub const RENEWAL_MARGIN: Duration = Duration::from_secs(10);
 /// A changed archive is announced once it has been still for the first, or after the second at the latest:

@@ -8,6 +8,7 @@ use crate::cursor::{Cursor, Malformed, put_endpoint};
 pub const MAX_ENDPOINTS: usize = 8;
 const WANTS_LINK: u8 = 1;
 const ASKS_ADDRESS: u8 = 2;
+const IS_LAPSING: u8 = 4;
 
 /// Asks for a reply with the same number.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -16,6 +17,8 @@ pub struct Probe {
     /// The sender wants this path to be an OLSR link.
     pub wants_link: bool,
     pub asks_address: bool,
+    /// The sender no longer uses the path. Without this, each end would revive what the other has just dropped.
+    pub is_lapsing: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -50,6 +53,7 @@ impl<'a> Control<'a> {
                     number,
                     wants_link: flags & WANTS_LINK != 0,
                     asks_address: flags & ASKS_ADDRESS != 0,
+                    is_lapsing: flags & IS_LAPSING != 0,
                 })
             }
             4 => Self::Reply(input.u32()?, parse_endpoints(&mut input)?.pop()),
@@ -65,8 +69,9 @@ impl<'a> Control<'a> {
             Self::Confirm => vec![1],
             Self::Goodbye => vec![2],
             Self::Probe(probe) => {
-                let flags =
-                    u8::from(probe.wants_link) * WANTS_LINK + u8::from(probe.asks_address) * ASKS_ADDRESS;
+                let flags = u8::from(probe.wants_link) * WANTS_LINK
+                    + u8::from(probe.asks_address) * ASKS_ADDRESS
+                    + u8::from(probe.is_lapsing) * IS_LAPSING;
                 [&[3][..], &probe.number.to_be_bytes(), &[flags]].concat()
             }
             Self::Reply(number, from) => {

@@ -54,6 +54,8 @@ pub const ABANDON_AFTER: Duration = Duration::from_secs(60);
 pub const ASK_ADDRESS_EVERY: u32 = 8;
 /// A link stays wanted this long after its reason has gone, in case another comes.
 pub const WANT_LINGER: Duration = Duration::from_secs(3);
+/// An unused shortcut says so after the first, and is dropped after the second.
+pub const LAPSING_AFTER: Duration = Duration::from_secs(10);
 pub const SHORTCUT_IDLE: Duration = Duration::from_secs(60);
 /// A shortcut that became the only way to a member is an OLSR link for this long, and again if it still is.
 pub const LAST_RESORT_FOR: Duration = Duration::from_secs(600);

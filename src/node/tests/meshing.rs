@@ -61,8 +61,8 @@ fn leipzig_at_rest_averages_under_a_kilobyte_a_second() {
     let mut network = mesh(210, &topology.links, &fixed(), 1);
     network.run_for(millis(60_000));
     assert!(network.machines().iter().all(|host| host.node.reachable_count() == 209));
-    // This takes in the refresh at five and a half minutes. Later ones are twenty minutes apart.
-    let average = rates(&mut network, 300).iter().sum::<usize>() / 210;
+    // One whole period between refreshes.
+    let average = rates(&mut network, 1200).iter().sum::<usize>() / 210;
     println!("Leipzig: on average {average} B/s");
     assert!(average < 1000, "{average}");
 }
@@ -73,7 +73,7 @@ fn fifty_nodes_on_a_lan_form_one_mesh_with_few_links_each() {
         let mut network = mesh(50, &[], &if direct_paths { Settings::default() } else { fixed() }, 1);
         on_one_network(&mut network, |_, _| true);
         // The first time round, each hears only those that start after it.
-        for (round, speaker) in (0..3).flat_map(|round| (0..50).map(move |speaker| (round, speaker))) {
+        for (round, speaker) in (0..8).flat_map(|round| (0..50).map(move |speaker| (round, speaker))) {
             let beacon = Beacon { id: NodeId::from_address(address(speaker)).unwrap(), port: PORT };
             for hearer in 0..if round == 0 { speaker } else { 50 } {
                 network.with(hearer, |host, now| {
@@ -86,9 +86,13 @@ fn fifty_nodes_on_a_lan_form_one_mesh_with_few_links_each() {
                 .all(|host| host.node.reachable_count() >= speaker - 2);
             assert!(is_whole, "round {round}, node {speaker}");
         }
-        network.run_for(millis(20_000));
         assert!(network.machines().iter().all(|host| host.node.reachable_count() == 49 && links(host) <= 12));
-        assert!(rates(&mut network, 50).iter().all(|&rate| rate < 2000));
+        assert!(
+            network.machines().iter().all(|host| host.node.neighbors().len() == links(host)),
+            "an unused path lives on"
+        );
+        let rates = rates(&mut network, 50);
+        assert!(rates.iter().all(|&rate| rate < 2000), "{rates:?}");
     }
 }
 

@@ -371,10 +371,10 @@ fn a_restart_at_any_sequence_number_leaves_nothing_stale_and_causes_no_storm() {
         );
         assert!(logged(&mut network).len() < 600, "offset {offset}: a storm");
         network.run_for(secs(2000));
-        // A few are due when a withdrawal expires at one node just before the next.
+        // A few are due when a withdrawal expires at one node just before the next. Endless ones would be thousands.
         let summaries =
             logged(&mut network).into_iter().filter(|(.., message)| message.kind == Kind::SUMMARY).count();
-        assert!(summaries < 30, "offset {offset}: {summaries} summaries");
+        assert!(summaries < 100, "offset {offset}: {summaries} summaries");
     }
 }
 

@@ -14,7 +14,7 @@ use self::mtu::MtuSearch;
 pub use self::quality::{Cost, Quality};
 use super::Endpoint;
 use super::control::Probe;
-use super::tuning::{ABANDON_AFTER, ASK_ADDRESS_EVERY, SHORTCUT_IDLE};
+use super::tuning::{ABANDON_AFTER, ASK_ADDRESS_EVERY, LAPSING_AFTER, SHORTCUT_IDLE};
 use crate::time::Time;
 
 pub struct Link {
@@ -125,17 +125,18 @@ impl Link {
         if self.is_wanted(now) {
             self.needed = now;
         }
+        let is_lapsing = now >= self.needed + LAPSING_AFTER;
         let Some(number) = self.liveness.poll_probe(now, &self.quality) else {
             let (number, size) = self
                 .is_sizing()
                 .then(|| self.mtu.poll_probe(now, self.quality.patience(), self.liveness.is_busy(now)))??;
-            return Some((Probe { number, wants_link, asks_address: false }, size));
+            return Some((Probe { number, wants_link, asks_address: false, is_lapsing }, size));
         };
         if let Some(alternative) = self.alternative.take_if(|_| self.liveness.is_doubtful()) {
             self.move_to(now, alternative);
         }
         let asks_address = self.observed.is_none() || number.is_multiple_of(ASK_ADDRESS_EVERY);
-        Some((Probe { number, wants_link, asks_address }, 0))
+        Some((Probe { number, wants_link, asks_address, is_lapsing }, 0))
     }
 
     pub fn is_abandoned(&self, now: Time) -> bool {

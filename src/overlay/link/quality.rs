@@ -31,6 +31,9 @@ pub struct Quality {
     loss: f64,
     smoothed_rtt: Duration,
     rtt_deviation: Duration,
+    last_rtt: Duration,
+    /// Between one round trip and the next, so that a lasting change does not count as noise.
+    jitter: Duration,
     /// Of the last period and of this one.
     least_rtt: [Duration; 2],
     period_end: Time,
@@ -50,8 +53,9 @@ impl Quality {
                 (f64::from(u8::from(is_lost)) - self.loss) / f64::from(self.samples.clamp(8, LOSS_MEMORY));
         }
         if is_first {
-            (self.smoothed_rtt, self.least_rtt, self.risen_since) = (rtt, [rtt; 2], now);
+            (self.smoothed_rtt, self.last_rtt, self.least_rtt, self.risen_since) = (rtt, rtt, [rtt; 2], now);
         }
+        self.jitter = (self.jitter * 3 + std::mem::replace(&mut self.last_rtt, rtt).abs_diff(rtt)) / 4;
         // As RFC 6298.
         self.rtt_deviation = (self.rtt_deviation * 3 + self.smoothed_rtt.abs_diff(rtt)) / 4;
         self.smoothed_rtt = (self.smoothed_rtt * 7 + rtt) / 8;
@@ -69,13 +73,13 @@ impl Quality {
             (self.least_rtt[0].min(self.least_rtt[1]).max(LEAST_RTT), self.settled_rtt.max(LEAST_RTT));
         // Noise only ever adds delay, so a rise needs more proof than a fall: it must stand clear, or last.
         let step = (settled / 12).max(HOP * 2 / 3);
-        let margin =
-            step.max(self.rtt_deviation * 4).max(if self.settled_rtt.is_zero() { step } else { HOP * 2 });
-        if least <= settled + step {
+        let rise = if self.settled_rtt.is_zero() { step } else { step.max(HOP * 2) };
+        if least <= settled + rise.max((self.jitter * 2).min(settled / 2)) {
             self.risen_since = now;
         }
-        let is_proven =
-            least + step < settled || least > settled + margin || now > self.risen_since + LASTING_RISE;
+        let is_proven = least + step < settled
+            || least > settled + rise.max(self.jitter * 4)
+            || now > self.risen_since + LASTING_RISE;
         self.settled_rtt = if is_proven { least } else { settled };
         let loss = self.loss.max(self.settled_loss);
         let three_deviations = 3.0 * (loss * (1.0 - loss) / f64::from(2 * LOSS_MEMORY)).sqrt();

@@ -107,8 +107,11 @@ impl Overlay {
             self.send_to(
                 id,
                 Via::Direct(from),
-                &Control::Probe(Probe { number: u32::MAX, wants_link, asks_address: false }),
+                &Control::Probe(Probe { number: u32::MAX, wants_link, ..Probe::default() }),
             );
+        }
+        if probe.is_lapsing && self.link(id).is_none() {
+            return;
         }
         self.hear(now, id, from);
         // Number zero is sent to many endpoints at once, by a node that has no link yet.
