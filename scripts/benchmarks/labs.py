@@ -2,6 +2,7 @@
 
 import json
 import random
+import statistics
 import time
 from pathlib import Path
 
@@ -19,5 +20,11 @@ def measure(topology: str) -> dict[str, float]:
         chance = random.Random(1)
         pairs = [chance.sample(range(len(nodes)), 2) for _ in range(PAIRS)]
         answered = sum(not lab.attempt(a + 1, f"ping -c1 -W5 {nodes[b]['address']}").returncode for a, b in pairs)
-        largest = max(memory_mb(pid, "VmRSS") for pid in agents_of(lab))
-        return {"Ready, s": ready, "Largest RSS, MB": largest, f"Of {PAIRS} pairs answer": answered}
+        sizes = [memory_mb(pid, "VmRSS") for pid in agents_of(lab)]
+        return {
+            "Ready, s": ready,
+            "Median RSS, MB": statistics.median(sizes),
+            "Largest RSS, MB": max(sizes),
+            "Agents over 10 MB": sum(size > 10 for size in sizes),
+            f"Of {PAIRS} pairs answer": answered,
+        }

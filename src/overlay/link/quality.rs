@@ -77,7 +77,7 @@ impl Quality {
         if least <= settled + rise.max((self.jitter * 2).min(settled / 2)) {
             self.risen_since = now;
         }
-        let is_proven = least + step < settled
+        let is_proven = least + step.max(HOP) < settled
             || least > settled + rise.max(self.jitter * 4)
             || now > self.risen_since + LASTING_RISE;
         self.settled_rtt = if is_proven { least } else { settled };
