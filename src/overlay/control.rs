@@ -40,6 +40,10 @@ pub enum Control<'a> {
     Unknown,
 }
 
+pub fn is_probe_or_reply(payload: &[u8]) -> bool {
+    matches!(Control::parse(payload), Ok(Control::Probe(_) | Control::Reply(..)))
+}
+
 impl<'a> Control<'a> {
     /// Bytes beyond the known fields are padding, or are for later versions.
     pub fn parse(payload: &'a [u8]) -> Result<Self, Malformed> {

@@ -18,7 +18,7 @@ mod session;
 mod tuning;
 
 pub use beacon::{Beacon, BeaconKey};
-pub use control::{emit_endpoints, parse_endpoints};
+pub use control::{emit_endpoints, is_probe_or_reply, parse_endpoints};
 pub use counters::{Counters, DropReason};
 pub use endpoint::{Endpoint, Via};
 pub use handshake::{BootId, Gate};
