@@ -98,7 +98,9 @@ fn two_members_behind_a_nat_without_hairpin_use_their_lan() {
     lab.filter(3, "forward", "iif != to-n4 oif != to-n4 drop");
     let _agents = [1, 2, 4].map(|node| lab.agent(node, "tunhop up"));
     wait_until("they use the LAN", || lab.pings(1, "10.44.0.2") && lab.next_hop(1, "n2") == "n2");
-    assert_eq!(lab.link(1, "n2")["endpoint"], "198.18.0.3:6980");
+    // Whichever of n2's two addresses on the LAN answered first.
+    let endpoint = lab.link(1, "n2")["endpoint"].clone();
+    assert!(endpoint == "198.18.0.3:6980" || endpoint == "[fd98::3]:6980", "{endpoint}");
 }
 
 #[test]

@@ -32,6 +32,13 @@ fn on_one_network(network: &mut Network<Host>, can_talk: impl Fn(usize, usize) -
     }
 }
 
+fn send_beacon(network: &mut Network<Host>, speaker: usize, hearers: std::ops::Range<usize>) {
+    let beacon = Beacon { id: NodeId::from_address(address(speaker)).unwrap(), port: PORT };
+    for hearer in hearers {
+        network.with(hearer, |host, now| host.node.handle_beacon(now, beacon, (underlay(speaker), 1).into()));
+    }
+}
+
 fn star(nodes: usize) -> Vec<(usize, usize)> {
     (1..nodes).map(|node| (0, node)).collect()
 }
@@ -74,12 +81,7 @@ fn fifty_nodes_on_a_lan_form_one_mesh_with_few_links_each() {
         on_one_network(&mut network, |_, _| true);
         // The first time round, each hears only those that start after it.
         for (round, speaker) in (0..8).flat_map(|round| (0..50).map(move |speaker| (round, speaker))) {
-            let beacon = Beacon { id: NodeId::from_address(address(speaker)).unwrap(), port: PORT };
-            for hearer in 0..if round == 0 { speaker } else { 50 } {
-                network.with(hearer, |host, now| {
-                    host.node.handle_beacon(now, beacon, (underlay(speaker), 1).into())
-                });
-            }
+            send_beacon(&mut network, speaker, 0..if round == 0 { speaker } else { 50 });
             network.run_for(millis(300));
             let is_whole = network.machines()[..speaker.saturating_sub(2)]
                 .iter()
@@ -91,7 +93,10 @@ fn fifty_nodes_on_a_lan_form_one_mesh_with_few_links_each() {
             network.machines().iter().all(|host| host.node.neighbors().len() == links(host)),
             "an unused path lives on"
         );
-        let rates = rates(&mut network, 50);
+        // One whole period between key rotations, with beacons in the middle of it.
+        let first = rates(&mut network, 60);
+        (0..50).for_each(|speaker| send_beacon(&mut network, speaker, 0..50));
+        let rates: Vec<_> = rates(&mut network, 60).iter().zip(first).map(|(a, b)| (a + b) / 2).collect();
         assert!(rates.iter().all(|&rate| rate < 2000), "{rates:?}");
     }
 }
