@@ -44,9 +44,11 @@ keys:
   rotate_after_packets: 134217728
 
 routing:
-  mode: olsr
+  mode: olsr                   # olsr, fisheye, cluster or reactive; see docs/modes.md
   metric: quality              # or hops; the same on every node
   timers: adaptive             # or rfc
+  cluster_radius: 3            # in the cluster mode: hops from a member to its head, 1 to 6
+  route_hold_time: 3s          # in the reactive mode: how long an unused route is kept
   # RFC 3626 section 18.
   willingness: 3
   hello_interval: 2s

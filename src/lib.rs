@@ -12,7 +12,6 @@ mod node;
 mod olsr;
 mod os;
 mod overlay;
-#[cfg(test)]
 mod sim;
 mod stack;
 #[cfg(test)]

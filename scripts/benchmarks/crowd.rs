@@ -52,9 +52,13 @@ fn messages(
     let (mut messages, mut addresses) = (Vec::new(), Vec::new());
     for number in 0..members {
         let certificate = member(secret, number)?.certificate;
-        let mut note =
-            [&[0; 8][..], &(certificate.encoded().len() as u16).to_be_bytes(), certificate.encoded(), &[0]]
-                .concat();
+        let mut note = [
+            &[0; 8][..],
+            &(certificate.encoded().len() as u16).to_be_bytes(),
+            certificate.encoded(),
+            &[0; 3],
+        ]
+        .concat();
         note.resize(note.len().next_multiple_of(4), 0);
         // Scattered over 198.20.0.0 and up, so that the lookup goes as deep as a real one.
         let prefix = |index: u32| {

@@ -15,6 +15,7 @@ import gateway
 import healing
 import labs
 import report
+import scale
 import startup
 import vpns
 from forwarding import DIRECT, LOADED_PING, ONE_RELAY, PING, SMALL
@@ -104,12 +105,19 @@ def run_labs(options: argparse.Namespace) -> None:
     run_tables({"labs": contenders}, options)
 
 
+def run_scale(options: argparse.Namespace) -> None:
+    if not scale.communities():
+        print(f"SKIPPED: {scale.TOPOLOGIES} is missing", file=sys.stderr)
+    run_tables({"large": scale.large(), "communities": scale.communities(), "growth": scale.growth()}, options)
+
+
 SUITES: dict[str, Callable[[argparse.Namespace], None]] = {
     "forwarding": run_forwarding,
     "endurance": partial(run_tables, {"endurance": {"tunhop": partial(forwarding.endure, vpns.TUNHOP)}}),
     "startup": partial(run_tables, {"startup": {"tunhop": startup.measure}}),
     "gateway": run_gateway,
     "labs": run_labs,
+    "scale": run_scale,
     "healing": partial(
         run_tables,
         {

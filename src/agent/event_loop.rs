@@ -73,6 +73,7 @@ pub struct Agent {
     outbox: Outbox,
     captures: broadcast::Sender<Captured>,
     clash_warnings: RateLimit,
+    mismatch_warnings: RateLimit,
 }
 
 impl Agent {
@@ -89,6 +90,7 @@ impl Agent {
             outbox: Outbox::new(),
             captures: broadcast::Sender::new(CAPTURE_BACKLOG),
             clash_warnings: RateLimit::new(Duration::from_secs(10), 1),
+            mismatch_warnings: RateLimit::new(Duration::from_secs(60), 5),
         }
     }
 
@@ -176,7 +178,8 @@ impl Agent {
                         "refused {name}: another node has its address {address}. Give one of them other `addresses`, or its own `state_dir`"
                     );
                 }
-                Event::AddressClash(_) => {}
+                Event::Mismatch(text) if self.mismatch_warnings.allow(host::now()) => warn!("{text}"),
+                Event::AddressClash(_) | Event::Mismatch(_) => {}
                 Event::Olsr { from, to, packet } => drop(self.captures.send(Captured { from, to, packet })),
             }
         }

@@ -12,7 +12,7 @@ use tracing::{error, warn};
 
 use super::streams::Switchboard;
 use super::worker::{Outputs, Shared};
-use crate::forward::{AddressBook, Ecn, Forwarder, Offload};
+use crate::forward::{AddressBook, Arrival, Ecn, Forwarder, Offload};
 use crate::os::{host, memory};
 use crate::overlay::Endpoint;
 use crate::stack::{self, Arrivals, Guest, Listeners, Protocol, Stack, Wire};
@@ -98,7 +98,12 @@ impl MeshWire {
     /// Takes a frame that came by TCP.
     pub fn receive(&self, from: Endpoint, frame: &mut [u8]) {
         let ((forwarder, outputs), stride) = (&mut *self.path.borrow_mut(), frame.len());
-        forwarder.inbound(&self.shared.table.load(), from, Ecn::default(), frame, stride, outputs);
+        let (arrival, deadline) =
+            (Arrival { now: host::now(), from, ecn: Ecn::default() }, forwarder.poll_timeout());
+        forwarder.inbound(&self.shared.table.load(), arrival, frame, stride, outputs);
+        if forwarder.poll_timeout() != deadline {
+            self.waker.notify_one();
+        }
     }
 
     async fn release_held(self: Rc<Self>) {

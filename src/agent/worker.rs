@@ -10,7 +10,7 @@ use super::device::Device;
 use super::reports::Reporter;
 use super::streams::Streams;
 use super::underlay::Underlay;
-use crate::forward::{Ecn, Forwarder, Offload, Report, Run, Sink, Table};
+use crate::forward::{Arrival, Ecn, Forwarder, Offload, Report, Run, Sink, Table};
 use crate::os::host;
 use crate::os::poller::{Poller, Waker};
 use crate::os::udp::{Inbox, Outbox, UdpSocket};
@@ -201,19 +201,13 @@ impl Worker {
             return 1;
         };
         // Loaded after the datagrams came, so that it has any key that their senders had been told of.
-        let table = shared.table.load();
+        let (table, now) = (shared.table.load(), host::now());
         let mut longest = 1;
         for run in runs {
             longest = longest.max(run.bytes.len());
             let from = Endpoint { remote: run.from, local: run.to, is_tcp: false };
-            self.forwarder.inbound(
-                &table,
-                from,
-                Ecn(run.traffic_class & 3),
-                run.bytes,
-                run.stride,
-                &mut self.outputs,
-            );
+            let arrival = Arrival { now, from, ecn: Ecn(run.traffic_class & 3) };
+            self.forwarder.inbound(&table, arrival, run.bytes, run.stride, &mut self.outputs);
         }
         self.forwarder.flush(&mut self.outputs);
         longest

@@ -10,6 +10,7 @@ mod options;
 mod output;
 mod routes;
 mod secret;
+mod sim;
 mod status;
 mod topology;
 mod up;
@@ -50,6 +51,9 @@ enum Command {
     Exec(exec::Options),
     /// Run test meshes of real agents
     Lab(lab::Options),
+    /// Simulate meshes, and repeat the published experiments
+    #[command(subcommand)]
+    Sim(sim::Verb),
 }
 
 /// Runs the command that the process's arguments name.
@@ -86,5 +90,6 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Capture(options) => capture::run(&options),
         Command::Exec(options) => exec::run(&options),
         Command::Lab(options) => lab::run(options),
+        Command::Sim(verb) => sim::run(&verb),
     }
 }

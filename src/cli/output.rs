@@ -25,7 +25,7 @@ pub fn note(text: impl Display) {
 }
 
 /// Aligned columns, under `header` unless that is empty.
-pub fn table<const N: usize>(header: &[&str], rows: impl IntoIterator<Item = [String; N]>) -> String {
+pub fn table(header: &[&str], rows: impl IntoIterator<Item = impl IntoIterator<Item = String>>) -> String {
     let mut table = Table::new();
     table.load_style(presets::NOTHING).add_rows(rows);
     if !header.is_empty() {

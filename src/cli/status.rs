@@ -32,6 +32,10 @@ pub fn run(query: &Query) -> Result<()> {
             ("tun", list(status.tun.map(|name| format!("{name}, MTU {}", status.mtu)))),
             ("offloads", list(status.offloads.iter().filter(|&(_, &in_use)| in_use).map(|(name, _)| name))),
             ("peers", list(peers)),
+            (
+                "routing",
+                status.mode + &status.clusterhead.map(|head| format!(", led by {head}")).unwrap_or_default(),
+            ),
             ("neighbors", status.neighbors.to_string()),
             ("reachable", status.reachable.to_string()),
             (
@@ -43,7 +47,8 @@ pub fn run(query: &Query) -> Result<()> {
             ("proxy", list(status.proxy)),
             ("drops", list(drops)),
         ];
-        table(&[], rows.map(|(label, value)| [label.into(), value]))
+        let warnings = status.warnings.into_iter().map(|warning| ("warning", warning));
+        table(&[], rows.into_iter().chain(warnings).map(|(label, value)| [label.into(), value]))
     })
 }
 

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fmt::Display;
+use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 
 use serde_json::Value;
@@ -51,6 +52,8 @@ pub struct Keys<'a> {
     known: Vec<&'static str>,
     /// Their values in force, nested as in a file.
     pub in_force: Value,
+    /// Where a user can look them up.
+    reference: &'static str,
 }
 
 pub fn variable_of(key: &str) -> String {
@@ -69,10 +72,14 @@ impl<'a> Keys<'a> {
         {
             let place = document.place(&[], false);
             return Err(ConfigError::new(format_args!(
-                "{place}: this is not a configuration; write lines such as `name: alice`"
+                "{place}: this is not a configuration; write lines of `key: value`"
             )));
         }
-        Ok(Self { sources, document, known: Vec::new(), in_force: Value::Null })
+        Ok(Self { sources, document, known: Vec::new(), in_force: Value::Null, reference: "`tunhop check`" })
+    }
+
+    pub fn listed_in(self, reference: &'static str) -> Self {
+        Self { reference, ..self }
     }
 
     pub fn optional<T: Setting>(&mut self, key: &'static str) -> Result<Option<T>, ConfigError> {
@@ -108,6 +115,16 @@ impl<'a> Keys<'a> {
         Some(self.get(key, default)?)
             .filter(test)
             .ok_or_else(|| self.fault(key, format_args!("must be {rule}")))
+    }
+
+    pub fn within<T: Setting + PartialOrd>(
+        &mut self,
+        key: &'static str,
+        default: T,
+        range: RangeInclusive<T>,
+    ) -> Result<T, ConfigError> {
+        let rule = format!("from {} to {}", range.start().show(), range.end().show()).replace('"', "");
+        self.checked(key, default, |value| range.contains(value), &rule)
     }
 
     /// One of `options` by its name; the first by default.
@@ -263,7 +280,7 @@ impl<'a> Keys<'a> {
                     if key.contains('.') { ", not indented" } else { "" }
                 ),
             },
-            None => "remove it; `tunhop check` lists every key".into(),
+            None => format!("remove it; {} lists every key", self.reference),
         };
         ConfigError::new(format_args!("{place}: unknown key `{key}`; {remedy}"))
     }

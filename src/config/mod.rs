@@ -7,6 +7,7 @@ mod keys;
 mod netjson;
 pub mod paths;
 mod routing;
+pub mod scenario;
 mod services;
 mod settings;
 #[cfg(test)]

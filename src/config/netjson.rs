@@ -1,21 +1,24 @@
 //! Reads a NetJSON NetworkGraph, as loosely as other tools write it.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::path::Path;
 
 use serde_json::Value;
 
-use super::topology::{MAX_NODES, Topology};
+use super::topology::{MAX_NODES, Quality, Topology};
 use super::{ConfigError, text};
 
 const MAX_BYTES: usize = 32 << 20;
+/// The ETX that olsrd reports for a link that delivers nothing.
+const BROKEN: f64 = 4096.0;
+const COSTS: std::ops::RangeInclusive<f64> = 0.001..=1e6;
 
 pub fn read(path: &Path) -> Result<Topology, ConfigError> {
     parse(&text::read(path, MAX_BYTES)?)
         .map_err(|fault| ConfigError::new(format_args!("{}: {fault}", path.display())))
 }
 
-/// A repeated node is one node, a link counts once whichever ways it is listed, and a self-link not at all.
+/// A repeated node is one node, a link counts once, at its worst, whichever ways it is listed, and a self-link not at all.
 fn parse(text: &str) -> Result<Topology, String> {
     let document: Value = serde_json::from_str(text).map_err(|error| format!("this is not JSON: {error}"))?;
     let graphs: Option<Vec<&Value>> = document["collection"]
@@ -43,7 +46,7 @@ fn parse(text: &str) -> Result<Topology, String> {
     if !(1..=MAX_NODES).contains(&ids.len()) {
         return Err(format!("there are {} nodes; a topology has 1 to {MAX_NODES}", ids.len()));
     }
-    let mut links = BTreeSet::new();
+    let mut qualities = BTreeMap::<_, Quality>::new();
     for (link, number) in list("links")?.iter().zip(1..) {
         let end = |key| {
             let id = id(link, key).map_err(|fault| format!("link {number} {fault}"))?;
@@ -53,9 +56,25 @@ fn parse(text: &str) -> Result<Topology, String> {
                 .ok_or_else(|| format!("link {number} has the {key} {id:?}, which is not among the nodes"))
         };
         let (a, b) = (end("source")?, end("target")?);
-        links.extend((a != b).then_some((a.min(b), a.max(b))));
+        let new = quality(link, a > b);
+        if a != b {
+            let known = qualities.entry((a.min(b), a.max(b))).or_insert(new);
+            *known = if new.cost > known.cost { new } else { *known };
+        }
     }
-    Ok(Topology { ids, links: links.into_iter().collect() })
+    Ok(Topology { ids, links: qualities.keys().copied().collect(), qualities })
+}
+
+/// A `cost` other than 1 is taken as ETX. Otherwise the delivery ratios give one. What is no such number counts as perfect.
+fn quality(link: &Value, is_reversed: bool) -> Quality {
+    let number = |value: &Value| value.as_f64().or_else(|| value.as_str()?.trim().parse().ok());
+    let stated = number(&link["cost"]).filter(|&cost| cost > 0.0 && cost != 1.0);
+    let ratio = |key| number(&link["properties"][key]).filter(|ratio| (0.0..=1.0).contains(ratio));
+    let implied = stated.map_or(1.0, |cost| cost.max(1.0).sqrt().recip());
+    let ends = if is_reversed { ["target_tq", "source_tq"] } else { ["source_tq", "target_tq"] };
+    let delivery = ends.map(|key| ratio(key).unwrap_or(implied));
+    let cost = stated.unwrap_or((delivery[0] * delivery[1]).recip().min(BROKEN));
+    Quality { cost: cost.clamp(*COSTS.start(), *COSTS.end()), delivery }
 }
 
 /// The number 7 and the text "7" are one id.

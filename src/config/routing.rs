@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::ConfigError;
 use super::keys::Keys;
-use crate::olsr::{HysteresisSettings, Metric, Period, Settings, TcRedundancy, Timers};
+use crate::olsr::{HysteresisSettings, Metric, Mode, Period, Settings, TcRedundancy, Timers};
 
 /// The range of the Vtime field, with room for three intervals.
 const INTERVALS: std::ops::RangeInclusive<Duration> = Duration::from_millis(100)..=Duration::from_secs(1200);
@@ -12,15 +12,13 @@ const MAX_HOLD: Duration = Duration::from_secs(3900);
 
 pub fn read(keys: &mut Keys) -> Result<Settings, ConfigError> {
     let rfc = Settings::default();
-    keys.choice("routing.mode", &[("olsr", ())])?;
-    let metric = keys.choice("routing.metric", &[("quality", Metric::Quality), ("hops", Metric::Hops)])?;
-    let timers = keys.choice("routing.timers", &[("adaptive", Timers::Adaptive), ("rfc", Timers::Rfc)])?;
-    let willingness = keys.checked(
-        "routing.willingness",
-        rfc.willingness.into(),
-        |&value: &u64| value <= 7,
-        "from 0 to 7",
-    )?;
+    let mode = keys.choice("routing.mode", &Mode::ALL)?;
+    let metric = keys.choice("routing.metric", &Metric::ALL)?;
+    let timers = keys.choice("routing.timers", &Timers::ALL)?;
+    let cluster_radius = keys.within("routing.cluster_radius", u64::from(rfc.cluster_radius), 1..=6)?;
+    let route_hold_time =
+        keys.within("routing.route_hold_time", rfc.route_hold_time, Duration::from_secs(1)..=MAX_HOLD)?;
+    let willingness = keys.within("routing.willingness", u64::from(rfc.willingness), 0..=7)?;
 
     let hello_interval = interval(keys, "routing.hello_interval", rfc.hello.interval)?;
     let rule = "from hello_interval to 1200s";
@@ -39,6 +37,9 @@ pub fn read(keys: &mut Keys) -> Result<Settings, ConfigError> {
 
     let redundancies = [TcRedundancy::Selectors, TcRedundancy::SelectorsAndMprs, TcRedundancy::AllNeighbors];
     Ok(Settings {
+        mode,
+        cluster_radius: cluster_radius as u8,
+        route_hold_time,
         timers,
         metric,
         hello,
@@ -55,12 +56,7 @@ pub fn read(keys: &mut Keys) -> Result<Settings, ConfigError> {
         )?,
         tc_redundancy: redundancies
             [keys.checked("routing.tc_redundancy", 0, |&value: &u64| value <= 2, "0, 1 or 2")? as usize],
-        mpr_coverage: keys.checked(
-            "routing.mpr_coverage",
-            1,
-            |value: &u64| (1..=255).contains(value),
-            "from 1 to 255",
-        )? as usize,
+        mpr_coverage: keys.within("routing.mpr_coverage", 1, 1..=255u64)? as usize,
         hysteresis: hysteresis(keys)?,
         ..rfc
     })

@@ -154,8 +154,12 @@ fn the_examples_load_and_the_reference_has_every_key_at_its_default() {
         load_with(folder.path(), &std::fs::read(path).unwrap(), &[], &[])
             .unwrap_or_else(|error| panic!("{path:?}: {error}"))
     };
-    let loaded: Vec<_> =
-        std::fs::read_dir(&examples).unwrap().map(|entry| load(&entry.unwrap().path())).collect();
+    let loaded: Vec<_> = std::fs::read_dir(&examples)
+        .unwrap()
+        .map(|entry| entry.unwrap().path())
+        .filter(|path| path.is_file())
+        .map(|path| load(&path))
+        .collect();
     assert!(loaded.len() >= 3);
 
     let (reference, defaults) =

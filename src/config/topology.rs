@@ -1,6 +1,6 @@
 //! The shape of a test mesh.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use fastrand::Rng;
 use serde::{Deserialize, Serialize};
@@ -14,6 +14,17 @@ pub struct Topology {
     pub ids: Vec<String>,
     /// Positions in `ids`, the lower first; no pair twice.
     pub links: Vec<(usize, usize)>,
+    /// Of the links that a file describes. Only the simulator uses them.
+    #[serde(skip)]
+    pub qualities: BTreeMap<(usize, usize), Quality>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Quality {
+    /// 1 for a perfect link, like ETX.
+    pub cost: f64,
+    /// The share of packets that arrive from the lower end, and from the higher.
+    pub delivery: [f64; 2],
 }
 
 impl Topology {
@@ -52,6 +63,7 @@ impl Topology {
         Ok(Self {
             ids: (1..=nodes).map(|number| format!("n{number}")).collect(),
             links: links.into_iter().collect(),
+            qualities: BTreeMap::new(),
         })
     }
 

@@ -1,20 +1,36 @@
 //! From the mesh to this host, to the control plane, or on to the next hop.
 
 use super::ip::IpHeader;
-use super::{Ecn, Forwarder, Path, Report, Sink, Table, note_traffic};
-use crate::overlay::frame::Kind;
+use super::{Ecn, Forwarder, Path, Report, Sink, Table};
+use crate::overlay::frame::{Kind, Waybill};
 use crate::overlay::{DropReason, Endpoint, FULL_MTU, Via};
+use crate::time::Time;
 
 /// A control frame holds at most an OLSR packet, and the queue for them is bounded by count.
 const MAX_CONTROL_FRAME: usize = 2048;
+
+/// What the datagrams of one batch have in common.
+#[derive(Clone, Copy)]
+pub struct Arrival {
+    pub now: Time,
+    pub from: Endpoint,
+    pub ecn: Ecn,
+}
+
+/// A relay frame that waits for a route.
+pub struct Transit {
+    kind: Kind,
+    waybill: Waybill,
+    ecn: Ecn,
+    inner: Vec<u8>,
+}
 
 impl Forwarder {
     /// Takes the datagrams that lie `stride` apart in `buffer`.
     pub fn inbound(
         &mut self,
         table: &Table,
-        from: Endpoint,
-        ecn: Ecn,
+        arrival: Arrival,
         buffer: &mut [u8],
         stride: usize,
         sink: &mut impl Sink,
@@ -22,22 +38,26 @@ impl Forwarder {
         if buffer.is_empty() {
             self.counters.count(DropReason::Malformed);
         }
+        // Later frames must not overtake those that wait.
+        if !self.in_transit.queue.is_empty() {
+            self.release_held(arrival.now, table, sink);
+        }
         for start in (0..buffer.len()).step_by(stride.max(1)) {
             let datagram = start..buffer.len().min(start + stride);
             let outcome = if matches!(Kind::of(&buffer[start..]), Ok(Kind::PacketPiece | Kind::ControlPiece))
             {
                 self.relayed.flush(buffer, sink);
-                self.receive_piece(table, from, ecn, &mut buffer[datagram], sink)
+                self.receive_piece(table, arrival, &mut buffer[datagram], sink)
             } else {
-                self.receive(table, from, ecn, &mut buffer[datagram.clone()], sink).and_then(|onward| {
+                self.receive(table, arrival, &mut buffer[datagram.clone()], sink).and_then(|onward| {
                     match onward {
                         Some(path) if path.mtu >= FULL_MTU.max(datagram.len()) => {
                             // What was copied came first, and must leave first.
                             self.batch.flush(sink);
-                            self.relayed.push(&path.endpoint, ecn, datagram);
+                            self.relayed.push(&path.endpoint, arrival.ecn, datagram);
                             Ok(())
                         }
-                        Some(path) => self.batch.add_frame(path, ecn, &buffer[datagram], sink),
+                        Some(path) => self.batch.add_frame(path, arrival.ecn, &buffer[datagram], sink),
                         None => Ok(()),
                     }
                 })
@@ -50,11 +70,30 @@ impl Forwarder {
         self.relayed.flush(buffer, sink);
     }
 
+    /// Passes on the waiting frames that now have a route, each under a waybill of its own.
+    pub(super) fn release_transit(&mut self, now: Time, table: &Table, sink: &mut impl Sink) {
+        for waiting in std::mem::take(&mut self.in_transit.queue) {
+            let Transit { kind, waybill, ecn, ref inner } = waiting.packet;
+            let outcome = match table.path(waiting.destination) {
+                Err(_) if now < waiting.until => {
+                    self.in_transit.queue.push_back(waiting);
+                    continue;
+                }
+                path => path.and_then(|path| {
+                    path.note_traffic(sink);
+                    let sealed =
+                        path.seal_waybill(kind, Waybill { frames: 1, ..waybill.one_hop_further()? })?;
+                    self.batch.add_frame(path, ecn, &[&sealed[..], &[0], inner].concat(), sink)
+                }),
+            };
+            self.counters.count_failure(outcome);
+        }
+    }
+
     fn receive_piece(
         &mut self,
         table: &Table,
-        from: Endpoint,
-        ecn: Ecn,
+        arrival: Arrival,
         piece: &mut [u8],
         sink: &mut impl Sink,
     ) -> Result<(), DropReason> {
@@ -63,9 +102,10 @@ impl Forwarder {
             return Ok(());
         }
         let mut frame = std::mem::take(&mut self.joined);
-        let onward = self.receive(table, from, ecn, &mut frame, sink);
-        let outcome =
-            onward.and_then(|path| path.map_or(Ok(()), |path| self.batch.add_frame(path, ecn, &frame, sink)));
+        let onward = self.receive(table, arrival, &mut frame, sink);
+        let outcome = onward.and_then(|path| {
+            path.map_or(Ok(()), |path| self.batch.add_frame(path, arrival.ecn, &frame, sink))
+        });
         self.joined = frame;
         outcome
     }
@@ -74,14 +114,13 @@ impl Forwarder {
     fn receive<'t>(
         &mut self,
         table: &'t Table,
-        from: Endpoint,
-        ecn: Ecn,
+        arrival: Arrival,
         datagram: &mut [u8],
         sink: &mut impl Sink,
     ) -> Result<Option<&'t Path>, DropReason> {
         let kind = Kind::of(datagram)?;
         if !matches!(kind, Kind::RelayedPacket | Kind::RelayedControl) {
-            return self.accept(table, Via::Direct(from), ecn, datagram, sink).map(|()| None);
+            return self.accept(table, Via::Direct(arrival.from), arrival, datagram, sink).map(|()| None);
         }
         let (sealed, rest) = datagram.split_first_chunk_mut().ok_or(DropReason::Malformed)?;
         let (position, inner) = rest.split_first_mut().ok_or(DropReason::Malformed)?;
@@ -89,16 +128,26 @@ impl Forwarder {
         opened.admit(*position)?;
         let waybill = opened.waybill;
         if waybill.destination == table.book.own.id {
-            let outcome = self.accept(table, Via::Relayed(waybill.source), ecn, inner, sink);
+            let outcome = self.accept(table, Via::Relayed(waybill.source), arrival, inner, sink);
             if outcome == Err(DropReason::UnknownKey) && table.paths.contains_key(&waybill.source) {
                 sink.report(Report::KeysNeeded(waybill.source));
             }
             return outcome.map(|()| None);
         }
-        let path = table.path(waybill.destination)?;
+        let path = match table.path(waybill.destination) {
+            Err(_) if table.is_on_demand => {
+                let (Arrival { now, ecn, .. }, size) = (arrival, inner.len());
+                let transit = || Transit { kind, waybill, ecn, inner: inner.to_vec() };
+                if self.in_transit.push(now, waybill.destination, size, transit)? {
+                    sink.report(Report::RouteNeeded(waybill.destination));
+                }
+                return Ok(None);
+            }
+            path => path?,
+        };
         *sealed = opened.reseal(path, kind)?;
         if kind == Kind::RelayedPacket {
-            note_traffic(&path.hop, sink);
+            path.note_traffic(sink);
         }
         Ok(Some(path))
     }
@@ -108,7 +157,7 @@ impl Forwarder {
         &mut self,
         table: &Table,
         via: Via,
-        ecn: Ecn,
+        arrival: Arrival,
         frame: &mut [u8],
         sink: &mut impl Sink,
     ) -> Result<(), DropReason> {
@@ -118,7 +167,7 @@ impl Forwarder {
                 let packet = session.open(frame)?;
                 let header = IpHeader::parse(packet)?;
                 table.book.admit(&session.terms.peer, header.source, header.destination)?;
-                header.apply_outer_ecn(ecn, packet)?;
+                header.apply_outer_ecn(arrival.ecn, packet)?;
                 return self.coalescer.push(header, packet, kind == Kind::UnsummedPacket, sink);
             }
             Kind::Control if frame.len() <= MAX_CONTROL_FRAME => {

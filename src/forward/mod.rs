@@ -2,7 +2,7 @@
 //!
 //! Outbound (`outbound`), for each packet from the host:
 //! 1. find the member or gateway for its destination (`book`) and the path there (`table`);
-//! 2. answer with ICMP (`icmp`) if there is none, or wait for keys (`held`);
+//! 2. answer with ICMP (`icmp`) if there is none, or wait for keys or a route (`held`);
 //! 3. cut an offloaded packet into segments (`segment`) and seal each into the batch (`batch`).
 //!
 //! Inbound (`inbound`), for each datagram:
@@ -34,6 +34,8 @@ use std::sync::Arc;
 
 pub use batch::Run;
 pub use book::{AddressBook, Gateways};
+pub use held::{Held, PATIENCE};
+pub use inbound::Arrival;
 pub use ip::{Ecn, IpHeader, Transport};
 pub use offload::Offload;
 pub use scope::{Scope, restricted_ranges};
@@ -42,7 +44,7 @@ pub use table::{Path, Table};
 
 use self::batch::{Batch, Runs};
 use self::coalesce::Coalescer;
-use self::held::Held;
+use self::inbound::Transit;
 use self::waybills::Waybills;
 use crate::overlay::pieces::Joiner;
 use crate::overlay::{Counters, Gate, Session, Via, frame};
@@ -66,6 +68,7 @@ pub enum Report {
         payload: Vec<u8>,
     },
     KeysNeeded(NodeId),
+    RouteNeeded(NodeId),
     /// The first data in a while has gone to or through this member.
     Traffic(NodeId),
     /// ICMP says that a datagram did not get there.
@@ -100,7 +103,11 @@ pub struct Forwarder {
     unsplit: Vec<u8>,
     joined: Vec<u8>,
     coalescer: Coalescer,
-    held: Held,
+    held: Held<(Offload, Vec<u8>)>,
+    /// Other nodes' frames, which wait only where routes are found on demand.
+    in_transit: Held<Transit>,
+    /// The generation of the table against which both were last tried.
+    tried: u64,
     icmp_rate: RateLimit,
     /// The overlay's own UDP port.
     port: u16,
@@ -120,7 +127,9 @@ impl Forwarder {
             unsplit: Vec::new(),
             joined: Vec::new(),
             coalescer: Coalescer::new(merges_udp),
-            held: Held::default(),
+            held: Held::new(PATIENCE),
+            in_transit: Held::new(PATIENCE),
+            tried: 0,
             icmp_rate: RateLimit::new(icmp::SPACING, icmp::BURST),
         }
     }

@@ -28,17 +28,18 @@ impl Forwarder {
     /// Sends the waiting packets whose keys `table` has. Call it before anything else that uses
     /// a table, so that later packets do not overtake them.
     pub fn release_held(&mut self, now: Time, table: &Table, sink: &mut impl Sink) {
-        if std::mem::replace(&mut self.held.tried, table.generation) == table.generation
-            && now < self.held.deadline()
+        if std::mem::replace(&mut self.tried, table.generation) == table.generation
+            && now < self.poll_timeout()
         {
             return;
         }
+        self.release_transit(now, table, sink);
         for waiting in std::mem::take(&mut self.held.queue) {
-            let path = table.path(waiting.destination);
+            let (path, (offload, packet)) = (table.path(waiting.destination), &waiting.packet);
             if path.is_ok_and(|path| path.end.is_some()) {
-                self.outbound(now, table, waiting.offload, &waiting.packet, sink);
+                self.outbound(now, table, *offload, packet, sink);
             } else if now >= waiting.until {
-                self.refuse(now, path.err().unwrap_or(DropReason::NoKey), &waiting.packet, sink);
+                self.refuse(now, path.err().unwrap_or(DropReason::NoKey), packet, sink);
             } else {
                 // The route is back, and the keys went with it.
                 if path.is_ok()
@@ -53,7 +54,7 @@ impl Forwarder {
 
     /// When `release_held` is due even without a new table.
     pub fn poll_timeout(&self) -> Time {
-        self.held.deadline()
+        self.held.deadline().min(self.in_transit.deadline())
     }
 
     fn send(
@@ -81,15 +82,16 @@ impl Forwarder {
         let (path, session) = match table.paths.get(&destination) {
             Some(path @ Path { end: Some(session), .. }) => (path, session),
             None if destination == table.book.own.id => return Err(DropReason::NoRoute),
-            // It waits for keys, or for the route to be repaired.
+            // It waits for keys, or for a route to be found or repaired.
             path => {
-                if self.held.push(now, destination, offload, packet)? && path.is_some() {
-                    sink.report(Report::KeysNeeded(destination));
+                if self.held.push(now, destination, packet.len(), || (offload, packet.to_vec()))? {
+                    let need = if path.is_some() { Report::KeysNeeded } else { Report::RouteNeeded };
+                    sink.report(need(destination));
                 }
                 return Ok(());
             }
         };
-        note_traffic(&path.hop, sink);
+        path.note_traffic(sink);
         note_traffic(session, sink);
 
         let wrapping = if path.is_direct() { 0 } else { RELAY_OVERHEAD };

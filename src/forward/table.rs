@@ -1,10 +1,11 @@
 //! All that a packet thread needs to know, as the control plane last published it.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use rustc_hash::FxHashMap;
 
-use super::AddressBook;
+use super::{AddressBook, Sink, note_traffic};
 use crate::overlay::frame::{self, HEADER_SIZE, Kind, SEALED_WAYBILL_SIZE, Waybill};
 use crate::overlay::{DropReason, Endpoint, KeyIndex, Session};
 use crate::trust::NodeId;
@@ -20,6 +21,8 @@ pub struct Table {
     pub book: Arc<AddressBook>,
     pub sessions: FxHashMap<KeyIndex, Arc<Session>>,
     pub paths: FxHashMap<NodeId, Path>,
+    /// A missing path may be had for the asking.
+    pub is_on_demand: bool,
 }
 
 /// The way to one member.
@@ -32,6 +35,8 @@ pub struct Path {
     /// Our session with the member itself, once there is one.
     pub end: Option<Arc<Session>>,
     pub hops: u16,
+    /// For a route that lasts only while it is used: set here, and cleared by the control plane.
+    pub in_use: Option<Arc<AtomicBool>>,
 }
 
 impl Table {
@@ -61,6 +66,14 @@ impl Table {
 impl Path {
     pub fn is_direct(&self) -> bool {
         self.hops == 1
+    }
+
+    pub(super) fn note_traffic(&self, sink: &mut impl Sink) {
+        note_traffic(&self.hop, sink);
+        // Only the first packet writes, so that threads do not contend.
+        if let Some(in_use) = self.in_use.as_ref().filter(|in_use| !in_use.load(Relaxed)) {
+            in_use.store(true, Relaxed);
+        }
     }
 
     pub fn seal_waybill(&self, kind: Kind, waybill: Waybill) -> Result<SealedWaybill, DropReason> {

@@ -70,7 +70,6 @@ impl Opened {
         if let Some(resealed) = self.resealed {
             return Ok(resealed);
         }
-        let hops_left = self.waybill.hops_left.checked_sub(1).ok_or(DropReason::HopLimit)?;
-        Ok(*self.resealed.insert(path.seal_waybill(kind, Waybill { hops_left, ..self.waybill })?))
+        Ok(*self.resealed.insert(path.seal_waybill(kind, self.waybill.one_hop_further()?)?))
     }
 }

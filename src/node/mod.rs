@@ -9,6 +9,7 @@ mod reach;
 pub mod report;
 #[cfg(test)]
 mod tests;
+mod usage;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::net::IpAddr;
@@ -22,6 +23,7 @@ pub use self::gateways::{Exit, GatewayPolicy, is_default_route};
 use self::mesher::Mesher;
 pub use self::mesher::Remembered;
 use self::publish::{Pace, Stale};
+use self::usage::Usage;
 use crate::forward::{AddressBook, Report, Table};
 use crate::olsr::{self, Router, Routes};
 use crate::overlay::{self, Counters, DropReason, Endpoint, Overlay, Target, Via};
@@ -40,6 +42,8 @@ pub enum Event {
     LinkMoved(Arc<Certificate>, Endpoint),
     LinkDown(Arc<Certificate>, overlay::Loss),
     AddressClash(Arc<Certificate>),
+    /// A member routes in a way that does not work with ours. This says how.
+    Mismatch(String),
     /// A packet sent or received, for whoever is capturing. `to` is absent for a broadcast.
     Olsr {
         from: IpAddr,
@@ -69,6 +73,7 @@ pub struct Node {
     gateways: GatewayChoice,
     announced: Vec<IpNetwork>,
     routes: Routes,
+    usage: Usage,
     stale: Stale,
     pace: Pace,
     table: Arc<Table>,
@@ -93,7 +98,7 @@ impl Node {
         let mut router =
             Router::new(now, own.id.address(), &[], routing, u64::from_be_bytes(entropy.array()));
         let overlay = Overlay::new(identity.clone(), settings.overlay, entropy, counters.clone());
-        router.set_note(now, directory::note(overlay.boot(), &own, &[]));
+        router.set_note(now, directory::note(overlay.boot(), &own, &[], router.settings()));
         let (id, book) = (own.id, Arc::new(AddressBook::new(own)));
         Self {
             identity,
@@ -108,6 +113,7 @@ impl Node {
             gateways: GatewayChoice::new(id, settings.gateways),
             announced: Vec::new(),
             routes: Routes::default(),
+            usage: Usage::new(),
             stale: Stale::default(),
             pace: Pace::default(),
             table: Arc::new(Table {
@@ -115,6 +121,7 @@ impl Node {
                 book,
                 sessions: Default::default(),
                 paths: Default::default(),
+                is_on_demand: false,
             }),
             published: 0,
             refusals_counted: 0,
@@ -145,6 +152,7 @@ impl Node {
                 self.counters.count_failure(self.overlay.handle_control(now, &session, via, &payload))
             }
             Report::KeysNeeded(id) => self.overlay.request_keys(now, id),
+            Report::RouteNeeded(id) => self.router.request_route(id.address()),
             Report::Traffic(id) => self.overlay.handle_traffic(now, id),
             Report::Unreachable(remote) => self.overlay.handle_send_error(now, remote),
         }
@@ -157,6 +165,9 @@ impl Node {
         }
         if self.overlay.poll_timeout() <= now {
             self.overlay.handle_timeout(now);
+        }
+        if self.usage.deadline <= now {
+            self.usage.report(now, &mut self.router);
         }
         if self.router.poll_timeout() <= now {
             self.router.handle_timeout(now);
@@ -181,6 +192,7 @@ impl Node {
             .min(self.overlay.poll_timeout())
             .min(self.table_deadline())
             .min(self.mesher.deadline)
+            .min(self.usage.deadline)
     }
 
     pub fn table(&self) -> &Arc<Table> {
@@ -200,7 +212,11 @@ impl Node {
                 Via::Direct(to) => return Some(Datagram { to, frame, is_opener }),
                 Via::Relayed(destination) => match self.table.wrap_control(destination, &frame) {
                     Ok((to, frame)) => return Some(Datagram { to, frame, is_opener }),
-                    Err(reason) => self.counters.count(reason),
+                    Err(reason) => {
+                        // The handshake sends it again.
+                        self.router.request_route(destination.address());
+                        self.counters.count(reason);
+                    }
                 },
             }
         }

@@ -1,11 +1,11 @@
 //! Builds the forwarding table: at once when keys change, and at a bounded rate when routes do.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::Node;
+use super::{Event, Node};
 use crate::forward::{AddressBook, Path, Table};
 use crate::olsr::Metric;
 use crate::time::{RateLimit, Time};
@@ -84,6 +84,7 @@ impl Node {
                     .chain(self.overlay.links().map(|(id, _)| id))
                     .filter_map(|id| Some((id, self.path(id)?)))
                     .collect(),
+                is_on_demand: self.router.is_reactive(),
             });
         }
     }
@@ -102,9 +103,11 @@ impl Node {
         self.routes.hosts.keys().filter_map(|&address| NodeId::from_address(address))
     }
 
-    /// The members that we have a route to.
+    /// The members that we have a route to, or may get one to on demand.
     pub(super) fn reachable(&self) -> impl Iterator<Item = &Arc<Certificate>> {
-        self.routed().filter_map(|id| self.certificate(id))
+        let on_demand = self.directory.members().filter(|_| self.router.is_reactive());
+        let ids: BTreeSet<_> = self.routed().chain(on_demand.map(|member| member.certificate.id)).collect();
+        ids.into_iter().filter_map(|id| self.certificate(id))
     }
 
     /// Returns a new book, unless nothing turns out to have changed.
@@ -115,6 +118,9 @@ impl Node {
             std::mem::replace(&mut self.routes, routes)
         });
         self.pace.record(now, self.routes.hosts.len() as u32);
+        if self.router.is_reactive() {
+            self.usage.follow(now, &self.router, &self.routes);
+        }
         let has_given_up = self
             .lost
             .extract_if(.., |id, until| *until <= now || self.routes.hosts.contains_key(&id.address()))
@@ -122,6 +128,7 @@ impl Node {
             > 0;
         let gone = before
             .iter()
+            .filter(|_| !self.router.is_reactive())
             .flat_map(|before| before.hosts.keys())
             .filter(|address| !self.routes.hosts.contains_key(address));
         for id in gone.filter_map(|&address| NodeId::from_address(address)) {
@@ -133,6 +140,7 @@ impl Node {
         if stale.directory {
             self.directory.update(&self.identity.mesh, &self.router, |member| {
                 self.overlay.handle_restart(member.certificate.id, member.boot);
+                self.events.extend(member.mismatch(self.router.settings()).map(Event::Mismatch));
                 if self.direct_paths {
                     self.mesher.set_published(now, member.certificate.id, member.endpoints.clone());
                 }
@@ -183,7 +191,7 @@ impl Node {
         let link = self.overlay.link(destination).filter(|link| {
             self.direct_paths && link.is_up() && link.announced.is_none() && !link.quality.is_young()
         })?;
-        let cost = if self.router.metric() == Metric::Hops { 1 } else { link.quality.cost().into() };
+        let cost = if self.router.settings().metric == Metric::Hops { 1 } else { link.quality.cost().into() };
         self.routes.hosts.get(&destination.address()).is_none_or(|route| cost < route.cost).then_some(cost)
     }
 
@@ -203,6 +211,7 @@ impl Node {
             mtu: link.mtu(),
             end: session(destination),
             hops,
+            in_use: self.usage.flag(destination).filter(|_| hops > 1),
         })
     }
 }

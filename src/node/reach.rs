@@ -48,7 +48,12 @@ impl Node {
         let chosen = self.mesher.review(now, is_linked, |endpoint| self.overlay.is_usable(endpoint));
         self.overlay.set_targets(now, self.peers.iter().cloned().chain(chosen).collect());
         let endpoints = if self.direct_paths { self.overlay.own_endpoints(false) } else { Vec::new() };
-        self.router
-            .set_note(now, directory::note(self.overlay.boot(), &self.identity.certificate, &endpoints));
+        let note = directory::note(
+            self.overlay.boot(),
+            &self.identity.certificate,
+            &endpoints,
+            self.router.settings(),
+        );
+        self.router.set_note(now, note);
     }
 }

@@ -70,9 +70,20 @@ impl Node {
         &self.identity.certificate
     }
 
-    /// How many other members there are routes to.
+    /// How many other members there are routes to, or may be on demand.
     pub fn reachable_count(&self) -> usize {
         self.reachable().count()
+    }
+
+    /// The name of this node's clusterhead, in the cluster mode.
+    pub fn clusterhead(&self) -> Option<String> {
+        let head = NodeId::from_address(self.router.clusterhead()?)?;
+        Some(self.certificate(head).map_or(head.to_string(), |head| head.name().to_string()))
+    }
+
+    /// Each member whose routing does not work with ours, with the reason.
+    pub fn mismatches(&self) -> impl Iterator<Item = String> {
+        self.directory.members().filter_map(|member| member.mismatch(self.router.settings()))
     }
 
     pub fn exit(&self) -> Option<&Certificate> {
@@ -149,7 +160,7 @@ impl Node {
 
     /// In milliseconds, or in hops.
     fn shown_cost(&self, cost: u64, hops: u16) -> f64 {
-        if self.router.metric() == Metric::Hops { hops.into() } else { cost as f64 / 1000.0 }
+        if self.router.settings().metric == Metric::Hops { hops.into() } else { cost as f64 / 1000.0 }
     }
 
     pub fn topology(&self) -> Topology {
@@ -175,7 +186,7 @@ impl Node {
             r#type: "NetworkGraph".into(),
             protocol: "OLSR".into(),
             version: "1".into(),
-            metric: if self.router.metric() == Metric::Hops { "hops" } else { "quality" }.into(),
+            metric: self.router.settings().metric.name().into(),
             router_id: self.own().shown_address(),
             nodes: members().map(|member| node(member)).collect(),
             links: self.router.known_links().into_iter().filter_map(link).collect(),

@@ -6,14 +6,15 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use super::bulletin::Stamped;
+use super::modes::fisheye::{OUTERMOST, RINGS, Ring};
 use super::outbox::Outbox;
 use super::schedule::{Schedule, jitter};
-use super::settings::{Period, Settings, Timers};
-use super::tuning::{RENEWAL_MARGIN, STRETCHED_INTERVAL};
+use super::settings::{Mode, Period, Settings, Timers};
+use super::tuning::{AT_ONCE, RENEWAL_MARGIN, STRETCHED_INTERVAL, TC_CLUSTER_PACE};
 use super::wire::{Bytes, Kind, Stamp};
 use crate::time::Time;
 
-const FLOOD_TTL: u8 = 255;
+pub const FLOOD_TTL: u8 = 255;
 
 /// What we say in the messages of one type.
 #[derive(Clone, PartialEq, Eq)]
@@ -30,8 +31,21 @@ impl Default for Content {
     }
 }
 
+/// How the messages of one type get about.
+enum Spread {
+    /// At every interval, as in the RFC.
+    Periodic,
+    /// At every interval, to the fisheye's rings in turn. It counts those sent.
+    Cycle(u32),
+    /// At every interval, and at every change. Bulletins would not stay within a cluster, or leave a fresh trail.
+    Prompt,
+    /// As a bulletin. In a fisheye, a change first goes to each inner ring, as a plain message.
+    Bulletin(Vec<(Ring, Schedule)>),
+}
+
 struct Advertisement {
     content: Content,
+    spread: Spread,
     period: Period,
     interval: Duration,
     schedule: Schedule,
@@ -56,25 +70,46 @@ impl Advertiser {
     }
 
     pub fn set(&mut self, now: Time, kind: Kind, content: Content) {
-        let (timers, first) = (self.settings.timers, now + jitter(&mut self.rng, self.settings.max_jitter));
+        // A TC and the costs of its links keep in step, and so share packets all the way.
+        let beside = self.by_kind.iter().filter(|(other, _)| kind.lists_links() && other.lists_links());
+        let beside =
+            beside.map(|(_, other)| other.schedule.periodic).min().filter(|&next| next != Time::NEVER);
+        let first = beside.unwrap_or_else(|| now + jitter(&mut self.rng, self.settings.max_jitter));
         let ours = self.advertisement(kind);
         if ours.content == content || (ours.content.is_empty && content.is_empty) {
             return;
         }
         ours.content = content;
-        if timers == Timers::Adaptive {
-            ours.needs_new_version = true;
+        match &mut ours.spread {
+            Spread::Bulletin(rings) => {
+                rings.iter_mut().for_each(|(_, schedule)| schedule.trigger(now));
+                (ours.needs_new_version, ours.schedule.periodic) = (true, Time::NEVER);
+                ours.schedule.trigger(now);
+            }
+            Spread::Prompt => ours.schedule.trigger(now),
+            _ if ours.schedule.periodic == Time::NEVER => ours.schedule.periodic = first,
+            _ => {}
+        }
+    }
+
+    pub fn has_content(&self, kind: Kind) -> bool {
+        self.by_kind.get(&kind).is_some_and(|ours| !ours.content.is_empty)
+    }
+
+    /// Somebody lacks what we last said. With the RFC's timers they wait for the next interval.
+    pub fn repeat(&mut self, now: Time, kind: Kind) {
+        let ours = self.advertisement(kind);
+        if matches!(ours.spread, Spread::Prompt) && !ours.content.is_empty {
             ours.schedule.trigger(now);
-        } else if ours.schedule.periodic == Time::NEVER {
-            ours.schedule.periodic = first;
         }
     }
 
     /// Section 9.3: a TC soon after a link failure, even with the RFC's timers.
-    pub fn hasten(&mut self, now: Time, kind: Kind) {
+    pub fn hasten_links(&mut self, now: Time) {
         let soon = now + jitter(&mut self.rng, self.settings.max_jitter);
-        let schedule = &mut self.advertisement(kind).schedule;
-        schedule.periodic = schedule.periodic.min(soon);
+        for (_, ours) in self.by_kind.iter_mut().filter(|(kind, _)| kind.lists_links()) {
+            ours.schedule.periodic = ours.schedule.periodic.min(soon);
+        }
     }
 
     /// Outbids a bulletin in our name that we did not send in this run, or no longer stand by.
@@ -96,39 +131,31 @@ impl Advertiser {
     }
 
     fn advertisement(&mut self, kind: Kind) -> &mut Advertisement {
-        let period = match kind {
-            Kind::MID => self.settings.mid,
-            Kind::HNA | Kind::FOREIGN_HNA => self.settings.hna,
-            _ => self.settings.tc,
-        };
-        self.by_kind.entry(kind).or_insert_with(|| Advertisement {
-            content: Content::default(),
-            period,
-            interval: period.interval,
-            schedule: Schedule::starting(Time::NEVER),
-            version: 0,
-            needs_new_version: false,
-            believed_until: Time::ZERO,
-        })
+        self.by_kind.entry(kind).or_insert_with(|| Advertisement::new(kind, &self.settings))
     }
 
     pub fn deadline(&self) -> Time {
-        self.by_kind.values().map(|ours| ours.schedule.deadline()).min().unwrap_or(Time::NEVER)
+        self.by_kind.values().map(Advertisement::deadline).min().unwrap_or(Time::NEVER)
     }
 
     /// The messages that are due.
     pub fn poll(&mut self, now: Time, outbox: &mut Outbox) -> Vec<Stamped> {
-        let mut due = Vec::new();
-        for (&kind, ours) in self.by_kind.iter_mut().filter(|(_, ours)| ours.schedule.deadline() <= now) {
-            if self.settings.timers == Timers::Adaptive {
+        let (mut due, early) = (Vec::new(), jitter(&mut self.rng, self.settings.max_jitter));
+        for (&kind, ours) in self.by_kind.iter_mut().filter(|(_, ours)| ours.deadline() <= now) {
+            if ours.schedule.deadline() > now {
+                ours.issue_to_inner_ring(now, kind, outbox, &mut due);
+                continue;
+            }
+            let goes_on = if let Spread::Bulletin(rings) = &mut ours.spread {
+                rings.iter_mut().for_each(|(_, schedule)| schedule.cancel_trigger());
                 ours.issue_bulletin(now, kind, self.incarnation, outbox, &mut due);
+                !ours.content.is_empty
             } else {
                 ours.issue_plain(now, kind, self.incarnation, outbox, &mut due);
-            }
-            // Section 9.3: empty TCs go on for as long as the last full one is believed.
-            let goes_on = !ours.content.is_empty
-                || (self.settings.timers == Timers::Rfc && kind == Kind::TC && now < ours.believed_until);
-            let wait = ours.interval.saturating_sub(jitter(&mut self.rng, self.settings.max_jitter));
+                // Section 9.3: empty TCs go on for as long as the last full one is believed.
+                !ours.content.is_empty || (kind.lists_links() && now < ours.believed_until)
+            };
+            let wait = ours.interval.saturating_sub(early);
             ours.schedule.sent(now, if goes_on { wait } else { Duration::MAX });
         }
         due
@@ -136,6 +163,45 @@ impl Advertiser {
 }
 
 impl Advertisement {
+    fn new(kind: Kind, settings: &Settings) -> Self {
+        let period = match kind {
+            Kind::MID => settings.mid,
+            Kind::HNA | Kind::FOREIGN_HNA => settings.hna,
+            Kind::TC_CLUSTER => settings.tc_cluster(),
+            _ => settings.tc,
+        };
+        let ring = |&ring: &Ring| (ring, Schedule::starting(Time::NEVER, ring.pace(period.interval)));
+        let (spread, pace) = match (settings.mode, settings.timers) {
+            (Mode::Fisheye, Timers::Rfc) if kind.lists_links() => (Spread::Cycle(0), AT_ONCE),
+            (Mode::Fisheye, Timers::Adaptive) if kind.lists_links() => {
+                let inner = RINGS[..RINGS.len() - 1].iter().map(ring);
+                (Spread::Bulletin(inner.collect()), OUTERMOST.pace(period.interval))
+            }
+            (Mode::Cluster, Timers::Adaptive) if kind.lists_links() => (Spread::Prompt, AT_ONCE),
+            (Mode::Cluster, Timers::Adaptive) if kind == Kind::TC_CLUSTER => {
+                (Spread::Prompt, TC_CLUSTER_PACE)
+            }
+            // Every node's note at every interval would undo all that the other modes save.
+            (mode, Timers::Rfc) if kind != Kind::NOTE || mode == Mode::Olsr => (Spread::Periodic, AT_ONCE),
+            _ => (Spread::Bulletin(Vec::new()), AT_ONCE),
+        };
+        Self {
+            content: Content::default(),
+            spread,
+            period,
+            interval: period.interval,
+            schedule: Schedule::starting(Time::NEVER, pace),
+            version: 0,
+            needs_new_version: false,
+            believed_until: Time::ZERO,
+        }
+    }
+
+    fn deadline(&self) -> Time {
+        let Spread::Bulletin(rings) = &self.spread else { return self.schedule.deadline() };
+        rings.iter().fold(self.schedule.deadline(), |first, (_, schedule)| first.min(schedule.deadline()))
+    }
+
     fn issue_plain(
         &mut self,
         now: Time,
@@ -144,18 +210,46 @@ impl Advertisement {
         outbox: &mut Outbox,
         due: &mut Vec<Stamped>,
     ) {
-        // An earlier run with adaptive timers left a bulletin, which would mask our plain messages.
+        // An earlier run with other settings left a bulletin, which would mask our plain messages.
         if self.needs_new_version {
             self.next_version(incarnation);
             due.push(self.withdrawal(now, kind, outbox));
         }
-        if !self.content.is_empty {
-            self.believed_until = now + self.period.hold;
-        } else if kind != Kind::TC || self.content == Content::default() {
+        if self.content.is_empty && (!kind.lists_links() || self.content == Content::default()) {
             return;
         }
-        let message = |body: &Bytes| outbox.originate(kind, FLOOD_TTL, self.period.hold, body.clone()).into();
-        due.extend(self.content.bodies.iter().map(message).collect::<Vec<Stamped>>());
+        let ring = match &mut self.spread {
+            Spread::Cycle(sent) => Ring::after(std::mem::replace(sent, sent.wrapping_add(1))),
+            _ => Ring { ttl: FLOOD_TTL, every: 1 },
+        };
+        self.issue_within(now, kind, ring, outbox, due);
+    }
+
+    /// To the widest ring that is due, which covers those within it.
+    fn issue_to_inner_ring(&mut self, now: Time, kind: Kind, outbox: &mut Outbox, due: &mut Vec<Stamped>) {
+        let Spread::Bulletin(rings) = &mut self.spread else { return };
+        let Some(widest) = rings.iter().rposition(|(_, schedule)| schedule.deadline() <= now) else { return };
+        rings[..=widest].iter_mut().for_each(|(_, schedule)| schedule.sent(now, Duration::MAX));
+        // It is not repeated, so it must last until the bulletin follows.
+        let ring = Ring { every: OUTERMOST.every, ..rings[widest].0 };
+        self.issue_within(now, kind, ring, outbox, due);
+    }
+
+    fn issue_within(
+        &mut self,
+        now: Time,
+        kind: Kind,
+        ring: Ring,
+        outbox: &mut Outbox,
+        due: &mut Vec<Stamped>,
+    ) {
+        let hold = self.period.hold * ring.every;
+        if !self.content.is_empty {
+            self.believed_until = self.believed_until.max(now + hold);
+        }
+        for body in &self.content.bodies {
+            due.push(outbox.originate(kind, ring.ttl, hold, body.clone()).into());
+        }
     }
 
     fn issue_bulletin(
@@ -189,7 +283,7 @@ impl Advertisement {
         let hold = (self.believed_until - now).max(self.period.hold) + RENEWAL_MARGIN;
         // A TC has its ANSN even when it lists nothing.
         let body = match &self.content.bodies[0] {
-            body if kind == Kind::TC => body.get(..4).unwrap_or(&[0; 4]).into(),
+            body if kind.lists_links() => body.get(..4).unwrap_or(&[0; 4]).into(),
             _ => Bytes::default(),
         };
         self.stamped(outbox, kind, hold, body, (0, 0))

@@ -3,12 +3,14 @@
 //! [`Router`] is one node. HELLOs feed the `neighborhood`, which picks MPRs (`mpr`); the MPRs flood
 //! TC, MID and HNA messages into the other `bases`; `routes` turns those into next hops.
 //! `bulletin` is our addition: it makes flooding reliable, so that changes can be sent once and at once.
+//! `modes` holds what fisheye, clusters and on-demand routing add.
 
 mod advertiser;
 mod bases;
 mod bulletin;
 mod hysteresis;
-mod mpr;
+mod modes;
+pub mod mpr;
 mod neighborhood;
 mod outbox;
 mod router;
@@ -21,7 +23,7 @@ pub mod wire;
 pub use outbox::Transmit;
 pub use router::Router;
 pub use routes::Routes;
-pub use settings::{HysteresisSettings, Metric, Period, Settings, TcRedundancy, Timers};
+pub use settings::{HysteresisSettings, Metric, Mode, Period, Settings, TcRedundancy, Timers};
 
 /// Section 3.1.
 pub const PORT: u16 = 698;

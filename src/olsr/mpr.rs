@@ -1,7 +1,9 @@
 //! MPR selection for one interface (section 16.2, which is section 8.3.1 when the coverage is 1).
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::net::IpAddr;
+
+use rustc_hash::FxHashMap;
 
 use super::settings::{WILL_ALWAYS, WILL_NEVER};
 
@@ -44,7 +46,7 @@ pub fn select(candidates: &[Candidate], coverage: usize) -> BTreeSet<IpAddr> {
 /// For each node of N2, how many neighbours reach it and how many of those are chosen.
 struct Cover {
     wanted: usize,
-    nodes: BTreeMap<IpAddr, Count>,
+    nodes: FxHashMap<IpAddr, Count>,
 }
 
 #[derive(Default)]
@@ -55,7 +57,7 @@ struct Count {
 
 impl Cover {
     fn new(candidates: &[&Candidate], wanted: usize) -> Self {
-        let mut nodes = BTreeMap::<IpAddr, Count>::new();
+        let mut nodes = FxHashMap::<IpAddr, Count>::default();
         for &node in candidates.iter().flat_map(|y| &y.reaches) {
             nodes.entry(node).or_default().possible += 1;
         }

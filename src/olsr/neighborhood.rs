@@ -1,11 +1,14 @@
 //! Neighbour detection (section 8): what HELLOs teach, and what ours say (section 6.2).
 
+use std::cell::OnceCell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
+use rustc_hash::FxHashSet;
+
 use super::bases::{InterfaceSet, LinkId, LinkSet, SelectorSet, TwoHopSet};
 use super::mpr::{self, Candidate};
-use super::settings::{Settings, TcRedundancy, WILL_NEVER};
+use super::settings::{Settings, TcRedundancy, WILL_ALWAYS, WILL_NEVER};
 use super::wire::{Hello, LinkBlock, LinkCode, LinkType, Message, NeighborType};
 use crate::time::Time;
 
@@ -29,7 +32,10 @@ pub struct Neighborhood {
     pub links: LinkSet,
     neighbors: BTreeMap<IpAddr, Neighbor>,
     pub two_hop: TwoHopSet,
-    mprs: BTreeSet<IpAddr>,
+    /// Chosen when first asked for: the neighbourhood may change many times between two HELLOs.
+    mprs: OnceCell<BTreeSet<IpAddr>>,
+    /// Neighbours that are MPRs whatever else is chosen.
+    required_mprs: BTreeSet<IpAddr>,
     pub selectors: SelectorSet,
     /// The Neighbor Set changed since the last `settle`.
     neighbors_changed: bool,
@@ -51,7 +57,8 @@ impl Neighborhood {
             links: LinkSet::new(settings),
             neighbors: BTreeMap::new(),
             two_hop: TwoHopSet::default(),
-            mprs: BTreeSet::new(),
+            mprs: OnceCell::new(),
+            required_mprs: BTreeSet::new(),
             selectors: SelectorSet::default(),
             neighbors_changed: false,
             links_changed: false,
@@ -82,7 +89,13 @@ impl Neighborhood {
     }
 
     pub fn is_mpr(&self, main: IpAddr) -> bool {
-        self.mprs.contains(&main)
+        let select = |&local: &IpAddr| mpr::select(&self.candidates(local), self.mpr_coverage);
+        self.mprs.get_or_init(|| self.interfaces.iter().flat_map(select).collect()).contains(&main)
+    }
+
+    pub fn require_mprs(&mut self, required: BTreeSet<IpAddr>) {
+        self.neighbors_changed |= self.required_mprs != required;
+        self.required_mprs = required;
     }
 
     /// The main address of the sender on `link`, if that node is a symmetric neighbour.
@@ -150,14 +163,12 @@ impl Neighborhood {
         self.links.deadline().min(self.two_hop.0.deadline()).min(self.selectors.0.deadline())
     }
 
-    /// Recalculates the MPR set if section 8.5 asks for it.
+    /// Discards the MPR set if section 8.5 asks for a new one.
     pub fn settle(&mut self, now: Time) -> Settled {
         self.update_neighbors(now);
         let reshaped = std::mem::take(&mut self.neighbors_changed) | self.two_hop.0.take_changed();
         if reshaped {
-            let per_interface =
-                self.interfaces.iter().map(|&local| mpr::select(&self.candidates(local), self.mpr_coverage));
-            self.mprs = per_interface.flatten().collect();
+            self.mprs.take();
         }
         Settled {
             hello_may_differ: reshaped | std::mem::take(&mut self.links_changed),
@@ -169,12 +180,18 @@ impl Neighborhood {
     fn candidates(&self, local: IpAddr) -> Vec<Candidate> {
         let on_interface =
             |neighbor: &Neighbor| neighbor.symmetric_links.iter().any(|link| link.local == local);
-        let in_n = |node: &IpAddr| self.neighbors.get(node).is_some_and(on_interface);
+        let in_n: FxHashSet<_> =
+            self.symmetric().filter(|(_, it)| on_interface(it)).map(|(main, _)| main).collect();
+        let symmetric: FxHashSet<_> = self.symmetric().map(|(main, _)| main).collect();
         let candidate = |(address, neighbor): (IpAddr, &Neighbor)| Candidate {
             address,
-            willingness: neighbor.willingness,
-            degree: self.two_hop.behind(address).filter(|node| !in_n(node)).count(),
-            reaches: self.two_hop.behind(address).filter(|&node| !self.is_symmetric(node)).collect(),
+            willingness: if self.required_mprs.contains(&address) {
+                WILL_ALWAYS
+            } else {
+                neighbor.willingness
+            },
+            degree: self.two_hop.behind(address).filter(|node| !in_n.contains(node)).count(),
+            reaches: self.two_hop.behind(address).filter(|node| !symmetric.contains(node)).collect(),
         };
         self.symmetric().filter(|(_, neighbor)| on_interface(neighbor)).map(candidate).collect()
     }

@@ -4,7 +4,6 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use super::tuning::{TRIGGER_DELAY, TRIGGER_GAP_MAX, TRIGGER_GAP_MIN};
 use crate::time::Time;
 
 /// A random span from zero to `max`.
@@ -12,8 +11,19 @@ pub fn jitter(rng: &mut Rng, max: Duration) -> Duration {
     max.mul_f64(rng.f64())
 }
 
+/// How soon a change is sent.
+#[derive(Clone, Copy)]
+pub struct Pace {
+    /// It waits this long, so that those that come with it share a message.
+    pub delay: Duration,
+    /// The gap between such messages doubles from the one to the other while changes keep coming.
+    pub gap_min: Duration,
+    pub gap_max: Duration,
+}
+
 pub struct Schedule {
     pub periodic: Time,
+    pace: Pace,
     triggered: Time,
     /// No triggered message goes out before this.
     quiet_until: Time,
@@ -21,8 +31,8 @@ pub struct Schedule {
 }
 
 impl Schedule {
-    pub fn starting(first: Time) -> Self {
-        Self { periodic: first, triggered: Time::NEVER, quiet_until: Time::ZERO, gap: TRIGGER_GAP_MIN }
+    pub fn starting(first: Time, pace: Pace) -> Self {
+        Self { periodic: first, pace, triggered: Time::NEVER, quiet_until: Time::ZERO, gap: pace.gap_min }
     }
 
     pub fn deadline(&self) -> Time {
@@ -31,7 +41,7 @@ impl Schedule {
 
     /// Asks for a message as soon as the rate limit allows.
     pub fn trigger(&mut self, now: Time) {
-        self.triggered = self.triggered.min(self.quiet_until.max(now + TRIGGER_DELAY));
+        self.triggered = self.triggered.min(self.quiet_until.max(now + self.pace.delay));
     }
 
     /// The change that was triggered has turned out to be none.
@@ -43,7 +53,7 @@ impl Schedule {
     pub fn sent(&mut self, now: Time, wait: Duration) {
         if self.triggered != Time::NEVER {
             let is_busy = now < self.quiet_until + self.gap;
-            self.gap = if is_busy { (self.gap * 2).min(TRIGGER_GAP_MAX) } else { TRIGGER_GAP_MIN };
+            self.gap = if is_busy { (self.gap * 2).min(self.pace.gap_max) } else { self.pace.gap_min };
             self.quiet_until = now + self.gap;
         }
         (self.periodic, self.triggered) = (now + wait, Time::NEVER);
@@ -53,11 +63,12 @@ impl Schedule {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::olsr::tuning::AT_ONCE;
     use crate::testing::seconds;
 
     #[test]
     fn endless_changes_slow_down_and_one_after_a_pause_is_quick_again() {
-        let mut schedule = Schedule::starting(Time::NEVER);
+        let mut schedule = Schedule::starting(Time::NEVER, AT_ONCE);
         let mut wait_for_change_at = |now: Time| {
             schedule.trigger(now);
             let sent = schedule.deadline();
@@ -68,7 +79,7 @@ mod tests {
         for _ in 0..10 {
             now = now + wait_for_change_at(now);
         }
-        assert_eq!(wait_for_change_at(now), TRIGGER_GAP_MAX);
-        assert_eq!(wait_for_change_at(seconds(60)), TRIGGER_DELAY);
+        assert_eq!(wait_for_change_at(now), AT_ONCE.gap_max);
+        assert_eq!(wait_for_change_at(seconds(60)), AT_ONCE.delay);
     }
 }

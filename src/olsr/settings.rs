@@ -8,6 +8,33 @@ pub const WILL_NEVER: u8 = 0;
 pub const WILL_DEFAULT: u8 = 3;
 pub const WILL_ALWAYS: u8 = 7;
 
+/// How routes beyond the neighbourhood are found. The numbers are those of a node's note.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mode {
+    Olsr = 0,
+    Fisheye = 1,
+    Cluster = 2,
+    Reactive = 3,
+}
+
+impl Mode {
+    pub const ALL: [(&str, Self); 4] = [
+        ("olsr", Self::Olsr),
+        ("fisheye", Self::Fisheye),
+        ("cluster", Self::Cluster),
+        ("reactive", Self::Reactive),
+    ];
+
+    pub fn name(self) -> &'static str {
+        Self::ALL[self as usize].0
+    }
+
+    /// Fisheye changes only when TCs are sent, so it mixes with plain OLSR.
+    pub fn works_with(self, other: Self) -> bool {
+        self == other || [self, other].iter().all(|mode| matches!(mode, Self::Olsr | Self::Fisheye))
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Timers {
     /// Changes go out at once, and intervals stretch while nothing changes.
@@ -19,8 +46,20 @@ pub enum Timers {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Metric {
     /// The costs that the link layer measures.
-    Quality,
-    Hops,
+    Quality = 0,
+    Hops = 1,
+}
+
+impl Timers {
+    pub const ALL: [(&str, Self); 2] = [("adaptive", Self::Adaptive), ("rfc", Self::Rfc)];
+}
+
+impl Metric {
+    pub const ALL: [(&str, Self); 2] = [("quality", Self::Quality), ("hops", Self::Hops)];
+
+    pub fn name(self) -> &'static str {
+        Self::ALL[self as usize].0
+    }
 }
 
 /// Which links a TC advertises (section 15.1).
@@ -61,6 +100,7 @@ impl Default for HysteresisSettings {
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Settings {
+    pub mode: Mode,
     pub timers: Timers,
     pub metric: Metric,
     /// The link layer reports every link that comes or goes, so HELLOs need not find out.
@@ -75,11 +115,22 @@ pub struct Settings {
     pub tc_redundancy: TcRedundancy,
     pub mpr_coverage: usize,
     pub hysteresis: Option<HysteresisSettings>,
+    /// Max-Min's d: how many hops a member may be from its clusterhead.
+    pub cluster_radius: u8,
+    /// How long a route found on demand outlives its last packet.
+    pub route_hold_time: Duration,
+    /// Every node relays every flood. It is the baseline that MPRs are measured against.
+    pub floods_classically: bool,
     /// Longer messages are split. The default, once sealed, fits IPv6's minimum MTU.
     pub max_packet: usize,
 }
 
 impl Settings {
+    /// Of TC_Cluster. Its paper asks only that it be slower than the TC.
+    pub fn tc_cluster(&self) -> Period {
+        Period { interval: self.tc.interval * 2, hold: self.tc.hold * 2 }
+    }
+
     /// The HELLO period after `repeats` unchanged ones.
     pub fn hello_after(&self, repeats: u32) -> Period {
         if !self.has_link_layer || self.timers == Timers::Rfc {
@@ -98,6 +149,7 @@ impl Default for Settings {
         let hello = Period::every(Duration::from_secs(2));
         let tc = Period::every(Duration::from_secs(5));
         Self {
+            mode: Mode::Olsr,
             timers: Timers::Adaptive,
             metric: Metric::Quality,
             has_link_layer: false,
@@ -111,6 +163,9 @@ impl Default for Settings {
             tc_redundancy: TcRedundancy::Selectors,
             mpr_coverage: 1,
             hysteresis: None,
+            cluster_radius: 3,
+            route_hold_time: Duration::from_secs(3),
+            floods_classically: false,
             max_packet: 1200,
         }
     }

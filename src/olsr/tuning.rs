@@ -2,11 +2,14 @@
 
 use std::time::Duration;
 
-/// A change waits this long, so that those that come with it share a message.
-pub const TRIGGER_DELAY: Duration = Duration::from_millis(5);
-/// The gap between triggered messages doubles from the first to the second while changes keep coming.
-pub const TRIGGER_GAP_MIN: Duration = Duration::from_millis(10);
-pub const TRIGGER_GAP_MAX: Duration = Duration::from_millis(640);
+use super::schedule::Pace;
+
+/// How changes are sent, unless a mode says otherwise.
+pub const AT_ONCE: Pace = Pace {
+    delay: Duration::from_millis(5),
+    gap_min: Duration::from_millis(10),
+    gap_max: Duration::from_millis(640),
+};
 /// MAXJITTER for relaying news. Mere refreshes wait the RFC's MAXJITTER and so share packets.
 pub const NEWS_JITTER: Duration = Duration::from_millis(4);
 /// In a storm of news, such as a whole mesh starting, it shares packets too: a burst, then one per spacing.
@@ -39,6 +42,29 @@ pub const SUMMARY_GAP_PER_BULLETIN: Duration = Duration::from_millis(2);
 pub const HANDOVER_BURST: u32 = 4096;
 pub const HANDOVER_SPACING: Duration = Duration::from_micros(500);
 
+/// A changed list of members, or one that was asked for.
+pub const TC_CLUSTER_PACE: Pace = Pace {
+    delay: Duration::from_millis(100),
+    gap_min: Duration::from_millis(500),
+    gap_max: Duration::from_secs(2),
+};
+/// A head takes stock of its members this long after its cluster changed.
+pub const CENSUS_DELAY: Duration = Duration::from_millis(100);
+/// MAXJITTER for ROUTE messages, which packets are waiting for.
+pub const ROUTE_JITTER: Duration = Duration::from_millis(10);
+/// How long each try at finding a route waits for its answer.
+pub const DISCOVERY_WAITS: [Duration; 3] =
+    [Duration::from_millis(500), Duration::from_secs(1), Duration::from_secs(2)];
+/// ROUTE messages that one node originates: a burst, then one per spacing.
+pub const ROUTE_BURST: u32 = 10;
+pub const ROUTE_SPACING: Duration = Duration::from_millis(100);
+/// A node that anyone has asked for loses its route if it stays silent this long.
+pub const DOUBT_PATIENCE: Duration = Duration::from_secs(3);
+
+pub const MAX_DISCOVERIES: usize = 1024;
+pub const MAX_TRAILS: usize = 1 << 14;
+/// In the duplicate set.
+pub const MAX_DUPLICATES_EACH: usize = 4096;
 pub const MAX_LINKS: usize = 1024;
 /// In each information base.
 pub const MAX_TUPLES: usize = 1 << 17;

@@ -39,3 +39,19 @@ pub fn discard(bytes: &mut [u8]) {
         libc::madvise(pages.as_mut_ptr().cast(), pages.len() - pages.len() % page_size(), libc::MADV_DONTNEED)
     };
 }
+
+/// Has the heap use huge pages from here on, where the kernel gives them on request. A process that
+/// reads gigabytes at random otherwise spends most of its time on misses in the TLB.
+pub fn prefer_huge_pages() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: mallopt and malloc have no preconditions, sbrk(0) only reads, and the advice changes no content.
+    unsafe {
+        // Only address space. A kernel that will not promise this much leaves the heap as it is.
+        const RESERVE: usize = 4 << 30;
+        let start = libc::sbrk(0);
+        libc::mallopt(libc::M_TRIM_THRESHOLD, -1);
+        libc::mallopt(libc::M_MMAP_MAX, 0);
+        libc::free(std::hint::black_box(libc::malloc(RESERVE)));
+        libc::madvise(start, libc::sbrk(0).addr() - start.addr(), libc::MADV_HUGEPAGE);
+    }
+}

@@ -87,6 +87,10 @@ impl Waybill {
         })
     }
 
+    pub fn one_hop_further(self) -> Result<Self, DropReason> {
+        Ok(Self { hops_left: self.hops_left.checked_sub(1).ok_or(DropReason::HopLimit)?, ..self })
+    }
+
     pub fn emit(&self) -> [u8; Self::SIZE] {
         let ([a, b, c, d], [e, f, g, h]) = (self.source.0.octets(), self.destination.0.octets());
         [a, b, c, d, e, f, g, h, self.hops_left, self.frames]

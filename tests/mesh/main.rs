@@ -9,6 +9,7 @@ mod gateway;
 mod installed_routes;
 mod lab;
 mod lifecycle;
+mod modes;
 mod nat;
 mod networks;
 mod offload;

@@ -7,6 +7,9 @@ use crate::agent::event_loop::Agent;
 use crate::forward::MTU;
 use crate::os::host;
 
+/// So that `status` fits a screen.
+const MAX_WARNINGS: usize = 3;
+
 impl Agent {
     pub(in crate::agent) fn answer(&self, question: Question) -> Value {
         match question {
@@ -52,6 +55,9 @@ impl Agent {
             peers: self.peer_statuses(),
             neighbors: self.parts.node.neighbors().len(),
             reachable: self.parts.node.reachable_count(),
+            mode: self.settings.node.routing.mode.name().into(),
+            clusterhead: self.parts.node.clusterhead(),
+            warnings: self.parts.node.mismatches().take(MAX_WARNINGS).collect(),
             exit: self.parts.node.exit().map(|exit| exit.name().to_string()),
             exit_problem: self.parts.node.exit_problem(),
             announced: self.parts.uplink.offered.clone(),

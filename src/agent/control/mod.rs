@@ -57,6 +57,10 @@ pub struct Status {
     pub neighbors: usize,
     /// How many other members there are routes to.
     pub reachable: usize,
+    pub mode: String,
+    pub clusterhead: Option<String>,
+    /// What needs the user's attention.
+    pub warnings: Vec<String>,
     pub exit: Option<String>,
     pub exit_problem: Option<String>,
     pub announced: Vec<IpNetwork>,

@@ -114,9 +114,10 @@ fn the_hop_limit_ends_a_loop() {
     network.with(1, |host, _| {
         let table = &host.node.table;
         let back = table.path(member(0).certificate.id).unwrap();
-        let astray = Path { hop: back.hop.clone(), end: None, hops: 2, ..*back };
+        let astray = Path { hop: back.hop.clone(), end: None, hops: 2, in_use: None, ..*back };
         let paths = [(member(2).certificate.id, astray)].into_iter().collect();
         host.node.table = Arc::new(Table {
+            is_on_demand: false,
             generation: 0,
             book: table.book.clone(),
             sessions: table.sessions.clone(),
@@ -186,9 +187,12 @@ fn a_gateway_refuses_what_it_did_not_announce_even_from_a_member_that_insists() 
             let paths = table
                 .paths
                 .iter()
-                .map(|(&id, path)| (id, Path { hop: path.hop.clone(), end: path.end.clone(), ..*path }))
+                .map(|(&id, path)| {
+                    (id, Path { hop: path.hop.clone(), end: path.end.clone(), in_use: None, ..*path })
+                })
                 .collect();
             host.node.table = Arc::new(Table {
+                is_on_demand: false,
                 generation: 0,
                 book: Arc::new(book),
                 sessions: table.sessions.clone(),

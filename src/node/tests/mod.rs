@@ -3,6 +3,7 @@
 mod forwarding;
 mod healing;
 mod meshing;
+mod modes;
 mod security;
 mod sessions;
 
@@ -10,10 +11,9 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
 use super::*;
-use crate::forward::{Ecn, Forwarder, Offload, Run, Sink, for_each_plain_packet};
+use crate::forward::{Arrival, Ecn, Forwarder, Offload, Run, Sink, for_each_plain_packet};
 use crate::overlay::Gate;
-use crate::sim::{Conditions, Datagram, Machine, Network};
-use crate::testing::{self, host, udp_packet};
+use crate::testing::{self, Conditions, Datagram, Machine, Network, host, udp_packet};
 
 const PORT: u16 = 6980;
 
@@ -97,8 +97,7 @@ impl Machine for Host {
         let stride = bytes.len();
         self.forwarder.inbound(
             self.node.table(),
-            SocketAddr::new(from, PORT).into(),
-            Ecn::default(),
+            Arrival { now, from: SocketAddr::new(from, PORT).into(), ecn: Ecn::default() },
             &mut bytes,
             stride,
             &mut self.out,

@@ -1,7 +1,6 @@
 //! The bases that flooded messages fill, and which message goes to which.
 
 use super::associations::AssociationSet;
-use super::costs::CostSet;
 use super::interfaces::InterfaceSet;
 use super::notes::NoteSet;
 use super::topology::TopologySet;
@@ -15,7 +14,7 @@ pub struct RemoteBases {
     pub interfaces: InterfaceSet,
     pub associations: AssociationSet,
     pub notes: NoteSet,
-    pub costs: CostSet,
+    pub costs: TopologySet<u32>,
 }
 
 impl RemoteBases {
@@ -24,13 +23,26 @@ impl RemoteBases {
         let Message { originator, ref body, .. } = *message;
         let family = Family::of(originator);
         match message.kind {
-            Kind::TC => self.topology.record(originator, &Tc::parse(family, body)?, expires),
+            Kind::TC => {
+                let Tc { ansn, neighbors } = Tc::parse(family, body)?;
+                self.topology.record(
+                    originator,
+                    ansn,
+                    neighbors.into_iter().map(|neighbor| (neighbor, ())),
+                    expires,
+                )
+            }
             Kind::MID => self.interfaces.record(originator, &Mid::parse(family, body)?, expires),
             Kind::HNA => self.associations.record(originator, &Hna::parse(family, body)?, expires),
             Kind::FOREIGN_HNA => {
                 self.associations.record(originator, &Hna::parse(family.other(), body)?, expires)
             }
-            Kind::COSTS => self.costs.record(originator, &Costs::parse(family, body)?, expires),
+            Kind::COSTS => {
+                let Costs { ansn, links } = Costs::parse(family, body)?;
+                // A link that cost nothing could close a loop.
+                let links = links.into_iter().map(|(neighbor, cost)| (neighbor, cost.max(1)));
+                self.costs.record(originator, ansn, links, expires)
+            }
             Kind::NOTE => self.notes.record(originator, body.clone(), expires),
             _ => {}
         }

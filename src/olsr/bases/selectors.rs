@@ -21,6 +21,6 @@ impl SelectorSet {
     }
 
     pub fn contains(&self, neighbor: IpAddr) -> bool {
-        self.0.of(neighbor).next().is_some()
+        self.0.any_of(neighbor).is_some()
     }
 }

@@ -4,30 +4,38 @@ use std::net::IpAddr;
 
 use super::tuples::Tuples;
 use crate::olsr::wire::Sequence;
-use crate::olsr::wire::Tc;
 use crate::time::Time;
 
-/// T_last_addr, then T_dest_addr, to T_seq.
+/// T_last_addr, then T_dest_addr, to T_seq and what else is said of the link, such as its cost.
 #[derive(Default)]
-pub struct TopologySet(pub Tuples<IpAddr, Sequence>);
+pub struct TopologySet<Label = ()>(pub Tuples<IpAddr, (Sequence, Label)>);
 
-impl TopologySet {
+impl<Label: Copy + PartialEq> TopologySet<Label> {
     /// Section 9.5, steps 2 to 4.
-    pub fn record(&mut self, originator: IpAddr, tc: &Tc, expires: Time) {
+    pub fn record(
+        &mut self,
+        originator: IpAddr,
+        ansn: Sequence,
+        links: impl ExactSizeIterator<Item = (IpAddr, Label)>,
+        mut expires: Time,
+    ) {
         // Step 3 leaves all tuples of one originator with one ANSN.
-        let known = self.0.of(originator).next().map(|(_, &ansn)| ansn);
-        match known {
-            Some(ansn) if ansn.is_newer_than(tc.ansn) => return,
-            Some(ansn) if ansn != tc.ansn => self.0.remove_owner(originator),
-            _ => {}
+        if let Some((&(known, _), promised)) = self.0.any_of(originator) {
+            if known.is_newer_than(ansn) {
+                return;
+            }
+            if known != ansn {
+                self.0.remove_owner(originator);
+            }
+            // Deviation: a TC never shortens a validity. A node at the rim of a fisheye's ring hears
+            // some of its short-lived TCs and not others, and must last until the next from further out.
+            expires = expires.max(promised);
         }
-        for &neighbor in &tc.neighbors {
-            self.0.insert(originator, neighbor, tc.ansn, expires);
-        }
+        self.0.insert_all(originator, links.map(|(neighbor, label)| (neighbor, (ansn, label))), expires);
     }
 
-    pub fn advertised_by(&self, last_hop: IpAddr) -> impl Iterator<Item = IpAddr> {
-        self.0.of(last_hop).map(|(destination, _)| destination)
+    pub fn advertised_by(&self, last_hop: IpAddr) -> impl Iterator<Item = (IpAddr, Label)> {
+        self.0.of(last_hop).map(|(destination, &(_, label))| (destination, label))
     }
 }
 
@@ -40,12 +48,8 @@ mod tests {
     fn parts_add_up_a_newer_ansn_replaces_and_an_older_is_ignored_across_the_wrap() {
         let mut topology = TopologySet::default();
         let mut after = |ansn, neighbor| {
-            topology.record(
-                host(1),
-                &Tc { ansn: Sequence(ansn), neighbors: vec![host(neighbor)] },
-                Time::NEVER,
-            );
-            topology.advertised_by(host(1)).collect::<Vec<_>>()
+            topology.record(host(1), Sequence(ansn), [(host(neighbor), ())].into_iter(), Time::NEVER);
+            topology.advertised_by(host(1)).map(|(neighbor, ())| neighbor).collect::<Vec<_>>()
         };
         assert_eq!(after(65535, 2), [host(2)]);
         assert_eq!(after(65535, 3), [host(2), host(3)]);

@@ -1,14 +1,22 @@
 //! What the information bases have in common: bounded sets of tuples that expire.
 
-use std::collections::BTreeMap;
 use std::net::IpAddr;
+
+use rustc_hash::FxHashMap;
 
 use crate::olsr::tuning::MAX_TUPLES;
 use crate::time::Time;
 
+struct Tuple<K, V> {
+    key: K,
+    value: V,
+    expires: Time,
+}
+
 /// Tuples grouped by the address that they are about.
 pub struct Tuples<K, V = (), const LIMIT: usize = MAX_TUPLES> {
-    by_owner: BTreeMap<IpAddr, BTreeMap<K, (V, Time)>>,
+    /// Each list is sorted by key, and is never empty.
+    by_owner: FxHashMap<IpAddr, Vec<Tuple<K, V>>>,
     count: usize,
     /// No tuple expires before this. Refreshes leave it early, which costs one idle sweep.
     earliest: Time,
@@ -18,29 +26,42 @@ pub struct Tuples<K, V = (), const LIMIT: usize = MAX_TUPLES> {
 
 impl<K, V, const LIMIT: usize> Default for Tuples<K, V, LIMIT> {
     fn default() -> Self {
-        Self { by_owner: BTreeMap::new(), count: 0, earliest: Time::NEVER, changed: false, refused: 0 }
+        Self { by_owner: FxHashMap::default(), count: 0, earliest: Time::NEVER, changed: false, refused: 0 }
     }
 }
 
 impl<K: Ord + Copy, V: PartialEq, const LIMIT: usize> Tuples<K, V, LIMIT> {
-    /// Records or refreshes a tuple. A full set refuses new ones.
     pub fn insert(&mut self, owner: IpAddr, key: K, value: V, expires: Time) {
-        if let Some(tuple) = self.by_owner.get_mut(&owner).and_then(|tuples| tuples.get_mut(&key)) {
-            self.changed |= tuple.0 != value;
-            *tuple = (value, expires);
-        } else if self.count < LIMIT {
-            self.by_owner.entry(owner).or_default().insert(key, (value, expires));
-            self.count += 1;
-            self.changed = true;
-        } else {
-            self.refused += 1;
+        self.insert_all(owner, [(key, value)].into_iter(), expires);
+    }
+
+    /// Records or refreshes tuples. A full set refuses new ones.
+    pub fn insert_all(&mut self, owner: IpAddr, new: impl ExactSizeIterator<Item = (K, V)>, expires: Time) {
+        let tuples = self.by_owner.entry(owner).or_insert_with(|| Vec::with_capacity(new.len()));
+        for (key, value) in new {
+            match tuples.binary_search_by_key(&key, |tuple| tuple.key) {
+                Ok(index) => {
+                    self.changed |= tuples[index].value != value;
+                    tuples[index] = Tuple { key, value, expires };
+                }
+                Err(index) if self.count < LIMIT => {
+                    tuples.insert(index, Tuple { key, value, expires });
+                    self.count += 1;
+                    self.changed = true;
+                }
+                Err(_) => self.refused += 1,
+            }
+        }
+        if tuples.is_empty() {
+            self.by_owner.remove(&owner);
         }
         self.earliest = self.earliest.min(expires);
     }
 
     pub fn remove(&mut self, owner: IpAddr, key: K) {
         let Some(tuples) = self.by_owner.get_mut(&owner) else { return };
-        if tuples.remove(&key).is_some() {
+        if let Ok(index) = tuples.binary_search_by_key(&key, |tuple| tuple.key) {
+            tuples.remove(index);
             self.count -= 1;
             self.changed = true;
         }
@@ -56,29 +77,39 @@ impl<K: Ord + Copy, V: PartialEq, const LIMIT: usize> Tuples<K, V, LIMIT> {
         }
     }
 
-    pub fn of(&self, owner: IpAddr) -> impl Iterator<Item = (K, &V)> {
-        self.by_owner.get(&owner).into_iter().flatten().map(|(&key, (value, _))| (key, value))
+    /// The value and the expiry of one of `owner`'s tuples.
+    pub fn any_of(&self, owner: IpAddr) -> Option<(&V, Time)> {
+        self.by_owner.get(&owner)?.first().map(|tuple| (&tuple.value, tuple.expires))
     }
 
+    pub fn of(&self, owner: IpAddr) -> impl Iterator<Item = (K, &V)> {
+        self.by_owner.get(&owner).into_iter().flatten().map(|tuple| (tuple.key, &tuple.value))
+    }
+
+    /// In no particular order of owners.
     pub fn iter(&self) -> impl Iterator<Item = (IpAddr, K, &V)> {
         self.by_owner
             .iter()
-            .flat_map(|(&owner, tuples)| tuples.iter().map(move |(&key, (value, _))| (owner, key, value)))
+            .flat_map(|(&owner, tuples)| tuples.iter().map(move |tuple| (owner, tuple.key, &tuple.value)))
+    }
+
+    pub fn count(&self) -> usize {
+        self.count
     }
 
     pub fn expire(&mut self, now: Time) {
         if now < self.earliest {
             return;
         }
+        let (mut earliest, mut count) = (Time::NEVER, 0);
         self.by_owner.retain(|_, tuples| {
-            tuples.retain(|_, (_, expires)| *expires > now);
+            tuples.retain(|tuple| tuple.expires > now);
+            earliest = tuples.iter().fold(earliest, |earliest, tuple| earliest.min(tuple.expires));
+            count += tuples.len();
             !tuples.is_empty()
         });
-        let expiries = || self.by_owner.values().flat_map(BTreeMap::values).map(|&(_, expires)| expires);
-        self.earliest = expiries().min().unwrap_or(Time::NEVER);
-        let count = expiries().count();
         self.changed |= count != self.count;
-        self.count = count;
+        (self.earliest, self.count) = (earliest, count);
     }
 
     pub fn deadline(&self) -> Time {

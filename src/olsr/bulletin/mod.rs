@@ -12,7 +12,7 @@ mod sync;
 pub use archive::{Archive, Filed};
 pub use sync::Synchronizer;
 
-use super::wire::{Family, Kind, Message, Stamp, Topic};
+use super::wire::{Family, Kind, Message, Stamp};
 
 /// A message with its stamp, if it has one. The two always share a packet.
 #[derive(Clone, Debug)]
@@ -29,18 +29,20 @@ impl From<Message> for Stamped {
 
 impl Stamped {
     /// Joins each stamp of a packet to the message after it.
-    pub fn pair(messages: Vec<Message>) -> impl Iterator<Item = Self> {
-        let mut last_stamp: Option<Message> = None;
-        messages.into_iter().filter_map(move |message| {
+    pub fn pair(messages: &[Message]) -> impl Iterator<Item = (Option<Stamp>, &Message)> {
+        let mut last_stamp: Option<&Message> = None;
+        messages.iter().filter_map(move |message| {
             if message.kind == Kind::STAMP {
                 last_stamp = Some(message);
                 return None;
             }
-            let its_own = |stamp: &Message| {
+            let its_own = |stamp: &&Message| {
                 stamp.originator == message.originator && stamp.sequence == message.sequence.previous()
             };
-            let stamp = last_stamp.take().filter(its_own).and_then(|stamp| Stamp::parse(&stamp.body).ok());
-            Some(Self { stamp, message })
+            Some((
+                last_stamp.take().filter(its_own).and_then(|stamp| Stamp::parse(&stamp.body).ok()),
+                message,
+            ))
         })
     }
 
@@ -49,10 +51,6 @@ impl Stamped {
         let sequence = message.sequence.previous();
         let stamp = stamp.map(|stamp| Message { kind: Kind::STAMP, sequence, body: stamp.emit(), ..message });
         stamp.into_iter().chain([message])
-    }
-
-    pub fn topic(&self) -> Topic {
-        (self.message.originator, self.message.kind)
     }
 
     pub fn stamp_size(family: Family) -> usize {

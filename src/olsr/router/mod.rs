@@ -1,6 +1,10 @@
 //! One OLSR node. Packets and time go in through `handle_*`; packets, changes and the next
 //! deadline come out through `poll_*`.
 
+mod cluster;
+#[cfg(test)]
+mod mode_tests;
+mod reactive;
 mod receive;
 mod send;
 #[cfg(test)]
@@ -12,17 +16,20 @@ use std::net::IpAddr;
 use fastrand::Rng;
 use ipnetwork::IpNetwork;
 
+use self::cluster::Cluster;
 use super::advertiser::{Advertiser, Content};
-use super::bases::{DuplicateSet, LinkId, RemoteBases};
+use super::bases::{DuplicateSet, LinkId, RemoteBases, TrailSet};
 use super::bulletin::{Archive, Stamped, Synchronizer};
+use super::modes::Discovery;
 use super::neighborhood::Neighborhood;
 use super::outbox::{Outbox, Transmit};
-use super::routes::Routes;
+use super::routes::{Calculation, Routes};
 use super::schedule::{Schedule, jitter};
-use super::settings::{Metric, Settings, Timers, WILL_NEVER};
-use super::tuning::DEFAULT_COST;
-use super::wire::Sequence;
-use super::wire::{Bytes, Costs, Family, Hna, Kind, LinkBlock, Message, Mid, Packet, Summary, Tc};
+use super::settings::{Metric, Mode, Settings, Timers, WILL_NEVER};
+use super::tuning::{AT_ONCE, DEFAULT_COST};
+use super::wire::{
+    Ballot, Bytes, Costs, Family, Hna, Kind, LinkBlock, Message, Mid, Packet, Sequence, Summary, Tc,
+};
 use crate::time::Time;
 
 /// What may differ since the last `poll_changes`.
@@ -52,12 +59,17 @@ pub struct Router {
     advertiser: Advertiser,
     outbox: Outbox,
     hello_schedule: Schedule,
-    /// What each interface's last HELLO listed; empty when the next must go out regardless.
-    last_hellos: Vec<Vec<LinkBlock>>,
+    /// What each interface's last HELLO listed, and the ballot beside it; absent when the next must go out regardless.
+    last_hellos: Option<(Vec<Vec<LinkBlock>>, Option<Ballot>)>,
     hello_repeats: u32,
     /// By neighbour, as the link layer reports them.
     link_costs: BTreeMap<IpAddr, u32>,
     tc: Tc,
+    costs: Costs,
+    /// To clusterheads, or to whoever has sent a ROUTE.
+    trails: TrailSet,
+    discovery: Discovery,
+    cluster: Option<Cluster>,
     changes: Changes,
 }
 
@@ -81,11 +93,16 @@ impl Router {
             archive: Archive::new(),
             synchronizer: Synchronizer::new(),
             advertiser: Advertiser::new(settings.clone(), rng.fork()),
-            hello_schedule: Schedule::starting(now + jitter(&mut rng, settings.max_jitter)),
-            last_hellos: Vec::new(),
+            hello_schedule: Schedule::starting(now + jitter(&mut rng, settings.max_jitter), AT_ONCE),
+            last_hellos: None,
             hello_repeats: 0,
             link_costs: BTreeMap::new(),
             tc: Tc { ansn: Sequence(rng.u16(..)), neighbors: Vec::new() },
+            costs: Costs { ansn: Sequence(rng.u16(..)), links: Vec::new() },
+            trails: TrailSet::new(),
+            discovery: Discovery::new(),
+            cluster: (settings.mode == Mode::Cluster)
+                .then(|| Cluster::new(main_address, settings.cluster_radius, Sequence(rng.u16(..)))),
             changes: Changes::default(),
             settings,
             rng,
@@ -104,6 +121,9 @@ impl Router {
                 kind,
                 Content { bodies: hna.emit(family, self.room()), is_empty: hna.0.is_empty() },
             );
+        }
+        if self.is_reactive_gateway() {
+            self.discovery.reply_by(now);
         }
     }
 
@@ -149,13 +169,16 @@ impl Router {
     pub fn handle_timeout(&mut self, now: Time) {
         self.expire(now);
         self.settle(now);
+        self.take_census(now);
         self.send_due(now);
     }
 
     pub fn poll_timeout(&self) -> Time {
         let expiry = self.neighborhood.deadline().min(self.remote.deadline()).min(self.archive.deadline());
         let own = self.hello_schedule.deadline().min(self.advertiser.deadline());
-        expiry.min(own).min(self.synchronizer.deadline()).min(self.outbox.deadline())
+        let census = self.cluster.as_ref().map_or(Time::NEVER, Cluster::deadline);
+        let modes = self.trails.deadline().min(self.discovery.deadline()).min(census);
+        expiry.min(own).min(modes).min(self.synchronizer.deadline()).min(self.outbox.deadline())
     }
 
     pub fn poll_transmit(&mut self) -> Option<Transmit> {
@@ -168,11 +191,23 @@ impl Router {
 
     /// Calculated on each call, so that the caller decides how often that is worth it.
     pub fn routes(&self) -> Routes {
-        Routes::calculate(
-            &self.neighborhood,
-            &self.remote,
-            (self.metric() == Metric::Quality).then_some(&self.link_costs),
-        )
+        let table = match &self.cluster {
+            Some(Cluster { election, membership, .. }) => (self.calculation().shortest_paths(Some(election)))
+                .neighbors()
+                .two_hop_neighbors()
+                .other_clusters(election.head, membership, &self.trails),
+            None if self.settings.mode == Mode::Reactive => {
+                self.calculation().neighbors().trails(&self.trails)
+            }
+            None => self.calculation().shortest_paths(None),
+        };
+        table.finish()
+    }
+
+    /// How many links, trails and memberships this node keeps of the mesh beyond its neighbourhood.
+    pub fn remote_entries(&self) -> usize {
+        let members = self.cluster.as_ref().map_or(0, |cluster| cluster.membership.count());
+        self.remote.topology.0.count() + self.remote.costs.0.count() + self.trails.iter().len() + members
     }
 
     /// Each announced network with the gateways to it that `routes` reach, nearest first.
@@ -192,8 +227,8 @@ impl Router {
         }
     }
 
-    pub fn metric(&self) -> Metric {
-        self.settings.metric
+    pub fn settings(&self) -> &Settings {
+        &self.settings
     }
 
     /// Every link that this node knows of, once, with the lower address first, and with its cost if it has one.
@@ -201,7 +236,7 @@ impl Router {
         let two_hop = self.neighborhood.two_hop.0.iter().map(|(neighbor, node, ())| (neighbor, node, None));
         let advertised = self.remote.topology.0.iter().map(|(last_hop, node, _)| (last_hop, node, None));
         let costed =
-            self.remote.costs.0.iter().map(|(originator, node, &cost)| (originator, node, Some(cost)));
+            self.remote.costs.0.iter().map(|(originator, node, &(_, cost))| (originator, node, Some(cost)));
         let own = self
             .neighborhood
             .symmetric()
@@ -216,7 +251,14 @@ impl Router {
 
     /// How many tuples and messages were refused because a table was full.
     pub fn refused(&self) -> u64 {
-        self.remote.refused() + self.archive.refused() + self.neighborhood.two_hop.0.refused()
+        let members = self.cluster.as_ref().map_or(0, |cluster| cluster.membership.refused());
+        let of_modes = members + self.trails.refused();
+        self.remote.refused() + self.archive.refused() + self.neighborhood.two_hop.0.refused() + of_modes
+    }
+
+    fn calculation(&self) -> Calculation<'_> {
+        let own_costs = (self.settings.metric == Metric::Quality).then_some(&self.link_costs);
+        Calculation::new(&self.neighborhood, &self.remote, own_costs)
     }
 
     fn main_address(&self) -> IpAddr {
@@ -238,7 +280,7 @@ impl Router {
     /// Sends a HELLO soon even if it says nothing new: a neighbour has missed the last.
     fn insist_on_hello(&mut self, now: Time) {
         if self.is_adaptive() {
-            self.last_hellos.clear();
+            self.last_hellos = None;
             self.hello_schedule.trigger(now);
         }
     }
@@ -246,6 +288,12 @@ impl Router {
     fn expire(&mut self, now: Time) {
         self.neighborhood.expire(now);
         self.remote.expire(now);
+        if self.trails.deadline() <= now {
+            self.trails.expire(now);
+            if let Some(cluster) = &mut self.cluster {
+                cluster.membership.retain(|head| self.trails.get(head).is_some());
+            }
+        }
         for topic in self.archive.expire(now) {
             self.remote.forget(topic);
         }
@@ -253,9 +301,11 @@ impl Router {
 
     /// Draws the consequences of whatever changed in the information bases (section 8.5).
     fn settle(&mut self, now: Time) {
-        let settled = self.neighborhood.settle(now);
+        let mut settled = self.neighborhood.settle(now);
+        self.settle_cluster(now, &mut settled);
         if settled.hello_may_differ {
             self.synchronizer.retain(|link| self.neighborhood.symmetric_sender(link).is_some());
+            self.repair_trails(now);
             if self.is_adaptive() {
                 self.hello_schedule.trigger(now);
             }
@@ -265,40 +315,55 @@ impl Router {
             self.update_costs(now);
         }
         self.synchronizer.watch(now, &self.archive);
-        self.changes.routes |= settled.routes_may_differ
+        let links_changed = settled.routes_may_differ
             | self.remote.topology.0.take_changed()
-            | self.remote.interfaces.0.take_changed()
             | self.remote.costs.0.take_changed();
+        if let Some(cluster) = self.cluster.as_mut().filter(|_| links_changed) {
+            cluster.plan_census(now);
+        }
+        self.changes.routes |=
+            links_changed | self.remote.interfaces.0.take_changed() | self.trails.take_changed();
         self.changes.gateways |= self.remote.associations.0.take_changed();
         self.changes.notes |= self.remote.notes.0.take_changed();
+    }
+
+    /// Whether our TCs may tell of the link to `neighbor`.
+    fn may_advertise(&self, neighbor: IpAddr) -> bool {
+        let is_in_cluster = self.cluster.as_ref().is_none_or(|cluster| cluster.election.is_fellow(neighbor));
+        is_in_cluster && self.settings.mode != Mode::Reactive
     }
 
     /// MPRs keep shortest paths but not cheapest ones, so every link is advertised with its cost.
     /// A node that no route can pass through has nothing to say.
     fn update_costs(&mut self, now: Time) {
+        if self.settings.metric == Metric::Hops || self.settings.willingness == WILL_NEVER {
+            return;
+        }
         let cost_of = |neighbor| self.link_costs.get(&neighbor).copied().unwrap_or(DEFAULT_COST);
-        let costs =
-            Costs(self.neighborhood.symmetric().map(|(neighbor, _)| (neighbor, cost_of(neighbor))).collect());
-        let is_empty =
-            self.metric() == Metric::Hops || self.settings.willingness == WILL_NEVER || costs.0.len() < 2;
-        let content = if is_empty {
-            Content::default()
-        } else {
-            Content { bodies: costs.emit(self.family, self.room()), is_empty }
-        };
-        self.advertiser.set(now, Kind::COSTS, content);
+        let neighbors = self.neighborhood.symmetric().map(|(neighbor, _)| neighbor);
+        let mut links: Vec<_> =
+            neighbors.filter(|&neighbor| self.may_advertise(neighbor)).map(|it| (it, cost_of(it))).collect();
+        if links.len() < 2 {
+            links.clear();
+        }
+        if links != self.costs.links {
+            self.costs = Costs { ansn: self.costs.ansn.advance(), links };
+            let bodies = self.costs.emit(self.family, self.room());
+            self.advertiser.set(now, Kind::COSTS, Content { bodies, is_empty: self.costs.links.is_empty() });
+        }
     }
 
     /// Section 9.2: the ANSN advances with every change of the advertised set.
     fn update_tc(&mut self, now: Time) {
-        let advertised = self.neighborhood.advertised(&self.settings);
+        let mut advertised = self.neighborhood.advertised(&self.settings);
+        advertised.retain(|&neighbor| self.may_advertise(neighbor));
         if advertised == self.tc.neighbors {
             return;
         }
         if self.tc.neighbors.iter().any(|&neighbor| !self.neighborhood.is_symmetric(neighbor))
             && !self.is_adaptive()
         {
-            self.advertiser.hasten(now, Kind::TC);
+            self.advertiser.hasten_links(now);
         }
         self.tc = Tc { ansn: self.tc.ansn.advance(), neighbors: advertised };
         let content = Content {

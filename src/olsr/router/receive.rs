@@ -7,9 +7,19 @@ use crate::cursor::Malformed;
 use crate::olsr::bases::LinkId;
 use crate::olsr::bulletin::{Filed, Stamped};
 use crate::olsr::schedule::jitter;
+use crate::olsr::settings::Mode;
 use crate::olsr::tuning::NEWS_JITTER;
-use crate::olsr::wire::{Digest, Hello, Kind, LinkType, Message, Packet, Stamp, Summary};
+use crate::olsr::wire::{Ballot, Digest, Hello, Kind, LinkType, Message, Packet, Stamp, Summary};
 use crate::time::Time;
+
+/// A symmetric neighbour that a packet came from.
+#[derive(Clone, Copy)]
+struct Sender {
+    link: LinkId,
+    main: IpAddr,
+    /// It relies on us to relay its floods.
+    is_selector: bool,
+}
 
 impl Router {
     /// Takes a packet that interface `local` received from interface `remote`.
@@ -21,31 +31,56 @@ impl Router {
         remote: IpAddr,
         bytes: &[u8],
     ) -> Result<(), Malformed> {
+        self.handle_parsed(now, local, remote, &Packet::parse(self.family, bytes)?)
+    }
+
+    pub fn handle_parsed(
+        &mut self,
+        now: Time,
+        local: IpAddr,
+        remote: IpAddr,
+        packet: &Packet,
+    ) -> Result<(), Malformed> {
         let link = LinkId { local, remote };
-        let packet = Packet::parse(self.family, bytes)?;
         self.expire(now);
-        let mut outcome = Ok(());
-        for item in Stamped::pair(packet.messages) {
-            outcome = outcome.and(self.handle_message(now, link, item));
+        self.duplicates.prefetch(&packet.messages);
+        let (mut outcome, mut sender) = (Ok(()), self.sender(link));
+        for (stamp, message) in Stamped::pair(&packet.messages) {
+            outcome = outcome.and(self.handle_message(now, link, sender, stamp, message));
+            if message.kind == Kind::HELLO {
+                sender = self.sender(link);
+            }
         }
         self.neighborhood.links.handle_packet(now, link, packet.sequence);
         self.settle(now);
         outcome
     }
 
-    fn handle_message(&mut self, now: Time, link: LinkId, item: Stamped) -> Result<(), Malformed> {
-        let message = &item.message;
+    fn sender(&self, link: LinkId) -> Option<Sender> {
+        let main = self.neighborhood.symmetric_sender(link)?;
+        let is_selector = self.settings.floods_classically || self.neighborhood.selectors.contains(main);
+        Some(Sender { link, main, is_selector })
+    }
+
+    fn handle_message(
+        &mut self,
+        now: Time,
+        link: LinkId,
+        sender: Option<Sender>,
+        stamp: Option<Stamp>,
+        message: &Message,
+    ) -> Result<(), Malformed> {
         let is_ours = message.originator == self.main_address();
         // Step 2. Our own bulletins pass: they may be from before a restart.
-        if message.ttl == 0 || (is_ours && item.stamp.is_none()) {
+        if message.ttl == 0 || (is_ours && stamp.is_none()) {
             return Ok(());
         }
         if message.kind == Kind::HELLO {
             return if is_ours { Ok(()) } else { self.handle_hello(now, link, message) };
         }
         // Sections 3.4.1, 5.4, 9.5 and 12.5, step 1 of each.
-        let Some(sender) = self.neighborhood.symmetric_sender(link) else { return Ok(()) };
-        match (message.kind, item.stamp) {
+        let Some(sender) = sender else { return Ok(()) };
+        match (message.kind, stamp) {
             (Kind::DIGEST, _) => {
                 self.synchronizer.handle_digest(now, link, Digest::parse(&message.body)?, &self.archive)
             }
@@ -60,25 +95,51 @@ impl Router {
                     kind,
                     stamp,
                     believed_until,
-                    self.archive.contains(item.topic()),
+                    self.archive.contains((message.originator, kind)),
                 );
             }
-            (_, Some(stamp)) => return self.handle_bulletin(now, link, sender, stamp, message),
-            (_, None) => {
-                // Step 3.
-                if !self.duplicates.was_processed(now, message) {
-                    self.remote.learn(message, now + message.validity.duration())?;
-                }
-                let from_selector = self.neighborhood.selectors.contains(sender);
-                self.relay(now, link, item, from_selector, false);
+            (_, Some(stamp)) => return self.handle_bulletin(now, sender, stamp, message),
+            (_, None) => return self.handle_plain(now, sender, message),
+        }
+        Ok(())
+    }
+
+    /// Steps 3 and 4.
+    fn handle_plain(&mut self, now: Time, sender: Sender, message: &Message) -> Result<(), Malformed> {
+        let (mut shortened, mut is_our_duty, mut is_news) = (None, sender.is_selector, false);
+        match (message.kind, &mut self.cluster) {
+            (Kind::BALLOT, Some(cluster)) if message.originator == sender.main => {
+                cluster.election.handle_ballot(sender.main, Ballot::parse(self.family, &message.body)?)
+            }
+            // The paper reads a neighbouring cluster's TCs too. Routes by them could lead out of a
+            // cluster and be sent back in.
+            (kind, Some(cluster)) if kind.lists_links() && !cluster.election.is_fellow(sender.main) => {
+                return Ok(());
+            }
+            (Kind::TC_CLUSTER, _) => {
+                self.handle_tc_cluster(now, sender.link, message)?;
+                is_news = true;
+            }
+            (Kind::ROUTE, _) => {
+                shortened = self.handle_route(now, sender.link, message)?;
+                is_our_duty &= shortened.is_some();
+            }
+            _ if self.duplicates.was_processed(now, message) => {}
+            (kind, _) => {
+                self.remote.learn(message, now + message.validity.duration())?;
+                is_news = kind.lists_links() && self.settings.mode != Mode::Olsr;
             }
         }
+        self.relay(now, sender.link, None, shortened.as_ref().unwrap_or(message), is_our_duty, is_news);
         Ok(())
     }
 
     fn handle_hello(&mut self, now: Time, link: LinkId, message: &Message) -> Result<(), Malformed> {
         let hello = Hello::parse(self.family, &message.body)?;
         self.neighborhood.handle_hello(now, link, message, &hello, &self.remote.interfaces);
+        if let (Some(cluster), Some(head)) = (&mut self.cluster, hello.clusterhead()) {
+            cluster.election.handle_head(message.originator, head);
+        }
         if hello
             .entries()
             .any(|(address, link_type, _)| address == link.local && link_type == LinkType::Asymmetric)
@@ -91,8 +152,7 @@ impl Router {
     fn handle_bulletin(
         &mut self,
         now: Time,
-        link: LinkId,
-        sender: IpAddr,
+        sender: Sender,
         stamp: Stamp,
         message: &Message,
     ) -> Result<(), Malformed> {
@@ -110,30 +170,45 @@ impl Router {
             }
         };
         if is_news {
-            self.duplicates.forget(message);
+            self.duplicates.forget(now, message);
         }
         // No flood is under way for what was handed over, so we start one if anyone else can hear it.
         let is_our_duty = match stamp.handed_over {
             true => self.neighborhood.symmetric().nth(1).is_some(),
-            false => self.neighborhood.selectors.contains(sender),
+            false => sender.is_selector,
         };
-        let item = Stamped { stamp: Some(Stamp { handed_over: false, ..stamp }), message: message.clone() };
-        self.relay(now, link, item, is_our_duty, is_news);
+        self.relay(
+            now,
+            sender.link,
+            Some(Stamp { handed_over: false, ..stamp }),
+            message,
+            is_our_duty,
+            is_news,
+        );
         outcome
     }
 
     /// The default forwarding algorithm (section 3.4.1), for every type but HELLO, known or not.
-    fn relay(&mut self, now: Time, link: LinkId, item: Stamped, is_our_duty: bool, is_news: bool) {
+    fn relay(
+        &mut self,
+        now: Time,
+        link: LinkId,
+        stamp: Option<Stamp>,
+        message: &Message,
+        is_our_duty: bool,
+        is_news: bool,
+    ) {
         let interface =
             self.neighborhood.interfaces().iter().position(|&local| local == link.local).unwrap_or(0);
-        if self.duplicates.should_relay(now, &item.message, interface, is_our_duty) {
-            let deadline = if is_news && self.is_adaptive() {
+        if self.duplicates.should_relay(now, message, interface, is_our_duty) {
+            let deadline = if message.kind == Kind::ROUTE {
+                self.route_deadline(now)
+            } else if is_news && self.is_adaptive() {
                 (now + jitter(&mut self.rng, NEWS_JITTER)).max(self.outbox.storm_pause())
             } else {
                 now + jitter(&mut self.rng, self.settings.max_jitter)
             };
-            let relayed = Stamped { message: item.message.one_hop_further(), ..item };
-            self.outbox.broadcast_by(deadline, relayed);
+            self.outbox.broadcast_by(deadline, Stamped { stamp, message: message.one_hop_further() });
         }
     }
 }

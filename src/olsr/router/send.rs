@@ -5,7 +5,7 @@ use std::net::IpAddr;
 
 use super::Router;
 use crate::olsr::schedule::jitter;
-use crate::olsr::wire::{Hello, Kind, Message, Validity};
+use crate::olsr::wire::{Hello, Kind, LinkBlock, LinkCode, Message, Validity};
 use crate::time::Time;
 
 impl Router {
@@ -16,6 +16,7 @@ impl Router {
             }
             self.outbox.broadcast_by(now, item);
         }
+        self.send_route(now);
         self.synchronizer.watch(now, &self.archive);
         let hellos = self.due_hellos(now);
         // The digest goes last: it covers the messages before it.
@@ -36,18 +37,23 @@ impl Router {
             return BTreeMap::new();
         }
         let interfaces = self.neighborhood.interfaces();
-        let listings: Vec<_> =
-            interfaces.iter().map(|&local| self.neighborhood.hello_blocks(now, local)).collect();
-        if now < self.hello_schedule.periodic && listings == self.last_hellos {
+        let head =
+            self.clusterhead().map(|head| LinkBlock { code: LinkCode::CLUSTERHEAD, addresses: vec![head] });
+        let listing =
+            |&local| self.neighborhood.hello_blocks(now, local).into_iter().chain(head.clone()).collect();
+        let listings: Vec<Vec<_>> = interfaces.iter().map(listing).collect();
+        let ballot = self.cluster.as_ref().map(|cluster| cluster.election.ballot.clone());
+        let is_repeat =
+            self.last_hellos.as_ref().is_some_and(|last| (&last.0, &last.1) == (&listings, &ballot));
+        if now < self.hello_schedule.periodic && is_repeat {
             self.hello_schedule.cancel_trigger();
             return BTreeMap::new();
         }
-        self.hello_repeats =
-            if listings == self.last_hellos { self.hello_repeats.saturating_add(1) } else { 0 };
+        self.hello_repeats = if is_repeat { self.hello_repeats.saturating_add(1) } else { 0 };
         let (period, room) = (self.settings.hello_after(self.hello_repeats), self.room());
         self.hello_schedule
             .sent(now, period.interval.saturating_sub(jitter(&mut self.rng, self.settings.max_jitter)));
-        self.last_hellos.clone_from(&listings);
+        self.last_hellos = Some((listings.clone(), ballot.clone()));
 
         let mut hellos = BTreeMap::new();
         for (&local, blocks) in interfaces.iter().zip(listings) {
@@ -56,10 +62,12 @@ impl Router {
                 willingness: self.settings.willingness,
                 blocks,
             };
-            let bodies = hello.emit(self.family, room).into_iter();
+            let ballots = ballot.iter().flat_map(|ballot| ballot.emit(self.family, room));
+            let bodies = (hello.emit(self.family, room).into_iter().map(|body| (Kind::HELLO, body)))
+                .chain(ballots.map(|body| (Kind::BALLOT, body)));
             hellos.insert(
                 local,
-                bodies.map(|body| self.outbox.originate(Kind::HELLO, 1, period.hold, body)).collect(),
+                bodies.map(|(kind, body)| self.outbox.originate(kind, 1, period.hold, body)).collect(),
             );
         }
         hellos

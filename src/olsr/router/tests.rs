@@ -7,10 +7,9 @@ use std::time::Duration;
 use super::*;
 use crate::olsr::settings::{HysteresisSettings, TcRedundancy, WILL_NEVER};
 use crate::olsr::wire::{Hello, NeighborType};
-use crate::sim::{self, Datagram, Machine, Network};
-use crate::testing::{self, host};
+use crate::testing::{self, Datagram, Machine, Network, host};
 
-type Edges = BTreeSet<(usize, usize)>;
+pub(super) type Edges = BTreeSet<(usize, usize)>;
 
 impl Machine for Router {
     fn handle_datagram(&mut self, now: Time, from: IpAddr, to: IpAddr, bytes: Vec<u8>) {
@@ -36,19 +35,19 @@ fn host_v6(number: usize) -> IpAddr {
     Ipv6Addr::from_bits(0xfd44 << 112 | number as u128).into()
 }
 
-fn secs(count: u64) -> Duration {
+pub(super) fn secs(count: u64) -> Duration {
     Duration::from_secs(count)
 }
 
-fn with_timers(timers: Timers) -> Settings {
+pub(super) fn with_timers(timers: Timers) -> Settings {
     Settings { timers, metric: Metric::Hops, ..Settings::default() }
 }
 
-fn chain(nodes: usize) -> Edges {
+pub(super) fn chain(nodes: usize) -> Edges {
     (1..nodes).map(|node| (node - 1, node)).collect()
 }
 
-fn mesh(
+pub(super) fn mesh(
     seed: u64,
     edges: &Edges,
     address: fn(usize) -> IpAddr,
@@ -66,7 +65,7 @@ fn mesh(
 }
 
 /// Every message in the log with its time and sender; empties the log.
-fn logged(network: &mut Network<Router>) -> Vec<(Time, IpAddr, Message)> {
+pub(super) fn logged(network: &mut Network<Router>) -> Vec<(Time, IpAddr, Message)> {
     let parse = |(time, datagram): (Time, Datagram)| {
         let messages = Packet::parse(Family::of(datagram.from), &datagram.bytes).unwrap().messages;
         messages.into_iter().map(move |message| (time, datagram.from, message))
@@ -78,7 +77,7 @@ fn assert_shortest_routes(network: &Network<Router>, edges: &Edges, context: &st
     let routers = network.machines();
     let index = |address| routers.iter().position(|router| router.main_address() == address).unwrap();
     let relays = |node: usize| routers[node].settings.willingness != WILL_NEVER;
-    let distances: Vec<_> = (0..routers.len()).map(|node| sim::distances(edges, node, relays)).collect();
+    let distances: Vec<_> = (0..routers.len()).map(|node| testing::distances(edges, node, relays)).collect();
     for (node, router) in routers.iter().enumerate() {
         let mut found = BTreeMap::from([(node, 0)]);
         for (destination, route) in router.routes().hosts {
@@ -159,7 +158,7 @@ fn survive_loss_and_a_partition(seed: u64, timers: impl Fn(&mut Rng) -> Timers) 
 
     let (senders, receivers) = flood_unknown_type(&mut network, 255);
     let relays = |node: usize| network.machines()[node].settings.willingness != WILL_NEVER;
-    assert_eq!(receivers, sim::distances(&edges, 0, relays).into_keys().collect(), "seed {seed}");
+    assert_eq!(receivers, testing::distances(&edges, 0, relays).into_keys().collect(), "seed {seed}");
     assert_eq!(senders.len(), BTreeSet::from_iter(&senders).len(), "seed {seed}: relayed twice");
 }
 

@@ -23,8 +23,7 @@ impl Tc {
     }
 
     pub fn emit(&self, family: Family, room: usize) -> Vec<Bytes> {
-        let [high, low] = self.ansn.0.to_be_bytes();
-        split(&[high, low, 0, 0], self.neighbors.as_chunks::<1>().0, family, room)
+        split(&ansn_header(self.ansn), self.neighbors.as_chunks::<1>().0, family, room)
     }
 }
 
@@ -72,42 +71,67 @@ impl Hna {
     }
 }
 
-/// Pairs of neighbour and cost. Not in the RFC.
+/// A TC with a cost for each link. Not in the RFC.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Costs(pub Vec<(IpAddr, u32)>);
+pub struct Costs {
+    pub ansn: Sequence,
+    pub links: Vec<(IpAddr, u32)>,
+}
 
 impl Costs {
     pub fn parse(family: Family, body: &[u8]) -> Result<Self, Malformed> {
-        Cursor(body).repeat(|input| Ok((input.address(family.width())?, input.u32()?))).map(Self)
+        let mut input = Cursor(body);
+        let (ansn, _reserved) = (Sequence(input.u16()?), input.u16()?);
+        Ok(Self { ansn, links: input.repeat(|input| Ok((input.address(family.width())?, input.u32()?)))? })
     }
 
     pub fn emit(&self, family: Family, room: usize) -> Vec<Bytes> {
-        let mut bytes = Vec::new();
-        for &(neighbor, cost) in &self.0 {
-            put_address(&mut bytes, neighbor);
-            bytes.extend(cost.to_be_bytes());
-        }
-        let entry_size = family.width() + 4;
-        if bytes.is_empty() {
-            vec![Bytes::default()]
-        } else {
-            bytes.chunks(room - room % entry_size).map(Bytes::from).collect()
-        }
+        split_with(
+            &ansn_header(self.ansn),
+            &self.links,
+            family.width() + 4,
+            room,
+            |body, &(neighbor, cost)| {
+                put_address(body, neighbor);
+                body.extend(cost.to_be_bytes());
+            },
+        )
     }
 }
 
+fn ansn_header(ansn: Sequence) -> [u8; 4] {
+    let [high, low] = ansn.0.to_be_bytes();
+    [high, low, 0, 0]
+}
+
+pub(super) fn split<const N: usize>(
+    header: &[u8],
+    entries: &[[IpAddr; N]],
+    family: Family,
+    room: usize,
+) -> Vec<Bytes> {
+    split_with(header, entries, N * family.width(), room, |body, entry| {
+        entry.iter().for_each(|&address| put_address(body, address))
+    })
+}
+
 /// At least one body, each `header` followed by whole entries.
-fn split<const N: usize>(header: &[u8], entries: &[[IpAddr; N]], family: Family, room: usize) -> Vec<Bytes> {
+fn split_with<T>(
+    header: &[u8],
+    entries: &[T],
+    entry_size: usize,
+    room: usize,
+    put: impl Fn(&mut Vec<u8>, &T),
+) -> Vec<Bytes> {
     if entries.is_empty() {
         return vec![header.into()];
     }
-    let per_body = (room.saturating_sub(header.len()) / (N * family.width())).max(1);
-    let body = |entries: &[[IpAddr; N]]| {
+    let body = |entries: &[T]| {
         let mut body = header.to_vec();
-        entries.as_flattened().iter().for_each(|&address| put_address(&mut body, address));
+        entries.iter().for_each(|entry| put(&mut body, entry));
         body.into()
     };
-    entries.chunks(per_body).map(body).collect()
+    entries.chunks((room.saturating_sub(header.len()) / entry_size).max(1)).map(body).collect()
 }
 
 #[cfg(test)]

@@ -62,13 +62,17 @@ impl Digest {
 
     /// Adds a bulletin, or takes it out again.
     pub fn toggle(&mut self, (originator, kind): Topic, version: u64) {
-        let address = match originator {
-            IpAddr::V4(address) => address.to_bits().into(),
-            IpAddr::V6(address) => address.to_bits(),
-        };
-        let words = [(address >> 64) as u64, address as u64, kind.0.into(), version];
-        self.0 ^= words.into_iter().fold(0, |hash, word| mix(hash ^ word));
+        self.0 ^=
+            [kind.0.into(), version].into_iter().fold(hash_of(originator), |hash, word| mix(hash ^ word));
     }
+}
+
+pub fn hash_of(address: IpAddr) -> u64 {
+    let bits = match address {
+        IpAddr::V4(address) => address.to_bits().into(),
+        IpAddr::V6(address) => address.to_bits(),
+    };
+    mix(mix((bits >> 64) as u64) ^ bits as u64)
 }
 
 /// SplitMix64's output function.

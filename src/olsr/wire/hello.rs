@@ -27,6 +27,9 @@ pub enum NeighborType {
 pub struct LinkCode(pub u8);
 
 impl LinkCode {
+    /// Neighbour type 3 with UNSPEC_LINK, which plain OLSR discards. Its one address is the sender's clusterhead.
+    pub const CLUSTERHEAD: Self = Self(12);
+
     pub fn new(link: LinkType, neighbor: NeighborType) -> Self {
         Self((neighbor as u8) << 2 | link as u8)
     }
@@ -92,6 +95,10 @@ impl Hello {
         }
         bodies.push(body.into());
         bodies
+    }
+
+    pub fn clusterhead(&self) -> Option<IpAddr> {
+        self.blocks.iter().find(|block| block.code == LinkCode::CLUSTERHEAD)?.addresses.first().copied()
     }
 
     /// Each address that is listed under a valid link code.

@@ -1,6 +1,7 @@
 //! Wire formats. A [`Message`] keeps its body as bytes, so relaying cannot alter it;
 //! the body types parse those bytes on demand.
 
+mod ballot;
 mod bodies;
 mod bulletin;
 #[cfg(test)]
@@ -12,8 +13,9 @@ mod validity;
 
 use std::net::IpAddr;
 
+pub use ballot::{Ballot, Footing};
 pub use bodies::{Costs, Hna, Mid, Tc};
-pub use bulletin::{Digest, Stamp, Summary, Topic};
+pub use bulletin::{Digest, Stamp, Summary, Topic, hash_of};
 pub use hello::{Hello, LinkBlock, LinkCode, LinkType, NeighborType};
 pub use packet::{Bytes, Kind, Message, Packet};
 pub use sequence::Sequence;

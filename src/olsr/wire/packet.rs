@@ -27,6 +27,35 @@ impl Kind {
     pub const NOTE: Self = Self(144);
     /// Every link of the originator, with its cost.
     pub const COSTS: Self = Self(145);
+    /// Where the originator stands in the election of clusterheads.
+    pub const BALLOT: Self = Self(146);
+    /// A clusterhead's members, laid out as a TC.
+    pub const TC_CLUSTER: Self = Self(147);
+    /// The addresses that the originator wants routes to, laid out as a MID. An empty one is a reply.
+    pub const ROUTE: Self = Self(148);
+
+    /// Whether it lists the originator's links, under an ANSN.
+    pub fn lists_links(self) -> bool {
+        matches!(self, Self::TC | Self::COSTS)
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::HELLO => "HELLO",
+            Self::TC => "TC",
+            Self::MID => "MID",
+            Self::HNA | Self::FOREIGN_HNA => "HNA",
+            Self::STAMP => "Stamp",
+            Self::DIGEST => "Digest",
+            Self::SUMMARY => "Summary",
+            Self::NOTE => "Note",
+            Self::COSTS => "Costs",
+            Self::BALLOT => "Ballot",
+            Self::TC_CLUSTER => "TC_Cluster",
+            Self::ROUTE => "ROUTE",
+            _ => "other",
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

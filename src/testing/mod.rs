@@ -1,5 +1,8 @@
 //! Helpers for the unit tests of every folder.
 
+mod graph;
+mod network;
+
 use std::io::Write;
 use std::net::{IpAddr, Ipv4Addr};
 use std::path::Path;
@@ -7,6 +10,8 @@ use std::time::Duration;
 
 use proptest::test_runner::{Config, RngSeed};
 
+pub use self::graph::distances;
+pub use self::network::{Conditions, Datagram, Machine, Network};
 use crate::olsr::wire::{Kind, Message, Packet, Validity};
 use crate::time::Time;
 use crate::trust::{Claims, Identity, NodeKey, Secret};

@@ -1,4 +1,4 @@
-//! The event loop: jumps from one deadline or arrival to the next.
+//! Any machines on a virtual clock, with links that a test can cut, delay and listen to.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;

@@ -1,0 +1,42 @@
+//! MPR flooding against classical flooding (Jacquet et al., "Optimized Link State Routing Protocol").
+
+use super::{Axes, Study, Trial, finished, routing, scattered};
+use crate::olsr::{self, Mode};
+
+pub const STUDY: Study = Study {
+    name: "flooding",
+    published: "MPR flooding needs far fewer transmissions than classical flooding, more so when dense; routes stay shortest",
+    trials,
+};
+
+const DENSITY: &str = "Neighbours within range";
+const TRANSMISSIONS: Axes = Axes { name: "transmissions", x: DENSITY, y: "Transmissions of each TC" };
+const SHORTEST: Axes = Axes { name: "shortest", x: DENSITY, y: "Share of pairs on a shortest route" };
+
+fn trials(is_quick: bool) -> Vec<Trial> {
+    let (nodes, densities) =
+        if is_quick { (60, &[10.0, 30.0][..]) } else { (200, &[10.0, 20.0, 30.0, 45.0, 60.0][..]) };
+    let trial = |density: f64, series: &'static str, floods_classically: bool| -> Trial {
+        Box::new(move |seed| {
+            let routing = olsr::Settings { floods_classically, ..routing(Mode::Olsr) };
+            let (_, report) = finished(scattered(nodes, density, routing, [25, 25], seed), seed);
+            let tcs = report.messages.get("TC").copied().unwrap_or_default();
+            vec![
+                TRANSMISSIONS.sample(
+                    series,
+                    density,
+                    tcs.transmissions as f64 / tcs.originated.max(1) as f64,
+                ),
+                SHORTEST.sample(
+                    series,
+                    density,
+                    report.shortest_pairs as f64 / report.connected_pairs.max(1) as f64,
+                ),
+            ]
+        })
+    };
+    densities
+        .iter()
+        .flat_map(|&density| [trial(density, "MPR", false), trial(density, "classical", true)])
+        .collect()
+}
