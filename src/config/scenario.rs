@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::keys::{Flag, Keys, Sources};
 use super::topology::{Quality, Topology};
 use super::{ConfigError, routing};
+use crate::olsr::{self, Flooding};
 use crate::sim::{Flows, Link, Movement, Radio, Scenario, Setting};
 
 const MAX_DURATION: Duration = Duration::from_secs(86_400);
@@ -30,10 +31,18 @@ pub fn load(subject: &str, flags: Vec<Flag>) -> Result<(Scenario, Vec<String>), 
     let duration =
         keys.within("duration", Duration::from_secs(60), Duration::from_millis(1)..=MAX_DURATION)?;
     let within_run = Duration::ZERO..=duration;
+    let mut rules = [
+        ("overlay", Flooding::AnySelector),
+        ("rfc", Flooding::FirstCopy),
+        ("classical", Flooding::Classical),
+    ];
+    if sources.file.is_some() {
+        rules.swap(0, 1);
+    }
     let scenario = Scenario {
         nodes: ids.len(),
         setting,
-        routing: routing::read(keys)?,
+        routing: olsr::Settings { flooding: keys.choice("flooding", &rules)?, ..routing::read(keys)? },
         flows: flows(keys, duration)?,
         duration,
         warm_up: keys.within("warm_up", Duration::ZERO, within_run.clone())?,

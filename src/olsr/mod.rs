@@ -23,7 +23,7 @@ pub mod wire;
 pub use outbox::Transmit;
 pub use router::Router;
 pub use routes::Routes;
-pub use settings::{HysteresisSettings, Metric, Mode, Period, Settings, TcRedundancy, Timers};
+pub use settings::{Flooding, HysteresisSettings, Metric, Mode, Period, Settings, TcRedundancy, Timers};
 
 /// Section 3.1.
 pub const PORT: u16 = 698;

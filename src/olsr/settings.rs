@@ -62,6 +62,18 @@ impl Metric {
     }
 }
 
+/// When a node relays a flood.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Flooding {
+    /// If its first copy came from an MPR selector (section 3.4.1). That reaches every node only where
+    /// all neighbours hear a broadcast at once.
+    FirstCopy,
+    /// If any copy did. On an overlay, a copy can overtake the one that a node was chosen to relay.
+    AnySelector,
+    /// Always. It is the baseline that MPRs are measured against.
+    Classical,
+}
+
 /// Which links a TC advertises (section 15.1).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum TcRedundancy {
@@ -119,8 +131,7 @@ pub struct Settings {
     pub cluster_radius: u8,
     /// How long a route found on demand outlives its last packet.
     pub route_hold_time: Duration,
-    /// Every node relays every flood. It is the baseline that MPRs are measured against.
-    pub floods_classically: bool,
+    pub flooding: Flooding,
     /// Longer messages are split. The default, once sealed, fits IPv6's minimum MTU.
     pub max_packet: usize,
 }
@@ -165,7 +176,7 @@ impl Default for Settings {
             hysteresis: None,
             cluster_radius: 3,
             route_hold_time: Duration::from_secs(3),
-            floods_classically: false,
+            flooding: Flooding::AnySelector,
             max_packet: 1200,
         }
     }

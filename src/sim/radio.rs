@@ -99,15 +99,18 @@ impl Channel {
         self.positions = positions;
     }
 
-    fn back_off(&mut self, now: Time, node: usize) {
+    fn contend(&mut self, now: Time, node: usize) {
         let it = &mut self.transceivers[node];
         if it.current.is_none() {
             (it.current, it.retries) = (it.control.pop_front().or_else(|| it.data.pop_front()), 0);
         }
         it.state = State::Idle;
         if it.current.is_some() {
-            let slots = self.rng.u32(..(WINDOW_MIN << it.retries.min(5)).min(WINDOW_MAX));
-            let since = now.max(it.busy_until) + DIFS;
+            // A frame that finds the channel free for DIFS goes at once.
+            let (since, slots) = match it.busy_until + DIFS {
+                free if free <= now => (now, 0),
+                free => (free, self.rng.u32(..(WINDOW_MIN << it.retries.min(5)).min(WINDOW_MAX))),
+            };
             it.state = State::Backoff { since, slots };
             self.events.push(Reverse((since + SLOT * slots, node)));
         }
@@ -167,7 +170,7 @@ impl Channel {
         let tries_again = to.is_some() && hearers.is_empty() && it.retries < self.radio.retries;
         it.retries += 1;
         let frame = it.current.take_if(|_| !tries_again);
-        self.back_off(now, node);
+        self.contend(now, node);
         frame
     }
 }
@@ -181,7 +184,7 @@ impl Medium for Channel {
         }
         queue.push_back(frame);
         if matches!(it.state, State::Idle) {
-            self.back_off(now, node);
+            self.contend(now, node);
         }
         Ok(())
     }
@@ -232,16 +235,18 @@ impl Medium for Channel {
 mod tests {
     use super::*;
     use crate::olsr::wire::{Packet, Sequence};
+    use crate::testing::seconds;
 
-    /// Nodes on a line, each of `senders` sending one frame at once. Returns who got each, in the senders' order.
-    fn outcome(places: &[f64], senders: &[(usize, Option<usize>)], seed: u64) -> Vec<Vec<usize>> {
+    /// Nodes on a line, each of `senders` sending one frame. At time zero they back off first.
+    /// Returns who got each, in the senders' order.
+    fn outcome(places: &[f64], senders: &[(usize, Option<usize>)], at: Time, seed: u64) -> Vec<Vec<usize>> {
         let radio = Radio { carrier_sense_range: 250.0, ..Radio::default() };
         let mut channel = Channel::new(places.len(), radio, Rng::with_seed(seed));
         channel.place(places.iter().map(|&x| [x, 0.0]).collect());
         channel.next_snapshot = Time::NEVER;
         for &(from, to) in senders {
             let payload = Payload::Control(Packet { sequence: Sequence(0), messages: Vec::new() });
-            assert!(channel.send(Time::ZERO, Frame { from, to, size: 200, payload }).is_ok());
+            assert!(channel.send(at, Frame { from, to, size: 200, payload }).is_ok());
         }
         let mut got = vec![Vec::new(); places.len()];
         while channel.deadline() < Time::NEVER {
@@ -253,9 +258,15 @@ mod tests {
         senders.iter().map(|&(from, _)| got[from].clone()).collect()
     }
 
+    #[test]
+    fn frames_that_find_the_channel_free_at_the_same_instant_collide() {
+        let (places, senders) = ([0.0, 100.0, 200.0], [(0, None), (2, None)]);
+        assert_eq!(outcome(&places, &senders, seconds(1), 1), [[0; 0]; 2]);
+    }
+
     fn both_arrive(places: &[f64], to: Option<usize>) -> usize {
         let is_whole = |got: Vec<Vec<usize>>| got.iter().all(|hearers| hearers.contains(&1));
-        (0..200).filter(|&seed| is_whole(outcome(places, &[(0, to), (2, to)], seed))).count()
+        (0..200).filter(|&seed| is_whole(outcome(places, &[(0, to), (2, to)], Time::ZERO, seed))).count()
     }
 
     #[test]
@@ -271,7 +282,7 @@ mod tests {
 
     #[test]
     fn a_much_nearer_sender_is_heard_over_a_hidden_one_and_none_is_heard_out_of_range() {
-        assert_eq!(outcome(&[0.0, 50.0, 290.0], &[(0, None), (2, None)], 1), [vec![1], vec![]]);
-        assert_eq!(outcome(&[0.0, 251.0], &[(0, Some(1))], 1), [[0; 0]]);
+        assert_eq!(outcome(&[0.0, 50.0, 290.0], &[(0, None), (2, None)], Time::ZERO, 1), [vec![1], vec![]]);
+        assert_eq!(outcome(&[0.0, 251.0], &[(0, Some(1))], Time::ZERO, 1), [[0; 0]]);
     }
 }

@@ -118,7 +118,7 @@ fn each_study_runs_and_shows_the_direction_of_its_result() {
         figures.as_array().unwrap().iter().map(of_figure).collect::<Vec<Vec<Vec<f64>>>>()
     };
     let flooding = study("flooding");
-    assert!(flooding[0][0][1] * 3.0 < flooding[0][1][1] && flooding[1][0] == [1.0, 1.0]);
+    assert!(flooding[0][0][1] * 3.0 < flooding[0][2][1] && flooding[1][0] == [1.0, 1.0]);
     let by_size = &study("clusters")[0];
     assert!(by_size[0][1] < by_size[1][1] && by_size[0][1] < by_size[2][1]);
     let packets = &study("mprdv")[1];

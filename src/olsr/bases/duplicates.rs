@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use rustc_hash::FxHashMap;
 
+use crate::olsr::settings::Flooding;
 use crate::olsr::tuning::{MAX_DUPLICATES_EACH, MAX_TUPLES};
 use crate::olsr::wire::{Message, Sequence};
 use crate::time::Time;
@@ -49,14 +50,15 @@ impl History {
 
 pub struct DuplicateSet {
     hold: Duration,
+    flooding: Flooding,
     by_originator: FxHashMap<IpAddr, History>,
     count: usize,
     next_sweep: Time,
 }
 
 impl DuplicateSet {
-    pub fn new(hold: Duration) -> Self {
-        Self { hold, by_originator: FxHashMap::default(), count: 0, next_sweep: Time::ZERO }
+    pub fn new(hold: Duration, flooding: Flooding) -> Self {
+        Self { hold, flooding, by_originator: FxHashMap::default(), count: 0, next_sweep: Time::ZERO }
     }
 
     /// Section 3.4, step 3a.
@@ -104,9 +106,7 @@ impl DuplicateSet {
         }
         tuple.expires = now + self.hold;
         tuple.retransmitted = from_selector && message.ttl > 1;
-        // Deviation: only a selector's copy uses up the interface. The RFC also counts the others,
-        // so a flood dies where one of them overtakes the copy that we were chosen to relay.
-        if from_selector {
+        if from_selector || self.flooding == Flooding::FirstCopy {
             tuple.interfaces |= interface;
         }
         tuple.retransmitted
@@ -140,7 +140,7 @@ mod tests {
 
     #[test]
     fn a_message_is_relayed_once_for_a_selector_and_remembered_for_the_hold_time() {
-        let mut duplicates = DuplicateSet::new(Duration::from_secs(30));
+        let mut duplicates = DuplicateSet::new(Duration::from_secs(30), Flooding::AnySelector);
         let message = message(Kind::TC, host(1), &[]);
         let relayed = [(0, false), (0, true), (0, true), (1, true)].map(|(interface, from_selector)| {
             duplicates.should_relay(seconds(1), &message, interface, from_selector)
@@ -149,5 +149,15 @@ mod tests {
         assert!(duplicates.was_processed(seconds(30), &message));
         assert!(!duplicates.was_processed(seconds(31), &message));
         assert!(!duplicates.should_relay(seconds(31), &Message { ttl: 1, ..message }, 0, true));
+    }
+
+    #[test]
+    fn by_the_rfcs_rule_the_first_copy_on_an_interface_decides() {
+        let mut duplicates = DuplicateSet::new(Duration::from_secs(30), Flooding::FirstCopy);
+        let message = message(Kind::TC, host(1), &[]);
+        let relayed = [(0, false), (0, true), (1, true)].map(|(interface, from_selector)| {
+            duplicates.should_relay(seconds(1), &message, interface, from_selector)
+        });
+        assert_eq!(relayed, [false, false, true]);
     }
 }

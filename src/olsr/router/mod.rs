@@ -89,7 +89,7 @@ impl Router {
             outbox: Outbox::new(&interfaces, settings.max_packet, Sequence(rng.u16(..))),
             neighborhood: Neighborhood::new(interfaces, &settings),
             remote: RemoteBases::default(),
-            duplicates: DuplicateSet::new(settings.dup_hold_time),
+            duplicates: DuplicateSet::new(settings.dup_hold_time, settings.flooding),
             archive: Archive::new(),
             synchronizer: Synchronizer::new(),
             advertiser: Advertiser::new(settings.clone(), rng.fork()),

@@ -7,7 +7,7 @@ use crate::cursor::Malformed;
 use crate::olsr::bases::LinkId;
 use crate::olsr::bulletin::{Filed, Stamped};
 use crate::olsr::schedule::jitter;
-use crate::olsr::settings::Mode;
+use crate::olsr::settings::{Flooding, Mode};
 use crate::olsr::tuning::NEWS_JITTER;
 use crate::olsr::wire::{Ballot, Digest, Hello, Kind, LinkType, Message, Packet, Stamp, Summary};
 use crate::time::Time;
@@ -58,7 +58,8 @@ impl Router {
 
     fn sender(&self, link: LinkId) -> Option<Sender> {
         let main = self.neighborhood.symmetric_sender(link)?;
-        let is_selector = self.settings.floods_classically || self.neighborhood.selectors.contains(main);
+        let is_selector =
+            self.settings.flooding == Flooding::Classical || self.neighborhood.selectors.contains(main);
         Some(Sender { link, main, is_selector })
     }
 

@@ -1,7 +1,7 @@
 //! MPR flooding against classical flooding (Jacquet et al., "Optimized Link State Routing Protocol").
 
 use super::{Axes, Study, Trial, finished, routing, scattered};
-use crate::olsr::{self, Mode};
+use crate::olsr::{self, Flooding, Mode};
 
 pub const STUDY: Study = Study {
     name: "flooding",
@@ -16,9 +16,9 @@ const SHORTEST: Axes = Axes { name: "shortest", x: DENSITY, y: "Share of pairs o
 fn trials(is_quick: bool) -> Vec<Trial> {
     let (nodes, densities) =
         if is_quick { (60, &[10.0, 30.0][..]) } else { (200, &[10.0, 20.0, 30.0, 45.0, 60.0][..]) };
-    let trial = |density: f64, series: &'static str, floods_classically: bool| -> Trial {
+    let trial = |density: f64, series: &'static str, flooding: Flooding| -> Trial {
         Box::new(move |seed| {
-            let routing = olsr::Settings { floods_classically, ..routing(Mode::Olsr) };
+            let routing = olsr::Settings { flooding, ..routing(Mode::Olsr) };
             let (_, report) = finished(scattered(nodes, density, routing, [25, 25], seed), seed);
             let tcs = report.messages.get("TC").copied().unwrap_or_default();
             vec![
@@ -35,8 +35,13 @@ fn trials(is_quick: bool) -> Vec<Trial> {
             ]
         })
     };
+    let rules = [
+        ("MPR", Flooding::FirstCopy),
+        ("MPR, as on an overlay", Flooding::AnySelector),
+        ("classical", Flooding::Classical),
+    ];
     densities
         .iter()
-        .flat_map(|&density| [trial(density, "MPR", false), trial(density, "classical", true)])
+        .flat_map(|&density| rules.map(|(series, flooding)| trial(density, series, flooding)))
         .collect()
 }

@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use super::{Axes, Study, Trial, finished, mprdv, routing};
-use crate::olsr::{self, Mode};
+use crate::olsr::{self, Flooding, Mode};
 use crate::sim::{Flows, Movement, Radio, Scenario, Setting};
 
 pub const JITTER: Study = Study {
@@ -86,8 +86,8 @@ fn mobility_trials(is_quick: bool) -> Vec<Trial> {
         .chain(streams.iter().map(|&streams| (by_flows, streams as f64, SPEED, streams)));
     let protocols = [
         ("OLSR", routing(Mode::Olsr)),
-        ("MPRDV", mprdv::routing(false)),
-        (mprdv::BASELINE, mprdv::routing(true)),
+        ("MPRDV", mprdv::routing(Flooding::FirstCopy)),
+        (mprdv::BASELINE, mprdv::routing(Flooding::Classical)),
     ];
     let mut trials = Vec::<Trial>::new();
     for ((names, x_label), x, speed, streams) in cases {

@@ -15,7 +15,7 @@ use serde::Serialize;
 use super::graph::Graph;
 use super::movement::random_point;
 use super::{Flows, Link, Report, Scenario, Setting, World};
-use crate::olsr::{self, Metric, Mode, Timers};
+use crate::olsr::{self, Flooding, Metric, Mode, Timers};
 
 pub struct Study {
     pub name: &'static str,
@@ -141,9 +141,15 @@ fn grouped<T, K: PartialEq>(
     groups
 }
 
-/// Every paper counts hops, and uses the RFC's timers.
+/// Every paper counts hops, and uses the RFC's timers and its rule for relaying.
 fn routing(mode: Mode) -> olsr::Settings {
-    olsr::Settings { mode, timers: Timers::Rfc, metric: Metric::Hops, ..olsr::Settings::default() }
+    olsr::Settings {
+        mode,
+        timers: Timers::Rfc,
+        metric: Metric::Hops,
+        flooding: Flooding::FirstCopy,
+        ..olsr::Settings::default()
+    }
 }
 
 /// Nodes at random in a square, sized so that one away from its edges has `density` neighbours on average.
