@@ -4,6 +4,7 @@
 # name: alice                  # default: the host name
 # secret_file: mesh.secret     # or set TUNHOP_SECRET
 addresses: []                  # such as [10.44.0.1/24, "fd44::1/64"]; empty picks stable ones
+groups: []                     # for members' firewalls; an invited node has those of its invitation
 listen: "[::]:6980"            # both IP versions
 peers: []                      # such as [vps.example.org, "192.0.2.1:7000"]
 # state_dir: /var/lib/tunhop   # for other users than root: ~/.local/state/tunhop
@@ -37,6 +38,9 @@ gateways:                      # this node as a user of gateways
 # dns: 127.0.0.1:5353          # members' names, and all others through the exit
 forwards: []                   # such as [{listen: 127.0.0.1:8080, to: "bob:80", protocol: tcp}]
 expose: []                     # such as [22/tcp]: local ports that members reach when there is no TUN
+
+# firewall:                    # default: members may reach everything; see docs/members.md
+#   allow: [{from: bob, port: 22/tcp}, {group: ops}]
 
 keys:
   cipher: auto                 # or chacha20-poly1305

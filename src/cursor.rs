@@ -37,6 +37,26 @@ impl<'a> Cursor<'a> {
         self.array().map(u64::from_be_bytes)
     }
 
+    /// Bytes that follow their length in one byte.
+    pub fn short_bytes(&mut self) -> Result<&'a [u8], Malformed> {
+        self.u8().and_then(|length| self.bytes(length.into()))
+    }
+
+    /// Bytes that follow their length in two.
+    pub fn long_bytes(&mut self) -> Result<&'a [u8], Malformed> {
+        self.u16().and_then(|length| self.bytes(length.into()))
+    }
+
+    /// Items that follow their count in one byte.
+    pub fn counted<T>(
+        &mut self,
+        limit: usize,
+        mut item: impl FnMut(&mut Self) -> Result<T, Malformed>,
+    ) -> Result<Vec<T>, Malformed> {
+        let count = Some(usize::from(self.u8()?)).filter(|&count| count <= limit).ok_or(Malformed)?;
+        (0..count).map(|_| item(self)).collect()
+    }
+
     /// An address of `width` bytes: 4 or 16.
     pub fn address(&mut self, width: usize) -> Result<IpAddr, Malformed> {
         match width {
@@ -62,6 +82,11 @@ impl<'a> Cursor<'a> {
         }
         Ok(items)
     }
+}
+
+/// What `long_bytes` reads.
+pub fn with_length(bytes: &[u8]) -> Vec<u8> {
+    [&(bytes.len() as u16).to_be_bytes(), bytes].concat()
 }
 
 pub fn put_address(out: &mut Vec<u8>, address: IpAddr) {

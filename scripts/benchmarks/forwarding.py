@@ -91,6 +91,12 @@ def measure(vpn: Vpn, seconds: int) -> dict[str, float]:
     return figures
 
 
+def throughput(vpn: Vpn, seconds: int) -> dict[str, float]:
+    with path_through(vpn, 0, seconds) as (path, _):
+        small = path.gigabits("-u -b 0 -l 64") * 1e6 / (64 * 8)
+        return {DIRECT: path.gigabits(), FOUR_STREAMS: path.gigabits("-P 4"), SMALL: small}
+
+
 def endure(vpn: Vpn) -> dict[str, float]:
     """A minute of TCP one way and a UDP flood the other, through a relay."""
     with path_through(vpn, 1, 60) as (path, pids):

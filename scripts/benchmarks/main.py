@@ -96,6 +96,15 @@ def run_gateway(options: argparse.Namespace) -> None:
     run_tables({"gateway": clean | bad, "connections": many, "failover": {"two exits": gateway.failover}}, options)
 
 
+def run_firewall(options: argparse.Namespace) -> None:
+    both = {"no rules": vpns.TUNHOP, "100 rules": vpns.Vpn("100 rules", vpns.tunhop_with_rules)}
+    contenders: Contenders = {name: partial(forwarding.throughput, vpn, options.seconds) for name, vpn in both.items()}
+    figures = medians(contenders, options.rounds, options.output / "firewall.json")
+    without = figures["no rules"]
+    figures["cost, %"] = {column: 100 - 100 * value / without[column] for column, value in figures["100 rules"].items()}
+    print(report.table(figures), end="\n\n")
+
+
 def run_labs(options: argparse.Namespace) -> None:
     contenders: Contenders = {"grid:5x5": partial(labs.measure, "grid:5x5")}
     if labs.LEIPZIG.exists():
@@ -116,6 +125,7 @@ SUITES: dict[str, Callable[[argparse.Namespace], None]] = {
     "endurance": partial(run_tables, {"endurance": {"tunhop": partial(forwarding.endure, vpns.TUNHOP)}}),
     "startup": partial(run_tables, {"startup": {"tunhop": startup.measure}}),
     "gateway": run_gateway,
+    "firewall": run_firewall,
     "labs": run_labs,
     "scale": run_scale,
     "healing": partial(

@@ -1,9 +1,7 @@
 """What the simulator can take, and how a node's costs grow with its mesh."""
 
 import json
-import os
 import subprocess
-import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -21,13 +19,11 @@ Contenders = dict[str, Callable[[], dict[str, float]]]
 
 def simulate(*arguments: str) -> tuple[Any, float, float, float]:
     """The report, the seconds that it took, those of processor time, and the peak memory in MB."""
-    start, command = time.monotonic(), [TUNHOP, "sim", "run", "--json", "--duration", str(SECONDS), *arguments]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
-        output = process.stdout.read() if process.stdout else b""
-        _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise RuntimeError(f"{' '.join(command)} failed")
-    return json.loads(output), time.monotonic() - start, usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024 / 1e6
+    command = [TUNHOP, "sim", "run", "--json", "--duration", str(SECONDS), *arguments]
+    # A child of ours would start with this process's memory as its peak.
+    result = subprocess.run(["time", "-f", "%e %U %S %M", *command], capture_output=True, text=True, check=True)
+    elapsed, user, system, kibibytes = map(float, result.stderr.splitlines()[-1].split())
+    return json.loads(result.stdout), elapsed, user + system, kibibytes * 1024 / 1e6
 
 
 def whole_run(*arguments: str) -> dict[str, float]:

@@ -41,6 +41,15 @@ def tunhop(flags: str, lab: Lab, nodes: int) -> str:
     return f"10.44.0.{nodes}"
 
 
+def tunhop_with_rules(lab: Lab, nodes: int) -> str:
+    """Only the last of 100 rules matches, and every other names the right member."""
+    for node in range(1, nodes + 1):
+        other = "n1" if node > 1 else f"n{nodes}"
+        rules = [f"{other}={port}/{protocol}" for port in range(100, 149) for protocol in ("tcp", "udp")]
+        lab.spawn(node, f"tunhop up --set firewall.allow={','.join([*rules, 'group:ops', other])}")
+    return f"10.44.0.{nodes}"
+
+
 def tunhop_in_a_crowd(lab: Lab, nodes: int) -> str:
     """The far end is within one of the prefixes, so each packet takes the slowest lookup."""
     lab.spawn(1, "tunhop up")
@@ -48,8 +57,8 @@ def tunhop_in_a_crowd(lab: Lab, nodes: int) -> str:
     lab.wait_for_ping(1, f"10.44.0.{nodes}")
     lab.sh(nodes, "ip address add 198.20.1.1/24 dev lo")
     lab.sh(1, "ip route add 198.20.1.0/24 dev tunhop0")
-    crowd = os.environ["CROWD_BINARY"]
-    lab.spawn(nodes, f'{crowd} "$(dirname "$TUNHOP_CONFIG")/../mesh.secret" 127.0.0.1:6980 1000 10')
+    rogue = os.environ["ROGUE_BINARY"]
+    lab.spawn(nodes, f'{rogue} crowd "$(dirname "$TUNHOP_CONFIG")/../mesh.secret" 127.0.0.1:6980 1000 10')
     wait_until("the tables are full", lambda: all(len(lab.ask(node, "routes")) > 11000 for node in (1, nodes)))
     return "198.20.1.1"
 

@@ -11,6 +11,7 @@ use tokio::time::{Instant, sleep_until};
 use crate::os::host;
 use crate::os::netlink::{self, LinkAddress};
 use crate::overlay::{Beacon, BeaconKey};
+use crate::trust::NodeId;
 
 const PORT: u16 = 6979;
 /// Neither is routed: the first is sent with a TTL of 1, and the second is link-local.
@@ -67,6 +68,11 @@ impl Discovery {
         if std::mem::replace(&mut self.sources, sources) != self.sources {
             self.announce_soon();
         }
+    }
+
+    pub fn set_id(&mut self, id: NodeId) {
+        self.own.id = id;
+        self.announce_soon();
     }
 
     pub fn announce_soon(&mut self) {

@@ -13,6 +13,8 @@ use tracing::{info, warn};
 use super::control::{self, Captured, Handles, Listener};
 use super::discovery::Discovery;
 use super::installed_routes::InstalledRoutes;
+use super::keeper::Keeper;
+use super::membership::Records;
 use super::network::Network;
 use super::reports::Reports;
 use super::resolver::Resolver;
@@ -22,7 +24,7 @@ use super::uplink::Uplink;
 use super::worker::{Shared, Workers};
 use crate::config::{Settings, Sources};
 use crate::forward::Report;
-use crate::node::{Datagram, Event, Node, Remembered};
+use crate::node::{Clash, Datagram, Event, Node, Remembered};
 use crate::os::host;
 use crate::os::udp::Outbox;
 use crate::overlay::DropReason;
@@ -58,6 +60,8 @@ pub struct Parts {
     pub network: Network,
     pub discovery: Option<Discovery>,
     pub state: Arc<State>,
+    pub keeper: Option<Keeper>,
+    pub records: Records,
 }
 
 pub struct Agent {
@@ -72,7 +76,11 @@ pub struct Agent {
     pub(super) remembered: Vec<Remembered>,
     outbox: Outbox,
     captures: broadcast::Sender<Captured>,
-    clash_warnings: RateLimit,
+    pub(super) has_namesake: bool,
+    pub(super) last_clash: Option<Clash>,
+    /// When to give our addresses up.
+    pub(super) yield_at: Time,
+    pub(super) clash_warnings: RateLimit,
     mismatch_warnings: RateLimit,
 }
 
@@ -89,7 +97,10 @@ impl Agent {
             rounds: 0,
             outbox: Outbox::new(),
             captures: broadcast::Sender::new(CAPTURE_BACKLOG),
-            clash_warnings: RateLimit::new(Duration::from_secs(10), 1),
+            has_namesake: false,
+            last_clash: None,
+            yield_at: Time::NEVER,
+            clash_warnings: RateLimit::new(Duration::from_secs(10), 3),
             mismatch_warnings: RateLimit::new(Duration::from_secs(60), 5),
         }
     }
@@ -119,6 +130,11 @@ impl Agent {
                 housekeeping = now + HOUSEKEEPING_INTERVAL;
                 self.keep_house();
             }
+            if now >= self.yield_at
+                && let Err(error) = self.yield_address()
+            {
+                break Err(error);
+            }
             if now >= self.parts.node.poll_timeout() {
                 self.parts.node.handle_timeout(now);
             }
@@ -126,12 +142,12 @@ impl Agent {
             let Parts { node, network, uplink, discovery, workers, .. } = &mut self.parts;
             tokio::select! {
                 Some(report) = reports.next() => node.handle_report(host::now(), report),
-                () = sleep(node.poll_timeout() - host::now()) => {}
+                () = sleep(node.poll_timeout().min(self.yield_at) - host::now()) => {}
                 () = self.resolver.changed() => self.dial(),
                 () = network.changed() => self.handle_network_change(),
                 () = uplink.health_changed() => self.check_uplink(),
                 Some((beacon, from)) = async { Some(discovery.as_mut()?.next().await) } => node.handle_beacon(host::now(), beacon, from),
-                Some((question, reply)) = questions.recv() => drop(reply.send(self.answer(question))),
+                Some((question, reply)) = questions.recv() => drop(reply.send(self.answer(&question))),
                 () = capture_began.notified() => node.begin_capture(host::now()),
                 _ = signals.hangup.recv() => self.reload(),
                 _ = signals.terminate.recv() => break Ok(()),
@@ -142,6 +158,7 @@ impl Agent {
         };
         self.parts.node.stop();
         self.carry_out();
+        self.store_records();
         if let Some(save) = self.pending_save() {
             save();
         }
@@ -149,7 +166,7 @@ impl Agent {
         outcome
     }
 
-    fn carry_out(&mut self) {
+    pub(super) fn carry_out(&mut self) {
         if let Some(table) = self.parts.node.poll_table() {
             let is_new_book = !Arc::ptr_eq(&self.parts.shared.table.swap(table.clone()).book, &table.book);
             self.parts.workers.wake();
@@ -161,6 +178,7 @@ impl Agent {
         while let Some(datagram) = self.parts.node.poll_transmit() {
             self.send(&datagram);
         }
+        let mut has_revocations = false;
         while let Some(event) = self.parts.node.poll_event() {
             match event {
                 Event::LinkUp(peer, endpoint) => {
@@ -172,16 +190,23 @@ impl Agent {
                 Event::LinkDown(peer, loss) => {
                     info!("link down to {} ({}): {loss}", peer.name(), peer.shown_address())
                 }
-                Event::AddressClash(peer) if self.clash_warnings.allow(host::now()) => {
-                    let (name, address) = (peer.name(), peer.shown_address());
-                    warn!(
-                        "refused {name}: another node has its address {address}. Give one of them other `addresses`, or its own `state_dir`"
-                    );
+                Event::Clash(clash) => self.handle_clash(clash),
+                Event::Twins([neighbor, refused]) if self.clash_warnings.allow(host::now()) => {
+                    let (name, address) = (refused.name(), refused.shown_address());
+                    warn!("refused {name}: the neighbour {} has its address {address}", neighbor.name());
+                }
+                Event::Invited(member) => self.note_invited(member),
+                Event::Revoked(revocation) => {
+                    self.note_revoked(&revocation);
+                    has_revocations = true;
                 }
                 Event::Mismatch(text) if self.mismatch_warnings.allow(host::now()) => warn!("{text}"),
-                Event::AddressClash(_) | Event::Mismatch(_) => {}
+                Event::Twins(_) | Event::Mismatch(_) => {}
                 Event::Olsr { from, to, packet } => drop(self.captures.send(Captured { from, to, packet })),
             }
+        }
+        if has_revocations {
+            self.store_records();
         }
     }
 

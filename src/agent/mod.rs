@@ -1,15 +1,20 @@
 //! Runs a node on real devices: packet threads for data, and one tokio thread for all else.
 
+mod clashes;
 pub mod control;
 mod device;
 mod discovery;
+mod doctor;
 mod event_loop;
+mod identity;
 mod installed_routes;
+pub mod keeper;
+mod membership;
 mod network;
 mod reports;
 mod resolver;
 mod services;
-mod state;
+pub mod state;
 mod streams;
 mod surroundings;
 mod underlay;
@@ -26,8 +31,12 @@ use tracing::{info, warn};
 use self::device::Device;
 pub use self::device::set_up_link;
 use self::discovery::Discovery;
+pub use self::doctor::examine_host;
 use self::event_loop::{Agent, Parts, Signals};
+pub use self::identity::check_credentials;
 use self::installed_routes::InstalledRoutes;
+use self::keeper::Keeper;
+use self::membership::Records;
 use self::network::Network;
 use self::state::State;
 use self::streams::Streams;
@@ -35,17 +44,21 @@ use self::underlay::Underlay;
 use self::uplink::Uplink;
 use self::worker::Shared;
 use crate::config::{ConfigError, Settings, Sources};
+use crate::forward::firewall::Connections;
 use crate::node::Node;
 use crate::os::privileges::{self, Capability};
 use crate::os::{host, netlink, process};
 use crate::overlay::{Beacon, BeaconKey, Counters, Gate};
 use crate::stack::Switch;
-use crate::trust::{Claims, Identity};
+use crate::trust::Certificate;
 
 /// Returns when a signal asks the node to stop.
 pub fn run(sources: Sources) -> Result<()> {
     let settings = load(&sources)?;
-    let (state, identity) = identify(&settings)?;
+    check_credentials(&settings)?;
+    let state = State::open(&settings.state_dir)?;
+    let identity = identity::identify(&settings, &state)?;
+    let (records, revocations) = Records::load(&state, identity.mesh.clone())?;
     let own = identity.certificate.clone();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let entered = runtime.enter();
@@ -58,24 +71,35 @@ pub fn run(sources: Sources) -> Result<()> {
     let beacon = Beacon { id: own.id, port: underlay.port.address.port() };
     let discovery = settings.discovers_lan.then(|| Discovery::new(BeaconKey::new(&identity.mesh), beacon));
     let listeners = services::bind(&settings.stack)?;
-    let open_device =
-        |tun| Device::open(tun, &own.claims.addresses, settings.addresses.is_empty(), settings.threads);
+    let open_device = |tun| {
+        Device::open(
+            tun,
+            &own.claims.addresses,
+            settings.addresses.is_empty() || own.is_invited(),
+            settings.threads,
+        )
+    };
     let device = settings.tun.as_ref().map(open_device).transpose()?;
     let tun_index = device.as_ref().map(|device| netlink::link_index(&device.name)).transpose()?;
     installed_routes::clean_up_after_crash(&settings.state_dir);
     let install = |tun| InstalledRoutes::new(&settings.state_dir, underlay.port.address.port(), tun);
     let routes = tun_index.filter(|_| settings.install_routes).map(install).transpose()?;
+    let movable = device.as_ref().filter(|_| settings.addresses.is_empty());
+    let keeper =
+        movable.map(|device| Keeper::spawn(&device.name)).transpose().context("cannot run /proc/self/exe")?;
     process::raise_descriptor_limit();
     confine(&settings, &sources).context("cannot give up privileges")?;
 
     let (counters, gate) = (Arc::new(Counters::default()), Gate::new(&identity.mesh));
-    let node = Node::new(host::now(), identity, settings.node.clone(), host::random(), counters.clone());
+    let mut node = Node::new(host::now(), identity, settings.node.clone(), host::random(), counters.clone());
+    counters.count_failure(node.revoke(host::now(), revocations));
     let (reporter, reports) = reports::channel();
     let (switch, arrivals) = Switch::new(own.clone(), device.is_some(), settings.stack.gateway.in_userspace);
     let shared = Arc::new(Shared {
         table: ArcSwap::new(node.table().clone()),
         gate,
         counters,
+        connections: Arc::new(Connections::new(host::random())),
         underlay,
         streams,
         device,
@@ -85,11 +109,10 @@ pub fn run(sources: Sources) -> Result<()> {
     let workers = worker::spawn_all(&shared).context("cannot start the packet threads")?;
     let services = services::spawn(shared.clone(), settings.stack.clone(), arrivals, listeners, switchboard)?;
 
-    let shown: Vec<String> = own.claims.addresses.iter().map(ToString::to_string).collect();
     info!(
         "{} is up as {}, listening on {}",
         settings.name,
-        shown.join(" and "),
+        shown_addresses(&own),
         shared.underlay.port.address
     );
     let parts = Parts {
@@ -101,6 +124,8 @@ pub fn run(sources: Sources) -> Result<()> {
         routes,
         network: Network::new()?,
         discovery,
+        keeper,
+        records,
         state: Arc::new(state),
     };
     let outcome = runtime.block_on(Agent::new(parts, settings, sources).run(reports, listener, signals));
@@ -116,18 +141,8 @@ fn load(sources: &Sources) -> Result<Settings, ConfigError> {
     Ok(loaded.settings)
 }
 
-fn identify(settings: &Settings) -> Result<(State, Identity)> {
-    let secret = settings.secret.as_ref().ok_or_else(|| {
-        ConfigError::new("there is no mesh secret; set TUNHOP_SECRET or `secret_file`. `tunhop secret` makes one for a new mesh")
-    })?;
-    let state = State::open(&settings.state_dir)?;
-    let key = state.node_key()?;
-    let addresses = if settings.addresses.is_empty() {
-        secret.mesh().automatic_addresses(&key)
-    } else {
-        settings.addresses.clone()
-    };
-    Ok((state, secret.enroll(key, Claims::of_secret_holder(settings.name.clone(), addresses))))
+fn shown_addresses(member: &Certificate) -> String {
+    member.claims.addresses.iter().map(ToString::to_string).collect::<Vec<_>>().join(" and ")
 }
 
 fn confine(settings: &Settings, sources: &Sources) -> std::io::Result<()> {

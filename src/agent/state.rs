@@ -3,21 +3,28 @@
 use std::fs::{File, TryLockError};
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, bail};
 use data_encoding::HEXLOWER;
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
+use crate::config::joined;
 use crate::node::Remembered;
 use crate::os::{files, host};
-use crate::trust::NodeKey;
+use crate::trust::{Certificate, Invitation, Mesh, NodeKey, Revocation};
 
 const KEY_FILE: &str = "node.key";
 /// Followed by the format's version, a space and the key in hexadecimal.
 const KEY_PREFIX: &str = "tunhop-node-key ";
 
 const MEMBERS_FILE: &str = "members.json";
+/// These hold a line with their name and format, and then a line of hexadecimal for each item. The mesh's
+/// fingerprint ends each file's name, so that a folder can move to another mesh and back.
+const REVOKED: &str = "revoked";
+const INVITED: &str = "invited";
+const MOVES: &str = "moves";
 
 #[derive(Serialize, Deserialize)]
 struct Members {
@@ -61,24 +68,100 @@ impl State {
         )
     }
 
+    pub fn revocations(&self, mesh: &Mesh) -> Result<Vec<Revocation>> {
+        self.read_list(REVOKED, mesh, |bytes| mesh.verify_revocation(bytes))
+    }
+
+    pub fn store_revocations<'a>(
+        &self,
+        mesh: &Mesh,
+        all: impl Iterator<Item = &'a Revocation>,
+    ) -> Result<()> {
+        self.write_list(REVOKED, mesh, all.map(Revocation::encoded))
+    }
+
+    /// The invited members that this node has made or heard of.
+    pub fn invited(&self, mesh: &Mesh) -> Result<Vec<Arc<Certificate>>> {
+        self.read_list(INVITED, mesh, |bytes| mesh.verify(bytes).ok().map(Arc::new))
+    }
+
+    pub fn store_invited(&self, mesh: &Mesh, all: &[Arc<Certificate>]) -> Result<()> {
+        self.write_list(INVITED, mesh, all.iter().map(|member| member.encoded()))
+    }
+
+    /// How often the automatic addresses have had to move.
+    pub fn moves(&self, mesh: &Mesh) -> Result<u32> {
+        Ok(self
+            .read_list(MOVES, mesh, |bytes| bytes.try_into().ok().map(u32::from_be_bytes))?
+            .pop()
+            .unwrap_or(0))
+    }
+
+    pub fn store_moves(&self, mesh: &Mesh, moves: u32) -> Result<()> {
+        self.write_list(MOVES, mesh, [&moves.to_be_bytes()[..]].into_iter())
+    }
+
+    pub fn store_invitation(&self, invitation: &Invitation) -> Result<()> {
+        write(&joined::path(&self.folder), &Zeroizing::new(format!("{}\n", *invitation.to_text())))
+    }
+
+    fn list_path(&self, name: &str, mesh: &Mesh) -> PathBuf {
+        self.folder.join(format!("{name}.{}", mesh.fingerprint()))
+    }
+
+    fn read_list<T>(&self, name: &str, mesh: &Mesh, parse: impl Fn(&[u8]) -> Option<T>) -> Result<Vec<T>> {
+        let path = self.list_path(name, mesh);
+        let text = match std::fs::read(&path) {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Vec::new()),
+            bytes => {
+                String::from_utf8_lossy(&bytes.with_context(|| format!("cannot read {}", path.display()))?)
+                    .into_owned()
+            }
+        };
+        let mut lines = text.lines().map(str::trim).filter(|line| !line.is_empty());
+        let items = match lines.next().and_then(|first| first.strip_prefix(&format!("tunhop-{name} "))) {
+            Some("1") => lines.map(|line| parse(&HEXLOWER.decode(line.as_bytes()).ok()?)).collect(),
+            Some(_) => bail!("{} was written by a newer tunhop; upgrade this one", path.display()),
+            None => None,
+        };
+        items.with_context(|| {
+            format!(
+                "{} is damaged; restore it, or delete it to learn anew from other members",
+                path.display()
+            )
+        })
+    }
+
+    fn write_list<'a>(&self, name: &str, mesh: &Mesh, items: impl Iterator<Item = &'a [u8]>) -> Result<()> {
+        let lines: String = items.map(|item| HEXLOWER.encode(item) + "\n").collect();
+        write(&self.list_path(name, mesh), &format!("tunhop-{name} 1\n{lines}"))
+    }
+
     /// Made on first use. A damaged one is never replaced: the node's addresses may depend on it.
     pub fn node_key(&self) -> Result<NodeKey> {
-        let path = self.folder.join(KEY_FILE);
-        match std::fs::read(&path).map(Zeroizing::new) {
-            Ok(bytes) => parse_key(&bytes).map_err(|fault| anyhow!("{} {fault}", path.display())),
-            Err(error) if error.kind() == ErrorKind::NotFound => {
-                let key = NodeKey::from_random(host::random());
-                let text = Zeroizing::new(format!("{KEY_PREFIX}1 {}\n", HEXLOWER.encode(key.private())));
-                let unwritable =
-                    || format!("cannot write {}; name another folder with --state-dir", path.display());
-                files::replace(&path, text.as_bytes()).with_context(unwritable)?;
-                Ok(key)
-            }
-            Err(error) => Err(error).with_context(|| {
-                format!("cannot read {}; run as its owner, or use another --state-dir", path.display())
-            }),
+        if let Some(key) = stored_key(&self.folder)? {
+            return Ok(key);
         }
+        let key = NodeKey::from_random(host::random());
+        let text = Zeroizing::new(format!("{KEY_PREFIX}1 {}\n", HEXLOWER.encode(key.private())));
+        write(&self.folder.join(KEY_FILE), &text).context("name another folder with --state-dir")?;
+        Ok(key)
     }
+}
+
+pub fn stored_key(folder: &Path) -> Result<Option<NodeKey>> {
+    let path = folder.join(KEY_FILE);
+    match std::fs::read(&path).map(Zeroizing::new) {
+        Ok(bytes) => parse_key(&bytes).map(Some).map_err(|fault| anyhow!("{} {fault}", path.display())),
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+        Err(error) => Err(error).with_context(|| {
+            format!("cannot read {}; run as its owner, or use another --state-dir", path.display())
+        }),
+    }
+}
+
+fn write(path: &Path, text: &str) -> Result<()> {
+    files::replace(path, text.as_bytes()).with_context(|| format!("cannot write {}", path.display()))
 }
 
 fn parse_key(bytes: &[u8]) -> Result<NodeKey, &'static str> {

@@ -1,14 +1,17 @@
 //! Keeps the node in step with what lies outside it: its settings, the host's network, DNS and its state folder.
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 
 use tracing::{error, info, warn};
 
 use super::event_loop::Agent;
 use super::network;
+use crate::forward::firewall::{Destination, Rule, Service};
 use crate::node::{Exit, is_default_route};
 use crate::os::udp::can_send;
 use crate::os::{host, memory};
+use crate::stack::EXIT_PORT;
 
 /// A peer that has not answered after this many rounds of housekeeping gets a line in the log.
 const SILENT_ROUNDS: u32 = 2;
@@ -16,6 +19,7 @@ const SILENT_ROUNDS: u32 = 2;
 impl Agent {
     pub(super) fn apply_settings(&mut self) {
         self.parts.uplink.configure(&self.settings.announce);
+        self.parts.node.set_rules(host::now(), self.rules());
         self.announce();
         self.parts.node.set_gateway_policy(host::now(), self.settings.node.gateways.clone());
         self.resolver.set_peers(&self.settings.peers);
@@ -31,8 +35,9 @@ impl Agent {
         self.settings.peers.clone_from(&new.peers);
         self.settings.announce.clone_from(&new.announce);
         self.settings.node.gateways.clone_from(&new.node.gateways);
+        self.settings.rules.clone_from(&new.rules);
         self.apply_settings();
-        info!("reloaded the peers, the announced prefixes and the choice of gateways");
+        info!("reloaded the firewall, the peers, the announced prefixes and the choice of gateways");
         if self.settings != new {
             warn!("other settings have changed too; they take effect at the next start");
         }
@@ -71,6 +76,8 @@ impl Agent {
                 );
             }
         }
+        self.store_records();
+        self.warn_of_namesake();
         if let Some(save) = self.pending_save() {
             tokio::task::spawn_blocking(save);
         }
@@ -112,6 +119,20 @@ impl Agent {
             addresses.iter().copied().filter(|address| can_send(listen, address.ip())).collect()
         };
         self.parts.node.set_peers(host::now(), self.resolver.peers.values().map(usable).collect());
+    }
+
+    /// Whoever may go through an exit may also ask it for names.
+    fn rules(&self) -> Option<Arc<[Rule]>> {
+        let (rules, prefixes) = (self.settings.rules.as_ref()?, &self.settings.announce.prefixes);
+        let is_exit = prefixes.iter().any(|&prefix| is_default_route(prefix));
+        let onward = rules.iter().filter(|rule| is_exit && rule.to != Destination::Own);
+        let service = Service::Udp(EXIT_PORT..=EXIT_PORT);
+        let for_names = onward.map(|rule| Rule {
+            from: rule.from.clone(),
+            service: service.clone(),
+            to: Destination::Own,
+        });
+        Some(rules.iter().cloned().chain(for_names).collect())
     }
 
     fn announce(&mut self) {

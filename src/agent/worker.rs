@@ -10,6 +10,7 @@ use super::device::Device;
 use super::reports::Reporter;
 use super::streams::Streams;
 use super::underlay::Underlay;
+use crate::forward::firewall::Connections;
 use crate::forward::{Arrival, Ecn, Forwarder, Offload, Report, Run, Sink, Table};
 use crate::os::host;
 use crate::os::poller::{Poller, Waker};
@@ -31,6 +32,7 @@ pub struct Shared {
     pub table: ArcSwap<Table>,
     pub gate: Gate,
     pub counters: Arc<Counters>,
+    pub connections: Arc<Connections>,
     pub underlay: Underlay,
     pub streams: Streams,
     pub device: Option<Device>,
@@ -44,6 +46,7 @@ impl Shared {
         Forwarder::new(
             self.gate.clone(),
             self.counters.clone(),
+            self.connections.clone(),
             self.underlay.port.address.port(),
             merges_udp,
         )

@@ -3,6 +3,7 @@ use clap::Args;
 
 use super::options::NodeOptions;
 use super::output;
+use crate::agent::check_credentials;
 use crate::config::{Settings, harmless, to_yaml};
 
 #[derive(Args)]
@@ -16,11 +17,7 @@ pub struct Options {
 
 pub fn run(options: &Options) -> Result<()> {
     let mut loaded = Settings::load(&options.node.sources())?;
-    if loaded.settings.secret.is_none() {
-        loaded
-            .warnings
-            .push("there is no mesh secret; `tunhop up` will need TUNHOP_SECRET or `secret_file`".into());
-    }
+    loaded.warnings.extend(check_credentials(&loaded.settings).err().map(|lack| lack.to_string()));
     loaded.warnings.iter().for_each(|warning| output::note(format_args!("warning: {}", harmless(warning))));
     if options.json {
         output::json(&loaded.in_force)

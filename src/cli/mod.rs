@@ -3,11 +3,17 @@
 mod capture;
 mod check;
 mod demo;
+mod doctor;
 mod exec;
+mod invite;
+mod join;
+mod key;
 mod lab;
+mod members;
 mod neighbors;
 mod options;
 mod output;
+mod revoke;
 mod routes;
 mod secret;
 mod sim;
@@ -20,7 +26,8 @@ use std::process::ExitCode;
 
 use clap::Parser;
 
-use self::options::{NodeOptions, Query};
+use self::options::{NodeOptions, Query, StateOptions};
+use crate::agent::keeper;
 use crate::config::{ConfigError, harmless};
 use crate::trust::redact;
 
@@ -45,6 +52,18 @@ enum Command {
     Routes(Query),
     /// Show the mesh as the running node knows it
     Topology(Query),
+    /// List the mesh's members, and how each is reached
+    Members(Query),
+    /// Look for what is wrong with the node or its host, and say how to mend it
+    Doctor(Query),
+    /// On a running node that holds the secret: print an invitation for a new member
+    Invite(invite::Options),
+    /// Store an invitation, so that `tunhop up` runs as that member
+    Join(join::Options),
+    /// Print this node's public key, for `tunhop invite --key`
+    Key(StateOptions),
+    /// On a running node that holds the secret: ban an invited member everywhere
+    Revoke(revoke::Options),
     /// Write the running node's OLSR packets, decrypted, to a pcap file
     Capture(capture::Options),
     /// Run a command whose only network is the mesh and its gateways
@@ -54,6 +73,8 @@ enum Command {
     /// Simulate meshes, and repeat the published experiments
     #[command(subcommand)]
     Sim(sim::Verb),
+    #[command(name = keeper::COMMAND, hide = true)]
+    Keeper { tun: String },
 }
 
 /// Runs the command that the process's arguments name.
@@ -61,7 +82,7 @@ pub fn main() -> ExitCode {
     let outcome = match Command::try_parse() {
         Ok(command) => run(command),
         Err(usage) if redact(&usage.to_string()) != usage.to_string() => Err(ConfigError::new(
-            "other users can see a command line; put the secret in TUNHOP_SECRET or a --secret-file",
+            "other users can see a command line; put the secret in TUNHOP_SECRET or a --secret-file, and give an invitation only to `tunhop join`",
         )
         .into()),
         Err(usage) => usage.exit(),
@@ -87,6 +108,13 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Neighbors(query) => neighbors::run(&query),
         Command::Routes(query) => routes::run(&query),
         Command::Topology(query) => topology::run(&query),
+        Command::Members(query) => members::run(&query),
+        Command::Doctor(query) => doctor::run(&query),
+        Command::Invite(options) => invite::run(options),
+        Command::Join(options) => join::run(&options),
+        Command::Key(options) => key::run(&options),
+        Command::Revoke(options) => revoke::run(&options),
+        Command::Keeper { tun } => keeper::serve(&tun),
         Command::Capture(options) => capture::run(&options),
         Command::Exec(options) => exec::run(&options),
         Command::Lab(options) => lab::run(options),

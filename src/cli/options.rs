@@ -10,7 +10,7 @@ use serde::de::DeserializeOwned;
 
 use super::output;
 use crate::agent::control::{Client, Question};
-use crate::config::{Flag, Sources, paths};
+use crate::config::{Flag, Settings, Sources, paths};
 
 #[derive(Args)]
 #[command(
@@ -100,13 +100,17 @@ impl NodeOptions {
         let flags = named.into_iter().flat_map(|(name, key, values)| {
             values.iter().map(move |value| Flag { name: name.into(), key: key.into(), value: value.clone() })
         });
-        let variables = env::vars_os()
-            .map(|(name, value)| (name.to_string_lossy().into_owned(), value.to_string_lossy().into_owned()));
-        Sources {
-            flags: flags.chain(self.set.iter().cloned()).collect(),
-            variables: variables.filter(|(name, _)| name.starts_with("TUNHOP_") || name == "HOME").collect(),
-            file: self.config.clone().or_else(|| path_variable("TUNHOP_CONFIG")),
-        }
+        sources(flags.chain(self.set.iter().cloned()).collect(), &self.config)
+    }
+}
+
+fn sources(flags: Vec<Flag>, file: &Option<PathBuf>) -> Sources {
+    let variables = env::vars_os()
+        .map(|(name, value)| (name.to_string_lossy().into_owned(), value.to_string_lossy().into_owned()));
+    Sources {
+        flags,
+        variables: variables.filter(|(name, _)| name.starts_with("TUNHOP_") || name == "HOME").collect(),
+        file: file.clone().or_else(|| path_variable("TUNHOP_CONFIG")),
     }
 }
 
@@ -137,13 +141,43 @@ pub struct Query {
 }
 
 impl Query {
-    /// Prints the node's answer as JSON, or as `render` shows it.
+    pub fn ask<T: DeserializeOwned>(&self, question: Question) -> Result<T> {
+        Client::ask(&self.socket.path(), question)
+    }
+
+    /// Prints `value` as JSON, or as `render` shows it.
+    pub fn print<T: Serialize>(&self, value: T, render: impl FnOnce(T) -> String) -> Result<()> {
+        if self.json { output::json(&value) } else { output::line(render(value)) }
+    }
+
     pub fn show<T: Serialize + DeserializeOwned>(
         &self,
         question: Question,
         render: impl FnOnce(T) -> String,
     ) -> Result<()> {
-        let answer = Client::ask(&self.socket.path(), question)?;
-        if self.json { output::json(&answer) } else { output::line(render(answer)) }
+        self.print(self.ask(question)?, render)
+    }
+}
+
+#[derive(Args)]
+pub struct StateOptions {
+    /// The node's state folder [env: TUNHOP_STATE_DIR]
+    #[arg(long, value_name = "DIR")]
+    state_dir: Option<String>,
+    /// A configuration file that names the state folder [env: TUNHOP_CONFIG]
+    #[arg(short, long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Print JSON
+    #[arg(long)]
+    pub json: bool,
+}
+
+impl StateOptions {
+    pub fn folder(&self) -> Result<PathBuf> {
+        let flag = |value| Flag { name: "--state-dir".into(), key: "state_dir".into(), value };
+        Ok(Settings::state_dir(&sources(
+            self.state_dir.clone().map(flag).into_iter().collect(),
+            &self.config,
+        ))?)
     }
 }

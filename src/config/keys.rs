@@ -21,6 +21,8 @@ const SHORT_VARIABLES: [(&str, &str); 5] = [
     ("gateways.exit", "TUNHOP_EXIT"),
 ];
 
+const INVITATION: &str = "the invitation";
+
 /// A key set on the command line.
 #[derive(Clone, Debug)]
 pub struct Flag {
@@ -48,6 +50,8 @@ enum Found<'a> {
 pub struct Keys<'a> {
     sources: &'a Sources,
     document: Option<Document>,
+    /// From an invitation, below all else.
+    pub defaults: BTreeMap<String, String>,
     /// Every key that was asked for, which is every key that exists.
     known: Vec<&'static str>,
     /// Their values in force, nested as in a file.
@@ -75,7 +79,14 @@ impl<'a> Keys<'a> {
                 "{place}: this is not a configuration; write lines of `key: value`"
             )));
         }
-        Ok(Self { sources, document, known: Vec::new(), in_force: Value::Null, reference: "`tunhop check`" })
+        Ok(Self {
+            sources,
+            document,
+            defaults: BTreeMap::new(),
+            known: Vec::new(),
+            in_force: Value::Null,
+            reference: "`tunhop check`",
+        })
     }
 
     pub fn listed_in(self, reference: &'static str) -> Self {
@@ -167,6 +178,22 @@ impl<'a> Keys<'a> {
         Ok(values)
     }
 
+    /// As `list`, where an empty list and no list differ. A key with nothing after it is an empty list.
+    pub fn optional_list<T: Setting>(
+        &mut self,
+        key: &'static str,
+        limit: usize,
+    ) -> Result<Option<Vec<T>>, ConfigError> {
+        let values = self.list(key, limit)?;
+        let in_file =
+            self.document.as_ref().and_then(|it| it.root.pointer(&format!("/{}", key.replace('.', "/"))));
+        if matches!(self.find(key), Found::Nowhere) && in_file.is_none() {
+            self.in_force[key.split('.').next().unwrap_or(key)] = Value::Null;
+            return Ok(None);
+        }
+        Ok(Some(values))
+    }
+
     /// Made absolute: from the file's folder if the file gave it, else from the working directory.
     pub fn path(
         &mut self,
@@ -189,6 +216,16 @@ impl<'a> Keys<'a> {
     /// A variable that is set and not empty.
     pub fn variable(&self, name: &str) -> Option<&'a str> {
         self.sources.variables.get(name).map(String::as_str).filter(|value| !value.trim().is_empty())
+    }
+
+    /// Puts `value` in force. Returns whether the user had asked for another.
+    pub fn overrule(&mut self, key: &str, value: Value) -> bool {
+        let is_given = !matches!(self.find(key), Found::Nowhere);
+        (std::mem::replace(&mut self.in_force[key], value) != self.in_force[key]) && is_given
+    }
+
+    pub fn is_inherited(&self, key: &str) -> bool {
+        matches!(self.find(key), Found::Text(place, _) if place == INVITATION)
     }
 
     pub fn is_flagged(&self, key: &str) -> bool {
@@ -304,9 +341,11 @@ impl<'a> Keys<'a> {
             .document
             .as_ref()
             .map(|document| (document, key.split('.').fold(&document.root, |value, step| &value[step])));
-        in_file
-            .filter(|(_, value)| !value.is_null())
-            .map_or(Found::Nowhere, |(document, value)| Found::File(document, value))
+        match (in_file.filter(|(_, value)| !value.is_null()), self.defaults.get(key)) {
+            (Some((document, value)), _) => Found::File(document, value),
+            (None, Some(text)) => Found::Text(INVITATION.into(), text.clone()),
+            (None, None) => Found::Nowhere,
+        }
     }
 
     fn place(&self, key: &str, index: Option<usize>) -> String {
@@ -330,7 +369,7 @@ impl<'a> Keys<'a> {
 
 fn parse<T: Setting>(text: &str) -> Result<T, String> {
     if redact(text) != text {
-        return Err("this is a mesh secret, which belongs in TUNHOP_SECRET or in a file of its own".into());
+        return Err("a mesh secret belongs in TUNHOP_SECRET or in a file of its own, and an invitation is for `tunhop join`".into());
     }
     if text.contains('\u{fffd}') {
         return Err("this value is not UTF-8; save the file as UTF-8".into());

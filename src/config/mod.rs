@@ -3,6 +3,8 @@
 #[macro_use]
 mod values;
 
+mod firewall;
+pub mod joined;
 mod keys;
 mod netjson;
 pub mod paths;
@@ -21,7 +23,7 @@ use std::fmt::Display;
 pub use keys::{Flag, Sources, variable_of};
 pub use services::Announce;
 pub use settings::{Settings, TunSettings};
-pub use values::Setting;
+pub use values::{MeshAddress, Prefix, Setting};
 pub use yaml::to_yaml;
 
 /// A fault in what the user gave, with its place and remedy. It makes a command exit with status 2.

@@ -9,13 +9,14 @@ use serde_json::Value;
 
 use super::keys::{Keys, Sources};
 use super::values::{DEFAULT_PORT, Listen, MeshAddress};
-use super::{Announce, ConfigError, paths, routing, services, text};
+use super::{Announce, ConfigError, firewall, joined, paths, routing, services, text};
+use crate::forward::firewall::Rule;
 use crate::node::{self, GatewayPolicy};
 use crate::os::udp::can_send;
 use crate::os::{files, host};
 use crate::overlay::{self, ROTATE_AFTER, ROTATE_AFTER_FRAMES};
 use crate::stack::{self, HostPort};
-use crate::trust::{MAX_ADDRESSES, Name, Secret};
+use crate::trust::{Group, Invitation, MAX_ADDRESSES, MAX_GROUPS, Name, Secret};
 
 const MAX_PEERS: usize = 512;
 const MAX_THREADS: u64 = 64;
@@ -34,6 +35,8 @@ pub struct Settings {
     pub name: Name,
     pub secret: Option<Secret>,
     pub secret_file: Option<PathBuf>,
+    pub invitation: Option<Invitation>,
+    pub groups: Vec<Group>,
     /// Empty for automatic ones.
     pub addresses: Vec<IpNetwork>,
     pub listen: SocketAddr,
@@ -45,6 +48,8 @@ pub struct Settings {
     pub discovers_lan: bool,
     pub announce: Announce,
     pub install_routes: bool,
+    /// Without any, members may reach everything.
+    pub rules: Option<Vec<Rule>>,
     pub stack: stack::Settings,
     pub node: node::Settings,
 }
@@ -59,6 +64,9 @@ pub struct Loaded {
 impl Settings {
     pub fn load(sources: &Sources) -> Result<Loaded, ConfigError> {
         let keys = &mut Keys::new(sources)?;
+        let state_dir = state_dir(keys)?;
+        let invitation = joined::read(&state_dir)?;
+        keys.defaults = invitation.iter().flat_map(joined::defaults).collect();
         let name = keys.get("name", Name::from_host_name(&host::name()))?;
         let secret_file = keys.path("secret_file", None)?;
         let mut settings = Self {
@@ -72,9 +80,9 @@ impl Settings {
                 .collect(),
             listen: keys.get("listen", Listen((Ipv6Addr::UNSPECIFIED, DEFAULT_PORT).into()))?.0,
             peers: keys.list("peers", MAX_PEERS)?,
-            state_dir: keys
-                .path("state_dir", paths::state_dir())?
-                .ok_or_else(|| keys.fault("state_dir", "HOME is not set; name a folder"))?,
+            state_dir,
+            invitation,
+            groups: keys.list("groups", MAX_GROUPS)?,
             socket: socket(keys)?,
             threads: threads(keys)?,
             tun: tun(keys)?,
@@ -82,6 +90,7 @@ impl Settings {
             announce: services::announce(keys)?,
             stack: services::stack(keys)?,
             install_routes: keys.get("gateways.install_routes", false)?,
+            rules: firewall::read(keys)?,
             node: node::Settings {
                 gateways: gateways(keys)?,
                 overlay: overlay(keys)?,
@@ -106,14 +115,20 @@ impl Settings {
             }
             (None, None) => None,
         };
+        warnings.extend(joined::reconcile(&mut settings, keys)?);
         Ok(Loaded { settings, in_force: keys.in_force.take(), warnings })
+    }
+
+    /// Only this of the settings, for the commands that prepare a node's state.
+    pub fn state_dir(sources: &Sources) -> Result<PathBuf, ConfigError> {
+        state_dir(&mut Keys::new(sources)?)
     }
 
     fn check_combinations(&self, keys: &Keys) -> Result<(), ConfigError> {
         let is_exit = self.announce.prefixes.iter().any(|&prefix| node::is_default_route(prefix));
         let is_out_of_reach =
             |peer: &&HostPort| peer.host.parse().is_ok_and(|address| !can_send(self.listen, address));
-        if let Some(peer) = self.peers.iter().find(is_out_of_reach) {
+        if let Some(peer) = self.peers.iter().find(is_out_of_reach).filter(|_| !keys.is_inherited("peers")) {
             Err(keys.fault(
                 "peers",
                 format_args!(
@@ -136,6 +151,11 @@ impl Settings {
             Ok(())
         }
     }
+}
+
+fn state_dir(keys: &mut Keys) -> Result<PathBuf, ConfigError> {
+    keys.path("state_dir", paths::state_dir())?
+        .ok_or_else(|| keys.fault("state_dir", "HOME is not set; name a folder"))
 }
 
 fn read_secret(path: &Path) -> Result<Secret, String> {

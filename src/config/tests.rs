@@ -88,6 +88,14 @@ fn a_fault_gets_its_file_its_line_and_a_remedy() {
             "`listen`, `to` and `protocol`",
         ),
         ("forwards: {listen: 80, to: bob}\n", "node.yaml:1:", "a host and a port"),
+        (
+            "firewall:\n  allow:\n    - {from: a}\n    - {from: b, port: }\n",
+            "node.yaml:4:",
+            "`port` needs a value",
+        ),
+        ("firewall:\n  allow: [{from: a, port: 9-8}]\n", "node.yaml:2:", "6000-6010/udp"),
+        ("firewall:\n  allow: [{from: a, group: b}]\n", "node.yaml:2:", "not both"),
+        ("firewall:\n  deny: [a]\n", "node.yaml:2:", "unknown key"),
         ("expose: [22/sctp]\n", "node.yaml:1:", "tcp or udp"),
         ("tun: {enabled: false}\nannounce: {via: kernel}\n", "node.yaml:2:", "needs a TUN"),
         ("routing:\n  timers: fast\n", "node.yaml:2:", "adaptive or rfc"),
@@ -134,7 +142,7 @@ fn a_flag_beats_a_variable_which_beats_the_file() {
 fn the_settings_in_force_read_back_the_same() {
     let folder = tempfile::tempdir().unwrap();
     let file = CLEAN.replace("alice", "1e3")
-        + "forwards: {listen: 8080, to: bob:80}\nexpose: 22\nrouting: {hello_interval: 250ms}\nannounce: {prefixes: [192.168.1.7/24, '::/0']}\n";
+        + "forwards: {listen: 8080, to: bob:80}\nexpose: 22\nfirewall: {allow: [{from: [a, 'group:b'], port: [22, 5-9/udp], to: self}, c=icmp@10.0.0.0/8]}\nrouting: {hello_interval: 250ms}\nannounce: {prefixes: [192.168.1.7/24, '::/0']}\n";
     let loaded = load_with(folder.path(), file.as_bytes(), &[], &[]).unwrap();
     assert_eq!(
         (loaded.settings.name.as_str(), loaded.settings.announce.prefixes[0].to_string()),

@@ -8,7 +8,7 @@ use serde_json::Value;
 
 use crate::node::Exit;
 use crate::stack::HostPort;
-use crate::trust::Name;
+use crate::trust::{Group, Name};
 
 pub const DEFAULT_PORT: u16 = 6980;
 
@@ -50,6 +50,7 @@ setting!(String, |text| if text.is_empty() { Err("it is empty".into()) } else { 
 setting!(u64, |text| text.parse().map_err(|_| "write a whole number".into()), |number| *number);
 setting!(f64, |text| text.parse().map_err(|_| "write a number such as 0.5".into()), |number| *number);
 setting!(Name, |text| text.parse::<Name>().map_err(|error| error.to_string()), |name| name.as_str());
+setting!(Group, |text| text.parse().map_err(str::to_owned), |group| group.0.as_str());
 setting!(bool, |text| parse_flag(text), |flag| *flag);
 setting!(
     Duration,

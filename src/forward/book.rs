@@ -7,8 +7,9 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use rustc_hash::FxHashMap;
 
 use super::Scope;
+use super::firewall::Rule;
 use crate::overlay::DropReason;
-use crate::trust::{Certificate, NodeId};
+use crate::trust::{Certificate, NodeId, PublicKey};
 
 pub struct Gateways {
     pub chosen: NodeId,
@@ -29,6 +30,12 @@ pub struct AddressBook {
     pub remote: Scope<Gateways>,
     /// Prefixes that this node announces.
     pub served: Scope,
+    /// Without any, members may reach everything.
+    pub rules: Option<Arc<[Rule]>>,
+    /// Members whose names belong to others.
+    pub namesakes: Vec<NodeId>,
+    /// Invited members whose addresses belong to others. An honest one stops; none is listened to.
+    pub usurpers: Vec<PublicKey>,
 }
 
 impl AddressBook {
@@ -40,6 +47,9 @@ impl AddressBook {
             exit: None,
             remote: Scope::default(),
             served: Scope::default(),
+            rules: None,
+            namesakes: Vec::new(),
+            usurpers: Vec::new(),
         }
     }
 
@@ -72,6 +82,9 @@ impl AddressBook {
 
     /// Whether a packet from `sender` may reach this host.
     pub fn admit(&self, sender: &Certificate, source: IpAddr, destination: IpAddr) -> Result<(), DropReason> {
+        if self.usurpers.contains(&sender.key) {
+            return Err(DropReason::SpoofedSource);
+        }
         let is_its_own = sender.addresses().any(|address| address == source);
         if !is_its_own
             && (self.is_in_mesh(source)

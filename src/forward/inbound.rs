@@ -167,6 +167,7 @@ impl Forwarder {
                 let packet = session.open(frame)?;
                 let header = IpHeader::parse(packet)?;
                 table.book.admit(&session.terms.peer, header.source, header.destination)?;
+                self.firewall.admit(arrival.now, table, &session.terms.peer, &header, packet)?;
                 header.apply_outer_ecn(arrival.ecn, packet)?;
                 return self.coalescer.push(header, packet, kind == Kind::UnsummedPacket, sink);
             }

@@ -8,7 +8,8 @@
 //! Inbound (`inbound`), for each datagram:
 //! 1. open it; of a relay frame, only the waybill;
 //! 2. reseal the waybill in place and pass the frame on, or
-//! 3. check the packet's addresses against its sender's certificate (`book`), and
+//! 3. check the packet's addresses against its sender's certificate (`book`) and its flow
+//!    against the `firewall`, and
 //! 4. merge it with its predecessors (`coalesce`) for one write to the host.
 //!
 //! Nothing here allocates for a packet that is forwarded.
@@ -17,6 +18,7 @@ mod batch;
 mod book;
 pub mod checksum;
 mod coalesce;
+pub mod firewall;
 mod held;
 pub mod icmp;
 mod inbound;
@@ -44,6 +46,7 @@ pub use table::{Path, Table};
 
 use self::batch::{Batch, Runs};
 use self::coalesce::Coalescer;
+use self::firewall::{Connections, Firewall};
 use self::inbound::Transit;
 use self::waybills::Waybills;
 use crate::overlay::pieces::Joiner;
@@ -94,6 +97,7 @@ pub trait Sink {
 pub struct Forwarder {
     gate: Gate,
     counters: Arc<Counters>,
+    firewall: Firewall,
     batch: Batch,
     /// Frames that are passed on from the buffer in which they arrived.
     relayed: Runs,
@@ -115,11 +119,18 @@ pub struct Forwarder {
 
 impl Forwarder {
     /// `merges_udp` says whether the host can take several UDP packets as one.
-    pub fn new(gate: Gate, counters: Arc<Counters>, port: u16, merges_udp: bool) -> Self {
+    pub fn new(
+        gate: Gate,
+        counters: Arc<Counters>,
+        connections: Arc<Connections>,
+        port: u16,
+        merges_udp: bool,
+    ) -> Self {
         Self {
             gate,
             counters,
             port,
+            firewall: Firewall::new(connections),
             batch: Batch::new(),
             relayed: Runs::new(),
             waybills: Waybills::new(),

@@ -91,6 +91,7 @@ impl Forwarder {
                 return Ok(());
             }
         };
+        self.firewall.track(now, &segments.header, packet);
         path.note_traffic(sink);
         note_traffic(session, sink);
 

@@ -8,7 +8,7 @@ use rustc_hash::FxHashMap;
 use super::{AddressBook, Sink, note_traffic};
 use crate::overlay::frame::{self, HEADER_SIZE, Kind, SEALED_WAYBILL_SIZE, Waybill};
 use crate::overlay::{DropReason, Endpoint, KeyIndex, Session};
-use crate::trust::NodeId;
+use crate::trust::{Certificate, NodeId};
 
 /// Hops that a frame may take beyond twice its route, while routes change under it.
 const SPARE_HOPS: u16 = 8;
@@ -40,6 +40,11 @@ pub struct Path {
 }
 
 impl Table {
+    pub fn empty(own: Arc<Certificate>) -> Self {
+        let (sessions, paths) = Default::default();
+        Self { generation: 0, book: Arc::new(AddressBook::new(own)), sessions, paths, is_on_demand: false }
+    }
+
     pub fn path(&self, destination: NodeId) -> Result<&Path, DropReason> {
         self.paths.get(&destination).ok_or(DropReason::NoRoute)
     }

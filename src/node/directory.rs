@@ -1,29 +1,26 @@
-//! Every member's certificate. Each floods its own as its OLSR note.
+//! Every member's certificate. Each floods its own, within its tenure, as its OLSR note.
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use crate::cursor::{Cursor, Malformed};
+use crate::cursor::{Cursor, Malformed, with_length};
 use crate::olsr::wire::Bytes;
 use crate::olsr::{Metric, Mode, Router, Settings};
-use crate::overlay::{BootId, emit_endpoints, parse_endpoints};
-use crate::trust::{Certificate, Mesh, NodeId};
+use crate::overlay::{emit_endpoints, parse_endpoints};
+use crate::trust::{Certificate, Mesh, NodeId, PublicKey, Tenure};
 
-pub fn note(
-    boot: BootId,
-    certificate: &Certificate,
-    endpoints: &[SocketAddr],
-    routing: &Settings,
-) -> Vec<u8> {
-    let (certificate, endpoints) = (certificate.encoded(), emit_endpoints(endpoints));
-    let routing = [routing.mode as u8, routing.metric as u8];
-    [&boot.0[..], &(certificate.len() as u16).to_be_bytes(), certificate, &endpoints, &routing].concat()
+pub fn note(tenure: &Tenure, endpoints: &[SocketAddr], routing: &Settings) -> Vec<u8> {
+    [with_length(tenure.encoded()), emit_endpoints(endpoints), vec![routing.mode as u8, routing.metric as u8]]
+        .concat()
+}
+
+pub fn tenure_in(note: &[u8]) -> Result<&[u8], Malformed> {
+    Cursor(note).long_bytes()
 }
 
 pub struct Member {
-    pub certificate: Arc<Certificate>,
-    pub boot: BootId,
+    pub tenure: Arc<Tenure>,
     /// Where it can be dialled.
     pub endpoints: Vec<SocketAddr>,
     /// Absent if they are of a later version.
@@ -32,19 +29,21 @@ pub struct Member {
 }
 
 impl Member {
-    /// Bytes after the metric are for later versions.
-    fn parse(mesh: &Mesh, originator: NodeId, note: &[u8]) -> Result<Self, Malformed> {
+    /// Bytes after the metric are for later versions. A tenure that is `known` is not verified again.
+    fn parse(mesh: &Mesh, note: &[u8], known: Option<&Self>) -> Result<Self, Malformed> {
         let mut input = Cursor(note);
-        let (boot, length) = (BootId(input.array()?), input.u16()?);
-        let certificate =
-            mesh.verify(input.bytes(length.into())?).ok().filter(|certificate| certificate.id == originator);
+        let encoded = input.long_bytes()?;
+        let known = known.map(|known| known.tenure.clone()).filter(|known| known.encoded() == encoded);
         Ok(Self {
-            certificate: Arc::new(certificate.ok_or(Malformed)?),
-            boot,
+            tenure: known.map_or_else(|| Tenure::parse(mesh, encoded).map(Arc::new), Ok)?,
             endpoints: parse_endpoints(&mut input)?,
             mode: Mode::ALL.get(usize::from(input.u8()?)).map(|&(_, mode)| mode),
             metric: Metric::ALL.get(usize::from(input.u8()?)).map(|&(_, metric)| metric),
         })
+    }
+
+    pub fn certificate(&self) -> &Arc<Certificate> {
+        &self.tenure.certificate
     }
 
     /// Why its routing does not work with `ours`, if it does not.
@@ -56,7 +55,7 @@ impl Member {
         } else {
             return None;
         };
-        let (name, theirs) = (self.certificate.name(), theirs.unwrap_or("of a newer tunhop"));
+        let (name, theirs) = (self.certificate().name(), theirs.unwrap_or("of a newer tunhop"));
         Some(format!(
             "{name} has `routing.{key}` {theirs} and this node {ours}, so {harm}; give both the same"
         ))
@@ -64,32 +63,71 @@ impl Member {
 }
 
 #[derive(Default)]
+struct Entry {
+    note: Bytes,
+    /// From the last note that was valid. Any member can flood a bad one in another's name.
+    member: Option<Member>,
+    /// An invited member that has claimed this id, and has less right to it.
+    usurper: Option<PublicKey>,
+}
+
+#[derive(Default)]
 pub struct Directory {
-    /// Each note with its verdict, so that no signature is checked twice.
-    notes: BTreeMap<NodeId, (Bytes, Option<Member>)>,
+    entries: BTreeMap<NodeId, Entry>,
 }
 
 impl Directory {
-    /// Catches up with the router's notes, and calls `on_new` for each valid one that changed.
-    pub fn update(&mut self, mesh: &Mesh, router: &Router, mut on_new: impl FnMut(&Member)) {
-        let mut before = std::mem::take(&mut self.notes);
+    /// Catches up with the router's notes. Returns the members whose notes are new.
+    pub fn update(
+        &mut self,
+        mesh: &Mesh,
+        router: &Router,
+        is_revoked: impl Fn(&Certificate) -> bool,
+    ) -> Vec<NodeId> {
+        let (mut before, mut news) = (std::mem::take(&mut self.entries), Vec::new());
         for (id, note) in
             router.notes().filter_map(|(originator, note)| Some((NodeId::from_address(originator)?, note)))
         {
-            let entry = before.remove(&id).filter(|(known, _)| known == note).unwrap_or_else(|| {
-                let member = Member::parse(mesh, id, note).ok();
-                member.iter().for_each(&mut on_new);
-                (note.clone(), member)
-            });
-            self.notes.insert(id, entry);
+            let mut entry = before.remove(&id).unwrap_or_default();
+            entry.member.take_if(|member| is_revoked(member.certificate()));
+            if entry.note != *note {
+                entry.note = note.clone();
+                let new = Member::parse(mesh, note, entry.member.as_ref()).ok();
+                if let Some(new) =
+                    new.filter(|new| new.certificate().id == id && !is_revoked(new.certificate()))
+                {
+                    if entry
+                        .member
+                        .as_ref()
+                        .is_some_and(|known| usurps(new.certificate(), known.certificate()))
+                    {
+                        entry.usurper = Some(new.certificate().key);
+                    } else {
+                        entry.member = Some(new);
+                        news.push(id);
+                    }
+                }
+            }
+            self.entries.insert(id, entry);
         }
+        news.sort_unstable();
+        news
     }
 
     pub fn members(&self) -> impl Iterator<Item = &Member> {
-        self.notes.values().filter_map(|(_, member)| member.as_ref())
+        self.entries.values().filter_map(|entry| entry.member.as_ref())
     }
 
-    pub fn certificate(&self, id: NodeId) -> Option<&Arc<Certificate>> {
-        self.notes.get(&id)?.1.as_ref().map(|member| &member.certificate)
+    pub fn get(&self, id: NodeId) -> Option<&Member> {
+        self.entries.get(&id)?.member.as_ref()
     }
+
+    pub fn usurpers(&self) -> impl Iterator<Item = PublicKey> {
+        self.entries.values().filter_map(|entry| entry.usurper)
+    }
+}
+
+/// Whether `claimant` is an invited member that must leave an address to `holder`, whatever it says itself.
+pub fn usurps(claimant: &Certificate, holder: &Certificate) -> bool {
+    claimant.is_invited() && claimant.key != holder.key && claimant.claims.admission > holder.claims.admission
 }

@@ -95,6 +95,11 @@ impl Mesher {
         }
     }
 
+    pub fn forget(&mut self, now: Time, id: NodeId) {
+        self.candidates.remove(&id);
+        self.review_soon(now);
+    }
+
     /// After a change of network, what failed may work.
     pub fn forgive(&mut self, now: Time) {
         self.candidates.values_mut().for_each(|candidate| candidate.passed_over_until = Time::ZERO);

@@ -1,12 +1,14 @@
 //! One node's control plane. It runs OLSR over the overlay's links, and publishes the routes,
 //! keys and addresses that result as a forwarding [`Table`].
 
-mod directory;
+mod book;
+pub mod directory;
 mod gateways;
 mod mesher;
 mod publish;
 mod reach;
 pub mod report;
+mod rivalry;
 #[cfg(test)]
 mod tests;
 mod usage;
@@ -23,12 +25,14 @@ pub use self::gateways::{Exit, GatewayPolicy, is_default_route};
 use self::mesher::Mesher;
 pub use self::mesher::Remembered;
 use self::publish::{Pace, Stale};
+pub use self::rivalry::Clash;
 use self::usage::Usage;
-use crate::forward::{AddressBook, Report, Table};
+use crate::forward::firewall::Rule;
+use crate::forward::{Report, Table};
 use crate::olsr::{self, Router, Routes};
 use crate::overlay::{self, Counters, DropReason, Endpoint, Overlay, Target, Via};
 use crate::time::Time;
-use crate::trust::{Certificate, Entropy, Identity, NodeId};
+use crate::trust::{BootId, Certificate, Entropy, Identity, NodeId, Revocation};
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Settings {
@@ -41,7 +45,12 @@ pub enum Event {
     LinkUp(Arc<Certificate>, Endpoint),
     LinkMoved(Arc<Certificate>, Endpoint),
     LinkDown(Arc<Certificate>, overlay::Loss),
-    AddressClash(Arc<Certificate>),
+    Clash(Clash),
+    /// Two others have one address. The first is our neighbour, and the second was refused.
+    Twins([Arc<Certificate>; 2]),
+    /// An invited member has been heard of.
+    Invited(Arc<Certificate>),
+    Revoked(Revocation),
     /// A member routes in a way that does not work with ours. This says how.
     Mismatch(String),
     /// A packet sent or received, for whoever is capturing. `to` is absent for a broadcast.
@@ -72,6 +81,9 @@ pub struct Node {
     lost: BTreeMap<NodeId, Time>,
     gateways: GatewayChoice,
     announced: Vec<IpNetwork>,
+    rules: Option<Arc<[Rule]>>,
+    /// The last run that a clash was reported with.
+    last_rival: Option<BootId>,
     routes: Routes,
     usage: Usage,
     stale: Stale,
@@ -98,8 +110,8 @@ impl Node {
         let mut router =
             Router::new(now, own.id.address(), &[], routing, u64::from_be_bytes(entropy.array()));
         let overlay = Overlay::new(identity.clone(), settings.overlay, entropy, counters.clone());
-        router.set_note(now, directory::note(overlay.boot(), &own, &[], router.settings()));
-        let (id, book) = (own.id, Arc::new(AddressBook::new(own)));
+        router.set_note(now, directory::note(overlay.tenure(), &[], router.settings()));
+        let id = own.id;
         Self {
             identity,
             counters,
@@ -112,17 +124,13 @@ impl Node {
             lost: BTreeMap::new(),
             gateways: GatewayChoice::new(id, settings.gateways),
             announced: Vec::new(),
+            rules: None,
+            last_rival: None,
             routes: Routes::default(),
             usage: Usage::new(),
             stale: Stale::default(),
             pace: Pace::default(),
-            table: Arc::new(Table {
-                generation: 0,
-                book,
-                sessions: Default::default(),
-                paths: Default::default(),
-                is_on_demand: false,
-            }),
+            table: Arc::new(Table::empty(own)),
             published: 0,
             refusals_counted: 0,
             events: VecDeque::new(),
@@ -141,6 +149,39 @@ impl Node {
         self.gateways.policy = policy;
         self.stale.book = true;
         self.settle(now);
+    }
+
+    /// Takes over from the node that this process ran under other addresses.
+    pub fn succeed(&mut self, now: Time, before: &Self) {
+        self.table = Arc::new(Table {
+            generation: before.table.generation + 1,
+            ..Table::empty(self.identity.certificate.clone())
+        });
+        self.recall(now, before.remembered());
+        self.set_rules(now, before.rules.clone());
+        let outcome = self.revoke(now, before.revocations().cloned().collect());
+        self.counters.count_failure(outcome);
+    }
+
+    pub fn set_rules(&mut self, now: Time, rules: Option<Arc<[Rule]>>) {
+        self.rules = rules;
+        self.stale.book = true;
+        self.settle(now);
+    }
+
+    /// Fails if there are too many.
+    pub fn revoke(&mut self, now: Time, revocations: Vec<Revocation>) -> Result<(), DropReason> {
+        let outcome = self.overlay.revoke(now, revocations);
+        self.settle(now);
+        outcome
+    }
+
+    pub fn revocations(&self) -> impl ExactSizeIterator<Item = &Revocation> {
+        self.overlay.revocations()
+    }
+
+    pub fn is_revoked(&self, member: &Certificate) -> bool {
+        self.overlay.is_revoked(member)
     }
 
     pub fn handle_report(&mut self, now: Time, report: Report) {
@@ -230,7 +271,7 @@ impl Node {
     fn settle(&mut self, now: Time) {
         let own = self.identity.certificate.id.address();
         while let Some(event) = self.overlay.poll_event() {
-            self.events.push_back(match event {
+            let event = match event {
                 overlay::Event::LinkUp(peer, remote) => {
                     self.router.handle_link_up(now, own, peer.id.address());
                     self.mesher.review_soon(now);
@@ -251,8 +292,20 @@ impl Node {
                     self.counters.count_failure(outcome.map_err(DropReason::from));
                     Event::Olsr { from: peer.address(), to: Some(own), packet }
                 }
-                overlay::Event::AddressClash(peer) => Event::AddressClash(peer),
-            });
+                overlay::Event::Rival(tenure) => {
+                    self.consider_rival(&tenure, true);
+                    continue;
+                }
+                overlay::Event::Twins(twins) => Event::Twins(twins),
+                overlay::Event::Revoked(revocation) => {
+                    let known = self.directory.members().map(|member| member.certificate());
+                    known.filter(|it| it.key == revocation.key).for_each(|it| self.mesher.forget(now, it.id));
+                    self.stale.directory = true;
+                    Event::Revoked(revocation)
+                }
+            };
+            self.events.push_back(event);
+            self.check_echo();
         }
         while let Some(olsr::Transmit { to, packet, .. }) = self.router.poll_transmit() {
             self.overlay.send_olsr(to.and_then(NodeId::from_address), &packet);
@@ -262,6 +315,9 @@ impl Node {
         self.counters
             .add(DropReason::OverLimit, refused - std::mem::replace(&mut self.refusals_counted, refused));
         self.refresh_table(now);
+        if std::mem::take(&mut self.stale.note) {
+            self.publish_note(now);
+        }
         // A shortcut may have become a link.
         if self.overlay.has_event() {
             self.settle(now);

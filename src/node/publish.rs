@@ -1,15 +1,15 @@
 //! Builds the forwarding table: at once when keys change, and at a bounded rate when routes do.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::net::IpAddr;
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::directory::usurps;
 use super::{Event, Node};
 use crate::forward::{AddressBook, Path, Table};
 use crate::olsr::Metric;
 use crate::time::{RateLimit, Time};
-use crate::trust::{Certificate, NodeId};
+use crate::trust::{Certificate, NodeId, Tenure};
 
 /// Recalculations are this far apart, and further in a large mesh, where each costs more.
 const RECALCULATION_GAP: Duration = Duration::from_millis(2);
@@ -28,6 +28,8 @@ pub struct Stale {
     pub routes: bool,
     pub directory: bool,
     pub book: bool,
+    /// Our own note, which is not paced.
+    pub note: bool,
 }
 
 pub struct Pace {
@@ -54,7 +56,7 @@ impl Pace {
 
 impl Node {
     pub(super) fn table_deadline(&self) -> Time {
-        let Stale { routes, directory, book } = self.stale;
+        let Stale { routes, directory, book, .. } = self.stale;
         let due = if routes || directory || book {
             Time::ZERO
         } else {
@@ -71,9 +73,9 @@ impl Node {
 
         let book = if self.table_deadline() <= now { self.recalculate(now) } else { None };
         if self.overlay.poll_changed() || book.is_some() {
+            let book = book.unwrap_or_else(|| self.table.book.clone());
             self.table = Arc::new(Table {
                 generation: self.table.generation + 1,
-                book: book.unwrap_or_else(|| self.table.book.clone()),
                 sessions: self
                     .overlay
                     .sessions()
@@ -82,21 +84,29 @@ impl Node {
                 paths: self
                     .routed()
                     .chain(self.overlay.links().map(|(id, _)| id))
-                    .filter_map(|id| Some((id, self.path(id)?)))
+                    .filter_map(|id| Some((id, self.path(&book, id)?)))
                     .collect(),
+                book,
                 is_on_demand: self.router.is_reactive(),
             });
         }
     }
 
     /// A peer's own word in a handshake is newer than what the mesh has heard of it.
-    pub(super) fn certificate(&self, id: NodeId) -> Option<&Arc<Certificate>> {
+    pub(super) fn tenure(&self, id: NodeId) -> Option<&Arc<Tenure>> {
         if id == self.own().id {
-            return Some(&self.identity.certificate);
+            return Some(self.overlay.tenure());
         }
+        let heard = self.directory.get(id).map(|member| &member.tenure);
         let neighbor =
             self.overlay.peer(id).filter(|peer| peer.link.as_ref().is_some_and(|link| link.is_up()));
-        neighbor.map(|peer| peer.certificate()).or_else(|| self.directory.certificate(id))
+        let is_rightful =
+            |its: &&Arc<Tenure>| !heard.is_some_and(|heard| usurps(&its.certificate, &heard.certificate));
+        neighbor.map(|peer| &peer.tenure).filter(is_rightful).or(heard)
+    }
+
+    pub(super) fn certificate(&self, id: NodeId) -> Option<&Arc<Certificate>> {
+        self.tenure(id).map(|tenure| &tenure.certificate)
     }
 
     fn routed(&self) -> impl Iterator<Item = NodeId> {
@@ -105,14 +115,18 @@ impl Node {
 
     /// The members that we have a route to, or may get one to on demand.
     pub(super) fn reachable(&self) -> impl Iterator<Item = &Arc<Certificate>> {
+        self.reachable_ids().filter_map(|id| self.certificate(id))
+    }
+
+    pub(super) fn reachable_ids(&self) -> impl Iterator<Item = NodeId> + use<> {
         let on_demand = self.directory.members().filter(|_| self.router.is_reactive());
-        let ids: BTreeSet<_> = self.routed().chain(on_demand.map(|member| member.certificate.id)).collect();
-        ids.into_iter().filter_map(|id| self.certificate(id))
+        BTreeSet::from_iter(self.routed().chain(on_demand.map(|member| member.certificate().id))).into_iter()
     }
 
     /// Returns a new book, unless nothing turns out to have changed.
     fn recalculate(&mut self, now: Time) -> Option<Arc<AddressBook>> {
         let stale = std::mem::take(&mut self.stale);
+        self.stale.note = stale.note;
         let before = stale.routes.then(|| {
             let routes = self.router.routes();
             std::mem::replace(&mut self.routes, routes)
@@ -138,13 +152,7 @@ impl Node {
             }
         }
         if stale.directory {
-            self.directory.update(&self.identity.mesh, &self.router, |member| {
-                self.overlay.handle_restart(member.certificate.id, member.boot);
-                self.events.extend(member.mismatch(self.router.settings()).map(Event::Mismatch));
-                if self.direct_paths {
-                    self.mesher.set_published(now, member.certificate.id, member.endpoints.clone());
-                }
-            });
+            self.update_directory(now);
         }
         let has_changed = stale.directory
             || stale.book
@@ -153,36 +161,20 @@ impl Node {
         has_changed.then(|| Arc::new(self.build_book()))
     }
 
-    fn build_book(&mut self) -> AddressBook {
-        let own = self.identity.certificate.clone();
-        let certificates: BTreeMap<_, _> =
-            self.reachable().chain([&own]).map(|member| (member.id.address(), member.clone())).collect();
-        let mut offers = self.router.gateways(&self.routes);
-        self.announced
-            .iter()
-            .for_each(|&network| offers.entry(network).or_default().insert(0, own.id.address()));
-        let with_certificates = |(network, gateways): (_, Vec<_>)| {
-            (
-                network,
-                gateways.iter().filter_map(|gateway| certificates.get(gateway).map(Arc::as_ref)).collect(),
-            )
-        };
-        let remote = self.gateways.choose(offers.into_iter().map(with_certificates));
-        let has_family = |address: &IpAddr| own.addresses().any(|own| own.is_ipv4() == address.is_ipv4());
-        AddressBook {
-            remote,
-            exit: self.exit().and_then(|exit| exit.addresses().find(has_family)),
-            // Of two with one name, the lower address keeps it.
-            names: certificates
-                .values()
-                .rev()
-                .map(|member| (member.name().as_str().to_ascii_lowercase(), member.clone()))
-                .collect(),
-            members: (self.lost.keys().filter_map(|&id| self.certificate(id)).chain(self.reachable()))
-                .flat_map(|member| member.addresses().map(|address| (address, member.id)))
-                .collect(),
-            served: self.announced.iter().map(|&network| (network, ())).collect(),
-            own,
+    fn update_directory(&mut self, now: Time) {
+        for id in
+            self.directory.update(&self.identity.mesh, &self.router, |member| self.overlay.is_revoked(member))
+        {
+            let Some(member) = self.directory.get(id) else { continue };
+            let tenure = member.tenure.clone();
+            self.overlay.handle_restart(id, tenure.boot);
+            self.events.extend(member.mismatch(self.router.settings()).map(Event::Mismatch));
+            self.events
+                .extend(tenure.certificate.is_invited().then(|| Event::Invited(tenure.certificate.clone())));
+            if self.direct_paths {
+                self.mesher.set_published(now, id, member.endpoints.clone());
+            }
+            self.consider_rival(&tenure, false);
         }
     }
 
@@ -195,7 +187,7 @@ impl Node {
         self.routes.hosts.get(&destination.address()).is_none_or(|route| cost < route.cost).then_some(cost)
     }
 
-    fn path(&self, destination: NodeId) -> Option<Path> {
+    fn path(&self, book: &AddressBook, destination: NodeId) -> Option<Path> {
         let routed = || {
             self.routes
                 .hosts
@@ -209,7 +201,7 @@ impl Node {
             hop: session(next_hop)?,
             endpoint: link.endpoint,
             mtu: link.mtu(),
-            end: session(destination),
+            end: session(destination).filter(|session| !book.usurpers.contains(&session.terms.peer.key)),
             hops,
             in_use: self.usage.flag(destination).filter(|_| hops > 1),
         })

@@ -7,6 +7,8 @@ use crate::overlay::{Beacon, Target};
 use crate::time::Time;
 use crate::trust::NodeId;
 
+const OWN_WAYS_IN: usize = 3;
+
 impl Node {
     /// Sets the configured peers, each by its addresses.
     pub fn set_peers(&mut self, now: Time, peers: Vec<Vec<SocketAddr>>) {
@@ -47,13 +49,27 @@ impl Node {
         let is_linked = |id| self.overlay.link(id).is_some_and(|link| link.announced.is_some());
         let chosen = self.mesher.review(now, is_linked, |endpoint| self.overlay.is_usable(endpoint));
         self.overlay.set_targets(now, self.peers.iter().cloned().chain(chosen).collect());
+        self.stale.note = true;
+    }
+
+    pub(super) fn publish_note(&mut self, now: Time) {
         let endpoints = if self.direct_paths { self.overlay.own_endpoints(false) } else { Vec::new() };
-        let note = directory::note(
-            self.overlay.boot(),
-            &self.identity.certificate,
-            &endpoints,
-            self.router.settings(),
-        );
-        self.router.set_note(now, note);
+        self.router.set_note(now, directory::note(self.overlay.tenure(), &endpoints, self.router.settings()));
+    }
+
+    /// Where a new member might find the mesh: first at this node, and then at others, in case it is away.
+    pub fn ways_in(&self) -> impl Iterator<Item = SocketAddr> {
+        let links = self.overlay.links().filter(|(_, link)| link.is_up() && !link.endpoint.is_tcp);
+        let published = self.directory.members().filter_map(|member| member.endpoints.first().copied());
+        let own = self.overlay.own_endpoints(false).into_iter().take(OWN_WAYS_IN);
+        own.chain(links.map(|(_, link)| link.endpoint.remote)).chain(published)
+    }
+
+    /// The addresses at which neighbours see this node, one for each that has said.
+    pub fn observed_endpoints(&self) -> impl Iterator<Item = SocketAddr> {
+        self.overlay
+            .links()
+            .filter(|(_, link)| link.is_up() && !link.endpoint.is_tcp)
+            .filter_map(|(_, link)| link.observed)
     }
 }

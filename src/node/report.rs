@@ -1,6 +1,8 @@
 //! What a node tells about itself. The field names are the JSON that commands print.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
 
 use ipnetwork::IpNetwork;
 use serde::{Deserialize, Serialize};
@@ -37,6 +39,26 @@ pub struct Route {
     /// The member that has the address, or the gateway to the prefix.
     pub node: String,
     pub next_hop_name: String,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Member {
+    pub name: String,
+    pub addresses: Vec<IpNetwork>,
+    pub groups: Vec<String>,
+    /// What it may announce.
+    pub grants: Vec<IpNetwork>,
+    /// Otherwise it holds the secret.
+    pub invited: bool,
+    pub revoked: bool,
+    /// Another member has the better right to its name.
+    pub name_taken: bool,
+    pub reachable: bool,
+    /// self, direct, relayed, on demand, or none.
+    pub path: String,
+    /// The next hop's name.
+    pub via: Option<String>,
+    pub hops: Option<u16>,
 }
 
 /// A NetJSON NetworkGraph.
@@ -111,6 +133,40 @@ impl Node {
         remote.map(|(&network, _)| network).filter(|&network| !is_default_route(network))
     }
 
+    /// This node, and every member that the mesh still tells of.
+    pub fn known_members(&self) -> impl Iterator<Item = &Arc<Certificate>> {
+        let heard = self.directory.members().map(|member| member.certificate().id);
+        let ids: BTreeSet<_> = heard.chain(self.reachable_ids()).chain([self.own().id]).collect();
+        ids.into_iter().filter_map(|id| self.certificate(id))
+    }
+
+    pub fn describe(&self, member: &Certificate) -> Member {
+        let revoked = self.is_revoked(member);
+        let is_current =
+            !revoked && self.certificate(member.id).is_some_and(|current| current.key == member.key);
+        let path = self.table.path(member.id).ok().filter(|_| is_current);
+        let way = match path {
+            _ if is_current && member.id == self.own().id => "self",
+            Some(path) if path.is_direct() => "direct",
+            Some(_) => "relayed",
+            None if is_current && self.router.is_reactive() => "on demand",
+            None => "none",
+        };
+        Member {
+            name: member.name().to_string(),
+            addresses: member.claims.addresses.clone(),
+            groups: member.claims.groups.iter().map(|group| group.0.to_string()).collect(),
+            grants: member.claims.grants.clone(),
+            invited: member.is_invited(),
+            revoked,
+            name_taken: is_current && self.table.book.namesakes.contains(&member.id),
+            reachable: way != "none",
+            path: way.into(),
+            via: path.map(|path| path.hop.terms.peer.name().to_string()),
+            hops: path.map(|path| path.hops),
+        }
+    }
+
     pub fn neighbors(&self) -> Vec<Neighbor> {
         let neighbors = self.overlay.peers().filter_map(|peer| {
             let (link, certificate) = (peer.link.as_ref().filter(|link| link.is_up())?, peer.certificate());
@@ -165,7 +221,7 @@ impl Node {
 
     pub fn topology(&self) -> Topology {
         let members = || std::iter::once(&self.identity.certificate).chain(self.reachable());
-        let shown: std::collections::BTreeMap<_, _> =
+        let shown: BTreeMap<_, _> =
             members().map(|member| (member.id.address(), member.shown_address())).collect();
         let node = |member: &Certificate| TopologyNode {
             id: member.shown_address(),

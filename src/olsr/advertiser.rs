@@ -82,7 +82,9 @@ impl Advertiser {
         ours.content = content;
         match &mut ours.spread {
             Spread::Bulletin(rings) => {
-                rings.iter_mut().for_each(|(_, schedule)| schedule.trigger(now));
+                // A node's first word goes straight from the nearest ring to everyone.
+                let told = if ours.version == 0 { 1 } else { rings.len() };
+                rings.iter_mut().take(told).for_each(|(_, schedule)| schedule.trigger(now));
                 (ours.needs_new_version, ours.schedule.periodic) = (true, Time::NEVER);
                 ours.schedule.trigger(now);
             }
@@ -181,8 +183,8 @@ impl Advertisement {
             (Mode::Cluster, Timers::Adaptive) if kind == Kind::TC_CLUSTER => {
                 (Spread::Prompt, TC_CLUSTER_PACE)
             }
-            // Every node's note at every interval would undo all that the other modes save.
-            (mode, Timers::Rfc) if kind != Kind::NOTE || mode == Mode::Olsr => (Spread::Periodic, AT_ONCE),
+            // A note must reach even a node that has its originator's address, which only a bulletin is sure to.
+            (_, Timers::Rfc) if kind != Kind::NOTE => (Spread::Periodic, AT_ONCE),
             _ => (Spread::Bulletin(Vec::new()), AT_ONCE),
         };
         Self {

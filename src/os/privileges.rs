@@ -9,6 +9,10 @@ use landlock::{ABI, AccessFs, Ruleset, RulesetAttr, RulesetCreatedAttr, path_ben
 use nix::fcntl::{AT_FDCWD, AtFlags};
 use nix::unistd::{AccessFlags, faccessat};
 
+pub fn holds(capability: Capability) -> bool {
+    caps::has_cap(None, CapSet::Effective, capability).unwrap_or(false)
+}
+
 /// Keeps only `wanted`, and what it takes to go on reading `readable` and writing in `writable`.
 /// Where the kernel has Landlock, nothing else can be written at all, not even by root.
 pub fn confine(wanted: &[Capability], readable: &[&Path], writable: &[&Path]) -> io::Result<()> {

@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use crate::cursor::{Cursor, Malformed, put_endpoint};
+use crate::cursor::{Cursor, Malformed, put_endpoint, with_length};
 
 /// Of each node, in an offer or a note.
 pub const MAX_ENDPOINTS: usize = 8;
@@ -36,6 +36,13 @@ pub enum Control<'a> {
         is_answer: bool,
         endpoints: Vec<SocketAddr>,
     },
+    Revocations(Vec<&'a [u8]>),
+    /// Equal at two nodes that hold the same revocations.
+    Tally {
+        sum: u64,
+        asks: bool,
+    },
+    Tenure(&'a [u8]),
     /// From a later version, and ignored.
     Unknown,
 }
@@ -63,6 +70,9 @@ impl<'a> Control<'a> {
             4 => Self::Reply(input.u32()?, parse_endpoints(&mut input)?.pop()),
             5 => Self::Olsr(input.0),
             6 => Self::Offer { is_answer: input.u8()? & 1 != 0, endpoints: parse_endpoints(&mut input)? },
+            7 => Self::Revocations(input.counted(usize::MAX, Cursor::long_bytes)?),
+            8 => Self::Tally { sum: input.u64()?, asks: input.u8()? & 1 != 0 },
+            9 => Self::Tenure(input.long_bytes()?),
             _ => Self::Unknown,
         })
     }
@@ -81,6 +91,12 @@ impl<'a> Control<'a> {
             Self::Reply(number, from) => {
                 [&[4][..], &number.to_be_bytes(), &emit_endpoints(from.as_slice())].concat()
             }
+            Self::Revocations(list) => [7, list.len() as u8]
+                .into_iter()
+                .chain(list.iter().flat_map(|one| with_length(one)))
+                .collect(),
+            Self::Tally { sum, asks } => [&[8][..], &sum.to_be_bytes(), &[u8::from(*asks)]].concat(),
+            Self::Tenure(tenure) => [vec![9], with_length(tenure)].concat(),
             Self::Olsr(packet) => [&[5][..], packet].concat(),
             Self::Offer { is_answer, endpoints } => {
                 [&[6, u8::from(*is_answer)][..], &emit_endpoints(endpoints)].concat()
@@ -90,8 +106,7 @@ impl<'a> Control<'a> {
 }
 
 pub fn parse_endpoints(input: &mut Cursor) -> Result<Vec<SocketAddr>, Malformed> {
-    let count = Some(usize::from(input.u8()?)).filter(|&count| count <= MAX_ENDPOINTS).ok_or(Malformed)?;
-    (0..count).map(|_| input.endpoint()).collect()
+    input.counted(MAX_ENDPOINTS, Cursor::endpoint)
 }
 
 /// The first `MAX_ENDPOINTS`.

@@ -21,7 +21,7 @@ pub use beacon::{Beacon, BeaconKey};
 pub use control::{emit_endpoints, is_probe_or_reply, parse_endpoints};
 pub use counters::{Counters, DropReason};
 pub use endpoint::{Endpoint, Via};
-pub use handshake::{BootId, Gate};
+pub use handshake::Gate;
 pub use link::FULL_MTU;
 pub use machine::{Event, Loss, Overlay, Settings, Target, Transmit};
 pub use session::{KeyIndex, Session};

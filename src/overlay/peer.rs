@@ -8,7 +8,7 @@ use super::machine::Punch;
 use super::tuning::{SESSION_LIFETIME, SESSIONS_PER_PEER};
 use super::{Session, Settings};
 use crate::time::Time;
-use crate::trust::Certificate;
+use crate::trust::{Certificate, PublicKey, Tenure};
 
 pub struct Peer {
     /// Seals what we send.
@@ -19,11 +19,25 @@ pub struct Peer {
     pub punch: Punch,
     /// Handshakes completed with this run of the peer.
     pub handshakes: u64,
+    /// The newest that it has shown us.
+    pub tenure: Arc<Tenure>,
+    /// Of its revocations, as it last said; and where we go on sending ours.
+    pub tally: u64,
+    pub last_revocation_sent: Option<PublicKey>,
 }
 
 impl Peer {
     pub fn new(session: Arc<Session>) -> Self {
-        Self { session, older: VecDeque::new(), link: None, punch: Punch::default(), handshakes: 1 }
+        Self {
+            tenure: session.terms.tenure.clone(),
+            tally: 0,
+            last_revocation_sent: None,
+            session,
+            older: VecDeque::new(),
+            link: None,
+            punch: Punch::default(),
+            handshakes: 1,
+        }
     }
 
     pub fn certificate(&self) -> &Arc<Certificate> {

@@ -5,12 +5,12 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use ring::aead::{AES_256_GCM, Aad, CHACHA20_POLY1305, LessSafeKey, Nonce, UnboundKey};
 
+use super::DropReason;
 use super::frame::{DATA_BIT, HEADER_SIZE, Kind, TAG_SIZE};
 use super::replay::ReplayWindow;
 use super::tuning::MAX_FRAMES;
-use super::{BootId, DropReason};
 use crate::time::Time;
-use crate::trust::Certificate;
+use crate::trust::{Certificate, Tenure};
 
 /// 24 random bits by which a node finds one of its handshakes or sessions.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -52,7 +52,7 @@ impl Cipher {
 /// What a handshake settled.
 pub struct Terms {
     pub peer: Arc<Certificate>,
-    pub peer_boot: BootId,
+    pub tenure: Arc<Tenure>,
     pub local_index: KeyIndex,
     pub remote_index: KeyIndex,
     pub cipher: Cipher,
@@ -212,7 +212,11 @@ mod tests {
         let (peer, index) = (identity(&secret(), 1).certificate, KeyIndex::from([1, 2, 3]));
         let terms = Terms {
             peer,
-            peer_boot: BootId([0; 8]),
+            tenure: Tenure::new(
+                &crate::testing::identity(&crate::testing::secret(), 1),
+                crate::trust::BootId([0; 8]),
+            )
+            .into(),
             local_index: index,
             remote_index: index,
             cipher,

@@ -49,6 +49,8 @@ struct Transceiver {
     retries: u32,
     state: State,
     busy_until: Time,
+    /// A transmission that broke a silence is not sensed before this.
+    unaware_until: Time,
 }
 
 pub struct Channel {
@@ -108,7 +110,7 @@ impl Channel {
         if it.current.is_some() {
             // A frame that finds the channel free for DIFS goes at once.
             let (since, slots) = match it.busy_until + DIFS {
-                free if free <= now => (now, 0),
+                free if free <= now || now < it.unaware_until => (now, 0),
                 free => (free, self.rng.u32(..(WINDOW_MIN << it.retries.min(5)).min(WINDOW_MAX))),
             };
             it.state = State::Backoff { since, slots };
@@ -120,6 +122,9 @@ impl Channel {
     fn occupy(&mut self, now: Time, sender: usize, until: Time) {
         for &node in self.in_earshot.neighbors[sender].iter().chain([&sender]) {
             let it = &mut self.transceivers[node];
+            if it.busy_until + DIFS <= now {
+                it.unaware_until = now + SLOT;
+            }
             it.busy_until = it.busy_until.max(until);
             if let State::Backoff { since, slots } = &mut it.state
                 && *since + SLOT * *slots >= now + SLOT
@@ -244,11 +249,14 @@ mod tests {
         let mut channel = Channel::new(places.len(), radio, Rng::with_seed(seed));
         channel.place(places.iter().map(|&x| [x, 0.0]).collect());
         channel.next_snapshot = Time::NEVER;
+        let mut got = vec![Vec::new(); places.len()];
         for &(from, to) in senders {
             let payload = Payload::Control(Packet { sequence: Sequence(0), messages: Vec::new() });
             assert!(channel.send(at, Frame { from, to, size: 200, payload }).is_ok());
+            if channel.deadline() == at {
+                channel.step(at, &mut Vec::new());
+            }
         }
-        let mut got = vec![Vec::new(); places.len()];
         while channel.deadline() < Time::NEVER {
             let mut hearers = Vec::new();
             if let Some(frame) = channel.step(channel.deadline(), &mut hearers) {

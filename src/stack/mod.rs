@@ -28,6 +28,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use dns::EXIT_PORT;
 pub use guest::Guest;
 pub use settings::{Forward, GatewaySettings, HostPort, Port, Protocol, Settings};
 pub use switch::{Arrivals, Switch};

@@ -6,6 +6,7 @@ use std::ops::RangeInclusive;
 use std::sync::atomic::{AtomicBool, AtomicU16, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, PoisonError};
 
+use arc_swap::ArcSwap;
 use tokio::sync::mpsc::{self, UnboundedReceiver, UnboundedSender};
 
 use super::fragments::Fragment;
@@ -32,7 +33,7 @@ pub struct Arrival {
 pub type Arrivals = UnboundedReceiver<Arrival>;
 
 pub struct Switch {
-    own: Arc<Certificate>,
+    own: ArcSwap<Certificate>,
     pub(super) has_tun: bool,
     is_gateway: bool,
     answers_dns: AtomicBool,
@@ -50,9 +51,22 @@ impl Switch {
         let claims = OWN_PORTS.map(|_| AtomicU16::new(0)).collect();
         let (answers_dns, fragmented, queued_bytes) = Default::default();
         (
-            Arc::new(Self { own, has_tun, is_gateway, answers_dns, claims, fragmented, queue, queued_bytes }),
+            Arc::new(Self {
+                own: own.into(),
+                has_tun,
+                is_gateway,
+                answers_dns,
+                claims,
+                fragmented,
+                queue,
+                queued_bytes,
+            }),
             arrivals,
         )
+    }
+
+    pub fn set_own(&self, own: Arc<Certificate>) {
+        self.own.store(own);
     }
 
     /// Only an exit resolves names for other members.
@@ -95,7 +109,7 @@ impl Switch {
     }
 
     pub(super) fn is_own(&self, address: IpAddr) -> bool {
-        self.own.addresses().any(|own| own == address)
+        self.own.load().addresses().any(|own| own == address)
     }
 
     pub(super) fn is_dns_port(&self, protocol: Protocol, port: u16) -> bool {

@@ -1,20 +1,20 @@
-//! A certificate binds a node's key to its name, its addresses and the prefixes it may announce.
+//! A certificate binds a node's key to its name, its addresses, its groups and the prefixes it may announce.
 
 use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
-use ed25519_dalek::{Signature, Signer, SigningKey, VerifyingKey};
+use ed25519_dalek::{SigningKey, VerifyingKey};
 use ipnetwork::IpNetwork;
 
-use super::{Name, derive};
+use super::{Group, Name, PublicKey, derive, key};
 use crate::cursor::{Cursor, Malformed, put_address};
 
 const VERSION: u8 = 1;
-/// Keeps a signature on a certificate from standing for anything else.
 const CONTEXT: &[u8] = b"tunhop certificate";
 /// With these limits a certificate always fits one handshake frame.
 pub const MAX_ADDRESSES: usize = 8;
-const MAX_GRANTS: usize = 24;
+pub const MAX_GRANTS: usize = 16;
+pub const MAX_GROUPS: usize = 8;
 
 /// A member's OLSR main address, which also names it in relay headers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -51,6 +51,16 @@ impl fmt::Display for NodeId {
     }
 }
 
+/// How a member got its addresses. In a clash the earlier of these keeps them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Admission {
+    /// It holds the secret, and so does `Automatic`.
+    Configured,
+    Automatic,
+    /// With a number that is higher than that of every earlier invitation that the inviter knew of.
+    Invited(u64),
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Claims {
     pub name: Name,
@@ -58,6 +68,8 @@ pub struct Claims {
     pub addresses: Vec<IpNetwork>,
     /// The node may announce these prefixes and any within them.
     pub grants: Vec<IpNetwork>,
+    pub groups: Vec<Group>,
+    pub admission: Admission,
 }
 
 impl Claims {
@@ -67,7 +79,13 @@ impl Claims {
             IpNetwork::new(Ipv4Addr::UNSPECIFIED.into(), 0),
             IpNetwork::new(Ipv6Addr::UNSPECIFIED.into(), 0),
         ];
-        Self { name, addresses, grants: everything.into_iter().flatten().collect() }
+        Self {
+            name,
+            addresses,
+            grants: everything.into_iter().flatten().collect(),
+            groups: Vec::new(),
+            admission: Admission::Configured,
+        }
     }
 }
 
@@ -84,16 +102,14 @@ pub enum InvalidCertificate {
 #[derive(Debug, PartialEq, Eq)]
 pub struct Certificate {
     pub id: NodeId,
-    pub key: [u8; 32],
+    pub key: PublicKey,
     pub claims: Claims,
     encoded: Vec<u8>,
 }
 
 impl Certificate {
-    pub(super) fn sign(authority: &SigningKey, key: [u8; 32], claims: Claims) -> Self {
-        let mut encoded =
-            [&[VERSION][..], &key, &[claims.name.as_str().len() as u8], claims.name.as_str().as_bytes()]
-                .concat();
+    pub(super) fn sign(authority: &SigningKey, key: PublicKey, claims: Claims) -> Self {
+        let mut encoded = [vec![VERSION], key.emit(), claims.name.emit()].concat();
         for networks in [&claims.addresses, &claims.grants] {
             encoded.push(networks.len() as u8);
             for network in networks {
@@ -101,39 +117,55 @@ impl Certificate {
                 put_address(&mut encoded, network.ip());
             }
         }
-        encoded.extend(authority.sign(&[CONTEXT, &encoded].concat()).to_bytes());
-        Self { id: NodeId::of(&claims.addresses), key, claims, encoded }
+        encoded.push(claims.groups.len() as u8);
+        encoded.extend(claims.groups.iter().flat_map(|Group(name)| name.emit()));
+        encoded.extend(match claims.admission {
+            Admission::Configured => vec![0],
+            Admission::Automatic => vec![1],
+            Admission::Invited(serial) => [&[2][..], &serial.to_be_bytes()].concat(),
+        });
+        Self {
+            id: NodeId::of(&claims.addresses),
+            key,
+            claims,
+            encoded: key::sign(authority, CONTEXT, encoded),
+        }
     }
 
     pub(super) fn verify(authority: &VerifyingKey, encoded: &[u8]) -> Result<Self, InvalidCertificate> {
-        let (signed, signature) = encoded.split_last_chunk().ok_or(Malformed)?;
-        let mut input = Cursor(signed);
-        match input.u8()? {
+        match Cursor(encoded).u8()? {
             VERSION => {}
             other => return Err(InvalidCertificate::Version(other)),
         }
-        let signature = Signature::from_bytes(signature);
-        authority
-            .verify_strict(&[CONTEXT, signed].concat(), &signature)
-            .map_err(|_| InvalidCertificate::Signature)?;
-
-        let key = input.array()?;
-        let name_length = input.u8()?.into();
-        let name = str::from_utf8(input.bytes(name_length)?)
-            .ok()
-            .and_then(|name| name.parse().ok())
-            .ok_or(Malformed)?;
-        let (addresses, grants) = (networks(&mut input, MAX_ADDRESSES)?, networks(&mut input, MAX_GRANTS)?);
-        if addresses.is_empty() {
+        let input =
+            &mut Cursor(key::verify(authority, CONTEXT, encoded).ok_or(InvalidCertificate::Signature)?);
+        let (_version, key) = (input.u8()?, PublicKey::parse(input)?);
+        let claims = Claims {
+            name: Name::parse(input)?,
+            addresses: input.counted(MAX_ADDRESSES, network)?,
+            grants: input.counted(MAX_GRANTS, network)?,
+            groups: input.counted(MAX_GROUPS, |input| Name::parse(input).map(Group))?,
+            admission: match input.u8()? {
+                0 => Admission::Configured,
+                1 => Admission::Automatic,
+                _ => Admission::Invited(input.u64()?),
+            },
+        };
+        if claims.addresses.is_empty() {
             return Err(Malformed.into());
         }
         // What is left is for later versions of tunhop to define.
-        Ok(Self {
-            id: NodeId::of(&addresses),
-            key,
-            claims: Claims { name, addresses, grants },
-            encoded: encoded.to_vec(),
-        })
+        Ok(Self { id: NodeId::of(&claims.addresses), key, claims, encoded: encoded.to_vec() })
+    }
+
+    pub fn is_invited(&self) -> bool {
+        matches!(self.claims.admission, Admission::Invited(_))
+    }
+
+    /// An address that both have. Stand-in ids count.
+    pub fn shared_address(&self, other: &Self) -> Option<IpAddr> {
+        let shared = self.addresses().find(|&ours| other.addresses().any(|theirs| theirs == ours));
+        shared.or((self.id == other.id).then(|| self.shown_address()))
     }
 
     pub fn encoded(&self) -> &[u8] {
@@ -161,13 +193,9 @@ impl Certificate {
     }
 }
 
-fn networks(input: &mut Cursor, limit: usize) -> Result<Vec<IpNetwork>, Malformed> {
-    let count = Some(usize::from(input.u8()?)).filter(|&count| count <= limit).ok_or(Malformed)?;
-    let network = |_| {
-        let [width, prefix] = input.array()?;
-        IpNetwork::new(input.address(width.into())?, prefix).map_err(|_| Malformed)
-    };
-    (0..count).map(network).collect()
+fn network(input: &mut Cursor) -> Result<IpNetwork, Malformed> {
+    let [width, prefix] = input.array()?;
+    IpNetwork::new(input.address(width.into())?, prefix).map_err(|_| Malformed)
 }
 
 #[cfg(test)]
@@ -192,8 +220,10 @@ mod tests {
     #[test]
     fn a_grant_covers_what_lies_within_it() {
         let addresses = vec!["fd44::9/64".parse().unwrap()];
-        let claims =
-            Claims { name: "a".parse().unwrap(), addresses, grants: vec!["10.1.0.0/16".parse().unwrap()] };
+        let claims = Claims {
+            grants: vec!["10.1.0.0/16".parse().unwrap()],
+            ..Claims::of_secret_holder("a".parse().unwrap(), addresses)
+        };
         let certificate = secret().enroll(NodeKey::from_random([3; 32]), claims).certificate;
         let allowed = ["10.1.0.0/16", "10.1.9.0/24", "10.1.0.0/15", "10.2.0.0/16", "::/0"];
         assert_eq!(

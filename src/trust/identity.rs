@@ -5,22 +5,26 @@ use std::sync::Arc;
 
 use ed25519_dalek::VerifyingKey;
 use ipnetwork::IpNetwork;
-use snow::params::DHChoice;
-use snow::resolvers::{CryptoResolver, DefaultResolver};
 use zeroize::Zeroizing;
 
 use super::certificate::InvalidCertificate;
-use super::{Certificate, derive};
+use super::{Certificate, NodeKey, Revocation, derive};
+use crate::cursor::{Cursor, Malformed};
+
+/// Automatic addresses leave the last sixteenth of 10.44.0.0/16 to invited members, which cannot move.
+const AUTOMATIC_HOSTS: u32 = 0xefff;
 
 #[derive(Clone)]
 pub struct Identity {
     pub mesh: Mesh,
     pub key: NodeKey,
     pub certificate: Arc<Certificate>,
+    /// When this run began, in milliseconds since 1970. It only breaks ties, so a wrong clock does no harm.
+    pub started: u64,
 }
 
 /// What every member knows and no stranger does.
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub struct Mesh {
     authority: VerifyingKey,
     key: Zeroizing<[u8; 32]>,
@@ -35,16 +39,36 @@ impl Mesh {
         Certificate::verify(&self.authority, certificate)
     }
 
+    pub fn verify_revocation(&self, revocation: &[u8]) -> Option<Revocation> {
+        Revocation::verify(&self.authority, revocation)
+    }
+
+    /// Tells meshes apart, and is no secret.
+    pub fn fingerprint(&self) -> String {
+        data_encoding::HEXLOWER.encode(&self.authority.as_bytes()[..4])
+    }
+
+    pub(super) fn parse(input: &mut Cursor) -> Result<Self, Malformed> {
+        Ok(Self::new(
+            VerifyingKey::from_bytes(&input.array()?).map_err(|_| Malformed)?,
+            input.array()?.into(),
+        ))
+    }
+
+    pub(super) fn emit(&self) -> Zeroizing<Vec<u8>> {
+        [*self.authority.as_bytes(), *self.key].concat().into()
+    }
+
     /// A key that all members share, for one purpose.
     pub fn shared_key(&self, purpose: &str) -> Zeroizing<[u8; 32]> {
         derive(&*self.key, purpose.as_bytes())
     }
 
-    /// The addresses of a node that names none: the same for as long as it keeps its key.
-    pub fn automatic_addresses(&self, key: &NodeKey) -> Vec<IpNetwork> {
-        let (mesh, node) = (self.shared_key("network"), derive(&*self.shared_key("address"), &key.public()));
-        // Neither the network's own address nor its broadcast address.
-        let host = 1 + u32::from_be_bytes([node[0], node[1], node[2], node[3]]) % 0xfffe;
+    /// The addresses of a node that names none: the same for as long as it keeps its key and need not move.
+    pub fn automatic_addresses(&self, key: &NodeKey, moves: u32) -> Vec<IpNetwork> {
+        let seed = [&key.public().exchange[..], &moves.to_be_bytes()].concat();
+        let (mesh, node) = (self.shared_key("network"), derive(&*self.shared_key("address"), &seed));
+        let host = 1 + u32::from_be_bytes([node[0], node[1], node[2], node[3]]) % AUTOMATIC_HOSTS;
         let v4 = Ipv4Addr::from_bits(Ipv4Addr::new(10, 44, 0, 0).to_bits() + host);
         // RFC 4193: fd, a global id of 40 bits, subnet zero.
         let mut v6 = [0; 16];
@@ -53,25 +77,5 @@ impl Mesh {
         v6[8..].copy_from_slice(&node[4..12]);
         let networks = [IpNetwork::new(v4.into(), 16), IpNetwork::new(Ipv6Addr::from(v6).into(), 64)];
         networks.into_iter().flatten().collect()
-    }
-}
-
-/// A node's static X25519 key.
-#[derive(Clone)]
-pub struct NodeKey(Zeroizing<[u8; 32]>);
-
-impl NodeKey {
-    pub fn from_random(bytes: [u8; 32]) -> Self {
-        Self(bytes.into())
-    }
-
-    pub fn private(&self) -> &[u8; 32] {
-        &self.0
-    }
-
-    pub fn public(&self) -> [u8; 32] {
-        let mut curve = DefaultResolver.resolve_dh(&DHChoice::Curve25519).expect("snow is built with X25519");
-        curve.set(&*self.0);
-        curve.pubkey().try_into().expect("X25519 keys have 32 bytes")
     }
 }

@@ -1,14 +1,24 @@
 //! Who belongs to a mesh. The secret seeds the authority's key; the authority's signature on a
-//! certificate makes a member.
+//! certificate makes a member, and on a revocation unmakes one.
 
 mod certificate;
 mod entropy;
 mod identity;
+mod invitation;
+mod key;
 mod name;
+mod revocation;
 mod secret;
+mod tenure;
+mod text;
 
-pub use certificate::{Certificate, Claims, MAX_ADDRESSES, NodeId};
+pub use certificate::{Admission, Certificate, Claims, MAX_ADDRESSES, MAX_GRANTS, MAX_GROUPS, NodeId};
 pub use entropy::{Entropy, derive};
-pub use identity::{Identity, Mesh, NodeKey};
-pub use name::Name;
-pub use secret::{Secret, redact};
+pub use identity::{Identity, Mesh};
+pub use invitation::{Invitation, free_address};
+pub use key::{NodeKey, PublicKey};
+pub use name::{Group, Name};
+pub use revocation::{MAX_REVOCATIONS, Revocation};
+pub use secret::Secret;
+pub use tenure::{BootId, Tenure};
+pub use text::redact;

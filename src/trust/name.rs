@@ -3,10 +3,17 @@
 use std::fmt;
 use std::str::FromStr;
 
+use crate::cursor::{Cursor, Malformed};
+
 const MAX_LENGTH: usize = 63;
+const MAX_GROUP_LENGTH: usize = 32;
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Name(String);
+
+/// A name that is short enough for several to fit a certificate.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Group(pub Name);
 
 #[derive(Debug, thiserror::Error)]
 #[error("a name has 1 to 63 ASCII letters, digits, `-` or `_`, and does not start with `-`")]
@@ -31,6 +38,24 @@ impl Name {
     /// Names compare without case, as in DNS.
     pub fn is(&self, text: &str) -> bool {
         self.0.eq_ignore_ascii_case(text)
+    }
+
+    pub(super) fn parse(input: &mut Cursor) -> Result<Self, Malformed> {
+        str::from_utf8(input.short_bytes()?).ok().and_then(|name| name.parse().ok()).ok_or(Malformed)
+    }
+
+    pub(super) fn emit(&self) -> Vec<u8> {
+        [&[self.0.len() as u8], self.0.as_bytes()].concat()
+    }
+}
+
+impl FromStr for Group {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let name = text.parse().ok().filter(|_| text.len() <= MAX_GROUP_LENGTH);
+        name.map(Self)
+            .ok_or("a group has 1 to 32 ASCII letters, digits, `-` or `_`, and does not start with `-`")
     }
 }
 

@@ -8,10 +8,9 @@ use data_encoding::BASE32_NOPAD;
 use ed25519_dalek::SigningKey;
 use zeroize::Zeroizing;
 
-use super::{Certificate, Claims, Identity, Mesh, NodeKey, derive};
+use super::text::SECRET as PREFIX;
+use super::{Certificate, Claims, Identity, Mesh, NodeKey, PublicKey, Revocation, derive};
 
-/// Names the format's version, and lets `redact` find a secret in any text.
-const PREFIX: &str = "tunhop1s";
 const CHECK_SIZE: usize = 3;
 
 #[derive(Clone, PartialEq, Eq)]
@@ -41,10 +40,16 @@ impl Secret {
         Mesh::new(self.authority().verifying_key(), derive(&*self.0, b"tunhop 1 mesh key"))
     }
 
-    /// Signs a certificate for `key`.
+    pub fn certify(&self, key: PublicKey, claims: Claims) -> Arc<Certificate> {
+        Arc::new(Certificate::sign(&self.authority(), key, claims))
+    }
+
     pub fn enroll(&self, key: NodeKey, claims: Claims) -> Identity {
-        let certificate = Arc::new(Certificate::sign(&self.authority(), key.public(), claims));
-        Identity { mesh: self.mesh(), key, certificate }
+        Identity { mesh: self.mesh(), certificate: self.certify(key.public(), claims), key, started: 0 }
+    }
+
+    pub fn revoke(&self, member: &Certificate) -> Revocation {
+        Revocation::sign(&self.authority(), member)
     }
 
     fn authority(&self) -> SigningKey {
@@ -81,19 +86,11 @@ impl fmt::Debug for Secret {
     }
 }
 
-/// Hides the secrets in a message that quotes what a user typed in the wrong place.
-pub fn redact(text: &str) -> String {
-    let mut pieces = text.split(PREFIX);
-    let start = pieces.next().unwrap_or_default().to_owned();
-    pieces.fold(start, |shown, piece| {
-        shown + "<secret>" + piece.trim_start_matches(|c: char| c.is_ascii_alphanumeric())
-    })
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
     use crate::testing::secret;
+    use crate::trust::redact;
 
     #[test]
     fn a_secret_survives_padding_and_wrapping_but_not_a_typo() {

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::{PeerStatus, Question, Status};
+use super::{PeerStatus, Question, Reply, Status};
 use crate::agent::event_loop::Agent;
 use crate::forward::MTU;
 use crate::os::host;
@@ -11,13 +11,18 @@ use crate::os::host;
 const MAX_WARNINGS: usize = 3;
 
 impl Agent {
-    pub(in crate::agent) fn answer(&self, question: Question) -> Value {
-        match question {
+    pub(in crate::agent) fn answer(&mut self, question: &Question) -> Reply<Value> {
+        let explain = |error: anyhow::Error| format!("{error:#}");
+        Ok(match question {
             Question::Status => json!(self.status()),
             Question::Neighbors => json!(self.parts.node.neighbors()),
             Question::Routes => json!(self.parts.node.routes()),
             Question::Topology => json!(self.parts.node.topology()),
-        }
+            Question::Members => json!(self.members()),
+            Question::Doctor => json!(self.examine()),
+            Question::Invite(wish) => json!(self.invite(wish).map_err(explain)?),
+            Question::Revoke(name) => json!(self.revoke(name).map_err(explain)?),
+        })
     }
 
     pub(in crate::agent) fn peer_statuses(&self) -> Vec<PeerStatus> {
@@ -31,7 +36,7 @@ impl Agent {
             .collect()
     }
 
-    fn status(&self) -> Status {
+    pub(in crate::agent) fn status(&self) -> Status {
         let (underlay, device) = (&self.parts.shared.underlay, self.parts.shared.device.as_ref());
         let offloads = [
             ("tun_checksum", device.is_some_and(|device| device.tun.has_offload)),
@@ -57,7 +62,7 @@ impl Agent {
             reachable: self.parts.node.reachable_count(),
             mode: self.settings.node.routing.mode.name().into(),
             clusterhead: self.parts.node.clusterhead(),
-            warnings: self.parts.node.mismatches().take(MAX_WARNINGS).collect(),
+            warnings: self.troubles().into_iter().take(MAX_WARNINGS).map(|finding| finding.message).collect(),
             exit: self.parts.node.exit().map(|exit| exit.name().to_string()),
             exit_problem: self.parts.node.exit_problem(),
             announced: self.parts.uplink.offered.clone(),

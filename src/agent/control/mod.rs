@@ -22,17 +22,56 @@ pub enum Request {
     Exec,
 }
 
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Question {
     Status,
     Neighbors,
     Routes,
     Topology,
+    Members,
+    Doctor,
+    Invite(Wish),
+    Revoke(String),
+}
+
+/// What a new member is to be. What is left empty, the node chooses.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Wish {
+    pub name: String,
+    pub addresses: Vec<IpNetwork>,
+    pub groups: Vec<String>,
+    pub grants: Vec<IpNetwork>,
+    pub key: Option<String>,
+    pub peers: Vec<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Invited {
+    pub name: String,
+    pub addresses: Vec<IpNetwork>,
+    pub peers: Vec<String>,
+    pub invitation: String,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Finding {
+    pub check: String,
+    pub level: Level,
+    pub message: String,
+    pub remedy: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Level {
+    Ok,
+    Warning,
+    Problem,
 }
 
 /// Each line from the node: a value, or why there is none.
-type Reply<T> = Result<T, String>;
+pub type Reply<T> = Result<T, String>;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Captured {

@@ -20,13 +20,13 @@ use crate::os::{descriptors, files, host};
 use crate::stack::Guest;
 
 const MAX_CLIENTS: usize = 256;
-const MAX_REQUEST: u64 = 4096;
+const MAX_REQUEST: u64 = 16_384;
 const REQUEST_PATIENCE: Duration = Duration::from_secs(5);
 
 /// Where requests go.
 #[derive(Clone)]
 pub struct Handles {
-    pub questions: mpsc::Sender<(Question, oneshot::Sender<Value>)>,
+    pub questions: mpsc::Sender<(Question, oneshot::Sender<Reply<Value>>)>,
     pub captures: broadcast::Sender<Captured>,
     pub capture_began: std::sync::Arc<tokio::sync::Notify>,
     pub guests: mpsc::Sender<Guest>,
@@ -94,7 +94,7 @@ async fn converse(mut stream: BufReader<UnixStream>, handles: Handles) -> io::Re
         Ok(Request::Ask(question)) => {
             let (reply, answer) = oneshot::channel();
             handles.questions.send((question, reply)).await.ok();
-            write(&mut stream, answer.await.map_err(|_| "the node is stopping".into())).await
+            write(&mut stream, answer.await.unwrap_or_else(|_| Err("the node is stopping".into()))).await
         }
         Ok(Request::Capture) => {
             let mut packets = handles.captures.subscribe();

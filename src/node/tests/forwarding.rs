@@ -3,7 +3,7 @@
 use etherparse::{Icmpv4Type, Icmpv6Type, SlicedPacket, TransportSlice, icmpv4};
 
 use super::*;
-use crate::forward::{MTU, Path};
+use crate::forward::{AddressBook, MTU, Path};
 use crate::trust::Claims;
 
 fn v6(index: usize) -> IpAddr {

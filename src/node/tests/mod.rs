@@ -2,6 +2,7 @@
 
 mod forwarding;
 mod healing;
+mod membership;
 mod meshing;
 mod modes;
 mod security;
@@ -11,6 +12,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
 use super::*;
+use crate::forward::firewall::Connections;
 use crate::forward::{Arrival, Ecn, Forwarder, Offload, Run, Sink, for_each_plain_packet};
 use crate::overlay::Gate;
 use crate::testing::{self, Conditions, Datagram, Machine, Network, host, udp_packet};
@@ -51,12 +53,19 @@ struct Host {
     forwarder: Forwarder,
     out: Outputs,
     links_lost: usize,
+    clashes: Vec<Clash>,
 }
 
 impl Host {
     fn new(now: Time, index: usize, identity: Identity, settings: Settings, run: u8) -> Self {
         let counters = Arc::new(Counters::default());
-        let forwarder = Forwarder::new(Gate::new(&identity.mesh), counters.clone(), PORT, true);
+        let forwarder = Forwarder::new(
+            Gate::new(&identity.mesh),
+            counters.clone(),
+            Arc::new(Connections::new([run; 16])),
+            PORT,
+            true,
+        );
         let mut seed = [run; 32];
         seed[..8].copy_from_slice(&index.to_be_bytes());
         Self {
@@ -65,6 +74,7 @@ impl Host {
             forwarder,
             out: Outputs::default(),
             links_lost: 0,
+            clashes: Vec::new(),
         }
     }
 
@@ -79,8 +89,13 @@ impl Host {
         }
         self.forwarder.release_held(now, self.node.table(), &mut self.out);
         self.forwarder.flush(&mut self.out);
-        self.links_lost +=
-            self.node.events.drain(..).filter(|event| matches!(event, Event::LinkDown(..))).count();
+        for event in self.node.events.drain(..) {
+            match event {
+                Event::LinkDown(..) => self.links_lost += 1,
+                Event::Clash(clash) => self.clashes.push(clash),
+                _ => {}
+            }
+        }
     }
 
     fn drops(&self, reason: &str) -> u64 {

@@ -70,6 +70,8 @@ pub struct Router {
     trails: TrailSet,
     discovery: Discovery,
     cluster: Option<Cluster>,
+    /// The last note that came in our name.
+    echo: Option<Bytes>,
     changes: Changes,
 }
 
@@ -103,6 +105,7 @@ impl Router {
             discovery: Discovery::new(),
             cluster: (settings.mode == Mode::Cluster)
                 .then(|| Cluster::new(main_address, settings.cluster_radius, Sequence(rng.u16(..)))),
+            echo: None,
             changes: Changes::default(),
             settings,
             rng,
@@ -183,6 +186,11 @@ impl Router {
 
     pub fn poll_transmit(&mut self) -> Option<Transmit> {
         self.outbox.poll_transmit()
+    }
+
+    /// A note in our name: our own come back, an earlier run's, or that of another node with our address.
+    pub fn poll_echo(&mut self) -> Option<Bytes> {
+        self.echo.take()
     }
 
     pub fn poll_changes(&mut self) -> Changes {

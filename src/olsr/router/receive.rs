@@ -90,6 +90,9 @@ impl Router {
                 self.synchronizer.handle_summary(now, link, &summary, &self.archive, &mut self.outbox);
             }
             (kind, Some(stamp)) if is_ours => {
+                if kind == Kind::NOTE {
+                    self.echo = Some(message.body.clone());
+                }
                 let believed_until = now + message.validity.duration();
                 self.advertiser.handle_own(
                     now,

@@ -68,6 +68,17 @@ fn link_message(index: u32, attributes: Vec<LinkAttribute>) -> LinkMessage {
     link
 }
 
+fn address_message(index: u32, address: IpNetwork) -> AddressMessage {
+    let mut message = AddressMessage::default();
+    let header = &mut message.header;
+    (header.family, header.prefix_len, header.index) = (family(address.ip()), address.prefix(), index);
+    if address.is_ipv6() {
+        header.flags = AddressHeaderFlags::Nodad;
+    }
+    message.attributes = vec![AddressAttribute::Local(address.ip()), AddressAttribute::Address(address.ip())];
+    message
+}
+
 impl Netlink {
     pub fn set_up(&self, index: u32) -> io::Result<()> {
         let mut link = link_message(index, Vec::new());
@@ -94,15 +105,14 @@ impl Netlink {
     }
 
     pub fn add_address(&self, index: u32, address: IpNetwork) -> io::Result<()> {
-        let mut message = AddressMessage::default();
-        let header = &mut message.header;
-        (header.family, header.prefix_len, header.index) = (family(address.ip()), address.prefix(), index);
-        if address.is_ipv6() {
-            header.flags = AddressHeaderFlags::Nodad;
-        }
-        message.attributes =
-            vec![AddressAttribute::Local(address.ip()), AddressAttribute::Address(address.ip())];
-        self.request(RouteNetlinkMessage::NewAddress(message), NLM_F_CREATE | NLM_F_REPLACE)
+        self.request(
+            RouteNetlinkMessage::NewAddress(address_message(index, address)),
+            NLM_F_CREATE | NLM_F_REPLACE,
+        )
+    }
+
+    pub fn remove_address(&self, index: u32, address: IpNetwork) -> io::Result<()> {
+        self.request(RouteNetlinkMessage::DelAddress(address_message(index, address)), 0)
     }
 
     pub fn add_veth(&self, ends: [VethEnd; 2]) -> io::Result<()> {

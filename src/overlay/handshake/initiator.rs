@@ -7,13 +7,13 @@ use std::time::Duration;
 
 use super::noise::Exchange;
 use super::responder::{COOKIE_SIZE, KNOCK_SIZE};
-use super::{BootId, Envelope, Local};
+use super::{Envelope, Local};
 use crate::cursor::Cursor;
 use crate::overlay::frame::Kind;
 use crate::overlay::tuning::{HANDSHAKE_TIMEOUT, KNOCKS_BEFORE_TCP, MAX_HANDSHAKES, RESEND_MAX, RESEND_MIN};
 use crate::overlay::{DropReason, Endpoint, KeyIndex, Session, Via};
 use crate::time::Time;
-use crate::trust::NodeId;
+use crate::trust::{BootId, NodeId};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Goal {

@@ -21,18 +21,15 @@ pub use initiator::{Goal, Initiator};
 pub use responder::Responder;
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 
 use super::{KeyIndex, Transmit, Via};
-use crate::trust::{Entropy, Identity};
-
-/// Random for each run of a node, so that others can tell a restart from a rotation.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct BootId(pub [u8; 8]);
+use crate::trust::{Entropy, Identity, Tenure};
 
 /// What both roles need of the node that they act for.
 pub struct Local {
     pub identity: Identity,
-    pub boot: BootId,
+    pub tenure: Arc<Tenure>,
     pub has_fast_aes: bool,
     pub gate: Gate,
     pub entropy: Entropy,

@@ -8,12 +8,12 @@ use snow::types::{Cipher as NoiseCipher, Dh, Hash, Random};
 use snow::{Builder, HandshakeState};
 use zeroize::Zeroizing;
 
-use super::{BootId, Local};
-use crate::cursor::Cursor;
+use super::Local;
+use crate::cursor::{Cursor, with_length};
 use crate::overlay::session::{Cipher, Terms};
 use crate::overlay::{DropReason, KeyIndex, Session};
 use crate::time::Time;
-use crate::trust::{Certificate, Entropy};
+use crate::trust::{Entropy, Tenure};
 
 const PROTOCOL: &str = "Noise_XXpsk3_25519_ChaChaPoly_SHA256";
 const PROLOGUE: &[u8] = b"tunhop 1";
@@ -25,8 +25,7 @@ const MAX_EXPANSION: usize = 96;
 pub struct Introduction {
     index: KeyIndex,
     has_fast_aes: bool,
-    boot: BootId,
-    certificate: Certificate,
+    tenure: Tenure,
 }
 
 pub struct Exchange {
@@ -66,24 +65,21 @@ impl Exchange {
     }
 
     pub fn write_introduction(&mut self, local: &Local) -> Result<Vec<u8>, DropReason> {
-        let certificate = local.identity.certificate.encoded();
-        let (flags, length) =
-            ([if local.has_fast_aes { FAST_AES } else { 0 }], (certificate.len() as u16).to_be_bytes());
-        self.write(&[&self.local_index.bytes()[..], &flags, &local.boot.0, &length, certificate].concat())
+        let flags = [if local.has_fast_aes { FAST_AES } else { 0 }];
+        self.write(&[&self.local_index.bytes()[..], &flags, &with_length(local.tenure.encoded())].concat())
     }
 
     /// Accepts only a certificate of this mesh, for the key that the peer has just proved.
     pub fn read_introduction(&mut self, local: &Local, message: &[u8]) -> Result<Introduction, DropReason> {
         let payload = self.read(message)?;
         let mut input = Cursor(&payload);
-        let (index, flags, boot, length) =
-            (input.array()?.into(), input.u8()?, BootId(input.array()?), input.u16()?);
-        let certificate =
-            local.identity.mesh.verify(input.bytes(length.into())?).map_err(|_| DropReason::BadHandshake)?;
-        if self.state.get_remote_static() != Some(&certificate.key) {
+        let (index, flags) = (input.array()?.into(), input.u8()?);
+        let tenure =
+            Tenure::parse(&local.identity.mesh, input.long_bytes()?).map_err(|_| DropReason::BadHandshake)?;
+        if self.state.get_remote_static() != Some(&tenure.certificate.key.exchange) {
             return Err(DropReason::BadHandshake);
         }
-        Ok(Introduction { index, has_fast_aes: flags & FAST_AES != 0, boot, certificate })
+        Ok(Introduction { index, has_fast_aes: flags & FAST_AES != 0, tenure })
     }
 
     /// After the third message.
@@ -96,8 +92,8 @@ impl Exchange {
             } else {
                 Cipher::ChaCha20Poly1305
             },
-            peer: Arc::new(peer.certificate),
-            peer_boot: peer.boot,
+            peer: peer.tenure.certificate.clone(),
+            tenure: Arc::new(peer.tenure),
             local_index: self.local_index,
             remote_index: peer.index,
             we_initiated,

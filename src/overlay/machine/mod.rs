@@ -4,7 +4,9 @@ mod dialing;
 mod links;
 mod punching;
 mod receive;
+mod revoking;
 mod upkeep;
+mod vetting;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::net::SocketAddr;
@@ -14,6 +16,7 @@ use std::time::Duration;
 use self::dialing::Dials;
 pub use self::dialing::Target;
 pub use self::punching::Punch;
+use self::revoking::Revocations;
 use super::control::Control;
 use super::frame::Kind;
 use super::handshake::{Goal, Initiator, Local, Responder};
@@ -21,9 +24,9 @@ use super::link::{Cost, Link};
 use super::peer::Peer;
 use super::pieces::Pieces;
 use super::tuning::{ROTATE_AFTER, ROTATE_AFTER_FRAMES, UPKEEP_INTERVAL};
-use super::{BootId, Counters, Endpoint, Gate, KeyIndex, Session, Via};
+use super::{Counters, Endpoint, Gate, KeyIndex, Session, Via};
 use crate::time::Time;
-use crate::trust::{Certificate, Entropy, Identity, NodeId};
+use crate::trust::{BootId, Certificate, Entropy, Identity, NodeId, Revocation, Tenure};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Settings {
@@ -57,6 +60,8 @@ pub enum Loss {
     Silence,
     #[error("neither end needs it any more")]
     Unwanted,
+    #[error("it has been revoked")]
+    Revoked,
 }
 
 pub enum Event {
@@ -65,8 +70,11 @@ pub enum Event {
     LinkCost(NodeId, Cost),
     LinkDown(Arc<Certificate>, Loss),
     Olsr(NodeId, Vec<u8>),
-    /// Another node has our address, and was refused.
-    AddressClash(Arc<Certificate>),
+    /// A live node may have one of our addresses: it has shaken hands with us, or with a neighbour.
+    Rival(Arc<Tenure>),
+    /// Two others have one address. The first is our neighbour, and the second was refused.
+    Twins([Arc<Certificate>; 2]),
+    Revoked(Revocation),
 }
 
 pub struct Transmit {
@@ -84,6 +92,7 @@ pub struct Overlay {
     responder: Responder,
     peers: BTreeMap<NodeId, Peer>,
     dials: Dials,
+    revocations: Revocations,
     /// Those of the host, with our port.
     own_addresses: Vec<SocketAddr>,
     next_upkeep: Time,
@@ -104,7 +113,7 @@ impl Overlay {
             initiator: Initiator::default(),
             local: Local {
                 gate: Gate::new(&identity.mesh),
-                boot: BootId(entropy.array()),
+                tenure: Arc::new(Tenure::new(&identity, BootId(entropy.array()))),
                 has_fast_aes: settings.has_fast_aes,
                 transmits: VecDeque::new(),
                 identity,
@@ -114,6 +123,7 @@ impl Overlay {
             counters,
             peers: BTreeMap::new(),
             dials: Dials::default(),
+            revocations: Revocations::default(),
             own_addresses: Vec::new(),
             next_upkeep: Time::ZERO,
             events: VecDeque::new(),
@@ -133,7 +143,7 @@ impl Overlay {
     /// The mesh has heard from a new run of `id`; keys shared with another run are of no use.
     pub fn handle_restart(&mut self, id: NodeId, boot: BootId) {
         if self.peers.get(&id).is_some_and(|peer| {
-            peer.session.terms.peer_boot != boot && !peer.link.as_ref().is_some_and(Link::is_up)
+            peer.session.terms.tenure.boot != boot && !peer.link.as_ref().is_some_and(Link::is_up)
         }) {
             self.remove_peer(id, Loss::Restart);
         }
@@ -175,8 +185,8 @@ impl Overlay {
         std::mem::take(&mut self.changed)
     }
 
-    pub fn boot(&self) -> BootId {
-        self.local.boot
+    pub fn tenure(&self) -> &Arc<Tenure> {
+        &self.local.tenure
     }
 
     pub fn peer(&self, id: NodeId) -> Option<&Peer> {
@@ -189,7 +199,9 @@ impl Overlay {
 
     /// Every session that may open a frame.
     pub fn sessions(&self) -> impl Iterator<Item = &Arc<Session>> {
-        self.peers.values().flat_map(Peer::sessions).chain(self.initiator.unconfirmed())
+        let unconfirmed =
+            self.initiator.unconfirmed().filter(|session| !self.is_revoked(&session.terms.peer));
+        self.peers.values().flat_map(Peer::sessions).chain(unconfirmed)
     }
 
     pub fn link(&self, id: NodeId) -> Option<&Link> {
@@ -239,6 +251,13 @@ impl Overlay {
         if let Some(peer) = self.peers.get(&id) {
             self.send(&peer.session.clone(), via, control);
         }
+    }
+
+    /// To the other end of every link that is up.
+    fn send_to_neighbors(&mut self, control: &Control) {
+        let links: Vec<_> =
+            self.links().filter(|(_, link)| link.is_up()).map(|(id, link)| (id, link.endpoint)).collect();
+        links.into_iter().for_each(|(id, endpoint)| self.send_to(id, Via::Direct(endpoint), control));
     }
 
     fn remove_peer(&mut self, id: NodeId, loss: Loss) {

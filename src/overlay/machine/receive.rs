@@ -7,7 +7,6 @@ use crate::overlay::control::Control;
 use crate::overlay::frame::Kind;
 use crate::overlay::handshake::Envelope;
 use crate::overlay::peer::Peer;
-use crate::overlay::tuning::MAX_PEERS;
 use crate::overlay::{DropReason, Session, Via};
 use crate::time::Time;
 
@@ -16,6 +15,7 @@ impl Overlay {
     pub fn handle_handshake(&mut self, now: Time, via: Via, frame: &[u8]) -> Result<(), DropReason> {
         let (envelope, tag) = Envelope::parse(frame)?;
         match envelope.kind {
+            _ if self.is_cast_out() => Err(DropReason::Revoked),
             Kind::Knock => self.responder.handle_knock(now, &mut self.local, via, &envelope, tag),
             Kind::Cookie if let Via::Direct(from) = via => self.handle_cookie(now, from, &envelope),
             Kind::Initiation => {
@@ -29,7 +29,7 @@ impl Overlay {
             }
             Kind::Finish => {
                 let (session, way) = self.responder.handle_finish(now, &self.local, &envelope, tag)?;
-                self.vet(now, &session)?;
+                self.vet(now, &session, way)?;
                 self.send(&session, way, &Control::Confirm);
                 if !self.holds(&session) {
                     self.establish(now, session, way);
@@ -48,9 +48,14 @@ impl Overlay {
         via: Via,
         payload: &[u8],
     ) -> Result<(), DropReason> {
-        let control = Control::parse(payload)?;
+        // These two prove themselves, and are also how a node hears why it is refused. So they confirm nothing.
+        let control = match Control::parse(payload)? {
+            Control::Revocations(list) => return self.handle_revocations(now, &list),
+            Control::Tenure(tenure) => return self.handle_tenure(session, tenure),
+            other => other,
+        };
         if let Some(way) = self.initiator.confirm(session) {
-            self.vet(now, session)?;
+            self.vet(now, session, way)?;
             self.establish(now, session.clone(), way);
         }
         let id = session.terms.peer.id;
@@ -71,6 +76,7 @@ impl Overlay {
             {
                 self.events.push_back(Event::Olsr(id, packet.to_vec()));
             }
+            (Control::Tally { sum, asks }, _) => self.handle_tally(id, via, sum, asks),
             (Control::Offer { is_answer, endpoints }, _) => self.handle_offer(now, id, is_answer, endpoints),
             // A confirmation may have been relayed, and a relay could pass it off as direct.
             _ => {}
@@ -84,35 +90,12 @@ impl Overlay {
             .is_some_and(|peer| peer.sessions().any(|held| Arc::ptr_eq(held, session)))
     }
 
-    /// Whether a member that has proved itself may become a peer.
-    fn vet(&mut self, now: Time, session: &Session) -> Result<(), DropReason> {
-        let peer = &session.terms.peer;
-        // Another run of a neighbour takes over only once the first has failed to answer.
-        let rival = self
-            .peers
-            .get_mut(&peer.id)
-            .filter(|known| known.session.terms.peer_boot != session.terms.peer_boot);
-        if let Some(link) = rival.and_then(|known| known.link.as_mut()).filter(|link| link.is_sound()) {
-            if session.terms.we_initiated || link.liveness.last_reply() > session.terms.created {
-                self.events.push_back(Event::AddressClash(peer.clone()));
-            }
-            link.liveness.probe_soon(now);
-            return Err(DropReason::BadHandshake);
-        }
-        if peer.id == self.local.identity.certificate.id {
-            self.events.push_back(Event::AddressClash(peer.clone()));
-            return Err(DropReason::BadHandshake);
-        }
-        if self.peers.len() >= MAX_PEERS && !self.peers.contains_key(&peer.id) {
-            return Err(DropReason::OverLimit);
-        }
-        Ok(())
-    }
-
     fn establish(&mut self, now: Time, session: Arc<Session>, via: Via) {
         let (id, we_initiated) = (session.terms.peer.id, session.terms.we_initiated);
         match self.peers.get_mut(&id) {
-            Some(peer) if peer.session.terms.peer_boot == session.terms.peer_boot => peer.rotate_to(session),
+            Some(peer) if peer.session.terms.tenure.boot == session.terms.tenure.boot => {
+                peer.rotate_to(session)
+            }
             _ => {
                 self.remove_peer(id, Loss::Restart);
                 self.peers.insert(id, Peer::new(session));
@@ -123,6 +106,7 @@ impl Overlay {
             self.hear(now, id, from);
             self.change_link(now, id, |link| link.was_dialled |= !we_initiated && !link.is_up());
             self.dial(now);
+            self.compare_revocations(id);
         }
     }
 }

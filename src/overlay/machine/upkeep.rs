@@ -34,6 +34,9 @@ impl Overlay {
     fn keep_up(&mut self, now: Time, id: NodeId) {
         self.note_traffic(now, id);
         self.change_link(now, id, |_| ());
+        if self.link(id).is_some_and(Link::is_up) {
+            self.compare_revocations(id);
+        }
         let Some(peer) = self.peers.get_mut(&id) else { return };
         self.changed |= peer.erase_expired(now)
             | peer.link.take_if(|link| link.announced.is_none() && link.is_abandoned(now)).is_some();

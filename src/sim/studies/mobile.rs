@@ -23,14 +23,19 @@ pub const MOBILITY: Study = Study {
 const SPEED: RangeInclusive<f64> = 1.0..=5.0;
 const STREAMS: usize = 25;
 
-fn scenario(routing: olsr::Settings, speed: RangeInclusive<f64>, streams: usize, is_quick: bool) -> Scenario {
+fn scenario(
+    routing: olsr::Settings,
+    link_layer_detection: bool,
+    speed: RangeInclusive<f64>,
+    streams: usize,
+    is_quick: bool,
+) -> Scenario {
     let seconds = Duration::from_secs;
     Scenario {
         nodes: 50,
         setting: Setting::Radio(Radio {
             movement: Movement { speed, pause: Duration::ZERO..=seconds(5) },
-            // The paper's OLSR does not react to broken links.
-            link_layer_detection: routing.mode == Mode::Reactive,
+            link_layer_detection,
             ..Radio::default()
         }),
         routing,
@@ -57,8 +62,10 @@ fn jitter_trials(is_quick: bool) -> Vec<Trial> {
             let routing =
                 olsr::Settings { max_jitter: Duration::from_secs_f64(jitter), ..routing(Mode::Olsr) };
             let start_within = Duration::from_secs(start_within);
-            let (_, report) =
-                finished(Scenario { start_within, ..scenario(routing, SPEED, STREAMS, is_quick) }, seed);
+            let (_, report) = finished(
+                Scenario { start_within, ..scenario(routing, false, SPEED, STREAMS, is_quick) },
+                seed,
+            );
             let refused = report.lost.get(&crate::sim::report::Loss::NoRoute).copied().unwrap_or_default();
             vec![
                 DELIVERY.sample(series, jitter, report.delivery.unwrap_or_default()),
@@ -84,15 +91,17 @@ fn mobility_trials(is_quick: bool) -> Vec<Trial> {
     };
     let cases = (speeds.iter().map(|&top: &f64| (by_speed, top, top.min(1.0)..=top, STREAMS)))
         .chain(streams.iter().map(|&streams| (by_flows, streams as f64, SPEED, streams)));
+    // The paper's OLSR does not react to broken links. An agent does.
     let protocols = [
-        ("OLSR", routing(Mode::Olsr)),
-        ("MPRDV", mprdv::routing(Flooding::FirstCopy)),
-        (mprdv::BASELINE, mprdv::routing(Flooding::Classical)),
+        ("OLSR", routing(Mode::Olsr), false),
+        ("MPRDV", mprdv::routing(Flooding::FirstCopy), true),
+        (mprdv::BASELINE, mprdv::routing(Flooding::Classical), true),
+        ("OLSR with link-layer detection", routing(Mode::Olsr), true),
     ];
     let mut trials = Vec::<Trial>::new();
     for ((names, x_label), x, speed, streams) in cases {
-        for (series, routing) in protocols.clone() {
-            let scenario = scenario(routing, speed.clone(), streams, is_quick);
+        for (series, routing, detects) in protocols.clone() {
+            let scenario = scenario(routing, detects, speed.clone(), streams, is_quick);
             trials.push(Box::new(move |seed| {
                 let (_, report) = finished(scenario.clone(), seed);
                 let overhead = report.control_bytes as f64 / report.duration_s / 1000.0;

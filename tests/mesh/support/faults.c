@@ -5,6 +5,7 @@
  * FAULT_TUN_WRITE    the TUN rejects writes of more than one segment
  * FAULT_TUN_OFFLOAD  the TUN refuses to turn offload on
  * FAULT_UDP_SEND     the driver rejects UDP_SEGMENT
+ * FAULT_KILL_AT=N    the process is killed at the Nth step of writing the file that FAULT_FILE names
  *
  * It also logs "allocation" for each that the first packet thread makes, if LOG_ALLOCATIONS is set.
  * The last thread also serves the control frames, which do allocate.
@@ -15,6 +16,7 @@
 #include <linux/if_tun.h>
 #include <linux/virtio_net.h>
 #include <netinet/udp.h>
+#include <signal.h>
 #include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -22,6 +24,8 @@
 #include <sys/ioctl.h>
 #include <sys/prctl.h>
 #include <sys/socket.h>
+#include <sys/stat.h>
+#include <sys/syscall.h>
 #include <sys/uio.h>
 #include <time.h>
 #include <unistd.h>
@@ -77,6 +81,43 @@ int sendmmsg(int fd, struct mmsghdr *messages, unsigned count, int flags) {
             break;
     }
     return plain ? REAL(sendmmsg)(fd, messages, plain, flags) : refuse(EIO);
+}
+
+static void step(const char *path) {
+    static int steps;
+    const char *file = getenv("FAULT_FILE");
+    if (file && strstr(path, file) && ++steps == atoi(getenv("FAULT_KILL_AT")))
+        raise(SIGKILL);
+}
+
+static void step_on(int fd) {
+    char link[32], path[4096] = "";
+    snprintf(link, sizeof link, "/proc/self/fd/%d", fd);
+    if (getenv("FAULT_FILE") && readlink(link, path, sizeof path - 1) > 0)
+        step(path);
+}
+
+/* A file is written in halves, so that a kill can land between them. */
+ssize_t write(int fd, const void *bytes, size_t size) {
+    struct stat status;
+    int is_halved = getenv("FAULT_FILE") && fd > 2 && size > 200 && !fstat(fd, &status) && S_ISREG(status.st_mode);
+    step_on(fd);
+    return syscall(SYS_write, fd, bytes, is_halved ? size / 2 : size);
+}
+
+int fsync(int fd) {
+    step_on(fd);
+    return REAL(fsync)(fd);
+}
+
+int rename(const char *from, const char *to) {
+    step(to);
+    return REAL(rename)(from, to);
+}
+
+int unlink(const char *path) {
+    step(path);
+    return REAL(unlink)(path);
 }
 
 void *__libc_malloc(size_t), *__libc_calloc(size_t, size_t), *__libc_realloc(void *, size_t);

@@ -69,6 +69,25 @@ impl Lab {
         agent
     }
 
+    /// The node's entry in `tunhop members` for `name`, or null.
+    pub fn member(&self, node: usize, name: &str) -> Value {
+        self.ask(node, "members")
+            .as_array()
+            .unwrap()
+            .iter()
+            .find(|member| member["name"] == name)
+            .cloned()
+            .unwrap_or_default()
+    }
+
+    /// Has the agent of `inviter` invite `name`, and joins on `node` with that name as the state folder.
+    /// Returns the new member's IPv4 address.
+    pub fn enlist(&self, inviter: usize, node: usize, name: &str, flags: &str) -> String {
+        self.sh(inviter, &format!("tunhop invite {name} {flags} > {name}.invitation"));
+        let joined = self.ask(node, &format!("join --state-dir {name} < {name}.invitation"));
+        joined["addresses"][0].as_str().unwrap().split('/').next().unwrap().into()
+    }
+
     #[track_caller]
     pub fn ask(&self, node: usize, question: &str) -> Value {
         serde_json::from_str(&self.sh(node, &format!("tunhop {question} --json"))).unwrap()
@@ -152,6 +171,13 @@ impl Lab {
         );
         fields.lines().map(str::to_owned).collect()
     }
+}
+
+/// The command that runs an agent from a state folder, with none of the lab's settings but its socket.
+pub fn from_state(folder: &str) -> String {
+    format!(
+        "TUNHOP_CONFIG= tunhop up --state-dir {folder} --set discovery.lan=no --set discovery.direct_paths=no"
+    )
 }
 
 impl Drop for Lab {

@@ -9,7 +9,7 @@ use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 
 pub use internet::*;
-pub use lab::Lab;
+pub use lab::{Lab, from_state};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 pub use traffic::*;
@@ -128,6 +128,11 @@ impl Background {
             .spawn()
             .unwrap();
         Self { child, log }
+    }
+
+    /// Writes a line to a process that was given a pipe as its standard input.
+    pub fn tell(&mut self, line: &str) {
+        writeln!(self.child.stdin.as_mut().unwrap(), "{line}").unwrap();
     }
 
     pub fn pid(&self) -> u32 {

@@ -1,36 +1,21 @@
 //! Fills a real node's tables for the benchmark: one member that claims to have many neighbours,
 //! each with a valid certificate and prefixes of its own.
-//!
-//! Usage: crowd SECRET_FILE PEER_ADDRESS MEMBERS PREFIXES_EACH
-
-// The tests of the borrowed modules run in the library.
-#![cfg(not(test))]
-
-/// The library exports none of this, so that it is free to change.
-#[allow(dead_code, unused_imports)]
-#[path = "../../src"]
-mod library {
-    pub mod cursor;
-    pub mod forward;
-    pub mod olsr;
-    pub mod overlay;
-    pub mod time;
-    pub mod trust;
-}
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, UdpSocket};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, bail};
+use anyhow::Result;
 use ipnetwork::IpNetwork;
-use library::{cursor, olsr, overlay, time, trust};
-use olsr::wire::{
+
+use crate::node::directory;
+use crate::olsr::wire::{
     Bytes, Family, Hello, Hna, Kind, LinkBlock, LinkCode, LinkType, Message, NeighborType, Packet, Sequence,
     Validity,
 };
-use overlay::{Event, Overlay, Via, frame};
-use trust::{Claims, Entropy, Identity, NodeKey, Secret};
+use crate::overlay::{self, Event, Overlay, Via, frame};
+use crate::trust::{BootId, Claims, Entropy, Identity, NodeKey, Secret, Tenure};
+use crate::{olsr, time};
 
 const LIFETIME: Duration = Duration::from_secs(600);
 
@@ -51,14 +36,8 @@ fn messages(
 ) -> Result<Vec<(IpAddr, Kind, Bytes)>> {
     let (mut messages, mut addresses) = (Vec::new(), Vec::new());
     for number in 0..members {
-        let certificate = member(secret, number)?.certificate;
-        let mut note = [
-            &[0; 8][..],
-            &(certificate.encoded().len() as u16).to_be_bytes(),
-            certificate.encoded(),
-            &[0; 3],
-        ]
-        .concat();
+        let member = member(secret, number)?;
+        let mut note = directory::note(&Tenure::new(&member, BootId([0; 8])), &[], &Default::default());
         note.resize(note.len().next_multiple_of(4), 0);
         // Scattered over 198.20.0.0 and up, so that the lookup goes as deep as a real one.
         let prefix = |index: u32| {
@@ -68,7 +47,7 @@ fn messages(
             )
         };
         let prefixes: Vec<_> = (0..prefixes_each).map(prefix).collect::<Result<_, _>>()?;
-        let address = certificate.id.address();
+        let address = member.certificate.id.address();
         messages.push((address, Kind::NOTE, note.into()));
         messages.extend(
             Hna::of(Family::V4, &prefixes)
@@ -92,16 +71,11 @@ fn messages(
     Ok(own.chain(messages).collect())
 }
 
-fn main() -> Result<()> {
-    let [_, secret_file, peer, members, prefixes_each] = &std::env::args().collect::<Vec<_>>()[..] else {
-        bail!("usage: crowd SECRET_FILE PEER_ADDRESS MEMBERS PREFIXES_EACH");
-    };
-    let (secret, peer): (Secret, SocketAddr) =
-        (std::fs::read_to_string(secret_file)?.parse()?, peer.parse()?);
+pub fn run(secret: &Secret, peer: SocketAddr, members: u32, prefixes_each: u32) -> Result<()> {
     let socket = UdpSocket::bind("0.0.0.0:0")?;
     socket.set_read_timeout(Some(Duration::from_millis(50)))?;
     let mut overlay =
-        Overlay::new(member(&secret, 0)?, Default::default(), Entropy::new([1; 32]), Arc::default());
+        Overlay::new(member(secret, 0)?, Default::default(), Entropy::new([1; 32]), Arc::default());
     let (start, mut buffer, via) = (Instant::now(), [0; 2048], Via::Direct(peer.into()));
     let now = || time::Time::ZERO + start.elapsed();
     overlay.set_targets(now(), vec![overlay::Target { addresses: vec![peer], id: None }]);
@@ -114,7 +88,7 @@ fn main() -> Result<()> {
             if std::mem::replace(&mut has_spoken, true) {
                 continue;
             }
-            let said = messages(&secret, neighbor.address(), members.parse()?, prefixes_each.parse()?)?;
+            let said = messages(secret, neighbor.address(), members, prefixes_each)?;
             for ((originator, kind, body), sequence) in said.into_iter().zip((0..).map(Sequence)) {
                 let message = Message {
                     kind,

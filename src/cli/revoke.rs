@@ -1,0 +1,24 @@
+use anyhow::Result;
+use clap::Args;
+
+use super::options::Query;
+use crate::agent::control::Question;
+use crate::node::report::Member;
+use crate::trust::Name;
+
+#[derive(Args)]
+#[command(
+    after_help = "A holder of the secret cannot be revoked. To shut one out, move the others to a new secret."
+)]
+pub struct Options {
+    /// An invited member
+    name: Name,
+    #[command(flatten)]
+    query: Query,
+}
+
+pub fn run(Options { name, query }: &Options) -> Result<()> {
+    query.show(Question::Revoke(name.to_string()), |_: Vec<Member>| {
+        format!("{name} is revoked. Members that are away will learn of it when they return.")
+    })
+}

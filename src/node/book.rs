@@ -1,0 +1,70 @@
+//! Settles whose address, name and prefix is whose. Every node does it by the same order.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use super::Node;
+use super::directory::usurps;
+use crate::forward::AddressBook;
+use crate::trust::{Certificate, Tenure};
+
+impl Node {
+    pub(super) fn build_book(&mut self) -> AddressBook {
+        let own = self.identity.certificate.clone();
+        let mut book = AddressBook {
+            served: self.announced.iter().map(|&network| (network, ())).collect(),
+            rules: self.rules.clone(),
+            usurpers: self.directory.usurpers().collect(),
+            ..AddressBook::new(own.clone())
+        };
+        let mut ranked: Vec<_> =
+            self.reachable_ids().chain([own.id]).filter_map(|id| self.tenure(id)).collect();
+        ranked.sort_by_key(|tenure| tenure.rank());
+        let mut certificates = BTreeMap::<IpAddr, Arc<Certificate>>::new();
+        for member in ranked.iter().map(|tenure| &tenure.certificate) {
+            let holder_of = |address| certificates.get(&book.members.get(&address)?.address());
+            if member.addresses().filter_map(holder_of).any(|holder| usurps(member, holder)) {
+                book.usurpers.push(member.key);
+            } else {
+                member.addresses().for_each(|address| _ = book.members.entry(address).or_insert(member.id));
+                certificates.insert(member.id.address(), member.clone());
+            }
+        }
+        book.members.retain(|_, id| *id != own.id);
+        for member in self.lost.keys().filter_map(|&id| self.certificate(id)) {
+            member.addresses().for_each(|address| _ = book.members.entry(address).or_insert(member.id));
+        }
+        self.settle_names(&mut book, ranked);
+
+        let mut offers = self.router.gateways(&self.routes);
+        self.announced
+            .iter()
+            .for_each(|&network| offers.entry(network).or_default().insert(0, own.id.address()));
+        let with_certificates = |(network, gateways): (_, Vec<_>)| {
+            (
+                network,
+                gateways.iter().filter_map(|gateway| certificates.get(gateway).map(Arc::as_ref)).collect(),
+            )
+        };
+        book.remote = self.gateways.choose(offers.into_iter().map(with_certificates));
+        let has_family = |address: &IpAddr| own.addresses().any(|own| own.is_ipv4() == address.is_ipv4());
+        book.exit = self.exit().and_then(|exit| exit.addresses().find(has_family));
+        book
+    }
+
+    fn settle_names(&self, book: &mut AddressBook, mut ranked: Vec<&Arc<Tenure>>) {
+        // On demand nobody knows who is still there, and the older holder of a name is the likelier to be gone.
+        if self.router.is_reactive() {
+            let holders = ranked.partition_point(|tenure| !tenure.certificate.is_invited());
+            ranked[..holders].sort_by_key(|tenure| std::cmp::Reverse((tenure.started, tenure.boot)));
+        }
+        for member in ranked.into_iter().map(|tenure| &tenure.certificate) {
+            let holder = book
+                .names
+                .entry(member.name().as_str().to_ascii_lowercase())
+                .or_insert_with(|| member.clone());
+            book.namesakes.extend((holder.id != member.id).then_some(member.id));
+        }
+    }
+}

@@ -1,0 +1,183 @@
+//! All that a new node needs, as one line of text.
+
+use std::fmt;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::str::FromStr;
+use std::sync::Arc;
+
+use ipnetwork::IpNetwork;
+use zeroize::Zeroizing;
+
+use super::text::{self, Fault, INVITATION, SECRET};
+use super::{Certificate, Mesh, NodeKey};
+use crate::cursor::{Cursor, Malformed, with_length};
+
+#[derive(Clone, PartialEq)]
+pub struct Invitation {
+    pub mesh: Mesh,
+    pub certificate: Arc<Certificate>,
+    /// Absent if the new node made its own.
+    pub key: Option<NodeKey>,
+    /// Configuration keys, with the values that the new node takes as their defaults.
+    pub defaults: Vec<(String, String)>,
+}
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum InvalidInvitation {
+    #[error(
+        "this is not an invitation; one starts with `tunhop1` and the letter i, and `tunhop invite NAME` prints it"
+    )]
+    Foreign,
+    #[error(
+        "this is the mesh's secret, not an invitation; give it to `tunhop up` in TUNHOP_SECRET or a --secret-file"
+    )]
+    Secret,
+    #[error("the invitation is damaged: it is cut short; copy all of it again")]
+    CutShort,
+    #[error("the invitation is damaged: some of it was changed or lost; copy all of it again")]
+    Damaged,
+    #[error("the invitation needs a newer tunhop")]
+    Newer,
+}
+
+impl Invitation {
+    pub fn to_text(&self) -> Zeroizing<String> {
+        let mut bytes = self.mesh.emit();
+        bytes.extend(with_length(self.certificate.encoded()));
+        bytes.push(self.key.is_some().into());
+        bytes.extend(self.key.iter().flat_map(NodeKey::private));
+        bytes.push(self.defaults.len() as u8);
+        bytes.extend(
+            self.defaults
+                .iter()
+                .flat_map(|(key, value)| [key, value])
+                .flat_map(|text| with_length(text.as_bytes())),
+        );
+        text::encode(INVITATION, &bytes)
+    }
+
+    /// Bytes after the defaults are for later versions.
+    fn parse(input: &mut Cursor) -> Result<Self, Malformed> {
+        let text = |input: &mut Cursor| {
+            str::from_utf8(input.long_bytes()?).map(str::to_owned).map_err(|_| Malformed)
+        };
+        let mesh = Mesh::parse(input)?;
+        let invitation = Self {
+            certificate: mesh.verify(input.long_bytes()?).map_err(|_| Malformed)?.into(),
+            key: input.counted(1, |input| input.array().map(NodeKey::from_random))?.pop(),
+            defaults: input.counted(usize::MAX, |input| Ok((text(input)?, text(input)?)))?,
+            mesh,
+        };
+        let is_its_key = invitation.key.as_ref().is_none_or(|key| key.public() == invitation.certificate.key);
+        is_its_key.then_some(invitation).ok_or(Malformed)
+    }
+}
+
+impl FromStr for Invitation {
+    type Err = InvalidInvitation;
+
+    fn from_str(text: &str) -> Result<Self, InvalidInvitation> {
+        match text::decode(INVITATION, text) {
+            Ok(bytes) => Self::parse(&mut Cursor(&bytes)).map_err(|_| InvalidInvitation::Damaged),
+            Err(Fault::CutShort) => Err(InvalidInvitation::CutShort),
+            Err(Fault::Damaged) => Err(InvalidInvitation::Damaged),
+            Err(Fault::Absent) if text.contains(SECRET) => Err(InvalidInvitation::Secret),
+            Err(Fault::Absent) if (2..10).any(|version| text.contains(&format!("tunhop{version}i"))) => {
+                Err(InvalidInvitation::Newer)
+            }
+            Err(Fault::Absent) => Err(InvalidInvitation::Foreign),
+        }
+    }
+}
+
+impl fmt::Debug for Invitation {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter.write_str("Invitation")
+    }
+}
+
+/// A random address of `subnet` that is not taken. It comes from the top if it can: people number
+/// their hosts from the bottom, and automatic addresses stay out of the last sixteenth.
+pub fn free_address(subnet: IpNetwork, random: u128, is_taken: impl Fn(IpAddr) -> bool) -> Option<IpNetwork> {
+    // More than a mesh has members.
+    const TRIES: u128 = 1 << 16;
+    let (first, width) = match subnet.network() {
+        IpAddr::V4(address) => (address.to_bits().into(), 32),
+        IpAddr::V6(address) => (address.to_bits(), 128),
+    };
+    let size = 1u128.checked_shl(u32::from(width - subnet.prefix()))?;
+    let address = |host: u128| match subnet {
+        IpNetwork::V4(_) => IpAddr::from(Ipv4Addr::from_bits((first + host) as u32)),
+        IpNetwork::V6(_) => Ipv6Addr::from_bits(first + host).into(),
+    };
+    let from_top =
+        |span: u128| (0..span.min(TRIES)).map(move |step| size - 1 - (random % span + step) % span);
+    let hosts = [size / 16, size / 2, size].into_iter().flat_map(from_top);
+    let free =
+        hosts.filter(|&host| host != 0 && host != size - 1).map(address).find(|&address| !is_taken(address));
+    IpNetwork::new(free?, subnet.prefix()).ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::{identity, secret};
+
+    fn invitation() -> Invitation {
+        let member = identity(&secret(), 7);
+        let defaults = vec![("peers".into(), "vps.example.org:6980".into())];
+        Invitation { mesh: member.mesh, certificate: member.certificate, key: Some(member.key), defaults }
+    }
+
+    #[test]
+    fn an_invitation_survives_what_mail_and_chat_do_to_it() {
+        let text = invitation().to_text();
+        let wrapped = |between: &str| {
+            text.as_bytes()
+                .chunks(60)
+                .map(|line| str::from_utf8(line).unwrap())
+                .collect::<Vec<_>>()
+                .join(between)
+        };
+        for sent in [
+            wrapped("\r\n"),
+            wrapped("=\r\n"),
+            wrapped("\u{ad}\u{200b}-\n"),
+            format!("Hello,\n> Run this: tunhop join {}\n> Regards", wrapped("\n> ")),
+            format!("\u{feff}\u{a0}```\n“{}”.\n```", text.to_uppercase()),
+        ] {
+            assert_eq!(sent.parse(), Ok(invitation()), "{sent}");
+        }
+    }
+
+    #[test]
+    fn any_change_or_loss_is_reported_as_damage() {
+        let text = invitation().to_text();
+        for index in INVITATION.len()..text.len() {
+            let (before, after) = (&text[..index], &text[index + 1..]);
+            let other = if text[index..].starts_with('a') { 'q' } else { 'a' };
+            for damaged in [format!("{before}{other}{after}"), format!("{before}{after}"), before.into()] {
+                assert!(
+                    damaged.parse::<Invitation>().unwrap_err().to_string().contains("damaged"),
+                    "{index}"
+                );
+            }
+        }
+        assert_eq!(secret().to_text().parse::<Invitation>(), Err(InvalidInvitation::Secret));
+        assert_eq!(text.replace("p1i", "p2i").parse::<Invitation>(), Err(InvalidInvitation::Newer));
+    }
+
+    #[test]
+    fn every_host_of_a_subnet_is_given_out_once_from_the_top() {
+        let (subnet, mut given) = ("10.44.0.1/24".parse().unwrap(), Vec::new());
+        while let Some(address) = free_address(subnet, 77 * given.len() as u128, |it| given.contains(&it)) {
+            given.push(address.ip());
+        }
+        assert!(
+            given.len() == 254
+                && given[..15].iter().all(|&address| address >= IpAddr::from([10, 44, 0, 240]))
+        );
+        let v6: IpNetwork = "fd44::1/64".parse().unwrap();
+        assert!(v6.contains(free_address(v6, u128::MAX, |_| false).unwrap().ip()));
+    }
+}

@@ -1,0 +1,42 @@
+//! A member that misbehaves on purpose, for the tests and the benchmark.
+//!
+//! Usage: rogue crowd SECRET_FILE PEER MEMBERS PREFIXES_EACH
+//!        rogue insider INVITATION_FILE
+
+// The tests of the borrowed modules run in the library.
+#![cfg(not(test))]
+
+/// The library exports none of this, so that it is free to change.
+#[allow(dead_code, unused_imports)]
+#[path = "../../src"]
+mod library {
+    pub mod cursor;
+    pub mod forward;
+    pub mod node;
+    pub mod olsr;
+    pub mod overlay;
+    pub mod time;
+    pub mod trust;
+}
+
+mod crowd;
+mod insider;
+
+use std::fs::read_to_string;
+
+use anyhow::{Result, bail};
+use library::{cursor, forward, node, olsr, overlay, time, trust};
+
+fn main() -> Result<()> {
+    let arguments: Vec<_> = std::env::args().skip(1).collect();
+    match arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
+        ["crowd", secret, peer, members, prefixes_each] => crowd::run(
+            &read_to_string(secret)?.parse()?,
+            peer.parse()?,
+            members.parse()?,
+            prefixes_each.parse()?,
+        ),
+        ["insider", invitation] => insider::run(read_to_string(invitation)?.parse()?),
+        _ => bail!("the usage is at the top of tests/rogue/main.rs"),
+    }
+}
