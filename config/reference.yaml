@@ -33,11 +33,19 @@ gateways:                      # this node as a user of gateways
   exit: none                   # none, auto, or a node's name
   subnets: true
   install_routes: false
+  accept_plain: [0.0.0.0/0, "::/0"]  # what is used of the networks that bridges learn by plain OLSR
+
+plain_olsr:                    # unencrypted OLSR with other routers; see docs/olsrd.md
+  interfaces: []               # such as [wlan0]
+  dialect: lq                  # or rfc
 
 # proxy: 127.0.0.1:1080        # SOCKS5 and HTTP
 # dns: 127.0.0.1:5353          # members' names, and all others through the exit
 forwards: []                   # such as [{listen: 127.0.0.1:8080, to: "bob:80", protocol: tcp}]
 expose: []                     # such as [22/tcp]: local ports that members reach when there is no TUN
+
+# http: 127.0.0.1:6981         # the map, /metrics and /healthz
+http_hosts: []                 # names that it answers to, beside addresses, localhost and the node's own
 
 # firewall:                    # default: members may reach everything; see docs/members.md
 #   allow: [{from: bob, port: 22/tcp}, {group: ops}]

@@ -7,11 +7,15 @@ mod cli;
 mod config;
 mod cursor;
 mod forward;
+#[cfg(any(test, feature = "fuzz"))]
+#[doc(hidden)]
+pub mod fuzz;
 mod lab;
 mod node;
 mod olsr;
 mod os;
 mod overlay;
+mod plain;
 mod sim;
 mod stack;
 #[cfg(test)]

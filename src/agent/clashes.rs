@@ -77,7 +77,7 @@ impl Agent {
         state.store_moves(mesh, state.moves(mesh)?.wrapping_add(1))?;
         let identity = identify(&self.settings, state)?;
         let (old, new) = (self.parts.node.own().claims.addresses.clone(), identity.certificate.clone());
-        if let Some(keeper) = &mut self.parts.keeper {
+        if let Some(keeper) = self.parts.keeper.as_mut().filter(|_| self.parts.shared.device.is_some()) {
             let unmoved =
                 "cannot change the TUN's addresses; start tunhop again, which will use the new ones";
             keeper.replace(&old, &new.claims.addresses).context(unmoved)?;

@@ -130,7 +130,8 @@ impl Agent {
                 remedy,
             ))
         });
-        let of_gateways = self.parts.node.subnets().filter_map(|subnet| {
+        let is_remote = |subnet: &IpNetwork| !self.parts.node.table().book.bridges(subnet.ip());
+        let of_gateways = self.parts.node.subnets().filter(is_remote).filter_map(|subnet| {
             let LinkAddress { link, network, .. } = clashing(subnet)?;
             let remedy = "unless they are one network, renumber one, or set `gateways.subnets: false`";
             Some(Finding::warning(

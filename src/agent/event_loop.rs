@@ -1,17 +1,21 @@
 //! The control plane's loop: feeds the node, and carries out what it decides.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
+use serde_json::json;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::{Notify, broadcast, mpsc};
 use tokio::time::sleep;
 use tracing::{info, warn};
 
-use super::control::{self, Captured, Handles, Listener};
+use super::bridge;
+use super::control::{self, Asker, Captured, Handles, Listener, Questions};
 use super::discovery::Discovery;
+use super::http::Site;
 use super::installed_routes::InstalledRoutes;
 use super::keeper::Keeper;
 use super::membership::Records;
@@ -20,6 +24,7 @@ use super::reports::Reports;
 use super::resolver::Resolver;
 use super::services::Services;
 use super::state::State;
+use super::supervisor::Supervisor;
 use super::uplink::Uplink;
 use super::worker::{Shared, Workers};
 use crate::config::{Settings, Sources};
@@ -60,6 +65,7 @@ pub struct Parts {
     pub network: Network,
     pub discovery: Option<Discovery>,
     pub state: Arc<State>,
+    pub bridge: Option<bridge::Running>,
     pub keeper: Option<Keeper>,
     pub records: Records,
 }
@@ -74,6 +80,9 @@ pub struct Agent {
     pub(super) rounds: u32,
     /// As the state folder has them.
     pub(super) remembered: Vec<Remembered>,
+    /// By the number of the inquiry that each waits for.
+    pub(super) inquirers: BTreeMap<u32, Asker>,
+    pub(super) supervisor: Supervisor,
     outbox: Outbox,
     captures: broadcast::Sender<Captured>,
     pub(super) has_namesake: bool,
@@ -95,6 +104,8 @@ impl Agent {
             resolver: Resolver::new(),
             started: host::now(),
             rounds: 0,
+            inquirers: BTreeMap::new(),
+            supervisor: Supervisor::new(),
             outbox: Outbox::new(),
             captures: broadcast::Sender::new(CAPTURE_BACKLOG),
             has_namesake: false,
@@ -105,21 +116,29 @@ impl Agent {
         }
     }
 
-    pub async fn run(mut self, mut reports: Reports, listener: Listener, mut signals: Signals) -> Result<()> {
+    pub async fn run(
+        mut self,
+        mut reports: Reports,
+        listener: Listener,
+        site: Option<Site>,
+        mut signals: Signals,
+    ) -> Result<()> {
         let (ask, mut questions) = mpsc::channel(16);
         let capture_began = Arc::new(Notify::new());
         let server = control::serve(
             listener,
             Handles {
-                questions: ask,
+                questions: Questions(ask.clone()),
                 captures: self.captures.clone(),
                 capture_began: capture_began.clone(),
                 guests: self.parts.services.guests.clone(),
             },
         );
         tokio::pin!(server);
+        site.map(|site| tokio::spawn(site.serve(Questions(ask))));
         self.handle_network_change();
         self.apply_settings();
+        self.supervisor.say_ready();
         let mut housekeeping = host::now() + HOUSEKEEPING_INTERVAL;
         let outcome = loop {
             if self.parts.network.has_slept() {
@@ -130,6 +149,7 @@ impl Agent {
                 housekeeping = now + HOUSEKEEPING_INTERVAL;
                 self.keep_house();
             }
+            self.supervisor.reassure(now);
             if now >= self.yield_at
                 && let Err(error) = self.yield_address()
             {
@@ -139,23 +159,29 @@ impl Agent {
                 self.parts.node.handle_timeout(now);
             }
             self.carry_out();
-            let Parts { node, network, uplink, discovery, workers, .. } = &mut self.parts;
+            let Parts { node, network, uplink, discovery, workers, bridge, .. } = &mut self.parts;
             tokio::select! {
                 Some(report) = reports.next() => node.handle_report(host::now(), report),
-                () = sleep(node.poll_timeout().min(self.yield_at) - host::now()) => {}
+                () = sleep(node.poll_timeout().min(self.yield_at).min(self.supervisor.deadline) - host::now()) => {}
                 () = self.resolver.changed() => self.dial(),
                 () = network.changed() => self.handle_network_change(),
                 () = uplink.health_changed() => self.check_uplink(),
                 Some((beacon, from)) = async { Some(discovery.as_mut()?.next().await) } => node.handle_beacon(host::now(), beacon, from),
-                Some((question, reply)) = questions.recv() => drop(reply.send(self.answer(&question))),
+                Some(()) = async { bridge.as_mut()?.reports.changed().await.ok() } => self.offer_bridged(),
+                Some((question, reply)) = questions.recv() => self.handle_question(&question, reply),
                 () = capture_began.notified() => node.begin_capture(host::now()),
-                _ = signals.hangup.recv() => self.reload(),
+                _ = signals.hangup.recv() => {
+                    self.supervisor.say_reloading();
+                    self.reload();
+                    self.supervisor.say_ready();
+                }
                 _ = signals.terminate.recv() => break Ok(()),
                 _ = signals.interrupt.recv() => break Ok(()),
                 () = &mut server => {}
                 Some(error) = workers.failures.recv() => break Err(anyhow!("the TUN device is gone ({error}); start tunhop again")),
             }
         };
+        self.supervisor.say_stopping();
         self.parts.node.stop();
         self.carry_out();
         self.store_records();
@@ -170,6 +196,7 @@ impl Agent {
         if let Some(table) = self.parts.node.poll_table() {
             let is_new_book = !Arc::ptr_eq(&self.parts.shared.table.swap(table.clone()).book, &table.book);
             self.parts.workers.wake();
+            self.parts.shared.plain.iter().for_each(|plain| plain.wake());
             self.parts.services.waker.notify_one();
             if is_new_book {
                 self.install_routes();
@@ -194,6 +221,10 @@ impl Agent {
                 Event::Twins([neighbor, refused]) if self.clash_warnings.allow(host::now()) => {
                     let (name, address) = (refused.name(), refused.shown_address());
                     warn!("refused {name}: the neighbour {} has its address {address}", neighbor.name());
+                }
+                Event::Answer(number, answer) => {
+                    let echo = json!(answer.map(|answer| self.parts.node.echo(answer)));
+                    self.inquirers.remove(&number).map(|asker| asker.send(Ok(echo)));
                 }
                 Event::Invited(member) => self.note_invited(member),
                 Event::Revoked(revocation) => {

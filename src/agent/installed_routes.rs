@@ -32,16 +32,22 @@ fn table_of(port: u16) -> u32 {
     if port < 256 { 65536 + u32::from(port) } else { port.into() }
 }
 
-fn rules(port: u16) -> [Rule; 4] {
+/// With `is_bridge`, there is a fifth.
+fn rules(port: u16, is_bridge: bool, is_ipv4: bool) -> impl DoubleEndedIterator<Item = Rule> {
     let rule = |offset: u32, table| Rule { priority: FIRST_PRIORITY + offset, table, ..Rule::default() };
+    let hosts_only = Some(if is_ipv4 { 31 } else { 127 });
     [
         // The overlay's own datagrams never enter the overlay.
-        Rule { source_port: Some(port), ..rule(0, Some(MAIN_TABLE)) },
-        Rule { source_port: Some(port), ..rule(1, None) },
+        Some(Rule { source_port: Some(port), ..rule(0, Some(MAIN_TABLE)) }),
+        Some(Rule { source_port: Some(port), ..rule(1, None) }),
+        // A plain network's routers often share one subnet, though most are out of each other's range.
+        is_bridge.then_some(Rule { ignores_up_to: hosts_only, ..rule(2, Some(table_of(port))) }),
         // The LAN and the containers keep their routes.
-        Rule { ignores_default_routes: true, ..rule(2, Some(MAIN_TABLE)) },
-        rule(3, Some(table_of(port))),
+        Some(Rule { ignores_up_to: Some(0), ..rule(2, Some(MAIN_TABLE)) }),
+        Some(rule(3, Some(table_of(port)))),
     ]
+    .into_iter()
+    .flatten()
 }
 
 /// Removes what a run that crashed has left, whether or not this one installs routes.
@@ -56,7 +62,10 @@ pub fn clean_up_after_crash(state_dir: &Path) {
 
 fn remove(port: u16, marker: &Path) -> io::Result<()> {
     let netlink = Netlink::open()?;
-    for (rule, is_ipv4) in rules(port).into_iter().rev().flat_map(|rule| [(rule, true), (rule, false)]) {
+    for (rule, is_ipv4) in [true, false]
+        .into_iter()
+        .flat_map(|is_ipv4| rules(port, true, is_ipv4).rev().map(move |rule| (rule, is_ipv4)))
+    {
         match netlink.change_rule(rule, is_ipv4, false) {
             Err(error) if error.kind() == io::ErrorKind::PermissionDenied => return Err(error),
             _ => {}
@@ -69,7 +78,7 @@ fn remove(port: u16, marker: &Path) -> io::Result<()> {
 }
 
 impl InstalledRoutes {
-    pub fn new(state_dir: &Path, port: u16, tun: u32) -> Result<Self> {
+    pub fn new(state_dir: &Path, port: u16, tun: u32, is_bridge: bool) -> Result<Self> {
         let routes = Self {
             netlink: Netlink::open()?,
             port,
@@ -78,15 +87,15 @@ impl InstalledRoutes {
             routes: BTreeMap::new(),
         };
         files::replace(&routes.marker, format!("1 {port}\n").as_bytes())?;
-        for rule in rules(port) {
-            match routes.netlink.change_rule(rule, true, true) {
+        for (v4, v6) in rules(port, is_bridge, true).zip(rules(port, is_bridge, false)) {
+            match routes.netlink.change_rule(v4, true, true) {
                 Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {}
                 outcome => outcome.context(
                     "cannot install routes; `gateways.install_routes` needs root or CAP_NET_ADMIN",
                 )?,
             }
             // The kernel may have no IPv6.
-            routes.netlink.change_rule(rule, false, true).ok();
+            routes.netlink.change_rule(v6, false, true).ok();
         }
         Ok(routes)
     }

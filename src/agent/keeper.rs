@@ -1,20 +1,31 @@
-//! A child process that can change the TUN's automatic addresses, and nothing else.
+//! A child process that keeps CAP_NET_ADMIN for two small jobs, so that the agent, which reads what the
+//! network sends, can give it up. The keeper reads only the agent's pipe, and ends with it however the agent ends.
 //!
-//! Such an address must be able to move at any time, which takes CAP_NET_ADMIN. The agent gives that
-//! up, since it reads what the network sends. The keeper reads only the agent's pipe, and ends with it.
+//! - An automatic address must be able to move at any time.
+//! - Linux answers an IPv6 packet that it has no route for with an error, even one that a bridge is
+//!   forwarding. A rule silences that for as long as the agent runs.
 
 use std::io::{self, BufRead, BufReader, Write};
 use std::os::unix::process::CommandExt;
 use std::process::{ChildStdin, ChildStdout, Command, Stdio};
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use ipnetwork::IpNetwork;
+use serde::{Deserialize, Serialize};
 
 use crate::os::netlink::{self, Netlink};
 use crate::os::privileges::{self, Capability};
+use crate::os::process;
 
 /// The hidden command that runs `serve`.
-pub const COMMAND: &str = "keep-addresses";
+pub const COMMAND: &str = "keeper";
+
+#[derive(Serialize, Deserialize)]
+pub struct Duties {
+    /// The TUN, if its addresses are automatic.
+    pub movable: Option<String>,
+    pub silenced: Vec<String>,
+}
 
 pub struct Keeper {
     requests: ChildStdin,
@@ -23,32 +34,60 @@ pub struct Keeper {
 
 impl Keeper {
     /// Call it before giving up privileges.
-    pub fn spawn(tun: &str) -> io::Result<Self> {
+    pub fn spawn(duties: &Duties) -> Result<Self> {
         let mut command = Command::new("/proc/self/exe");
-        command.arg0("tunhop").args([COMMAND, tun]).env_clear().process_group(0);
+        command.arg0("tunhop").args([COMMAND, &serde_json::to_string(duties)?]).env_clear().process_group(0);
         let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null()).spawn()?;
         let (requests, replies) =
-            child.stdin.take().zip(child.stdout.take()).ok_or(io::ErrorKind::BrokenPipe)?;
-        Ok(Self { requests, replies: BufReader::new(replies) })
+            child.stdin.take().zip(child.stdout.take()).context("the keeper has no pipes")?;
+        let mut keeper = Self { requests, replies: BufReader::new(replies) };
+        if !duties.silenced.is_empty() {
+            keeper.outcome()?;
+        }
+        Ok(keeper)
     }
 
     pub fn replace(&mut self, old: &[IpNetwork], new: &[IpNetwork]) -> Result<()> {
         writeln!(self.requests, "{}", serde_json::to_string(&(old, new))?)?;
+        self.outcome()
+    }
+
+    fn outcome(&mut self) -> Result<()> {
         let mut reply = String::new();
         self.replies.read_line(&mut reply)?;
         serde_json::from_str::<Result<(), String>>(&reply)?.map_err(|error| anyhow!(error))
     }
 }
 
-pub fn serve(tun: &str) -> Result<()> {
-    let index = netlink::link_index(tun)?;
+pub fn serve(duties: &str) -> Result<()> {
+    let Duties { movable, silenced } = serde_json::from_str(duties)?;
+    let (tun, netlink) = (movable.as_deref().map(netlink::link_index).transpose()?, Netlink::open()?);
     privileges::confine(&[Capability::CAP_NET_ADMIN], &[], &[])?;
-    for line in io::stdin().lines() {
-        let (old, new): (Vec<IpNetwork>, Vec<IpNetwork>) = serde_json::from_str(&line?)?;
-        let outcome = old.into_iter().zip(new).try_for_each(|(old, new)| swap(index, old, new));
-        writeln!(io::stdout(), "{}", serde_json::to_string(&outcome.map_err(|error| error.to_string()))?)?;
-    }
-    Ok(())
+    // A service manager signals every process of the service, and this one must outlast the agent.
+    process::defer_interruptions()?;
+    let reply = |outcome: Result<()>| {
+        anyhow::Ok(writeln!(
+            io::stdout(),
+            "{}",
+            serde_json::to_string(&outcome.map_err(|error| error.to_string()))?
+        )?)
+    };
+    let serve = || {
+        if !silenced.is_empty() {
+            reply(silenced.iter().try_for_each(|link| Ok(netlink.change_silence(link, true)?)))?;
+        }
+        io::stdin().lines().try_for_each(|line| {
+            let (old, new): (Vec<IpNetwork>, Vec<IpNetwork>) = serde_json::from_str(&line?)?;
+            reply(
+                old.into_iter()
+                    .zip(new)
+                    .try_for_each(|(old, new)| swap(tun.context("no address may move")?, old, new)),
+            )
+        })
+    };
+    let outcome = serve();
+    silenced.iter().for_each(|link| drop(netlink.change_silence(link, false)));
+    outcome
 }
 
 fn swap(index: u32, old: IpNetwork, new: IpNetwork) -> Result<()> {

@@ -1,14 +1,17 @@
 //! Runs a node on real devices: packet threads for data, and one tokio thread for all else.
 
+mod bridge;
 mod clashes;
 pub mod control;
 mod device;
 mod discovery;
 mod doctor;
 mod event_loop;
+pub mod http;
 mod identity;
 mod installed_routes;
 pub mod keeper;
+pub mod logs;
 mod membership;
 mod network;
 mod reports;
@@ -16,11 +19,13 @@ mod resolver;
 mod services;
 pub mod state;
 mod streams;
+mod supervisor;
 mod surroundings;
 mod underlay;
 mod uplink;
 mod worker;
 
+use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -28,6 +33,7 @@ use anyhow::{Context, Result};
 use arc_swap::ArcSwap;
 use tracing::{info, warn};
 
+use self::bridge::Plain;
 use self::device::Device;
 pub use self::device::set_up_link;
 use self::discovery::Discovery;
@@ -35,7 +41,7 @@ pub use self::doctor::examine_host;
 use self::event_loop::{Agent, Parts, Signals};
 pub use self::identity::check_credentials;
 use self::installed_routes::InstalledRoutes;
-use self::keeper::Keeper;
+use self::keeper::{Duties, Keeper};
 use self::membership::Records;
 use self::network::Network;
 use self::state::State;
@@ -65,12 +71,14 @@ pub fn run(sources: Sources) -> Result<()> {
     // Before anything is made that a stop must remove.
     let signals = Signals::new()?;
 
+    settings.plain.iter().try_for_each(|plain| bridge::check(&plain.interfaces))?;
     let listener = control::Listener::bind(&settings.socket)?;
     let underlay = Underlay::bind(settings.listen, settings.threads)?;
     let (streams, switchboard) = Streams::new(underlay.port.address);
     let beacon = Beacon { id: own.id, port: underlay.port.address.port() };
     let discovery = settings.discovers_lan.then(|| Discovery::new(BeaconKey::new(&identity.mesh), beacon));
     let listeners = services::bind(&settings.stack)?;
+    let site = settings.http.map(|address| bind_site(address, &settings)).transpose()?;
     let open_device = |tun| {
         Device::open(
             tun,
@@ -82,11 +90,11 @@ pub fn run(sources: Sources) -> Result<()> {
     let device = settings.tun.as_ref().map(open_device).transpose()?;
     let tun_index = device.as_ref().map(|device| netlink::link_index(&device.name)).transpose()?;
     installed_routes::clean_up_after_crash(&settings.state_dir);
-    let install = |tun| InstalledRoutes::new(&settings.state_dir, underlay.port.address.port(), tun);
+    let install = |tun| {
+        InstalledRoutes::new(&settings.state_dir, underlay.port.address.port(), tun, settings.plain.is_some())
+    };
     let routes = tun_index.filter(|_| settings.install_routes).map(install).transpose()?;
-    let movable = device.as_ref().filter(|_| settings.addresses.is_empty());
-    let keeper =
-        movable.map(|device| Keeper::spawn(&device.name)).transpose().context("cannot run /proc/self/exe")?;
+    let keeper = start_keeper(&settings, device.as_ref())?;
     process::raise_descriptor_limit();
     confine(&settings, &sources).context("cannot give up privileges")?;
 
@@ -95,6 +103,7 @@ pub fn run(sources: Sources) -> Result<()> {
     counters.count_failure(node.revoke(host::now(), revocations));
     let (reporter, reports) = reports::channel();
     let (switch, arrivals) = Switch::new(own.clone(), device.is_some(), settings.stack.gateway.in_userspace);
+    let (plain, errors) = settings.plain.is_some().then(Plain::new).transpose()?.unzip();
     let shared = Arc::new(Shared {
         table: ArcSwap::new(node.table().clone()),
         gate,
@@ -104,10 +113,16 @@ pub fn run(sources: Sources) -> Result<()> {
         streams,
         device,
         switch,
+        plain: plain.map(Arc::new),
         reporter,
     });
     let workers = worker::spawn_all(&shared).context("cannot start the packet threads")?;
     let services = services::spawn(shared.clone(), settings.stack.clone(), arrivals, listeners, switchboard)?;
+
+    let bridge = shared.plain.clone().zip(errors).zip(settings.plain.as_ref());
+    let bridge = bridge
+        .map(|((plain, errors), olsr)| bridge::Running::spawn(&shared, plain, errors, &settings, olsr))
+        .transpose()?;
 
     info!(
         "{} is up as {}, listening on {}",
@@ -125,10 +140,12 @@ pub fn run(sources: Sources) -> Result<()> {
         network: Network::new()?,
         discovery,
         keeper,
+        bridge,
         records,
         state: Arc::new(state),
     };
-    let outcome = runtime.block_on(Agent::new(parts, settings, sources).run(reports, listener, signals));
+    let outcome =
+        runtime.block_on(Agent::new(parts, settings, sources).run(reports, listener, site, signals));
     // A name look-up may still be under way, and cannot be cancelled.
     drop(entered);
     runtime.shutdown_background();
@@ -141,6 +158,39 @@ fn load(sources: &Sources) -> Result<Settings, ConfigError> {
     Ok(loaded.settings)
 }
 
+fn bind_site(address: SocketAddr, settings: &Settings) -> Result<http::Site> {
+    if !address.ip().is_loopback() {
+        warn!(
+            "the map asks for no password, so whoever can reach {address} can see the mesh's names and addresses"
+        );
+    }
+    let own = [settings.name.to_string(), format!("{}.mesh.internal", settings.name), host::name()];
+    http::Site::bind(address, [&own[..], &settings.http_hosts].concat())
+        .with_context(|| format!("cannot listen on {address}; change `http`"))
+}
+
+fn start_keeper(settings: &Settings, device: Option<&Device>) -> Result<Option<Keeper>> {
+    let may_administer = privileges::holds(Capability::CAP_NET_ADMIN);
+    let mut duties = Duties {
+        movable: device.filter(|_| settings.addresses.is_empty()).map(|device| device.name.clone()),
+        silenced: settings
+            .plain
+            .iter()
+            .flat_map(|plain| bridge::needing_silence(&plain.interfaces))
+            .collect(),
+    };
+    for link in duties.silenced.extract_if(.., |_| !may_administer) {
+        warn!(
+            "the kernel will answer IPv6 packets that this node forwards with errors, unless you run `sudo ip -6 rule add iif {link} priority 40000 blackhole`"
+        );
+    }
+    let is_needed = duties.movable.is_some() || !duties.silenced.is_empty();
+    is_needed
+        .then(|| Keeper::spawn(&duties))
+        .transpose()
+        .context("cannot start the helper that keeps CAP_NET_ADMIN")
+}
+
 fn shown_addresses(member: &Certificate) -> String {
     member.claims.addresses.iter().map(ToString::to_string).collect::<Vec<_>>().join(" and ")
 }
@@ -149,6 +199,7 @@ fn confine(settings: &Settings, sources: &Sources) -> std::io::Result<()> {
     let is_gateway = settings.stack.gateway.in_userspace && !settings.announce.prefixes.is_empty();
     let needs = [
         (settings.install_routes, Capability::CAP_NET_ADMIN),
+        (settings.plain.is_some(), Capability::CAP_NET_RAW),
         (is_gateway && !crate::os::ping::needs_no_privilege(), Capability::CAP_NET_RAW),
     ];
     let wanted: Vec<_> =

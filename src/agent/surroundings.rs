@@ -22,6 +22,7 @@ impl Agent {
         self.parts.node.set_rules(host::now(), self.rules());
         self.announce();
         self.parts.node.set_gateway_policy(host::now(), self.settings.node.gateways.clone());
+        self.offer_bridged();
         self.resolver.set_peers(&self.settings.peers);
         self.rounds = 0;
         self.dial();
@@ -52,6 +53,7 @@ impl Agent {
         if let Some(discovery) = &mut self.parts.discovery {
             discovery.set_addresses(&addresses);
         }
+        self.parts.shared.plain.iter().for_each(|plain| plain.handle_network_change());
         self.check_uplink();
         self.resolve_silent_peers();
     }
@@ -78,6 +80,7 @@ impl Agent {
         }
         self.store_records();
         self.warn_of_namesake();
+        super::logs::own_up_to_omissions();
         if let Some(save) = self.pending_save() {
             tokio::task::spawn_blocking(save);
         }
@@ -92,6 +95,12 @@ impl Agent {
                 .remember(members)
                 .unwrap_or_else(|error| warn!("cannot save the members' endpoints: {error}"))
         })
+    }
+
+    pub(super) fn offer_bridged(&mut self) {
+        if let Some(bridge) = &self.parts.bridge {
+            self.parts.node.set_bridged(host::now(), &bridge.reports.borrow().imports);
+        }
     }
 
     pub(super) fn check_uplink(&mut self) {

@@ -6,12 +6,13 @@ use std::sync::Arc;
 use arc_swap::ArcSwap;
 use tokio::sync::mpsc::{self, UnboundedReceiver};
 
+use super::bridge::Plain;
 use super::device::Device;
 use super::reports::Reporter;
 use super::streams::Streams;
 use super::underlay::Underlay;
 use crate::forward::firewall::Connections;
-use crate::forward::{Arrival, Ecn, Forwarder, Offload, Report, Run, Sink, Table};
+use crate::forward::{Arrival, Ecn, Forwarder, IpHeader, Offload, Report, Run, Sink, Table};
 use crate::os::host;
 use crate::os::poller::{Poller, Waker};
 use crate::os::udp::{Inbox, Outbox, UdpSocket};
@@ -37,6 +38,7 @@ pub struct Shared {
     pub streams: Streams,
     pub device: Option<Device>,
     pub switch: Arc<Switch>,
+    pub plain: Option<Arc<Plain>>,
     pub reporter: Reporter,
 }
 
@@ -97,6 +99,24 @@ impl Outputs {
         Self { shared, index, outbox: Outbox::new(), scratch: Vec::new(), has_delivered: false }
     }
 
+    /// `None` if the packet is not for the plain network.
+    fn pass_to_plain(&mut self, offload: Offload, packet: &[u8]) -> Option<Result<(), DropReason>> {
+        let (plain, table) = (self.shared.plain.as_ref()?, self.shared.table.load());
+        let header = IpHeader::parse(packet).ok().filter(|header| table.book.bridges(header.destination))?;
+        if plain.is_own(header.destination) {
+            self.write_to_tun(offload, packet);
+            return Some(Ok(()));
+        }
+        let own = table.book.own.addresses().find(|own| own.is_ipv4() == header.source.is_ipv4());
+        Some(plain.send(
+            offload,
+            &header,
+            packet,
+            own.filter(|_| !table.book.is_own(header.source)),
+            &mut self.scratch,
+        ))
+    }
+
     pub fn write_to_tun(&mut self, offload: Offload, packet: &[u8]) {
         self.has_delivered = true;
         let device = self.shared.device.as_ref().ok_or(DropReason::NotServed);
@@ -123,7 +143,9 @@ impl Sink for Outputs {
     }
 
     fn deliver(&mut self, offload: Offload, packet: &[u8]) {
-        if self.shared.switch.wants(packet) {
+        if let Some(outcome) = self.pass_to_plain(offload, packet) {
+            self.shared.counters.count_failure(outcome);
+        } else if self.shared.switch.wants(packet) {
             self.shared.counters.count_failure(self.shared.switch.enqueue(offload, packet, false));
         } else {
             self.write_to_tun(offload, packet);

@@ -9,16 +9,19 @@ mod invite;
 mod join;
 mod key;
 mod lab;
+mod manuals;
 mod members;
 mod neighbors;
 mod options;
 mod output;
+mod ping;
 mod revoke;
 mod routes;
 mod secret;
 mod sim;
 mod status;
 mod topology;
+mod trace;
 mod up;
 
 use std::io::{self, Write};
@@ -26,7 +29,7 @@ use std::process::ExitCode;
 
 use clap::Parser;
 
-use self::options::{NodeOptions, Query, StateOptions};
+use self::options::{Query, StateOptions};
 use crate::agent::keeper;
 use crate::config::{ConfigError, harmless};
 use crate::trust::redact;
@@ -40,20 +43,24 @@ enum Command {
     /// Print a new mesh secret
     Secret(secret::Options),
     /// Run a node in the foreground
-    Up(NodeOptions),
+    Up(up::Options),
     /// Validate the settings and print those in force
     Check(check::Options),
-    /// Show the running node's addresses, offloads and drops
-    Status(Query),
+    /// Show the running node's addresses, peers, traffic and drops
+    Status(status::Options),
     /// List the running node's links
     #[command(alias = "neighbours")]
     Neighbors(Query),
     /// List the running node's routes
     Routes(Query),
     /// Show the mesh as the running node knows it
-    Topology(Query),
+    Topology(topology::Options),
     /// List the mesh's members, and how each is reached
     Members(Query),
+    /// Ask a member for an answer, with no TUN and no root
+    Ping(ping::Options),
+    /// Show each hop to a member, with its delay and loss and why it was chosen
+    Trace(trace::Options),
     /// Look for what is wrong with the node or its host, and say how to mend it
     Doctor(Query),
     /// On a running node that holds the secret: print an invitation for a new member
@@ -73,8 +80,12 @@ enum Command {
     /// Simulate meshes, and repeat the published experiments
     #[command(subcommand)]
     Sim(sim::Verb),
+    /// Print a completion script for a shell
+    Completions { shell: clap_complete::Shell },
+    /// Write the man pages to a folder
+    Man { folder: std::path::PathBuf },
     #[command(name = keeper::COMMAND, hide = true)]
-    Keeper { tun: String },
+    Keeper { duties: String },
 }
 
 /// Runs the command that the process's arguments name.
@@ -92,7 +103,9 @@ pub fn main() -> ExitCode {
         // Whoever read our output, such as `head`, has had enough.
         Err(error) if error.is::<output::Closed>() => ExitCode::SUCCESS,
         Err(error) => {
-            writeln!(io::stderr(), "error: {}", harmless(&format!("{error:#}"))).ok();
+            if !error.is::<up::Logged>() {
+                writeln!(io::stderr(), "error: {}", harmless(&format!("{error:#}"))).ok();
+            }
             ExitCode::from(if error.is::<ConfigError>() { 2 } else { 1 })
         }
     }
@@ -104,17 +117,21 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Secret(options) => secret::run(&options),
         Command::Up(options) => up::run(&options),
         Command::Check(options) => check::run(&options),
-        Command::Status(query) => status::run(&query),
+        Command::Status(options) => status::run(&options),
         Command::Neighbors(query) => neighbors::run(&query),
         Command::Routes(query) => routes::run(&query),
-        Command::Topology(query) => topology::run(&query),
+        Command::Topology(options) => topology::run(&options),
         Command::Members(query) => members::run(&query),
+        Command::Ping(options) => ping::run(&options),
+        Command::Trace(options) => trace::run(&options),
+        Command::Completions { shell } => manuals::completions(shell),
+        Command::Man { folder } => manuals::man_pages(&folder),
         Command::Doctor(query) => doctor::run(&query),
         Command::Invite(options) => invite::run(options),
         Command::Join(options) => join::run(&options),
         Command::Key(options) => key::run(&options),
         Command::Revoke(options) => revoke::run(&options),
-        Command::Keeper { tun } => keeper::serve(&tun),
+        Command::Keeper { duties } => keeper::serve(&duties),
         Command::Capture(options) => capture::run(&options),
         Command::Exec(options) => exec::run(&options),
         Command::Lab(options) => lab::run(options),

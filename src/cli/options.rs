@@ -63,6 +63,9 @@ pub struct NodeOptions {
     /// A local port that members may reach when there is no TUN, such as 22/tcp; repeatable
     #[arg(long, value_name = "PORT")]
     expose: Vec<String>,
+    /// Where to serve the map, /metrics and /healthz, such as 127.0.0.1:6981
+    #[arg(long, value_name = "ADDRESS:PORT")]
+    http: Option<String>,
     /// Route the host's own traffic to the gateways, in a routing table of its own
     #[arg(long)]
     install_routes: bool,
@@ -80,7 +83,8 @@ impl NodeOptions {
     pub fn sources(&self) -> Sources {
         let no_tun = self.no_tun.then(|| "false".to_owned());
         let install_routes = self.install_routes.then(|| "true".to_owned());
-        let named: [(&str, &str, &[String]); 15] = [
+        let named: [(&str, &str, &[String]); 16] = [
+            ("--http", "http", self.http.as_slice()),
             ("--proxy", "proxy", self.proxy.as_slice()),
             ("--forward", "forwards", &self.forward),
             ("--expose", "expose", &self.expose),
@@ -137,7 +141,7 @@ pub struct Query {
     socket: Socket,
     /// Print JSON
     #[arg(long)]
-    json: bool,
+    pub json: bool,
 }
 
 impl Query {

@@ -35,6 +35,7 @@ impl Setting for Rule {
         json!({
             "from": match &self.from {
                 Sender::Any => "any".into(),
+                Sender::Plain => "plain".into(),
                 Sender::Member(name) => name.to_string(),
                 Sender::Group(Group(name)) => format!("group:{name}"),
             },
@@ -101,10 +102,11 @@ fn sender(text: &str) -> Result<Sender, String> {
     match text.strip_prefix("group:") {
         Some(group) => group.parse().map(Sender::Group).map_err(str::to_owned),
         None if text.eq_ignore_ascii_case("any") || text == "*" => Ok(Sender::Any),
+        None if text.eq_ignore_ascii_case("plain") => Ok(Sender::Plain),
         None => text
             .parse()
             .map(Sender::Member)
-            .map_err(|_| "a rule is from a member's name, group:NAME or any".into()),
+            .map_err(|_| "a rule is from a member's name, group:NAME, plain or any".into()),
     }
 }
 

@@ -50,7 +50,7 @@ enum Found<'a> {
 pub struct Keys<'a> {
     sources: &'a Sources,
     document: Option<Document>,
-    /// From an invitation, below all else.
+    /// As text, such as an invitation gives. They come below all else.
     pub defaults: BTreeMap<String, String>,
     /// Every key that was asked for, which is every key that exists.
     known: Vec<&'static str>,

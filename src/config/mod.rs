@@ -21,7 +21,7 @@ mod yaml;
 use std::fmt::Display;
 
 pub use keys::{Flag, Sources, variable_of};
-pub use services::Announce;
+pub use services::{Announce, Local};
 pub use settings::{Settings, TunSettings};
 pub use values::{MeshAddress, Prefix, Setting};
 pub use yaml::to_yaml;

@@ -9,9 +9,9 @@ use serde_json::{Value, json};
 use super::ConfigError;
 use super::keys::Keys;
 use super::values::{Prefix, Setting, parse_host_port};
+use crate::node::MAX_PREFIXES;
 use crate::stack::{self, Forward, GatewaySettings, HostPort, Port, Protocol};
 
-const MAX_PREFIXES: usize = 16384;
 const MAX_PORTS: usize = 1024;
 const PROTOCOLS: [(&str, Protocol); 2] = [("tcp", Protocol::Tcp), ("udp", Protocol::Udp)];
 
@@ -69,7 +69,7 @@ pub fn stack(keys: &mut Keys) -> Result<stack::Settings, ConfigError> {
 struct Service(HostPort);
 struct Resolver(SocketAddr);
 /// Where to listen. A port alone is on the loopback.
-struct Local(SocketAddr);
+pub struct Local(pub SocketAddr);
 
 setting!(Service, |text| parse_host_port(text, None).map(Self), |service| service.0.to_string());
 setting!(Resolver, |text| parse_resolver(text).map(Self), |resolver| resolver.0.to_string());

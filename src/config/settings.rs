@@ -8,17 +8,19 @@ use ipnetwork::IpNetwork;
 use serde_json::Value;
 
 use super::keys::{Keys, Sources};
-use super::values::{DEFAULT_PORT, Listen, MeshAddress};
-use super::{Announce, ConfigError, firewall, joined, paths, routing, services, text};
+use super::values::{DEFAULT_PORT, Listen, MeshAddress, Prefix};
+use super::{Announce, ConfigError, Local, firewall, joined, paths, routing, services, text};
 use crate::forward::firewall::Rule;
 use crate::node::{self, GatewayPolicy};
 use crate::os::udp::can_send;
 use crate::os::{files, host};
 use crate::overlay::{self, ROTATE_AFTER, ROTATE_AFTER_FRAMES};
+use crate::plain;
 use crate::stack::{self, HostPort};
 use crate::trust::{Group, Invitation, MAX_ADDRESSES, MAX_GROUPS, Name, Secret};
 
 const MAX_PEERS: usize = 512;
+const MAX_INTERFACES: usize = 16;
 const MAX_THREADS: u64 = 64;
 const MAX_SECRET_FILE: usize = 4096;
 /// The size of `sun_path`, less its terminator.
@@ -50,6 +52,9 @@ pub struct Settings {
     pub install_routes: bool,
     /// Without any, members may reach everything.
     pub rules: Option<Vec<Rule>>,
+    pub http: Option<SocketAddr>,
+    pub http_hosts: Vec<String>,
+    pub plain: Option<plain::Settings>,
     pub stack: stack::Settings,
     pub node: node::Settings,
 }
@@ -90,6 +95,9 @@ impl Settings {
             announce: services::announce(keys)?,
             stack: services::stack(keys)?,
             install_routes: keys.get("gateways.install_routes", false)?,
+            http: keys.optional("http")?.map(|Local(address)| address),
+            http_hosts: keys.list("http_hosts", MAX_PEERS)?,
+            plain: plain_olsr(keys)?,
             rules: firewall::read(keys)?,
             node: node::Settings {
                 gateways: gateways(keys)?,
@@ -199,7 +207,21 @@ fn gateways(keys: &mut Keys) -> Result<GatewayPolicy, ConfigError> {
     Ok(GatewayPolicy {
         exit: keys.get("gateways.exit", default.exit)?,
         subnets: keys.get("gateways.subnets", default.subnets)?,
+        accept_plain: accept_plain(keys, default.accept_plain)?,
     })
+}
+
+fn accept_plain(keys: &mut Keys, default: Vec<IpNetwork>) -> Result<Vec<IpNetwork>, ConfigError> {
+    const KEY: &str = "gateways.accept_plain";
+    let shown: Vec<_> = default.iter().map(ToString::to_string).collect();
+    keys.defaults.insert(KEY.into(), shown.join(","));
+    Ok(keys.list(KEY, MAX_PEERS)?.into_iter().map(|Prefix(prefix)| prefix).collect())
+}
+
+fn plain_olsr(keys: &mut Keys) -> Result<Option<plain::Settings>, ConfigError> {
+    let interfaces = keys.list("plain_olsr.interfaces", MAX_INTERFACES)?;
+    let dialect = keys.choice("plain_olsr.dialect", &plain::DIALECTS)?;
+    Ok((!interfaces.is_empty()).then_some(plain::Settings { interfaces, dialect }))
 }
 
 fn overlay(keys: &mut Keys) -> Result<overlay::Settings, ConfigError> {

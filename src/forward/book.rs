@@ -4,12 +4,13 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+use ipnetwork::IpNetwork;
 use rustc_hash::FxHashMap;
 
 use super::Scope;
 use super::firewall::Rule;
 use crate::overlay::DropReason;
-use crate::trust::{Certificate, NodeId, PublicKey};
+use crate::trust::{Certificate, NodeId, PublicKey, covers};
 
 pub struct Gateways {
     pub chosen: NodeId,
@@ -17,6 +18,8 @@ pub struct Gateways {
     pub all: Vec<NodeId>,
     /// A packet has gone to `chosen`, so a move could break a connection.
     pub in_use: Arc<AtomicBool>,
+    /// They are bridges, and only pass on what an unauthenticated router said.
+    pub is_plain: bool,
 }
 
 pub struct AddressBook {
@@ -28,8 +31,8 @@ pub struct AddressBook {
     pub exit: Option<IpAddr>,
     /// The prefixes that this node uses. The gateway to one that it announces is itself.
     pub remote: Scope<Gateways>,
-    /// Prefixes that this node announces.
-    pub served: Scope,
+    /// Prefixes that this node announces, each with whether it lies in the plain network.
+    pub served: Scope<bool>,
     /// Without any, members may reach everything.
     pub rules: Option<Arc<[Rule]>>,
     /// Members whose names belong to others.
@@ -63,6 +66,27 @@ impl AddressBook {
             || self.members.contains_key(&address)
     }
 
+    pub fn is_within_mesh(&self, network: IpNetwork) -> bool {
+        let is_one_host = network == network.ip().into();
+        self.own.claims.addresses.iter().any(|&subnet| covers(subnet, network))
+            || (is_one_host && self.members.contains_key(&network.ip()))
+    }
+
+    pub fn serves(&self, address: IpAddr) -> bool {
+        self.served.longest(address).is_some() && !self.is_in_mesh(address)
+    }
+
+    /// Whether this node is a bridge to the plain network that `address` is in.
+    pub fn bridges(&self, address: IpAddr) -> bool {
+        self.served.longest(address).is_some_and(|(_, &is_plain)| is_plain) && !self.is_in_mesh(address)
+    }
+
+    /// Whether `address` is in a plain network, through any bridge.
+    pub fn is_plain(&self, address: IpAddr) -> bool {
+        self.bridges(address)
+            || (self.remote.longest(address).is_some_and(|(_, it)| it.is_plain) && !self.is_in_mesh(address))
+    }
+
     /// The member that has `address`, or the gateway to it.
     pub fn destination(&self, address: IpAddr) -> Result<NodeId, DropReason> {
         if let Some(&member) = self.members.get(&address) {
@@ -92,9 +116,7 @@ impl AddressBook {
         {
             return Err(DropReason::SpoofedSource);
         }
-        if !self.is_own(destination)
-            && (self.is_in_mesh(destination) || self.served.longest(destination).is_none())
-        {
+        if !self.is_own(destination) && !self.serves(destination) {
             return Err(DropReason::NotServed);
         }
         Ok(())

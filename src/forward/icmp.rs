@@ -3,12 +3,12 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
-use etherparse::icmpv4::DestUnreachableHeader;
-use etherparse::icmpv6::DestUnreachableCode;
+use etherparse::icmpv4::{self, DestUnreachableHeader};
+use etherparse::icmpv6::{self, DestUnreachableCode};
 use etherparse::{Icmpv4Type, Icmpv6Type, IpNumber, LaxSlicedPacket, PacketBuilder, TransportSlice};
 
+use super::checksum;
 use super::ip::IpHeader;
-use super::{MTU, checksum};
 
 /// Errors from one thread: a burst, then one per spacing.
 pub const BURST: u32 = 50;
@@ -23,7 +23,10 @@ pub enum Problem {
     Unreachable,
     /// Nothing listens at the port.
     Refused,
-    TooBig,
+    /// With the MTU.
+    TooBig(usize),
+    /// Its hop limit ran out.
+    Expired,
 }
 
 /// The error for `packet`, unless it is one that must never cause an error.
@@ -40,20 +43,25 @@ pub fn error(problem: Problem, header: &IpHeader, packet: &[u8]) -> Option<Vec<u
     let mut error = Vec::new();
     match (header.destination, header.source) {
         (IpAddr::V4(from), IpAddr::V4(to)) => {
-            let reason = match problem {
-                Problem::Unreachable => DestUnreachableHeader::Host,
-                Problem::Refused => DestUnreachableHeader::Port,
-                Problem::TooBig => DestUnreachableHeader::FragmentationNeeded { next_hop_mtu: MTU as u16 },
+            let kind = match problem {
+                Problem::Unreachable => Icmpv4Type::DestinationUnreachable(DestUnreachableHeader::Host),
+                Problem::Refused => Icmpv4Type::DestinationUnreachable(DestUnreachableHeader::Port),
+                Problem::TooBig(mtu) => {
+                    Icmpv4Type::DestinationUnreachable(DestUnreachableHeader::FragmentationNeeded {
+                        next_hop_mtu: mtu as u16,
+                    })
+                }
+                Problem::Expired => Icmpv4Type::TimeExceeded(icmpv4::TimeExceededCode::TtlExceededInTransit),
             };
-            let builder = PacketBuilder::ipv4(from.octets(), to.octets(), HOP_LIMIT)
-                .icmpv4(Icmpv4Type::DestinationUnreachable(reason));
+            let builder = PacketBuilder::ipv4(from.octets(), to.octets(), HOP_LIMIT).icmpv4(kind);
             builder.write(&mut error, &packet[..packet.len().min(QUOTE_V4)]).ok()?;
         }
         (IpAddr::V6(from), IpAddr::V6(to)) => {
             let kind = match problem {
                 Problem::Unreachable => Icmpv6Type::DestinationUnreachable(DestUnreachableCode::Address),
                 Problem::Refused => Icmpv6Type::DestinationUnreachable(DestUnreachableCode::Port),
-                Problem::TooBig => Icmpv6Type::PacketTooBig { mtu: MTU as u32 },
+                Problem::TooBig(mtu) => Icmpv6Type::PacketTooBig { mtu: mtu as u32 },
+                Problem::Expired => Icmpv6Type::TimeExceeded(icmpv6::TimeExceededCode::HopLimitExceeded),
             };
             let builder = PacketBuilder::ipv6(from.octets(), to.octets(), HOP_LIMIT).icmpv6(kind);
             builder.write(&mut error, &packet[..packet.len().min(QUOTE_V6)]).ok()?;

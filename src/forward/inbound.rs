@@ -1,8 +1,10 @@
 //! From the mesh to this host, to the control plane, or on to the next hop.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use super::ip::IpHeader;
 use super::{Ecn, Forwarder, Path, Report, Sink, Table};
-use crate::overlay::frame::{Kind, Waybill};
+use crate::overlay::frame::{Kind, OVERHEAD, RELAY_OVERHEAD, Waybill};
 use crate::overlay::{DropReason, Endpoint, FULL_MTU, Via};
 use crate::time::Time;
 
@@ -80,7 +82,7 @@ impl Forwarder {
                     continue;
                 }
                 path => path.and_then(|path| {
-                    path.note_traffic(sink);
+                    path.note_traffic(RELAY_OVERHEAD + inner.len(), sink);
                     let sealed =
                         path.seal_waybill(kind, Waybill { frames: 1, ..waybill.one_hop_further()? })?;
                     self.batch.add_frame(path, ecn, &[&sealed[..], &[0], inner].concat(), sink)
@@ -118,7 +120,7 @@ impl Forwarder {
         datagram: &mut [u8],
         sink: &mut impl Sink,
     ) -> Result<Option<&'t Path>, DropReason> {
-        let kind = Kind::of(datagram)?;
+        let (kind, size) = (Kind::of(datagram)?, datagram.len());
         if !matches!(kind, Kind::RelayedPacket | Kind::RelayedControl) {
             return self.accept(table, Via::Direct(arrival.from), arrival, datagram, sink).map(|()| None);
         }
@@ -126,6 +128,9 @@ impl Forwarder {
         let (position, inner) = rest.split_first_mut().ok_or(DropReason::Malformed)?;
         let opened = self.waybills.open(table, sealed)?;
         opened.admit(*position)?;
+        if kind == Kind::RelayedPacket {
+            opened.session.received.fetch_add(size as u64, Relaxed);
+        }
         let waybill = opened.waybill;
         if waybill.destination == table.book.own.id {
             let outcome = self.accept(table, Via::Relayed(waybill.source), arrival, inner, sink);
@@ -136,7 +141,7 @@ impl Forwarder {
         }
         let path = match table.path(waybill.destination) {
             Err(_) if table.is_on_demand => {
-                let (Arrival { now, ecn, .. }, size) = (arrival, inner.len());
+                let Arrival { now, ecn, .. } = arrival;
                 let transit = || Transit { kind, waybill, ecn, inner: inner.to_vec() };
                 if self.in_transit.push(now, waybill.destination, size, transit)? {
                     sink.report(Report::RouteNeeded(waybill.destination));
@@ -147,7 +152,7 @@ impl Forwarder {
         };
         *sealed = opened.reseal(path, kind)?;
         if kind == Kind::RelayedPacket {
-            path.note_traffic(sink);
+            path.note_traffic(size, sink);
         }
         Ok(Some(path))
     }
@@ -165,6 +170,9 @@ impl Forwarder {
             kind @ (Kind::Packet | Kind::UnsummedPacket) => {
                 let session = table.session_of(frame)?;
                 let packet = session.open(frame)?;
+                if let Via::Direct(_) = via {
+                    session.received.fetch_add((packet.len() + OVERHEAD) as u64, Relaxed);
+                }
                 let header = IpHeader::parse(packet)?;
                 table.book.admit(&session.terms.peer, header.source, header.destination)?;
                 self.firewall.admit(arrival.now, table, &session.terms.peer, &header, packet)?;

@@ -41,7 +41,7 @@ pub use inbound::Arrival;
 pub use ip::{Ecn, IpHeader, Transport};
 pub use offload::Offload;
 pub use scope::{Scope, restricted_ranges};
-pub use segment::for_each_plain_packet;
+pub use segment::{Segments, for_each_plain_packet};
 pub use table::{Path, Table};
 
 use self::batch::{Batch, Runs};

@@ -37,10 +37,23 @@ impl Offload {
         }
     }
 
+    /// For what is left of a frame once its first `size` bytes are taken off.
+    pub fn without(mut self, size: usize) -> Result<Self, DropReason> {
+        if let Self::Checksum { start, .. } | Self::Segments { start, .. } = &mut self {
+            *start = start.checked_sub(size).ok_or(DropReason::Malformed)?;
+        }
+        Ok(self)
+    }
+
     pub fn emit(self, packet: &[u8]) -> [u8; Self::HEADER_SIZE] {
+        self.emit_behind(0, packet)
+    }
+
+    /// For a packet that follows a link's header of `before` bytes.
+    pub fn emit_behind(self, before: usize, packet: &[u8]) -> [u8; Self::HEADER_SIZE] {
         let (kind, fields) = match self {
             Self::None => return [0; Self::HEADER_SIZE],
-            Self::Checksum { start, offset } => (0, [0, 0, start, offset]),
+            Self::Checksum { start, offset } => (0, [0, 0, before + start, offset]),
             Self::Segments { transport, start, size } => {
                 let kind = match transport {
                     Transport::Udp => GSO_UDP,
@@ -48,7 +61,7 @@ impl Offload {
                     Transport::Tcp => GSO_TCP_V6,
                 };
                 let headers = start + transport.header_size(&packet[start..]).unwrap_or_default();
-                (kind, [headers, size, start, transport.checksum_offset()])
+                (kind, [before + headers, size, before + start, transport.checksum_offset()])
             }
         };
         let mut header = [NEEDS_CHECKSUM, kind, 0, 0, 0, 0, 0, 0, 0, 0];

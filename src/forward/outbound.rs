@@ -3,8 +3,7 @@
 use super::batch::MAX_RUN_BYTES;
 use super::icmp::{self, Problem};
 use super::ip::IpHeader;
-use super::segment::Segments;
-use super::{Forwarder, MTU, Offload, Path, Report, Sink, Table, note_traffic};
+use super::{Forwarder, MTU, Offload, Path, Report, Segments, Sink, Table, note_traffic};
 use crate::overlay::DropReason;
 use crate::overlay::frame::{HEADER_SIZE, Kind, OVERHEAD, RELAY_OVERHEAD, SEALED_WAYBILL_SIZE};
 use crate::time::Time;
@@ -23,6 +22,34 @@ impl Forwarder {
         if let Err(reason) = self.send(now, table, offload, packet, sink) {
             self.refuse(now, reason, packet, sink);
         }
+    }
+
+    /// Takes a packet from the plain network that is for this node, for a member, or for a network behind one.
+    pub fn bridge(
+        &mut self,
+        now: Time,
+        table: &Table,
+        offload: Offload,
+        packet: &[u8],
+        sink: &mut impl Sink,
+    ) {
+        let outcome = IpHeader::parse(packet).and_then(|header| {
+            let (book, destination) = (&table.book, header.destination);
+            // It would otherwise pass for one of ours, or of a network that we vouch for.
+            if !book.bridges(header.source) {
+                return Err(DropReason::SpoofedSource);
+            }
+            if book.is_own(destination)
+                || book.destination(destination).map_or(book.serves(destination), |id| id == book.own.id)
+            {
+                self.firewall.admit(now, table, &book.own, &header, packet)?;
+                sink.deliver(offload, packet);
+            } else {
+                self.outbound(now, table, offload, packet, sink);
+            }
+            Ok(())
+        });
+        self.counters.count_failure(outcome);
     }
 
     /// Sends the waiting packets whose keys `table` has. Call it before anything else that uses
@@ -73,6 +100,11 @@ impl Forwarder {
             return Err(DropReason::OverlayLoop);
         }
         let destination = table.book.destination(segments.header.destination)?;
+        if destination == table.book.own.id && table.book.bridges(segments.header.destination) {
+            self.firewall.track(now, &segments.header, packet);
+            sink.deliver(offload, packet);
+            return Ok(());
+        }
         // A packet that may be fragmented goes whole, in a frame that is split.
         let limit =
             if segments.header.may_fragment { MAX_RUN_BYTES - OVERHEAD - RELAY_OVERHEAD } else { MTU };
@@ -92,12 +124,15 @@ impl Forwarder {
             }
         };
         self.firewall.track(now, &segments.header, packet);
-        path.note_traffic(sink);
         note_traffic(session, sink);
 
         let wrapping = if path.is_direct() { 0 } else { RELAY_OVERHEAD };
         let kind = if segments.can_stay_unsummed() { Kind::UnsummedPacket } else { Kind::Packet };
         let (count, mut waybill) = (segments.count(), [0; SEALED_WAYBILL_SIZE]);
+        path.note_traffic(
+            (count - 1) * segments.size(0) + segments.size(count - 1) + count * (wrapping + OVERHEAD),
+            sink,
+        );
         self.batch.make_room(count * (wrapping + OVERHEAD + segments.size(0)), sink);
         for index in 0..count {
             let (size, position) = (segments.size(index), index % FRAMES_PER_WAYBILL);
@@ -131,7 +166,7 @@ impl Forwarder {
         self.counters.count(reason);
         let problem = match reason {
             DropReason::NoRoute | DropReason::NoKey => Problem::Unreachable,
-            DropReason::TooBig => Problem::TooBig,
+            DropReason::TooBig => Problem::TooBig(MTU),
             _ => return,
         };
         if self.icmp_rate.allow(now)

@@ -65,28 +65,47 @@ impl<T> Default for Scope<T> {
 impl<T> FromIterator<(IpNetwork, T)> for Scope<T> {
     fn from_iter<I: IntoIterator<Item = (IpNetwork, T)>>(entries: I) -> Self {
         let mut scope = Self::default();
-        for (network, value) in entries {
-            match network {
-                IpNetwork::V4(network) => scope.v4.insert(network, value),
-                IpNetwork::V6(network) => scope.v6.insert(network, value),
-            };
-        }
+        entries.into_iter().for_each(|(network, value)| scope.insert(network, value));
         scope
     }
 }
 
 impl<T> Scope<T> {
+    pub fn insert(&mut self, network: IpNetwork, value: T) {
+        match network {
+            IpNetwork::V4(network) => self.v4.insert(network, value),
+            IpNetwork::V6(network) => self.v6.insert(network, value),
+        };
+    }
+
+    /// Whether all of `network` lies within one of the prefixes.
+    pub fn covers(&self, network: IpNetwork) -> bool {
+        match network {
+            IpNetwork::V4(network) => self.v4.get_lpm(&network).is_some(),
+            IpNetwork::V6(network) => self.v6.get_lpm(&network).is_some(),
+        }
+    }
+
     /// The length and value of the longest prefix that opens `address`.
     pub fn longest(&self, address: IpAddr) -> Option<(u8, &T)> {
-        let found = match address {
+        self.longest_containing(address).filter(|&(length, _)| length >= shortest_opening(address))
+    }
+
+    /// As any router looks it up.
+    pub fn longest_containing(&self, address: IpAddr) -> Option<(u8, &T)> {
+        match address {
             IpAddr::V4(address) => {
                 self.v4.get_lpm(&address.into()).map(|(network, value)| (network.prefix(), value))
             }
             IpAddr::V6(address) => {
                 self.v6.get_lpm(&address.into()).map(|(network, value)| (network.prefix(), value))
             }
-        };
-        found.filter(|&(length, _)| length >= shortest_opening(address))
+        }
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (IpNetwork, &T)> {
+        let v4 = self.v4.iter().map(|(network, value)| (IpNetwork::V4(network), value));
+        v4.chain(self.v6.iter().map(|(network, value)| (IpNetwork::V6(network), value)))
     }
 
     /// Whether any prefix that opens `address` has a value that passes `test`.

@@ -73,7 +73,8 @@ impl Path {
         self.hops == 1
     }
 
-    pub(super) fn note_traffic(&self, sink: &mut impl Sink) {
+    pub(super) fn note_traffic(&self, bytes: usize, sink: &mut impl Sink) {
+        self.hop.sent.fetch_add(bytes as u64, Relaxed);
         note_traffic(&self.hop, sink);
         // Only the first packet writes, so that threads do not contend.
         if let Some(in_use) = self.in_use.as_ref().filter(|in_use| !in_use.load(Relaxed)) {

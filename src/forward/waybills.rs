@@ -16,7 +16,7 @@ const REMEMBERED: usize = 16;
 
 pub struct Opened {
     sealed: SealedWaybill,
-    session: Arc<Session>,
+    pub session: Arc<Session>,
     first_counter: u32,
     pub waybill: Waybill,
     /// As it goes on to the next hop.

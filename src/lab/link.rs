@@ -17,7 +17,7 @@ use super::{read_json, write_json};
 use crate::os::netlink::{self, Mac, Netlink};
 use crate::os::poller::wait_until_readable;
 use crate::os::process::{self, Process};
-use crate::os::{host, packet_tap};
+use crate::os::{host, packet_socket};
 
 /// A second of delay at about 500 Mbit/s.
 const MAX_HELD_FRAMES: usize = 40_000;
@@ -99,7 +99,7 @@ impl End {
 
     /// The life of the process that makes loss and delay.
     pub fn impair(&self, condition: Condition, say_ready: impl FnOnce() -> Result<()>) -> Result<()> {
-        let tap = packet_tap::open(self.interface()?)?;
+        let tap = packet_socket::open(self.interface()?, packet_socket::Frames::All)?;
         say_ready()?;
         let (mut rng, mut held) = (
             fastrand::Rng::with_seed(u64::from_ne_bytes(host::random())),
@@ -119,7 +119,7 @@ impl End {
                 );
                 continue;
             };
-            let destination = &mut buffer[packet_tap::HEADER_SIZE..][..6];
+            let destination = &mut buffer[packet_socket::HEADER_SIZE..][..6];
             if *destination == self.nobodys_mac()
                 && rng.f64() >= condition.loss
                 && held.len() < MAX_HELD_FRAMES

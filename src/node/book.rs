@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use super::Node;
 use super::directory::usurps;
+use super::gateways::Offer;
 use crate::forward::AddressBook;
 use crate::trust::{Certificate, Tenure};
 
@@ -13,7 +14,9 @@ impl Node {
     pub(super) fn build_book(&mut self) -> AddressBook {
         let own = self.identity.certificate.clone();
         let mut book = AddressBook {
-            served: self.announced.iter().map(|&network| (network, ())).collect(),
+            served: (self.bridged.iter().map(|&it| (it, true)))
+                .chain(self.announced.iter().map(|&it| (it, false)))
+                .collect(),
             rules: self.rules.clone(),
             usurpers: self.directory.usurpers().collect(),
             ..AddressBook::new(own.clone())
@@ -37,17 +40,21 @@ impl Node {
         }
         self.settle_names(&mut book, ranked);
 
-        let mut offers = self.router.gateways(&self.routes);
-        self.announced
-            .iter()
-            .for_each(|&network| offers.entry(network).or_default().insert(0, own.id.address()));
-        let with_certificates = |(network, gateways): (_, Vec<_>)| {
-            (
+        let offers = |mut offers: BTreeMap<_, Vec<_>>, ours: &[_], is_plain| {
+            ours.iter().for_each(|&network| offers.entry(network).or_default().insert(0, own.id.address()));
+            let certified = |gateway| certificates.get(&gateway).map(Arc::as_ref);
+            offers.into_iter().map(move |(network, all)| Offer {
                 network,
-                gateways.iter().filter_map(|gateway| certificates.get(gateway).map(Arc::as_ref)).collect(),
-            )
+                gateways: all.into_iter().filter_map(certified).collect(),
+                is_plain,
+            })
         };
-        book.remote = self.gateways.choose(offers.into_iter().map(with_certificates));
+        let of_members = offers(self.router.gateways(&self.routes), &self.announced, false);
+        book.remote = self.gateways.choose(of_members.chain(offers(
+            self.router.bridges(&self.routes),
+            &self.bridged,
+            true,
+        )));
         let has_family = |address: &IpAddr| own.addresses().any(|own| own.is_ipv4() == address.is_ipv4());
         book.exit = self.exit().and_then(|exit| exit.addresses().find(has_family));
         book

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use ipnetwork::IpNetwork;
 
 use crate::forward::{Gateways, Scope};
-use crate::trust::{Certificate, Name, NodeId};
+use crate::trust::{Certificate, Name, NodeId, covers, everything};
 
 /// No network is larger than a /8 of IPv4 or a /7 of IPv6 (the unique local addresses). A shorter
 /// prefix is a piece of a default route, and needs the same consent as a whole one.
@@ -27,15 +27,28 @@ pub enum Exit {
 pub struct GatewayPolicy {
     pub exit: Exit,
     pub subnets: bool,
+    /// Networks that bridges have learnt are used only within these.
+    pub accept_plain: Vec<IpNetwork>,
 }
 
 impl Default for GatewayPolicy {
     fn default() -> Self {
-        Self { exit: Exit::None, subnets: true }
+        Self { exit: Exit::None, subnets: true, accept_plain: everything() }
     }
 }
 
+/// A prefix with its gateways, nearest first.
+pub struct Offer<'a> {
+    pub network: IpNetwork,
+    pub gateways: Vec<&'a Certificate>,
+    pub is_plain: bool,
+}
+
 impl GatewayPolicy {
+    pub fn accepts_plain(&self, network: IpNetwork) -> bool {
+        self.accept_plain.iter().any(|&accepted| covers(accepted, network))
+    }
+
     fn accepts(&self, network: IpNetwork, gateway: &Certificate) -> bool {
         gateway.may_announce(network)
             && match &self.exit {
@@ -63,30 +76,38 @@ impl GatewayChoice {
         Self { policy, own, chosen: BTreeMap::new() }
     }
 
-    /// Takes each prefix with its gateways, nearest first. The nearest is chosen (RFC 3626 section
-    /// 12.6). Once used, it is kept for as long as it is on offer, because a move breaks NATed connections.
-    pub fn choose<'a>(
-        &mut self,
-        offers: impl Iterator<Item = (IpNetwork, Vec<&'a Certificate>)>,
-    ) -> Scope<Gateways> {
-        let mut before = std::mem::take(&mut self.chosen);
-        let choose = |(network, gateways): (IpNetwork, Vec<&Certificate>)| {
+    /// The nearest gateway is chosen (RFC 3626 section 12.6). Once used, it is kept for as long as it is
+    /// on offer, because a move breaks NATed connections. Members' own offers must come first.
+    pub fn choose<'a>(&mut self, offers: impl Iterator<Item = Offer<'a>>) -> Scope<Gateways> {
+        let (mut before, mut scope) = (std::mem::take(&mut self.chosen), Scope::<Gateways>::default());
+        let mut vouched = Scope::default();
+        for Offer { network, gateways, is_plain } in offers {
+            // Anyone can announce anything in a plain network, so that never takes a piece of a member's subnet.
+            let is_taken = || self.chosen.contains_key(&network) || vouched.covers(network);
+            if is_plain && (is_taken() || !self.policy.accepts_plain(network)) {
+                continue;
+            }
             let is_own_subnet = |gateway: &Certificate| gateway.id == self.own && !is_default_route(network);
             let accepted = gateways
                 .into_iter()
                 .filter(|gateway| is_own_subnet(gateway) || self.policy.accepts(network, gateway));
             let all: Vec<NodeId> = accepted.map(|gateway| gateway.id).collect();
-            let nearest = *all.first()?;
+            let Some(&nearest) = all.first() else { continue };
             // Our own LAN is never reached through another gateway, which could send it back.
             let is_worth_keeping =
                 |old: &Choice| old.in_use.load(Relaxed) && all.contains(&old.gateway) && nearest != self.own;
             let kept = before.remove(&network).filter(|old| old.gateway == nearest || is_worth_keeping(old));
             let choice = kept.unwrap_or_else(|| Choice { gateway: nearest, in_use: Arc::default() });
-            let gateways = Gateways { chosen: choice.gateway, all, in_use: choice.in_use.clone() };
+            scope.insert(
+                network,
+                Gateways { chosen: choice.gateway, all, in_use: choice.in_use.clone(), is_plain },
+            );
             self.chosen.insert(network, choice);
-            Some((network, gateways))
-        };
-        offers.filter_map(choose).collect()
+            if !is_plain && !is_default_route(network) {
+                vouched.insert(network, ());
+            }
+        }
+        scope
     }
 
     pub fn exit(&self) -> Option<NodeId> {

@@ -2,8 +2,10 @@
 //! keys and addresses that result as a forwarding [`Table`].
 
 mod book;
+mod describe;
 pub mod directory;
 mod gateways;
+mod inquiry;
 mod mesher;
 mod publish;
 mod reach;
@@ -22,6 +24,8 @@ use ipnetwork::IpNetwork;
 use self::directory::Directory;
 use self::gateways::GatewayChoice;
 pub use self::gateways::{Exit, GatewayPolicy, is_default_route};
+pub use self::inquiry::Answer;
+use self::inquiry::Inquiries;
 use self::mesher::Mesher;
 pub use self::mesher::Remembered;
 use self::publish::{Pace, Stale};
@@ -33,6 +37,9 @@ use crate::olsr::{self, Router, Routes};
 use crate::overlay::{self, Counters, DropReason, Endpoint, Overlay, Target, Via};
 use crate::time::Time;
 use crate::trust::{BootId, Certificate, Entropy, Identity, NodeId, Revocation};
+
+/// That one node announces, and again that it bridges.
+pub const MAX_PREFIXES: usize = 16_384;
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Settings {
@@ -51,6 +58,8 @@ pub enum Event {
     /// An invited member has been heard of.
     Invited(Arc<Certificate>),
     Revoked(Revocation),
+    /// To the inquiry of that number; none if it was lost.
+    Answer(u32, Option<Answer>),
     /// A member routes in a way that does not work with ours. This says how.
     Mismatch(String),
     /// A packet sent or received, for whoever is capturing. `to` is absent for a broadcast.
@@ -81,11 +90,13 @@ pub struct Node {
     lost: BTreeMap<NodeId, Time>,
     gateways: GatewayChoice,
     announced: Vec<IpNetwork>,
+    bridged: Vec<IpNetwork>,
     rules: Option<Arc<[Rule]>>,
     /// The last run that a clash was reported with.
     last_rival: Option<BootId>,
     routes: Routes,
     usage: Usage,
+    inquiries: Inquiries,
     stale: Stale,
     pace: Pace,
     table: Arc<Table>,
@@ -124,10 +135,12 @@ impl Node {
             lost: BTreeMap::new(),
             gateways: GatewayChoice::new(id, settings.gateways),
             announced: Vec::new(),
+            bridged: Vec::new(),
             rules: None,
             last_rival: None,
             routes: Routes::default(),
             usage: Usage::new(),
+            inquiries: Inquiries::new(),
             stale: Stale::default(),
             pace: Pace::default(),
             table: Arc::new(Table::empty(own)),
@@ -143,6 +156,19 @@ impl Node {
         self.announced = prefixes;
         self.stale.book = true;
         self.settle(now);
+    }
+
+    /// Sets what this node can reach in the plain network. It offers as much as it is granted and accepts.
+    pub fn set_bridged(&mut self, now: Time, networks: &[IpNetwork]) {
+        let is_offered = |&network: &IpNetwork| {
+            self.own().may_announce(network) && self.gateways.policy.accepts_plain(network)
+        };
+        let offered: Vec<_> = networks.iter().copied().filter(is_offered).take(MAX_PREFIXES).collect();
+        if offered != self.bridged {
+            self.router.set_bridged(now, &offered);
+            (self.bridged, self.stale.book) = (offered, true);
+            self.settle(now);
+        }
     }
 
     pub fn set_gateway_policy(&mut self, now: Time, policy: GatewayPolicy) {
@@ -234,6 +260,7 @@ impl Node {
             .min(self.table_deadline())
             .min(self.mesher.deadline)
             .min(self.usage.deadline)
+            .min(self.inquiries.deadline())
     }
 
     pub fn table(&self) -> &Arc<Table> {
@@ -296,6 +323,11 @@ impl Node {
                     self.consider_rival(&tenure, true);
                     continue;
                 }
+                overlay::Event::Inquiry(from, payload) => {
+                    let outcome = self.handle_inquiry(now, from, &payload);
+                    self.counters.count_failure(outcome.map_err(DropReason::from));
+                    continue;
+                }
                 overlay::Event::Twins(twins) => Event::Twins(twins),
                 overlay::Event::Revoked(revocation) => {
                     let known = self.directory.members().map(|member| member.certificate());
@@ -318,6 +350,7 @@ impl Node {
         if std::mem::take(&mut self.stale.note) {
             self.publish_note(now);
         }
+        self.pursue_inquiries(now);
         // A shortcut may have become a link.
         if self.overlay.has_event() {
             self.settle(now);

@@ -1,17 +1,11 @@
 //! What a node tells about itself. The field names are the JSON that commands print.
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, SocketAddr};
-use std::sync::Arc;
 
 use ipnetwork::IpNetwork;
 use serde::{Deserialize, Serialize};
 
-use super::{Exit, Node, is_default_route};
-use crate::olsr::Metric;
-use crate::trust::{Certificate, NodeId};
-
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Neighbor {
     pub name: String,
     pub address: IpAddr,
@@ -28,9 +22,12 @@ pub struct Neighbor {
     pub mtu: usize,
     pub cipher: String,
     pub handshakes: u64,
+    /// Of data frames, relayed ones included.
+    pub sent_bytes: u64,
+    pub received_bytes: u64,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Route {
     pub destination: IpNetwork,
     pub next_hop: IpAddr,
@@ -78,174 +75,44 @@ pub struct TopologyNode {
     pub id: IpAddr,
     pub label: String,
     pub local_addresses: Vec<IpAddr>,
+    pub properties: NodeProperties,
 }
 
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct NodeProperties {
+    /// Some node has chosen it as an MPR.
+    pub mpr: bool,
+    /// It announces prefixes that this node may use.
+    pub gateway: bool,
+    /// It is a router in the plain network.
+    pub plain: bool,
+}
+
+/// One node's answer to `ping` or `trace`.
 #[derive(Debug, Serialize, Deserialize)]
+pub struct Echo {
+    pub rtt_ms: f64,
+    pub next: Option<NextHop>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct NextHop {
+    pub node: Named,
+    pub transport: String,
+    /// That are left, as far as the node that answered knows.
+    pub hops: u16,
+    pub why: String,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Named {
+    pub name: String,
+    pub address: IpAddr,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct TopologyLink {
     pub source: IpAddr,
     pub target: IpAddr,
     pub cost: f64,
-}
-
-impl Node {
-    pub fn own(&self) -> &Certificate {
-        &self.identity.certificate
-    }
-
-    /// How many other members there are routes to, or may be on demand.
-    pub fn reachable_count(&self) -> usize {
-        self.reachable().count()
-    }
-
-    /// The name of this node's clusterhead, in the cluster mode.
-    pub fn clusterhead(&self) -> Option<String> {
-        let head = NodeId::from_address(self.router.clusterhead()?)?;
-        Some(self.certificate(head).map_or(head.to_string(), |head| head.name().to_string()))
-    }
-
-    /// Each member whose routing does not work with ours, with the reason.
-    pub fn mismatches(&self) -> impl Iterator<Item = String> {
-        self.directory.members().filter_map(|member| member.mismatch(self.router.settings()))
-    }
-
-    pub fn exit(&self) -> Option<&Certificate> {
-        self.certificate(self.gateways.exit()?).map(|certificate| &**certificate)
-    }
-
-    /// Why there is no exit, if there is none.
-    pub fn exit_problem(&self) -> Option<String> {
-        if self.exit().is_some() {
-            return None;
-        }
-        Some(match &self.gateways.policy.exit {
-            Exit::None => "`gateways.exit` is none".into(),
-            Exit::Auto => "no reachable member announces a default route".into(),
-            Exit::Named(name) if self.reachable().any(|member| member.name().is(name.as_str())) => {
-                format!("{name} announces no default route")
-            }
-            Exit::Named(name) => format!("{name} is not reachable"),
-        })
-    }
-
-    /// The prefixes, other than default routes, that lead to other members.
-    pub fn subnets(&self) -> impl Iterator<Item = IpNetwork> {
-        let remote = self.gateways.chosen.iter().filter(|(_, choice)| choice.gateway != self.own().id);
-        remote.map(|(&network, _)| network).filter(|&network| !is_default_route(network))
-    }
-
-    /// This node, and every member that the mesh still tells of.
-    pub fn known_members(&self) -> impl Iterator<Item = &Arc<Certificate>> {
-        let heard = self.directory.members().map(|member| member.certificate().id);
-        let ids: BTreeSet<_> = heard.chain(self.reachable_ids()).chain([self.own().id]).collect();
-        ids.into_iter().filter_map(|id| self.certificate(id))
-    }
-
-    pub fn describe(&self, member: &Certificate) -> Member {
-        let revoked = self.is_revoked(member);
-        let is_current =
-            !revoked && self.certificate(member.id).is_some_and(|current| current.key == member.key);
-        let path = self.table.path(member.id).ok().filter(|_| is_current);
-        let way = match path {
-            _ if is_current && member.id == self.own().id => "self",
-            Some(path) if path.is_direct() => "direct",
-            Some(_) => "relayed",
-            None if is_current && self.router.is_reactive() => "on demand",
-            None => "none",
-        };
-        Member {
-            name: member.name().to_string(),
-            addresses: member.claims.addresses.clone(),
-            groups: member.claims.groups.iter().map(|group| group.0.to_string()).collect(),
-            grants: member.claims.grants.clone(),
-            invited: member.is_invited(),
-            revoked,
-            name_taken: is_current && self.table.book.namesakes.contains(&member.id),
-            reachable: way != "none",
-            path: way.into(),
-            via: path.map(|path| path.hop.terms.peer.name().to_string()),
-            hops: path.map(|path| path.hops),
-        }
-    }
-
-    pub fn neighbors(&self) -> Vec<Neighbor> {
-        let neighbors = self.overlay.peers().filter_map(|peer| {
-            let (link, certificate) = (peer.link.as_ref().filter(|link| link.is_up())?, peer.certificate());
-            let status = self.router.neighbor(certificate.id.address());
-            Some(Neighbor {
-                name: certificate.name().to_string(),
-                address: certificate.shown_address(),
-                endpoint: link.endpoint.remote,
-                symmetric: status.symmetric,
-                mpr: status.mpr,
-                mpr_selector: status.mpr_selector,
-                rtt_ms: link.quality.rtt().as_micros() as f64 / 1000.0,
-                loss: (link.quality.loss() * 1000.0).round() / 1000.0,
-                cost: self.shown_cost(link.quality.cost().into(), 1),
-                advertised: link.announced.is_some(),
-                transport: if link.endpoint.is_tcp { "tcp" } else { "udp" }.into(),
-                mtu: link.mtu(),
-                cipher: peer.session.terms.cipher.name().into(),
-                handshakes: peer.handshakes,
-            })
-        });
-        neighbors.collect()
-    }
-
-    pub fn routes(&self) -> Vec<Route> {
-        let members =
-            self.reachable().flat_map(|member| member.addresses().map(|address| (address.into(), member.id)));
-        let prefixes = self.gateways.chosen.iter().map(|(&network, choice)| (network, choice.gateway));
-        let route = |(destination, id): (IpNetwork, NodeId)| {
-            let path = self.table.path(id).ok()?;
-            Some(Route {
-                destination,
-                next_hop: path.hop.terms.peer.shown_address(),
-                hops: path.hops,
-                cost: self.shown_cost(
-                    self.shortcut_cost(id).or(Some(self.routes.hosts.get(&id.address())?.cost))?,
-                    path.hops,
-                ),
-                node: self.certificate(id)?.name().to_string(),
-                next_hop_name: path.hop.terms.peer.name().to_string(),
-            })
-        };
-        let mut routes: Vec<Route> = members.chain(prefixes).filter_map(route).collect();
-        routes.sort_by_key(|route| route.destination);
-        routes
-    }
-
-    /// In milliseconds, or in hops.
-    fn shown_cost(&self, cost: u64, hops: u16) -> f64 {
-        if self.router.settings().metric == Metric::Hops { hops.into() } else { cost as f64 / 1000.0 }
-    }
-
-    pub fn topology(&self) -> Topology {
-        let members = || std::iter::once(&self.identity.certificate).chain(self.reachable());
-        let shown: BTreeMap<_, _> =
-            members().map(|member| (member.id.address(), member.shown_address())).collect();
-        let node = |member: &Certificate| TopologyNode {
-            id: member.shown_address(),
-            label: member.name().to_string(),
-            local_addresses: member
-                .addresses()
-                .filter(|&address| address != member.shown_address())
-                .collect(),
-        };
-        let link = |((a, b), cost): (_, Option<u32>)| {
-            Some(TopologyLink {
-                source: *shown.get(&a)?,
-                target: *shown.get(&b)?,
-                cost: cost.map_or(1.0, |cost| self.shown_cost(cost.into(), 1)),
-            })
-        };
-        Topology {
-            r#type: "NetworkGraph".into(),
-            protocol: "OLSR".into(),
-            version: "1".into(),
-            metric: self.router.settings().metric.name().into(),
-            router_id: self.own().shown_address(),
-            nodes: members().map(|member| node(member)).collect(),
-            links: self.router.known_links().into_iter().filter_map(link).collect(),
-        }
-    }
 }

@@ -9,8 +9,8 @@ use super::bulletin::Stamped;
 use super::modes::fisheye::{OUTERMOST, RINGS, Ring};
 use super::outbox::Outbox;
 use super::schedule::{Schedule, jitter};
-use super::settings::{Mode, Period, Settings, Timers};
-use super::tuning::{AT_ONCE, RENEWAL_MARGIN, STRETCHED_INTERVAL, TC_CLUSTER_PACE};
+use super::settings::{Dialect, Mode, Period, Settings, Timers};
+use super::tuning::{AT_ONCE, PLAIN_PACE, RENEWAL_MARGIN, STRETCHED_INTERVAL, TC_CLUSTER_PACE};
 use super::wire::{Bytes, Kind, Stamp};
 use crate::time::Time;
 
@@ -37,7 +37,8 @@ enum Spread {
     Periodic,
     /// At every interval, to the fisheye's rings in turn. It counts those sent.
     Cycle(u32),
-    /// At every interval, and at every change. Bulletins would not stay within a cluster, or leave a fresh trail.
+    /// At every interval, and at every change. Bulletins would not stay within a cluster, leave a fresh
+    /// trail, or be understood by other routers.
     Prompt,
     /// As a bulletin. In a fisheye, a change first goes to each inner ring, as a plain message.
     Bulletin(Vec<(Ring, Schedule)>),
@@ -168,12 +169,13 @@ impl Advertisement {
     fn new(kind: Kind, settings: &Settings) -> Self {
         let period = match kind {
             Kind::MID => settings.mid,
-            Kind::HNA | Kind::FOREIGN_HNA => settings.hna,
+            Kind::HNA | Kind::FOREIGN_HNA | Kind::BRIDGED => settings.hna,
             Kind::TC_CLUSTER => settings.tc_cluster(),
             _ => settings.tc,
         };
         let ring = |&ring: &Ring| (ring, Schedule::starting(Time::NEVER, ring.pace(period.interval)));
         let (spread, pace) = match (settings.mode, settings.timers) {
+            _ if settings.dialect != Dialect::Overlay => (Spread::Prompt, PLAIN_PACE),
             (Mode::Fisheye, Timers::Rfc) if kind.lists_links() => (Spread::Cycle(0), AT_ONCE),
             (Mode::Fisheye, Timers::Adaptive) if kind.lists_links() => {
                 let inner = RINGS[..RINGS.len() - 1].iter().map(ring);

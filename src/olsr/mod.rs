@@ -13,6 +13,7 @@ mod modes;
 pub mod mpr;
 mod neighborhood;
 mod outbox;
+mod reception;
 mod router;
 mod routes;
 mod schedule;
@@ -20,10 +21,13 @@ mod settings;
 mod tuning;
 pub mod wire;
 
+pub use bases::LinkId;
 pub use outbox::Transmit;
-pub use router::Router;
+pub use router::{Misfit, Router};
 pub use routes::Routes;
-pub use settings::{Flooding, HysteresisSettings, Metric, Mode, Period, Settings, TcRedundancy, Timers};
+pub use settings::{
+    Dialect, Flooding, HysteresisSettings, Metric, Mode, Period, Settings, TcRedundancy, Timers,
+};
 
 /// Section 3.1.
 pub const PORT: u16 = 698;

@@ -8,7 +8,7 @@ use rustc_hash::FxHashSet;
 
 use super::bases::{InterfaceSet, LinkId, LinkSet, SelectorSet, TwoHopSet};
 use super::mpr::{self, Candidate};
-use super::settings::{Settings, TcRedundancy, WILL_ALWAYS, WILL_NEVER};
+use super::settings::{Dialect, Settings, TcRedundancy, WILL_ALWAYS, WILL_NEVER};
 use super::wire::{Hello, LinkBlock, LinkCode, LinkType, Message, NeighborType};
 use crate::time::Time;
 
@@ -22,6 +22,10 @@ pub struct Neighbor {
 impl Neighbor {
     pub fn is_symmetric(&self) -> bool {
         !self.symmetric_links.is_empty()
+    }
+
+    pub fn link_to(&self, main: IpAddr) -> Option<LinkId> {
+        self.symmetric_links.iter().find(|link| link.remote == main).or(self.symmetric_links.first()).copied()
     }
 }
 
@@ -86,6 +90,11 @@ impl Neighborhood {
             .get(&main)
             .filter(|neighbor| neighbor.is_symmetric())
             .map(|neighbor| neighbor.willingness)
+    }
+
+    /// The link by which a symmetric neighbour is reached (section 10, step 2).
+    pub fn link_to(&self, main: IpAddr) -> Option<LinkId> {
+        self.neighbors.get(&main)?.link_to(main)
     }
 
     pub fn is_mpr(&self, main: IpAddr) -> bool {
@@ -233,8 +242,12 @@ impl Neighborhood {
 
     /// The advertised link set (sections 9.2 and 15.1).
     pub fn advertised(&self, settings: &Settings) -> Vec<IpAddr> {
-        let redundancy =
-            if settings.willingness == WILL_NEVER { TcRedundancy::Selectors } else { settings.tc_redundancy };
+        // olsrd has no route to a node that sends no TC.
+        let redundancy = if settings.willingness == WILL_NEVER && settings.dialect == Dialect::Overlay {
+            TcRedundancy::Selectors
+        } else {
+            settings.tc_redundancy
+        };
         let is_advertised = |&main: &IpAddr| match redundancy {
             TcRedundancy::Selectors => self.selectors.contains(main),
             TcRedundancy::SelectorsAndMprs => self.selectors.contains(main) || self.is_mpr(main),

@@ -51,6 +51,10 @@ impl Outbox {
         Message { kind, validity, originator: self.main_address, ttl, hops: 0, sequence, body }
     }
 
+    pub fn restart_messages_at(&mut self, sequence: Sequence) {
+        self.message_sequence = sequence;
+    }
+
     /// Sets a number aside for the stamp that precedes the next message.
     pub fn skip_sequence(&mut self) {
         self.message_sequence.advance();

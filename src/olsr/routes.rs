@@ -8,7 +8,7 @@ use std::net::IpAddr;
 use ipnetwork::IpNetwork;
 use rustc_hash::FxHashMap;
 
-use super::bases::{LinkId, MembershipSet, RemoteBases, Trail, TrailSet};
+use super::bases::{AssociationSet, LinkId, MembershipSet, RemoteBases, Trail, TrailSet};
 use super::modes::Election;
 use super::neighborhood::{Neighbor, Neighborhood};
 use super::settings::WILL_NEVER;
@@ -27,6 +27,17 @@ pub struct Route {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Routes {
     pub hosts: FxHashMap<IpAddr, Route>,
+}
+
+/// Which links a search may use.
+#[derive(Clone, Copy)]
+pub(super) enum Links<'a> {
+    All,
+    Within(&'a Election),
+    /// Those that both ends advertise with a cost. olsrd uses no others, and would send our packets back.
+    Mutual,
+    /// All but ours to this neighbour.
+    Avoiding(IpAddr),
 }
 
 /// A table in the making. No step replaces a route that an earlier one found.
@@ -50,13 +61,18 @@ impl<'a> Calculation<'a> {
         Self { neighborhood, remote, own_costs, hosts: neighborhood.interfaces().iter().map(place).collect() }
     }
 
-    /// Dijkstra's algorithm, over all that is known or over one cluster.
-    pub fn shortest_paths(mut self, cluster: Option<&Election>) -> Self {
+    /// Dijkstra's algorithm.
+    pub fn shortest_paths(mut self, over: Links) -> Self {
+        let cluster = if let Links::Within(cluster) = over { Some(cluster) } else { None };
         let (neighborhood, remote, unknown_cost) = (self.neighborhood, self.remote, self.unknown_cost());
 
         // Step 2: symmetric neighbours, by each interface and by main address.
         let mut frontier = BinaryHeap::new();
-        let is_within = |main| cluster.is_none_or(|cluster| cluster.is_fellow(main));
+        let is_within = |main| match over {
+            Links::Within(cluster) => cluster.is_fellow(main),
+            Links::Avoiding(neighbor) => main != neighbor,
+            _ => true,
+        };
         for (main, neighbor) in neighborhood.symmetric().filter(|&(main, _)| is_within(main)) {
             let route = self.to_neighbor(main, neighbor);
             let others = neighbor.symmetric_links.iter().filter(|link| link.remote != main);
@@ -75,6 +91,9 @@ impl<'a> Calculation<'a> {
             let uncosted = |next| (next, unknown_cost);
             match (neighborhood.willingness_of(node), cluster) {
                 (Some(WILL_NEVER), _) => onward.clear(),
+                _ if matches!(over, Links::Mutual) => {
+                    onward.retain(|&(next, _)| remote.costs.advertises(next, node))
+                }
                 _ if !onward.is_empty() => {}
                 (Some(_), Some(cluster)) => onward.extend(cluster.fellows_of(node).map(uncosted)),
                 (Some(_), None) => onward.extend(neighborhood.two_hop.behind(node).map(uncosted)),
@@ -146,8 +165,7 @@ impl<'a> Calculation<'a> {
     }
 
     fn to_neighbor(&self, main: IpAddr, neighbor: &Neighbor) -> Route {
-        let links = &neighbor.symmetric_links;
-        let link = *links.iter().find(|link| link.remote == main).unwrap_or(&links[0]);
+        let link = neighbor.link_to(main).expect("a symmetric neighbour has a link");
         Route { link, hops: 1, cost: self.cost_to(main) }
     }
 
@@ -166,10 +184,9 @@ impl Route {
 
 impl Routes {
     /// Section 12.6: each network's reachable gateways, nearest first.
-    pub(super) fn gateways(&self, remote: &RemoteBases) -> BTreeMap<IpNetwork, Vec<IpAddr>> {
+    pub(super) fn gateways(&self, associations: &AssociationSet) -> BTreeMap<IpNetwork, Vec<IpAddr>> {
         let mut networks = BTreeMap::<_, Vec<_>>::new();
-        for (gateway, network) in
-            remote.associations.iter().filter(|(gateway, _)| self.hosts.contains_key(gateway))
+        for (gateway, network) in associations.iter().filter(|(gateway, _)| self.hosts.contains_key(gateway))
         {
             networks.entry(network).or_default().push(gateway);
         }

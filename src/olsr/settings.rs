@@ -62,6 +62,17 @@ impl Metric {
     }
 }
 
+/// Who is on the network.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Dialect {
+    /// Only members, which know our private message types.
+    Overlay,
+    /// Other routers, which speak the RFC.
+    Rfc,
+    /// Other routers, which speak olsrd's link-quality messages.
+    Lq,
+}
+
 /// When a node relays a flood.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Flooding {
@@ -112,6 +123,7 @@ impl Default for HysteresisSettings {
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Settings {
+    pub dialect: Dialect,
     pub mode: Mode,
     pub timers: Timers,
     pub metric: Metric,
@@ -160,6 +172,7 @@ impl Default for Settings {
         let hello = Period::every(Duration::from_secs(2));
         let tc = Period::every(Duration::from_secs(5));
         Self {
+            dialect: Dialect::Overlay,
             mode: Mode::Olsr,
             timers: Timers::Adaptive,
             metric: Metric::Quality,

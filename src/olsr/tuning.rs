@@ -48,6 +48,12 @@ pub const TC_CLUSTER_PACE: Pace = Pace {
     gap_min: Duration::from_millis(500),
     gap_max: Duration::from_secs(2),
 };
+/// Among other routers, whose floods are slow and unreliable.
+pub const PLAIN_PACE: Pace = Pace {
+    delay: Duration::from_millis(200),
+    gap_min: Duration::from_secs(1),
+    gap_max: Duration::from_secs(4),
+};
 /// A head takes stock of its members this long after its cluster changed.
 pub const CENSUS_DELAY: Duration = Duration::from_millis(100);
 /// MAXJITTER for ROUTE messages, which packets are waiting for.

@@ -10,7 +10,7 @@ pub mod host;
 pub mod memory;
 pub mod namespace;
 pub mod netlink;
-pub mod packet_tap;
+pub mod packet_socket;
 pub mod ping;
 pub mod poller;
 pub mod privileges;

@@ -43,6 +43,8 @@ pub enum Control<'a> {
         asks: bool,
     },
     Tenure(&'a [u8]),
+    /// A question or an answer of `tunhop ping` and `trace`; opaque here.
+    Inquiry(&'a [u8]),
     /// From a later version, and ignored.
     Unknown,
 }
@@ -73,6 +75,7 @@ impl<'a> Control<'a> {
             7 => Self::Revocations(input.counted(usize::MAX, Cursor::long_bytes)?),
             8 => Self::Tally { sum: input.u64()?, asks: input.u8()? & 1 != 0 },
             9 => Self::Tenure(input.long_bytes()?),
+            10 => Self::Inquiry(input.0),
             _ => Self::Unknown,
         })
     }
@@ -97,6 +100,7 @@ impl<'a> Control<'a> {
                 .collect(),
             Self::Tally { sum, asks } => [&[8][..], &sum.to_be_bytes(), &[u8::from(*asks)]].concat(),
             Self::Tenure(tenure) => [vec![9], with_length(tenure)].concat(),
+            Self::Inquiry(inquiry) => [&[10][..], inquiry].concat(),
             Self::Olsr(packet) => [&[5][..], packet].concat(),
             Self::Offer { is_answer, endpoints } => {
                 [&[6, u8::from(*is_answer)][..], &emit_endpoints(endpoints)].concat()

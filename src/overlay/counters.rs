@@ -1,4 +1,4 @@
-//! Why packets are dropped, and how often.
+//! What a node counts: its traffic, and each reason for dropping a packet.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -37,6 +37,21 @@ drop_reasons! {
     OverLimit = "over_limit",
     SendFailed = "send_failed",
     TunFailed = "tun_failed",
+}
+
+/// Bytes of data frames.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Traffic {
+    pub sent: u64,
+    pub received: u64,
+}
+
+impl std::ops::Add for Traffic {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        Self { sent: self.sent + other.sent, received: self.received + other.received }
+    }
 }
 
 /// Shared by every thread of a node.

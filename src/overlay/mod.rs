@@ -19,8 +19,10 @@ mod tuning;
 
 pub use beacon::{Beacon, BeaconKey};
 pub use control::{emit_endpoints, is_probe_or_reply, parse_endpoints};
-pub use counters::{Counters, DropReason};
+pub use counters::{Counters, DropReason, Traffic};
 pub use endpoint::{Endpoint, Via};
+#[cfg(any(test, feature = "fuzz"))]
+pub use handshake::Envelope;
 pub use handshake::Gate;
 pub use link::FULL_MTU;
 pub use machine::{Event, Loss, Overlay, Settings, Target, Transmit};

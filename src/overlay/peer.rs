@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::link::Link;
 use super::machine::Punch;
 use super::tuning::{SESSION_LIFETIME, SESSIONS_PER_PEER};
-use super::{Session, Settings};
+use super::{Session, Settings, Traffic};
 use crate::time::Time;
 use crate::trust::{Certificate, PublicKey, Tenure};
 
@@ -15,6 +15,8 @@ pub struct Peer {
     pub session: Arc<Session>,
     /// These only open; oldest first.
     older: VecDeque<Arc<Session>>,
+    /// That of the sessions that are gone.
+    past_traffic: Traffic,
     pub link: Option<Link>,
     pub punch: Punch,
     /// Handshakes completed with this run of the peer.
@@ -34,6 +36,7 @@ impl Peer {
             last_revocation_sent: None,
             session,
             older: VecDeque::new(),
+            past_traffic: Traffic::default(),
             link: None,
             punch: Punch::default(),
             handshakes: 1,
@@ -47,7 +50,7 @@ impl Peer {
     pub fn rotate_to(&mut self, session: Arc<Session>) {
         self.older.push_back(std::mem::replace(&mut self.session, session));
         if self.older.len() >= SESSIONS_PER_PEER {
-            self.older.pop_front();
+            self.erase_oldest();
         }
         self.handshakes += 1;
     }
@@ -59,8 +62,19 @@ impl Peer {
     /// Erases old sessions; returns whether there were any.
     pub fn erase_expired(&mut self, now: Time) -> bool {
         let before = self.older.len();
-        self.older.retain(|session| now < session.terms.created + SESSION_LIFETIME);
+        while self.older.front().is_some_and(|session| now >= session.terms.created + SESSION_LIFETIME) {
+            self.erase_oldest();
+        }
         self.older.len() < before
+    }
+
+    fn erase_oldest(&mut self) {
+        self.past_traffic =
+            self.past_traffic + self.older.pop_front().map(|session| session.traffic()).unwrap_or_default();
+    }
+
+    pub fn traffic(&self) -> Traffic {
+        self.sessions().fold(self.past_traffic, |sum, session| sum + session.traffic())
     }
 
     pub fn is_expired(&self, now: Time) -> bool {

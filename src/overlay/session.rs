@@ -5,10 +5,10 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use ring::aead::{AES_256_GCM, Aad, CHACHA20_POLY1305, LessSafeKey, Nonce, UnboundKey};
 
-use super::DropReason;
 use super::frame::{DATA_BIT, HEADER_SIZE, Kind, TAG_SIZE};
 use super::replay::ReplayWindow;
 use super::tuning::MAX_FRAMES;
+use super::{DropReason, Traffic};
 use crate::time::Time;
 use crate::trust::{Certificate, Tenure};
 
@@ -86,6 +86,9 @@ pub struct Session {
     sending: AtomicU8,
     has_received: AtomicBool,
     split_number: AtomicU16,
+    /// Bytes of data frames on the link to this peer, whoever they are from or for.
+    pub sent: AtomicU64,
+    pub received: AtomicU64,
 }
 
 fn nonce(counter: u32) -> Nonce {
@@ -104,7 +107,13 @@ impl Session {
             sending: AtomicU8::new(ASLEEP),
             has_received: AtomicBool::default(),
             split_number: AtomicU16::default(),
+            sent: AtomicU64::default(),
+            received: AtomicU64::default(),
         }
+    }
+
+    pub fn traffic(&self) -> Traffic {
+        Traffic { sent: self.sent.load(Relaxed), received: self.received.load(Relaxed) }
     }
 
     /// Seals in place. `frame` is room for the header, the payload, and room for the tag.

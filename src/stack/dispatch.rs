@@ -120,7 +120,9 @@ impl Stack {
     /// A packet for this node, or for a prefix to which it is its own gateway, comes straight back.
     pub(super) fn send(&self, offload: Offload, packet: &[u8]) {
         let book = self.wire.book();
-        let is_ours = |address| book.is_own(address) || book.destination(address) == Ok(book.own.id);
+        let is_ours = |address| {
+            book.is_own(address) || (book.destination(address) == Ok(book.own.id) && !book.bridges(address))
+        };
         if IpHeader::parse(packet).is_ok_and(|header| is_ours(header.destination)) {
             self.counters.count_failure(self.switch.enqueue(offload, packet, true));
         } else {

@@ -14,7 +14,7 @@ use super::packet::FlowKey;
 use super::switch::OWN_PORTS;
 use super::tcp::Connection;
 use super::{Protocol, Stack, dns};
-use crate::os::{host, memory};
+use crate::os::{host, memory, packet_socket};
 use crate::overlay::DropReason;
 use crate::trust::NodeId;
 
@@ -47,6 +47,8 @@ pub struct Lease {
     pub key: FlowKey,
     /// Who started the flow, unless this node did.
     member: Option<NodeId>,
+    /// Answers from a plain network come in by a real interface, where the kernel sees them too.
+    _muffler: Option<socket2::Socket>,
 }
 
 impl Stack {
@@ -64,7 +66,7 @@ impl Stack {
         }
         flows.by_member.insert(member, count + 1);
         flows.table.insert(key, flow);
-        Ok(Lease { stack: self.clone(), key, member: Some(member) })
+        Ok(Lease { stack: self.clone(), key, member: Some(member), _muffler: None })
     }
 
     /// For a flow from this node, under a random port.
@@ -103,7 +105,11 @@ impl Stack {
         )?;
         table.insert(key, flow);
         self.switch.claims_on(key.local.port()).map(|claims| claims.fetch_add(1, Relaxed));
-        Ok(Lease { stack: self.clone(), key, member: None })
+        let is_overheard =
+            self.switch.has_tun && protocol != Protocol::Echo && self.wire.book().bridges(remote.ip());
+        let _muffler =
+            is_overheard.then(|| packet_socket::muffle(key.local, protocol == Protocol::Tcp).ok()).flatten();
+        Ok(Lease { stack: self.clone(), key, member: None, _muffler })
     }
 }
 

@@ -10,7 +10,7 @@ use super::{Group, Name, PublicKey, derive, key};
 use crate::cursor::{Cursor, Malformed, put_address};
 
 const VERSION: u8 = 1;
-const CONTEXT: &[u8] = b"tunhop certificate";
+pub(super) const CONTEXT: &[u8] = b"tunhop certificate";
 /// With these limits a certificate always fits one handshake frame.
 pub const MAX_ADDRESSES: usize = 8;
 pub const MAX_GRANTS: usize = 16;
@@ -72,20 +72,22 @@ pub struct Claims {
     pub admission: Admission,
 }
 
+/// Both default routes.
+pub fn everything() -> Vec<IpNetwork> {
+    [Ipv4Addr::UNSPECIFIED.into(), Ipv6Addr::UNSPECIFIED.into()]
+        .into_iter()
+        .flat_map(|any| IpNetwork::new(any, 0))
+        .collect()
+}
+
+pub fn covers(outer: IpNetwork, inner: IpNetwork) -> bool {
+    outer.contains(inner.ip()) && outer.prefix() <= inner.prefix()
+}
+
 impl Claims {
     /// A holder of the secret could sign itself any grant, so it has them all.
     pub fn of_secret_holder(name: Name, addresses: Vec<IpNetwork>) -> Self {
-        let everything = [
-            IpNetwork::new(Ipv4Addr::UNSPECIFIED.into(), 0),
-            IpNetwork::new(Ipv6Addr::UNSPECIFIED.into(), 0),
-        ];
-        Self {
-            name,
-            addresses,
-            grants: everything.into_iter().flatten().collect(),
-            groups: Vec::new(),
-            admission: Admission::Configured,
-        }
+        Self { name, addresses, grants: everything(), groups: Vec::new(), admission: Admission::Configured }
     }
 }
 
@@ -186,10 +188,7 @@ impl Certificate {
     }
 
     pub fn may_announce(&self, network: IpNetwork) -> bool {
-        self.claims
-            .grants
-            .iter()
-            .any(|grant| grant.contains(network.ip()) && grant.prefix() <= network.prefix())
+        self.claims.grants.iter().any(|&grant| covers(grant, network))
     }
 }
 

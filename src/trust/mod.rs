@@ -12,7 +12,9 @@ mod secret;
 mod tenure;
 mod text;
 
-pub use certificate::{Admission, Certificate, Claims, MAX_ADDRESSES, MAX_GRANTS, MAX_GROUPS, NodeId};
+pub use certificate::{
+    Admission, Certificate, Claims, MAX_ADDRESSES, MAX_GRANTS, MAX_GROUPS, NodeId, covers, everything,
+};
 pub use entropy::{Entropy, derive};
 pub use identity::{Identity, Mesh};
 pub use invitation::{Invitation, free_address};
@@ -22,3 +24,5 @@ pub use revocation::{MAX_REVOCATIONS, Revocation};
 pub use secret::Secret;
 pub use tenure::{BootId, Tenure};
 pub use text::redact;
+#[cfg(any(test, feature = "fuzz"))]
+pub use text::{INVITATION, decode, encode};

@@ -6,7 +6,7 @@ use super::{Certificate, Name, PublicKey, key};
 use crate::cursor::Cursor;
 
 const VERSION: u8 = 1;
-const CONTEXT: &[u8] = b"tunhop revocation";
+pub(super) const CONTEXT: &[u8] = b"tunhop revocation";
 pub const MAX_REVOCATIONS: usize = 16_384;
 
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -52,6 +52,13 @@ impl Secret {
         Revocation::sign(&self.authority(), member)
     }
 
+    /// Whatever a holder of the secret might sign, as a certificate and as a revocation.
+    #[cfg(any(test, feature = "fuzz"))]
+    pub fn sign_anything(&self, content: &[u8]) -> [Vec<u8>; 2] {
+        [super::certificate::CONTEXT, super::revocation::CONTEXT]
+            .map(|context| super::key::sign(&self.authority(), context, content.into()))
+    }
+
     fn authority(&self) -> SigningKey {
         SigningKey::from_bytes(&derive(&*self.0, b"tunhop 1 authority"))
     }

@@ -159,3 +159,25 @@ fn a_node_whose_tun_is_deleted_says_so_and_exits() {
     assert_eq!(agent.wait().code(), Some(1));
     assert!(agent.log().contains("the TUN device is gone"));
 }
+
+#[test]
+fn a_service_manager_hears_of_readiness_health_reloads_and_the_end() {
+    require!();
+    let lab = Lab::up("chain:2 --no-start");
+    let manager = std::os::unix::net::UnixDatagram::bind(lab.path("notify")).unwrap();
+    manager.set_read_timeout(Some(PATIENCE)).unwrap();
+    let hears = |word: &str| {
+        let mut buffer = [0; 256];
+        wait_until(word, || {
+            manager.recv(&mut buffer).map(|length| buffer[..length].starts_with(word.as_bytes())).unwrap()
+        });
+    };
+    let agent = lab.spawn(1, "NOTIFY_SOCKET=$PWD/notify WATCHDOG_USEC=200000 WATCHDOG_PID=$$ tunhop up");
+    hears("READY=1");
+    lab.sh(1, "tunhop status; ip link show tunhop0");
+    ["WATCHDOG=1"; 3].into_iter().for_each(hears);
+    agent.signal(SIGHUP);
+    ["RELOADING=1", "READY=1"].into_iter().for_each(hears);
+    agent.signal(SIGTERM);
+    hears("STOPPING=1");
+}

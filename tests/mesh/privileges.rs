@@ -66,3 +66,21 @@ fn a_node_keeps_only_the_capabilities_that_it_still_needs() {
     net.wait_for_exit(Some("n3"));
     net.client(&format!("tunhop exec -- sh -ec 'ping -c1 -W20 {SERVER_V4}; ping -c1 -W20 {SERVER_V6}'"));
 }
+
+#[test]
+fn the_control_socket_admits_only_its_owner_and_root() {
+    require!("setpriv");
+    let (lab, folder) = (Lab::up("chain:2 --no-start"), public_folder());
+    let there =
+        format!("cd {}; unset TUNHOP_CONFIG; export TUNHOP_SOCKET=$PWD/socket;", folder.path().display());
+    let up = "./tunhop up --no-tun --state-dir state";
+    let agent = Background::spawn(
+        &mut lab.command(1, &format!("{there} export TUNHOP_SECRET=$(tunhop secret); exec {AS_NOBODY} {up}")),
+    );
+    agent.wait_for_log("is up as");
+    lab.sh(1, &format!("{there} ./tunhop status; {AS_NOBODY} ./tunhop status"));
+    for loosening in ["", "chmod 666 socket;"] {
+        let other = format!("{there} {loosening} setpriv --reuid 65533 ./tunhop status");
+        assert!(fail(&mut lab.command(1, &other), 1).contains("sudo"));
+    }
+}

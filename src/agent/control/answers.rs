@@ -1,28 +1,81 @@
 //! The node's answer to each question.
 
-use serde_json::{Value, json};
+use std::net::IpAddr;
 
-use super::{PeerStatus, Question, Reply, Status};
+use serde_json::{Value, json};
+use tokio::sync::watch::Ref;
+
+use super::{Asker, PeerStatus, Question, Reply, Status};
+use crate::agent::bridge;
 use crate::agent::event_loop::Agent;
 use crate::forward::MTU;
+use crate::node::report::{Neighbor, Route, Topology};
 use crate::os::host;
+use crate::trust::NodeId;
 
 /// So that `status` fits a screen.
 const MAX_WARNINGS: usize = 3;
 
 impl Agent {
-    pub(in crate::agent) fn answer(&mut self, question: &Question) -> Reply<Value> {
+    pub(in crate::agent) fn handle_question(&mut self, question: &Question, asker: Asker) {
+        let mut asker = Some(asker);
+        let reply = self.answer(question, &mut asker);
+        asker.map(|asker| asker.send(reply));
+    }
+
+    fn find(&self, text: &str) -> Reply<NodeId> {
+        self.parts
+            .node
+            .find(text)
+            .ok_or_else(|| format!("no member or gateway is known as {text}; see `tunhop members`"))
+    }
+
+    /// Takes `asker` if the answer must wait.
+    fn answer(&mut self, question: &Question, asker: &mut Option<Asker>) -> Reply<Value> {
         let explain = |error: anyhow::Error| format!("{error:#}");
         Ok(match question {
+            Question::Inquire { to, about } => {
+                let find = |address: &IpAddr| self.find(&address.to_string());
+                let (to, about) = (find(to)?, about.as_ref().map(find).transpose()?);
+                let number =
+                    self.parts.node.inquire(host::now(), to, about).ok_or("too many pings are under way")?;
+                self.inquirers.extend(asker.take().map(|asker| (number, asker)));
+                Value::Null
+            }
+            Question::Find(text) => json!(self.parts.node.named(self.find(text)?)),
             Question::Status => json!(self.status()),
-            Question::Neighbors => json!(self.parts.node.neighbors()),
-            Question::Routes => json!(self.parts.node.routes()),
-            Question::Topology => json!(self.parts.node.topology()),
+            Question::Neighbors => json!(self.neighbors()),
+            Question::Routes => json!(self.routes()),
+            Question::Topology => json!(self.topology()),
             Question::Members => json!(self.members()),
             Question::Doctor => json!(self.examine()),
             Question::Invite(wish) => json!(self.invite(wish).map_err(explain)?),
             Question::Revoke(name) => json!(self.revoke(name).map_err(explain)?),
         })
+    }
+
+    fn plain(&self) -> Option<Ref<'_, bridge::Report>> {
+        self.parts.bridge.as_ref().map(|bridge| bridge.reports.borrow())
+    }
+
+    pub(in crate::agent) fn neighbors(&self) -> Vec<Neighbor> {
+        [self.parts.node.neighbors(), self.plain().map(|plain| plain.neighbors.clone()).unwrap_or_default()]
+            .concat()
+    }
+
+    pub(in crate::agent) fn routes(&self) -> Vec<Route> {
+        let (mut routes, book) = (self.parts.node.routes(), &self.parts.node.table().book);
+        let plain = self.plain().map(|plain| plain.routes.clone()).unwrap_or_default();
+        routes.extend(plain.into_iter().filter(|route| !book.is_within_mesh(route.destination)));
+        routes.sort_by_key(|route| route.destination);
+        routes.dedup_by_key(|route| route.destination);
+        routes
+    }
+
+    pub(in crate::agent) fn topology(&self) -> Topology {
+        let mut topology = self.parts.node.topology();
+        self.plain().inspect(|plain| plain.extend(&mut topology));
+        topology
     }
 
     pub(in crate::agent) fn peer_statuses(&self) -> Vec<PeerStatus> {
@@ -58,7 +111,7 @@ impl Agent {
             offloads: offloads.into_iter().map(|(name, in_use)| (name.into(), in_use)).collect(),
             receive_buffer: underlay.port.receive_buffer,
             peers: self.peer_statuses(),
-            neighbors: self.parts.node.neighbors().len(),
+            neighbors: self.neighbors().len(),
             reachable: self.parts.node.reachable_count(),
             mode: self.settings.node.routing.mode.name().into(),
             clusterhead: self.parts.node.clusterhead(),
@@ -68,6 +121,9 @@ impl Agent {
             announced: self.parts.uplink.offered.clone(),
             withdrawn: self.parts.uplink.withdrawn(),
             proxy: self.settings.stack.proxy,
+            sent_bytes: self.parts.node.traffic().sent,
+            received_bytes: self.parts.node.traffic().received,
+            http: self.settings.http,
             drops: self.parts.shared.counters.drops(),
         }
     }

@@ -35,7 +35,8 @@ impl Client {
                 socket.display()
             ),
         })?;
-        stream.write_all((serde_json::to_string(request)? + "\n").as_bytes())?;
+        // A node that has hung up already has said why.
+        stream.write_all((serde_json::to_string(request)? + "\n").as_bytes()).ok();
         let mut client = Self { stream: BufReader::new(stream), line: Vec::new() };
         let answer = client.next(PATIENCE)?.context("the node does not answer; is it suspended?")?;
         Ok((client, answer))

@@ -10,7 +10,9 @@ use std::net::{IpAddr, SocketAddr};
 pub use client::Client;
 use ipnetwork::IpNetwork;
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
 pub use server::{Handles, Listener, serve};
+use tokio::sync::{mpsc, oneshot};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -33,6 +35,13 @@ pub enum Question {
     Doctor,
     Invite(Wish),
     Revoke(String),
+    /// Which member a name or an address leads to.
+    Find(String),
+    /// Has a member answer, with its next hop toward `about`. Null if it does not in time.
+    Inquire {
+        to: IpAddr,
+        about: Option<IpAddr>,
+    },
 }
 
 /// What a new member is to be. What is left empty, the node chooses.
@@ -72,6 +81,19 @@ pub enum Level {
 
 /// Each line from the node: a value, or why there is none.
 pub type Reply<T> = Result<T, String>;
+pub type Asker = oneshot::Sender<Reply<Value>>;
+
+/// The way to whoever answers questions.
+#[derive(Clone)]
+pub struct Questions(pub mpsc::Sender<(Question, Asker)>);
+
+impl Questions {
+    pub async fn ask(&self, question: Question) -> Reply<Value> {
+        let (asker, answer) = oneshot::channel();
+        self.0.send((question, asker)).await.ok();
+        answer.await.unwrap_or_else(|_| Err("the node is stopping".into()))
+    }
+}
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Captured {
@@ -106,6 +128,10 @@ pub struct Status {
     /// Configured, and not announced while the uplink or the health check fails.
     pub withdrawn: Vec<IpNetwork>,
     pub proxy: Option<SocketAddr>,
+    /// Of data frames, relayed ones included.
+    pub sent_bytes: u64,
+    pub received_bytes: u64,
+    pub http: Option<SocketAddr>,
     pub drops: BTreeMap<String, u64>,
 }
 

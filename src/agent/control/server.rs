@@ -7,14 +7,13 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use serde::Serialize;
-use serde_json::Value;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader, Interest};
 use tokio::net::{UnixListener, UnixStream};
-use tokio::sync::{broadcast, mpsc, oneshot};
+use tokio::sync::{broadcast, mpsc};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
-use super::{Captured, Question, Reply, Request};
+use super::{Captured, Questions, Reply, Request};
 use crate::config::paths;
 use crate::os::{descriptors, files, host};
 use crate::stack::Guest;
@@ -26,7 +25,7 @@ const REQUEST_PATIENCE: Duration = Duration::from_secs(5);
 /// Where requests go.
 #[derive(Clone)]
 pub struct Handles {
-    pub questions: mpsc::Sender<(Question, oneshot::Sender<Reply<Value>>)>,
+    pub questions: Questions,
     pub captures: broadcast::Sender<Captured>,
     pub capture_began: std::sync::Arc<tokio::sync::Notify>,
     pub guests: mpsc::Sender<Guest>,
@@ -81,9 +80,17 @@ pub async fn serve(listener: Listener, handles: Handles) {
         };
         while clients.try_join_next().is_some() {}
         let is_allowed = stream.peer_cred().is_ok_and(|peer| [0, host::user_id()].contains(&peer.uid()));
-        if is_allowed && clients.len() < MAX_CLIENTS {
-            clients.spawn(converse(BufReader::new(stream), handles.clone()));
-        }
+        let refusal = match (is_allowed, clients.len() < MAX_CLIENTS) {
+            (true, true) => {
+                clients.spawn(converse(BufReader::new(stream), handles.clone()));
+                continue;
+            }
+            (true, false) => format!("the node has {MAX_CLIENTS} clients already; end some of them"),
+            (false, _) => "the node belongs to another user; run this as that user, or with sudo".into(),
+        };
+        // A new socket has room for one line.
+        let line = serde_json::json!(Reply::<()>::Err(refusal)).to_string() + "\n";
+        stream.into_std().and_then(|mut stream| io::Write::write_all(&mut stream, line.as_bytes())).ok();
     }
 }
 
@@ -91,11 +98,7 @@ async fn converse(mut stream: BufReader<UnixStream>, handles: Handles) -> io::Re
     let mut line = Vec::new();
     timeout(REQUEST_PATIENCE, (&mut stream).take(MAX_REQUEST).read_until(b'\n', &mut line)).await??;
     match serde_json::from_slice(&line) {
-        Ok(Request::Ask(question)) => {
-            let (reply, answer) = oneshot::channel();
-            handles.questions.send((question, reply)).await.ok();
-            write(&mut stream, answer.await.unwrap_or_else(|_| Err("the node is stopping".into()))).await
-        }
+        Ok(Request::Ask(question)) => write(&mut stream, handles.questions.ask(question).await).await,
         Ok(Request::Capture) => {
             let mut packets = handles.captures.subscribe();
             handles.capture_began.notify_one();

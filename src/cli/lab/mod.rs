@@ -1,3 +1,4 @@
+mod map;
 mod status;
 mod up;
 
@@ -49,6 +50,8 @@ enum Verb {
         #[arg(long)]
         json: bool,
     },
+    /// Serve the live map, as one node sees it
+    Map(map::Options),
     /// Print a node's log
     Logs {
         node: String,
@@ -130,6 +133,7 @@ pub fn run(Options { name, verb }: Options) -> Result<()> {
                 .with_context(|| format!("cannot run {}", command[0].display()))
         }
         Verb::Status { json } => status::run(&Lab::open(&name)?, json),
+        Verb::Map(options) => map::run(&Lab::open(&name)?, &options),
         Verb::Logs { node, follow } => {
             at(&node).and_then(|(node, lab)| Err(lab.backend().logs(&lab, node, follow).exec().into()))
         }

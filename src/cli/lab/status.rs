@@ -2,6 +2,7 @@ use std::net::Ipv4Addr;
 
 use anyhow::Result;
 use serde::Serialize;
+use serde::de::DeserializeOwned;
 
 use crate::agent::control::{Client, Question, Status};
 use crate::cli::output::{self, list, table};
@@ -29,16 +30,17 @@ struct Link<'a> {
 
 /// `None` if the node does not answer.
 pub fn ask(lab: &Lab, node: usize) -> Option<Status> {
+    put(lab, node, Question::Status)
+}
+
+/// For a question that is also a command.
+pub fn put<T: DeserializeOwned>(lab: &Lab, node: usize, question: Question) -> Option<T> {
     if let Some(socket) = lab.backend().socket(lab, node) {
-        return Client::ask(&socket, Question::Status).ok();
+        return Client::ask(&socket, question).ok();
     }
-    let output = lab
-        .backend()
-        .command(lab, node, &["tunhop", "status", "--json"].map(Into::into), false)
-        .ok()?
-        .output()
-        .ok()?;
-    serde_json::from_slice(&output.stdout).ok()
+    let command = serde_json::to_value(question).ok()?;
+    let words = ["tunhop", command.as_str()?, "--json"].map(Into::into);
+    serde_json::from_slice(&lab.backend().command(lab, node, &words, false).ok()?.output().ok()?.stdout).ok()
 }
 
 pub fn run(lab: &Lab, json: bool) -> Result<()> {

@@ -19,7 +19,10 @@ pub struct Rule {
 /// By the certificate under which a packet came, whatever its source address.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Sender {
+    /// Any member.
     Any,
+    /// The plain networks. A rule for a bridge does not cover them.
+    Plain,
     Member(Name),
     Group(Group),
 }
@@ -56,6 +59,8 @@ impl Rule {
                 Destination::Within(network) => network.contains(address),
             }
             && match &self.from {
+                Sender::Plain => book.is_plain(flow.source.0),
+                _ if book.is_plain(flow.source.0) => false,
                 Sender::Any => true,
                 Sender::Member(name) => {
                     name.is(sender.name().as_str()) && !book.namesakes.contains(&sender.id)

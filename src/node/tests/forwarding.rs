@@ -162,7 +162,9 @@ fn a_default_route_whole_or_in_halves_is_used_only_with_consent() {
     for (exit, expected) in
         [(Exit::None, None), (named("N2"), Some(1)), (Exit::Auto, Some(2)), (named("n9"), None)]
     {
-        network.with(0, |host, now| host.node.set_gateway_policy(now, GatewayPolicy { exit, subnets: true }));
+        network.with(0, |host, now| {
+            host.node.set_gateway_policy(now, GatewayPolicy { exit, ..Default::default() })
+        });
         network.run_for(millis(500));
         assert_eq!((1..3).find(|&gateway| carries(&mut network, 0, gateway, &packet)), expected);
         network.with(2, |host, _| host.out.delivered.clear());

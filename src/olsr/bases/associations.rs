@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use ipnetwork::IpNetwork;
 
 use super::tuples::Tuples;
-use crate::olsr::wire::{Family, Hna};
+use crate::olsr::wire::Family;
 use crate::time::Time;
 
 #[derive(Default)]
@@ -13,8 +13,8 @@ pub struct AssociationSet(pub Tuples<IpNetwork>);
 
 impl AssociationSet {
     /// Section 12.5.
-    pub fn record(&mut self, gateway: IpAddr, hna: &Hna, expires: Time) {
-        for network in hna.networks() {
+    pub fn record(&mut self, gateway: IpAddr, networks: impl Iterator<Item = IpNetwork>, expires: Time) {
+        for network in networks {
             self.0.insert(gateway, network, (), expires);
         }
     }

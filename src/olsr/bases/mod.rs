@@ -13,6 +13,7 @@ mod trails;
 mod tuples;
 mod two_hop;
 
+pub use associations::AssociationSet;
 pub use duplicates::DuplicateSet;
 pub use interfaces::InterfaceSet;
 pub use links::{LinkId, LinkSet};

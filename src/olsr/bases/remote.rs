@@ -5,7 +5,7 @@ use super::interfaces::InterfaceSet;
 use super::notes::NoteSet;
 use super::topology::TopologySet;
 use crate::cursor::Malformed;
-use crate::olsr::wire::{Costs, Family, Hna, Kind, Message, Mid, Tc, Topic};
+use crate::olsr::wire::{Bridged, Costs, Family, Hna, Kind, LqTc, Message, Mid, Tc, Topic};
 use crate::time::Time;
 
 #[derive(Default)]
@@ -13,6 +13,7 @@ pub struct RemoteBases {
     pub topology: TopologySet,
     pub interfaces: InterfaceSet,
     pub associations: AssociationSet,
+    pub bridged: AssociationSet,
     pub notes: NoteSet,
     pub costs: TopologySet<u32>,
 }
@@ -33,15 +34,28 @@ impl RemoteBases {
                 )
             }
             Kind::MID => self.interfaces.record(originator, &Mid::parse(family, body)?, expires),
-            Kind::HNA => self.associations.record(originator, &Hna::parse(family, body)?, expires),
+            Kind::HNA => self.associations.record(originator, Hna::parse(family, body)?.networks(), expires),
             Kind::FOREIGN_HNA => {
-                self.associations.record(originator, &Hna::parse(family.other(), body)?, expires)
+                self.associations.record(originator, Hna::parse(family.other(), body)?.networks(), expires)
             }
             Kind::COSTS => {
                 let Costs { ansn, links } = Costs::parse(family, body)?;
                 // A link that cost nothing could close a loop.
                 let links = links.into_iter().map(|(neighbor, cost)| (neighbor, cost.max(1)));
                 self.costs.record(originator, ansn, links, expires)
+            }
+            Kind::BRIDGED => self.bridged.record(originator, Bridged::parse(body)?.0.into_iter(), expires),
+            Kind::LQ_TC => {
+                let tc = LqTc::parse(family, body)?;
+                let links: Vec<_> = tc
+                    .entries
+                    .iter()
+                    .filter_map(|entry| Some((entry.address, entry.quality.etx()?)))
+                    .collect();
+                self.costs.record(originator, tc.ansn, links.into_iter(), expires);
+                if tc.is_farewell() {
+                    [Kind::MID, Kind::HNA].into_iter().for_each(|kind| self.forget((originator, kind)));
+                }
             }
             Kind::NOTE => self.notes.record(originator, body.clone(), expires),
             _ => {}
@@ -56,6 +70,7 @@ impl RemoteBases {
             Kind::HNA => self.associations.forget(originator, Family::of(originator)),
             Kind::FOREIGN_HNA => self.associations.forget(originator, Family::of(originator).other()),
             Kind::COSTS => self.costs.0.remove_owner(originator),
+            Kind::BRIDGED => self.bridged.0.remove_owner(originator),
             Kind::NOTE => self.notes.0.remove_owner(originator),
             _ => {}
         }
@@ -65,12 +80,14 @@ impl RemoteBases {
         self.topology.0.expire(now);
         self.interfaces.0.expire(now);
         self.associations.0.expire(now);
+        self.bridged.0.expire(now);
         self.notes.0.expire(now);
         self.costs.0.expire(now);
     }
 
     pub fn deadline(&self) -> Time {
-        let routing = self.topology.0.deadline().min(self.interfaces.0.deadline());
+        let routing =
+            self.topology.0.deadline().min(self.interfaces.0.deadline()).min(self.bridged.0.deadline());
         routing.min(self.associations.0.deadline()).min(self.notes.0.deadline()).min(self.costs.0.deadline())
     }
 
@@ -78,6 +95,7 @@ impl RemoteBases {
         self.topology.0.refused()
             + self.interfaces.0.refused()
             + self.associations.0.refused()
+            + self.bridged.0.refused()
             + self.notes.0.refused()
             + self.costs.0.refused()
     }

@@ -21,7 +21,8 @@ impl<Label: Copy + PartialEq> TopologySet<Label> {
     ) {
         // Step 3 leaves all tuples of one originator with one ANSN.
         if let Some((&(known, _), promised)) = self.0.any_of(originator) {
-            if known.is_newer_than(ansn) {
+            // Deviation, as in olsrd: the RFC would ignore a restarted node for as long as its last TC is valid.
+            if ansn.straggles_behind(known) {
                 return;
             }
             if known != ansn {
@@ -32,6 +33,10 @@ impl<Label: Copy + PartialEq> TopologySet<Label> {
             expires = expires.max(promised);
         }
         self.0.insert_all(originator, links.map(|(neighbor, label)| (neighbor, (ansn, label))), expires);
+    }
+
+    pub fn advertises(&self, last_hop: IpAddr, destination: IpAddr) -> bool {
+        self.0.of(last_hop).any(|(advertised, _)| advertised == destination)
     }
 
     pub fn advertised_by(&self, last_hop: IpAddr) -> impl Iterator<Item = (IpAddr, Label)> {
@@ -55,5 +60,6 @@ mod tests {
         assert_eq!(after(65535, 3), [host(2), host(3)]);
         assert_eq!(after(0, 4), [host(4)]);
         assert_eq!(after(65535, 2), [host(4)]);
+        assert_eq!(after(40_000, 5), [host(5)]);
     }
 }

@@ -11,9 +11,6 @@ use crate::olsr::tuning::{DOUBT_PATIENCE, MAX_TRAILS};
 use crate::olsr::wire::{Message, Sequence};
 use crate::time::Time;
 
-/// A flood that is further behind than this is from a node that has restarted.
-const STRAGGLERS: u16 = 256;
-
 #[derive(Clone, Copy)]
 pub struct Trail {
     pub link: LinkId,
@@ -57,7 +54,9 @@ impl TrailSet {
                 return false;
             }
             _ if !is_first_copy => return false,
-            Some(trail) if trail.sequence.steps_after(sequence) <= STRAGGLERS => return false,
+            Some(trail) if trail.sequence == sequence || sequence.straggles_behind(trail.sequence) => {
+                return false;
+            }
             Some(trail) => {
                 self.changed |= (trail.link, trail.hops) != (link, hops);
                 *trail = Trail { link, hops, sequence, valid_until, doubted_until: Time::NEVER, ..*trail };

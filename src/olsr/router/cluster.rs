@@ -8,6 +8,7 @@ use crate::olsr::advertiser::Content;
 use crate::olsr::bases::{LinkId, MembershipSet};
 use crate::olsr::modes::Election;
 use crate::olsr::neighborhood::Settled;
+use crate::olsr::routes::Links;
 use crate::olsr::tuning::{AT_ONCE, CENSUS_DELAY};
 use crate::olsr::wire::{Kind, Message, Sequence, Tc};
 use crate::time::Time;
@@ -51,6 +52,16 @@ impl Router {
         self.cluster.as_ref().map(|cluster| cluster.election.head)
     }
 
+    /// The head that packets for `node` go toward, if it is in another cluster.
+    pub fn foreign_head_of(&self, node: IpAddr) -> Option<IpAddr> {
+        let cluster = self.cluster.as_ref()?;
+        let head = cluster
+            .membership
+            .clusters()
+            .find_map(|(head, mut members)| members.any(|it| it == node).then_some(head));
+        head.filter(|&head| head != cluster.election.head)
+    }
+
     pub(super) fn settle_cluster(&mut self, now: Time, settled: &mut Settled) {
         let own = self.main_address();
         let Some(cluster) = &mut self.cluster else { return };
@@ -81,7 +92,7 @@ impl Router {
         });
         let is_announced = self.advertiser.has_content(Kind::TC_CLUSTER);
         let routes = (is_announced || in_office <= now)
-            .then(|| self.calculation().shortest_paths(Some(&cluster.election)).finish());
+            .then(|| self.calculation().shortest_paths(Links::Within(&cluster.election)).finish());
 
         let room = self.room();
         let Some(cluster) = &mut self.cluster else { return };

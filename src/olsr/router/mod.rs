@@ -4,6 +4,9 @@
 mod cluster;
 #[cfg(test)]
 mod mode_tests;
+mod plain;
+#[cfg(test)]
+mod plain_tests;
 mod reactive;
 mod receive;
 mod send;
@@ -17,18 +20,21 @@ use fastrand::Rng;
 use ipnetwork::IpNetwork;
 
 use self::cluster::Cluster;
+pub use self::plain::Misfit;
 use super::advertiser::{Advertiser, Content};
 use super::bases::{DuplicateSet, LinkId, RemoteBases, TrailSet};
 use super::bulletin::{Archive, Stamped, Synchronizer};
 use super::modes::Discovery;
 use super::neighborhood::Neighborhood;
 use super::outbox::{Outbox, Transmit};
-use super::routes::{Calculation, Routes};
+use super::reception::Reception;
+use super::routes::{Calculation, Links, Routes};
 use super::schedule::{Schedule, jitter};
-use super::settings::{Metric, Mode, Settings, Timers, WILL_NEVER};
+use super::settings::{Dialect, Metric, Mode, Settings, Timers, WILL_NEVER};
 use super::tuning::{AT_ONCE, DEFAULT_COST};
 use super::wire::{
-    Ballot, Bytes, Costs, Family, Hna, Kind, LinkBlock, Message, Mid, Packet, Sequence, Summary, Tc,
+    Ballot, Bridged, Bytes, Costs, Family, Hna, Kind, LinkBlock, LqEntry, Message, Mid, Packet, Sequence,
+    Summary, Tc,
 };
 use crate::time::Time;
 
@@ -70,6 +76,10 @@ pub struct Router {
     trails: TrailSet,
     discovery: Discovery,
     cluster: Option<Cluster>,
+    /// These two only in olsrd's link-quality dialect.
+    receptions: BTreeMap<LinkId, Reception>,
+    lq_entries: Vec<LqEntry>,
+    misfit: Option<(IpAddr, Misfit)>,
     /// The last note that came in our name.
     echo: Option<Bytes>,
     changes: Changes,
@@ -105,6 +115,9 @@ impl Router {
             discovery: Discovery::new(),
             cluster: (settings.mode == Mode::Cluster)
                 .then(|| Cluster::new(main_address, settings.cluster_radius, Sequence(rng.u16(..)))),
+            receptions: BTreeMap::new(),
+            lq_entries: Vec::new(),
+            misfit: None,
             echo: None,
             changes: Changes::default(),
             settings,
@@ -125,6 +138,15 @@ impl Router {
                 Content { bodies: hna.emit(family, self.room()), is_empty: hna.0.is_empty() },
             );
         }
+        if self.is_reactive_gateway() {
+            self.discovery.reply_by(now);
+        }
+    }
+
+    /// Sets the networks that this node has learnt from other routers, and passes packets on to.
+    pub fn set_bridged(&mut self, now: Time, networks: &[IpNetwork]) {
+        let bodies = Bridged(networks.to_vec()).emit(self.room());
+        self.advertiser.set(now, Kind::BRIDGED, Content { bodies, is_empty: networks.is_empty() });
         if self.is_reactive_gateway() {
             self.discovery.reply_by(now);
         }
@@ -173,6 +195,9 @@ impl Router {
         self.expire(now);
         self.settle(now);
         self.take_census(now);
+        if self.hello_schedule.deadline() <= now {
+            self.review_receptions(now);
+        }
         self.send_due(now);
     }
 
@@ -200,16 +225,33 @@ impl Router {
     /// Calculated on each call, so that the caller decides how often that is worth it.
     pub fn routes(&self) -> Routes {
         let table = match &self.cluster {
-            Some(Cluster { election, membership, .. }) => (self.calculation().shortest_paths(Some(election)))
-                .neighbors()
-                .two_hop_neighbors()
-                .other_clusters(election.head, membership, &self.trails),
+            Some(Cluster { election, membership, .. }) => {
+                (self.calculation().shortest_paths(Links::Within(election)))
+                    .neighbors()
+                    .two_hop_neighbors()
+                    .other_clusters(election.head, membership, &self.trails)
+            }
             None if self.settings.mode == Mode::Reactive => {
                 self.calculation().neighbors().trails(&self.trails)
             }
-            None => self.calculation().shortest_paths(None),
+            None if self.settings.dialect == Dialect::Lq => self.calculation().shortest_paths(Links::Mutual),
+            None => self.calculation().shortest_paths(Links::All),
         };
         table.finish()
+    }
+
+    /// The routes that there would be without our link to `neighbor`, in the modes that know the whole mesh.
+    pub fn routes_avoiding(&self, neighbor: IpAddr) -> Option<Routes> {
+        self.settings
+            .mode
+            .works_with(Mode::Olsr)
+            .then(|| self.calculation().shortest_paths(Links::Avoiding(neighbor)).finish())
+    }
+
+    /// Whether `node` has a TC to send, which by default means that it is somebody's MPR.
+    pub fn is_anyones_mpr(&self, node: IpAddr) -> bool {
+        let is_selected = node == self.main_address() && self.neighborhood.selectors.0.count() > 0;
+        is_selected || self.neighborhood.is_mpr(node) || self.remote.topology.0.any_of(node).is_some()
     }
 
     /// How many links, trails and memberships this node keeps of the mesh beyond its neighbourhood.
@@ -220,7 +262,12 @@ impl Router {
 
     /// Each announced network with the gateways to it that `routes` reach, nearest first.
     pub fn gateways(&self, routes: &Routes) -> BTreeMap<IpNetwork, Vec<IpAddr>> {
-        routes.gateways(&self.remote)
+        routes.gateways(&self.remote.associations)
+    }
+
+    /// As `gateways`, for the networks of `set_bridged`.
+    pub fn bridges(&self, routes: &Routes) -> BTreeMap<IpNetwork, Vec<IpAddr>> {
+        routes.gateways(&self.remote.bridged)
     }
 
     pub fn notes(&self) -> impl Iterator<Item = (IpAddr, &Bytes)> {
@@ -318,7 +365,9 @@ impl Router {
                 self.hello_schedule.trigger(now);
             }
         }
-        if settled.routes_may_differ {
+        if settled.routes_may_differ && self.settings.dialect == Dialect::Lq {
+            self.update_lq_tc(now);
+        } else if settled.routes_may_differ {
             self.update_tc(now);
             self.update_costs(now);
         }
@@ -331,7 +380,8 @@ impl Router {
         }
         self.changes.routes |=
             links_changed | self.remote.interfaces.0.take_changed() | self.trails.take_changed();
-        self.changes.gateways |= self.remote.associations.0.take_changed();
+        self.changes.gateways |=
+            self.remote.associations.0.take_changed() | self.remote.bridged.0.take_changed();
         self.changes.notes |= self.remote.notes.0.take_changed();
     }
 

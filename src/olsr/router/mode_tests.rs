@@ -174,7 +174,7 @@ fn tcs_stay_in_their_cluster_and_only_heads_flood_their_members() {
     for (_, from, message) in logged(&mut network) {
         match message.kind {
             Kind::HELLO => assert_eq!(
-                Hello::parse(Family::V4, &message.body).unwrap().clusterhead(),
+                <Hello>::parse(Family::V4, &message.body).unwrap().clusterhead(),
                 Some(head[number(from)])
             ),
             Kind::TC => {

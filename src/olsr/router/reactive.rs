@@ -71,7 +71,10 @@ impl Router {
             self.trails.take_broken(|link| self.neighborhood.symmetric_sender(link).is_none())
         {
             let is_needed = if self.is_reactive() {
-                trail.used_until > now || self.remote.associations.0.any_of(owner).is_some()
+                trail.used_until > now
+                    || [&self.remote.associations, &self.remote.bridged]
+                        .iter()
+                        .any(|set| set.0.any_of(owner).is_some())
             } else {
                 self.is_adaptive()
             };
@@ -84,7 +87,9 @@ impl Router {
     /// A gateway replies unasked at every HNA_INTERVAL, so that nodes know which are alive and nearest.
     pub(super) fn is_reactive_gateway(&self) -> bool {
         self.is_reactive()
-            && [Kind::HNA, Kind::FOREIGN_HNA].iter().any(|&kind| self.advertiser.has_content(kind))
+            && [Kind::HNA, Kind::FOREIGN_HNA, Kind::BRIDGED]
+                .iter()
+                .any(|&kind| self.advertiser.has_content(kind))
     }
 
     pub(super) fn send_route(&mut self, now: Time) {

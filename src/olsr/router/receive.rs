@@ -7,9 +7,9 @@ use crate::cursor::Malformed;
 use crate::olsr::bases::LinkId;
 use crate::olsr::bulletin::{Filed, Stamped};
 use crate::olsr::schedule::jitter;
-use crate::olsr::settings::{Flooding, Mode};
+use crate::olsr::settings::{Dialect, Flooding, Mode};
 use crate::olsr::tuning::NEWS_JITTER;
-use crate::olsr::wire::{Ballot, Digest, Hello, Kind, LinkType, Message, Packet, Stamp, Summary};
+use crate::olsr::wire::{Ballot, Digest, Kind, LinkType, Message, Packet, Stamp, Summary};
 use crate::time::Time;
 
 /// A symmetric neighbour that a packet came from.
@@ -19,6 +19,10 @@ struct Sender {
     main: IpAddr,
     /// It relies on us to relay its floods.
     is_selector: bool,
+}
+
+fn is_hello(message: &Message) -> bool {
+    [Kind::HELLO, Kind::LQ_HELLO].contains(&message.kind)
 }
 
 impl Router {
@@ -47,11 +51,12 @@ impl Router {
         let (mut outcome, mut sender) = (Ok(()), self.sender(link));
         for (stamp, message) in Stamped::pair(&packet.messages) {
             outcome = outcome.and(self.handle_message(now, link, sender, stamp, message));
-            if message.kind == Kind::HELLO {
+            if is_hello(message) {
                 sender = self.sender(link);
             }
         }
         self.neighborhood.links.handle_packet(now, link, packet.sequence);
+        self.receptions.entry(link).and_modify(|reception| reception.on_packet(now, packet.sequence));
         self.settle(now);
         outcome
     }
@@ -76,12 +81,16 @@ impl Router {
         if message.ttl == 0 || (is_ours && stamp.is_none()) {
             return Ok(());
         }
-        if message.kind == Kind::HELLO {
-            return if is_ours { Ok(()) } else { self.handle_hello(now, link, message) };
+        if is_hello(message) {
+            return if is_ours || message.hops > 0 { Ok(()) } else { self.handle_hello(now, link, message) };
         }
         // Sections 3.4.1, 5.4, 9.5 and 12.5, step 1 of each.
         let Some(sender) = sender else { return Ok(()) };
         match (message.kind, stamp) {
+            // olsrd would discard it, and with it the rest of the packet that we relayed it in.
+            _ if !message.body.len().is_multiple_of(4) => return Err(Malformed),
+            _ if self.settings.dialect != Dialect::Overlay && is_ours => {}
+            (kind, _) if !self.reads(kind) => self.relay(now, link, None, message, sender.is_selector, false),
             (Kind::DIGEST, _) => {
                 self.synchronizer.handle_digest(now, link, Digest::parse(&message.body)?, &self.archive)
             }
@@ -102,8 +111,10 @@ impl Router {
                     self.archive.contains((message.originator, kind)),
                 );
             }
-            (_, Some(stamp)) => return self.handle_bulletin(now, sender, stamp, message),
-            (_, None) => return self.handle_plain(now, sender, message),
+            (_, Some(stamp)) if self.settings.dialect == Dialect::Overlay => {
+                return self.handle_bulletin(now, sender, stamp, message);
+            }
+            _ => return self.handle_plain(now, sender, message),
         }
         Ok(())
     }
@@ -139,7 +150,7 @@ impl Router {
     }
 
     fn handle_hello(&mut self, now: Time, link: LinkId, message: &Message) -> Result<(), Malformed> {
-        let hello = Hello::parse(self.family, &message.body)?;
+        let Some(hello) = self.read_hello(link, message)? else { return Ok(()) };
         self.neighborhood.handle_hello(now, link, message, &hello, &self.remote.interfaces);
         if let (Some(cluster), Some(head)) = (&mut self.cluster, hello.clusterhead()) {
             cluster.election.handle_head(message.originator, head);

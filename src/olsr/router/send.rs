@@ -36,7 +36,7 @@ impl Router {
         if now < self.hello_schedule.deadline() {
             return BTreeMap::new();
         }
-        let interfaces = self.neighborhood.interfaces();
+        let interfaces = self.neighborhood.interfaces().to_vec();
         let head =
             self.clusterhead().map(|head| LinkBlock { code: LinkCode::CLUSTERHEAD, addresses: vec![head] });
         let listing =
@@ -63,8 +63,9 @@ impl Router {
                 blocks,
             };
             let ballots = ballot.iter().flat_map(|ballot| ballot.emit(self.family, room));
-            let bodies = (hello.emit(self.family, room).into_iter().map(|body| (Kind::HELLO, body)))
-                .chain(ballots.map(|body| (Kind::BALLOT, body)));
+            let (kind, bodies) = self.write_hello(local, &hello);
+            let bodies =
+                bodies.into_iter().map(|body| (kind, body)).chain(ballots.map(|body| (Kind::BALLOT, body)));
             hellos.insert(
                 local,
                 bodies.map(|(kind, body)| self.outbox.originate(kind, 1, period.hold, body)).collect(),

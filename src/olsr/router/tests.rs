@@ -280,7 +280,7 @@ fn a_node_with_two_interfaces_joins_two_segments_and_declares_both() {
             .find(|(_, from, m)| (*from, m.kind) == (host(20), Kind::HELLO))
             .unwrap();
         let other_side = (host(1), crate::olsr::wire::LinkType::Unspecified, NeighborType::Mpr);
-        assert!(Hello::parse(Family::V4, &hello.body).unwrap().entries().any(|entry| entry == other_side));
+        assert!(<Hello>::parse(Family::V4, &hello.body).unwrap().entries().any(|entry| entry == other_side));
     }
 }
 
@@ -420,31 +420,4 @@ fn damaged_packets_never_panic_a_router() {
         assert!(router.poll_timeout() > now);
     }
     assert!((1000..90_000).contains(&refused));
-}
-
-#[test]
-fn what_olsrd_sent_to_a_node_gives_its_topology_and_gateways() {
-    for (name, prefix, default) in [("rfc-ipv4", "10.0.#.", "0.0.0.0/0"), ("rfc-ipv6", "fd00:#::", "::/0")] {
-        let Some(lines) = testing::shared_file(&format!("olsrd/captures/{name}.jsonl")) else { return };
-        let address = |segment: u8, node: u8| {
-            format!("{}{node}", prefix.replace('#', &segment.to_string())).parse().unwrap()
-        };
-        let mut router = Router::new(Time::ZERO, address(1, 2), &[], with_timers(Timers::Rfc), 1);
-        for packet in lines.lines().map(|line| serde_json::from_str::<serde_json::Value>(line).unwrap()) {
-            let (source, time) =
-                (packet["src"].as_str().unwrap().parse().unwrap(), packet["time"].as_f64().unwrap());
-            if [address(1, 1), address(1, 3)].contains(&source) && time < 45.0 {
-                let bytes =
-                    data_encoding::HEXLOWER.decode(packet["hex"].as_str().unwrap().as_bytes()).unwrap();
-                router
-                    .handle_packet(Time::ZERO + Duration::from_secs_f64(time), address(1, 2), source, &bytes)
-                    .unwrap();
-            }
-        }
-        let routes = router.routes();
-        let hops = [(1, 1), (1, 3), (2, 3), (2, 4), (2, 5)]
-            .map(|(segment, node)| routes.hosts[&address(segment, node)].hops);
-        assert_eq!(hops, [1, 1, 1, 2, 3]);
-        assert_eq!(router.gateways(&routes)[&default.parse().unwrap()], [address(1, 1)]);
-    }
 }

@@ -62,11 +62,49 @@ impl Hna {
         split(&[], &self.0, family, room)
     }
 
-    /// The pairs that are prefixes, without host bits. A netmask with holes is skipped.
+    /// The pairs that are prefixes, without host bits. A netmask with holes is skipped, but for
+    /// those in which olsrd's SmartGateway hides an uplink's speeds behind a route to the Internet.
     pub fn networks(&self) -> impl Iterator<Item = IpNetwork> {
         self.0.iter().filter_map(|&[address, netmask]| {
-            let network = IpNetwork::with_netmask(address, netmask).ok()?;
+            let network =
+                IpNetwork::with_netmask(address, netmask).ok().or_else(|| smart_gateway(address, netmask))?;
             IpNetwork::new(network.network(), network.prefix()).ok()
+        })
+    }
+}
+
+fn smart_gateway(address: IpAddr, netmask: IpAddr) -> Option<IpNetwork> {
+    let length = match (address, netmask) {
+        (IpAddr::V4(address), IpAddr::V4(mask)) if address.is_unspecified() && mask.octets()[0] == 0 => 0,
+        (IpAddr::V6(address), IpAddr::V6(mask)) if address.is_unspecified() && mask.octets()[0] == 0 => 0,
+        (IpAddr::V6(address), IpAddr::V6(mask))
+            if address.to_bits() == 1 << 125 && mask.segments()[0] == 0xe000 =>
+        {
+            3
+        }
+        _ => return None,
+    };
+    IpNetwork::new(address, length).ok()
+}
+
+/// Networks of both families, each as its address's size, its length, two zeros and its address. Not in the RFC.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Bridged(pub Vec<IpNetwork>);
+
+impl Bridged {
+    pub fn parse(body: &[u8]) -> Result<Self, Malformed> {
+        let network = |input: &mut Cursor| {
+            let [width, length, _, _] = input.array()?;
+            let network = IpNetwork::new(input.address(width.into())?, length).map_err(|_| Malformed)?;
+            IpNetwork::new(network.network(), length).map_err(|_| Malformed)
+        };
+        Cursor(body).repeat(network).map(Self)
+    }
+
+    pub fn emit(&self, room: usize) -> Vec<Bytes> {
+        split_with(&[], &self.0, 4 + Family::V6.width(), room, |body, network| {
+            body.extend([Family::of(network.ip()).width() as u8, network.prefix(), 0, 0]);
+            put_address(body, network.ip());
         })
     }
 }
@@ -116,7 +154,7 @@ pub(super) fn split<const N: usize>(
 }
 
 /// At least one body, each `header` followed by whole entries.
-fn split_with<T>(
+pub(super) fn split_with<T>(
     header: &[u8],
     entries: &[T],
     entry_size: usize,
@@ -144,5 +182,12 @@ mod tests {
         let networks: Vec<_> = Hna::parse(Family::V4, &body).unwrap().networks().collect();
         assert_eq!(networks, ["10.1.0.0/16".parse().unwrap()]);
         assert_eq!(Hna::parse(Family::V4, &body[..12]), Err(Malformed));
+    }
+
+    #[test]
+    fn a_smart_gateways_netmask_is_a_default_route() {
+        let networks: Vec<_> =
+            Hna::parse(Family::V4, &[0, 0, 0, 0, 0, 0x03, 0x48, 0x49]).unwrap().networks().collect();
+        assert_eq!(networks, ["0.0.0.0/0".parse().unwrap()]);
     }
 }

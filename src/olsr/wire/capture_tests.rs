@@ -7,22 +7,44 @@ use serde_json::{Value, json};
 use super::*;
 use crate::testing;
 
+fn decode_hello<E: Entry>(
+    family: Family,
+    message: &Message,
+    listed: impl Fn(&[E]) -> Value,
+) -> (Value, Vec<Bytes>) {
+    let hello = Hello::<E>::parse(family, &message.body).unwrap();
+    let links = hello.blocks.iter().map(|block| {
+        let size = 4 + block.addresses.len() * E::size(family);
+        json!({"link_code": block.code.0, "size": size, "neighbors": listed(&block.addresses)})
+    });
+    let fields = json!({
+        "htime": hello.interval.duration().as_secs_f64(), "htime_raw": hello.interval.0,
+        "willingness": hello.willingness, "links": links.collect::<Value>(),
+    });
+    (fields, hello.emit(family, 1500))
+}
+
 /// A body's fields in the captures' notation, and the body written back from those fields.
 fn decode(family: Family, message: &Message) -> (Value, Vec<Bytes>) {
     let listed =
         |addresses: &[IpAddr]| addresses.iter().map(|address| json!({"addr": address})).collect::<Value>();
+    let with_quality = |entries: &[LqEntry]| {
+        entries
+            .iter()
+            .map(|it| json!({"addr": it.address, "lq": it.quality.lq, "nlq": it.quality.nlq}))
+            .collect::<Value>()
+    };
     match message.kind {
-        Kind::HELLO => {
-            let hello = Hello::parse(family, &message.body).unwrap();
-            let links = hello.blocks.iter().map(|block| {
-                let size = 4 + block.addresses.len() * family.width();
-                json!({"link_code": block.code.0, "size": size, "neighbors": listed(&block.addresses)})
-            });
-            let fields = json!({
-                "htime": hello.interval.duration().as_secs_f64(), "htime_raw": hello.interval.0,
-                "willingness": hello.willingness, "links": links.collect::<Value>(),
-            });
-            (fields, hello.emit(family, 1500))
+        Kind::HELLO => decode_hello(family, message, listed),
+        Kind::LQ_HELLO => decode_hello(family, message, with_quality),
+        Kind::LQ_TC => {
+            let tc = LqTc::parse(family, &message.body).unwrap();
+            let [lower, upper] = tc.borders;
+            let neighbors = with_quality(&tc.entries);
+            (
+                json!({"ansn": tc.ansn.0, "lower_border": lower, "upper_border": upper, "neighbors": neighbors}),
+                tc.emit(family, 1500),
+            )
         }
         Kind::TC => {
             let tc = Tc::parse(family, &message.body).unwrap();
@@ -38,13 +60,19 @@ fn decode(family: Family, message: &Message) -> (Value, Vec<Bytes>) {
                 hna.0.iter().map(|[address, netmask]| json!({"addr": address, "netmask": netmask}));
             (json!({"networks": networks.collect::<Value>()}), hna.emit(family, 1500))
         }
-        other => panic!("{other:?} is not in the RFC"),
+        other => panic!("{other:?} is not in the captures"),
     }
 }
 
 #[test]
 fn olsrd_captures_are_read_to_their_fields_and_written_back() {
-    for (name, family, packets) in [("rfc-ipv4", Family::V4, 192), ("rfc-ipv6", Family::V6, 193)] {
+    for (name, family, packets) in [
+        ("rfc-ipv4", Family::V4, 192),
+        ("rfc-ipv6", Family::V6, 193),
+        ("lq-ipv4", Family::V4, 188),
+        ("lq-ipv6", Family::V6, 188),
+        ("lq-ipv4-fragmented", Family::V4, 20),
+    ] {
         let Some(lines) = testing::shared_file(&format!("olsrd/captures/{name}.jsonl")) else { return };
         assert_eq!(lines.lines().count(), packets);
         for line in lines.lines() {

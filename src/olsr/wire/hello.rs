@@ -47,27 +47,48 @@ impl LinkCode {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct LinkBlock {
-    pub code: LinkCode,
-    pub addresses: Vec<IpAddr>,
+/// What a HELLO lists for each link: an address, or in olsrd's dialect more.
+pub trait Entry: Sized {
+    fn size(family: Family) -> usize;
+    fn parse(family: Family, input: &mut Cursor) -> Result<Self, Malformed>;
+    fn put(&self, out: &mut Vec<u8>);
+}
+
+impl Entry for IpAddr {
+    fn size(family: Family) -> usize {
+        family.width()
+    }
+
+    fn parse(family: Family, input: &mut Cursor) -> Result<Self, Malformed> {
+        input.address(family.width())
+    }
+
+    fn put(&self, out: &mut Vec<u8>) {
+        put_address(out, *self);
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Hello {
+pub struct LinkBlock<E = IpAddr> {
+    pub code: LinkCode,
+    pub addresses: Vec<E>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Hello<E = IpAddr> {
     pub interval: Validity,
     pub willingness: u8,
-    pub blocks: Vec<LinkBlock>,
+    pub blocks: Vec<LinkBlock<E>>,
 }
 
-impl Hello {
+impl<E: Entry> Hello<E> {
     pub fn parse(family: Family, body: &[u8]) -> Result<Self, Malformed> {
         let mut input = Cursor(body);
         let [_, _, interval, willingness] = input.array()?;
         let blocks = input.repeat(|input| {
             let [code, _] = input.array()?;
             let size = usize::from(input.u16()?).checked_sub(BLOCK_HEADER_SIZE).ok_or(Malformed)?;
-            let addresses = Cursor(input.bytes(size)?).repeat(|block| block.address(family.width()))?;
+            let addresses = Cursor(input.bytes(size)?).repeat(|block| E::parse(family, block))?;
             Ok(LinkBlock { code: LinkCode(code), addresses })
         })?;
         Ok(Self { interval: Validity(interval), willingness, blocks })
@@ -81,15 +102,15 @@ impl Hello {
         for block in &self.blocks {
             let mut left = block.addresses.as_slice();
             while !left.is_empty() {
-                let fitting = room.saturating_sub(body.len() + BLOCK_HEADER_SIZE) / family.width();
+                let fitting = room.saturating_sub(body.len() + BLOCK_HEADER_SIZE) / E::size(family);
                 if fitting == 0 && body.len() > HEADER_SIZE {
                     bodies.push(std::mem::replace(&mut body, header.to_vec()).into());
                     continue;
                 }
                 let (addresses, rest) = left.split_at(fitting.clamp(1, left.len()));
                 body.extend([block.code.0, 0]);
-                body.extend(((BLOCK_HEADER_SIZE + addresses.len() * family.width()) as u16).to_be_bytes());
-                addresses.iter().for_each(|&address| put_address(&mut body, address));
+                body.extend(((BLOCK_HEADER_SIZE + addresses.len() * E::size(family)) as u16).to_be_bytes());
+                addresses.iter().for_each(|entry| entry.put(&mut body));
                 left = rest;
             }
         }
@@ -97,6 +118,21 @@ impl Hello {
         bodies
     }
 
+    /// The same HELLO in the other dialect.
+    pub fn map<T>(&self, convert: impl Fn(&E) -> T) -> Hello<T> {
+        let block = |block: &LinkBlock<E>| LinkBlock {
+            code: block.code,
+            addresses: block.addresses.iter().map(&convert).collect(),
+        };
+        Hello {
+            interval: self.interval,
+            willingness: self.willingness,
+            blocks: self.blocks.iter().map(block).collect(),
+        }
+    }
+}
+
+impl Hello {
     pub fn clusterhead(&self) -> Option<IpAddr> {
         self.blocks.iter().find(|block| block.code == LinkCode::CLUSTERHEAD)?.addresses.first().copied()
     }

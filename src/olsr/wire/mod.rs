@@ -7,6 +7,7 @@ mod bulletin;
 #[cfg(test)]
 mod capture_tests;
 mod hello;
+mod lq;
 mod packet;
 mod sequence;
 mod validity;
@@ -14,9 +15,10 @@ mod validity;
 use std::net::IpAddr;
 
 pub use ballot::{Ballot, Footing};
-pub use bodies::{Costs, Hna, Mid, Tc};
+pub use bodies::{Bridged, Costs, Hna, Mid, Tc};
 pub use bulletin::{Digest, Stamp, Summary, Topic, hash_of};
-pub use hello::{Hello, LinkBlock, LinkCode, LinkType, NeighborType};
+pub use hello::{Entry, Hello, LinkBlock, LinkCode, LinkType, NeighborType};
+pub use lq::{LqEntry, LqTc, Quality};
 pub use packet::{Bytes, Kind, Message, Packet};
 pub use sequence::Sequence;
 pub use validity::Validity;

@@ -33,10 +33,15 @@ impl Kind {
     pub const TC_CLUSTER: Self = Self(147);
     /// The addresses that the originator wants routes to, laid out as a MID. An empty one is a reply.
     pub const ROUTE: Self = Self(148);
+    /// Networks of either family that the originator has learnt from other routers, and that nobody vouches for.
+    pub const BRIDGED: Self = Self(149);
+    /// olsrd's own.
+    pub const LQ_HELLO: Self = Self(201);
+    pub const LQ_TC: Self = Self(202);
 
     /// Whether it lists the originator's links, under an ANSN.
     pub fn lists_links(self) -> bool {
-        matches!(self, Self::TC | Self::COSTS)
+        matches!(self, Self::TC | Self::COSTS | Self::LQ_TC)
     }
 
     pub fn name(self) -> &'static str {

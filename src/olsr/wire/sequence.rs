@@ -18,6 +18,12 @@ impl Sequence {
         self.0.wrapping_sub(earlier.0)
     }
 
+    /// Whether it is a little behind `newest`, as a message that was overtaken is. One that is far
+    /// behind is from a node that has restarted.
+    pub fn straggles_behind(self, newest: Self) -> bool {
+        (1..=256).contains(&newest.steps_after(self))
+    }
+
     pub fn is_newer_than(self, other: Self) -> bool {
         const HALF: u16 = u16::MAX / 2;
         (self.0 > other.0 && self.0 - other.0 <= HALF) || (other.0 > self.0 && other.0 - self.0 > HALF)

@@ -5,12 +5,12 @@ use std::net::IpAddr;
 use std::os::fd::{AsRawFd, BorrowedFd};
 
 use ipnetwork::IpNetwork;
-use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE};
+use netlink_packet_core::{NLM_F_ACK, NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE};
 use netlink_packet_route::RouteNetlinkMessage;
 use netlink_packet_route::address::{AddressAttribute, AddressHeaderFlags, AddressMessage};
 use netlink_packet_route::link::{
     AfSpecInet6, AfSpecUnspec, In6AddrGenMode, InfoData, InfoKind, InfoVeth, LinkAttribute, LinkFlags,
-    LinkInfo, LinkMessage,
+    LinkInfo, LinkLayerType, LinkMessage,
 };
 use netlink_packet_route::neighbour::{NeighbourAttribute, NeighbourMessage, NeighbourState};
 use nix::net::if_::InterfaceFlags;
@@ -80,6 +80,23 @@ fn address_message(index: u32, address: IpNetwork) -> AddressMessage {
 }
 
 impl Netlink {
+    /// Of an Ethernet or Wi-Fi link: its MAC, its MTU, and whether it has a carrier.
+    pub fn ethernet(&self, index: u32) -> io::Result<Option<(Mac, usize, bool)>> {
+        let replies =
+            self.exchange(RouteNetlinkMessage::GetLink(link_message(index, Vec::new())), NLM_F_ACK)?;
+        let Some(RouteNetlinkMessage::NewLink(link)) = replies.first() else { return Ok(None) };
+        let (mut mac, mut mtu) = (None, 1500);
+        for attribute in &link.attributes {
+            match attribute {
+                LinkAttribute::Address(bytes) => mac = bytes[..].try_into().ok(),
+                LinkAttribute::Mtu(size) => mtu = *size as usize,
+                _ => {}
+            }
+        }
+        let mac = mac.filter(|_| link.header.link_layer_type == LinkLayerType::Ether);
+        Ok(mac.map(|mac| (mac, mtu, link.header.flags.contains(LinkFlags::LowerUp))))
+    }
+
     pub fn set_up(&self, index: u32) -> io::Result<()> {
         let mut link = link_message(index, Vec::new());
         (link.header.flags, link.header.change_mask) = (LinkFlags::Up, LinkFlags::Up);

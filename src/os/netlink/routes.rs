@@ -40,7 +40,8 @@ pub struct Rule {
     pub source_port: Option<u16>,
     /// Without one, the packet is refused.
     pub table: Option<u32>,
-    pub ignores_default_routes: bool,
+    /// Routes of this length or shorter are ignored.
+    pub ignores_up_to: Option<u32>,
 }
 
 fn route_message(table: u32, destination: IpNetwork) -> RouteMessage {
@@ -78,6 +79,19 @@ impl Netlink {
             .collect())
     }
 
+    /// Adds or deletes a last IPv6 rule, which silently drops what came in by `link` and has no route.
+    /// There may be several alike, and each deletion takes one.
+    pub fn change_silence(&self, link: &str, is_wanted: bool) -> io::Result<()> {
+        const AFTER_MAIN: u32 = 40_000;
+        let mut message = RuleMessage::default();
+        (message.header.family, message.header.action) = (AddressFamily::Inet6, RuleAction::Blackhole);
+        message.attributes = vec![RuleAttribute::Priority(AFTER_MAIN), RuleAttribute::Iifname(link.into())];
+        match is_wanted {
+            true => self.request(RouteNetlinkMessage::NewRule(message), NLM_F_CREATE),
+            false => self.request(RouteNetlinkMessage::DelRule(message), 0),
+        }
+    }
+
     /// Adds `rule` for one family, or deletes it.
     pub fn change_rule(&self, rule: Rule, is_ipv4: bool, is_wanted: bool) -> io::Result<()> {
         let mut message = RuleMessage::default();
@@ -87,7 +101,7 @@ impl Netlink {
         let attributes = &mut message.attributes;
         attributes.push(RuleAttribute::Priority(rule.priority));
         attributes.extend(rule.table.map(RuleAttribute::Table));
-        attributes.extend(rule.ignores_default_routes.then_some(RuleAttribute::SuppressPrefixLen(0)));
+        attributes.extend(rule.ignores_up_to.map(RuleAttribute::SuppressPrefixLen));
         if let Some(port) = rule.source_port {
             attributes.extend([RuleAttribute::SourcePortRange(RulePortRange { start: port, end: port })]);
         }

@@ -24,7 +24,7 @@ use super::link::{Cost, Link};
 use super::peer::Peer;
 use super::pieces::Pieces;
 use super::tuning::{ROTATE_AFTER, ROTATE_AFTER_FRAMES, UPKEEP_INTERVAL};
-use super::{Counters, Endpoint, Gate, KeyIndex, Session, Via};
+use super::{Counters, Endpoint, Gate, KeyIndex, Session, Traffic, Via};
 use crate::time::Time;
 use crate::trust::{BootId, Certificate, Entropy, Identity, NodeId, Revocation, Tenure};
 
@@ -70,6 +70,7 @@ pub enum Event {
     LinkCost(NodeId, Cost),
     LinkDown(Arc<Certificate>, Loss),
     Olsr(NodeId, Vec<u8>),
+    Inquiry(NodeId, Vec<u8>),
     /// A live node may have one of our addresses: it has shaken hands with us, or with a neighbour.
     Rival(Arc<Tenure>),
     /// Two others have one address. The first is our neighbour, and the second was refused.
@@ -91,6 +92,8 @@ pub struct Overlay {
     initiator: Initiator,
     responder: Responder,
     peers: BTreeMap<NodeId, Peer>,
+    /// That of the peers that are gone.
+    past_traffic: Traffic,
     dials: Dials,
     revocations: Revocations,
     /// Those of the host, with our port.
@@ -122,6 +125,7 @@ impl Overlay {
             settings,
             counters,
             peers: BTreeMap::new(),
+            past_traffic: Traffic::default(),
             dials: Dials::default(),
             revocations: Revocations::default(),
             own_addresses: Vec::new(),
@@ -193,6 +197,15 @@ impl Overlay {
         self.peers.get(&id)
     }
 
+    pub fn traffic(&self) -> Traffic {
+        self.peers.values().fold(self.past_traffic, |sum, peer| sum + peer.traffic())
+    }
+
+    /// Sends to any peer, along its route.
+    pub fn send_inquiry(&mut self, to: NodeId, inquiry: &[u8]) {
+        self.send_to(to, Via::Relayed(to), &Control::Inquiry(inquiry));
+    }
+
     pub fn peers(&self) -> impl Iterator<Item = &Peer> {
         self.peers.values()
     }
@@ -262,6 +275,7 @@ impl Overlay {
 
     fn remove_peer(&mut self, id: NodeId, loss: Loss) {
         if let Some(peer) = self.peers.remove(&id) {
+            self.past_traffic = self.past_traffic + peer.traffic();
             let was_neighbor = peer.link.as_ref().is_some_and(|link| link.announced.is_some());
             self.events.extend(was_neighbor.then(|| Event::LinkDown(peer.certificate().clone(), loss)));
             self.changed = true;

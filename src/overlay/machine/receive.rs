@@ -76,6 +76,7 @@ impl Overlay {
             {
                 self.events.push_back(Event::Olsr(id, packet.to_vec()));
             }
+            (Control::Inquiry(inquiry), _) => self.events.push_back(Event::Inquiry(id, inquiry.to_vec())),
             (Control::Tally { sum, asks }, _) => self.handle_tally(id, via, sum, asks),
             (Control::Offer { is_answer, endpoints }, _) => self.handle_offer(now, id, is_answer, endpoints),
             // A confirmation may have been relayed, and a relay could pass it off as direct.

@@ -20,6 +20,10 @@ pub const PATIENCE: Duration = Duration::from_secs(40);
 /// Runs the rest of a command line as an ordinary user.
 pub const AS_NOBODY: &str = "setpriv --reuid 65534 --regid 65534 --clear-groups";
 
+/// Flags that make plain OLSR, which runs on fixed intervals, settle in a few seconds.
+pub const QUICK_OLSR: &str = "--set routing.hello_interval=0.4s --set routing.refresh_interval=0.4s --set routing.tc_interval=1s \
+                              --set routing.mid_interval=1s --set routing.hna_interval=1s";
+
 /// Ends the test unless it runs as root and has these commands.
 #[macro_export]
 macro_rules! require {
