@@ -45,3 +45,18 @@ need_from_pypi() {
     python3 -m venv target/python
     target/python/bin/pip install -q "${missing[@]}"
 }
+
+# Takes a script's arguments, which may be --debug. Sets `profile`, and `built` to where cargo puts the binary.
+choose_profile() {
+    case "$*" in
+        "") profile=release built=${CARGO_TARGET_DIR:-target}/release/tunhop ;;
+        --debug) profile=dev built=${CARGO_TARGET_DIR:-target}/debug/tunhop ;;
+        *) echo "usage: $0 [--debug]" >&2; exit 2 ;;
+    esac
+}
+
+# Writes a static binary to the given path. Only the final link differs, so compiled libraries are reused.
+build_static() {
+    cargo rustc --profile "$profile" --locked --bin tunhop -- -C target-feature=+crt-static -C strip=symbols
+    install "$built" "$1"
+}

@@ -51,8 +51,26 @@ pub fn run(options: &Options) -> Result<()> {
     for name in PROXY_VARIABLES {
         command.env_remove(name);
     }
-    Err(command.args(&options.command[1..]).exec())
-        .with_context(|| format!("cannot run {}", options.command[0].display()))
+    Err(become_command(command.args(&options.command[1..])).into())
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("cannot run {program}: {cause}")]
+pub struct NotRun {
+    program: String,
+    cause: std::io::Error,
+}
+
+impl NotRun {
+    /// A shell's, so that a script can tell it from the command's own failure.
+    pub fn status(&self) -> u8 {
+        if self.cause.kind() == std::io::ErrorKind::NotFound { 127 } else { 126 }
+    }
+}
+
+/// Returns only if that fails.
+pub fn become_command(command: &mut Command) -> NotRun {
+    NotRun { cause: command.exec(), program: command.get_program().display().to_string() }
 }
 
 fn set_up_network(addresses: &[IpNetwork]) -> Result<()> {

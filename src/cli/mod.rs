@@ -106,7 +106,8 @@ pub fn main() -> ExitCode {
             if !error.is::<up::Logged>() {
                 writeln!(io::stderr(), "error: {}", harmless(&format!("{error:#}"))).ok();
             }
-            ExitCode::from(if error.is::<ConfigError>() { 2 } else { 1 })
+            let usual = if error.is::<ConfigError>() { 2 } else { 1 };
+            ExitCode::from(error.downcast_ref().map_or(usual, exec::NotRun::status))
         }
     }
 }

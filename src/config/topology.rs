@@ -36,7 +36,7 @@ impl Topology {
         }
         let fault = || {
             ConfigError::new(format_args!(
-                "`{text}` is no topology; write chain:N, ring:N, grid:WxH or random:N with 1 to {MAX_NODES} nodes, or name a NetJSON file"
+                "`{text}` is no topology; write chain:N, ring:N, grid:WxH or random:N with 1 to {MAX_NODES} nodes (fewer in a lab), or name a NetJSON file"
             ))
         };
         let count =

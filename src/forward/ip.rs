@@ -18,8 +18,8 @@ const IPV6_HEADER_SIZE: usize = 40;
 pub struct Ecn(pub u8);
 
 impl Ecn {
-    pub const NOT_CAPABLE: Self = Self(0);
-    pub const CONGESTED: Self = Self(3);
+    const NOT_CAPABLE: Self = Self(0);
+    const CONGESTED: Self = Self(3);
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

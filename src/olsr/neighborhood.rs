@@ -138,7 +138,7 @@ impl Neighborhood {
     }
 
     /// Section 8.1, and the neighbour loss of section 8.5.
-    pub fn update_neighbors(&mut self, now: Time) {
+    fn update_neighbors(&mut self, now: Time) {
         if !self.links.take_changed() {
             return;
         }

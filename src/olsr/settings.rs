@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::tuning::{HELLO_HOLD_FACTOR, HELLO_STRETCH_MAX};
 
 pub const WILL_NEVER: u8 = 0;
-pub const WILL_DEFAULT: u8 = 3;
+const WILL_DEFAULT: u8 = 3;
 pub const WILL_ALWAYS: u8 = 7;
 
 /// How routes beyond the neighbourhood are found. The numbers are those of a node's note.

@@ -40,7 +40,7 @@ fn the_command_keeps_its_user_its_exit_status_and_its_signals() {
     let before = descriptors();
     assert!(succeed(&mut net.command_as("", CLIENT, identity)).starts_with("0\n0\n"));
     fail(&mut net.user(CLIENT, "tunhop exec -- sh -c 'exit 42'"), 42);
-    assert!(fail(&mut net.user(CLIENT, "tunhop exec -- no-such-program"), 1).contains("no-such-program"));
+    assert!(fail(&mut net.user(CLIENT, "tunhop exec -- no-such-program"), 127).contains("no-such-program"));
 
     let mut sleeper =
         Background::spawn(&mut net.user(CLIENT, "tunhop exec -- sh -c 'echo running; exec sleep 60'"));

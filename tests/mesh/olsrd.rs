@@ -71,7 +71,7 @@ impl Network {
         );
         std::fs::write(self.lab.path(&format!("olsrd{node}.conf")), settings).unwrap();
         self.lab.sh(node, &format!("ip address replace {host} dev lo"));
-        self.lab.spawn(node, &format!("{olsrd} -nofork -f olsrd{node}.conf"))
+        self.lab.spawn(node, &format!("{olsrd} -nofork -f olsrd{node}.conf > olsrd{node}.log"))
     }
 
     fn tunhop(&self, node: usize, toward: &[usize], flags: &str) -> Background {
@@ -117,12 +117,12 @@ impl Network {
         let (main, interface) = (self.member(ours), self.address(ours, node));
         let mpr = if is_mpr { "YES" } else { "NO" };
         wait_until("olsrd has the link", || {
-            self.row(node, "neighbors", 0, &main).get(1..3).is_some_and(|it| it == ["YES", mpr])
+            self.row(node, "nei", 0, &main).get(1..3).is_some_and(|it| it == ["YES", mpr])
         });
-        assert_eq!(self.row(node, "routes", 0, &main)[1..3], [&*interface, "1"]);
+        assert_eq!(self.row(node, "rou", 0, &main)[1..3], [&*interface, "1"]);
         if self.dialect == "lq" {
             wait_until("both directions are perfect", || {
-                self.row(node, "links", 1, &interface)[3..5] == ["1.000", "1.000"]
+                self.row(node, "lin", 1, &interface)[3..5] == ["1.000", "1.000"]
             });
         }
         assert_eq!(self.lab.sh(ours, "cat /proc/sys/net/ipv[46]/conf/all/forwarding"), "0\n0\n");
@@ -147,7 +147,7 @@ fn in_the_middle_of_a_chain(dialect: &'static str, family: u8) {
     assert!(net.lab.sh(1, &format!("ping -c1 -W20 {}", net.host(5))).contains("ttl=61"));
     assert!(!net.lab.sh(3, "ip route show table all; ip -6 route show table all").contains(" via "));
     [2, 4].into_iter().for_each(|node| net.is_well_regarded(node, 3, true));
-    assert_eq!(net.row(1, "routes", 0, &net.address(5, 4))[2], "4");
+    assert_eq!(net.row(1, "rou", 0, &net.address(5, 4))[2], "4");
 
     // The host's own programs need routes into the TUN.
     ours.stop(SIGKILL);
@@ -165,14 +165,15 @@ fn across_the_overlay(dialect: &'static str, family: u8) {
     let _ours = [
         net.tunhop(2, &[1], "--install-routes"),
         net.lab.agent(3, "tunhop up --install-routes"),
-        net.tunhop(4, &[5], "--install-routes"),
+        net.tunhop(4, &[5], "--install-routes --set routing.willingness=7"),
     ];
     let members = (2..=4).map(|node| (node, vec![net.member(node)]));
     net.all_pairs_ping(&members.chain([net.router(1, 2), net.router(5, 4)]).collect::<Vec<_>>());
     net.tcp_crosses(1, 5);
     transfer(connect(&net.lab, 3, 5, &net.host(5)), 5);
-    // What lies behind a bridge is announced as its networks, so olsrd has no neighbour there to need an MPR for.
-    [(1, 2), (5, 4)].into_iter().for_each(|(node, ours)| net.is_well_regarded(node, ours, false));
+    // What lies behind a bridge is announced as its networks, so olsrd picks it as MPR only if it is always willing.
+    net.is_well_regarded(1, 2, false);
+    net.is_well_regarded(5, 4, true);
 }
 
 /// A ring: n1 and n2 run olsrd, n3 and n6 bridge, and n4 and n5 are members.
@@ -183,13 +184,11 @@ fn cuts_and_restarts(dialect: &'static str, family: u8) {
     let mut routers = [net.olsrd(1, &[2, 6], QUICK), net.olsrd(2, &[1, 3], QUICK)];
     let mut bridges = [bridge(3, 2), bridge(6, 1)];
     let _members = [4, 5].map(|node| lab.agent(node, "tunhop up --install-routes"));
+    // Not members with each other: their traffic never takes the plain network.
     let recovers = || {
-        net.all_pairs_ping(&[
-            (1, vec![net.host(1)]),
-            (2, vec![net.host(2)]),
-            (4, vec![net.member(4)]),
-            (5, vec![net.member(5)]),
-        ])
+        let all =
+            |member| [(1, vec![net.host(1)]), (2, vec![net.host(2)]), (member, vec![net.member(member)])];
+        [4, 5].into_iter().for_each(|member| net.all_pairs_ping(&all(member)));
     };
     recovers();
 

@@ -1,7 +1,8 @@
-//! The plain network on real interfaces. One `thread` runs its routers and reads its `ports`; any thread
+//! The plain network on real interfaces. One `thread` runs its routers and reads its `ports` (`ingress`); any thread
 //! can send a packet out by the `egress` table that it publishes.
 
 mod egress;
+mod ingress;
 mod ports;
 mod report;
 mod thread;

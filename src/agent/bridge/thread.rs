@@ -13,19 +13,19 @@ use socket2::Socket;
 use tokio::sync::watch;
 use tracing::{info, warn};
 
-use super::egress::{Egress, Refusal};
+use super::egress::Egress;
 use super::ports::{self, Port};
 use super::{Plain, Report};
 use crate::agent::identity::wall_clock;
 use crate::agent::worker::{Outputs, Shared};
 use crate::config::Settings;
-use crate::forward::{AddressBook, Forwarder, IpHeader, Offload, Sink, Table, icmp};
+use crate::forward::{Forwarder, IpHeader, Offload, Sink, Table, icmp};
 use crate::olsr::{self, LinkId, Misfit};
 use crate::os::poller::Poller;
 use crate::os::{host, netlink};
 use crate::overlay::DropReason;
 use crate::plain::frame::{self, Frame};
-use crate::plain::{self, Bridge, Findings, Way, hop};
+use crate::plain::{self, Bridge, Findings};
 use crate::time::{RateLimit, Time};
 use crate::trust::NodeId;
 
@@ -39,27 +39,27 @@ pub struct Running {
     thread: Option<JoinHandle<()>>,
 }
 
-struct Thread {
-    shared: Arc<Shared>,
+pub(super) struct Thread {
+    pub shared: Arc<Shared>,
     plain: Arc<Plain>,
     names: Vec<String>,
     routing: olsr::Settings,
     /// The host has a route into the TUN for every plain router.
-    has_routes: bool,
+    pub has_routes: bool,
     poller: Poller,
     /// A port stays while its interface is down, so that the routers need not start again.
     ports: Vec<Arc<Port>>,
-    host_addresses: Vec<IpAddr>,
+    pub host_addresses: Vec<IpAddr>,
     /// By whether it is IPv4's, each with what it last found.
-    bridges: BTreeMap<bool, (Bridge, Findings)>,
+    pub bridges: BTreeMap<bool, (Bridge, Findings)>,
     /// The addresses under which they were made.
     own: NodeId,
-    forwarder: Forwarder,
-    outputs: Outputs,
+    pub forwarder: Forwarder,
+    pub outputs: Outputs,
     reports: watch::Sender<Report>,
-    error_rate: RateLimit,
+    pub error_rate: RateLimit,
     warning_rate: RateLimit,
-    out: Vec<u8>,
+    pub out: Vec<u8>,
 }
 
 impl Running {
@@ -166,85 +166,6 @@ impl Thread {
             warn!("no link with {router} on {}: {}", port.interface.name, explain(misfit));
         }
         Ok(outcome?)
-    }
-
-    fn handle_data(
-        &mut self,
-        now: Time,
-        table: &Table,
-        egress: &Egress,
-        port: &Port,
-        bytes: &[u8],
-    ) -> Result<(), DropReason> {
-        let frame = Frame::parse(bytes)?;
-        let (Frame { offload, header, packet, .. }, book) = (&frame, &table.book);
-        let is_link_local =
-            |address| matches!(address, IpAddr::V6(address) if address.is_unicast_link_local());
-        if header.destination.is_multicast()
-            || is_link_local(header.source)
-            || header.source.is_ipv4() != port.address().is_ipv4()
-        {
-            return Ok(());
-        }
-        if book.is_own(header.destination) && self.shared.switch.wants(packet) {
-            self.forwarder.bridge(now, table, *offload, packet, &mut self.outputs);
-            return Ok(());
-        }
-        if book.is_own(header.destination) || self.host_addresses.contains(&header.destination) {
-            self.answer_for_host(book, egress, port, &frame);
-            return Ok(());
-        }
-        let outcome = match egress.way(header.destination) {
-            way if !book.is_in_mesh(header.destination) && way != Some(Way::Mesh) => {
-                egress.send(*offload, packet, true, &mut self.out)
-            }
-            _ if hop::is_expired(header, packet) => Err(DropReason::HopLimit.into()),
-            _ => {
-                let mut copy = std::mem::take(&mut self.out);
-                (*packet).clone_into(&mut copy);
-                hop::take(header, &mut copy);
-                self.forwarder.bridge(now, table, *offload, &copy, &mut self.outputs);
-                self.out = copy;
-                Ok(())
-            }
-        };
-        outcome.map_err(|refusal| self.refuse(now, egress, port, &frame, &refusal))
-    }
-
-    /// The kernel has this packet too, but can answer only a router that it has a route to.
-    fn answer_for_host(
-        &mut self,
-        book: &AddressBook,
-        egress: &Egress,
-        port: &Port,
-        Frame { header, packet, .. }: &Frame,
-    ) {
-        let link = LinkId { local: port.address(), remote: header.source };
-        let is_neighbor = self.bridges.values().any(|(bridge, _)| bridge.router.has_link(link));
-        let is_on_link = is_neighbor && port.interface.network.contains(header.source);
-        // Only for what we announce: the host's other addresses are no business of the plain network's.
-        let is_announced = book.is_own(header.destination) || egress.port(header.destination).is_some();
-        if let Some(reply) =
-            hop::echo_reply(header, packet).filter(|_| is_announced && !is_on_link && !self.has_routes)
-        {
-            egress.send(Offload::None, &reply, false, &mut self.out).ok();
-        }
-    }
-
-    fn refuse(
-        &mut self,
-        now: Time,
-        egress: &Egress,
-        port: &Port,
-        frame: &Frame,
-        refusal: &Refusal,
-    ) -> DropReason {
-        if self.error_rate.allow(now)
-            && let Some(error) = refusal.error_from(port.address(), &frame.header, frame.packet)
-        {
-            egress.send(Offload::None, &error, false, &mut self.out).ok();
-        }
-        refusal.reason
     }
 
     /// Returns whether a port has come or changed.

@@ -163,7 +163,7 @@ function drawPanel(target, path) {
     $("target").replaceChildren(new Option("Choose a node", ""), ...nodes.map((node) => new Option(node.label, node.id, false, node === target)));
   }
   $("route").textContent = describeRoute(target, path);
-  const cells = (it) => [it.name + (it.mpr ? " (MPR)" : ""), `${it.rtt_ms.toFixed(1)} ms`, `${Math.round(it.loss * 100)}%`, bitRate(it.rate)];
+  const cells = (it) => [it.name + (it.mpr ? " (MPR)" : ""), it.transport === "plain" ? "" : `${it.rtt_ms.toFixed(1)} ms`, `${Math.round(it.loss * 100)}%`, bitRate(it.rate)];
   $("links").replaceChildren(...mesh.neighbors.map((it) => html("tr", ...cells(it).map((cell) => html("td", cell)))));
 }
 

@@ -129,8 +129,7 @@ pub fn run(Options { name, verb }: Options) -> Result<()> {
         Verb::Up(options) => up::run(&name, &options),
         Verb::Exec { node, command } => {
             let (node, lab) = at(&node)?;
-            Err(lab.backend().command(&lab, node, &command, true)?.exec())
-                .with_context(|| format!("cannot run {}", command[0].display()))
+            Err(super::exec::become_command(&mut lab.backend().command(&lab, node, &command, true)?).into())
         }
         Verb::Status { json } => status::run(&Lab::open(&name)?, json),
         Verb::Map(options) => map::run(&Lab::open(&name)?, &options),

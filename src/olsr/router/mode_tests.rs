@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::tests::{Edges, chain, logged, mesh, secs, with_timers};
 use super::*;
 use crate::config::topology::{Topology, random_connected};
+use crate::olsr::Routes;
 use crate::olsr::wire::{Footing, Hello, hash_of};
 use crate::testing::{self, Network, host};
 

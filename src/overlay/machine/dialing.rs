@@ -48,7 +48,7 @@ impl Overlay {
             || boot.and_then(|boot| self.peer_with_boot(boot)).is_some_and(|id| self.has_sound_link(id))
     }
 
-    pub fn has_sound_link(&self, id: NodeId) -> bool {
+    fn has_sound_link(&self, id: NodeId) -> bool {
         self.link(id).is_some_and(|link| link.is_sound())
     }
 

@@ -83,7 +83,7 @@ impl Stack {
         let (label, is_in_domain) =
             name.strip_suffix(DOMAIN).map_or((name.as_str(), false), |label| (label, true));
         let member = self.wire.book().names.get(label).map(|member| member.addresses().collect());
-        member.or(is_in_domain.then(Vec::new))
+        member.or((is_in_domain || name == DOMAIN[1..]).then(Vec::new))
     }
 
     /// Some servers drop AAAA queries, so one is not awaited for long once there is an IPv4 address.
