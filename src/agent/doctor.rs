@@ -75,6 +75,7 @@ impl Agent {
         findings.extend(status.peers.iter().map(|peer| examine_peer(peer, &status)));
         findings.extend([examine_mesh(&status), self.examine_nat(&addresses)]);
         findings.extend(self.examine_links());
+        findings.extend(self.examine_bridge());
         findings.extend([self.examine_offloads(&status), self.examine_exit(&status)]);
         findings
     }
@@ -83,7 +84,7 @@ impl Agent {
     pub(super) fn troubles(&self) -> Vec<Finding> {
         let (node, mut findings) = (&self.parts.node, Vec::new());
         if node.is_revoked(node.own()) {
-            let remedy = "ask for a new invitation, and run `tunhop join --force`";
+            let remedy = "ask for a new invitation, stop the node, and run `tunhop join --force`";
             findings.push(Finding::problem("identity", "this node has been revoked", remedy));
         }
         if let Some((cause, remedy)) = self.last_clash.as_ref().map(clashes::explain) {
@@ -195,6 +196,18 @@ impl Agent {
         findings
     }
 
+    fn examine_bridge(&self) -> Vec<Finding> {
+        let Some(plain) = &self.settings.plain else { return Vec::new() };
+        let mut doubts = super::bridge::doubts(&plain.interfaces, self.settings.rules.is_some());
+        let links = self.neighbors().iter().filter(|link| link.is_plain() && link.symmetric).count();
+        if links == 0 {
+            let remedy = "check that one runs there; the log says if it speaks another dialect";
+            doubts.push(("no plain router is linked".into(), remedy.into()));
+        }
+        let warnings = doubts.into_iter().map(|(doubt, remedy)| Finding::warning("plain", doubt, remedy));
+        or_ok(warnings, "plain", format!("{links} linked"))
+    }
+
     fn examine_offloads(&self, status: &Status) -> Finding {
         let applies = |name: &str| status.tun.is_some() || !name.starts_with("tun");
         let off: Vec<_> = status
@@ -237,12 +250,22 @@ fn examine_tun(status: &Status, addresses: &[LinkAddress]) -> Finding {
         |own: &&IpNetwork| addresses.iter().any(|known| known.link == *tun && known.network == **own);
     match status.addresses.iter().find(|own| !is_set(own)) {
         None => Finding::ok("tun", format!("{tun} is up with its addresses")),
+        Some(missing) if missing.is_ipv6() && is_ipv6_off(tun) => {
+            let remedy =
+                "to use it, run `sudo sysctl net.ipv6.conf.default.disable_ipv6=0` and restart the node";
+            Finding::warning("tun", format!("IPv6 is turned off on {tun}"), remedy)
+        }
         Some(missing) => {
             let remedy =
                 format!("run `sudo ip link set {tun} up` and `sudo ip address add {missing} dev {tun}`");
             Finding::problem("tun", format!("{tun} is down or lacks {missing}"), remedy)
         }
     }
+}
+
+fn is_ipv6_off(link: &str) -> bool {
+    !std::fs::read(format!("/proc/sys/net/ipv6/conf/{link}/disable_ipv6"))
+        .is_ok_and(|it| it.starts_with(b"0"))
 }
 
 /// A peer that is away matters less while others are there.

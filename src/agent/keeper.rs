@@ -61,6 +61,8 @@ impl Keeper {
 
 pub fn serve(duties: &str) -> Result<()> {
     let Duties { movable, silenced } = serde_json::from_str(duties)?;
+    // Otherwise it is listed as `exe`.
+    nix::sys::prctl::set_name(c"tunhop-keeper").ok();
     let (tun, netlink) = (movable.as_deref().map(netlink::link_index).transpose()?, Netlink::open()?);
     privileges::confine(&[Capability::CAP_NET_ADMIN], &[], &[])?;
     // A service manager signals every process of the service, and this one must outlast the agent.

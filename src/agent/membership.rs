@@ -52,6 +52,13 @@ impl Records {
 impl Agent {
     pub(super) fn invite(&mut self, wish: &Wish) -> Result<Invited> {
         let (secret, name) = (self.authority("invite")?, wish.name.parse::<Name>()?);
+        ensure!(
+            !name.is("any") && !name.is("plain"),
+            "in firewall rules `{name}` stands for many; pick another name"
+        );
+        let distinct =
+            std::collections::BTreeSet::from_iter(wish.addresses.iter().map(|address| address.ip()));
+        ensure!(distinct.len() == wish.addresses.len(), "an --address is given twice");
         let limits = [
             (wish.addresses.len(), MAX_ADDRESSES, "addresses"),
             (wish.grants.len(), MAX_GRANTS, "prefixes to announce"),

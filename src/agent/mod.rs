@@ -71,7 +71,12 @@ pub fn run(sources: Sources) -> Result<()> {
     // Before anything is made that a stop must remove.
     let signals = Signals::new()?;
 
-    settings.plain.iter().try_for_each(|plain| bridge::check(&plain.interfaces))?;
+    if let Some(plain) = &settings.plain {
+        bridge::check(&plain.interfaces)?;
+        for (doubt, remedy) in bridge::doubts(&plain.interfaces, settings.rules.is_some()) {
+            warn!("{doubt}; {remedy}");
+        }
+    }
     let listener = control::Listener::bind(&settings.socket)?;
     let underlay = Underlay::bind(settings.listen, settings.threads)?;
     let (streams, switchboard) = Streams::new(underlay.port.address);

@@ -47,7 +47,10 @@ impl State {
         match lock.try_lock() {
             Ok(()) => Ok(Self { folder: folder.into(), _lock: lock }),
             Err(TryLockError::WouldBlock) => {
-                bail!("another node is running from {}; give this one its own --state-dir", folder.display())
+                bail!(
+                    "a node is running from {}; stop it first, or name another --state-dir",
+                    folder.display()
+                )
             }
             Err(TryLockError::Error(error)) => Err(error).with_context(unusable),
         }

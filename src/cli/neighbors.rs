@@ -17,16 +17,16 @@ fn row(neighbor: Neighbor) -> [String; 6] {
         (neighbor.advertised && !neighbor.symmetric, "one-way"),
         (!neighbor.advertised, "shortcut"),
         (neighbor.transport == "tcp", "by TCP"),
-        (neighbor.transport == "plain", "plain"),
-        (neighbor.mtu < crate::overlay::FULL_MTU, "narrow"),
+        (neighbor.is_plain(), "plain"),
+        (neighbor.mtu < crate::overlay::FULL_MTU && !neighbor.is_plain(), "narrow"),
         (neighbor.mpr, "our MPR"),
         (neighbor.mpr_selector, "MPR selector"),
     ];
     [
-        neighbor.name,
+        neighbor.name.clone(),
         neighbor.address.to_string(),
         neighbor.endpoint.to_string(),
-        if neighbor.transport == "plain" { "unknown".into() } else { format!("{:.1} ms", neighbor.rtt_ms) },
+        if neighbor.is_plain() { "unknown".into() } else { format!("{:.1} ms", neighbor.rtt_ms) },
         format!("{:.0}%", neighbor.loss * 100.0),
         list(roles.into_iter().filter_map(|(applies, role)| applies.then_some(role))),
     ]

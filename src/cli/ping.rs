@@ -1,3 +1,4 @@
+use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
@@ -8,7 +9,7 @@ use super::options::Query;
 use super::output;
 use crate::agent::control::Question;
 use crate::config::Setting;
-use crate::node::report::{Echo, Named};
+use crate::node::report::{Echo, Member, Named};
 
 #[derive(Args)]
 pub struct Options {
@@ -44,7 +45,7 @@ impl Tally {
             sent,
             received,
             loss: 1.0 - received as f64 / sent as f64,
-            rtt_ms: answered.get(received / 2).copied(),
+            rtt_ms: answered.get(received / 2).map(|upper| upper.midpoint(answered[(received - 1) / 2])),
             rtts_ms,
         }
     }
@@ -67,7 +68,14 @@ struct Outcome {
 pub fn ends(query: &Query, text: &str) -> Result<[Named; 2]> {
     let own: crate::agent::control::Status = query.ask(Question::Status)?;
     let own = own.addresses.first().map(|address| address.ip().to_string()).unwrap_or(own.name);
-    Ok([query.ask(Question::Find(own))?, query.ask(Question::Find(text.into()))?])
+    let ends: [Named; 2] = [query.ask(Question::Find(own))?, query.ask(Question::Find(text.into()))?];
+    if let Ok(address) = text.parse::<IpAddr>() {
+        let members: Vec<Member> = query.ask(Question::Members)?;
+        if members.iter().flat_map(|member| &member.addresses).all(|its| its.ip() != address) {
+            output::note(format_args!("{address} is behind {}; only that gateway is asked", ends[1].name));
+        }
+    }
+    Ok(ends)
 }
 
 pub fn inquire(query: &Query, to: &Named, about: Option<&Named>) -> Result<Option<Echo>> {

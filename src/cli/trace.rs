@@ -55,7 +55,7 @@ pub fn run(Options { node, count, query }: &Options) -> Result<()> {
         }
         let next = next_hop(query, &at, &target)?;
         let Some(NextHop { node, transport, why, .. }) = next else {
-            break Some(format!("{} has no route to {}", at.name, target.name));
+            break Some(format!("{} names no route to {}", at.name, target.name));
         };
         if node == own || hops.iter().any(|hop| hop.node == node) {
             break Some(format!("{} sends packets back to {}; they are in a loop", at.name, node.name));

@@ -22,6 +22,9 @@ impl Setting for Rule {
     /// The form for flags and variables: `bob`, `group:ops=22/tcp`, `any=icmp`, `bob=any@192.168.1.0/24`.
     fn parse(text: &str) -> Result<Self, String> {
         let (text, to) = text.split_once('@').unwrap_or((text, "any"));
+        if text.bytes().all(|byte| byte.is_ascii_digit()) {
+            return Err(format!("a port needs a rule of its own, such as bob={text}"));
+        }
         let (from, service) = text.split_once('=').unwrap_or((text, "any"));
         Ok(Self { from: sender(from)?, service: service_of(&service.to_lowercase())?, to: destination(to)? })
     }
@@ -69,6 +72,9 @@ impl Setting for Rule {
         }
         let or_any = |values: Vec<String>| if values.is_empty() { vec!["any".into()] } else { values };
         let (ports, protocols, to) = (or_any(ports?), protocols?, or_any(to?));
+        if !protocols.is_empty() && ports.iter().any(|port| port.contains('/')) {
+            return Err("give the protocol in `port` or in `protocol`, not in both".into());
+        }
         let with_protocols = |port: &String| match protocols.is_empty() {
             true => vec![port.clone()],
             false => protocols.iter().map(|protocol| format!("{port}/{protocol}")).collect(),
@@ -93,7 +99,7 @@ fn values(name: &str, field: Option<&Value>) -> Result<Vec<String>, String> {
     let texts =
         items.iter().map(String::texts_of).collect::<Result<Vec<_>, _>>().unwrap_or_default().concat();
     if texts.is_empty() || texts.iter().any(|text| text.contains(['=', '@'])) {
-        return Err(format!("`{name}` needs a value or a list of values; write `any` for all"));
+        return Err(format!("`{name}` needs a value or a list of values; leave it out for all"));
     }
     Ok(texts)
 }

@@ -185,13 +185,17 @@ impl<'a> Keys<'a> {
         limit: usize,
     ) -> Result<Option<Vec<T>>, ConfigError> {
         let values = self.list(key, limit)?;
-        let in_file =
-            self.document.as_ref().and_then(|it| it.root.pointer(&format!("/{}", key.replace('.', "/"))));
-        if matches!(self.find(key), Found::Nowhere) && in_file.is_none() {
+        if matches!(self.find(key), Found::Nowhere) && !self.is_in_file(key) {
             self.in_force[key.split('.').next().unwrap_or(key)] = Value::Null;
             return Ok(None);
         }
         Ok(Some(values))
+    }
+
+    pub fn is_in_file(&self, key: &str) -> bool {
+        self.document
+            .as_ref()
+            .is_some_and(|it| it.root.pointer(&format!("/{}", key.replace('.', "/"))).is_some())
     }
 
     /// Made absolute: from the file's folder if the file gave it, else from the working directory.

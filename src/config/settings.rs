@@ -109,6 +109,14 @@ impl Settings {
         settings.check_combinations(keys)?;
 
         let mut warnings = keys.misspelt_variables();
+        if settings.rules.is_none() && keys.is_in_file("firewall") {
+            warnings.push(
+                "`firewall` has no `allow`, so members may reach everything; `allow: []` admits only answers"
+                    .into(),
+            );
+        }
+        // So that one file can serve both the holders of the secret and those who were invited.
+        let secret_file = secret_file.filter(|path| settings.invitation.is_none() || path.exists());
         let variable_wins = !keys.is_flagged("secret_file");
         settings.secret = match (keys.variable("TUNHOP_SECRET").filter(|_| variable_wins), secret_file) {
             (Some(text), _) => {

@@ -22,6 +22,13 @@ pub struct Gateways {
     pub is_plain: bool,
 }
 
+/// A plain network that is announced, and that this node has no route to.
+pub struct Unused {
+    pub bridges: Vec<NodeId>,
+    /// By `gateways.accept_plain`. Otherwise something else has the better right to its addresses.
+    pub is_refused: bool,
+}
+
 pub struct AddressBook {
     pub own: Arc<Certificate>,
     pub members: FxHashMap<IpAddr, NodeId>,
@@ -31,6 +38,8 @@ pub struct AddressBook {
     pub exit: Option<IpAddr>,
     /// The prefixes that this node uses. The gateway to one that it announces is itself.
     pub remote: Scope<Gateways>,
+    /// A bridge that is also a gateway can still send from these, within its own wider prefix.
+    pub unused_plain: Scope<Unused>,
     /// Prefixes that this node announces, each with whether it lies in the plain network.
     pub served: Scope<bool>,
     /// Without any, members may reach everything.
@@ -49,6 +58,7 @@ impl AddressBook {
             names: FxHashMap::default(),
             exit: None,
             remote: Scope::default(),
+            unused_plain: Scope::default(),
             served: Scope::default(),
             rules: None,
             namesakes: Vec::new(),
@@ -81,10 +91,18 @@ impl AddressBook {
         self.served.longest(address).is_some_and(|(_, &is_plain)| is_plain) && !self.is_in_mesh(address)
     }
 
-    /// Whether `address` is in a plain network, through any bridge.
-    pub fn is_plain(&self, address: IpAddr) -> bool {
-        self.bridges(address)
-            || (self.remote.longest(address).is_some_and(|(_, it)| it.is_plain) && !self.is_in_mesh(address))
+    /// Whether what `sender` brings from `source` comes from a plain network.
+    pub fn is_plain(&self, sender: NodeId, source: IpAddr) -> bool {
+        !self.is_in_mesh(source)
+            && (self.bridges(source)
+                || self.remote.longest(source).is_some_and(|(_, it)| it.is_plain)
+                || self.unused_behind(sender, source).is_some())
+    }
+
+    fn unused_behind(&self, bridge: NodeId, source: IpAddr) -> Option<&Unused> {
+        let (length, unused) = self.unused_plain.longest_containing(source)?;
+        let is_narrowest = self.remote.longest_containing(source).is_none_or(|(used, _)| used < length);
+        (is_narrowest && unused.bridges.contains(&bridge)).then_some(unused)
     }
 
     /// The member that has `address`, or the gateway to it.
@@ -112,7 +130,8 @@ impl AddressBook {
         let is_its_own = sender.addresses().any(|address| address == source);
         if !is_its_own
             && (self.is_in_mesh(source)
-                || !self.remote.any(source, |gateways| gateways.all.contains(&sender.id)))
+                || !self.remote.any(source, |gateways| gateways.all.contains(&sender.id))
+                || self.unused_behind(sender.id, source).is_some_and(|unused| unused.is_refused))
         {
             return Err(DropReason::SpoofedSource);
         }

@@ -35,7 +35,7 @@ mod waybills;
 use std::sync::Arc;
 
 pub use batch::Run;
-pub use book::{AddressBook, Gateways};
+pub use book::{AddressBook, Gateways, Unused};
 pub use held::{Held, PATIENCE};
 pub use inbound::Arrival;
 pub use ip::{Ecn, IpHeader, Transport};

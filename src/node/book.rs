@@ -7,8 +7,8 @@ use std::sync::Arc;
 use super::Node;
 use super::directory::usurps;
 use super::gateways::Offer;
-use crate::forward::AddressBook;
-use crate::trust::{Certificate, Tenure};
+use crate::forward::{AddressBook, Unused};
+use crate::trust::{Certificate, NodeId, Tenure};
 
 impl Node {
     pub(super) fn build_book(&mut self) -> AddressBook {
@@ -50,11 +50,17 @@ impl Node {
             })
         };
         let of_members = offers(self.router.gateways(&self.routes), &self.announced, false);
-        book.remote = self.gateways.choose(of_members.chain(offers(
-            self.router.bridges(&self.routes),
-            &self.bridged,
-            true,
-        )));
+        let bridges = self.router.bridges(&self.routes);
+        book.remote = self.gateways.choose(of_members.chain(offers(bridges.clone(), &self.bridged, true)));
+        for (network, bridges) in
+            bridges.into_iter().filter(|(network, _)| !self.gateways.chosen.contains_key(network))
+        {
+            let bridges = bridges.into_iter().filter_map(NodeId::from_address).collect();
+            book.unused_plain.insert(
+                network,
+                Unused { bridges, is_refused: !self.gateways.policy.accepts_plain(network) },
+            );
+        }
         let has_family = |address: &IpAddr| own.addresses().any(|own| own.is_ipv4() == address.is_ipv4());
         book.exit = self.exit().and_then(|exit| exit.addresses().find(has_family));
         book

@@ -45,8 +45,13 @@ impl Node {
         if self.exit().is_some() {
             return None;
         }
+        let is_refused_exit =
+            |network| is_default_route(network) && !self.gateways.policy.accepts_plain(network);
         Some(match &self.gateways.policy.exit {
             Exit::None => "`gateways.exit` is none".into(),
+            _ if self.router.bridges(&self.routes).into_keys().any(is_refused_exit) => {
+                "a bridge has a default route, which `gateways.accept_plain` refuses".into()
+            }
             Exit::Auto => "no reachable member announces a default route".into(),
             Exit::Named(name) if self.reachable().any(|member| member.name().is(name.as_str())) => {
                 format!("{name} announces no default route")

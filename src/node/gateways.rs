@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use ipnetwork::IpNetwork;
 
-use crate::forward::{Gateways, Scope};
+use crate::forward::{Gateways, Scope, restricted_ranges};
 use crate::trust::{Certificate, Name, NodeId, covers, everything};
 
 /// No network is larger than a /8 of IPv4 or a /7 of IPv6 (the unique local addresses). A shorter
@@ -49,6 +49,15 @@ impl GatewayPolicy {
         self.accept_plain.iter().any(|&accepted| covers(accepted, network))
     }
 
+    /// Whether a plain network would take traffic from the exit, without being named in `accept_plain`.
+    fn would_divert(&self, network: IpNetwork) -> bool {
+        let is_named = |&accepted: &IpNetwork| !is_default_route(accepted) && covers(accepted, network);
+        self.exit != Exit::None
+            && !is_default_route(network)
+            && !restricted_ranges().any(|private| covers(private, network))
+            && !self.accept_plain.iter().any(is_named)
+    }
+
     fn accepts(&self, network: IpNetwork, gateway: &Certificate) -> bool {
         gateway.may_announce(network)
             && match &self.exit {
@@ -84,7 +93,8 @@ impl GatewayChoice {
         for Offer { network, gateways, is_plain } in offers {
             // Anyone can announce anything in a plain network, so that never takes a piece of a member's subnet.
             let is_taken = || self.chosen.contains_key(&network) || vouched.covers(network);
-            if is_plain && (is_taken() || !self.policy.accepts_plain(network)) {
+            let diverts = || self.policy.would_divert(network) && gateways.iter().all(|it| it.id != self.own);
+            if is_plain && (is_taken() || diverts() || !self.policy.accepts_plain(network)) {
                 continue;
             }
             let is_own_subnet = |gateway: &Certificate| gateway.id == self.own && !is_default_route(network);

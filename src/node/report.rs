@@ -27,6 +27,13 @@ pub struct Neighbor {
     pub received_bytes: u64,
 }
 
+impl Neighbor {
+    /// Such a link has no round trip and no count of traffic.
+    pub fn is_plain(&self) -> bool {
+        self.transport == "plain"
+    }
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Route {
     pub destination: IpNetwork,

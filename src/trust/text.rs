@@ -10,6 +10,7 @@ pub const SECRET: &str = "tunhop1s";
 pub const INVITATION: &str = "tunhop1i";
 pub const PUBLIC_KEY: &str = "tunhop1p";
 const CHECK_SIZE: usize = 4;
+const MAX_STARTS: usize = 8;
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Fault {
@@ -33,7 +34,15 @@ pub fn encode(prefix: &str, content: &[u8]) -> Zeroizing<String> {
 pub fn decode(prefix: &str, text: &str) -> Result<Zeroizing<Vec<u8>>, Fault> {
     let letters = text.chars().filter(char::is_ascii_alphanumeric).map(|letter| letter.to_ascii_uppercase());
     let letters: Zeroizing<String> = letters.collect::<String>().into();
-    let (_, rest) = letters.split_once(&prefix.to_ascii_uppercase()).ok_or(Fault::Absent)?;
+    // The text before the word may spell its prefix too.
+    let mut outcome = Err(Fault::Absent);
+    for (at, _) in letters.match_indices(&prefix.to_ascii_uppercase()).take(MAX_STARTS) {
+        outcome = outcome.or_else(|_| decode_start(prefix, &letters[at + prefix.len()..]));
+    }
+    outcome
+}
+
+fn decode_start(prefix: &str, rest: &str) -> Result<Zeroizing<Vec<u8>>, Fault> {
     let first = |size: usize| {
         let encoded = rest.get(..BASE32_NOPAD.encode_len(size)).ok_or(Fault::CutShort)?;
         BASE32_NOPAD.decode(encoded.as_bytes()).map(Zeroizing::new).map_err(|_| Fault::Damaged)

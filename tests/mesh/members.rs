@@ -24,8 +24,8 @@ fn an_invited_node_pings_across_two_hops_while_its_inviter_is_offline() {
     assert!(
         fail(&mut lab.command(4, "tunhop join --state-dir dana $(cut -c-300 line)"), 2).contains("damaged")
     );
-    lab.sh(4, "fold -w 50 line | sed 's/^/> /; s/$/\\r/' | tunhop join --state-dir dana");
-    let dana = lab.agent(4, &from_state("dana"));
+    lab.sh(4, "echo Your tunhop 1 invitation: | cat - line | fold -w 50 | sed 's/^/> /; s/$/\\r/' | tunhop join --state-dir dana");
+    let dana = lab.agent(4, &(from_state("dana") + " --secret-file only-on-other-hosts"));
     lab.wait_for_ping(4, "10.44.0.2");
     lab.wait_for_ping(4, "fd44::2");
     let seen = lab.member(2, "dana");

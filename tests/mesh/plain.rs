@@ -84,6 +84,38 @@ fn the_plain_side_gets_only_what_grants_and_members_allow() {
 }
 
 #[test]
+fn a_bridge_that_is_also_the_exit_lends_routers_neither_its_rules_nor_its_traffic() {
+    require!("ping");
+    let lab = Lab::up("chain:3 --no-start");
+    let exit = "--announce 0.0.0.0/0 --set announce.via=kernel";
+    let _bridge = lab.agent(2, &format!("tunhop up {exit} --set plain_olsr.interfaces=to-n3 {QUICK_OLSR}"));
+    let _router =
+        foreign(&lab, 3, 53, "to-n2", "--install-routes --announce 203.0.113.0/24 --set announce.via=kernel");
+    let member = |flags| lab.agent(1, &format!("tunhop up --install-routes --exit n2 {flags}"));
+
+    let mut agent = member("--set firewall.allow=plain");
+    lab.sh(3, "ip address add 203.0.113.9 dev lo");
+    let from_there = "-I 203.0.113.9 10.44.0.1";
+    lab.wait_for_ping(3, from_there);
+    assert!(
+        lab.sh(2, "tunhop routes").contains("203.0.113.0")
+            && !lab.sh(1, "tunhop routes").contains("203.0.113.0")
+    );
+    for (flags, reason) in [
+        ("--set firewall.allow=n2 --set gateways.subnets=false", "firewall"),
+        ("--set gateways.accept_plain=10.0.0.0/8", "spoofed_source"),
+    ] {
+        agent.stop(SIGTERM);
+        agent = member(flags);
+        wait_until("n1 has the exit", || lab.ask(1, "status")["exit"] == "n2");
+        wait_until(reason, || !lab.pings(3, from_there) && lab.drops(1, reason) > 0);
+    }
+    agent.stop(SIGTERM);
+    let _agent = member("--set gateways.accept_plain=203.0.0.0/16");
+    wait_until("a named network is used", || lab.sh(1, "tunhop routes").contains("203.0.113.0"));
+}
+
+#[test]
 fn a_wrong_dialect_and_a_missing_capability_are_explained() {
     require!("setpriv");
     let lab = Lab::up("chain:2 --no-start");
@@ -97,5 +129,6 @@ fn a_wrong_dialect_and_a_missing_capability_are_explained() {
     let lq = foreign(&lab, 1, 51, "to-n2", "");
     let rfc = foreign(&lab, 2, 52, "to-n1", "--set plain_olsr.dialect=rfc");
     lq.wait_for_log("set `plain_olsr.dialect: rfc` here");
+    assert!(lab.sh(1, "tunhop doctor || true").contains("no plain router is linked"));
     rfc.wait_for_log("set `plain_olsr.dialect: lq` here");
 }

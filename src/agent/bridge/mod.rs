@@ -14,7 +14,7 @@ use anyhow::Result;
 use arc_swap::ArcSwap;
 
 use self::egress::Egress;
-pub use self::ports::{check, needing_silence};
+pub use self::ports::{check, doubts, needing_silence};
 pub use self::report::Report;
 pub use self::thread::Running;
 use crate::forward::{IpHeader, Offload};

@@ -6,7 +6,6 @@ use std::net::{IpAddr, Ipv6Addr, UdpSocket};
 use anyhow::{Context, Result, bail};
 use ipnetwork::IpNetwork;
 use socket2::Socket;
-use tracing::warn;
 
 use crate::olsr::PORT;
 use crate::os::netlink::{self, Netlink};
@@ -69,9 +68,8 @@ pub fn scan(names: &[String]) -> Vec<Interface> {
     names.iter().flat_map(|name| [find(name, true), find(name, false)]).flatten().collect()
 }
 
-/// Fails on what would keep plain OLSR from ever working, and warns of what may.
+/// Fails on what would keep plain OLSR from ever working.
 pub fn check(names: &[String]) -> Result<()> {
-    let usable = scan(names);
     for name in names {
         let shown = name.escape_debug();
         let index = netlink::link_index(name).with_context(|| {
@@ -87,18 +85,32 @@ pub fn check(names: &[String]) -> Result<()> {
         if Netlink::open()?.ethernet(index)?.is_none() {
             bail!("plain_olsr.interfaces: {shown} is neither Ethernet nor Wi-Fi; name one that is");
         }
-        if usable.iter().all(|interface| interface.name != *name) {
-            warn!("{shown} is down or has no address; plain OLSR will start there when that changes");
-        }
-        if std::fs::read(format!("/proc/sys/net/ipv4/conf/{name}/forwarding"))
-            .is_ok_and(|value| value.starts_with(b"1"))
-        {
-            warn!(
-                "the kernel forwards from {shown} too, which can double packets; run `sudo sysctl net/ipv4/conf/{shown}/forwarding=0`"
-            );
-        }
     }
     Ok(())
+}
+
+/// What may keep plain OLSR from working, each with its remedy.
+pub fn doubts(names: &[String], has_firewall: bool) -> Vec<(String, String)> {
+    let (usable, mut doubts) = (scan(names), Vec::new());
+    for name in names {
+        let shown = name.escape_debug();
+        if usable.iter().all(|interface| interface.name != *name) {
+            doubts.push((
+                format!("{shown} is down or has no address"),
+                "plain OLSR starts there once it has both".into(),
+            ));
+        }
+        let forwarding = format!("net/ipv4/conf/{name}/forwarding");
+        if std::fs::read(format!("/proc/sys/{forwarding}")).is_ok_and(|value| value.starts_with(b"1")) {
+            let remedy = format!("run `sudo sysctl {}=0`", forwarding.escape_debug());
+            doubts.push((format!("the kernel forwards from {shown} too, which can double packets"), remedy));
+        }
+        if has_firewall {
+            let doubt = format!("routers on {shown} reach this host directly, past `firewall`");
+            doubts.push((doubt, "guard that interface with the host's own firewall".into()));
+        }
+    }
+    doubts
 }
 
 /// The interfaces with IPv6 neighbours that the kernel could send an error to.

@@ -37,7 +37,7 @@ impl Report {
                 rtt_ms: 0.0,
                 loss: ((1.0 - delivery) * 1000.0).round() / 1000.0,
                 cost: shown(quality.and_then(Quality::etx).unwrap_or(unit).into()),
-                advertised: status.symmetric,
+                advertised: true,
                 transport: "plain".into(),
                 mtu: egress.port(link.local).map_or(0, |port| port.interface.mtu),
                 cipher: "none".into(),

@@ -111,7 +111,7 @@ impl Agent {
             offloads: offloads.into_iter().map(|(name, in_use)| (name.into(), in_use)).collect(),
             receive_buffer: underlay.port.receive_buffer,
             peers: self.peer_statuses(),
-            neighbors: self.neighbors().len(),
+            neighbors: self.neighbors().iter().filter(|link| link.symmetric || !link.is_plain()).count(),
             reachable: self.parts.node.reachable_count(),
             mode: self.settings.node.routing.mode.name().into(),
             clusterhead: self.parts.node.clusterhead(),

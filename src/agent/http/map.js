@@ -131,7 +131,8 @@ function drawMap(target, path) {
   const links = mesh.links.map(({ ends, grade, cost }) => line(`link ${grade}`, ends, svg("title", {}, `${ends[0].label} – ${ends[1].label}: cost ${cost ?? "unknown"}`)));
   const costs = mesh.links.filter(({ cost }) => mesh.links.length <= 20 && cost && mesh.metric !== "hops").map(({ ends, cost }) => {
     const [[ax, ay], [bx, by]] = ends.map(at);
-    return svg("text", { class: "cost", x: (ax + bx) / 2, y: (ay + by) / 2 + 4 }, cost.toFixed(1));
+    const aside = Math.sign(ax - bx || 1) / (Math.hypot(ax - bx, ay - by) || 1);
+    return svg("text", { class: "cost", x: (ax + bx) / 2 + 22 * aside * (ay - by), y: (ay + by) / 2 + 4 - 14 * aside * (ax - bx) }, cost.toFixed(1));
   });
   const busy = mesh.neighbors.filter((it) => it.rate > 0 && mesh.byId.has(it.address)).map((it) => line("traffic", [mesh.own, mesh.byId.get(it.address)]));
   const nodes = mesh.nodes.map((node) => {
@@ -150,7 +151,7 @@ function describeRoute(target, path) {
   if (!path.length) return `${target.id}\n${target === mesh.own ? "This node." : "No route at present."}`;
   const { hops, cost } = target.route;
   const names = path.map((node, index) => (index > 1 && index === path.length - 1 && hops > index ? "… → " : "") + node.label);
-  return `${names.join(" → ")}\n${target.id}, ${hops === 1 ? "direct" : `${hops} hops`}, cost ${cost}`;
+  return `${names.join(" → ")}\n${target.id}, ${hops === 1 ? "direct" : `${hops} hops`}, cost ${Number(cost.toFixed(1))}`;
 }
 
 function drawPanel(target, path) {

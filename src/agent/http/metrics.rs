@@ -23,13 +23,13 @@ fn family<'a>(name: &str, help: &str, samples: impl IntoIterator<Item = (Labels<
 
 pub fn render(status: &Status, neighbors: &[Neighbor]) -> String {
     let single = |name, help, value: f64| family(name, help, [(Vec::new(), value)]);
-    let by_link = |name, help, value: fn(&Neighbor) -> f64| {
+    let by_link = |name, help, value: fn(&Neighbor) -> Option<f64>| {
         // Names can clash, and a plain router can have several links.
         let labels = |link: &Neighbor| {
-            let address = if link.transport == "plain" { link.endpoint.ip() } else { link.address };
+            let address = if link.is_plain() { link.endpoint.ip() } else { link.address };
             vec![("neighbor", link.name.clone()), ("address", address.to_string())]
         };
-        family(name, help, neighbors.iter().map(|link| (labels(link), value(link))))
+        family(name, help, neighbors.iter().filter_map(|link| Some((labels(link), value(link)?))))
     };
     let info = vec![
         ("name", status.name.clone()),
@@ -67,14 +67,16 @@ pub fn render(status: &Status, neighbors: &[Neighbor]) -> String {
         ),
         family("drops_total", "Packets dropped.", drops),
         family("peer_reached", "Whether a configured peer answers.", peers),
-        by_link("link_rtt_seconds", "A link's round trip.", |link| link.rtt_ms / 1000.0),
-        by_link("link_loss_ratio", "The share of a link's probes that are lost.", |link| link.loss),
-        by_link("link_cost", "What routes count for a link.", |link| link.cost),
+        by_link("link_rtt_seconds", "A link's round trip.", |link| {
+            (!link.is_plain()).then_some(link.rtt_ms / 1000.0)
+        }),
+        by_link("link_loss_ratio", "The share of a link's probes that are lost.", |link| Some(link.loss)),
+        by_link("link_cost", "What routes count for a link.", |link| Some(link.cost)),
         by_link("link_sent_bytes_total", "Bytes of data frames sent over a link.", |link| {
-            link.sent_bytes as f64
+            (!link.is_plain()).then_some(link.sent_bytes as f64)
         }),
         by_link("link_received_bytes_total", "Bytes of data frames received over a link.", |link| {
-            link.received_bytes as f64
+            (!link.is_plain()).then_some(link.received_bytes as f64)
         }),
     ]
     .concat()

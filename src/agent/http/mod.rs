@@ -118,7 +118,7 @@ async fn page(request: &Request<Incoming>, hosts: &[String], questions: &Questio
         "/map.json" => ("application/json", map_of(questions).await),
         path => match FILES.iter().find(|(known, ..)| *known == path) {
             Some(&(_, content_type, text)) => return (StatusCode::OK, content_type, text.into()),
-            None => return refusal(StatusCode::NOT_FOUND, "there are /, /metrics and /healthz\n"),
+            None => return refusal(StatusCode::NOT_FOUND, "there are /, /map.json, /metrics and /healthz\n"),
         },
     };
     body.map_or_else(

@@ -64,7 +64,8 @@ pub fn run(options: &Options) -> Result<()> {
     ];
     let flags = named
         .into_iter()
-        .filter_map(|(name, key, value)| Some(Flag { name: name.into(), key: key.into(), value: value? }));
+        .filter_map(|(name, key, value)| Some(Flag { name: name.into(), key: key.into(), value: value? }))
+        .filter(|named| options.set.iter().all(|set| set.key != named.key));
     let (scenario, ids) =
         scenario::load(&options.topology, flags.chain(options.set.iter().cloned()).collect())?;
     // Before the run, which may be long.

@@ -111,7 +111,7 @@ impl<'a> Inside<'a> {
         if header.source.is_ipv4() {
             return Some(inside);
         }
-        for _ in 0..MAX_EXTENSIONS {
+        for _ in 0..=MAX_EXTENSIONS {
             let start = inside.segment.first_chunk::<8>();
             let size = match inside.protocol {
                 _ if inside.offset > 0 => return Some(inside),

@@ -53,8 +53,9 @@ impl Firewall {
         let key = Key::Flow(flow.reversed());
         let state = match (self.connections.get(now, key), role) {
             (_, Role::Opening) | (None, Role::Data) => State::new(Origin::Here),
-            (Some(state), _) if state.origin == Origin::Here => state.after(role),
-            _ => return,
+            // Also for a flow that began there: once forgotten, our next answer would pass for an opening.
+            (Some(state), _) => state.after(role),
+            (None, _) => return,
         };
         self.connections.set(now, key, state);
     }

@@ -59,8 +59,8 @@ impl Rule {
                 Destination::Within(network) => network.contains(address),
             }
             && match &self.from {
-                Sender::Plain => book.is_plain(flow.source.0),
-                _ if book.is_plain(flow.source.0) => false,
+                Sender::Plain => book.is_plain(sender.id, flow.source.0),
+                _ if book.is_plain(sender.id, flow.source.0) => false,
                 Sender::Any => true,
                 Sender::Member(name) => {
                     name.is(sender.name().as_str()) && !book.namesakes.contains(&sender.id)

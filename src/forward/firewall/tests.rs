@@ -200,6 +200,7 @@ fn ports_are_found_behind_extension_headers() {
         gate.admits(2, &extended(53, &[hop_by_hop, options, first]))
             && gate.admits(2, &extended(0, &[later]))
     );
+    assert!(gate.admits(2, &extended(53, &[options; 8])));
     let source_routed = (43, [0, 0, 1, 0, 0, 0, 0]);
     assert!(
         !gate.admits(2, &extended(53, &[source_routed])) && !gate.admits(2, &extended(53, &[options; 9]))
@@ -217,5 +218,17 @@ proptest! {
             changes.iter().for_each(|&(at, value)| bytes[at] = value);
             prop_assert!(IpHeader::parse(&bytes).is_err() || !gate.admits(2, &bytes));
         }
+    }
+}
+
+#[test]
+fn a_flow_that_new_rules_ended_stays_ended_while_we_keep_answering() {
+    let mut gate = Gate::new("n2=53/udp");
+    assert!(gate.admits(2, &inbound("udp", 2, 53)));
+    gate.set("");
+    for second in 101..1000 {
+        gate.now = seconds(second);
+        gate.sends(&outbound("udp", 2, 53));
+        assert!(!gate.admits(2, &inbound("udp", 2, 53)));
     }
 }
