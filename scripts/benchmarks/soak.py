@@ -118,7 +118,7 @@ class Soak:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/soak", description=__doc__)
-    parser.add_argument("--minutes", type=int, default=20, choices=range(1, 1441), metavar="1..1440")
+    parser.add_argument("--minutes", type=int, default=20, choices=range(10, 1441), metavar="10..1440")
     parser.add_argument("--seed", type=int, default=1)
     options = parser.parse_args()
     with lab_of("grid:5x5", "--no-start") as lab, ThreadPoolExecutor() as pool:

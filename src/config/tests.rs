@@ -174,7 +174,9 @@ fn the_examples_load_and_the_reference_has_every_key_at_its_default() {
         (examples.join("reference.yaml"), load_with(folder.path(), b"", &[], &[]).unwrap());
     assert_eq!(load(&reference).settings, defaults.settings);
     let text = std::fs::read_to_string(reference).unwrap();
-    for key in to_yaml(&defaults.in_force).lines().filter_map(|line| Some(line.trim().split_once(':')?.0)) {
+    let in_force = to_yaml(&defaults.in_force);
+    let lines = in_force.lines().map(str::trim).filter(|line| !line.starts_with('-'));
+    for (key, _) in lines.filter_map(|line| line.split_once(':')) {
         assert!(text.contains(&format!("{key}:")), "reference.yaml lacks {key}");
     }
 }
