@@ -23,7 +23,8 @@ STEADY = [1, 3, 5, 11, 13, 15, 21, 23, 25]
 STREAMS = 4
 FAULTS_AT_ONCE = 4
 FAULT_GAP = 3
-# Between the second quarter of the run and the last.
+# Of allocated memory, between the second quarter of the run and the last. Resident memory would not tell a leak
+# from the first use of a fixed buffer, which any burst can cause.
 ALLOWED_GROWTH_MB = 0.5
 TRANSFER = f"{sys.executable} -B {transfer.__file__}"
 
@@ -34,6 +35,7 @@ class Soak:
         self.agents = {node: lab.spawn(node, "tunhop up", f"n{node}.log") for node in NODES}
         self.links = [(link["source"], link["target"]) for link in json.loads(lab.verb("status", "--json"))["links"]]
         self.memory: dict[int, list[float]] = {node: [] for node in STEADY}
+        self.resident: dict[int, list[float]] = {node: [] for node in STEADY}
         self.descriptors: dict[int, list[int]] = {node: [] for node in STEADY}
         self.faults: Counter[str] = Counter()
         self.problems: list[str] = []
@@ -80,7 +82,8 @@ class Soak:
             harmed.append(self.harm(chance, harmed))
             time.sleep(FAULT_GAP)
             for node in STEADY:
-                self.memory[node].append(memory_mb(self.agents[node].pid, "RssAnon"))
+                self.memory[node].append(memory_mb(self.agents[node].pid, "VmData"))
+                self.resident[node].append(memory_mb(self.agents[node].pid, "RssAnon"))
                 self.descriptors[node].append(len(os.listdir(f"/proc/{self.agents[node].pid}/fd")))
         for each in harmed:
             self.mend(each)
@@ -107,7 +110,8 @@ class Soak:
             before, after = statistics.median(memory[early]), statistics.median(memory[late])
             # The least, because a node holds a socket for a moment when it tries a lost link by TCP.
             had, has = min(descriptors[early]), min(descriptors[late])
-            line = f"n{node}: private memory {before:.2f} to {after:.2f} MB, descriptors {had} to {has}"
+            resident = " to ".join(f"{statistics.median(self.resident[node][span]):.2f}" for span in (early, late))
+            line = f"n{node}: allocated {before:.2f} to {after:.2f} MB, resident {resident}, descriptors {had} to {has}"
             print(line)
             if after > before + ALLOWED_GROWTH_MB or has > had:
                 self.problems.append(line)
