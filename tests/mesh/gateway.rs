@@ -92,7 +92,9 @@ fn refusal_half_close_reset_and_bulk_data_all_pass_through() {
         transfer((first.try_clone().unwrap(), second.try_clone().unwrap()), 40);
         transfer((second, first), 40);
     }
-    let (client, server) = forwarded_pair(&net, &listener);
+    let (mut client, mut server) = forwarded_pair(&net, &listener);
+    // A reset during the handshake would make the forward try the name's other address.
+    client.write_all(b"x").and_then(|()| server.read_exact(&mut [0])).unwrap();
     socket2::SockRef::from(&server).set_linger(Some(std::time::Duration::ZERO)).unwrap();
     drop(server);
     assert!(is_reset(client));
