@@ -15,6 +15,7 @@ mod node;
 mod olsr;
 mod os;
 mod overlay;
+mod packet;
 mod plain;
 mod sim;
 mod stack;

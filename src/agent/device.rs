@@ -8,10 +8,11 @@ use ipnetwork::IpNetwork;
 use tracing::warn;
 
 use crate::config::TunSettings;
-use crate::forward::{MAX_SEGMENTS, MTU, Offload, for_each_plain_packet};
+use crate::forward::{MAX_SEGMENTS, MTU};
 use crate::os::netlink::{self, Netlink};
 use crate::os::tun::{DEVICE_PATH, Tun};
 use crate::overlay::DropReason;
+use crate::packet::{Offload, for_each_wire_packet};
 
 type Read<'a> = Result<(Offload, &'a [u8]), DropReason>;
 
@@ -84,7 +85,7 @@ impl Device {
         let header =
             &[0; Offload::HEADER_SIZE][..if self.tun.has_offload { Offload::HEADER_SIZE } else { 0 }];
         let mut all_written = true;
-        for_each_plain_packet(offload, packet, scratch, |plain| {
+        for_each_wire_packet(offload, packet, scratch, |plain| {
             all_written &= self.tun.writer.write(header, plain).is_ok()
         })?;
         if !all_written {

@@ -5,7 +5,7 @@ use std::io::ErrorKind;
 
 use ipnetwork::IpNetwork;
 
-use super::clashes::{self, CLONE_REMEDY, NAME_REMEDY};
+use super::conflicts::{self, CLONE_REMEDY, NAME_REMEDY};
 use super::control::{Finding, Level, PeerStatus, Status};
 use super::event_loop::Agent;
 use crate::node::Exit;
@@ -87,7 +87,7 @@ impl Agent {
             let remedy = "ask for a new invitation, stop the node, and run `tunhop join --force`";
             findings.push(Finding::problem("identity", "this node has been revoked", remedy));
         }
-        if let Some((cause, remedy)) = self.last_clash.as_ref().map(clashes::explain) {
+        if let Some((cause, remedy)) = self.last_conflict.as_ref().map(conflicts::explain) {
             findings.push(Finding::problem("identity", format!("since this node started, {cause}"), remedy));
         } else if let Some(clone) = node.clones().next() {
             let cause = format!(
@@ -121,9 +121,9 @@ impl Agent {
 
     fn examine_prefixes(&self, status: &Status, addresses: &[LinkAddress]) -> Vec<Finding> {
         let others = || addresses.iter().filter(|address| Some(&address.link) != status.tun.as_ref());
-        let clashing = |network: IpNetwork| others().find(|other| overlap(other.network, network));
+        let conflicting = |network: IpNetwork| others().find(|other| overlap(other.network, network));
         let of_mesh = status.addresses.iter().filter_map(|&own| {
-            let LinkAddress { link, network, .. } = clashing(own)?;
+            let LinkAddress { link, network, .. } = conflicting(own)?;
             let remedy = "give the mesh's members `addresses` in a subnet that no host is on";
             Some(Finding::problem(
                 "prefixes",
@@ -133,7 +133,7 @@ impl Agent {
         });
         let is_remote = |subnet: &IpNetwork| !self.parts.node.table().book.bridges(subnet.ip());
         let of_gateways = self.parts.node.subnets().filter(is_remote).filter_map(|subnet| {
-            let LinkAddress { link, network, .. } = clashing(subnet)?;
+            let LinkAddress { link, network, .. } = conflicting(subnet)?;
             let remedy = "unless they are one network, renumber one, or set `gateways.subnets: false`";
             Some(Finding::warning(
                 "prefixes",

@@ -17,9 +17,9 @@ use super::control::{self, Asker, Captured, Handles, Listener, Questions};
 use super::discovery::Discovery;
 use super::http::Site;
 use super::installed_routes::InstalledRoutes;
-use super::keeper::Keeper;
 use super::membership::Records;
 use super::network::Network;
+use super::privileged_helper::PrivilegedHelper;
 use super::reports::Reports;
 use super::resolver::Resolver;
 use super::services::Services;
@@ -29,7 +29,7 @@ use super::uplink::Uplink;
 use super::worker::{Shared, Workers};
 use crate::config::{Settings, Sources};
 use crate::forward::Report;
-use crate::node::{Clash, Datagram, Event, Node, Remembered};
+use crate::node::{AddressConflict, Datagram, Event, Node, Remembered};
 use crate::os::host;
 use crate::os::udp::Outbox;
 use crate::overlay::DropReason;
@@ -66,7 +66,7 @@ pub struct Parts {
     pub discovery: Option<Discovery>,
     pub state: Arc<State>,
     pub bridge: Option<bridge::Running>,
-    pub keeper: Option<Keeper>,
+    pub privileged_helper: Option<PrivilegedHelper>,
     pub records: Records,
 }
 
@@ -86,10 +86,10 @@ pub struct Agent {
     outbox: Outbox,
     captures: broadcast::Sender<Captured>,
     pub(super) has_namesake: bool,
-    pub(super) last_clash: Option<Clash>,
+    pub(super) last_conflict: Option<AddressConflict>,
     /// When to give our addresses up.
     pub(super) yield_at: Time,
-    pub(super) clash_warnings: RateLimit,
+    pub(super) conflict_warnings: RateLimit,
     mismatch_warnings: RateLimit,
 }
 
@@ -109,9 +109,9 @@ impl Agent {
             outbox: Outbox::new(),
             captures: broadcast::Sender::new(CAPTURE_BACKLOG),
             has_namesake: false,
-            last_clash: None,
+            last_conflict: None,
             yield_at: Time::NEVER,
-            clash_warnings: RateLimit::new(Duration::from_secs(10), 3),
+            conflict_warnings: RateLimit::new(Duration::from_secs(10), 3),
             mismatch_warnings: RateLimit::new(Duration::from_secs(60), 5),
         }
     }
@@ -217,8 +217,10 @@ impl Agent {
                 Event::LinkDown(peer, loss) => {
                     info!("link down to {} ({}): {loss}", peer.name(), peer.shown_address())
                 }
-                Event::Clash(clash) => self.handle_clash(clash),
-                Event::Twins([neighbor, refused]) if self.clash_warnings.allow(host::now()) => {
+                Event::AddressConflict(conflict) => self.handle_conflict(conflict),
+                Event::ConflictBetweenOthers([neighbor, refused])
+                    if self.conflict_warnings.allow(host::now()) =>
+                {
                     let (name, address) = (refused.name(), refused.shown_address());
                     warn!("refused {name}: the neighbour {} has its address {address}", neighbor.name());
                 }
@@ -232,7 +234,7 @@ impl Agent {
                     has_revocations = true;
                 }
                 Event::Mismatch(text) if self.mismatch_warnings.allow(host::now()) => warn!("{text}"),
-                Event::Twins(_) | Event::Mismatch(_) => {}
+                Event::ConflictBetweenOthers(_) | Event::Mismatch(_) => {}
                 Event::Olsr { from, to, packet } => drop(self.captures.send(Captured { from, to, packet })),
             }
         }

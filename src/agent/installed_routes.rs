@@ -10,9 +10,9 @@ use anyhow::{Context, Result};
 use ipnetwork::IpNetwork;
 use tracing::warn;
 
-use crate::forward::restricted_ranges;
 use crate::os::files;
 use crate::os::netlink::{MAIN_TABLE, Netlink, Rule, Target};
+use crate::packet::restricted_ranges;
 
 /// In the state folder, with the port of the run that installed routes. It outlives a crash.
 const MARKER_FILE: &str = "installed-routes";

@@ -8,11 +8,11 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use ipnetwork::IpNetwork;
 use tracing::{error, info, warn};
 
-use super::control::{Invited, Wish};
+use super::control::{InviteRequest, Invited};
 use super::event_loop::Agent;
 use super::identity::wall_clock;
 use super::state::State;
-use crate::node::report::Member;
+use crate::node::status::Member;
 use crate::os::host;
 use crate::trust::{
     Admission, Certificate, Claims, Invitation, MAX_ADDRESSES, MAX_GRANTS, MAX_GROUPS, MAX_REVOCATIONS, Mesh,
@@ -50,20 +50,20 @@ impl Records {
 }
 
 impl Agent {
-    pub(super) fn invite(&mut self, wish: &Wish) -> Result<Invited> {
-        let (secret, name) = (self.authority("invite")?, wish.name.parse::<Name>()?);
+    pub(super) fn invite(&mut self, invite: &InviteRequest) -> Result<Invited> {
+        let (secret, name) = (self.authority("invite")?, invite.name.parse::<Name>()?);
         ensure!(
             !name.is("any") && !name.is("plain"),
             "in firewall rules `{name}` stands for many; pick another name"
         );
         let distinct =
-            std::collections::BTreeSet::from_iter(wish.addresses.iter().map(|address| address.ip()));
-        ensure!(distinct.len() == wish.addresses.len(), "an --address is given twice");
+            std::collections::BTreeSet::from_iter(invite.addresses.iter().map(|address| address.ip()));
+        ensure!(distinct.len() == invite.addresses.len(), "an --address is given twice");
         let limits = [
-            (wish.addresses.len(), MAX_ADDRESSES, "addresses"),
-            (wish.grants.len(), MAX_GRANTS, "prefixes to announce"),
-            (wish.groups.len(), MAX_GROUPS, "groups"),
-            (wish.peers.len(), MAX_PEERS, "peers"),
+            (invite.addresses.len(), MAX_ADDRESSES, "addresses"),
+            (invite.grants.len(), MAX_GRANTS, "prefixes to announce"),
+            (invite.groups.len(), MAX_GROUPS, "groups"),
+            (invite.peers.len(), MAX_PEERS, "peers"),
         ];
         if let Some((_, limit, what)) = limits.iter().find(|(count, limit, _)| count > limit) {
             bail!("an invitation has at most {limit} {what}");
@@ -81,7 +81,7 @@ impl Agent {
             bail!("{name} is already a member, at {}; pick another name{remedy}", holder.shown_address());
         }
         let given =
-            wish.key.as_deref().map(str::parse::<PublicKey>).transpose().map_err(anyhow::Error::msg)?;
+            invite.key.as_deref().map(str::parse::<PublicKey>).transpose().map_err(anyhow::Error::msg)?;
         let fresh = NodeKey::from_random(host::random());
         let (public, key) = given.map_or((fresh.public(), Some(fresh)), |public| (public, None));
         let revoked = self.parts.node.revocations().map(|revocation| (revocation.key, &revocation.name));
@@ -96,9 +96,9 @@ impl Agent {
         };
         let claims = Claims {
             name,
-            addresses: self.addresses_for(wish)?,
-            grants: wish.grants.clone(),
-            groups: wish
+            addresses: self.addresses_for(invite)?,
+            grants: invite.grants.clone(),
+            groups: invite
                 .groups
                 .iter()
                 .map(|group| group.parse())
@@ -106,7 +106,7 @@ impl Agent {
                 .map_err(anyhow::Error::msg)?,
             admission: Admission::Invited(self.everyone().map(serial_of).fold(wall_clock(), u64::max)),
         };
-        let (certificate, peers) = (secret.certify(public, claims), self.peers_for(wish));
+        let (certificate, peers) = (secret.certify(public, claims), self.peers_for(invite));
 
         // One that was not written down could never be revoked.
         let (records, state) = (&mut self.parts.records, &self.parts.state);
@@ -236,13 +236,13 @@ impl Agent {
     }
 
     /// Those that were asked for, or one in our first subnet of each family.
-    fn addresses_for(&self, wish: &Wish) -> Result<Vec<IpNetwork>> {
+    fn addresses_for(&self, invite: &InviteRequest) -> Result<Vec<IpNetwork>> {
         let taken: BTreeSet<IpAddr> = self.in_good_standing().flat_map(|member| member.addresses()).collect();
-        if let Some(address) = wish.addresses.iter().find(|address| taken.contains(&address.ip())) {
+        if let Some(address) = invite.addresses.iter().find(|address| taken.contains(&address.ip())) {
             bail!("{} is another member's; see `tunhop members`, or leave --address out", address.ip());
         }
-        if !wish.addresses.is_empty() {
-            return Ok(wish.addresses.clone());
+        if !invite.addresses.is_empty() {
+            return Ok(invite.addresses.clone());
         }
         let own = &self.parts.node.own().claims.addresses;
         let subnets =
@@ -257,9 +257,9 @@ impl Agent {
         subnets.map(free).collect()
     }
 
-    fn peers_for(&self, wish: &Wish) -> Vec<String> {
-        if !wish.peers.is_empty() {
-            return wish.peers.clone();
+    fn peers_for(&self, invite: &InviteRequest) -> Vec<String> {
+        if !invite.peers.is_empty() {
+            return invite.peers.clone();
         }
         let listen =
             Some(self.parts.shared.underlay.port.address).filter(|listen| !listen.ip().is_unspecified());

@@ -1,7 +1,7 @@
 //! Runs a node on real devices: packet threads for data, and one tokio thread for all else.
 
 mod bridge;
-mod clashes;
+mod conflicts;
 pub mod control;
 mod device;
 mod discovery;
@@ -10,10 +10,10 @@ mod event_loop;
 pub mod http;
 mod identity;
 mod installed_routes;
-pub mod keeper;
 pub mod logs;
 mod membership;
 mod network;
+pub mod privileged_helper;
 mod reports;
 mod resolver;
 mod services;
@@ -41,16 +41,16 @@ pub use self::doctor::examine_host;
 use self::event_loop::{Agent, Parts, Signals};
 pub use self::identity::check_credentials;
 use self::installed_routes::InstalledRoutes;
-use self::keeper::{Duties, Keeper};
 use self::membership::Records;
 use self::network::Network;
+use self::privileged_helper::{Duties, PrivilegedHelper};
 use self::state::State;
 use self::streams::Streams;
 use self::underlay::Underlay;
 use self::uplink::Uplink;
 use self::worker::Shared;
 use crate::config::{ConfigError, Settings, Sources};
-use crate::forward::firewall::Connections;
+use crate::forward::firewall::Conntrack;
 use crate::node::Node;
 use crate::os::privileges::{self, Capability};
 use crate::os::{host, netlink, process};
@@ -99,7 +99,7 @@ pub fn run(sources: Sources) -> Result<()> {
         InstalledRoutes::new(&settings.state_dir, underlay.port.address.port(), tun, settings.plain.is_some())
     };
     let routes = tun_index.filter(|_| settings.install_routes).map(install).transpose()?;
-    let keeper = start_keeper(&settings, device.as_ref())?;
+    let privileged_helper = start_keeper(&settings, device.as_ref())?;
     process::raise_descriptor_limit();
     confine(&settings, &sources).context("cannot give up privileges")?;
 
@@ -113,7 +113,7 @@ pub fn run(sources: Sources) -> Result<()> {
         table: ArcSwap::new(node.table().clone()),
         gate,
         counters,
-        connections: Arc::new(Connections::new(host::random())),
+        conntrack: Arc::new(Conntrack::new(host::random())),
         underlay,
         streams,
         device,
@@ -144,7 +144,7 @@ pub fn run(sources: Sources) -> Result<()> {
         routes,
         network: Network::new()?,
         discovery,
-        keeper,
+        privileged_helper,
         bridge,
         records,
         state: Arc::new(state),
@@ -174,7 +174,7 @@ fn bind_site(address: SocketAddr, settings: &Settings) -> Result<http::Site> {
         .with_context(|| format!("cannot listen on {address}; change `http`"))
 }
 
-fn start_keeper(settings: &Settings, device: Option<&Device>) -> Result<Option<Keeper>> {
+fn start_keeper(settings: &Settings, device: Option<&Device>) -> Result<Option<PrivilegedHelper>> {
     let may_administer = privileges::holds(Capability::CAP_NET_ADMIN);
     let mut duties = Duties {
         movable: device.filter(|_| settings.addresses.is_empty()).map(|device| device.name.clone()),
@@ -191,7 +191,7 @@ fn start_keeper(settings: &Settings, device: Option<&Device>) -> Result<Option<K
     }
     let is_needed = duties.movable.is_some() || !duties.silenced.is_empty();
     is_needed
-        .then(|| Keeper::spawn(&duties))
+        .then(|| PrivilegedHelper::spawn(&duties))
         .transpose()
         .context("cannot start the helper that keeps CAP_NET_ADMIN")
 }

@@ -12,9 +12,10 @@ use tracing::{error, warn};
 
 use super::streams::Switchboard;
 use super::worker::{Outputs, Shared};
-use crate::forward::{AddressBook, Arrival, Ecn, Forwarder, Offload};
+use crate::forward::{AddressBook, Arrival, Forwarder};
 use crate::os::{host, memory};
 use crate::overlay::Endpoint;
+use crate::packet::{Ecn, Offload};
 use crate::stack::{self, Arrivals, Guest, Listeners, Protocol, Stack, Wire};
 
 pub struct Services {

@@ -51,7 +51,7 @@ pub struct Switchboard {
     dials: Receiver<(SocketAddr, Backlog)>,
 }
 
-/// Connections that we make have the node's port too, by which installed routes know them.
+/// Conntrack that we make have the node's port too, by which installed routes know them.
 fn bound(own: SocketAddr) -> io::Result<Socket> {
     let socket = Socket::new(Domain::for_address(own), Type::STREAM, None)?;
     socket.set_reuse_address(true)?;

@@ -47,12 +47,12 @@ impl Underlay {
 
     /// Never waits, and has a socket to itself, so that no backlog of data delays it.
     pub fn send_control(&self, outbox: &mut Outbox, datagram: &Datagram) -> io::Result<()> {
-        let Datagram { to, frame, is_opener } = datagram;
+        let Datagram { to, frame, is_nat_opener } = datagram;
         let outgoing = Outgoing {
             to: to.remote,
             from: to.local,
             traffic_class: 0,
-            hop_limit: is_opener.then_some(2),
+            hop_limit: is_nat_opener.then_some(2),
             bytes: frame,
             stride: frame.len(),
         };

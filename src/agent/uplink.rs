@@ -11,9 +11,9 @@ use tokio::time::{sleep, timeout};
 use tracing::{info, warn};
 
 use crate::config::Announce;
-use crate::forward::Scope;
 use crate::node::is_default_route;
 use crate::os::netlink::{Netlink, Route};
+use crate::packet::Scope;
 use crate::stack::HostPort;
 
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);

@@ -11,12 +11,13 @@ use super::device::Device;
 use super::reports::Reporter;
 use super::streams::Streams;
 use super::underlay::Underlay;
-use crate::forward::firewall::Connections;
-use crate::forward::{Arrival, Ecn, Forwarder, IpHeader, Offload, Report, Run, Sink, Table};
+use crate::forward::firewall::Conntrack;
+use crate::forward::{Arrival, Forwarder, Report, Run, Sink, Table};
 use crate::os::host;
 use crate::os::poller::{Poller, Waker};
 use crate::os::udp::{Inbox, Outbox, UdpSocket};
 use crate::overlay::{Counters, DropReason, Endpoint, Gate};
+use crate::packet::{Ecn, IpHeader, Offload};
 use crate::stack::Switch;
 
 const CONTROL: u64 = 1;
@@ -33,7 +34,7 @@ pub struct Shared {
     pub table: ArcSwap<Table>,
     pub gate: Gate,
     pub counters: Arc<Counters>,
-    pub connections: Arc<Connections>,
+    pub conntrack: Arc<Conntrack>,
     pub underlay: Underlay,
     pub streams: Streams,
     pub device: Option<Device>,
@@ -48,7 +49,7 @@ impl Shared {
         Forwarder::new(
             self.gate.clone(),
             self.counters.clone(),
-            self.connections.clone(),
+            self.conntrack.clone(),
             self.underlay.port.address.port(),
             merges_udp,
         )

@@ -7,7 +7,7 @@ use super::{lab, routes};
 use crate::agent::control::{Client, Question};
 use crate::config::topology::Topology;
 use crate::lab::{Lab, Plan};
-use crate::node::report::Route;
+use crate::node::status::Route;
 use crate::os::{ping, process};
 
 const FROM: usize = 0;

@@ -3,7 +3,7 @@ use clap::Args;
 
 use super::options::Query;
 use super::output::{self, list};
-use crate::agent::control::{Invited, Question, Wish};
+use crate::agent::control::{InviteRequest, Invited, Question};
 use crate::config::{MeshAddress, Prefix, Setting};
 use crate::os::files;
 use crate::stack::HostPort;
@@ -33,7 +33,7 @@ pub struct Options {
 }
 
 pub fn run(options: Options) -> Result<()> {
-    let wish = Wish {
+    let invite = InviteRequest {
         name: options.name.to_string(),
         addresses: options.address,
         groups: options.group.iter().map(|group| group.0.to_string()).collect(),
@@ -42,7 +42,7 @@ pub fn run(options: Options) -> Result<()> {
         peers: options.peer.iter().map(ToString::to_string).collect(),
     };
     files::make_private_if_file(std::io::stdout()).ok();
-    options.query.show(Question::Invite(wish), |invited: Invited| {
+    options.query.show(Question::Invite(invite), |invited: Invited| {
         let Invited { name, addresses, peers, invitation } = invited;
         output::note(format_args!("{name} gets {}, and will dial {}.", list(addresses), list(&peers)));
         if peers.is_empty() {

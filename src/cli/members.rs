@@ -3,7 +3,7 @@ use anyhow::Result;
 use super::options::Query;
 use super::output::{list, table};
 use crate::agent::control::Question;
-use crate::node::report::Member;
+use crate::node::status::Member;
 
 pub fn run(query: &Query) -> Result<()> {
     query.show(Question::Members, |members: Vec<Member>| {

@@ -30,7 +30,7 @@ use std::process::ExitCode;
 use clap::Parser;
 
 use self::options::{Query, StateOptions};
-use crate::agent::keeper;
+use crate::agent::privileged_helper;
 use crate::config::{ConfigError, harmless};
 use crate::trust::redact;
 
@@ -84,8 +84,8 @@ enum Command {
     Completions { shell: clap_complete::Shell },
     /// Write the man pages to a folder
     Man { folder: std::path::PathBuf },
-    #[command(name = keeper::COMMAND, hide = true)]
-    Keeper { duties: String },
+    #[command(name = privileged_helper::COMMAND, hide = true)]
+    PrivilegedHelper { duties: String },
 }
 
 /// Runs the command that the process's arguments name.
@@ -132,7 +132,7 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Join(options) => join::run(&options),
         Command::Key(options) => key::run(&options),
         Command::Revoke(options) => revoke::run(&options),
-        Command::Keeper { duties } => keeper::serve(&duties),
+        Command::PrivilegedHelper { duties } => privileged_helper::serve(&duties),
         Command::Capture(options) => capture::run(&options),
         Command::Exec(options) => exec::run(&options),
         Command::Lab(options) => lab::run(options),

@@ -3,7 +3,7 @@ use anyhow::Result;
 use super::options::Query;
 use super::output::{list, table};
 use crate::agent::control::Question;
-use crate::node::report::Neighbor;
+use crate::node::status::Neighbor;
 
 pub fn run(query: &Query) -> Result<()> {
     query.show(Question::Neighbors, |neighbors: Vec<Neighbor>| {

@@ -9,7 +9,7 @@ use super::options::Query;
 use super::output;
 use crate::agent::control::Question;
 use crate::config::Setting;
-use crate::node::report::{Echo, Member, Named};
+use crate::node::status::{Echo, Member, Named};
 
 #[derive(Args)]
 pub struct Options {

@@ -3,7 +3,7 @@ use clap::Args;
 
 use super::options::Query;
 use crate::agent::control::Question;
-use crate::node::report::Member;
+use crate::node::status::Member;
 use crate::trust::Name;
 
 #[derive(Args)]

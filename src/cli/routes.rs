@@ -3,7 +3,7 @@ use anyhow::Result;
 use super::options::Query;
 use super::output::table;
 use crate::agent::control::Question;
-use crate::node::report::Route;
+use crate::node::status::Route;
 
 pub fn run(query: &Query) -> Result<()> {
     query.show(Question::Routes, render)

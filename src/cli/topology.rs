@@ -6,7 +6,7 @@ use clap::Args;
 use super::options::Query;
 use super::output::{list, table};
 use crate::agent::control::Question;
-use crate::node::report::{Topology, TopologyLink, TopologyNode};
+use crate::node::status::{Topology, TopologyLink, TopologyNode};
 
 #[derive(Args)]
 pub struct Options {

@@ -7,7 +7,7 @@ use serde::Serialize;
 use super::options::Query;
 use super::output::table;
 use super::ping::{Tally, ends, inquire};
-use crate::node::report::{Named, NextHop};
+use crate::node::status::{Named, NextHop};
 
 /// For one node's next hop, over a path that may be lossy.
 const TRIES: usize = 3;

@@ -2,9 +2,10 @@
 
 use std::ops::Range;
 
-use super::{Ecn, Path, Sink};
+use super::{Path, Sink};
 use crate::overlay::pieces::Pieces;
 use crate::overlay::{DropReason, Endpoint};
+use crate::packet::Ecn;
 
 /// The most that one UDP send can carry, offloaded or not.
 pub const MAX_RUN_BYTES: usize = 65507;

@@ -7,9 +7,9 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use ipnetwork::IpNetwork;
 use rustc_hash::FxHashMap;
 
-use super::Scope;
 use super::firewall::Rule;
 use crate::overlay::DropReason;
+use crate::packet::Scope;
 use crate::trust::{Certificate, NodeId, PublicKey, covers};
 
 pub struct Gateways {
@@ -45,9 +45,9 @@ pub struct AddressBook {
     /// Without any, members may reach everything.
     pub rules: Option<Arc<[Rule]>>,
     /// Members whose names belong to others.
-    pub namesakes: Vec<NodeId>,
+    pub name_conflict_losers: Vec<NodeId>,
     /// Invited members whose addresses belong to others. An honest one stops; none is listened to.
-    pub usurpers: Vec<PublicKey>,
+    pub address_conflict_losers: Vec<PublicKey>,
 }
 
 impl AddressBook {
@@ -61,8 +61,8 @@ impl AddressBook {
             unused_plain: Scope::default(),
             served: Scope::default(),
             rules: None,
-            namesakes: Vec::new(),
-            usurpers: Vec::new(),
+            name_conflict_losers: Vec::new(),
+            address_conflict_losers: Vec::new(),
         }
     }
 
@@ -124,7 +124,7 @@ impl AddressBook {
 
     /// Whether a packet from `sender` may reach this host.
     pub fn admit(&self, sender: &Certificate, source: IpAddr, destination: IpAddr) -> Result<(), DropReason> {
-        if self.usurpers.contains(&sender.key) {
+        if self.address_conflict_losers.contains(&sender.key) {
             return Err(DropReason::SpoofedSource);
         }
         let is_its_own = sender.addresses().any(|address| address == source);

@@ -2,10 +2,11 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::ip::IpHeader;
-use super::{Ecn, Forwarder, Path, Report, Sink, Table};
-use crate::overlay::frame::{Kind, OVERHEAD, RELAY_OVERHEAD, Waybill};
+use super::{Forwarder, Path, Report, Sink, Table};
+use crate::overlay::frame::{Kind, OVERHEAD, RELAY_OVERHEAD, RelayHeader};
 use crate::overlay::{DropReason, Endpoint, FULL_MTU, Via};
+use crate::packet::Ecn;
+use crate::packet::IpHeader;
 use crate::time::Time;
 
 /// A control frame holds at most an OLSR packet, and the queue for them is bounded by count.
@@ -22,7 +23,7 @@ pub struct Arrival {
 /// A relay frame that waits for a route.
 pub struct Transit {
     kind: Kind,
-    waybill: Waybill,
+    relay_header: RelayHeader,
     ecn: Ecn,
     inner: Vec<u8>,
 }
@@ -72,10 +73,10 @@ impl Forwarder {
         self.relayed.flush(buffer, sink);
     }
 
-    /// Passes on the waiting frames that now have a route, each under a waybill of its own.
+    /// Passes on the waiting frames that now have a route, each under a relay header of its own.
     pub(super) fn release_transit(&mut self, now: Time, table: &Table, sink: &mut impl Sink) {
         for waiting in std::mem::take(&mut self.in_transit.queue) {
-            let Transit { kind, waybill, ecn, ref inner } = waiting.packet;
+            let Transit { kind, relay_header, ecn, ref inner } = waiting.packet;
             let outcome = match table.path(waiting.destination) {
                 Err(_) if now < waiting.until => {
                     self.in_transit.queue.push_back(waiting);
@@ -83,8 +84,10 @@ impl Forwarder {
                 }
                 path => path.and_then(|path| {
                     path.note_traffic(RELAY_OVERHEAD + inner.len(), sink);
-                    let sealed =
-                        path.seal_waybill(kind, Waybill { frames: 1, ..waybill.one_hop_further()? })?;
+                    let sealed = path.seal_relay_header(
+                        kind,
+                        RelayHeader { frames: 1, ..relay_header.one_hop_further()? },
+                    )?;
                     self.batch.add_frame(path, ecn, &[&sealed[..], &[0], inner].concat(), sink)
                 }),
             };
@@ -126,25 +129,25 @@ impl Forwarder {
         }
         let (sealed, rest) = datagram.split_first_chunk_mut().ok_or(DropReason::Malformed)?;
         let (position, inner) = rest.split_first_mut().ok_or(DropReason::Malformed)?;
-        let opened = self.waybills.open(table, sealed)?;
+        let opened = self.relay_headers.open(table, sealed)?;
         opened.admit(*position)?;
         if kind == Kind::RelayedPacket {
             opened.session.received.fetch_add(size as u64, Relaxed);
         }
-        let waybill = opened.waybill;
-        if waybill.destination == table.book.own.id {
-            let outcome = self.accept(table, Via::Relayed(waybill.source), arrival, inner, sink);
-            if outcome == Err(DropReason::UnknownKey) && table.paths.contains_key(&waybill.source) {
-                sink.report(Report::KeysNeeded(waybill.source));
+        let relay_header = opened.relay_header;
+        if relay_header.destination == table.book.own.id {
+            let outcome = self.accept(table, Via::Relayed(relay_header.source), arrival, inner, sink);
+            if outcome == Err(DropReason::UnknownKey) && table.paths.contains_key(&relay_header.source) {
+                sink.report(Report::KeysNeeded(relay_header.source));
             }
             return outcome.map(|()| None);
         }
-        let path = match table.path(waybill.destination) {
+        let path = match table.path(relay_header.destination) {
             Err(_) if table.is_on_demand => {
                 let Arrival { now, ecn, .. } = arrival;
-                let transit = || Transit { kind, waybill, ecn, inner: inner.to_vec() };
-                if self.in_transit.push(now, waybill.destination, size, transit)? {
-                    sink.report(Report::RouteNeeded(waybill.destination));
+                let transit = || Transit { kind, relay_header, ecn, inner: inner.to_vec() };
+                if self.in_transit.push(now, relay_header.destination, size, transit)? {
+                    sink.report(Report::RouteNeeded(relay_header.destination));
                 }
                 return Ok(None);
             }

@@ -6,8 +6,8 @@
 //! 3. cut an offloaded packet into segments (`segment`) and seal each into the batch (`batch`).
 //!
 //! Inbound (`inbound`), for each datagram:
-//! 1. open it; of a relay frame, only the waybill;
-//! 2. reseal the waybill in place and pass the frame on, or
+//! 1. open it; of a relay frame, only the relay header;
+//! 2. reseal the relay header in place and pass the frame on, or
 //! 3. check the packet's addresses against its sender's certificate (`book`) and its flow
 //!    against the `firewall`, and
 //! 4. merge it with its predecessors (`coalesce`) for one write to the host.
@@ -16,21 +16,12 @@
 
 mod batch;
 mod book;
-pub mod checksum;
-mod coalesce;
 pub mod firewall;
 mod held;
-pub mod icmp;
 mod inbound;
-mod ip;
-mod offload;
-#[cfg(test)]
-mod offload_tests;
 mod outbound;
-mod scope;
-mod segment;
+mod relay_headers;
 mod table;
-mod waybills;
 
 use std::sync::Arc;
 
@@ -38,19 +29,15 @@ pub use batch::Run;
 pub use book::{AddressBook, Gateways, Unused};
 pub use held::{Held, PATIENCE};
 pub use inbound::Arrival;
-pub use ip::{Ecn, IpHeader, Transport};
-pub use offload::Offload;
-pub use scope::{Scope, restricted_ranges};
-pub use segment::{Segments, for_each_plain_packet};
 pub use table::{Path, Table};
 
 use self::batch::{Batch, Runs};
-use self::coalesce::Coalescer;
-use self::firewall::{Connections, Firewall};
+use self::firewall::{Conntrack, Firewall};
 use self::inbound::Transit;
-use self::waybills::Waybills;
+use self::relay_headers::RelayHeaders;
 use crate::overlay::pieces::Joiner;
 use crate::overlay::{Counters, Gate, Session, Via, frame};
+use crate::packet::{Coalescer, Offload, icmp};
 use crate::time::RateLimit;
 use crate::trust::NodeId;
 
@@ -101,7 +88,7 @@ pub struct Forwarder {
     batch: Batch,
     /// Frames that are passed on from the buffer in which they arrived.
     relayed: Runs,
-    waybills: Waybills,
+    relay_headers: RelayHeaders,
     joiner: Joiner,
     /// For a frame that is about to be split, and for one that has been joined.
     unsplit: Vec<u8>,
@@ -122,7 +109,7 @@ impl Forwarder {
     pub fn new(
         gate: Gate,
         counters: Arc<Counters>,
-        connections: Arc<Connections>,
+        conntrack: Arc<Conntrack>,
         port: u16,
         merges_udp: bool,
     ) -> Self {
@@ -130,10 +117,10 @@ impl Forwarder {
             gate,
             counters,
             port,
-            firewall: Firewall::new(connections),
+            firewall: Firewall::new(conntrack),
             batch: Batch::new(),
             relayed: Runs::new(),
-            waybills: Waybills::new(),
+            relay_headers: RelayHeaders::new(),
             joiner: Joiner::default(),
             unsplit: Vec::new(),
             joined: Vec::new(),

@@ -1,14 +1,15 @@
 //! From this host into the mesh.
 
 use super::batch::MAX_RUN_BYTES;
-use super::icmp::{self, Problem};
-use super::ip::IpHeader;
-use super::{Forwarder, MTU, Offload, Path, Report, Segments, Sink, Table, note_traffic};
+use super::{Forwarder, MTU, Path, Report, Sink, Table, note_traffic};
 use crate::overlay::DropReason;
-use crate::overlay::frame::{HEADER_SIZE, Kind, OVERHEAD, RELAY_OVERHEAD, SEALED_WAYBILL_SIZE};
+use crate::overlay::frame::{HEADER_SIZE, Kind, OVERHEAD, RELAY_OVERHEAD, SEALED_RELAY_HEADER_SIZE};
+use crate::packet::IpHeader;
+use crate::packet::icmp::{self, Problem};
+use crate::packet::{Offload, Segments};
 use crate::time::Time;
 
-const FRAMES_PER_WAYBILL: usize = 64;
+const FRAMES_PER_RELAY_HEADER: usize = 64;
 
 impl Forwarder {
     pub fn outbound(
@@ -128,22 +129,23 @@ impl Forwarder {
 
         let wrapping = if path.is_direct() { 0 } else { RELAY_OVERHEAD };
         let kind = if segments.can_stay_unsummed() { Kind::UnsummedPacket } else { Kind::Packet };
-        let (count, mut waybill) = (segments.count(), [0; SEALED_WAYBILL_SIZE]);
+        let (count, mut relay_header) = (segments.count(), [0; SEALED_RELAY_HEADER_SIZE]);
         path.note_traffic(
             (count - 1) * segments.size(0) + segments.size(count - 1) + count * (wrapping + OVERHEAD),
             sink,
         );
         self.batch.make_room(count * (wrapping + OVERHEAD + segments.size(0)), sink);
         for index in 0..count {
-            let (size, position) = (segments.size(index), index % FRAMES_PER_WAYBILL);
+            let (size, position) = (segments.size(index), index % FRAMES_PER_RELAY_HEADER);
             if !path.is_direct() && position == 0 {
-                let frames = (count - index).min(FRAMES_PER_WAYBILL) as u8;
-                waybill = path.seal_waybill(Kind::RelayedPacket, table.waybill(destination, path, frames))?;
+                let frames = (count - index).min(FRAMES_PER_RELAY_HEADER) as u8;
+                relay_header = path
+                    .seal_relay_header(Kind::RelayedPacket, table.relay_header(destination, path, frames))?;
             }
             let write = |datagram: &mut [u8]| {
                 let (wrapping, frame) = datagram.split_at_mut(wrapping);
                 if let [sealed @ .., last] = wrapping {
-                    sealed.copy_from_slice(&waybill);
+                    sealed.copy_from_slice(&relay_header);
                     *last = position as u8;
                 }
                 segments.write(index, &mut frame[HEADER_SIZE..][..size], kind == Kind::Packet);

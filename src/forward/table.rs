@@ -6,14 +6,14 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use rustc_hash::FxHashMap;
 
 use super::{AddressBook, Sink, note_traffic};
-use crate::overlay::frame::{self, HEADER_SIZE, Kind, SEALED_WAYBILL_SIZE, Waybill};
+use crate::overlay::frame::{self, HEADER_SIZE, Kind, RelayHeader, SEALED_RELAY_HEADER_SIZE};
 use crate::overlay::{DropReason, Endpoint, KeyIndex, Session};
 use crate::trust::{Certificate, NodeId};
 
 /// Hops that a frame may take beyond twice its route, while routes change under it.
 const SPARE_HOPS: u16 = 8;
 
-pub type SealedWaybill = [u8; SEALED_WAYBILL_SIZE];
+pub type SealedRelayHeader = [u8; SEALED_RELAY_HEADER_SIZE];
 
 pub struct Table {
     /// Counts up with each table.
@@ -53,17 +53,17 @@ impl Table {
         self.sessions.get(&frame::key_index(sealed)?).ok_or(DropReason::UnknownKey)
     }
 
-    /// The waybill of frames that start here.
-    pub fn waybill(&self, destination: NodeId, path: &Path, frames: u8) -> Waybill {
+    /// The relay header of frames that start here.
+    pub fn relay_header(&self, destination: NodeId, path: &Path, frames: u8) -> RelayHeader {
         let hops_left =
             u8::try_from(path.hops.saturating_mul(2).saturating_add(SPARE_HOPS)).unwrap_or(u8::MAX);
-        Waybill { source: self.book.own.id, destination, hops_left, frames }
+        RelayHeader { source: self.book.own.id, destination, hops_left, frames }
     }
 
     /// Puts a handshake or control frame into a relay frame.
     pub fn wrap_control(&self, destination: NodeId, inner: &[u8]) -> Result<(Endpoint, Vec<u8>), DropReason> {
         let path = self.path(destination)?;
-        let sealed = path.seal_waybill(Kind::RelayedControl, self.waybill(destination, path, 1))?;
+        let sealed = path.seal_relay_header(Kind::RelayedControl, self.relay_header(destination, path, 1))?;
         Ok((path.endpoint, [&sealed[..], &[0], inner].concat()))
     }
 }
@@ -82,9 +82,13 @@ impl Path {
         }
     }
 
-    pub fn seal_waybill(&self, kind: Kind, waybill: Waybill) -> Result<SealedWaybill, DropReason> {
-        let mut sealed = [0; SEALED_WAYBILL_SIZE];
-        sealed[HEADER_SIZE..][..Waybill::SIZE].copy_from_slice(&waybill.emit());
-        self.hop.seal_for(waybill.frames, kind, &mut sealed).map(|()| sealed)
+    pub fn seal_relay_header(
+        &self,
+        kind: Kind,
+        relay_header: RelayHeader,
+    ) -> Result<SealedRelayHeader, DropReason> {
+        let mut sealed = [0; SEALED_RELAY_HEADER_SIZE];
+        sealed[HEADER_SIZE..][..RelayHeader::SIZE].copy_from_slice(&relay_header.emit());
+        self.hop.seal_for(relay_header.frames, kind, &mut sealed).map(|()| sealed)
     }
 }

@@ -8,18 +8,19 @@ use std::time::Duration;
 use super::{member, parsers, secret, step, steps};
 use crate::config::Setting;
 use crate::cursor::with_length;
-use crate::forward::firewall::{Connections, Rule};
-use crate::forward::{Arrival, Ecn, Forwarder, Offload, Report, Run, Sink, for_each_plain_packet};
+use crate::forward::firewall::{Conntrack, Rule};
+use crate::forward::{Arrival, Forwarder, Report, Run, Sink};
 use crate::node::{Node, Settings};
 use crate::olsr::Mode;
 use crate::overlay::frame::{self, Kind};
 use crate::overlay::{Envelope, Gate};
+use crate::packet::{Ecn, Offload, for_each_wire_packet};
 use crate::time::Time;
 
 const RAW: u8 = 0;
 /// The step's first byte is the frame's kind.
 const SEALED: u8 = 1;
-/// The step is a kind, a waybill, and what follows that.
+/// The step is a kind, a relay header, and what follows that.
 const RELAYED: u8 = 2;
 /// As `RELAYED`, and the frame that is carried is sealed too.
 const RELAYED_SEALED: u8 = 3;
@@ -41,7 +42,7 @@ impl Sink for Outputs {
 
     fn deliver(&mut self, offload: Offload, packet: &[u8]) {
         offload.emit(packet);
-        assert!(for_each_plain_packet(offload, packet, &mut Vec::new(), |_| ()).is_ok());
+        assert!(for_each_wire_packet(offload, packet, &mut Vec::new(), |_| ()).is_ok());
     }
 
     fn report(&mut self, report: Report) {
@@ -75,7 +76,7 @@ impl Pair {
             let forwarder = Forwarder::new(
                 Gate::new(&identity.mesh),
                 Arc::default(),
-                Arc::new(Connections::new([1; 16])),
+                Arc::new(Conntrack::new([1; 16])),
                 6980,
                 true,
             );
@@ -133,10 +134,10 @@ impl Pair {
             RAW => bytes.to_vec(),
             SEALED => self.seal(bytes)?,
             RELAYED | RELAYED_SEALED => {
-                let (waybill, rest) = bytes.split_at_checked(1 + frame::Waybill::SIZE)?;
+                let (relay_header, rest) = bytes.split_at_checked(1 + frame::RelayHeader::SIZE)?;
                 let carried =
                     if kind == RELAYED { rest.to_vec() } else { [vec![0], self.seal(rest)?].concat() };
-                [self.seal(waybill)?, carried].concat()
+                [self.seal(relay_header)?, carried].concat()
             }
             GATED => Gate::new(&secret().mesh()).emit(&Envelope::parse(&[bytes, &[0; 32]].concat()).ok()?.0),
             FROM_HOST => {
@@ -202,18 +203,16 @@ pub fn handshake_seeds() -> Vec<Vec<u8>> {
 
 pub fn frame_seeds() -> Vec<Vec<u8>> {
     let of_kind = |kind: Kind, rest: &[u8]| [&[kind as u8], rest].concat();
-    let waybill = |kind, last| of_kind(kind, &[10, 44, 0, 2, 10, 44, 0, last, 9, 1]);
+    let relay_header = |kind, last| of_kind(kind, &[10, 44, 0, 2, 10, 44, 0, last, 9, 1]);
     let mut seeds = Vec::new();
     for packet in parsers::packets() {
         let (whole, unsummed) = (of_kind(Kind::Packet, &packet), of_kind(Kind::UnsummedPacket, &packet));
         seeds.push([step(SEALED, &whole), step(SEALED, &unsummed), step(SEALED, &unsummed)].concat());
-        seeds.extend(
-            [1, 2, 3].map(|last| {
-                step(RELAYED_SEALED, &[waybill(Kind::RelayedPacket, last), whole.clone()].concat())
-            }),
-        );
+        seeds.extend([1, 2, 3].map(|last| {
+            step(RELAYED_SEALED, &[relay_header(Kind::RelayedPacket, last), whole.clone()].concat())
+        }));
     }
-    let rival = crate::trust::Tenure::new(&member(1), crate::trust::BootId([9; 8]));
+    let rival = crate::trust::AddressClaim::new(&member(1), crate::trust::BootId([9; 8]));
     let controls = [
         vec![2],
         vec![3, 0, 0, 0, 1, 3],

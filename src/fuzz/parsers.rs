@@ -4,15 +4,15 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use super::{member, secret, step, steps};
-use crate::agent::control::{Question, Request, Wish};
+use crate::agent::control::{InviteRequest, Question, Request};
 use crate::config::Setting;
 use crate::forward::firewall::Rule;
-use crate::forward::{IpHeader, Offload, for_each_plain_packet};
 use crate::olsr::wire::{Family, Packet};
 use crate::olsr::{Dialect, Mode, Router, Settings};
+use crate::packet::{IpHeader, Offload, for_each_wire_packet};
 use crate::plain::{self, frame, hop};
 use crate::time::Time;
-use crate::trust::{self, Group, INVITATION, Invitation, Name, PublicKey, Secret, Tenure};
+use crate::trust::{self, AddressClaim, Group, INVITATION, Invitation, Name, PublicKey, Secret};
 
 const VARIANTS: u8 = 12;
 
@@ -66,7 +66,7 @@ pub fn olsr_seeds() -> Vec<Vec<u8>> {
         let networks = ["192.0.2.0/24", "2001:db8::/32"].map(|text| text.parse().expect("a prefix"));
         chain[3].0.set_networks(Time::ZERO, &networks);
         chain[2].0.set_bridged(Time::ZERO, &networks);
-        chain[1].0.set_note(Time::ZERO, vec![1; 8]);
+        chain[1].0.set_node_info(Time::ZERO, vec![1; 8]);
         for (tick, index) in (0..30).flat_map(|tick| (0..4).map(move |index: usize| (tick, index))) {
             let (now, from) = (Time::ZERO + Duration::from_millis(tick * 400), chain[index].1);
             chain[index].0.request_route(member_address(variant, 4 - index as u8));
@@ -98,13 +98,14 @@ pub fn invitations(input: &[u8]) {
     drop((
         mesh.verify(&certificate),
         mesh.verify_revocation(&revocation),
-        Tenure::parse(&mesh, input).map(|it| it.is_signed()),
+        AddressClaim::parse(&mesh, input).map(|it| it.is_signed()),
     ));
 }
 
 pub fn invitation_seeds() -> Vec<Vec<u8>> {
     let own = member(1);
-    let (tenure, revocation) = (Tenure::new(&own, trust::BootId([1; 8])), secret().revoke(&own.certificate));
+    let (address_claim, revocation) =
+        (AddressClaim::new(&own, trust::BootId([1; 8])), secret().revoke(&own.certificate));
     let unsigned =
         [own.certificate.encoded(), revocation.encoded()].map(|signed| signed[..signed.len() - 64].to_vec());
     let words = [secret().to_text().to_string(), own.certificate.key.to_string()];
@@ -112,7 +113,7 @@ pub fn invitation_seeds() -> Vec<Vec<u8>> {
     let text =
         Invitation { mesh: own.mesh, certificate: own.certificate, key: Some(own.key), defaults }.to_text();
     let content = trust::decode(INVITATION, &text).expect("it is whole").to_vec();
-    [text.as_bytes().into(), content, tenure.encoded().into()]
+    [text.as_bytes().into(), content, address_claim.encoded().into()]
         .into_iter()
         .chain(unsigned)
         .chain(words.map(Vec::from))
@@ -123,7 +124,7 @@ pub fn invitation_seeds() -> Vec<Vec<u8>> {
 pub fn offload(input: &[u8]) {
     let cut = |offload: Offload, packet: &[u8]| {
         let each = |plain: &[u8]| assert!(plain.len() <= packet.len());
-        if for_each_plain_packet(offload, packet, &mut Vec::new(), each).is_ok()
+        if for_each_wire_packet(offload, packet, &mut Vec::new(), each).is_ok()
             && IpHeader::parse(packet).is_ok()
         {
             frame::wrap(&mut Vec::new(), [[2; 6]; 2], offload, packet);
@@ -186,7 +187,7 @@ pub fn control(input: &[u8]) {
     let written = serde_json::to_vec(&request).expect("a request can be written");
     assert!(serde_json::from_slice::<Request>(&written).is_ok());
     let texts = match request {
-        Request::Ask(Question::Invite(Wish { name, groups, key, peers, addresses, .. })) => {
+        Request::Ask(Question::Invite(InviteRequest { name, groups, key, peers, addresses, .. })) => {
             addresses.into_iter().for_each(|subnet| _ = trust::free_address(subnet, 7, |_| false));
             [vec![name], groups, Vec::from_iter(key), peers].concat()
         }
@@ -207,7 +208,7 @@ pub fn control(input: &[u8]) {
 
 pub fn control_seeds() -> Vec<Vec<u8>> {
     let own = member(1).certificate;
-    let wish = Wish {
+    let invite = InviteRequest {
         name: "bob".into(),
         addresses: own.claims.addresses.clone(),
         groups: vec!["ops".into()],
@@ -218,7 +219,7 @@ pub fn control_seeds() -> Vec<Vec<u8>> {
     let inquiry = Question::Inquire { to: own.shown_address(), about: None };
     let questions = [
         Question::Status,
-        Question::Invite(wish),
+        Question::Invite(invite),
         Question::Find("group:a=1-2/tcp@10.0.0.0/8".into()),
         inquiry,
     ];

@@ -8,7 +8,7 @@ use super::Node;
 use super::directory::usurps;
 use super::gateways::Offer;
 use crate::forward::{AddressBook, Unused};
-use crate::trust::{Certificate, NodeId, Tenure};
+use crate::trust::{AddressClaim, Certificate, NodeId};
 
 impl Node {
     pub(super) fn build_book(&mut self) -> AddressBook {
@@ -18,17 +18,17 @@ impl Node {
                 .chain(self.announced.iter().map(|&it| (it, false)))
                 .collect(),
             rules: self.rules.clone(),
-            usurpers: self.directory.usurpers().collect(),
+            address_conflict_losers: self.directory.address_conflict_losers().collect(),
             ..AddressBook::new(own.clone())
         };
         let mut ranked: Vec<_> =
-            self.reachable_ids().chain([own.id]).filter_map(|id| self.tenure(id)).collect();
-        ranked.sort_by_key(|tenure| tenure.rank());
+            self.reachable_ids().chain([own.id]).filter_map(|id| self.address_claim(id)).collect();
+        ranked.sort_by_key(|address_claim| address_claim.rank());
         let mut certificates = BTreeMap::<IpAddr, Arc<Certificate>>::new();
-        for member in ranked.iter().map(|tenure| &tenure.certificate) {
+        for member in ranked.iter().map(|address_claim| &address_claim.certificate) {
             let holder_of = |address| certificates.get(&book.members.get(&address)?.address());
             if member.addresses().filter_map(holder_of).any(|holder| usurps(member, holder)) {
-                book.usurpers.push(member.key);
+                book.address_conflict_losers.push(member.key);
             } else {
                 member.addresses().for_each(|address| _ = book.members.entry(address).or_insert(member.id));
                 certificates.insert(member.id.address(), member.clone());
@@ -66,18 +66,19 @@ impl Node {
         book
     }
 
-    fn settle_names(&self, book: &mut AddressBook, mut ranked: Vec<&Arc<Tenure>>) {
+    fn settle_names(&self, book: &mut AddressBook, mut ranked: Vec<&Arc<AddressClaim>>) {
         // On demand nobody knows who is still there, and the older holder of a name is the likelier to be gone.
         if self.router.is_reactive() {
-            let holders = ranked.partition_point(|tenure| !tenure.certificate.is_invited());
-            ranked[..holders].sort_by_key(|tenure| std::cmp::Reverse((tenure.started, tenure.boot)));
+            let holders = ranked.partition_point(|address_claim| !address_claim.certificate.is_invited());
+            ranked[..holders]
+                .sort_by_key(|address_claim| std::cmp::Reverse((address_claim.started, address_claim.boot)));
         }
-        for member in ranked.into_iter().map(|tenure| &tenure.certificate) {
+        for member in ranked.into_iter().map(|address_claim| &address_claim.certificate) {
             let holder = book
                 .names
                 .entry(member.name().as_str().to_ascii_lowercase())
                 .or_insert_with(|| member.clone());
-            book.namesakes.extend((holder.id != member.id).then_some(member.id));
+            book.name_conflict_losers.extend((holder.id != member.id).then_some(member.id));
         }
     }
 }

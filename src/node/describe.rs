@@ -7,7 +7,7 @@ use std::sync::Arc;
 use ipnetwork::IpNetwork;
 
 use super::inquiry::{Answer, Reason, Step};
-use super::report::{
+use super::status::{
     Echo, Member, Named, Neighbor, NextHop, NodeProperties, Route, Topology, TopologyLink, TopologyNode,
 };
 use super::{Exit, Node, is_default_route};
@@ -94,7 +94,7 @@ impl Node {
             grants: member.claims.grants.clone(),
             invited: member.is_invited(),
             revoked,
-            name_taken: is_current && self.table.book.namesakes.contains(&member.id),
+            name_taken: is_current && self.table.book.name_conflict_losers.contains(&member.id),
             reachable: way != "none",
             path: way.into(),
             via: path.map(|path| path.hop.terms.peer.name().to_string()),

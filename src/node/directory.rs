@@ -1,4 +1,4 @@
-//! Every member's certificate. Each floods its own, within its tenure, as its OLSR note.
+//! Every member's certificate. Each floods its own, within its address claim, as its OLSR node info.
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -8,19 +8,23 @@ use crate::cursor::{Cursor, Malformed, with_length};
 use crate::olsr::wire::Bytes;
 use crate::olsr::{Metric, Mode, Router, Settings};
 use crate::overlay::{emit_endpoints, parse_endpoints};
-use crate::trust::{Certificate, Mesh, NodeId, PublicKey, Tenure};
+use crate::trust::{AddressClaim, Certificate, Mesh, NodeId, PublicKey};
 
-pub fn note(tenure: &Tenure, endpoints: &[SocketAddr], routing: &Settings) -> Vec<u8> {
-    [with_length(tenure.encoded()), emit_endpoints(endpoints), vec![routing.mode as u8, routing.metric as u8]]
-        .concat()
+pub fn node_info(address_claim: &AddressClaim, endpoints: &[SocketAddr], routing: &Settings) -> Vec<u8> {
+    [
+        with_length(address_claim.encoded()),
+        emit_endpoints(endpoints),
+        vec![routing.mode as u8, routing.metric as u8],
+    ]
+    .concat()
 }
 
-pub fn tenure_in(note: &[u8]) -> Result<&[u8], Malformed> {
-    Cursor(note).long_bytes()
+pub fn address_claim_in(node_info: &[u8]) -> Result<&[u8], Malformed> {
+    Cursor(node_info).long_bytes()
 }
 
 pub struct Member {
-    pub tenure: Arc<Tenure>,
+    pub address_claim: Arc<AddressClaim>,
     /// Where it can be dialled.
     pub endpoints: Vec<SocketAddr>,
     /// Absent if they are of a later version.
@@ -29,13 +33,13 @@ pub struct Member {
 }
 
 impl Member {
-    /// Bytes after the metric are for later versions. A tenure that is `known` is not verified again.
-    fn parse(mesh: &Mesh, note: &[u8], known: Option<&Self>) -> Result<Self, Malformed> {
-        let mut input = Cursor(note);
+    /// Bytes after the metric are for later versions. An address claim that is `known` is not verified again.
+    fn parse(mesh: &Mesh, node_info: &[u8], known: Option<&Self>) -> Result<Self, Malformed> {
+        let mut input = Cursor(node_info);
         let encoded = input.long_bytes()?;
-        let known = known.map(|known| known.tenure.clone()).filter(|known| known.encoded() == encoded);
+        let known = known.map(|known| known.address_claim.clone()).filter(|known| known.encoded() == encoded);
         Ok(Self {
-            tenure: known.map_or_else(|| Tenure::parse(mesh, encoded).map(Arc::new), Ok)?,
+            address_claim: known.map_or_else(|| AddressClaim::parse(mesh, encoded).map(Arc::new), Ok)?,
             endpoints: parse_endpoints(&mut input)?,
             mode: Mode::ALL.get(usize::from(input.u8()?)).map(|&(_, mode)| mode),
             metric: Metric::ALL.get(usize::from(input.u8()?)).map(|&(_, metric)| metric),
@@ -43,7 +47,7 @@ impl Member {
     }
 
     pub fn certificate(&self) -> &Arc<Certificate> {
-        &self.tenure.certificate
+        &self.address_claim.certificate
     }
 
     /// Why its routing does not work with `ours`, if it does not.
@@ -64,8 +68,8 @@ impl Member {
 
 #[derive(Default)]
 struct Entry {
-    note: Bytes,
-    /// From the last note that was valid. Any member can flood a bad one in another's name.
+    node_info: Bytes,
+    /// From the last node info that was valid. Any member can flood a bad one in another's name.
     member: Option<Member>,
     /// An invited member that has claimed this id, and has less right to it.
     usurper: Option<PublicKey>,
@@ -77,7 +81,7 @@ pub struct Directory {
 }
 
 impl Directory {
-    /// Catches up with the router's notes. Returns the members whose notes are new.
+    /// Catches up with the router's node infos. Returns the members whose node infos are new.
     pub fn update(
         &mut self,
         mesh: &Mesh,
@@ -85,14 +89,15 @@ impl Directory {
         is_revoked: impl Fn(&Certificate) -> bool,
     ) -> Vec<NodeId> {
         let (mut before, mut news) = (std::mem::take(&mut self.entries), Vec::new());
-        for (id, note) in
-            router.notes().filter_map(|(originator, note)| Some((NodeId::from_address(originator)?, note)))
+        for (id, node_info) in router
+            .node_infos()
+            .filter_map(|(originator, node_info)| Some((NodeId::from_address(originator)?, node_info)))
         {
             let mut entry = before.remove(&id).unwrap_or_default();
             entry.member.take_if(|member| is_revoked(member.certificate()));
-            if entry.note != *note {
-                entry.note = note.clone();
-                let new = Member::parse(mesh, note, entry.member.as_ref()).ok();
+            if entry.node_info != *node_info {
+                entry.node_info = node_info.clone();
+                let new = Member::parse(mesh, node_info, entry.member.as_ref()).ok();
                 if let Some(new) =
                     new.filter(|new| new.certificate().id == id && !is_revoked(new.certificate()))
                 {
@@ -122,7 +127,7 @@ impl Directory {
         self.entries.get(&id)?.member.as_ref()
     }
 
-    pub fn usurpers(&self) -> impl Iterator<Item = PublicKey> {
+    pub fn address_conflict_losers(&self) -> impl Iterator<Item = PublicKey> {
         self.entries.values().filter_map(|entry| entry.usurper)
     }
 }

@@ -6,7 +6,8 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use ipnetwork::IpNetwork;
 
-use crate::forward::{Gateways, Scope, restricted_ranges};
+use crate::forward::Gateways;
+use crate::packet::{Scope, restricted_ranges};
 use crate::trust::{Certificate, Name, NodeId, covers, everything};
 
 /// No network is larger than a /8 of IPv4 or a /7 of IPv6 (the unique local addresses). A shorter

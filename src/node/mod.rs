@@ -2,6 +2,7 @@
 //! keys and addresses that result as a forwarding [`Table`].
 
 mod book;
+mod conflicts;
 mod describe;
 pub mod directory;
 mod gateways;
@@ -9,8 +10,7 @@ mod inquiry;
 mod mesher;
 mod publish;
 mod reach;
-pub mod report;
-mod rivalry;
+pub mod status;
 #[cfg(test)]
 mod tests;
 mod usage;
@@ -21,6 +21,7 @@ use std::sync::Arc;
 
 use ipnetwork::IpNetwork;
 
+pub use self::conflicts::AddressConflict;
 use self::directory::Directory;
 use self::gateways::GatewayChoice;
 pub use self::gateways::{Exit, GatewayPolicy, is_default_route};
@@ -29,7 +30,6 @@ use self::inquiry::Inquiries;
 use self::mesher::Mesher;
 pub use self::mesher::Remembered;
 use self::publish::{Pace, Stale};
-pub use self::rivalry::Clash;
 use self::usage::Usage;
 use crate::forward::firewall::Rule;
 use crate::forward::{Report, Table};
@@ -51,10 +51,10 @@ pub struct Settings {
 pub enum Event {
     LinkUp(Arc<Certificate>, Endpoint),
     LinkMoved(Arc<Certificate>, Endpoint),
-    LinkDown(Arc<Certificate>, overlay::Loss),
-    Clash(Clash),
+    LinkDown(Arc<Certificate>, overlay::LinkDownReason),
+    AddressConflict(AddressConflict),
     /// Two others have one address. The first is our neighbour, and the second was refused.
-    Twins([Arc<Certificate>; 2]),
+    ConflictBetweenOthers([Arc<Certificate>; 2]),
     /// An invited member has been heard of.
     Invited(Arc<Certificate>),
     Revoked(Revocation),
@@ -74,7 +74,7 @@ pub struct Datagram {
     pub to: Endpoint,
     pub frame: Vec<u8>,
     /// It is only to open our own NAT, and should go no further than two hops.
-    pub is_opener: bool,
+    pub is_nat_opener: bool,
 }
 
 pub struct Node {
@@ -92,7 +92,7 @@ pub struct Node {
     announced: Vec<IpNetwork>,
     bridged: Vec<IpNetwork>,
     rules: Option<Arc<[Rule]>>,
-    /// The last run that a clash was reported with.
+    /// The last run that a conflict was reported with.
     last_rival: Option<BootId>,
     routes: Routes,
     usage: Usage,
@@ -121,7 +121,7 @@ impl Node {
         let mut router =
             Router::new(now, own.id.address(), &[], routing, u64::from_be_bytes(entropy.array()));
         let overlay = Overlay::new(identity.clone(), settings.overlay, entropy, counters.clone());
-        router.set_note(now, directory::note(overlay.tenure(), &[], router.settings()));
+        router.set_node_info(now, directory::node_info(overlay.address_claim(), &[], router.settings()));
         let id = own.id;
         Self {
             identity,
@@ -178,7 +178,7 @@ impl Node {
     }
 
     /// Takes over from the node that this process ran under other addresses.
-    pub fn succeed(&mut self, now: Time, before: &Self) {
+    pub fn take_over_from(&mut self, now: Time, before: &Self) {
         self.table = Arc::new(Table {
             generation: before.table.generation + 1,
             ..Table::empty(self.identity.certificate.clone())
@@ -275,11 +275,11 @@ impl Node {
 
     pub fn poll_transmit(&mut self) -> Option<Datagram> {
         loop {
-            let overlay::Transmit { via, frame, is_opener } = self.overlay.poll_transmit()?;
+            let overlay::Transmit { via, frame, is_nat_opener } = self.overlay.poll_transmit()?;
             match via {
-                Via::Direct(to) => return Some(Datagram { to, frame, is_opener }),
+                Via::Direct(to) => return Some(Datagram { to, frame, is_nat_opener }),
                 Via::Relayed(destination) => match self.table.wrap_control(destination, &frame) {
-                    Ok((to, frame)) => return Some(Datagram { to, frame, is_opener }),
+                    Ok((to, frame)) => return Some(Datagram { to, frame, is_nat_opener }),
                     Err(reason) => {
                         // The handshake sends it again.
                         self.router.request_route(destination.address());
@@ -319,8 +319,8 @@ impl Node {
                     self.counters.count_failure(outcome.map_err(DropReason::from));
                     Event::Olsr { from: peer.address(), to: Some(own), packet }
                 }
-                overlay::Event::Rival(tenure) => {
-                    self.consider_rival(&tenure, true);
+                overlay::Event::ConflictingClaim(address_claim) => {
+                    self.consider_rival(&address_claim, true);
                     continue;
                 }
                 overlay::Event::Inquiry(from, payload) => {
@@ -328,7 +328,7 @@ impl Node {
                     self.counters.count_failure(outcome.map_err(DropReason::from));
                     continue;
                 }
-                overlay::Event::Twins(twins) => Event::Twins(twins),
+                overlay::Event::ConflictBetweenOthers(twins) => Event::ConflictBetweenOthers(twins),
                 overlay::Event::Revoked(revocation) => {
                     let known = self.directory.members().map(|member| member.certificate());
                     known.filter(|it| it.key == revocation.key).for_each(|it| self.mesher.forget(now, it.id));
@@ -347,8 +347,8 @@ impl Node {
         self.counters
             .add(DropReason::OverLimit, refused - std::mem::replace(&mut self.refusals_counted, refused));
         self.refresh_table(now);
-        if std::mem::take(&mut self.stale.note) {
-            self.publish_note(now);
+        if std::mem::take(&mut self.stale.node_info) {
+            self.publish_node_info(now);
         }
         self.pursue_inquiries(now);
         // A shortcut may have become a link.

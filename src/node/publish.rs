@@ -9,7 +9,7 @@ use super::{Event, Node};
 use crate::forward::{AddressBook, Path, Table};
 use crate::olsr::Metric;
 use crate::time::{RateLimit, Time};
-use crate::trust::{Certificate, NodeId, Tenure};
+use crate::trust::{AddressClaim, Certificate, NodeId};
 
 /// Recalculations are this far apart, and further in a large mesh, where each costs more.
 const RECALCULATION_GAP: Duration = Duration::from_millis(2);
@@ -28,8 +28,8 @@ pub struct Stale {
     pub routes: bool,
     pub directory: bool,
     pub book: bool,
-    /// Our own note, which is not paced.
-    pub note: bool,
+    /// Our own node info, which is not paced.
+    pub node_info: bool,
 }
 
 pub struct Pace {
@@ -68,7 +68,7 @@ impl Node {
     pub(super) fn refresh_table(&mut self, now: Time) {
         let changes = self.router.poll_changes();
         self.stale.routes |= changes.routes;
-        self.stale.directory |= changes.notes;
+        self.stale.directory |= changes.node_infos;
         self.stale.book |= changes.gateways;
 
         let book = if self.table_deadline() <= now { self.recalculate(now) } else { None };
@@ -93,20 +93,21 @@ impl Node {
     }
 
     /// A peer's own word in a handshake is newer than what the mesh has heard of it.
-    pub(super) fn tenure(&self, id: NodeId) -> Option<&Arc<Tenure>> {
+    pub(super) fn address_claim(&self, id: NodeId) -> Option<&Arc<AddressClaim>> {
         if id == self.own().id {
-            return Some(self.overlay.tenure());
+            return Some(self.overlay.address_claim());
         }
-        let heard = self.directory.get(id).map(|member| &member.tenure);
+        let heard = self.directory.get(id).map(|member| &member.address_claim);
         let neighbor =
             self.overlay.peer(id).filter(|peer| peer.link.as_ref().is_some_and(|link| link.is_up()));
-        let is_rightful =
-            |its: &&Arc<Tenure>| !heard.is_some_and(|heard| usurps(&its.certificate, &heard.certificate));
-        neighbor.map(|peer| &peer.tenure).filter(is_rightful).or(heard)
+        let is_rightful = |its: &&Arc<AddressClaim>| {
+            !heard.is_some_and(|heard| usurps(&its.certificate, &heard.certificate))
+        };
+        neighbor.map(|peer| &peer.address_claim).filter(is_rightful).or(heard)
     }
 
     pub(super) fn certificate(&self, id: NodeId) -> Option<&Arc<Certificate>> {
-        self.tenure(id).map(|tenure| &tenure.certificate)
+        self.address_claim(id).map(|address_claim| &address_claim.certificate)
     }
 
     fn routed(&self) -> impl Iterator<Item = NodeId> {
@@ -126,7 +127,7 @@ impl Node {
     /// Returns a new book, unless nothing turns out to have changed.
     fn recalculate(&mut self, now: Time) -> Option<Arc<AddressBook>> {
         let stale = std::mem::take(&mut self.stale);
-        self.stale.note = stale.note;
+        self.stale.node_info = stale.node_info;
         let before = stale.routes.then(|| {
             let routes = self.router.routes();
             std::mem::replace(&mut self.routes, routes)
@@ -166,15 +167,19 @@ impl Node {
             self.directory.update(&self.identity.mesh, &self.router, |member| self.overlay.is_revoked(member))
         {
             let Some(member) = self.directory.get(id) else { continue };
-            let tenure = member.tenure.clone();
-            self.overlay.handle_restart(id, tenure.boot);
+            let address_claim = member.address_claim.clone();
+            self.overlay.handle_restart(id, address_claim.boot);
             self.events.extend(member.mismatch(self.router.settings()).map(Event::Mismatch));
-            self.events
-                .extend(tenure.certificate.is_invited().then(|| Event::Invited(tenure.certificate.clone())));
+            self.events.extend(
+                address_claim
+                    .certificate
+                    .is_invited()
+                    .then(|| Event::Invited(address_claim.certificate.clone())),
+            );
             if self.direct_paths {
                 self.mesher.set_published(now, id, member.endpoints.clone());
             }
-            self.consider_rival(&tenure, false);
+            self.consider_rival(&address_claim, false);
         }
     }
 
@@ -201,7 +206,8 @@ impl Node {
             hop: session(next_hop)?,
             endpoint: link.endpoint,
             mtu: link.mtu(),
-            end: session(destination).filter(|session| !book.usurpers.contains(&session.terms.peer.key)),
+            end: session(destination)
+                .filter(|session| !book.address_conflict_losers.contains(&session.terms.peer.key)),
             hops,
             in_use: self.usage.flag(destination).filter(|_| hops > 1),
         })

@@ -49,12 +49,15 @@ impl Node {
         let is_linked = |id| self.overlay.link(id).is_some_and(|link| link.announced.is_some());
         let chosen = self.mesher.review(now, is_linked, |endpoint| self.overlay.is_usable(endpoint));
         self.overlay.set_targets(now, self.peers.iter().cloned().chain(chosen).collect());
-        self.stale.note = true;
+        self.stale.node_info = true;
     }
 
-    pub(super) fn publish_note(&mut self, now: Time) {
+    pub(super) fn publish_node_info(&mut self, now: Time) {
         let endpoints = if self.direct_paths { self.overlay.own_endpoints(false) } else { Vec::new() };
-        self.router.set_note(now, directory::note(self.overlay.tenure(), &endpoints, self.router.settings()));
+        self.router.set_node_info(
+            now,
+            directory::node_info(self.overlay.address_claim(), &endpoints, self.router.settings()),
+        );
     }
 
     /// Where a new member might find the mesh: first at this node, and then at others, in case it is away.

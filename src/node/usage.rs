@@ -36,7 +36,7 @@ impl Usage {
 
     pub fn report(&mut self, now: Time, router: &mut Router) {
         let used = self.flags.iter().filter(|(_, flag)| flag.swap(false, Relaxed));
-        used.for_each(|(id, _)| router.note_traffic(now, id.address()));
+        used.for_each(|(id, _)| router.handle_traffic(now, id.address()));
         self.deadline = now + router.settings().route_hold_time / READINGS;
     }
 }

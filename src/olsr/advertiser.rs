@@ -1,4 +1,4 @@
-//! The messages that this node floods about itself: TC (section 9.3), MID (5.2), HNA (12.3) and its note.
+//! The messages that this node floods about itself: TC (section 9.3), MID (5.2), HNA (12.3) and its node info.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -185,8 +185,8 @@ impl Advertisement {
             (Mode::Cluster, Timers::Adaptive) if kind == Kind::TC_CLUSTER => {
                 (Spread::Prompt, TC_CLUSTER_PACE)
             }
-            // A note must reach even a node that has its originator's address, which only a bulletin is sure to.
-            (_, Timers::Rfc) if kind != Kind::NOTE => (Spread::Periodic, AT_ONCE),
+            // A node info must reach even a node that has its originator's address, which only a bulletin is sure to.
+            (_, Timers::Rfc) if kind != Kind::NODE_INFO => (Spread::Periodic, AT_ONCE),
             _ => (Spread::Bulletin(Vec::new()), AT_ONCE),
         };
         Self {

@@ -23,7 +23,7 @@ pub mod wire;
 
 pub use bases::LinkId;
 pub use outbox::Transmit;
-pub use router::{Misfit, Router};
+pub use router::{DialectMismatch, Router};
 pub use routes::Routes;
 pub use settings::{
     Dialect, Flooding, HysteresisSettings, Metric, Mode, Period, Settings, TcRedundancy, Timers,

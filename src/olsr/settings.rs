@@ -8,7 +8,7 @@ pub const WILL_NEVER: u8 = 0;
 const WILL_DEFAULT: u8 = 3;
 pub const WILL_ALWAYS: u8 = 7;
 
-/// How routes beyond the neighbourhood are found. The numbers are those of a node's note.
+/// How routes beyond the neighbourhood are found. The numbers are those of a node's node info.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mode {
     Olsr = 0,

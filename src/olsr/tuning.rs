@@ -74,7 +74,7 @@ pub const MAX_DUPLICATES_EACH: usize = 4096;
 pub const MAX_LINKS: usize = 1024;
 /// In each information base.
 pub const MAX_TUPLES: usize = 1 << 17;
-pub const MAX_NOTES: usize = 1 << 14;
+pub const MAX_NODE_INFOS: usize = 1 << 14;
 pub const MAX_ARCHIVE_BYTES: usize = 32 << 20;
 pub const MAX_BULLETIN_PARTS: u16 = 1024;
 /// A fuller outbox is sent without waiting for its jitter.

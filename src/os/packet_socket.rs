@@ -66,7 +66,7 @@ impl Frames {
 
 /// A socket at `address` that takes everything and discards it. With one there, the kernel does not refuse
 /// what a packet socket is handling in its place.
-pub fn muffle(address: SocketAddr, is_tcp: bool) -> io::Result<Socket> {
+pub fn discarding_socket(address: SocketAddr, is_tcp: bool) -> io::Result<Socket> {
     let socket =
         Socket::new(Domain::for_address(address), if is_tcp { Type::STREAM } else { Type::DGRAM }, None)?;
     socket.attach_filter(&[SockFilter::new(libc::BPF_RET as u16, 0, 0, 0)])?;

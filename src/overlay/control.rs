@@ -42,7 +42,7 @@ pub enum Control<'a> {
         sum: u64,
         asks: bool,
     },
-    Tenure(&'a [u8]),
+    AddressClaim(&'a [u8]),
     /// A question or an answer of `tunhop ping` and `trace`; opaque here.
     Inquiry(&'a [u8]),
     /// From a later version, and ignored.
@@ -74,7 +74,7 @@ impl<'a> Control<'a> {
             6 => Self::Offer { is_answer: input.u8()? & 1 != 0, endpoints: parse_endpoints(&mut input)? },
             7 => Self::Revocations(input.counted(usize::MAX, Cursor::long_bytes)?),
             8 => Self::Tally { sum: input.u64()?, asks: input.u8()? & 1 != 0 },
-            9 => Self::Tenure(input.long_bytes()?),
+            9 => Self::AddressClaim(input.long_bytes()?),
             10 => Self::Inquiry(input.0),
             _ => Self::Unknown,
         })
@@ -99,7 +99,7 @@ impl<'a> Control<'a> {
                 .chain(list.iter().flat_map(|one| with_length(one)))
                 .collect(),
             Self::Tally { sum, asks } => [&[8][..], &sum.to_be_bytes(), &[u8::from(*asks)]].concat(),
-            Self::Tenure(tenure) => [vec![9], with_length(tenure)].concat(),
+            Self::AddressClaim(address_claim) => [vec![9], with_length(address_claim)].concat(),
             Self::Inquiry(inquiry) => [&[10][..], inquiry].concat(),
             Self::Olsr(packet) => [&[5][..], packet].concat(),
             Self::Offer { is_answer, endpoints } => {

@@ -10,9 +10,9 @@ pub const HEADER_SIZE: usize = 8;
 pub const TAG_SIZE: usize = 16;
 /// What sealing adds to a payload.
 pub const OVERHEAD: usize = HEADER_SIZE + TAG_SIZE;
-/// A sealed [`Waybill`], and the frame's position among those that share it.
-pub const RELAY_OVERHEAD: usize = SEALED_WAYBILL_SIZE + 1;
-pub const SEALED_WAYBILL_SIZE: usize = OVERHEAD + Waybill::SIZE;
+/// A sealed [`RelayHeader`], and the frame's position among those that share it.
+pub const RELAY_OVERHEAD: usize = SEALED_RELAY_HEADER_SIZE + 1;
+pub const SEALED_RELAY_HEADER_SIZE: usize = OVERHEAD + RelayHeader::SIZE;
 /// Set in the kinds that carry user data, so that the kernel can queue the others apart.
 pub const DATA_BIT: u8 = 0x08;
 
@@ -63,18 +63,18 @@ pub fn key_index(frame: &[u8]) -> Result<KeyIndex, DropReason> {
 }
 
 /// All that a relay can read of what it carries. The segments of one packet each have a copy of the
-/// same sealed waybill, so that a hop opens and seals it once for all of them.
+/// same sealed relay header, so that a hop opens and seals it once for all of them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Waybill {
+pub struct RelayHeader {
     pub source: NodeId,
     pub destination: NodeId,
     /// How many more relays may pass the frame on.
     pub hops_left: u8,
-    /// How many frames share it. Each has a counter of its own, from the waybill's on.
+    /// How many frames share it. Each has a counter of its own, from the relay header's on.
     pub frames: u8,
 }
 
-impl Waybill {
+impl RelayHeader {
     pub const SIZE: usize = 10;
 
     pub fn parse(bytes: &[u8]) -> Result<Self, DropReason> {

@@ -25,6 +25,6 @@ pub use endpoint::{Endpoint, Via};
 pub use handshake::Envelope;
 pub use handshake::Gate;
 pub use link::FULL_MTU;
-pub use machine::{Event, Loss, Overlay, Settings, Target, Transmit};
+pub use machine::{Event, LinkDownReason, Overlay, Settings, Target, Transmit};
 pub use session::{KeyIndex, Session};
 pub use tuning::{ROTATE_AFTER, ROTATE_AFTER_FRAMES};

@@ -8,7 +8,7 @@ use super::machine::Punch;
 use super::tuning::{SESSION_LIFETIME, SESSIONS_PER_PEER};
 use super::{Session, Settings, Traffic};
 use crate::time::Time;
-use crate::trust::{Certificate, PublicKey, Tenure};
+use crate::trust::{AddressClaim, Certificate, PublicKey};
 
 pub struct Peer {
     /// Seals what we send.
@@ -22,7 +22,7 @@ pub struct Peer {
     /// Handshakes completed with this run of the peer.
     pub handshakes: u64,
     /// The newest that it has shown us.
-    pub tenure: Arc<Tenure>,
+    pub address_claim: Arc<AddressClaim>,
     /// Of its revocations, as it last said; and where we go on sending ours.
     pub tally: u64,
     pub last_revocation_sent: Option<PublicKey>,
@@ -31,7 +31,7 @@ pub struct Peer {
 impl Peer {
     pub fn new(session: Arc<Session>) -> Self {
         Self {
-            tenure: session.terms.tenure.clone(),
+            address_claim: session.terms.address_claim.clone(),
             tally: 0,
             last_revocation_sent: None,
             session,

@@ -10,7 +10,7 @@ use super::replay::ReplayWindow;
 use super::tuning::MAX_FRAMES;
 use super::{DropReason, Traffic};
 use crate::time::Time;
-use crate::trust::{Certificate, Tenure};
+use crate::trust::{AddressClaim, Certificate};
 
 /// 24 random bits by which a node finds one of its handshakes or sessions.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -52,7 +52,7 @@ impl Cipher {
 /// What a handshake settled.
 pub struct Terms {
     pub peer: Arc<Certificate>,
-    pub tenure: Arc<Tenure>,
+    pub address_claim: Arc<AddressClaim>,
     pub local_index: KeyIndex,
     pub remote_index: KeyIndex,
     pub cipher: Cipher,
@@ -221,7 +221,7 @@ mod tests {
         let (peer, index) = (identity(&secret(), 1).certificate, KeyIndex::from([1, 2, 3]));
         let terms = Terms {
             peer,
-            tenure: Tenure::new(
+            address_claim: AddressClaim::new(
                 &crate::testing::identity(&crate::testing::secret(), 1),
                 crate::trust::BootId([0; 8]),
             )

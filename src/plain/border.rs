@@ -8,7 +8,7 @@ use std::net::IpAddr;
 
 use ipnetwork::IpNetwork;
 
-use super::Way;
+use super::NextHop;
 use super::frame::Mac;
 use crate::forward::AddressBook;
 use crate::olsr::{LinkId, Routes};
@@ -86,10 +86,10 @@ impl<'a> Border<'a> {
         BTreeSet::from_iter(all).into_iter().collect()
     }
 
-    pub fn ways(&self, exports: &[IpNetwork], macs: &BTreeMap<LinkId, Mac>) -> BTreeMap<IpNetwork, Way> {
+    pub fn ways(&self, exports: &[IpNetwork], macs: &BTreeMap<LinkId, Mac>) -> BTreeMap<IpNetwork, NextHop> {
         let toward = |(&network, router): (&IpNetwork, &IpAddr)| {
             let link = self.routes.hosts.get(router)?.link;
-            Some((network, Way::Neighbor { local: link.local, mac: *macs.get(&link)? }))
+            Some((network, NextHop::Neighbor { local: link.local, mac: *macs.get(&link)? }))
         };
         // Of two ways to one network, the later here wins.
         let reflected = self
@@ -99,7 +99,7 @@ impl<'a> Border<'a> {
             .filter_map(toward);
         reflected
             .chain(self.native.iter().filter_map(toward))
-            .chain(exports.iter().map(|&network| (network, Way::Mesh)))
+            .chain(exports.iter().map(|&network| (network, NextHop::Mesh)))
             .collect()
     }
 }

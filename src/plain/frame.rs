@@ -4,9 +4,9 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use etherparse::{EtherType, Ethernet2Header, Ethernet2HeaderSlice, PacketBuilder};
 
-use crate::forward::{IpHeader, Offload, Transport, checksum};
 use crate::olsr::PORT;
 use crate::overlay::DropReason;
+use crate::packet::{IpHeader, Offload, Transport, checksum};
 
 pub type Mac = [u8; 6];
 

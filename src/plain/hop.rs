@@ -2,7 +2,7 @@
 
 use etherparse::IpNumber;
 
-use crate::forward::{IpHeader, checksum};
+use crate::packet::{IpHeader, checksum};
 
 const MORE_FRAGMENTS: u16 = 0x2000;
 const HOP_LIMIT: u8 = 64;

@@ -61,7 +61,7 @@ pub fn routing(overlay: &olsr::Settings, dialect: Dialect) -> olsr::Settings {
 
 /// Where a packet goes next.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Way {
+pub enum NextHop {
     Mesh,
     /// Out of the interface that has this address.
     Neighbor {
@@ -88,7 +88,7 @@ pub struct Bridge {
 pub struct Findings {
     /// What the mesh can reach through this node.
     pub imports: Vec<IpNetwork>,
-    pub ways: BTreeMap<IpNetwork, Way>,
+    pub ways: BTreeMap<IpNetwork, NextHop>,
 }
 
 impl Bridge {

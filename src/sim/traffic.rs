@@ -126,7 +126,7 @@ impl World {
         let (station, size) = (&mut self.stations[node], self.scenario.flows.size);
         let outcome = match station.next_hop(data.destination) {
             Some(next) => {
-                station.router.note_traffic(self.now, address(data.destination));
+                station.router.handle_traffic(self.now, address(data.destination));
                 let frame = Frame { from: node, to: Some(next), size, payload: Payload::Data(data) };
                 self.medium.send(self.now, frame).map_err(|_| Loss::QueueFull)
             }

@@ -8,10 +8,11 @@ use super::fragments::{self, Fragment};
 use super::packet::{Content, Packet, SHORT_HEADER_SIZE};
 use super::switch::{Arrival, Arrivals};
 use super::{Protocol, Stack};
-use crate::forward::icmp::{self, Problem};
-use crate::forward::{IpHeader, MTU, Offload, for_each_plain_packet};
+use crate::forward::MTU;
 use crate::os::host;
 use crate::overlay::DropReason;
+use crate::packet::icmp::{self, Problem};
+use crate::packet::{IpHeader, Offload, for_each_wire_packet};
 
 /// Packets taken before the flows' own tasks get a turn.
 const TURN: usize = 32;
@@ -66,7 +67,7 @@ impl Stack {
                         is_local,
                     }))
                 };
-                for_each_plain_packet(offload, &bytes, &mut Vec::new(), each)
+                for_each_wire_packet(offload, &bytes, &mut Vec::new(), each)
             }
             (Some(Flow::Tcp(connection)), ..) => connection.borrow_mut().receive(self, &packet, &bytes),
             (Some(Flow::Datagrams(flow)), Content::Error { is_refusal, is_fatal: true }, _) => {

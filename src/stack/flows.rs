@@ -107,8 +107,9 @@ impl Stack {
         self.switch.claims_on(key.local.port()).map(|claims| claims.fetch_add(1, Relaxed));
         let is_overheard =
             self.switch.has_tun && protocol != Protocol::Echo && self.wire.book().bridges(remote.ip());
-        let _muffler =
-            is_overheard.then(|| packet_socket::muffle(key.local, protocol == Protocol::Tcp).ok()).flatten();
+        let _muffler = is_overheard
+            .then(|| packet_socket::discarding_socket(key.local, protocol == Protocol::Tcp).ok())
+            .flatten();
         Ok(Lease { stack: self.clone(), key, member: None, _muffler })
     }
 }

@@ -7,7 +7,8 @@ use std::time::Duration;
 use etherparse::defrag::IpDefragBuf;
 use etherparse::{IpFragOffset, IpNumber};
 
-use crate::forward::{IpHeader, MTU, checksum};
+use crate::forward::MTU;
+use crate::packet::{IpHeader, checksum};
 use crate::time::Time;
 
 const PATIENCE: Duration = Duration::from_secs(10);

@@ -17,9 +17,9 @@ use super::flows::{Flow, Lease};
 use super::packet::{self, Content, Packet, SHORT_HEADER_SIZE};
 use super::tcp::Stream;
 use super::{Port, Protocol, Stack, adopt_udp, dns};
-use crate::forward::icmp::Problem;
 use crate::os::ping::EchoSocket;
 use crate::overlay::DropReason;
+use crate::packet::icmp::Problem;
 
 const CONNECT_PATIENCE: Duration = Duration::from_secs(30);
 /// Flows that are one question and one answer need not wait out `udp_timeout`.

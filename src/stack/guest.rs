@@ -15,11 +15,11 @@ use super::flows::{Flow, Lease};
 use super::fragments::Fragment;
 use super::packet::{Content, FlowKey, Packet, rewrite_port};
 use super::{Protocol, Stack, adopt_tcp, adopt_udp, dns};
-use crate::forward::{IpHeader, Offload};
 use crate::os::host;
 use crate::os::poller::watched;
 use crate::os::tun::Queue;
 use crate::overlay::DropReason;
+use crate::packet::{IpHeader, Offload};
 use crate::time::Time;
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(2);

@@ -38,8 +38,9 @@ use tokio::task::spawn_local;
 
 use self::flows::Flows;
 use self::fragments::Reassembler;
-use crate::forward::{AddressBook, Offload};
+use crate::forward::AddressBook;
 use crate::overlay::Counters;
+use crate::packet::Offload;
 use crate::time::RateLimit;
 
 /// Clients that one listener serves at once. More wait in its backlog.

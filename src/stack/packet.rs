@@ -9,7 +9,7 @@ use etherparse::{
 
 use super::Protocol;
 use super::fragments::Fragment;
-use crate::forward::{IpHeader, checksum};
+use crate::packet::{IpHeader, checksum};
 
 const HOP_LIMIT: u8 = 64;
 /// UDP's header, ICMP's, and as much of any other as an ICMP error must quote.
@@ -195,7 +195,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::forward::icmp::{self, Problem};
+    use crate::packet::icmp::{self, Problem};
 
     fn flow(is_v6: bool, local_port: u16) -> FlowKey {
         let [local, remote]: [IpAddr; 2] =

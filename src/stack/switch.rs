@@ -12,8 +12,8 @@ use tokio::sync::mpsc::{self, UnboundedReceiver, UnboundedSender};
 use super::fragments::Fragment;
 use super::packet::Packet;
 use super::{Protocol, dns};
-use crate::forward::{IpHeader, Offload};
 use crate::overlay::DropReason;
+use crate::packet::{IpHeader, Offload};
 use crate::trust::Certificate;
 
 /// Flows that start here take their ports from above the range that Linux gives the host's sockets.

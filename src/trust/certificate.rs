@@ -51,7 +51,7 @@ impl fmt::Display for NodeId {
     }
 }
 
-/// How a member got its addresses. In a clash the earlier of these keeps them.
+/// How a member got its addresses. In a conflict the earlier of these keeps them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Admission {
     /// It holds the secret, and so does `Automatic`.

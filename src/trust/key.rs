@@ -1,4 +1,4 @@
-//! A node's own key: X25519 for handshakes, and Ed25519 to sign its tenure.
+//! A node's own key: X25519 for handshakes, and Ed25519 to sign its address claim.
 
 use std::fmt;
 use std::str::FromStr;

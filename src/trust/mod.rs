@@ -1,6 +1,7 @@
 //! Who belongs to a mesh. The secret seeds the authority's key; the authority's signature on a
 //! certificate makes a member, and on a revocation unmakes one.
 
+mod address_claim;
 mod certificate;
 mod entropy;
 mod identity;
@@ -9,9 +10,9 @@ mod key;
 mod name;
 mod revocation;
 mod secret;
-mod tenure;
 mod text;
 
+pub use address_claim::{AddressClaim, BootId};
 pub use certificate::{
     Admission, Certificate, Claims, MAX_ADDRESSES, MAX_GRANTS, MAX_GROUPS, NodeId, covers, everything,
 };
@@ -22,7 +23,6 @@ pub use key::{NodeKey, PublicKey};
 pub use name::{Group, Name};
 pub use revocation::{MAX_REVOCATIONS, Revocation};
 pub use secret::Secret;
-pub use tenure::{BootId, Tenure};
 pub use text::redact;
 #[cfg(any(test, feature = "fuzz"))]
 pub use text::{INVITATION, decode, encode};

@@ -1,8 +1,8 @@
 //! The real binary, on real devices, in labs.
 
 mod chain;
-mod clashes;
 mod commands;
+mod conflicts;
 mod demo;
 mod diagnosis;
 mod docker;

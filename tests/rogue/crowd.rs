@@ -14,7 +14,7 @@ use crate::olsr::wire::{
     Validity,
 };
 use crate::overlay::{self, Event, Overlay, Via, frame};
-use crate::trust::{BootId, Claims, Entropy, Identity, NodeKey, Secret, Tenure};
+use crate::trust::{AddressClaim, BootId, Claims, Entropy, Identity, NodeKey, Secret};
 use crate::{olsr, time};
 
 const LIFETIME: Duration = Duration::from_secs(600);
@@ -37,8 +37,9 @@ fn messages(
     let (mut messages, mut addresses) = (Vec::new(), Vec::new());
     for number in 0..members {
         let member = member(secret, number)?;
-        let mut note = directory::note(&Tenure::new(&member, BootId([0; 8])), &[], &Default::default());
-        note.resize(note.len().next_multiple_of(4), 0);
+        let mut node_info =
+            directory::node_info(&AddressClaim::new(&member, BootId([0; 8])), &[], &Default::default());
+        node_info.resize(node_info.len().next_multiple_of(4), 0);
         // Scattered over 198.20.0.0 and up, so that the lookup goes as deep as a real one.
         let prefix = |index: u32| {
             IpNetwork::new(
@@ -48,7 +49,7 @@ fn messages(
         };
         let prefixes: Vec<_> = (0..prefixes_each).map(prefix).collect::<Result<_, _>>()?;
         let address = member.certificate.id.address();
-        messages.push((address, Kind::NOTE, note.into()));
+        messages.push((address, Kind::NODE_INFO, node_info.into()));
         messages.extend(
             Hna::of(Family::V4, &prefixes)
                 .emit(Family::V4, 1000)

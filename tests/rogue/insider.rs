@@ -13,11 +13,12 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 
-use crate::forward::firewall::Connections;
-use crate::forward::{Arrival, Ecn, Forwarder, Offload, Report, Run, Sink};
+use crate::forward::firewall::Conntrack;
+use crate::forward::{Arrival, Forwarder, Report, Run, Sink};
 use crate::node::Node;
 use crate::overlay::Gate;
 use crate::overlay::frame::{Kind, RELAY_OVERHEAD};
+use crate::packet::{Ecn, Offload};
 use crate::time::Time;
 use crate::trust::{Identity, Invitation, Secret};
 
@@ -49,7 +50,7 @@ pub fn run(invitation: Invitation) -> Result<()> {
     let (start, Invitation { mesh, certificate, key, defaults }) = (Instant::now(), invitation);
     let now = || Time::ZERO + start.elapsed();
     let mut forwarder =
-        Forwarder::new(Gate::new(&mesh), Arc::default(), Arc::new(Connections::new([0; 16])), PORT, false);
+        Forwarder::new(Gate::new(&mesh), Arc::default(), Arc::new(Conntrack::new([0; 16])), PORT, false);
     let identity = Identity { mesh, certificate, key: key.context("the invitation has no key")?, started: 0 };
     let mut settings = crate::node::Settings::default();
     settings.overlay.direct_paths = false;

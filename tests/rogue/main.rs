@@ -15,6 +15,7 @@ mod library {
     pub mod node;
     pub mod olsr;
     pub mod overlay;
+    pub mod packet;
     pub mod time;
     pub mod trust;
 }
@@ -25,7 +26,7 @@ mod insider;
 use std::fs::read_to_string;
 
 use anyhow::{Result, bail};
-use library::{cursor, forward, node, olsr, overlay, time, trust};
+use library::{cursor, forward, node, olsr, overlay, packet, time, trust};
 
 fn main() -> Result<()> {
     let arguments: Vec<_> = std::env::args().skip(1).collect();

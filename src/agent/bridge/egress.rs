@@ -4,15 +4,15 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use super::ports::Port;
-use crate::forward::icmp::{self, Problem};
-use crate::forward::{IpHeader, Offload, Scope, Segments, for_each_plain_packet};
 use crate::overlay::DropReason;
-use crate::plain::{Way, frame, hop};
+use crate::packet::icmp::{self, Problem};
+use crate::packet::{IpHeader, Offload, Scope, Segments, for_each_wire_packet};
+use crate::plain::{NextHop, frame, hop};
 
 #[derive(Default)]
 pub struct Egress {
     pub ports: Vec<Arc<Port>>,
-    pub ways: Scope<Way>,
+    pub ways: Scope<NextHop>,
 }
 
 pub struct Refusal {
@@ -42,7 +42,7 @@ impl Egress {
         self.ports.iter().map(Arc::as_ref).find(|port| port.address() == address)
     }
 
-    pub fn way(&self, destination: IpAddr) -> Option<Way> {
+    pub fn way(&self, destination: IpAddr) -> Option<NextHop> {
         self.ways.longest_containing(destination).map(|(_, &way)| way)
     }
 
@@ -56,7 +56,7 @@ impl Egress {
     ) -> Result<(), Refusal> {
         let segments = Segments::new(offload, packet)?;
         let header = &segments.header;
-        let Some(Way::Neighbor { local, mac }) = self.way(header.destination) else {
+        let Some(NextHop::Neighbor { local, mac }) = self.way(header.destination) else {
             return Err(DropReason::NoRoute.into());
         };
         let port = self.port(local).ok_or(DropReason::NoRoute)?;
@@ -83,7 +83,7 @@ impl Egress {
             _ => {}
         }
         let mut is_sent = true;
-        for_each_plain_packet(offload, packet, &mut Vec::new(), |plain| match fits {
+        for_each_wire_packet(offload, packet, &mut Vec::new(), |plain| match fits {
             true => is_sent &= send(Offload::None, plain).is_ok(),
             false => hop::fragments(header, plain, mtu)
                 .for_each(|piece| is_sent &= send(Offload::None, &piece).is_ok()),

@@ -5,11 +5,12 @@ use std::net::IpAddr;
 use super::egress::{Egress, Refusal};
 use super::ports::Port;
 use super::thread::Thread;
-use crate::forward::{AddressBook, Offload, Table};
+use crate::forward::{AddressBook, Table};
 use crate::olsr::LinkId;
 use crate::overlay::DropReason;
+use crate::packet::Offload;
 use crate::plain::frame::Frame;
-use crate::plain::{Way, hop};
+use crate::plain::{NextHop, hop};
 use crate::time::Time;
 
 impl Thread {
@@ -40,7 +41,7 @@ impl Thread {
             return Ok(());
         }
         let outcome = match egress.way(header.destination) {
-            way if !book.is_in_mesh(header.destination) && way != Some(Way::Mesh) => {
+            way if !book.is_in_mesh(header.destination) && way != Some(NextHop::Mesh) => {
                 egress.send(*offload, packet, true, &mut self.out)
             }
             _ if hop::is_expired(header, packet) => Err(DropReason::HopLimit.into()),

@@ -17,9 +17,9 @@ use self::egress::Egress;
 pub use self::ports::{check, doubts, needing_silence};
 pub use self::report::Report;
 pub use self::thread::Running;
-use crate::forward::{IpHeader, Offload};
 use crate::os::poller::Waker;
 use crate::overlay::DropReason;
+use crate::packet::{IpHeader, Offload};
 
 const WAITING_ERRORS: usize = 16;
 

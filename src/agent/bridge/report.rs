@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use ipnetwork::IpNetwork;
 
 use super::egress::Egress;
-use crate::node::report::{Neighbor, NodeProperties, Route, Topology, TopologyLink, TopologyNode};
+use crate::node::status::{Neighbor, NodeProperties, Route, Topology, TopologyLink, TopologyNode};
 use crate::olsr::wire::Quality;
 use crate::olsr::{Dialect, PORT};
 use crate::plain::Bridge;

@@ -19,11 +19,12 @@ use super::{Plain, Report};
 use crate::agent::identity::wall_clock;
 use crate::agent::worker::{Outputs, Shared};
 use crate::config::Settings;
-use crate::forward::{Forwarder, IpHeader, Offload, Sink, Table, icmp};
-use crate::olsr::{self, LinkId, Misfit};
+use crate::forward::{Forwarder, Sink, Table};
+use crate::olsr::{self, DialectMismatch, LinkId};
 use crate::os::poller::Poller;
 use crate::os::{host, netlink};
 use crate::overlay::DropReason;
+use crate::packet::{IpHeader, Offload, icmp};
 use crate::plain::frame::{self, Frame};
 use crate::plain::{self, Bridge, Findings};
 use crate::time::{RateLimit, Time};
@@ -162,8 +163,10 @@ impl Thread {
             .ok_or(DropReason::Malformed)?;
         let (bridge, _) = self.bridges.get_mut(&local.is_ipv4()).ok_or(DropReason::NotServed)?;
         let outcome = bridge.handle_packet(now, LinkId { local, remote }, frame.from, frame.datagram()?);
-        if let Some((router, misfit)) = bridge.router.poll_misfit().filter(|_| self.warning_rate.allow(now)) {
-            warn!("no link with {router} on {}: {}", port.interface.name, explain(misfit));
+        if let Some((router, dialect_mismatch)) =
+            bridge.router.poll_dialect_mismatch().filter(|_| self.warning_rate.allow(now))
+        {
+            warn!("no link with {router} on {}: {}", port.interface.name, explain(dialect_mismatch));
         }
         Ok(outcome?)
     }
@@ -261,14 +264,14 @@ impl Thread {
     }
 }
 
-fn explain(misfit: Misfit) -> &'static str {
-    match misfit {
-        Misfit::SpeaksRfc => {
+fn explain(dialect_mismatch: DialectMismatch) -> &'static str {
+    match dialect_mismatch {
+        DialectMismatch::SpeaksRfc => {
             "it speaks RFC 3626; set `plain_olsr.dialect: rfc` here, or `LinkQualityLevel 2` there"
         }
-        Misfit::SpeaksLq => {
+        DialectMismatch::SpeaksLq => {
             "it sends link-quality messages; set `plain_olsr.dialect: lq` here, or `LinkQualityLevel 0` there"
         }
-        Misfit::UsesEtxFfeth => "it uses etx_ffeth; set `LinkQualityAlgorithm \"etx_ff\"` there",
+        DialectMismatch::UsesEtxFfeth => "it uses etx_ffeth; set `LinkQualityAlgorithm \"etx_ff\"` there",
     }
 }

@@ -9,7 +9,7 @@ use super::{Asker, PeerStatus, Question, Reply, Status};
 use crate::agent::bridge;
 use crate::agent::event_loop::Agent;
 use crate::forward::MTU;
-use crate::node::report::{Neighbor, Route, Topology};
+use crate::node::status::{Neighbor, Route, Topology};
 use crate::os::host;
 use crate::trust::NodeId;
 
@@ -49,7 +49,7 @@ impl Agent {
             Question::Topology => json!(self.topology()),
             Question::Members => json!(self.members()),
             Question::Doctor => json!(self.examine()),
-            Question::Invite(wish) => json!(self.invite(wish).map_err(explain)?),
+            Question::Invite(invite) => json!(self.invite(invite).map_err(explain)?),
             Question::Revoke(name) => json!(self.revoke(name).map_err(explain)?),
         })
     }

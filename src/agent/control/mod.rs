@@ -33,7 +33,7 @@ pub enum Question {
     Topology,
     Members,
     Doctor,
-    Invite(Wish),
+    Invite(InviteRequest),
     Revoke(String),
     /// Which member a name or an address leads to.
     Find(String),
@@ -46,7 +46,7 @@ pub enum Question {
 
 /// What a new member is to be. What is left empty, the node chooses.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Wish {
+pub struct InviteRequest {
     pub name: String,
     pub addresses: Vec<IpNetwork>,
     pub groups: Vec<String>,

@@ -1,7 +1,7 @@
 //! Prometheus's text format, version 0.0.4.
 
 use crate::agent::control::Status;
-use crate::node::report::Neighbor;
+use crate::node::status::Neighbor;
 
 type Labels<'a> = Vec<(&'a str, String)>;
 
@@ -24,7 +24,7 @@ fn family<'a>(name: &str, help: &str, samples: impl IntoIterator<Item = (Labels<
 pub fn render(status: &Status, neighbors: &[Neighbor]) -> String {
     let single = |name, help, value: f64| family(name, help, [(Vec::new(), value)]);
     let by_link = |name, help, value: fn(&Neighbor) -> Option<f64>| {
-        // Names can clash, and a plain router can have several links.
+        // Names can conflict, and a plain router can have several links.
         let labels = |link: &Neighbor| {
             let address = if link.is_plain() { link.endpoint.ip() } else { link.address };
             vec![("neighbor", link.name.clone()), ("address", address.to_string())]

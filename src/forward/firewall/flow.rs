@@ -4,8 +4,8 @@ use std::net::IpAddr;
 
 use etherparse::IpNumber;
 
-use crate::forward::ip::{TCP_FIN, TCP_FLAGS};
-use crate::forward::{IpHeader, checksum};
+use crate::packet::ip::{TCP_FIN, TCP_FLAGS};
+use crate::packet::{IpHeader, checksum};
 
 const TCP_SYN: u8 = 0x02;
 const TCP_RST: u8 = 0x04;

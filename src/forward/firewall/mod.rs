@@ -4,7 +4,7 @@
 //! end exactly the connections that they no longer allow. Flows that begin here are tracked even while
 //! there are no rules, so that they outlive the arrival of some.
 
-mod connections;
+mod conntrack;
 mod flow;
 mod rules;
 #[cfg(test)]
@@ -13,13 +13,14 @@ mod tests;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use connections::Connections;
+pub use conntrack::Conntrack;
 pub use rules::{Destination, Rule, Sender, Service};
 
-use self::connections::{Origin, State};
+use self::conntrack::{Origin, State};
 use self::flow::{Flow, Key, Role, Sighting};
-use super::{IpHeader, Table};
+use super::Table;
 use crate::overlay::DropReason;
+use crate::packet::IpHeader;
 use crate::time::Time;
 use crate::trust::{Certificate, NodeId};
 
@@ -28,7 +29,7 @@ const MEMORY: Duration = Duration::from_secs(1);
 
 /// One packet thread's part.
 pub struct Firewall {
-    connections: Arc<Connections>,
+    conntrack: Arc<Conntrack>,
     last_sent: Option<(Flow, Time)>,
     /// With its sender, and the generation of the table that admitted it.
     last_admitted: Option<((Flow, NodeId, u64), Time)>,
@@ -39,8 +40,8 @@ fn is_fresh<T: PartialEq>(last: &Option<(T, Time)>, now: Time, wanted: &T) -> bo
 }
 
 impl Firewall {
-    pub fn new(connections: Arc<Connections>) -> Self {
-        Self { connections, last_sent: None, last_admitted: None }
+    pub fn new(conntrack: Arc<Conntrack>) -> Self {
+        Self { conntrack, last_sent: None, last_admitted: None }
     }
 
     /// Notes a packet that leaves for the mesh.
@@ -51,13 +52,13 @@ impl Firewall {
         }
         self.last_sent = Some((flow, now + MEMORY));
         let key = Key::Flow(flow.reversed());
-        let state = match (self.connections.get(now, key), role) {
+        let state = match (self.conntrack.get(now, key), role) {
             (_, Role::Opening) | (None, Role::Data) => State::new(Origin::Here),
             // Also for a flow that began there: once forgotten, our next answer would pass for an opening.
             (Some(state), _) => state.after(role),
             (None, _) => return,
         };
-        self.connections.set(now, key, state);
+        self.conntrack.set(now, key, state);
     }
 
     pub fn admit(
@@ -78,24 +79,24 @@ impl Firewall {
                         .then(|| self.last_admitted = Some((whole, now + MEMORY)))
                         .is_some();
                 if let Some(key) = fragment.filter(|_| is_admitted) {
-                    self.connections.set(now, key, State::new(Origin::There));
+                    self.conntrack.set(now, key, State::new(Origin::There));
                 }
                 is_admitted
             }
-            Some(Sighting::Related(key)) => self.connections.get(now, key).is_some(),
+            Some(Sighting::Related(key)) => self.conntrack.get(now, key).is_some(),
             None => false,
         };
         (is_admitted || table.book.rules.is_none()).then_some(()).ok_or(DropReason::Firewall)
     }
 
     fn judge(&self, now: Time, table: &Table, sender: &Certificate, flow: Flow, role: Role) -> bool {
-        let known = self.connections.get(now, Key::Flow(flow));
+        let known = self.conntrack.get(now, Key::Flow(flow));
         let is_answer = role != Role::Opening && known.is_some_and(|state| state.origin == Origin::Here);
         let allows = |rules: &[Rule]| rules.iter().any(|rule| rule.allows(&table.book, sender, &flow));
         let is_admitted = is_answer || table.book.rules.as_deref().is_none_or(allows);
         if is_admitted {
             let state = known.filter(|_| role != Role::Opening).unwrap_or(State::new(Origin::There));
-            self.connections.set(now, Key::Flow(flow), state.after(role));
+            self.conntrack.set(now, Key::Flow(flow), state.after(role));
         }
         is_admitted
     }

@@ -63,7 +63,7 @@ impl Rule {
                 _ if book.is_plain(sender.id, flow.source.0) => false,
                 Sender::Any => true,
                 Sender::Member(name) => {
-                    name.is(sender.name().as_str()) && !book.namesakes.contains(&sender.id)
+                    name.is(sender.name().as_str()) && !book.name_conflict_losers.contains(&sender.id)
                 }
                 Sender::Group(Group(name)) => {
                     sender.claims.groups.iter().any(|Group(its)| its.is(name.as_str()))

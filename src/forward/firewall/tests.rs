@@ -6,7 +6,7 @@ use proptest::prelude::*;
 use super::*;
 use crate::config::Setting;
 use crate::forward::AddressBook;
-use crate::forward::icmp::{self, Problem};
+use crate::packet::icmp::{self, Problem};
 use crate::testing::{self, host, identity, seconds, secret};
 use crate::trust::Claims;
 
@@ -23,7 +23,7 @@ impl Gate {
         let [own, n2, n3] = [1, 2, 3].map(|number| identity(&secret(), number).certificate);
         let n2 =
             secret().certify(n2.key, Claims { groups: vec!["ops".parse().unwrap()], ..n2.claims.clone() });
-        let firewall = Firewall::new(Arc::new(Connections::new([1; 16])));
+        let firewall = Firewall::new(Arc::new(Conntrack::new([1; 16])));
         let mut gate = Self { firewall, table: Table::empty(own), senders: [n2, n3], now: seconds(100) };
         gate.set(rules);
         gate

@@ -217,7 +217,7 @@ fn a_batch_that_reaches_a_relay_in_pieces_uses_one_counter_for_each() {
         network.machines()[1].node.table.path(member(2).certificate.id).unwrap().hop.frames_sealed()
     };
     let (before, packet) = (sealed(&network), udp_packet(address(0), address(2), &[0; 40_000]));
-    let offload = Offload::Segments { transport: crate::forward::Transport::Udp, start: 20, size: 1000 };
+    let offload = Offload::Segments { transport: crate::packet::Transport::Udp, start: 20, size: 1000 };
     network.with(0, |host, now| {
         (0..3).for_each(|_| host.forwarder.outbound(now, host.node.table(), offload, &packet, &mut host.out));
         host.settle(now);

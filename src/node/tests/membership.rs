@@ -1,4 +1,4 @@
-//! Revocations and clashes.
+//! Revocations and conflicts.
 
 use super::*;
 use crate::olsr::{Mode, Timers};
@@ -11,7 +11,7 @@ fn invited_like(like: usize, serial: u64) -> Identity {
 }
 
 fn yields(network: &Network<Host>) -> Vec<Option<bool>> {
-    network.machines().iter().map(|host| host.clashes.first().map(|clash| clash.must_yield)).collect()
+    network.machines().iter().map(|host| host.conflicts.first().map(|conflict| conflict.must_yield)).collect()
 }
 
 #[test]
@@ -67,9 +67,9 @@ fn twins_at_any_distance_agree_on_who_yields_in_every_mode() {
 }
 
 #[test]
-fn a_dead_run_or_a_replay_of_its_tenure_drives_nobody_out() {
+fn a_dead_run_or_a_replay_of_its_address_claim_drives_nobody_out() {
     let mut network = settled_chain(3);
-    let dead = network.machines()[2].node.overlay.tenure().clone();
+    let dead = network.machines()[2].node.overlay.address_claim().clone();
     network.with(2, |host, now| *host = Host::new(now, 2, Identity { started: 9, ..member(2) }, fixed(), 2));
     dial(&mut network, 2, &[1]);
     network.run_for(millis(5000));
@@ -105,7 +105,7 @@ fn the_largest_certificate_fits_a_handshake_and_a_note() {
     };
     let mut network =
         chain_of(vec![testing::secret().enroll(member(0).key, largest), member(1), member(2)], &fixed(), 1);
-    (0..9).for_each(|rival| network.with(0, |host, _| host.node.overlay.list_rival(BootId([rival; 8]))));
+    (0..9).for_each(|rival| network.with(0, |host, _| host.node.overlay.list_conflict(BootId([rival; 8]))));
     network.run_for(millis(2000));
     assert_eq!(network.machines()[2].node.reachable_count(), 2);
 }

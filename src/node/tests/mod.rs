@@ -12,9 +12,10 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
 use super::*;
-use crate::forward::firewall::Connections;
-use crate::forward::{Arrival, Ecn, Forwarder, Offload, Run, Sink, for_each_plain_packet};
+use crate::forward::firewall::Conntrack;
+use crate::forward::{Arrival, Forwarder, Run, Sink};
 use crate::overlay::Gate;
+use crate::packet::{Ecn, Offload, for_each_wire_packet};
 use crate::testing::{self, Conditions, Datagram, Machine, Network, host, udp_packet};
 
 const PORT: u16 = 6980;
@@ -38,7 +39,7 @@ impl Sink for Outputs {
     }
 
     fn deliver(&mut self, offload: Offload, packet: &[u8]) {
-        for_each_plain_packet(offload, packet, &mut Vec::new(), |plain| self.delivered.push(plain.to_vec()))
+        for_each_wire_packet(offload, packet, &mut Vec::new(), |plain| self.delivered.push(plain.to_vec()))
             .unwrap();
     }
 
@@ -53,7 +54,7 @@ struct Host {
     forwarder: Forwarder,
     out: Outputs,
     links_lost: usize,
-    clashes: Vec<Clash>,
+    conflicts: Vec<AddressConflict>,
 }
 
 impl Host {
@@ -62,7 +63,7 @@ impl Host {
         let forwarder = Forwarder::new(
             Gate::new(&identity.mesh),
             counters.clone(),
-            Arc::new(Connections::new([run; 16])),
+            Arc::new(Conntrack::new([run; 16])),
             PORT,
             true,
         );
@@ -74,7 +75,7 @@ impl Host {
             forwarder,
             out: Outputs::default(),
             links_lost: 0,
-            clashes: Vec::new(),
+            conflicts: Vec::new(),
         }
     }
 
@@ -92,7 +93,7 @@ impl Host {
         for event in self.node.events.drain(..) {
             match event {
                 Event::LinkDown(..) => self.links_lost += 1,
-                Event::Clash(clash) => self.clashes.push(clash),
+                Event::AddressConflict(conflict) => self.conflicts.push(conflict),
                 _ => {}
             }
         }

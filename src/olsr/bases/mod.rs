@@ -5,7 +5,7 @@ mod duplicates;
 mod interfaces;
 mod links;
 mod membership;
-mod notes;
+mod node_info;
 mod remote;
 mod selectors;
 mod topology;

@@ -2,7 +2,7 @@
 
 use super::associations::AssociationSet;
 use super::interfaces::InterfaceSet;
-use super::notes::NoteSet;
+use super::node_info::NodeInfoSet;
 use super::topology::TopologySet;
 use crate::cursor::Malformed;
 use crate::olsr::wire::{Bridged, Costs, Family, Hna, Kind, LqTc, Message, Mid, Tc, Topic};
@@ -14,7 +14,7 @@ pub struct RemoteBases {
     pub interfaces: InterfaceSet,
     pub associations: AssociationSet,
     pub bridged: AssociationSet,
-    pub notes: NoteSet,
+    pub node_infos: NodeInfoSet,
     pub costs: TopologySet<u32>,
 }
 
@@ -57,7 +57,7 @@ impl RemoteBases {
                     [Kind::MID, Kind::HNA].into_iter().for_each(|kind| self.forget((originator, kind)));
                 }
             }
-            Kind::NOTE => self.notes.record(originator, body.clone(), expires),
+            Kind::NODE_INFO => self.node_infos.record(originator, body.clone(), expires),
             _ => {}
         }
         Ok(())
@@ -71,7 +71,7 @@ impl RemoteBases {
             Kind::FOREIGN_HNA => self.associations.forget(originator, Family::of(originator).other()),
             Kind::COSTS => self.costs.0.remove_owner(originator),
             Kind::BRIDGED => self.bridged.0.remove_owner(originator),
-            Kind::NOTE => self.notes.0.remove_owner(originator),
+            Kind::NODE_INFO => self.node_infos.0.remove_owner(originator),
             _ => {}
         }
     }
@@ -81,14 +81,17 @@ impl RemoteBases {
         self.interfaces.0.expire(now);
         self.associations.0.expire(now);
         self.bridged.0.expire(now);
-        self.notes.0.expire(now);
+        self.node_infos.0.expire(now);
         self.costs.0.expire(now);
     }
 
     pub fn deadline(&self) -> Time {
         let routing =
             self.topology.0.deadline().min(self.interfaces.0.deadline()).min(self.bridged.0.deadline());
-        routing.min(self.associations.0.deadline()).min(self.notes.0.deadline()).min(self.costs.0.deadline())
+        routing
+            .min(self.associations.0.deadline())
+            .min(self.node_infos.0.deadline())
+            .min(self.costs.0.deadline())
     }
 
     pub fn refused(&self) -> u64 {
@@ -96,7 +99,7 @@ impl RemoteBases {
             + self.interfaces.0.refused()
             + self.associations.0.refused()
             + self.bridged.0.refused()
-            + self.notes.0.refused()
+            + self.node_infos.0.refused()
             + self.costs.0.refused()
     }
 }

@@ -21,7 +21,7 @@ use fastrand::Rng;
 use ipnetwork::IpNetwork;
 
 use self::cluster::Cluster;
-pub use self::plain::Misfit;
+pub use self::plain::DialectMismatch;
 use super::advertiser::{Advertiser, Content};
 use super::bases::{DuplicateSet, LinkId, RemoteBases, TrailSet};
 use super::bulletin::{Archive, Stamped, Synchronizer};
@@ -43,7 +43,7 @@ use crate::time::Time;
 pub struct Changes {
     pub routes: bool,
     pub gateways: bool,
-    pub notes: bool,
+    pub node_infos: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -79,8 +79,8 @@ pub struct Router {
     /// These two only in olsrd's link-quality dialect.
     receptions: BTreeMap<LinkId, Reception>,
     lq_entries: Vec<LqEntry>,
-    misfit: Option<(IpAddr, Misfit)>,
-    /// The last note that came in our name.
+    dialect_mismatch: Option<(IpAddr, DialectMismatch)>,
+    /// The last node info that came in our name.
     echo: Option<Bytes>,
     changes: Changes,
 }
@@ -117,7 +117,7 @@ impl Router {
                 .then(|| Cluster::new(main_address, settings.cluster_radius, Sequence(rng.u16(..)))),
             receptions: BTreeMap::new(),
             lq_entries: Vec::new(),
-            misfit: None,
+            dialect_mismatch: None,
             echo: None,
             changes: Changes::default(),
             settings,
@@ -152,10 +152,14 @@ impl Router {
         }
     }
 
-    /// Sets what every node's `notes` shows for this one, padded with zeros to whole words.
-    pub fn set_note(&mut self, now: Time, mut note: Vec<u8>) {
-        note.resize(note.len().next_multiple_of(4), 0);
-        self.advertiser.set(now, Kind::NOTE, Content { bodies: vec![note.into()], is_empty: false });
+    /// Sets what every node's `node infos` shows for this one, padded with zeros to whole words.
+    pub fn set_node_info(&mut self, now: Time, mut node_info: Vec<u8>) {
+        node_info.resize(node_info.len().next_multiple_of(4), 0);
+        self.advertiser.set(
+            now,
+            Kind::NODE_INFO,
+            Content { bodies: vec![node_info.into()], is_empty: false },
+        );
     }
 
     /// The link layer has a new link, or one that is back.
@@ -213,8 +217,8 @@ impl Router {
         self.outbox.poll_transmit()
     }
 
-    /// A note in our name: our own come back, an earlier run's, or that of another node with our address.
-    pub fn poll_echo(&mut self) -> Option<Bytes> {
+    /// A node info in our name: our own come back, an earlier run's, or that of another node with our address.
+    pub fn poll_own_node_info(&mut self) -> Option<Bytes> {
         self.echo.take()
     }
 
@@ -288,7 +292,7 @@ impl Router {
             links_changed | self.remote.interfaces.0.take_changed() | self.trails.take_changed();
         self.changes.gateways |=
             self.remote.associations.0.take_changed() | self.remote.bridged.0.take_changed();
-        self.changes.notes |= self.remote.notes.0.take_changed();
+        self.changes.node_infos |= self.remote.node_infos.0.take_changed();
     }
 
     /// Whether our TCs may tell of the link to `neighbor`.

@@ -231,7 +231,7 @@ fn flow(network: &mut Network<Router>, from: usize, to: usize) -> Vec<usize> {
     for _ in 0..4 {
         for node in path(&tables(network), from, to) {
             network.with(node, |router, now| {
-                router.note_traffic(now, host(to));
+                router.handle_traffic(now, host(to));
                 (node != to).then(|| router.request_route(host(to)))
             });
         }

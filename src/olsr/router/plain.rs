@@ -15,7 +15,7 @@ const UNUSABLE: u32 = 4096 * Quality::UNIT;
 
 /// How a neighbour's HELLOs show that no link with it can work.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Misfit {
+pub enum DialectMismatch {
     SpeaksRfc,
     SpeaksLq,
     UsesEtxFfeth,
@@ -29,8 +29,8 @@ impl Router {
         self.tc.ansn = Sequence(seconds.wrapping_mul(2) as u16);
     }
 
-    pub fn poll_misfit(&mut self) -> Option<(IpAddr, Misfit)> {
-        self.misfit.take()
+    pub fn poll_dialect_mismatch(&mut self) -> Option<(IpAddr, DialectMismatch)> {
+        self.dialect_mismatch.take()
     }
 
     /// Each link that HELLOs have been heard on, with the neighbour's main address and, in olsrd's dialect, its quality.
@@ -65,8 +65,8 @@ impl Router {
 
     /// The HELLO in `message`, as the RFC has it, unless it is of the dialect that we do not speak.
     pub(super) fn read_hello(&mut self, link: LinkId, message: &Message) -> Result<Option<Hello>, Malformed> {
-        let misfit = match (message.kind, self.settings.dialect) {
-            (Kind::HELLO, Dialect::Lq) => Misfit::SpeaksRfc,
+        let dialect_mismatch = match (message.kind, self.settings.dialect) {
+            (Kind::HELLO, Dialect::Lq) => DialectMismatch::SpeaksRfc,
             (Kind::HELLO, _) => return Hello::parse(self.family, &message.body).map(Some),
             (_, Dialect::Lq) => {
                 let hello = Hello::<LqEntry>::parse(self.family, &message.body)?;
@@ -76,7 +76,7 @@ impl Router {
                     .flat_map(|block| &block.addresses)
                     .find(|entry| entry.address == link.local);
                 if ours.is_some_and(|ours| ours.spare != 0 && ours.quality == Quality::default()) {
-                    self.misfit = Some((link.remote, Misfit::UsesEtxFfeth));
+                    self.dialect_mismatch = Some((link.remote, DialectMismatch::UsesEtxFfeth));
                 }
                 if self.has_link(link) {
                     let reception = self.receptions.entry(link).or_default();
@@ -84,9 +84,9 @@ impl Router {
                 }
                 return Ok(Some(hello.map(|entry| entry.address)));
             }
-            _ => Misfit::SpeaksLq,
+            _ => DialectMismatch::SpeaksLq,
         };
-        self.misfit = Some((link.remote, misfit));
+        self.dialect_mismatch = Some((link.remote, dialect_mismatch));
         Ok(None)
     }
 

@@ -90,9 +90,12 @@ fn hellos_and_tcs_that_olsrd_split_add_up() {
 fn the_dialects_form_no_link_and_each_names_the_other() {
     let mut network = mesh(1, &chain(2), host, |node| settings(plain::DIALECTS[node].1));
     network.run_for(secs(20));
-    let heard =
-        [0, 1].map(|node| network.with(node, |router, _| (router.links().count(), router.poll_misfit())));
-    assert_eq!(heard, [(0, Some((host(1), Misfit::SpeaksRfc))), (0, Some((host(0), Misfit::SpeaksLq)))]);
+    let heard = [0, 1]
+        .map(|node| network.with(node, |router, _| (router.links().count(), router.poll_dialect_mismatch())));
+    assert_eq!(
+        heard,
+        [(0, Some((host(1), DialectMismatch::SpeaksRfc))), (0, Some((host(0), DialectMismatch::SpeaksLq)))]
+    );
 }
 
 #[test]

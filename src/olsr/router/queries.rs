@@ -60,8 +60,8 @@ impl Router {
         routes.gateways(&self.remote.bridged)
     }
 
-    pub fn notes(&self) -> impl Iterator<Item = (IpAddr, &Bytes)> {
-        self.remote.notes.iter()
+    pub fn node_infos(&self) -> impl Iterator<Item = (IpAddr, &Bytes)> {
+        self.remote.node_infos.iter()
     }
 
     pub fn neighbor(&self, main: IpAddr) -> NeighborStatus {

@@ -27,7 +27,7 @@ impl Router {
     }
 
     /// A packet has gone toward `destination`, which keeps a route that was found on demand.
-    pub fn note_traffic(&mut self, now: Time, destination: IpAddr) {
+    pub fn handle_traffic(&mut self, now: Time, destination: IpAddr) {
         if self.is_reactive() {
             self.trails.keep_until(destination, now + self.settings.route_hold_time);
         }

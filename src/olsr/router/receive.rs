@@ -99,7 +99,7 @@ impl Router {
                 self.synchronizer.handle_summary(now, link, &summary, &self.archive, &mut self.outbox);
             }
             (kind, Some(stamp)) if is_ours => {
-                if kind == Kind::NOTE {
+                if kind == Kind::NODE_INFO {
                     self.echo = Some(message.body.clone());
                 }
                 let believed_until = now + message.validity.duration();

@@ -24,7 +24,7 @@ impl Kind {
     /// An HNA of the address family that the network does not run on.
     pub const FOREIGN_HNA: Self = Self(143);
     /// What the layer above has to say about the originator; opaque here.
-    pub const NOTE: Self = Self(144);
+    pub const NODE_INFO: Self = Self(144);
     /// Every link of the originator, with its cost.
     pub const COSTS: Self = Self(145);
     /// Where the originator stands in the election of clusterheads.
@@ -53,7 +53,7 @@ impl Kind {
             Self::STAMP => "Stamp",
             Self::DIGEST => "Digest",
             Self::SUMMARY => "Summary",
-            Self::NOTE => "Note",
+            Self::NODE_INFO => "Note",
             Self::COSTS => "Costs",
             Self::BALLOT => "Ballot",
             Self::TC_CLUSTER => "TC_Cluster",

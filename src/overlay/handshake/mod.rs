@@ -24,12 +24,12 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::{KeyIndex, Transmit, Via};
-use crate::trust::{Entropy, Identity, Tenure};
+use crate::trust::{AddressClaim, Entropy, Identity};
 
 /// What both roles need of the node that they act for.
 pub struct Local {
     pub identity: Identity,
-    pub tenure: Arc<Tenure>,
+    pub address_claim: Arc<AddressClaim>,
     pub has_fast_aes: bool,
     pub gate: Gate,
     pub entropy: Entropy,
@@ -38,7 +38,7 @@ pub struct Local {
 
 impl Local {
     pub fn send(&mut self, via: Via, frame: Vec<u8>) {
-        self.transmits.push_back(Transmit { via, frame, is_opener: false });
+        self.transmits.push_back(Transmit { via, frame, is_nat_opener: false });
     }
 
     /// An index for which `is_taken` is false.

@@ -13,7 +13,7 @@ use crate::cursor::{Cursor, with_length};
 use crate::overlay::session::{Cipher, Terms};
 use crate::overlay::{DropReason, KeyIndex, Session};
 use crate::time::Time;
-use crate::trust::{Entropy, Tenure};
+use crate::trust::{AddressClaim, Entropy};
 
 const PROTOCOL: &str = "Noise_XXpsk3_25519_ChaChaPoly_SHA256";
 const PROLOGUE: &[u8] = b"tunhop 1";
@@ -25,7 +25,7 @@ const MAX_EXPANSION: usize = 96;
 pub struct Introduction {
     index: KeyIndex,
     has_fast_aes: bool,
-    tenure: Tenure,
+    address_claim: AddressClaim,
 }
 
 pub struct Exchange {
@@ -66,7 +66,9 @@ impl Exchange {
 
     pub fn write_introduction(&mut self, local: &Local) -> Result<Vec<u8>, DropReason> {
         let flags = [if local.has_fast_aes { FAST_AES } else { 0 }];
-        self.write(&[&self.local_index.bytes()[..], &flags, &with_length(local.tenure.encoded())].concat())
+        self.write(
+            &[&self.local_index.bytes()[..], &flags, &with_length(local.address_claim.encoded())].concat(),
+        )
     }
 
     /// Accepts only a certificate of this mesh, for the key that the peer has just proved.
@@ -74,12 +76,12 @@ impl Exchange {
         let payload = self.read(message)?;
         let mut input = Cursor(&payload);
         let (index, flags) = (input.array()?.into(), input.u8()?);
-        let tenure =
-            Tenure::parse(&local.identity.mesh, input.long_bytes()?).map_err(|_| DropReason::BadHandshake)?;
-        if self.state.get_remote_static() != Some(&tenure.certificate.key.exchange) {
+        let address_claim = AddressClaim::parse(&local.identity.mesh, input.long_bytes()?)
+            .map_err(|_| DropReason::BadHandshake)?;
+        if self.state.get_remote_static() != Some(&address_claim.certificate.key.exchange) {
             return Err(DropReason::BadHandshake);
         }
-        Ok(Introduction { index, has_fast_aes: flags & FAST_AES != 0, tenure })
+        Ok(Introduction { index, has_fast_aes: flags & FAST_AES != 0, address_claim })
     }
 
     /// After the third message.
@@ -92,8 +94,8 @@ impl Exchange {
             } else {
                 Cipher::ChaCha20Poly1305
             },
-            peer: peer.tenure.certificate.clone(),
-            tenure: Arc::new(peer.tenure),
+            peer: peer.address_claim.certificate.clone(),
+            address_claim: Arc::new(peer.address_claim),
             local_index: self.local_index,
             remote_index: peer.index,
             we_initiated,

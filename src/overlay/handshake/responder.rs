@@ -102,7 +102,7 @@ impl Responder {
         };
         self.knocks.check(&tag)?;
         self.knocks.insert(&tag);
-        let body = [&self.cookie(now, 0, from, envelope.sender)[..], &local.tenure.boot.0].concat();
+        let body = [&self.cookie(now, 0, from, envelope.sender)[..], &local.address_claim.boot.0].concat();
         let cookie = Envelope {
             kind: Kind::Cookie,
             sender: KeyIndex::default(),

@@ -44,7 +44,7 @@ impl Overlay {
     /// Whether a member has a sound link to us through `address`, or we ourselves listen there.
     pub fn has_reached(&self, address: SocketAddr) -> bool {
         let boot = self.dials.answers.get(&address).and_then(|answer| answer.by);
-        boot == Some(self.local.tenure.boot)
+        boot == Some(self.local.address_claim.boot)
             || boot.and_then(|boot| self.peer_with_boot(boot)).is_some_and(|id| self.has_sound_link(id))
     }
 
@@ -53,12 +53,12 @@ impl Overlay {
     }
 
     fn peer_with_boot(&self, boot: BootId) -> Option<NodeId> {
-        self.peers.iter().find(|(_, peer)| peer.session.terms.tenure.boot == boot).map(|(&id, _)| id)
+        self.peers.iter().find(|(_, peer)| peer.session.terms.address_claim.boot == boot).map(|(&id, _)| id)
     }
 
     pub(super) fn dial(&mut self, now: Time) {
         let (mut wanted, mut knocks) = (Vec::new(), BTreeMap::new());
-        for Target { addresses, id } in self.dials.targets.iter().filter(|_| !self.is_cast_out()) {
+        for Target { addresses, id } in self.dials.targets.iter().filter(|_| !self.is_self_revoked()) {
             let answered =
                 addresses.iter().filter_map(|address| self.peer_with_boot(self.dials.answers[address].by?));
             // A shortcut that was punched to some other address stays a shortcut.
@@ -104,7 +104,8 @@ impl Overlay {
         from: Endpoint,
         envelope: &Envelope,
     ) -> Result<(), DropReason> {
-        let (own_boot, peers, answers) = (self.local.tenure.boot, &self.peers, &mut self.dials.answers);
+        let (own_boot, peers, answers) =
+            (self.local.address_claim.boot, &self.peers, &mut self.dials.answers);
         self.initiator.handle_cookie(now, &mut self.local, from, envelope, |goal, boot| {
             let Goal::Dial { address, .. } = goal else { return true };
             answers
@@ -112,7 +113,7 @@ impl Overlay {
                 .and_modify(|answer| *answer = Answer { by: Some(boot), redial_at: now + REDIAL_GAP });
             let mut links = peers
                 .values()
-                .filter(|peer| peer.session.terms.tenure.boot == boot)
+                .filter(|peer| peer.session.terms.address_claim.boot == boot)
                 .filter_map(|peer| peer.link.as_ref());
             boot != own_boot
                 && !links.any(|link| link.is_sound() || (link.is_up() && link.endpoint.remote == address))

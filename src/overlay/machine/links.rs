@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use super::{Event, Loss, Overlay};
+use super::{Event, LinkDownReason, Overlay};
 use crate::overlay::control::{Control, MAX_ENDPOINTS, Probe};
 use crate::overlay::frame::{Kind, OVERHEAD};
 use crate::overlay::link::Link;
@@ -197,7 +197,7 @@ impl Overlay {
             }
             (Some(_), None) => self.events.push_back(Event::LinkDown(
                 certificate,
-                if link.is_up() { Loss::Unwanted } else { Loss::Silence },
+                if link.is_up() { LinkDownReason::Unwanted } else { LinkDownReason::Silence },
             )),
             (Some(old), Some(new)) if old != new => self.events.push_back(Event::LinkCost(id, new)),
             (Some(_), Some(_))

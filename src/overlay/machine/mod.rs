@@ -26,7 +26,7 @@ use super::pieces::Pieces;
 use super::tuning::{ROTATE_AFTER, ROTATE_AFTER_FRAMES, UPKEEP_INTERVAL};
 use super::{Counters, Endpoint, Gate, KeyIndex, Session, Traffic, Via};
 use crate::time::Time;
-use crate::trust::{BootId, Certificate, Entropy, Identity, NodeId, Revocation, Tenure};
+use crate::trust::{AddressClaim, BootId, Certificate, Entropy, Identity, NodeId, Revocation};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Settings {
@@ -51,7 +51,7 @@ impl Default for Settings {
 
 /// Why a link went down.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Loss {
+pub enum LinkDownReason {
     #[error("it said goodbye")]
     Goodbye,
     #[error("it has restarted")]
@@ -68,13 +68,13 @@ pub enum Event {
     LinkUp(Arc<Certificate>, Endpoint),
     LinkMoved(Arc<Certificate>, Endpoint),
     LinkCost(NodeId, Cost),
-    LinkDown(Arc<Certificate>, Loss),
+    LinkDown(Arc<Certificate>, LinkDownReason),
     Olsr(NodeId, Vec<u8>),
     Inquiry(NodeId, Vec<u8>),
     /// A live node may have one of our addresses: it has shaken hands with us, or with a neighbour.
-    Rival(Arc<Tenure>),
+    ConflictingClaim(Arc<AddressClaim>),
     /// Two others have one address. The first is our neighbour, and the second was refused.
-    Twins([Arc<Certificate>; 2]),
+    ConflictBetweenOthers([Arc<Certificate>; 2]),
     Revoked(Revocation),
 }
 
@@ -82,7 +82,7 @@ pub struct Transmit {
     pub via: Via,
     pub frame: Vec<u8>,
     /// It is only to open our own NAT, and should go no further than two hops.
-    pub is_opener: bool,
+    pub is_nat_opener: bool,
 }
 
 pub struct Overlay {
@@ -116,7 +116,7 @@ impl Overlay {
             initiator: Initiator::default(),
             local: Local {
                 gate: Gate::new(&identity.mesh),
-                tenure: Arc::new(Tenure::new(&identity, BootId(entropy.array()))),
+                address_claim: Arc::new(AddressClaim::new(&identity, BootId(entropy.array()))),
                 has_fast_aes: settings.has_fast_aes,
                 transmits: VecDeque::new(),
                 identity,
@@ -147,9 +147,9 @@ impl Overlay {
     /// The mesh has heard from a new run of `id`; keys shared with another run are of no use.
     pub fn handle_restart(&mut self, id: NodeId, boot: BootId) {
         if self.peers.get(&id).is_some_and(|peer| {
-            peer.session.terms.tenure.boot != boot && !peer.link.as_ref().is_some_and(Link::is_up)
+            peer.session.terms.address_claim.boot != boot && !peer.link.as_ref().is_some_and(Link::is_up)
         }) {
-            self.remove_peer(id, Loss::Restart);
+            self.remove_peer(id, LinkDownReason::Restart);
         }
     }
 
@@ -189,8 +189,8 @@ impl Overlay {
         std::mem::take(&mut self.changed)
     }
 
-    pub fn tenure(&self) -> &Arc<Tenure> {
-        &self.local.tenure
+    pub fn address_claim(&self) -> &Arc<AddressClaim> {
+        &self.local.address_claim
     }
 
     pub fn peer(&self, id: NodeId) -> Option<&Peer> {
@@ -273,7 +273,7 @@ impl Overlay {
         links.into_iter().for_each(|(id, endpoint)| self.send_to(id, Via::Direct(endpoint), control));
     }
 
-    fn remove_peer(&mut self, id: NodeId, loss: Loss) {
+    fn remove_peer(&mut self, id: NodeId, loss: LinkDownReason) {
         if let Some(peer) = self.peers.remove(&id) {
             self.past_traffic = self.past_traffic + peer.traffic();
             let was_neighbor = peer.link.as_ref().is_some_and(|link| link.announced.is_some());

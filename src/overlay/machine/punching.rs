@@ -118,13 +118,13 @@ impl Overlay {
         self.send_to(id, Via::Relayed(id), &offer);
     }
 
-    fn probe_endpoints(&mut self, id: NodeId, endpoints: &[SocketAddr], is_opener: bool) {
+    fn probe_endpoints(&mut self, id: NodeId, endpoints: &[SocketAddr], is_nat_opener: bool) {
         let Some(peer) = self.peers.get(&id) else { return };
         for &remote in endpoints {
             let frame = peer.session.seal_to_vec(Kind::Control, &Control::Probe(Probe::default()).emit());
             let via = Via::Direct(Endpoint::from(remote));
             self.counters.count_failure(
-                frame.map(|frame| self.local.transmits.push_back(Transmit { via, frame, is_opener })),
+                frame.map(|frame| self.local.transmits.push_back(Transmit { via, frame, is_nat_opener })),
             );
         }
     }

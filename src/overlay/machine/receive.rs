@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Event, Loss, Overlay};
+use super::{Event, LinkDownReason, Overlay};
 use crate::overlay::control::Control;
 use crate::overlay::frame::Kind;
 use crate::overlay::handshake::Envelope;
@@ -15,7 +15,7 @@ impl Overlay {
     pub fn handle_handshake(&mut self, now: Time, via: Via, frame: &[u8]) -> Result<(), DropReason> {
         let (envelope, tag) = Envelope::parse(frame)?;
         match envelope.kind {
-            _ if self.is_cast_out() => Err(DropReason::Revoked),
+            _ if self.is_self_revoked() => Err(DropReason::Revoked),
             Kind::Knock => self.responder.handle_knock(now, &mut self.local, via, &envelope, tag),
             Kind::Cookie if let Via::Direct(from) = via => self.handle_cookie(now, from, &envelope),
             Kind::Initiation => {
@@ -51,7 +51,7 @@ impl Overlay {
         // These two prove themselves, and are also how a node hears why it is refused. So they confirm nothing.
         let control = match Control::parse(payload)? {
             Control::Revocations(list) => return self.handle_revocations(now, &list),
-            Control::Tenure(tenure) => return self.handle_tenure(session, tenure),
+            Control::AddressClaim(address_claim) => return self.handle_address_claim(session, address_claim),
             other => other,
         };
         if let Some(way) = self.initiator.confirm(session) {
@@ -64,7 +64,7 @@ impl Overlay {
         }
         match (control, via) {
             (Control::Goodbye, _) => {
-                self.remove_peer(id, Loss::Goodbye);
+                self.remove_peer(id, LinkDownReason::Goodbye);
                 self.dial(now);
             }
             (Control::Probe(probe), Via::Direct(from)) => self.handle_probe(now, id, from, probe),
@@ -94,11 +94,11 @@ impl Overlay {
     fn establish(&mut self, now: Time, session: Arc<Session>, via: Via) {
         let (id, we_initiated) = (session.terms.peer.id, session.terms.we_initiated);
         match self.peers.get_mut(&id) {
-            Some(peer) if peer.session.terms.tenure.boot == session.terms.tenure.boot => {
+            Some(peer) if peer.session.terms.address_claim.boot == session.terms.address_claim.boot => {
                 peer.rotate_to(session)
             }
             _ => {
-                self.remove_peer(id, Loss::Restart);
+                self.remove_peer(id, LinkDownReason::Restart);
                 self.peers.insert(id, Peer::new(session));
             }
         }

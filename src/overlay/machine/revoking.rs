@@ -7,7 +7,7 @@
 use std::collections::BTreeMap;
 use std::ops::Bound::{Excluded, Unbounded};
 
-use super::{Event, Loss, Overlay};
+use super::{Event, LinkDownReason, Overlay};
 use crate::overlay::control::Control;
 use crate::overlay::{DropReason, Via};
 use crate::time::Time;
@@ -40,7 +40,7 @@ impl Overlay {
     }
 
     /// This node has been revoked, and neither dials nor answers.
-    pub fn is_cast_out(&self) -> bool {
+    pub fn is_self_revoked(&self) -> bool {
         self.is_revoked(&self.local.identity.certificate)
     }
 
@@ -63,9 +63,11 @@ impl Overlay {
         for frame in news.chunks(PER_FRAME) {
             self.send_to_neighbors(&Control::Revocations(frame.iter().map(Revocation::encoded).collect()));
         }
-        let ended =
-            self.peers.iter().filter(|(_, peer)| self.is_cast_out() || self.is_revoked(peer.certificate()));
-        let loss = if self.is_cast_out() { Loss::Unwanted } else { Loss::Revoked };
+        let ended = self
+            .peers
+            .iter()
+            .filter(|(_, peer)| self.is_self_revoked() || self.is_revoked(peer.certificate()));
+        let loss = if self.is_self_revoked() { LinkDownReason::Unwanted } else { LinkDownReason::Revoked };
         ended.map(|(&id, _)| id).collect::<Vec<_>>().into_iter().for_each(|id| self.remove_peer(id, loss));
         self.events.extend(news.into_iter().map(Event::Revoked));
         self.changed = true;

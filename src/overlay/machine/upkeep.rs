@@ -1,6 +1,6 @@
 //! What the overlay does as time passes.
 
-use super::{Loss, Overlay};
+use super::{LinkDownReason, Overlay};
 use crate::overlay::Via;
 use crate::overlay::handshake::Goal;
 use crate::overlay::link::Link;
@@ -41,7 +41,7 @@ impl Overlay {
         self.changed |= peer.erase_expired(now)
             | peer.link.take_if(|link| link.announced.is_none() && link.is_abandoned(now)).is_some();
         if peer.is_expired(now) {
-            self.remove_peer(id, Loss::Silence);
+            self.remove_peer(id, LinkDownReason::Silence);
         } else if peer.needs_new_keys(now, &self.settings) {
             let via = peer
                 .link

@@ -1,7 +1,7 @@
 //! Whether a member that has proved itself may become a peer.
 //!
 //! One id can have only one session, so twins that meet, or that share a neighbour, never hear each
-//! other's floods. Their tenures are passed between them here instead.
+//! other's floods. Their address claims are passed between them here instead.
 
 use std::sync::Arc;
 
@@ -10,39 +10,41 @@ use crate::overlay::control::Control;
 use crate::overlay::tuning::MAX_PEERS;
 use crate::overlay::{DropReason, Session, Via};
 use crate::time::Time;
-use crate::trust::{BootId, Tenure};
+use crate::trust::{AddressClaim, BootId};
 
 impl Overlay {
-    /// Adds a run to those that our tenure lists.
-    pub fn list_rival(&mut self, rival: BootId) {
-        self.local.tenure = Arc::new(self.local.tenure.listing(&self.local.identity, rival));
-        self.send_to_neighbors(&Control::Tenure(self.local.tenure.clone().encoded()));
+    /// Adds a run to those that our address claim lists.
+    pub fn list_conflict(&mut self, rival: BootId) {
+        self.local.address_claim = Arc::new(self.local.address_claim.listing(&self.local.identity, rival));
+        self.send_to_neighbors(&Control::AddressClaim(self.local.address_claim.clone().encoded()));
     }
 
     pub(super) fn vet(&mut self, now: Time, session: &Session, way: Via) -> Result<(), DropReason> {
-        let (peer, tenure) = (&session.terms.peer, &session.terms.tenure);
+        let (peer, address_claim) = (&session.terms.peer, &session.terms.address_claim);
         if let Some(revocation) = self.revocations.of(peer).cloned() {
             self.send(session, way, &Control::Revocations(vec![revocation.encoded()]));
             return Err(DropReason::Revoked);
         }
         if peer.id == self.local.identity.certificate.id {
-            self.events.push_back(Event::Rival(tenure.clone()));
-            self.send(session, way, &Control::Tenure(self.local.tenure.clone().encoded()));
+            self.events.push_back(Event::ConflictingClaim(address_claim.clone()));
+            self.send(session, way, &Control::AddressClaim(self.local.address_claim.clone().encoded()));
             return Err(DropReason::BadHandshake);
         }
         // Another run of a neighbour takes over only once the first has failed to answer.
-        let known = self.peers.get_mut(&peer.id).filter(|known| known.tenure.boot != tenure.boot);
+        let known =
+            self.peers.get_mut(&peer.id).filter(|known| known.address_claim.boot != address_claim.boot);
         if let Some(known) = known
             && let Some(link) = known.link.as_mut().filter(|link| link.is_sound())
         {
             let are_both_alive =
                 session.terms.we_initiated || link.liveness.last_reply() > session.terms.created;
-            let (incumbent, endpoint) = (known.tenure.clone(), link.endpoint);
+            let (incumbent, endpoint) = (known.address_claim.clone(), link.endpoint);
             link.liveness.probe_soon(now);
             if are_both_alive {
-                self.send_to(peer.id, Via::Direct(endpoint), &Control::Tenure(tenure.encoded()));
-                self.send(session, way, &Control::Tenure(incumbent.encoded()));
-                self.events.push_back(Event::Twins([incumbent.certificate.clone(), peer.clone()]));
+                self.send_to(peer.id, Via::Direct(endpoint), &Control::AddressClaim(address_claim.encoded()));
+                self.send(session, way, &Control::AddressClaim(incumbent.encoded()));
+                self.events
+                    .push_back(Event::ConflictBetweenOthers([incumbent.certificate.clone(), peer.clone()]));
             }
             // An invited member that will not leave must not keep out the one that it should leave to.
             let is_squatting = incumbent.certificate.is_invited()
@@ -58,14 +60,19 @@ impl Overlay {
     }
 
     /// A neighbour's own, for us to show its twins, or a twin's of ours.
-    pub(super) fn handle_tenure(&mut self, session: &Session, encoded: &[u8]) -> Result<(), DropReason> {
-        let tenure = Arc::new(Tenure::parse(&self.local.identity.mesh, encoded)?);
-        if tenure.certificate.id == self.local.identity.certificate.id {
-            self.events.push_back(Event::Rival(tenure));
+    pub(super) fn handle_address_claim(
+        &mut self,
+        session: &Session,
+        encoded: &[u8],
+    ) -> Result<(), DropReason> {
+        let address_claim = Arc::new(AddressClaim::parse(&self.local.identity.mesh, encoded)?);
+        if address_claim.certificate.id == self.local.identity.certificate.id {
+            self.events.push_back(Event::ConflictingClaim(address_claim));
         } else if let Some(peer) = self.peers.get_mut(&session.terms.peer.id)
-            && (peer.tenure.boot, &peer.tenure.certificate) == (tenure.boot, &tenure.certificate)
+            && (peer.address_claim.boot, &peer.address_claim.certificate)
+                == (address_claim.boot, &address_claim.certificate)
         {
-            peer.tenure = tenure;
+            peer.address_claim = address_claim;
         }
         Ok(())
     }

@@ -5,7 +5,8 @@ use std::num::NonZeroUsize;
 use smoltcp::phy::{self, Checksum, ChecksumCapabilities, DeviceCapabilities, Medium, PacketMeta};
 use smoltcp::time::Instant;
 
-use crate::forward::{IpHeader, MAX_SEGMENTS, MTU, Offload, Transport, checksum};
+use crate::forward::{MAX_SEGMENTS, MTU};
+use crate::packet::{IpHeader, Offload, Transport, checksum};
 use crate::stack::Stack;
 
 /// The headers of IPv6 and of TCP without options.

@@ -4,11 +4,11 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use super::{Event, Node, directory};
-use crate::trust::{Certificate, Tenure};
+use crate::trust::{AddressClaim, Certificate};
 
 /// Proven: both nodes are running.
 #[derive(Clone)]
-pub struct Clash {
+pub struct AddressConflict {
     pub rival: Arc<Certificate>,
     pub address: IpAddr,
     /// The rival has this node's key.
@@ -17,33 +17,36 @@ pub struct Clash {
 }
 
 impl Node {
-    /// Looks at the note, if any, that has come in our name.
+    /// Looks at the node info, if any, that has come in our name.
     pub(super) fn check_echo(&mut self) {
-        let Some(note) = self.router.poll_echo() else { return };
-        let foreign =
-            directory::tenure_in(&note).ok().filter(|&encoded| encoded != self.overlay.tenure().encoded());
-        if let Some(tenure) = foreign.and_then(|encoded| Tenure::parse(&self.identity.mesh, encoded).ok()) {
-            self.consider_rival(&tenure, false);
+        let Some(node_info) = self.router.poll_own_node_info() else { return };
+        let foreign = directory::address_claim_in(&node_info)
+            .ok()
+            .filter(|&encoded| encoded != self.overlay.address_claim().encoded());
+        if let Some(address_claim) =
+            foreign.and_then(|encoded| AddressClaim::parse(&self.identity.mesh, encoded).ok())
+        {
+            self.consider_rival(&address_claim, false);
         }
     }
 
     /// `is_vouched_for` says that a handshake has just shown it alive. Only a neighbour's word may be behind
     /// that, which is enough to warn of it and never enough to yield.
-    pub(super) fn consider_rival(&mut self, rival: &Tenure, is_vouched_for: bool) {
-        let own = self.overlay.tenure().clone();
+    pub(super) fn consider_rival(&mut self, rival: &AddressClaim, is_vouched_for: bool) {
+        let own = self.overlay.address_claim().clone();
         let Some(address) = own.certificate.shared_address(&rival.certificate) else { return };
         if rival.boot == own.boot || self.overlay.is_revoked(&rival.certificate) || !rival.is_signed() {
             return;
         }
         if !own.lists(rival.boot) {
-            self.overlay.list_rival(rival.boot);
-            self.stale.note = true;
+            self.overlay.list_conflict(rival.boot);
+            self.stale.node_info = true;
         }
         let must_yield = rival.rank() < own.rank();
         let is_proven = rival.lists(own.boot) || (is_vouched_for && !must_yield);
         if is_proven && self.last_rival.replace(rival.boot) != Some(rival.boot) {
             let is_clone = rival.certificate.key == own.certificate.key;
-            self.events.push_back(Event::Clash(Clash {
+            self.events.push_back(Event::AddressConflict(AddressConflict {
                 rival: rival.certificate.clone(),
                 address,
                 is_clone,
@@ -60,7 +63,7 @@ impl Node {
     }
 
     /// The member that has the better right to our name, if there is one.
-    pub fn namesake(&self) -> Option<&Arc<Certificate>> {
+    pub fn name_conflict_winner(&self) -> Option<&Arc<Certificate>> {
         let book = &self.table.book;
         book.names
             .get(&self.own().name().as_str().to_ascii_lowercase())

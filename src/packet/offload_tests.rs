@@ -7,6 +7,7 @@ use super::coalesce::Coalescer;
 use super::ip::{IpHeader, Transport};
 use super::segment::Segments;
 use super::*;
+use crate::forward::{Report, Run, Sink};
 
 #[derive(Clone, Debug)]
 struct Flow {
@@ -120,7 +121,7 @@ impl Sink for Host {
     fn deliver(&mut self, offload: Offload, packet: &[u8]) {
         self.writes += 1;
         assert_eq!(Offload::parse(&offload.emit(packet)), Ok(offload));
-        for_each_plain_packet(offload, packet, &mut Vec::new(), |plain| self.packets.push(plain.to_vec()))
+        for_each_wire_packet(offload, packet, &mut Vec::new(), |plain| self.packets.push(plain.to_vec()))
             .unwrap();
     }
 
@@ -203,7 +204,7 @@ proptest! {
         let header: Vec<u8> = [1, kind].into_iter().chain(fields.iter().flat_map(|field| field.to_ne_bytes())).collect();
         let (packet, mut bytes) = (flow.offloaded().1, 0);
         if let Ok(offload) = Offload::parse(&header.try_into().unwrap()) {
-            let outcome = for_each_plain_packet(offload, &packet, &mut Vec::new(), |plain| bytes += plain.len());
+            let outcome = for_each_wire_packet(offload, &packet, &mut Vec::new(), |plain| bytes += plain.len());
             prop_assert_eq!((bytes >= packet.len(), bytes == 0), (outcome.is_ok(), outcome.is_err()));
         }
     }

@@ -3,7 +3,8 @@
 //! Only unsummed packets are merged. A finished checksum may be a wrong one, which the host must see.
 
 use super::ip::{self, IpHeader, TCP_FLAGS, TCP_PSH, Transport};
-use super::{Offload, Sink, checksum};
+use super::{Offload, checksum};
+use crate::forward::Sink;
 use crate::overlay::DropReason;
 
 const MAX_SIZE: usize = u16::MAX as usize;

@@ -88,7 +88,7 @@ impl<'a> Segments<'a> {
 }
 
 /// For a device without offload: each finished packet, built in `scratch` where it must be.
-pub fn for_each_plain_packet(
+pub fn for_each_wire_packet(
     offload: Offload,
     packet: &[u8],
     scratch: &mut Vec<u8>,

@@ -46,7 +46,7 @@ impl State {
     }
 }
 
-pub struct Connections {
+pub struct Conntrack {
     secret: [u8; 16],
     words: Box<[AtomicU64]>,
 }
@@ -55,7 +55,7 @@ fn tick(now: Time) -> u64 {
     (now - Time::ZERO).as_secs() / TICK
 }
 
-impl Connections {
+impl Conntrack {
     pub fn new(secret: [u8; 16]) -> Self {
         Self { secret, words: (0..SETS * WAYS).map(|_| AtomicU64::new(0)).collect() }
     }

@@ -1,5 +1,5 @@
 //! A child process that keeps CAP_NET_ADMIN for two small jobs, so that the agent, which reads what the
-//! network sends, can give it up. The keeper reads only the agent's pipe, and ends with it however the agent ends.
+//! network sends, can give it up. The privileged helper reads only the agent's pipe, and ends with it however the agent ends.
 //!
 //! - An automatic address must be able to move at any time.
 //! - Linux answers an IPv6 packet that it has no route for with an error, even one that a bridge is
@@ -27,12 +27,12 @@ pub struct Duties {
     pub silenced: Vec<String>,
 }
 
-pub struct Keeper {
+pub struct PrivilegedHelper {
     requests: ChildStdin,
     replies: BufReader<ChildStdout>,
 }
 
-impl Keeper {
+impl PrivilegedHelper {
     /// Call it before giving up privileges.
     pub fn spawn(duties: &Duties) -> Result<Self> {
         let mut command = Command::new("/proc/self/exe");
@@ -40,11 +40,11 @@ impl Keeper {
         let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null()).spawn()?;
         let (requests, replies) =
             child.stdin.take().zip(child.stdout.take()).context("the keeper has no pipes")?;
-        let mut keeper = Self { requests, replies: BufReader::new(replies) };
+        let mut privileged_helper = Self { requests, replies: BufReader::new(replies) };
         if !duties.silenced.is_empty() {
-            keeper.outcome()?;
+            privileged_helper.outcome()?;
         }
-        Ok(keeper)
+        Ok(privileged_helper)
     }
 
     pub fn replace(&mut self, old: &[IpNetwork], new: &[IpNetwork]) -> Result<()> {

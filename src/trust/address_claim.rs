@@ -1,7 +1,7 @@
 //! One run's claim to the addresses in its certificate, signed by the node itself.
 //!
-//! A node that hears of another run with one of its addresses lists that run in its own tenure.
-//! A rival's tenure that lists us was therefore signed since we started. Only that proves a clash:
+//! A node that hears of another run with one of its addresses lists that run in its own address claim.
+//! A rival's address claim that lists us was therefore signed since we started. Only that proves a conflict:
 //! without it, the last word of a dead run, or a replay of it, could drive a live node out.
 
 use std::sync::Arc;
@@ -17,7 +17,7 @@ const MAX_RIVALS: usize = 4;
 pub struct BootId(pub [u8; 8]);
 
 #[derive(Debug)]
-pub struct Tenure {
+pub struct AddressClaim {
     pub certificate: Arc<Certificate>,
     pub boot: BootId,
     pub started: u64,
@@ -25,7 +25,7 @@ pub struct Tenure {
     encoded: Vec<u8>,
 }
 
-impl Tenure {
+impl AddressClaim {
     pub fn new(identity: &Identity, boot: BootId) -> Self {
         Self::sign(identity, boot, Vec::new())
     }
@@ -50,7 +50,7 @@ impl Tenure {
         }
     }
 
-    /// Verifies the certificate. The node's own signature matters only in a clash, so `is_signed` checks that.
+    /// Verifies the certificate. The node's own signature matters only in a conflict, so `is_signed` checks that.
     pub fn parse(mesh: &Mesh, encoded: &[u8]) -> Result<Self, Malformed> {
         let input = &mut Cursor(encoded);
         Ok(Self {
