@@ -32,13 +32,13 @@ impl Sub for Time {
 
 /// Allows a burst of events, then one per `spacing`.
 #[derive(Debug)]
-pub struct RateLimit {
+pub struct TokenBucket {
     spacing: Duration,
     burst: Duration,
     paid_until: Time,
 }
 
-impl RateLimit {
+impl TokenBucket {
     pub fn new(spacing: Duration, burst: u32) -> Self {
         Self { spacing, burst: spacing * burst, paid_until: Time::ZERO }
     }
@@ -67,7 +67,7 @@ mod tests {
 
     #[test]
     fn a_rate_limit_allows_its_burst_and_then_its_rate() {
-        let mut limit = RateLimit::new(Duration::from_millis(10), 5);
+        let mut limit = TokenBucket::new(Duration::from_millis(10), 5);
         let mut allowed_at =
             |ms| (0..100).filter(|_| limit.allow(Time::ZERO + Duration::from_millis(ms))).count();
         assert_eq!([allowed_at(0), allowed_at(20), allowed_at(10_000)], [5, 2, 5]);

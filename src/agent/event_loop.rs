@@ -33,7 +33,7 @@ use crate::node::{AddressConflict, Datagram, Event, Node, Remembered};
 use crate::os::host;
 use crate::os::udp::Outbox;
 use crate::overlay::DropReason;
-use crate::time::{RateLimit, Time};
+use crate::time::{Time, TokenBucket};
 
 const HOUSEKEEPING_INTERVAL: Duration = Duration::from_millis(2500);
 const CAPTURE_BACKLOG: usize = 1024;
@@ -89,8 +89,8 @@ pub struct Agent {
     pub(super) last_conflict: Option<AddressConflict>,
     /// When to give our addresses up.
     pub(super) yield_at: Time,
-    pub(super) conflict_warnings: RateLimit,
-    mismatch_warnings: RateLimit,
+    pub(super) conflict_warnings: TokenBucket,
+    mismatch_warnings: TokenBucket,
 }
 
 impl Agent {
@@ -111,8 +111,8 @@ impl Agent {
             has_namesake: false,
             last_conflict: None,
             yield_at: Time::NEVER,
-            conflict_warnings: RateLimit::new(Duration::from_secs(10), 3),
-            mismatch_warnings: RateLimit::new(Duration::from_secs(60), 5),
+            conflict_warnings: TokenBucket::new(Duration::from_secs(10), 3),
+            mismatch_warnings: TokenBucket::new(Duration::from_secs(60), 5),
         }
     }
 

@@ -14,7 +14,7 @@ use tracing_subscriber::layer::{Context, SubscriberExt};
 use tracing_subscriber::util::SubscriberInitExt;
 
 use crate::os::host;
-use crate::time::RateLimit;
+use crate::time::TokenBucket;
 
 /// Of each kind of line: a burst, then one per spacing.
 const BURST: u32 = 64;
@@ -29,13 +29,13 @@ pub enum Format {
 }
 
 #[derive(Default)]
-struct Limiter(Mutex<HashMap<Identifier, RateLimit>>);
+struct Limiter(Mutex<HashMap<Identifier, TokenBucket>>);
 
 impl<S: Subscriber> Layer<S> for Limiter {
     fn event_enabled(&self, event: &Event<'_>, _: Context<'_, S>) -> bool {
         let mut limits = self.0.lock().unwrap_or_else(PoisonError::into_inner);
         let limit =
-            limits.entry(event.metadata().callsite()).or_insert_with(|| RateLimit::new(SPACING, BURST));
+            limits.entry(event.metadata().callsite()).or_insert_with(|| TokenBucket::new(SPACING, BURST));
         let is_allowed = limit.allow(host::now());
         LEFT_OUT.fetch_add((!is_allowed).into(), Relaxed);
         is_allowed

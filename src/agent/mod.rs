@@ -169,7 +169,11 @@ fn bind_site(address: SocketAddr, settings: &Settings) -> Result<http::Site> {
             "the map asks for no password, so whoever can reach {address} can see the mesh's names and addresses"
         );
     }
-    let own = [settings.name.to_string(), format!("{}.mesh.internal", settings.name), host::name()];
+    let own = [
+        settings.name.to_string(),
+        format!("{}{}", settings.name, crate::trust::MESH_DOMAIN_SUFFIX),
+        host::name(),
+    ];
     http::Site::bind(address, [&own[..], &settings.http_hosts].concat())
         .with_context(|| format!("cannot listen on {address}; change `http`"))
 }

@@ -135,6 +135,7 @@ mod tests {
     }
 
     #[test]
+    #[ignore = "needs the reference data in ../shared"]
     fn the_community_meshes_load_whole() {
         for (name, nodes, links) in [
             ("freifunk-leipzig", 210, 413),
@@ -142,7 +143,7 @@ mod tests {
             ("freifunk-aachen", 1972, 5164),
             ("ninux-roma", 147, 191),
         ] {
-            let Some(text) = crate::testing::shared_file(&format!("topologies/{name}.json")) else { return };
+            let text = crate::testing::shared_file(&format!("topologies/{name}.json"));
             assert_eq!(
                 parse(&text).map(|topology| (topology.ids.len(), topology.links.len())),
                 Ok((nodes, links))

@@ -38,7 +38,7 @@ use self::relay_headers::RelayHeaders;
 use crate::overlay::pieces::Joiner;
 use crate::overlay::{Counters, Gate, Session, Via, frame};
 use crate::packet::{Coalescer, Offload, icmp};
-use crate::time::RateLimit;
+use crate::time::TokenBucket;
 use crate::trust::NodeId;
 
 /// The longest packet that, relayed, fits a 1500-byte link over IPv6; a whole number of AES blocks.
@@ -99,7 +99,7 @@ pub struct Forwarder {
     in_transit: Held<Transit>,
     /// The generation of the table against which both were last tried.
     tried: u64,
-    icmp_rate: RateLimit,
+    icmp_rate: TokenBucket,
     /// The overlay's own UDP port.
     port: u16,
 }
@@ -128,7 +128,7 @@ impl Forwarder {
             held: Held::new(PATIENCE),
             in_transit: Held::new(PATIENCE),
             tried: 0,
-            icmp_rate: RateLimit::new(icmp::SPACING, icmp::BURST),
+            icmp_rate: TokenBucket::new(icmp::SPACING, icmp::BURST),
         }
     }
 

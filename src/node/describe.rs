@@ -109,8 +109,10 @@ impl Node {
     /// The member that has a name or an address, or the gateway to that address.
     pub fn find(&self, text: &str) -> Option<NodeId> {
         let (book, name) = (&self.table.book, text.trim_end_matches('.').to_ascii_lowercase());
-        let (name, address) =
-            (name.strip_suffix(".mesh.internal").unwrap_or(&name), text.parse::<IpAddr>().ok());
+        let (name, address) = (
+            name.strip_suffix(crate::trust::MESH_DOMAIN_SUFFIX).unwrap_or(&name),
+            text.parse::<IpAddr>().ok(),
+        );
         let is_meant = |member: &&Arc<Certificate>| {
             member.name().is(name) || member.addresses().any(|its| Some(its) == address)
         };

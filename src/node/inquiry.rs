@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::{Event, Node};
 use crate::cursor::{Cursor, Malformed};
-use crate::time::{RateLimit, Time};
+use crate::time::{Time, TokenBucket};
 use crate::trust::NodeId;
 
 /// For keys and a route, and then again for the answer.
@@ -56,12 +56,12 @@ struct Pending {
 pub struct Inquiries {
     pending: BTreeMap<u32, Pending>,
     last_number: u32,
-    steps: RateLimit,
+    steps: TokenBucket,
 }
 
 impl Inquiries {
     pub fn new() -> Self {
-        Self { pending: BTreeMap::new(), last_number: 0, steps: RateLimit::new(STEP_SPACING, STEP_BURST) }
+        Self { pending: BTreeMap::new(), last_number: 0, steps: TokenBucket::new(STEP_SPACING, STEP_BURST) }
     }
 
     pub fn deadline(&self) -> Time {

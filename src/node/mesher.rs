@@ -12,7 +12,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::overlay::Target;
-use crate::time::{RateLimit, Time};
+use crate::time::{Time, TokenBucket};
 use crate::trust::{NodeId, derive};
 
 const SUCCESSORS: usize = 2;
@@ -54,7 +54,7 @@ struct Candidate {
 pub struct Mesher {
     own: NodeId,
     candidates: BTreeMap<NodeId, Candidate>,
-    attempts: RateLimit,
+    attempts: TokenBucket,
     pub deadline: Time,
 }
 
@@ -69,7 +69,7 @@ impl Mesher {
         Self {
             own,
             candidates: BTreeMap::new(),
-            attempts: RateLimit::new(ATTEMPT_SPACING, ATTEMPT_BURST),
+            attempts: TokenBucket::new(ATTEMPT_SPACING, ATTEMPT_BURST),
             deadline: Time::NEVER,
         }
     }

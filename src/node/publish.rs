@@ -8,7 +8,7 @@ use super::directory::usurps;
 use super::{Event, Node};
 use crate::forward::{AddressBook, Path, Table};
 use crate::olsr::Metric;
-use crate::time::{RateLimit, Time};
+use crate::time::{Time, TokenBucket};
 use crate::trust::{AddressClaim, Certificate, NodeId};
 
 /// Recalculations are this far apart, and further in a large mesh, where each costs more.
@@ -34,14 +34,14 @@ pub struct Stale {
 
 pub struct Pace {
     not_before: Time,
-    allowance: RateLimit,
+    allowance: TokenBucket,
 }
 
 impl Default for Pace {
     fn default() -> Self {
         Self {
             not_before: Time::ZERO,
-            allowance: RateLimit::new(Duration::from_secs(1), RECALCULATION_ALLOWANCE),
+            allowance: TokenBucket::new(Duration::from_secs(1), RECALCULATION_ALLOWANCE),
         }
     }
 }

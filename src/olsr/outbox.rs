@@ -9,7 +9,7 @@ use super::bulletin::Stamped;
 use super::tuning::{MAX_QUEUED_MESSAGES, NEWS_BURST, NEWS_SPACING};
 use super::wire::Sequence;
 use super::wire::{Bytes, Kind, Message, Packet, Validity};
-use crate::time::{RateLimit, Time};
+use crate::time::{Time, TokenBucket};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Transmit {
@@ -27,7 +27,7 @@ pub struct Outbox {
     /// To be broadcast on every interface by `deadline`.
     waiting: Vec<Stamped>,
     deadline: Time,
-    flushes: RateLimit,
+    flushes: TokenBucket,
     ready: VecDeque<Transmit>,
 }
 
@@ -40,7 +40,7 @@ impl Outbox {
             packet_sequences: interfaces.iter().map(|&interface| (interface, first)).collect(),
             waiting: Vec::new(),
             deadline: Time::NEVER,
-            flushes: RateLimit::new(NEWS_SPACING, NEWS_BURST),
+            flushes: TokenBucket::new(NEWS_SPACING, NEWS_BURST),
             ready: VecDeque::new(),
         }
     }

@@ -16,11 +16,10 @@ fn example(name: &str) -> String {
 }
 
 #[test]
+#[ignore = "needs the reference data in ../shared"]
 fn community_meshes_end_with_every_pair_reachable_in_each_proactive_mode() {
     for name in ["ninux-roma", "freifunk-leipzig"] {
-        if crate::testing::shared_file(&format!("topologies/{name}.json")).is_none() {
-            return;
-        }
+        crate::testing::shared_file(&format!("topologies/{name}.json"));
         for (mode, timers) in
             ["olsr", "fisheye", "cluster"].into_iter().flat_map(|mode| [(mode, "adaptive"), (mode, "rfc")])
         {

@@ -41,7 +41,7 @@ use self::fragments::Reassembler;
 use crate::forward::AddressBook;
 use crate::overlay::Counters;
 use crate::packet::Offload;
-use crate::time::RateLimit;
+use crate::time::TokenBucket;
 
 /// Clients that one listener serves at once. More wait in its backlog.
 const MAX_CLIENTS: usize = 4096;
@@ -64,7 +64,7 @@ pub struct Stack {
     flows: RefCell<Flows>,
     reassembler: RefCell<Reassembler>,
     memory: Rc<tcp::Budget>,
-    refusals: RefCell<RateLimit>,
+    refusals: RefCell<TokenBucket>,
     /// DNS queries under way.
     queries: Arc<Semaphore>,
 }
@@ -96,7 +96,7 @@ impl Stack {
             flows: RefCell::default(),
             reassembler: RefCell::default(),
             memory: Rc::default(),
-            refusals: RefCell::new(RateLimit::new(Duration::from_millis(1), 1000)),
+            refusals: RefCell::new(TokenBucket::new(Duration::from_millis(1), 1000)),
             queries: Arc::new(Semaphore::new(dns::MAX_QUERIES)),
         });
         spawn_local(stack.clone().dispatch_all(arrivals));

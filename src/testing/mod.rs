@@ -3,7 +3,6 @@
 mod graph;
 mod network;
 
-use std::io::Write;
 use std::net::{IpAddr, Ipv4Addr};
 use std::path::Path;
 use std::time::Duration;
@@ -16,16 +15,11 @@ use crate::olsr::wire::{Kind, Message, Packet, Validity};
 use crate::time::Time;
 use crate::trust::{Claims, Identity, NodeKey, Secret};
 
-/// Reference data from beside the checkout. Without it a test skips, which in CI is a failure.
-pub fn shared_file(name: &str) -> Option<String> {
-    let text =
-        std::fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join("../shared").join(name)).ok();
-    if text.is_none() {
-        assert!(std::env::var_os("CI").is_none(), "../shared/{name} is missing");
-        // Not eprintln, which the test runner hides when a test passes.
-        writeln!(std::io::stderr(), "SKIPPED: ../shared/{name} is missing").ok();
-    }
-    text
+/// Reads reference data from beside the checkout. A test that calls this is marked `#[ignore]`, so that
+/// it is not counted as passed where the folder is absent. scripts/test runs it where the folder is there.
+pub fn shared_file(name: &str) -> String {
+    let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("../shared").join(name);
+    std::fs::read_to_string(path).unwrap_or_else(|error| panic!("cannot read ../shared/{name}: {error}"))
 }
 
 pub fn seeded(cases: u32) -> Config {

@@ -20,7 +20,7 @@ pub use entropy::{Entropy, derive};
 pub use identity::{Identity, Mesh};
 pub use invitation::{Invitation, free_address};
 pub use key::{NodeKey, PublicKey};
-pub use name::{Group, Name};
+pub use name::{Group, MESH_DOMAIN_SUFFIX, Name};
 pub use revocation::{MAX_REVOCATIONS, Revocation};
 pub use secret::Secret;
 pub use text::redact;

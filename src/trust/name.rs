@@ -5,6 +5,9 @@ use std::str::FromStr;
 
 use crate::cursor::{Cursor, Malformed};
 
+/// What follows a member's name in its fully qualified DNS name.
+pub const MESH_DOMAIN_SUFFIX: &str = ".mesh.internal";
+
 const MAX_LENGTH: usize = 63;
 const MAX_GROUP_LENGTH: usize = 32;
 

@@ -27,7 +27,7 @@ use crate::overlay::DropReason;
 use crate::packet::{IpHeader, Offload, icmp};
 use crate::plain::frame::{self, Frame};
 use crate::plain::{self, Bridge, Findings};
-use crate::time::{RateLimit, Time};
+use crate::time::{Time, TokenBucket};
 use crate::trust::NodeId;
 
 /// Frames from one socket before the others get a turn.
@@ -58,8 +58,8 @@ pub(super) struct Thread {
     pub forwarder: Forwarder,
     pub outputs: Outputs,
     reports: watch::Sender<Report>,
-    pub error_rate: RateLimit,
-    warning_rate: RateLimit,
+    pub error_rate: TokenBucket,
+    warning_rate: TokenBucket,
     pub out: Vec<u8>,
 }
 
@@ -88,8 +88,8 @@ impl Running {
             forwarder: shared.forwarder(),
             outputs: Outputs::new(shared.clone(), 0),
             reports: sender,
-            error_rate: RateLimit::new(icmp::SPACING, icmp::BURST),
-            warning_rate: RateLimit::new(Duration::from_secs(60), 3),
+            error_rate: TokenBucket::new(icmp::SPACING, icmp::BURST),
+            warning_rate: TokenBucket::new(Duration::from_secs(60), 3),
             out: Vec::new(),
         };
         let thread = std::thread::Builder::new().name("plain".into()).spawn(move || thread.run(&errors))?;

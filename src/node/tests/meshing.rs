@@ -57,11 +57,10 @@ fn a_ring_of_ten_at_rest_sends_under_300_bytes_a_second_from_each_node() {
 }
 
 #[test]
+#[ignore = "needs the reference data in ../shared"]
 fn leipzig_at_rest_averages_under_a_kilobyte_a_second() {
     let path = "topologies/freifunk-leipzig.json";
-    if testing::shared_file(path).is_none() {
-        return;
-    }
+    testing::shared_file(path);
     let topology =
         crate::config::topology::Topology::parse(&format!("{}/../shared/{path}", env!("CARGO_MANIFEST_DIR")))
             .unwrap();

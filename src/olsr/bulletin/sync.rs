@@ -11,13 +11,13 @@ use crate::olsr::tuning::{
     SUMMARY_GAP, SUMMARY_GAP_PER_BULLETIN,
 };
 use crate::olsr::wire::{Digest, Family, Kind, Message, Summary};
-use crate::time::{RateLimit, Time};
+use crate::time::{Time, TokenBucket};
 
 struct Partner {
     digest: Option<Digest>,
     summary_due: Time,
     summary_allowed: Time,
-    handovers: RateLimit,
+    handovers: TokenBucket,
 }
 
 impl Partner {
@@ -50,7 +50,7 @@ impl Synchronizer {
             digest: None,
             summary_due: Time::NEVER,
             summary_allowed: Time::ZERO,
-            handovers: RateLimit::new(HANDOVER_SPACING, HANDOVER_BURST),
+            handovers: TokenBucket::new(HANDOVER_SPACING, HANDOVER_BURST),
         })
     }
 

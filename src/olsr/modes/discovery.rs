@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use crate::olsr::tuning::{DISCOVERY_WAITS, MAX_DISCOVERIES, ROUTE_BURST, ROUTE_SPACING};
-use crate::time::{RateLimit, Time};
+use crate::time::{Time, TokenBucket};
 
 struct Search {
     due: Time,
@@ -14,7 +14,7 @@ struct Search {
 pub struct Discovery {
     searches: BTreeMap<IpAddr, Search>,
     reply_due: Time,
-    rate: RateLimit,
+    rate: TokenBucket,
 }
 
 impl Discovery {
@@ -22,7 +22,7 @@ impl Discovery {
         Self {
             searches: BTreeMap::new(),
             reply_due: Time::NEVER,
-            rate: RateLimit::new(ROUTE_SPACING, ROUTE_BURST),
+            rate: TokenBucket::new(ROUTE_SPACING, ROUTE_BURST),
         }
     }
 

@@ -28,6 +28,7 @@ fn replay(router: &mut Router, capture: &str, sources: &[IpAddr], seconds: std::
 }
 
 #[test]
+#[ignore = "needs the reference data in ../shared"]
 fn what_olsrd_sent_gives_its_topology_and_gateways_and_then_its_goodbye() {
     let families = [
         ("ipv4", "10.0.#.", ["0.0.0.0/0", "192.168.5.0/24"]),
@@ -36,9 +37,7 @@ fn what_olsrd_sent_gives_its_topology_and_gateways_and_then_its_goodbye() {
     for ((name, dialect), (family, prefix, networks)) in
         plain::DIALECTS.into_iter().flat_map(|it| families.map(|family| (it, family)))
     {
-        let Some(capture) = testing::shared_file(&format!("olsrd/captures/{name}-{family}.jsonl")) else {
-            return;
-        };
+        let capture = testing::shared_file(&format!("olsrd/captures/{name}-{family}.jsonl"));
         let address = |(segment, node): (u8, u8)| {
             format!("{}{node}", prefix.replace('#', &segment.to_string())).parse().unwrap()
         };
@@ -72,8 +71,9 @@ fn what_olsrd_sent_gives_its_topology_and_gateways_and_then_its_goodbye() {
 }
 
 #[test]
+#[ignore = "needs the reference data in ../shared"]
 fn hellos_and_tcs_that_olsrd_split_add_up() {
-    let Some(capture) = testing::shared_file("olsrd/captures/lq-ipv4-fragmented.jsonl") else { return };
+    let capture = testing::shared_file("olsrd/captures/lq-ipv4-fragmented.jsonl");
     let [own, source] = ["10.2.2.18", "10.2.1.19"].map(|text| text.parse().unwrap());
     let mut router = Router::new(Time::ZERO, own, &[], settings(Dialect::Lq), 1);
     replay(&mut router, &capture, &[source], 0.0..999.0);

@@ -65,6 +65,7 @@ fn decode(family: Family, message: &Message) -> (Value, Vec<Bytes>) {
 }
 
 #[test]
+#[ignore = "needs the reference data in ../shared"]
 fn olsrd_captures_are_read_to_their_fields_and_written_back() {
     for (name, family, packets) in [
         ("rfc-ipv4", Family::V4, 192),
@@ -73,7 +74,7 @@ fn olsrd_captures_are_read_to_their_fields_and_written_back() {
         ("lq-ipv6", Family::V6, 188),
         ("lq-ipv4-fragmented", Family::V4, 20),
     ] {
-        let Some(lines) = testing::shared_file(&format!("olsrd/captures/{name}.jsonl")) else { return };
+        let lines = testing::shared_file(&format!("olsrd/captures/{name}.jsonl"));
         assert_eq!(lines.lines().count(), packets);
         for line in lines.lines() {
             let expected: Value = serde_json::from_str(line).unwrap();

@@ -13,7 +13,7 @@ use crate::overlay::tuning::{
     COOKIE_PERIOD, HANDSHAKE_BURST, HANDSHAKE_SPACING, HANDSHAKE_TIMEOUT, MAX_HANDSHAKES, REMEMBERED_FRAMES,
 };
 use crate::overlay::{DropReason, Endpoint, KeyIndex, Session, Via};
-use crate::time::{RateLimit, Time};
+use crate::time::{Time, TokenBucket};
 use crate::trust::{Entropy, derive};
 
 pub const COOKIE_SIZE: usize = 16;
@@ -64,7 +64,7 @@ pub struct Responder {
     cookie_key: Zeroizing<[u8; 32]>,
     knocks: Seen,
     initiations: Seen,
-    rate: RateLimit,
+    rate: TokenBucket,
     pending: BTreeMap<KeyIndex, Pending>,
 }
 
@@ -74,7 +74,7 @@ impl Responder {
             cookie_key: entropy.array().into(),
             knocks: Seen::default(),
             initiations: Seen::default(),
-            rate: RateLimit::new(HANDSHAKE_SPACING, HANDSHAKE_BURST),
+            rate: TokenBucket::new(HANDSHAKE_SPACING, HANDSHAKE_BURST),
             pending: BTreeMap::new(),
         }
     }

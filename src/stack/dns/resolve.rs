@@ -14,7 +14,7 @@ use super::EXIT_PORT;
 use crate::os::host;
 use crate::stack::Stack;
 
-const DOMAIN: &str = ".mesh.internal";
+use crate::trust::MESH_DOMAIN_SUFFIX as DOMAIN;
 const MEMBER_TTL: u32 = 10;
 /// Each try may go to another exit, if the last has died meanwhile.
 const TRIES: usize = 6;
