@@ -2,12 +2,21 @@
 
 use serde_json::json;
 
-use crate::require;
 use crate::support::*;
 
-#[test]
+pub fn tests() -> Vec<Trial> {
+    tests![
+        five_nodes_carry_both_families_end_to_end_and_add_only_their_own_routes,
+        the_commands_describe_the_mesh,
+        tshark_decodes_a_capture_with_nothing_malformed,
+        a_mesh_of_ipv6_only_runs_on_an_ipv6_underlay_with_the_rfcs_timers,
+        a_packet_with_no_route_gets_an_icmp_error,
+        a_packet_larger_than_the_mtu_arrives_or_gets_its_icmp_error,
+    ]
+}
+
 fn five_nodes_carry_both_families_end_to_end_and_add_only_their_own_routes() {
-    require!("ip", "ping");
+    require(&["ip", "ping"]);
     let lab = Lab::up("chain:5 --no-start");
     let routes = |node| {
         lab.sh(node, "ip -4 route show table all; ip -6 route show table all").replace(" linkdown", "")
@@ -18,7 +27,9 @@ fn five_nodes_carry_both_families_end_to_end_and_add_only_their_own_routes() {
     });
     let before = [1, 2, 3, 4, 5].map(routes);
     assert!(!lab.pings(1, "198.18.0.11"), "n1 reaches past its neighbour without tunhop");
-    (1..=5).for_each(|node| drop(lab.run(&format!("start n{node}"))));
+    for node in 1..=5 {
+        lab.run(&format!("start n{node}"));
+    }
 
     for address in ["10.44.0.5", "fd44::5"] {
         lab.wait_for_ping(1, address);
@@ -35,7 +46,8 @@ fn five_nodes_carry_both_families_end_to_end_and_add_only_their_own_routes() {
             .filter(|route| !before.contains(route))
             .filter_map(|route| route.split(" dev tunhop0 ").next())
             .collect();
-        let (v4, v6) = (format!("local 10.44.0.{node}"), format!("local fd44::{node}"));
+        let v4 = format!("local 10.44.0.{node}");
+        let v6 = format!("local fd44::{node}");
         assert_eq!(
             added,
             ["10.44.0.0/16", &v4, "broadcast 10.44.255.255", "fd44::/64", &v6, "multicast ff00::/8"]
@@ -48,15 +60,13 @@ fn five_nodes_carry_both_families_end_to_end_and_add_only_their_own_routes() {
     );
 }
 
-#[test]
 fn the_commands_describe_the_mesh() {
-    require!();
+    require_root();
     let lab = Lab::up("chain:4");
     let status = lab.ask(1, "status");
-    assert_eq!(
-        (&status["name"], &status["addresses"], &status["exit"]),
-        (&json!("n1"), &json!(["10.44.0.1/16", "fd44::1/64"]), &json!(null))
-    );
+    assert_eq!(status["name"], json!("n1"));
+    assert_eq!(status["addresses"], json!(["10.44.0.1/16", "fd44::1/64"]));
+    assert_eq!(status["exit"], json!(null));
 
     let neighbor = lab.ask(1, "neighbors")[0].clone();
     let expected = json!({"name": "n2", "address": "10.44.0.2", "endpoint": "198.18.0.3:6980", "symmetric": true, "mpr": true, "mpr_selector": false});
@@ -64,28 +74,28 @@ fn the_commands_describe_the_mesh() {
         expected.as_object().unwrap().iter().all(|(field, value)| neighbor[field] == *value),
         "{neighbor}"
     );
-    assert!(neighbor["rtt_ms"].as_f64().unwrap() > 0.0 && neighbor["loss"].is_f64());
+    assert!(neighbor["rtt_ms"].as_f64().unwrap() > 0.0);
+    assert!(neighbor["loss"].is_f64());
 
     let routes = lab.ask(1, "routes");
     for destination in ["10.44.0.4/32", "fd44::4/128"] {
         let route =
             routes.as_array().unwrap().iter().find(|route| route["destination"] == destination).unwrap();
-        assert_eq!(
-            (&route["next_hop"], &route["hops"], route["cost"].is_f64()),
-            (&json!("10.44.0.2"), &json!(3), true)
-        );
+        assert_eq!(route["next_hop"], json!("10.44.0.2"));
+        assert_eq!(route["hops"], json!(3));
+        assert!(route["cost"].is_f64());
     }
     let topology = lab.ask(1, "topology");
-    assert_eq!((&topology["type"], &topology["nodes"][3]["label"]), (&json!("NetworkGraph"), &json!("n4")));
+    assert_eq!(topology["type"], json!("NetworkGraph"));
+    assert_eq!(topology["nodes"][3]["label"], json!("n4"));
     assert_eq!(topology["links"].as_array().unwrap().len(), 3);
     for command in ["status", "neighbors", "routes", "topology"] {
         assert!(lab.sh(2, &format!("tunhop {command}")).contains("10.44.0."));
     }
 }
 
-#[test]
 fn tshark_decodes_a_capture_with_nothing_malformed() {
-    require!("tshark", "ping");
+    require(&["tshark", "ping"]);
     let lab = Lab::up("chain:4 --no-start");
     let _first = lab.agent(1, "tunhop up");
     let mut capture = lab.spawn(1, "tunhop capture -w olsr.pcap");
@@ -99,6 +109,7 @@ fn tshark_decodes_a_capture_with_nothing_malformed() {
     lab.sh(1, "tunhop capture -w short.pcap --duration 2500ms");
     assert!(capture.stop(nix::sys::signal::SIGINT).success());
 
+    // These are HELLO, TC, HNA and four of the types that docs/olsr.md adds.
     let types = lab.fields("olsr.pcap", "udp.port == 698", "olsr.message_type").join(",");
     assert!(
         ["1", "2", "4", "140", "141", "143", "144"]
@@ -116,9 +127,8 @@ fn tshark_decodes_a_capture_with_nothing_malformed() {
     }));
 }
 
-#[test]
 fn a_mesh_of_ipv6_only_runs_on_an_ipv6_underlay_with_the_rfcs_timers() {
-    require!("ping");
+    require(&["ping"]);
     let lab = Lab::up(
         "chain:4 --no-start --set routing.timers=rfc --set routing.hello_interval=300ms --set routing.tc_interval=1s",
     );
@@ -133,21 +143,20 @@ fn a_mesh_of_ipv6_only_runs_on_an_ipv6_underlay_with_the_rfcs_timers() {
     assert_eq!(lab.ask(1, "routes")[2]["next_hop"], "fd44::2");
 }
 
-#[test]
 fn a_packet_with_no_route_gets_an_icmp_error() {
-    require!("ping");
+    require(&["ping"]);
     let lab = Lab::up("chain:2");
     assert!(lab.sh(1, "ping -c1 -W20 10.44.9.9 || true").contains("Destination Host Unreachable"));
     assert!(lab.sh(1, "ping -c1 -W20 fd44::99 || true").contains("Address unreachable"));
     assert_eq!(lab.drops(1, "no_route"), 2);
 }
 
-#[test]
 fn a_packet_larger_than_the_mtu_arrives_or_gets_its_icmp_error() {
-    require!("ip", "ping");
+    require(&["ip", "ping"]);
     let lab = Lab::up("chain:3");
     let arrives = |(own, other): (&str, &str)| {
-        let (sender, receiver) = (udp_socket(&lab, 1, own), udp_socket(&lab, 3, other));
+        let sender = udp_socket(&lab, 1, own);
+        let receiver = udp_socket(&lab, 3, other);
         for size in [1344, 1364, 1472, 9000] {
             sender.send_to(&vec![7; size], other).unwrap();
             assert_eq!(receive(&receiver), vec![7; size]);

@@ -2,7 +2,13 @@
 
 use crate::support::*;
 
-#[test]
+pub fn tests() -> Vec<Trial> {
+    tests![
+        a_secret_is_new_each_time_private_in_a_file_and_never_overwrites,
+        wrong_usage_or_configuration_exits_with_2_and_a_failure_with_1,
+    ]
+}
+
 fn a_secret_is_new_each_time_private_in_a_file_and_never_overwrites() {
     let folder = tempfile::tempdir().unwrap();
     let here = |script: &str| {
@@ -20,12 +26,12 @@ fn a_secret_is_new_each_time_private_in_a_file_and_never_overwrites() {
     let secret = succeed(&mut here("cat a"));
     for command in ["tunhop check --secret-file a 2>&1", "TUNHOP_SECRET=$(cat a) tunhop check --json 2>&1"] {
         let shown = succeed(&mut here(command));
-        assert!(shown.contains("willingness") && !shown.contains(&secret[10..30]));
+        assert!(shown.contains("willingness"));
+        assert!(!shown.contains(&secret[10..30]));
     }
     assert!(!fail(&mut here("tunhop up $(cat a)"), 2).contains(&secret[10..30]));
 }
 
-#[test]
 fn wrong_usage_or_configuration_exits_with_2_and_a_failure_with_1() {
     assert!(fail(&mut shell("tunhop up"), 2).contains("tunhop secret"));
     assert!(fail(&mut shell("TUNHOP_SECRET=password tunhop up"), 2).contains("a password will not do"));

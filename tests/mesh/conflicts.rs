@@ -2,20 +2,31 @@
 
 use nix::sys::signal::SIGKILL;
 
-use crate::require;
 use crate::support::*;
+
+pub fn tests() -> Vec<Trial> {
+    tests![
+        a_newcomer_with_a_taken_address_stops_at_any_distance,
+        when_partitions_merge_an_automatic_address_moves_and_an_invited_member_stops,
+        a_cloned_state_folder_is_named_in_both_logs_and_by_doctor,
+        a_name_stays_with_its_first_holder_on_every_node,
+    ]
+}
 
 const TAKEN: &str = "tunhop up --address 10.44.0.1/16";
 
-#[test]
 fn a_newcomer_with_a_taken_address_stops_at_any_distance() {
-    require!("ping");
+    require(&["ping"]);
     let lab = Lab::up("chain:5 --no-start");
     let mut agents = vec![lab.agent(1, "tunhop up")];
     for node in 2..=4 {
-        let mut twin = lab.agent(node, TAKEN);
-        assert_eq!(twin.wait().code(), Some(1));
-        assert!(twin.log().contains("n1 and this node both have the address 10.44.0.1"), "{}", twin.log());
+        let mut newcomer = lab.agent(node, TAKEN);
+        assert_eq!(newcomer.wait().code(), Some(1));
+        assert!(
+            newcomer.log().contains("n1 and this node both have the address 10.44.0.1"),
+            "{}",
+            newcomer.log()
+        );
         agents.push(lab.agent(node, "tunhop up"));
         lab.wait_for_ping(node, "10.44.0.1");
     }
@@ -23,21 +34,21 @@ fn a_newcomer_with_a_taken_address_stops_at_any_distance() {
 
     // What a dead node last said drives nobody out.
     agents[0].stop(SIGKILL);
-    let heir = lab.agent(5, TAKEN);
+    let successor = lab.agent(5, TAKEN);
     lab.wait_for_ping(5, "10.44.0.2");
-    assert!(!heir.log().contains("both have"));
+    assert!(!successor.log().contains("both have"));
 }
 
-#[test]
 fn when_partitions_merge_an_automatic_address_moves_and_an_invited_member_stops() {
-    require!("ping");
+    require(&["ping"]);
     let lab = Lab::up("chain:6 --no-start");
     lab.run("cut n3 n4");
-    // Left: an automatic address, and an invited member. Right: later nodes that were given the same two.
+    // The left has an automatic address and an invited member. On the right, later nodes are given those two addresses.
     let automatic = lab.agent(2, "tunhop up --set addresses=");
     let _n3 = lab.agent(3, "tunhop up");
     let address = || lab.ask(2, "status")["addresses"][0].as_str().unwrap().to_owned();
-    let (first, invited) = (address(), lab.enlist(3, 1, "guest", "--peer 198.18.0.3"));
+    let first = address();
+    let invited = lab.enlist(3, 1, "guest", "--peer 198.18.0.3");
     let mut guest = lab.agent(1, &from_state("guest"));
     let right = [(4, "10.44.0.4"), (5, &first), (6, &invited)]
         .map(|(node, own)| lab.agent(node, &format!("tunhop up --address {own}")));
@@ -46,9 +57,11 @@ fn when_partitions_merge_an_automatic_address_moves_and_an_invited_member_stops(
 
     lab.run("heal n3 n4");
     automatic.wait_for_log("n2 is now");
-    assert!(guest.wait().code() == Some(1) && guest.log().contains("so this one stops"));
+    assert_eq!(guest.wait().code(), Some(1));
+    assert!(guest.log().contains("so this one stops"));
     let moved = address();
-    assert!(moved != first && !lab.sh(2, "ip address").contains(&first));
+    assert_ne!(moved, first);
+    assert!(!lab.sh(2, "ip address").contains(&first));
     lab.wait_for_ping(6, moved.trim_end_matches("/16"));
     lab.wait_for_ping(2, first.trim_end_matches("/16"));
     assert!(right.iter().all(|agent| !agent.log().contains("The other keeps")));
@@ -57,9 +70,8 @@ fn when_partitions_merge_an_automatic_address_moves_and_an_invited_member_stops(
     assert_eq!(address(), moved);
 }
 
-#[test]
 fn a_cloned_state_folder_is_named_in_both_logs_and_by_doctor() {
-    require!("ping");
+    require(&["ping"]);
     let lab = Lab::up("chain:3 --no-start");
     let _middle = lab.agent(2, "tunhop up");
     let doctor = |node| text(&lab.command(node, "tunhop doctor").output().unwrap());
@@ -69,26 +81,27 @@ fn a_cloned_state_folder_is_named_in_both_logs_and_by_doctor() {
     let original = lab.agent(1, &from_state("bob"));
     lab.wait_for_ping(1, "10.44.0.2");
     let mut copy = lab.agent(3, &from_state("copy"));
-    assert!(!copy.wait().success() && copy.log().contains("the state folder was cloned"));
+    assert!(!copy.wait().success());
+    assert!(copy.log().contains("the state folder was cloned"));
     original.wait_for_log("the state folder was cloned");
-    assert!(
-        doctor(1).contains("the state folder was cloned") && original.log().matches("link down").count() == 0
-    );
+    assert!(doctor(1).contains("the state folder was cloned"));
+    assert_eq!(original.log().matches("link down").count(), 0);
     drop(original);
 
     let original = lab.agent(1, "tunhop up --set addresses= --state-dir holder");
     lab.wait_for_ping(1, "10.44.0.2");
-    lab.sh(1, "cp -r holder twin");
-    let twin = lab.agent(3, "tunhop up --set addresses= --state-dir twin");
-    twin.wait_for_log("n3 is now");
-    [&original, &twin].iter().for_each(|agent| agent.wait_for_log("the state folder was cloned"));
+    lab.sh(1, "cp -r holder clone");
+    let clone = lab.agent(3, "tunhop up --set addresses= --state-dir clone");
+    clone.wait_for_log("n3 is now");
+    for agent in [&original, &clone] {
+        agent.wait_for_log("the state folder was cloned");
+    }
     assert!([1, 3].iter().all(|&node| doctor(node).contains("the state folder was cloned")));
     lab.wait_for_ping(3, "10.44.0.2");
 }
 
-#[test]
 fn a_name_stays_with_its_first_holder_on_every_node() {
-    require!("ping");
+    require(&["ping"]);
     let lab = Lab::up("chain:3 --no-start");
     let agents = [(3, "box"), (2, "n2"), (1, "BOX")]
         .map(|(node, name)| lab.agent(node, &format!("tunhop up --name {name}")));

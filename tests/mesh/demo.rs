@@ -5,8 +5,15 @@ use std::process::Command;
 
 use nix::sys::signal::{SIGINT, SIGKILL};
 
-use crate::require;
 use crate::support::*;
+
+pub fn tests() -> Vec<Trial> {
+    tests![
+        the_demo_pings_heals_and_cleans_up,
+        the_demo_cleans_up_after_ctrl_c_and_after_kill_9,
+        the_demo_says_what_to_do_where_it_cannot_run,
+    ]
+}
 
 /// Runs `tunhop ARGUMENTS` from `folder` as nobody, on a host whose /dev/net/tun has `mode`.
 pub fn unprivileged(folder: &Path, mode: &str, arguments: &str) -> Command {
@@ -27,20 +34,19 @@ pub fn has_leftovers(folder: &Path) -> bool {
         || std::fs::read_dir(folder.join("run/tunhop")).unwrap().count() > 0
 }
 
-#[test]
 fn the_demo_pings_heals_and_cleans_up() {
-    require!("setpriv", "unshare");
+    require(&["setpriv", "unshare"]);
     let folder = public_folder();
     let shown = succeed(&mut unprivileged(folder.path(), "666", "demo"));
     let routes_to_n3: Vec<_> = shown.lines().filter(|line| line.contains("10.44.0.3/32")).collect();
-    assert!(routes_to_n3.len() == 2 && routes_to_n3[1].contains("n5 (10.44.0.5)"), "{shown}");
+    assert_eq!(routes_to_n3.len(), 2, "{shown}");
+    assert!(routes_to_n3[1].contains("n5 (10.44.0.5)"), "{shown}");
     assert_eq!(shown.matches("reply from 10.44.0.3").count(), 6);
     assert!(!has_leftovers(folder.path()));
 }
 
-#[test]
 fn the_demo_cleans_up_after_ctrl_c_and_after_kill_9() {
-    require!("setpriv", "unshare");
+    require(&["setpriv", "unshare"]);
     let folder = public_folder();
     for (signal, moment) in [(SIGINT, "Starting"), (SIGINT, "pings"), (SIGKILL, "pings")] {
         let mut demo = Background::spawn(&mut unprivileged(folder.path(), "666", "demo"));
@@ -51,9 +57,8 @@ fn the_demo_cleans_up_after_ctrl_c_and_after_kill_9() {
     }
 }
 
-#[test]
 fn the_demo_says_what_to_do_where_it_cannot_run() {
-    require!("setpriv", "unshare");
+    require(&["setpriv", "unshare"]);
     let folder = public_folder();
     assert!(fail(&mut unprivileged(folder.path(), "600", "demo"), 1).contains("chmod 0666 /dev/net/tun"));
     assert!(!has_leftovers(folder.path()));

@@ -2,16 +2,22 @@
 
 use serde_json::{Value, json};
 
-use crate::require;
 use crate::support::*;
+
+pub fn tests() -> Vec<Trial> {
+    tests![
+        ping_and_trace_follow_the_path_with_no_tun_in_every_mode,
+        doctor_has_a_remedy_for_each_finding,
+        status_fits_a_screen_and_follows_and_graphviz_reads_the_topology,
+    ]
+}
 
 fn column(rows: &Value, key: &str) -> Value {
     rows.as_array().unwrap().iter().map(|row| row[key].clone()).collect()
 }
 
-#[test]
 fn ping_and_trace_follow_the_path_with_no_tun_in_every_mode() {
-    require!();
+    require_root();
     for mode in ["olsr", "fisheye", "cluster", "reactive"] {
         let lab = Lab::up("chain:4 --no-start");
         let mut agents = Vec::from(
@@ -20,11 +26,10 @@ fn ping_and_trace_follow_the_path_with_no_tun_in_every_mode() {
         );
         wait_until("n4 answers", || lab.works(1, "tunhop trace n4"));
         let trace = lab.ask(1, "trace n4");
-        assert_eq!(
-            (&trace["path"], column(&trace["hops"], "name")),
-            (&json!("relayed"), json!(["n2", "n3", "n4"]))
-        );
-        assert!(trace["hops"][2]["rtt_ms"].as_f64() > Some(0.0) && trace["hops"][0]["why"] != "");
+        assert_eq!(trace["path"], json!("relayed"));
+        assert_eq!(column(&trace["hops"], "name"), json!(["n2", "n3", "n4"]));
+        assert!(trace["hops"][2]["rtt_ms"].as_f64() > Some(0.0));
+        assert_ne!(trace["hops"][0]["why"], "");
         let ping = lab.ask(1, "ping -i 10ms fd44::4");
         assert_eq!([&ping["name"], &ping["via"], &ping["hops"]], [&json!("n4"), &json!("n2"), &json!(3)]);
         assert!(lab.sh(1, "tunhop ping -i 10ms n2").contains("direct, over udp"));
@@ -34,10 +39,10 @@ fn ping_and_trace_follow_the_path_with_no_tun_in_every_mode() {
     }
 }
 
-#[test]
 fn doctor_has_a_remedy_for_each_finding() {
-    require!("ping");
+    require(&["ping"]);
     let lab = Lab::up("chain:2 --no-start");
+    // Returns whether doctor succeeds, and the checks that it finds fault with.
     let findings = |node| {
         let output = lab.command(node, "tunhop doctor --json").output().unwrap();
         let all: Vec<Value> = serde_json::from_slice(&output.stdout).unwrap();
@@ -64,12 +69,12 @@ fn doctor_has_a_remedy_for_each_finding() {
     assert!(findings(1).0);
 }
 
-#[test]
 fn status_fits_a_screen_and_follows_and_graphviz_reads_the_topology() {
-    require!("ping", "dot");
+    require(&["ping", "dot"]);
     let lab = Lab::up("ring:5");
     let status = lab.sh(1, "tunhop status");
-    assert!(status.lines().count() <= 24 && status.lines().all(|line| line.len() <= 80), "{status}");
+    assert!(status.lines().count() <= 24, "{status}");
+    assert!(status.lines().all(|line| line.len() <= 80), "{status}");
 
     let following = lab.spawn(1, "tunhop status --follow --json");
     wait_until("it shows traffic", || {
@@ -84,7 +89,7 @@ fn status_fits_a_screen_and_follows_and_graphviz_reads_the_topology() {
     });
 
     wait_until("Graphviz draws the ring", || {
-        let plain = lab.sh(1, "tunhop topology --dot | dot -Tplain");
-        ["node ", "edge "].map(|kind| plain.matches(kind).count()) == [5, 5]
+        let drawn = lab.sh(1, "tunhop topology --dot | dot -Tplain");
+        ["node ", "edge "].map(|kind| drawn.matches(kind).count()) == [5, 5]
     });
 }

@@ -7,12 +7,23 @@ use nix::sys::signal::{SIGINT, SIGKILL};
 
 use crate::support::*;
 
-fn has_image() -> bool {
-    has(&["docker", "docker-compose"])
-        && (std::env::var_os("TUNHOP_IMAGE").is_some() || skip("an image in TUNHOP_IMAGE"))
+pub fn tests() -> Vec<Trial> {
+    tests![
+        the_compose_example_hops_fetches_and_recovers,
+        every_verb_works_in_containers,
+        an_interrupted_up_leaves_no_container_or_network,
+        a_generated_compose_file_runs,
+    ]
 }
 
-/// Taken down when dropped.
+fn require_image() {
+    require(&["docker", "docker-compose"]);
+    if std::env::var_os("TUNHOP_IMAGE").is_none() {
+        skip("an image in TUNHOP_IMAGE");
+    }
+}
+
+/// A Compose project, which is taken down when dropped.
 struct Compose {
     prefix: String,
     secret: String,
@@ -59,44 +70,35 @@ fn leftovers(lab: &Lab) -> String {
     )))
 }
 
-#[test]
 fn the_compose_example_hops_fetches_and_recovers() {
-    if !has_image() {
-        return;
-    }
+    require_image();
     let size = succeed(&mut shell("docker image inspect -f '{{.Size}}' $TUNHOP_IMAGE"));
     assert!(size.trim().parse::<u64>().unwrap() <= 20_000_000, "{size}");
     let compose = Compose::up("example", &Path::new(env!("CARGO_MANIFEST_DIR")).join("docker/compose.yaml"));
     let fetch = "sh -c 'timeout 3 wget -qO- http://198.51.100.10 | grep Hello'";
     let is_whole = || compose.works("app", "ping -c1 -W1 10.44.0.5") && compose.works("app", fetch);
     wait_until("the mesh is whole", is_whole);
-    assert!(
-        compose.works("n1", "sh -c 'tunhop routes | grep \"^10.44.0.5/32 .* 4\"'")
-            && !compose.works("n4", fetch)
-    );
+    assert!(compose.works("n1", "sh -c 'tunhop routes | grep \"^10.44.0.5/32 .* 4\"'"));
+    assert!(!compose.works("n4", fetch));
     wait_until("n1 is healthy", || compose.inspect("n1", ".State.Health.Status") == "healthy");
 
     // Had Docker needed to kill it, its status would be 137.
     succeed(&mut compose.command("stop n3"));
-    assert!(compose.inspect("n3", ".State.ExitCode") == "0" && !is_whole());
+    assert_eq!(compose.inspect("n3", ".State.ExitCode"), "0");
+    assert!(!is_whole());
     succeed(&mut compose.command("start n3"));
     wait_until("the mesh has recovered", is_whole);
 }
 
-#[test]
 fn every_verb_works_in_containers() {
-    if has_image() {
-        let lab = Lab::named();
-        crate::lab::exercise(&|arguments| lab.verb(arguments), "--docker");
-        assert_eq!(leftovers(&lab), "");
-    }
+    require_image();
+    let lab = Lab::named();
+    crate::lab::exercise(&|arguments| lab.verb(arguments), "--docker");
+    assert_eq!(leftovers(&lab), "");
 }
 
-#[test]
 fn an_interrupted_up_leaves_no_container_or_network() {
-    if !has_image() {
-        return;
-    }
+    require_image();
     let lab = Lab::named();
     assert!(fail(&mut lab.verb("up chain:2 --docker --image no-such-image"), 1).contains("docker/build"));
     for signal in [SIGINT, SIGKILL] {
@@ -108,16 +110,14 @@ fn an_interrupted_up_leaves_no_container_or_network() {
     }
 }
 
-#[test]
 fn a_generated_compose_file_runs() {
-    if has_image() {
-        let lab = Lab::named();
-        let graph = r#"{"nodes": [{"id": "no"}, {"id": "${HOME}"}, {"id": 3}], "links": [{"source": "no", "target": "${HOME}"}, {"source": 3, "target": "${HOME}"}]}"#;
-        std::fs::write(lab.path("graph.json"), graph).unwrap();
-        lab.run("compose graph.json > compose.yaml");
-        let compose = Compose::up("generated", &lab.path("compose.yaml"));
-        wait_until("n3 reaches the first node", || {
-            compose.works("n3", "sh -c 'ping -c1 -W1 10.44.0.1 && tunhop routes | grep \" no \"'")
-        });
-    }
+    require_image();
+    let lab = Lab::named();
+    let graph = r#"{"nodes": [{"id": "no"}, {"id": "${HOME}"}, {"id": 3}], "links": [{"source": "no", "target": "${HOME}"}, {"source": 3, "target": "${HOME}"}]}"#;
+    std::fs::write(lab.path("graph.json"), graph).unwrap();
+    lab.run("compose graph.json > compose.yaml");
+    let compose = Compose::up("generated", &lab.path("compose.yaml"));
+    wait_until("n3 reaches the first node", || {
+        compose.works("n3", "sh -c 'ping -c1 -W1 10.44.0.1 && tunhop routes | grep \" no \"'")
+    });
 }

@@ -4,12 +4,18 @@ use std::os::unix::process::ExitStatusExt;
 
 use nix::sys::signal::SIGTERM;
 
-use crate::require;
 use crate::support::*;
 
-#[test]
+pub fn tests() -> Vec<Trial> {
+    tests![
+        dig_and_ping_work_and_there_is_no_other_network,
+        the_command_keeps_its_user_its_exit_status_and_its_signals,
+        the_host_the_proxy_and_two_commands_share_one_address_and_even_one_port,
+    ]
+}
+
 fn dig_and_ping_work_and_there_is_no_other_network() {
-    require!("setpriv", "dig", "ping", "busybox", "dnsmasq");
+    require(&["setpriv", "dig", "ping", "busybox", "dnsmasq"]);
     let net = Internet::new();
     net.sh(3, "echo 0 65534 > /proc/sys/net/ipv4/ping_group_range");
     let _agents = net.start_chain("", "");
@@ -29,9 +35,8 @@ fn dig_and_ping_work_and_there_is_no_other_network() {
     );
 }
 
-#[test]
 fn the_command_keeps_its_user_its_exit_status_and_its_signals() {
-    require!("setpriv", "busybox", "dnsmasq");
+    require(&["setpriv", "busybox", "dnsmasq"]);
     let net = Internet::new();
     let agent = net.start(CLIENT, "--no-tun");
     let descriptors = || std::fs::read_dir(format!("/proc/{}/fd", agent.pid())).unwrap().count();
@@ -49,9 +54,8 @@ fn the_command_keeps_its_user_its_exit_status_and_its_signals() {
     wait_until("the node has let go of its guests", || descriptors() <= before);
 }
 
-#[test]
 fn the_host_the_proxy_and_two_commands_share_one_address_and_even_one_port() {
-    require!("curl", "ping", "busybox");
+    require(&["curl", "ping", "busybox"]);
     let lab = Lab::up("chain:2 --set proxy=1080");
     lab.sh(2, "mkdir www; head -c 20000000 /dev/urandom > www/big");
     let _server = lab.spawn(2, "busybox httpd -f -p 80 -h www");

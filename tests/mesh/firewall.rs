@@ -6,17 +6,23 @@ use std::time::Duration;
 
 use nix::sys::signal::SIGHUP;
 
-use crate::require;
 use crate::support::*;
 
+pub fn tests() -> Vec<Trial> {
+    tests![
+        rules_guard_the_tun_and_a_reload_ends_only_what_is_no_longer_allowed,
+        rules_guard_exposed_ports_and_the_use_of_a_gateway,
+    ]
+}
+
+/// Whether a byte gets from the first end of a connection to the second.
 fn carries([from, to]: &mut [TcpStream; 2], patience: Duration) -> bool {
     to.set_read_timeout(Some(patience)).unwrap();
     from.write_all(b"x").is_ok() && to.read_exact(&mut [0]).is_ok()
 }
 
-#[test]
 fn rules_guard_the_tun_and_a_reload_ends_only_what_is_no_longer_allowed() {
-    require!("ping");
+    require(&["ping"]);
     let lab = Lab::up("chain:3 --no-start");
     let write = |firewall: &str| {
         drop(lab.sh(2, &format!("cat \"$TUNHOP_CONFIG\" - > \"$TUNHOP_CONFIG.2\" <<END\n{firewall}\nEND")))
@@ -41,43 +47,41 @@ fn rules_guard_the_tun_and_a_reload_ends_only_what_is_no_longer_allowed() {
             listener.accept().unwrap().0,
         ]
     };
-    let (mut kept, mut ended, mut outgoing) = (connect(1, 2, 22), connect(1, 2, 80), connect(2, 1, 7));
+    let mut kept = connect(1, 2, 22);
+    let mut ended = connect(1, 2, 80);
+    let mut outgoing = connect(2, 1, 7);
     outgoing.reverse();
     lab.wait_for_ping(3, "10.44.0.2");
 
     reload("firewall:\n  allow:\n    - {from: n1, port: 22/tcp}\n    - {group: ops, protocol: [icmp, udp]}");
     wait_until("n1's pings are denied", || !lab.pings(1, "10.44.0.2"));
-    assert!(
-        carries(&mut kept, PATIENCE)
-            && carries(&mut outgoing, PATIENCE)
-            && !carries(&mut ended, Duration::from_millis(300))
-    );
-    // In fragments, in both families and both directions.
+    assert!(carries(&mut kept, PATIENCE));
+    assert!(carries(&mut outgoing, PATIENCE));
+    assert!(!carries(&mut ended, Duration::from_millis(300)));
+    // These pings go in fragments, in both families and both directions.
     for family in ["10.44.0.", "fd44::"] {
         lab.sh(3, &format!("ping -c1 -W20 -s 5000 {family}2"));
         lab.sh(2, &format!("ping -c1 -W20 -s 5000 {family}1"));
         assert!(!lab.pings(1, &format!("-s 5000 {family}2")));
     }
     let closed = lab.within(2, || UdpSocket::bind("0.0.0.0:0").unwrap());
-    closed
-        .connect("10.44.0.1:9")
-        .and_then(|()| closed.set_read_timeout(Some(PATIENCE)))
-        .and_then(|()| closed.send(b"x"))
-        .unwrap();
+    closed.connect("10.44.0.1:9").unwrap();
+    closed.set_read_timeout(Some(PATIENCE)).unwrap();
+    closed.send(b"x").unwrap();
     assert_eq!(closed.recv(&mut [0]).unwrap_err().kind(), std::io::ErrorKind::ConnectionRefused);
     assert!(lab.drops(2, "firewall") > 0);
 
     write("firewall:\n  allow: [{from: n1, prot: 80}]");
     agents[1].signal(SIGHUP);
     agents[1].wait_for_log("unknown key `prot`");
-    assert!(carries(&mut kept, PATIENCE) && !lab.pings(1, "10.44.0.2"));
+    assert!(carries(&mut kept, PATIENCE));
+    assert!(!lab.pings(1, "10.44.0.2"));
     reload("");
     lab.wait_for_ping(1, "10.44.0.2");
 }
 
-#[test]
 fn rules_guard_exposed_ports_and_the_use_of_a_gateway() {
-    require!("setpriv", "curl", "busybox", "dnsmasq");
+    require(&["setpriv", "curl", "busybox", "dnsmasq"]);
     let net = Internet::new();
     let _server = net.spawn(3, "busybox httpd -f -p 127.0.0.1:8000 -h www");
     let _agents = [
@@ -89,6 +93,7 @@ fn rules_guard_exposed_ports_and_the_use_of_a_gateway() {
         |node, url: &str| net.works(node, &format!("curl -sf -m 1 -x socks5h://127.0.0.1:1080 {url}"));
     wait_until("n1 uses the exit, by name", || fetches(1, "www.example.test"));
     wait_until("n2 reaches the exposed port", || fetches(2, "n3:8000"));
-    assert!(!fetches(1, "n3:8000") && !fetches(2, SERVER_V4));
+    assert!(!fetches(1, "n3:8000"));
+    assert!(!fetches(2, SERVER_V4));
     assert!(net.status(3)["drops"]["firewall"].as_u64() >= Some(2));
 }

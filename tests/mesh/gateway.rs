@@ -5,8 +5,22 @@ use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
 
 use nix::sys::signal::SIGKILL;
 
-use crate::require;
 use crate::support::*;
+
+pub fn tests() -> Vec<Trial> {
+    tests![
+        as_nobody_curl_fetches_by_name_and_no_host_changes,
+        an_exit_passes_over_a_resolver_that_refuses,
+        refusal_half_close_reset_and_bulk_data_all_pass_through,
+        a_transfer_survives_loss_and_a_reader_that_stalls,
+        udp_crosses_a_forward_and_a_socks_association_at_any_size,
+        flows_are_bounded_for_each_member_and_idle_ones_expire,
+        a_default_route_opens_nothing_private_and_an_announced_subnet_does,
+        new_connections_move_when_an_exit_dies_or_loses_its_uplink,
+        with_no_exit_asked_for_or_left_nothing_leaks_and_status_says_why,
+        a_node_without_a_tun_answers_ping_and_lets_members_reach_what_it_exposes_by_name,
+    ]
+}
 
 const PROXY: &str = "--proxy 127.0.0.1:1080";
 const WHO_AM_I: &str = "curl -sS -m 3 -x socks5h://127.0.0.1:1080 http://www.example.test/cgi-bin/ip";
@@ -31,19 +45,17 @@ fn is_reset(mut stream: TcpStream) -> bool {
     stream.read(&mut [0]).is_err_and(|error| error.kind() == ErrorKind::ConnectionReset)
 }
 
-#[test]
 fn as_nobody_curl_fetches_by_name_and_no_host_changes() {
-    require!("setpriv", "curl", "busybox", "dnsmasq", "nft");
+    require(&["setpriv", "curl", "busybox", "dnsmasq", "nft"]);
     let net = Internet::new();
     let before = net.kernel_state();
     let _agents = net.start_chain(PROXY, "");
     for proxy in ["-x socks5h://127.0.0.1:1080", "-x http://127.0.0.1:1080", "-p -x http://127.0.0.1:1080"] {
         let fetch = |host: &str| net.client(&format!("curl -sSf {proxy} http://{host}/cgi-bin/ip"));
-        assert!(fetch("www.example.test").contains(VIA_N3) && fetch(SERVER_V4).contains(VIA_N3));
-        assert!(
-            fetch("v6.example.test").contains("fd98:3::2")
-                && fetch(&format!("[{SERVER_V6}]")).contains("fd98:3::2")
-        );
+        assert!(fetch("www.example.test").contains(VIA_N3));
+        assert!(fetch(SERVER_V4).contains(VIA_N3));
+        assert!(fetch("v6.example.test").contains("fd98:3::2"));
+        assert!(fetch(&format!("[{SERVER_V6}]")).contains("fd98:3::2"));
     }
     assert!(net.client("tunhop exec -- curl -sSf -4 http://www.example.test/cgi-bin/ip").contains(VIA_N3));
     assert!(
@@ -59,9 +71,8 @@ fn as_nobody_curl_fetches_by_name_and_no_host_changes() {
     assert_eq!(net.kernel_state(), before);
 }
 
-#[test]
 fn an_exit_passes_over_a_resolver_that_refuses() {
-    require!("setpriv", "curl", "busybox", "dnsmasq");
+    require(&["setpriv", "curl", "busybox", "dnsmasq"]);
     let net = Internet::new();
     let _refuser =
         net.spawn(3, "dnsmasq -d -C /dev/null --no-resolv --no-hosts --bind-interfaces -a 127.0.0.1");
@@ -70,9 +81,8 @@ fn an_exit_passes_over_a_resolver_that_refuses() {
     assert!(net.client(WHO_AM_I).contains(VIA_N3));
 }
 
-#[test]
 fn refusal_half_close_reset_and_bulk_data_all_pass_through() {
-    require!("setpriv", "curl", "busybox", "dnsmasq");
+    require(&["setpriv", "curl", "busybox", "dnsmasq"]);
     let net = Internet::new();
     let _agents = net.start_chain(&format!("{PROXY} --forward 7000=www.example.test:7000"), "");
     assert!(
@@ -100,9 +110,8 @@ fn refusal_half_close_reset_and_bulk_data_all_pass_through() {
     assert!(is_reset(client));
 }
 
-#[test]
 fn a_transfer_survives_loss_and_a_reader_that_stalls() {
-    require!("setpriv", "busybox", "dnsmasq", "nft");
+    require(&["setpriv", "busybox", "dnsmasq", "nft"]);
     let net = Internet::new();
     let _agents = net.start_chain("--forward 7000=www.example.test:7000", "");
     let listener = listen(&net, INTERNET, "[::]:7000");
@@ -119,9 +128,8 @@ fn a_transfer_survives_loss_and_a_reader_that_stalls() {
     transfer((client, server), 3);
 }
 
-#[test]
 fn udp_crosses_a_forward_and_a_socks_association_at_any_size() {
-    require!("setpriv", "busybox", "dnsmasq");
+    require(&["setpriv", "busybox", "dnsmasq"]);
     let net = Internet::new();
     let _agents = net.start_chain(&format!("{PROXY} --forward 7000=v6.example.test:7000/udp"), "");
     let client = udp_socket(&net, CLIENT, "127.0.0.1:0");
@@ -140,10 +148,12 @@ fn udp_crosses_a_forward_and_a_socks_association_at_any_size() {
     );
 
     let mut control = net.within(CLIENT, || TcpStream::connect("127.0.0.1:1080").unwrap());
+    // RFC 1928: a greeting with no authentication, then UDP ASSOCIATE. The last two bytes back are the port.
     control.write_all(&[5, 1, 0, 5, 3, 0, 1, 0, 0, 0, 0, 0, 0]).unwrap();
     let mut replies = [0; 12];
     control.read_exact(&mut replies).unwrap();
     let relay = SocketAddr::from(([127, 0, 0, 1], u16::from_be_bytes([replies[10], replies[11]])));
+    // This is the header of a SOCKS datagram to port 9 of a name (RFC 1928 section 7).
     let by_name = [&[0, 0, 0, 3, 16][..], b"www.example.test", &[0, 9]].concat();
     echo(
         &udp_socket(&net, INTERNET, &format!("{SERVER_V4}:9")),
@@ -152,29 +162,30 @@ fn udp_crosses_a_forward_and_a_socks_association_at_any_size() {
     );
 }
 
-#[test]
 fn flows_are_bounded_for_each_member_and_idle_ones_expire() {
-    require!("setpriv", "busybox", "dnsmasq");
+    require(&["setpriv", "busybox", "dnsmasq"]);
     let net = Internet::new();
     let forwards = format!("--forward 7000={SERVER_V4}:7000 --forward 7000={SERVER_V4}:7000/udp");
     let agents = net.start_chain(&forwards, "--set announce.flows_per_member=3");
     let listener = listen(&net, INTERNET, "[::]:7000");
     let held = [(); 3].map(|()| forwarded_pair(&net, &listener));
-    assert!(is_reset(dial_forward(&net)) && net.status(3)["drops"]["over_limit"] == 1);
+    assert!(is_reset(dial_forward(&net)));
+    assert_eq!(net.status(3)["drops"]["over_limit"], 1);
     drop((held, agents));
 
     let _agents = net.start_chain(&forwards, "--set announce.tcp_timeout=2s --set announce.udp_timeout=2s");
     let (client, server) = forwarded_pair(&net, &listener);
-    let (sender, receiver) =
-        (udp_socket(&net, CLIENT, "127.0.0.1:0"), udp_socket(&net, INTERNET, "[::]:7000"));
+    let sender = udp_socket(&net, CLIENT, "127.0.0.1:0");
+    let receiver = udp_socket(&net, INTERNET, "[::]:7000");
     sender.send_to(b"once", "127.0.0.1:7000").unwrap();
-    assert!(receive(&receiver) == b"once" && is_reset(client) && is_reset(server));
+    assert_eq!(receive(&receiver), b"once");
+    assert!(is_reset(client));
+    assert!(is_reset(server));
     wait_until("the gateway has closed its UDP socket", || net.sh(3, "ss -Hun").is_empty());
 }
 
-#[test]
 fn a_default_route_opens_nothing_private_and_an_announced_subnet_does() {
-    require!("setpriv", "curl", "busybox", "dnsmasq");
+    require(&["setpriv", "curl", "busybox", "dnsmasq"]);
     let net = Internet::new();
     let private = ["192.168.7.1", "172.16.7.1", "100.64.7.1", "169.254.7.1", "[fd77::1]"];
     for address in private.iter().chain(&["192.168.8.1"]) {
@@ -195,9 +206,8 @@ fn a_default_route_opens_nothing_private_and_an_announced_subnet_does() {
     assert_eq!(net.client("curl -sS -x socks5h://127.0.0.1:1080 http://192.168.8.1/"), "hello\n");
 }
 
-#[test]
 fn new_connections_move_when_an_exit_dies_or_loses_its_uplink() {
-    require!("setpriv", "curl", "busybox", "dnsmasq");
+    require(&["setpriv", "curl", "busybox", "dnsmasq"]);
     let net = Internet::new();
     let checked = format!("--set announce.health_check={SERVER_V4}:80");
     let [_client, _relay, mut n3] = net.start_chain(PROXY, "");
@@ -227,9 +237,8 @@ fn new_connections_move_when_an_exit_dies_or_loses_its_uplink() {
     goes_via(VIA_N5);
 }
 
-#[test]
 fn with_no_exit_asked_for_or_left_nothing_leaks_and_status_says_why() {
-    require!("setpriv", "curl", "busybox", "dnsmasq", "nft");
+    require(&["setpriv", "curl", "busybox", "dnsmasq", "nft"]);
     let net = Internet::new();
     // The client has an uplink of its own, which it must not use.
     net.sh(CLIENT, "ip route add default via 198.18.0.11");
@@ -242,10 +251,8 @@ fn with_no_exit_asked_for_or_left_nothing_leaks_and_status_says_why() {
                 !net.user(CLIENT, &format!("{command} {host}")).output().unwrap().status.success()
             }));
         }
-        assert!(
-            net.client("tunhop status").contains(reason)
-                && net.sh(CLIENT, "nft list ruleset").contains("counter packets 0 ")
-        );
+        assert!(net.client("tunhop status").contains(reason));
+        assert!(net.sh(CLIENT, "nft list ruleset").contains("counter packets 0 "));
     };
     let [client, _relay, mut gateway] = net.start_chain(PROXY, "");
     drop(client);
@@ -261,9 +268,8 @@ fn with_no_exit_asked_for_or_left_nothing_leaks_and_status_says_why() {
     assert_cut_off("n3 is not reachable");
 }
 
-#[test]
 fn a_node_without_a_tun_answers_ping_and_lets_members_reach_what_it_exposes_by_name() {
-    require!("setpriv", "curl", "dig", "busybox", "dnsmasq");
+    require(&["setpriv", "curl", "dig", "busybox", "dnsmasq"]);
     let net = Internet::new();
     let _servers = [80, 81].map(|port| net.spawn(3, &format!("busybox httpd -f -p 127.0.0.1:{port} -h www")));
     let flags = format!("{PROXY} --forward 7000=n3:80 --forward 7000=n3.mesh.internal:9/udp --set dns=5353");
@@ -277,7 +283,8 @@ fn a_node_without_a_tun_answers_ping_and_lets_members_reach_what_it_exposes_by_n
     }
     fail(&mut net.user(CLIENT, "tunhop exec -- curl n3:81"), 7);
     net.client("tunhop exec -- sh -ec 'ping -4 -c1 n3; ping -6 -c1 -s 3000 n2'");
-    let (sender, receiver) = (udp_socket(&net, CLIENT, "127.0.0.1:0"), udp_socket(&net, 3, "127.0.0.1:9"));
+    let sender = udp_socket(&net, CLIENT, "127.0.0.1:0");
+    let receiver = udp_socket(&net, 3, "127.0.0.1:9");
     sender.send_to(b"hello", "127.0.0.1:7000").unwrap();
     assert_eq!(receive(&receiver), b"hello");
 

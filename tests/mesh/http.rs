@@ -1,13 +1,19 @@
 //! The map in a browser, the metrics and the health check.
 
-use crate::require;
 use crate::support::*;
+
+pub fn tests() -> Vec<Trial> {
+    tests![
+        chromium_draws_the_map_and_loads_nothing_from_elsewhere,
+        the_site_is_read_only_checks_the_host_and_has_metrics,
+        a_lab_shows_its_map,
+    ]
+}
 
 const SITE: &str = "http://127.0.0.1:6981";
 
-#[test]
 fn chromium_draws_the_map_and_loads_nothing_from_elsewhere() {
-    require!("chromium", "ping");
+    require(&["chromium", "ping"]);
     let lab = Lab::up("chain:5 --no-start");
     let flags =
         |node| ["--http 6981", "", "", "--announce 192.0.2.0/24 --set announce.via=kernel", ""][node - 1];
@@ -23,17 +29,15 @@ fn chromium_draws_the_map_and_loads_nothing_from_elsewhere() {
     let map = page.split_once("<aside>").unwrap().0;
     let marks = ["data-id", "class=\"link ", "class=\"route\"", " own\"", " gateway\""];
     assert_eq!(marks.map(|mark| map.matches(mark).count()), [5, 4, 1, 1, 1], "{map}");
-    assert!(
-        map.contains(" mpr") && page.contains("n1 → n2 → n3 → n4 → n5") && page.contains("n2 (MPR)"),
-        "{page}"
-    );
+    assert!(map.contains(" mpr"), "{page}");
+    assert!(page.contains("n1 → n2 → n3 → n4 → n5"), "{page}");
+    assert!(page.contains("n2 (MPR)"), "{page}");
     let log = std::fs::read_to_string(lab.path("browser.log")).unwrap();
     assert!(!log.contains("CONSOLE"), "{log}");
 }
 
-#[test]
 fn the_site_is_read_only_checks_the_host_and_has_metrics() {
-    require!("curl", "ping");
+    require(&["curl", "ping"]);
     let lab = Lab::up("chain:2 --no-start");
     let _agents =
         [lab.agent(1, "tunhop up --http 6981 --set http_hosts=map.example.test"), lab.agent(2, "tunhop up")];
@@ -59,25 +63,24 @@ fn the_site_is_read_only_checks_the_host_and_has_metrics() {
     for (name, value) in
         metrics.lines().filter(|line| !line.starts_with('#')).flat_map(|line| line.rsplit_once(' '))
     {
-        assert!(
-            metrics.contains(&format!("# TYPE {} ", name.split('{').next().unwrap()))
-                && value.parse::<f64>().is_ok()
-        );
+        assert!(metrics.contains(&format!("# TYPE {} ", name.split('{').next().unwrap())));
+        assert!(value.parse::<f64>().is_ok());
     }
     let sent =
         metrics.split("tunhop_link_sent_bytes_total{neighbor=\"n2\",address=\"10.44.0.2\"} ").nth(1).unwrap();
-    assert!(metrics.contains("\ntunhop_reachable_members 1\n") && !sent.starts_with('0'));
+    assert!(metrics.contains("\ntunhop_reachable_members 1\n"));
+    assert!(!sent.starts_with('0'));
 }
 
-#[test]
 fn a_lab_shows_its_map() {
-    require!("curl");
+    require(&["curl"]);
     let lab = Lab::up("ring:4");
     let site = Background::spawn(&mut lab.verb("map n3 --listen 127.0.0.1:0"));
     site.wait_for_log("as n3 sees it");
     let fetch = || shell(&format!("curl -sS --noproxy '*' {}map.json", site.log().lines().next().unwrap()));
     let map: serde_json::Value = serde_json::from_str(&succeed(&mut fetch())).unwrap();
-    assert!(map["status"]["name"] == "n3" && map["topology"]["nodes"].as_array().unwrap().len() == 4);
+    assert_eq!(map["status"]["name"], "n3");
+    assert_eq!(map["topology"]["nodes"].as_array().unwrap().len(), 4);
     lab.run("stop n3");
     assert_eq!(succeed(&mut fetch()), "n3 is not running");
 }

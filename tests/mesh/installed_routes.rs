@@ -2,18 +2,27 @@
 
 use nix::sys::signal::{SIGKILL, SIGTERM};
 
-use crate::require;
 use crate::support::*;
+
+pub fn tests() -> Vec<Trial> {
+    tests![
+        routes_lead_to_the_exit_leak_nothing_without_one_and_are_removed_even_after_a_crash,
+        a_prefix_that_covers_a_peers_endpoint_does_not_swallow_the_overlay,
+        the_lan_and_the_containers_keep_working_beside_an_exit,
+        two_gateways_to_the_lan_that_they_sit_on_each_use_it_directly,
+        two_sites_are_joined_with_their_own_addresses,
+    ]
+}
 
 const INSTALL: &str = "--install-routes --exit auto";
 
-#[test]
 fn routes_lead_to_the_exit_leak_nothing_without_one_and_are_removed_even_after_a_crash() {
-    require!("setpriv", "curl", "busybox", "dnsmasq", "nft");
+    require(&["setpriv", "curl", "busybox", "dnsmasq", "nft"]);
     let net = Internet::new();
     net.sh(CLIENT, "ip route add default via 198.18.0.11");
     let before = net.kernel_state();
-    let (_relay, mut gateway) = (net.start(2, "--no-tun"), net.start(3, EXIT));
+    let _relay = net.start(2, "--no-tun");
+    let mut gateway = net.start(3, EXIT);
     let mut client = net.start_as("", CLIENT, INSTALL);
     net.wait_for_exit(Some("n3"));
     assert!(net.client("curl -sS -4 www.example.test/cgi-bin/ip").contains(VIA_N3));
@@ -32,9 +41,8 @@ fn routes_lead_to_the_exit_leak_nothing_without_one_and_are_removed_even_after_a
     assert_eq!(net.kernel_state(), before);
 }
 
-#[test]
 fn a_prefix_that_covers_a_peers_endpoint_does_not_swallow_the_overlay() {
-    require!("ping");
+    require(&["ping"]);
     let lab = Lab::up("chain:2 --no-start");
     lab.sh(2, "ip address add 203.0.113.2 dev lo");
     lab.sh(1, "ip route add default via 198.18.0.3");
@@ -46,19 +54,16 @@ fn a_prefix_that_covers_a_peers_endpoint_does_not_swallow_the_overlay() {
         lab.sh(1, "ip route show table 6980").contains("203.0.113.0/24 dev tunhop0")
     });
     transfer(connect(&lab, 1, 2, "203.0.113.2"), 20);
-    assert_eq!(
-        (lab.drops(1, "overlay_loop"), lab.ask(1, "neighbors")[0]["endpoint"].as_str()),
-        (0, Some("203.0.113.2:6980"))
-    );
+    assert_eq!(lab.drops(1, "overlay_loop"), 0);
+    assert_eq!(lab.ask(1, "neighbors")[0]["endpoint"].as_str(), Some("203.0.113.2:6980"));
 
     // A route of the user's own is beyond the rules' reach, and must not cause a storm either.
     lab.sh(1, "ip route add 203.0.113.2 dev tunhop0");
     wait_until("the loop is counted", || lab.drops(1, "overlay_loop") > 0);
 }
 
-#[test]
 fn the_lan_and_the_containers_keep_working_beside_an_exit() {
-    require!("setpriv", "ping", "busybox", "dnsmasq", "nft");
+    require(&["setpriv", "ping", "busybox", "dnsmasq", "nft"]);
     let net = Internet::new();
     // n6 plays a container behind the client's masquerade, and also its LAN.
     net.sh(CLIENT, "ip address add 172.17.0.1/16 dev to-n6; echo 1 > /proc/sys/net/ipv4/ip_forward
@@ -75,9 +80,8 @@ fn the_lan_and_the_containers_keep_working_beside_an_exit() {
     }
 }
 
-#[test]
 fn two_gateways_to_the_lan_that_they_sit_on_each_use_it_directly() {
-    require!("curl", "busybox");
+    require(&["curl", "busybox"]);
     // n1 and n3 are on n2's LAN, and linked to each other.
     let lab = Lab::up("ring:3 --no-start");
     lab.sh(2, "ip link add lan type bridge; ip link set to-n1 master lan; ip link set to-n3 master lan; ip address add 192.168.1.2/24 dev lan; ip link set lan up
@@ -100,10 +104,9 @@ fn two_gateways_to_the_lan_that_they_sit_on_each_use_it_directly() {
     }
 }
 
-#[test]
 fn two_sites_are_joined_with_their_own_addresses() {
-    require!("ping");
-    // n1 and n4 are plain hosts behind the gateways n2 and n3.
+    require(&["ping"]);
+    // n1 and n4 are ordinary hosts behind the gateways n2 and n3.
     let lab = Lab::up("chain:4 --no-start");
     let sites = [(1, 2, 1), (4, 3, 2)].map(|(host, gateway, site)| {
         lab.sh(host, &format!("ip address add 192.168.{site}.2/24 dev to-n{gateway}; ip route add default via 192.168.{site}.1"));

@@ -6,10 +6,19 @@ use nix::sys::signal::{SIGINT, SIGKILL};
 use serde_json::Value;
 
 use crate::demo::{has_leftovers, unprivileged};
-use crate::require;
 use crate::support::*;
 
-/// Every verb on a ring of six. `verb` makes the command for `tunhop lab ARGUMENTS`.
+pub fn tests() -> Vec<Trial> {
+    tests![
+        every_verb_works_in_namespaces_without_root,
+        labs_run_side_by_side_and_down_ends_only_its_own,
+        start_and_stop_refuse_an_agent_that_the_lab_did_not_start,
+        a_failed_or_interrupted_up_leaves_nothing,
+        a_netjson_file_with_any_ids_and_several_components_becomes_a_lab,
+    ]
+}
+
+/// Tries every verb on a ring of six. `verb` makes the command for `tunhop lab ARGUMENTS`.
 pub fn exercise(verb: &dyn Fn(&str) -> Command, up_flags: &str) {
     let run = |arguments: &str| succeed(&mut verb(arguments));
     let json = |arguments: &str| serde_json::from_str::<Value>(&run(arguments)).unwrap();
@@ -44,13 +53,14 @@ pub fn exercise(verb: &dyn Fn(&str) -> Command, up_flags: &str) {
     });
     run("stop n2");
     wait_until("n2 is gone", || hops_to_n2().is_none());
-    assert!(run("status").contains("stopped") && run("status").contains("link n1 n2: cut"));
+    assert!(run("status").contains("stopped"));
+    assert!(run("status").contains("link n1 n2: cut"));
     run("start n2");
     wait_until("n2 is back, and still cut off from n1", || hops_to_n2() == Some(5.into()));
     run("heal n1 n2");
     wait_until("the link is back", || hops_to_n2() == Some(1.into()) && pings("10.44.0.2"));
 
-    // On the link itself, where the mesh cannot route around them.
+    // Delay and loss are measured on the link itself, where the mesh cannot route around them.
     let endpoint =
         json("exec n1 -- tunhop neighbors --json")[0]["endpoint"].as_str().unwrap().replace(":6980", "");
     let round_trips = |count| -> Vec<f64> {
@@ -68,9 +78,8 @@ pub fn exercise(verb: &dyn Fn(&str) -> Command, up_flags: &str) {
     assert!(fail(&mut verb("status"), 1).contains("there is no lab"));
 }
 
-#[test]
 fn every_verb_works_in_namespaces_without_root() {
-    require!("setpriv", "unshare", "ping");
+    require(&["setpriv", "unshare", "ping"]);
     let folder = public_folder();
     struct Down<'a>(&'a std::path::Path);
     impl Drop for Down<'_> {
@@ -83,20 +92,20 @@ fn every_verb_works_in_namespaces_without_root() {
     assert!(!has_leftovers(folder.path()));
 }
 
-#[test]
 fn labs_run_side_by_side_and_down_ends_only_its_own() {
-    require!("ping");
-    let (first, second) = (Lab::up("chain:2"), Lab::up("chain:2"));
+    require(&["ping"]);
+    let first = Lab::up("chain:2");
+    let second = Lab::up("chain:2");
     let mut inside = first.spawn(1, "sh -c 'echo running; exec sleep 600'");
     inside.wait_for_log("running");
     assert!([&first, &second].iter().all(|lab| first.run("list").lines().any(|name| name == lab.name)));
     first.run("down");
-    assert!(!inside.wait().success() && second.works(1, "ping -c1 -W20 10.44.0.2"));
+    assert!(!inside.wait().success());
+    assert!(second.works(1, "ping -c1 -W20 10.44.0.2"));
 }
 
-#[test]
 fn start_and_stop_refuse_an_agent_that_the_lab_did_not_start() {
-    require!("ping");
+    require(&["ping"]);
     let lab = Lab::up("chain:2 --no-start");
     let _agent = lab.spawn(1, "tunhop up");
     wait_until("it answers", || lab.works(1, "tunhop status"));
@@ -106,9 +115,8 @@ fn start_and_stop_refuse_an_agent_that_the_lab_did_not_start() {
     }
 }
 
-#[test]
 fn a_failed_or_interrupted_up_leaves_nothing() {
-    require!("setpriv", "unshare");
+    require(&["setpriv", "unshare"]);
     let folder = public_folder();
     let up = |arguments: &str| unprivileged(folder.path(), "666", &format!("lab up {arguments}"));
     assert!(fail(&mut up("chain:3 --set listen=192.0.2.1:1"), 1).contains("cannot listen on 192.0.2.1:1"));
@@ -122,9 +130,8 @@ fn a_failed_or_interrupted_up_leaves_nothing() {
     }
 }
 
-#[test]
 fn a_netjson_file_with_any_ids_and_several_components_becomes_a_lab() {
-    require!("ping");
+    require(&["ping"]);
     let lab = Lab::named();
     let graph = r#"{"nodes": [{"id": "alice"}, {"id": "$(x) \u001b[2J: ü"}, {"id": 7}, {"id": "alone"}],
         "links": [{"source": "alice", "target": "$(x) \u001b[2J: ü"}, {"source": 7, "target": "$(x) \u001b[2J: ü"}]}"#;

@@ -2,12 +2,24 @@
 
 use nix::sys::signal::{SIGHUP, SIGKILL, SIGTERM};
 
-use crate::require;
 use crate::support::*;
 
-#[test]
+pub fn tests() -> Vec<Trial> {
+    tests![
+        two_hosts_need_only_the_secret_and_keep_their_addresses,
+        sigterm_tells_the_neighbors_and_leaves_nothing,
+        any_node_comes_back_from_kill_9,
+        the_wall_clock_does_not_matter,
+        a_tun_that_cannot_be_opened_is_explained,
+        a_second_node_is_told_what_is_taken_and_a_damaged_key_is_kept,
+        sighup_applies_new_peers_and_keeps_the_old_on_a_bad_file,
+        a_node_whose_tun_is_deleted_says_so_and_exits,
+        a_service_manager_hears_of_readiness_health_reloads_and_the_end,
+    ]
+}
+
 fn two_hosts_need_only_the_secret_and_keep_their_addresses() {
-    require!("ping");
+    require(&["ping"]);
     let lab = Lab::up("chain:2 --no-start");
     let secret = lab.sh(1, "tunhop secret");
     let start = |node, flags| {
@@ -19,7 +31,8 @@ fn two_hosts_need_only_the_secret_and_keep_their_addresses() {
             ),
         )
     };
-    let (mut first, second) = (start(1, ""), start(2, "--peer 198.18.0.2"));
+    let mut first = start(1, "");
+    let second = start(2, "--peer 198.18.0.2");
     let addresses = lab.ask(1, "status")["addresses"].clone();
     for (address, start, length) in [(&addresses[0], "10.44.", "/16"), (&addresses[1], "fd", "/64")] {
         lab.wait_for_ping(
@@ -40,20 +53,19 @@ fn two_hosts_need_only_the_secret_and_keep_their_addresses() {
     assert_eq!(lab.ask(1, "status")["addresses"], addresses);
 }
 
-#[test]
 fn sigterm_tells_the_neighbors_and_leaves_nothing() {
-    require!("ip", "ping");
+    require(&["ip", "ping"]);
     let lab = Lab::up("chain:2 --no-start");
-    let (first, mut second) = (lab.agent(1, "tunhop up"), lab.agent(2, "tunhop up"));
+    let first = lab.agent(1, "tunhop up");
+    let mut second = lab.agent(2, "tunhop up");
     lab.wait_for_ping(1, "10.44.0.2");
     assert!(second.stop(SIGTERM).success());
     first.wait_for_log("link down to n2 (10.44.0.2): it said goodbye");
     assert!(lab.works(2, "! ip link show tunhop0 && ! test -e $TUNHOP_SOCKET && ! ip route | grep 10.44"));
 }
 
-#[test]
 fn any_node_comes_back_from_kill_9() {
-    require!("ping");
+    require(&["ping"]);
     let lab = Lab::up("chain:4 --no-start");
     let mut agents = [1, 2, 3, 4].map(|node| lab.agent(node, "tunhop up --announce 192.0.2.0/24"));
     lab.wait_for_ping(1, "10.44.0.4");
@@ -67,9 +79,8 @@ fn any_node_comes_back_from_kill_9() {
     });
 }
 
-#[test]
 fn the_wall_clock_does_not_matter() {
-    require!("cc", "ping");
+    require(&["cc", "ping"]);
     let lab = Lab::up("chain:3 --no-start --set keys.rotate_after=1s");
     lab.sh(1, "echo 5 > clock");
     let agents = [1, 2, 3].map(|node| {
@@ -79,24 +90,24 @@ fn the_wall_clock_does_not_matter() {
         )
     });
     lab.wait_for_ping(1, "10.44.0.3");
-    assert!(agents[0].log().starts_with("1970-") && !agents[1].log().starts_with("1970-"));
+    assert!(agents[0].log().starts_with("1970-"));
+    assert!(!agents[1].log().starts_with("1970-"));
     let handshakes = || lab.ask(1, "neighbors")[0]["handshakes"].as_u64().unwrap();
     for seconds in [4_000_000_000u64, 1000] {
         lab.sh(1, &format!("echo {seconds} > clock"));
         let before = handshakes();
         wait_until("the keys rotate twice", || {
-            lab.works(1, "ping -c1 -W20 10.44.0.3")
-                .then(|| handshakes() >= before + 2)
-                .expect("a ping was lost")
+            assert!(lab.works(1, "ping -c1 -W20 10.44.0.3"), "a ping was lost");
+            handshakes() >= before + 2
         });
     }
     assert!(agents.iter().all(|agent| !agent.log().contains("link down")));
 }
 
-#[test]
 fn a_tun_that_cannot_be_opened_is_explained() {
-    require!("setpriv", "unshare");
-    let (lab, folder) = (Lab::up("chain:1 --no-start"), public_folder());
+    require(&["setpriv", "unshare"]);
+    let lab = Lab::up("chain:1 --no-start");
+    let folder = public_folder();
     let up = |device: &str| {
         let up = format!(
             "cd {} && unset TUNHOP_CONFIG && TUNHOP_SECRET=$(./tunhop secret) {AS_NOBODY} ./tunhop up --state-dir s --socket c",
@@ -114,9 +125,8 @@ fn a_tun_that_cannot_be_opened_is_explained() {
     assert!(!folder.path().join("c").exists());
 }
 
-#[test]
 fn a_second_node_is_told_what_is_taken_and_a_damaged_key_is_kept() {
-    require!();
+    require_root();
     let lab = Lab::up("chain:1");
     for (flags, remedy) in [
         ("", "--state-dir"),
@@ -134,12 +144,12 @@ fn a_second_node_is_told_what_is_taken_and_a_damaged_key_is_kept() {
     assert_eq!(lab.sh(1, "stat -c %s s/node.key"), "30\n");
 }
 
-#[test]
 fn sighup_applies_new_peers_and_keeps_the_old_on_a_bad_file() {
-    require!("ping");
+    require(&["ping"]);
     let lab = Lab::up("chain:2 --no-start");
     lab.sh(2, "cp $TUNHOP_CONFIG linked.yaml; sed -i /^peers/d $TUNHOP_CONFIG");
-    let (_first, second) = (lab.agent(1, "tunhop up"), lab.agent(2, "tunhop up"));
+    let _first = lab.agent(1, "tunhop up");
+    let second = lab.agent(2, "tunhop up");
     assert!(!lab.pings(2, "10.44.0.1"));
     lab.sh(2, "cp linked.yaml $TUNHOP_CONFIG");
     second.signal(SIGHUP);
@@ -150,9 +160,8 @@ fn sighup_applies_new_peers_and_keeps_the_old_on_a_bad_file() {
     assert!(lab.works(2, "ping -c1 -W20 10.44.0.1"));
 }
 
-#[test]
 fn a_node_whose_tun_is_deleted_says_so_and_exits() {
-    require!("ip");
+    require(&["ip"]);
     let lab = Lab::up("chain:1 --no-start");
     let mut agent = lab.agent(1, "tunhop up");
     lab.sh(1, "ip link delete tunhop0");
@@ -160,9 +169,8 @@ fn a_node_whose_tun_is_deleted_says_so_and_exits() {
     assert!(agent.log().contains("the TUN device is gone"));
 }
 
-#[test]
 fn a_service_manager_hears_of_readiness_health_reloads_and_the_end() {
-    require!();
+    require_root();
     let lab = Lab::up("chain:2 --no-start");
     let manager = std::os::unix::net::UnixDatagram::bind(lab.path("notify")).unwrap();
     manager.set_read_timeout(Some(PATIENCE)).unwrap();

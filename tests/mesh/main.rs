@@ -1,4 +1,6 @@
 //! The real binary, on real devices, in labs.
+//!
+//! Each file lists its tests in `tests()`, in place of `#[test]`; support/harness.rs says why.
 
 mod chain;
 mod commands;
@@ -22,5 +24,42 @@ mod offload;
 mod olsrd;
 mod plain;
 mod privileges;
+mod release;
 mod support;
 mod underlay;
+
+use std::process::ExitCode;
+
+fn main() -> ExitCode {
+    if let Ok(commit) = std::env::var("RECORD_RELEASE") {
+        release::record_fixtures(&commit);
+        return ExitCode::SUCCESS;
+    }
+    let tests = [
+        chain::tests(),
+        commands::tests(),
+        conflicts::tests(),
+        demo::tests(),
+        diagnosis::tests(),
+        docker::tests(),
+        exec::tests(),
+        firewall::tests(),
+        flood::tests(),
+        gateway::tests(),
+        http::tests(),
+        installed_routes::tests(),
+        lab::tests(),
+        lifecycle::tests(),
+        members::tests(),
+        modes::tests(),
+        nat::tests(),
+        networks::tests(),
+        offload::tests(),
+        olsrd::tests(),
+        plain::tests(),
+        privileges::tests(),
+        release::tests(),
+        underlay::tests(),
+    ];
+    support::run_tests(tests.into_iter().flatten().collect())
+}

@@ -6,12 +6,21 @@ use std::process::Stdio;
 
 use nix::sys::signal::{SIGKILL, SIGTERM};
 
-use crate::require;
 use crate::support::*;
 
-#[test]
+pub fn tests() -> Vec<Trial> {
+    tests![
+        an_invited_node_pings_across_two_hops_while_its_inviter_is_offline,
+        a_key_need_not_travel_and_joining_overwrites_nothing_unasked,
+        a_revoked_member_is_cut_off_in_every_mode_and_stays_out_even_for_those_who_were_away,
+        a_misbehaving_member_cannot_spoof_read_announce_or_revoke,
+        a_kill_at_any_step_of_a_write_loses_no_identity_and_no_revocation,
+        a_full_disk_loses_nothing_and_is_caught_up_with,
+    ]
+}
+
 fn an_invited_node_pings_across_two_hops_while_its_inviter_is_offline() {
-    require!("ping");
+    require(&["ping"]);
     // n1 invites. The new member's host is n4, whose only link is to n3.
     let lab = Lab::up("chain:4 --no-start --set routing.mode=fisheye");
     let [mut inviter, _n2, _n3] = [1, 2, 3].map(|node| lab.agent(node, "tunhop up"));
@@ -29,19 +38,19 @@ fn an_invited_node_pings_across_two_hops_while_its_inviter_is_offline() {
     lab.wait_for_ping(4, "10.44.0.2");
     lab.wait_for_ping(4, "fd44::2");
     let seen = lab.member(2, "dana");
-    assert!(
-        seen["path"] == "relayed" && seen["via"] == "n3" && seen["hops"] == 2 && seen["groups"][1] == "eu",
-        "{seen}"
-    );
+    assert_eq!(seen["path"], "relayed", "{seen}");
+    assert_eq!(seen["via"], "n3", "{seen}");
+    assert_eq!(seen["hops"], 2, "{seen}");
+    assert_eq!(seen["groups"][1], "eu", "{seen}");
     assert_eq!(lab.ask(4, "status")["mode"], "fisheye");
-    assert!(lab.sh(4, "tunhop members").contains("through n3, 2 hops") && !dana.log().contains("tunhop1i"));
+    assert!(lab.sh(4, "tunhop members").contains("through n3, 2 hops"));
+    assert!(!dana.log().contains("tunhop1i"));
     assert!(fail(&mut lab.command(4, "tunhop invite eve"), 1).contains("holds the mesh's secret"));
     assert!(fail(&mut lab.command(4, "tunhop revoke n2"), 1).contains("only a node that holds"));
 }
 
-#[test]
 fn a_key_need_not_travel_and_joining_overwrites_nothing_unasked() {
-    require!("ping");
+    require(&["ping"]);
     let lab = Lab::up("chain:2 --no-start");
     let _inviter = lab.agent(1, "tunhop up");
     lab.sh(1, "tunhop invite bob --key $(tunhop key --state-dir bob) --announce 192.0.2.0/24 > bob.line; tunhop invite eve > eve.line");
@@ -62,9 +71,8 @@ fn a_key_need_not_travel_and_joining_overwrites_nothing_unasked() {
     assert!(lab.sh(2, "tunhop join --force --state-dir bob < eve.line").contains("Joined as eve"));
 }
 
-#[test]
 fn a_revoked_member_is_cut_off_in_every_mode_and_stays_out_even_for_those_who_were_away() {
-    require!("ping");
+    require(&["ping"]);
     for mode in ["olsr", "fisheye", "cluster", "reactive"] {
         // n1 - n2 - n3 - mallory - n1. n3 is away at the time, and n1 is when it returns.
         let lab = Lab::up(&format!("ring:4 --no-start --set routing.mode={mode}"));
@@ -73,7 +81,9 @@ fn a_revoked_member_is_cut_off_in_every_mode_and_stays_out_even_for_those_who_we
         let address = lab.enlist(1, 4, "mallory", "--peer 198.18.0.10,198.18.0.26");
         lab.sh(4, "cp -r mallory before");
         let mut mallory = lab.agent(4, &from_state("mallory"));
-        (1..=3).for_each(|node| lab.wait_for_ping(node, &address));
+        for node in 1..=3 {
+            lab.wait_for_ping(node, &address);
+        }
         n3.stop(SIGTERM);
 
         assert!(
@@ -84,15 +94,18 @@ fn a_revoked_member_is_cut_off_in_every_mode_and_stays_out_even_for_those_who_we
         lab.sh(1, "tunhop revoke mallory");
         n2.wait_for_log("mallory has been revoked");
         mallory.wait_for_log("this node has been revoked");
-        assert!(!lab.pings(1, &address) && !lab.pings(2, &address), "{mode}");
+        assert!(!lab.pings(1, &address), "{mode}");
+        assert!(!lab.pings(2, &address), "{mode}");
         for agent in [&mut n1, &mut n2, &mut mallory] {
             agent.stop(SIGKILL);
         }
 
-        let (_n2, n3) = (start(2), start(3));
+        let _n2 = start(2);
+        let n3 = start(3);
         n3.wait_for_log("mallory has been revoked");
-        // From a copy of its state that has not heard of it.
-        let (_n1, mallory) = (start(1), lab.agent(4, &from_state("before")));
+        // mallory returns with a copy of its state from before the revocation.
+        let _n1 = start(1);
+        let mallory = lab.agent(4, &from_state("before"));
         mallory.wait_for_log("this node has been revoked");
         assert!((1..=3).all(
             |node| lab.member(node, "mallory")["revoked"] == true && lab.link(node, "mallory").is_null()
@@ -102,9 +115,8 @@ fn a_revoked_member_is_cut_off_in_every_mode_and_stays_out_even_for_those_who_we
     }
 }
 
-#[test]
 fn a_misbehaving_member_cannot_spoof_read_announce_or_revoke() {
-    require!("ping");
+    require(&["ping"]);
     let lab = Lab::up("chain:3 --no-start");
     let _agents = [lab.agent(1, "tunhop up"), lab.agent(3, "tunhop up")];
     let address = lab.enlist(1, 2, "rogue", "--peer 198.18.0.2 --announce 198.51.100.0/24");
@@ -130,7 +142,8 @@ fn a_misbehaving_member_cannot_spoof_read_announce_or_revoke() {
     for (source, text) in [("10.44.0.1", "spoofed"), ("192.0.2.1", "spoofed"), (&address, "its-own")] {
         rogue.tell(&format!("send {source} 10.44.0.3 {text}"));
     }
-    assert_eq!((&receive(), lab.drops(3, "spoofed_source")), (b"its-own", 2));
+    assert_eq!(&receive(), b"its-own");
+    assert_eq!(lab.drops(3, "spoofed_source"), 2);
     lab.sh(3, "tunhop capture -w olsr.pcap --duration 1s; od -An -v -tx1 olsr.pcap | tr -d ' \\n' | grep -q c0000200ffffff00");
     assert!(!lab.sh(3, "tunhop routes").contains("192.0.2.0"));
     rogue.tell("announce 198.51.100.0/24");
@@ -141,9 +154,8 @@ fn a_misbehaving_member_cannot_spoof_read_announce_or_revoke() {
     assert!([1, 3].iter().all(|&node| lab.member(node, "n3")["revoked"] == false));
 }
 
-#[test]
 fn a_kill_at_any_step_of_a_write_loses_no_identity_and_no_revocation() {
-    require!("cc");
+    require(&["cc"]);
     let lab = Lab::up("chain:1 --no-start --set tun.enabled=false");
     let faulty = |file: &str, step| format!("{} FAULT_FILE={file} FAULT_KILL_AT={step}", preload_faults());
     let mut agent = lab.agent(1, "tunhop up --state-dir n1");
@@ -151,6 +163,7 @@ fn a_kill_at_any_step_of_a_write_loses_no_identity_and_no_revocation() {
     lab.sh(1, "tunhop invite second > second.invitation; tunhop revoke first");
     agent.stop(SIGTERM);
 
+    // Kills at step 1, 2 and so on until the write completes, which must take more than four steps.
     let survives_each_step =
         |survives: &dyn Fn(usize) -> bool| assert!((1..30).find(|&step| survives(step)).unwrap() > 4);
     survives_each_step(&|step| {
@@ -159,10 +172,8 @@ fn a_kill_at_any_step_of_a_write_loses_no_identity_and_no_revocation() {
         let has_survived = lab.works(1, "tunhop revoke second");
         agent.stop(SIGKILL);
         let _agent = lab.agent(1, "tunhop up --state-dir copy");
-        assert!(
-            lab.member(1, "first")["revoked"] == true
-                && (!has_survived || lab.member(1, "second")["revoked"] == true)
-        );
+        assert_eq!(lab.member(1, "first")["revoked"], true);
+        assert!(!has_survived || lab.member(1, "second")["revoked"] == true);
         has_survived
     });
     survives_each_step(&|step| {
@@ -187,9 +198,8 @@ fn a_kill_at_any_step_of_a_write_loses_no_identity_and_no_revocation() {
     });
 }
 
-#[test]
 fn a_full_disk_loses_nothing_and_is_caught_up_with() {
-    require!("unshare");
+    require(&["unshare"]);
     let lab = Lab::up("chain:1 --no-start --set tun.enabled=false");
     let mut holder = lab.spawn(
         1,
@@ -208,16 +218,20 @@ fn a_full_disk_loses_nothing_and_is_caught_up_with() {
     let mut agent = start();
     let key = lab.sh(1, &format!("tunhop invite a; tunhop invite b; tunhop revoke a; cat /dev/zero > {disk}/filler || cat {disk}/node.key"));
     assert!(fail(&mut lab.command(1, "tunhop invite c"), 1).contains("No space left"));
-    assert!(fail(&mut lab.command(1, "tunhop revoke b"), 1).contains("No space left") && is_revoked("b"));
+    assert!(fail(&mut lab.command(1, "tunhop revoke b"), 1).contains("No space left"));
+    assert!(is_revoked("b"));
     agent.stop(SIGKILL);
     agent = start();
-    assert!(is_revoked("a") && key.ends_with(&lab.sh(1, &format!("cat {disk}/node.key"))));
+    assert!(is_revoked("a"));
+    assert!(key.ends_with(&lab.sh(1, &format!("cat {disk}/node.key"))));
 
-    assert!(!lab.works(1, "tunhop revoke b") && !lab.works(1, "tunhop doctor"));
+    assert!(!lab.works(1, "tunhop revoke b"));
+    assert!(!lab.works(1, "tunhop doctor"));
     lab.sh(1, &format!("rm {disk}/filler"));
     agent.wait_for_log("up to date again");
     agent.stop(SIGKILL);
     let _agent = start();
-    assert!(is_revoked("a") && is_revoked("b"));
+    assert!(is_revoked("a"));
+    assert!(is_revoked("b"));
     holder.stop(SIGKILL);
 }

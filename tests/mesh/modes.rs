@@ -2,35 +2,48 @@
 
 use serde_json::Value;
 
-use crate::require;
 use crate::support::*;
+
+pub fn tests() -> Vec<Trial> {
+    tests![
+        fisheye_carries_all_pairs,
+        clusters_carry_all_pairs_and_name_their_heads_in_hellos,
+        reactive_routing_carries_all_pairs_and_then_forgets_its_routes,
+        gateways_and_names_work_in_every_mode,
+        nodes_in_modes_that_do_not_mix_say_so,
+        the_simulator_repeats_itself_and_writes_routes_and_plots,
+        each_study_runs_and_shows_the_direction_of_its_result,
+    ]
+}
 
 /// Every node of a 5x5 grid pings all 25 addresses.
 fn wait_for_all_pairs(lab: &Lab) {
     let ping_all = "for n in $(seq 25); do ping -c1 -W2 10.44.0.$n & all=\"$all $!\"; done; for one in $all; do wait $one; done";
-    (1..=25).for_each(|node| wait_until(&format!("n{node} reaches all"), || lab.works(node, ping_all)));
+    for node in 1..=25 {
+        wait_until(&format!("n{node} reaches all"), || lab.works(node, ping_all));
+    }
 }
 
-fn carries_all_pairs_before_and_after_a_cut(mode: &str) -> Option<Lab> {
-    has(&["ping"]).then_some(())?;
+fn carries_all_pairs_before_and_after_a_cut(mode: &str) -> Lab {
+    require(&["ping"]);
     let lab = Lab::up(&format!("grid:5x5 --set routing.mode={mode} --set routing.cluster_radius=2"));
     wait_for_all_pairs(&lab);
-    // All that joins the left of the grid to the right, but for the last row.
-    [2, 7, 12, 17].iter().for_each(|node| drop(lab.run(&format!("cut n{node} n{}", node + 1))));
+    // These cuts part the left of the grid from the right, in every row but the last.
+    for node in [2, 7, 12, 17] {
+        lab.run(&format!("cut n{node} n{}", node + 1));
+    }
     wait_for_all_pairs(&lab);
     assert_eq!(lab.ask(1, "status")["mode"], mode);
-    Some(lab)
+    lab
 }
 
-#[test]
 fn fisheye_carries_all_pairs() {
     carries_all_pairs_before_and_after_a_cut("fisheye");
 }
 
-#[test]
 fn clusters_carry_all_pairs_and_name_their_heads_in_hellos() {
-    require!("tshark");
-    let Some(lab) = carries_all_pairs_before_and_after_a_cut("cluster") else { return };
+    require(&["tshark"]);
+    let lab = carries_all_pairs_before_and_after_a_cut("cluster");
     let heads: std::collections::BTreeSet<_> =
         (1..=25).map(|node| lab.ask(node, "status")["clusterhead"].to_string()).collect();
     assert!((2..13).contains(&heads.len()), "{heads:?}");
@@ -38,17 +51,15 @@ fn clusters_carry_all_pairs_and_name_their_heads_in_hellos() {
     assert!(!lab.fields("olsr.pcap", "olsr.link_type == 12", "olsr.origin_addr").is_empty());
 }
 
-#[test]
 fn reactive_routing_carries_all_pairs_and_then_forgets_its_routes() {
-    let Some(lab) = carries_all_pairs_before_and_after_a_cut("reactive") else { return };
+    let lab = carries_all_pairs_before_and_after_a_cut("reactive");
     wait_until("only neighbours are left", || {
         lab.ask(1, "routes").as_array().unwrap().iter().all(|route| route["hops"] == 1)
     });
 }
 
-#[test]
 fn gateways_and_names_work_in_every_mode() {
-    require!("setpriv", "curl", "busybox", "dnsmasq");
+    require(&["setpriv", "curl", "busybox", "dnsmasq"]);
     let net = Internet::new();
     let _server = net.spawn(3, "busybox httpd -f -p 127.0.0.1:8000 -h www");
     for mode in ["fisheye", "cluster", "reactive"] {
@@ -67,9 +78,8 @@ fn gateways_and_names_work_in_every_mode() {
     }
 }
 
-#[test]
 fn nodes_in_modes_that_do_not_mix_say_so() {
-    require!("ping");
+    require(&["ping"]);
     let lab = Lab::up("chain:2 --no-start");
     let agents = [lab.agent(1, "tunhop up"), lab.agent(2, "tunhop up --set routing.mode=cluster")];
     agents[0].wait_for_log("n2 has `routing.mode` cluster and this node olsr");
@@ -78,7 +88,6 @@ fn nodes_in_modes_that_do_not_mix_say_so() {
     lab.wait_for_ping(1, "10.44.0.2");
 }
 
-#[test]
 fn the_simulator_repeats_itself_and_writes_routes_and_plots() {
     let folder = tempfile::tempdir().unwrap();
     let graph = r#"{"nodes": [{"id": "a\"<b>"}, {"id": 2}, {"id": "c"}, {"id": "alone"}],
@@ -89,12 +98,15 @@ fn the_simulator_repeats_itself_and_writes_routes_and_plots() {
 
     let report: Value =
         serde_json::from_str(&run("graph.json --json --routes routes --plots plots")).unwrap();
-    assert!(report["nodes"] == 4 && report["topology_bytes"].as_u64() < report["control_bytes"].as_u64());
+    assert_eq!(report["nodes"], 4);
+    assert!(report["topology_bytes"].as_u64() < report["control_bytes"].as_u64());
     let routes: Value = serde_json::from_str(&read("routes")).unwrap();
-    assert_eq!((&routes["a\"<b>"]["c"], routes["alone"].as_object().unwrap().len()), (&"2".into(), 0));
+    assert_eq!(routes["a\"<b>"]["c"], "2");
+    assert_eq!(routes["alone"].as_object().unwrap().len(), 0);
     assert!(read("plots/run-control.svg").contains("<polyline"));
     let seeded = |seed| run(&format!("random:30 --mode cluster --timers rfc --seed {seed}"));
-    assert!(seeded(7) == seeded(7) && seeded(7) != seeded(8));
+    assert_eq!(seeded(7), seeded(7));
+    assert_ne!(seeded(7), seeded(8));
 
     std::fs::write(folder.path().join("bad.yaml"), "nodes: 5\nradio:\n  rnage: 3\n").unwrap();
     for (arguments, cause) in
@@ -104,8 +116,8 @@ fn the_simulator_repeats_itself_and_writes_routes_and_plots() {
     }
 }
 
-#[test]
 fn each_study_runs_and_shows_the_direction_of_its_result() {
+    // The means of a study, indexed by figure, then by series, then by point.
     let study = |name: &str| {
         let figures = &serde_json::from_str::<Value>(&succeed(&mut shell(&format!(
             "tunhop sim study {name} --quick --seeds 1 --json"
@@ -118,11 +130,14 @@ fn each_study_runs_and_shows_the_direction_of_its_result() {
         figures.as_array().unwrap().iter().map(of_figure).collect::<Vec<Vec<Vec<f64>>>>()
     };
     let flooding = study("flooding");
-    assert!(flooding[0][0][1] * 3.0 < flooding[0][2][1] && flooding[1][0] == [1.0, 1.0]);
+    assert!(flooding[0][0][1] * 3.0 < flooding[0][2][1]);
+    assert_eq!(flooding[1][0], [1.0, 1.0]);
     let by_size = &study("clusters")[0];
-    assert!(by_size[0][1] < by_size[1][1] && by_size[0][1] < by_size[2][1]);
+    assert!(by_size[0][1] < by_size[1][1]);
+    assert!(by_size[0][1] < by_size[2][1]);
     let packets = &study("mprdv")[1];
-    assert!(packets[0] < packets[2] && packets[2] < packets[4]);
+    assert!(packets[0] < packets[2]);
+    assert!(packets[2] < packets[4]);
     let by_speed = &study("mobility")[0];
     assert!(by_speed[1][0] < by_speed[1][1]);
     let refused = &study("jitter")[1][0];

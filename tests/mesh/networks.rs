@@ -2,8 +2,21 @@
 
 use nix::sys::signal::{SIGCONT, SIGKILL, SIGSTOP, SIGTERM};
 
-use crate::require;
 use crate::support::*;
+
+pub fn tests() -> Vec<Trial> {
+    tests![
+        a_transfer_survives_a_silent_link_a_dead_interface_and_a_stopped_relay,
+        a_clean_path_beats_a_lossy_link_and_a_faster_path_a_slower,
+        either_end_can_change_its_address_during_a_transfer,
+        a_node_that_slept_longer_than_its_keys_last_comes_back,
+        bulk_tcp_and_ipv6_cross_a_path_that_silently_drops_datagrams_above_1124_bytes,
+        tcp_carries_a_link_while_udp_is_blocked_and_then_udp_does_again,
+        a_peers_name_is_resolved_again_and_its_last_good_answer_is_kept,
+        members_on_one_lan_need_only_the_secret_and_strangers_are_not_found,
+        the_mesh_outlives_the_peer_that_it_was_joined_through_even_across_a_restart,
+    ]
+}
 
 /// Runs `act` while a transfer over `connection` is under way, and asserts that all of it arrives.
 fn during_a_transfer(connection: (std::net::TcpStream, std::net::TcpStream), act: impl FnOnce()) {
@@ -13,7 +26,8 @@ fn during_a_transfer(connection: (std::net::TcpStream, std::net::TcpStream), act
     let is_over = std::sync::atomic::AtomicBool::new(false);
     std::thread::scope(|scope| {
         let moving = scope.spawn(|| {
-            let (start, mut block) = (std::time::Instant::now(), [0; 30_000]);
+            let start = std::time::Instant::now();
+            let mut block = [0; 30_000];
             for number in (0..=u8::MAX).cycle() {
                 let was_over =
                     is_over.load(std::sync::atomic::Ordering::Relaxed) || start.elapsed() > PATIENCE * 2;
@@ -31,9 +45,8 @@ fn during_a_transfer(connection: (std::net::TcpStream, std::net::TcpStream), act
     });
 }
 
-#[test]
 fn a_transfer_survives_a_silent_link_a_dead_interface_and_a_stopped_relay() {
-    require!("nft", "ip");
+    require(&["nft", "ip"]);
     let lab = Lab::up("ring:6");
     during_a_transfer(connect(&lab, 1, 3, "10.44.0.3"), || {
         let goes_via = |name: &str| {
@@ -52,9 +65,8 @@ fn a_transfer_survives_a_silent_link_a_dead_interface_and_a_stopped_relay() {
     });
 }
 
-#[test]
 fn a_clean_path_beats_a_lossy_link_and_a_faster_path_a_slower() {
-    require!("nft", "ping");
+    require(&["nft", "ping"]);
     let lab = Lab::up("ring:3");
     lab.filter(3, "input", "iif to-n1 numgen random mod 100 lt 60 drop");
     wait_until("the lossy link is measured and avoided", || {
@@ -75,9 +87,8 @@ fn a_clean_path_beats_a_lossy_link_and_a_faster_path_a_slower() {
     }
 }
 
-#[test]
 fn either_end_can_change_its_address_during_a_transfer() {
-    require!("ip");
+    require(&["ip"]);
     let lab = Lab::up("chain:2");
     during_a_transfer(connect(&lab, 1, 2, "10.44.0.2"), || {
         for (node, other, old, new) in [(2, 1, 3, 4), (1, 2, 2, 5)] {
@@ -89,9 +100,8 @@ fn either_end_can_change_its_address_during_a_transfer() {
     });
 }
 
-#[test]
 fn a_node_that_slept_longer_than_its_keys_last_comes_back() {
-    require!("cc", "ping");
+    require(&["cc", "ping"]);
     let lab = Lab::up("chain:3 --no-start");
     let agents = [1, 2, 3]
         .map(|node| lab.agent(node, &format!("{} FAULT_SLEEP=asleep{node} tunhop up", preload_faults())));
@@ -105,9 +115,8 @@ fn a_node_that_slept_longer_than_its_keys_last_comes_back() {
     lab.wait_for_ping(3, "10.44.0.1");
 }
 
-#[test]
 fn bulk_tcp_and_ipv6_cross_a_path_that_silently_drops_datagrams_above_1124_bytes() {
-    require!("nft", "ethtool", "ping");
+    require(&["nft", "ethtool", "ping"]);
     let lab = Lab::up("chain:3 --no-start");
     for (node, other) in [(1, 2), (2, 1)] {
         lab.sh(node, &format!("ethtool -K to-n{other} tx-udp-segmentation off"));
@@ -118,15 +127,12 @@ fn bulk_tcp_and_ipv6_cross_a_path_that_silently_drops_datagrams_above_1124_bytes
     for (from, to, address) in [(1, 3, "10.44.0.3"), (3, 1, "fd44::1"), (1, 2, "fd44::2")] {
         transfer(connect(&lab, from, to, address), 20);
     }
-    assert!(
-        lab.link(1, "n2")["mtu"].as_u64() < Some(1124)
-            && lab.sh(1, "ip link show tunhop0").contains("mtu 1392")
-    );
+    assert!(lab.link(1, "n2")["mtu"].as_u64() < Some(1124));
+    assert!(lab.sh(1, "ip link show tunhop0").contains("mtu 1392"));
 }
 
-#[test]
 fn tcp_carries_a_link_while_udp_is_blocked_and_then_udp_does_again() {
-    require!("nft", "ping");
+    require(&["nft", "ping"]);
     let lab = Lab::up("chain:3 --no-start");
     let block = || lab.filter(1, "input", "iif to-n2 meta l4proto udp drop");
     let runs_on = |transport: &str| {
@@ -155,9 +161,8 @@ fn tcp_carries_a_link_while_udp_is_blocked_and_then_udp_does_again() {
     );
 }
 
-#[test]
 fn a_peers_name_is_resolved_again_and_its_last_good_answer_is_kept() {
-    require!("unshare", "ping");
+    require(&["unshare", "ping"]);
     let lab = Lab::up("chain:2 --no-start");
     lab.sh(2, ": > hosts; echo 'hosts: files' > nsswitch.conf");
     let mut first = lab.agent(1, "tunhop up");
@@ -176,9 +181,8 @@ fn a_peers_name_is_resolved_again_and_its_last_good_answer_is_kept() {
     }
 }
 
-#[test]
 fn members_on_one_lan_need_only_the_secret_and_strangers_are_not_found() {
-    require!("ping");
+    require(&["ping"]);
     let lab = Lab::up("chain:4 --no-start --set discovery.lan=true --set peers=");
     for (node, other) in [(2, 3), (3, 2)] {
         lab.sh(node, &format!("ip -4 address flush dev to-n{other}"));
@@ -187,23 +191,22 @@ fn members_on_one_lan_need_only_the_secret_and_strangers_are_not_found() {
     let _members = [(1, 7000), (2, 6980), (3, 6980)]
         .map(|(node, port)| lab.agent(node, &format!("tunhop up --listen {port}")));
     lab.wait_for_ping(1, "10.44.0.3");
-    assert_eq!(
-        (&lab.link(2, "n1")["endpoint"], &lab.link(2, "n3")["endpoint"]),
-        (&"198.18.0.2:7000".into(), &"[fd98:1::3]:6980".into())
-    );
-    assert!(!stranger.log().contains("link up") && lab.drops(4, "stranger") == 0);
+    assert_eq!(lab.link(2, "n1")["endpoint"], "198.18.0.2:7000");
+    assert_eq!(lab.link(2, "n3")["endpoint"], "[fd98:1::3]:6980");
+    assert!(!stranger.log().contains("link up"));
+    assert_eq!(lab.drops(4, "stranger"), 0);
 }
 
-#[test]
 fn the_mesh_outlives_the_peer_that_it_was_joined_through_even_across_a_restart() {
-    require!("ping");
+    require(&["ping"]);
     let lab =
         Lab::up("ring:3 --no-start --set discovery.direct_paths=true --set peers=198.18.0.2,198.18.0.10");
     let [mut hub, mut second, mut third] = [1, 2, 3].map(|node| lab.agent(node, "tunhop up"));
     wait_until("n2 has a link to n3", || lab.link(2, "n3")["symmetric"] == true);
     hub.stop(SIGKILL);
     lab.wait_for_ping(2, "10.44.0.3");
-    assert!(second.stop(SIGTERM).success() && third.stop(SIGTERM).success());
+    assert!(second.stop(SIGTERM).success());
+    assert!(third.stop(SIGTERM).success());
     let _again = [2, 3].map(|node| lab.agent(node, "tunhop up"));
     lab.wait_for_ping(2, "10.44.0.3");
 }

@@ -3,15 +3,28 @@
 use nix::sys::signal::{SIGCONT, SIGINT, SIGSTOP};
 use nix::sys::socket::{setsockopt, sockopt};
 
-use crate::require;
 use crate::support::*;
+
+pub fn tests() -> Vec<Trial> {
+    tests![
+        nodes_with_and_without_offload_and_aes_understand_each_other,
+        a_rejected_offload_falls_back_logs_once_and_loses_nothing,
+        packets_that_leave_through_another_interface_have_right_checksums,
+        a_transfer_over_links_with_1_percent_loss_arrives_intact,
+        ecn_is_carried_out_and_congestion_is_carried_back,
+        several_threads_share_the_work_and_reorder_no_flow,
+        a_flood_of_data_cannot_crowd_out_control_frames,
+        steady_forwarding_allocates_nothing,
+    ]
+}
 
 /// Makes a veth carry single packets with finished checksums, as a wire does.
 const LIKE_A_WIRE: &str = "tx off tso off gso off tx-udp-segmentation off";
 
 /// Sends one offloaded UDP packet, and asserts that its datagrams arrive.
 fn send_segmented_udp(lab: &Lab, to: usize, address: &str) {
-    let (sender, receiver) = (udp_socket(lab, 1, "[::]:0"), udp_socket(lab, to, address));
+    let sender = udp_socket(lab, 1, "[::]:0");
+    let receiver = udp_socket(lab, to, address);
     setsockopt(&sender, sockopt::UdpGsoSegment, &333).unwrap();
     let payload: Vec<u8> = (0..10_001u32).map(|index| (index % 251) as u8).collect();
     sender.send_to(&payload, address).unwrap();
@@ -24,9 +37,8 @@ fn packets_read_from_tun(lab: &Lab, node: usize) -> u64 {
     link[0]["stats64"]["tx"]["packets"].as_u64().unwrap()
 }
 
-#[test]
 fn nodes_with_and_without_offload_and_aes_understand_each_other() {
-    require!("ip", "ping");
+    require(&["ip", "ping"]);
     let lab = Lab::up("chain:3 --no-start");
     let flags = ["", "--set keys.cipher=chacha20-poly1305", "--set tun.offload=false"];
     let _agents = [1, 2, 3].map(|node| lab.agent(node, &format!("tunhop up {}", flags[node - 1])));
@@ -39,14 +51,13 @@ fn nodes_with_and_without_offload_and_aes_understand_each_other() {
         transfer((client.try_clone().unwrap(), server.try_clone().unwrap()), 10);
         transfer((server, client), 10);
     }
-    [(2, "10.44.0.2:9"), (2, "[fd44::2]:9"), (3, "10.44.0.3:9"), (3, "[fd44::3]:9")]
-        .into_iter()
-        .for_each(|(to, address)| send_segmented_udp(&lab, to, address));
+    for (to, address) in [(2, "10.44.0.2:9"), (2, "[fd44::2]:9"), (3, "10.44.0.3:9"), (3, "[fd44::3]:9")] {
+        send_segmented_udp(&lab, to, address);
+    }
 }
 
-#[test]
 fn a_rejected_offload_falls_back_logs_once_and_loses_nothing() {
-    require!("cc", "ping");
+    require(&["cc", "ping"]);
     for (fault, offload) in [
         ("FAULT_TUN_WRITE", "tun_coalescing"),
         ("FAULT_UDP_SEND", "udp_gso"),
@@ -62,15 +73,15 @@ fn a_rejected_offload_falls_back_logs_once_and_loses_nothing() {
         for (node, agent) in (1..).zip(&agents) {
             let status = lab.ask(node, "status");
             assert_eq!(status["offloads"][offload], false, "{fault}");
-            assert!(status["drops"]["send_failed"] == 0 && status["drops"]["tun_failed"] == 0);
+            assert_eq!(status["drops"]["send_failed"], 0);
+            assert_eq!(status["drops"]["tun_failed"], 0);
             assert_eq!(agent.log().matches("single").count(), 1);
         }
     }
 }
 
-#[test]
 fn packets_that_leave_through_another_interface_have_right_checksums() {
-    require!("ip", "ping", "ethtool", "tcpdump", "tshark");
+    require(&["ip", "ping", "ethtool", "tcpdump", "tshark"]);
     let lab = Lab::up("chain:3 --no-start");
     let _agents = [
         lab.agent(1, "tunhop up"),
@@ -79,7 +90,9 @@ fn packets_that_leave_through_another_interface_have_right_checksums() {
     lab.sh(1, "ip route add 198.18.0.8/29 dev tunhop0; ip route add fd98:1::/64 dev tunhop0");
     lab.sh(2, &format!("ethtool -K to-n3 {LIKE_A_WIRE}; cd /proc/sys/net; echo 1 | tee ipv4/ip_forward ipv6/conf/all/forwarding"));
     lab.sh(3, "ip route add 10.44.0.0/16 via 198.18.0.10; ip route add fd44::/64 via fd98:1::2");
-    ["198.18.0.11", "fd98:1::3"].into_iter().for_each(|address| lab.wait_for_ping(1, address));
+    for address in ["198.18.0.11", "fd98:1::3"] {
+        lab.wait_for_ping(1, address);
+    }
 
     let mut capture = lab.capture(3, "wire.pcap", "-i to-n2 -Q in tcp or udp");
     for (address, with_port) in [("198.18.0.11", "198.18.0.11:9"), ("fd98:1::3", "[fd98:1::3]:9")] {
@@ -93,9 +106,8 @@ fn packets_that_leave_through_another_interface_have_right_checksums() {
     assert!(lab.fields("wire.pcap", good, "frame.number").len() > 1400);
 }
 
-#[test]
 fn a_transfer_over_links_with_1_percent_loss_arrives_intact() {
-    require!("nft", "ethtool");
+    require(&["nft", "ethtool"]);
     let lab = Lab::up("chain:3");
     lab.sh(1, &format!("ethtool -K to-n2 {LIKE_A_WIRE}"));
     lab.filter(2, "input", "numgen random mod 100 0 counter drop");
@@ -107,9 +119,8 @@ fn a_transfer_over_links_with_1_percent_loss_arrives_intact() {
     );
 }
 
-#[test]
 fn ecn_is_carried_out_and_congestion_is_carried_back() {
-    require!("nft", "ping");
+    require(&["nft", "ping"]);
     let lab = Lab::up("chain:3");
     lab.filter(2, "prerouting", "iif to-n1 ip ecn ect0 ip ecn set ce");
     lab.filter(3, "prerouting", "iif tunhop0 ip ecn ce counter");
@@ -118,9 +129,8 @@ fn ecn_is_carried_out_and_congestion_is_carried_back() {
     assert_eq!(lab.sh(3, "nft list ruleset").matches("counter packets 3 ").count(), 2);
 }
 
-#[test]
 fn several_threads_share_the_work_and_reorder_no_flow() {
-    require!("ping");
+    require(&["ping"]);
     let lab = Lab::up("chain:3 --no-start --set threads=4");
     let agents = [1, 2, 3].map(|node| lab.agent(node, "tunhop up"));
     lab.wait_for_ping(1, "10.44.0.3");
@@ -151,24 +161,27 @@ fn several_threads_share_the_work_and_reorder_no_flow() {
     assert!(busy.count() >= 2, "{reads}");
 }
 
-#[test]
 fn a_flood_of_data_cannot_crowd_out_control_frames() {
-    require!("ping");
+    require(&["ping"]);
     let lab = Lab::up("chain:2 --no-start --set threads=1");
     let agents = [1, 2].map(|node| lab.agent(node, "tunhop up"));
     lab.wait_for_ping(1, "10.44.0.2");
+    // The first byte makes the large datagrams data frames, and the small ones handshake frames.
     let flooder = udp_socket(&lab, 1, "198.18.0.2:0");
     agents[1].signal(SIGSTOP);
-    (0..20_000).for_each(|_| assert!(flooder.send_to(&[0x18; 1400], "198.18.0.3:6980").unwrap() > 0));
-    (0..100).for_each(|_| assert!(flooder.send_to(&[0x10; 100], "198.18.0.3:6980").unwrap() > 0));
+    for _ in 0..20_000 {
+        assert!(flooder.send_to(&[0x18; 1400], "198.18.0.3:6980").unwrap() > 0);
+    }
+    for _ in 0..100 {
+        assert!(flooder.send_to(&[0x10; 100], "198.18.0.3:6980").unwrap() > 0);
+    }
     agents[1].signal(SIGCONT);
     wait_until("every control frame is seen", || lab.drops(2, "stranger") == 100);
     assert!(lab.drops(2, "unknown_key") < 20_000, "the data did not overflow");
 }
 
-#[test]
 fn steady_forwarding_allocates_nothing() {
-    require!("cc", "ip", "ping");
+    require(&["cc", "ip", "ping"]);
     // The addresses of these links all hash to the first thread, and control frames go to the second.
     let lab = Lab::up("chain:3 --no-start --set threads=2");
     let agents =
@@ -182,7 +195,8 @@ fn steady_forwarding_allocates_nothing() {
         }
         agents.each_ref().map(|agent| agent.log().matches("allocation").count())
     };
-    let (warmed_up, before) = (exercise(), packets_read_from_tun(&lab, 1));
+    let warmed_up = exercise();
+    let before = packets_read_from_tun(&lab, 1);
     assert!(warmed_up.iter().all(|&count| count > 0), "allocations are not being logged");
     assert_eq!(exercise(), warmed_up);
     assert!(packets_read_from_tun(&lab, 1) > before + 200);

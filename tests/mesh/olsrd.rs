@@ -1,49 +1,61 @@
 //! Beside the real olsrd. OLSRD is its binary, and OLSRD_TXTINFO its txtinfo plugin.
 
-use std::io::Write;
-
 use nix::sys::signal::{SIGKILL, SIGTERM};
 use serde_json::Value;
 
-use crate::require;
 use crate::support::*;
 
-/// For the tests that wait for links to expire.
+/// Each scenario runs in both dialects and both address families.
+pub fn tests() -> Vec<Trial> {
+    let scenarios = [
+        ("in_the_middle_of_a_chain", in_the_middle_of_a_chain as fn(&'static str, u8)),
+        ("across_the_overlay", across_the_overlay),
+        ("cuts_and_restarts", cuts_and_restarts),
+    ];
+    let mut tests = Vec::new();
+    for (name, scenario) in scenarios {
+        for (dialect, family) in [("lq", 4), ("lq", 6), ("rfc", 4), ("rfc", 6)] {
+            tests.push(trial(format!("olsrd::{name}::{dialect}_ipv{family}"), move || {
+                scenario(dialect, family)
+            }));
+        }
+    }
+    tests
+}
+
+/// Short intervals for olsrd, for the tests that wait for links to expire.
 const QUICK: &str =
     "HelloInterval 0.5\nHelloValidityTime 3.0\nTcInterval 1.0\nMidInterval 1.0\nHnaInterval 1.0";
 
+/// A lab in which some nodes run olsrd, all in one dialect and one address family.
 struct Network {
     lab: Lab,
+    /// olsrd's binary and its txtinfo plugin.
     paths: [String; 2],
     dialect: &'static str,
     family: u8,
 }
 
+/// What olsrd has made of a symmetric neighbour.
+enum Role {
+    Mpr,
+    Neighbor,
+}
+
 impl Network {
-    /// Unlike any other tool, olsrd may be missing in CI.
-    fn new(topology: &str, dialect: &'static str, family: u8) -> Option<Self> {
+    fn new(topology: &str, dialect: &'static str, family: u8) -> Self {
         let [Ok(olsrd), Ok(plugin)] = ["OLSRD", "OLSRD_TXTINFO"].map(std::env::var) else {
-            writeln!(
-                std::io::stderr(),
-                "SKIPPED: {} needs OLSRD and OLSRD_TXTINFO",
-                std::thread::current().name()?
-            )
-            .ok();
-            return None;
+            // No distribution that CI uses packages olsrd.
+            skip_even_in_ci("OLSRD and OLSRD_TXTINFO");
         };
-        Some(Self {
-            lab: Lab::up(&format!("{topology} --no-start")),
-            paths: [olsrd, plugin],
-            dialect,
-            family,
-        })
+        Self { lab: Lab::up(&format!("{topology} --no-start")), paths: [olsrd, plugin], dialect, family }
     }
 
     fn pick<T>(&self, ipv4: T, ipv6: T) -> T {
         if self.family == 4 { ipv4 } else { ipv6 }
     }
 
-    /// Of the interface on `node` that leads to `toward`.
+    /// The address of the interface on `node` that leads to `toward`.
     fn address(&self, node: usize, toward: usize) -> String {
         let shown =
             self.lab.sh(node, &format!("ip -j -{} address show to-n{toward} scope global", self.family));
@@ -60,8 +72,11 @@ impl Network {
     }
 
     fn olsrd(&self, node: usize, toward: &[usize], timers: &str) -> Background {
-        let ([olsrd, plugin], family, host) = (&self.paths, self.family, self.host(node));
-        let (level, local) = (if self.dialect == "lq" { 2 } else { 0 }, self.pick("127.0.0.1", "::1"));
+        let [olsrd, plugin] = &self.paths;
+        let family = self.family;
+        let host = self.host(node);
+        let level = if self.dialect == "lq" { 2 } else { 0 };
+        let local = self.pick("127.0.0.1", "::1");
         let network = self.pick(format!("192.168.{node}.0 255.255.255.0"), format!("2001:db8:{node}:: 48"));
         let interfaces: String = toward.iter().map(|other| format!(" \"to-n{other}\"")).collect();
         let settings = format!(
@@ -93,13 +108,12 @@ impl Network {
             .unwrap_or_default()
     }
 
-    /// Each node with the addresses that it answers at.
+    /// Waits until each node reaches all the others. `nodes` has each with the addresses that it answers at.
     fn all_pairs_ping(&self, nodes: &[(usize, Vec<String>)]) {
         for (from, _) in nodes {
-            nodes
-                .iter()
-                .flat_map(|(_, addresses)| addresses)
-                .for_each(|to| self.lab.wait_for_ping(*from, to));
+            for to in nodes.iter().flat_map(|(_, addresses)| addresses) {
+                self.lab.wait_for_ping(*from, to);
+            }
         }
     }
 
@@ -112,12 +126,16 @@ impl Network {
         transfer(connect(&self.lab, b, a, &self.host(a)), 20);
     }
 
-    /// What the olsrd on `node` thinks of its neighbour, the tunhop on `ours`.
-    fn is_well_regarded(&self, node: usize, ours: usize, is_mpr: bool) {
-        let (main, interface) = (self.member(ours), self.address(ours, node));
-        let mpr = if is_mpr { "YES" } else { "NO" };
+    /// Asserts that the olsrd on `node` has a perfect symmetric link and a route to the tunhop on `ours`.
+    fn assert_olsrd_sees(&self, node: usize, ours: usize, role: Role) {
+        let main = self.member(ours);
+        let interface = self.address(ours, node);
+        let mpr = match role {
+            Role::Mpr => "YES",
+            Role::Neighbor => "NO",
+        };
         wait_until("olsrd has the link", || {
-            self.row(node, "nei", 0, &main).get(1..3).is_some_and(|it| it == ["YES", mpr])
+            self.row(node, "nei", 0, &main).get(1..3).is_some_and(|cells| cells == ["YES", mpr])
         });
         assert_eq!(self.row(node, "rou", 0, &main)[1..3], [&*interface, "1"]);
         if self.dialect == "lq" {
@@ -129,10 +147,10 @@ impl Network {
     }
 }
 
-/// With olsrd's own timers.
+/// tunhop is the middle of a chain of five, and olsrd keeps its default timers.
 fn in_the_middle_of_a_chain(dialect: &'static str, family: u8) {
-    require!("ping", "curl");
-    let Some(net) = Network::new("chain:5", dialect, family) else { return };
+    require(&["ping", "curl"]);
+    let net = Network::new("chain:5", dialect, family);
     let _routers = [
         net.olsrd(1, &[2], ""),
         net.olsrd(2, &[1, 3], ""),
@@ -146,7 +164,9 @@ fn in_the_middle_of_a_chain(dialect: &'static str, family: u8) {
     net.tcp_crosses(1, 5);
     assert!(net.lab.sh(1, &format!("ping -c1 -W20 {}", net.host(5))).contains("ttl=61"));
     assert!(!net.lab.sh(3, "ip route show table all; ip -6 route show table all").contains(" via "));
-    [2, 4].into_iter().for_each(|node| net.is_well_regarded(node, 3, true));
+    for node in [2, 4] {
+        net.assert_olsrd_sees(node, 3, Role::Mpr);
+    }
     assert_eq!(net.row(1, "rou", 0, &net.address(5, 4))[2], "4");
 
     // The host's own programs need routes into the TUN.
@@ -159,8 +179,8 @@ fn in_the_middle_of_a_chain(dialect: &'static str, family: u8) {
 
 /// n3 is an ordinary member between two bridges.
 fn across_the_overlay(dialect: &'static str, family: u8) {
-    require!("ping", "curl");
-    let Some(net) = Network::new("chain:5", dialect, family) else { return };
+    require(&["ping", "curl"]);
+    let net = Network::new("chain:5", dialect, family);
     let _routers = [net.olsrd(1, &[2], ""), net.olsrd(5, &[4], "")];
     let _ours = [
         net.tunhop(2, &[1], "--install-routes"),
@@ -172,34 +192,39 @@ fn across_the_overlay(dialect: &'static str, family: u8) {
     net.tcp_crosses(1, 5);
     transfer(connect(&net.lab, 3, 5, &net.host(5)), 5);
     // What lies behind a bridge is announced as its networks, so olsrd picks it as MPR only if it is always willing.
-    net.is_well_regarded(1, 2, false);
-    net.is_well_regarded(5, 4, true);
+    net.assert_olsrd_sees(1, 2, Role::Neighbor);
+    net.assert_olsrd_sees(5, 4, Role::Mpr);
 }
 
 /// A ring: n1 and n2 run olsrd, n3 and n6 bridge, and n4 and n5 are members.
 fn cuts_and_restarts(dialect: &'static str, family: u8) {
-    require!("ping", "curl", "nft");
-    let Some(net) = Network::new("ring:6", dialect, family) else { return };
+    require(&["ping", "curl", "nft"]);
+    let net = Network::new("ring:6", dialect, family);
     let (lab, bridge) = (&net.lab, |node, toward| net.tunhop(node, &[toward], QUICK_OLSR));
     let mut routers = [net.olsrd(1, &[2, 6], QUICK), net.olsrd(2, &[1, 3], QUICK)];
     let mut bridges = [bridge(3, 2), bridge(6, 1)];
     let _members = [4, 5].map(|node| lab.agent(node, "tunhop up --install-routes"));
-    // Not members with each other: their traffic never takes the plain network.
+    // Members do not ping each other here, because their traffic never takes the plain network.
     let recovers = || {
         let all =
             |member| [(1, vec![net.host(1)]), (2, vec![net.host(2)]), (member, vec![net.member(member)])];
-        [4, 5].into_iter().for_each(|member| net.all_pairs_ping(&all(member)));
+        for member in [4, 5] {
+            net.all_pairs_ping(&all(member));
+        }
     };
     recovers();
 
     for (a, b) in [(2, 3), (1, 2), (6, 1), (3, 4), (4, 5)] {
-        // At the device, where packet sockets cannot see past it.
+        // The cut is at the device, because packet sockets bypass the other hooks.
         let cut = |from, to| {
             lab.sh(from, &format!("nft 'add table netdev cut; add chain netdev cut c {{ type filter hook egress device to-n{to} priority 0; policy drop; }}'"))
         };
-        drop((cut(a, b), cut(b, a)));
+        cut(a, b);
+        cut(b, a);
         recovers();
-        [a, b].into_iter().for_each(|node| drop(lab.sh(node, "nft delete table netdev cut")));
+        for node in [a, b] {
+            lab.sh(node, "nft delete table netdev cut");
+        }
     }
 
     assert!(bridges[1].stop(SIGTERM).success());
@@ -213,28 +238,3 @@ fn cuts_and_restarts(dialect: &'static str, family: u8) {
         recovers();
     }
 }
-
-macro_rules! in_every_dialect_and_family {
-    ($($test:ident),*) => {$(
-        mod $test {
-            #[test]
-            fn lq_ipv4() {
-                super::$test("lq", 4)
-            }
-            #[test]
-            fn lq_ipv6() {
-                super::$test("lq", 6)
-            }
-            #[test]
-            fn rfc_ipv4() {
-                super::$test("rfc", 4)
-            }
-            #[test]
-            fn rfc_ipv6() {
-                super::$test("rfc", 6)
-            }
-        }
-    )*};
-}
-
-in_every_dialect_and_family!(in_the_middle_of_a_chain, across_the_overlay, cuts_and_restarts);

@@ -2,8 +2,16 @@
 
 use nix::sys::signal::{SIGINT, SIGTERM};
 
-use crate::require;
 use crate::support::*;
+
+pub fn tests() -> Vec<Trial> {
+    tests![
+        members_and_plain_routers_reach_each_other_through_a_bridge,
+        the_plain_side_gets_only_what_grants_and_members_allow,
+        a_bridge_that_is_also_the_exit_lends_routers_neither_its_rules_nor_its_traffic,
+        a_wrong_dialect_and_a_missing_capability_are_explained,
+    ]
+}
 
 /// A mesh of its own in 10.`mesh`.0.0/16, with plain OLSR toward these nodes.
 fn foreign(lab: &Lab, node: usize, mesh: u8, toward: &str, flags: &str) -> Background {
@@ -14,9 +22,8 @@ fn foreign(lab: &Lab, node: usize, mesh: u8, toward: &str, flags: &str) -> Backg
 }
 
 /// n1 and n2 are a mesh, which n2 bridges. n3 and n4 are strangers to it and to each other.
-#[test]
 fn members_and_plain_routers_reach_each_other_through_a_bridge() {
-    require!("ping", "tcpdump", "tshark");
+    require(&["ping", "tcpdump", "tshark"]);
     let lab = Lab::up("chain:4 --no-start");
     let mut capture = lab.capture(3, "plain.pcap", "-i to-n2 udp port 698");
     let bridging = format!("tunhop up --name bridge-name --set plain_olsr.interfaces=to-n3 {QUICK_OLSR}");
@@ -42,6 +49,7 @@ fn members_and_plain_routers_reach_each_other_through_a_bridge() {
     assert_eq!(lab.link(3, "10.44.0.2")["transport"], "plain");
 
     capture.stop(SIGINT);
+    // Only LQ_HELLO, LQ_TC, MID and HNA may show on the plain network.
     let types =
         lab.fields("plain.pcap", "ip && olsr && udp.checksum.status == 1", "olsr.message_type").join(",");
     let types = std::collections::BTreeSet::from_iter(types.split(','));
@@ -55,9 +63,8 @@ fn members_and_plain_routers_reach_each_other_through_a_bridge() {
     lab.wait_for_ping(4, "10.44.0.1");
 }
 
-#[test]
 fn the_plain_side_gets_only_what_grants_and_members_allow() {
-    require!("ping");
+    require(&["ping"]);
     let lab = Lab::up("chain:4 --no-start");
     let _members = [
         lab.agent(1, "tunhop up --install-routes --set gateways.accept_plain=192.168.1.0/24"),
@@ -83,9 +90,8 @@ fn the_plain_side_gets_only_what_grants_and_members_allow() {
     lab.sh(3, "ping -c1 -W20 10.44.0.1");
 }
 
-#[test]
 fn a_bridge_that_is_also_the_exit_lends_routers_neither_its_rules_nor_its_traffic() {
-    require!("ping");
+    require(&["ping"]);
     let lab = Lab::up("chain:3 --no-start");
     let exit = "--announce 0.0.0.0/0 --set announce.via=kernel";
     let _bridge = lab.agent(2, &format!("tunhop up {exit} --set plain_olsr.interfaces=to-n3 {QUICK_OLSR}"));
@@ -97,10 +103,8 @@ fn a_bridge_that_is_also_the_exit_lends_routers_neither_its_rules_nor_its_traffi
     lab.sh(3, "ip address add 203.0.113.9 dev lo");
     let from_there = "-I 203.0.113.9 10.44.0.1";
     lab.wait_for_ping(3, from_there);
-    assert!(
-        lab.sh(2, "tunhop routes").contains("203.0.113.0")
-            && !lab.sh(1, "tunhop routes").contains("203.0.113.0")
-    );
+    assert!(lab.sh(2, "tunhop routes").contains("203.0.113.0"));
+    assert!(!lab.sh(1, "tunhop routes").contains("203.0.113.0"));
     for (flags, reason) in [
         ("--set firewall.allow=n2 --set gateways.subnets=false", "firewall"),
         ("--set gateways.accept_plain=10.0.0.0/8", "spoofed_source"),
@@ -115,9 +119,8 @@ fn a_bridge_that_is_also_the_exit_lends_routers_neither_its_rules_nor_its_traffi
     wait_until("a named network is used", || lab.sh(1, "tunhop routes").contains("203.0.113.0"));
 }
 
-#[test]
 fn a_wrong_dialect_and_a_missing_capability_are_explained() {
-    require!("setpriv");
+    require(&["setpriv"]);
     let lab = Lab::up("chain:2 --no-start");
     let without = "setpriv --bounding-set -net_raw tunhop up --set plain_olsr.interfaces=to-n2";
     assert!(fail(&mut lab.command(1, without), 1).contains("needs CAP_NET_RAW"));

@@ -2,8 +2,15 @@
 
 use nix::sys::signal::{SIGHUP, SIGTERM};
 
-use crate::require;
 use crate::support::*;
+
+pub fn tests() -> Vec<Trial> {
+    tests![
+        a_persistent_tun_made_by_root_needs_no_privilege_afterwards,
+        a_node_keeps_only_the_capabilities_that_it_still_needs,
+        the_control_socket_admits_only_its_owner_and_root,
+    ]
+}
 
 /// The permitted capabilities of all of a process's threads together.
 fn capabilities(agent: &Background) -> u64 {
@@ -18,9 +25,8 @@ fn capabilities(agent: &Background) -> u64 {
         .fold(0, |all, some| all | some)
 }
 
-#[test]
 fn a_persistent_tun_made_by_root_needs_no_privilege_afterwards() {
-    require!("setpriv", "ping", "busybox", "dnsmasq");
+    require(&["setpriv", "ping", "busybox", "dnsmasq"]);
     let net = Internet::new();
     let _other = net.start_as("", 2, "");
     net.sh(CLIENT, "ip tuntap add tunhop0 mode tun user 65534");
@@ -41,9 +47,8 @@ fn a_persistent_tun_made_by_root_needs_no_privilege_afterwards() {
     }
 }
 
-#[test]
 fn a_node_keeps_only_the_capabilities_that_it_still_needs() {
-    require!("setpriv", "ping", "busybox", "dnsmasq");
+    require(&["setpriv", "ping", "busybox", "dnsmasq"]);
     const DAC_READ_SEARCH: u64 = 1 << 2;
     const NET_ADMIN: u64 = 1 << 12;
     const NET_RAW: u64 = 1 << 13;
@@ -67,10 +72,10 @@ fn a_node_keeps_only_the_capabilities_that_it_still_needs() {
     net.client(&format!("tunhop exec -- sh -ec 'ping -c1 -W20 {SERVER_V4}; ping -c1 -W20 {SERVER_V6}'"));
 }
 
-#[test]
 fn the_control_socket_admits_only_its_owner_and_root() {
-    require!("setpriv");
-    let (lab, folder) = (Lab::up("chain:2 --no-start"), public_folder());
+    require(&["setpriv"]);
+    let lab = Lab::up("chain:2 --no-start");
+    let folder = public_folder();
     let there =
         format!("cd {}; unset TUNHOP_CONFIG; export TUNHOP_SOCKET=$PWD/socket;", folder.path().display());
     let up = "./tunhop up --no-tun --state-dir state";

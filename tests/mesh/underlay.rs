@@ -2,16 +2,23 @@
 
 use nix::sys::signal::SIGINT;
 
-use crate::require;
 use crate::support::*;
+
+pub fn tests() -> Vec<Trial> {
+    tests![
+        the_underlay_shows_no_payload_name_or_mesh_address,
+        a_node_with_another_secret_gets_no_reply,
+        replayed_truncated_and_altered_frames_are_dropped_and_counted,
+        keys_rotate_during_a_transfer_and_no_packet_is_lost,
+    ]
+}
 
 fn contains(haystack: &[u8], needle: &[u8]) -> bool {
     haystack.windows(needle.len()).any(|window| window == needle)
 }
 
-#[test]
 fn the_underlay_shows_no_payload_name_or_mesh_address() {
-    require!("tcpdump", "ping");
+    require(&["tcpdump", "ping"]);
     let lab = Lab::up("chain:3 --no-start");
     let mut outer = lab.capture(2, "outer.pcap", "-i any udp port 6980");
     let _agents = [1, 2, 3].map(|node| lab.agent(node, &format!("tunhop up --name telltale{node}")));
@@ -22,13 +29,14 @@ fn the_underlay_shows_no_payload_name_or_mesh_address() {
     wait_until("both captures have the pings", || {
         read("outer.pcap").len() > 120_000 && contains(&read("inner.pcap"), b"telltale")
     });
-    assert!(outer.stop(SIGINT).success() && inner.stop(SIGINT).success());
-    assert!(!contains(&read("outer.pcap"), b"telltale") && !contains(&read("outer.pcap"), &[10, 44, 0, 1]));
+    assert!(outer.stop(SIGINT).success());
+    assert!(inner.stop(SIGINT).success());
+    assert!(!contains(&read("outer.pcap"), b"telltale"));
+    assert!(!contains(&read("outer.pcap"), &[10, 44, 0, 1]));
 }
 
-#[test]
 fn a_node_with_another_secret_gets_no_reply() {
-    require!("nft");
+    require(&["nft"]);
     let lab = Lab::up("chain:2 --no-start");
     lab.filter(1, "output", "oif to-n2 meta l4proto { udp, icmp } counter");
     let _member = lab.agent(1, "tunhop up");
@@ -38,14 +46,15 @@ fn a_node_with_another_secret_gets_no_reply() {
     assert!(lab.sh(1, "nft list ruleset").contains("counter packets 0 "));
 }
 
-#[test]
 fn replayed_truncated_and_altered_frames_are_dropped_and_counted() {
-    require!("tcpdump", "tshark", "ping");
+    require(&["tcpdump", "tshark", "ping"]);
     let lab = Lab::up("chain:2");
-    let (sender, receiver) = (udp_socket(&lab, 1, "10.44.0.1:0"), udp_socket(&lab, 2, "10.44.0.2:9"));
+    let sender = udp_socket(&lab, 1, "10.44.0.1:0");
+    let receiver = udp_socket(&lab, 2, "10.44.0.2:9");
     let mut capture = lab.capture(2, "frame.pcap", "-i to-n1 -c 1 udp and greater 900");
     sender.send_to(&[1; 900], "10.44.0.2:9").unwrap();
-    assert!(capture.wait().success() && receive(&receiver) == [1; 900]);
+    assert!(capture.wait().success());
+    assert_eq!(receive(&receiver), [1; 900]);
     let frame =
         data_encoding::HEXLOWER.decode(lab.fields("frame.pcap", "udp", "udp.payload")[0].as_bytes()).unwrap();
 
@@ -68,9 +77,8 @@ fn replayed_truncated_and_altered_frames_are_dropped_and_counted() {
     assert_eq!(receive(&receiver), b"next");
 }
 
-#[test]
 fn keys_rotate_during_a_transfer_and_no_packet_is_lost() {
-    require!();
+    require_root();
     for rotation in ["keys.rotate_after=1s", "keys.rotate_after_packets=1000"] {
         let lab = Lab::up(&format!("chain:3 --set {rotation}"));
         let sender = udp_socket(&lab, 1, "10.44.0.1:0");

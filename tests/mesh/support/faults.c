@@ -74,13 +74,13 @@ int ioctl(int fd, unsigned long request, ...) {
 }
 
 int sendmmsg(int fd, struct mmsghdr *messages, unsigned count, int flags) {
-    unsigned plain = 0;
-    for (; plain < count; plain++) {
-        struct cmsghdr *first = CMSG_FIRSTHDR(&messages[plain].msg_hdr);
+    unsigned unsegmented = 0;
+    for (; unsegmented < count; unsegmented++) {
+        struct cmsghdr *first = CMSG_FIRSTHDR(&messages[unsegmented].msg_hdr);
         if (getenv("FAULT_UDP_SEND") && first && first->cmsg_level == SOL_UDP && first->cmsg_type == UDP_SEGMENT)
             break;
     }
-    return plain ? REAL(sendmmsg)(fd, messages, plain, flags) : refuse(EIO);
+    return unsegmented ? REAL(sendmmsg)(fd, messages, unsegmented, flags) : refuse(EIO);
 }
 
 static void step(const char *path) {

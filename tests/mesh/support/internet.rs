@@ -21,9 +21,11 @@ pub const EXIT: &str = "--no-tun --announce 0.0.0.0/0,::/0";
 pub const VIA_N3: &str = "198.18.0.26";
 pub const VIA_N5: &str = "198.18.0.35";
 
+/// The ring of six hosts, with a web server and a resolver on n4.
 pub struct Internet {
     _servers: [Background; 2],
     pub lab: Lab,
+    /// A folder that the user `nobody` can write, with the binary, the secret and the state folders.
     pub home: tempfile::TempDir,
 }
 
@@ -36,9 +38,11 @@ impl Deref for Internet {
 }
 
 impl Internet {
-    /// It serves www.example.test, and the same as v6.example.test over IPv6 alone. /cgi-bin/ip shows who asked.
+    /// Builds the hosts, and starts no agent. n4 serves www.example.test,
+    /// and the same as v6.example.test over IPv6 alone. /cgi-bin/ip shows who asked.
     pub fn new() -> Self {
-        let (lab, home) = (Lab::up("ring:6 --no-start"), public_folder());
+        let lab = Lab::up("ring:6 --no-start");
+        let home = public_folder();
         lab.sh(INTERNET, &format!("ip address add {SERVER_V4} dev lo; ip address add {SERVER_V6} dev lo"));
         lab.sh(3, "ip route add default via 198.18.0.27; ip route add default via fd98:3::3");
         lab.sh(5, "ip route add default via 198.18.0.34; ip route add default via fd98:4::2");
@@ -73,15 +77,18 @@ impl Internet {
         command
     }
 
+    /// A command on `node`, as the user `nobody`.
     pub fn user(&self, node: usize, command: &str) -> Command {
         self.command_as(AS_NOBODY, node, command)
     }
 
+    /// Runs a command that must succeed on the client, and returns its output.
     #[track_caller]
     pub fn client(&self, command: &str) -> String {
         succeed(&mut self.user(CLIENT, command))
     }
 
+    /// Starts the agent of `node`, which dials its neighbours in the ring but not n4.
     pub fn start_as(&self, as_whom: &str, node: usize, flags: &str) -> Background {
         let peers = ["198.18.0.3,198.18.0.11", "198.18.0.19", "", "", "", "198.18.0.42"][node - 1];
         let identity = format!(
@@ -100,7 +107,7 @@ impl Internet {
         self.start_as(AS_NOBODY, node, flags)
     }
 
-    /// The client with these flags, the relay n2, and n3 as an exit with these.
+    /// Starts the client, the relay n2 and the exit n3. The arguments are more flags for the first and the last.
     pub fn start_chain(&self, client: &str, gateway: &str) -> [Background; 3] {
         let agents = [
             self.start(1, &format!("--no-tun --exit auto {client}")),

@@ -1,67 +1,80 @@
 //! `tunhop lab`, driven from a test.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use serde_json::Value;
 
-use super::{Background, shell, succeed, wait_until};
+use super::{Background, TUNHOP, shell, shell_with, succeed, wait_until};
 
-/// Taken down when dropped. Nodes are numbered from 1.
+/// A lab of network namespaces, which is taken down when dropped. Nodes are numbered from 1.
 pub struct Lab {
     pub name: String,
     /// The working directory of every command.
     pub folder: tempfile::TempDir,
+    /// The binary that `tunhop` stands for in every command.
+    tunhop: PathBuf,
 }
 
 impl Lab {
-    /// `arguments` are those of `tunhop lab up`.
+    /// Builds a lab with these arguments of `tunhop lab up`.
     pub fn up(arguments: &str) -> Self {
         let lab = Self::named();
         lab.run(&format!("up {arguments}"));
         lab
     }
 
-    /// Only a name so far.
+    /// Picks a name and a folder for a lab, and builds nothing yet.
     pub fn named() -> Self {
         static COUNT: AtomicUsize = AtomicUsize::new(0);
         let name = format!("test-{}-{}", std::process::id(), COUNT.fetch_add(1, Ordering::Relaxed));
-        Self { name, folder: tempfile::tempdir().unwrap() }
+        Self { name, folder: tempfile::tempdir().unwrap(), tunhop: TUNHOP.into() }
     }
 
+    /// Makes `tunhop` stand for another binary than the one under test.
+    pub fn run_by(mut self, tunhop: &Path) -> Self {
+        self.tunhop = tunhop.into();
+        self
+    }
+
+    /// The command `tunhop lab ARGUMENTS` for this lab.
     pub fn verb(&self, arguments: &str) -> Command {
-        let mut command = shell(&format!("exec tunhop lab {arguments}"));
+        let mut command = shell_with(&self.tunhop, &format!("exec tunhop lab {arguments}"));
         command.env("TUNHOP_LAB", &self.name).current_dir(&self.folder);
         command
     }
 
+    /// Runs a verb that must succeed, and returns its output.
     #[track_caller]
     pub fn run(&self, arguments: &str) -> String {
         succeed(&mut self.verb(arguments))
     }
 
+    /// The command that runs a shell script on a node.
     pub fn command(&self, node: usize, script: &str) -> Command {
         let mut command = self.verb(&format!("exec n{node} -- sh -ec \"$SCRIPT\""));
         command.env("SCRIPT", script);
         command
     }
 
+    /// Runs a script that must succeed, and returns its output.
     #[track_caller]
     pub fn sh(&self, node: usize, script: &str) -> String {
         succeed(&mut self.command(node, script))
     }
 
+    /// Whether a script succeeds on a node.
     pub fn works(&self, node: usize, script: &str) -> bool {
         self.command(node, script).output().unwrap().status.success()
     }
 
-    /// One command, which may start with variable assignments.
+    /// Starts one command in the background. It may start with variable assignments.
     pub fn spawn(&self, node: usize, command: &str) -> Background {
         Background::spawn(&mut self.command(node, &format!("exec env {command}")))
     }
 
-    /// As `spawn`, for a command that runs the node's agent.
+    /// Starts a command that runs an agent, and waits until the agent is up.
     #[track_caller]
     pub fn agent(&self, node: usize, command: &str) -> Background {
         let agent = self.spawn(node, command);
@@ -88,11 +101,13 @@ impl Lab {
         joined["addresses"][0].as_str().unwrap().split('/').next().unwrap().into()
     }
 
+    /// Runs `tunhop QUESTION --json` on a node, and parses the answer.
     #[track_caller]
     pub fn ask(&self, node: usize, question: &str) -> Value {
         serde_json::from_str(&self.sh(node, &format!("tunhop {question} --json"))).unwrap()
     }
 
+    /// How many packets the node has dropped for `reason`.
     pub fn drops(&self, node: usize, reason: &str) -> u64 {
         self.ask(node, "status")["drops"][reason].as_u64().unwrap()
     }
@@ -119,7 +134,7 @@ impl Lab {
             .map_or(Value::Null, |route| route["next_hop_name"].clone())
     }
 
-    /// Adds a rule to a chain at `hook`, in the table `t`.
+    /// Adds an nftables rule to a chain at `hook`, in the table `t`.
     pub fn filter(&self, node: usize, hook: &str, rule: &str) {
         let kind = if hook == "postrouting" {
             "nat hook postrouting priority 100".into()
@@ -129,6 +144,7 @@ impl Lab {
         self.sh(node, &format!("nft 'add table inet t; add chain inet t {hook} {{ type {kind}; }}; add rule inet t {hook} {rule}'"));
     }
 
+    /// Whether one ping is answered. `target` may start with more flags for ping.
     pub fn pings(&self, node: usize, target: &str) -> bool {
         self.works(node, &format!("ping -c1 -W0.5 {target}"))
     }
@@ -138,6 +154,7 @@ impl Lab {
         wait_until(&format!("n{node} reaches {target}"), || self.pings(node, target));
     }
 
+    /// The path of a file in the working directory.
     pub fn path(&self, name: &str) -> PathBuf {
         self.folder.path().join(name)
     }

@@ -7,6 +7,7 @@ use ring::digest::{Context, SHA256};
 
 use super::{Lab, PATIENCE};
 
+/// A socket on `node`, with a buffer so large that a burst is not lost in it.
 pub fn udp_socket(lab: &Lab, node: usize, address: &str) -> UdpSocket {
     let socket = lab.within(node, || UdpSocket::bind(address).unwrap());
     socket.set_read_timeout(Some(PATIENCE)).unwrap();
@@ -35,8 +36,9 @@ pub fn transfer((mut sender, mut receiver): (TcpStream, TcpStream), megabytes: u
     sender.set_write_timeout(Some(PATIENCE)).unwrap();
     receiver.set_read_timeout(Some(PATIENCE)).unwrap();
     let sending = std::thread::spawn(move || {
-        let (mut checksum, mut block, mut rng) =
-            (Context::new(&SHA256), vec![0; 1_000_000], fastrand::Rng::with_seed(1));
+        let mut checksum = Context::new(&SHA256);
+        let mut block = vec![0; 1_000_000];
+        let mut rng = fastrand::Rng::with_seed(1);
         for _ in 0..megabytes {
             rng.fill(&mut block);
             checksum.update(&block);
@@ -45,13 +47,13 @@ pub fn transfer((mut sender, mut receiver): (TcpStream, TcpStream), megabytes: u
         sender.shutdown(std::net::Shutdown::Write).unwrap();
         checksum.finish()
     });
-    let (mut checksum, mut block, mut total) = (Context::new(&SHA256), vec![0; 1 << 20], 0);
+    let mut checksum = Context::new(&SHA256);
+    let mut block = vec![0; 1 << 20];
+    let mut total = 0;
     while let length @ 1.. = receiver.read(&mut block).unwrap() {
         checksum.update(&block[..length]);
         total += length;
     }
-    assert_eq!(
-        (total, checksum.finish().as_ref()),
-        (megabytes * 1_000_000, sending.join().unwrap().as_ref())
-    );
+    assert_eq!(total, megabytes * 1_000_000);
+    assert_eq!(checksum.finish().as_ref(), sending.join().unwrap().as_ref());
 }

@@ -1,0 +1,209 @@
+//! Nodes of a release and current nodes keep talking.
+
+use std::net::{TcpListener, TcpStream};
+
+use nix::sys::signal::SIGTERM;
+
+use super::program::{Program, Release, ReleaseTest};
+use crate::support::*;
+
+pub const TESTS: &[ReleaseTest] = &[
+    ("mixed_chains::rfc_timers_and_chacha", rfc_timers_and_chacha),
+    ("keys_rotate_between_versions", keys_rotate_between_versions),
+    ("revocations_cross_versions", revocations_cross_versions),
+    ("versions_find_each_other_on_a_lan", versions_find_each_other_on_a_lan),
+    ("versions_link_over_tcp", versions_link_over_tcp),
+    ("versions_cross_a_narrow_path", versions_cross_a_narrow_path),
+    ("versions_open_a_direct_path", versions_open_a_direct_path),
+    ("a_mesh_is_upgraded_one_node_at_a_time", a_mesh_is_upgraded_one_node_at_a_time),
+];
+
+/// The two ways to run a mesh in which every link joins an old node to a current one.
+fn both_orders(release: Release) -> [Alternating; 2] {
+    let old_first = Alternating { odd: release.program(), even: Program::current() };
+    let current_first = Alternating { odd: Program::current(), even: release.program() };
+    [old_first, current_first]
+}
+
+/// The programs of the nodes with odd and with even numbers.
+struct Alternating {
+    odd: Program,
+    even: Program,
+}
+
+impl Alternating {
+    fn of(&self, node: usize) -> &Program {
+        if node % 2 == 1 { &self.odd } else { &self.even }
+    }
+
+    fn start(&self, lab: &Lab, node: usize, flags: &str) -> Background {
+        lab.agent(node, &format!("{} up {flags}", self.of(node)))
+    }
+
+    /// Asks a node with the command of its own version.
+    fn ask(&self, lab: &Lab, node: usize, question: &str) -> serde_json::Value {
+        serde_json::from_str(&lab.sh(node, &format!("{} {question} --json", self.of(node)))).unwrap()
+    }
+}
+
+pub fn chains(release: Release, mode: &str) {
+    // With a radius of one hop, the chain has more than one cluster.
+    carry_everything(release, &format!("--set routing.mode={mode} --set routing.cluster_radius=1"));
+}
+
+fn rfc_timers_and_chacha(release: Release) {
+    let rfc = "--set routing.timers=rfc --set routing.metric=hops";
+    carry_everything(release, &format!("{rfc} {QUICK_OLSR} --set keys.cipher=chacha20-poly1305"));
+}
+
+/// Runs n1 (client) - n2 - n3 - n4 (exit) - n5 (the Internet), so that each version has each role once.
+fn carry_everything(release: Release, settings: &str) {
+    require(&["ping", "dnsmasq"]);
+    for versions in both_orders(release) {
+        let lab = Lab::up(&format!("chain:5 --no-start {settings}"));
+        lab.sh(4, "ip route add default via 198.18.0.27");
+        lab.sh(5, &format!("ip address add {SERVER_V4} dev lo"));
+        let records =
+            format!("--bind-interfaces -a {SERVER_V4} --host-record=www.test,{SERVER_V4} --local=/test/");
+        let resolver = lab.spawn(5, &format!("dnsmasq -d -C /dev/null --no-resolv --no-hosts {records}"));
+        resolver.wait_for_log("started");
+        let mut agents = [
+            versions.start(&lab, 1, "--exit auto --forward 7000=www.test:7000"),
+            versions.start(&lab, 2, ""),
+            versions.start(&lab, 3, ""),
+            versions.start(&lab, 4, &format!("--announce 0.0.0.0/0 --set announce.resolvers={SERVER_V4}")),
+        ];
+
+        for from in 1..=4 {
+            for to in (1..=4).filter(|&to| to != from) {
+                lab.wait_for_ping(from, &format!("10.44.0.{to}"));
+                lab.wait_for_ping(from, &format!("fd44::{to}"));
+            }
+        }
+        transfer(connect(&lab, 1, 4, "10.44.0.4"), 1);
+        transfer(connect(&lab, 4, 1, "fd44::1"), 1);
+        wait_until("every hop answers a trace", || lab.works(1, &format!("{} trace -c1 n4", versions.of(1))));
+
+        // The forward's name is resolved by the exit.
+        wait_until("n1 has its exit", || versions.ask(&lab, 1, "status")["exit"] == "n4");
+        let listener = lab.within(5, || TcpListener::bind((SERVER_V4, 7000)).unwrap());
+        listener.set_nonblocking(true).unwrap();
+        let client = lab.within(1, || TcpStream::connect("127.0.0.1:7000").unwrap());
+        let mut server = None;
+        wait_until("the connection leaves the exit", || {
+            server = listener.accept().ok();
+            server.is_some()
+        });
+        transfer((server.unwrap().0, client), 1);
+
+        assert!(agents[3].stop(SIGTERM).success());
+        agents[2].wait_for_log("it said goodbye");
+    }
+}
+
+fn keys_rotate_between_versions(release: Release) {
+    require(&["ping"]);
+    for versions in both_orders(release) {
+        // Only n1 starts rotations: with its neighbour, and with n4 through both relays.
+        let lab = Lab::up("chain:4 --no-start");
+        let _first = versions.start(&lab, 1, "--set keys.rotate_after=1s");
+        let _others = [2, 3, 4].map(|node| versions.start(&lab, node, ""));
+        lab.wait_for_ping(1, "10.44.0.4");
+        wait_until("the keys have rotated three times", || {
+            lab.sh(1, "ping -c1 -W20 10.44.0.2; ping -c1 -W20 10.44.0.4");
+            versions.ask(&lab, 1, "neighbors")[0]["handshakes"].as_u64().unwrap() > 3
+        });
+    }
+}
+
+fn revocations_cross_versions(release: Release) {
+    require(&["ping"]);
+    for versions in both_orders(release) {
+        // n1 invites and revokes a member of its own version, which is linked to n2.
+        let lab = Lab::named().run_by(&versions.odd.0);
+        lab.run("up chain:3 --no-start");
+        let agents = [1, 2].map(|node| versions.start(&lab, node, ""));
+        let address = lab.enlist(1, 3, "mallory", "--peer 198.18.0.10");
+        let mallory = lab.agent(3, &from_state("mallory"));
+        lab.wait_for_ping(2, &address);
+
+        lab.sh(1, "tunhop revoke mallory");
+        agents[1].wait_for_log("mallory has been revoked");
+        mallory.wait_for_log("this node has been revoked");
+        assert!(!lab.pings(2, &address));
+    }
+}
+
+fn versions_find_each_other_on_a_lan(release: Release) {
+    require(&["ping"]);
+    for versions in both_orders(release) {
+        let lab = Lab::up("chain:2 --no-start --set discovery.lan=true --set peers=");
+        let _agents = [1, 2].map(|node| versions.start(&lab, node, ""));
+        lab.wait_for_ping(1, "10.44.0.2");
+    }
+}
+
+fn versions_link_over_tcp(release: Release) {
+    require(&["ping", "nft"]);
+    for versions in both_orders(release) {
+        let lab = Lab::up("chain:2 --no-start");
+        lab.filter(1, "input", "iif to-n2 meta l4proto udp drop");
+        let _agents = [1, 2].map(|node| versions.start(&lab, node, ""));
+        lab.wait_for_ping(1, "10.44.0.2");
+        assert_eq!(versions.ask(&lab, 1, "neighbors")[0]["transport"], "tcp");
+        transfer(connect(&lab, 1, 2, "10.44.0.2"), 1);
+    }
+}
+
+/// Full frames cross such a path in pieces, once probes have found its MTU.
+fn versions_cross_a_narrow_path(release: Release) {
+    require(&["ping", "ethtool", "nft"]);
+    let [versions, _] = both_orders(release);
+    let lab = Lab::up("chain:2 --no-start");
+    for (node, other) in [(1, 2), (2, 1)] {
+        // A veth would otherwise carry a batch of small datagrams as one large packet.
+        lab.sh(node, &format!("ethtool -K to-n{other} tx-udp-segmentation off"));
+        lab.filter(node, "prerouting", &format!("iif to-n{other} meta length gt 1124 drop"));
+    }
+    let _agents = [1, 2].map(|node| versions.start(&lab, node, ""));
+    lab.wait_for_ping(1, "-s 1300 10.44.0.2");
+}
+
+/// Two stateful firewalls need hole punching, as two NATs do.
+fn versions_open_a_direct_path(release: Release) {
+    require(&["ping", "nft"]);
+    for versions in both_orders(release) {
+        // n1 and n2 both dial n3, and their firewalls admit only answers on the link between them.
+        let lab = Lab::up("ring:3 --no-start --set discovery.direct_paths=true");
+        for (node, other) in [(1, 2), (2, 1)] {
+            lab.filter(
+                node,
+                "input",
+                &format!("iif to-n{other} meta l4proto {{ udp, tcp }} ct state new drop"),
+            );
+        }
+        let _agents = [
+            versions.start(&lab, 3, "--peer ''"),
+            versions.start(&lab, 1, "--peer 198.18.0.11"),
+            versions.start(&lab, 2, "--peer 198.18.0.19"),
+        ];
+        wait_until("the path is direct", || {
+            let links = versions.ask(&lab, 1, "neighbors");
+            lab.pings(1, "10.44.0.2") && links.as_array().unwrap().iter().any(|link| link["name"] == "n2")
+        });
+    }
+}
+
+fn a_mesh_is_upgraded_one_node_at_a_time(release: Release) {
+    require(&["ping"]);
+    let old = release.program();
+    let lab = Lab::up("chain:3 --no-start --set addresses=");
+    let mut agents = [1, 2, 3].map(|node| lab.agent(node, &format!("{old} up")));
+    let address = lab.sh(3, "ip -brief -4 address show tunhop0 | grep -o '10[0-9.]*'");
+    lab.wait_for_ping(1, &address);
+    for node in 1..=3 {
+        assert!(agents[node - 1].stop(SIGTERM).success());
+        agents[node - 1] = lab.agent(node, "tunhop up");
+        lab.wait_for_ping(1, &address);
+    }
+}

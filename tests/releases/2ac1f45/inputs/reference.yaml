@@ -1,0 +1,82 @@
+# Every key, at its default. Keys whose default depends on the host are commented out.
+# Relative paths start at this file's folder. A time is 500ms, 2s, 1m, or a number of seconds.
+
+# name: alice                  # default: the host name
+# secret_file: mesh.secret     # or set TUNHOP_SECRET
+addresses: []                  # such as [10.44.0.1/24, "fd44::1/64"]; empty picks stable ones
+groups: []                     # for members' firewalls; an invited node has those of its invitation
+listen: "[::]:6980"            # both IP versions
+peers: []                      # such as [vps.example.org, "192.0.2.1:7000"]
+# state_dir: /var/lib/tunhop   # for other users than root: ~/.local/state/tunhop
+# socket: /run/tunhop/control.sock  # for other users: $XDG_RUNTIME_DIR/tunhop/control.sock
+# threads: 2                   # packet threads; default: half the cores, at most 8
+
+tun:
+  enabled: true
+  name: tunhop0
+  offload: true
+
+discovery:
+  lan: true                    # find members on local networks
+  direct_paths: true           # open links and shortcuts to members that are not in peers
+
+announce:                      # this node as a gateway (HNA)
+  prefixes: []                 # such as [192.168.1.0/24]
+  via: userspace               # or kernel
+  # health_check: example.org:443
+  resolvers: []                # an exit's DNS servers; empty for those of /etc/resolv.conf
+  flows_per_member: 4096
+  tcp_timeout: 7440s           # idle flows end after these
+  udp_timeout: 120s
+
+gateways:                      # this node as a user of gateways
+  exit: none                   # none, auto, or a node's name
+  subnets: true
+  install_routes: false
+  accept_plain: [0.0.0.0/0, "::/0"]  # what is used of the networks that bridges learn by plain OLSR
+
+plain_olsr:                    # unencrypted OLSR with other routers; see docs/olsrd.md
+  interfaces: []               # such as [wlan0]
+  dialect: lq                  # or rfc
+
+# proxy: 127.0.0.1:1080        # SOCKS5 and HTTP
+# dns: 127.0.0.1:5353          # members' names, and all others through the exit
+forwards: []                   # such as [{listen: 127.0.0.1:8080, to: "bob:80", protocol: tcp}]
+expose: []                     # such as [22/tcp]: local ports that members reach when there is no TUN
+
+# http: 127.0.0.1:6981         # the map, /metrics and /healthz
+http_hosts: []                 # names that it answers to, beside addresses, localhost and the node's own
+
+# firewall:                    # default: members may reach everything; see docs/members.md
+#   allow: [{from: bob, port: 22/tcp}, {group: ops}]
+
+keys:
+  cipher: auto                 # or chacha20-poly1305
+  rotate_after: 120s           # from 1s
+  rotate_after_packets: 134217728
+
+routing:
+  mode: olsr                   # olsr, fisheye, cluster or reactive; see docs/modes.md
+  metric: quality              # or hops; the same on every node
+  timers: adaptive             # or rfc
+  cluster_radius: 3            # in the cluster mode: hops from a member to its head, 1 to 6
+  route_hold_time: 3s          # in the reactive mode: how long an unused route is kept
+  # RFC 3626 section 18.
+  willingness: 3
+  hello_interval: 2s
+  refresh_interval: 2s         # default: hello_interval
+  tc_interval: 5s
+  mid_interval: 5s             # default: tc_interval
+  hna_interval: 5s             # default: tc_interval
+  neighb_hold_time: 6s         # each holding time defaults to three of its intervals
+  top_hold_time: 15s
+  mid_hold_time: 15s
+  hna_hold_time: 15s
+  dup_hold_time: 30s
+  maxjitter: 500ms             # default: a quarter of the shortest interval
+  tc_redundancy: 0
+  mpr_coverage: 1
+  hysteresis: false            # section 14
+  hyst_threshold_high: 0.8
+  hyst_threshold_low: 0.3
+  hyst_scaling: 0.5
