@@ -154,7 +154,7 @@ fn a_packet_with_no_route_gets_an_icmp_error() {
 fn a_packet_larger_than_the_mtu_arrives_or_gets_its_icmp_error() {
     require(&["ip", "ping"]);
     let lab = Lab::up("chain:3");
-    let arrives = |(own, other): (&str, &str)| {
+    let assert_arrives = |(own, other): (&str, &str)| {
         let sender = udp_socket(&lab, 1, own);
         let receiver = udp_socket(&lab, 3, other);
         for size in [1344, 1364, 1472, 9000] {
@@ -163,11 +163,15 @@ fn a_packet_larger_than_the_mtu_arrives_or_gets_its_icmp_error() {
         }
     };
     let pairs = [("10.44.0.1:0", "10.44.0.3:9"), ("[fd44::1]:0", "[fd44::3]:9")];
-    pairs.into_iter().for_each(arrives);
+    for pair in pairs {
+        assert_arrives(pair);
+    }
 
     lab.sh(2, "ip link set to-n3 mtu 1280");
     lab.sh(3, "ip link set to-n2 mtu 1280");
-    pairs.into_iter().for_each(arrives);
+    for pair in pairs {
+        assert_arrives(pair);
+    }
     transfer(connect(&lab, 1, 3, "10.44.0.3"), 5);
 
     lab.sh(1, "ip link set tunhop0 mtu 1500");

@@ -183,9 +183,12 @@ fn a_service_manager_hears_of_readiness_health_reloads_and_the_end() {
     let agent = lab.spawn(1, "NOTIFY_SOCKET=$PWD/notify WATCHDOG_USEC=200000 WATCHDOG_PID=$$ tunhop up");
     hears("READY=1");
     lab.sh(1, "tunhop status; ip link show tunhop0");
-    ["WATCHDOG=1"; 3].into_iter().for_each(hears);
+    for _ in 0..3 {
+        hears("WATCHDOG=1");
+    }
     agent.signal(SIGHUP);
-    ["RELOADING=1", "READY=1"].into_iter().for_each(hears);
+    hears("RELOADING=1");
+    hears("READY=1");
     agent.signal(SIGTERM);
     hears("STOPPING=1");
 }

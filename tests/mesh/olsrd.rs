@@ -200,7 +200,8 @@ fn across_the_overlay(dialect: &'static str, family: u8) {
 fn cuts_and_restarts(dialect: &'static str, family: u8) {
     require(&["ping", "curl", "nft"]);
     let net = Network::new("ring:6", dialect, family);
-    let (lab, bridge) = (&net.lab, |node, toward| net.tunhop(node, &[toward], QUICK_OLSR));
+    let lab = &net.lab;
+    let bridge = |node, toward| net.tunhop(node, &[toward], QUICK_OLSR);
     let mut routers = [net.olsrd(1, &[2, 6], QUICK), net.olsrd(2, &[1, 3], QUICK)];
     let mut bridges = [bridge(3, 2), bridge(6, 1)];
     let _members = [4, 5].map(|node| lab.agent(node, "tunhop up --install-routes"));
