@@ -1,8 +1,10 @@
-//! Plain breadth-first search to judge routes by.
+//! A naive breadth-first search, which tests use as the model for routes.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-/// Hops from `source` to each node that it reaches, passing only through nodes that `relays`.
+/// Returns the hop count from `source` to each node that it reaches.
+///
+/// Edges work in both directions. A path passes only through nodes for which `relays` is true.
 pub fn distances(
     edges: &BTreeSet<(usize, usize)>,
     source: usize,
@@ -11,12 +13,27 @@ pub fn distances(
     let mut distances = BTreeMap::from([(source, 0)]);
     let mut frontier = VecDeque::from([(source, 0)]);
     while let Some((node, distance)) = frontier.pop_front() {
-        for (_, next) in edges.iter().flat_map(|&(a, b)| [(a, b), (b, a)]).filter(|&(from, _)| from == node) {
-            distances.entry(next).or_insert_with(|| {
-                frontier.extend(relays(next).then_some((next, distance + 1)));
-                distance + 1
-            });
+        for neighbor in neighbors(edges, node) {
+            if distances.contains_key(&neighbor) {
+                continue;
+            }
+            distances.insert(neighbor, distance + 1);
+            if relays(neighbor) {
+                frontier.push_back((neighbor, distance + 1));
+            }
         }
     }
     distances
+}
+
+fn neighbors(edges: &BTreeSet<(usize, usize)>, node: usize) -> Vec<usize> {
+    let mut neighbors = Vec::new();
+    for &(a, b) in edges {
+        if a == node {
+            neighbors.push(b);
+        } else if b == node {
+            neighbors.push(a);
+        }
+    }
+    neighbors
 }

@@ -1,52 +1,77 @@
 //! Helpers for the unit tests of every folder.
 
+mod deadlines;
 mod graph;
 mod network;
+mod traffic;
 
 use std::net::{IpAddr, Ipv4Addr};
-use std::path::Path;
 use std::time::Duration;
 
 use proptest::test_runner::{Config, RngSeed};
 
 pub use self::graph::distances;
 pub use self::network::{Conditions, Datagram, Machine, Network};
-use crate::olsr::wire::{Kind, Message, Packet, Validity};
+pub use self::traffic::Traffic;
+use crate::olsr::wire::{Kind, Message, Sequence, Validity};
 use crate::time::Time;
 use crate::trust::{Claims, Identity, NodeKey, Secret};
 
-/// Reads reference data from beside the checkout. A test that calls this is marked `#[ignore]`, so that
-/// it is not counted as passed where the folder is absent. scripts/test runs it where the folder is there.
+/// The subnet of the test mesh, which has a prefix length of 16.
+const MESH_SUBNET: Ipv4Addr = Ipv4Addr::new(10, 44, 0, 0);
+const PROPTEST_SEED: u64 = 3626;
+const PACKET_TTL: u8 = 64;
+const SOURCE_PORT: u16 = 4000;
+const DESTINATION_PORT: u16 = 5000;
+
+/// Returns the path of a file of reference data, which lies beside the checkout.
+///
+/// A test that needs one is marked `#[ignore]`, so that it is not counted as passed where the folder is
+/// absent. scripts/test runs it where the folder is there.
+pub fn shared_path(name: &str) -> String {
+    format!("{}/../shared/{name}", env!("CARGO_MANIFEST_DIR"))
+}
+
+/// Reads the file at [`shared_path`].
 pub fn shared_file(name: &str) -> String {
-    let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("../shared").join(name);
-    std::fs::read_to_string(path).unwrap_or_else(|error| panic!("cannot read ../shared/{name}: {error}"))
+    std::fs::read_to_string(shared_path(name))
+        .unwrap_or_else(|error| panic!("cannot read ../shared/{name}: {error}"))
 }
 
+/// Configures a property test to try the same `cases` inputs on every run.
 pub fn seeded(cases: u32) -> Config {
-    Config { cases, rng_seed: RngSeed::Fixed(3626), failure_persistence: None, ..Config::default() }
+    Config { cases, rng_seed: RngSeed::Fixed(PROPTEST_SEED), failure_persistence: None, ..Config::default() }
 }
 
+/// Returns the instant that is `count` seconds after the virtual clock starts.
 pub fn seconds(count: u64) -> Time {
     Time::ZERO + Duration::from_secs(count)
 }
 
+/// Returns the IPv4 address of host `number` in the test mesh, such as 10.44.0.1 for 1.
 pub fn host(number: usize) -> IpAddr {
-    Ipv4Addr::from_bits(0x0a2c_0000 + number as u32).into()
+    Ipv4Addr::from_bits(MESH_SUBNET.to_bits() + number as u32).into()
 }
 
-/// A message that is valid for 6 s.
+/// Returns a newly originated OLSR message that is valid for 6 s.
 pub fn message(kind: Kind, originator: IpAddr, body: &[u8]) -> Message {
-    let template =
-        Packet::parse(crate::olsr::wire::Family::V4, &[0, 16, 0, 0, 0, 0, 0, 12, 0, 0, 0, 0, 255, 0, 0, 1]);
-    let validity = Validity::at_least(Duration::from_secs(6));
-    Message { kind, validity, originator, body: body.into(), ..template.unwrap().messages.remove(0) }
+    Message {
+        kind,
+        validity: Validity::at_least(Duration::from_secs(6)),
+        originator,
+        ttl: u8::MAX,
+        hops: 0,
+        sequence: Sequence(1),
+        body: body.into(),
+    }
 }
 
+/// Returns the secret of the test mesh.
 pub fn secret() -> Secret {
     Secret::from_random([1; 32])
 }
 
-/// Member `number` of the mesh of `secret`, at `host(number)` and fd44::`number`.
+/// Returns member `number` of the mesh of `secret`. Member 1 is n1, at `host(1)` and fd44::1.
 pub fn identity(secret: &Secret, number: usize) -> Identity {
     let addresses = [format!("{}/16", host(number)), format!("fd44::{number:x}/64")];
     let claims = Claims::of_secret_holder(
@@ -58,18 +83,18 @@ pub fn identity(secret: &Secret, number: usize) -> Identity {
     secret.enroll(NodeKey::from_random(key), claims)
 }
 
-/// A UDP packet with a right checksum.
+/// Builds a UDP packet with a correct checksum.
 pub fn udp_packet(source: IpAddr, destination: IpAddr, payload: &[u8]) -> Vec<u8> {
     let builder = match (source, destination) {
         (IpAddr::V4(source), IpAddr::V4(destination)) => {
-            etherparse::PacketBuilder::ipv4(source.octets(), destination.octets(), 64)
+            etherparse::PacketBuilder::ipv4(source.octets(), destination.octets(), PACKET_TTL)
         }
         (IpAddr::V6(source), IpAddr::V6(destination)) => {
-            etherparse::PacketBuilder::ipv6(source.octets(), destination.octets(), 64)
+            etherparse::PacketBuilder::ipv6(source.octets(), destination.octets(), PACKET_TTL)
         }
-        _ => panic!("mixed families"),
+        _ => panic!("{source} and {destination} are of different families"),
     };
     let mut packet = Vec::new();
-    builder.udp(4000, 5000).write(&mut packet, payload).unwrap();
+    builder.udp(SOURCE_PORT, DESTINATION_PORT).write(&mut packet, payload).unwrap();
     packet
 }

@@ -1,4 +1,6 @@
-//! Costs, failure detection and repair.
+//! Tests of link costs, failure detection and repair.
+
+use std::ops::Range;
 
 use fastrand::Rng;
 
@@ -6,191 +8,266 @@ use super::*;
 use crate::config::topology::random_connected;
 use crate::forward::MTU;
 
-fn condition(network: &mut Network<Host>, (a, b): (usize, usize), loss: f64, delay_ms: std::ops::Range<f64>) {
+/// Sets the loss and the one-way delay of the link between two hosts.
+fn set_link(network: &mut Network<Host>, (a, b): (usize, usize), loss: f64, delay_ms: Range<f64>) {
     let delay = (delay_ms.start * 1000.0) as u64..(delay_ms.end * 1000.0) as u64 + 1;
     network.set_conditions(underlay(a), underlay(b), Conditions { loss, delay, mtu: usize::MAX });
 }
 
-fn next_hop(network: &Network<Host>, from: usize, to: usize) -> Option<usize> {
-    let path = network.machines()[from].node.table.path(NodeId::from_address(address(to))?).ok()?;
-    (0..network.machines().len()).find(|&node| address(node) == path.hop.terms.peer.id.address())
-}
-
-/// Sends at 50 Hz each way, and returns the longest time for which nothing arrived at `to`.
+/// Sends packets both ways at 50 Hz, and returns the longest time for which none arrived at `to`.
 fn longest_gap(network: &mut Network<Host>, from: usize, to: usize, span: Duration) -> Duration {
-    let (end, mut last, mut longest) = (network.now + span, network.now, Duration::ZERO);
+    const PAYLOAD: &[u8] = b"ping";
+    let outbound = udp_packet(address(from), address(to), PAYLOAD);
+    let inbound = udp_packet(address(to), address(from), PAYLOAD);
+    // An ICMP error ends with the payload too, and is longer.
+    let is_ping = |packet: &Vec<u8>| packet.ends_with(PAYLOAD) && packet.len() == outbound.len();
+    let end = network.now + span;
+    let mut last_arrival = network.now;
+    let mut longest = Duration::ZERO;
     while network.now < end {
-        for (from, to) in [(from, to), (to, from)] {
-            network.with(from, |host, now| host.send(now, &udp_packet(address(from), address(to), b"ping")));
-        }
+        send(network, from, &outbound);
+        send(network, to, &inbound);
         network.run_for(millis(20));
-        longest = longest.max(network.now - last);
-        if take_delivered(network, to).iter().any(|packet| packet.ends_with(b"ping") && packet.len() == 32) {
-            last = network.now;
+        longest = longest.max(network.now - last_arrival);
+        if take_delivered(network, to).iter().any(is_ping) {
+            last_arrival = network.now;
         }
         take_delivered(network, from);
     }
     longest
 }
 
+/// Sends packets both ways at 50 Hz, whatever becomes of them.
+fn converse(network: &mut Network<Host>, from: usize, to: usize, span: Duration) {
+    longest_gap(network, from, to, span);
+}
+
 fn links_lost(network: &Network<Host>) -> usize {
     network.machines().iter().map(|host| host.links_lost).sum()
 }
 
-#[test]
-fn routes_on_random_weighted_graphs_cost_within_a_tenth_of_the_optimum() {
-    for seed in 0..40 {
-        let mut rng = Rng::with_seed(seed);
-        let nodes = rng.usize(5..16);
-        let edges = Vec::from_iter(random_connected(&mut rng, nodes, nodes * 2));
-        let mut network = mesh(nodes, &edges, &fixed(), seed);
-        let mut weights = vec![vec![f64::INFINITY; nodes]; nodes];
-        for &(a, b) in &edges {
-            let delay = 0.1 + rng.f64().powi(3) * 150.0;
-            condition(&mut network, (a, b), 0.0, delay..delay * 1.05);
-            // The round trip, and 1 ms for the hop.
-            let weight = 1.0 + f64::max(2.05 * delay, 1.0);
-            (weights[a][b], weights[b][a]) = (weight, weight);
-        }
-        network.run_for(Duration::from_secs(30));
-        let mut optimum = weights.clone();
-        let triples =
-            || (0..nodes.pow(3)).map(|index| (index / nodes / nodes, index / nodes % nodes, index % nodes));
-        triples()
-            .for_each(|(via, a, b)| optimum[a][b] = optimum[a][b].min(optimum[a][via] + optimum[via][b]));
-        for (_, from, to) in triples().filter(|&(via, from, to)| via == 0 && from != to) {
-            let path: Vec<usize> =
-                std::iter::successors(Some(from), |&node| next_hop(&network, node, to)).take(nodes).collect();
-            let cost: f64 = path.windows(2).map(|hop| weights[hop[0]][hop[1]]).sum();
-            assert!(
-                path.last() == Some(&to) && cost <= optimum[from][to] * 1.1,
-                "seed {seed}: {path:?} costs {cost}, not {}",
-                optimum[from][to]
-            );
+/// Returns the cost of the cheapest path between each pair, by the Floyd-Warshall algorithm.
+fn cheapest_costs(weights: &[Vec<f64>]) -> Vec<Vec<f64>> {
+    let mut costs = weights.to_vec();
+    for via in 0..weights.len() {
+        for from in 0..weights.len() {
+            for to in 0..weights.len() {
+                costs[from][to] = costs[from][to].min(costs[from][via] + costs[via][to]);
+            }
         }
     }
+    costs
+}
+
+/// Follows the next hops from `from` toward `to`. The path is cut short if it loops.
+fn follow_route(network: &Network<Host>, from: usize, to: usize) -> Vec<usize> {
+    let path = std::iter::successors(Some(from), |&at| next_hop(network, at, to));
+    path.take(network.machines().len()).collect()
+}
+
+#[test]
+fn routes_on_random_weighted_graphs_cost_within_a_tenth_of_the_optimum() {
+    let mut worst_ratio = 1.0_f64;
+    let mut traffic = Traffic::default();
+    for seed in 0..40 {
+        let mut rng = Rng::with_seed(seed);
+        let hosts = rng.usize(5..16);
+        let edges = Vec::from_iter(random_connected(&mut rng, hosts, hosts * 2));
+        let mut network = mesh(hosts, &edges, &without_direct_paths(), seed);
+        let mut weights = vec![vec![f64::INFINITY; hosts]; hosts];
+        for &(a, b) in &edges {
+            let delay = 0.1 + rng.f64().powi(3) * 150.0;
+            set_link(&mut network, (a, b), 0.0, delay..delay * 1.05);
+            // A link costs its round trip, and 1 ms for the hop.
+            let weight = 1.0 + f64::max(2.05 * delay, 1.0);
+            weights[a][b] = weight;
+            weights[b][a] = weight;
+        }
+        network.run_for(Duration::from_secs(30));
+
+        for (from, optima) in cheapest_costs(&weights).into_iter().enumerate() {
+            for (to, optimum) in optima.into_iter().enumerate().filter(|&(to, _)| to != from) {
+                let path = follow_route(&network, from, to);
+                assert_eq!(path.last(), Some(&to), "seed {seed}: {path:?}");
+                let cost: f64 = path.windows(2).map(|hop| weights[hop[0]][hop[1]]).sum();
+                assert!(cost <= optimum * 1.1, "seed {seed}: {path:?} costs {cost}, not {optimum}");
+                worst_ratio = worst_ratio.max(cost / optimum);
+            }
+        }
+        traffic += network.traffic();
+    }
+    expect!["1.005 times the optimum"].assert_eq(&format!("{worst_ratio:.3} times the optimum"));
+    expect!["186204 datagrams, 30719071 bytes, digest 580c4823"].assert_eq(&traffic.to_string());
 }
 
 #[test]
 fn a_mesh_with_a_tenth_lost_on_every_link_has_no_outage_in_an_hour() {
     let edges = [ring(6), vec![(1, 4), (5, 6), (6, 7)]].concat();
-    let mut network = mesh(8, &edges, &fixed(), 1);
-    (network.loss, network.delay) = (0.1, 4000..6000);
+    let mut network = mesh(8, &edges, &without_direct_paths(), 1);
+    network.loss = 0.1;
+    network.delay = 4000..6000;
     network.run_for(Duration::from_secs(30));
+    let packet = udp_packet(address(2), address(7), b"");
     for tick in 0..36_000 {
-        network.with(2, |host, now| host.send(now, &udp_packet(address(2), address(7), b"")));
+        send(&mut network, 2, &packet);
         network.run_for(millis(100));
-        assert!(network.machines().iter().all(|host| host.node.table.paths.len() == 7), "after {tick} ticks");
+        assert!(has_converged(&network), "after {tick} ticks");
     }
-    // Four or five lossy hops let 66% or 59% through.
     assert_eq!(links_lost(&network), 0);
-    assert!(take_delivered(&mut network, 7).len() > 20_500);
+    // Four or five lossy hops let 66% or 59% through.
+    let delivered = take_delivered(&mut network, 7).len();
+    assert!(delivered > 20_500, "{delivered}");
+    expect!["21249 delivered"].assert_eq(&format!("{delivered} delivered"));
+    expect!["657295 datagrams, 59400070 bytes, digest fcdb6b4a"].assert_eq(&network.traffic().to_string());
 }
 
 #[test]
 fn a_link_that_goes_silent_under_traffic_is_routed_around_within_a_second() {
+    let mut outages = Vec::new();
+    let mut traffic = Traffic::default();
     for seed in 0..10 {
-        let mut network = mesh(6, &ring(6), &fixed(), seed);
+        let mut network = mesh(6, &ring(6), &without_direct_paths(), seed);
         network.run_for(millis(20_000));
-        assert!(longest_gap(&mut network, 0, 2, millis(1000 + seed * 13)) <= millis(40));
+        assert!(longest_gap(&mut network, 0, 2, millis(1000 + seed * 13)) <= millis(40), "seed {seed}");
+
         let cut = seed as usize % 2;
         network.disconnect(underlay(cut), underlay(cut + 1));
-        assert!(longest_gap(&mut network, 0, 2, millis(3000)) < millis(800), "seed {seed}");
+        let outage = longest_gap(&mut network, 0, 2, millis(3000));
+        assert!(outage < millis(800), "seed {seed}");
+        outages.push(outage);
+
         network.connect(underlay(cut), underlay(cut + 1));
-        assert!(
-            longest_gap(&mut network, 0, 2, millis(2000)) <= millis(40)
-                && next_hop(&network, 0, 2) == Some(1)
-        );
+        assert!(longest_gap(&mut network, 0, 2, millis(2000)) <= millis(40), "seed {seed}");
+        assert_eq!(next_hop(&network, 0, 2), Some(1), "seed {seed}");
+        traffic += network.traffic();
     }
+    expect!["[520ms, 600ms, 580ms, 580ms, 560ms, 540ms, 540ms, 520ms, 600ms, 600ms]"]
+        .assert_eq(&format!("{outages:?}"));
+    expect!["39747 datagrams, 4183099 bytes, digest 17b9b987"].assert_eq(&traffic.to_string());
 }
 
 #[test]
 fn packets_wait_while_the_only_route_is_repaired() {
     let mut network = settled_chain(3);
-    longest_gap(&mut network, 0, 2, millis(500));
+    converse(&mut network, 0, 2, millis(500));
     network.disconnect(underlay(0), underlay(1));
-    network.run_for(millis(1000));
-    assert!(next_hop(&network, 0, 2).is_none() && !reaches(&mut network, 0, 2));
+    let detection_ms = run_and_time(&mut network, millis(1000), |network| next_hop(network, 0, 2).is_none());
+    assert_eq!(next_hop(&network, 0, 2), None);
+    assert!(!reaches(&mut network, 0, 2));
+
     network.connect(underlay(0), underlay(1));
-    network.run_for(millis(1000));
-    assert_eq!([0, 2].map(|node| take_delivered(&mut network, node).len()), [0, 1]);
+    let repair_ms = run_and_time(&mut network, millis(1000), has_converged);
+    assert_eq!(take_delivered(&mut network, 0).len(), 0, "the sender got an ICMP error");
+    assert_eq!(take_delivered(&mut network, 2).len(), 1);
+    expect!["detected in 481 ms, repaired in 196 ms"]
+        .assert_eq(&format!("detected in {detection_ms} ms, repaired in {repair_ms} ms"));
 }
 
 #[test]
 fn a_slow_link_and_a_filling_queue_are_no_failure() {
-    let mut network = mesh(2, &[(0, 1)], &fixed(), 1);
-    condition(&mut network, (0, 1), 0.02, 400.0..700.0);
+    let mut network = mesh(2, &[(0, 1)], &without_direct_paths(), 1);
+    set_link(&mut network, (0, 1), 0.02, 400.0..700.0);
     network.run_for(millis(15_000));
-    longest_gap(&mut network, 0, 1, millis(30_000));
-    for delay in (0..100).map(|step| 5.0 + 10.0 * f64::from(step)) {
-        condition(&mut network, (0, 1), 0.0, delay..delay);
-        longest_gap(&mut network, 0, 1, millis(if delay < 10.0 { 20_000 } else { 20 }));
+    converse(&mut network, 0, 1, millis(30_000));
+
+    // The link is fast for a while, and then its delay grows by 10 ms with each packet.
+    set_link(&mut network, (0, 1), 0.0, 5.0..5.0);
+    converse(&mut network, 0, 1, millis(20_000));
+    for step in 1..100 {
+        let delay = 5.0 + 10.0 * f64::from(step);
+        set_link(&mut network, (0, 1), 0.0, delay..delay);
+        converse(&mut network, 0, 1, millis(20));
     }
-    assert!(longest_gap(&mut network, 0, 1, millis(5000)) < millis(200) && links_lost(&network) == 0);
+    let gap = longest_gap(&mut network, 0, 1, millis(5000));
+    assert!(gap < millis(200), "{gap:?}");
+    assert_eq!(links_lost(&network), 0);
+    expect!["40ms"].assert_eq(&format!("{gap:?}"));
+    expect!["8317 datagrams, 521299 bytes, digest 03b8b786"].assert_eq(&network.traffic().to_string());
 }
 
 #[test]
 fn a_clean_path_of_two_hops_beats_a_direct_link_that_loses_most() {
+    let mut gaps = Vec::new();
+    let mut traffic = Traffic::default();
     for (seed, loss) in (0..9).zip([0.3, 0.6, 0.8].into_iter().cycle()) {
-        let mut network = mesh(3, &ring(3), &fixed(), seed);
+        let mut network = mesh(3, &ring(3), &without_direct_paths(), seed);
         network.run_for(millis(5000));
-        condition(&mut network, (0, 2), loss, 0.5..1.5);
-        longest_gap(&mut network, 0, 2, millis(10_000));
-        assert!(longest_gap(&mut network, 0, 2, millis(60_000)) <= millis(40), "seed {seed}");
-        condition(&mut network, (0, 2), 0.0, 0.5..1.5);
-        longest_gap(&mut network, 0, 2, millis(60_000));
+        set_link(&mut network, (0, 2), loss, 0.5..1.5);
+        converse(&mut network, 0, 2, millis(10_000));
+        let gap = longest_gap(&mut network, 0, 2, millis(60_000));
+        assert!(gap <= millis(40), "seed {seed}");
+        gaps.push(gap);
+
+        set_link(&mut network, (0, 2), 0.0, 0.5..1.5);
+        converse(&mut network, 0, 2, millis(60_000));
         assert_eq!(next_hop(&network, 0, 2), Some(2), "seed {seed}");
+        traffic += network.traffic();
     }
+    expect!["[20ms, 20ms, 20ms, 20ms, 20ms, 20ms, 20ms, 20ms, 20ms]"].assert_eq(&format!("{gaps:?}"));
+    expect!["351143 datagrams, 30429451 bytes, digest 4472793a"].assert_eq(&traffic.to_string());
 }
 
 #[test]
 fn of_two_paths_with_equal_hops_the_faster_wins_and_jitter_makes_none_flap() {
-    for (seed, slower) in (0..6).zip([1, 3].into_iter().cycle()) {
-        let mut network = mesh(4, &ring(4), &fixed(), seed);
+    let mut all_changes = Vec::new();
+    let mut traffic = Traffic::default();
+    for (seed, (slower, faster)) in (0..6).zip([(1, 3), (3, 1)].into_iter().cycle()) {
+        let mut network = mesh(4, &ring(4), &without_direct_paths(), seed);
         network.run_for(millis(3000));
-        condition(&mut network, (0, slower), 0.0, 20.0..20.0);
+        set_link(&mut network, (0, slower), 0.0, 20.0..20.0);
         network.run_for(millis(20_000));
-        assert_eq!(next_hop(&network, 0, 2), Some(4 - slower));
+        assert_eq!(next_hop(&network, 0, 2), Some(faster));
 
-        ring(4).into_iter().for_each(|edge| condition(&mut network, edge, 0.0, 20.0..30.0));
+        for edge in ring(4) {
+            set_link(&mut network, edge, 0.0, 20.0..30.0);
+        }
         network.run_for(millis(30_000));
-        let mut choices: Vec<_> = (0..600)
-            .map(|_| (longest_gap(&mut network, 0, 2, millis(500)), next_hop(&network, 0, 2)).1)
-            .collect();
-        choices.dedup();
-        assert!(choices.len() <= 3, "seed {seed}: {} changes in five minutes", choices.len() - 1);
+        let mut next_hops = Vec::new();
+        for _ in 0..600 {
+            converse(&mut network, 0, 2, millis(500));
+            next_hops.push(next_hop(&network, 0, 2));
+        }
+        next_hops.dedup();
+        let changes = next_hops.len() - 1;
+        assert!(changes <= 2, "seed {seed}: {changes} changes in five minutes");
+        all_changes.push(changes);
+        traffic += network.traffic();
     }
+    expect!["[0, 0, 1, 2, 0, 2]"].assert_eq(&format!("{all_changes:?}"));
+    expect!["537170 datagrams, 48122939 bytes, digest 9d123b69"].assert_eq(&traffic.to_string());
 }
 
 #[test]
 fn full_size_packets_cross_narrow_links_and_one_that_narrows_and_widens_again() {
-    let mut network = mesh(4, &[(0, 1), (1, 2), (2, 3)], &fixed(), 1);
-    let narrow = |network: &mut Network<Host>, node: usize, mtu| {
-        network.set_conditions(
-            underlay(node),
-            underlay(node + 1),
-            Conditions { loss: 0.0, delay: 500..1500, mtu },
-        )
-    };
-    narrow(&mut network, 0, 1096);
-    narrow(&mut network, 2, 548);
+    fn set_mtu(network: &mut Network<Host>, (a, b): (usize, usize), mtu: usize) {
+        network.set_conditions(underlay(a), underlay(b), Conditions { loss: 0.0, delay: 500..1500, mtu });
+    }
+    fn assert_carries_full_size_packets(network: &mut Network<Host>) {
+        for (from, to) in [(0, 3), (3, 0), (0, 1)] {
+            let packet = udp_packet(address(from), address(to), &[7; MTU - IPV4_UDP_HEADERS]);
+            assert!(carries(network, from, to, &packet), "from {from} to {to}");
+        }
+    }
+    let mtu_in_the_middle = |network: &Network<Host>| network.machines()[1].status().neighbors()[1].mtu;
+
+    let mut network = mesh(4, &[(0, 1), (1, 2), (2, 3)], &without_direct_paths(), 1);
+    set_mtu(&mut network, (0, 1), 1096);
+    set_mtu(&mut network, (2, 3), 548);
+    // So many prefixes make full-size OLSR packets.
     let prefixes: Vec<_> =
         (0..1000).map(|n| format!("172.{}.{}.0/24", 16 + n / 256, n % 256).parse().unwrap()).collect();
     network.with(0, |host, now| host.node.set_announced(now, prefixes));
     network.run_for(millis(1000));
-    assert_eq!(network.machines()[3].node.routes().len(), 1006);
-    let both_ways = |network: &mut Network<Host>| {
-        [(0, 3), (3, 0), (0, 1)].map(|(from, to)| {
-            carries(network, from, to, &udp_packet(address(from), address(to), &[7; MTU - 28]))
-        }) == [true; 3]
-    };
-    assert!(both_ways(&mut network));
+    assert_eq!(network.machines()[3].status().routes().len(), 1006);
+    assert_carries_full_size_packets(&mut network);
 
-    let mtu_in_the_middle = |network: &Network<Host>| network.machines()[1].node.neighbors()[1].mtu;
-    narrow(&mut network, 1, 1300);
-    longest_gap(&mut network, 0, 3, millis(3000));
-    assert!(both_ways(&mut network) && mtu_in_the_middle(&network) == 1232);
-    narrow(&mut network, 1, 1500);
-    longest_gap(&mut network, 0, 3, millis(25_000));
+    set_mtu(&mut network, (1, 2), 1300);
+    converse(&mut network, 0, 3, millis(3000));
+    assert_carries_full_size_packets(&mut network);
+    assert_eq!(mtu_in_the_middle(&network), 1232);
+
+    set_mtu(&mut network, (1, 2), 1500);
+    converse(&mut network, 0, 3, millis(25_000));
     assert_eq!(mtu_in_the_middle(&network), 1452);
+    expect!["12492 datagrams, 1235405 bytes, digest f811610b"].assert_eq(&network.traffic().to_string());
 }

@@ -1,111 +1,157 @@
-//! Revocations and conflicts.
+//! Tests of revocations and address conflicts.
 
 use super::*;
 use crate::olsr::{Mode, Timers};
-use crate::trust::{Admission, Claims, MAX_ADDRESSES, MAX_GRANTS, MAX_GROUPS, NodeKey};
+use crate::trust::{Admission, BootId, Claims, MAX_ADDRESSES, MAX_GRANTS, MAX_GROUPS, NodeKey};
 
-/// With the claims of machine `like`, under a key of its own.
+/// What a host has concluded from its first address conflict.
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Outcome {
+    NoConflict,
+    Keeps,
+    Yields,
+}
+
+fn outcomes(network: &Network<Host>) -> Vec<Outcome> {
+    let outcome = |host: &Host| match host.conflicts.first() {
+        None => Outcome::NoConflict,
+        Some(conflict) if conflict.must_yield => Outcome::Yields,
+        Some(_) => Outcome::Keeps,
+    };
+    network.machines().iter().map(outcome).collect()
+}
+
+/// Returns an invited member that has the name and addresses of host `like`, and a key of its own.
 fn invited_like(like: usize, serial: u64) -> Identity {
     let claims = Claims { admission: Admission::Invited(serial), ..member(like).certificate.claims.clone() };
     testing::secret().enroll(NodeKey::from_random([serial as u8 + 100; 32]), claims)
 }
 
-fn yields(network: &Network<Host>) -> Vec<Option<bool>> {
-    network.machines().iter().map(|host| host.conflicts.first().map(|conflict| conflict.must_yield)).collect()
+/// Has host `at` revoke the usual identities of the hosts in `revoked`.
+fn revoke(network: &mut Network<Host>, at: usize, revoked: impl IntoIterator<Item = usize>) {
+    let secret = testing::secret();
+    let revocations = revoked.into_iter().map(|index| secret.revoke(&member(index).certificate)).collect();
+    network.with(at, |host, now| host.node.revoke(now, revocations).unwrap());
+}
+
+fn all_hold_revocations(hosts: &[Host], count: usize) -> bool {
+    hosts.iter().all(|host| host.node.revocations().len() == count)
 }
 
 #[test]
 fn a_revocation_crosses_ten_lossy_links_within_five_seconds_and_ends_conversations() {
+    let mut spreading_ms = Vec::new();
+    let mut traffic = Traffic::default();
     for seed in 0..5 {
-        let mut network = chain_of((0..11).map(member).collect(), &fixed(), seed);
+        let mut network = chain_of(members(11), &without_direct_paths(), seed);
         network.run_for(millis(3000));
-        assert!(reaches(&mut network, 10, 9) && reaches(&mut network, 10, 8));
+        assert!(reaches(&mut network, 10, 9));
+        assert!(reaches(&mut network, 10, 8));
         network.loss = 0.1;
-        let revocation = testing::secret().revoke(&member(10).certificate);
-        network.with(0, |host, now| host.node.revoke(now, vec![revocation]).unwrap());
-        network.run_for(millis(5000));
-        let has_no_session = |host: &Host| {
-            host.node.table().sessions.values().all(|session| session.terms.peer.name().as_str() != "n11")
-        };
-        assert!(
-            network.machines()[..10]
-                .iter()
-                .all(|host| host.node.revocations().len() == 1 && has_no_session(host))
-        );
+        revoke(&mut network, 0, [10]);
+        let has_spread = |network: &Network<Host>| all_hold_revocations(&network.machines()[..10], 1);
+        spreading_ms.push(run_and_time(&mut network, millis(5000), has_spread));
+        assert!(has_spread(&network), "seed {seed}");
+        for host in &network.machines()[..10] {
+            for session in host.node.table().sessions.values() {
+                assert_ne!(session.terms.peer.name().as_str(), "n11", "seed {seed}");
+            }
+        }
+        traffic += network.traffic();
     }
+    expect!["[9, 10, 10, 1805, 9]"].assert_eq(&format!("{spreading_ms:?}"));
+    expect!["7630 datagrams, 1365972 bytes, digest 509908c5"].assert_eq(&traffic.to_string());
 }
 
 #[test]
 fn neighbors_with_many_different_revocations_end_with_all_and_fall_silent() {
-    let mut network = chain_of((0..2).map(member).collect(), &fixed(), 1);
-    for (index, absent) in [(0, 100..550), (1, 500..600)] {
-        let revocations = absent.map(|it| testing::secret().revoke(&member(it).certificate)).collect();
-        network.with(index, |host, now| host.node.revoke(now, revocations).unwrap());
-    }
+    let mut network = chain_of(members(2), &without_direct_paths(), 1);
+    revoke(&mut network, 0, 100..550);
+    revoke(&mut network, 1, 500..600);
     network.loss = 0.1;
-    network.run_for(millis(30_000));
-    assert!(network.machines().iter().all(|host| host.node.revocations().len() == 500));
-    network.log = Some(Vec::new());
+    let have_all = |network: &Network<Host>| all_hold_revocations(network.machines(), 500);
+    let exchange_ms = run_and_time(&mut network, millis(30_000), have_all);
+    assert!(have_all(&network));
+
+    start_capture(&mut network);
     network.run_for(millis(10_000));
-    assert!(network.log.unwrap().iter().map(|(_, datagram)| datagram.bytes.len()).sum::<usize>() < 4000);
+    let bytes_at_rest: usize = stop_capture(&mut network).iter().map(|datagram| datagram.bytes.len()).sum();
+    assert!(bytes_at_rest < 4000, "{bytes_at_rest}");
+    expect!["5002 ms, then 1120 bytes"].assert_eq(&format!("{exchange_ms} ms, then {bytes_at_rest} bytes"));
 }
 
 #[test]
-fn twins_at_any_distance_agree_on_who_yields_in_every_mode() {
-    for (length, (_, mode)) in (2..7).flat_map(|length| Mode::ALL.map(|mode| (length, mode))) {
-        let timers = if length == 5 { Timers::Rfc } else { Timers::Adaptive };
-        let settings = Settings { routing: olsr::Settings { mode, timers, ..Default::default() }, ..fixed() };
-        // The invited member started first, and still has the lesser right.
-        let mut identities: Vec<_> = (0..length - 1).map(member).chain([invited_like(0, 1)]).collect();
-        identities[0].started = 9;
-        let mut network = chain_of(identities, &settings, length as u64);
-        network.run_for(millis(30_000));
-        let expected: Vec<_> =
-            [Some(false)].into_iter().chain(vec![None; length - 2]).chain([Some(true)]).collect();
-        assert_eq!(yields(&network), expected, "{length} nodes, {mode:?}");
+fn conflicting_nodes_at_any_distance_agree_on_who_yields_in_every_mode() {
+    let mut traffic = Traffic::default();
+    for length in 2..7 {
+        for (_, mode) in Mode::ALL {
+            let timers = if length == 5 { Timers::Rfc } else { Timers::Adaptive };
+            let routing = olsr::Settings { mode, timers, ..Default::default() };
+            // The invited member at the far end started first, and still has the lesser right.
+            let mut identities = members(length - 1);
+            identities[0].started = 9;
+            identities.push(invited_like(0, 1));
+            let settings = Settings { routing, ..without_direct_paths() };
+            let mut network = chain_of(identities, &settings, length as u64);
+            network.run_for(millis(30_000));
+
+            let mut expected = vec![Outcome::NoConflict; length];
+            expected[0] = Outcome::Keeps;
+            expected[length - 1] = Outcome::Yields;
+            assert_eq!(outcomes(&network), expected, "{length} nodes, {mode:?}");
+            traffic += network.traffic();
+        }
     }
+    expect!["29839 datagrams, 6482895 bytes, digest 9ef51bf4"].assert_eq(&traffic.to_string());
 }
 
 #[test]
 fn a_dead_run_or_a_replay_of_its_address_claim_drives_nobody_out() {
     let mut network = settled_chain(3);
-    let dead = network.machines()[2].node.overlay.address_claim().clone();
-    network.with(2, |host, now| *host = Host::new(now, 2, Identity { started: 9, ..member(2) }, fixed(), 2));
+    let dead_claim = network.machines()[2].node.overlay.address_claim().clone();
+    let restarted = Identity { started: 9, ..member(2) };
+    network.with(2, |host, now| *host = Host::new(now, 2, restarted, without_direct_paths(), 2));
     dial(&mut network, 2, &[1]);
     network.run_for(millis(5000));
-    network.with(2, |host, _| host.node.consider_rival(&dead, true));
+    network.with(2, |host, _| host.node.consider_rival(&dead_claim, true));
     network.run_for(millis(5000));
-    assert!(yields(&network) == [None; 3] && reaches(&mut network, 0, 2));
+    assert_eq!(outcomes(&network), [Outcome::NoConflict; 3]);
+    assert!(reaches(&mut network, 0, 2));
+    expect!["241 datagrams, 33593 bytes, digest 167c5058"].assert_eq(&network.traffic().to_string());
 }
 
 #[test]
 fn an_invited_member_that_will_not_leave_gets_no_use_of_the_address() {
-    // It has machine 0's IPv6 address, and an id of its own.
-    let addresses =
-        vec![member(2).certificate.claims.addresses[0], member(0).certificate.claims.addresses[1]];
-    let claims = Claims { addresses, ..invited_like(2, 1).certificate.claims.clone() };
-    let squatter = testing::secret().enroll(member(2).key, claims);
-    let mut network = chain_of(vec![member(0), member(1), squatter], &fixed(), 1);
+    // The invited member has an id of its own, and host 0's IPv6 address.
+    let own_ipv4 = member(2).certificate.claims.addresses[0];
+    let taken_ipv6 = member(0).certificate.claims.addresses[1];
+    let claims =
+        Claims { addresses: vec![own_ipv4, taken_ipv6], ..invited_like(2, 1).certificate.claims.clone() };
+    let invited = testing::secret().enroll(member(2).key, claims);
+    let mut network = chain_of(vec![member(0), member(1), invited], &without_direct_paths(), 1);
     network.run_for(millis(3000));
-    let (taken, middle) = ("fd44::1".parse().unwrap(), "fd44::2".parse().unwrap());
-    assert!(!carries(&mut network, 2, 1, &udp_packet(taken, middle, b"spoofed")));
-    assert!(carries(&mut network, 1, 0, &udp_packet(middle, taken, b"for its holder")));
-    assert_eq!(yields(&network), [Some(false), None, Some(true)]);
+    assert!(!carries(&mut network, 2, 1, &udp_packet(address_v6(0), address_v6(1), b"spoofed")));
+    assert!(carries(&mut network, 1, 0, &udp_packet(address_v6(1), address_v6(0), b"for its holder")));
+    assert_eq!(outcomes(&network), [Outcome::Keeps, Outcome::NoConflict, Outcome::Yields]);
+    expect!["125 datagrams, 20810 bytes, digest 6401164c"].assert_eq(&network.traffic().to_string());
 }
 
 #[test]
-fn the_largest_certificate_fits_a_handshake_and_a_note() {
-    let network = |index| format!("fd44:{index}::1/64").parse().unwrap();
-    let largest = Claims {
+fn the_largest_certificate_fits_a_handshake_and_a_node_info() {
+    let prefix = |index| format!("fd44:{index}::1/64").parse().unwrap();
+    let claims = Claims {
         name: "n".repeat(63).parse().unwrap(),
-        addresses: (1..=MAX_ADDRESSES).map(network).collect(),
-        grants: (0..MAX_GRANTS).map(network).collect(),
+        addresses: (1..=MAX_ADDRESSES).map(prefix).collect(),
+        grants: (0..MAX_GRANTS).map(prefix).collect(),
         groups: vec!["g".repeat(32).parse().unwrap(); MAX_GROUPS],
         admission: Admission::Invited(1),
     };
-    let mut network =
-        chain_of(vec![testing::secret().enroll(member(0).key, largest), member(1), member(2)], &fixed(), 1);
-    (0..9).for_each(|rival| network.with(0, |host, _| host.node.overlay.list_conflict(BootId([rival; 8]))));
+    let largest = testing::secret().enroll(member(0).key, claims);
+    let mut network = chain_of(vec![largest, member(1), member(2)], &without_direct_paths(), 1);
+    // Listing more conflicts than an address claim can hold makes the claim as long as it gets.
+    for run in 0..9 {
+        network.with(0, |host, _| host.node.overlay.list_conflict(BootId([run; 8])));
+    }
     network.run_for(millis(2000));
-    assert_eq!(network.machines()[2].node.reachable_count(), 2);
+    assert_eq!(network.machines()[2].status().reachable_count(), 2);
 }

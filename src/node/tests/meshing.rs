@@ -1,103 +1,139 @@
-//! Links that nobody configured, and what a mesh costs at rest.
+//! Tests of the links that nobody configured, and of what a mesh costs at rest.
+
+use std::collections::BTreeSet;
+use std::ops::Range;
 
 use super::*;
+use crate::config::topology::Topology;
+use crate::node::status::Neighbor;
 use crate::overlay::Beacon;
 
-/// Ethernet, IPv4 and UDP.
+/// The size of the Ethernet, IPv4 and UDP headers together.
 const HEADERS: usize = 42;
 
-/// Bytes a second from each node, with all headers.
-fn rates(network: &mut Network<Host>, seconds: u64) -> Vec<usize> {
+/// Runs for `seconds`, and returns how many bytes a second each host sent, with all headers.
+fn send_rates(network: &mut Network<Host>, seconds: usize) -> Vec<usize> {
     let mut bytes = vec![0; network.machines().len()];
     for _ in 0..seconds {
-        network.log = Some(Vec::new());
+        start_capture(network);
         network.run_for(millis(1000));
-        for (_, datagram) in network.log.take().unwrap() {
-            let IpAddr::V4(from) = datagram.from else { unreachable!() };
-            bytes[from.to_bits() as usize & 0xffff] += HEADERS + datagram.bytes.len();
+        for datagram in stop_capture(network) {
+            bytes[index_of(datagram.from)] += HEADERS + datagram.bytes.len();
         }
     }
-    bytes.into_iter().map(|bytes| bytes / seconds as usize).collect()
+    bytes.into_iter().map(|bytes| bytes / seconds).collect()
 }
 
-/// Tells each node its address, and lets `can_talk` pairs do so.
+/// Tells each node its underlay address, and connects each pair for which `can_talk(earlier, later)` holds.
 fn on_one_network(network: &mut Network<Host>, can_talk: impl Fn(usize, usize) -> bool) {
-    for node in 0..network.machines().len() {
-        network.with(node, |host, now| {
+    for later in 0..network.machines().len() {
+        network.with(later, |host, now| {
             host.node.handle_network_change(now, vec![SocketAddr::new(host.underlay, PORT)])
         });
-        (0..node)
-            .filter(|&other| can_talk(other, node))
-            .for_each(|other| network.connect(underlay(other), underlay(node)));
+        for earlier in 0..later {
+            if can_talk(earlier, later) {
+                network.connect(underlay(earlier), underlay(later));
+            }
+        }
     }
 }
 
-fn send_beacon(network: &mut Network<Host>, speaker: usize, hearers: std::ops::Range<usize>) {
-    let beacon = Beacon { id: NodeId::from_address(address(speaker)).unwrap(), port: PORT };
-    for hearer in hearers {
-        network.with(hearer, |host, now| host.node.handle_beacon(now, beacon, (underlay(speaker), 1).into()));
+fn send_beacon(network: &mut Network<Host>, sender: usize, receivers: Range<usize>) {
+    let beacon = Beacon { id: node_id(sender), port: PORT };
+    let source = SocketAddr::new(underlay(sender), 1);
+    for receiver in receivers {
+        network.with(receiver, |host, now| host.node.handle_beacon(now, beacon, source));
     }
 }
 
-fn star(nodes: usize) -> Vec<(usize, usize)> {
-    (1..nodes).map(|node| (0, node)).collect()
+/// Returns the edges of a star around host 0.
+fn star(hosts: usize) -> Vec<(usize, usize)> {
+    (1..hosts).map(|index| (0, index)).collect()
 }
 
-fn links(host: &Host) -> usize {
-    host.node.neighbors().iter().filter(|link| link.advertised).count()
+/// Counts the host's OLSR links, which leaves its shortcuts out.
+fn advertised_links(host: &Host) -> usize {
+    host.status().neighbors().iter().filter(|link| link.advertised).count()
+}
+
+/// Returns whether each of the hosts can reach exactly `count` other members.
+fn all_reach(hosts: &[Host], count: usize) -> bool {
+    hosts.iter().all(|host| host.status().reachable_count() == count)
 }
 
 #[test]
 fn a_ring_of_ten_at_rest_sends_under_300_bytes_a_second_from_each_node() {
-    let mut network = mesh(10, &ring(10), &fixed(), 1);
+    let mut network = mesh(10, &ring(10), &without_direct_paths(), 1);
     network.run_for(millis(20_000));
-    let rates = rates(&mut network, 300);
+    let rates = send_rates(&mut network, 300);
     println!("ring of ten: at most {} B/s", rates.iter().max().unwrap());
     assert!(rates.iter().all(|&rate| rate < 300), "{rates:?}");
+    expect!["[226, 226, 226, 226, 226, 226, 226, 226, 226, 226]"].assert_eq(&format!("{rates:?}"));
+    expect!["10242 datagrams, 601836 bytes, digest 48858b07"].assert_eq(&network.traffic().to_string());
 }
 
 #[test]
 #[ignore = "needs the reference data in ../shared"]
 fn leipzig_at_rest_averages_under_a_kilobyte_a_second() {
-    let path = "topologies/freifunk-leipzig.json";
-    testing::shared_file(path);
-    let topology =
-        crate::config::topology::Topology::parse(&format!("{}/../shared/{path}", env!("CARGO_MANIFEST_DIR")))
-            .unwrap();
-    let mut network = mesh(210, &topology.links, &fixed(), 1);
+    const HOSTS: usize = 210;
+    let topology = Topology::parse(&testing::shared_path("topologies/freifunk-leipzig.json")).unwrap();
+    let mut network = mesh(HOSTS, &topology.links, &without_direct_paths(), 1);
     network.run_for(millis(60_000));
-    assert!(network.machines().iter().all(|host| host.node.reachable_count() == 209));
-    // One whole period between refreshes.
-    let average = rates(&mut network, 1200).iter().sum::<usize>() / 210;
+    assert!(all_reach(network.machines(), HOSTS - 1));
+    // The measurement covers one whole period between refreshes.
+    let average = send_rates(&mut network, 1200).iter().sum::<usize>() / HOSTS;
     println!("Leipzig: on average {average} B/s");
     assert!(average < 1000, "{average}");
+    expect!["632 B/s"].assert_eq(&format!("{average} B/s"));
+    expect!["1727104 datagrams, 195874117 bytes, digest 4ee768ce"].assert_eq(&network.traffic().to_string());
+}
+
+/// Lets fifty hosts find each other by beacons alone, checks the mesh, and returns its figures.
+fn form_mesh_on_a_lan(settings: &Settings) -> String {
+    const HOSTS: usize = 50;
+    let mut network = mesh(HOSTS, &[], settings, 1);
+    on_one_network(&mut network, |_, _| true);
+    for round in 0..8 {
+        for sender in 0..HOSTS {
+            // In the first round the hosts start one by one, so only the earlier ones hear a beacon.
+            let receivers = if round == 0 { 0..sender } else { 0..HOSTS };
+            send_beacon(&mut network, sender, receivers);
+            network.run_for(millis(300));
+            let joined = sender.saturating_sub(2);
+            for host in &network.machines()[..joined] {
+                assert!(host.status().reachable_count() >= joined, "round {round}, node {sender}");
+            }
+        }
+    }
+    assert!(all_reach(network.machines(), HOSTS - 1));
+    let most_links = network.machines().iter().map(advertised_links).max().unwrap();
+    assert!(most_links <= 12, "{most_links}");
+    for host in network.machines() {
+        assert_eq!(host.status().neighbors().len(), advertised_links(host), "an unused path lives on");
+    }
+
+    // The measurement covers one whole period between key rotations, with beacons in the middle of it.
+    let first_half = send_rates(&mut network, 60);
+    for sender in 0..HOSTS {
+        send_beacon(&mut network, sender, 0..HOSTS);
+    }
+    let second_half = send_rates(&mut network, 60);
+    let rates = first_half.iter().zip(second_half).map(|(first, second)| (first + second) / 2);
+    let highest_rate = rates.max().unwrap();
+    assert!(highest_rate < 2000, "{highest_rate}");
+    format!("at most {most_links} links and {highest_rate} B/s; {}", network.traffic())
 }
 
 #[test]
 fn fifty_nodes_on_a_lan_form_one_mesh_with_few_links_each() {
-    for direct_paths in [true, false] {
-        let mut network = mesh(50, &[], &if direct_paths { Settings::default() } else { fixed() }, 1);
-        on_one_network(&mut network, |_, _| true);
-        // The first time round, each hears only those that start after it.
-        for (round, speaker) in (0..8).flat_map(|round| (0..50).map(move |speaker| (round, speaker))) {
-            send_beacon(&mut network, speaker, 0..if round == 0 { speaker } else { 50 });
-            network.run_for(millis(300));
-            let is_whole = network.machines()[..speaker.saturating_sub(2)]
-                .iter()
-                .all(|host| host.node.reachable_count() >= speaker - 2);
-            assert!(is_whole, "round {round}, node {speaker}");
-        }
-        assert!(network.machines().iter().all(|host| host.node.reachable_count() == 49 && links(host) <= 12));
-        assert!(
-            network.machines().iter().all(|host| host.node.neighbors().len() == links(host)),
-            "an unused path lives on"
-        );
-        // One whole period between key rotations, with beacons in the middle of it.
-        let first = rates(&mut network, 60);
-        (0..50).for_each(|speaker| send_beacon(&mut network, speaker, 0..50));
-        let rates: Vec<_> = rates(&mut network, 60).iter().zip(first).map(|(a, b)| (a + b) / 2).collect();
-        assert!(rates.iter().all(|&rate| rate < 2000), "{rates:?}");
-    }
+    expect!["at most 9 links and 1530 B/s; 430636 datagrams, 164210743 bytes, digest 7b5e02c2"]
+        .assert_eq(&form_mesh_on_a_lan(&Settings::default()));
+}
+
+#[test]
+fn fifty_nodes_on_a_lan_form_one_mesh_even_without_direct_paths() {
+    expect!["at most 9 links and 1642 B/s; 417115 datagrams, 150188389 bytes, digest 273e17d9"]
+        .assert_eq(&form_mesh_on_a_lan(&without_direct_paths()));
 }
 
 #[test]
@@ -105,20 +141,26 @@ fn the_mesh_outlives_the_peer_that_it_was_joined_through_even_across_a_restart()
     let mut network = mesh(12, &star(12), &Settings::default(), 1);
     on_one_network(&mut network, |_, _| true);
     network.run_for(millis(5000));
-    (1..12).for_each(|node| network.disconnect(underlay(0), underlay(node)));
-    network.run_for(millis(6000));
-    assert!(network.machines()[1..].iter().all(|host| host.node.reachable_count() == 10));
+    for index in 1..12 {
+        network.disconnect(underlay(0), underlay(index));
+    }
+    let survivors_are_whole = |network: &Network<Host>| all_reach(&network.machines()[1..], 10);
+    let healing_ms = run_and_time(&mut network, millis(6000), survivors_are_whole);
+    assert!(survivors_are_whole(&network));
 
-    for node in 1..12 {
-        network.with(node, |host, now| {
+    for index in 1..12 {
+        network.with(index, |host, now| {
             let remembered = host.node.remembered();
-            *host = Host::new(now, node, member(node), Settings::default(), 99);
+            *host = Host::new(now, index, member(index), Settings::default(), SECOND_RUN);
             host.node.recall(now, remembered);
         });
     }
-    on_one_network(&mut network, |other, _| other > 0);
-    network.run_for(millis(6000));
-    assert!(network.machines()[1..].iter().all(|host| host.node.reachable_count() == 10));
+    on_one_network(&mut network, |earlier, _| earlier > 0);
+    let restart_ms = run_and_time(&mut network, millis(6000), survivors_are_whole);
+    assert!(survivors_are_whole(&network));
+    expect!["2920 ms, and 249 ms after the restart"]
+        .assert_eq(&format!("{healing_ms} ms, and {restart_ms} ms after the restart"));
+    expect!["8187 datagrams, 1419268 bytes, digest e92c247e"].assert_eq(&network.traffic().to_string());
 }
 
 #[test]
@@ -126,51 +168,58 @@ fn among_hundreds_of_members_that_it_cannot_reach_a_node_tries_few() {
     let mut network = mesh(200, &star(200), &Settings::default(), 1);
     on_one_network(&mut network, |_, _| false);
     network.run_for(millis(20_000));
-    network.log = Some(Vec::new());
+    start_capture(&mut network);
     network.run_for(millis(60_000));
-    let log = network.log.take().unwrap();
-    let probes: Vec<_> = log
-        .iter()
-        .filter(|(_, sent)| sent.from == underlay(7) && sent.to != Some(underlay(0)))
-        .map(|(_, sent)| sent.to)
-        .collect();
-    assert!(
-        probes.len() < 60 && std::collections::BTreeSet::from_iter(&probes).len() <= 8,
-        "{}",
-        probes.len()
-    );
-    assert!(
-        network.machines()[1..].iter().all(|host| links(host) == 1 && host.node.reachable_count() == 199)
-    );
+    let mut attempts = stop_capture(&mut network);
+    attempts.retain(|sent| sent.from == underlay(7) && sent.to != Some(underlay(0)));
+    let tried: BTreeSet<_> = attempts.iter().map(|sent| sent.to).collect();
+    assert!(attempts.len() < 60, "{}", attempts.len());
+    assert!(tried.len() <= 8, "{tried:?}");
+    for host in &network.machines()[1..] {
+        assert_eq!(advertised_links(host), 1);
+        assert_eq!(host.status().reachable_count(), 199);
+    }
+    expect!["24 datagrams to 3 members"].assert_eq(&format!(
+        "{} datagrams to {} members",
+        attempts.len(),
+        tried.len()
+    ));
+    expect!["122452 datagrams, 49522786 bytes, digest bfc3db4d"].assert_eq(&network.traffic().to_string());
 }
 
 #[test]
 fn a_conversation_gets_a_shortcut_that_is_not_advertised_and_ends_with_it() {
+    fn link_to(network: &Network<Host>, other: usize) -> Option<Neighbor> {
+        network.machines()[1].status().neighbors().into_iter().find(|link| link.address == address(other))
+    }
+    let known_links = |network: &Network<Host>| network.machines()[0].status().topology().links.len();
+
     let mut network = mesh(30, &star(30), &Settings::default(), 1);
     on_one_network(&mut network, |_, _| true);
     network.run_for(millis(15_000));
-    let link_to = |network: &Network<Host>, other| {
-        network.machines()[1].node.neighbors().into_iter().find(|link| link.address == address(other))
-    };
-    let stranger = (2..30).find(|&other| link_to(&network, other).is_none()).unwrap();
-    let known_links = |network: &Network<Host>| network.machines()[0].node.topology().links.len();
-    let before = known_links(&network);
-    assert!((0..30).all(|_| reaches(&mut network, 1, stranger)));
-    assert!(network.machines()[1].node.table.path(member(stranger).certificate.id).unwrap().is_direct());
-    assert!(!link_to(&network, stranger).unwrap().advertised && known_links(&network) == before);
+    let distant = (2..30).find(|&other| link_to(&network, other).is_none()).unwrap();
+    let links_before = known_links(&network);
+    for _ in 0..30 {
+        assert!(reaches(&mut network, 1, distant));
+    }
+    assert!(network.machines()[1].node.table().path(node_id(distant)).unwrap().is_direct());
+    assert!(!link_to(&network, distant).unwrap().advertised);
+    assert_eq!(known_links(&network), links_before);
+
     network.run_for(millis(70_000));
-    assert!(link_to(&network, stranger).is_none());
+    assert!(link_to(&network, distant).is_none());
+    expect!["37334 datagrams, 3255234 bytes, digest 26f0d713"].assert_eq(&network.traffic().to_string());
 }
 
 #[test]
 fn the_meshs_own_addresses_are_neither_offered_nor_dialled() {
     let mut network = mesh(2, &[(0, 1)], &Settings::default(), 1);
     let at = |address: IpAddr| SocketAddr::new(address, PORT);
-    let own =
-        vec![at(address(0)), at("fd44::1".parse().unwrap()), at([127, 0, 0, 1].into()), at(underlay(0))];
+    let own = vec![at(address(0)), at(address_v6(0)), at([127, 0, 0, 1].into()), at(underlay(0))];
     network.with(0, |host, now| host.node.handle_network_change(now, own));
     network.run_for(millis(2000));
     assert_eq!(network.machines()[1].node.remembered()[0].endpoints, [at(underlay(0))]);
     let overlay = &network.machines()[0].node.overlay;
-    assert!(!overlay.is_usable(at(address(1))) && overlay.is_usable(at(underlay(1))));
+    assert!(!overlay.is_usable(at(address(1))));
+    assert!(overlay.is_usable(at(underlay(1))));
 }

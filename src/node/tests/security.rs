@@ -1,64 +1,88 @@
-//! What strangers, relays and lying members cannot do.
+//! Tests of what strangers, relays and lying members cannot do.
+
+use std::collections::BTreeSet;
 
 use super::*;
+use crate::overlay::DropReason;
 use crate::overlay::frame::{Kind, RELAY_OVERHEAD};
+use crate::testing::Machine;
 use crate::trust::{Claims, NodeKey, Secret};
+
+/// Returns an identity like that of host 1, from a mesh with another secret.
+fn stranger() -> Identity {
+    testing::identity(&Secret::from_random([2; 32]), 2)
+}
+
+/// Returns `frame` altered at each byte in turn, then cut at each length, and last unchanged as a replay.
+fn bad_copies(frame: &[u8]) -> Vec<Vec<u8>> {
+    let mut copies = Vec::new();
+    for index in 0..frame.len() {
+        let mut altered = frame.to_vec();
+        altered[index] ^= 0x21;
+        copies.push(altered);
+    }
+    for length in 0..=frame.len() {
+        copies.push(frame[..length].to_vec());
+    }
+    copies
+}
 
 #[test]
 fn a_node_with_another_secret_gets_no_reply() {
-    let stranger = testing::identity(&Secret::from_random([2; 32]), 2);
-    let mut network = chain_of(vec![member(0), stranger], &Settings::default(), 1);
-    network.log = Some(Vec::new());
+    let mut network = chain_of(vec![member(0), stranger()], &Settings::default(), 1);
+    start_capture(&mut network);
     network.run_for(millis(10_000));
     assert!(network.machines()[0].drops("stranger") > 10);
-    assert!(network.log.unwrap().iter().all(|(_, datagram)| datagram.from == underlay(1)));
+    for datagram in stop_capture(&mut network) {
+        assert_eq!(datagram.from, underlay(1));
+    }
+    expect!["16 datagrams, 1008 bytes, digest a38da575"].assert_eq(&network.traffic().to_string());
 }
 
 #[test]
 fn a_certificate_is_useless_without_its_key_or_from_another_authority() {
     let borrowed = Identity { key: NodeKey::from_random([9; 32]), ..member(1) };
-    let forged = Identity { mesh: member(1).mesh, ..testing::identity(&Secret::from_random([2; 32]), 2) };
-    for (impostor, dials) in
-        [(borrowed.clone(), true), (borrowed, false), (forged.clone(), true), (forged, false)]
-    {
-        let (honest, identities) =
-            if dials { (0, vec![member(0), impostor]) } else { (1, vec![impostor, member(0)]) };
-        let mut network = chain_of(identities, &Settings::default(), 1);
-        network.run_for(millis(3000));
-        let honest = &network.machines()[honest];
-        assert!(honest.node.overlay.peers().next().is_none() && honest.drops("bad_handshake") > 0);
+    let forged = Identity { mesh: member(1).mesh, ..stranger() };
+    for impostor in [borrowed, forged] {
+        // The later host dials, so the impostor is first the initiator and then the responder.
+        for honest_index in [0, 1] {
+            let mut identities = vec![impostor.clone()];
+            identities.insert(honest_index, member(0));
+            let mut network = chain_of(identities, &Settings::default(), 1);
+            network.run_for(millis(3000));
+            let honest = &network.machines()[honest_index];
+            assert_eq!(honest.node.overlay.peers().count(), 0);
+            assert!(honest.drops("bad_handshake") > 0);
+        }
     }
 }
 
 #[test]
 fn every_replayed_truncated_or_altered_frame_is_dropped_counted_and_unanswered() {
-    let mut network = chain_of((0..3).map(member).collect(), &Settings::default(), 1);
-    network.log = Some(Vec::new());
+    let mut network = chain_of(members(3), &Settings::default(), 1);
+    start_capture(&mut network);
     dial(&mut network, 0, &[1]);
     network.run_for(millis(1000));
-    assert!(reaches(&mut network, 0, 2) && reaches(&mut network, 1, 2) && reaches(&mut network, 2, 0));
-    let recorded = network.log.take().unwrap();
-    network.run_for(millis(2));
-    network.log = Some(Vec::new());
-    let kinds: std::collections::BTreeSet<u8> =
-        recorded.iter().map(|(_, datagram)| datagram.bytes[0]).collect();
+    assert!(reaches(&mut network, 0, 2));
+    assert!(reaches(&mut network, 1, 2));
+    assert!(reaches(&mut network, 2, 0));
+    let recorded = stop_capture(&mut network);
+    let kinds: BTreeSet<u8> = recorded.iter().map(|datagram| datagram.bytes[0]).collect();
     assert!(kinds.len() >= 9, "{kinds:x?}");
+    expect!["{10, 11, 12, 13, 14, 15, 16, 18, 1a}"].assert_eq(&format!("{kinds:x?}"));
 
-    for (_, Datagram { from, to, bytes }) in recorded {
-        let target = (0..3).find(|&index| Some(underlay(index)) == to).unwrap();
-        let altered = (0..bytes.len())
-            .map(|index| [&bytes[..index], &[bytes[index] ^ 0x21], &bytes[index + 1..]].concat());
-        let truncated = (0..bytes.len()).map(|length| bytes[..length].to_vec());
-        for attack in altered.chain(truncated).chain([bytes.clone()]) {
+    network.run_for(millis(2));
+    start_capture(&mut network);
+    for Datagram { from, to, bytes } in recorded {
+        let target = index_of(to.unwrap());
+        for copy in bad_copies(&bytes) {
             let before = network.machines()[target].all_drops();
-            network.with(target, |host, now| host.handle_datagram(now, from, host.underlay, attack));
+            network.with(target, |host, now| host.handle_datagram(now, from, host.underlay, copy));
             assert_eq!(network.machines()[target].all_drops(), before + 1, "kind {:#x}", bytes[0]);
         }
     }
-    assert!(
-        network.log.take().unwrap().is_empty()
-            && network.machines().iter().all(|host| host.out.delivered.is_empty())
-    );
+    assert!(stop_capture(&mut network).is_empty());
+    assert!(network.machines().iter().all(|host| host.out.delivered.is_empty()));
     assert!(reaches(&mut network, 0, 2));
 }
 
@@ -69,27 +93,29 @@ fn a_relay_cannot_open_or_alter_what_it_carries() {
     let packet = udp_packet(address(0), address(2), b"a private matter");
     let mut frame = network.with(0, |host, now| {
         host.send(now, &packet);
-        host.out.datagrams.pop_front().unwrap().1
+        host.out.datagrams.pop_front().unwrap().bytes
     });
     assert_eq!(frame[0], Kind::RelayedPacket as u8);
     for session in network.machines()[1].node.overlay.sessions() {
         assert_eq!(session.open(&mut frame[RELAY_OVERHEAD..].to_vec()), Err(DropReason::BadTag));
     }
+
     frame[RELAY_OVERHEAD + 40] ^= 1;
     network.send(Datagram { from: underlay(0), to: Some(underlay(1)), bytes: frame });
     network.run_for(millis(100));
-    assert_eq!((network.machines()[2].drops("bad_tag"), take_delivered(&mut network, 2).len()), (1, 0));
+    assert_eq!(network.machines()[2].drops("bad_tag"), 1);
+    assert!(take_delivered(&mut network, 2).is_empty());
 }
 
 #[test]
 fn a_member_cannot_send_from_an_address_that_is_not_its_own() {
     let mut network = settled_chain(3);
-    network.with(0, |host, now| {
-        host.node.set_announced(now, vec!["0.0.0.0/0".parse().unwrap(), "10.0.0.0/8".parse().unwrap()])
-    });
+    announce(&mut network, 0, &["0.0.0.0/0", "10.0.0.0/8"]);
     network.run_for(millis(500));
-    // Another member's, an unused one of the mesh's, and one that only an exit could send from.
-    for source in [address(1), address(77), [192, 0, 2, 1].into()] {
+    let of_another_member = address(1);
+    let unused_in_the_mesh = address(77);
+    let behind_an_exit = [192, 0, 2, 1].into();
+    for source in [of_another_member, unused_in_the_mesh, behind_an_exit] {
         assert!(!carries(&mut network, 0, 2, &udp_packet(source, address(2), b"spoofed")));
     }
     assert_eq!(network.machines()[2].drops("spoofed_source"), 3);
@@ -102,20 +128,21 @@ fn an_announcement_counts_only_within_the_certificate_and_outside_the_mesh() {
         Claims { grants: vec!["10.0.0.0/8".parse().unwrap()], ..member(1).certificate.claims.clone() };
     let gateway = testing::secret().enroll(member(1).key, claims);
     let mut network = chain_of(vec![member(0), gateway], &Settings::default(), 1);
-    network.with(1, |host, now| {
-        host.node.set_announced(now, vec!["10.0.0.0/8".parse().unwrap(), "192.168.0.0/24".parse().unwrap()])
-    });
+    announce(&mut network, 1, &["10.0.0.0/8", "192.168.0.0/24"]);
     network.run_for(millis(1000));
-    let carried = [[10, 1, 0, 1].into(), [192, 168, 0, 1].into(), address(77)]
-        .map(|destination| carries(&mut network, 0, 1, &udp_packet(address(0), destination, b"hello")));
-    assert_eq!((carried, network.machines()[0].drops("no_route")), ([true, false, false], 2));
+    let packet_to = |destination| udp_packet(address(0), destination, b"hello");
+    assert!(carries(&mut network, 0, 1, &packet_to([10, 1, 0, 1].into())));
+    assert!(!carries(&mut network, 0, 1, &packet_to([192, 168, 0, 1].into())));
+    assert!(!carries(&mut network, 0, 1, &packet_to(address(77))));
+    assert_eq!(network.machines()[0].drops("no_route"), 2);
 }
 
 #[test]
 fn a_node_with_our_address_is_refused() {
-    let twin = testing::secret().enroll(NodeKey::from_random([9; 32]), member(0).certificate.claims.clone());
-    let mut network = chain_of(vec![member(0), twin], &Settings::default(), 1);
+    let same_claims = member(0).certificate.claims.clone();
+    let conflicting = testing::secret().enroll(NodeKey::from_random([9; 32]), same_claims);
+    let mut network = chain_of(vec![member(0), conflicting], &Settings::default(), 1);
     network.run_for(millis(1000));
-    assert!(network.machines().iter().all(|host| host.node.neighbors().is_empty()));
+    assert!(network.machines().iter().all(|host| host.status().neighbors().is_empty()));
     assert!(network.machines()[0].drops("bad_handshake") > 0);
 }

@@ -1,31 +1,50 @@
-//! Links and keys over time.
+//! Tests of links and keys over time.
 
 use super::*;
+use crate::packet::Offload;
 
 #[test]
 fn a_chain_carries_its_first_packet_within_a_second_of_starting() {
+    let mut convergence_ms = Vec::new();
+    let mut traffic = Traffic::default();
     for seed in 0..20 {
-        let mut network = chain_of((0..5).map(member).collect(), &Settings::default(), seed);
-        network.run_for(millis(800));
-        assert!(reaches(&mut network, 0, 4) && reaches(&mut network, 4, 0), "seed {seed}");
+        let mut network = chain_of(members(5), &Settings::default(), seed);
+        convergence_ms.push(run_and_time(&mut network, millis(800), has_converged));
+        assert!(reaches(&mut network, 0, 4), "seed {seed}");
+        assert!(reaches(&mut network, 4, 0), "seed {seed}");
+        traffic += network.traffic();
     }
+    expect!["[38, 39, 38, 40, 40, 38, 40, 38, 39, 39, 38, 38, 39, 38, 40, 39, 40, 39, 39, 38]"]
+        .assert_eq(&format!("{convergence_ms:?}"));
+    expect!["5529 datagrams, 999321 bytes, digest 3d0d23f0"].assert_eq(&traffic.to_string());
 }
 
 #[test]
 fn handshakes_get_through_loss_reordering_and_crossing() {
+    let mut traffic = Traffic::default();
     for seed in 0..30 {
-        let mut network = chain_of((0..4).map(member).collect(), &Settings::default(), seed);
+        let mut network = chain_of(members(4), &Settings::default(), seed);
         dial(&mut network, 0, &[1]);
-        (network.loss, network.delay) = (0.25, 1000..100_000);
+        network.loss = 0.25;
+        network.delay = 1000..100_000;
         for _ in 0..20 {
             network.run_for(millis(1000));
             reaches(&mut network, 0, 3);
             reaches(&mut network, 3, 0);
         }
-        (network.loss, network.delay) = (0.0, 500..1500);
+        network.loss = 0.0;
+        network.delay = 500..1500;
         network.run_for(millis(5000));
-        assert!(reaches(&mut network, 0, 3) && reaches(&mut network, 3, 0), "seed {seed}");
+        assert!(reaches(&mut network, 0, 3), "seed {seed}");
+        assert!(reaches(&mut network, 3, 0), "seed {seed}");
+        traffic += network.traffic();
     }
+    expect!["125682 datagrams, 13443309 bytes, digest c40351da"].assert_eq(&traffic.to_string());
+}
+
+/// Returns how many handshakes host 0 has completed with each member that it shares keys with.
+fn handshake_counts(network: &Network<Host>) -> Vec<u64> {
+    network.machines()[0].node.overlay.peers().map(|peer| peer.handshakes).collect()
 }
 
 #[test]
@@ -33,23 +52,27 @@ fn keys_rotate_by_age_and_by_volume_and_lose_nothing() {
     let by_age = overlay::Settings { rotate_after: millis(2000), ..Default::default() };
     let by_volume =
         overlay::Settings { rotate_after_frames: 1000, has_fast_aes: false, ..Default::default() };
+    let mut all_counts = Vec::new();
+    let mut traffic = Traffic::default();
     for overlay in [by_age, by_volume] {
-        let mut network =
-            chain_of((0..3).map(member).collect(), &Settings { overlay, ..Settings::default() }, 1);
+        let mut network = chain_of(members(3), &Settings { overlay, ..Settings::default() }, 1);
         network.run_for(millis(1000));
         network.delay = 1000..20_000;
         for number in 0..10_000u32 {
-            for (from, to) in [(0, 2), (2, 0)] {
-                network.with(from, |host, now| {
-                    host.send(now, &udp_packet(address(from), address(to), &number.to_be_bytes()))
-                });
-            }
+            send(&mut network, 0, &udp_packet(address(0), address(2), &number.to_be_bytes()));
+            send(&mut network, 2, &udp_packet(address(2), address(0), &number.to_be_bytes()));
             network.run_for(millis(2));
         }
         network.run_for(millis(100));
-        assert_eq!([0, 2].map(|index| take_delivered(&mut network, index).len()), [10_000; 2]);
-        assert!(network.machines()[0].node.overlay.peers().all(|peer| peer.handshakes >= 6));
+        assert_eq!(take_delivered(&mut network, 0).len(), 10_000);
+        assert_eq!(take_delivered(&mut network, 2).len(), 10_000);
+        let counts = handshake_counts(&network);
+        assert!(counts.iter().all(|&count| count >= 6), "{counts:?}");
+        all_counts.push(counts);
+        traffic += network.traffic();
     }
+    expect!["[[15, 14], [20, 14]]"].assert_eq(&format!("{all_counts:?}"));
+    expect!["84442 datagrams, 7783278 bytes, digest 7c8b8031"].assert_eq(&traffic.to_string());
 }
 
 #[test]
@@ -57,24 +80,31 @@ fn an_idle_conversation_forgets_its_keys_and_a_link_keeps_renewing_them() {
     let mut network = settled_chain(3);
     assert!(reaches(&mut network, 0, 2));
     network.run_for(Duration::from_secs(600));
-    let handshakes: Vec<_> = network.machines()[0].node.overlay.peers().map(|peer| peer.handshakes).collect();
-    assert_eq!(handshakes, [5]);
+    assert_eq!(handshake_counts(&network), [5]);
     assert!(reaches(&mut network, 0, 2));
 }
 
 #[test]
 fn any_node_is_reachable_within_two_seconds_of_a_crash_and_restart() {
-    for (victim, moment) in (0..5).flat_map(|victim| [0, 130, 470, 910].map(|moment| (victim, moment))) {
-        let mut network = settled_chain(5);
-        assert!(reaches(&mut network, 0, 4));
-        network.run_for(millis(moment));
-        network.with(victim, |host, now| {
-            *host = Host::new(now, victim, member(victim), Settings::default(), 99)
-        });
-        dial(&mut network, victim, victim.checked_sub(1).as_slice());
-        network.run_for(millis(1800));
-        assert!(reaches(&mut network, 0, 4) && reaches(&mut network, 4, 0), "node {victim} at {moment} ms");
+    let mut convergence_ms = Vec::new();
+    let mut traffic = Traffic::default();
+    for crashed in 0..5 {
+        for moment in [0, 130, 470, 910] {
+            let mut network = settled_chain(5);
+            assert!(reaches(&mut network, 0, 4));
+            network.run_for(millis(moment));
+            network.with(crashed, |host, now| {
+                *host = Host::new(now, crashed, member(crashed), Settings::default(), SECOND_RUN)
+            });
+            dial(&mut network, crashed, crashed.checked_sub(1).as_slice());
+            convergence_ms.push(run_and_time(&mut network, millis(1800), has_converged));
+            assert!(reaches(&mut network, 0, 4), "node {crashed} at {moment} ms");
+            assert!(reaches(&mut network, 4, 0), "node {crashed} at {moment} ms");
+            traffic += network.traffic();
+        }
     }
+    expect!["[1340, 1210, 870, 430, 1331, 1199, 861, 421, 1329, 1199, 860, 419, 1332, 1199, 861, 420, 185, 185, 186, 183]"].assert_eq(&format!("{convergence_ms:?}"));
+    expect!["11365 datagrams, 1807674 bytes, digest 1b28d9d5"].assert_eq(&traffic.to_string());
 }
 
 #[test]
@@ -84,27 +114,32 @@ fn a_node_that_says_goodbye_is_routed_around_at_once() {
     dial(&mut network, 0, &[4]);
     network.run_for(millis(3000));
     network.with(1, |host, _| host.node.stop());
-    [0, 2].into_iter().for_each(|neighbor| network.disconnect(underlay(1), underlay(neighbor)));
-    network.run_for(millis(50));
+    network.disconnect(underlay(1), underlay(0));
+    network.disconnect(underlay(1), underlay(2));
+    let healing_ms = run_and_time(&mut network, millis(50), |network| next_hop(network, 0, 2) == Some(4));
     assert!(reaches(&mut network, 0, 2));
+    expect!["1 ms"].assert_eq(&format!("{healing_ms} ms"));
 }
 
 #[test]
 fn a_peer_that_is_no_longer_listed_loses_its_link() {
     let mut network = settled_chain(2);
     dial(&mut network, 1, &[]);
-    network.run_for(millis(7000));
-    assert!(network.machines().iter().all(|host| host.node.routes().is_empty()));
+    let has_no_routes =
+        |network: &Network<Host>| network.machines().iter().all(|host| host.status().routes().is_empty());
+    let closing_ms = run_and_time(&mut network, millis(7000), has_no_routes);
+    assert!(has_no_routes(&network));
+    expect!["4308 ms"].assert_eq(&format!("{closing_ms} ms"));
 }
 
 #[test]
 fn a_node_that_dials_itself_stops_knocking() {
     let mut network = settled_chain(1);
     network.connect(underlay(0), underlay(0));
-    network.log = Some(Vec::new());
+    start_capture(&mut network);
     dial(&mut network, 0, &[0]);
     network.run_for(millis(10_000));
-    assert_eq!(network.log.unwrap().len(), 2);
+    assert_eq!(stop_capture(&mut network).len(), 2);
 }
 
 #[test]
@@ -112,35 +147,39 @@ fn a_conversation_whose_handshake_failed_tries_again_while_packets_come() {
     let mut network = settled_chain(3);
     for _ in 0..60 {
         network.with(0, |host, now| {
-            host.forwarder.outbound(
-                now,
-                host.node.table(),
-                Offload::None,
-                &udp_packet(address(0), address(2), b""),
-                &mut host.out,
-            );
+            host.read_from_tun(now, Offload::None, &udp_packet(address(0), address(2), b""));
+            // The node never hears that keys are needed.
             host.out.reports.clear();
         });
         network.run_for(millis(100));
     }
-    assert!((0..10).any(|_| reaches(&mut network, 0, 2)));
+    let first_success = (1..=10).find(|_| reaches(&mut network, 0, 2));
+    assert!(first_success.is_some());
+    expect!["Some(1)"].assert_eq(&format!("{first_success:?}"));
 }
 
 #[test]
 fn of_two_nodes_with_one_address_the_first_keeps_its_link_and_no_storm_follows() {
+    let mut datagram_counts = Vec::new();
     for hub_dials in [true, false] {
         let mut network = chain_of(vec![member(0), member(1), member(0)], &Settings::default(), 1);
-        [(1, if hub_dials { &[0][..] } else { &[] }), (0, &[1]), (2, &[])]
-            .into_iter()
-            .for_each(|(from, to)| dial(&mut network, from, to));
+        dial(&mut network, 1, if hub_dials { &[0] } else { &[] });
+        dial(&mut network, 0, &[1]);
+        dial(&mut network, 2, &[]);
         network.run_for(millis(1000));
         if hub_dials {
-            dial(&mut network, 1, &[0, 2])
+            dial(&mut network, 1, &[0, 2]);
         } else {
-            dial(&mut network, 2, &[1])
+            dial(&mut network, 2, &[1]);
         }
-        network.log = Some(Vec::new());
-        assert!((0..100).all(|_| reaches(&mut network, 1, 0)));
-        assert!(network.machines()[1].drops("bad_handshake") > 0 && network.log.unwrap().len() < 1200);
+        start_capture(&mut network);
+        for _ in 0..100 {
+            assert!(reaches(&mut network, 1, 0));
+        }
+        assert!(network.machines()[1].drops("bad_handshake") > 0);
+        let datagrams = stop_capture(&mut network).len();
+        assert!(datagrams < 1200, "{datagrams}");
+        datagram_counts.push(datagrams);
     }
+    expect!["[482, 410]"].assert_eq(&format!("{datagram_counts:?}"));
 }

@@ -1,0 +1,177 @@
+//! One simulated host: a node, its packet path, and a record of what they put out.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+
+use crate::forward::firewall::Conntrack;
+use crate::forward::{Arrival, Forwarder, Report, Run, Sink, Table};
+use crate::node::{AddressConflict, Answer, Event, Node, Settings};
+use crate::overlay::{Counters, Gate};
+use crate::packet::{Ecn, Offload, for_each_wire_packet};
+use crate::testing::{Datagram, Machine};
+use crate::time::Time;
+use crate::trust::Identity;
+
+/// The UDP port of every simulated host.
+pub const PORT: u16 = 6980;
+
+/// A datagram that the packet path wants sent.
+pub struct Outgoing {
+    to: IpAddr,
+    pub bytes: Vec<u8>,
+}
+
+/// What the packet path has put out and the test has not yet taken.
+#[derive(Default)]
+pub struct Outputs {
+    pub datagrams: VecDeque<Outgoing>,
+    pub reports: VecDeque<Report>,
+    /// The packets that would have been written to the TUN device.
+    pub delivered: Vec<Vec<u8>>,
+}
+
+impl Sink for Outputs {
+    fn transmit(&mut self, buffer: &[u8], runs: &[Run]) {
+        for run in runs {
+            for bytes in buffer[run.bytes.clone()].chunks(run.stride) {
+                self.datagrams.push_back(Outgoing { to: run.endpoint.remote.ip(), bytes: bytes.to_vec() });
+            }
+        }
+    }
+
+    fn deliver(&mut self, offload: Offload, packet: &[u8]) {
+        for_each_wire_packet(offload, packet, &mut Vec::new(), |packet| self.delivered.push(packet.to_vec()))
+            .unwrap();
+    }
+
+    fn report(&mut self, report: Report) {
+        self.reports.push_back(report);
+    }
+}
+
+/// A node with its packet path, joined as the agent joins them.
+pub struct Host {
+    pub underlay: IpAddr,
+    pub node: Node,
+    pub out: Outputs,
+    /// How many times a link has gone down.
+    pub links_lost: usize,
+    pub conflicts: Vec<AddressConflict>,
+    /// The outcome of each finished inquiry, by its number.
+    pub answers: BTreeMap<u32, Option<Answer>>,
+    forwarder: Forwarder,
+    counters: Arc<Counters>,
+}
+
+impl Host {
+    /// Starts host `index`. A restart needs a new `run`, which seeds its keys and its boot id.
+    pub fn new(now: Time, index: usize, identity: Identity, settings: Settings, run: u8) -> Self {
+        let counters = Arc::new(Counters::default());
+        let conntrack = Arc::new(Conntrack::new([run; 16]));
+        let forwarder = Forwarder::new(Gate::new(&identity.mesh), counters.clone(), conntrack, PORT, true);
+        let mut seed = [run; 32];
+        seed[..8].copy_from_slice(&index.to_be_bytes());
+        Self {
+            underlay: underlay(index),
+            node: Node::new(now, identity, settings, seed, counters.clone()),
+            out: Outputs::default(),
+            links_lost: 0,
+            conflicts: Vec::new(),
+            answers: BTreeMap::new(),
+            forwarder,
+            counters,
+        }
+    }
+
+    pub fn status(&self) -> &Node {
+        &self.node
+    }
+
+    /// Sends a packet as a program on the host would.
+    pub fn send(&mut self, now: Time, packet: &[u8]) {
+        self.read_from_tun(now, Offload::None, packet);
+        self.settle(now);
+    }
+
+    /// Gives the packet path one read of the TUN device, and leaves the batch unfinished.
+    pub fn read_from_tun(&mut self, now: Time, offload: Offload, packet: &[u8]) {
+        self.forwarder.outbound(now, self.node.table(), offload, packet, &mut self.out);
+    }
+
+    /// Finishes a batch: passes its reports to the node, flushes it, and records the node's events.
+    pub fn settle(&mut self, now: Time) {
+        while let Some(report) = self.out.reports.pop_front() {
+            self.node.handle_report(now, report);
+        }
+        self.forwarder.release_held(now, self.node.table(), &mut self.out);
+        self.forwarder.flush(&mut self.out);
+        while let Some(event) = self.node.poll_event() {
+            match event {
+                Event::LinkDown(..) => self.links_lost += 1,
+                Event::AddressConflict(conflict) => self.conflicts.push(conflict),
+                Event::Answer(number, answer) => {
+                    self.answers.insert(number, answer);
+                }
+                _ => {}
+            }
+        }
+    }
+
+    /// Makes the packet path use a table that the node would never build.
+    pub fn force_table(&mut self, table: Table) {
+        self.node.table = Arc::new(table);
+    }
+
+    /// Returns how many packets the host has dropped for `reason`.
+    pub fn drops(&self, reason: &str) -> u64 {
+        self.counters.drops()[reason]
+    }
+
+    pub fn all_drops(&self) -> u64 {
+        self.counters.drops().values().sum()
+    }
+}
+
+impl Machine for Host {
+    fn handle_datagram(&mut self, now: Time, from: IpAddr, _: IpAddr, mut bytes: Vec<u8>) {
+        let arrival = Arrival { now, from: SocketAddr::new(from, PORT).into(), ecn: Ecn::default() };
+        let stride = bytes.len();
+        self.forwarder.inbound(self.node.table(), arrival, &mut bytes, stride, &mut self.out);
+        self.settle(now);
+    }
+
+    fn handle_timeout(&mut self, now: Time) {
+        self.node.handle_timeout(now);
+        self.settle(now);
+    }
+
+    fn poll_timeout(&self) -> Time {
+        self.node.poll_timeout().min(self.forwarder.poll_timeout())
+    }
+
+    /// Control frames go before data. The simulated network has no TCP, so frames for TCP are lost.
+    fn poll_datagram(&mut self) -> Option<Datagram> {
+        while let Some(control) = self.node.poll_transmit() {
+            if !control.to.is_tcp {
+                let to = Some(control.to.remote.ip());
+                return Some(Datagram { from: self.underlay, to, bytes: control.frame });
+            }
+        }
+        let Outgoing { to, bytes } = self.out.datagrams.pop_front()?;
+        Some(Datagram { from: self.underlay, to: Some(to), bytes })
+    }
+}
+
+/// Returns the underlay address of host `index`, from the benchmarking range of RFC 2544.
+pub fn underlay(index: usize) -> IpAddr {
+    let [high, low] = (index as u16).to_be_bytes();
+    [198, 18, high, low].into()
+}
+
+/// Returns the index of the host that has an [`underlay`] address.
+pub fn index_of(underlay: IpAddr) -> usize {
+    let IpAddr::V4(address) = underlay else { panic!("{underlay} is no underlay address") };
+    let [_, _, high, low] = address.octets();
+    u16::from_be_bytes([high, low]).into()
+}

@@ -1,0 +1,134 @@
+//! Snapshots of what a node tells of itself. The JSON is a released interface.
+
+use serde::Serialize;
+
+use super::*;
+use crate::node::{Exit, GatewayPolicy};
+use crate::olsr::{Metric, Mode};
+
+/// Builds a ring of four with a fifth host behind host 2. Host 4 is an exit, and host 1 is a bridge.
+fn sample_mesh(mode: Mode, metric: Metric) -> Network<Host> {
+    let settings = Settings {
+        routing: olsr::Settings { mode, metric, cluster_radius: 1, ..Default::default() },
+        gateways: GatewayPolicy { exit: Exit::Auto, ..Default::default() },
+        ..without_direct_paths()
+    };
+    let mut network = mesh(5, &[ring(4), vec![(2, 4)]].concat(), &settings, 1);
+    announce(&mut network, 4, &["0.0.0.0/0", "172.16.0.0/16"]);
+    // Only the first is used. The second lies in a member's subnet, and the third would bypass the exit.
+    let bridged = ["10.9.0.0/24", "172.16.1.0/24", "8.8.8.0/24"].map(|prefix| prefix.parse().unwrap());
+    network.with(1, |host, now| host.node.set_bridged(now, &bridged));
+    network.run_for(millis(10_000));
+    network
+}
+
+fn json_line(value: impl Serialize) -> String {
+    serde_json::to_string(&value).unwrap() + "\n"
+}
+
+/// Has host 0 ask host `to` for its next hop toward host `about`, and returns the answer as JSON.
+fn inquire(network: &mut Network<Host>, to: usize, about: Option<usize>) -> String {
+    let number = network.with(0, |host, now| {
+        let number = host.node.inquire(now, node_id(to), about.map(node_id)).unwrap();
+        host.settle(now);
+        number
+    });
+    network.run_for(millis(2500));
+    let host = &network.machines()[0];
+    json_line(host.answers[&number].map(|answer| host.status().echo(answer)))
+}
+
+#[test]
+fn neighbors_routes_members_and_topology_keep_their_json() {
+    let network = sample_mesh(Mode::Olsr, Metric::Quality);
+    let status = network.machines()[0].status();
+    expect![[r#"
+        {"name":"n2","address":"10.44.0.2","endpoint":"198.18.0.1:6980","symmetric":true,"mpr":false,"mpr_selector":false,"rtt_ms":2.096,"loss":0.0,"cost":2.0,"advertised":true,"transport":"udp","mtu":1452,"cipher":"aes-256-gcm","handshakes":1,"sent_bytes":0,"received_bytes":0}
+        {"name":"n4","address":"10.44.0.4","endpoint":"198.18.0.3:6980","symmetric":true,"mpr":true,"mpr_selector":false,"rtt_ms":2.074,"loss":0.0,"cost":2.0,"advertised":true,"transport":"udp","mtu":1452,"cipher":"aes-256-gcm","handshakes":1,"sent_bytes":0,"received_bytes":0}
+    "#]].assert_eq(&String::from_iter(status.neighbors().iter().map(json_line)));
+    expect![[r#"
+        {"destination":"0.0.0.0/0","next_hop":"10.44.0.4","hops":3,"cost":6.0,"node":"n5","next_hop_name":"n4"}
+        {"destination":"10.9.0.0/24","next_hop":"10.44.0.2","hops":1,"cost":2.0,"node":"n2","next_hop_name":"n2"}
+        {"destination":"10.44.0.2/32","next_hop":"10.44.0.2","hops":1,"cost":2.0,"node":"n2","next_hop_name":"n2"}
+        {"destination":"10.44.0.3/32","next_hop":"10.44.0.4","hops":2,"cost":4.0,"node":"n3","next_hop_name":"n4"}
+        {"destination":"10.44.0.4/32","next_hop":"10.44.0.4","hops":1,"cost":2.0,"node":"n4","next_hop_name":"n4"}
+        {"destination":"10.44.0.5/32","next_hop":"10.44.0.4","hops":3,"cost":6.0,"node":"n5","next_hop_name":"n4"}
+        {"destination":"172.16.0.0/16","next_hop":"10.44.0.4","hops":3,"cost":6.0,"node":"n5","next_hop_name":"n4"}
+        {"destination":"fd44::2/128","next_hop":"10.44.0.2","hops":1,"cost":2.0,"node":"n2","next_hop_name":"n2"}
+        {"destination":"fd44::3/128","next_hop":"10.44.0.4","hops":2,"cost":4.0,"node":"n3","next_hop_name":"n4"}
+        {"destination":"fd44::4/128","next_hop":"10.44.0.4","hops":1,"cost":2.0,"node":"n4","next_hop_name":"n4"}
+        {"destination":"fd44::5/128","next_hop":"10.44.0.4","hops":3,"cost":6.0,"node":"n5","next_hop_name":"n4"}
+    "#]].assert_eq(&String::from_iter(status.routes().iter().map(json_line)));
+    let members = status.known_members().map(|member| status.describe(member));
+    expect![[r#"
+        {"name":"n1","addresses":["10.44.0.1/16","fd44::1/64"],"groups":[],"grants":["0.0.0.0/0","::/0"],"invited":false,"revoked":false,"name_taken":false,"reachable":true,"path":"self","via":null,"hops":null}
+        {"name":"n2","addresses":["10.44.0.2/16","fd44::2/64"],"groups":[],"grants":["0.0.0.0/0","::/0"],"invited":false,"revoked":false,"name_taken":false,"reachable":true,"path":"direct","via":"n2","hops":1}
+        {"name":"n3","addresses":["10.44.0.3/16","fd44::3/64"],"groups":[],"grants":["0.0.0.0/0","::/0"],"invited":false,"revoked":false,"name_taken":false,"reachable":true,"path":"relayed","via":"n4","hops":2}
+        {"name":"n4","addresses":["10.44.0.4/16","fd44::4/64"],"groups":[],"grants":["0.0.0.0/0","::/0"],"invited":false,"revoked":false,"name_taken":false,"reachable":true,"path":"direct","via":"n4","hops":1}
+        {"name":"n5","addresses":["10.44.0.5/16","fd44::5/64"],"groups":[],"grants":["0.0.0.0/0","::/0"],"invited":false,"revoked":false,"name_taken":false,"reachable":true,"path":"relayed","via":"n4","hops":3}
+    "#]].assert_eq(&String::from_iter(members.map(json_line)));
+    expect![[r#"
+        {"type":"NetworkGraph","protocol":"OLSR","version":"1","metric":"quality","router_id":"10.44.0.1","nodes":[{"id":"10.44.0.1","label":"n1","local_addresses":["fd44::1"],"properties":{"mpr":false,"gateway":false,"plain":false}},{"id":"10.44.0.2","label":"n2","local_addresses":["fd44::2"],"properties":{"mpr":false,"gateway":true,"plain":false}},{"id":"10.44.0.3","label":"n3","local_addresses":["fd44::3"],"properties":{"mpr":true,"gateway":false,"plain":false}},{"id":"10.44.0.4","label":"n4","local_addresses":["fd44::4"],"properties":{"mpr":true,"gateway":false,"plain":false}},{"id":"10.44.0.5","label":"n5","local_addresses":["fd44::5"],"properties":{"mpr":false,"gateway":true,"plain":false}}],"links":[{"source":"10.44.0.1","target":"10.44.0.2","cost":2.0},{"source":"10.44.0.1","target":"10.44.0.4","cost":2.0},{"source":"10.44.0.2","target":"10.44.0.3","cost":3.246},{"source":"10.44.0.3","target":"10.44.0.4","cost":2.0},{"source":"10.44.0.3","target":"10.44.0.5","cost":2.0}]}
+    "#]].assert_eq(&json_line(status.topology()));
+}
+
+#[test]
+fn a_member_is_found_by_name_by_address_or_as_a_gateway() {
+    let network = sample_mesh(Mode::Olsr, Metric::Quality);
+    let status = network.machines()[0].status();
+    assert_eq!(status.find("N3"), Some(node_id(2)));
+    assert_eq!(status.find("fd44::4"), Some(node_id(3)));
+    assert_eq!(status.find("10.9.0.7"), Some(node_id(1)));
+    assert_eq!(status.find("172.16.1.7"), Some(node_id(4)));
+    assert_eq!(status.find("8.8.8.8"), Some(node_id(4)));
+    assert_eq!(status.find("n9"), None);
+    assert_eq!(status.exit().map(|exit| exit.id), Some(node_id(4)));
+    assert_eq!(status.exit_problem(), None);
+}
+
+#[test]
+fn inquiries_explain_the_next_hop_in_each_mode() {
+    let mut answers = String::new();
+    let mut traffic = Traffic::default();
+    let cases = [
+        (Mode::Olsr, Metric::Quality),
+        (Mode::Olsr, Metric::Hops),
+        (Mode::Cluster, Metric::Quality),
+        (Mode::Reactive, Metric::Quality),
+    ];
+    for (mode, metric) in cases {
+        let mut network = sample_mesh(mode, metric);
+        answers += &format!("{} by {}\n", mode.name(), metric.name());
+        for (to, about) in [(0, None), (0, Some(4)), (2, Some(4)), (4, None), (9, None)] {
+            answers += &inquire(&mut network, to, about);
+        }
+        traffic += network.traffic();
+    }
+    expect![[r#"
+        olsr by quality
+        {"rtt_ms":0.0,"next":null}
+        {"rtt_ms":0.0,"next":{"node":{"name":"n4","address":"10.44.0.4"},"transport":"udp","hops":3,"why":"a cost of 6.0, against a cost of 7.2 by n2"}}
+        {"rtt_ms":3.156,"next":{"node":{"name":"n5","address":"10.44.0.5"},"transport":"udp","hops":1,"why":"the only way"}}
+        {"rtt_ms":6.49,"next":null}
+        null
+        olsr by hops
+        {"rtt_ms":0.0,"next":null}
+        {"rtt_ms":0.0,"next":{"node":{"name":"n2","address":"10.44.0.2"},"transport":"udp","hops":3,"why":"3 hops, the same as by n4"}}
+        {"rtt_ms":4.078,"next":{"node":{"name":"n5","address":"10.44.0.5"},"transport":"udp","hops":1,"why":"the only way"}}
+        {"rtt_ms":7.395,"next":null}
+        null
+        cluster by quality
+        {"rtt_ms":0.0,"next":null}
+        {"rtt_ms":0.0,"next":{"node":{"name":"n4","address":"10.44.0.4"},"transport":"udp","hops":3,"why":"toward n5, which leads the destination's cluster"}}
+        {"rtt_ms":5.178,"next":{"node":{"name":"n5","address":"10.44.0.5"},"transport":"udp","hops":1,"why":"the best way within the cluster"}}
+        {"rtt_ms":6.041,"next":null}
+        null
+        reactive by quality
+        {"rtt_ms":0.0,"next":null}
+        {"rtt_ms":0.0,"next":{"node":{"name":"n4","address":"10.44.0.4"},"transport":"udp","hops":3,"why":"the shortest way that the destination's reply came by"}}
+        {"rtt_ms":4.469,"next":{"node":{"name":"n5","address":"10.44.0.5"},"transport":"udp","hops":1,"why":"it is a neighbour"}}
+        {"rtt_ms":6.991,"next":null}
+        null
+    "#]].assert_eq(&answers);
+    expect!["2578 datagrams, 303149 bytes, digest 52896177"].assert_eq(&traffic.to_string());
+}
