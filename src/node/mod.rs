@@ -1,113 +1,80 @@
-//! One node's control plane. It runs OLSR over the overlay's links, and publishes the routes,
-//! keys and addresses that result as a forwarding [`Table`].
+//! One node's control plane. It runs OLSR over the overlay's links, and publishes the routes, keys and
+//! addresses that result as a forwarding [`Table`].
+//!
+//! [`Node`] only passes inputs and outputs between the OLSR router, the overlay and these parts:
+//!
+//! - `members` knows each member's certificate, and detects address conflicts.
+//! - `extra_links` chooses the members to link to beyond the configured peers.
+//! - `gateways` chooses a gateway for each announced prefix.
+//! - `table` keeps the routes, builds the address book, and publishes the forwarding table.
+//! - `inquiry` asks and answers the questions of `tunhop ping` and `tunhop trace`.
+//! - [`status`] is what the node tells of itself.
 
-mod book;
-mod conflicts;
-mod describe;
-pub mod directory;
+mod extra_links;
 mod gateways;
 mod inquiry;
-mod mesher;
-mod publish;
-mod reach;
+pub mod members;
+mod output;
+mod settings;
 pub mod status;
+mod table;
 #[cfg(test)]
 mod tests;
-mod usage;
 
-use std::collections::{BTreeMap, VecDeque};
-use std::net::IpAddr;
+use std::collections::VecDeque;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use ipnetwork::IpNetwork;
 
-pub use self::conflicts::AddressConflict;
-use self::directory::Directory;
-use self::gateways::GatewayChoice;
+use self::extra_links::ExtraLinks;
+pub use self::extra_links::Remembered;
 pub use self::gateways::{Exit, GatewayPolicy, is_default_route};
 pub use self::inquiry::Answer;
-use self::inquiry::Inquiries;
-use self::mesher::Mesher;
-pub use self::mesher::Remembered;
-use self::publish::{Pace, Stale};
-use self::usage::Usage;
+use self::inquiry::{Action, Inquiries, Message, Step};
+pub use self::members::AddressConflict;
+use self::members::{ClaimSource, ConflictDetector, Directory, NodeInfo};
+pub use self::output::{Datagram, Event};
+pub use self::settings::Settings;
+use self::status::Status;
+pub use self::table::MAX_PREFIXES;
+use self::table::{BookBuilder, Pace, Publisher, Roster, RoutingTable, Stale};
+use crate::cursor::Malformed;
 use crate::forward::firewall::Rule;
-use crate::forward::{Report, Table};
-use crate::olsr::{self, Router, Routes};
-use crate::overlay::{self, Counters, DropReason, Endpoint, Overlay, Target, Via};
+use crate::forward::{AddressBook, Report, Table};
+use crate::olsr::{self, Router};
+use crate::overlay::{self, Beacon, Counters, DropReason, Overlay, Target, Via};
 use crate::time::Time;
-use crate::trust::{BootId, Certificate, Entropy, Identity, NodeId, Revocation};
+use crate::trust::{AddressClaim, Certificate, Entropy, Identity, NodeId, Revocation};
 
-/// That one node announces, and again that it bridges.
-pub const MAX_PREFIXES: usize = 16_384;
-
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct Settings {
-    pub routing: olsr::Settings,
-    pub overlay: overlay::Settings,
-    pub gateways: GatewayPolicy,
-}
-
-pub enum Event {
-    LinkUp(Arc<Certificate>, Endpoint),
-    LinkMoved(Arc<Certificate>, Endpoint),
-    LinkDown(Arc<Certificate>, overlay::LinkDownReason),
-    AddressConflict(AddressConflict),
-    /// Two others have one address. The first is our neighbour, and the second was refused.
-    ConflictBetweenOthers([Arc<Certificate>; 2]),
-    /// An invited member has been heard of.
-    Invited(Arc<Certificate>),
-    Revoked(Revocation),
-    /// To the inquiry of that number; none if it was lost.
-    Answer(u32, Option<Answer>),
-    /// A member routes in a way that does not work with ours. This says how.
-    Mismatch(String),
-    /// A packet sent or received, for whoever is capturing. `to` is absent for a broadcast.
-    Olsr {
-        from: IpAddr,
-        to: Option<IpAddr>,
-        packet: Vec<u8>,
-    },
-}
-
-pub struct Datagram {
-    pub to: Endpoint,
-    pub frame: Vec<u8>,
-    /// It is only to open our own NAT, and should go no further than two hops.
-    pub is_nat_opener: bool,
-}
-
+/// The control plane of one node. Inputs go in through `set_*` and `handle_*`. Tables, datagrams, events and
+/// the next deadline come out through `poll_*`.
 pub struct Node {
     identity: Identity,
     counters: Arc<Counters>,
+    /// Whether the node may dial members that it has only heard of, and publishes its own endpoints.
+    direct_paths: bool,
     router: Router,
     overlay: Overlay,
     directory: Directory,
-    peers: Vec<Target>,
-    direct_paths: bool,
-    mesher: Mesher,
-    /// Members that have just lost their routes, and until when packets wait for them.
-    lost: BTreeMap<NodeId, Time>,
-    gateways: GatewayChoice,
-    announced: Vec<IpNetwork>,
-    bridged: Vec<IpNetwork>,
-    rules: Option<Arc<[Rule]>>,
-    /// The last run that a conflict was reported with.
-    last_rival: Option<BootId>,
-    routes: Routes,
-    usage: Usage,
+    conflicts: ConflictDetector,
+    configured_peers: Vec<Target>,
+    extra_links: ExtraLinks,
+    routes: RoutingTable,
+    book_builder: BookBuilder,
+    publisher: Publisher,
     inquiries: Inquiries,
     stale: Stale,
     pace: Pace,
-    table: Arc<Table>,
-    /// The generation that `poll_table` last returned.
-    published: u64,
-    /// How many of the router's refusals are in the counters.
+    /// This node's address claim or endpoints may differ from what its node info says.
+    is_node_info_stale: bool,
+    /// How many of the router's refusals have been added to `counters`.
     refusals_counted: u64,
     events: VecDeque<Event>,
 }
 
 impl Node {
+    /// Creates a node that has no peers yet. All its randomness comes from `seed`.
     pub fn new(
         now: Time,
         identity: Identity,
@@ -115,101 +82,121 @@ impl Node {
         seed: [u8; 32],
         counters: Arc<Counters>,
     ) -> Self {
+        let own = identity.certificate.clone();
+        let direct_paths = settings.overlay.direct_paths;
         let mut entropy = Entropy::new(seed);
-        let (own, direct_paths) = (identity.certificate.clone(), settings.overlay.direct_paths);
         let routing = olsr::Settings { has_link_layer: true, ..settings.routing };
-        let mut router =
-            Router::new(now, own.id.address(), &[], routing, u64::from_be_bytes(entropy.array()));
+        let router_seed = u64::from_be_bytes(entropy.array());
+        let mut router = Router::new(now, own.id.address(), &[], routing, router_seed);
+        let routes = RoutingTable::new(router.settings(), &settings.overlay);
         let overlay = Overlay::new(identity.clone(), settings.overlay, entropy, counters.clone());
-        router.set_node_info(now, directory::node_info(overlay.address_claim(), &[], router.settings()));
-        let id = own.id;
+        router.set_node_info(now, NodeInfo::emit(overlay.address_claim(), &[], router.settings()));
         Self {
             identity,
             counters,
+            direct_paths,
             router,
             overlay,
             directory: Directory::default(),
-            peers: Vec::new(),
-            direct_paths,
-            mesher: Mesher::new(id),
-            lost: BTreeMap::new(),
-            gateways: GatewayChoice::new(id, settings.gateways),
-            announced: Vec::new(),
-            bridged: Vec::new(),
-            rules: None,
-            last_rival: None,
-            routes: Routes::default(),
-            usage: Usage::new(),
+            conflicts: ConflictDetector::default(),
+            configured_peers: Vec::new(),
+            extra_links: ExtraLinks::new(own.id),
+            routes,
+            book_builder: BookBuilder::new(own.clone(), settings.gateways),
+            publisher: Publisher::new(own),
             inquiries: Inquiries::new(),
             stale: Stale::default(),
-            pace: Pace::default(),
-            table: Arc::new(Table::empty(own)),
-            published: 0,
+            pace: Pace::new(),
+            is_node_info_stale: false,
             refusals_counted: 0,
             events: VecDeque::new(),
         }
     }
 
-    /// Sets the prefixes that this node is a gateway to.
-    pub fn set_announced(&mut self, now: Time, prefixes: Vec<IpNetwork>) {
-        self.router.set_networks(now, &prefixes);
-        self.announced = prefixes;
-        self.stale.book = true;
-        self.settle(now);
-    }
-
-    /// Sets what this node can reach in the plain network. It offers as much as it is granted and accepts.
-    pub fn set_bridged(&mut self, now: Time, networks: &[IpNetwork]) {
-        let is_offered = |&network: &IpNetwork| {
-            self.own().may_announce(network) && self.gateways.policy.accepts_plain(network)
-        };
-        let offered: Vec<_> = networks.iter().copied().filter(is_offered).take(MAX_PREFIXES).collect();
-        if offered != self.bridged {
-            self.router.set_bridged(now, &offered);
-            (self.bridged, self.stale.book) = (offered, true);
-            self.settle(now);
-        }
-    }
-
-    pub fn set_gateway_policy(&mut self, now: Time, policy: GatewayPolicy) {
-        self.gateways.policy = policy;
-        self.stale.book = true;
-        self.settle(now);
-    }
-
-    /// Takes over from the node that this process ran under other addresses.
+    /// Continues from the node that this process ran under other addresses, before a conflict made it move.
     pub fn take_over_from(&mut self, now: Time, before: &Self) {
-        self.table = Arc::new(Table {
-            generation: before.table.generation + 1,
-            ..Table::empty(self.identity.certificate.clone())
-        });
+        self.publisher.continue_after(before.table());
         self.recall(now, before.remembered());
-        self.set_rules(now, before.rules.clone());
+        self.set_rules(now, before.book_builder.rules().cloned());
         let outcome = self.revoke(now, before.revocations().cloned().collect());
         self.counters.count_failure(outcome);
     }
 
-    pub fn set_rules(&mut self, now: Time, rules: Option<Arc<[Rule]>>) {
-        self.rules = rules;
-        self.stale.book = true;
+    /// Sets the configured peers. Each peer is a list of addresses at which it may be found.
+    pub fn set_peers(&mut self, now: Time, peers: Vec<Vec<SocketAddr>>) {
+        self.configured_peers = peers.into_iter().map(|addresses| Target { addresses, id: None }).collect();
+        self.review_links(now);
         self.settle(now);
     }
 
-    /// Fails if there are too many.
+    /// Sets the prefixes that this node is a gateway to.
+    pub fn set_announced(&mut self, now: Time, prefixes: Vec<IpNetwork>) {
+        self.router.set_networks(now, &prefixes);
+        self.book_builder.set_announced(prefixes);
+        self.rebuild_book_soon(now);
+    }
+
+    /// Sets what this node can reach in the plain network. It offers those that it is granted and accepts.
+    pub fn set_bridged(&mut self, now: Time, networks: &[IpNetwork]) {
+        if let Some(offered) = self.book_builder.set_bridged(networks) {
+            self.router.set_bridged(now, offered);
+            self.rebuild_book_soon(now);
+        }
+    }
+
+    pub fn set_gateway_policy(&mut self, now: Time, policy: GatewayPolicy) {
+        self.book_builder.set_gateway_policy(policy);
+        self.rebuild_book_soon(now);
+    }
+
+    /// Sets the firewall's rules. `None` turns the firewall off.
+    pub fn set_rules(&mut self, now: Time, rules: Option<Arc<[Rule]>>) {
+        self.book_builder.set_rules(rules);
+        self.rebuild_book_soon(now);
+    }
+
+    /// Applies revocations and passes them on. It fails if the node's list is too full to hold them all.
     pub fn revoke(&mut self, now: Time, revocations: Vec<Revocation>) -> Result<(), DropReason> {
         let outcome = self.overlay.revoke(now, revocations);
         self.settle(now);
         outcome
     }
 
-    pub fn revocations(&self) -> impl ExactSizeIterator<Item = &Revocation> {
-        self.overlay.revocations()
+    /// Takes back what [`Self::remembered`] returned in an earlier run.
+    pub fn recall(&mut self, now: Time, members: Vec<Remembered>) {
+        if self.direct_paths {
+            for member in members {
+                self.extra_links.set_published(now, NodeId(member.id), member.endpoints);
+            }
+        }
     }
 
-    pub fn is_revoked(&self, member: &Certificate) -> bool {
-        self.overlay.is_revoked(member)
+    /// Asks `to` for an answer, which also tells its next hop toward `about`.
+    ///
+    /// An [`Event::Answer`] with the returned number always follows. Returns `None`, and asks nothing, if too
+    /// many inquiries are under way.
+    pub fn inquire(&mut self, now: Time, to: NodeId, about: Option<NodeId>) -> Option<u32> {
+        let number = self.inquiries.start(now, to, about)?;
+        // This node needs no route to answer about itself.
+        if to == self.own().id && about.is_none_or(|about| about == to) {
+            self.handle_answer(now, to, number, None);
+        }
+        self.settle(now);
+        Some(number)
     }
 
+    /// Has a neighbour resend every bulletin, so that a capture shows all that the mesh currently says.
+    pub fn begin_capture(&mut self, now: Time) {
+        self.router.request_every_bulletin(now);
+        self.settle(now);
+    }
+
+    /// Says goodbye to the neighbours, so that they route around this node at once.
+    pub fn stop(&mut self) {
+        self.overlay.say_goodbye();
+    }
+
+    /// Handles a report from a packet thread.
     pub fn handle_report(&mut self, now: Time, report: Report) {
         match report {
             Report::Handshake { via, frame } => {
@@ -226,15 +213,30 @@ impl Node {
         self.settle(now);
     }
 
+    /// Handles a member's beacon, which came from the address `from` on the LAN.
+    pub fn handle_beacon(&mut self, now: Time, beacon: Beacon, mut from: SocketAddr) {
+        from.set_port(beacon.port);
+        self.extra_links.handle_beacon(now, beacon.id, from);
+    }
+
+    /// Handles a change of the host's interfaces, addresses or routes, or its waking from sleep.
+    pub fn handle_network_change(&mut self, now: Time, own_addresses: Vec<SocketAddr>) {
+        self.overlay.handle_network_change(now, own_addresses);
+        self.extra_links.handle_network_change(now);
+        self.settle(now);
+    }
+
     pub fn handle_timeout(&mut self, now: Time) {
-        if self.mesher.deadline <= now {
+        if self.extra_links.poll_timeout() <= now {
             self.review_links(now);
         }
         if self.overlay.poll_timeout() <= now {
             self.overlay.handle_timeout(now);
         }
-        if self.usage.deadline <= now {
-            self.usage.report(now, &mut self.router);
+        if self.routes.usage_deadline() <= now {
+            for destination in self.routes.take_used(now) {
+                self.router.handle_traffic(now, destination.address());
+            }
         }
         if self.router.poll_timeout() <= now {
             self.router.handle_timeout(now);
@@ -242,35 +244,21 @@ impl Node {
         self.settle(now);
     }
 
-    /// Draws out all that the mesh currently says, for a capture to show.
-    pub fn begin_capture(&mut self, now: Time) {
-        self.router.request_every_bulletin(now);
-        self.settle(now);
-    }
-
-    /// Tells the neighbours, so that they route around this node at once.
-    pub fn stop(&mut self) {
-        self.overlay.say_goodbye();
-    }
-
     pub fn poll_timeout(&self) -> Time {
         self.router
             .poll_timeout()
             .min(self.overlay.poll_timeout())
-            .min(self.table_deadline())
-            .min(self.mesher.deadline)
-            .min(self.usage.deadline)
-            .min(self.inquiries.deadline())
+            .min(self.recalculation_deadline())
+            .min(self.extra_links.poll_timeout())
+            .min(self.routes.usage_deadline())
+            .min(self.inquiries.poll_timeout())
     }
 
-    pub fn table(&self) -> &Arc<Table> {
-        &self.table
-    }
-
-    /// A new table. Put it to use before sending what `poll_transmit` gives, whose answers need it.
+    /// Returns the forwarding table if it is new since the last call.
+    ///
+    /// Put it to use before sending what [`Self::poll_transmit`] returns, because the answers need its keys.
     pub fn poll_table(&mut self) -> Option<Arc<Table>> {
-        (std::mem::replace(&mut self.published, self.table.generation) != self.published)
-            .then(|| self.table.clone())
+        self.publisher.poll_table()
     }
 
     pub fn poll_transmit(&mut self) -> Option<Datagram> {
@@ -278,10 +266,10 @@ impl Node {
             let overlay::Transmit { via, frame, is_nat_opener } = self.overlay.poll_transmit()?;
             match via {
                 Via::Direct(to) => return Some(Datagram { to, frame, is_nat_opener }),
-                Via::Relayed(destination) => match self.table.wrap_control(destination, &frame) {
+                Via::Relayed(destination) => match self.table().wrap_control(destination, &frame) {
                     Ok((to, frame)) => return Some(Datagram { to, frame, is_nat_opener }),
                     Err(reason) => {
-                        // The handshake sends it again.
+                        // The handshake retransmits the frame, and by then there may be a route.
                         self.router.request_route(destination.address());
                         self.counters.count(reason);
                     }
@@ -294,66 +282,375 @@ impl Node {
         self.events.pop_front()
     }
 
-    /// Passes on what the overlay and the router have for each other.
+    /// Returns this node's certificate.
+    pub fn own(&self) -> &Certificate {
+        &self.identity.certificate
+    }
+
+    /// Returns the newest forwarding table.
+    pub fn table(&self) -> &Arc<Table> {
+        self.publisher.table()
+    }
+
+    /// Returns a view that answers questions about the node and its mesh.
+    pub fn status(&self) -> Status<'_> {
+        Status::new(
+            &self.router,
+            &self.overlay,
+            &self.directory,
+            &self.routes,
+            &self.book_builder,
+            self.table(),
+        )
+    }
+
+    pub fn revocations(&self) -> impl ExactSizeIterator<Item = &Revocation> {
+        self.overlay.revocations()
+    }
+
+    pub fn is_revoked(&self, member: &Certificate) -> bool {
+        self.overlay.is_revoked(member)
+    }
+
+    /// Returns the members to store, so that the next run finds the mesh even if the configured peers are gone.
+    pub fn remembered(&self) -> Vec<Remembered> {
+        self.extra_links.worth_remembering()
+    }
+
+    /// Returns whether dialling `address` has led to a link.
+    pub fn has_reached(&self, address: SocketAddr) -> bool {
+        self.overlay.has_reached(address)
+    }
+
+    /// Draws the consequences of an input, by passing on what the parts have for each other.
     fn settle(&mut self, now: Time) {
-        let own = self.identity.certificate.id.address();
-        while let Some(event) = self.overlay.poll_event() {
-            let event = match event {
-                overlay::Event::LinkUp(peer, remote) => {
-                    self.router.handle_link_up(now, own, peer.id.address());
-                    self.mesher.review_soon(now);
-                    Event::LinkUp(peer, remote)
-                }
-                overlay::Event::LinkMoved(peer, endpoint) => Event::LinkMoved(peer, endpoint),
-                overlay::Event::LinkCost(peer, cost) => {
-                    self.router.set_link_cost(now, peer.address(), cost);
-                    continue;
-                }
-                overlay::Event::LinkDown(peer, loss) => {
-                    self.router.handle_link_down(now, own, peer.id.address());
-                    self.mesher.review_soon(now);
-                    Event::LinkDown(peer, loss)
-                }
-                overlay::Event::Olsr(peer, packet) => {
-                    let outcome = self.router.handle_packet(now, own, peer.address(), &packet);
-                    self.counters.count_failure(outcome.map_err(DropReason::from));
-                    Event::Olsr { from: peer.address(), to: Some(own), packet }
-                }
-                overlay::Event::ConflictingClaim(address_claim) => {
-                    self.consider_rival(&address_claim, true);
-                    continue;
-                }
-                overlay::Event::Inquiry(from, payload) => {
-                    let outcome = self.handle_inquiry(now, from, &payload);
-                    self.counters.count_failure(outcome.map_err(DropReason::from));
-                    continue;
-                }
-                overlay::Event::ConflictBetweenOthers(twins) => Event::ConflictBetweenOthers(twins),
-                overlay::Event::Revoked(revocation) => {
-                    let known = self.directory.members().map(|member| member.certificate());
-                    known.filter(|it| it.key == revocation.key).for_each(|it| self.mesher.forget(now, it.id));
-                    self.stale.directory = true;
-                    Event::Revoked(revocation)
-                }
-            };
-            self.events.push_back(event);
-            self.check_echo();
+        loop {
+            while let Some(event) = self.overlay.poll_event() {
+                self.handle_overlay_event(now, event);
+            }
+            while let Some(change) = self.extra_links.poll_change() {
+                change.log(|id| Roster::new(&self.overlay, &self.directory, &self.routes).name(id));
+            }
+            self.send_olsr_packets();
+            self.count_refusals();
+            self.refresh_table(now);
+            self.refresh_node_info(now);
+            self.advance_inquiries(now);
+            // Refreshing the table may have promoted a shortcut to a link, which is a new event.
+            if !self.overlay.has_event() {
+                return;
+            }
         }
+    }
+
+    fn handle_overlay_event(&mut self, now: Time, event: overlay::Event) {
+        let own = self.own().id.address();
+        match event {
+            overlay::Event::LinkUp(peer, endpoint) => {
+                self.router.handle_link_up(now, own, peer.id.address());
+                self.extra_links.review_soon(now);
+                self.events.push_back(Event::LinkUp(peer, endpoint));
+            }
+            overlay::Event::LinkMoved(peer, endpoint) => {
+                self.events.push_back(Event::LinkMoved(peer, endpoint))
+            }
+            overlay::Event::LinkCost(peer, cost) => self.router.set_link_cost(now, peer.address(), cost),
+            overlay::Event::LinkDown(peer, reason) => {
+                self.router.handle_link_down(now, own, peer.id.address());
+                self.extra_links.review_soon(now);
+                self.events.push_back(Event::LinkDown(peer, reason));
+            }
+            overlay::Event::Olsr(peer, packet) => self.handle_olsr_packet(now, peer.address(), packet),
+            overlay::Event::Inquiry(from, payload) => {
+                let outcome = self.handle_inquiry(now, from, &payload);
+                self.counters.count_failure(outcome.map_err(DropReason::from));
+            }
+            overlay::Event::ConflictingClaim(claim) => {
+                self.check_for_conflict(&claim, ClaimSource::Handshake)
+            }
+            overlay::Event::ConflictBetweenOthers(members) => {
+                self.events.push_back(Event::ConflictBetweenOthers(members))
+            }
+            overlay::Event::Revoked(revocation) => {
+                for id in self.directory.ids_with_key(revocation.key) {
+                    self.extra_links.handle_revocation(now, id);
+                }
+                self.stale.directory = true;
+                self.events.push_back(Event::Revoked(revocation));
+            }
+        }
+    }
+
+    fn handle_olsr_packet(&mut self, now: Time, from: IpAddr, packet: Vec<u8>) {
+        let own = self.own().id.address();
+        let outcome = self.router.handle_packet(now, own, from, &packet);
+        self.counters.count_failure(outcome.map_err(DropReason::from));
+        self.events.push_back(Event::Olsr { from, to: Some(own), packet });
+        // A node info from this node's address may be that of another node with the same address.
+        if let Some(node_info) = self.router.poll_own_node_info()
+            && let Some(claim) =
+                NodeInfo::claim_other_than(self.overlay.address_claim(), &self.identity.mesh, &node_info)
+        {
+            self.check_for_conflict(&claim, ClaimSource::NodeInfo);
+        }
+    }
+
+    fn send_olsr_packets(&mut self) {
+        let from = self.own().id.address();
         while let Some(olsr::Transmit { to, packet, .. }) = self.router.poll_transmit() {
             self.overlay.send_olsr(to.and_then(NodeId::from_address), &packet);
-            self.events.push_back(Event::Olsr { from: own, to, packet });
+            self.events.push_back(Event::Olsr { from, to, packet });
         }
+    }
+
+    /// Counts as drops the tuples and messages that the router has refused since the last call.
+    fn count_refusals(&mut self) {
         let refused = self.router.refused();
-        self.counters
-            .add(DropReason::OverLimit, refused - std::mem::replace(&mut self.refusals_counted, refused));
-        self.refresh_table(now);
-        if std::mem::take(&mut self.stale.node_info) {
-            self.publish_node_info(now);
+        self.counters.add(DropReason::OverLimit, refused - self.refusals_counted);
+        self.refusals_counted = refused;
+    }
+
+    /// Tells the overlay whom to keep links to: the configured peers, and the extra links chosen now.
+    fn review_links(&mut self, now: Time) {
+        let is_linked = |id| self.overlay.link(id).is_some_and(|link| link.announced.is_some());
+        let extra = self.extra_links.review(now, is_linked, |endpoint| self.overlay.is_usable(endpoint));
+        self.overlay.set_targets(now, self.configured_peers.iter().cloned().chain(extra).collect());
+        self.is_node_info_stale = true;
+    }
+
+    fn refresh_node_info(&mut self, now: Time) {
+        if !self.is_node_info_stale {
+            return;
         }
-        self.pursue_inquiries(now);
-        // A shortcut may have become a link.
-        if self.overlay.has_event() {
-            self.settle(now);
+        self.is_node_info_stale = false;
+        let endpoints = if self.direct_paths { self.overlay.own_endpoints(false) } else { Vec::new() };
+        let node_info = NodeInfo::emit(self.overlay.address_claim(), &endpoints, self.router.settings());
+        self.router.set_node_info(now, node_info);
+    }
+
+    fn check_for_conflict(&mut self, claim: &AddressClaim, source: ClaimSource) {
+        if self.overlay.is_revoked(&claim.certificate) {
+            return;
         }
+        let reaction = self.conflicts.handle_claim(self.overlay.address_claim(), claim, source);
+        if reaction.must_list {
+            self.overlay.list_conflict(claim.boot);
+            self.is_node_info_stale = true;
+        }
+        if let Some(conflict) = reaction.newly_proven {
+            self.events.push_back(Event::AddressConflict(conflict));
+        }
+    }
+
+    fn rebuild_book_soon(&mut self, now: Time) {
+        self.stale.book = true;
+        self.settle(now);
+    }
+
+    fn recalculation_deadline(&self) -> Time {
+        let due = if self.stale.any() { Time::ZERO } else { self.routes.repair_deadline() };
+        due.max(self.pace.not_before())
+    }
+
+    /// Publishes a new table if one is needed: at once when keys change, and at a bounded rate when routes do.
+    fn refresh_table(&mut self, now: Time) {
+        let changes = self.router.poll_changes();
+        self.stale.routes |= changes.routes;
+        self.stale.directory |= changes.node_infos;
+        self.stale.book |= changes.gateways;
+
+        let new_book = if self.recalculation_deadline() <= now { self.recalculate(now) } else { None };
+        let has_overlay_changed = self.overlay.poll_changed();
+        if has_overlay_changed || new_book.is_some() {
+            self.publisher.publish(new_book, &self.overlay, &self.directory, &self.routes);
+        }
+    }
+
+    /// Brings all that is stale up to date. Returns a new address book, unless nothing turns out to differ.
+    fn recalculate(&mut self, now: Time) -> Option<AddressBook> {
+        let stale = std::mem::take(&mut self.stale);
+        let new_routes = stale.routes.then(|| self.router.routes());
+        let update = self.routes.update(now, new_routes);
+        self.pace.record(now, self.routes.count());
+        if self.direct_paths {
+            for &id in &update.lost {
+                self.overlay.promote_shortcut(now, id);
+            }
+        }
+        if stale.directory {
+            self.update_directory(now);
+        }
+        if !(stale.directory || stale.book || update.has_changed) {
+            return None;
+        }
+        let roster = Roster::new(&self.overlay, &self.directory, &self.routes);
+        Some(self.book_builder.build(roster, &self.router, &self.routes))
+    }
+
+    /// Reads the router's node infos into the directory, and acts on each that is new.
+    fn update_directory(&mut self, now: Time) {
+        let is_revoked = |member: &Certificate| self.overlay.is_revoked(member);
+        for id in self.directory.update(&self.identity.mesh, self.router.node_infos(), is_revoked) {
+            let Some(info) = self.directory.get(id) else { continue };
+            let claim = info.address_claim.clone();
+            self.overlay.handle_restart(id, claim.boot);
+            if let Some(warning) = info.mismatch(self.router.settings()) {
+                self.events.push_back(Event::Mismatch(warning));
+            }
+            if claim.certificate.is_invited() {
+                self.events.push_back(Event::Invited(claim.certificate.clone()));
+            }
+            if self.direct_paths {
+                self.extra_links.set_published(now, id, info.endpoints.clone());
+            }
+            self.check_for_conflict(&claim, ClaimSource::NodeInfo);
+        }
+    }
+
+    /// Gives up the inquiries that are overdue, and takes the next step for each that has not been sent.
+    fn advance_inquiries(&mut self, now: Time) {
+        for number in self.inquiries.expire(now) {
+            self.events.push_back(Event::Answer(number, None));
+        }
+        let own = self.own().id;
+        for action in self.inquiries.advance(now, own, self.publisher.table()) {
+            match action {
+                Action::RequestRoute(id) => self.router.request_route(id.address()),
+                Action::RequestKeys(id) => self.overlay.request_keys(now, id),
+                Action::Send { to, question } => self.overlay.send_inquiry(to, &question.emit()),
+                Action::AnswerLocally { number, about } => {
+                    self.handle_answer(now, own, number, self.step_toward(about))
+                }
+            }
+        }
+    }
+
+    fn handle_inquiry(&mut self, now: Time, from: NodeId, payload: &[u8]) -> Result<(), Malformed> {
+        match Message::parse(payload)? {
+            Some(Message::Question { number, about }) => self.handle_question(now, from, number, about),
+            Some(Message::Answer { number, step }) => self.handle_answer(now, from, number, step),
+            None => {}
+        }
+        Ok(())
+    }
+
+    fn handle_question(&mut self, now: Time, from: NodeId, number: u32, about: Option<NodeId>) {
+        let mut step = None;
+        if let Some(destination) = about {
+            if !self.inquiries.allow_step(now) {
+                return;
+            }
+            step = self.step_toward(destination);
+            self.router.request_route(destination.address());
+        }
+        self.overlay.send_inquiry(from, &Message::Answer { number, step }.emit());
+    }
+
+    fn handle_answer(&mut self, now: Time, from: NodeId, number: u32, step: Option<Step>) {
+        if let Some(answer) = self.inquiries.handle_answer(now, from, number, step) {
+            self.events.push_back(Event::Answer(number, Some(answer)));
+        }
+    }
+
+    fn step_toward(&self, destination: NodeId) -> Option<Step> {
+        let path = self.table().path(destination).ok()?;
+        Step::explain(destination, path, &self.router, &self.overlay, &self.routes)
+    }
+}
+
+impl Node {
+    // TRANSITIONAL: node.status().reachable_count()
+    pub fn reachable_count(&self) -> usize {
+        self.status().reachable_count()
+    }
+
+    // TRANSITIONAL: node.status().clusterhead()
+    pub fn clusterhead(&self) -> Option<String> {
+        self.status().clusterhead()
+    }
+
+    // TRANSITIONAL: node.status().mismatches()
+    pub fn mismatches(&self) -> impl Iterator<Item = String> {
+        self.status().mismatches()
+    }
+
+    // TRANSITIONAL: node.status().exit()
+    pub fn exit(&self) -> Option<&Certificate> {
+        self.status().exit()
+    }
+
+    // TRANSITIONAL: node.status().exit_problem()
+    pub fn exit_problem(&self) -> Option<String> {
+        self.status().exit_problem()
+    }
+
+    // TRANSITIONAL: node.status().subnets()
+    pub fn subnets(&self) -> impl Iterator<Item = IpNetwork> {
+        self.status().subnets()
+    }
+
+    // TRANSITIONAL: node.status().known_members()
+    pub fn known_members(&self) -> impl Iterator<Item = &Arc<Certificate>> {
+        self.status().known_members()
+    }
+
+    // TRANSITIONAL: node.status().describe(member)
+    pub fn describe(&self, member: &Certificate) -> status::Member {
+        self.status().describe(member)
+    }
+
+    // TRANSITIONAL: node.status().traffic()
+    pub fn traffic(&self) -> overlay::Traffic {
+        self.status().traffic()
+    }
+
+    // TRANSITIONAL: node.status().find(text)
+    pub fn find(&self, text: &str) -> Option<NodeId> {
+        self.status().find(text)
+    }
+
+    // TRANSITIONAL: node.status().named(id)
+    pub fn named(&self, id: NodeId) -> status::Named {
+        self.status().named(id)
+    }
+
+    // TRANSITIONAL: node.status().echo(answer)
+    pub fn echo(&self, answer: Answer) -> status::Echo {
+        self.status().echo(answer)
+    }
+
+    // TRANSITIONAL: node.status().neighbors()
+    pub fn neighbors(&self) -> Vec<status::Neighbor> {
+        self.status().neighbors()
+    }
+
+    // TRANSITIONAL: node.status().routes()
+    pub fn routes(&self) -> Vec<status::Route> {
+        self.status().routes()
+    }
+
+    // TRANSITIONAL: node.status().topology()
+    pub fn topology(&self) -> status::Topology {
+        self.status().topology()
+    }
+
+    // TRANSITIONAL: node.status().clones()
+    pub fn clones(&self) -> impl Iterator<Item = &Arc<Certificate>> {
+        self.status().clones()
+    }
+
+    // TRANSITIONAL: node.status().name_conflict_winner()
+    pub fn name_conflict_winner(&self) -> Option<&Arc<Certificate>> {
+        self.status().name_conflict_winner()
+    }
+
+    // TRANSITIONAL: node.status().bootstrap_endpoints()
+    pub fn ways_in(&self) -> impl Iterator<Item = SocketAddr> {
+        self.status().bootstrap_endpoints()
+    }
+
+    // TRANSITIONAL: node.status().observed_endpoints()
+    pub fn observed_endpoints(&self) -> impl Iterator<Item = SocketAddr> {
+        self.status().observed_endpoints()
     }
 }

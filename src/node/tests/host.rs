@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use crate::forward::firewall::Conntrack;
 use crate::forward::{Arrival, Forwarder, Report, Run, Sink, Table};
+use crate::node::status::Status;
 use crate::node::{AddressConflict, Answer, Event, Node, Settings};
 use crate::overlay::{Counters, Gate};
 use crate::packet::{Ecn, Offload, for_each_wire_packet};
@@ -84,8 +85,8 @@ impl Host {
         }
     }
 
-    pub fn status(&self) -> &Node {
-        &self.node
+    pub fn status(&self) -> Status<'_> {
+        self.node.status()
     }
 
     /// Sends a packet as a program on the host would.
@@ -120,7 +121,7 @@ impl Host {
 
     /// Makes the packet path use a table that the node would never build.
     pub fn force_table(&mut self, table: Table) {
-        self.node.table = Arc::new(table);
+        self.node.publisher.force_table(table);
     }
 
     /// Returns how many packets the host has dropped for `reason`.

@@ -1,6 +1,7 @@
 //! Tests of revocations and address conflicts.
 
 use super::*;
+use crate::node::members::ClaimSource;
 use crate::olsr::{Mode, Timers};
 use crate::trust::{Admission, BootId, Claims, MAX_ADDRESSES, MAX_GRANTS, MAX_GROUPS, NodeKey};
 
@@ -113,7 +114,7 @@ fn a_dead_run_or_a_replay_of_its_address_claim_drives_nobody_out() {
     network.with(2, |host, now| *host = Host::new(now, 2, restarted, without_direct_paths(), 2));
     dial(&mut network, 2, &[1]);
     network.run_for(millis(5000));
-    network.with(2, |host, _| host.node.consider_rival(&dead_claim, true));
+    network.with(2, |host, _| host.node.check_for_conflict(&dead_claim, ClaimSource::Handshake));
     network.run_for(millis(5000));
     assert_eq!(outcomes(&network), [Outcome::NoConflict; 3]);
     assert!(reaches(&mut network, 0, 2));

@@ -1,0 +1,288 @@
+//! Walks the ring of candidates, and picks the ones to dial.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::net::{Ipv4Addr, SocketAddr};
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::candidate::Candidate;
+use super::decision::{Change, Decision, Rejection, Role};
+use crate::overlay::Target;
+use crate::time::{Time, TokenBucket};
+use crate::trust::NodeId;
+
+/// A node links to this many successors on each of the two rings.
+const SUCCESSORS: usize = 2;
+/// A token bucket allows a burst of attempts, and then one per spacing.
+const ATTEMPT_BURST: u32 = 12;
+const ATTEMPT_SPACING: Duration = Duration::from_secs(15);
+const REVIEW_INTERVAL: Duration = Duration::from_secs(2);
+/// A review waits this long after a change, so that it covers the changes that come together.
+const REVIEW_DELAY: Duration = Duration::from_millis(100);
+const MAX_CANDIDATES: usize = 4096;
+const MAX_REMEMBERED: usize = 64;
+
+/// A member and where it can be dialled, as stored from one run to the next.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Remembered {
+    pub id: Ipv4Addr,
+    pub endpoints: Vec<SocketAddr>,
+}
+
+/// The members that this node could link to, and its choice among them.
+pub struct ExtraLinks {
+    own: NodeId,
+    candidates: BTreeMap<NodeId, Candidate>,
+    attempt_limit: TokenBucket,
+    next_review: Time,
+    chosen: Chosen,
+}
+
+impl ExtraLinks {
+    pub fn new(own: NodeId) -> Self {
+        Self {
+            own,
+            candidates: BTreeMap::new(),
+            attempt_limit: TokenBucket::new(ATTEMPT_SPACING, ATTEMPT_BURST),
+            next_review: Time::NEVER,
+            chosen: Chosen::default(),
+        }
+    }
+
+    /// Records that a member can be dialled at `endpoint` on the LAN.
+    pub fn handle_beacon(&mut self, now: Time, id: NodeId, endpoint: SocketAddr) {
+        let Some(candidate) = self.find_or_add(id) else { return };
+        if candidate.handle_beacon(now, endpoint) {
+            self.review_soon(now);
+        }
+    }
+
+    /// Sets the endpoints that a member has published in its node info.
+    pub fn set_published(&mut self, now: Time, id: NodeId, endpoints: Vec<SocketAddr>) {
+        let Some(candidate) = self.find_or_add(id) else { return };
+        if candidate.set_published(endpoints) {
+            self.review_soon(now);
+        }
+    }
+
+    pub fn handle_revocation(&mut self, now: Time, id: NodeId) {
+        self.candidates.remove(&id);
+        self.chosen.reject(id, Rejection::Revoked);
+        self.review_soon(now);
+    }
+
+    /// Ends every backoff, because what failed on the old network may work on the new.
+    pub fn handle_network_change(&mut self, now: Time) {
+        for candidate in self.candidates.values_mut() {
+            candidate.allow_retry();
+        }
+        self.review_soon(now);
+    }
+
+    pub fn review_soon(&mut self, now: Time) {
+        self.next_review = self.next_review.min(now + REVIEW_DELAY);
+    }
+
+    /// Returns when [`Self::review`] is next due.
+    pub fn poll_timeout(&self) -> Time {
+        self.next_review
+    }
+
+    /// Returns the next member that has joined or left the extra links.
+    pub fn poll_change(&mut self) -> Option<Change> {
+        self.chosen.changes.pop_front()
+    }
+
+    /// Returns the members to store for the next run, in the order of their ids.
+    ///
+    /// If there are too many, it prefers those that have not failed, and then the nearest on the ring.
+    pub fn worth_remembering(&self) -> Vec<Remembered> {
+        let mut best: Vec<_> =
+            self.candidates.iter().filter(|(_, candidate)| !candidate.published().is_empty()).collect();
+        best.sort_by_key(|(_, candidate)| (candidate.has_failed(), candidate.ring_distance()));
+        best.truncate(MAX_REMEMBERED);
+        best.sort_by_key(|&(id, _)| id);
+        best.into_iter()
+            .map(|(id, candidate)| Remembered { id: id.0, endpoints: candidate.published().to_vec() })
+            .collect()
+    }
+
+    /// Returns the members to keep links to from now on.
+    ///
+    /// `is_linked` says whether a member has an OLSR link with this node. `is_usable` says whether a published
+    /// endpoint can be reached from this host.
+    pub fn review(
+        &mut self,
+        now: Time,
+        is_linked: impl Fn(NodeId) -> bool,
+        is_usable: impl Fn(SocketAddr) -> bool,
+    ) -> Vec<Target> {
+        self.update_candidates(now, &is_linked);
+        self.next_review = if self.candidates.is_empty() { Time::NEVER } else { now + REVIEW_INTERVAL };
+        let is_isolated = !self.candidates.keys().any(|&id| is_linked(id));
+
+        let mut ring: Vec<_> =
+            self.candidates.iter_mut().filter(|(_, candidate)| !candidate.is_backing_off(now)).collect();
+        ring.sort_by_key(|(_, candidate)| candidate.ring_distance());
+        let chord = ring
+            .iter()
+            .filter(|(_, candidate)| {
+                !candidate.has_failed() && candidate.endpoints(&is_usable).next().is_some()
+            })
+            .max_by_key(|(_, candidate)| candidate.chord_score())
+            .map(|&(&id, _)| id);
+
+        let mut places = Places { successors: 0, lan_successors: 0, chord };
+        let mut targets = Vec::new();
+        for (&id, candidate) in ring {
+            let Some(role) = places.role_for(id, candidate) else {
+                candidate.cancel_attempt();
+                self.chosen.reject(id, Rejection::NotNeeded);
+                continue;
+            };
+            let addresses: Vec<_> = candidate.endpoints(&is_usable).collect();
+            if addresses.is_empty() {
+                candidate.cancel_attempt();
+                self.chosen.reject(id, Rejection::NoEndpoint);
+                continue;
+            }
+            if !is_linked(id) && !candidate.is_being_dialled() {
+                // A first attempt needs no token if the member is on the LAN, or if this node has no link at all.
+                let is_exempt = !candidate.has_failed() && (is_isolated || candidate.is_on_lan());
+                if !is_exempt && !self.attempt_limit.allow(now) {
+                    self.chosen.reject(id, Rejection::RateLimited);
+                    continue;
+                }
+                candidate.start_attempt(now);
+            }
+            places.fill_with(candidate);
+            self.chosen.choose(id, role);
+            targets.push(Target { addresses, id: Some(id) });
+        }
+        targets
+    }
+
+    /// Ends the attempts that have succeeded or timed out, and forgets the members that have no endpoint left.
+    fn update_candidates(&mut self, now: Time, is_linked: impl Fn(NodeId) -> bool) {
+        for (&id, candidate) in &mut self.candidates {
+            candidate.expire_lan_endpoints(now);
+            if is_linked(id) {
+                candidate.handle_linked();
+            } else {
+                candidate.handle_unlinked(now);
+            }
+            if !candidate.has_endpoints() {
+                self.chosen.reject(id, Rejection::NoEndpoint);
+            } else if candidate.is_backing_off(now) {
+                self.chosen.reject(id, Rejection::NoAnswer);
+            }
+        }
+        self.candidates.retain(|_, candidate| candidate.has_endpoints());
+    }
+
+    /// Returns the candidate for a member, unless that is this node or there is no room for another.
+    fn find_or_add(&mut self, id: NodeId) -> Option<&mut Candidate> {
+        if id == self.own || (self.candidates.len() >= MAX_CANDIDATES && !self.candidates.contains_key(&id)) {
+            return None;
+        }
+        Some(self.candidates.entry(id).or_insert_with(|| Candidate::new(self.own, id)))
+    }
+}
+
+/// The places that one walk round the ring has filled so far.
+struct Places {
+    successors: usize,
+    lan_successors: usize,
+    chord: Option<NodeId>,
+}
+
+impl Places {
+    /// Returns the role in which the next candidate on the ring is wanted, if any.
+    fn role_for(&self, id: NodeId, candidate: &Candidate) -> Option<Role> {
+        if self.successors < SUCCESSORS {
+            Some(Role::Successor)
+        } else if candidate.is_on_lan() && self.lan_successors < SUCCESSORS {
+            Some(Role::LanSuccessor)
+        } else if self.chord == Some(id) {
+            Some(Role::Chord)
+        } else {
+            None
+        }
+    }
+
+    /// Counts a chosen candidate. A retry fills no place, so that no working link is given up for it.
+    fn fill_with(&mut self, candidate: &Candidate) {
+        if candidate.has_failed() {
+            return;
+        }
+        self.successors += 1;
+        if candidate.is_on_lan() {
+            self.lan_successors += 1;
+        }
+    }
+}
+
+/// The few members that are chosen now, and the changes to that set that have not been polled.
+#[derive(Default)]
+struct Chosen {
+    members: BTreeSet<NodeId>,
+    changes: VecDeque<Change>,
+}
+
+impl Chosen {
+    fn choose(&mut self, member: NodeId, role: Role) {
+        if self.members.insert(member) {
+            self.changes.push_back(Change { member, decision: Decision::Dial(role) });
+        }
+    }
+
+    fn reject(&mut self, member: NodeId, rejection: Rejection) {
+        if self.members.remove(&member) {
+            self.changes.push_back(Change { member, decision: Decision::Drop(rejection) });
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::{host, seconds};
+
+    /// Returns the choice of member 1, which knows an endpoint for each of the members 2 to 20.
+    fn among_twenty() -> ExtraLinks {
+        let id = |number| NodeId::from_address(host(number)).unwrap();
+        let mut links = ExtraLinks::new(id(1));
+        for number in 2..=20 {
+            links.set_published(Time::ZERO, id(number), vec![([192, 0, 2, number as u8], 6980).into()]);
+        }
+        links
+    }
+
+    fn decisions(links: &mut ExtraLinks) -> Vec<Decision> {
+        std::iter::from_fn(|| links.poll_change()).map(|change| change.decision).collect()
+    }
+
+    #[test]
+    fn a_node_dials_two_successors_and_a_chord_and_keeps_them_once_linked() {
+        let mut links = among_twenty();
+        let targets = links.review(seconds(0), |_| false, |_| true);
+        assert_eq!(
+            decisions(&mut links),
+            [Role::Successor, Role::Successor, Role::Chord].map(Decision::Dial)
+        );
+        assert_eq!(links.review(seconds(2), |_| true, |_| true), targets);
+        assert_eq!(decisions(&mut links), []);
+    }
+
+    #[test]
+    fn members_that_do_not_answer_are_replaced_until_their_backoff_ends() {
+        let mut links = among_twenty();
+        let first = links.review(seconds(0), |_| false, |_| true);
+        decisions(&mut links);
+        let second = links.review(seconds(2), |_| false, |_| true);
+        assert_eq!(decisions(&mut links)[..3], [Decision::Drop(Rejection::NoAnswer); 3]);
+        assert!(second.iter().all(|target| !first.contains(target)));
+        assert!(links.review(seconds(12), |_| false, |_| true).contains(&first[0]));
+    }
+}

@@ -1,0 +1,9 @@
+//! What a node learns of the other members from their node infos, and the address conflicts that this reveals.
+
+mod conflicts;
+mod directory;
+mod node_info;
+
+pub use conflicts::{AddressConflict, ClaimSource, ConflictDetector, always_loses_to};
+pub use directory::Directory;
+pub use node_info::NodeInfo;

@@ -1,0 +1,41 @@
+//! The events and datagrams that a node puts out.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use super::inquiry::Answer;
+use super::members::AddressConflict;
+use crate::overlay::{Endpoint, LinkDownReason};
+use crate::trust::{Certificate, Revocation};
+
+/// Something that the node's owner may want to log, store or act on.
+pub enum Event {
+    /// A link to this member has come up, at this endpoint.
+    LinkUp(Arc<Certificate>, Endpoint),
+    /// The link to this member now uses another endpoint.
+    LinkMoved(Arc<Certificate>, Endpoint),
+    /// The link to this member has gone down.
+    LinkDown(Arc<Certificate>, LinkDownReason),
+    /// Another running node has one of this node's addresses.
+    AddressConflict(AddressConflict),
+    /// Two other members have the same address. The first is a neighbour, and the second was refused a link.
+    ConflictBetweenOthers([Arc<Certificate>; 2]),
+    /// An invited member's node info has arrived or changed.
+    Invited(Arc<Certificate>),
+    /// The node has applied a revocation that it did not have before.
+    Revoked(Revocation),
+    /// The inquiry with this number has ended. The answer is `None` if it did not come in time.
+    Answer(u32, Option<Answer>),
+    /// A member's routing mode or metric does not work with this node's. The text explains it to the user.
+    Mismatch(String),
+    /// An OLSR packet was sent or received, which a capture may show. `to` is `None` for a broadcast.
+    Olsr { from: IpAddr, to: Option<IpAddr>, packet: Vec<u8> },
+}
+
+/// A handshake or control frame to send on the underlay.
+pub struct Datagram {
+    pub to: Endpoint,
+    pub frame: Vec<u8>,
+    /// The datagram only opens this node's own NAT for hole punching, and should go no further than two hops.
+    pub is_nat_opener: bool,
+}

@@ -1,0 +1,12 @@
+//! What a node tells of itself: the types that commands print as JSON, and the [`Status`] view that fills them.
+
+mod echo;
+mod topology;
+mod types;
+mod units;
+mod view;
+
+pub use types::{
+    Echo, Member, Named, Neighbor, NextHop, NodeProperties, Route, Topology, TopologyLink, TopologyNode,
+};
+pub use view::Status;

@@ -1,0 +1,152 @@
+//! The types that commands print as JSON. Their field names, order and values are a released interface.
+
+use std::net::{IpAddr, SocketAddr};
+
+use ipnetwork::IpNetwork;
+use serde::{Deserialize, Serialize};
+
+/// One direct link, as `tunhop neighbors` shows it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Neighbor {
+    pub name: String,
+    /// The neighbour's address in the mesh.
+    pub address: IpAddr,
+    /// The neighbour's address on the underlay.
+    pub endpoint: SocketAddr,
+    /// OLSR has confirmed that the link works both ways.
+    pub symmetric: bool,
+    /// This node has chosen the neighbour as a multipoint relay (MPR).
+    pub mpr: bool,
+    /// The neighbour has chosen this node as an MPR.
+    pub mpr_selector: bool,
+    pub rtt_ms: f64,
+    /// The share of packets that are lost, from 0 to 1.
+    pub loss: f64,
+    /// The link's cost, in milliseconds or in hops, as the metric has it.
+    pub cost: f64,
+    /// This is false for a shortcut, which only its two ends use.
+    pub advertised: bool,
+    /// One of `udp`, `tcp` and `plain`.
+    pub transport: String,
+    /// The size of the longest datagram that crosses the link.
+    pub mtu: usize,
+    pub cipher: String,
+    /// How many handshakes have been completed with this run of the neighbour.
+    pub handshakes: u64,
+    /// The bytes of the data frames sent on the link, including relayed ones.
+    pub sent_bytes: u64,
+    /// The bytes of the data frames received on the link, including relayed ones.
+    pub received_bytes: u64,
+}
+
+impl Neighbor {
+    /// Returns whether this is a link to a plain router, which has no round-trip time and no count of traffic.
+    pub fn is_plain(&self) -> bool {
+        self.transport == "plain"
+    }
+}
+
+/// One route to a member's address or to a prefix, as `tunhop routes` shows it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Route {
+    pub destination: IpNetwork,
+    pub next_hop: IpAddr,
+    pub hops: u16,
+    /// The route's cost, in milliseconds or in hops, as the metric has it.
+    pub cost: f64,
+    /// The name of the member that has the address, or of the gateway to the prefix.
+    pub node: String,
+    pub next_hop_name: String,
+}
+
+/// One member, as `tunhop members` shows it.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Member {
+    pub name: String,
+    pub addresses: Vec<IpNetwork>,
+    pub groups: Vec<String>,
+    /// The prefixes within which the member may announce.
+    pub grants: Vec<IpNetwork>,
+    /// This is false for a holder of the secret.
+    pub invited: bool,
+    pub revoked: bool,
+    /// Another member has the better right to its name.
+    pub name_taken: bool,
+    pub reachable: bool,
+    /// How the member is reached: `self`, `direct`, `relayed`, `on demand` or `none`.
+    pub path: String,
+    /// The name of the next hop.
+    pub via: Option<String>,
+    pub hops: Option<u16>,
+}
+
+/// The mesh as a NetJSON NetworkGraph.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Topology {
+    pub r#type: String,
+    pub protocol: String,
+    pub version: String,
+    pub metric: String,
+    /// The address of the node whose view this is.
+    pub router_id: IpAddr,
+    pub nodes: Vec<TopologyNode>,
+    pub links: Vec<TopologyLink>,
+}
+
+/// One node of a [`Topology`].
+#[derive(Debug, Serialize, Deserialize)]
+pub struct TopologyNode {
+    /// The address by which links name the node.
+    pub id: IpAddr,
+    /// The node's name.
+    pub label: String,
+    /// The node's other addresses.
+    pub local_addresses: Vec<IpAddr>,
+    pub properties: NodeProperties,
+}
+
+/// What a [`TopologyNode`] tells beyond NetJSON's own fields.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct NodeProperties {
+    /// Some node has chosen it as an MPR.
+    pub mpr: bool,
+    /// It announces prefixes that this node may use.
+    pub gateway: bool,
+    /// It is a router in the plain network.
+    pub plain: bool,
+}
+
+/// One link of a [`Topology`], which is listed once for both directions.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct TopologyLink {
+    pub source: IpAddr,
+    pub target: IpAddr,
+    pub cost: f64,
+}
+
+/// One node's answer to `tunhop ping` or `tunhop trace`.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Echo {
+    pub rtt_ms: f64,
+    /// The node's next hop toward the traced member, if it was asked for one and has one.
+    pub next: Option<NextHop>,
+}
+
+/// Where a node on a traced path sends packets next.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct NextHop {
+    pub node: Named,
+    /// Either `udp` or `tcp`.
+    pub transport: String,
+    /// The number of hops that are left, as far as the node that answered knows.
+    pub hops: u16,
+    /// A phrase that tells the user why this next hop was chosen.
+    pub why: String,
+}
+
+/// A member's name and address.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Named {
+    pub name: String,
+    pub address: IpAddr,
+}

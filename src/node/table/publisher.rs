@@ -1,0 +1,97 @@
+//! Assembles the immutable forwarding table that the packet threads read.
+
+use std::sync::Arc;
+
+use super::roster::Roster;
+use super::route_log;
+use super::routes::{NextHop, RoutingTable};
+use crate::forward::{AddressBook, Path, Table};
+use crate::node::members::Directory;
+use crate::overlay::Overlay;
+use crate::trust::{Certificate, NodeId};
+
+/// Holds the newest forwarding table, and hands each one out once.
+pub struct Publisher {
+    table: Arc<Table>,
+    /// The generation that `poll_table` last returned.
+    polled_generation: u64,
+}
+
+impl Publisher {
+    pub fn new(own: Arc<Certificate>) -> Self {
+        Self { table: Arc::new(Table::empty(own)), polled_generation: 0 }
+    }
+
+    /// Starts again from an empty table, whose generation follows that of another publisher's `last`.
+    pub fn continue_after(&mut self, last: &Table) {
+        let own = self.table.book.own.clone();
+        self.table = Arc::new(Table { generation: last.generation + 1, ..Table::empty(own) });
+    }
+
+    /// Replaces the table with one that has the current keys and routes. Without a new book it keeps the last.
+    pub fn publish(
+        &mut self,
+        new_book: Option<AddressBook>,
+        overlay: &Overlay,
+        directory: &Directory,
+        routes: &RoutingTable,
+    ) {
+        let book = new_book.map_or_else(|| self.table.book.clone(), Arc::new);
+        // A shortcut may lead to a member that OLSR has no route to.
+        let destinations = routes.destinations().chain(overlay.links().map(|(id, _)| id));
+        let table = Table {
+            generation: self.table.generation + 1,
+            sessions: overlay
+                .sessions()
+                .map(|session| (session.terms.local_index, session.clone()))
+                .collect(),
+            paths: destinations.filter_map(|id| Some((id, path_to(id, overlay, routes, &book)?))).collect(),
+            book,
+            is_on_demand: routes.is_on_demand(),
+        };
+        route_log::log_changes(&self.table, &table, overlay, routes, Roster::new(overlay, directory, routes));
+        self.table = Arc::new(table);
+    }
+
+    pub fn table(&self) -> &Arc<Table> {
+        &self.table
+    }
+
+    /// Returns the table if it is new since the last call.
+    pub fn poll_table(&mut self) -> Option<Arc<Table>> {
+        if self.polled_generation == self.table.generation {
+            return None;
+        }
+        self.polled_generation = self.table.generation;
+        Some(self.table.clone())
+    }
+
+    /// Replaces the table with one that a test has falsified.
+    #[cfg(test)]
+    pub fn force_table(&mut self, table: Table) {
+        self.table = Arc::new(table);
+    }
+}
+
+/// Returns the path to `destination`, if it has a next hop whose link is up.
+fn path_to(
+    destination: NodeId,
+    overlay: &Overlay,
+    routes: &RoutingTable,
+    book: &AddressBook,
+) -> Option<Path> {
+    let NextHop { neighbor, hops } = routes.next_hop(overlay, destination)?;
+    let link = overlay.link(neighbor).filter(|link| link.is_up())?;
+    let session_with = |id| overlay.peer(id).map(|peer| peer.session.clone());
+    Some(Path {
+        hop: session_with(neighbor)?,
+        endpoint: link.endpoint,
+        mtu: link.mtu(),
+        // Packets must not be sealed for a member that has taken the destination's address without the right.
+        end: session_with(destination)
+            .filter(|session| !book.address_conflict_losers.contains(&session.terms.peer.key)),
+        hops,
+        // A route to a neighbour lasts without traffic.
+        in_use: if hops > 1 { routes.usage_flag(destination) } else { None },
+    })
+}
