@@ -31,7 +31,7 @@ use self::extra_links::ExtraLinks;
 pub use self::extra_links::Remembered;
 pub use self::gateways::{Exit, GatewayPolicy, is_default_route};
 pub use self::inquiry::Answer;
-use self::inquiry::{Action, Inquiries, Message, Step};
+use self::inquiry::{Action, Inquiries, Step};
 pub use self::members::AddressConflict;
 use self::members::{ClaimSource, ConflictDetector, Directory, NodeInfo};
 pub use self::output::{Datagram, Event};
@@ -39,7 +39,6 @@ pub use self::settings::Settings;
 use self::status::Status;
 pub use self::table::MAX_PREFIXES;
 use self::table::{BookBuilder, Pace, Publisher, Roster, RoutingTable, Stale};
-use crate::cursor::Malformed;
 use crate::forward::firewall::Rule;
 use crate::forward::{AddressBook, Report, Table};
 use crate::olsr::{self, Router};
@@ -103,8 +102,8 @@ impl Node {
             extra_links: ExtraLinks::new(own.id),
             routes,
             book_builder: BookBuilder::new(own.clone(), settings.gateways),
+            inquiries: Inquiries::new(own.id),
             publisher: Publisher::new(own),
-            inquiries: Inquiries::new(),
             stale: Stale::default(),
             pace: Pace::new(),
             is_node_info_stale: false,
@@ -177,10 +176,7 @@ impl Node {
     /// many inquiries are under way.
     pub fn inquire(&mut self, now: Time, to: NodeId, about: Option<NodeId>) -> Option<u32> {
         let number = self.inquiries.start(now, to, about)?;
-        // This node needs no route to answer about itself.
-        if to == self.own().id && about.is_none_or(|about| about == to) {
-            self.handle_answer(now, to, number, None);
-        }
+        self.perform_inquiry_actions(now);
         self.settle(now);
         Some(number)
     }
@@ -312,7 +308,8 @@ impl Node {
         self.overlay.is_revoked(member)
     }
 
-    /// Returns the members to store, so that the next run finds the mesh even if the configured peers are gone.
+    /// Returns the members to store, so that the next run finds the mesh even if the configured peers are
+    /// gone.
     pub fn remembered(&self) -> Vec<Remembered> {
         self.extra_links.worth_remembering()
     }
@@ -335,7 +332,8 @@ impl Node {
             self.count_refusals();
             self.refresh_table(now);
             self.refresh_node_info(now);
-            self.advance_inquiries(now);
+            self.inquiries.advance(now, self.publisher.table());
+            self.perform_inquiry_actions(now);
             // Refreshing the table may have promoted a shortcut to a link, which is a new event.
             if !self.overlay.has_event() {
                 return;
@@ -362,8 +360,9 @@ impl Node {
             }
             overlay::Event::Olsr(peer, packet) => self.handle_olsr_packet(now, peer.address(), packet),
             overlay::Event::Inquiry(from, payload) => {
-                let outcome = self.handle_inquiry(now, from, &payload);
+                let outcome = self.inquiries.handle_message(now, from, &payload);
                 self.counters.count_failure(outcome.map_err(DropReason::from));
+                self.perform_inquiry_actions(now);
             }
             overlay::Event::ConflictingClaim(claim) => {
                 self.check_for_conflict(&claim, ClaimSource::Handshake)
@@ -452,7 +451,8 @@ impl Node {
         due.max(self.pace.not_before())
     }
 
-    /// Publishes a new table if one is needed: at once when keys change, and at a bounded rate when routes do.
+    /// Publishes a new table if one is needed: at once when keys change, and at a bounded rate when routes
+    /// do.
     fn refresh_table(&mut self, now: Time) {
         let changes = self.router.poll_changes();
         self.stale.routes |= changes.routes;
@@ -507,48 +507,17 @@ impl Node {
         }
     }
 
-    /// Gives up the inquiries that are overdue, and takes the next step for each that has not been sent.
-    fn advance_inquiries(&mut self, now: Time) {
-        for number in self.inquiries.expire(now) {
-            self.events.push_back(Event::Answer(number, None));
-        }
-        let own = self.own().id;
-        for action in self.inquiries.advance(now, own, self.publisher.table()) {
+    fn perform_inquiry_actions(&mut self, now: Time) {
+        while let Some(action) = self.inquiries.poll_action() {
             match action {
                 Action::RequestRoute(id) => self.router.request_route(id.address()),
                 Action::RequestKeys(id) => self.overlay.request_keys(now, id),
-                Action::Send { to, question } => self.overlay.send_inquiry(to, &question.emit()),
-                Action::AnswerLocally { number, about } => {
-                    self.handle_answer(now, own, number, self.step_toward(about))
+                Action::Send { to, message } => self.overlay.send_inquiry(to, &message.emit()),
+                Action::FindStep { question, about } => {
+                    self.inquiries.handle_step(now, question, self.step_toward(about))
                 }
+                Action::Finish { number, answer } => self.events.push_back(Event::Answer(number, answer)),
             }
-        }
-    }
-
-    fn handle_inquiry(&mut self, now: Time, from: NodeId, payload: &[u8]) -> Result<(), Malformed> {
-        match Message::parse(payload)? {
-            Some(Message::Question { number, about }) => self.handle_question(now, from, number, about),
-            Some(Message::Answer { number, step }) => self.handle_answer(now, from, number, step),
-            None => {}
-        }
-        Ok(())
-    }
-
-    fn handle_question(&mut self, now: Time, from: NodeId, number: u32, about: Option<NodeId>) {
-        let mut step = None;
-        if let Some(destination) = about {
-            if !self.inquiries.allow_step(now) {
-                return;
-            }
-            step = self.step_toward(destination);
-            self.router.request_route(destination.address());
-        }
-        self.overlay.send_inquiry(from, &Message::Answer { number, step }.emit());
-    }
-
-    fn handle_answer(&mut self, now: Time, from: NodeId, number: u32, step: Option<Step>) {
-        if let Some(answer) = self.inquiries.handle_answer(now, from, number, step) {
-            self.events.push_back(Event::Answer(number, Some(answer)));
         }
     }
 

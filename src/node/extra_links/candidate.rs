@@ -1,4 +1,4 @@
-//! One member that this node could link to: its place on the ring, its endpoints, and the backoff for dialling it.
+//! One member that this node could link to, with its place on the ring, its endpoints and its backoff.
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -62,8 +62,8 @@ impl Candidate {
         is_news
     }
 
-    /// Sets the endpoints from the member's node info, and returns whether they differ. New ones start afresh,
-    /// with no backoff.
+    /// Sets the endpoints from the member's node info, and returns whether they differ. New ones start
+    /// afresh, with no backoff.
     pub fn set_published(&mut self, endpoints: Vec<SocketAddr>) -> bool {
         if self.published == endpoints {
             return false;
@@ -123,7 +123,8 @@ impl Candidate {
         &self.published
     }
 
-    /// Returns the endpoints to dial: those on the LAN, and then the published ones that are usable from here.
+    /// Returns the endpoints to dial: those on the LAN, and then the published ones that are usable from
+    /// here.
     pub fn endpoints(&self, is_usable: impl Fn(SocketAddr) -> bool) -> impl Iterator<Item = SocketAddr> {
         let published = self.published.iter().copied().filter(move |&endpoint| is_usable(endpoint));
         self.lan_endpoints.keys().copied().chain(published)

@@ -110,8 +110,8 @@ impl ExtraLinks {
 
     /// Returns the members to keep links to from now on.
     ///
-    /// `is_linked` says whether a member has an OLSR link with this node. `is_usable` says whether a published
-    /// endpoint can be reached from this host.
+    /// `is_linked` says whether a member has an OLSR link with this node. `is_usable` says whether a
+    /// published endpoint can be reached from this host.
     pub fn review(
         &mut self,
         now: Time,
@@ -148,7 +148,8 @@ impl ExtraLinks {
                 continue;
             }
             if !is_linked(id) && !candidate.is_being_dialled() {
-                // A first attempt needs no token if the member is on the LAN, or if this node has no link at all.
+                // A first attempt needs no token if the member is on the LAN, or if this node has no link at
+                // all.
                 let is_exempt = !candidate.has_failed() && (is_isolated || candidate.is_on_lan());
                 if !is_exempt && !self.attempt_limit.allow(now) {
                     self.chosen.reject(id, Rejection::RateLimited);
@@ -163,7 +164,8 @@ impl ExtraLinks {
         targets
     }
 
-    /// Ends the attempts that have succeeded or timed out, and forgets the members that have no endpoint left.
+    /// Ends the attempts that have succeeded or timed out, and forgets the members that have no endpoint
+    /// left.
     fn update_candidates(&mut self, now: Time, is_linked: impl Fn(NodeId) -> bool) {
         for (&id, candidate) in &mut self.candidates {
             candidate.expire_lan_endpoints(now);
@@ -249,11 +251,11 @@ mod tests {
     use super::*;
     use crate::testing::{host, seconds};
 
-    /// Returns the choice of member 1, which knows an endpoint for each of the members 2 to 20.
-    fn among_twenty() -> ExtraLinks {
+    /// Returns the choice of member 1, which knows an endpoint for each of the members 2 to 100.
+    fn among_a_hundred() -> ExtraLinks {
         let id = |number| NodeId::from_address(host(number)).unwrap();
         let mut links = ExtraLinks::new(id(1));
-        for number in 2..=20 {
+        for number in 2..=100 {
             links.set_published(Time::ZERO, id(number), vec![([192, 0, 2, number as u8], 6980).into()]);
         }
         links
@@ -265,7 +267,7 @@ mod tests {
 
     #[test]
     fn a_node_dials_two_successors_and_a_chord_and_keeps_them_once_linked() {
-        let mut links = among_twenty();
+        let mut links = among_a_hundred();
         let targets = links.review(seconds(0), |_| false, |_| true);
         assert_eq!(
             decisions(&mut links),
@@ -277,7 +279,7 @@ mod tests {
 
     #[test]
     fn members_that_do_not_answer_are_replaced_until_their_backoff_ends() {
-        let mut links = among_twenty();
+        let mut links = among_a_hundred();
         let first = links.review(seconds(0), |_| false, |_| true);
         decisions(&mut links);
         let second = links.review(seconds(2), |_| false, |_| true);

@@ -7,6 +7,9 @@ use tracing::{Level, debug};
 
 use super::selection::{Reason, Selection, Selections, exit_of};
 
+/// What the log shows in place of a name where there is no gateway.
+const NONE: &str = "none";
+
 /// Why a prefix that is on offer gets no gateway.
 #[derive(Clone, Copy)]
 pub enum Refusal {
@@ -16,7 +19,8 @@ pub enum Refusal {
     NoAcceptedGateway,
 }
 
-/// Compares the selections before and after one round of choosing. It does nothing unless debug logging is on.
+/// Compares the selections before and after one round of choosing. It does nothing unless debug logging is
+/// on.
 pub struct ChangeLog {
     /// The selections before this round, or `None` if nothing is logged.
     before: Option<Selections>,
@@ -77,9 +81,6 @@ impl ChangeLog {
         }
     }
 }
-
-/// What the log shows in place of a name where there is no gateway.
-const NONE: &str = "none";
 
 fn name(selection: Option<&Selection>) -> &str {
     selection.map_or(NONE, |selection| selection.gateway.name().as_str())

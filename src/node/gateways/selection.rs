@@ -37,8 +37,8 @@ pub struct Selection {
 impl Selection {
     /// Selects the nearest of `gateways`, which is the first (RFC 3626 section 12.6).
     ///
-    /// Unlike the RFC, this keeps a gateway that is in use for as long as it is on offer, because a move breaks
-    /// the connections through its NAT.
+    /// Unlike the RFC, this keeps a gateway that is in use for as long as it is on offer, because a move
+    /// breaks the connections through its NAT.
     pub fn select(previous: Option<Self>, gateways: &[&Arc<Certificate>], own: NodeId) -> Self {
         let nearest = *gateways.first().expect("the caller skips prefixes that have no gateway");
         let reason = match previous {

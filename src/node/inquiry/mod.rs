@@ -1,12 +1,11 @@
-//! The inquiries of `tunhop ping` and `tunhop trace`, which ask a member whether it is there, and where it sends
-//! packets for another.
+//! The inquiries of `tunhop ping` and `tunhop trace`, which ask a member whether it is there, and where it
+//! sends packets for another.
 //!
 //! An inquiry travels end to end in control frames, so it needs no TUN device and passes every firewall.
 
-mod pending;
+mod machine;
 mod step;
 mod wire;
 
-pub use pending::{Action, Answer, Inquiries};
+pub use machine::{Action, Answer, Inquiries};
 pub use step::{Reason, Step};
-pub use wire::Message;

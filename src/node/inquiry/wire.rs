@@ -1,7 +1,7 @@
 //! The wire format of inquiries.
 //!
-//! A message is its kind (1 byte), its number (4 bytes) and one optional item: a destination in a question, or a
-//! step in an answer. An optional item follows a count of 0 or 1. Any further bytes are ignored.
+//! A message is its kind (1 byte), its number (4 bytes) and one optional item: a destination in a question,
+//! or a step in an answer. An optional item follows a count of 0 or 1. Any further bytes are ignored.
 
 use super::step::{Alternative, Reason, Step};
 use crate::cursor::{Cursor, Malformed};

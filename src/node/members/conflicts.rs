@@ -1,8 +1,8 @@
 //! Detects that another running node has one of this node's addresses, and decides which of the two yields.
 //!
 //! An address claim alone proves nothing, because it may be a dead run's or a replay. So a node that sees a
-//! conflicting claim lists that run in its own. A claim that lists this run was signed since this run started,
-//! and proves that both nodes are alive.
+//! conflicting claim lists that run in its own. A claim that lists this run was signed since this run
+//! started, and proves that both nodes are alive.
 
 use std::net::IpAddr;
 use std::sync::Arc;

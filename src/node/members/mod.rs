@@ -1,4 +1,4 @@
-//! What a node learns of the other members from their node infos, and the address conflicts that this reveals.
+//! What a node learns of the other members from their node infos, including address conflicts.
 
 mod conflicts;
 mod directory;

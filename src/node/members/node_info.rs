@@ -1,7 +1,7 @@
 //! The node info, in which each member tells the whole mesh who it is and where it can be dialled.
 //!
-//! OLSR floods it as opaque bytes. They hold the address claim behind its length, the list of endpoints, and one
-//! byte each for the routing mode and the metric. Any further bytes are for later versions.
+//! OLSR floods it as opaque bytes. They hold the address claim behind its length, the list of endpoints, and
+//! one byte each for the routing mode and the metric. Any further bytes are for later versions.
 
 use std::net::SocketAddr;
 use std::sync::Arc;

@@ -1,4 +1,4 @@
-//! What a node tells of itself: the types that commands print as JSON, and the [`Status`] view that fills them.
+//! What a node tells of itself: the JSON types of the commands, and the [`Status`] view that fills them.
 
 mod echo;
 mod topology;

@@ -40,7 +40,8 @@ pub struct Neighbor {
 }
 
 impl Neighbor {
-    /// Returns whether this is a link to a plain router, which has no round-trip time and no count of traffic.
+    /// Returns whether this is a link to a plain router, which has no round-trip time and no count of
+    /// traffic.
     pub fn is_plain(&self) -> bool {
         self.transport == "plain"
     }

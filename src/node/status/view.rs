@@ -1,4 +1,4 @@
-//! A read-only view of a node, which answers the questions of `tunhop status`, `doctor` and the other commands.
+//! A read-only view of a node, which answers the questions of `tunhop status` and the other commands.
 
 use std::collections::BTreeSet;
 use std::net::{IpAddr, SocketAddr};
@@ -33,7 +33,7 @@ pub struct Status<'a> {
 }
 
 impl<'a> Status<'a> {
-    pub(in crate::node) fn new(
+    pub fn new(
         router: &'a Router,
         overlay: &'a Overlay,
         directory: &'a Directory,
@@ -243,7 +243,8 @@ impl<'a> Status<'a> {
         self.overlay.traffic()
     }
 
-    /// Returns where a new member might find the mesh: first at this node, and then at others in case it is away.
+    /// Returns where a new member might find the mesh: first at this node, and then at others in case it is
+    /// away.
     pub fn bootstrap_endpoints(self) -> impl Iterator<Item = SocketAddr> {
         let own = self.overlay.own_endpoints(false).into_iter().take(MAX_OWN_BOOTSTRAP_ENDPOINTS);
         let udp_links = self.overlay.links().filter(|(_, link)| link.is_up() && !link.endpoint.is_tcp);

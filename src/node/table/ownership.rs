@@ -8,7 +8,7 @@ use crate::forward::AddressBook;
 use crate::node::members::always_loses_to;
 use crate::trust::{AddressClaim, Certificate, NodeId};
 
-/// Certificates by the ids of their members.
+/// The certificates of some members, by their ids.
 pub type Certificates<'a> = BTreeMap<NodeId, &'a Arc<Certificate>>;
 
 /// The address claims of some members, with the best right first.

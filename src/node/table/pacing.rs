@@ -36,7 +36,8 @@ impl Stale {
 /// - The CPU budget allows a burst, and then applies a much lower rate. It keeps endless changes from taking
 ///   all the CPU, the lack of which would look like more changes.
 ///
-/// Neither can do the other's job: a budget allows bursts with no gap, and a long gap would slow every repair.
+/// Neither can do the other's job: a budget allows bursts with no gap, and a long gap would slow every
+/// repair.
 pub struct Pace {
     cpu_budget: TokenBucket,
     /// The first time that both limits allow.

@@ -28,7 +28,8 @@ impl Publisher {
         self.table = Arc::new(Table { generation: last.generation + 1, ..Table::empty(own) });
     }
 
-    /// Replaces the table with one that has the current keys and routes. Without a new book it keeps the last.
+    /// Replaces the table with one that has the current keys and routes. Without a new book it keeps the
+    /// last.
     pub fn publish(
         &mut self,
         new_book: Option<AddressBook>,

@@ -8,7 +8,8 @@ use crate::node::members::{Directory, always_loses_to};
 use crate::overlay::Overlay;
 use crate::trust::{AddressClaim, Certificate, NodeId, PublicKey};
 
-/// A read-only view of the members, which joins what the directory and the neighbours' handshakes say of them.
+/// A read-only view of the members, which joins what the directory and the neighbours' handshakes say of
+/// them.
 #[derive(Clone, Copy)]
 pub struct Roster<'a> {
     overlay: &'a Overlay,

@@ -10,7 +10,8 @@ use crate::forward::{Path, Table};
 use crate::overlay::Overlay;
 use crate::trust::{Certificate, NodeId};
 
-/// Logs each route that has appeared, changed its next hop or gone. It does nothing unless debug logging is on.
+/// Logs each route that has appeared, changed its next hop or gone. It does nothing unless debug logging is
+/// on.
 pub fn log_changes(before: &Table, after: &Table, overlay: &Overlay, routes: &RoutingTable, roster: Roster) {
     if !tracing::enabled!(Level::DEBUG) {
         return;

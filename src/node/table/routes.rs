@@ -52,7 +52,8 @@ impl RoutingTable {
         }
     }
 
-    /// Takes OLSR's routes if it has new ones, and ends each wait for a repair that has succeeded or timed out.
+    /// Takes OLSR's routes if it has new ones, and ends each wait for a repair that has succeeded or timed
+    /// out.
     pub fn update(&mut self, now: Time, new_routes: Option<Routes>) -> RouteUpdate {
         let previous = new_routes.map(|routes| std::mem::replace(&mut self.routes, routes));
         if self.is_on_demand {

@@ -1,4 +1,4 @@
-//! Tracks which routes carry traffic. The reactive mode needs this, because it keeps a route only while it is used.
+//! Tracks which routes carry traffic, because the reactive mode keeps a route only while it is used.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;

@@ -1,11 +1,13 @@
 //! Tests of whole nodes, with their packet paths, on a simulated network.
 //!
-//! This file builds meshes and sends packets through them. Hosts are numbered from 0, and host 0 is the member
-//! n1. Every run is deterministic, so each bound on time or traffic has a snapshot of the exact figure beside it.
+//! This file builds meshes and sends packets through them. Hosts are numbered from 0, and host 0 is the
+//! member n1. Every run is deterministic, so each bound on time or traffic has a snapshot of the exact figure
+//! beside it.
 
 mod forwarding;
 mod healing;
 mod host;
+mod logging;
 mod membership;
 mod meshing;
 mod modes;
