@@ -1,84 +1,77 @@
-//! What scripts/fuzz runs. The tests replay each target's seeds, mutations of them, and past findings.
+//! The fuzz targets that scripts/fuzz runs. Each file has one kind of target, with valid inputs as its seeds.
+//!
+//! A unit test replays each target's seeds, mutations of them, and the past findings in findings.txt.
 
+mod control;
+mod invitations;
+mod members;
 mod node;
-mod parsers;
+mod offload;
+mod olsr;
+mod pair;
+mod steps;
 
-use crate::cursor::Cursor;
-use crate::trust::{Claims, Identity, NodeKey, Secret};
+use std::path::Path;
 
+/// One thing to fuzz.
 struct Target {
     name: &'static str,
+    /// Runs one input, and panics if that reveals a fault.
     run: fn(&[u8]),
-    /// Valid inputs to start from.
+    /// Returns valid inputs for the fuzzer to start from.
     seeds: fn() -> Vec<Vec<u8>>,
 }
 
 const TARGETS: [Target; 7] = [
-    Target { name: "olsr", run: parsers::olsr, seeds: parsers::olsr_seeds },
+    Target { name: "olsr", run: olsr::run, seeds: olsr::seeds },
     Target { name: "frames", run: node::frames, seeds: node::frame_seeds },
     Target { name: "handshakes", run: node::handshakes, seeds: node::handshake_seeds },
-    Target { name: "invitations", run: parsers::invitations, seeds: parsers::invitation_seeds },
-    Target { name: "offload", run: parsers::offload, seeds: parsers::offload_seeds },
-    Target { name: "control", run: parsers::control, seeds: parsers::control_seeds },
+    Target { name: "invitations", run: invitations::run, seeds: invitations::seeds },
+    Target { name: "offload", run: offload::run, seeds: offload::seeds },
+    Target { name: "control", run: control::run, seeds: control::seeds },
     Target { name: "node", run: node::whole, seeds: node::whole_seeds },
 ];
 
-/// Also writes the target's seeds to the folder that `SEEDS` names, if it is set.
+/// Returns the target of this name. If the variable `SEEDS` names a folder, the target's seeds are written
+/// there.
 pub fn choose(name: &str) -> fn(&[u8]) {
     let target = TARGETS.iter().find(|target| target.name == name).expect("TARGET names a target");
     if let Some(folder) = std::env::var_os("SEEDS") {
-        for (seed, number) in (target.seeds)().iter().zip(0..) {
-            std::fs::write(std::path::Path::new(&folder).join(format!("seed-{number}")), seed)
-                .expect("SEEDS is a folder");
+        for (number, seed) in (target.seeds)().iter().enumerate() {
+            let path = Path::new(&folder).join(format!("seed-{number}"));
+            std::fs::write(path, seed).expect("SEEDS names a folder that can be written");
         }
     }
     target.run
 }
 
-fn secret() -> Secret {
-    Secret::from_random([1; 32])
-}
-
-fn member(number: u8) -> Identity {
-    let addresses = [format!("10.44.0.{number}/16"), format!("fd44::{number}/64")]
-        .map(|text| text.parse().expect("an address"));
-    let claims = Claims::of_secret_holder(format!("n{number}").parse().expect("a name"), addresses.into());
-    secret().enroll(NodeKey::from_random([number; 32]), claims)
-}
-
-/// An input as a list of steps: a byte that says what to do, and bytes to do it with. The last may be cut short.
-fn steps(input: &[u8]) -> impl Iterator<Item = (u8, &[u8])> {
-    const MAX_STEPS: usize = 32;
-    let mut input = Cursor(input);
-    let step = move || {
-        let (kind, length) = (input.u8().ok()?, usize::from(input.u16().ok()?));
-        Some((kind, input.bytes(length.min(input.0.len())).ok()?))
-    };
-    std::iter::from_fn(step).take(MAX_STEPS)
-}
-
-fn step(kind: u8, bytes: &[u8]) -> Vec<u8> {
-    [vec![kind], crate::cursor::with_length(bytes)].concat()
-}
-
 #[cfg(test)]
 mod tests {
-    use super::TARGETS;
+    use super::*;
+
+    const INPUTS_PER_TARGET: usize = 150;
+    /// Each pass over the seeds changes one more byte than the last, up to this many, and then starts again.
+    const MAX_MUTATIONS: usize = 5;
 
     #[test]
-    fn no_seed_mutation_or_past_finding_fails_a_target() {
-        let (mut rng, findings) = (
-            fastrand::Rng::with_seed(1),
-            include_str!("findings.txt").lines().filter(|line| !line.starts_with('#')),
-        );
-        for (name, hex) in findings.map(|line| line.split_once(' ').unwrap()) {
-            (super::choose(name))(&data_encoding::HEXLOWER.decode(hex.as_bytes()).unwrap());
+    fn no_past_finding_fails_its_target() {
+        for line in include_str!("findings.txt").lines().filter(|line| !line.starts_with('#')) {
+            let (name, hex) = line.split_once(' ').unwrap();
+            let run = choose(name);
+            run(&data_encoding::HEXLOWER.decode(hex.as_bytes()).unwrap());
         }
+    }
+
+    #[test]
+    fn no_seed_or_mutation_of_one_fails_a_target() {
+        let mut rng = fastrand::Rng::with_seed(1);
         for target in TARGETS {
             let seeds = (target.seeds)();
             assert!(!seeds.is_empty(), "{}", target.name);
-            for (round, mut input) in seeds.iter().cycle().take(150).cloned().enumerate() {
-                for _ in 0..round / seeds.len() % 6 {
+            for round in 0..INPUTS_PER_TARGET {
+                let mut input = seeds[round % seeds.len()].clone();
+                let pass = round / seeds.len();
+                for _ in 0..pass % (MAX_MUTATIONS + 1) {
                     let index = rng.usize(..input.len());
                     input[index] = rng.u8(..);
                 }

@@ -1,255 +1,223 @@
-//! Targets that run a node and its packet path, beside a member that has keys with it and sends anything.
+//! The targets `frames`, `handshakes` and `node`, which run a whole node beside a member that sends anything.
 
-use std::collections::VecDeque;
-use std::net::SocketAddr;
-use std::sync::Arc;
 use std::time::Duration;
 
-use super::{member, parsers, secret, step, steps};
-use crate::config::Setting;
+use super::members::{ipv4, member, secret};
+use super::olsr::Variant;
+use super::pair::{PEER, Pair, TARGET};
+use super::{offload, olsr, steps};
 use crate::cursor::with_length;
-use crate::forward::firewall::{Conntrack, Rule};
-use crate::forward::{Arrival, Forwarder, Report, Run, Sink};
-use crate::node::{Node, Settings};
 use crate::olsr::Mode;
-use crate::overlay::frame::{self, Kind};
+use crate::overlay::frame::{Kind, RelayHeader};
 use crate::overlay::{Envelope, Gate};
-use crate::packet::{Ecn, Offload, for_each_wire_packet};
-use crate::time::Time;
+use crate::packet::Offload;
+use crate::trust::{AddressClaim, BootId};
 
-const RAW: u8 = 0;
-/// The step's first byte is the frame's kind.
-const SEALED: u8 = 1;
-/// The step is a kind, a relay header, and what follows that.
-const RELAYED: u8 = 2;
-/// As `RELAYED`, and the frame that is carried is sealed too.
-const RELAYED_SEALED: u8 = 3;
-const GATED: u8 = 4;
-const FROM_HOST: u8 = 5;
-const WAIT: u8 = 6;
+/// The size of the tag with which the [`Gate`] ends a handshake frame.
+const GATE_TAG_SIZE: usize = 32;
+/// The first byte of a control frame's payload that holds an OLSR packet.
+const CONTROL_OLSR: u8 = 5;
+/// The offset of the last byte of the destination address in an IP header.
+const IPV4_DESTINATION_END: usize = 19;
+const IPV6_DESTINATION_END: usize = 39;
+/// A member that the target has never heard of.
+const ABSENT_MEMBER: u8 = 3;
 
-#[derive(Default)]
-struct Outputs {
-    datagrams: Vec<Vec<u8>>,
-    reports: VecDeque<Report>,
+/// What a step does with its bytes. The discriminant is the step's code.
+#[derive(Clone, Copy)]
+enum Action {
+    /// Sends them to the target as they are.
+    Raw,
+    /// Seals them with the peer's keys first. The first byte is the frame's kind.
+    Sealed,
+    /// Seals a kind and a relay header, and sends the rest behind that as it is.
+    Relayed,
+    /// Works like `Relayed`, and seals the frame that is carried too.
+    RelayedSealed,
+    /// Sends them as a handshake frame that passes the gate.
+    Gated,
+    /// Gives them to the target as a read of its TUN device.
+    FromHost,
+    /// Lets time pass. The first byte says how much.
+    Wait,
 }
 
-impl Sink for Outputs {
-    fn transmit(&mut self, buffer: &[u8], runs: &[Run]) {
-        self.datagrams
-            .extend(runs.iter().flat_map(|run| buffer[run.bytes.clone()].chunks(run.stride)).map(Vec::from));
-    }
+impl Action {
+    const ALL: [Self; 7] = [
+        Self::Raw,
+        Self::Sealed,
+        Self::Relayed,
+        Self::RelayedSealed,
+        Self::Gated,
+        Self::FromHost,
+        Self::Wait,
+    ];
+    const OF_FRAMES: [Self; 4] = [Self::Raw, Self::Sealed, Self::Relayed, Self::RelayedSealed];
 
-    fn deliver(&mut self, offload: Offload, packet: &[u8]) {
-        offload.emit(packet);
-        assert!(for_each_wire_packet(offload, packet, &mut Vec::new(), |_| ()).is_ok());
-    }
-
-    fn report(&mut self, report: Report) {
-        self.reports.push_back(report);
-    }
-}
-
-struct Host {
-    node: Node,
-    forwarder: Forwarder,
-    out: Outputs,
-}
-
-/// The first is the target, and the second lends its keys to the input.
-struct Pair {
-    hosts: [Host; 2],
-    now: Time,
-    /// What the second has sent.
-    heard: Vec<Vec<u8>>,
-}
-
-fn endpoint(index: usize) -> SocketAddr {
-    ([198, 18, 0, index as u8 + 1], 6980).into()
-}
-
-impl Pair {
-    fn new(mode: Mode) -> Self {
-        let host = |number| {
-            let (identity, mut settings) = (member(number), Settings::default());
-            settings.routing.mode = mode;
-            let forwarder = Forwarder::new(
-                Gate::new(&identity.mesh),
-                Arc::default(),
-                Arc::new(Conntrack::new([1; 16])),
-                6980,
-                true,
-            );
-            Host {
-                node: Node::new(Time::ZERO, identity, settings, [number; 32], Arc::default()),
-                forwarder,
-                out: Outputs::default(),
+    /// Carries the action out. Returns `None`, and does nothing, if the bytes do not suit it.
+    fn apply(self, pair: &mut Pair, bytes: &[u8]) -> Option<()> {
+        match self {
+            Self::Raw => pair.send_to_target(bytes.to_vec()),
+            Self::Sealed => pair.send_to_target(pair.seal(bytes)?),
+            Self::Relayed => {
+                let (relay_header, carried) = split_relay_header(bytes)?;
+                pair.send_to_target([&pair.seal(relay_header)?, carried].concat());
             }
-        };
-        let mut pair = Self { hosts: [1, 2].map(host), now: Time::ZERO, heard: Vec::new() };
-        let rules = ["n2=22/tcp", "n2=53/udp", "any=icmp"].map(|rule| Rule::parse(rule).expect("a rule"));
-        pair.hosts[0].node.set_rules(Time::ZERO, Some(rules.into()));
-        pair.hosts[1].node.set_peers(Time::ZERO, vec![vec![endpoint(0)]]);
-        pair
-    }
-
-    fn receive(&mut self, index: usize, mut datagram: Vec<u8>) {
-        let (Host { node, forwarder, out }, length) = (&mut self.hosts[index], datagram.len());
-        forwarder.inbound(
-            node.table(),
-            Arrival { now: self.now, from: endpoint(1 - index).into(), ecn: Ecn::default() },
-            &mut datagram,
-            length,
-            out,
-        );
-        forwarder.flush(out);
-        out.reports.drain(..).for_each(|report| node.handle_report(self.now, report));
-    }
-
-    /// Lets both act, in `rounds` steps of `span`.
-    fn run(&mut self, rounds: usize, span: Duration) {
-        for index in [1, 0].into_iter().cycle().take(rounds * 2) {
-            self.now = self.now + span / 2;
-            let Host { node, forwarder, out } = &mut self.hosts[index];
-            node.handle_timeout(self.now);
-            forwarder.release_held(self.now, node.table(), out);
-            forwarder.flush(out);
-            while node.poll_event().is_some() {}
-            let sent: Vec<_> = std::iter::from_fn(|| node.poll_transmit())
-                .map(|it| it.frame)
-                .chain(out.datagrams.drain(..))
-                .collect();
-            self.heard.extend(sent.iter().filter(|_| index == 1).cloned());
-            sent.into_iter().for_each(|datagram| self.receive(1 - index, datagram));
+            Self::RelayedSealed => {
+                let (relay_header, carried) = split_relay_header(bytes)?;
+                let carried = pair.seal(carried)?;
+                let position_in_batch = vec![0];
+                pair.send_to_target([pair.seal(relay_header)?, position_in_batch, carried].concat());
+            }
+            Self::Gated => {
+                let frame = [bytes, &[0; GATE_TAG_SIZE]].concat();
+                let (envelope, _) = Envelope::parse(&frame).ok()?;
+                pair.send_to_target(Gate::new(&secret().mesh()).emit(&envelope));
+            }
+            Self::FromHost => {
+                let (header, packet) = bytes.split_first_chunk()?;
+                pair.send_from_targets_host(Offload::parse(header).ok()?, packet);
+            }
+            // Squaring spreads the rounds from milliseconds to about a minute.
+            Self::Wait => pair.run(3, Duration::from_millis(u64::from(*bytes.first()?).pow(2))),
         }
-    }
-
-    fn seal(&self, bytes: &[u8]) -> Option<Vec<u8>> {
-        let session = self.hosts[1].node.table().sessions.values().next()?;
-        session.seal_to_vec(Kind::of(bytes).ok()?, &bytes[1..]).ok()
-    }
-
-    fn take(&mut self, kind: u8, bytes: &[u8]) -> Option<()> {
-        let datagram = match kind {
-            RAW => bytes.to_vec(),
-            SEALED => self.seal(bytes)?,
-            RELAYED | RELAYED_SEALED => {
-                let (relay_header, rest) = bytes.split_at_checked(1 + frame::RelayHeader::SIZE)?;
-                let carried =
-                    if kind == RELAYED { rest.to_vec() } else { [vec![0], self.seal(rest)?].concat() };
-                [self.seal(relay_header)?, carried].concat()
-            }
-            GATED => Gate::new(&secret().mesh()).emit(&Envelope::parse(&[bytes, &[0; 32]].concat()).ok()?.0),
-            FROM_HOST => {
-                let ((offload, packet), Host { node, forwarder, out }) =
-                    (bytes.split_first_chunk()?, &mut self.hosts[0]);
-                forwarder.outbound(self.now, node.table(), Offload::parse(offload).ok()?, packet, out);
-                return None;
-            }
-            _ => {
-                self.run(3, Duration::from_millis(u64::from(*bytes.first()?).pow(2)));
-                return None;
-            }
-        };
-        self.receive(0, datagram);
         Some(())
     }
 
-    fn linked(mode: Mode) -> Self {
-        let mut pair = Self::new(mode);
-        pair.run(14, Duration::from_millis(10));
-        assert_eq!(pair.hosts[0].node.reachable_count(), 1);
-        pair
-    }
-
-    fn finish(mut self) {
-        self.run(2, Duration::from_millis(300));
-        let node = &self.hosts[0].node;
-        drop((
-            node.neighbors(),
-            node.routes(),
-            node.topology(),
-            node.known_members().map(|it| node.describe(it)).collect::<Vec<_>>(),
-        ));
+    /// Encodes a step with this action, for a seed.
+    fn step(self, bytes: &[u8]) -> Vec<u8> {
+        steps::emit(self as u8, bytes)
     }
 }
 
+/// Splits off a frame's kind and its relay header.
+fn split_relay_header(bytes: &[u8]) -> Option<(&[u8], &[u8])> {
+    bytes.split_at_checked(1 + RelayHeader::SIZE)
+}
+
+/// Runs the steps in `input`. Each step's code picks one of `actions`.
+fn run_steps(mut pair: Pair, input: &[u8], actions: &[Action]) {
+    for step in steps::parse(input) {
+        actions[usize::from(step.code) % actions.len()].apply(&mut pair, step.bytes);
+    }
+    pair.finish();
+}
+
+/// Sends frames to a node that has a link.
 pub fn frames(input: &[u8]) {
-    let mut pair = Pair::linked(Mode::Olsr);
-    steps(input).for_each(|(kind, bytes)| _ = pair.take(kind % GATED, bytes));
-    pair.finish();
+    run_steps(Pair::linked(Mode::Olsr), input, &Action::OF_FRAMES);
 }
 
-/// The target's keys come from a seed, so recorded frames make a whole handshake with it.
+/// Sends handshake frames to a new node. Its keys come from a seed, so recorded frames make a whole
+/// handshake.
 pub fn handshakes(input: &[u8]) {
-    let mut pair = Pair::new(Mode::Olsr);
-    steps(input).for_each(|(_, bytes)| _ = pair.take(GATED, bytes));
-    pair.finish();
+    run_steps(Pair::new(Mode::Olsr), input, &[Action::Gated]);
 }
 
+/// Does anything at all to a node that has a link. The first byte picks its routing mode.
 pub fn whole(input: &[u8]) {
     let Some((&mode, input)) = input.split_first() else { return };
-    let mut pair = Pair::linked(Mode::ALL[usize::from(mode % 4)].1);
-    steps(input).for_each(|(kind, bytes)| _ = pair.take(kind % (WAIT + 1), bytes));
-    pair.finish();
+    let (_, mode) = Mode::ALL[usize::from(mode) % Mode::ALL.len()];
+    run_steps(Pair::linked(mode), input, &Action::ALL);
 }
 
+/// Returns the peer's side of one handshake.
 pub fn handshake_seeds() -> Vec<Vec<u8>> {
     let mut pair = Pair::new(Mode::Olsr);
     pair.run(6, Duration::from_millis(10));
-    let gated = pair.heard.iter().filter(|frame| frame[0] <= Kind::Finish as u8);
-    vec![gated.flat_map(|frame| step(GATED, &frame[..frame.len() - 32])).collect()]
+    let mut seed = Vec::new();
+    for frame in pair.sent_by_peer() {
+        let is_handshake = frame[0] <= Kind::Finish as u8;
+        if is_handshake {
+            seed.extend(Action::Gated.step(&frame[..frame.len() - GATE_TAG_SIZE]));
+        }
+    }
+    vec![seed]
 }
 
+/// Returns each sample packet sent directly and through a relay, each control message, and a frame in pieces.
 pub fn frame_seeds() -> Vec<Vec<u8>> {
-    let of_kind = |kind: Kind, rest: &[u8]| [&[kind as u8], rest].concat();
-    let relay_header = |kind, last| of_kind(kind, &[10, 44, 0, 2, 10, 44, 0, last, 9, 1]);
     let mut seeds = Vec::new();
-    for packet in parsers::packets() {
-        let (whole, unsummed) = (of_kind(Kind::Packet, &packet), of_kind(Kind::UnsummedPacket, &packet));
-        seeds.push([step(SEALED, &whole), step(SEALED, &unsummed), step(SEALED, &unsummed)].concat());
-        seeds.extend([1, 2, 3].map(|last| {
-            step(RELAYED_SEALED, &[relay_header(Kind::RelayedPacket, last), whole.clone()].concat())
-        }));
+    for packet in offload::sample_packets() {
+        let unsummed = sealed_step(Kind::UnsummedPacket, &packet);
+        seeds.push([sealed_step(Kind::Packet, &packet), unsummed.clone(), unsummed].concat());
+        for destination in [TARGET, PEER, ABSENT_MEMBER] {
+            seeds.push(relayed_step(destination, &packet));
+        }
     }
-    let rival = crate::trust::AddressClaim::new(&member(1), crate::trust::BootId([9; 8]));
-    let controls = [
-        vec![2],
-        vec![3, 0, 0, 0, 1, 3],
-        vec![4, 0, 0, 0, 1, 1, 4, 192, 0, 2, 1, 0, 9],
-        vec![6, 0, 1, 4, 192, 0, 2, 1, 0, 9],
-        [vec![7, 1], with_length(secret().revoke(&member(3).certificate).encoded())].concat(),
-        vec![8, 0, 0, 0, 0, 0, 0, 0, 1, 1],
-        [vec![9], with_length(rival.encoded())].concat(),
-        vec![10, 0, 0, 0, 0, 1, 1, 10, 44, 0, 2],
-    ];
-    seeds.extend(controls.map(|control| step(SEALED, &of_kind(Kind::Control, &control))));
-    seeds.push(
-        [0, 1]
-            .map(|position| step(SEALED, &of_kind(Kind::PacketPiece, &[0, 1, position, 2, 0x18, 0, 0])))
-            .concat(),
-    );
+    for control in sample_controls() {
+        seeds.push(sealed_step(Kind::Control, &control));
+    }
+    // Each piece has the frame's number (2 bytes), its position, the count of pieces, and its share of the
+    // frame.
+    let piece = |position| sealed_step(Kind::PacketPiece, &[0, 1, position, 2, Kind::Packet as u8, 0, 0]);
+    seeds.push([piece(0), piece(1)].concat());
     seeds
 }
 
+fn sealed_step(kind: Kind, payload: &[u8]) -> Vec<u8> {
+    Action::Sealed.step(&[&[kind as u8], payload].concat())
+}
+
+/// Returns a step that sends `packet` from the peer to member `destination`, by way of the target.
+fn relayed_step(destination: u8, packet: &[u8]) -> Vec<u8> {
+    let hops_left = 9;
+    let frames = 1;
+    let mut bytes = vec![Kind::RelayedPacket as u8];
+    bytes.extend(ipv4(PEER).octets());
+    bytes.extend(ipv4(destination).octets());
+    bytes.extend([hops_left, frames, Kind::Packet as u8]);
+    bytes.extend(packet);
+    Action::RelayedSealed.step(&bytes)
+}
+
+/// Returns the payloads of some control frames, laid out as docs/protocol.md says.
+fn sample_controls() -> [Vec<u8>; 8] {
+    let revoked = secret().revoke(&member(ABSENT_MEMBER).certificate);
+    let conflicting = AddressClaim::new(&member(TARGET), BootId([9; 8]));
+
+    let goodbye = vec![2];
+    let probe = vec![3, 0, 0, 0, 1, 3];
+    let reply = vec![4, 0, 0, 0, 1, 1, 4, 192, 0, 2, 1, 0, 9];
+    let endpoint_offer = vec![6, 0, 1, 4, 192, 0, 2, 1, 0, 9];
+    let revocations = [vec![7, 1], with_length(revoked.encoded())].concat();
+    let revocation_digest = vec![8, 0, 0, 0, 0, 0, 0, 0, 1, 1];
+    let address_claim = [vec![9], with_length(conflicting.encoded())].concat();
+    let inquiry = vec![10, 0, 0, 0, 0, 1, 1, 10, 44, 0, 2];
+    [goodbye, probe, reply, endpoint_offer, revocations, revocation_digest, address_claim, inquiry]
+}
+
+/// Returns OLSR traffic for each mode, and then the frame seeds and outgoing packets spread over the modes.
 pub fn whole_seeds() -> Vec<Vec<u8>> {
-    let routing = |seed: &Vec<u8>| {
-        let packets = steps(&seed[1..]).map(|(_, packet)| [&[Kind::Control as u8, 5], packet].concat());
-        [seed[0] / 2]
-            .into_iter()
-            .chain(packets.flat_map(|frame| [step(SEALED, &frame), step(WAIT, &[9])].concat()))
-            .collect()
-    };
-    let sent = parsers::offload_seeds().into_iter().step_by(2).map(|mut read| {
-        // To the other member, and so out.
-        let last = Offload::HEADER_SIZE + if read[Offload::HEADER_SIZE] >> 4 == 4 { 19 } else { 39 };
-        read[last] = 2;
-        [step(FROM_HOST, &read), step(WAIT, &[5])].concat()
-    });
-    let others = frame_seeds()
-        .into_iter()
-        .chain(sent)
-        .zip((0..4).cycle())
-        .map(|(seed, mode)| [vec![mode], seed].concat());
-    parsers::olsr_seeds().iter().take(8).step_by(2).map(routing).chain(others).collect()
+    let mut seeds = Vec::new();
+    // The overlay runs OLSR over IPv4, which every other seed has.
+    for olsr_seed in olsr::seeds().iter().step_by(2).take(Mode::ALL.len()) {
+        seeds.push(routing_seed(olsr_seed));
+    }
+    let outgoing = offload::sample_packets().into_iter().map(outgoing_steps);
+    for (index, steps) in frame_seeds().into_iter().chain(outgoing).enumerate() {
+        let mode = (index % Mode::ALL.len()) as u8;
+        seeds.push([vec![mode], steps].concat());
+    }
+    seeds
+}
+
+/// Turns a seed of the `olsr` target into one that sends the same packets in control frames.
+fn routing_seed(olsr_seed: &[u8]) -> Vec<u8> {
+    let mut seed = vec![Variant(olsr_seed[0]).protocol()];
+    for step in steps::parse(&olsr_seed[1..]) {
+        seed.extend(sealed_step(Kind::Control, &[&[CONTROL_OLSR], step.bytes].concat()));
+        seed.extend(Action::Wait.step(&[9]));
+    }
+    seed
+}
+
+/// Returns steps in which the target's host sends a sample packet, readdressed to the peer so that it goes
+/// out.
+fn outgoing_steps(packet: Vec<u8>) -> Vec<u8> {
+    let is_ipv4 = packet[0] >> 4 == 4;
+    let destination_end = if is_ipv4 { IPV4_DESTINATION_END } else { IPV6_DESTINATION_END };
+    let mut read = offload::tun_read(&packet);
+    read[Offload::HEADER_SIZE + destination_end] = PEER;
+    [Action::FromHost.step(&read), Action::Wait.step(&[5])].concat()
 }

@@ -1,5 +1,5 @@
-//! Fills a real node's tables for the benchmark: one member that claims to have many neighbours,
-//! each with a valid certificate and prefixes of its own.
+//! Fills a real node's tables for the benchmark. One member links to the node and claims to have many
+//! neighbours, each with a valid certificate and prefixes of its own.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, UdpSocket};
 use std::sync::Arc;
@@ -8,116 +8,160 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use ipnetwork::IpNetwork;
 
-use crate::node::directory;
+use crate::node::members::NodeInfo;
 use crate::olsr::wire::{
     Bytes, Family, Hello, Hna, Kind, LinkBlock, LinkCode, LinkType, Message, NeighborType, Packet, Sequence,
-    Validity,
+    Tc, Validity,
 };
-use crate::overlay::{self, Event, Overlay, Via, frame};
+use crate::overlay::{DropReason, Event, Overlay, Target, Transmit, Via, frame};
+use crate::time::Time;
 use crate::trust::{AddressClaim, BootId, Claims, Entropy, Identity, NodeKey, Secret};
-use crate::{olsr, time};
 
+/// The process ends after this long. Its messages are valid for as long, so none needs a refresh.
 const LIFETIME: Duration = Duration::from_secs(600);
+const READ_TIMEOUT: Duration = Duration::from_millis(50);
+const MAX_DATAGRAM_SIZE: usize = 2048;
+const MAX_BODY_SIZE: usize = 1000;
+/// The address of member 0, which is the one that speaks for all.
+const FIRST_MEMBER: Ipv4Addr = Ipv4Addr::new(10, 44, 128, 0);
+const FIRST_PREFIX: Ipv4Addr = Ipv4Addr::new(198, 20, 0, 0);
+/// Only every third /24 is announced. The prefixes are thus scattered, and a lookup goes as deep as a real
+/// one.
+const PREFIX_STRIDE: u32 = 3 * 256;
+/// The default willingness of RFC 3626 section 18.8.
+const WILL_DEFAULT: u8 = 3;
 
-fn member(secret: &Secret, number: u32) -> Result<Identity> {
-    let address = IpNetwork::new(Ipv4Addr::from_bits(0x0a2c_8000 + number).into(), 16)?;
-    Ok(secret.enroll(
-        NodeKey::from_random([1; 32]),
-        Claims::of_secret_holder(format!("crowd{number}").parse()?, vec![address]),
-    ))
+/// The members that are made up.
+pub struct Crowd {
+    pub secret: Secret,
+    pub members: u32,
+    pub prefixes_each: u32,
 }
 
-/// All that the crowd has to say to `peer`, valid for longer than the crowd runs.
-fn messages(
-    secret: &Secret,
-    peer: IpAddr,
-    members: u32,
-    prefixes_each: u32,
-) -> Result<Vec<(IpAddr, Kind, Bytes)>> {
-    let (mut messages, mut addresses) = (Vec::new(), Vec::new());
-    for number in 0..members {
-        let member = member(secret, number)?;
-        let mut node_info =
-            directory::node_info(&AddressClaim::new(&member, BootId([0; 8])), &[], &Default::default());
-        node_info.resize(node_info.len().next_multiple_of(4), 0);
-        // Scattered over 198.20.0.0 and up, so that the lookup goes as deep as a real one.
-        let prefix = |index: u32| {
-            IpNetwork::new(
-                Ipv4Addr::from_bits(0xc614_0000 + (number * prefixes_each + index) * 3 * 256).into(),
-                24,
-            )
-        };
-        let prefixes: Vec<_> = (0..prefixes_each).map(prefix).collect::<Result<_, _>>()?;
-        let address = member.certificate.id.address();
-        messages.push((address, Kind::NODE_INFO, node_info.into()));
-        messages.extend(
-            Hna::of(Family::V4, &prefixes)
-                .emit(Family::V4, 1000)
-                .into_iter()
-                .map(|body| (address, Kind::HNA, body)),
-        );
-        addresses.push(address);
+/// An OLSR message that has no sequence number yet.
+struct Statement {
+    originator: IpAddr,
+    kind: Kind,
+    body: Bytes,
+}
+
+impl Crowd {
+    fn member(&self, number: u32) -> Result<Identity> {
+        let address = IpNetwork::new(member_address(number), 16)?;
+        let claims = Claims::of_secret_holder(format!("crowd{number}").parse()?, vec![address]);
+        Ok(self.secret.enroll(NodeKey::from_random([1; 32]), claims))
     }
-    let block =
-        |neighbor, addresses| LinkBlock { code: LinkCode::new(LinkType::Symmetric, neighbor), addresses };
-    let blocks =
-        vec![block(NeighborType::Mpr, vec![peer]), block(NeighborType::Symmetric, addresses[1..].to_vec())];
-    let hellos =
-        Hello { interval: Validity::at_least(LIFETIME), willingness: 3, blocks }.emit(Family::V4, 1000);
-    let tcs = olsr::wire::Tc { ansn: Sequence(1), neighbors: addresses[1..].to_vec() }.emit(Family::V4, 1000);
-    let own = hellos
-        .into_iter()
-        .map(|body| (addresses[0], Kind::HELLO, body))
-        .chain(tcs.into_iter().map(|body| (addresses[0], Kind::TC, body)));
-    Ok(own.chain(messages).collect())
+
+    /// Sends all that the crowd has to say to the real node, whose OLSR address is `node`.
+    fn introduce(&self, overlay: &mut Overlay, node: IpAddr) -> Result<()> {
+        let mut statements = self.links_of_speaker(node);
+        for number in 0..self.members {
+            statements.extend(self.statements_of(number)?);
+        }
+        for (Statement { originator, kind, body }, sequence) in
+            statements.into_iter().zip((0..).map(Sequence))
+        {
+            let validity = Validity::at_least(LIFETIME);
+            let message = Message { kind, validity, originator, ttl: u8::MAX, hops: 0, sequence, body };
+            overlay.send_olsr(None, &Packet { sequence, messages: vec![message] }.emit());
+        }
+        Ok(())
+    }
+
+    /// Returns the HELLOs and TCs in which member 0 lists the real node and all the other members.
+    fn links_of_speaker(&self, node: IpAddr) -> Vec<Statement> {
+        let others: Vec<_> = (1..self.members).map(member_address).collect();
+        let block =
+            |neighbor, addresses| LinkBlock { code: LinkCode::new(LinkType::Symmetric, neighbor), addresses };
+        let hello = Hello {
+            interval: Validity::at_least(LIFETIME),
+            willingness: WILL_DEFAULT,
+            blocks: vec![
+                block(NeighborType::Mpr, vec![node]),
+                block(NeighborType::Symmetric, others.clone()),
+            ],
+        };
+        let tc = Tc { ansn: Sequence(1), neighbors: others };
+
+        let originator = member_address(0);
+        let mut statements = Vec::new();
+        for body in hello.emit(Family::V4, MAX_BODY_SIZE) {
+            statements.push(Statement { originator, kind: Kind::HELLO, body });
+        }
+        for body in tc.emit(Family::V4, MAX_BODY_SIZE) {
+            statements.push(Statement { originator, kind: Kind::TC, body });
+        }
+        statements
+    }
+
+    /// Returns the node info and the HNAs of one member.
+    fn statements_of(&self, number: u32) -> Result<Vec<Statement>> {
+        let originator = member_address(number);
+        let claim = AddressClaim::new(&self.member(number)?, BootId([0; 8]));
+        let mut node_info = NodeInfo::emit(&claim, &[], &Default::default());
+        // The body of an OLSR message is a whole number of 32-bit words.
+        node_info.resize(node_info.len().next_multiple_of(4), 0);
+        let mut statements = vec![Statement { originator, kind: Kind::NODE_INFO, body: node_info.into() }];
+
+        let mut prefixes = Vec::new();
+        for index in 0..self.prefixes_each {
+            let offset = (number * self.prefixes_each + index) * PREFIX_STRIDE;
+            prefixes.push(IpNetwork::new(Ipv4Addr::from_bits(FIRST_PREFIX.to_bits() + offset).into(), 24)?);
+        }
+        for body in Hna::of(Family::V4, &prefixes).emit(Family::V4, MAX_BODY_SIZE) {
+            statements.push(Statement { originator, kind: Kind::HNA, body });
+        }
+        Ok(statements)
+    }
 }
 
-pub fn run(secret: &Secret, peer: SocketAddr, members: u32, prefixes_each: u32) -> Result<()> {
+fn member_address(number: u32) -> IpAddr {
+    Ipv4Addr::from_bits(FIRST_MEMBER.to_bits() + number).into()
+}
+
+/// Links to the real node at `peer`, introduces the crowd, and keeps the link up.
+pub fn run(crowd: &Crowd, peer: SocketAddr) -> Result<()> {
     let socket = UdpSocket::bind("0.0.0.0:0")?;
-    socket.set_read_timeout(Some(Duration::from_millis(50)))?;
+    socket.set_read_timeout(Some(READ_TIMEOUT))?;
     let mut overlay =
-        Overlay::new(member(secret, 0)?, Default::default(), Entropy::new([1; 32]), Arc::default());
-    let (start, mut buffer, via) = (Instant::now(), [0; 2048], Via::Direct(peer.into()));
-    let now = || time::Time::ZERO + start.elapsed();
-    overlay.set_targets(now(), vec![overlay::Target { addresses: vec![peer], id: None }]);
-    let mut has_spoken = false;
+        Overlay::new(crowd.member(0)?, Default::default(), Entropy::new([1; 32]), Arc::default());
+    let start = Instant::now();
+    let now = || Time::ZERO + start.elapsed();
+    overlay.set_targets(now(), vec![Target { addresses: vec![peer], id: None }]);
+
+    let mut is_introduced = false;
+    let mut buffer = [0; MAX_DATAGRAM_SIZE];
     while start.elapsed() < LIFETIME {
         overlay.handle_timeout(now());
         while let Some(event) = overlay.poll_event() {
-            // Its first HELLO shows that the peer is ready for ours.
-            let Event::Olsr(neighbor, _) = event else { continue };
-            if std::mem::replace(&mut has_spoken, true) {
-                continue;
-            }
-            let said = messages(secret, neighbor.address(), members, prefixes_each)?;
-            for ((originator, kind, body), sequence) in said.into_iter().zip((0..).map(Sequence)) {
-                let message = Message {
-                    kind,
-                    validity: Validity::at_least(LIFETIME),
-                    originator,
-                    ttl: 255,
-                    hops: 0,
-                    sequence,
-                    body,
-                };
-                overlay.send_olsr(None, &Packet { sequence, messages: vec![message] }.emit());
+            // The node's first HELLO shows that it is ready for ours.
+            if let Event::Olsr(node, _) = event
+                && !is_introduced
+            {
+                crowd.introduce(&mut overlay, node.address())?;
+                is_introduced = true;
             }
         }
-        while let Some(overlay::Transmit { frame, .. }) = overlay.poll_transmit() {
+        while let Some(Transmit { frame, .. }) = overlay.poll_transmit() {
             socket.send_to(&frame, peer)?;
         }
-        let Ok(length) = socket.recv(&mut buffer) else { continue };
-        let frame = &mut buffer[..length];
-        let session = overlay
-            .sessions()
-            .find(|session| frame::key_index(frame) == Ok(session.terms.local_index))
-            .cloned();
-        let _ = match session.filter(|_| frame::Kind::of(frame) == Ok(frame::Kind::Control)) {
-            Some(session) => {
-                session.open(frame).and_then(|payload| overlay.handle_control(now(), &session, via, payload))
-            }
-            None => overlay.handle_handshake(now(), via, frame),
-        };
+        if let Ok(length) = socket.recv(&mut buffer) {
+            // Any frame that the overlay does not take is of no interest here.
+            handle_frame(&mut overlay, now(), Via::Direct(peer.into()), &mut buffer[..length]).ok();
+        }
     }
     Ok(())
+}
+
+/// Does the packet path's work for control and handshake frames.
+fn handle_frame(overlay: &mut Overlay, now: Time, via: Via, frame: &mut [u8]) -> Result<(), DropReason> {
+    let key_index = frame::key_index(frame);
+    let session = overlay.sessions().find(|session| key_index == Ok(session.terms.local_index)).cloned();
+    match session {
+        Some(session) if frame::Kind::of(frame) == Ok(frame::Kind::Control) => {
+            let payload = session.open(frame)?;
+            overlay.handle_control(now, &session, via, payload)
+        }
+        _ => overlay.handle_handshake(now, via, frame),
+    }
 }

@@ -1,10 +1,10 @@
-//! An invited member with none of the agent's scruples. It relays as any node does, tries to read all that
-//! it relays, and obeys lines on its standard input:
+//! An invited member that skips the agent's own checks. It relays as any node does, tries to read all that it
+//! relays, and obeys these lines on its standard input:
 //!
-//! - `send SOURCE DESTINATION TEXT`: a UDP packet to port 9000, from any address
-//! - `announce PREFIX`
-//! - `revoke NAME`: with a signature of its own making
-//! - `report`: prints how many frames it has relayed, and how many it could read
+//! - `send SOURCE DESTINATION TEXT` sends a UDP packet to port 9000, from any address.
+//! - `announce PREFIX` announces a prefix, whether or not it is granted.
+//! - `revoke NAME` revokes a member, with a signature that is not the authority's.
+//! - `report` prints how many frames it has relayed, and how many of them it could read.
 
 use std::collections::VecDeque;
 use std::net::{IpAddr, SocketAddr, UdpSocket};
@@ -15,7 +15,7 @@ use anyhow::{Context, Result, bail};
 
 use crate::forward::firewall::Conntrack;
 use crate::forward::{Arrival, Forwarder, Report, Run, Sink};
-use crate::node::Node;
+use crate::node::{Node, Settings};
 use crate::overlay::Gate;
 use crate::overlay::frame::{Kind, RELAY_OVERHEAD};
 use crate::packet::{Ecn, Offload};
@@ -23,8 +23,139 @@ use crate::time::Time;
 use crate::trust::{Identity, Invitation, Secret};
 
 const PORT: u16 = 6980;
+/// The process ends after this long, even if the test that started it has not stopped it.
 const LIFETIME: Duration = Duration::from_secs(120);
+const READ_TIMEOUT: Duration = Duration::from_millis(5);
+const MAX_DATAGRAM_SIZE: usize = 2048;
+/// The source and destination port of the packets that `send` makes.
+const PACKET_PORT: u16 = 9000;
+const PACKET_TTL: u8 = 64;
+/// The test puts this text in the packets that the insider relays.
+const PRIVATE_TEXT: &[u8] = b"private";
 
+/// Runs the member of `invitation` until its lifetime ends.
+pub fn run(invitation: Invitation) -> Result<()> {
+    let mut insider = Insider::new(invitation)?;
+    let orders = read_lines_in_background();
+    while insider.started.elapsed() < LIFETIME {
+        insider.receive();
+        if let Ok(order) = orders.try_recv() {
+            insider.obey(&order)?;
+        }
+        insider.settle();
+    }
+    Ok(())
+}
+
+fn read_lines_in_background() -> mpsc::Receiver<String> {
+    let (sender, receiver) = mpsc::channel();
+    std::thread::spawn(move || {
+        for line in std::io::stdin().lines().map_while(Result::ok) {
+            if sender.send(line).is_err() {
+                break;
+            }
+        }
+    });
+    receiver
+}
+
+/// A node with its packet path, on one thread and one socket.
+struct Insider {
+    started: Instant,
+    node: Node,
+    forwarder: Forwarder,
+    wire: Wire,
+    frames_relayed: usize,
+    frames_read: usize,
+}
+
+impl Insider {
+    fn new(invitation: Invitation) -> Result<Self> {
+        let Invitation { mesh, certificate, key, defaults } = invitation;
+        let conntrack = Arc::new(Conntrack::new([0; 16]));
+        let forwarder = Forwarder::new(Gate::new(&mesh), Arc::default(), conntrack, PORT, false);
+        let identity =
+            Identity { mesh, certificate, key: key.context("the invitation has no key")?, started: 0 };
+        let mut settings = Settings::default();
+        settings.overlay.direct_paths = false;
+        let mut node = Node::new(Time::ZERO, identity, settings, [1; 32], Arc::default());
+
+        let mut peers = Vec::new();
+        for (_, list) in defaults.iter().filter(|(key, _)| key == "peers") {
+            for peer in list.split(',') {
+                peers.push(vec![peer.parse::<SocketAddr>()?]);
+            }
+        }
+        node.set_peers(Time::ZERO, peers);
+
+        let socket = UdpSocket::bind(("0.0.0.0", PORT))?;
+        socket.set_read_timeout(Some(READ_TIMEOUT))?;
+        let wire = Wire { socket, reports: VecDeque::new() };
+        Ok(Self { started: Instant::now(), node, forwarder, wire, frames_relayed: 0, frames_read: 0 })
+    }
+
+    fn now(&self) -> Time {
+        Time::ZERO + self.started.elapsed()
+    }
+
+    /// Waits briefly for a datagram, tries to read it if it is relayed, and passes it to the packet path.
+    fn receive(&mut self) {
+        let mut buffer = [0; MAX_DATAGRAM_SIZE];
+        let Ok((length, from)) = self.wire.socket.recv_from(&mut buffer) else { return };
+        let datagram = &mut buffer[..length];
+        if Kind::of(datagram) == Ok(Kind::RelayedPacket) {
+            self.frames_relayed += 1;
+            if self.can_read(&datagram[RELAY_OVERHEAD..]) {
+                self.frames_read += 1;
+            }
+        }
+        let arrival = Arrival { now: self.now(), from: from.into(), ecn: Ecn::default() };
+        self.forwarder.inbound(self.node.table(), arrival, datagram, length, &mut self.wire);
+    }
+
+    /// Returns whether one of the insider's keys opens the frame, or the test's text is in it unencrypted.
+    fn can_read(&self, frame: &[u8]) -> bool {
+        self.node.table().sessions.values().any(|session| session.decrypt(&mut frame.to_vec()).is_ok())
+            || frame.windows(PRIVATE_TEXT.len()).any(|window| window == PRIVATE_TEXT)
+    }
+
+    fn obey(&mut self, order: &str) -> Result<()> {
+        let now = self.now();
+        match order.split_whitespace().collect::<Vec<_>>()[..] {
+            [] => {}
+            ["send", source, destination, text] => {
+                let packet = udp_packet(source.parse()?, destination.parse()?, text)?;
+                self.forwarder.outbound(now, self.node.table(), Offload::None, &packet, &mut self.wire);
+            }
+            ["announce", prefix] => self.node.set_announced(now, vec![prefix.parse()?]),
+            ["revoke", name] => {
+                let member = self.node.status().known_members().find(|member| member.name().is(name));
+                let forged = Secret::from_random([7; 32]).revoke(member.context("no such member")?);
+                self.node.revoke(now, vec![forged]).ok();
+            }
+            ["report"] => println!("relayed {}, read {}.", self.frames_relayed, self.frames_read),
+            _ => bail!("no such order"),
+        }
+        Ok(())
+    }
+
+    /// Runs the control plane and the timers, and sends all that is waiting.
+    fn settle(&mut self) {
+        let now = self.now();
+        while let Some(report) = self.wire.reports.pop_front() {
+            self.node.handle_report(now, report);
+        }
+        self.node.handle_timeout(now);
+        self.forwarder.release_held(now, self.node.table(), &mut self.wire);
+        self.forwarder.flush(&mut self.wire);
+        while let Some(datagram) = self.node.poll_transmit() {
+            self.wire.socket.send_to(&datagram.frame, datagram.to.remote).ok();
+        }
+        while self.node.poll_event().is_some() {}
+    }
+}
+
+/// Where the packet path's output goes. There is no TUN device, so packets for the insider are discarded.
 struct Wire {
     socket: UdpSocket,
     reports: VecDeque<Report>,
@@ -33,9 +164,9 @@ struct Wire {
 impl Sink for Wire {
     fn transmit(&mut self, buffer: &[u8], runs: &[Run]) {
         for run in runs {
-            buffer[run.bytes.clone()]
-                .chunks(run.stride)
-                .for_each(|it| drop(self.socket.send_to(it, run.endpoint.remote)));
+            for datagram in buffer[run.bytes.clone()].chunks(run.stride) {
+                self.socket.send_to(datagram, run.endpoint.remote).ok();
+            }
         }
     }
 
@@ -46,75 +177,11 @@ impl Sink for Wire {
     }
 }
 
-pub fn run(invitation: Invitation) -> Result<()> {
-    let (start, Invitation { mesh, certificate, key, defaults }) = (Instant::now(), invitation);
-    let now = || Time::ZERO + start.elapsed();
-    let mut forwarder =
-        Forwarder::new(Gate::new(&mesh), Arc::default(), Arc::new(Conntrack::new([0; 16])), PORT, false);
-    let identity = Identity { mesh, certificate, key: key.context("the invitation has no key")?, started: 0 };
-    let mut settings = crate::node::Settings::default();
-    settings.overlay.direct_paths = false;
-    let mut node = Node::new(now(), identity, settings, [1; 32], Arc::default());
-    let peers = defaults.iter().filter(|(key, _)| key == "peers").flat_map(|(_, peers)| peers.split(','));
-    node.set_peers(
-        now(),
-        peers.map(|peer| peer.parse().map(|peer: SocketAddr| vec![peer])).collect::<Result<_, _>>()?,
-    );
-
-    let mut wire = Wire { socket: UdpSocket::bind(("0.0.0.0", PORT))?, reports: VecDeque::new() };
-    wire.socket.set_read_timeout(Some(Duration::from_millis(5)))?;
-    let (order, orders) = mpsc::channel();
-    std::thread::spawn(move || {
-        std::io::stdin().lines().map_while(Result::ok).try_for_each(|line| order.send(line))
-    });
-    let (mut relayed, mut read, mut buffer) = (0, 0, [0; 2048]);
-    while start.elapsed() < LIFETIME {
-        if let Ok((length, from)) = wire.socket.recv_from(&mut buffer) {
-            let datagram = &mut buffer[..length];
-            if Kind::of(datagram) == Ok(Kind::RelayedPacket) {
-                relayed += 1;
-                read += usize::from(can_read(&node, &datagram[RELAY_OVERHEAD..]));
-            }
-            let arrival = Arrival { now: now(), from: from.into(), ecn: Ecn::default() };
-            forwarder.inbound(node.table(), arrival, datagram, length, &mut wire);
-        }
-        match orders.try_recv().unwrap_or_default().split_whitespace().collect::<Vec<_>>()[..] {
-            [] => {}
-            ["send", source, destination, text] => {
-                let packet = udp(source.parse()?, destination.parse()?, text)?;
-                forwarder.outbound(now(), node.table(), Offload::None, &packet, &mut wire);
-            }
-            ["announce", prefix] => node.set_announced(now(), vec![prefix.parse()?]),
-            ["revoke", name] => {
-                let victim =
-                    node.known_members().find(|member| member.name().is(name)).context("no such member")?;
-                node.revoke(now(), vec![Secret::from_random([7; 32]).revoke(victim)]).ok();
-            }
-            ["report"] => println!("relayed {relayed}, read {read}."),
-            _ => bail!("no such order"),
-        }
-        wire.reports.drain(..).for_each(|report| node.handle_report(now(), report));
-        node.handle_timeout(now());
-        forwarder.release_held(now(), node.table(), &mut wire);
-        forwarder.flush(&mut wire);
-        std::iter::from_fn(|| node.poll_transmit())
-            .for_each(|it| drop(wire.socket.send_to(&it.frame, it.to.remote)));
-        while node.poll_event().is_some() {}
-    }
-    Ok(())
-}
-
-/// By any key that it has, or because the test's text is there in the clear.
-fn can_read(node: &Node, frame: &[u8]) -> bool {
-    node.table().sessions.values().any(|session| session.decrypt(&mut frame.to_vec()).is_ok())
-        || frame.windows(7).any(|window| window == b"private")
-}
-
-fn udp(source: IpAddr, destination: IpAddr, text: &str) -> Result<Vec<u8>> {
+fn udp_packet(source: IpAddr, destination: IpAddr, text: &str) -> Result<Vec<u8>> {
     let (IpAddr::V4(source), IpAddr::V4(destination)) = (source, destination) else { bail!("only IPv4") };
     let mut packet = Vec::new();
-    etherparse::PacketBuilder::ipv4(source.octets(), destination.octets(), 64)
-        .udp(9000, 9000)
+    etherparse::PacketBuilder::ipv4(source.octets(), destination.octets(), PACKET_TTL)
+        .udp(PACKET_PORT, PACKET_PORT)
         .write(&mut packet, text.as_bytes())?;
     Ok(packet)
 }

@@ -3,10 +3,11 @@
 //! Usage: rogue crowd SECRET_FILE PEER MEMBERS PREFIXES_EACH
 //!        rogue insider INVITATION_FILE
 
-// The tests of the borrowed modules run in the library.
+// The unit tests of the modules below already run in the library.
 #![cfg(not(test))]
 
-/// The library exports none of this, so that it is free to change.
+/// These modules are compiled again from their source, because the library keeps them private so that they
+/// are free to change.
 #[allow(dead_code, unused_imports)]
 #[path = "../../src"]
 mod library {
@@ -26,17 +27,20 @@ mod insider;
 use std::fs::read_to_string;
 
 use anyhow::{Result, bail};
+use crowd::Crowd;
 use library::{cursor, forward, node, olsr, overlay, packet, time, trust};
 
 fn main() -> Result<()> {
     let arguments: Vec<_> = std::env::args().skip(1).collect();
     match arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
-        ["crowd", secret, peer, members, prefixes_each] => crowd::run(
-            &read_to_string(secret)?.parse()?,
-            peer.parse()?,
-            members.parse()?,
-            prefixes_each.parse()?,
-        ),
+        ["crowd", secret, peer, members, prefixes_each] => {
+            let crowd = Crowd {
+                secret: read_to_string(secret)?.parse()?,
+                members: members.parse()?,
+                prefixes_each: prefixes_each.parse()?,
+            };
+            crowd::run(&crowd, peer.parse()?)
+        }
         ["insider", invitation] => insider::run(read_to_string(invitation)?.parse()?),
         _ => bail!("the usage is at the top of tests/rogue/main.rs"),
     }

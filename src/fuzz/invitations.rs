@@ -1,0 +1,52 @@
+//! The `invitations` target, which feeds the parsers of secrets, keys, invitations and signed statements.
+
+use super::members::{member, secret};
+use crate::trust::{self, AddressClaim, BootId, INVITATION, Invitation, PublicKey, Secret};
+
+/// The size of an Ed25519 signature.
+const SIGNATURE_SIZE: usize = 64;
+
+/// Tries the input as text, as the bytes behind a correct checksum, and as the bytes behind a correct
+/// signature.
+pub fn run(input: &[u8]) {
+    let text = String::from_utf8_lossy(input);
+    text.parse::<Secret>().ok();
+    text.parse::<PublicKey>().ok();
+    drop(trust::redact(&text));
+    check_round_trip(&text);
+    check_round_trip(&trust::encode(INVITATION, input));
+
+    let mesh = secret().mesh();
+    let [certificate, revocation] = secret().sign_anything(input);
+    mesh.verify(&certificate).ok();
+    mesh.verify_revocation(&revocation);
+    if let Ok(claim) = AddressClaim::parse(&mesh, input) {
+        claim.is_signed();
+    }
+}
+
+/// Checks that an invitation that can be read is the same after it is written and read again.
+fn check_round_trip(text: &str) {
+    if let Ok(invitation) = text.parse::<Invitation>() {
+        assert_eq!(invitation.to_text().parse(), Ok(invitation));
+    }
+}
+
+pub fn seeds() -> Vec<Vec<u8>> {
+    let own = member(1);
+    let certificate = own.certificate.clone();
+    let address_claim = AddressClaim::new(&own, BootId([1; 8]));
+    let defaults = vec![("peers".into(), "192.0.2.1:6980".into())];
+    let invitation =
+        Invitation { mesh: own.mesh, certificate: own.certificate, key: Some(own.key), defaults }.to_text();
+    let unsigned = |signed: &[u8]| signed[..signed.len() - SIGNATURE_SIZE].to_vec();
+    vec![
+        invitation.as_bytes().to_vec(),
+        trust::decode(INVITATION, &invitation).expect("the invitation has just been encoded").to_vec(),
+        address_claim.encoded().to_vec(),
+        unsigned(certificate.encoded()),
+        unsigned(secret().revoke(&certificate).encoded()),
+        secret().to_text().as_bytes().to_vec(),
+        certificate.key.to_string().into_bytes(),
+    ]
+}

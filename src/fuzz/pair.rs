@@ -1,0 +1,180 @@
+//! Two nodes with their packet paths, joined by a perfect link.
+//!
+//! Member 1 is the target that is fuzzed. Member 2 is its peer, whose keys seal the fuzzer's frames so that
+//! they get past authentication.
+
+use std::collections::VecDeque;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::members::member;
+use crate::config::Setting;
+use crate::forward::firewall::{Conntrack, Rule};
+use crate::forward::{Arrival, Forwarder, Report, Run, Sink};
+use crate::node::{Node, Settings};
+use crate::olsr::Mode;
+use crate::overlay::Gate;
+use crate::overlay::frame::Kind;
+use crate::packet::{Ecn, Offload, for_each_wire_packet};
+use crate::time::Time;
+
+/// The member numbers of the two nodes.
+pub const TARGET: u8 = 1;
+pub const PEER: u8 = 2;
+
+const PORT: u16 = 6980;
+/// The target's firewall admits the sample packets, so that they reach all of its code.
+const FIREWALL_RULES: [&str; 3] = ["n2=22/tcp", "n2=53/udp", "any=icmp"];
+/// This many rounds of 10 ms are enough for a handshake and the first HELLOs.
+const ROUNDS_TO_LINK: usize = 14;
+
+/// The target and its peer, on one virtual clock.
+pub struct Pair {
+    target: Host,
+    peer: Host,
+    now: Time,
+    sent_by_peer: Vec<Vec<u8>>,
+}
+
+impl Pair {
+    /// Creates a pair in which the peer is about to dial the target.
+    pub fn new(mode: Mode) -> Self {
+        let mut target = Host::new(TARGET, mode);
+        let mut peer = Host::new(PEER, mode);
+        let rules = FIREWALL_RULES.map(|rule| Rule::parse(rule).expect("the rule is valid"));
+        target.node.set_rules(Time::ZERO, Some(rules.into()));
+        peer.node.set_peers(Time::ZERO, vec![vec![target.endpoint]]);
+        Self { target, peer, now: Time::ZERO, sent_by_peer: Vec::new() }
+    }
+
+    /// Creates a pair that has keys and routes.
+    pub fn linked(mode: Mode) -> Self {
+        let mut pair = Self::new(mode);
+        pair.run(ROUNDS_TO_LINK, Duration::from_millis(10));
+        assert_eq!(pair.target.node.status().reachable_count(), 1);
+        pair
+    }
+
+    /// Runs `rounds` rounds of `span` each. In each, first the peer and then the target acts and sends.
+    pub fn run(&mut self, rounds: usize, span: Duration) {
+        for _ in 0..rounds {
+            self.now = self.now + span / 2;
+            for datagram in self.peer.act(self.now) {
+                self.sent_by_peer.push(datagram.clone());
+                self.send_to_target(datagram);
+            }
+            self.now = self.now + span / 2;
+            for datagram in self.target.act(self.now) {
+                self.peer.receive(self.now, self.target.endpoint, datagram);
+            }
+        }
+    }
+
+    /// Gives the target a datagram from the peer's endpoint.
+    pub fn send_to_target(&mut self, datagram: Vec<u8>) {
+        self.target.receive(self.now, self.peer.endpoint, datagram);
+    }
+
+    /// Gives the target one read of its TUN device.
+    pub fn send_from_targets_host(&mut self, offload: Offload, packet: &[u8]) {
+        let Host { node, forwarder, out, .. } = &mut self.target;
+        forwarder.outbound(self.now, node.table(), offload, packet, out);
+    }
+
+    /// Seals a frame with the peer's keys. The first of `bytes` is the frame's kind, and the rest its
+    /// payload.
+    pub fn seal(&self, bytes: &[u8]) -> Option<Vec<u8>> {
+        let session = self.peer.node.table().sessions.values().next()?;
+        session.seal_to_vec(Kind::of(bytes).ok()?, &bytes[1..]).ok()
+    }
+
+    /// Returns every datagram that the peer has sent of its own accord.
+    pub fn sent_by_peer(&self) -> &[Vec<u8>] {
+        &self.sent_by_peer
+    }
+
+    /// Lets the input take effect, and then checks that the target can still describe itself.
+    pub fn finish(mut self) {
+        self.run(2, Duration::from_millis(300));
+        let status = self.target.node.status();
+        status.neighbors();
+        status.routes();
+        status.topology();
+        for member in status.known_members() {
+            status.describe(member);
+        }
+    }
+}
+
+/// One node with its packet path.
+struct Host {
+    endpoint: SocketAddr,
+    node: Node,
+    forwarder: Forwarder,
+    out: Outputs,
+}
+
+impl Host {
+    fn new(number: u8, mode: Mode) -> Self {
+        let identity = member(number);
+        let mut settings = Settings::default();
+        settings.routing.mode = mode;
+        let conntrack = Arc::new(Conntrack::new([1; 16]));
+        Self {
+            endpoint: ([198, 18, 0, number], PORT).into(),
+            forwarder: Forwarder::new(Gate::new(&identity.mesh), Arc::default(), conntrack, PORT, true),
+            node: Node::new(Time::ZERO, identity, settings, [number; 32], Arc::default()),
+            out: Outputs::default(),
+        }
+    }
+
+    fn receive(&mut self, now: Time, from: SocketAddr, mut datagram: Vec<u8>) {
+        let arrival = Arrival { now, from: from.into(), ecn: Ecn::default() };
+        let stride = datagram.len();
+        self.forwarder.inbound(self.node.table(), arrival, &mut datagram, stride, &mut self.out);
+        self.forwarder.flush(&mut self.out);
+        while let Some(report) = self.out.reports.pop_front() {
+            self.node.handle_report(now, report);
+        }
+    }
+
+    /// Runs the timers, and returns all the datagrams that are waiting to be sent.
+    fn act(&mut self, now: Time) -> Vec<Vec<u8>> {
+        self.node.handle_timeout(now);
+        self.forwarder.release_held(now, self.node.table(), &mut self.out);
+        self.forwarder.flush(&mut self.out);
+        while self.node.poll_event().is_some() {}
+        let mut datagrams = Vec::new();
+        while let Some(control) = self.node.poll_transmit() {
+            datagrams.push(control.frame);
+        }
+        datagrams.append(&mut self.out.datagrams);
+        datagrams
+    }
+}
+
+/// What a packet path has put out.
+#[derive(Default)]
+struct Outputs {
+    datagrams: Vec<Vec<u8>>,
+    reports: VecDeque<Report>,
+}
+
+impl Sink for Outputs {
+    fn transmit(&mut self, buffer: &[u8], runs: &[Run]) {
+        for run in runs {
+            self.datagrams.extend(buffer[run.bytes.clone()].chunks(run.stride).map(Vec::from));
+        }
+    }
+
+    /// Checks that whatever reaches the host could be written to a TUN device and segmented there.
+    fn deliver(&mut self, offload: Offload, packet: &[u8]) {
+        offload.emit(packet);
+        assert!(for_each_wire_packet(offload, packet, &mut Vec::new(), |_| ()).is_ok());
+    }
+
+    fn report(&mut self, report: Report) {
+        self.reports.push_back(report);
+    }
+}
