@@ -1,27 +1,19 @@
-//! Datagrams gathered for one system call.
+//! Gathers outgoing datagrams into runs, so that one system call sends many of them.
 
 use std::ops::Range;
 
-use super::{Path, Sink};
+use super::sizes::MAX_RUN_BYTES;
+use super::{Path, Run, Sink};
 use crate::overlay::pieces::Pieces;
 use crate::overlay::{DropReason, Endpoint};
 use crate::packet::Ecn;
 
-/// The most that one UDP send can carry, offloaded or not.
-pub const MAX_RUN_BYTES: usize = 65507;
 /// The kernel's UDP_MAX_SEGMENTS, as it was before Linux 6.9 doubled it.
 const MAX_RUN_DATAGRAMS: usize = 64;
+/// The most runs that are sent in one system call.
 const MAX_RUNS: usize = 64;
 
-/// Adjacent datagrams to one endpoint. All are `stride` long but the last, which may be shorter.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Run {
-    pub endpoint: Endpoint,
-    pub ecn: Ecn,
-    pub bytes: Range<usize>,
-    pub stride: usize,
-}
-
+/// The runs of datagrams in a buffer that the caller owns.
 pub struct Runs {
     runs: Vec<Run>,
     /// How many more datagrams the last run can take.
@@ -33,10 +25,13 @@ impl Runs {
         Self { runs: Vec::with_capacity(MAX_RUNS), open_places: 0 }
     }
 
+    #[inline]
     pub fn is_full(&self) -> bool {
         self.runs.len() == MAX_RUNS
     }
 
+    /// Adds the datagram at `datagram` to the last run if it can continue that, and otherwise starts a run.
+    #[inline]
     pub fn push(&mut self, endpoint: &Endpoint, ecn: Ecn, datagram: Range<usize>) {
         let size = datagram.len();
         match self.runs.last_mut() {
@@ -45,9 +40,11 @@ impl Runs {
                     && size <= run.stride
                     && run.bytes.end == datagram.start
                     && run.bytes.len() + size <= MAX_RUN_BYTES
-                    && (run.ecn, &run.endpoint) == (ecn, endpoint) =>
+                    && run.ecn == ecn
+                    && run.endpoint == *endpoint =>
             {
                 run.bytes.end = datagram.end;
+                // Only a run's last datagram may be short.
                 self.open_places = if size < run.stride { 0 } else { self.open_places - 1 };
             }
             _ => {
@@ -57,6 +54,7 @@ impl Runs {
         }
     }
 
+    /// Sends the runs, which lie in `buffer`.
     pub fn flush(&mut self, buffer: &[u8], sink: &mut impl Sink) {
         if !self.runs.is_empty() {
             sink.transmit(buffer, &self.runs);
@@ -65,9 +63,10 @@ impl Runs {
     }
 }
 
-/// Runs in a buffer of their own.
+/// Outgoing datagrams in a buffer of their own.
 pub struct Batch {
     buffer: Box<[u8]>,
+    /// How many bytes of `buffer` are in use.
     filled: usize,
     runs: Runs,
 }
@@ -77,7 +76,7 @@ impl Batch {
         Self { buffer: vec![0; MAX_RUN_BYTES].into(), filled: 0, runs: Runs::new() }
     }
 
-    /// Sends what has gathered unless `size` more bytes fit, so that they can leave as one run.
+    /// Sends what has gathered unless `size` more bytes fit, so that those bytes can leave as one run.
     pub fn make_room(&mut self, size: usize, sink: &mut impl Sink) {
         if self.filled + size > self.buffer.len() || self.runs.is_full() {
             self.flush(sink);
@@ -116,11 +115,13 @@ impl Batch {
             });
         }
         let pieces = Pieces::new(&path.hop, frame, path.mtu);
-        (0..pieces.count()).try_for_each(|index| {
-            self.add(&path.endpoint, ecn, pieces.size(index), sink, |piece| pieces.write(index, piece))
-        })
+        for index in 0..pieces.count() {
+            self.add(&path.endpoint, ecn, pieces.size(index), sink, |piece| pieces.write(index, piece))?;
+        }
+        Ok(())
     }
 
+    /// Sends all that has gathered.
     pub fn flush(&mut self, sink: &mut impl Sink) {
         self.runs.flush(&self.buffer, sink);
         self.filled = 0;

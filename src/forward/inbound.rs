@@ -1,205 +1,169 @@
-//! From the mesh to this host, to the control plane, or on to the next hop.
+//! Sorts the datagrams from the mesh into those for this node and those that go on to the next hop.
 
-use std::sync::atomic::Ordering::Relaxed;
+use std::ops::Range;
+use std::sync::Arc;
 
-use super::{Forwarder, Path, Report, Sink, Table};
-use crate::overlay::frame::{Kind, OVERHEAD, RELAY_OVERHEAD, RelayHeader};
-use crate::overlay::{DropReason, Endpoint, FULL_MTU, Via};
-use crate::packet::Ecn;
-use crate::packet::IpHeader;
+use super::batch::{Batch, Runs};
+use super::delivery::Delivery;
+use super::firewall::Filter;
+use super::relay::{Relay, Verdict};
+use super::{Arrival, Path, Report, Sink, Table};
+use crate::overlay::frame::Kind;
+use crate::overlay::pieces::Joiner;
+use crate::overlay::{Counters, DropReason, FULL_MTU, Via};
 use crate::time::Time;
 
-/// A control frame holds at most an OLSR packet, and the queue for them is bounded by count.
-const MAX_CONTROL_FRAME: usize = 2048;
-
-/// What the datagrams of one batch have in common.
-#[derive(Clone, Copy)]
-pub struct Arrival {
-    pub now: Time,
-    pub from: Endpoint,
-    pub ecn: Ecn,
+/// The direction from the mesh to this host, to the control plane, or on to the next hop.
+pub struct Inbound {
+    relay: Relay,
+    delivery: Delivery,
+    /// The frames that are passed on straight from the buffer in which they arrived, without a copy.
+    in_place: Runs,
+    joiner: Joiner,
+    /// The buffer in which the pieces of a frame are joined.
+    joined: Vec<u8>,
+    counters: Arc<Counters>,
 }
 
-/// A relay frame that waits for a route.
-pub struct Transit {
-    kind: Kind,
-    relay_header: RelayHeader,
-    ecn: Ecn,
-    inner: Vec<u8>,
-}
+impl Inbound {
+    pub fn new(delivery: Delivery, counters: Arc<Counters>) -> Self {
+        Self {
+            relay: Relay::new(),
+            delivery,
+            in_place: Runs::new(),
+            joiner: Joiner::default(),
+            joined: Vec::new(),
+            counters,
+        }
+    }
 
-impl Forwarder {
     /// Takes the datagrams that lie `stride` apart in `buffer`.
-    pub fn inbound(
+    pub fn handle_datagrams(
         &mut self,
         table: &Table,
         arrival: Arrival,
         buffer: &mut [u8],
         stride: usize,
+        batch: &mut Batch,
         sink: &mut impl Sink,
     ) {
-        if buffer.is_empty() {
-            self.counters.count(DropReason::Malformed);
-        }
-        // Later frames must not overtake those that wait.
-        if !self.in_transit.queue.is_empty() {
-            self.release_held(arrival.now, table, sink);
-        }
         for start in (0..buffer.len()).step_by(stride.max(1)) {
             let datagram = start..buffer.len().min(start + stride);
-            let outcome = if matches!(Kind::of(&buffer[start..]), Ok(Kind::PacketPiece | Kind::ControlPiece))
-            {
-                self.relayed.flush(buffer, sink);
-                self.receive_piece(table, arrival, &mut buffer[datagram], sink)
+            let is_piece = matches!(Kind::of(&buffer[start..]), Ok(Kind::PacketPiece | Kind::ControlPiece));
+            let outcome = if is_piece {
+                // The joined frame leaves by the batch, and must not overtake those before it.
+                self.in_place.flush(buffer, sink);
+                self.handle_piece(table, arrival, &mut buffer[datagram], batch, sink)
             } else {
-                self.receive(table, arrival, &mut buffer[datagram.clone()], sink).and_then(|onward| {
-                    match onward {
-                        Some(path) if path.mtu >= FULL_MTU.max(datagram.len()) => {
-                            // What was copied came first, and must leave first.
-                            self.batch.flush(sink);
-                            self.relayed.push(&path.endpoint, arrival.ecn, datagram);
-                            Ok(())
-                        }
-                        Some(path) => self.batch.add_frame(path, arrival.ecn, &buffer[datagram], sink),
-                        None => Ok(()),
-                    }
-                })
+                self.handle_whole(table, arrival, buffer, datagram, batch, sink)
             };
             self.counters.count_failure(outcome);
-            if self.relayed.is_full() {
-                self.relayed.flush(buffer, sink);
+            if self.in_place.is_full() {
+                self.in_place.flush(buffer, sink);
             }
         }
-        self.relayed.flush(buffer, sink);
+        self.in_place.flush(buffer, sink);
     }
 
-    /// Passes on the waiting frames that now have a route, each under a relay header of its own.
-    pub(super) fn release_transit(&mut self, now: Time, table: &Table, sink: &mut impl Sink) {
-        for waiting in std::mem::take(&mut self.in_transit.queue) {
-            let Transit { kind, relay_header, ecn, ref inner } = waiting.packet;
-            let outcome = match table.path(waiting.destination) {
-                Err(_) if now < waiting.until => {
-                    self.in_transit.queue.push_back(waiting);
-                    continue;
-                }
-                path => path.and_then(|path| {
-                    path.note_traffic(RELAY_OVERHEAD + inner.len(), sink);
-                    let sealed = path.seal_relay_header(
-                        kind,
-                        RelayHeader { frames: 1, ..relay_header.one_hop_further()? },
-                    )?;
-                    self.batch.add_frame(path, ecn, &[&sealed[..], &[0], inner].concat(), sink)
-                }),
-            };
-            self.counters.count_failure(outcome);
+    /// Whether any frames of other nodes wait for a route.
+    #[inline]
+    pub fn has_held(&self) -> bool {
+        self.relay.has_held()
+    }
+
+    /// Passes on the held frames that now have a route, and drops those that have waited too long.
+    pub fn release_held(&mut self, now: Time, table: &Table, batch: &mut Batch, sink: &mut impl Sink) {
+        self.relay.release_held(now, table, batch, &self.counters, sink);
+    }
+
+    /// The time at which the oldest held frame expires.
+    #[inline]
+    pub fn poll_timeout(&self) -> Time {
+        self.relay.poll_timeout()
+    }
+
+    /// Delivers the packets that wait to be merged with their successors.
+    pub fn flush(&mut self, sink: &mut impl Sink) {
+        self.delivery.flush(sink);
+    }
+
+    /// The firewall's filter, which packets from the plain network must pass too.
+    pub fn filter(&mut self) -> &mut Filter {
+        self.delivery.filter()
+    }
+
+    /// Takes the frame that is the whole of the datagram at `datagram` in `buffer`.
+    fn handle_whole(
+        &mut self,
+        table: &Table,
+        arrival: Arrival,
+        buffer: &mut [u8],
+        datagram: Range<usize>,
+        batch: &mut Batch,
+        sink: &mut impl Sink,
+    ) -> Result<(), DropReason> {
+        let frame = &mut buffer[datagram.clone()];
+        let Some(path) = self.handle_frame(table, arrival, frame, sink)? else { return Ok(()) };
+        // On a narrow path some frames go in pieces, so all go by the batch and keep their order.
+        if path.mtu < FULL_MTU.max(frame.len()) {
+            return batch.add_frame(path, arrival.ecn, frame, sink);
         }
+        // What was copied into the batch came first, and must leave first.
+        batch.flush(sink);
+        self.in_place.push(&path.endpoint, arrival.ecn, datagram);
+        Ok(())
     }
 
-    fn receive_piece(
+    /// Takes one piece of a frame that was too long for the link, and then the frame if the piece completes it.
+    fn handle_piece(
         &mut self,
         table: &Table,
         arrival: Arrival,
         piece: &mut [u8],
+        batch: &mut Batch,
         sink: &mut impl Sink,
     ) -> Result<(), DropReason> {
         let session = table.session_of(piece)?;
-        if !self.joiner.add(session.terms.local_index, session.open(piece)?, &mut self.joined)? {
+        let payload = session.open(piece)?;
+        let is_complete = self.joiner.add(session.terms.local_index, payload, &mut self.joined)?;
+        if !is_complete {
             return Ok(());
         }
+        // The buffer is only borrowed, and goes back so that its allocation is reused.
         let mut frame = std::mem::take(&mut self.joined);
-        let onward = self.receive(table, arrival, &mut frame, sink);
-        let outcome = onward.and_then(|path| {
-            path.map_or(Ok(()), |path| self.batch.add_frame(path, arrival.ecn, &frame, sink))
-        });
+        let outcome = match self.handle_frame(table, arrival, &mut frame, sink) {
+            Ok(Some(path)) => batch.add_frame(path, arrival.ecn, &frame, sink),
+            Ok(None) => Ok(()),
+            Err(reason) => Err(reason),
+        };
         self.joined = frame;
         outcome
     }
 
-    /// Returns the path of a datagram that is to be passed on.
-    fn receive<'t>(
+    /// Takes a frame. If it is to be passed on, this reseals it in place and returns its path.
+    fn handle_frame<'t>(
         &mut self,
         table: &'t Table,
         arrival: Arrival,
-        datagram: &mut [u8],
-        sink: &mut impl Sink,
-    ) -> Result<Option<&'t Path>, DropReason> {
-        let (kind, size) = (Kind::of(datagram)?, datagram.len());
-        if !matches!(kind, Kind::RelayedPacket | Kind::RelayedControl) {
-            return self.accept(table, Via::Direct(arrival.from), arrival, datagram, sink).map(|()| None);
-        }
-        let (sealed, rest) = datagram.split_first_chunk_mut().ok_or(DropReason::Malformed)?;
-        let (position, inner) = rest.split_first_mut().ok_or(DropReason::Malformed)?;
-        let opened = self.relay_headers.open(table, sealed)?;
-        opened.admit(*position)?;
-        if kind == Kind::RelayedPacket {
-            opened.session.received.fetch_add(size as u64, Relaxed);
-        }
-        let relay_header = opened.relay_header;
-        if relay_header.destination == table.book.own.id {
-            let outcome = self.accept(table, Via::Relayed(relay_header.source), arrival, inner, sink);
-            if outcome == Err(DropReason::UnknownKey) && table.paths.contains_key(&relay_header.source) {
-                sink.report(Report::KeysNeeded(relay_header.source));
-            }
-            return outcome.map(|()| None);
-        }
-        let path = match table.path(relay_header.destination) {
-            Err(_) if table.is_on_demand => {
-                let Arrival { now, ecn, .. } = arrival;
-                let transit = || Transit { kind, relay_header, ecn, inner: inner.to_vec() };
-                if self.in_transit.push(now, relay_header.destination, size, transit)? {
-                    sink.report(Report::RouteNeeded(relay_header.destination));
-                }
-                return Ok(None);
-            }
-            path => path?,
-        };
-        *sealed = opened.reseal(path, kind)?;
-        if kind == Kind::RelayedPacket {
-            path.note_traffic(size, sink);
-        }
-        Ok(Some(path))
-    }
-
-    /// Takes a frame that is meant for this node.
-    fn accept(
-        &mut self,
-        table: &Table,
-        via: Via,
-        arrival: Arrival,
         frame: &mut [u8],
         sink: &mut impl Sink,
-    ) -> Result<(), DropReason> {
-        match Kind::of(frame)? {
-            kind @ (Kind::Packet | Kind::UnsummedPacket) => {
-                let session = table.session_of(frame)?;
-                let packet = session.open(frame)?;
-                if let Via::Direct(_) = via {
-                    session.received.fetch_add((packet.len() + OVERHEAD) as u64, Relaxed);
-                }
-                let header = IpHeader::parse(packet)?;
-                table.book.admit(&session.terms.peer, header.source, header.destination)?;
-                self.firewall.admit(arrival.now, table, &session.terms.peer, &header, packet)?;
-                header.apply_outer_ecn(arrival.ecn, packet)?;
-                return self.coalescer.push(header, packet, kind == Kind::UnsummedPacket, sink);
-            }
-            Kind::Control if frame.len() <= MAX_CONTROL_FRAME => {
-                let session = table.session_of(frame)?;
-                sink.report(Report::Control {
-                    payload: session.open(frame)?.to_vec(),
-                    session: session.clone(),
-                    via,
-                });
-            }
-            Kind::Knock | Kind::Cookie | Kind::Initiation | Kind::Response | Kind::Finish => {
-                self.gate.admit(frame)?;
-                sink.report(Report::Handshake { via, frame: frame.to_vec() });
-            }
-            Kind::Control
-            | Kind::RelayedPacket
-            | Kind::RelayedControl
-            | Kind::PacketPiece
-            | Kind::ControlPiece => return Err(DropReason::Malformed),
+    ) -> Result<Option<&'t Path>, DropReason> {
+        let kind = Kind::of(frame)?;
+        if !matches!(kind, Kind::RelayedPacket | Kind::RelayedControl) {
+            self.delivery.handle_frame(table, Via::Direct(arrival.from), arrival, frame, sink)?;
+            return Ok(None);
         }
-        Ok(())
+        match self.relay.handle_frame(table, arrival, kind, frame, sink)? {
+            Verdict::PassOn(path) => Ok(Some(path)),
+            Verdict::Held => Ok(None),
+            Verdict::ForThisNode { source, inner } => {
+                let outcome = self.delivery.handle_frame(table, Via::Relayed(source), arrival, inner, sink);
+                // The source still uses a session that this node no longer has.
+                if outcome == Err(DropReason::UnknownKey) && table.paths.contains_key(&source) {
+                    sink.report(Report::KeysNeeded(source));
+                }
+                outcome.map(|()| None)
+            }
+        }
     }
 }

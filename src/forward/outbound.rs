@@ -1,88 +1,87 @@
-//! From this host into the mesh.
+//! Decides what becomes of each packet from this host: it is sealed and sent, held, or refused.
 
-use super::batch::MAX_RUN_BYTES;
-use super::{Forwarder, MTU, Path, Report, Sink, Table, note_traffic};
-use crate::overlay::DropReason;
-use crate::overlay::frame::{HEADER_SIZE, Kind, OVERHEAD, RELAY_OVERHEAD, SEALED_RELAY_HEADER_SIZE};
-use crate::packet::IpHeader;
+use std::sync::Arc;
+
+use super::batch::Batch;
+use super::firewall::Tracker;
+use super::held::{HOLD_TIMEOUT, Held};
+use super::sealer::{Route, Sealer};
+use super::sizes::{MAX_OVERHEAD, MAX_RUN_BYTES, MTU};
+use super::{Path, Report, Sink, Table};
+use crate::overlay::{Counters, DropReason};
 use crate::packet::icmp::{self, Problem};
-use crate::packet::{Offload, Segments};
-use crate::time::Time;
+use crate::packet::{IpHeader, Offload, Segments};
+use crate::time::{Time, TokenBucket};
+use crate::trust::NodeId;
 
-const FRAMES_PER_RELAY_HEADER: usize = 64;
+/// A packet from this host that waits for keys or a route.
+struct HeldPacket {
+    offload: Offload,
+    bytes: Vec<u8>,
+}
 
-impl Forwarder {
-    pub fn outbound(
+/// The direction from this host into the mesh.
+pub struct Outbound {
+    /// The overlay's own UDP port.
+    overlay_port: u16,
+    tracker: Tracker,
+    sealer: Sealer,
+    held: Held<HeldPacket>,
+    icmp_rate: TokenBucket,
+    counters: Arc<Counters>,
+}
+
+impl Outbound {
+    pub fn new(overlay_port: u16, tracker: Tracker, counters: Arc<Counters>) -> Self {
+        Self {
+            overlay_port,
+            tracker,
+            sealer: Sealer::default(),
+            held: Held::new(HOLD_TIMEOUT),
+            icmp_rate: TokenBucket::new(icmp::SPACING, icmp::BURST),
+            counters,
+        }
+    }
+
+    pub fn handle_packet(
         &mut self,
         now: Time,
         table: &Table,
         offload: Offload,
         packet: &[u8],
+        batch: &mut Batch,
         sink: &mut impl Sink,
     ) {
-        if let Err(reason) = self.send(now, table, offload, packet, sink) {
+        if let Err(reason) = self.send(now, table, offload, packet, batch, sink) {
             self.refuse(now, reason, packet, sink);
         }
     }
 
-    /// Takes a packet from the plain network that is for this node, for a member, or for a network behind one.
-    pub fn bridge(
-        &mut self,
-        now: Time,
-        table: &Table,
-        offload: Offload,
-        packet: &[u8],
-        sink: &mut impl Sink,
-    ) {
-        let outcome = IpHeader::parse(packet).and_then(|header| {
-            let (book, destination) = (&table.book, header.destination);
-            // It would otherwise pass for one of ours, or of a network that we vouch for.
-            if !book.bridges(header.source) {
-                return Err(DropReason::SpoofedSource);
-            }
-            if book.is_own(destination)
-                || book.destination(destination).map_or(book.serves(destination), |id| id == book.own.id)
-            {
-                self.firewall.admit(now, table, &book.own, &header, packet)?;
-                sink.deliver(offload, packet);
-            } else {
-                self.outbound(now, table, offload, packet, sink);
-            }
-            Ok(())
-        });
-        self.counters.count_failure(outcome);
-    }
-
-    /// Sends the waiting packets whose keys `table` has. Call it before anything else that uses
-    /// a table, so that later packets do not overtake them.
-    pub fn release_held(&mut self, now: Time, table: &Table, sink: &mut impl Sink) {
-        if std::mem::replace(&mut self.tried, table.generation) == table.generation
-            && now < self.poll_timeout()
-        {
-            return;
-        }
-        self.release_transit(now, table, sink);
-        for waiting in std::mem::take(&mut self.held.queue) {
-            let (path, (offload, packet)) = (table.path(waiting.destination), &waiting.packet);
-            if path.is_ok_and(|path| path.end.is_some()) {
-                self.outbound(now, table, *offload, packet, sink);
-            } else if now >= waiting.until {
-                self.refuse(now, path.err().unwrap_or(DropReason::NoKey), packet, sink);
-            } else {
-                // The route is back, and the keys went with it.
-                if path.is_ok()
-                    && !self.held.queue.iter().any(|earlier| earlier.destination == waiting.destination)
-                {
-                    sink.report(Report::KeysNeeded(waiting.destination));
+    /// Sends the held packets for which there are now a path and keys, and refuses those that have waited too long.
+    pub fn release_held(&mut self, now: Time, table: &Table, batch: &mut Batch, sink: &mut impl Sink) {
+        for waiting in self.held.take_all() {
+            let HeldPacket { offload, bytes } = &waiting.packet;
+            let is_expired = now >= waiting.until;
+            match table.path(waiting.destination) {
+                Ok(Path { end: Some(_), .. }) => self.handle_packet(now, table, *offload, bytes, batch, sink),
+                Ok(_) if is_expired => self.refuse(now, DropReason::NoKey, bytes, sink),
+                Err(reason) if is_expired => self.refuse(now, reason, bytes, sink),
+                Ok(_) => {
+                    // The route may have come back without its keys. The first packet to each member asks for them.
+                    if !self.held.has_packet_for(waiting.destination) {
+                        sink.report(Report::KeysNeeded(waiting.destination));
+                    }
+                    self.held.put_back(waiting);
                 }
-                self.held.queue.push_back(waiting);
+                Err(_) => self.held.put_back(waiting),
             }
         }
     }
 
-    /// When `release_held` is due even without a new table.
+    /// The time at which the oldest held packet expires.
+    #[inline]
     pub fn poll_timeout(&self) -> Time {
-        self.held.deadline().min(self.in_transit.deadline())
+        self.held.deadline()
     }
 
     fn send(
@@ -91,79 +90,63 @@ impl Forwarder {
         table: &Table,
         offload: Offload,
         packet: &[u8],
+        batch: &mut Batch,
         sink: &mut impl Sink,
     ) -> Result<(), DropReason> {
-        let segments = Segments::new(offload, packet)?;
-        // A route of the host's leads a peer's endpoint into the TUN. Each round would wrap the frame again.
-        if segments.header.transport().is_some()
-            && packet[segments.header.size..].starts_with(&self.port.to_be_bytes())
-        {
+        let segments = Segments::parse(offload, packet)?;
+        let header = &segments.header;
+        if self.is_from_overlay_port(header, packet) {
             return Err(DropReason::OverlayLoop);
         }
-        let destination = table.book.destination(segments.header.destination)?;
-        if destination == table.book.own.id && table.book.bridges(segments.header.destination) {
-            self.firewall.track(now, &segments.header, packet);
+        let destination = table.book.destination(header.destination)?;
+        let is_own_gateway = destination == table.book.own.id;
+        if is_own_gateway && table.book.bridges(header.destination) {
+            // The sink passes the packet on to the plain network.
+            self.tracker.track(now, header, packet);
             sink.deliver(offload, packet);
             return Ok(());
         }
-        // A packet that may be fragmented goes whole, in a frame that is split.
-        let limit =
-            if segments.header.may_fragment { MAX_RUN_BYTES - OVERHEAD - RELAY_OVERHEAD } else { MTU };
-        if segments.size(0) > limit {
+        if segments.size(0) > max_segment_size(header) {
             return Err(DropReason::TooBig);
         }
-        let (path, session) = match table.paths.get(&destination) {
-            Some(path @ Path { end: Some(session), .. }) => (path, session),
-            None if destination == table.book.own.id => return Err(DropReason::NoRoute),
-            // It waits for keys, or for a route to be found or repaired.
-            path => {
-                if self.held.push(now, destination, packet.len(), || (offload, packet.to_vec()))? {
-                    let need = if path.is_some() { Report::KeysNeeded } else { Report::RouteNeeded };
-                    sink.report(need(destination));
-                }
-                return Ok(());
+        match table.paths.get(&destination) {
+            Some(path @ Path { end: Some(session), .. }) => {
+                self.tracker.track(now, header, packet);
+                self.sealer.seal(table, Route { destination, path, session }, &segments, batch, sink)
             }
-        };
-        self.firewall.track(now, &segments.header, packet);
-        note_traffic(session, sink);
+            Some(_) => self.hold(now, destination, offload, packet, Report::KeysNeeded, sink),
+            None if is_own_gateway => Err(DropReason::NoRoute),
+            // The route may yet be found or repaired.
+            None => self.hold(now, destination, offload, packet, Report::RouteNeeded, sink),
+        }
+    }
 
-        let wrapping = if path.is_direct() { 0 } else { RELAY_OVERHEAD };
-        let kind = if segments.can_stay_unsummed() { Kind::UnsummedPacket } else { Kind::Packet };
-        let (count, mut relay_header) = (segments.count(), [0; SEALED_RELAY_HEADER_SIZE]);
-        path.note_traffic(
-            (count - 1) * segments.size(0) + segments.size(count - 1) + count * (wrapping + OVERHEAD),
-            sink,
-        );
-        self.batch.make_room(count * (wrapping + OVERHEAD + segments.size(0)), sink);
-        for index in 0..count {
-            let (size, position) = (segments.size(index), index % FRAMES_PER_RELAY_HEADER);
-            if !path.is_direct() && position == 0 {
-                let frames = (count - index).min(FRAMES_PER_RELAY_HEADER) as u8;
-                relay_header = path
-                    .seal_relay_header(Kind::RelayedPacket, table.relay_header(destination, path, frames))?;
-            }
-            let write = |datagram: &mut [u8]| {
-                let (wrapping, frame) = datagram.split_at_mut(wrapping);
-                if let [sealed @ .., last] = wrapping {
-                    sealed.copy_from_slice(&relay_header);
-                    *last = position as u8;
-                }
-                segments.write(index, &mut frame[HEADER_SIZE..][..size], kind == Kind::Packet);
-                session.seal(kind, frame)
-            };
-            let (ecn, size) = (segments.header.ecn, wrapping + OVERHEAD + size);
-            if size <= path.mtu {
-                self.batch.add(&path.endpoint, ecn, size, sink, write)?;
-            } else {
-                self.unsplit.resize(size, 0);
-                write(&mut self.unsplit)?;
-                self.batch.add_frame(path, ecn, &self.unsplit, sink)?;
-            }
+    /// Whether the packet is one of the overlay's own datagrams, which a route of the host's has led into the TUN.
+    /// Sending it would wrap it again on every round.
+    #[inline]
+    fn is_from_overlay_port(&self, header: &IpHeader, packet: &[u8]) -> bool {
+        header.transport().is_some() && packet[header.size..].starts_with(&self.overlay_port.to_be_bytes())
+    }
+
+    /// Has a packet wait, and sends `request` to the control plane unless an earlier packet has lately done so.
+    fn hold(
+        &mut self,
+        now: Time,
+        destination: NodeId,
+        offload: Offload,
+        packet: &[u8],
+        request: fn(NodeId) -> Report,
+        sink: &mut impl Sink,
+    ) -> Result<(), DropReason> {
+        let copy = || HeldPacket { offload, bytes: packet.to_vec() };
+        let should_ask = self.held.push(now, destination, packet.len(), copy)?;
+        if should_ask {
+            sink.report(request(destination));
         }
         Ok(())
     }
 
-    /// Counts a packet of this host's that goes nowhere, and tells its sender where ICMP can.
+    /// Counts a packet that goes nowhere, and tells its sender where ICMP has an error for the reason.
     fn refuse(&mut self, now: Time, reason: DropReason, packet: &[u8], sink: &mut impl Sink) {
         self.counters.count(reason);
         let problem = match reason {
@@ -178,4 +161,10 @@ impl Forwarder {
             sink.deliver(Offload::None, &error);
         }
     }
+}
+
+/// A packet that may be fragmented can exceed the MTU: it goes whole, in a frame that is sent in pieces.
+#[inline]
+fn max_segment_size(header: &IpHeader) -> usize {
+    if header.may_fragment { MAX_RUN_BYTES - MAX_OVERHEAD } else { MTU }
 }

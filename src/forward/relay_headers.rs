@@ -1,7 +1,7 @@
-//! The relay headers that were opened last, which the next datagrams are likely to share.
+//! A cache of the relay headers that were opened last, which the next datagrams are likely to share.
 //!
-//! Resealing sets aside a counter for every frame that shares a relay header. Doing that for each
-//! datagram of a batch that arrives in pieces would race through the next hop's replay window.
+//! Resealing sets aside a counter for every frame that shares a relay header. Doing that again for each
+//! datagram of a batch that arrives bit by bit would race through the next hop's replay window.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -11,65 +11,94 @@ use super::{Path, Table};
 use crate::overlay::frame::{Kind, RelayHeader};
 use crate::overlay::{DropReason, Session};
 
-/// As many batches as may arrive interleaved.
-const REMEMBERED: usize = 16;
+/// The cache holds a header for each of as many batches as may arrive interleaved.
+const CAPACITY: usize = 16;
 
-pub struct Opened {
-    sealed: SealedRelayHeader,
-    pub session: Arc<Session>,
-    first_counter: u32,
-    pub relay_header: RelayHeader,
-    /// As it goes on to the next hop.
-    resealed: Option<SealedRelayHeader>,
-}
-
-pub struct RelayHeaders {
-    /// Newest first.
-    opened: VecDeque<Opened>,
+/// The relay headers that one thread has opened lately.
+pub struct RelayHeaderCache {
+    /// The newest entry is first.
+    entries: VecDeque<OpenedRelayHeader>,
+    /// The generation of the table under which the entries were made. A new table may have other keys and paths.
     generation: u64,
 }
 
-impl RelayHeaders {
+impl RelayHeaderCache {
     pub fn new() -> Self {
-        Self { opened: VecDeque::with_capacity(REMEMBERED), generation: 0 }
+        Self { entries: VecDeque::with_capacity(CAPACITY), generation: 0 }
     }
 
-    pub fn open(&mut self, table: &Table, sealed: &SealedRelayHeader) -> Result<&mut Opened, DropReason> {
-        if std::mem::replace(&mut self.generation, table.generation) != table.generation {
-            self.opened.clear();
+    /// Returns the entry for `sealed`, which is decrypted only if it is not in the cache.
+    pub fn open(
+        &mut self,
+        table: &Table,
+        sealed: &SealedRelayHeader,
+    ) -> Result<&mut OpenedRelayHeader, DropReason> {
+        if self.generation != table.generation {
+            self.generation = table.generation;
+            self.entries.clear();
         }
-        if let Some(index) = self.opened.iter().position(|opened| opened.sealed == *sealed) {
-            return Ok(&mut self.opened[index]);
+        if let Some(index) = self.entries.iter().position(|entry| entry.sealed == *sealed) {
+            return Ok(&mut self.entries[index]);
         }
-        let (session, mut copy) = (table.session_of(sealed)?, *sealed);
-        let (first_counter, relay_header) = session.decrypt(&mut copy)?;
-        let relay_header = RelayHeader::parse(relay_header)?;
-        // One that no other frame shares is of no further use.
-        self.opened.pop_front_if(|last| last.relay_header.frames == 1);
-        self.opened.truncate(REMEMBERED - 1);
-        self.opened.push_front(Opened {
-            sealed: *sealed,
-            session: session.clone(),
-            first_counter,
-            relay_header,
-            resealed: None,
-        });
-        Ok(&mut self.opened[0])
+        let opened = OpenedRelayHeader::decrypt(table, sealed)?;
+        // A header that no other frame shares is of no further use.
+        self.entries.pop_front_if(|newest| newest.relay_header.frames == 1);
+        self.entries.truncate(CAPACITY - 1);
+        self.entries.push_front(opened);
+        Ok(&mut self.entries[0])
     }
 }
 
-impl Opened {
-    /// Admits each of the frames that share the relay header once.
-    pub fn admit(&self, position: u8) -> Result<(), DropReason> {
-        let counter =
-            self.first_counter.checked_add(position.into()).filter(|_| position < self.relay_header.frames);
-        self.session.admit(counter.ok_or(DropReason::Malformed)?)
+/// A relay header whose tag has been verified.
+pub struct OpenedRelayHeader {
+    /// The header as it arrived.
+    sealed: SealedRelayHeader,
+    session: Arc<Session>,
+    /// The replay counter of the frame at position zero.
+    first_counter: u32,
+    relay_header: RelayHeader,
+    /// The header as it goes on to the next hop, once a frame has needed it.
+    resealed: Option<SealedRelayHeader>,
+}
+
+impl OpenedRelayHeader {
+    fn decrypt(table: &Table, sealed: &SealedRelayHeader) -> Result<Self, DropReason> {
+        let session = table.session_of(sealed)?;
+        let mut copy = *sealed;
+        let (first_counter, payload) = session.decrypt(&mut copy)?;
+        let relay_header = RelayHeader::parse(payload)?;
+        Ok(Self { sealed: *sealed, session: session.clone(), first_counter, relay_header, resealed: None })
     }
 
+    /// The session with the previous hop.
+    #[inline]
+    pub fn session(&self) -> &Session {
+        &self.session
+    }
+
+    #[inline]
+    pub fn relay_header(&self) -> RelayHeader {
+        self.relay_header
+    }
+
+    /// Checks the frame at `position` against the replay window, so that each frame that shares the header passes once.
+    #[inline]
+    pub fn admit(&self, position: u8) -> Result<(), DropReason> {
+        if position >= self.relay_header.frames {
+            return Err(DropReason::Malformed);
+        }
+        let counter = self.first_counter.checked_add(position.into()).ok_or(DropReason::Malformed)?;
+        self.session.admit(counter)
+    }
+
+    /// Returns the header sealed for the next hop of `path`, with one hop fewer left.
+    #[inline]
     pub fn reseal(&mut self, path: &Path, kind: Kind) -> Result<SealedRelayHeader, DropReason> {
         if let Some(resealed) = self.resealed {
             return Ok(resealed);
         }
-        Ok(*self.resealed.insert(path.seal_relay_header(kind, self.relay_header.one_hop_further()?)?))
+        let resealed = path.seal_relay_header(kind, self.relay_header.one_hop_further()?)?;
+        self.resealed = Some(resealed);
+        Ok(resealed)
     }
 }

@@ -1,87 +1,108 @@
-//! All that a packet thread needs to know, as the control plane last published it.
+//! The forwarding table: all that a packet thread needs to know, as the control plane last published it.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use rustc_hash::FxHashMap;
 
-use super::{AddressBook, Sink, note_traffic};
+use super::sink::mark_sending;
+use super::{AddressBook, Sink};
 use crate::overlay::frame::{self, HEADER_SIZE, Kind, RelayHeader, SEALED_RELAY_HEADER_SIZE};
 use crate::overlay::{DropReason, Endpoint, KeyIndex, Session};
 use crate::trust::{Certificate, NodeId};
 
-/// Hops that a frame may take beyond twice its route, while routes change under it.
+/// A frame may take this many hops beyond twice its route's, in case routes change under it.
 const SPARE_HOPS: u16 = 8;
 
+/// A relay header as it travels between two neighbours.
 pub type SealedRelayHeader = [u8; SEALED_RELAY_HEADER_SIZE];
 
+/// An immutable snapshot of addresses, keys and paths. The control plane replaces it whole.
 pub struct Table {
-    /// Counts up with each table.
+    /// This number grows with each table, so that a thread can tell when its caches are stale.
     pub generation: u64,
     pub book: Arc<AddressBook>,
+    /// The sessions that can open frames, by the key index that those frames carry.
     pub sessions: FxHashMap<KeyIndex, Arc<Session>>,
     pub paths: FxHashMap<NodeId, Path>,
-    /// A missing path may be had for the asking.
+    /// Whether routes are found on demand, so that a missing path may appear once it is asked for.
     pub is_on_demand: bool,
 }
 
 /// The way to one member.
 pub struct Path {
-    /// Our session with the next hop, and where that is.
+    /// The session with the next hop.
     pub hop: Arc<Session>,
+    /// Where the next hop is.
     pub endpoint: Endpoint,
-    /// The longest datagram that gets there.
+    /// The longest datagram that reaches the next hop.
     pub mtu: usize,
-    /// Our session with the member itself, once there is one.
+    /// The end-to-end session with the member itself, once there is one.
     pub end: Option<Arc<Session>>,
     pub hops: u16,
-    /// For a route that lasts only while it is used: set here, and cleared by the control plane.
+    /// A route that lasts only while it is used has this flag. Traffic sets it, and the control plane clears it.
     pub in_use: Option<Arc<AtomicBool>>,
 }
 
 impl Table {
+    /// The table of a node that knows only itself.
     pub fn empty(own: Arc<Certificate>) -> Self {
-        let (sessions, paths) = Default::default();
-        Self { generation: 0, book: Arc::new(AddressBook::new(own)), sessions, paths, is_on_demand: false }
+        Self {
+            generation: 0,
+            book: Arc::new(AddressBook::new(own)),
+            sessions: FxHashMap::default(),
+            paths: FxHashMap::default(),
+            is_on_demand: false,
+        }
     }
 
+    #[inline]
     pub fn path(&self, destination: NodeId) -> Result<&Path, DropReason> {
         self.paths.get(&destination).ok_or(DropReason::NoRoute)
     }
 
+    /// The session that can open the frame `sealed`.
+    #[inline]
     pub fn session_of(&self, sealed: &[u8]) -> Result<&Arc<Session>, DropReason> {
         self.sessions.get(&frame::key_index(sealed)?).ok_or(DropReason::UnknownKey)
     }
 
-    /// The relay header of frames that start here.
+    /// The relay header for a number of `frames` that start at this node.
+    #[inline]
     pub fn relay_header(&self, destination: NodeId, path: &Path, frames: u8) -> RelayHeader {
-        let hops_left =
-            u8::try_from(path.hops.saturating_mul(2).saturating_add(SPARE_HOPS)).unwrap_or(u8::MAX);
+        let hop_limit = path.hops.saturating_mul(2).saturating_add(SPARE_HOPS);
+        let hops_left = u8::try_from(hop_limit).unwrap_or(u8::MAX);
         RelayHeader { source: self.book.own.id, destination, hops_left, frames }
     }
 
-    /// Puts a handshake or control frame into a relay frame.
+    /// Puts a handshake or control frame into a relay frame, and returns that with the endpoint to send it to.
     pub fn wrap_control(&self, destination: NodeId, inner: &[u8]) -> Result<(Endpoint, Vec<u8>), DropReason> {
         let path = self.path(destination)?;
-        let sealed = path.seal_relay_header(Kind::RelayedControl, self.relay_header(destination, path, 1))?;
-        Ok((path.endpoint, [&sealed[..], &[0], inner].concat()))
+        let frame = path.wrap_alone(Kind::RelayedControl, self.relay_header(destination, path, 1), inner)?;
+        Ok((path.endpoint, frame))
     }
 }
 
 impl Path {
+    /// Whether the next hop is the member itself, so that frames need no relay header.
+    #[inline]
     pub fn is_direct(&self) -> bool {
         self.hops == 1
     }
 
-    pub(super) fn note_traffic(&self, bytes: usize, sink: &mut impl Sink) {
+    /// Counts `bytes` of data as sent to the next hop, and marks the link and the route as in use.
+    pub(super) fn record_sent(&self, bytes: usize, sink: &mut impl Sink) {
         self.hop.sent.fetch_add(bytes as u64, Relaxed);
-        note_traffic(&self.hop, sink);
+        mark_sending(&self.hop, sink);
         // Only the first packet writes, so that threads do not contend.
-        if let Some(in_use) = self.in_use.as_ref().filter(|in_use| !in_use.load(Relaxed)) {
+        if let Some(in_use) = &self.in_use
+            && !in_use.load(Relaxed)
+        {
             in_use.store(true, Relaxed);
         }
     }
 
+    /// Seals `relay_header` for the next hop, and sets aside a replay counter for each frame that shares it.
     pub fn seal_relay_header(
         &self,
         kind: Kind,
@@ -89,6 +110,19 @@ impl Path {
     ) -> Result<SealedRelayHeader, DropReason> {
         let mut sealed = [0; SEALED_RELAY_HEADER_SIZE];
         sealed[HEADER_SIZE..][..RelayHeader::SIZE].copy_from_slice(&relay_header.emit());
-        self.hop.seal_for(relay_header.frames, kind, &mut sealed).map(|()| sealed)
+        self.hop.seal_for(relay_header.frames, kind, &mut sealed)?;
+        Ok(sealed)
+    }
+
+    /// Builds a relay frame around `inner` that shares its relay header with no other frame.
+    pub(super) fn wrap_alone(
+        &self,
+        kind: Kind,
+        relay_header: RelayHeader,
+        inner: &[u8],
+    ) -> Result<Vec<u8>, DropReason> {
+        let sealed = self.seal_relay_header(kind, RelayHeader { frames: 1, ..relay_header })?;
+        let position = 0;
+        Ok([&sealed[..], &[position], inner].concat())
     }
 }

@@ -1,134 +1,165 @@
-//! Merges consecutive packets of one flow into an offloaded packet: the reverse of `segment`.
+//! Coalescing (GRO): merges consecutive packets of one flow into an offloaded packet, the reverse of `segment`.
 //!
 //! Only unsummed packets are merged. A finished checksum may be a wrong one, which the host must see.
 
-use super::ip::{self, IpHeader, TCP_FLAGS, TCP_PSH, Transport};
-use super::{Offload, checksum};
-use crate::forward::Sink;
-use crate::overlay::DropReason;
+use std::ops::Range;
+
+use super::transport::PORTS_SIZE;
+use super::{IpHeader, Offload, PacketError, Transport, checksum, field, ipv4, ipv6, tcp};
 
 const MAX_SIZE: usize = u16::MAX as usize;
-/// As many UDP segments as every kernel takes.
+/// Every kernel takes this many UDP segments in one packet.
 const MAX_SEGMENTS: usize = 64;
-const TCP_ACK: u8 = 0x10;
-const TCP_ECE: u8 = 0x40;
 
-/// The packet being gathered, which starts with its first segment's headers.
-struct Open {
-    header: IpHeader,
-    transport: Transport,
-    headers_size: usize,
-    payload_size: usize,
+/// Merges packets, and hands them to a `deliver` function in the order in which they came.
+pub struct Coalescer {
+    merges_udp: bool,
+    /// The packet being gathered: the first segment whole, and the payloads of the later ones.
+    gathered: Vec<u8>,
+    /// The shape of the first segment in `gathered`, unless that is empty.
+    first: Option<Shape>,
+    /// How many segments `gathered` holds.
     segments: usize,
 }
 
-pub struct Coalescer {
-    merges_udp: bool,
-    packet: Vec<u8>,
-    open: Option<Open>,
+/// How a TCP or UDP packet divides into headers and payload.
+#[derive(Clone, Copy)]
+struct Shape {
+    header: IpHeader,
+    transport: Transport,
+    /// The size of the IP header and the transport's header together.
+    headers_size: usize,
+    payload_size: usize,
+}
+
+impl Shape {
+    #[inline]
+    fn of(header: IpHeader, packet: &[u8]) -> Option<Self> {
+        let transport = header.transport()?;
+        let headers_size = header.size + transport.header_size(&packet[header.size..])?;
+        Some(Self { header, transport, headers_size, payload_size: packet.len() - headers_size })
+    }
+
+    #[inline]
+    fn tcp_flags_at(&self) -> usize {
+        self.header.size + tcp::FLAGS_AT
+    }
 }
 
 impl Coalescer {
+    /// `merges_udp` says whether the host can take several UDP packets as one.
     pub fn new(merges_udp: bool) -> Self {
-        Self { merges_udp, packet: Vec::with_capacity(MAX_SIZE), open: None }
+        Self { merges_udp, gathered: Vec::with_capacity(MAX_SIZE), first: None, segments: 0 }
     }
 
-    pub fn push(
+    /// Delivers a packet whose checksum is finished, after whatever was gathered before it.
+    pub fn push_finished(&mut self, packet: &[u8], deliver: &mut impl FnMut(Offload, &[u8])) {
+        self.flush(deliver);
+        deliver(Offload::None, packet);
+    }
+
+    /// Takes an unsummed TCP or UDP packet, which may then wait for its successors until the next `flush`.
+    pub fn push_unsummed(
         &mut self,
         header: IpHeader,
         packet: &[u8],
-        is_unsummed: bool,
-        sink: &mut impl Sink,
-    ) -> Result<(), DropReason> {
-        if !is_unsummed {
-            self.flush(sink);
-            sink.deliver(Offload::None, packet);
+        deliver: &mut impl FnMut(Offload, &[u8]),
+    ) -> Result<(), PacketError> {
+        let shape = Shape::of(header, packet).ok_or(PacketError::Malformed)?;
+        let is_mergeable = self.is_mergeable(&shape, packet);
+        let is_pushed = shape.transport == Transport::Tcp && packet[shape.tcp_flags_at()] & tcp::PSH != 0;
+
+        if is_mergeable
+            && let Some(first) = &self.first
+            && self.is_next_segment(first, &shape, packet)
+        {
+            let is_short = shape.payload_size < first.payload_size;
+            self.gathered.extend_from_slice(&packet[shape.headers_size..]);
+            self.segments += 1;
+            if is_pushed {
+                self.gathered[shape.tcp_flags_at()] |= tcp::PSH;
+            }
+            if is_pushed || is_short || self.segments == MAX_SEGMENTS {
+                self.flush(deliver);
+            }
             return Ok(());
         }
-        let transport = header.transport().ok_or(DropReason::Malformed)?;
-        let headers_size =
-            header.size + transport.header_size(&packet[header.size..]).ok_or(DropReason::Malformed)?;
-        let payload_size = packet.len() - headers_size;
-        let flags = if transport == Transport::Tcp { packet[header.size + TCP_FLAGS] } else { TCP_ACK };
-        let is_plain_data = payload_size > 0
-            && flags & !(TCP_PSH | TCP_ECE) == TCP_ACK
-            && (transport == Transport::Tcp || self.merges_udp);
 
-        match &mut self.open {
-            Some(open)
-                if is_plain_data
-                    && open.headers_size == headers_size
-                    && open.continues_with(&self.packet, &header, packet) =>
-            {
-                self.packet.extend_from_slice(&packet[headers_size..]);
-                open.segments += 1;
-                if flags & TCP_PSH != 0 {
-                    self.packet[header.size + TCP_FLAGS] |= TCP_PSH;
-                }
-                if flags & TCP_PSH != 0 || payload_size < open.payload_size || open.segments == MAX_SEGMENTS {
-                    self.flush(sink);
-                }
-            }
-            _ => {
-                self.flush(sink);
-                if is_plain_data && flags & TCP_PSH == 0 {
-                    self.packet.extend_from_slice(packet);
-                    self.open = Some(Open { header, transport, headers_size, payload_size, segments: 1 });
-                } else {
-                    sink.deliver(
-                        Offload::Checksum { start: header.size, offset: transport.checksum_offset() },
-                        packet,
-                    );
-                }
-            }
+        self.flush(deliver);
+        if is_mergeable && !is_pushed {
+            self.gathered.extend_from_slice(packet);
+            self.first = Some(shape);
+            self.segments = 1;
+        } else {
+            deliver(Offload::unsummed(shape.transport, header.size), packet);
         }
         Ok(())
     }
 
-    pub fn flush(&mut self, sink: &mut impl Sink) {
-        let Some(Open { header, transport, headers_size, payload_size, segments }) = self.open.take() else {
-            return;
-        };
+    /// Delivers what has been gathered.
+    pub fn flush(&mut self, deliver: &mut impl FnMut(Offload, &[u8])) {
+        let Some(Shape { header, transport, headers_size, payload_size }) = self.first.take() else { return };
         let start = header.size;
-        if segments == 1 {
-            sink.deliver(Offload::Checksum { start, offset: transport.checksum_offset() }, &self.packet);
+        if self.segments == 1 {
+            deliver(Offload::unsummed(transport, start), &self.gathered);
         } else {
-            header.set_length(&mut self.packet);
-            ip::resize_transport(transport, &mut self.packet[start..], headers_size + payload_size - start);
-            sink.deliver(Offload::Segments { transport, start, size: payload_size }, &self.packet);
+            header.set_length(&mut self.gathered);
+            let first_segment_size = headers_size + payload_size - start;
+            checksum::resize_unsummed(transport, &mut self.gathered[start..], first_segment_size);
+            deliver(Offload::Segments { transport, start, size: payload_size }, &self.gathered);
         }
-        self.packet.clear();
+        self.gathered.clear();
     }
-}
 
-impl Open {
-    /// Whether cutting `gathered` up again would give back `next` as its next segment.
-    fn continues_with(&self, gathered: &[u8], header: &IpHeader, next: &[u8]) -> bool {
-        let (start, payload_size) = (self.header.size, next.len() - self.headers_size);
-        if header.size != start
-            || payload_size > self.payload_size
-            || gathered.len() + payload_size > MAX_SIZE
-        {
-            return false;
+    /// Whether `packet` is ordinary data, with no flag that a merged packet could not stand for.
+    #[inline]
+    fn is_mergeable(&self, shape: &Shape, packet: &[u8]) -> bool {
+        shape.payload_size > 0
+            && match shape.transport {
+                Transport::Tcp => packet[shape.tcp_flags_at()] & !(tcp::PSH | tcp::ECE) == tcp::ACK,
+                Transport::Udp => self.merges_udp,
+            }
+    }
+
+    /// Whether `next` can be appended so that cutting the result up again would give `next` back.
+    fn is_next_segment(&self, first: &Shape, shape: &Shape, next: &[u8]) -> bool {
+        let fits = shape.headers_size == first.headers_size
+            && shape.header.size == first.header.size
+            && shape.payload_size <= first.payload_size
+            && self.gathered.len() + shape.payload_size <= MAX_SIZE;
+        fits && self.continues_ip(&shape.header, next)
+            && (first.transport == Transport::Udp || self.continues_tcp(first, next))
+    }
+
+    /// Compares the IP headers and the ports, leaving out the fields that segmentation recalculates.
+    #[inline]
+    fn continues_ip(&self, header: &IpHeader, next: &[u8]) -> bool {
+        let same = |range: Range<usize>| self.gathered[range.clone()] == next[range];
+        let ports_end = header.size + PORTS_SIZE;
+        if !header.is_ipv4() {
+            return same(0..ipv6::PAYLOAD_LENGTH_AT) && same(ipv6::NEXT_HEADER_AT..ports_end);
         }
-        let same = |from: usize, to: usize| gathered[from..to] == next[from..to];
-        let ip_matches = if header.source.is_ipv4() {
+        let first_id = field::read_u16(&self.gathered, ipv4::IDENTIFICATION_AT);
+        let id_counts_up =
+            field::read_u16(next, ipv4::IDENTIFICATION_AT) == first_id.wrapping_add(self.segments as u16);
+        same(0..ipv4::TOTAL_LENGTH_AT)
+            && same(ipv4::FRAGMENTATION_AT..ipv4::CHECKSUM_AT)
+            && same(ipv4::SOURCE_AT..ports_end)
             // The identification of a packet that cannot be fragmented means nothing (RFC 6864).
-            let counts_up =
-                checksum::read(next, 4) == checksum::read(gathered, 4).wrapping_add(self.segments as u16);
-            same(0, 2) && same(6, 10) && same(12, start + 4) && (counts_up || !header.may_fragment)
-        } else {
-            same(0, 4) && same(6, start + 4)
-        };
-        ip_matches
-            && (self.transport == Transport::Udp || {
-                let expected = ip::tcp_sequence(&gathered[start..])
-                    .wrapping_add((gathered.len() - self.headers_size) as u32);
-                ip::tcp_sequence(&next[start..]) == expected
-                    && same(start + 8, start + TCP_FLAGS)
-                    && gathered[start + TCP_FLAGS] == next[start + TCP_FLAGS] & !TCP_PSH
-                    && same(start + 14, start + 16)
-                    && same(start + 18, self.headers_size)
-            })
+            && (id_counts_up || !header.may_fragment)
+    }
+
+    /// Whether `next` has the next sequence number, and otherwise the same TCP header but for PSH and the checksum.
+    #[inline]
+    fn continues_tcp(&self, first: &Shape, next: &[u8]) -> bool {
+        let gathered_payload_size = self.gathered.len() - first.headers_size;
+        let first_header = &self.gathered[first.header.size..first.headers_size];
+        let next_header = &next[first.header.size..first.headers_size];
+        let same = |range: Range<usize>| first_header[range.clone()] == next_header[range];
+        tcp::sequence(next_header) == tcp::sequence(first_header).wrapping_add(gathered_payload_size as u32)
+            && same(tcp::ACKNOWLEDGMENT_AT..tcp::FLAGS_AT)
+            && first_header[tcp::FLAGS_AT] == next_header[tcp::FLAGS_AT] & !tcp::PSH
+            && same(tcp::WINDOW_AT..tcp::CHECKSUM_AT)
+            && same(tcp::URGENT_POINTER_AT..first_header.len())
     }
 }

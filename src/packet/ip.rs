@@ -1,99 +1,93 @@
-//! The few facts about an IP packet that forwarding needs.
+//! The fields of an IPv4 or IPv6 header that forwarding needs.
 
 use std::net::IpAddr;
 
 use etherparse::{IpNumber, Ipv4HeaderSlice, Ipv6HeaderSlice};
 
-use super::checksum;
-use crate::overlay::DropReason;
+use super::{PacketError, Transport, field, ipv4, ipv6};
 
-pub const TCP_FLAGS: usize = 13;
-pub const TCP_FIN: u8 = 0x01;
-pub const TCP_PSH: u8 = 0x08;
-pub const TCP_CWR: u8 = 0x80;
-const IPV6_HEADER_SIZE: usize = 40;
-
-/// The two low bits of the traffic class (RFC 3168).
+/// Explicit Congestion Notification: the two low bits of the traffic class (RFC 3168 section 5).
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Ecn(pub u8);
 
 impl Ecn {
-    const NOT_CAPABLE: Self = Self(0);
-    const CONGESTED: Self = Self(3);
-}
+    const MASK: u8 = 0b11;
+    const NOT_CAPABLE: Self = Self(0b00);
+    const CONGESTION_EXPERIENCED: Self = Self(0b11);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Transport {
-    Tcp,
-    Udp,
-}
-
-impl Transport {
-    pub fn checksum_offset(self) -> usize {
-        if self == Self::Tcp { 16 } else { 6 }
-    }
-
-    /// The length of the header that `segment` starts with, if all of it is there.
-    pub fn header_size(self, segment: &[u8]) -> Option<usize> {
-        let size = match self {
-            Self::Tcp => Some(usize::from(segment.get(12)? >> 4) * 4).filter(|&size| size >= 20)?,
-            Self::Udp => 8,
-        };
-        (size <= segment.len()).then_some(size)
+    #[inline]
+    pub fn of_traffic_class(traffic_class: u8) -> Self {
+        Self(traffic_class & Self::MASK)
     }
 }
 
+/// A checked IP header of either family.
 #[derive(Clone, Copy, Debug)]
 pub struct IpHeader {
     pub source: IpAddr,
     pub destination: IpAddr,
-    /// With IPv4's options, and without IPv6's extension headers.
+    /// The header's size, which includes IPv4's options but not IPv6's extension headers.
     pub size: usize,
+    /// The protocol that follows the header directly. In IPv6 it may be an extension header.
     pub protocol: IpNumber,
     pub ecn: Ecn,
-    /// Always false for IPv6, whose fragments show in `protocol`.
+    /// Whether the packet is an IPv4 fragment. An IPv6 fragment shows in `protocol` instead.
     pub is_fragment: bool,
-    /// Routers may fragment it.
+    /// Whether routers may fragment the packet, which is so only in IPv4 without the DF flag.
     pub may_fragment: bool,
 }
 
 impl IpHeader {
-    /// Refuses a packet whose length is not the one that it states.
-    pub fn parse(packet: &[u8]) -> Result<Self, DropReason> {
-        let (header, stated_size) = Self::parse_start(packet)?;
-        if stated_size == packet.len() { Ok(header) } else { Err(DropReason::Malformed) }
+    /// Parses the header of a whole packet. It refuses a packet whose length is not the one that it states.
+    #[inline]
+    pub fn parse(packet: &[u8]) -> Result<Self, PacketError> {
+        let (header, stated_length) = Self::parse_start(packet)?;
+        if stated_length == packet.len() { Ok(header) } else { Err(PacketError::Malformed) }
     }
 
-    /// For what may be only the start of a packet. Also returns the length that it states.
-    pub fn parse_start(packet: &[u8]) -> Result<(Self, usize), DropReason> {
-        Ok(if packet.first().is_some_and(|first| first >> 4 == 4) {
-            let v4 = Ipv4HeaderSlice::from_slice(packet).map_err(|_| DropReason::Malformed)?;
-            let header = Self {
-                source: v4.source_addr().into(),
-                destination: v4.destination_addr().into(),
-                size: v4.slice().len(),
-                protocol: v4.protocol(),
-                ecn: Ecn(v4.ecn().value()),
-                is_fragment: v4.is_fragmenting_payload(),
-                may_fragment: !v4.dont_fragment(),
-            };
-            (header, usize::from(v4.total_len()))
-        } else {
-            let v6 = Ipv6HeaderSlice::from_slice(packet).map_err(|_| DropReason::Malformed)?;
-            let header = Self {
-                source: v6.source_addr().into(),
-                destination: v6.destination_addr().into(),
-                size: IPV6_HEADER_SIZE,
-                protocol: v6.next_header(),
-                ecn: Ecn(v6.traffic_class() & 3),
-                is_fragment: false,
-                may_fragment: false,
-            };
-            (header, IPV6_HEADER_SIZE + usize::from(v6.payload_length()))
-        })
+    /// Parses the header of a packet that may be truncated or padded, and returns the length that it states.
+    #[inline]
+    pub fn parse_start(packet: &[u8]) -> Result<(Self, usize), PacketError> {
+        if ipv4::is_ipv4(packet) { Self::parse_ipv4(packet) } else { Self::parse_ipv6(packet) }
     }
 
-    /// The transport whose header follows this one directly.
+    #[inline]
+    fn parse_ipv4(packet: &[u8]) -> Result<(Self, usize), PacketError> {
+        let view = Ipv4HeaderSlice::from_slice(packet).map_err(|_| PacketError::Malformed)?;
+        let header = Self {
+            source: view.source_addr().into(),
+            destination: view.destination_addr().into(),
+            size: view.slice().len(),
+            protocol: view.protocol(),
+            ecn: Ecn(view.ecn().value()),
+            is_fragment: view.is_fragmenting_payload(),
+            may_fragment: !view.dont_fragment(),
+        };
+        Ok((header, usize::from(view.total_len())))
+    }
+
+    #[inline]
+    fn parse_ipv6(packet: &[u8]) -> Result<(Self, usize), PacketError> {
+        let view = Ipv6HeaderSlice::from_slice(packet).map_err(|_| PacketError::Malformed)?;
+        let header = Self {
+            source: view.source_addr().into(),
+            destination: view.destination_addr().into(),
+            size: ipv6::HEADER_SIZE,
+            protocol: view.next_header(),
+            ecn: Ecn::of_traffic_class(view.traffic_class()),
+            is_fragment: false,
+            may_fragment: false,
+        };
+        Ok((header, ipv6::HEADER_SIZE + usize::from(view.payload_length())))
+    }
+
+    #[inline]
+    pub fn is_ipv4(&self) -> bool {
+        self.source.is_ipv4()
+    }
+
+    /// The transport whose header follows this one directly, unless the packet is a fragment.
+    #[inline]
     pub fn transport(&self) -> Option<Transport> {
         match self.protocol {
             IpNumber::TCP if !self.is_fragment => Some(Transport::Tcp),
@@ -102,44 +96,33 @@ impl IpHeader {
         }
     }
 
-    /// Makes the header of `packet` state the length that `packet` has.
+    /// Makes the header of `packet` state the length that `packet` now has.
+    #[inline]
     pub fn set_length(&self, packet: &mut [u8]) {
-        if self.source.is_ipv4() {
-            checksum::write(packet, 2, packet.len() as u16);
-            checksum::refresh_ipv4(&mut packet[..self.size]);
+        if self.is_ipv4() {
+            field::write_u16(packet, ipv4::TOTAL_LENGTH_AT, packet.len() as u16);
+            ipv4::refresh_checksum(&mut packet[..self.size]);
         } else {
-            checksum::write(packet, 4, (packet.len() - IPV6_HEADER_SIZE) as u16);
+            field::write_u16(packet, ipv6::PAYLOAD_LENGTH_AT, (packet.len() - ipv6::HEADER_SIZE) as u16);
         }
     }
 
-    /// Carries the underlay's congestion mark over to the packet (RFC 6040 section 4.2).
-    pub fn apply_outer_ecn(&self, outer: Ecn, packet: &mut [u8]) -> Result<(), DropReason> {
-        match (outer, self.ecn) {
-            (Ecn::CONGESTED, Ecn::NOT_CAPABLE) => return Err(DropReason::Congested),
-            (Ecn::CONGESTED, _) if self.source.is_ipv4() => {
-                packet[1] |= Ecn::CONGESTED.0;
-                checksum::refresh_ipv4(&mut packet[..self.size]);
-            }
-            (Ecn::CONGESTED, _) => packet[1] |= Ecn::CONGESTED.0 << 4,
-            _ => {}
+    /// Copies a congestion mark from the datagram that carried `packet` into it (RFC 6040 section 4.2).
+    /// A packet that cannot take the mark must be dropped instead.
+    #[inline]
+    pub fn apply_outer_ecn(&self, outer: Ecn, packet: &mut [u8]) -> Result<(), PacketError> {
+        if outer != Ecn::CONGESTION_EXPERIENCED {
+            return Ok(());
+        }
+        if self.ecn == Ecn::NOT_CAPABLE {
+            return Err(PacketError::Congested);
+        }
+        if self.is_ipv4() {
+            packet[ipv4::TYPE_OF_SERVICE_AT] |= Ecn::CONGESTION_EXPERIENCED.0;
+            ipv4::refresh_checksum(&mut packet[..self.size]);
+        } else {
+            packet[ipv6::TRAFFIC_CLASS_LOW_AT] |= Ecn::CONGESTION_EXPERIENCED.0 << 4;
         }
         Ok(())
     }
-}
-
-/// Corrects the pseudo-header's sum in `segment`, and UDP's length, after its size has changed.
-pub fn resize_transport(transport: Transport, segment: &mut [u8], old_size: usize) {
-    let (offset, size) = (transport.checksum_offset(), segment.len() as u16);
-    checksum::write(
-        segment,
-        offset,
-        checksum::replace_word(checksum::read(segment, offset), old_size as u16, size),
-    );
-    if transport == Transport::Udp {
-        checksum::write(segment, 4, size);
-    }
-}
-
-pub fn tcp_sequence(segment: &[u8]) -> u32 {
-    u32::from_be_bytes([segment[4], segment[5], segment[6], segment[7]])
 }

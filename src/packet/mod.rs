@@ -1,17 +1,43 @@
-//! IP, TCP, UDP and ICMP as checked views: parsing, checksums, segmenting and coalescing.
+//! IP, TCP, UDP and ICMP as checked views. Nothing here knows of the mesh.
+//!
+//! - Each protocol's offsets and numbers are named in its own file: [`ipv4`], [`ipv6`], [`tcp`], [`udp`], [`icmp`].
+//! - [`IpHeader`] checks a packet of either family, and [`flow`] finds the flow that it belongs to.
+//! - An [`Offload`] says what work the kernel has left undone in a packet. [`Segments`] does that work, and
+//!   the [`Coalescer`] merges segments again.
+//! - [`build`] writes new packets.
+//!
+//! A function that takes both an `IpHeader` and bytes expects the bytes that the header was parsed from.
 
+pub mod build;
 pub mod checksum;
 mod coalesce;
+mod error;
+pub mod field;
+pub mod flow;
+#[cfg(test)]
+mod flow_tests;
+pub mod fragment;
 pub mod icmp;
-pub mod ip;
+mod ip;
+pub mod ipv4;
+pub mod ipv6;
 mod offload;
 #[cfg(test)]
 mod offload_tests;
 mod scope;
 mod segment;
+pub mod tcp;
+// TRANSITIONAL: delete with the file, once its callers have moved.
+mod transitional;
+mod transport;
+pub mod udp;
 
 pub use coalesce::Coalescer;
-pub use ip::{Ecn, IpHeader, Transport};
+pub use error::PacketError;
+pub use ip::{Ecn, IpHeader};
 pub use offload::Offload;
 pub use scope::{Scope, restricted_ranges};
-pub use segment::{Segments, for_each_wire_packet};
+pub use segment::{Segments, for_each_finished_packet};
+// TRANSITIONAL: `for_each_finished_packet`
+pub use transitional::for_each_wire_packet;
+pub use transport::Transport;

@@ -1,73 +1,118 @@
-//! What is left undone in a packet, and the header by which a TUN says so (virtio 1.2 section 5.1.6).
+//! The work that is left undone in a packet, and the virtio-net header by which a TUN says so
+//! (virtio 1.2 section 5.1.6).
 
-use super::ip::Transport;
-use crate::overlay::DropReason;
+use super::{PacketError, Transport, ipv4, ipv6};
 
-const NEEDS_CHECKSUM: u8 = 1;
+const FLAGS_AT: usize = 0;
+const GSO_TYPE_AT: usize = 1;
+const HEADERS_SIZE_AT: usize = 2;
+const SEGMENT_SIZE_AT: usize = 4;
+const CHECKSUM_START_AT: usize = 6;
+const CHECKSUM_OFFSET_AT: usize = 8;
+
+const FLAG_NEEDS_CHECKSUM: u8 = 1;
+
+const GSO_NONE: u8 = 0;
 const GSO_TCP_V4: u8 = 1;
 const GSO_TCP_V6: u8 = 4;
 const GSO_UDP: u8 = 5;
+/// This bit of the GSO type says that the TCP header has CWR set.
 const GSO_ECN: u8 = 0x80;
 
+type VirtioHeader = [u8; Offload::HEADER_SIZE];
+
+/// The work that a network card would still have to do on a packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Offload {
-    /// A finished packet.
+    /// The packet is finished.
     None,
-    /// The checksum of all from `start` on is missing; the field at `start + offset` holds only
+    /// The checksum of all bytes from `start` on is missing. The field at `start + offset` holds only
     /// the pseudo-header's sum.
     Checksum { start: usize, offset: usize },
-    /// As `Checksum`, and the payload is that of several packets, `size` bytes for each.
+    /// The checksum of the transport at `start` is missing, and the payload is that of several packets,
+    /// `size` bytes for each.
     Segments { transport: Transport, start: usize, size: usize },
 }
 
 impl Offload {
     pub const HEADER_SIZE: usize = 10;
-    /// The header, and the longest IPv6 packet.
-    pub const MAX_READ: usize = Self::HEADER_SIZE + 40 + 65535;
+    /// The most that one read from a TUN returns: the header, and the longest IPv6 packet.
+    pub const MAX_READ: usize = Self::HEADER_SIZE + ipv6::HEADER_SIZE + u16::MAX as usize;
 
-    pub fn parse(header: &[u8; Self::HEADER_SIZE]) -> Result<Self, DropReason> {
-        let field = |at: usize| usize::from(u16::from_ne_bytes([header[at], header[at + 1]]));
-        let (size, start, offset) = (field(4), field(6), field(8));
-        match (header[0] & NEEDS_CHECKSUM != 0, header[1] & !GSO_ECN) {
-            (false, 0) => Ok(Self::None),
-            (true, 0) => Ok(Self::Checksum { start, offset }),
-            (true, GSO_TCP_V4 | GSO_TCP_V6) => Ok(Self::Segments { transport: Transport::Tcp, start, size }),
-            (true, GSO_UDP) => Ok(Self::Segments { transport: Transport::Udp, start, size }),
-            _ => Err(DropReason::Malformed),
+    /// Parses a virtio-net header. [`super::Segments`] checks the result against the packet.
+    #[inline]
+    pub fn from_header(header: &VirtioHeader) -> Result<Self, PacketError> {
+        let needs_checksum = header[FLAGS_AT] & FLAG_NEEDS_CHECKSUM != 0;
+        let start = read_field(header, CHECKSUM_START_AT);
+        let size = read_field(header, SEGMENT_SIZE_AT);
+        match header[GSO_TYPE_AT] & !GSO_ECN {
+            GSO_NONE if !needs_checksum => Ok(Self::None),
+            _ if !needs_checksum => Err(PacketError::Malformed),
+            GSO_NONE => Ok(Self::Checksum { start, offset: read_field(header, CHECKSUM_OFFSET_AT) }),
+            GSO_TCP_V4 | GSO_TCP_V6 => Ok(Self::Segments { transport: Transport::Tcp, start, size }),
+            GSO_UDP => Ok(Self::Segments { transport: Transport::Udp, start, size }),
+            _ => Err(PacketError::Malformed),
         }
     }
 
-    /// For what is left of a frame once its first `size` bytes are taken off.
-    pub fn without(mut self, size: usize) -> Result<Self, DropReason> {
+    /// The offload of a single unsummed packet, whose `transport` header is at `start`.
+    #[inline]
+    pub fn unsummed(transport: Transport, start: usize) -> Self {
+        Self::Checksum { start, offset: transport.checksum_offset() }
+    }
+
+    /// The offload of the packet that is left of a frame once its link header is taken off.
+    pub fn without(mut self, link_header_size: usize) -> Result<Self, PacketError> {
         if let Self::Checksum { start, .. } | Self::Segments { start, .. } = &mut self {
-            *start = start.checked_sub(size).ok_or(DropReason::Malformed)?;
+            *start = start.checked_sub(link_header_size).ok_or(PacketError::Malformed)?;
         }
         Ok(self)
     }
 
-    pub fn emit(self, packet: &[u8]) -> [u8; Self::HEADER_SIZE] {
+    /// Builds the virtio-net header for `packet`.
+    #[inline]
+    pub fn emit(self, packet: &[u8]) -> VirtioHeader {
         self.emit_behind(0, packet)
     }
 
-    /// For a packet that follows a link's header of `before` bytes.
-    pub fn emit_behind(self, before: usize, packet: &[u8]) -> [u8; Self::HEADER_SIZE] {
-        let (kind, fields) = match self {
-            Self::None => return [0; Self::HEADER_SIZE],
-            Self::Checksum { start, offset } => (0, [0, 0, before + start, offset]),
+    /// Builds the virtio-net header for a frame in which `packet` follows a link header.
+    pub fn emit_behind(self, link_header_size: usize, packet: &[u8]) -> VirtioHeader {
+        let mut header = [0; Self::HEADER_SIZE];
+        match self {
+            Self::None => {}
+            Self::Checksum { start, offset } => {
+                request_checksum(&mut header, link_header_size + start, offset)
+            }
             Self::Segments { transport, start, size } => {
-                let kind = match transport {
+                request_checksum(&mut header, link_header_size + start, transport.checksum_offset());
+                header[GSO_TYPE_AT] = match transport {
                     Transport::Udp => GSO_UDP,
-                    Transport::Tcp if packet[0] >> 4 == 4 => GSO_TCP_V4,
+                    Transport::Tcp if ipv4::is_ipv4(packet) => GSO_TCP_V4,
                     Transport::Tcp => GSO_TCP_V6,
                 };
-                let headers = start + transport.header_size(&packet[start..]).unwrap_or_default();
-                (kind, [before + headers, size, before + start, transport.checksum_offset()])
+                let headers_size = start + transport.header_size(&packet[start..]).unwrap_or_default();
+                write_field(&mut header, HEADERS_SIZE_AT, link_header_size + headers_size);
+                write_field(&mut header, SEGMENT_SIZE_AT, size);
             }
-        };
-        let mut header = [NEEDS_CHECKSUM, kind, 0, 0, 0, 0, 0, 0, 0, 0];
-        for (bytes, field) in header[2..].chunks_exact_mut(2).zip(fields) {
-            bytes.copy_from_slice(&(field as u16).to_ne_bytes());
         }
         header
     }
+}
+
+#[inline]
+fn request_checksum(header: &mut VirtioHeader, start: usize, offset: usize) {
+    header[FLAGS_AT] = FLAG_NEEDS_CHECKSUM;
+    write_field(header, CHECKSUM_START_AT, start);
+    write_field(header, CHECKSUM_OFFSET_AT, offset);
+}
+
+/// Reads a 16-bit field, which is in the machine's byte order.
+#[inline]
+fn read_field(header: &VirtioHeader, at: usize) -> usize {
+    u16::from_ne_bytes([header[at], header[at + 1]]).into()
+}
+
+#[inline]
+fn write_field(header: &mut VirtioHeader, at: usize, value: usize) {
+    header[at..at + 2].copy_from_slice(&(value as u16).to_ne_bytes());
 }

@@ -1,38 +1,40 @@
-//! The flows in progress, shared by all packet threads with no lock and no allocation.
+//! Connection tracking: the table of flows in progress, which all packet threads share with no lock and no allocation.
 //!
-//! Each is one word: a fingerprint under a secret key, two flags, and an expiry. A forged packet
-//! matches one with odds under 2^-33.
+//! The table is a set-associative cache of fixed size. Each entry is one atomic word, which holds a fingerprint of
+//! the flow under a secret key, two flags, and an expiry. A forged packet matches an entry with odds under 2^-33.
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use etherparse::IpNumber;
 
-use super::flow::{Key, Role};
+use super::classify::{Key, Role};
 use crate::time::Time;
 
 const SETS: usize = 8192;
+/// The entries in each set. A key can be in any entry of the set that its hash selects.
 const WAYS: usize = 8;
-/// Expiries count ticks of this many seconds, in enough bits for 17 years.
-const TICK: u64 = 16;
-const EXPIRY: u64 = (1 << 25) - 1;
-const HERE: u64 = 1 << 25;
-const CLOSING: u64 = 1 << 26;
-const FINGERPRINT: u64 = !(EXPIRY | HERE | CLOSING);
-/// In seconds, as Linux has them.
-const TCP_TIMEOUT: u64 = 5 * 86_400;
-const OTHER_TIMEOUT: u64 = 180;
-const FRAGMENT_TIMEOUT: u64 = 30;
+/// Expiries count ticks of this many seconds.
+const TICK_SECONDS: u64 = 16;
 
+// These timeouts are Linux's.
+const TCP_TIMEOUT_SECONDS: u64 = 5 * 86_400;
+const OTHER_TIMEOUT_SECONDS: u64 = 180;
+const FRAGMENT_TIMEOUT_SECONDS: u64 = 30;
+
+/// Which side began a flow.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Origin {
-    Here,
-    There,
+    /// This host began it, so its answers pass whatever the rules say.
+    Local,
+    Remote,
 }
 
+/// What is known of a flow.
 #[derive(Clone, Copy)]
 pub struct State {
     pub origin: Origin,
+    /// Whether a FIN or a RST has been seen, which shortens TCP's timeout.
     is_closing: bool,
 }
 
@@ -41,61 +43,139 @@ impl State {
         Self { origin, is_closing: false }
     }
 
+    /// The state after a packet with this `role`.
     pub fn after(self, role: Role) -> Self {
         Self { is_closing: self.is_closing || role == Role::Closing, ..self }
     }
 }
 
+/// The table of flows.
 pub struct Conntrack {
+    /// The key of the hash, without which a sender cannot aim at a set or a fingerprint.
     secret: [u8; 16],
-    words: Box<[AtomicU64]>,
-}
-
-fn tick(now: Time) -> u64 {
-    (now - Time::ZERO).as_secs() / TICK
+    slots: Box<[AtomicU64]>,
 }
 
 impl Conntrack {
     pub fn new(secret: [u8; 16]) -> Self {
-        Self { secret, words: (0..SETS * WAYS).map(|_| AtomicU64::new(0)).collect() }
+        Self { secret, slots: (0..SETS * WAYS).map(|_| AtomicU64::new(0)).collect() }
     }
 
+    /// The state of `key`, unless it is unknown or has expired.
     pub(super) fn get(&self, now: Time, key: Key) -> Option<State> {
-        let (set, fingerprint) = self.place(key);
-        let word =
-            set.iter().map(|word| word.load(Relaxed)).find(|word| word & FINGERPRINT == fingerprint)?;
-        let origin = if word & HERE != 0 { Origin::Here } else { Origin::There };
-        (word & EXPIRY > tick(now)).then_some(State { origin, is_closing: word & CLOSING != 0 })
+        let (set, fingerprint) = self.locate(key);
+        let entry = set.iter().map(Entry::load).find(|entry| entry.fingerprint() == fingerprint)?;
+        if entry.is_live(tick(now)) { Some(entry.state()) } else { None }
     }
 
-    /// In a full set, what began elsewhere gives way first, and never pushes out what began here.
+    /// Records `state` for `key`, and restarts its timeout.
+    ///
+    /// In a full set, remote flows are evicted first, and a remote flow never evicts a live local one.
     pub(super) fn set(&self, now: Time, key: Key, state: State) {
-        let (set, fingerprint) = self.place(key);
-        let timeout = match key {
-            Key::Flow(flow) if flow.protocol == IpNumber::TCP && !state.is_closing => TCP_TIMEOUT,
-            Key::Flow(_) => OTHER_TIMEOUT,
-            Key::Fragments(..) => FRAGMENT_TIMEOUT,
-        };
-        let flags = u64::from(state.origin == Origin::Here) * HERE + u64::from(state.is_closing) * CLOSING;
-        let new = fingerprint | flags | (tick(now) + 1 + timeout.div_ceil(TICK)).min(EXPIRY);
-        let is_ours = |word: u64| word & HERE != 0 && word & EXPIRY > tick(now);
-        let worth = |word: u64| (word & FINGERPRINT != fingerprint, is_ours(word), word & EXPIRY);
-        // Another thread may take the same place.
+        let (set, fingerprint) = self.locate(key);
+        let now = tick(now);
+        let expiry = now + 1 + timeout_seconds(key, state).div_ceil(TICK_SECONDS);
+        let new = Entry::new(fingerprint, state, expiry);
+        // Another thread may take the chosen slot first, and then the choice is made again.
         for _ in 0..WAYS {
-            let words = set.iter().map(|place| (place, place.load(Relaxed)));
-            let Some((place, old)) = words.min_by_key(|&(_, word)| worth(word)) else { return };
-            let is_protected =
-                old & FINGERPRINT != fingerprint && is_ours(old) && state.origin == Origin::There;
-            if is_protected || old == new || place.compare_exchange(old, new, Relaxed, Relaxed).is_ok() {
+            let entries = set.iter().map(|slot| (slot, Entry::load(slot)));
+            let Some((slot, old)) = entries.min_by_key(|(_, entry)| entry.retention(fingerprint, now)) else {
+                return;
+            };
+            let evicts_local_flow = old.fingerprint() != fingerprint && old.is_live_and_local(now);
+            if evicts_local_flow && state.origin == Origin::Remote {
+                return;
+            }
+            if old == new || slot.compare_exchange(old.0, new.0, Relaxed, Relaxed).is_ok() {
                 return;
             }
         }
     }
 
-    fn place(&self, key: Key) -> (&[AtomicU64], u64) {
+    /// Returns the set that `key` belongs in, and its fingerprint.
+    fn locate(&self, key: Key) -> (&[AtomicU64], u64) {
         let mut hasher = DefaultHasher::new();
-        (self.secret, key).hash(&mut hasher);
+        self.secret.hash(&mut hasher);
+        key.hash(&mut hasher);
         let hash = hasher.finish();
-        (&self.words[hash as usize % SETS * WAYS..][..WAYS], hash & FINGERPRINT)
+        let set = hash as usize % SETS;
+        (&self.slots[set * WAYS..][..WAYS], hash & Entry::FINGERPRINT_MASK)
+    }
+}
+
+fn tick(now: Time) -> u64 {
+    (now - Time::ZERO).as_secs() / TICK_SECONDS
+}
+
+fn timeout_seconds(key: Key, state: State) -> u64 {
+    match key {
+        Key::Flow(flow) if flow.protocol == IpNumber::TCP && !state.is_closing => TCP_TIMEOUT_SECONDS,
+        Key::Flow(_) => OTHER_TIMEOUT_SECONDS,
+        Key::Fragments { .. } => FRAGMENT_TIMEOUT_SECONDS,
+    }
+}
+
+/// The word in one slot. An empty slot holds zero, which reads as an entry that has expired.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct Entry(u64);
+
+/// How much an entry deserves to stay when a key needs a slot. The fields compare in order, and the least gives way.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Retention {
+    /// The key's own old entry is always the one to replace.
+    is_other_key: bool,
+    is_live_and_local: bool,
+    expiry: u64,
+}
+
+impl Entry {
+    /// The tick at which the entry expires has enough bits for 17 years.
+    const EXPIRY_MASK: u64 = (1 << 25) - 1;
+    const LOCAL: u64 = 1 << 25;
+    const CLOSING: u64 = 1 << 26;
+    const FINGERPRINT_MASK: u64 = !(Self::EXPIRY_MASK | Self::LOCAL | Self::CLOSING);
+
+    fn new(fingerprint: u64, state: State, expiry: u64) -> Self {
+        let mut word = fingerprint | expiry.min(Self::EXPIRY_MASK);
+        if state.origin == Origin::Local {
+            word |= Self::LOCAL;
+        }
+        if state.is_closing {
+            word |= Self::CLOSING;
+        }
+        Self(word)
+    }
+
+    fn load(slot: &AtomicU64) -> Self {
+        Self(slot.load(Relaxed))
+    }
+
+    fn fingerprint(self) -> u64 {
+        self.0 & Self::FINGERPRINT_MASK
+    }
+
+    fn expiry(self) -> u64 {
+        self.0 & Self::EXPIRY_MASK
+    }
+
+    fn state(self) -> State {
+        let origin = if self.0 & Self::LOCAL != 0 { Origin::Local } else { Origin::Remote };
+        State { origin, is_closing: self.0 & Self::CLOSING != 0 }
+    }
+
+    fn is_live(self, tick: u64) -> bool {
+        self.expiry() > tick
+    }
+
+    fn is_live_and_local(self, tick: u64) -> bool {
+        self.is_live(tick) && self.state().origin == Origin::Local
+    }
+
+    fn retention(self, wanted_fingerprint: u64, tick: u64) -> Retention {
+        Retention {
+            is_other_key: self.fingerprint() != wanted_fingerprint,
+            is_live_and_local: self.is_live_and_local(tick),
+            expiry: self.expiry(),
+        }
     }
 }

@@ -1,14 +1,12 @@
-//! What a rule allows.
+//! The firewall's rules, as the configuration states them.
 
 use std::ops::RangeInclusive;
 
-use etherparse::IpNumber;
 use ipnetwork::IpNetwork;
 
-use super::flow::Flow;
-use crate::forward::AddressBook;
-use crate::trust::{Certificate, Group, Name};
+use crate::trust::{Group, Name};
 
+/// A rule allows the inbound flows that match all three of its parts. There are no rules that deny.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Rule {
     pub from: Sender,
@@ -16,17 +14,18 @@ pub struct Rule {
     pub to: Destination,
 }
 
-/// By the certificate under which a packet came, whatever its source address.
+/// Whom a rule is for. A member is known by the certificate under which a packet came, not by its source address.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Sender {
     /// Any member.
     Any,
-    /// The plain networks. A rule for a bridge does not cover them.
+    /// The hosts of the plain networks. A rule for their bridge does not cover them.
     Plain,
     Member(Name),
     Group(Group),
 }
 
+/// The protocol and the destination ports that a rule is for.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Service {
     Any,
@@ -35,39 +34,12 @@ pub enum Service {
     Udp(RangeInclusive<u16>),
 }
 
+/// The destination addresses that a rule is for.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Destination {
     /// This node, and all that it is a gateway to.
     Any,
+    /// This node's own addresses.
     Own,
     Within(IpNetwork),
-}
-
-impl Rule {
-    pub(super) fn allows(&self, book: &AddressBook, sender: &Certificate, flow: &Flow) -> bool {
-        let (address, port) = flow.destination;
-        let is_its_service = match &self.service {
-            Service::Any => true,
-            Service::Icmp => flow.is_icmp(),
-            Service::Tcp(ports) => flow.protocol == IpNumber::TCP && ports.contains(&port),
-            Service::Udp(ports) => flow.protocol == IpNumber::UDP && ports.contains(&port),
-        };
-        is_its_service
-            && match self.to {
-                Destination::Any => true,
-                Destination::Own => book.is_own(address),
-                Destination::Within(network) => network.contains(address),
-            }
-            && match &self.from {
-                Sender::Plain => book.is_plain(sender.id, flow.source.0),
-                _ if book.is_plain(sender.id, flow.source.0) => false,
-                Sender::Any => true,
-                Sender::Member(name) => {
-                    name.is(sender.name().as_str()) && !book.name_conflict_losers.contains(&sender.id)
-                }
-                Sender::Group(Group(name)) => {
-                    sender.claims.groups.iter().any(|Group(its)| its.is(name.as_str()))
-                }
-            }
-    }
 }

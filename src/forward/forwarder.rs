@@ -1,0 +1,145 @@
+//! One thread's packet path, which joins the two directions.
+
+use std::sync::Arc;
+
+use super::batch::Batch;
+use super::delivery::Delivery;
+use super::firewall::{Conntrack, Filter, Tracker};
+use super::inbound::Inbound;
+use super::outbound::Outbound;
+use super::{AddressBook, Arrival, Sink, Table};
+use crate::overlay::{Counters, DropReason, Gate};
+use crate::packet::{IpHeader, Offload};
+use crate::time::Time;
+
+/// The packet path of one thread. Its caller passes in a batch of packets or datagrams, and then calls `flush`.
+pub struct Forwarder {
+    outbound: Outbound,
+    inbound: Inbound,
+    /// Both directions gather their outgoing datagrams here.
+    batch: Batch,
+    counters: Arc<Counters>,
+    /// The generation of the table against which the held packets were last tried.
+    tried_generation: u64,
+}
+
+impl Forwarder {
+    /// `port` is the overlay's own UDP port. `merges_udp` says whether the host can take several UDP packets as one.
+    pub fn new(
+        gate: Gate,
+        counters: Arc<Counters>,
+        conntrack: Arc<Conntrack>,
+        port: u16,
+        merges_udp: bool,
+    ) -> Self {
+        let delivery = Delivery::new(gate, Filter::new(conntrack.clone()), merges_udp);
+        Self {
+            outbound: Outbound::new(port, Tracker::new(conntrack), counters.clone()),
+            inbound: Inbound::new(delivery, counters.clone()),
+            batch: Batch::new(),
+            counters,
+            tried_generation: 0,
+        }
+    }
+
+    /// Takes a packet from this host.
+    #[inline]
+    pub fn outbound(
+        &mut self,
+        now: Time,
+        table: &Table,
+        offload: Offload,
+        packet: &[u8],
+        sink: &mut impl Sink,
+    ) {
+        self.outbound.handle_packet(now, table, offload, packet, &mut self.batch, sink);
+    }
+
+    /// Takes the datagrams from the mesh that lie `stride` apart in `buffer`.
+    pub fn inbound(
+        &mut self,
+        table: &Table,
+        arrival: Arrival,
+        buffer: &mut [u8],
+        stride: usize,
+        sink: &mut impl Sink,
+    ) {
+        if buffer.is_empty() {
+            self.counters.count(DropReason::Malformed);
+        }
+        // Later frames must not overtake those that wait.
+        if self.inbound.has_held() {
+            self.release_held(arrival.now, table, sink);
+        }
+        self.inbound.handle_datagrams(table, arrival, buffer, stride, &mut self.batch, sink);
+    }
+
+    /// Takes a packet from the plain network that is for this node, for a member, or for a network behind one.
+    pub fn bridge(
+        &mut self,
+        now: Time,
+        table: &Table,
+        offload: Offload,
+        packet: &[u8],
+        sink: &mut impl Sink,
+    ) {
+        let outcome = self.try_bridge(now, table, offload, packet, sink);
+        self.counters.count_failure(outcome);
+    }
+
+    fn try_bridge(
+        &mut self,
+        now: Time,
+        table: &Table,
+        offload: Offload,
+        packet: &[u8],
+        sink: &mut impl Sink,
+    ) -> Result<(), DropReason> {
+        let header = IpHeader::parse(packet)?;
+        // With any other source the packet would pass for one of ours, or of a network that we vouch for.
+        if !table.book.bridges(header.source) {
+            return Err(DropReason::SpoofedSource);
+        }
+        if ends_here(&table.book, &header) {
+            self.inbound.filter().admit(now, table, &table.book.own, &header, packet)?;
+            sink.deliver(offload, packet);
+        } else {
+            self.outbound(now, table, offload, packet, sink);
+        }
+        Ok(())
+    }
+
+    /// Sends the held packets for which `table` has a path and keys, and drops those that have waited too long.
+    /// Call it before anything else that uses a table, so that later packets do not overtake them.
+    pub fn release_held(&mut self, now: Time, table: &Table, sink: &mut impl Sink) {
+        if self.tried_generation == table.generation && now < self.poll_timeout() {
+            return;
+        }
+        self.tried_generation = table.generation;
+        self.inbound.release_held(now, table, &mut self.batch, sink);
+        self.outbound.release_held(now, table, &mut self.batch, sink);
+    }
+
+    /// The time at which `release_held` is due even without a new table.
+    #[inline]
+    pub fn poll_timeout(&self) -> Time {
+        self.outbound.poll_timeout().min(self.inbound.poll_timeout())
+    }
+
+    /// Ends a batch: whatever was gathered goes out.
+    pub fn flush(&mut self, sink: &mut impl Sink) {
+        self.batch.flush(sink);
+        self.inbound.flush(sink);
+    }
+}
+
+/// Whether a packet is for this node, or for a network that this node reaches without the mesh.
+fn ends_here(book: &AddressBook, header: &IpHeader) -> bool {
+    if book.is_own(header.destination) {
+        return true;
+    }
+    match book.destination(header.destination) {
+        Ok(member) => member == book.own.id,
+        Err(_) => book.serves(header.destination),
+    }
+}

@@ -1,0 +1,128 @@
+//! Relaying: opens the relay header of a frame, and reseals it for the next hop.
+//!
+//! The inner frame is sealed end to end, so a relay neither reads nor copies it.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::batch::Batch;
+use super::held::{HOLD_TIMEOUT, Held};
+use super::relay_headers::RelayHeaderCache;
+use super::{Arrival, Path, Report, Sink, Table};
+use crate::overlay::frame::{Kind, RELAY_OVERHEAD, RelayHeader};
+use crate::overlay::{Counters, DropReason};
+use crate::packet::Ecn;
+use crate::time::Time;
+use crate::trust::NodeId;
+
+/// What is to become of a relay frame.
+pub enum Verdict<'table, 'frame> {
+    /// The frame ends here, and `inner` has yet to be opened.
+    ForThisNode { source: NodeId, inner: &'frame mut [u8] },
+    /// The frame has been resealed, and is to be sent along this path.
+    PassOn(&'table Path),
+    /// A copy of the frame waits for a route.
+    Held,
+}
+
+/// Another node's frame that waits for a route.
+struct HeldFrame {
+    kind: Kind,
+    relay_header: RelayHeader,
+    ecn: Ecn,
+    inner: Vec<u8>,
+}
+
+impl HeldFrame {
+    /// Sends the frame under a relay header of its own.
+    fn send(&self, path: &Path, batch: &mut Batch, sink: &mut impl Sink) -> Result<(), DropReason> {
+        path.record_sent(RELAY_OVERHEAD + self.inner.len(), sink);
+        let frame = path.wrap_alone(self.kind, self.relay_header.one_hop_further()?, &self.inner)?;
+        batch.add_frame(path, self.ecn, &frame, sink)
+    }
+}
+
+/// One thread's handling of relay frames.
+pub struct Relay {
+    headers: RelayHeaderCache,
+    /// Frames wait here only where routes are found on demand.
+    held: Held<HeldFrame>,
+}
+
+impl Relay {
+    pub fn new() -> Self {
+        Self { headers: RelayHeaderCache::new(), held: Held::new(HOLD_TIMEOUT) }
+    }
+
+    /// Takes a frame whose `kind` is `RelayedPacket` or `RelayedControl`. Only the former counts as traffic.
+    #[inline]
+    pub fn handle_frame<'table, 'frame>(
+        &mut self,
+        table: &'table Table,
+        arrival: Arrival,
+        kind: Kind,
+        frame: &'frame mut [u8],
+        sink: &mut impl Sink,
+    ) -> Result<Verdict<'table, 'frame>, DropReason> {
+        let size = frame.len();
+        let (sealed, rest) = frame.split_first_chunk_mut().ok_or(DropReason::Malformed)?;
+        let (position, inner) = rest.split_first_mut().ok_or(DropReason::Malformed)?;
+        let opened = self.headers.open(table, sealed)?;
+        opened.admit(*position)?;
+        if kind == Kind::RelayedPacket {
+            opened.session().received.fetch_add(size as u64, Relaxed);
+        }
+
+        let relay_header = opened.relay_header();
+        let destination = relay_header.destination;
+        if destination == table.book.own.id {
+            return Ok(Verdict::ForThisNode { source: relay_header.source, inner });
+        }
+        match table.path(destination) {
+            Ok(path) => {
+                *sealed = opened.reseal(path, kind)?;
+                if kind == Kind::RelayedPacket {
+                    path.record_sent(size, sink);
+                }
+                Ok(Verdict::PassOn(path))
+            }
+            Err(_) if table.is_on_demand => {
+                let copy = || HeldFrame { kind, relay_header, ecn: arrival.ecn, inner: inner.to_vec() };
+                let should_ask = self.held.push(arrival.now, destination, size, copy)?;
+                if should_ask {
+                    sink.report(Report::RouteNeeded(destination));
+                }
+                Ok(Verdict::Held)
+            }
+            Err(reason) => Err(reason),
+        }
+    }
+
+    /// Passes on the held frames that now have a route, and drops those that have waited too long.
+    pub fn release_held(
+        &mut self,
+        now: Time,
+        table: &Table,
+        batch: &mut Batch,
+        counters: &Counters,
+        sink: &mut impl Sink,
+    ) {
+        for waiting in self.held.take_all() {
+            match table.path(waiting.destination) {
+                Ok(path) => counters.count_failure(waiting.packet.send(path, batch, sink)),
+                Err(_) if now < waiting.until => self.held.put_back(waiting),
+                Err(reason) => counters.count(reason),
+            }
+        }
+    }
+
+    #[inline]
+    pub fn has_held(&self) -> bool {
+        !self.held.is_empty()
+    }
+
+    /// The time at which the oldest held frame expires.
+    #[inline]
+    pub fn poll_timeout(&self) -> Time {
+        self.held.deadline()
+    }
+}

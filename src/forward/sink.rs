@@ -1,0 +1,54 @@
+//! The outputs of the packet path: datagrams for the mesh, packets for the host, and reports for the control plane.
+
+use std::net::SocketAddr;
+use std::ops::Range;
+use std::sync::Arc;
+
+use crate::overlay::{Endpoint, Session, Via};
+use crate::packet::{Ecn, Offload};
+use crate::trust::NodeId;
+
+/// Where a forwarder's results go.
+pub trait Sink {
+    /// Sends each run of `buffer` as datagrams.
+    fn transmit(&mut self, buffer: &[u8], runs: &[Run]);
+    /// Gives a packet to this host.
+    fn deliver(&mut self, offload: Offload, packet: &[u8]);
+    /// Hands a report to the control plane.
+    fn report(&mut self, report: Report);
+}
+
+/// Adjacent datagrams to one endpoint, which can leave in one UDP GSO send.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Run {
+    pub endpoint: Endpoint,
+    pub ecn: Ecn,
+    /// Where the datagrams are in their buffer.
+    pub bytes: Range<usize>,
+    /// The length of each datagram but the last, which may be shorter.
+    pub stride: usize,
+}
+
+/// What the packet path hands to the control plane.
+pub enum Report {
+    /// A handshake frame has passed the gate.
+    Handshake { via: Via, frame: Vec<u8> },
+    /// A control frame has been opened with `session`.
+    Control { session: Arc<Session>, via: Via, payload: Vec<u8> },
+    /// There is a path to this member, but no session that works.
+    KeysNeeded(NodeId),
+    /// Packets wait for a route to this member.
+    RouteNeeded(NodeId),
+    /// The first data in a while has gone to or through this member.
+    Traffic(NodeId),
+    /// ICMP says that a datagram did not reach this address.
+    Unreachable(SocketAddr),
+}
+
+/// Marks `session` as carrying data, and tells the control plane if it was idle.
+#[inline]
+pub fn mark_sending(session: &Session, sink: &mut impl Sink) {
+    if session.mark_sending() {
+        sink.report(Report::Traffic(session.terms.peer.id));
+    }
+}
