@@ -1,112 +1,88 @@
-//! Flows that start at this node. None of them ever uses the host's own uplink or resolver,
-//! unless this node is the gateway that they lead to.
+//! Opens flows from this node to a name or an address.
+//!
+//! None of them ever uses the host's own uplink or resolver, unless this node is the gateway that they lead to.
 
 use std::io::{self, ErrorKind};
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
 use std::time::Duration;
 
-use tokio::io::Interest;
-use tokio::net::UdpSocket;
-use tokio::sync::mpsc;
-use tokio::time::timeout;
+use super::dns::Resolver;
+use super::egress::Egress;
+use super::flows::{FlowTable, Handler};
+use super::sockets::io_timeout;
+use super::tcp::{Stream, Tcp};
+use super::udp::{Udp, UdpFlow};
+use super::{HostPort, Protocol};
+use crate::forward::AddressBook;
 
-use super::flows::{Flow, Lease};
-use super::tcp::Stream;
-use super::{HostPort, Protocol, Stack, packet};
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(30);
+/// An address gets only this long if the name has another to fall back on.
+const FALLBACK_TIMEOUT: Duration = Duration::from_secs(4);
 
-/// Datagrams that wait for one flow's task.
-pub const DATAGRAM_BACKLOG: usize = 128;
-const CONNECT_PATIENCE: Duration = Duration::from_secs(30);
-/// For an address that is not a name's last.
-const FALLBACK_PATIENCE: Duration = Duration::from_secs(4);
-
-/// A UDP flow into the mesh.
-pub struct Datagrams {
-    lease: Lease,
-    replies: mpsc::Receiver<io::Result<Vec<u8>>>,
+/// What the proxy and the port forwards open their flows with.
+pub struct Dialer {
+    egress: Rc<Egress>,
+    flows: Rc<FlowTable>,
+    tcp: Rc<Tcp>,
+    udp: Rc<Udp>,
+    resolver: Rc<Resolver>,
 }
 
-impl Datagrams {
-    pub fn remote(&self) -> SocketAddr {
-        self.lease.key.remote
+impl Dialer {
+    pub fn new(
+        egress: Rc<Egress>,
+        flows: Rc<FlowTable>,
+        tcp: Rc<Tcp>,
+        udp: Rc<Udp>,
+        resolver: Rc<Resolver>,
+    ) -> Self {
+        Self { egress, flows, tcp, udp, resolver }
     }
 
-    pub fn send(&self, payload: &[u8]) {
-        self.lease.stack.send_built(packet::udp(self.lease.key, payload));
-    }
-
-    pub async fn receive(&mut self) -> io::Result<Vec<u8>> {
-        self.replies.recv().await.unwrap_or_else(|| Err(ErrorKind::BrokenPipe.into()))
-    }
-}
-
-impl Stack {
-    /// Tries each address of `to` in turn.
-    pub(super) async fn connect(self: &Rc<Self>, to: &HostPort) -> io::Result<Stream> {
-        let (addresses, mut failure) = (self.routable(to).await?, None);
+    /// Tries each address of `target` in turn. If none answers, the error is that of the first.
+    pub async fn connect_tcp(&self, target: &HostPort) -> io::Result<Stream> {
+        let addresses = self.routable_addresses(target).await?;
+        let mut first_error = None;
         for (index, &address) in addresses.iter().enumerate() {
-            let patience = if index + 1 == addresses.len() { CONNECT_PATIENCE } else { FALLBACK_PATIENCE };
-            let lease = self.originate(Protocol::Tcp, address, Flow::Opening)?;
-            match timeout(patience, Stream::connect(lease))
-                .await
-                .unwrap_or_else(|elapsed| Err(elapsed.into()))
-            {
+            let is_last = index + 1 == addresses.len();
+            let limit = if is_last { CONNECT_TIMEOUT } else { FALLBACK_TIMEOUT };
+            let lease = self.flows.originate(Protocol::Tcp, address, Handler::Pending)?;
+            match io_timeout(limit, self.tcp.connect(lease)).await {
                 Ok(stream) => return Ok(stream),
-                Err(error) => drop(failure.get_or_insert(error)),
+                Err(error) => first_error = first_error.or(Some(error)),
             }
         }
-        Err(failure.unwrap_or(ErrorKind::NetworkUnreachable.into()))
+        Err(first_error.unwrap_or(ErrorKind::NetworkUnreachable.into()))
     }
 
-    pub(super) async fn open_udp(self: &Rc<Self>, to: &HostPort) -> io::Result<Datagrams> {
-        self.open_udp_to(self.routable(to).await?[0])
+    /// Opens a flow to the first address of `target`.
+    pub async fn connect_udp(&self, target: &HostPort) -> io::Result<UdpFlow> {
+        let addresses = self.routable_addresses(target).await?;
+        self.udp.connect(addresses[0])
     }
 
-    pub(super) fn open_udp_to(self: &Rc<Self>, remote: SocketAddr) -> io::Result<Datagrams> {
-        let (sender, replies) = mpsc::channel(DATAGRAM_BACKLOG);
-        Ok(Datagrams { lease: self.originate(Protocol::Udp, remote, Flow::Datagrams(sender))?, replies })
-    }
-
-    /// The addresses of `to` that the mesh leads to: at least one.
-    async fn routable(self: &Rc<Self>, to: &HostPort) -> io::Result<Vec<SocketAddr>> {
-        let addresses = match to.host.parse::<IpAddr>() {
+    /// Returns the addresses of `target` that the mesh leads to. There is at least one.
+    async fn routable_addresses(&self, target: &HostPort) -> io::Result<Vec<SocketAddr>> {
+        let addresses = match target.host.parse::<IpAddr>() {
             Ok(address) => vec![address.to_canonical()],
-            Err(_) => self.resolve(&to.host).await?,
+            Err(_) => self.resolver.resolve(&target.host).await?,
         };
-        let book = self.wire.book();
-        let has_family =
-            |address: &IpAddr| book.own.addresses().any(|own| own.is_ipv4() == address.is_ipv4());
-        let routable = addresses
+        let book = self.egress.book();
+        let routable: Vec<SocketAddr> = addresses
             .into_iter()
-            .filter(has_family)
-            .filter(|&address| book.is_own(address) || book.destination(address).is_ok());
-        let routable: Vec<SocketAddr> = routable.map(|address| (address, to.port).into()).collect();
-        if routable.is_empty() || to.port == 0 {
-            return Err(io::Error::new(
-                ErrorKind::NetworkUnreachable,
-                "no member or gateway leads there; see `tunhop status`",
-            ));
+            .filter(|&address| is_routable(&book, address))
+            .map(|address| SocketAddr::new(address, target.port))
+            .collect();
+        if routable.is_empty() || target.port == 0 {
+            let message = "no member or gateway leads there; see `tunhop status`";
+            return Err(io::Error::new(ErrorKind::NetworkUnreachable, message));
         }
         Ok(routable)
     }
 }
 
-/// A socket of the host's that talks only to `target`.
-pub async fn host_udp(target: SocketAddr) -> io::Result<UdpSocket> {
-    let any =
-        if target.is_ipv4() { IpAddr::from(Ipv4Addr::UNSPECIFIED) } else { Ipv6Addr::UNSPECIFIED.into() };
-    let socket = UdpSocket::bind((any, 0)).await?;
-    socket.connect(target).await?;
-    Ok(socket)
-}
-
-/// The next datagram of any size, or the error that ICMP reported. No buffer is held while it waits.
-pub async fn receive_from(socket: &UdpSocket) -> io::Result<(Vec<u8>, SocketAddr)> {
-    let receive = || {
-        let mut buffer = [0; 1 << 16];
-        let (length, from) = crate::os::udp::receive_one(socket, &mut buffer)?;
-        Ok((buffer[..length].to_vec(), from))
-    };
-    socket.async_io(Interest::READABLE | Interest::ERROR, receive).await
+fn is_routable(book: &AddressBook, address: IpAddr) -> bool {
+    let has_family = book.own.addresses().any(|own| own.is_ipv4() == address.is_ipv4());
+    has_family && (book.is_own(address) || book.destination(address).is_ok())
 }

@@ -1,133 +1,146 @@
-//! Takes each arriving packet to its flow, and each leaving one to the mesh or back in.
+//! Takes each packet that arrives at the stack to its flow.
 
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::rc::Rc;
+use std::sync::Arc;
 
-use super::flows::Flow;
-use super::fragments::{self, Fragment};
-use super::packet::{Content, Packet, SHORT_HEADER_SIZE};
-use super::switch::{Arrival, Arrivals};
-use super::{Protocol, Stack};
-use crate::forward::MTU;
+use tokio::sync::mpsc;
+
+use super::egress::Egress;
+use super::flows::{FlowTable, Handler};
+use super::gateway::Gateway;
+use super::packet::{Content, FlowKey, Packet};
+use super::reassembly::Reassembler;
+use super::switch::{Arrival, Arrivals, Source};
+use super::{Protocol, Switch};
 use crate::os::host;
-use crate::overlay::DropReason;
+use crate::overlay::{Counters, DropReason};
+use crate::packet::fragment::Fragment;
 use crate::packet::icmp::{self, Problem};
-use crate::packet::{IpHeader, Offload, for_each_wire_packet};
+use crate::packet::{IpHeader, Offload, for_each_finished_packet};
 
-/// Packets taken before the flows' own tasks get a turn.
-const TURN: usize = 32;
+/// This many packets are dispatched before the flows' own tasks get a turn.
+const PACKETS_PER_TURN: usize = 32;
 
-impl Stack {
-    pub(super) async fn dispatch_all(self: Rc<Self>, mut arrivals: Arrivals) {
+/// The task that empties the switch's queue.
+pub struct Dispatcher {
+    reassembler: Reassembler,
+    gateway: Gateway,
+    egress: Rc<Egress>,
+    flows: Rc<FlowTable>,
+    switch: Arc<Switch>,
+    counters: Arc<Counters>,
+}
+
+impl Dispatcher {
+    pub fn new(
+        gateway: Gateway,
+        egress: Rc<Egress>,
+        flows: Rc<FlowTable>,
+        switch: Arc<Switch>,
+        counters: Arc<Counters>,
+    ) -> Self {
+        Self { reassembler: Reassembler::default(), gateway, egress, flows, switch, counters }
+    }
+
+    pub async fn run(mut self, mut arrivals: Arrivals) {
         let mut batch = Vec::new();
-        while arrivals.recv_many(&mut batch, TURN).await > 0 {
+        while arrivals.recv_many(&mut batch, PACKETS_PER_TURN).await > 0 {
             for arrival in batch.drain(..) {
-                self.switch.dequeued(&arrival);
-                self.counters.count_failure(self.dispatch(arrival));
+                self.switch.handle_dequeued(&arrival);
+                let outcome = self.handle_arrival(arrival);
+                self.counters.count_failure(outcome);
             }
-            self.wire.flush();
+            self.egress.flush();
             if !arrivals.is_empty() {
                 tokio::task::yield_now().await;
             }
         }
     }
 
-    fn dispatch(
-        self: &Rc<Self>,
-        Arrival { offload, packet: mut bytes, is_local }: Arrival,
-    ) -> Result<(), DropReason> {
-        let header = IpHeader::parse(&bytes)?;
-        if let Some(fragment) = Fragment::parse(&header, &bytes) {
-            let whole = self.reassembler.borrow_mut().add(host::now(), &header, &bytes, &fragment);
-            // A fragment within a fragment could go on for ever.
-            let is_whole = |whole: &Vec<u8>| {
-                IpHeader::parse(whole).is_ok_and(|header| Fragment::parse(&header, whole).is_none())
-            };
-            return whole.filter(is_whole).map_or(Ok(()), |packet| {
-                self.dispatch(Arrival { offload: Offload::None, packet, is_local })
-            });
+    /// Dispatches a whole packet at once, and a fragmented one when its last fragment has come.
+    fn handle_arrival(&mut self, arrival: Arrival) -> Result<(), DropReason> {
+        let header = IpHeader::parse(&arrival.packet)?;
+        let Some(fragment) = Fragment::parse(&header, &arrival.packet) else { return self.dispatch(arrival) };
+        match self.reassembler.add(host::now(), &header, &arrival.packet, &fragment) {
+            // A fragment within a fragment is dropped, because such nesting could go on for ever.
+            Some(packet) if is_whole(&packet) => {
+                self.dispatch(Arrival { offload: Offload::None, packet, source: arrival.source })
+            }
+            _ => Ok(()),
         }
+    }
+
+    fn dispatch(&mut self, arrival: Arrival) -> Result<(), DropReason> {
+        let Arrival { offload, packet: mut bytes, source } = arrival;
         let packet = Packet::parse(&bytes).ok_or(DropReason::NotServed)?;
-        let flow = self.flows.borrow().table.get(&packet.flow).cloned();
-        match (flow, packet.content, offload) {
-            (Some(Flow::Guest(flow)), ..) => {
+        let handler = self.flows.handler(&packet.flow);
+        match handler {
+            // A kernel's stack verifies checksums and cuts segments itself, so these two take the packet as it is.
+            Some(Handler::Guest(flow)) => {
                 let port_at = packet.local_port_at;
                 flow.deliver(offload, &mut bytes, port_at)
             }
-            (None, ..) if !is_local && self.is_for_host(&packet) => {
-                self.wire.give_to_host(offload, &bytes);
+            None if source == Source::Network && self.is_for_host(packet.flow) => {
+                self.egress.give_to_host(offload, &bytes);
                 Ok(())
             }
-            (.., Offload::None) if !packet.has_right_checksum() => Err(DropReason::Malformed),
-            (.., Offload::Segments { .. }) if packet.flow.protocol == Protocol::Udp => {
-                let each = |plain: &[u8]| {
-                    self.counters.count_failure(self.dispatch(Arrival {
-                        offload: Offload::None,
-                        packet: plain.into(),
-                        is_local,
-                    }))
-                };
-                for_each_wire_packet(offload, &bytes, &mut Vec::new(), each)
+
+            _ if offload == Offload::None && !packet.has_right_checksum() => Err(DropReason::Malformed),
+            _ if matches!(offload, Offload::Segments { .. }) && packet.flow.protocol == Protocol::Udp => {
+                self.dispatch_each_datagram(offload, &bytes, source)
             }
-            (Some(Flow::Tcp(connection)), ..) => connection.borrow_mut().receive(self, &packet, &bytes),
-            (Some(Flow::Datagrams(flow)), Content::Error { is_refusal, is_fatal: true }, _) => {
-                let error =
-                    if is_refusal { ErrorKind::ConnectionRefused } else { ErrorKind::HostUnreachable };
-                flow.try_send(Err(error.into())).map_err(|_| DropReason::QueueFull)
+
+            Some(Handler::Tcp(connection)) => {
+                connection.borrow_mut().handle_packet(&self.egress, &packet, &bytes)
             }
-            (_, Content::Error { .. }, _) | (Some(Flow::Opening), ..) => Ok(()),
-            (Some(Flow::Datagrams(flow)), ..) => flow
-                .try_send(Ok(packet.segment[SHORT_HEADER_SIZE..].into()))
-                .map_err(|_| DropReason::QueueFull),
-            (Some(Flow::Packets(flow)), ..) => flow.try_send(bytes).map_err(|_| DropReason::QueueFull),
-            (None, ..) => self.open(&packet, &bytes).inspect_err(|_| self.refuse(Problem::Refused, &bytes)),
+            Some(Handler::Udp(replies)) => pass_to_udp_flow(&replies, &packet),
+            _ if matches!(packet.content, Content::Error(_)) => Ok(()),
+            Some(Handler::Pending) => Ok(()),
+            Some(Handler::Nat(packets)) => packets.try_send(bytes).map_err(|_| DropReason::QueueFull),
+            None => {
+                let outcome = self.gateway.open(&packet, &bytes);
+                if outcome.is_err() {
+                    self.egress.refuse(Problem::Refused, &bytes);
+                }
+                outcome
+            }
         }
     }
 
-    /// The host uses the same port with another remote end.
-    fn is_for_host(&self, packet: &Packet) -> bool {
-        let (protocol, local) = (packet.flow.protocol, packet.flow.local);
-        self.switch.has_tun
-            && self.switch.is_own(local.ip())
-            && !self.switch.is_dns_port(protocol, local.port())
+    /// Cuts up UDP datagrams that were coalesced, since each is a message of its own.
+    fn dispatch_each_datagram(
+        &mut self,
+        offload: Offload,
+        bytes: &[u8],
+        source: Source,
+    ) -> Result<(), DropReason> {
+        for_each_finished_packet(offload, bytes, &mut Vec::new(), |datagram| {
+            let outcome =
+                self.handle_arrival(Arrival { offload: Offload::None, packet: datagram.to_vec(), source });
+            self.counters.count_failure(outcome);
+        })?;
+        Ok(())
     }
 
-    /// Tells the sender of `bytes` that they go nowhere, as a host or a router would.
-    pub(super) fn refuse(&self, problem: Problem, bytes: &[u8]) {
-        let Some(packet) = Packet::parse(bytes).filter(|_| self.refusals.borrow_mut().allow(host::now()))
-        else {
-            return;
-        };
-        let answer = match (packet.flow.protocol, problem) {
-            (Protocol::Tcp, Problem::Refused) => packet.reset(),
-            _ => icmp::error(problem, &packet.header, bytes),
-        };
-        self.send_built(answer);
+    /// Whether a packet of no flow is the host's. The switch goes by the local port alone, and the host may use
+    /// the same port as the stack with another remote end.
+    fn is_for_host(&self, key: FlowKey) -> bool {
+        self.switch.has_tun() && self.switch.is_own(key.local.ip()) && !self.switch.is_exit_dns_port(key)
     }
+}
 
-    /// Sends a packet that the stack built by hand, at once and in fragments if need be.
-    pub(super) fn send_built(&self, packet: Option<Vec<u8>>) {
-        match packet.as_ref().and_then(|packet| Some((IpHeader::parse(packet).ok()?, packet))) {
-            Some((header, packet)) if packet.len() > MTU => {
-                fragments::split(&header, packet, u32::from_ne_bytes(host::random()))
-                    .for_each(|fragment| self.send(Offload::None, &fragment));
-            }
-            Some((_, packet)) => self.send(Offload::None, packet),
-            None => {}
-        }
-        self.wire.flush();
-    }
+fn is_whole(packet: &[u8]) -> bool {
+    IpHeader::parse(packet).is_ok_and(|header| Fragment::parse(&header, packet).is_none())
+}
 
-    /// A packet for this node, or for a prefix to which it is its own gateway, comes straight back.
-    pub(super) fn send(&self, offload: Offload, packet: &[u8]) {
-        let book = self.wire.book();
-        let is_ours = |address| {
-            book.is_own(address) || (book.destination(address) == Ok(book.own.id) && !book.bridges(address))
-        };
-        if IpHeader::parse(packet).is_ok_and(|header| is_ours(header.destination)) {
-            self.counters.count_failure(self.switch.enqueue(offload, packet, true));
-        } else {
-            self.wire.send(offload, packet);
-        }
-    }
+/// Passes on a datagram's payload, or an ICMP error that ends the flow.
+fn pass_to_udp_flow(replies: &mpsc::Sender<io::Result<Vec<u8>>>, packet: &Packet) -> Result<(), DropReason> {
+    let reply = match packet.content {
+        Content::Error(icmp::ErrorKind::PortUnreachable) => Err(ErrorKind::ConnectionRefused.into()),
+        Content::Error(kind) if kind.is_fatal() => Err(ErrorKind::HostUnreachable.into()),
+        Content::Error(_) => return Ok(()),
+        Content::Data | Content::EchoRequest => Ok(packet.udp_payload().to_vec()),
+    };
+    replies.try_send(reply).map_err(|_| DropReason::QueueFull)
 }

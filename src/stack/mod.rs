@@ -1,85 +1,82 @@
 //! TCP, UDP and ICMP echo in userspace, on a thread of their own.
 //!
 //! The host's TUN, this stack and every `tunhop exec` share the node's addresses. The packet threads
-//! ask the [`Switch`] whether an arriving packet is the stack's; `dispatch` then finds its flow.
+//! ask the [`Switch`] whether an arriving packet is the stack's. `dispatch` then finds its entry in the table
+//! of `flows`, and all that the stack sends leaves by the `egress`.
 //!
-//! - A new flow from a member ends here and goes on through an ordinary socket (`gateway`): to the
+//! - A new flow from a member ends at the `gateway`, and goes on through an ordinary socket: to the
 //!   Internet, to an announced network, or to an exposed port.
-//! - The `proxy`, the `forwards` and `dns` start flows into the mesh (`dial`).
+//! - The `proxy` and the port `forwards` start flows into the mesh (`dial`), and so does `dns`.
 //! - A `guest` has a kernel's stack of its own, and only its ports are translated.
+//!
+//! The parts are shared between tasks by `Rc`. No `RefCell` is borrowed across an `await`.
 
 mod dial;
 mod dispatch;
 mod dns;
+mod egress;
 mod flows;
 mod forwards;
-mod fragments;
 mod gateway;
 mod guest;
 mod packet;
+mod ports;
 mod proxy;
+mod reassembly;
 mod settings;
+mod sockets;
 mod switch;
 mod tcp;
+#[cfg(test)]
+mod tests;
+mod udp;
+mod udp_relay;
 
-use std::cell::RefCell;
 use std::io;
+use std::net::{TcpListener, UdpSocket};
 use std::rc::Rc;
 use std::sync::Arc;
-use std::time::Duration;
 
-pub use dns::EXIT_PORT;
+pub use egress::Wire;
 pub use guest::Guest;
+// TRANSITIONAL: `EXIT_DNS_PORT`
+pub use ports::EXIT_DNS_PORT as EXIT_PORT;
 pub use settings::{Forward, GatewaySettings, HostPort, Port, Protocol, Settings};
 pub use switch::{Arrivals, Switch};
-use tokio::net::{TcpListener, TcpStream, UdpSocket};
-use tokio::sync::Semaphore;
 use tokio::task::spawn_local;
 
-use self::flows::Flows;
-use self::fragments::Reassembler;
-use crate::forward::AddressBook;
+use self::dial::Dialer;
+use self::dispatch::Dispatcher;
+use self::egress::Egress;
+use self::flows::FlowTable;
+use self::gateway::Gateway;
+use self::guest::GuestNat;
+use self::sockets::{accept_all, adopt_tcp, adopt_udp};
+use self::tcp::Tcp;
+use self::udp::Udp;
+use self::udp_relay::RelayConfig;
 use crate::overlay::Counters;
-use crate::packet::Offload;
-use crate::time::TokenBucket;
 
-/// Clients that one listener serves at once. More wait in its backlog.
-const MAX_CLIENTS: usize = 4096;
-
-/// The stack's way out.
-pub trait Wire {
-    fn book(&self) -> Arc<AddressBook>;
-    /// Into the mesh, by the next `flush` at the latest.
-    fn send(&self, offload: Offload, packet: &[u8]);
-    fn flush(&self);
-    /// To the host's TUN, for a packet that turned out not to be ours.
-    fn give_to_host(&self, offload: Offload, packet: &[u8]);
-}
-
-pub struct Stack {
-    settings: Settings,
-    wire: Box<dyn Wire>,
-    switch: Arc<Switch>,
-    counters: Arc<Counters>,
-    flows: RefCell<Flows>,
-    reassembler: RefCell<Reassembler>,
-    memory: Rc<tcp::Budget>,
-    refusals: RefCell<TokenBucket>,
-    /// DNS queries under way.
-    queries: Arc<Semaphore>,
-}
-
-/// Sockets on the host, bound while the node still may bind any port.
+/// The services' sockets on the host, which are bound while the node may still bind any port.
 #[derive(Default)]
 pub struct Listeners {
-    pub proxy: Option<std::net::TcpListener>,
-    pub dns: Option<(std::net::UdpSocket, std::net::TcpListener)>,
-    pub tcp_forwards: Vec<(std::net::TcpListener, HostPort)>,
-    pub udp_forwards: Vec<(std::net::UdpSocket, HostPort)>,
+    pub proxy: Option<TcpListener>,
+    pub dns: Option<(UdpSocket, TcpListener)>,
+    /// Each forward's socket, with the place that it leads to.
+    pub tcp_forwards: Vec<(TcpListener, HostPort)>,
+    pub udp_forwards: Vec<(UdpSocket, HostPort)>,
+}
+
+/// A running stack. Its tasks own most of its parts, and this handle has those that new clients and guests need.
+pub struct Stack {
+    dialer: Rc<Dialer>,
+    dns: Rc<dns::Server>,
+    udp_relays: RelayConfig,
+    guests: Rc<GuestNat>,
 }
 
 impl Stack {
-    /// Spawns the stack's tasks on the current `LocalSet`.
+    /// Builds the stack's parts, and spawns its tasks on the current `LocalSet`.
     pub fn start(
         settings: Settings,
         wire: Box<dyn Wire>,
@@ -88,59 +85,71 @@ impl Stack {
         arrivals: Arrivals,
         listeners: Listeners,
     ) -> io::Result<Rc<Self>> {
-        let stack = Rc::new(Self {
-            settings,
-            wire,
-            switch,
-            counters,
-            flows: RefCell::default(),
-            reassembler: RefCell::default(),
-            memory: Rc::default(),
-            refusals: RefCell::new(TokenBucket::new(Duration::from_millis(1), 1000)),
-            queries: Arc::new(Semaphore::new(dns::MAX_QUERIES)),
-        });
-        spawn_local(stack.clone().dispatch_all(arrivals));
-        if let Some(listener) = listeners.proxy {
-            let stack = stack.clone();
-            spawn_local(accept_all(adopt_tcp(listener)?, move |client| proxy::serve(stack.clone(), client)));
-        }
-        if let Some((udp, tcp)) = listeners.dns {
-            spawn_local(dns::serve(stack.clone(), adopt_udp(udp)?, adopt_tcp(tcp)?));
-        }
-        for (listener, to) in listeners.tcp_forwards {
-            let stack = stack.clone();
-            spawn_local(accept_all(adopt_tcp(listener)?, move |client| {
-                forwards::tcp(stack.clone(), client, to.clone())
-            }));
-        }
-        for (socket, to) in listeners.udp_forwards {
-            spawn_local(forwards::udp(stack.clone(), adopt_udp(socket)?, to));
-        }
-        Ok(stack)
-    }
-}
-
-fn adopt_tcp(listener: std::net::TcpListener) -> io::Result<TcpListener> {
-    listener.set_nonblocking(true)?;
-    TcpListener::from_std(listener)
-}
-
-fn adopt_udp(socket: std::net::UdpSocket) -> io::Result<UdpSocket> {
-    socket.set_nonblocking(true)?;
-    UdpSocket::from_std(socket)
-}
-
-/// Gives each client a task of its own.
-async fn accept_all<F: Future + 'static>(listener: TcpListener, serve: impl Fn(TcpStream) -> F) {
-    let places = Arc::new(Semaphore::new(MAX_CLIENTS));
-    while let Ok(place) = places.clone().acquire_owned().await {
-        let Ok((client, _)) = listener.accept().await else {
-            // Out of descriptors, which trying again at once would not mend.
-            tokio::time::sleep(Duration::from_millis(100)).await;
-            continue;
+        let limits = &settings.gateway;
+        let egress = Rc::new(Egress::new(wire, switch.clone(), counters.clone()));
+        let flows = Rc::new(FlowTable::new(
+            limits.flows_per_member,
+            egress.clone(),
+            switch.clone(),
+            counters.clone(),
+        ));
+        let tcp = Rc::new(Tcp::new(egress.clone(), limits.tcp_timeout));
+        let udp = Rc::new(Udp::new(egress.clone(), flows.clone()));
+        let resolver = Rc::new(dns::Resolver::new(egress.clone(), udp.clone()));
+        let dialer = Rc::new(Dialer::new(egress.clone(), flows.clone(), tcp.clone(), udp, resolver.clone()));
+        let stack = Self {
+            dialer,
+            dns: Rc::new(dns::Server::new(resolver, counters.clone())),
+            udp_relays: RelayConfig { idle_timeout: limits.udp_timeout, counters: counters.clone() },
+            guests: Rc::new(GuestNat::new(
+                limits,
+                egress.clone(),
+                flows.clone(),
+                switch.clone(),
+                counters.clone(),
+            )),
         };
-        client.set_nodelay(true).ok();
-        let served = serve(client);
-        spawn_local(async move { drop((served.await, place)) });
+
+        let gateway = Gateway::new(&settings, egress.clone(), flows.clone(), switch.clone(), tcp);
+        spawn_local(Dispatcher::new(gateway, egress, flows, switch, counters).run(arrivals));
+        stack.listen(listeners)?;
+        Ok(Rc::new(stack))
+    }
+
+    /// Serves the network of one `tunhop exec`, and returns when its command has ended.
+    pub async fn serve_guest(self: Rc<Self>, guest: Guest) -> io::Result<()> {
+        guest::serve(guest, self.guests.clone(), self.dns.clone()).await
+    }
+
+    // TRANSITIONAL: `stack.clone().serve_guest(guest)`
+    pub async fn host(self: Rc<Self>, guest: Guest) -> io::Result<()> {
+        self.serve_guest(guest).await
+    }
+
+    /// Spawns a task for each of the `listeners`.
+    fn listen(&self, listeners: Listeners) -> io::Result<()> {
+        if let Some(listener) = listeners.proxy {
+            let dialer = self.dialer.clone();
+            let udp_relays = self.udp_relays.clone();
+            let serve = move |client| proxy::serve(dialer.clone(), udp_relays.clone(), client);
+            spawn_local(accept_all(adopt_tcp(listener)?, serve));
+        }
+        if let Some((socket, listener)) = listeners.dns {
+            spawn_local(self.dns.clone().serve(adopt_udp(socket)?, adopt_tcp(listener)?));
+        }
+        for (listener, target) in listeners.tcp_forwards {
+            let dialer = self.dialer.clone();
+            let serve = move |client| forwards::serve_tcp(dialer.clone(), client, target.clone());
+            spawn_local(accept_all(adopt_tcp(listener)?, serve));
+        }
+        for (socket, target) in listeners.udp_forwards {
+            spawn_local(forwards::serve_udp(
+                self.dialer.clone(),
+                self.udp_relays.clone(),
+                adopt_udp(socket)?,
+                target,
+            ));
+        }
+        Ok(())
     }
 }

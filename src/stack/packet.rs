@@ -1,21 +1,15 @@
-//! Which flow a packet belongs to, and the packets that the stack writes by hand.
+//! The stack's view of a packet: which of its flows the packet belongs to, and where its ports are.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 
-use etherparse::{
-    IcmpEchoHeader, Icmpv4Type, Icmpv6Type, IpHeaders, IpNumber, PacketBuilder, PacketBuilderStep,
-    TcpHeaderSlice,
-};
+use etherparse::{IcmpEchoHeader, IpNumber, TcpHeaderSlice};
 
 use super::Protocol;
-use super::fragments::Fragment;
-use crate::packet::{IpHeader, checksum};
+use crate::packet::flow::{self, Flow, FlowPacket, Kind, Parsed};
+use crate::packet::icmp::{self, Message};
+use crate::packet::{IpHeader, Offload, build, checksum, field, tcp, udp};
 
-const HOP_LIMIT: u8 = 64;
-/// UDP's header, ICMP's, and as much of any other as an ICMP error must quote.
-pub const SHORT_HEADER_SIZE: usize = 8;
-
-/// Named from the side on which its packets arrive: `local` is their destination.
+/// Identifies a flow as its arriving packets do: `local` is their destination, and `remote` their source.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct FlowKey {
     pub protocol: Protocol,
@@ -24,215 +18,256 @@ pub struct FlowKey {
 }
 
 impl FlowKey {
-    pub fn reversed(self) -> Self {
-        Self { local: self.remote, remote: self.local, ..self }
+    fn of_arriving(protocol: Protocol, flow: Flow) -> Self {
+        Self { protocol, local: flow.destination.into(), remote: flow.source.into() }
     }
 }
 
+/// What a packet means to its flow.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Content {
+    /// A TCP segment, a UDP datagram or an echo reply.
     Data,
     EchoRequest,
     /// An ICMP error about a packet that the flow sent.
-    Error {
-        is_refusal: bool,
-        is_fatal: bool,
-    },
+    Error(icmp::ErrorKind),
 }
 
+/// A packet of a kind that the stack handles.
 pub struct Packet<'a> {
     pub header: IpHeader,
+    /// For an ICMP error, this is the flow that sent the quoted packet.
     pub flow: FlowKey,
     pub content: Content,
-    /// From the transport's header on.
+    /// The bytes from the transport's header on. There are at least 8.
     pub segment: &'a [u8],
-    /// Where in the packet the ports of `flow.local` and `flow.remote` are, or the echo's identifier.
+    /// Where in the packet the port of `flow.local` is. For an echo, this is where its identifier is.
     pub local_port_at: usize,
+    /// Where in the packet the port of `flow.remote` is. For an echo, this is where its identifier is.
     pub remote_port_at: usize,
 }
 
-impl<'a> Packet<'a> {
-    /// TCP, UDP, echoes and errors about those; of a fragmented packet, the first fragment.
-    pub fn parse(bytes: &'a [u8]) -> Option<Self> {
-        let packet = Self::parse_start(bytes)?;
-        if !matches!(packet.content, Content::Error { .. }) {
-            return Some(packet);
+/// The protocol of a packet that can be part of one of the stack's flows, and where its ports are.
+struct PortLayout {
+    protocol: Protocol,
+    source_port_at: usize,
+    destination_port_at: usize,
+}
+
+impl PortLayout {
+    /// `packet` was parsed from `bytes`, or from a quote that ends them. The offsets are within `bytes`.
+    fn of(packet: &FlowPacket, bytes: &[u8]) -> Option<Self> {
+        if packet.has_extensions {
+            return None;
         }
-        let quote_at = bytes.len() - packet.segment.len() + SHORT_HEADER_SIZE;
-        let quoted = Self::parse_start(&bytes[quote_at..])
-            .filter(|quoted| !matches!(quoted.content, Content::Error { .. }))?;
-        let (local_port_at, remote_port_at) =
-            (quote_at + quoted.remote_port_at, quote_at + quoted.local_port_at);
-        let is_ours = quoted.header.source == packet.header.destination;
-        is_ours.then_some(Self { flow: quoted.flow.reversed(), local_port_at, remote_port_at, ..packet })
-    }
-
-    fn parse_start(bytes: &'a [u8]) -> Option<Self> {
-        let (header, _) = IpHeader::parse_start(bytes).ok()?;
-        let (number, segment) = match Fragment::parse(&header, bytes) {
-            Some(fragment) if fragment.offset > 0 => return None,
-            Some(fragment) => (fragment.protocol, fragment.payload),
-            None => (header.protocol, &bytes[header.size..]),
-        };
-        let (&[kind, code, ..], start) =
-            (segment.first_chunk::<SHORT_HEADER_SIZE>()?, bytes.len() - segment.len());
-        let (word, id) = (|at| checksum::read(segment, at), checksum::read(segment, 4));
-        let error = |is_refusal, is_fatal| (Protocol::Echo, Content::Error { is_refusal, is_fatal }, 0, 0);
-        let (protocol, content, source, destination) = match (number, header.source.is_ipv4(), kind) {
-            (IpNumber::TCP, ..) => (Protocol::Tcp, Content::Data, word(0), word(2)),
-            (IpNumber::UDP, ..) => (Protocol::Udp, Content::Data, word(0), word(2)),
-            (IpNumber::ICMP, true, 8) | (IpNumber::IPV6_ICMP, false, 128) => {
-                (Protocol::Echo, Content::EchoRequest, id, 0)
+        let (protocol, source_at, destination_at) = match packet.kind {
+            Kind::Tcp => (Protocol::Tcp, tcp::SOURCE_PORT_AT, tcp::DESTINATION_PORT_AT),
+            Kind::Udp => (Protocol::Udp, udp::SOURCE_PORT_AT, udp::DESTINATION_PORT_AT),
+            Kind::Icmp(Message::EchoRequest | Message::EchoReply) => {
+                (Protocol::Echo, icmp::ECHO_IDENTIFIER_AT, icmp::ECHO_IDENTIFIER_AT)
             }
-            (IpNumber::ICMP, true, 0) | (IpNumber::IPV6_ICMP, false, 129) => {
-                (Protocol::Echo, Content::Data, 0, id)
-            }
-            (IpNumber::ICMP, true, 3) => error(code == 3, code != 4),
-            (IpNumber::IPV6_ICMP, false, 1) => error(code == 4, true),
-            (IpNumber::ICMP, true, 11 | 12) | (IpNumber::IPV6_ICMP, false, 2..=4) => error(false, false),
-            _ => return None,
+            Kind::Icmp(Message::Error(_) | Message::Other) | Kind::Other => return None,
         };
-        let (remote_port_at, local_port_at) =
-            if protocol == Protocol::Echo { (start + 4, start + 4) } else { (start, start + 2) };
-        let flow = FlowKey {
+        let start = bytes.len() - packet.segment.len();
+        Some(Self {
             protocol,
-            local: (header.destination, destination).into(),
-            remote: (header.source, source).into(),
+            source_port_at: start + source_at,
+            destination_port_at: start + destination_at,
+        })
+    }
+}
+
+impl<'a> Packet<'a> {
+    /// Parses TCP, UDP, an echo, or an ICMP error about one of those. The packet may be truncated.
+    ///
+    /// Returns `None` for anything else, for a fragment but the first, and for a packet with IPv6 extension headers
+    /// other than a fragment header.
+    pub fn parse(bytes: &'a [u8]) -> Option<Self> {
+        let (header, _) = IpHeader::parse_start(bytes).ok()?;
+        let Parsed::Start(packet) = flow::parse(&header, bytes)? else { return None };
+        let content = match packet.kind {
+            Kind::Icmp(Message::Error(kind)) => return Self::of_error(header, &packet, kind, bytes),
+            Kind::Icmp(Message::EchoRequest) => Content::EchoRequest,
+            _ => Content::Data,
         };
-        Some(Self { header, flow, content, segment, local_port_at, remote_port_at })
+        let ports = PortLayout::of(&packet, bytes)?;
+        Some(Self {
+            header,
+            flow: FlowKey::of_arriving(ports.protocol, packet.flow),
+            content,
+            segment: packet.segment,
+            local_port_at: ports.destination_port_at,
+            remote_port_at: ports.source_port_at,
+        })
     }
 
+    fn of_error(
+        header: IpHeader,
+        error: &FlowPacket<'a>,
+        kind: icmp::ErrorKind,
+        bytes: &[u8],
+    ) -> Option<Self> {
+        if error.has_extensions {
+            return None;
+        }
+        // The quoted packet went the other way, so its source is the local end.
+        let sent = error.quoted()?;
+        let ports = PortLayout::of(&sent, bytes)?;
+        Some(Self {
+            header,
+            flow: FlowKey::of_arriving(ports.protocol, sent.flow.reversed()),
+            content: Content::Error(kind),
+            segment: error.segment,
+            local_port_at: ports.source_port_at,
+            remote_port_at: ports.destination_port_at,
+        })
+    }
+
+    /// The TCP header, if this is a TCP segment and all of its header is there.
     pub fn tcp(&self) -> Option<TcpHeaderSlice<'a>> {
-        TcpHeaderSlice::from_slice(self.segment)
-            .ok()
-            .filter(|_| (self.flow.protocol, self.content) == (Protocol::Tcp, Content::Data))
+        if self.is_data_of(Protocol::Tcp) { TcpHeaderSlice::from_slice(self.segment).ok() } else { None }
     }
 
-    /// For a whole packet whose checksum is finished.
+    /// The payload of a packet that is known to be a UDP datagram.
+    pub fn udp_payload(&self) -> &'a [u8] {
+        &self.segment[udp::HEADER_SIZE..]
+    }
+
+    /// Verifies the checksum of a whole packet whose checksum is finished.
     pub fn has_right_checksum(&self) -> bool {
         let pseudo_header = match self.header.protocol {
-            IpNumber::UDP if checksum::read(self.segment, 6) == 0 => return self.header.source.is_ipv4(),
+            IpNumber::UDP if field::read_u16(self.segment, udp::CHECKSUM_AT) == udp::NO_CHECKSUM => {
+                return self.header.is_ipv4();
+            }
+            // ICMP has no pseudo-header, though ICMPv6 does.
             IpNumber::ICMP => 0,
             _ => checksum::pseudo_header(&self.header, self.segment.len()),
         };
         checksum::verifies(pseudo_header, self.segment)
     }
 
-    /// The RST for a segment that no connection takes (RFC 9293 section 3.10.7.1).
+    /// Builds the RST for a TCP segment that no connection takes.
     pub fn reset(&self) -> Option<Vec<u8>> {
-        let (tcp, FlowKey { local, remote, .. }) = (self.tcp().filter(|tcp| !tcp.rst())?, self.flow);
-        let sequence = if tcp.ack() { tcp.acknowledgment_number() } else { 0 };
-        let length = self.segment.len() - tcp.slice().len() + usize::from(tcp.syn()) + usize::from(tcp.fin());
-        let builder = ip(local.ip(), remote.ip())?.tcp(local.port(), remote.port(), sequence, 0).rst();
-        let builder =
-            if tcp.ack() { builder } else { builder.ack(tcp.sequence_number().wrapping_add(length as u32)) };
-        let mut reset = Vec::new();
-        builder.write(&mut reset, &[]).ok().map(|()| reset)
-    }
-}
-
-fn ip(source: IpAddr, destination: IpAddr) -> Option<PacketBuilderStep<IpHeaders>> {
-    match (source, destination) {
-        (IpAddr::V4(source), IpAddr::V4(destination)) => {
-            Some(PacketBuilder::ipv4(source.octets(), destination.octets(), HOP_LIMIT))
+        if !self.is_data_of(Protocol::Tcp) {
+            return None;
         }
-        (IpAddr::V6(source), IpAddr::V6(destination)) => {
-            Some(PacketBuilder::ipv6(source.octets(), destination.octets(), HOP_LIMIT))
-        }
-        _ => None,
+        build::tcp_reset(self.flow.local, self.flow.remote, self.segment)
+    }
+
+    fn is_data_of(&self, protocol: Protocol) -> bool {
+        self.flow.protocol == protocol && self.content == Content::Data
     }
 }
 
-/// A datagram from `flow.local` to `flow.remote`, unless it is too long for one.
-pub fn udp(flow: FlowKey, payload: &[u8]) -> Option<Vec<u8>> {
-    let mut packet = Vec::new();
-    ip(flow.local.ip(), flow.remote.ip())?
-        .udp(flow.local.port(), flow.remote.port())
-        .write(&mut packet, payload)
-        .ok()?;
-    Some(packet)
+/// Builds an echo reply for the flow `key`, with the sequence number and data of the ICMP message `echo`.
+pub fn echo_reply(key: FlowKey, echo: &[u8]) -> Option<Vec<u8>> {
+    let (header, data) = echo.split_first_chunk::<{ icmp::HEADER_SIZE }>()?;
+    let header =
+        IcmpEchoHeader { id: key.remote.port(), seq: field::read_u16(header, icmp::ECHO_SEQUENCE_AT) };
+    build::echo_reply(key.local.ip(), key.remote.ip(), header, data)
 }
 
-/// A reply with the sequence number and data of `echo`, which is an ICMP message.
-pub fn echo_reply(flow: FlowKey, echo: &[u8]) -> Option<Vec<u8>> {
-    let (header, payload) = echo.split_first_chunk::<SHORT_HEADER_SIZE>()?;
-    let header = IcmpEchoHeader { id: flow.remote.port(), seq: checksum::read(header, 6) };
-    let (builder, mut packet) = (ip(flow.local.ip(), flow.remote.ip())?, Vec::new());
-    if flow.local.is_ipv4() {
-        builder.icmpv4(Icmpv4Type::EchoReply(header)).write(&mut packet, payload).ok()?;
-    } else {
-        builder.icmpv6(Icmpv6Type::EchoReply(header)).write(&mut packet, payload).ok()?;
-    }
-    Some(packet)
-}
-
-/// Changes the port at `port_at` in a packet that `Packet::parse` took, and mends its checksum.
-/// The checksum inside an ICMP error's quote is left, as nothing reads it.
-pub fn rewrite_port(bytes: &mut [u8], port_at: usize, port: u16, is_summed: bool) {
+/// Changes the port at `port_at` in a packet that `Packet::parse` accepts, and updates its checksum (RFC 1624).
+///
+/// An unfinished checksum does not cover the ports yet. The checksum inside an ICMP error's quote is left too,
+/// because nothing reads it.
+pub fn rewrite_port(offload: Offload, bytes: &mut [u8], port_at: usize, port: u16) {
     let Some(packet) = Packet::parse(bytes) else { return };
-    let (start, is_udp) = (
-        bytes.len() - packet.segment.len(),
-        (packet.flow.protocol, packet.content) == (Protocol::Udp, Content::Data),
-    );
-    let checksum_at = start
-        + if packet.tcp().is_some() {
-            16
-        } else if is_udp {
-            6
-        } else {
-            2
-        };
-    let (old_port, old_checksum) = (checksum::read(bytes, port_at), checksum::read(bytes, checksum_at));
-    checksum::write(bytes, port_at, port);
-    if is_summed && !(is_udp && old_checksum == 0) {
-        let mended = !checksum::replace_word(!old_checksum, old_port, port);
-        checksum::write(bytes, checksum_at, if mended == 0 { 0xffff } else { mended });
+    let is_udp = packet.is_data_of(Protocol::Udp);
+    let checksum_offset = match packet.tcp() {
+        Some(_) => tcp::CHECKSUM_AT,
+        None if is_udp => udp::CHECKSUM_AT,
+        None => icmp::CHECKSUM_AT,
+    };
+    let checksum_at = bytes.len() - packet.segment.len() + checksum_offset;
+    let old_port = field::read_u16(bytes, port_at);
+    let old_checksum = field::read_u16(bytes, checksum_at);
+    field::write_u16(bytes, port_at, port);
+    if offload != Offload::None || (is_udp && old_checksum == udp::NO_CHECKSUM) {
+        return;
     }
+    // Zero would mean "no checksum" in UDP, and all ones is the same number.
+    let new_checksum = match !checksum::replace_word(!old_checksum, old_port, port) {
+        udp::NO_CHECKSUM => u16::MAX,
+        other => other,
+    };
+    field::write_u16(bytes, checksum_at, new_checksum);
 }
 
 #[cfg(test)]
 mod tests {
+    use std::net::IpAddr;
+
     use proptest::prelude::*;
 
     use super::*;
-    use crate::packet::icmp::{self, Problem};
+    use crate::packet::icmp::Problem;
+
+    const PAYLOAD_SIZE: usize = 30;
 
     fn flow(is_v6: bool, local_port: u16) -> FlowKey {
-        let [local, remote]: [IpAddr; 2] =
-            if is_v6 { ["fd44::1", "2001:db8::1"] } else { ["10.44.0.1", "192.0.2.1"] }
-                .map(|text| text.parse().unwrap());
+        let addresses = if is_v6 { ["fd44::1", "2001:db8::1"] } else { ["10.44.0.1", "192.0.2.1"] };
+        let [local, remote]: [IpAddr; 2] = addresses.map(|text| text.parse().unwrap());
         FlowKey { protocol: Protocol::Udp, local: (local, local_port).into(), remote: (remote, 53).into() }
+    }
+
+    fn datagram(key: FlowKey, payload: &[u8]) -> Vec<u8> {
+        build::udp(key.local, key.remote, payload).unwrap()
+    }
+
+    fn error_about(problem: Problem, sent: &[u8]) -> Vec<u8> {
+        icmp::error(problem, &IpHeader::parse(sent).unwrap(), sent).unwrap()
+    }
+
+    fn payload_of(bytes: &[u8]) -> &[u8] {
+        &bytes[bytes.len() - PAYLOAD_SIZE..]
     }
 
     proptest! {
         #![proptest_config(crate::testing::seeded(2000))]
 
         #[test]
-        fn a_rewritten_packet_is_the_one_that_the_new_port_would_have_sent(is_v6: bool, old: u16, new: u16, payload: Vec<u8>) {
-            let mut sent = udp(flow(is_v6, old), &payload).unwrap();
-            let mut error = icmp::error(Problem::Refused, &IpHeader::parse(&sent).unwrap(), &sent).unwrap();
-            let at = Packet::parse(&sent).unwrap().remote_port_at;
-            rewrite_port(&mut sent, at, new, true);
-            prop_assert_eq!(sent, udp(flow(is_v6, new), &payload).unwrap());
+        fn a_rewritten_packet_is_the_one_that_the_new_port_would_have_sent(
+            is_v6: bool,
+            old: u16,
+            new: u16,
+            payload: Vec<u8>,
+        ) {
+            let mut sent = datagram(flow(is_v6, old), &payload);
+            let mut error = error_about(Problem::Refused, &sent);
 
-            let at = Packet::parse(&error).unwrap().local_port_at;
-            rewrite_port(&mut error, at, new, true);
+            let port_at = Packet::parse(&sent).unwrap().remote_port_at;
+            rewrite_port(Offload::None, &mut sent, port_at, new);
+            prop_assert_eq!(sent, datagram(flow(is_v6, new), &payload));
+
+            let port_at = Packet::parse(&error).unwrap().local_port_at;
+            rewrite_port(Offload::None, &mut error, port_at, new);
             let error = Packet::parse(&error).unwrap();
-            prop_assert_eq!((error.flow, error.content), (flow(is_v6, new), Content::Error { is_refusal: true, is_fatal: true }));
+            prop_assert_eq!(error.flow, flow(is_v6, new));
+            prop_assert_eq!(error.content, Content::Error(icmp::ErrorKind::PortUnreachable));
+            prop_assert!(icmp::ErrorKind::PortUnreachable.is_fatal());
             prop_assert!(error.has_right_checksum());
         }
 
         #[test]
-        fn damage_is_noticed_and_never_panics(is_v6: bool, changes in proptest::collection::vec((0..200usize, prop_oneof![0..64u8, any::<u8>()]), 1..4)) {
-            let sent = udp(flow(is_v6, 9), &[1; 30]).unwrap();
-            for original in [icmp::error(Problem::Unreachable, &IpHeader::parse(&sent).unwrap(), &sent).unwrap(), sent] {
+        fn damage_is_noticed_and_never_panics(
+            is_v6: bool,
+            changes in proptest::collection::vec((0..200usize, prop_oneof![0..64u8, any::<u8>()]), 1..4),
+        ) {
+            let sent = datagram(flow(is_v6, 9), &[1; PAYLOAD_SIZE]);
+            for original in [error_about(Problem::Unreachable, &sent), sent] {
                 let mut bytes = original.clone();
-                changes.iter().for_each(|&(at, value)| bytes[at % original.len()] = value);
+                for &(at, value) in &changes {
+                    bytes[at % original.len()] = value;
+                }
                 let Some(packet) = Packet::parse(&bytes) else { continue };
-                let is_payload_hit = changes.len() == 1 && bytes[bytes.len() - 30..] != original[original.len() - 30..];
-                prop_assert!(!(packet.has_right_checksum() && is_payload_hit));
-                let (at, _) = (packet.local_port_at, packet.reset());
-                rewrite_port(&mut bytes, at, 7, true);
+                let has_right_checksum = packet.has_right_checksum();
+                if changes.len() == 1 && payload_of(&bytes) != payload_of(&original) {
+                    prop_assert!(!has_right_checksum);
+                }
+                packet.reset();
+                let port_at = packet.local_port_at;
+                rewrite_port(Offload::None, &mut bytes, port_at, 7);
             }
         }
     }

@@ -1,12 +1,13 @@
-//! Names. Members resolve here; every other name is asked of the exit, which asks its own servers.
+//! DNS. A node resolves members' names itself, and asks its exit for every other name.
+//!
+//! A local program asks the [`Server`], which asks the [`Resolver`]. That sends the query through the mesh to the
+//! exit's [`Upstream`], which asks the DNS servers of the exit's host.
 
-mod resolve;
+mod message;
+mod resolver;
 mod server;
 mod upstream;
 
-pub use server::serve;
-pub use upstream::answer_member;
-
-/// Where an exit answers other members, over UDP at its mesh address. Not 53, which its host may use.
-pub const EXIT_PORT: u16 = 65_053;
-pub const MAX_QUERIES: usize = 512;
+pub use resolver::Resolver;
+pub use server::Server;
+pub use upstream::Upstream;

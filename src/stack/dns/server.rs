@@ -2,48 +2,72 @@
 
 use std::io;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
 use simple_dns::{Packet, PacketFlag, RCODE};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream, UdpSocket};
+use tokio::sync::Semaphore;
 use tokio::task::spawn_local;
-use tokio::time::timeout;
 
-use super::resolve::reply_to;
-use crate::overlay::DropReason;
-use crate::stack::{Stack, accept_all, dial};
+use super::message::{self, reply_to};
+use super::resolver::Resolver;
+use crate::overlay::{Counters, DropReason};
+use crate::stack::sockets::{self, accept_all, io_timeout};
 
-/// What a client that does not say otherwise can take over UDP (RFC 1035 section 4.2.1).
-const PLAIN_UDP_SIZE: usize = 512;
-const TCP_PATIENCE: Duration = Duration::from_secs(10);
+/// At most this many queries over UDP are under way at once.
+const MAX_QUERIES: usize = 512;
+/// A client that does not say otherwise takes replies of this size over UDP (RFC 1035 section 4.2.1).
+const DEFAULT_UDP_SIZE: usize = 512;
+/// A TCP client has this long to send each query.
+const TCP_QUERY_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// Never returns.
-pub async fn serve(stack: Rc<Stack>, udp: UdpSocket, tcp: TcpListener) {
-    tokio::join!(serve_udp(&stack, Rc::new(udp)), accept_all(tcp, |client| serve_tcp(stack.clone(), client)));
+/// Answers on any number of sockets, the host's and the guests', which share one limit on queries.
+pub struct Server {
+    resolver: Rc<Resolver>,
+    query_permits: Arc<Semaphore>,
+    counters: Arc<Counters>,
 }
 
-async fn serve_udp(stack: &Rc<Stack>, socket: Rc<UdpSocket>) {
-    loop {
-        let Ok((query, client)) = dial::receive_from(&socket).await else { continue };
-        let Ok(place) = stack.queries.clone().try_acquire_owned() else {
-            stack.counters.count(DropReason::OverLimit);
-            continue;
-        };
-        let (stack, socket) = (stack.clone(), socket.clone());
-        spawn_local(async move {
-            if let Some(reply) = stack.answer(&query).await.and_then(|reply| fit(&query, reply)) {
-                socket.send_to(&reply, client).await.ok();
-            }
-            drop(place);
-        });
+impl Server {
+    pub fn new(resolver: Rc<Resolver>, counters: Arc<Counters>) -> Self {
+        Self { resolver, query_permits: Arc::new(Semaphore::new(MAX_QUERIES)), counters }
+    }
+
+    /// Answers the clients of `socket` and `listener`. It never returns.
+    pub async fn serve(self: Rc<Self>, socket: UdpSocket, listener: TcpListener) {
+        tokio::join!(
+            self.serve_udp(Rc::new(socket)),
+            accept_all(listener, |client| serve_tcp_client(self.resolver.clone(), client)),
+        );
+    }
+
+    async fn serve_udp(&self, socket: Rc<UdpSocket>) {
+        loop {
+            let Ok((query, client)) = sockets::receive_from(&socket).await else { continue };
+            let Ok(permit) = self.query_permits.clone().try_acquire_owned() else {
+                self.counters.count(DropReason::OverLimit);
+                continue;
+            };
+            let resolver = self.resolver.clone();
+            let socket = socket.clone();
+            spawn_local(async move {
+                if let Some(reply) = resolver.answer(&query).await
+                    && let Some(reply) = truncate_for_udp(&query, reply)
+                {
+                    socket.send_to(&reply, client).await.ok();
+                }
+                drop(permit);
+            });
+        }
     }
 }
 
-/// A reply that is too long becomes the word to ask again over TCP.
-fn fit(query: &[u8], reply: Vec<u8>) -> Option<Vec<u8>> {
+/// Replaces a reply that is too long for the client with an empty one whose TC flag says to ask again over TCP.
+fn truncate_for_udp(query: &[u8], reply: Vec<u8>) -> Option<Vec<u8>> {
     let Ok(query) = Packet::parse(query) else { return Some(reply) };
-    if reply.len() <= query.opt().map_or(0, |options| options.udp_packet_size.into()).max(PLAIN_UDP_SIZE) {
+    let edns_size = query.opt().map_or(0, |options| usize::from(options.udp_packet_size));
+    if reply.len() <= edns_size.max(DEFAULT_UDP_SIZE) {
         return Some(reply);
     }
     let mut truncated = reply_to(&query, RCODE::NoError);
@@ -51,19 +75,11 @@ fn fit(query: &[u8], reply: Vec<u8>) -> Option<Vec<u8>> {
     truncated.build_bytes_vec().ok()
 }
 
-async fn serve_tcp(stack: Rc<Stack>, mut client: TcpStream) -> io::Result<()> {
-    while let Some(reply) = stack.answer(&timeout(TCP_PATIENCE, read_message(&mut client)).await??).await {
-        write_message(&mut client, &reply).await?;
+/// Answers one query after another, until one gets no reply.
+async fn serve_tcp_client(resolver: Rc<Resolver>, mut client: TcpStream) -> io::Result<()> {
+    loop {
+        let query = io_timeout(TCP_QUERY_TIMEOUT, message::read_from(&mut client)).await?;
+        let Some(reply) = resolver.answer(&query).await else { return Ok(()) };
+        message::write_to(&mut client, &reply).await?;
     }
-    Ok(())
-}
-
-/// RFC 1035 section 4.2.2.
-pub async fn read_message(stream: &mut TcpStream) -> io::Result<Vec<u8>> {
-    let mut message = vec![0; stream.read_u16().await?.into()];
-    stream.read_exact(&mut message).await.map(|_| message)
-}
-
-pub async fn write_message(stream: &mut TcpStream, message: &[u8]) -> io::Result<()> {
-    stream.write_all(&[&(message.len() as u16).to_be_bytes(), message].concat()).await
 }

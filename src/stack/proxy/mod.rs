@@ -1,4 +1,4 @@
-//! SOCKS5 and HTTP on one port, told apart by a client's first byte.
+//! A SOCKS5 proxy and an HTTP proxy on one port, told apart by a client's first byte.
 
 mod http;
 mod socks;
@@ -7,19 +7,26 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use tokio::net::TcpStream;
-use tokio::time::timeout;
 
-use super::Stack;
+use super::dial::Dialer;
+use super::sockets::io_timeout;
+use super::udp_relay::RelayConfig;
 
-/// For a client to say what it wants.
-const REQUEST_PATIENCE: Duration = Duration::from_secs(30);
+/// A client has this long for its first byte, and as long again for its request.
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(30);
+const SOCKS4_VERSION: u8 = 4;
+const SOCKS5_VERSION: u8 = 5;
 
-pub async fn serve(stack: Rc<Stack>, client: TcpStream) {
+/// Serves one client until its connection ends.
+pub async fn serve(dialer: Rc<Dialer>, udp_relays: RelayConfig, client: TcpStream) {
     let mut first = [0];
-    match (timeout(REQUEST_PATIENCE, client.peek(&mut first)).await, first) {
-        (Ok(Ok(1)), [5]) => drop(socks::serve(stack, client).await),
-        // SOCKS4 has no line end for the HTTP parser to stop at.
-        (Ok(Ok(1)), [first]) if first != 4 => http::serve(stack, client).await,
-        _ => {}
+    let Ok(1) = io_timeout(REQUEST_TIMEOUT, client.peek(&mut first)).await else { return };
+    match first[0] {
+        SOCKS5_VERSION => {
+            socks::serve(dialer, udp_relays, client, REQUEST_TIMEOUT).await.ok();
+        }
+        // SOCKS4 is turned away here, because its request has no line end for the HTTP parser to stop at.
+        SOCKS4_VERSION => {}
+        _ => http::serve(dialer, client, REQUEST_TIMEOUT).await,
     }
 }

@@ -1,8 +1,9 @@
-//! SOCKS5 (RFC 1928): CONNECT and UDP ASSOCIATE, without authentication.
+//! A SOCKS5 server (RFC 1928) with CONNECT and UDP ASSOCIATE, and without authentication.
 
 use std::io::{self, ErrorKind};
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, SocketAddrV4};
 use std::rc::Rc;
+use std::time::Duration;
 
 use anyhow::Result;
 use fast_socks5::server::Socks5ServerProtocol;
@@ -12,29 +13,48 @@ use tokio::io::AsyncReadExt;
 use tokio::net::{TcpStream, UdpSocket};
 use tokio::time::timeout;
 
-use super::REQUEST_PATIENCE;
-use crate::stack::forwards::UdpRelay;
-use crate::stack::{HostPort, Stack, dial};
+use crate::stack::HostPort;
+use crate::stack::dial::Dialer;
+use crate::stack::udp_relay::{RelayConfig, UdpRelay};
 
-pub async fn serve(stack: Rc<Stack>, client: TcpStream) -> Result<()> {
-    let (own, peer) = (client.local_addr()?.ip().to_canonical(), client.peer_addr()?.ip().to_canonical());
-    let request = async { Socks5ServerProtocol::accept_no_auth(client).await?.read_command().await };
-    let (request, command, target) = timeout(REQUEST_PATIENCE, request).await??;
+/// The reply to CONNECT must name a bound address, for which clients have no use.
+const NO_BOUND_ADDRESS: SocketAddr = SocketAddr::V4(SocketAddrV4::new(Ipv4Addr::UNSPECIFIED, 0));
+/// The FRAG field of a datagram that is not a fragment (section 7).
+const UNFRAGMENTED: u8 = 0;
+
+/// An association has a flow for each pair of a client's socket and a target.
+#[derive(PartialEq, Eq, Hash)]
+struct AssociationFlow {
+    client: SocketAddr,
+    target: HostPort,
+}
+
+/// Serves one client's request.
+pub async fn serve(
+    dialer: Rc<Dialer>,
+    udp_relays: RelayConfig,
+    client: TcpStream,
+    request_timeout: Duration,
+) -> Result<()> {
+    let own_address = client.local_addr()?.ip().to_canonical();
+    let client_address = client.peer_addr()?.ip().to_canonical();
+    let reading = async { Socks5ServerProtocol::accept_no_auth(client).await?.read_command().await };
+    let (request, command, target) = timeout(request_timeout, reading).await??;
     match command {
-        Socks5Command::TCPConnect => match stack.connect(&host_port(target)).await {
+        Socks5Command::TCPConnect => match dialer.connect_tcp(&host_port(target)).await {
             Ok(stream) => {
-                stream
-                    .splice_with_socket(request.reply_success((Ipv4Addr::UNSPECIFIED, 0).into()).await?)
-                    .await
+                let client = request.reply_success(NO_BOUND_ADDRESS).await?;
+                stream.splice_with_socket(client).await;
             }
             Err(error) => request.reply_error(&reply_for(&error)).await?,
         },
         Socks5Command::UDPAssociate => {
-            let socket = UdpSocket::bind((own, 0)).await?;
+            let socket = UdpSocket::bind((own_address, 0)).await?;
             let mut control = request.reply_success(socket.local_addr()?).await?;
+            let relay = UdpRelay::new(dialer, udp_relays, socket, reply_header);
             // The association lasts as long as the connection that asked for it.
             tokio::select! {
-                () = associate(stack, socket, peer) => {}
+                () = relay_datagrams(relay, client_address) => {}
                 _ = control.read_u8() => {}
             }
         }
@@ -43,18 +63,22 @@ pub async fn serve(stack: Rc<Stack>, client: TcpStream) -> Result<()> {
     Ok(())
 }
 
-async fn associate(stack: Rc<Stack>, socket: UdpSocket, owner: IpAddr) {
-    let mut relay = UdpRelay::new(stack, socket, |from| new_udp_header(from).unwrap_or_default());
+/// Relays for ever. As section 7 says, it drops datagrams from any other host than the client's, and fragments.
+async fn relay_datagrams(mut relay: UdpRelay<AssociationFlow>, client_address: IpAddr) {
     loop {
-        // Section 7: only from the client's host, and no fragments.
-        if let Ok((datagram, client)) = dial::receive_from(&relay.socket).await
-            && client.ip() == owner
-            && let Ok((0, target, payload)) = parse_udp_request(&datagram).await
+        if let Ok((datagram, client)) = relay.receive().await
+            && client.ip() == client_address
+            && let Ok((UNFRAGMENTED, target, payload)) = parse_udp_request(&datagram).await
         {
             let target = host_port(target);
-            relay.send((client, target.host.clone(), target.port), client, &target, payload.to_vec());
+            let key = AssociationFlow { client, target: target.clone() };
+            relay.send(key, client, &target, payload.to_vec());
         }
     }
+}
+
+fn reply_header(from: SocketAddr) -> Vec<u8> {
+    new_udp_header(from).unwrap_or_default()
 }
 
 fn host_port(target: TargetAddr) -> HostPort {

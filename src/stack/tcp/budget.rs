@@ -1,4 +1,4 @@
-//! Memory for connections' buffers.
+//! Divides a fixed amount of memory among the buffers of all connections.
 //!
 //! smoltcp cannot resize a buffer, so each is large, and costs only the pages that hold data. A few busy
 //! connections can fill theirs; when many are busy, each is held to a small share.
@@ -6,16 +6,22 @@
 use std::cell::Cell;
 use std::rc::Rc;
 
-/// Enough for 300 Mbit/s at 50 ms.
+/// The size of each buffer, which is enough for 300 Mbit/s at a round trip of 50 ms.
 pub const BUFFER_SIZE: usize = 2 << 20;
+/// The bytes that all buffers together may use, beyond their guarantees.
 const TOTAL: usize = 64 << 20;
-/// What each direction of a connection may use whatever the others do.
+/// Each buffer may use this much, whatever the others do.
 const GUARANTEED: usize = 16 << 10;
+/// A buffer may take one part in this many of what the others leave, so that some is always left.
+const SHARE_DIVISOR: usize = 8;
 
+/// The account of the bytes that all buffers use.
 #[derive(Default)]
-pub struct Budget(Cell<usize>);
+pub struct Budget {
+    used: Cell<usize>,
+}
 
-/// One buffer's part of the budget, given back when dropped.
+/// One buffer's part of the budget, which is given back when this is dropped.
 pub struct Share {
     budget: Rc<Budget>,
     used: usize,
@@ -30,14 +36,14 @@ impl Share {
         self.used
     }
 
-    /// How much the buffer may hold now: at most an eighth of what is left, so that some always is.
+    /// How much the buffer may hold now.
     pub fn limit(&self) -> usize {
-        let others = self.budget.0.get() - self.used;
-        (TOTAL.saturating_sub(others) / 8).clamp(GUARANTEED, BUFFER_SIZE)
+        let others = self.budget.used.get() - self.used;
+        (TOTAL.saturating_sub(others) / SHARE_DIVISOR).clamp(GUARANTEED, BUFFER_SIZE)
     }
 
     pub fn set_used(&mut self, used: usize) {
-        self.budget.0.set(self.budget.0.get() - self.used + used);
+        self.budget.used.set(self.budget.used.get() - self.used + used);
         self.used = used;
     }
 }
@@ -54,11 +60,14 @@ mod tests {
 
     #[test]
     fn greedy_buffers_stay_within_the_total_and_their_guarantees() {
-        let budget = Rc::default();
+        let budget = Rc::<Budget>::default();
         let mut shares: Vec<_> = (0..4000).map(|_| Share::new(&budget)).collect();
-        shares.iter_mut().for_each(|share| share.set_used(share.limit()));
-        assert_eq!((shares[0].used, shares[3999].used), (BUFFER_SIZE, GUARANTEED));
-        assert!(budget.0.get() <= TOTAL + 4000 * GUARANTEED);
+        for share in &mut shares {
+            share.set_used(share.limit());
+        }
+        assert_eq!(shares[0].used, BUFFER_SIZE);
+        assert_eq!(shares[3999].used, GUARANTEED);
+        assert!(budget.used.get() <= TOTAL + 4000 * GUARANTEED);
         drop(shares);
         assert_eq!(Share::new(&budget).limit(), BUFFER_SIZE);
     }

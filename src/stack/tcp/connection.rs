@@ -1,79 +1,67 @@
-//! One smoltcp socket, and the care of its two buffers.
+//! The TCP state machine of one connection, which is a smoltcp socket.
+//!
+//! Each connection has an interface of its own, because smoltcp searches an interface's sockets one by one for
+//! every packet.
 
 use std::io::{self, ErrorKind};
 use std::pin::Pin;
-use std::task::{Context, Poll, Waker, ready};
+use std::rc::Rc;
+use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
-use etherparse::TcpOptionElement;
+use etherparse::{TcpHeaderSlice, TcpOptionElement};
 use smoltcp::iface::{Config, Interface, PollResult, SocketHandle, SocketSet};
 use smoltcp::socket::tcp::{CongestionControl, Socket, SocketBuffer, State};
 use smoltcp::time::Instant;
 use smoltcp::wire::{HardwareAddress, IpCidr};
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::io::{AsyncRead, AsyncWrite};
 
-use super::budget::{BUFFER_SIZE, Share};
+use super::budget::{BUFFER_SIZE, Budget};
+use super::buffers::{ReceiveBuffer, SendBuffer};
 use super::device::Device;
-use crate::os::{host, memory};
+use crate::os::host;
 use crate::overlay::DropReason;
-use crate::stack::Stack;
+use crate::stack::egress::Egress;
 use crate::stack::packet::{Content, FlowKey, Packet};
 use crate::time::Time;
 
-const KEEP_ALIVE: Duration = Duration::from_secs(60);
-/// A member that answers nothing for this long is gone.
-const SILENCE_LIMIT: Duration = Duration::from_secs(300);
-/// The shift that smoltcp chooses for a buffer of this size.
-const WINDOW_SHIFT: u32 = (usize::BITS - BUFFER_SIZE.leading_zeros()) - 16;
-/// Passed-on data stays in the buffer until this much can be given back to the system at once.
-const DISCARD_BATCH: usize = 256 << 10;
+const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(60);
+/// A remote end that acknowledges nothing for this long is gone.
+const USER_TIMEOUT: Duration = Duration::from_secs(300);
+/// The window scale (RFC 7323) that smoltcp chooses: the shift that makes the buffer's size fit 16 bits.
+const WINDOW_SHIFT: u32 = (usize::BITS - BUFFER_SIZE.leading_zeros()) - u16::BITS;
 
+/// Which side sends the first SYN (RFC 9293 section 3.5).
+#[derive(Clone, Copy)]
+pub enum Open {
+    /// This side does.
+    Active,
+    /// The remote end does.
+    Passive,
+}
+
+/// One TCP connection. Packets come in by `handle_packet`, and go out by `transmit`.
 pub struct Connection {
     interface: Interface,
+    /// The set holds only this connection's socket.
     sockets: SocketSet<'static>,
     handle: SocketHandle,
+    /// Whether the remote end's SYN offered window scaling.
     scales_windows: bool,
-    receiving: Share,
-    /// Where in the receive buffer its oldest byte is.
-    front: usize,
-    /// Bytes at the front of the receive buffer that have been passed on already.
-    passed_on: usize,
-    sending: Share,
-    /// Where in the send buffer the next byte goes. smoltcp starts over whenever it is empty.
-    send_position: usize,
-    pub waker: Waker,
-    /// Why the connection ended, if it did not end in order.
-    pub failure: Option<ErrorKind>,
-}
-
-fn now() -> Instant {
-    Instant::from_micros((host::now() - Time::ZERO).as_micros() as i64)
-}
-
-fn new_buffer() -> SocketBuffer<'static> {
-    SocketBuffer::new(vec![0; BUFFER_SIZE])
+    receive_buffer: ReceiveBuffer,
+    send_buffer: SendBuffer,
+    /// The waker of the task that drives the connection.
+    waker: Waker,
+    failure: Option<ErrorKind>,
 }
 
 impl Connection {
-    /// Connects to `key.remote`, or listens for it.
-    pub fn new(stack: &Stack, key: FlowKey, connects: bool) -> Self {
-        let mut config = Config::new(HardwareAddress::Ip);
-        config.random_seed = u64::from_ne_bytes(host::random());
-        let mut interface =
-            Interface::new(config, &mut Device { stack, arriving: None, max_window: 0 }, now());
-        interface.update_ip_addrs(|addresses| addresses.extend([IpCidr::new(key.local.ip().into(), 0)]));
-
-        let mut socket = Socket::new(new_buffer(), new_buffer());
-        socket.set_congestion_control(CongestionControl::Cubic);
-        // The socket on the other side of the splice has made these choices already.
-        socket.set_nagle_enabled(false);
-        socket.set_ack_delay(None);
-        socket.set_keep_alive(Some(KEEP_ALIVE.into()));
-        socket.set_timeout(Some(SILENCE_LIMIT.into()));
-        let is_open = if connects {
-            socket.connect(interface.context(), key.remote, key.local).is_ok()
-        } else {
-            socket.listen(key.local).is_ok()
+    pub(super) fn new(egress: &Egress, budget: &Rc<Budget>, key: FlowKey, open: Open) -> Self {
+        let mut interface = new_interface(egress, key);
+        let mut socket = new_socket();
+        let is_open = match open {
+            Open::Active => socket.connect(interface.context(), key.remote, key.local).is_ok(),
+            Open::Passive => socket.listen(key.local).is_ok(),
         };
         let mut sockets = SocketSet::new(Vec::with_capacity(1));
         Self {
@@ -81,62 +69,60 @@ impl Connection {
             interface,
             sockets,
             scales_windows: false,
-            receiving: Share::new(&stack.memory),
-            front: 0,
-            passed_on: 0,
-            sending: Share::new(&stack.memory),
-            send_position: 0,
+            receive_buffer: ReceiveBuffer::new(budget),
+            send_buffer: SendBuffer::new(budget),
             waker: Waker::noop().clone(),
-            failure: (!is_open).then_some(ErrorKind::InvalidInput),
+            failure: if is_open { None } else { Some(ErrorKind::InvalidInput) },
         }
     }
 
-    pub fn socket(&mut self) -> &mut Socket<'static> {
-        self.sockets.get_mut(self.handle)
-    }
-
-    pub fn receive(&mut self, stack: &Stack, packet: &Packet, bytes: &[u8]) -> Result<(), DropReason> {
-        let before = self.socket().state();
+    /// Takes a segment or an ICMP error, which was parsed from `bytes`, and wakes the connection's task.
+    pub fn handle_packet(
+        &mut self,
+        egress: &Egress,
+        packet: &Packet,
+        bytes: &[u8],
+    ) -> Result<(), DropReason> {
+        let state_before = self.socket().state();
         self.waker.wake_by_ref();
-        if let Content::Error { is_fatal, .. } = packet.content {
-            // Later it may be a passing change of route (RFC 1122 section 4.2.3.9).
-            if is_fatal && before == State::SynSent {
+        if let Content::Error(error) = packet.content {
+            // Once the connection is open, an error may be a passing change of route (RFC 1122 section 4.2.3.9).
+            if error.is_fatal() && state_before == State::SynSent {
                 self.failure = Some(ErrorKind::HostUnreachable);
             }
             return Ok(());
         }
         let tcp = packet.tcp().ok_or(DropReason::Malformed)?;
-        if tcp.syn() && matches!(before, State::Listen | State::SynSent) {
-            self.scales_windows =
-                tcp.options_iterator().any(|option| matches!(option, Ok(TcpOptionElement::WindowScale(_))));
+        if tcp.syn() && matches!(state_before, State::Listen | State::SynSent) {
+            self.scales_windows = offers_window_scaling(&tcp);
         }
-        // Well beyond any window that we now offer: the sender goes by an earlier one.
-        if packet.segment.len() > tcp.slice().len()
-            && self.receiving.used() > 2 * self.receiving.limit() + DISCARD_BATCH
-        {
+        let has_data = packet.segment.len() > tcp.slice().len();
+        if has_data && self.receive_buffer.is_overrun() {
             return Err(DropReason::QueueFull);
         }
-        let mut device = self.device(stack, Some(bytes));
+
+        let mut device = Device::new(egress, self.max_window()).with_arriving(bytes);
         self.interface.poll_ingress_single(now(), &mut device, &mut self.sockets);
-        let (state, queued) = (self.socket().state(), self.socket().recv_queue());
-        self.receiving.set_used(queued);
-        if tcp.rst() && matches!(state, State::Closed | State::Listen) {
-            self.failure = Some(if before == State::SynSent {
-                ErrorKind::ConnectionRefused
-            } else {
-                ErrorKind::ConnectionReset
+        self.receive_buffer.update_share(self.sockets.get(self.handle));
+
+        if tcp.rst() && matches!(self.socket().state(), State::Closed | State::Listen) {
+            self.failure = Some(match state_before {
+                State::SynSent => ErrorKind::ConnectionRefused,
+                _ => ErrorKind::ConnectionReset,
             });
         }
         Ok(())
     }
 
-    /// Sends whatever is due, and returns how long until more will be.
-    pub fn transmit(&mut self, stack: &Stack) -> Option<Duration> {
-        let (mut device, was_open) = (self.device(stack, None), self.socket().is_open());
+    /// Sends whatever is due, and returns how long it is until more will be.
+    pub(super) fn transmit(&mut self, egress: &Egress) -> Option<Duration> {
+        let was_open = self.socket().is_open();
+        let mut device = Device::new(egress, self.max_window());
         while self.interface.poll_egress(now(), &mut device, &mut self.sockets)
             == PollResult::SocketStateChanged
         {}
-        stack.wire.flush();
+        egress.flush();
+        // Only a timeout closes an open socket while it is sending.
         if was_open && self.socket().state() == State::Closed {
             self.failure.get_or_insert(ErrorKind::TimedOut);
             self.waker.wake_by_ref();
@@ -144,96 +130,120 @@ impl Connection {
         self.interface.poll_delay(now(), &self.sockets).map(Duration::from)
     }
 
+    /// Has `waker` woken whenever a packet arrives.
+    pub(super) fn register_waker(&mut self, waker: &Waker) {
+        self.waker.clone_from(waker);
+    }
+
     /// Moves bytes from `source` to the send buffer. Zero means that `source` has ended.
-    pub fn poll_fill(
+    pub(super) fn poll_send_from(
         &mut self,
         context: &mut Context,
         source: Pin<&mut impl AsyncRead>,
     ) -> Poll<io::Result<usize>> {
-        if self.socket().send_queue() == 0 {
-            self.send_position = 0;
-        }
-        // Pages that are in use already cost nothing more.
-        let limit = self.sending.limit().max(self.sending.used());
-        let room = if limit >= BUFFER_SIZE { BUFFER_SIZE } else { limit.saturating_sub(self.send_position) };
-        let filled = self.socket().send(|free| {
-            let room = room.min(free.len());
-            let mut free = ReadBuf::new(&mut free[..room]);
-            let outcome = if room == 0 { Poll::Pending } else { source.poll_read(context, &mut free) };
-            (free.filled().len(), outcome.map_ok(|()| free.filled().len()))
-        });
-        let length = ready!(filled.unwrap_or(Poll::Pending))?;
-        self.send_position += length;
-        self.sending.set_used(self.sending.used().max(self.send_position).min(BUFFER_SIZE));
-        Poll::Ready(Ok(length))
+        self.send_buffer.poll_fill(self.sockets.get_mut(self.handle), context, source)
     }
 
-    /// Moves bytes from the receive buffer to `sink`. Zero means that the other end has finished.
-    pub fn poll_drain(
+    /// Moves bytes from the receive buffer to `sink`. Zero means that the remote end has finished.
+    pub(super) fn poll_receive_into(
         &mut self,
         context: &mut Context,
         sink: Pin<&mut impl AsyncWrite>,
     ) -> Poll<io::Result<usize>> {
-        // With a small share, each page goes back as soon as it has been passed on.
-        let batch = if self.receiving.limit() >= BUFFER_SIZE { DISCARD_BATCH } else { memory::page_size() };
-        let passed_on = self.passed_on;
-        let (queued, is_open) = (self.socket().recv_queue(), self.may_receive_more());
-        if queued == passed_on {
-            return if is_open { Poll::Pending } else { Poll::Ready(Ok(0)) };
+        if self.receive_buffer.has_unread(self.socket()) {
+            self.receive_buffer.poll_drain(self.sockets.get_mut(self.handle), context, sink)
+        } else if self.has_received_fin() {
+            Poll::Ready(Ok(0))
+        } else {
+            Poll::Pending
         }
-        let front = self.socket().peek(BUFFER_SIZE).unwrap_or_default();
-        let length = ready!(sink.poll_write(context, &front[passed_on.min(front.len())..]))?;
-        self.passed_on += length;
-        // What lies beyond the buffer's end shows only once the front has been let go.
-        if self.front + self.passed_on == BUFFER_SIZE {
-            self.discard_received(self.passed_on);
-        } else if self.passed_on >= batch {
-            self.discard_whole_pages();
-        }
-        Poll::Ready(if length == 0 { Err(ErrorKind::WriteZero.into()) } else { Ok(length) })
     }
 
     /// Gives back the pages that a quiet connection does not need.
-    pub fn shrink(&mut self) {
-        self.discard_whole_pages();
-        if self.socket().send_queue() == 0
-            && self.sending.used() > 0
-            && self.socket().send(|free| (0, memory::discard(free))).is_ok()
-        {
-            self.sending.set_used(0);
+    pub(super) fn shrink(&mut self) {
+        let socket = self.sockets.get_mut(self.handle);
+        self.receive_buffer.discard_whole_pages(socket);
+        self.send_buffer.discard_if_empty(socket);
+    }
+
+    /// Has a FIN follow the data that is still to be sent.
+    pub(super) fn close(&mut self) {
+        self.socket_mut().close();
+    }
+
+    /// Sends a RST at once, unless the connection has ended already.
+    pub(super) fn abort(&mut self, egress: &Egress) {
+        if self.socket().is_active() {
+            self.socket_mut().abort();
+            self.transmit(egress);
         }
     }
 
-    fn may_receive_more(&mut self) -> bool {
-        use State::{Established, FinWait1, FinWait2, Listen, SynReceived, SynSent};
-        self.failure.is_some()
-            || matches!(
-                self.socket().state(),
-                Listen | SynSent | SynReceived | Established | FinWait1 | FinWait2
-            )
+    /// Whether the handshake is complete, and this side has not closed.
+    pub(super) fn may_send(&self) -> bool {
+        self.socket().may_send()
     }
 
-    /// A page that left the buffer in two parts could never be discarded.
-    fn discard_whole_pages(&mut self) {
-        let passed_on = self.passed_on;
-        let front = self.socket().peek(BUFFER_SIZE).unwrap_or_default();
-        let in_last_page = memory::page_offset(&front[passed_on.min(front.len())..]);
-        self.discard_received(passed_on.saturating_sub(in_last_page));
+    /// Whether both directions have ended.
+    pub(super) fn is_closed(&self) -> bool {
+        matches!(self.socket().state(), State::Closed | State::TimeWait)
     }
 
-    fn discard_received(&mut self, length: usize) {
-        if length > 0 && self.socket().recv(|queued| (length, memory::discard(&mut queued[..length]))).is_ok()
-        {
-            (self.front, self.passed_on) = ((self.front + length) % BUFFER_SIZE, self.passed_on - length);
-            let queued = self.socket().recv_queue();
-            self.receiving.set_used(queued);
-        }
+    /// Why the connection ended, if it did not end in order.
+    pub(super) fn failure(&self) -> Option<ErrorKind> {
+        self.failure
     }
 
-    fn device<'a>(&mut self, stack: &'a Stack, arriving: Option<&'a [u8]>) -> Device<'a> {
-        let is_scaled = self.scales_windows
-            && !matches!(self.socket().state(), State::Listen | State::SynSent | State::SynReceived);
-        let window = self.receiving.limit() >> if is_scaled { WINDOW_SHIFT } else { 0 };
-        Device { stack, arriving, max_window: window.try_into().unwrap_or(u16::MAX) }
+    /// Whether the remote end has finished in order. A reset or a timeout must not pass for that.
+    fn has_received_fin(&self) -> bool {
+        use State::{CloseWait, Closed, Closing, LastAck, TimeWait};
+        self.failure.is_none()
+            && matches!(self.socket().state(), CloseWait | Closing | LastAck | TimeWait | Closed)
     }
+
+    /// The largest window field that the budget allows. The window of a SYN is never scaled.
+    fn max_window(&self) -> u16 {
+        let is_handshaking =
+            matches!(self.socket().state(), State::Listen | State::SynSent | State::SynReceived);
+        let shift = if self.scales_windows && !is_handshaking { WINDOW_SHIFT } else { 0 };
+        u16::try_from(self.receive_buffer.limit() >> shift).unwrap_or(u16::MAX)
+    }
+
+    fn socket(&self) -> &Socket<'static> {
+        self.sockets.get(self.handle)
+    }
+
+    fn socket_mut(&mut self) -> &mut Socket<'static> {
+        self.sockets.get_mut(self.handle)
+    }
+}
+
+fn now() -> Instant {
+    Instant::from_micros((host::now() - Time::ZERO).as_micros() as i64)
+}
+
+fn new_interface(egress: &Egress, key: FlowKey) -> Interface {
+    let mut config = Config::new(HardwareAddress::Ip);
+    config.random_seed = u64::from_ne_bytes(host::random());
+    // The interface only reads the device's capabilities here, so the window does not matter.
+    let mut interface = Interface::new(config, &mut Device::new(egress, 0), now());
+    // A prefix of length zero puts every remote end on the link, so no route is needed.
+    interface.update_ip_addrs(|addresses| addresses.extend([IpCidr::new(key.local.ip().into(), 0)]));
+    interface
+}
+
+fn new_socket() -> Socket<'static> {
+    let new_buffer = || SocketBuffer::new(vec![0; BUFFER_SIZE]);
+    let mut socket = Socket::new(new_buffer(), new_buffer());
+    socket.set_congestion_control(CongestionControl::Cubic);
+    // The socket on the other side of the splice has applied Nagle's algorithm and delayed ACKs already.
+    socket.set_nagle_enabled(false);
+    socket.set_ack_delay(None);
+    socket.set_keep_alive(Some(KEEPALIVE_INTERVAL.into()));
+    socket.set_timeout(Some(USER_TIMEOUT.into()));
+    socket
+}
+
+fn offers_window_scaling(syn: &TcpHeaderSlice) -> bool {
+    syn.options_iterator().any(|option| matches!(option, Ok(TcpOptionElement::WindowScale(_))))
 }

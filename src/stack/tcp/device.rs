@@ -1,4 +1,4 @@
-//! What smoltcp takes for its network card: one packet in, and offloaded packets out.
+//! The network card that smoltcp sees. It yields at most one arriving packet, and sends offloaded packets.
 
 use std::num::NonZeroUsize;
 
@@ -6,64 +6,107 @@ use smoltcp::phy::{self, Checksum, ChecksumCapabilities, DeviceCapabilities, Med
 use smoltcp::time::Instant;
 
 use crate::forward::{MAX_SEGMENTS, MTU};
-use crate::packet::{IpHeader, Offload, Transport, checksum};
-use crate::stack::Stack;
+use crate::packet::{IpHeader, Offload, Transport, checksum, field, ipv6, tcp};
+use crate::stack::egress::Egress;
 
-/// The headers of IPv6 and of TCP without options.
-const HEADERS_SIZE: usize = 60;
-const WINDOW_FIELD: usize = 14;
+/// The payload of a full segment over IPv6, without TCP options.
+const SEGMENT_PAYLOAD_SIZE: usize = MTU - ipv6::HEADER_SIZE - tcp::MIN_HEADER_SIZE;
 
+/// A device that lives for one poll of a connection's interface.
 pub struct Device<'a> {
-    pub stack: &'a Stack,
-    pub arriving: Option<&'a [u8]>,
-    /// No larger window field is sent.
-    pub max_window: u16,
+    egress: &'a Egress,
+    arriving: Option<&'a [u8]>,
+    /// No larger window field is sent. smoltcp would offer all of its buffer, whatever the budget.
+    max_window: u16,
 }
 
-pub struct Arriving<'a>(&'a [u8]);
+impl<'a> Device<'a> {
+    pub fn new(egress: &'a Egress, max_window: u16) -> Self {
+        Self { egress, arriving: None, max_window }
+    }
 
-pub struct Leaving<'a> {
-    stack: &'a Stack,
-    max_window: u16,
-    segment_size: Option<usize>,
+    /// Has the device yield `packet`.
+    pub fn with_arriving(self, packet: &'a [u8]) -> Self {
+        Self { arriving: Some(packet), ..self }
+    }
 }
 
 impl phy::Device for Device<'_> {
     type RxToken<'a>
-        = Arriving<'a>
+        = RxToken<'a>
     where
         Self: 'a;
     type TxToken<'a>
-        = Leaving<'a>
+        = TxToken<'a>
     where
         Self: 'a;
 
-    fn receive(&mut self, now: Instant) -> Option<(Arriving<'_>, Leaving<'_>)> {
-        Some((Arriving(self.arriving.take()?), self.transmit(now)?))
+    fn receive(&mut self, now: Instant) -> Option<(RxToken<'_>, TxToken<'_>)> {
+        let packet = self.arriving.take()?;
+        Some((RxToken { packet }, self.transmit(now)?))
     }
 
-    fn transmit(&mut self, _: Instant) -> Option<Leaving<'_>> {
-        Some(Leaving { stack: self.stack, max_window: self.max_window, segment_size: None })
+    fn transmit(&mut self, _: Instant) -> Option<TxToken<'_>> {
+        Some(TxToken { egress: self.egress, max_window: self.max_window, segment_size: None })
     }
 
     fn capabilities(&self) -> DeviceCapabilities {
         let mut capabilities = DeviceCapabilities::default();
-        (capabilities.medium, capabilities.max_transmission_unit) = (Medium::Ip, MTU);
+        capabilities.medium = Medium::Ip;
+        capabilities.max_transmission_unit = MTU;
+        // The dispatcher has verified what arrives, and TCP's checksum is left unfinished in what leaves.
         capabilities.checksum = ChecksumCapabilities::ignored();
         capabilities.checksum.ipv4 = Checksum::Tx;
-        let largest = NonZeroUsize::new(MAX_SEGMENTS * (MTU - HEADERS_SIZE));
-        (capabilities.segmentation.tcpv4, capabilities.segmentation.tcpv6) = (largest, largest);
+        let max_offloaded_size = NonZeroUsize::new(MAX_SEGMENTS * SEGMENT_PAYLOAD_SIZE);
+        capabilities.segmentation.tcpv4 = max_offloaded_size;
+        capabilities.segmentation.tcpv6 = max_offloaded_size;
         capabilities
     }
 }
 
-impl phy::RxToken for Arriving<'_> {
+/// smoltcp's handle for reading one packet.
+pub struct RxToken<'a> {
+    packet: &'a [u8],
+}
+
+impl phy::RxToken for RxToken<'_> {
     fn consume<R, F: FnOnce(&[u8]) -> R>(self, read: F) -> R {
-        read(self.0)
+        read(self.packet)
     }
 }
 
-impl phy::TxToken for Leaving<'_> {
+/// smoltcp's handle for sending one packet.
+pub struct TxToken<'a> {
+    egress: &'a Egress,
+    max_window: u16,
+    /// The payload size of the segments into which smoltcp wants the packet cut, if it does.
+    segment_size: Option<usize>,
+}
+
+impl TxToken<'_> {
+    /// Makes a TCP packet of smoltcp's an unsummed one with a window that the budget allows, and sends it.
+    fn send(&self, header: &IpHeader, packet: &mut [u8]) {
+        let segment = &mut packet[header.size..];
+        let pseudo_header = checksum::pseudo_header(header, segment.len());
+        field::write_u16(segment, tcp::CHECKSUM_AT, pseudo_header);
+        let window = field::read_u16(segment, tcp::WINDOW_AT).min(self.max_window);
+        field::write_u16(segment, tcp::WINDOW_AT, window);
+        self.egress.send(self.offload_for(header, packet), packet);
+    }
+
+    fn offload_for(&self, header: &IpHeader, packet: &[u8]) -> Offload {
+        let start = header.size;
+        if self.segment_size.is_none() && packet.len() <= MTU {
+            return Offload::unsummed(Transport::Tcp, start);
+        }
+        // smoltcp does not count its SACK option against the segment size, so its segments may exceed the MTU.
+        let room = MTU - start - tcp::header_size(&packet[start..]).unwrap_or_default();
+        let size = self.segment_size.map_or(room, |wanted| wanted.min(room));
+        Offload::Segments { transport: Transport::Tcp, start, size }
+    }
+}
+
+impl phy::TxToken for TxToken<'_> {
     fn set_meta(&mut self, meta: PacketMeta) {
         self.segment_size = meta.segmentation_offload_size.map(|size| size.get().into());
     }
@@ -74,26 +117,7 @@ impl phy::TxToken for Leaving<'_> {
         if let Ok(header) = IpHeader::parse(&packet)
             && header.transport() == Some(Transport::Tcp)
         {
-            let (transport, start, offset) = (Transport::Tcp, header.size, Transport::Tcp.checksum_offset());
-            let segment = &mut packet[start..];
-            checksum::write(segment, offset, checksum::pseudo_header(&header, segment.len()));
-            checksum::write(
-                segment,
-                WINDOW_FIELD,
-                checksum::read(segment, WINDOW_FIELD).min(self.max_window),
-            );
-            // smoltcp does not count its SACK option against the segment size.
-            let room = MTU - start - transport.header_size(segment).unwrap_or_default();
-            let size = self.segment_size.unwrap_or(room).min(room);
-            let is_cut = self.segment_size.is_some() || length > MTU;
-            self.stack.send(
-                if is_cut {
-                    Offload::Segments { transport, start, size }
-                } else {
-                    Offload::Checksum { start, offset }
-                },
-                &packet,
-            );
+            self.send(&header, &mut packet);
         }
         result
     }

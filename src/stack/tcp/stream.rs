@@ -8,129 +8,174 @@ use std::rc::Rc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use smoltcp::socket::tcp::State;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, Sleep, sleep};
 
 use super::Connection;
-use crate::stack::flows::{Flow, Lease};
+use crate::stack::egress::Egress;
+use crate::stack::flows::{Handler, Lease};
 use crate::stack::packet::Packet;
 
-/// A connection that has been quiet this long gives its pages back.
+/// A connection that has been quiet this long gives its buffers' pages back.
 const SHRINK_AFTER: Duration = Duration::from_secs(1);
 
+/// What one step of work on a connection has achieved.
+struct Progress {
+    is_done: bool,
+    /// Whether bytes, or the end of a direction, were passed on. That restarts the idle timers.
+    has_moved: bool,
+}
+
+/// An open connection. Dropping it before it has closed resets it.
 pub struct Stream {
-    lease: Lease,
+    /// The flow stays in the table for as long as the stream lives.
+    _lease: Lease,
+    /// The dispatcher shares the connection, to hand it arriving packets.
     connection: Rc<RefCell<Connection>>,
+    egress: Rc<Egress>,
+    idle_timeout: Duration,
     timer: Pin<Box<Sleep>>,
     /// When a byte last moved.
-    active: Instant,
+    last_active: Instant,
 }
 
 impl Stream {
-    fn new(lease: Lease, connects: bool) -> Self {
-        let connection = Rc::new(RefCell::new(Connection::new(&lease.stack, lease.key, connects)));
-        lease.set(Flow::Tcp(connection.clone()));
-        Self { lease, connection, timer: Box::pin(sleep(Duration::ZERO)), active: Instant::now() }
+    /// Has the packets of the flow of `lease` go to `connection`.
+    pub(super) fn new(
+        lease: Lease,
+        connection: Connection,
+        egress: Rc<Egress>,
+        idle_timeout: Duration,
+    ) -> Self {
+        let connection = Rc::new(RefCell::new(connection));
+        lease.set_handler(Handler::Tcp(connection.clone()));
+        Self {
+            _lease: lease,
+            connection,
+            egress,
+            idle_timeout,
+            timer: Box::pin(sleep(Duration::ZERO)),
+            last_active: Instant::now(),
+        }
     }
 
-    pub fn accept(lease: Lease, syn: &[u8]) -> Self {
-        let stream = Self::new(lease, false);
-        Packet::parse(syn)
-            .map(|packet| stream.connection.borrow_mut().receive(&stream.lease.stack, &packet, syn));
-        stream
+    /// Hands the connection the SYN that arrived before it existed.
+    pub(super) fn handle_syn(&self, syn: &[u8]) {
+        if let Some(packet) = Packet::parse(syn) {
+            self.connection.borrow_mut().handle_packet(&self.egress, &packet, syn).ok();
+        }
     }
 
-    pub async fn connect(lease: Lease) -> io::Result<Self> {
-        let mut stream = Self::new(lease, true);
-        stream.drive(|connection, _| Ok((connection.socket().may_send(), false))).await?;
-        Ok(stream)
+    pub(super) async fn wait_until_established(&mut self) -> io::Result<()> {
+        self.drive(|connection, _| Ok(Progress { is_done: connection.may_send(), has_moved: false })).await
     }
 
-    /// As `splice`, and a reset on either side becomes one on the other.
+    /// Works as `splice` does, and also turns a reset on either side into one on the other.
     pub async fn splice_with_socket(self, mut socket: TcpStream) {
         if self.splice(&mut socket).await.is_err() {
             socket.set_zero_linger().ok();
         }
     }
 
-    /// Copies both ways. Each direction ends on its own, so that half-close works.
-    pub async fn splice(mut self, mut other: impl AsyncRead + AsyncWrite + Unpin) -> io::Result<()> {
-        let (mut is_filling, mut is_draining) = (true, true);
-        self.drive(|connection, context| {
-            let mut moved = false;
-            while is_draining
-                && let Poll::Ready(length) = connection.poll_drain(context, Pin::new(&mut other))?
-            {
-                moved = true;
-                if length == 0 {
-                    is_draining = Pin::new(&mut other).poll_shutdown(context).is_pending();
-                    break;
-                }
-            }
-            while is_filling
-                && let Poll::Ready(length) = connection.poll_fill(context, Pin::new(&mut other))?
-            {
-                (moved, is_filling) = (true, length > 0);
-                if !is_filling {
-                    connection.socket().close();
-                }
-            }
-            Ok((
-                !is_draining && matches!(connection.socket().state(), State::Closed | State::TimeWait),
-                moved,
-            ))
-        })
-        .await
+    /// Copies both ways between the connection and `other`, until both directions have ended.
+    pub async fn splice(mut self, other: impl AsyncRead + AsyncWrite + Unpin) -> io::Result<()> {
+        let mut splice = Splice { other, is_receiving: true, is_sending: true };
+        self.drive(|connection, context| splice.step(connection, context)).await
     }
 
-    /// Runs `step` whenever something happens. It says whether it is done, and whether it moved any bytes.
+    /// Runs `step` whenever a packet arrives, a timer fires or the step's own I/O is ready, until it is done.
     async fn drive(
         &mut self,
-        mut step: impl FnMut(&mut Connection, &mut Context) -> io::Result<(bool, bool)>,
+        mut step: impl FnMut(&mut Connection, &mut Context) -> io::Result<Progress>,
     ) -> io::Result<()> {
-        let stack = &self.lease.stack;
-        poll_fn(|context| {
-            let connection = &mut *self.connection.borrow_mut();
-            connection.waker.clone_from(context.waker());
-            let (is_done, moved) = step(connection, context)?;
-            let now = Instant::now();
-            if moved {
-                self.active = now;
-            }
-            let (shrink_at, give_up_at) =
-                (self.active + SHRINK_AFTER, self.active + stack.settings.gateway.tcp_timeout);
-            if now >= shrink_at {
-                connection.shrink();
-            }
-            let due = connection.transmit(stack).map_or(give_up_at, |delay| now + delay);
-            match connection.failure {
-                Some(failure) => return Poll::Ready(Err(failure.into())),
-                None if is_done => return Poll::Ready(Ok(())),
-                None if now >= give_up_at => return Poll::Ready(Err(ErrorKind::TimedOut.into())),
-                None => {}
-            }
-            self.timer.as_mut().reset(due.min(give_up_at).min(if now < shrink_at {
-                shrink_at
-            } else {
-                give_up_at
-            }));
-            if self.timer.as_mut().poll(context).is_ready() {
-                context.waker().wake_by_ref();
-            }
-            Poll::Pending
-        })
-        .await
+        poll_fn(|context| self.poll_step(context, &mut step)).await
+    }
+
+    fn poll_step(
+        &mut self,
+        context: &mut Context,
+        step: &mut impl FnMut(&mut Connection, &mut Context) -> io::Result<Progress>,
+    ) -> Poll<io::Result<()>> {
+        let connection = &mut *self.connection.borrow_mut();
+        connection.register_waker(context.waker());
+        let progress = step(connection, context)?;
+
+        let now = Instant::now();
+        if progress.has_moved {
+            self.last_active = now;
+        }
+        let shrink_at = self.last_active + SHRINK_AFTER;
+        let give_up_at = self.last_active + self.idle_timeout;
+        if now >= shrink_at {
+            connection.shrink();
+        }
+        let transmit_delay = connection.transmit(&self.egress);
+
+        if let Some(failure) = connection.failure() {
+            return Poll::Ready(Err(failure.into()));
+        }
+        if progress.is_done {
+            return Poll::Ready(Ok(()));
+        }
+        if now >= give_up_at {
+            return Poll::Ready(Err(ErrorKind::TimedOut.into()));
+        }
+
+        let mut wake_at = give_up_at;
+        if let Some(delay) = transmit_delay {
+            wake_at = wake_at.min(now + delay);
+        }
+        if now < shrink_at {
+            wake_at = wake_at.min(shrink_at);
+        }
+        self.timer.as_mut().reset(wake_at);
+        // Polling the timer registers the waker, unless it has fired already.
+        if self.timer.as_mut().poll(context).is_ready() {
+            context.waker().wake_by_ref();
+        }
+        Poll::Pending
     }
 }
 
 impl Drop for Stream {
     fn drop(&mut self) {
-        let connection = &mut *self.connection.borrow_mut();
-        if connection.socket().is_active() {
-            connection.socket().abort();
-            connection.transmit(&self.lease.stack);
+        self.connection.borrow_mut().abort(&self.egress);
+    }
+}
+
+/// The copying between a connection and another stream. Each direction ends on its own, so that half-close works.
+struct Splice<S> {
+    other: S,
+    /// Whether the direction from the connection to `other` is still open.
+    is_receiving: bool,
+    /// Whether the direction from `other` to the connection is still open.
+    is_sending: bool,
+}
+
+impl<S: AsyncRead + AsyncWrite + Unpin> Splice<S> {
+    /// Copies all that can be copied now.
+    fn step(&mut self, connection: &mut Connection, context: &mut Context) -> io::Result<Progress> {
+        let mut has_moved = false;
+        while self.is_receiving
+            && let Poll::Ready(length) = connection.poll_receive_into(context, Pin::new(&mut self.other))?
+        {
+            has_moved = true;
+            if length == 0 {
+                // A shutdown that is pending is tried again in the next step.
+                self.is_receiving = Pin::new(&mut self.other).poll_shutdown(context).is_pending();
+                break;
+            }
         }
+        while self.is_sending
+            && let Poll::Ready(length) = connection.poll_send_from(context, Pin::new(&mut self.other))?
+        {
+            has_moved = true;
+            if length == 0 {
+                self.is_sending = false;
+                connection.close();
+            }
+        }
+        Ok(Progress { is_done: !self.is_receiving && connection.is_closed(), has_moved })
     }
 }

@@ -1,0 +1,111 @@
+//! The way out for every packet that the stack sends: into the mesh, or back into the stack itself.
+
+use std::cell::RefCell;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::packet::{FlowKey, Packet};
+use super::{Protocol, Switch};
+use crate::forward::{AddressBook, MTU};
+use crate::os::host;
+use crate::overlay::Counters;
+use crate::packet::icmp::{self, Problem};
+use crate::packet::{IpHeader, Offload, build, fragment};
+use crate::time::TokenBucket;
+
+/// The token bucket for RSTs and ICMP errors holds this many.
+const REFUSAL_BURST: u32 = 1000;
+/// The token bucket for RSTs and ICMP errors gains a token at this interval.
+const REFUSAL_SPACING: Duration = Duration::from_millis(1);
+
+/// The packet path, as the agent lends it to the stack.
+pub trait Wire {
+    /// The address book that the control plane published last.
+    fn book(&self) -> Arc<AddressBook>;
+    /// Sends a packet into the mesh, by the next `flush` at the latest.
+    fn send(&self, offload: Offload, packet: &[u8]);
+    fn flush(&self);
+    /// Writes a packet that turned out not to be the stack's to the host's TUN.
+    fn give_to_host(&self, offload: Offload, packet: &[u8]);
+}
+
+/// Routes the stack's packets. No method calls back into the stack, so callers may hold any borrow.
+pub struct Egress {
+    wire: Box<dyn Wire>,
+    switch: Arc<Switch>,
+    counters: Arc<Counters>,
+    refusal_rate: RefCell<TokenBucket>,
+}
+
+impl Egress {
+    pub fn new(wire: Box<dyn Wire>, switch: Arc<Switch>, counters: Arc<Counters>) -> Self {
+        let refusal_rate = RefCell::new(TokenBucket::new(REFUSAL_SPACING, REFUSAL_BURST));
+        Self { wire, switch, counters, refusal_rate }
+    }
+
+    /// The address book by which packets are routed at present.
+    pub fn book(&self) -> Arc<AddressBook> {
+        self.wire.book()
+    }
+
+    /// Sends a packet, by the next `flush` at the latest.
+    pub fn send(&self, offload: Offload, packet: &[u8]) {
+        let book = self.wire.book();
+        if IpHeader::parse(packet).is_ok_and(|header| loops_back(&book, header.destination)) {
+            self.counters.count_failure(self.switch.enqueue_loopback(offload, packet));
+        } else {
+            self.wire.send(offload, packet);
+        }
+    }
+
+    pub fn flush(&self) {
+        self.wire.flush();
+    }
+
+    /// Writes a packet that turned out not to be the stack's to the host's TUN.
+    pub fn give_to_host(&self, offload: Offload, packet: &[u8]) {
+        self.wire.give_to_host(offload, packet);
+    }
+
+    /// Sends a UDP datagram from `key.local` to `key.remote` at once, unless `payload` is too long for one.
+    pub fn send_udp(&self, key: FlowKey, payload: &[u8]) {
+        self.send_now(build::udp(key.local, key.remote, payload));
+    }
+
+    /// Sends a finished packet, if one could be built, in fragments if need be. Either way it flushes.
+    pub fn send_now(&self, packet: Option<Vec<u8>>) {
+        if let Some(packet) = packet
+            && let Ok(header) = IpHeader::parse(&packet)
+        {
+            if packet.len() > MTU {
+                let id = u32::from_ne_bytes(host::random());
+                for fragment in fragment::split(&header, &packet, MTU, id) {
+                    self.send(Offload::None, &fragment);
+                }
+            } else {
+                self.send(Offload::None, &packet);
+            }
+        }
+        self.flush();
+    }
+
+    /// Tells the sender of `bytes` that the packet goes nowhere, as a host or a router would.
+    pub fn refuse(&self, problem: Problem, bytes: &[u8]) {
+        let Some(packet) = Packet::parse(bytes) else { return };
+        if !self.refusal_rate.borrow_mut().allow(host::now()) {
+            return;
+        }
+        let answer = match (packet.flow.protocol, problem) {
+            (Protocol::Tcp, Problem::Refused) => packet.reset(),
+            _ => icmp::error(problem, &packet.header, bytes),
+        };
+        self.send_now(answer);
+    }
+}
+
+/// Whether `destination` is this node, or lies in a prefix to which this node is its own gateway.
+fn loops_back(book: &AddressBook, destination: IpAddr) -> bool {
+    book.is_own(destination)
+        || (book.destination(destination) == Ok(book.own.id) && !book.bridges(destination))
+}

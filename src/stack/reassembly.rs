@@ -1,0 +1,116 @@
+//! Reassembles the IP fragments that arrive at the stack.
+
+use std::collections::VecDeque;
+use std::net::IpAddr;
+use std::time::Duration;
+
+use etherparse::IpFragOffset;
+use etherparse::defrag::IpDefragBuf;
+
+use crate::packet::IpHeader;
+use crate::packet::fragment::{self, Fragment};
+use crate::time::Time;
+
+/// All fragments of a packet must arrive within this time of the first to arrive.
+const REASSEMBLY_TIMEOUT: Duration = Duration::from_secs(10);
+/// With this many packets incomplete, a new one evicts the one that has had no fragment for longest.
+const MAX_PACKETS: usize = 64;
+
+/// What the fragments of one packet have in common.
+#[derive(PartialEq)]
+struct PacketId {
+    source: IpAddr,
+    destination: IpAddr,
+    id: u32,
+}
+
+/// A packet of which some fragments have arrived.
+struct Partial {
+    id: PacketId,
+    payload: IpDefragBuf,
+    expires: Time,
+}
+
+/// The packets that are being reassembled.
+#[derive(Default)]
+pub struct Reassembler {
+    /// The packet that had a fragment last is first.
+    partials: VecDeque<Partial>,
+}
+
+impl Reassembler {
+    /// Takes the `fragment` that was parsed from `bytes`, and returns the whole packet once it is complete.
+    /// A fragment that contradicts the others discards them all.
+    pub fn add(
+        &mut self,
+        now: Time,
+        header: &IpHeader,
+        bytes: &[u8],
+        fragment: &Fragment,
+    ) -> Option<Vec<u8>> {
+        self.partials.retain(|partial| partial.expires > now);
+        let id = PacketId { source: header.source, destination: header.destination, id: fragment.id };
+        let mut partial = self.take(&id).unwrap_or_else(|| Partial {
+            id,
+            payload: IpDefragBuf::new(fragment.protocol, Vec::new(), Vec::new()),
+            expires: now + REASSEMBLY_TIMEOUT,
+        });
+        let offset = IpFragOffset::try_new((fragment.offset / fragment::UNIT) as u16).ok()?;
+        partial.payload.add(offset, fragment.has_more, fragment.payload).ok()?;
+        if partial.payload.is_complete() {
+            return Some(fragment::join(header, bytes, fragment.protocol, partial.payload.data()));
+        }
+        self.partials.truncate(MAX_PACKETS - 1);
+        self.partials.push_front(partial);
+        None
+    }
+
+    fn take(&mut self, id: &PacketId) -> Option<Partial> {
+        let index = self.partials.iter().position(|partial| partial.id == *id)?;
+        self.partials.remove(index)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use etherparse::IpNumber;
+
+    use super::*;
+    use crate::forward::MTU;
+    use crate::testing::udp_packet;
+
+    /// Returns each packet that `fragments` complete.
+    fn reassemble(fragments: &[Vec<u8>]) -> Vec<Vec<u8>> {
+        let mut reassembler = Reassembler::default();
+        let mut wholes = Vec::new();
+        for bytes in fragments {
+            assert!(bytes.len() <= MTU);
+            let header = IpHeader::parse(bytes).unwrap();
+            wholes.extend(reassembler.add(
+                Time::ZERO,
+                &header,
+                bytes,
+                &Fragment::parse(&header, bytes).unwrap(),
+            ));
+        }
+        wholes
+    }
+
+    #[test]
+    fn fragments_in_any_order_give_the_payload_back() {
+        for (seed, address) in (0..20).zip(["10.44.0.1", "fd44::1"].into_iter().cycle()) {
+            let mut rng = fastrand::Rng::with_seed(seed);
+            let address = address.parse().unwrap();
+            let payload: Vec<u8> = (0..rng.usize(1400..65_000)).map(|_| rng.u8(..)).collect();
+            let packet = udp_packet(address, address, &payload);
+            let header = IpHeader::parse(&packet).unwrap();
+            let mut fragments: Vec<_> = fragment::split(&header, &packet, MTU, 7).collect();
+            rng.shuffle(&mut fragments);
+
+            let wholes = reassemble(&fragments);
+            assert_eq!(wholes.len(), 1);
+            assert_eq!(IpHeader::parse(&wholes[0]).unwrap().protocol, IpNumber::UDP);
+            assert_eq!(wholes[0][header.size..], packet[header.size..]);
+        }
+    }
+}

@@ -1,0 +1,73 @@
+//! Helpers for the host's own sockets, on which the stack meets local clients and the world beyond a gateway.
+
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::io::Interest;
+use tokio::net::{TcpListener, TcpStream, UdpSocket};
+use tokio::sync::Semaphore;
+use tokio::task::spawn_local;
+use tokio::time::{sleep, timeout};
+
+use crate::os;
+
+/// One listener serves this many clients at once. More wait in its backlog.
+const MAX_CLIENTS: usize = 4096;
+/// `accept` fails when the process is out of descriptors, which trying again at once would not mend.
+const ACCEPT_BACKOFF: Duration = Duration::from_millis(100);
+const MAX_DATAGRAM_SIZE: usize = 1 << 16;
+
+/// Registers a listener with the current runtime.
+pub fn adopt_tcp(listener: std::net::TcpListener) -> io::Result<TcpListener> {
+    listener.set_nonblocking(true)?;
+    TcpListener::from_std(listener)
+}
+
+/// Registers a socket with the current runtime.
+pub fn adopt_udp(socket: std::net::UdpSocket) -> io::Result<UdpSocket> {
+    socket.set_nonblocking(true)?;
+    UdpSocket::from_std(socket)
+}
+
+/// Accepts clients for ever, and serves each in a task of its own.
+pub async fn accept_all<F: Future + 'static>(listener: TcpListener, serve: impl Fn(TcpStream) -> F) {
+    let permits = Arc::new(Semaphore::new(MAX_CLIENTS));
+    while let Ok(permit) = permits.clone().acquire_owned().await {
+        let Ok((client, _)) = listener.accept().await else {
+            sleep(ACCEPT_BACKOFF).await;
+            continue;
+        };
+        client.set_nodelay(true).ok();
+        let serving = serve(client);
+        spawn_local(async move {
+            serving.await;
+            drop(permit);
+        });
+    }
+}
+
+/// Opens a UDP socket that talks only to `target`.
+pub async fn connect_udp(target: SocketAddr) -> io::Result<UdpSocket> {
+    let any =
+        if target.is_ipv4() { IpAddr::from(Ipv4Addr::UNSPECIFIED) } else { Ipv6Addr::UNSPECIFIED.into() };
+    let socket = UdpSocket::bind((any, 0)).await?;
+    socket.connect(target).await?;
+    Ok(socket)
+}
+
+/// Returns the next datagram of any size, or the error that ICMP reported. No buffer is held while it waits.
+pub async fn receive_from(socket: &UdpSocket) -> io::Result<(Vec<u8>, SocketAddr)> {
+    let receive = || {
+        let mut buffer = [0; MAX_DATAGRAM_SIZE];
+        let (length, from) = os::udp::receive_one(socket, &mut buffer)?;
+        Ok((buffer[..length].to_vec(), from))
+    };
+    socket.async_io(Interest::READABLE | Interest::ERROR, receive).await
+}
+
+/// Awaits `operation`, and fails with `TimedOut` if it takes longer than `limit`.
+pub async fn io_timeout<T>(limit: Duration, operation: impl Future<Output = io::Result<T>>) -> io::Result<T> {
+    timeout(limit, operation).await?
+}
