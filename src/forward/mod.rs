@@ -8,8 +8,8 @@
 //! `inbound` takes each datagram from the mesh through these:
 //! 1. Of a relay frame, it opens only the relay header. If the frame is for another node, it reseals that
 //!    header in place and passes the frame on (`relay`).
-//! 2. It opens a frame for this node, and checks the packet's addresses against its sender's certificate and its
-//!    flow against the `firewall` (`delivery`).
+//! 2. It opens a frame for this node, and checks the packet's addresses against its sender's certificate and
+//!    its flow against the `firewall` (`delivery`).
 //! 3. It merges the packet with its predecessors, for one write to the host.
 //!
 //! All results go to a [`Sink`]. Nothing here allocates for a packet that is forwarded.

@@ -78,7 +78,8 @@ pub enum Parsed<'a> {
 pub struct FlowPacket<'a> {
     pub flow: Flow,
     pub kind: Kind,
-    /// The bytes from the transport's header to the packet's end. There are at least 8, unless `kind` is `Other`.
+    /// The bytes from the transport's header to the packet's end. There are at least 8, unless `kind` is
+    /// `Other`.
     pub segment: &'a [u8],
     /// The identification of the packet's fragments, if this is the first of them.
     pub fragment_id: Option<u32>,
@@ -139,8 +140,8 @@ impl<'a> FlowPacket<'a> {
 
     /// The packet that this ICMP error is about.
     ///
-    /// Returns `None` if this is no error, if the quote does not show its flow, or if the quoted packet did not
-    /// come from the error's destination.
+    /// Returns `None` if this is no error, if the quote does not show its flow, or if the quoted packet did
+    /// not come from the error's destination.
     pub fn quoted(&self) -> Option<FlowPacket<'a>> {
         if !matches!(self.kind, Kind::Icmp(icmp::Message::Error(_))) {
             return None;

@@ -1,6 +1,7 @@
 //! IP, TCP, UDP and ICMP as checked views. Nothing here knows of the mesh.
 //!
-//! - Each protocol's offsets and numbers are named in its own file: [`ipv4`], [`ipv6`], [`tcp`], [`udp`], [`icmp`].
+//! - Each protocol's offsets and numbers are named in its own file: [`ipv4`], [`ipv6`], [`tcp`], [`udp`],
+//!   [`icmp`].
 //! - [`IpHeader`] checks a packet of either family, and [`flow`] finds the flow that it belongs to.
 //! - An [`Offload`] says what work the kernel has left undone in a packet. [`Segments`] does that work, and
 //!   the [`Coalescer`] merges segments again.

@@ -1,7 +1,8 @@
-//! Longest-prefix matching for both address families, in which a short prefix does not reach private addresses.
+//! Longest-prefix matching for both address families, in which a short prefix does not reach private
+//! addresses.
 //!
-//! A prefix *opens* an address if it contains the address and, where that lies in a restricted range, lies within
-//! the range itself. So a default route opens only the Internet, and so do two halves of one.
+//! A prefix *opens* an address if it contains the address and, where that lies in a restricted range, lies
+//! within the range itself. So a default route opens only the Internet, and so do two halves of one.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
@@ -49,8 +50,8 @@ fn min_prefix_length(address: IpAddr) -> u8 {
     }
 }
 
-/// The prefix length of the range that holds an address, or zero if none does. `shared_bits` counts the leading
-/// bits that a range has in common with the address.
+/// The prefix length of the range that holds an address, or zero if none does. `shared_bits` counts the
+/// leading bits that a range has in common with the address.
 fn restricted_length<A>(ranges: &[(A, u8)], shared_bits: impl Fn(&A) -> u32) -> u8 {
     for (range, length) in ranges {
         if shared_bits(range) >= u32::from(*length) {
@@ -103,7 +104,8 @@ impl<T> Scope<T> {
         self.longest_containing(address).filter(|&(length, _)| length >= min_prefix_length(address))
     }
 
-    /// The length and value of the longest prefix that contains `address`, restricted or not, as any router finds it.
+    /// The length and value of the longest prefix that contains `address`, restricted or not, as any router
+    /// finds it.
     pub fn longest_containing(&self, address: IpAddr) -> Option<(u8, &T)> {
         match address {
             IpAddr::V4(address) => {
@@ -151,8 +153,9 @@ mod tests {
 
     #[test]
     fn a_default_route_opens_only_the_internet() {
-        let closed = "0.0.0.0 10.1.2.3 100.64.0.1 100.127.255.255 127.0.0.1 169.254.0.1 172.16.0.1 172.31.255.255 192.168.1.1 \
-                      224.0.0.1 255.255.255.255 :: ::1 ::ffff:127.0.0.1 64:ff9b::10.0.0.1 fc00::1 fd12::1 fe80::1 ff02::1";
+        let closed = "0.0.0.0 10.1.2.3 100.64.0.1 100.127.255.255 127.0.0.1 169.254.0.1 172.16.0.1 \
+                      172.31.255.255 192.168.1.1 224.0.0.1 255.255.255.255 :: ::1 ::ffff:127.0.0.1 \
+                      64:ff9b::10.0.0.1 fc00::1 fd12::1 fe80::1 ff02::1";
         for defaults in [&["0.0.0.0/0", "::/0"][..], &["0.0.0.0/1", "128.0.0.0/1", "::/1", "8000::/1"]] {
             for address in closed.split_whitespace() {
                 assert!(!opens(defaults, address), "{address}");
@@ -181,8 +184,10 @@ mod tests {
             host in 0..4096u32,
         ) {
             let address = |host: u32| IpAddr::from(Ipv4Addr::from_bits(0x0800_0000 | host));
-            let networks: Vec<_> =
-                prefixes.iter().map(|&(host, length)| IpNetwork::new(address(host), length).unwrap()).collect();
+            let networks: Vec<_> = prefixes
+                .iter()
+                .map(|&(host, length)| IpNetwork::new(address(host), length).unwrap())
+                .collect();
             let scope: Scope = networks.iter().map(|&network| (network, ())).collect();
             let containing = networks.iter().filter(|network| network.contains(address(host)));
             let expected = containing.map(IpNetwork::prefix).max();

@@ -76,7 +76,8 @@ impl Dispatcher {
         let packet = Packet::parse(&bytes).ok_or(DropReason::NotServed)?;
         let handler = self.flows.handler(&packet.flow);
         match handler {
-            // A kernel's stack verifies checksums and cuts segments itself, so these two take the packet as it is.
+            // A kernel's stack verifies checksums and cuts segments itself, so these two take the packet as
+            // it is.
             Some(Handler::Guest(flow)) => {
                 let port_at = packet.local_port_at;
                 flow.deliver(offload, &mut bytes, port_at)
@@ -123,8 +124,8 @@ impl Dispatcher {
         Ok(())
     }
 
-    /// Whether a packet of no flow is the host's. The switch goes by the local port alone, and the host may use
-    /// the same port as the stack with another remote end.
+    /// Whether a packet of no flow is the host's. The switch goes by the local port alone, and the host may
+    /// use the same port as the stack with another remote end.
     fn is_for_host(&self, key: FlowKey) -> bool {
         self.switch.has_tun() && self.switch.is_own(key.local.ip()) && !self.switch.is_exit_dns_port(key)
     }

@@ -133,8 +133,8 @@ impl FlowTable {
         })
     }
 
-    /// Answers from a plain network come in by a real interface, where the kernel sees them too. It would refuse
-    /// them with a RST or an ICMP error unless some socket had their port.
+    /// Answers from a plain network come in by a real interface, where the kernel sees them too. It would
+    /// refuse them with a RST or an ICMP error unless some socket had their port.
     fn discarding_socket_for(&self, key: FlowKey) -> Option<socket2::Socket> {
         let kernel_sees_answers = self.switch.has_tun()
             && key.protocol != Protocol::Echo

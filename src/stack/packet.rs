@@ -80,8 +80,8 @@ impl PortLayout {
 impl<'a> Packet<'a> {
     /// Parses TCP, UDP, an echo, or an ICMP error about one of those. The packet may be truncated.
     ///
-    /// Returns `None` for anything else, for a fragment but the first, and for a packet with IPv6 extension headers
-    /// other than a fragment header.
+    /// Returns `None` for anything else, for a fragment but the first, and for a packet with IPv6 extension
+    /// headers other than a fragment header.
     pub fn parse(bytes: &'a [u8]) -> Option<Self> {
         let (header, _) = IpHeader::parse_start(bytes).ok()?;
         let Parsed::Start(packet) = flow::parse(&header, bytes)? else { return None };
@@ -167,10 +167,11 @@ pub fn echo_reply(key: FlowKey, echo: &[u8]) -> Option<Vec<u8>> {
     build::echo_reply(key.local.ip(), key.remote.ip(), header, data)
 }
 
-/// Changes the port at `port_at` in a packet that `Packet::parse` accepts, and updates its checksum (RFC 1624).
+/// Changes the port at `port_at` in a packet that `Packet::parse` accepts, and updates its checksum (RFC
+/// 1624).
 ///
-/// An unfinished checksum does not cover the ports yet. The checksum inside an ICMP error's quote is left too,
-/// because nothing reads it.
+/// An unfinished checksum does not cover the ports yet. The checksum inside an ICMP error's quote is left
+/// too, because nothing reads it.
 pub fn rewrite_port(offload: Offload, bytes: &mut [u8], port_at: usize, port: u16) {
     let Some(packet) = Packet::parse(bytes) else { return };
     let is_udp = packet.is_data_of(Protocol::Udp);

@@ -1,7 +1,7 @@
 //! DNS. A node resolves members' names itself, and asks its exit for every other name.
 //!
-//! A local program asks the [`Server`], which asks the [`Resolver`]. That sends the query through the mesh to the
-//! exit's [`Upstream`], which asks the DNS servers of the exit's host.
+//! A local program asks the [`Server`], which asks the [`Resolver`]. That sends the query through the mesh to
+//! the exit's [`Upstream`], which asks the DNS servers of the exit's host.
 
 mod message;
 mod resolver;

@@ -63,7 +63,8 @@ impl Server {
     }
 }
 
-/// Replaces a reply that is too long for the client with an empty one whose TC flag says to ask again over TCP.
+/// Replaces a reply that is too long for the client with an empty one whose TC flag says to ask again over
+/// TCP.
 fn truncate_for_udp(query: &[u8], reply: Vec<u8>) -> Option<Vec<u8>> {
     let Ok(query) = Packet::parse(query) else { return Some(reply) };
     let edns_size = query.opt().map_or(0, |options| usize::from(options.udp_packet_size));
