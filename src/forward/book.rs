@@ -27,8 +27,8 @@ pub struct Gateways {
 /// A plain network that bridges announce, and to which this node has no route.
 pub struct UnusedPlainNetwork {
     pub bridges: Vec<NodeId>,
-    /// Whether `gateways.accept_plain` refuses the network. If not, something else has the better right to
-    /// its addresses.
+    /// Whether `gateways.accept_plain` refuses the network.
+    /// If not, something else has the better right to its addresses.
     pub is_refused: bool,
 }
 
@@ -52,8 +52,8 @@ pub struct AddressBook {
     pub rules: Option<Arc<[Rule]>>,
     /// The members whose names belong to others. No rule for a name applies to them.
     pub name_conflict_losers: Vec<NodeId>,
-    /// The invited members whose addresses belong to others. An honest one stops, and no packet is taken from
-    /// any.
+    /// The invited members whose addresses belong to others.
+    /// An honest one stops, and no packet is taken from any.
     pub address_conflict_losers: Vec<PublicKey>,
 }
 
@@ -80,8 +80,8 @@ impl AddressBook {
         self.own.addresses().any(|own| own == address)
     }
 
-    /// Whether `address` is a member's, or lies in the mesh's subnets. No announced prefix covers such an
-    /// address.
+    /// Whether `address` is a member's, or lies in the mesh's subnets.
+    /// No announced prefix covers such an address.
     pub fn is_in_mesh(&self, address: IpAddr) -> bool {
         self.own.claims.addresses.iter().any(|subnet| subnet.contains(address))
             || self.members.contains_key(&address)
@@ -112,8 +112,8 @@ impl AddressBook {
                 || self.unused_behind(sender, source).is_some())
     }
 
-    /// The unused plain network of `bridge` that holds `source`, unless a prefix in use matches at least as
-    /// closely.
+    /// The unused plain network of `bridge` that holds `source`,
+    /// unless a prefix in use matches at least as closely.
     fn unused_behind(&self, bridge: NodeId, source: IpAddr) -> Option<&UnusedPlainNetwork> {
         let (length, unused) = self.unused_plain.longest_containing(source)?;
         let is_longest =

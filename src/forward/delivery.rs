@@ -8,8 +8,8 @@ use crate::overlay::frame::{Kind, OVERHEAD};
 use crate::overlay::{DropReason, Gate, Via};
 use crate::packet::{Coalescer, IpHeader};
 
-/// A control frame holds at most an OLSR packet. The queue for them is bounded by count, so their size must
-/// be too.
+/// A control frame holds at most an OLSR packet.
+/// The queue for them is bounded by count, so their size must be too.
 const MAX_CONTROL_FRAME: usize = 2048;
 
 /// The last stage of the inbound direction.

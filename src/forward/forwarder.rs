@@ -12,8 +12,8 @@ use crate::overlay::{Counters, DropReason, Gate};
 use crate::packet::{IpHeader, Offload};
 use crate::time::Time;
 
-/// The packet path of one thread. Its caller passes in a batch of packets or datagrams, and then calls
-/// `flush`.
+/// The packet path of one thread.
+/// Its caller passes in a batch of packets or datagrams, and then calls `flush`.
 pub struct Forwarder {
     outbound: Outbound,
     inbound: Inbound,
@@ -25,8 +25,8 @@ pub struct Forwarder {
 }
 
 impl Forwarder {
-    /// `port` is the overlay's own UDP port. `merges_udp` says whether the host can take several UDP packets
-    /// as one.
+    /// `port` is the overlay's own UDP port.
+    /// `merges_udp` says whether the host can take several UDP packets as one.
     pub fn new(
         gate: Gate,
         counters: Arc<Counters>,
@@ -76,8 +76,8 @@ impl Forwarder {
         self.inbound.handle_datagrams(table, arrival, buffer, stride, &mut self.batch, sink);
     }
 
-    /// Takes a packet from the plain network that is for this node, for a member, or for a network behind
-    /// one.
+    /// Takes a packet from the plain network that is for this node, for a member,
+    /// or for a network behind one.
     pub fn bridge(
         &mut self,
         now: Time,
@@ -112,8 +112,8 @@ impl Forwarder {
         Ok(())
     }
 
-    /// Sends the held packets for which `table` has a path and keys, and drops those that have waited too
-    /// long.
+    /// Sends the held packets for which `table` has a path and keys,
+    /// and drops those that have waited too long.
     /// Call it before anything else that uses a table, so that later packets do not overtake them.
     pub fn release_held(&mut self, now: Time, table: &Table, sink: &mut impl Sink) {
         if self.tried_generation == table.generation && now < self.poll_timeout() {

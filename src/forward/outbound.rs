@@ -57,8 +57,8 @@ impl Outbound {
         }
     }
 
-    /// Sends the held packets for which there are now a path and keys, and refuses those that have waited too
-    /// long.
+    /// Sends the held packets for which there are now a path and keys,
+    /// and refuses those that have waited too long.
     pub fn release_held(&mut self, now: Time, table: &Table, batch: &mut Batch, sink: &mut impl Sink) {
         for waiting in self.held.take_all() {
             let HeldPacket { offload, bytes } = &waiting.packet;
@@ -68,8 +68,8 @@ impl Outbound {
                 Ok(_) if is_expired => self.refuse(now, DropReason::NoKey, bytes, sink),
                 Err(reason) if is_expired => self.refuse(now, reason, bytes, sink),
                 Ok(_) => {
-                    // The route may have come back without its keys. The first packet to each member asks for
-                    // them.
+                    // The route may have come back without its keys.
+                    // The first packet to each member asks for them.
                     if !self.held.has_packet_for(waiting.destination) {
                         sink.report(Report::KeysNeeded(waiting.destination));
                     }
@@ -123,8 +123,8 @@ impl Outbound {
         }
     }
 
-    /// Whether the packet is one of the overlay's own datagrams, which a route of the host's has led into the
-    /// TUN.
+    /// Whether the packet is one of the overlay's own datagrams,
+    /// which a route of the host's has led into the TUN.
     /// Sending it would wrap it again on every round.
     #[inline]
     fn is_from_overlay_port(&self, header: &IpHeader, packet: &[u8]) -> bool {

@@ -18,8 +18,8 @@ const CAPACITY: usize = 16;
 pub struct RelayHeaderCache {
     /// The newest entry is first.
     entries: VecDeque<OpenedRelayHeader>,
-    /// The generation of the table under which the entries were made. A new table may have other keys and
-    /// paths.
+    /// The generation of the table under which the entries were made.
+    /// A new table may have other keys and paths.
     generation: u64,
 }
 
@@ -82,8 +82,8 @@ impl OpenedRelayHeader {
         self.relay_header
     }
 
-    /// Checks the frame at `position` against the replay window, so that each frame that shares the header
-    /// passes once.
+    /// Checks the frame at `position` against the replay window,
+    /// so that each frame that shares the header passes once.
     #[inline]
     pub fn admit(&self, position: u8) -> Result<(), DropReason> {
         if position >= self.relay_header.frames {

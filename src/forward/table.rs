@@ -40,8 +40,8 @@ pub struct Path {
     /// The end-to-end session with the member itself, once there is one.
     pub end: Option<Arc<Session>>,
     pub hops: u16,
-    /// A route that lasts only while it is used has this flag. Traffic sets it, and the control plane clears
-    /// it.
+    /// A route that lasts only while it is used has this flag.
+    /// Traffic sets it, and the control plane clears it.
     pub in_use: Option<Arc<AtomicBool>>,
 }
 
@@ -76,8 +76,8 @@ impl Table {
         RelayHeader { source: self.book.own.id, destination, hops_left, frames }
     }
 
-    /// Puts a handshake or control frame into a relay frame, and returns that with the endpoint to send it
-    /// to.
+    /// Puts a handshake or control frame into a relay frame,
+    /// and returns that with the endpoint to send it to.
     pub fn wrap_control(&self, destination: NodeId, inner: &[u8]) -> Result<(Endpoint, Vec<u8>), DropReason> {
         let path = self.path(destination)?;
         let frame = path.wrap_alone(Kind::RelayedControl, self.relay_header(destination, path, 1), inner)?;

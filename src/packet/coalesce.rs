@@ -1,5 +1,5 @@
-//! Coalescing (GRO): merges consecutive packets of one flow into an offloaded packet, the reverse of
-//! `segment`.
+//! Coalescing (GRO): merges consecutive packets of one flow into an offloaded packet,
+//! the reverse of `segment`.
 //!
 //! Only unsummed packets are merged. A finished checksum may be a wrong one, which the host must see.
 
@@ -150,8 +150,8 @@ impl Coalescer {
             && (id_counts_up || !header.may_fragment)
     }
 
-    /// Whether `next` has the next sequence number, and otherwise the same TCP header but for PSH and the
-    /// checksum.
+    /// Whether `next` has the next sequence number,
+    /// and otherwise the same TCP header but for PSH and the checksum.
     #[inline]
     fn continues_tcp(&self, first: &Shape, next: &[u8]) -> bool {
         let gathered_payload_size = self.gathered.len() - first.headers_size;

@@ -78,8 +78,8 @@ pub enum Parsed<'a> {
 pub struct FlowPacket<'a> {
     pub flow: Flow,
     pub kind: Kind,
-    /// The bytes from the transport's header to the packet's end. There are at least 8, unless `kind` is
-    /// `Other`.
+    /// The bytes from the transport's header to the packet's end.
+    /// There are at least 8, unless `kind` is `Other`.
     pub segment: &'a [u8],
     /// The identification of the packet's fragments, if this is the first of them.
     pub fragment_id: Option<u32>,

@@ -26,11 +26,11 @@ type VirtioHeader = [u8; Offload::HEADER_SIZE];
 pub enum Offload {
     /// The packet is finished.
     None,
-    /// The checksum of all bytes from `start` on is missing. The field at `start + offset` holds only
-    /// the pseudo-header's sum.
+    /// The checksum of all bytes from `start` on is missing.
+    /// The field at `start + offset` holds only the pseudo-header's sum.
     Checksum { start: usize, offset: usize },
-    /// The checksum of the transport at `start` is missing, and the payload is that of several packets,
-    /// `size` bytes for each.
+    /// The checksum of the transport at `start` is missing,
+    /// and the payload is that of several packets, `size` bytes for each.
     Segments { transport: Transport, start: usize, size: usize },
 }
 

@@ -13,8 +13,8 @@ struct PendingChecksum {
     offset: usize,
 }
 
-/// A packet that has been checked against its offload. One without `Offload::Segments` is its own only
-/// segment.
+/// A packet that has been checked against its offload.
+/// One without `Offload::Segments` is its own only segment.
 pub struct Segments<'a> {
     packet: &'a [u8],
     pub header: IpHeader,
@@ -79,8 +79,8 @@ impl<'a> Segments<'a> {
         pending == implied && transport.header_size(&self.packet[self.header.size..]).is_some()
     }
 
-    /// Writes segment `index` to `out`, which has the segment's `size`. An unfinished checksum stays
-    /// unfinished.
+    /// Writes segment `index` to `out`, which has the segment's `size`.
+    /// An unfinished checksum stays unfinished.
     pub fn write(&self, index: usize, out: &mut [u8]) {
         let (headers, payload) = out.split_at_mut(self.headers_size);
         let payload_at = self.headers_size + index * self.payload_size;
@@ -113,8 +113,8 @@ impl<'a> Segments<'a> {
         self.header.set_length(out);
     }
 
-    /// Advances the sequence number, and leaves CWR only on the first segment, and FIN and PSH only on the
-    /// last.
+    /// Advances the sequence number, and leaves CWR only on the first segment,
+    /// and FIN and PSH only on the last.
     fn adjust_tcp_header(&self, index: usize, segment: &mut [u8]) {
         let sequence = tcp::sequence(segment).wrapping_add((index * self.payload_size) as u32);
         field::write_u32(segment, tcp::SEQUENCE_AT, sequence);

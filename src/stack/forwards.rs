@@ -20,8 +20,8 @@ pub async fn serve_tcp(dialer: Rc<Dialer>, client: TcpStream, target: HostPort) 
     }
 }
 
-/// Relays the datagrams of all clients of `socket` to `target`, with a flow for each client. It never
-/// returns.
+/// Relays the datagrams of all clients of `socket` to `target`, with a flow for each client.
+/// It never returns.
 pub async fn serve_udp(dialer: Rc<Dialer>, config: RelayConfig, socket: UdpSocket, target: HostPort) {
     let no_reply_header = |_| Vec::new();
     let mut relay = UdpRelay::new(dialer, config, socket, no_reply_header);

@@ -67,8 +67,8 @@ pub struct Listeners {
     pub udp_forwards: Vec<(UdpSocket, HostPort)>,
 }
 
-/// A running stack. Its tasks own most of its parts, and this handle has those that new clients and guests
-/// need.
+/// A running stack. Its tasks own most of its parts,
+/// and this handle has those that new clients and guests need.
 pub struct Stack {
     dialer: Rc<Dialer>,
     dns: Rc<dns::Server>,

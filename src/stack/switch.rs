@@ -65,8 +65,8 @@ pub struct Switch {
 }
 
 impl Switch {
-    /// `is_gateway` says whether the stack, rather than the kernel, carries the traffic for announced
-    /// prefixes.
+    /// `is_gateway` says whether the stack, rather than the kernel,
+    /// carries the traffic for announced prefixes.
     pub fn new(own: Arc<Certificate>, has_tun: bool, is_gateway: bool) -> (Arc<Self>, Arrivals) {
         let (queue, arrivals) = mpsc::unbounded_channel();
         let switch = Self {

@@ -89,8 +89,8 @@ fn run(test: impl Future<Output = ()>) {
     LocalSet::new().block_on(&runtime, async { tokio::time::timeout(TEST_TIMEOUT, test).await }).unwrap();
 }
 
-/// Starts a server that reads one client's bytes to their end, and only then sends them back. Returns its
-/// port.
+/// Starts a server that reads one client's bytes to their end, and only then sends them back.
+/// Returns its port.
 async fn spawn_tcp_echo() -> u16 {
     let listener = TcpListener::bind(ANY_PORT).await.unwrap();
     let port = listener.local_addr().unwrap().port();

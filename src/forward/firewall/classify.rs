@@ -66,8 +66,8 @@ pub enum Classification {
 }
 
 impl Classification {
-    /// Returns `None` for a packet that hides its ports or TCP's flags, or could rewrite them (RFC 1858, RFC
-    /// 7112).
+    /// Returns `None` for a packet that hides its ports or TCP's flags, or could rewrite them (RFC 1858,
+    /// RFC 7112).
     #[inline]
     pub fn of(header: &IpHeader, packet: &[u8]) -> Option<Self> {
         match flow::parse(header, packet)? {

@@ -1,9 +1,9 @@
-//! Connection tracking: the table of flows in progress, which all packet threads share with no lock and no
-//! allocation.
+//! Connection tracking: the table of flows in progress,
+//! which all packet threads share with no lock and no allocation.
 //!
 //! The table is a set-associative cache of fixed size. Each entry is one atomic word, which holds a
-//! fingerprint of the flow under a secret key, two flags, and an expiry. A forged packet matches an entry
-//! with odds under 2^-33.
+//! fingerprint of the flow under a secret key, two flags, and an expiry.
+//! A forged packet matches an entry with odds under 2^-33.
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -121,8 +121,8 @@ fn timeout_seconds(key: Key, state: State) -> u64 {
 #[derive(Clone, Copy, PartialEq, Eq)]
 struct Entry(u64);
 
-/// How much an entry deserves to stay when a key needs a slot. The fields compare in order, and the least
-/// gives way.
+/// How much an entry deserves to stay when a key needs a slot.
+/// The fields compare in order, and the least gives way.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 struct Retention {
     /// The key's own old entry is always the one to replace.

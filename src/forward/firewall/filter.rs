@@ -33,8 +33,8 @@ impl Filter {
         Self { conntrack, last_admitted: LastFlow::new() }
     }
 
-    /// Checks a packet that came under the certificate `sender`. Without rules all pass, but flows are still
-    /// recorded.
+    /// Checks a packet that came under the certificate `sender`.
+    /// Without rules all pass, but flows are still recorded.
     pub fn admit(
         &mut self,
         now: Time,

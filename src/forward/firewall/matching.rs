@@ -9,8 +9,8 @@ use crate::forward::AddressBook;
 use crate::packet::flow::Flow;
 use crate::trust::{Certificate, Group};
 
-/// Whether the rules in `book` allow a flow that came under the certificate `sender`. Without a firewall they
-/// do.
+/// Whether the rules in `book` allow a flow that came under the certificate `sender`.
+/// Without a firewall they do.
 pub fn rules_allow(book: &AddressBook, sender: &Certificate, flow: &Flow) -> bool {
     let Some(rules) = &book.rules else { return true };
     rules.iter().any(|rule| {

@@ -1,5 +1,5 @@
-//! A stateful firewall for inbound packets. One passes if it answers a flow that began here, or if a rule
-//! allows it.
+//! A stateful firewall for inbound packets.
+//! One passes if it answers a flow that began here, or if a rule allows it.
 //!
 //! The [`Tracker`] records outbound flows in the [`Conntrack`] table, which all threads share, and the
 //! [`Filter`] judges inbound packets.

@@ -32,8 +32,8 @@ impl Tracker {
         let key = Key::Flow(flow.reversed());
         let state = match (self.conntrack.get(now, key), role) {
             (_, Role::Opening) | (None, Role::Data) => State::new(Origin::Local),
-            // A remote flow is refreshed too. If it expired, this host's next answer would make it a local
-            // one.
+            // A remote flow is refreshed too.
+            // If it expired, this host's next answer would make it a local one.
             (Some(state), _) => state.after(role),
             (None, Role::Closing) => return,
         };

@@ -64,8 +64,8 @@ impl Upstream {
     }
 }
 
-/// Reads the host's DNS servers. That is done for each query, so that a laptop's change of network counts at
-/// once.
+/// Reads the host's DNS servers.
+/// That is done for each query, so that a laptop's change of network counts at once.
 fn system_servers() -> Vec<SocketAddr> {
     let text = std::fs::read("/etc/resolv.conf").unwrap_or_default();
     let (config, _errors) = resolv_conf::Config::parse_with_errors(&text);

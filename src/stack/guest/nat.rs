@@ -164,8 +164,8 @@ impl Translator {
         Ok(())
     }
 
-    /// Finds or makes the packet's mapping. An ICMP error makes none, and the flow table counts a failure to
-    /// make one.
+    /// Finds or makes the packet's mapping.
+    /// An ICMP error makes none, and the flow table counts a failure to make one.
     fn mapping_for(&mut self, packet: &Packet) -> Option<&Mapping> {
         match self.mappings.entry(packet.flow) {
             Entry::Occupied(known) => Some(known.into_mut()),

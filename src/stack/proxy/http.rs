@@ -80,8 +80,8 @@ async fn forward(
     let (mut origin, connection) = handshake.map_err(io::Error::other)?;
     spawn_local(connection);
 
-    // An origin server expects only the path in the request line, and the host in a header (RFC 9112 section
-    // 3.2).
+    // An origin server expects only the path in the request line,
+    // and the host in a header (RFC 9112 section 3.2).
     *request.uri_mut() = request.uri().path_and_query().cloned().map_or_else(Uri::default, Uri::from);
     remove_hop_by_hop_headers(request.headers_mut());
     let host = HeaderValue::from_str(without_userinfo(authority)).map_err(|_| not_a_proxy_request())?;
@@ -92,8 +92,8 @@ async fn forward(
     Ok(response.map(Either::Left))
 }
 
-/// The host and port of `authority`. The port is parsed here because `Authority` takes an invalid one for
-/// none.
+/// The host and port of `authority`.
+/// The port is parsed here because `Authority` takes an invalid one for none.
 fn target_of(authority: &Authority, default_port: u16) -> io::Result<HostPort> {
     let after_host = without_userinfo(authority).strip_prefix(authority.host());
     let port = match after_host.and_then(|rest| rest.strip_prefix(':')) {

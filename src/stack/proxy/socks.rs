@@ -63,8 +63,8 @@ pub async fn serve(
     Ok(())
 }
 
-/// Relays for ever. As section 7 says, it drops datagrams from any other host than the client's, and
-/// fragments.
+/// Relays for ever. As section 7 says, it drops datagrams from any other host than the client's,
+/// and fragments.
 async fn relay_datagrams(mut relay: UdpRelay<AssociationFlow>, client_address: IpAddr) {
     loop {
         if let Ok((datagram, client)) = relay.receive().await

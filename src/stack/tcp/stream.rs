@@ -144,8 +144,8 @@ impl Drop for Stream {
     }
 }
 
-/// The copying between a connection and another stream. Each direction ends on its own, so that half-close
-/// works.
+/// The copying between a connection and another stream.
+/// Each direction ends on its own, so that half-close works.
 struct Splice<S> {
     other: S,
     /// Whether the direction from the connection to `other` is still open.
