@@ -6,6 +6,7 @@ use std::net::{IpAddr, SocketAddr};
 #[error("the data is cut short or inconsistent")]
 pub struct Malformed;
 
+/// The bytes that have yet to be read. Each method reads from their start, and fails if too few are left.
 pub struct Cursor<'a>(pub &'a [u8]);
 
 impl<'a> Cursor<'a> {
@@ -37,27 +38,30 @@ impl<'a> Cursor<'a> {
         self.array().map(u64::from_be_bytes)
     }
 
-    /// Bytes that follow their length in one byte.
+    /// Reads a length of one byte, and then that many bytes.
     pub fn short_bytes(&mut self) -> Result<&'a [u8], Malformed> {
         self.u8().and_then(|length| self.bytes(length.into()))
     }
 
-    /// Bytes that follow their length in two.
+    /// Reads a length of two bytes, and then that many bytes.
     pub fn long_bytes(&mut self) -> Result<&'a [u8], Malformed> {
         self.u16().and_then(|length| self.bytes(length.into()))
     }
 
-    /// Items that follow their count in one byte.
+    /// Reads a count of one byte, which must not be above `limit`, and then that many items.
     pub fn counted<T>(
         &mut self,
         limit: usize,
         mut item: impl FnMut(&mut Self) -> Result<T, Malformed>,
     ) -> Result<Vec<T>, Malformed> {
-        let count = Some(usize::from(self.u8()?)).filter(|&count| count <= limit).ok_or(Malformed)?;
+        let count = usize::from(self.u8()?);
+        if count > limit {
+            return Err(Malformed);
+        }
         (0..count).map(|_| item(self)).collect()
     }
 
-    /// An address of `width` bytes: 4 or 16.
+    /// Reads an address of `width` bytes, which must be 4 or 16.
     pub fn address(&mut self, width: usize) -> Result<IpAddr, Malformed> {
         match width {
             4 => self.array::<4>().map(IpAddr::from),
@@ -66,6 +70,7 @@ impl<'a> Cursor<'a> {
         }
     }
 
+    /// Reads what [`put_endpoint`] writes.
     pub fn endpoint(&mut self) -> Result<SocketAddr, Malformed> {
         let width = self.u8()?.into();
         Ok(SocketAddr::new(self.address(width)?, self.u16()?))
@@ -84,9 +89,14 @@ impl<'a> Cursor<'a> {
     }
 }
 
-/// What `long_bytes` reads.
+/// Returns `bytes` after their length, as [`Cursor::long_bytes`] reads them.
 pub fn with_length(bytes: &[u8]) -> Vec<u8> {
     [&(bytes.len() as u16).to_be_bytes(), bytes].concat()
+}
+
+/// Returns the number of bytes that [`put_address`] writes, which is how the formats tell the two families apart.
+pub fn address_size(address: IpAddr) -> u8 {
+    if address.is_ipv4() { 4 } else { 16 }
 }
 
 pub fn put_address(out: &mut Vec<u8>, address: IpAddr) {
@@ -96,9 +106,9 @@ pub fn put_address(out: &mut Vec<u8>, address: IpAddr) {
     }
 }
 
-/// The address's size, the address, and the port.
+/// Writes the address's size, the address, and the port.
 pub fn put_endpoint(out: &mut Vec<u8>, endpoint: SocketAddr) {
-    out.push(if endpoint.is_ipv4() { 4 } else { 16 });
+    out.push(address_size(endpoint.ip()));
     put_address(out, endpoint.ip());
     out.extend(endpoint.port().to_be_bytes());
 }

@@ -30,19 +30,24 @@ impl Sub for Time {
     }
 }
 
-/// Allows a burst of events, then one per `spacing`.
+/// Allows a burst of events, and then one in each `spacing`.
+///
+/// It keeps a time in place of a count of tokens, as the generic cell rate algorithm does, and so needs no refilling.
 #[derive(Debug)]
 pub struct TokenBucket {
     spacing: Duration,
+    /// The time that the bucket takes to fill from empty.
     burst: Duration,
-    paid_until: Time,
+    /// The time at which the bucket is full again.
+    full_at: Time,
 }
 
 impl TokenBucket {
     pub fn new(spacing: Duration, burst: u32) -> Self {
-        Self { spacing, burst: spacing * burst, paid_until: Time::ZERO }
+        Self { spacing, burst: spacing * burst, full_at: Time::ZERO }
     }
 
+    /// Takes a token if there is one, and returns whether there was.
     pub fn allow(&mut self, now: Time) -> bool {
         let allowed = now >= self.next_allowed();
         if allowed {
@@ -51,13 +56,14 @@ impl TokenBucket {
         allowed
     }
 
+    /// Returns when there will be a token.
     pub fn next_allowed(&self) -> Time {
-        Time::ZERO + ((self.paid_until + self.spacing) - (Time::ZERO + self.burst))
+        Time::ZERO + ((self.full_at + self.spacing) - (Time::ZERO + self.burst))
     }
 
-    /// Counts an event that has happened, allowed or not, as `cost` of spacing. No debt builds up.
+    /// Takes `cost` out of the bucket for an event that has happened, allowed or not. It never goes below empty.
     pub fn record(&mut self, now: Time, cost: Duration) {
-        self.paid_until = (self.paid_until.max(now) + cost).min(now + self.burst);
+        self.full_at = (self.full_at.max(now) + cost).min(now + self.burst);
     }
 }
 
@@ -66,7 +72,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_rate_limit_allows_its_burst_and_then_its_rate() {
+    fn a_token_bucket_allows_its_burst_and_then_its_rate() {
         let mut limit = TokenBucket::new(Duration::from_millis(10), 5);
         let mut allowed_at =
             |ms| (0..100).filter(|_| limit.allow(Time::ZERO + Duration::from_millis(ms))).count();

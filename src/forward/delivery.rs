@@ -2,6 +2,8 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use tracing::debug;
+
 use super::firewall::Filter;
 use super::{Arrival, Report, Sink, Table};
 use crate::overlay::frame::{Kind, OVERHEAD};
@@ -51,7 +53,9 @@ impl Delivery {
                 sink.report(Report::Control { session: session.clone(), via, payload });
             }
             Kind::Knock | Kind::Cookie | Kind::Initiation | Kind::Response | Kind::Finish => {
-                self.gate.admit(frame)?;
+                self.gate.admit(frame).inspect_err(|reason| {
+                    debug!(%via, %reason, "handshake frame refused, as it is damaged or of another mesh");
+                })?;
                 sink.report(Report::Handshake { via, frame: frame.to_vec() });
             }
             // The control frame is too long, and the others cannot be nested.

@@ -422,7 +422,7 @@ impl Node {
             return;
         }
         self.is_node_info_stale = false;
-        let endpoints = if self.direct_paths { self.overlay.own_endpoints(false) } else { Vec::new() };
+        let endpoints = if self.direct_paths { self.overlay.dialable_endpoints() } else { Vec::new() };
         let node_info = NodeInfo::emit(self.overlay.address_claim(), &endpoints, self.router.settings());
         self.router.set_node_info(now, node_info);
     }

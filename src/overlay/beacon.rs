@@ -2,23 +2,25 @@
 
 use std::net::IpAddr;
 
-use ring::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, Nonce, UnboundKey};
+use ring::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
 
 use crate::cursor::{Cursor, put_address};
 use crate::trust::{Mesh, NodeId};
 
 const VERSION: u8 = 1;
 
+/// Says that the member `id` listens on `port` at the address that the beacon comes from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Beacon {
     pub id: NodeId,
     pub port: u16,
 }
 
+/// The key that all members share for beacons.
 pub struct BeaconKey(LessSafeKey);
 
 /// The sender's address is authenticated, so that a replay from elsewhere draws no knock.
-fn associated(source: IpAddr) -> Aad<Vec<u8>> {
+fn associated_data(source: IpAddr) -> Aad<Vec<u8>> {
     let mut bytes = Vec::new();
     put_address(&mut bytes, source);
     Aad::from(bytes)
@@ -31,20 +33,30 @@ impl BeaconKey {
         ))
     }
 
-    pub fn seal(&self, beacon: Beacon, source: IpAddr, random: [u8; 12]) -> Vec<u8> {
+    /// Returns a datagram that is to be sent from `source`. `random` is its nonce, and must be new each time.
+    pub fn seal(&self, beacon: Beacon, source: IpAddr, random: [u8; NONCE_LEN]) -> Vec<u8> {
         let mut sealed = [&[VERSION][..], &beacon.id.0.octets(), &beacon.port.to_be_bytes()].concat();
         self.0
-            .seal_in_place_append_tag(Nonce::assume_unique_for_key(random), associated(source), &mut sealed)
-            .expect("it is short");
+            .seal_in_place_append_tag(
+                Nonce::assume_unique_for_key(random),
+                associated_data(source),
+                &mut sealed,
+            )
+            .expect("a beacon is far below the cipher's limit");
         [&random[..], &sealed].concat()
     }
 
+    /// Returns the beacon in a datagram from `source`, if a member sealed it for that address.
     pub fn open(&self, datagram: &mut [u8], source: IpAddr) -> Option<Beacon> {
         let (nonce, sealed) = datagram.split_first_chunk_mut()?;
         let mut input = Cursor(
-            self.0.open_in_place(Nonce::assume_unique_for_key(*nonce), associated(source), sealed).ok()?,
+            self.0
+                .open_in_place(Nonce::assume_unique_for_key(*nonce), associated_data(source), sealed)
+                .ok()?,
         );
-        input.u8().ok().filter(|&version| version == VERSION)?;
+        if input.u8().ok()? != VERSION {
+            return None;
+        }
         Some(Beacon { id: NodeId(input.array::<4>().ok()?.into()), port: input.u16().ok()? })
     }
 }
@@ -57,8 +69,8 @@ mod tests {
 
     #[test]
     fn only_a_member_opens_a_beacon_and_only_from_its_senders_address() {
-        let (key, beacon) =
-            (BeaconKey::new(&secret().mesh()), Beacon { id: NodeId([10, 44, 0, 1].into()), port: 6980 });
+        let key = BeaconKey::new(&secret().mesh());
+        let beacon = Beacon { id: NodeId([10, 44, 0, 1].into()), port: 6980 };
         let sealed = key.seal(beacon, host(1), [7; 12]);
         assert_eq!(key.open(&mut sealed.clone(), host(1)), Some(beacon));
         assert_eq!(key.open(&mut sealed.clone(), host(2)), None);

@@ -1,25 +1,31 @@
-//! What a control frame can hold.
+//! The messages that a control frame can hold. docs/protocol.md has their formats.
 
 use std::net::SocketAddr;
 
 use crate::cursor::{Cursor, Malformed, put_endpoint, with_length};
 
-/// Of each node, in an offer or a note.
+/// The most endpoints that a node tells of itself, in an offer or in its node info.
 pub const MAX_ENDPOINTS: usize = 8;
-const WANTS_LINK: u8 = 1;
-const ASKS_ADDRESS: u8 = 2;
-const IS_LAPSING: u8 = 4;
 
-/// Asks for a reply with the same number.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Probe {
-    pub number: u32,
-    /// The sender wants this path to be an OLSR link.
-    pub wants_link: bool,
-    pub asks_address: bool,
-    /// The sender no longer uses the path. Without this, each end would revive what the other has just dropped.
-    pub is_lapsing: bool,
-}
+// A message's first byte is its type.
+const UNASSIGNED: u8 = 0;
+const CONFIRM: u8 = 1;
+const GOODBYE: u8 = 2;
+const PROBE: u8 = 3;
+const REPLY: u8 = 4;
+const OLSR: u8 = 5;
+const OFFER: u8 = 6;
+const REVOCATIONS: u8 = 7;
+const TALLY: u8 = 8;
+const ADDRESS_CLAIM: u8 = 9;
+const INQUIRY: u8 = 10;
+
+// These are the flags of a probe, of an offer and of a tally.
+const PROBE_WANTS_LINK: u8 = 1;
+const PROBE_ASKS_ADDRESS: u8 = 2;
+const PROBE_IS_LAPSING: u8 = 4;
+const OFFER_IS_ANSWER: u8 = 1;
+const TALLY_WANTS_ANSWER: u8 = 1;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Control<'a> {
@@ -28,29 +34,72 @@ pub enum Control<'a> {
     /// The sender is closing every session with the receiver.
     Goodbye,
     Probe(Probe),
-    /// With where the probe came from, if it asked.
-    Reply(u32, Option<SocketAddr>),
+    Reply(Reply),
+    /// An OLSR packet, which is opaque here.
     Olsr(&'a [u8]),
-    /// Where the sender might be reached directly.
-    Offer {
-        is_answer: bool,
-        endpoints: Vec<SocketAddr>,
-    },
+    Offer(Offer),
+    /// Encoded revocations, which have yet to be verified.
     Revocations(Vec<&'a [u8]>),
-    /// Equal at two nodes that hold the same revocations.
-    Tally {
-        sum: u64,
-        asks: bool,
-    },
+    Tally(Tally),
+    /// An encoded address claim: the sender's own, or that of a node with the receiver's address.
     AddressClaim(&'a [u8]),
-    /// A question or an answer of `tunhop ping` and `trace`; opaque here.
+    /// A question or an answer of `tunhop ping` or `tunhop trace`, which is opaque here.
     Inquiry(&'a [u8]),
-    /// From a later version, and ignored.
+    /// A message from a later version, which is ignored.
     Unknown,
 }
 
+/// Asks for a [`Reply`] with the same number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Probe {
+    pub number: u32,
+    /// The sender wants this path to be an OLSR link.
+    pub wants_link: bool,
+    /// The sender wants to know which endpoint the probe came from.
+    pub asks_address: bool,
+    /// The sender no longer uses the path. Without this, each end would revive what the other has just dropped.
+    pub is_lapsing: bool,
+}
+
+impl Probe {
+    /// Tries an endpoint that no link uses yet: in hole punching, or by UDP beside a link on TCP.
+    pub const TRIAL: Self = Self { number: 0, wants_link: false, asks_address: false, is_lapsing: false };
+    /// Follows a peer's trial by UDP. It has another number, so that it draws a reply and no further trial.
+    pub const COUNTER_TRIAL: Self = Self { number: u32::MAX, ..Self::TRIAL };
+    /// Sets the numbers of path MTU probes apart from those that measure loss.
+    pub const PATH_MTU_BIT: u32 = 1 << 31;
+
+    pub fn is_trial(&self) -> bool {
+        self.number == Self::TRIAL.number
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Reply {
+    pub number: u32,
+    /// The endpoint that the probe came from, if it asked.
+    pub observed: Option<SocketAddr>,
+}
+
+/// Tells where the sender might be reached directly, for hole punching.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Offer {
+    /// The offer answers one from the receiver, and so needs no answer itself.
+    pub is_answer: bool,
+    pub endpoints: Vec<SocketAddr>,
+}
+
+/// A digest of the sender's revocations, which is equal at two nodes that hold the same ones.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Tally {
+    pub sum: u64,
+    /// The sender asks for the receiver's tally.
+    pub wants_answer: bool,
+}
+
+/// Tells by its type alone whether a message measures a link, and so should not wait behind others.
 pub fn is_probe_or_reply(payload: &[u8]) -> bool {
-    matches!(Control::parse(payload), Ok(Control::Probe(_) | Control::Reply(..)))
+    matches!(payload.first(), Some(&(PROBE | REPLY)))
 }
 
 impl<'a> Control<'a> {
@@ -58,64 +107,117 @@ impl<'a> Control<'a> {
     pub fn parse(payload: &'a [u8]) -> Result<Self, Malformed> {
         let mut input = Cursor(payload);
         Ok(match input.u8()? {
-            1 => Self::Confirm,
-            2 => Self::Goodbye,
-            3 => {
-                let (number, flags) = (input.u32()?, input.u8()?);
+            CONFIRM => Self::Confirm,
+            GOODBYE => Self::Goodbye,
+            PROBE => {
+                let number = input.u32()?;
+                let flags = input.u8()?;
                 Self::Probe(Probe {
                     number,
-                    wants_link: flags & WANTS_LINK != 0,
-                    asks_address: flags & ASKS_ADDRESS != 0,
-                    is_lapsing: flags & IS_LAPSING != 0,
+                    wants_link: flags & PROBE_WANTS_LINK != 0,
+                    asks_address: flags & PROBE_ASKS_ADDRESS != 0,
+                    is_lapsing: flags & PROBE_IS_LAPSING != 0,
                 })
             }
-            4 => Self::Reply(input.u32()?, parse_endpoints(&mut input)?.pop()),
-            5 => Self::Olsr(input.0),
-            6 => Self::Offer { is_answer: input.u8()? & 1 != 0, endpoints: parse_endpoints(&mut input)? },
-            7 => Self::Revocations(input.counted(usize::MAX, Cursor::long_bytes)?),
-            8 => Self::Tally { sum: input.u64()?, asks: input.u8()? & 1 != 0 },
-            9 => Self::AddressClaim(input.long_bytes()?),
-            10 => Self::Inquiry(input.0),
+            REPLY => {
+                Self::Reply(Reply { number: input.u32()?, observed: parse_endpoints(&mut input)?.pop() })
+            }
+            OLSR => Self::Olsr(input.0),
+            OFFER => Self::Offer(Offer {
+                is_answer: input.u8()? & OFFER_IS_ANSWER != 0,
+                endpoints: parse_endpoints(&mut input)?,
+            }),
+            REVOCATIONS => Self::Revocations(input.counted(usize::MAX, Cursor::long_bytes)?),
+            TALLY => {
+                Self::Tally(Tally { sum: input.u64()?, wants_answer: input.u8()? & TALLY_WANTS_ANSWER != 0 })
+            }
+            ADDRESS_CLAIM => Self::AddressClaim(input.long_bytes()?),
+            INQUIRY => Self::Inquiry(input.0),
             _ => Self::Unknown,
         })
     }
 
     pub fn emit(&self) -> Vec<u8> {
+        let flag = |is_set: bool, bit: u8| if is_set { bit } else { 0 };
         match self {
-            Self::Unknown => vec![0],
-            Self::Confirm => vec![1],
-            Self::Goodbye => vec![2],
+            Self::Confirm => vec![CONFIRM],
+            Self::Goodbye => vec![GOODBYE],
             Self::Probe(probe) => {
-                let flags = u8::from(probe.wants_link) * WANTS_LINK
-                    + u8::from(probe.asks_address) * ASKS_ADDRESS
-                    + u8::from(probe.is_lapsing) * IS_LAPSING;
-                [&[3][..], &probe.number.to_be_bytes(), &[flags]].concat()
+                let flags = flag(probe.wants_link, PROBE_WANTS_LINK)
+                    | flag(probe.asks_address, PROBE_ASKS_ADDRESS)
+                    | flag(probe.is_lapsing, PROBE_IS_LAPSING);
+                message(PROBE, &[&probe.number.to_be_bytes(), &[flags]])
             }
-            Self::Reply(number, from) => {
-                [&[4][..], &number.to_be_bytes(), &emit_endpoints(from.as_slice())].concat()
+            Self::Reply(reply) => {
+                message(REPLY, &[&reply.number.to_be_bytes(), &emit_endpoints(reply.observed.as_slice())])
             }
-            Self::Revocations(list) => [7, list.len() as u8]
-                .into_iter()
-                .chain(list.iter().flat_map(|one| with_length(one)))
-                .collect(),
-            Self::Tally { sum, asks } => [&[8][..], &sum.to_be_bytes(), &[u8::from(*asks)]].concat(),
-            Self::AddressClaim(address_claim) => [vec![9], with_length(address_claim)].concat(),
-            Self::Inquiry(inquiry) => [&[10][..], inquiry].concat(),
-            Self::Olsr(packet) => [&[5][..], packet].concat(),
-            Self::Offer { is_answer, endpoints } => {
-                [&[6, u8::from(*is_answer)][..], &emit_endpoints(endpoints)].concat()
+            Self::Olsr(packet) => message(OLSR, &[packet]),
+            Self::Offer(offer) => message(
+                OFFER,
+                &[&[flag(offer.is_answer, OFFER_IS_ANSWER)], &emit_endpoints(&offer.endpoints)],
+            ),
+            Self::Revocations(list) => {
+                let items: Vec<u8> = list.iter().flat_map(|revocation| with_length(revocation)).collect();
+                message(REVOCATIONS, &[&[list.len() as u8], &items])
             }
+            Self::Tally(tally) => {
+                message(TALLY, &[&tally.sum.to_be_bytes(), &[flag(tally.wants_answer, TALLY_WANTS_ANSWER)]])
+            }
+            Self::AddressClaim(claim) => message(ADDRESS_CLAIM, &[&with_length(claim)]),
+            Self::Inquiry(inquiry) => message(INQUIRY, &[inquiry]),
+            Self::Unknown => vec![UNASSIGNED],
         }
     }
+}
+
+fn message(message_type: u8, fields: &[&[u8]]) -> Vec<u8> {
+    let mut bytes = vec![message_type];
+    for field in fields {
+        bytes.extend_from_slice(field);
+    }
+    bytes
 }
 
 pub fn parse_endpoints(input: &mut Cursor) -> Result<Vec<SocketAddr>, Malformed> {
     input.counted(MAX_ENDPOINTS, Cursor::endpoint)
 }
 
-/// The first `MAX_ENDPOINTS`.
+/// Encodes the first [`MAX_ENDPOINTS`] endpoints, after their count.
 pub fn emit_endpoints(endpoints: &[SocketAddr]) -> Vec<u8> {
-    let mut out = vec![endpoints.len().min(MAX_ENDPOINTS) as u8];
-    endpoints.iter().take(MAX_ENDPOINTS).for_each(|&endpoint| put_endpoint(&mut out, endpoint));
-    out
+    let endpoints = &endpoints[..endpoints.len().min(MAX_ENDPOINTS)];
+    let mut bytes = vec![endpoints.len() as u8];
+    for &endpoint in endpoints {
+        put_endpoint(&mut bytes, endpoint);
+    }
+    bytes
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_message_has_the_bytes_that_the_protocol_gives() {
+        let endpoint = "192.0.2.1:258".parse().unwrap();
+        let probe = Probe { number: 7, wants_link: true, asks_address: false, is_lapsing: true };
+        let cases: [(Control, &[u8]); 10] = [
+            (Control::Confirm, &[1]),
+            (Control::Goodbye, &[2]),
+            (Control::Probe(probe), &[3, 0, 0, 0, 7, 5]),
+            (Control::Reply(Reply { number: 7, observed: None }), &[4, 0, 0, 0, 7, 0]),
+            (Control::Olsr(&[9, 9]), &[5, 9, 9]),
+            (
+                Control::Offer(Offer { is_answer: true, endpoints: vec![endpoint] }),
+                &[6, 1, 1, 4, 192, 0, 2, 1, 1, 2],
+            ),
+            (Control::Revocations(vec![&[9]]), &[7, 1, 0, 1, 9]),
+            (Control::Tally(Tally { sum: 9, wants_answer: true }), &[8, 0, 0, 0, 0, 0, 0, 0, 9, 1]),
+            (Control::AddressClaim(&[9]), &[9, 0, 1, 9]),
+            (Control::Inquiry(&[9]), &[10, 9]),
+        ];
+        for (message, bytes) in cases {
+            assert_eq!(message.emit(), bytes);
+            assert_eq!(Control::parse(bytes), Ok(message));
+        }
+    }
 }

@@ -3,8 +3,10 @@
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+/// Defines each reason together with its name, so that the two cannot get out of step.
 macro_rules! drop_reasons {
     ($($(#[$doc:meta])* $variant:ident = $name:literal,)*) => {
+        /// Why a packet was dropped. docs/commands.md explains each, under the name that `status` shows.
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
         pub enum DropReason {
             $($(#[$doc])* $variant,)*
@@ -39,7 +41,13 @@ drop_reasons! {
     TunFailed = "tun_failed",
 }
 
-/// Bytes of data frames.
+impl std::fmt::Display for DropReason {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
+        formatter.write_str(NAMES[*self as usize])
+    }
+}
+
+/// The bytes of data frames that have been sent and received.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Traffic {
     pub sent: u64,
@@ -54,7 +62,7 @@ impl std::ops::Add for Traffic {
     }
 }
 
-/// Shared by every thread of a node.
+/// The count of drops for each reason. Every thread of a node shares it.
 #[derive(Debug, Default)]
 pub struct Counters {
     drops: [AtomicU64; NAMES.len()],
@@ -70,9 +78,12 @@ impl Counters {
     }
 
     pub fn count_failure(&self, outcome: Result<(), DropReason>) {
-        outcome.unwrap_or_else(|reason| self.count(reason));
+        if let Err(reason) = outcome {
+            self.count(reason);
+        }
     }
 
+    /// Returns each reason's count, by its name.
     pub fn drops(&self) -> BTreeMap<String, u64> {
         NAMES.iter().zip(&self.drops).map(|(&name, count)| (name.to_owned(), count.load(Relaxed))).collect()
     }

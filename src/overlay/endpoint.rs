@@ -4,10 +4,11 @@ use std::net::{IpAddr, SocketAddr};
 
 use crate::trust::NodeId;
 
+/// Both ends of a direct path.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Endpoint {
     pub remote: SocketAddr,
-    /// The address of ours that the other side wrote to. A reply from any other would not pass its NAT.
+    /// The address of ours that the other side wrote to, if known. A reply from any other would not pass its NAT.
     pub local: Option<IpAddr>,
     pub is_tcp: bool,
 }
@@ -28,6 +29,15 @@ impl std::fmt::Display for Endpoint {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Via {
     Direct(Endpoint),
-    /// Inside a relay frame, from or to this node.
+    /// The frame is inside a relay frame, from or to this node.
     Relayed(NodeId),
+}
+
+impl std::fmt::Display for Via {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
+        match self {
+            Self::Direct(endpoint) => endpoint.fmt(formatter),
+            Self::Relayed(id) => write!(formatter, "relays:{id}"),
+        }
+    }
 }

@@ -1,30 +1,50 @@
 //! Encrypted links between neighbours, and sessions between any two members.
 //!
-//! [`Overlay`] decides when to shake hands and with whom. The [`Session`]s that result are shared
-//! with the packet threads, which seal and open every frame. docs/protocol.md has the formats.
+//! [`Overlay`] decides when to shake hands and with whom, by joining these parts:
+//!
+//! - `dialer` knocks wherever a link is wanted and missing.
+//! - `handshake` agrees on keys, and `admission` decides whether the other side may become a peer.
+//! - `peers` holds each peer's sessions, and its `link` if there is a direct path to it.
+//! - `hole_punching` opens direct paths through NATs.
+//! - `revocations` holds the revoked keys, and keeps the neighbours' lists in step.
+//!
+//! The [`Session`]s that result are shared with the packet threads, which seal and open every [`frame`].
+//! docs/protocol.md has the formats.
 
+mod admission;
 mod beacon;
 mod control;
 mod counters;
+mod dialer;
 mod endpoint;
 pub mod frame;
 mod handshake;
+mod hole_punching;
+mod host_addresses;
+mod key_index;
 mod link;
 mod machine;
-mod peer;
+mod outbox;
+mod peers;
 pub mod pieces;
 mod replay;
+mod revocations;
 mod session;
+mod settings;
 mod tuning;
 
 pub use beacon::{Beacon, BeaconKey};
 pub use control::{emit_endpoints, is_probe_or_reply, parse_endpoints};
 pub use counters::{Counters, DropReason, Traffic};
+pub use dialer::Target;
 pub use endpoint::{Endpoint, Via};
 #[cfg(any(test, feature = "fuzz"))]
 pub use handshake::Envelope;
 pub use handshake::Gate;
+pub use key_index::KeyIndex;
 pub use link::FULL_MTU;
-pub use machine::{Event, LinkDownReason, Overlay, Settings, Target, Transmit};
-pub use session::{KeyIndex, Session};
+pub use machine::Overlay;
+pub use outbox::{Event, LinkDownReason, Transmit};
+pub use session::Session;
+pub use settings::Settings;
 pub use tuning::{ROTATE_AFTER, ROTATE_AFTER_FRAMES};

@@ -2,21 +2,23 @@
 //! neighbour can make us keep one.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 
 use super::frame::{DATA_BIT, HEADER_SIZE, Kind, OVERHEAD};
 use super::{DropReason, KeyIndex, Session};
 
-/// The frame's number 2, this piece's position 1, and the count of pieces 1.
+/// A piece starts with its frame's number in two bytes, its own position, and the count of pieces.
 const PIECE_HEADER_SIZE: usize = 4;
-/// Frames being put together. A new one pushes the oldest out.
+/// This many frames can be incomplete at once. A new one pushes the oldest out.
 const MAX_FRAMES: usize = 32;
 const MAX_FRAME_SIZE: usize = 1 << 16;
 
+/// Splits one frame into pieces.
 pub struct Pieces<'a> {
     session: &'a Session,
     frame: &'a [u8],
     number: u16,
-    /// All are equally long but the last, so that they leave as one run.
+    /// The bytes of the frame in each piece but the last. Pieces of one length can leave in one UDP GSO send.
     size: usize,
 }
 
@@ -30,38 +32,45 @@ impl<'a> Pieces<'a> {
         self.frame.len().div_ceil(self.size)
     }
 
+    /// Returns the length of piece `index` once it is sealed.
     pub fn size(&self, index: usize) -> usize {
         OVERHEAD + PIECE_HEADER_SIZE + self.size.min(self.frame.len() - index * self.size)
     }
 
     /// Writes piece `index` to `out`, which has its `size`.
     pub fn write(&self, index: usize, out: &mut [u8]) -> Result<(), DropReason> {
-        let (length, [high, low]) = (out.len() - OVERHEAD - PIECE_HEADER_SIZE, self.number.to_be_bytes());
-        out[HEADER_SIZE..][..PIECE_HEADER_SIZE].copy_from_slice(&[
-            high,
-            low,
-            index as u8,
-            self.count() as u8,
-        ]);
-        out[HEADER_SIZE + PIECE_HEADER_SIZE..][..length]
-            .copy_from_slice(&self.frame[index * self.size..][..length]);
-        self.session
-            .seal(if self.frame[0] & DATA_BIT == 0 { Kind::ControlPiece } else { Kind::PacketPiece }, out)
+        let [high, low] = self.number.to_be_bytes();
+        let header = [high, low, index as u8, self.count() as u8];
+        let length = out.len() - OVERHEAD - PIECE_HEADER_SIZE;
+        let payload = &mut out[HEADER_SIZE..];
+        payload[..PIECE_HEADER_SIZE].copy_from_slice(&header);
+        payload[PIECE_HEADER_SIZE..][..length].copy_from_slice(&self.frame[index * self.size..][..length]);
+        let kind = if self.frame[0] & DATA_BIT == 0 { Kind::ControlPiece } else { Kind::PacketPiece };
+        self.session.seal(kind, out)
     }
 }
 
+/// A frame of which some pieces have come.
 #[derive(Default)]
 struct Partial {
-    key: (KeyIndex, u16),
-    /// In order of arrival.
+    session: KeyIndex,
+    number: u16,
+    /// The pieces' contents, in their order of arrival.
     bytes: Vec<u8>,
-    /// Each piece's position, and its place in `bytes`.
-    pieces: Vec<(u8, std::ops::Range<usize>)>,
+    pieces: Vec<Piece>,
 }
 
-/// Reuses its buffers, so that a narrow path allocates no more than a wide one.
+struct Piece {
+    /// The piece's position in its frame.
+    position: u8,
+    /// Where its contents are in [`Partial::bytes`].
+    place: Range<usize>,
+}
+
+/// Joins pieces into frames. It reuses its buffers, so that a narrow path allocates no more than a wide one.
 #[derive(Default)]
 pub struct Joiner {
+    /// The frame that got a piece last comes first.
     partials: VecDeque<Partial>,
     spare: Vec<Partial>,
 }
@@ -76,38 +85,41 @@ impl Joiner {
     ) -> Result<bool, DropReason> {
         let (&[high, low, position, count], piece) =
             payload.split_first_chunk().ok_or(DropReason::Malformed)?;
-        let key = (session, u16::from_be_bytes([high, low]));
-        let known = self
-            .partials
-            .iter()
-            .position(|partial| partial.key == key)
-            .and_then(|index| self.partials.remove(index));
-        let mut partial = known.unwrap_or_else(|| {
-            let mut partial =
-                if self.partials.len() == MAX_FRAMES { self.partials.pop_back() } else { self.spare.pop() }
-                    .unwrap_or_default();
-            partial.key = key;
-            partial.bytes.clear();
-            partial.pieces.clear();
-            partial
-        });
+        let mut partial = self.take_partial(session, u16::from_be_bytes([high, low]));
         let place = partial.bytes.len()..partial.bytes.len() + piece.len();
-        if position >= count
-            || place.end > MAX_FRAME_SIZE
-            || partial.pieces.iter().any(|&(known, _)| known == position)
-        {
+        let is_repeated = partial.pieces.iter().any(|known| known.position == position);
+        if position >= count || place.end > MAX_FRAME_SIZE || is_repeated {
             return Err(DropReason::Malformed);
         }
         partial.bytes.extend_from_slice(piece);
-        partial.pieces.push((position, place));
+        partial.pieces.push(Piece { position, place });
         if partial.pieces.len() < count.into() {
             self.partials.push_front(partial);
             return Ok(false);
         }
-        partial.pieces.sort_unstable_by_key(|&(position, _)| position);
+        partial.pieces.sort_unstable_by_key(|piece| piece.position);
         frame.clear();
-        partial.pieces.iter().for_each(|(_, place)| frame.extend_from_slice(&partial.bytes[place.clone()]));
+        for piece in &partial.pieces {
+            frame.extend_from_slice(&partial.bytes[piece.place.clone()]);
+        }
         self.spare.push(partial);
         Ok(true)
+    }
+
+    /// Removes and returns what has come of a frame. For a new frame it returns an empty one.
+    fn take_partial(&mut self, session: KeyIndex, number: u16) -> Partial {
+        let index =
+            self.partials.iter().position(|partial| partial.session == session && partial.number == number);
+        if let Some(known) = index.and_then(|index| self.partials.remove(index)) {
+            return known;
+        }
+        let reused =
+            if self.partials.len() == MAX_FRAMES { self.partials.pop_back() } else { self.spare.pop() };
+        let mut partial = reused.unwrap_or_default();
+        partial.session = session;
+        partial.number = number;
+        partial.bytes.clear();
+        partial.pieces.clear();
+        partial
     }
 }

@@ -1,11 +1,13 @@
 //! A sliding window over frame counters, kept as a ring of words (RFC 6479).
 
 const WORDS: usize = 128;
-/// How far behind the highest counter a frame may arrive. Wide, because threads share a counter.
-const WINDOW: u32 = (WORDS as u32 - 1) * 64;
+const WORD_BITS: u32 = u64::BITS;
+/// How far behind the highest counter a frame may arrive. It is wide because several threads share a counter.
+const WINDOW: u32 = (WORDS as u32 - 1) * WORD_BITS;
 
 pub struct ReplayWindow {
     highest: u32,
+    /// This has one bit for each counter in the window.
     seen: [u64; WORDS],
 }
 
@@ -16,10 +18,11 @@ impl Default for ReplayWindow {
 }
 
 impl ReplayWindow {
-    /// Records `counter`; false if it was seen before or is too old to tell.
+    /// Records `counter`. Returns false if it was seen before, or is too old to tell.
     pub fn admit(&mut self, counter: u32) -> bool {
-        let word = |counter: u32| counter as usize / 64;
+        let word = |counter: u32| (counter / WORD_BITS) as usize;
         if counter > self.highest {
+            // The words that the window slides over are cleared for their new counters.
             for passed in (word(self.highest) + 1..=word(counter)).take(WORDS) {
                 self.seen[passed % WORDS] = 0;
             }
@@ -27,7 +30,8 @@ impl ReplayWindow {
         } else if self.highest - counter > WINDOW {
             return false;
         }
-        let (seen, bit) = (&mut self.seen[word(counter) % WORDS], 1 << (counter % 64));
+        let seen = &mut self.seen[word(counter) % WORDS];
+        let bit = 1 << (counter % WORD_BITS);
         let is_new = *seen & bit == 0;
         *seen |= bit;
         is_new
@@ -47,7 +51,8 @@ mod tests {
 
         #[test]
         fn the_window_agrees_with_a_set(steps in proptest::collection::vec(prop_oneof![-3..4i32, -9000..9000i32, -8200..-8100i32], 0..500)) {
-            let (mut window, mut model) = (ReplayWindow::default(), BTreeSet::new());
+            let mut window = ReplayWindow::default();
+            let mut model = BTreeSet::new();
             for step in steps {
                 let highest: u32 = model.last().copied().unwrap_or(0);
                 let counter = highest.saturating_add_signed(step);

@@ -3,31 +3,14 @@
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU16, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, PoisonError};
 
-use ring::aead::{AES_256_GCM, Aad, CHACHA20_POLY1305, LessSafeKey, Nonce, UnboundKey};
+use ring::aead::{AES_256_GCM, Aad, CHACHA20_POLY1305, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
 
-use super::frame::{DATA_BIT, HEADER_SIZE, Kind, TAG_SIZE};
+use super::frame::{self, DATA_BIT, HEADER_SIZE, Kind, TAG_SIZE};
 use super::replay::ReplayWindow;
 use super::tuning::MAX_FRAMES;
-use super::{DropReason, Traffic};
+use super::{DropReason, KeyIndex, Traffic};
 use crate::time::Time;
 use crate::trust::{AddressClaim, Certificate};
-
-/// 24 random bits by which a node finds one of its handshakes or sessions.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct KeyIndex(u32);
-
-impl From<[u8; 3]> for KeyIndex {
-    fn from([a, b, c]: [u8; 3]) -> Self {
-        Self(u32::from_be_bytes([0, a, b, c]))
-    }
-}
-
-impl KeyIndex {
-    pub fn bytes(self) -> [u8; 3] {
-        let [_, a, b, c] = self.0.to_be_bytes();
-        [a, b, c]
-    }
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Cipher {
@@ -44,56 +27,94 @@ impl Cipher {
     }
 
     fn key(self, bytes: &[u8; 32]) -> LessSafeKey {
-        let algorithm = if self == Self::Aes256Gcm { &AES_256_GCM } else { &CHACHA20_POLY1305 };
+        let algorithm = match self {
+            Self::Aes256Gcm => &AES_256_GCM,
+            Self::ChaCha20Poly1305 => &CHACHA20_POLY1305,
+        };
         LessSafeKey::new(UnboundKey::new(algorithm, bytes).expect("both ciphers take 32-byte keys"))
     }
+}
+
+/// A node's part in a handshake.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    Initiator,
+    Responder,
+}
+
+/// What the packet threads have done with a session since the control plane last asked.
+#[derive(Clone, Copy)]
+pub struct Activity {
+    pub has_sent: bool,
+    pub has_received: bool,
+}
+
+/// How the control plane is to learn that data is sent.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Watch {
+    /// It will ask again soon.
+    Polling,
+    /// It will not ask again soon, so the first packet after a pause must be reported to it.
+    WakeOnSend,
 }
 
 /// What a handshake settled.
 pub struct Terms {
     pub peer: Arc<Certificate>,
+    /// The peer's address claim, as it presented that in the handshake.
     pub address_claim: Arc<AddressClaim>,
+    /// The index that the peer writes in its frames to us.
     pub local_index: KeyIndex,
+    /// The index that we write in our frames to the peer.
     pub remote_index: KeyIndex,
     pub cipher: Cipher,
-    pub we_initiated: bool,
+    pub role: Role,
     pub created: Time,
 }
 
-/// Set in the counters of control frames.
+/// This bit is set in the counters of control frames, so that no nonce is used in both lanes.
 const CONTROL_LANE: u32 = 1 << 31;
 
+/// Data has been sent since the control plane last asked.
 const SENDING: u8 = 0;
+/// No data has been sent since the control plane last asked.
 const QUIET: u8 = 1;
-/// Quiet, and the control plane wants to be told when that ends.
+/// As [`QUIET`], and the control plane wants to be told when that ends.
 const ASLEEP: u8 = 2;
 
+/// One sequence of counters in each direction.
 #[derive(Default)]
 struct Lane {
+    /// How many counters have been used for sealing, which is also the next one.
     sealed: AtomicU64,
     opened_any: AtomicBool,
-    /// Uncontended: the kernel gives all that one sender puts in a lane to one thread.
+    /// The lock is uncontended, since the kernel gives all that one sender puts in a lane to one thread.
     window: Mutex<ReplayWindow>,
 }
 
+/// A key for each direction, with their counters and replay windows.
 pub struct Session {
     pub terms: Terms,
     sealing: LessSafeKey,
     opening: LessSafeKey,
-    /// For data, and for control frames. Those overtake data, and must not push it out of the window.
-    lanes: [Lane; 2],
-    /// `SENDING`, `QUIET` or `ASLEEP`.
+    data: Lane,
+    /// Control frames overtake data. In one lane with it, they would push it out of the replay window.
+    control: Lane,
+    /// This holds [`SENDING`], [`QUIET`] or [`ASLEEP`].
     sending: AtomicU8,
+    /// Data has been opened since the control plane last asked.
     has_received: AtomicBool,
-    split_number: AtomicU16,
-    /// Bytes of data frames on the link to this peer, whoever they are from or for.
+    /// How many frames have been split into pieces, which numbers the next.
+    split_frames: AtomicU16,
+    /// These count the bytes of data frames on the link to this peer, whoever they are from or for.
     pub sent: AtomicU64,
     pub received: AtomicU64,
 }
 
+/// A nonce is the counter, after zeros.
 fn nonce(counter: u32) -> Nonce {
-    let mut nonce = [0; 12];
-    nonce[8..].copy_from_slice(&counter.to_be_bytes());
+    let mut nonce = [0; NONCE_LEN];
+    nonce[NONCE_LEN - size_of::<u32>()..].copy_from_slice(&counter.to_be_bytes());
     Nonce::assume_unique_for_key(nonce)
 }
 
@@ -103,10 +124,11 @@ impl Session {
             sealing: terms.cipher.key(sealing),
             opening: terms.cipher.key(opening),
             terms,
-            lanes: Default::default(),
+            data: Lane::default(),
+            control: Lane::default(),
             sending: AtomicU8::new(ASLEEP),
             has_received: AtomicBool::default(),
-            split_number: AtomicU16::default(),
+            split_frames: AtomicU16::default(),
             sent: AtomicU64::default(),
             received: AtomicU64::default(),
         }
@@ -121,19 +143,18 @@ impl Session {
         self.seal_for(1, kind, frame)
     }
 
-    /// As `seal`, and sets aside a counter for each of `copies`.
+    /// As [`Self::seal`], and sets aside a counter for each of the `copies` that will be sent of the frame.
     pub fn seal_for(&self, copies: u8, kind: Kind, frame: &mut [u8]) -> Result<(), DropReason> {
         let (header, payload, tag) = split(frame)?;
         let counters = u64::from(copies.max(1));
-        let is_control = kind as u8 & DATA_BIT == 0;
-        let counter = self.lanes[usize::from(is_control)].sealed.fetch_add(counters, Relaxed);
-        if counter + counters > MAX_FRAMES {
+        let (lane, lane_bit) =
+            if kind as u8 & DATA_BIT == 0 { (&self.control, CONTROL_LANE) } else { (&self.data, 0) };
+        let first = lane.sealed.fetch_add(counters, Relaxed);
+        if first + counters > MAX_FRAMES {
             return Err(DropReason::NoKey);
         }
-        let counter = counter as u32 | if is_control { CONTROL_LANE } else { 0 };
-        *header =
-            (u64::from(kind as u8) << 56 | u64::from(self.terms.remote_index.0) << 32 | u64::from(counter))
-                .to_be_bytes();
+        let counter = first as u32 | lane_bit;
+        *header = frame::header(kind, self.terms.remote_index, counter);
         let sealed = self.sealing.seal_in_place_separate_tag(nonce(counter), Aad::from(*header), payload);
         tag.copy_from_slice(sealed.map_err(|_| DropReason::TooBig)?.as_ref());
         Ok(())
@@ -144,16 +165,16 @@ impl Session {
         self.seal(kind, &mut frame).map(|()| frame)
     }
 
-    /// Opens in place, once, and returns the payload.
+    /// Opens a frame in place, and returns its payload. A second copy of the frame is refused.
     pub fn open<'a>(&self, frame: &'a mut [u8]) -> Result<&'a mut [u8], DropReason> {
         let (counter, payload) = self.decrypt(frame)?;
         self.admit(counter).map(|()| payload)
     }
 
-    /// The first half of `open`: returns the counter, which has yet to pass `admit`, and the payload.
+    /// Does the first half of [`Self::open`]. Returns the payload, and the counter, which has yet to pass `admit`.
     pub fn decrypt<'a>(&self, frame: &'a mut [u8]) -> Result<(u32, &'a mut [u8]), DropReason> {
         let (header, payload, tag) = split(frame)?;
-        let counter = u64::from_be_bytes(*header) as u32;
+        let counter = frame::counter(header);
         let opened = self.opening.open_in_place_separate_tag(
             nonce(counter),
             Aad::from(*header),
@@ -164,13 +185,15 @@ impl Session {
         Ok((counter, opened.map_err(|_| DropReason::BadTag)?))
     }
 
+    /// Does the second half of [`Self::open`]: checks an authentic frame's counter against the replay window.
     pub fn admit(&self, counter: u32) -> Result<(), DropReason> {
-        let lane = &self.lanes[usize::from(counter & CONTROL_LANE != 0)];
+        let is_data = counter & CONTROL_LANE == 0;
+        let lane = if is_data { &self.data } else { &self.control };
         if !lane.window.lock().unwrap_or_else(PoisonError::into_inner).admit(counter & !CONTROL_LANE) {
             return Err(DropReason::Replayed);
         }
         lane.opened_any.store(true, Relaxed);
-        if counter & CONTROL_LANE == 0 {
+        if is_data {
             self.has_received.store(true, Relaxed);
         }
         Ok(())
@@ -181,28 +204,28 @@ impl Session {
         self.sending.load(Relaxed) != SENDING && self.sending.swap(SENDING, Relaxed) == ASLEEP
     }
 
-    /// Whether data was sent, and received, since the last call.
-    pub(super) fn take_traffic(&self, may_sleep: bool) -> (bool, bool) {
-        let before = self.sending.fetch_update(Relaxed, Relaxed, |state| {
-            Some(if may_sleep && state != SENDING { ASLEEP } else { QUIET })
-        });
-        (before == Ok(SENDING), self.has_received.swap(false, Relaxed))
+    /// Returns whether data was sent, and received, since the last call.
+    pub(super) fn take_activity(&self, watch: Watch) -> Activity {
+        let next = |state| if watch == Watch::WakeOnSend && state != SENDING { ASLEEP } else { QUIET };
+        let before = self.sending.fetch_update(Relaxed, Relaxed, |state| Some(next(state)));
+        Activity { has_sent: before == Ok(SENDING), has_received: self.has_received.swap(false, Relaxed) }
     }
 
     pub(super) fn next_split_number(&self) -> u16 {
-        self.split_number.fetch_add(1, Relaxed)
+        self.split_frames.fetch_add(1, Relaxed)
     }
 
     pub fn frames_sealed(&self) -> u64 {
-        self.lanes.iter().map(|lane| lane.sealed.load(Relaxed)).sum()
+        self.data.sealed.load(Relaxed) + self.control.sealed.load(Relaxed)
     }
 
     /// Whether the peer has shown that it holds these keys.
     pub fn has_opened_any(&self) -> bool {
-        self.lanes.iter().any(|lane| lane.opened_any.load(Relaxed))
+        self.data.opened_any.load(Relaxed) || self.control.opened_any.load(Relaxed)
     }
 }
 
+/// A sealed frame's header, payload and tag.
 type Parts<'a> = (&'a mut [u8; HEADER_SIZE], &'a mut [u8], &'a mut [u8; TAG_SIZE]);
 
 fn split(frame: &mut [u8]) -> Result<Parts<'_>, DropReason> {
@@ -215,21 +238,19 @@ fn split(frame: &mut [u8]) -> Result<Parts<'_>, DropReason> {
 mod tests {
     use super::*;
     use crate::testing::{identity, secret};
+    use crate::trust::BootId;
 
     /// A session that can open its own frames.
     fn looped(cipher: Cipher) -> Session {
-        let (peer, index) = (identity(&secret(), 1).certificate, KeyIndex::from([1, 2, 3]));
+        let member = identity(&secret(), 1);
+        let index = KeyIndex::from([1, 2, 3]);
         let terms = Terms {
-            peer,
-            address_claim: AddressClaim::new(
-                &crate::testing::identity(&crate::testing::secret(), 1),
-                crate::trust::BootId([0; 8]),
-            )
-            .into(),
+            peer: member.certificate.clone(),
+            address_claim: AddressClaim::new(&member, BootId([0; 8])).into(),
             local_index: index,
             remote_index: index,
             cipher,
-            we_initiated: true,
+            role: Role::Initiator,
             created: Time::ZERO,
         };
         Session::new(terms, &[7; 32], &[7; 32])
@@ -255,7 +276,7 @@ mod tests {
     #[test]
     fn a_worn_out_key_seals_nothing() {
         let session = looped(Cipher::Aes256Gcm);
-        session.lanes[0].sealed.store(MAX_FRAMES - 1, Relaxed);
+        session.data.sealed.store(MAX_FRAMES - 1, Relaxed);
         assert!(session.seal_to_vec(Kind::Packet, &[]).is_ok());
         assert_eq!(session.seal_to_vec(Kind::Packet, &[]), Err(DropReason::NoKey));
     }

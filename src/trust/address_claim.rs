@@ -1,7 +1,7 @@
 //! One run's claim to the addresses in its certificate, signed by the node itself.
 //!
 //! A node that hears of another run with one of its addresses lists that run in its own address claim.
-//! A rival's address claim that lists us was therefore signed since we started. Only that proves a conflict:
+//! Another run's claim that lists us was therefore signed since we started. Only that proves a conflict:
 //! without it, the last word of a dead run, or a replay of it, could drive a live node out.
 
 use std::sync::Arc;
@@ -9,10 +9,12 @@ use std::sync::Arc;
 use super::{Admission, Certificate, Identity, Mesh, key};
 use crate::cursor::{Cursor, Malformed, with_length};
 
+/// The node signs this before the content. The words are part of the wire format.
 const CONTEXT: &[u8] = b"tunhop tenure";
-const MAX_RIVALS: usize = 4;
+/// A claim lists at most this many runs.
+const MAX_CONFLICTS: usize = 4;
 
-/// Random for each run of a node, so that others can tell a restart from a rotation.
+/// A random number for each run of a node, by which others tell a restart from a rotation of keys.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct BootId(pub [u8; 8]);
 
@@ -20,8 +22,10 @@ pub struct BootId(pub [u8; 8]);
 pub struct AddressClaim {
     pub certificate: Arc<Certificate>,
     pub boot: BootId,
+    /// When the run began, in milliseconds since 1970.
     pub started: u64,
-    rivals: Vec<BootId>,
+    /// The other runs that this one has heard of with one of its addresses, newest first.
+    conflicts: Vec<BootId>,
     encoded: Vec<u8>,
 }
 
@@ -30,34 +34,36 @@ impl AddressClaim {
         Self::sign(identity, boot, Vec::new())
     }
 
-    /// Ours again, with `rival` listed. The oldest gives way if need be.
-    pub fn listing(&self, identity: &Identity, rival: BootId) -> Self {
-        let rivals = [rival].into_iter().chain(self.rivals.iter().copied()).take(MAX_RIVALS);
-        Self::sign(identity, self.boot, rivals.collect())
+    /// Returns a new claim of our own that also lists `other`. The oldest entry gives way if the list is full.
+    pub fn listing(&self, identity: &Identity, other: BootId) -> Self {
+        let conflicts = [other].into_iter().chain(self.conflicts.iter().copied()).take(MAX_CONFLICTS);
+        Self::sign(identity, self.boot, conflicts.collect())
     }
 
-    fn sign(identity: &Identity, boot: BootId, rivals: Vec<BootId>) -> Self {
-        let Identity { ref certificate, ref key, started, .. } = *identity;
+    fn sign(identity: &Identity, boot: BootId, conflicts: Vec<BootId>) -> Self {
+        let certificate = &identity.certificate;
+        let started = identity.started;
         let mut content = [&boot.0[..], &started.to_be_bytes(), &with_length(certificate.encoded())].concat();
-        content.push(rivals.len() as u8);
-        content.extend(rivals.iter().flat_map(|rival| rival.0));
+        content.push(conflicts.len() as u8);
+        content.extend(conflicts.iter().flat_map(|other| other.0));
         Self {
             certificate: certificate.clone(),
             boot,
             started,
-            rivals,
-            encoded: key::sign(&key.signer(), CONTEXT, content),
+            conflicts,
+            encoded: key::sign(&identity.key.signer(), CONTEXT, content),
         }
     }
 
-    /// Verifies the certificate. The node's own signature matters only in a conflict, so `is_signed` checks that.
+    /// Parses a claim and verifies its certificate. The node's own signature matters only in a conflict, and is left
+    /// to [`Self::is_signed`].
     pub fn parse(mesh: &Mesh, encoded: &[u8]) -> Result<Self, Malformed> {
         let input = &mut Cursor(encoded);
         Ok(Self {
             boot: BootId(input.array()?),
             started: input.u64()?,
             certificate: mesh.verify(input.long_bytes()?).map_err(|_| Malformed)?.into(),
-            rivals: input.counted(MAX_RIVALS, |input| input.array().map(BootId))?,
+            conflicts: input.counted(MAX_CONFLICTS, |input| input.array().map(BootId))?,
             encoded: encoded.to_vec(),
         })
     }
@@ -66,12 +72,12 @@ impl AddressClaim {
         self.certificate.key.verifier().is_some_and(|key| key::verify(&key, CONTEXT, &self.encoded).is_some())
     }
 
-    pub fn lists(&self, rival: BootId) -> bool {
-        self.rivals.contains(&rival)
+    pub fn lists(&self, other: BootId) -> bool {
+        self.conflicts.contains(&other)
     }
 
-    /// Of two with one address or name, the lower keeps it. What an invited member says of itself comes
-    /// after what the authority said, so it cannot get ahead of anyone.
+    /// Of two runs with one address or name, the one with the lower rank keeps it. What the authority said comes first,
+    /// so an invited member cannot get ahead by lying about when it started.
     pub fn rank(&self) -> (Admission, u64, BootId) {
         (self.certificate.claims.admission, self.started, self.boot)
     }

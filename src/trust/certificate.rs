@@ -1,70 +1,60 @@
 //! A certificate binds a node's key to its name, its addresses, its groups and the prefixes it may announce.
 
-use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use ed25519_dalek::{SigningKey, VerifyingKey};
 use ipnetwork::IpNetwork;
 
-use super::{Group, Name, PublicKey, derive, key};
-use crate::cursor::{Cursor, Malformed, put_address};
+use super::{Group, Name, NodeId, PublicKey, key};
+use crate::cursor::{Cursor, Malformed, address_size, put_address};
 
 const VERSION: u8 = 1;
+/// The authority signs this before the content, so that the signature can stand for nothing else.
 pub(super) const CONTEXT: &[u8] = b"tunhop certificate";
 /// With these limits a certificate always fits one handshake frame.
 pub const MAX_ADDRESSES: usize = 8;
 pub const MAX_GRANTS: usize = 16;
 pub const MAX_GROUPS: usize = 8;
 
-/// A member's OLSR main address, which also names it in relay headers.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct NodeId(pub Ipv4Addr);
-
-impl NodeId {
-    /// A node's first IPv4 address. One that has only IPv6 gets a stand-in from the reserved
-    /// 240.0.0.0/4, so that it can share a mesh with the others.
-    fn of(addresses: &[IpNetwork]) -> Self {
-        let configured = addresses.iter().find_map(|address| Self::from_address(address.ip()));
-        configured.unwrap_or_else(|| {
-            let mut octets = Vec::new();
-            addresses.iter().take(1).for_each(|address| put_address(&mut octets, address.ip()));
-            let hash = derive(b"tunhop 1 node id", &octets);
-            Self(Ipv4Addr::new(0xf0 | hash[0], hash[1], hash[2], hash[3]))
-        })
-    }
-
-    pub fn from_address(address: IpAddr) -> Option<Self> {
-        match address {
-            IpAddr::V4(address) => Some(Self(address)),
-            IpAddr::V6(_) => None,
-        }
-    }
-
-    pub fn address(self) -> IpAddr {
-        self.0.into()
-    }
-}
-
-impl fmt::Display for NodeId {
-    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
-        self.0.fmt(formatter)
-    }
-}
-
-/// How a member got its addresses. In a conflict the earlier of these keeps them.
+/// How a member got its addresses. In a conflict, the member whose variant comes first here keeps them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Admission {
-    /// It holds the secret, and so does `Automatic`.
+    /// It holds the secret, and its user chose its addresses.
     Configured,
+    /// It holds the secret, and derived its addresses from its key.
     Automatic,
-    /// With a number that is higher than that of every earlier invitation that the inviter knew of.
+    /// It was invited. The serial number is above that of every invitation that its inviter knew of.
     Invited(u64),
 }
 
+impl Admission {
+    const CONFIGURED: u8 = 0;
+    const AUTOMATIC: u8 = 1;
+    const INVITED: u8 = 2;
+
+    /// Any kind that a later version adds is read as an invitation, which has the fewest rights.
+    fn parse(input: &mut Cursor) -> Result<Self, Malformed> {
+        Ok(match input.u8()? {
+            Self::CONFIGURED => Self::Configured,
+            Self::AUTOMATIC => Self::Automatic,
+            _ => Self::Invited(input.u64()?),
+        })
+    }
+
+    fn emit(self) -> Vec<u8> {
+        match self {
+            Self::Configured => vec![Self::CONFIGURED],
+            Self::Automatic => vec![Self::AUTOMATIC],
+            Self::Invited(serial) => [&[Self::INVITED][..], &serial.to_be_bytes()].concat(),
+        }
+    }
+}
+
+/// What the authority says of a member.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Claims {
     pub name: Name,
-    /// At least one, each with the length of the mesh's subnet.
+    /// There is at least one. Each has the prefix length of the subnet that the mesh uses.
     pub addresses: Vec<IpNetwork>,
     /// The node may announce these prefixes and any within them.
     pub grants: Vec<IpNetwork>,
@@ -72,7 +62,7 @@ pub struct Claims {
     pub admission: Admission,
 }
 
-/// Both default routes.
+/// Returns both default routes, which as grants allow any prefix.
 pub fn everything() -> Vec<IpNetwork> {
     [Ipv4Addr::UNSPECIFIED.into(), Ipv6Addr::UNSPECIFIED.into()]
         .into_iter()
@@ -80,6 +70,7 @@ pub fn everything() -> Vec<IpNetwork> {
         .collect()
 }
 
+/// Returns whether `inner` lies within `outer`.
 pub fn covers(outer: IpNetwork, inner: IpNetwork) -> bool {
     outer.contains(inner.ip()) && outer.prefix() <= inner.prefix()
 }
@@ -101,6 +92,7 @@ pub enum InvalidCertificate {
     Signature,
 }
 
+/// A certificate whose signature has been checked, or made here.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Certificate {
     pub id: NodeId,
@@ -115,17 +107,13 @@ impl Certificate {
         for networks in [&claims.addresses, &claims.grants] {
             encoded.push(networks.len() as u8);
             for network in networks {
-                encoded.extend([if network.is_ipv4() { 4 } else { 16 }, network.prefix()]);
+                encoded.extend([address_size(network.ip()), network.prefix()]);
                 put_address(&mut encoded, network.ip());
             }
         }
         encoded.push(claims.groups.len() as u8);
         encoded.extend(claims.groups.iter().flat_map(|Group(name)| name.emit()));
-        encoded.extend(match claims.admission {
-            Admission::Configured => vec![0],
-            Admission::Automatic => vec![1],
-            Admission::Invited(serial) => [&[2][..], &serial.to_be_bytes()].concat(),
-        });
+        encoded.extend(claims.admission.emit());
         Self {
             id: NodeId::of(&claims.addresses),
             key,
@@ -141,17 +129,14 @@ impl Certificate {
         }
         let input =
             &mut Cursor(key::verify(authority, CONTEXT, encoded).ok_or(InvalidCertificate::Signature)?);
-        let (_version, key) = (input.u8()?, PublicKey::parse(input)?);
+        let _version = input.u8()?;
+        let key = PublicKey::parse(input)?;
         let claims = Claims {
             name: Name::parse(input)?,
-            addresses: input.counted(MAX_ADDRESSES, network)?,
-            grants: input.counted(MAX_GRANTS, network)?,
+            addresses: input.counted(MAX_ADDRESSES, parse_network)?,
+            grants: input.counted(MAX_GRANTS, parse_network)?,
             groups: input.counted(MAX_GROUPS, |input| Name::parse(input).map(Group))?,
-            admission: match input.u8()? {
-                0 => Admission::Configured,
-                1 => Admission::Automatic,
-                _ => Admission::Invited(input.u64()?),
-            },
+            admission: Admission::parse(input)?,
         };
         if claims.addresses.is_empty() {
             return Err(Malformed.into());
@@ -164,7 +149,7 @@ impl Certificate {
         matches!(self.claims.admission, Admission::Invited(_))
     }
 
-    /// An address that both have. Stand-in ids count.
+    /// Returns an address that both members have. Two with the same stand-in id are in conflict too.
     pub fn shared_address(&self, other: &Self) -> Option<IpAddr> {
         let shared = self.addresses().find(|&ours| other.addresses().any(|theirs| theirs == ours));
         shared.or((self.id == other.id).then(|| self.shown_address()))
@@ -182,9 +167,10 @@ impl Certificate {
         self.claims.addresses.iter().map(IpNetwork::ip)
     }
 
-    /// The address by which people know the node: its main address, unless that is a stand-in.
+    /// Returns the address by which people know the node: its id, unless that is a stand-in.
     pub fn shown_address(&self) -> IpAddr {
-        self.addresses().min_by_key(IpAddr::is_ipv6).unwrap_or(self.id.address())
+        let ipv4 = self.addresses().find(IpAddr::is_ipv4);
+        ipv4.or(self.addresses().next()).unwrap_or(self.id.address())
     }
 
     pub fn may_announce(&self, network: IpNetwork) -> bool {
@@ -192,7 +178,7 @@ impl Certificate {
     }
 }
 
-fn network(input: &mut Cursor) -> Result<IpNetwork, Malformed> {
+fn parse_network(input: &mut Cursor) -> Result<IpNetwork, Malformed> {
     let [width, prefix] = input.array()?;
     IpNetwork::new(input.address(width.into())?, prefix).map_err(|_| Malformed)
 }
@@ -212,7 +198,8 @@ mod tests {
         for index in 0..encoded.len() {
             let mut altered = encoded.to_vec();
             altered[index] ^= 4;
-            assert!(member.mesh.verify(&altered).is_err() && member.mesh.verify(&encoded[..index]).is_err());
+            assert!(member.mesh.verify(&altered).is_err());
+            assert!(member.mesh.verify(&encoded[..index]).is_err());
         }
     }
 
@@ -229,6 +216,7 @@ mod tests {
             allowed.map(|text| certificate.may_announce(text.parse().unwrap())),
             [true, true, false, false, false]
         );
-        assert!(certificate.id.0.octets()[0] >= 240 && certificate.shown_address().is_ipv6());
+        assert!(certificate.id.0.octets()[0] >= 240);
+        assert!(certificate.shown_address().is_ipv6());
     }
 }

@@ -1,16 +1,23 @@
 //! Key derivation, and key-grade randomness from a seed.
 
+use ring::digest::SHA256_OUTPUT_LEN;
 use ring::hmac;
 use zeroize::Zeroizing;
 
-/// HMAC-SHA-256 of `input` under `key`.
+/// Returns the HMAC-SHA-256 of `input` under `key`.
 pub fn derive(key: &[u8], input: &[u8]) -> Zeroizing<[u8; 32]> {
     let mut derived = Zeroizing::new([0; 32]);
     derived.copy_from_slice(hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, key), input).as_ref());
     derived
 }
 
-/// Replaces its state at every draw, so that a stolen state tells nothing of earlier keys.
+/// Returns the first `N` bytes of [`derive`], for a checksum or a digest that is no key.
+pub fn derive_bytes<const N: usize>(key: &[u8], input: &[u8]) -> [u8; N] {
+    let digest = derive(key, input);
+    std::array::from_fn(|index| digest[index])
+}
+
+/// A generator of keys. It replaces its state at every draw, so that a stolen state tells nothing of earlier keys.
 pub struct Entropy(Zeroizing<[u8; 32]>);
 
 impl Entropy {
@@ -19,7 +26,7 @@ impl Entropy {
     }
 
     pub fn fill(&mut self, bytes: &mut [u8]) {
-        for chunk in bytes.chunks_mut(32) {
+        for chunk in bytes.chunks_mut(SHA256_OUTPUT_LEN) {
             chunk.copy_from_slice(&derive(&*self.0, b"output")[..chunk.len()]);
             self.0 = derive(&*self.0, b"next");
         }
@@ -31,6 +38,7 @@ impl Entropy {
         bytes
     }
 
+    /// Returns a generator whose output tells nothing of this one.
     pub fn fork(&mut self) -> Self {
         Self::new(self.array())
     }

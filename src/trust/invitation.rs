@@ -1,11 +1,10 @@
 //! All that a new node needs, as one line of text.
 
 use std::fmt;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
 use std::str::FromStr;
 use std::sync::Arc;
 
-use ipnetwork::IpNetwork;
 use zeroize::Zeroizing;
 
 use super::text::{self, Fault, INVITATION, SECRET};
@@ -16,7 +15,7 @@ use crate::cursor::{Cursor, Malformed, with_length};
 pub struct Invitation {
     pub mesh: Mesh,
     pub certificate: Arc<Certificate>,
-    /// Absent if the new node made its own.
+    /// The node's private key. It is absent if the new node made its own, and only had the public half certified.
     pub key: Option<NodeKey>,
     /// Configuration keys, with the values that the new node takes as their defaults.
     pub defaults: Vec<(String, String)>,
@@ -44,15 +43,14 @@ impl Invitation {
     pub fn to_text(&self) -> Zeroizing<String> {
         let mut bytes = self.mesh.emit();
         bytes.extend(with_length(self.certificate.encoded()));
-        bytes.push(self.key.is_some().into());
+        // The key is written as a list of none or one.
+        bytes.push(self.key.iter().count() as u8);
         bytes.extend(self.key.iter().flat_map(NodeKey::private));
         bytes.push(self.defaults.len() as u8);
-        bytes.extend(
-            self.defaults
-                .iter()
-                .flat_map(|(key, value)| [key, value])
-                .flat_map(|text| with_length(text.as_bytes())),
-        );
+        for (key, value) in &self.defaults {
+            bytes.extend(with_length(key.as_bytes()));
+            bytes.extend(with_length(value.as_bytes()));
+        }
         text::encode(INVITATION, &bytes)
     }
 
@@ -69,7 +67,7 @@ impl Invitation {
             mesh,
         };
         let is_its_key = invitation.key.as_ref().is_none_or(|key| key.public() == invitation.certificate.key);
-        is_its_key.then_some(invitation).ok_or(Malformed)
+        if is_its_key { Ok(invitation) } else { Err(Malformed) }
     }
 }
 
@@ -82,40 +80,22 @@ impl FromStr for Invitation {
             Err(Fault::CutShort) => Err(InvalidInvitation::CutShort),
             Err(Fault::Damaged) => Err(InvalidInvitation::Damaged),
             Err(Fault::Absent) if text.contains(SECRET) => Err(InvalidInvitation::Secret),
-            Err(Fault::Absent) if (2..10).any(|version| text.contains(&format!("tunhop{version}i"))) => {
-                Err(InvalidInvitation::Newer)
-            }
+            Err(Fault::Absent) if has_later_version(text) => Err(InvalidInvitation::Newer),
             Err(Fault::Absent) => Err(InvalidInvitation::Foreign),
         }
     }
 }
 
+/// Returns whether `text` has the prefix of an invitation in a format that came after this one.
+fn has_later_version(text: &str) -> bool {
+    (2..=9).any(|version| text.contains(&format!("tunhop{version}i")))
+}
+
+/// An invitation holds keys, which must never reach a log.
 impl fmt::Debug for Invitation {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
         formatter.write_str("Invitation")
     }
-}
-
-/// A random address of `subnet` that is not taken. It comes from the top if it can: people number
-/// their hosts from the bottom, and automatic addresses stay out of the last sixteenth.
-pub fn free_address(subnet: IpNetwork, random: u128, is_taken: impl Fn(IpAddr) -> bool) -> Option<IpNetwork> {
-    // More than a mesh has members.
-    const TRIES: u128 = 1 << 16;
-    let (first, width) = match subnet.network() {
-        IpAddr::V4(address) => (address.to_bits().into(), 32),
-        IpAddr::V6(address) => (address.to_bits(), 128),
-    };
-    let size = 1u128.checked_shl(u32::from(width - subnet.prefix()))?;
-    let address = |host: u128| match subnet {
-        IpNetwork::V4(_) => IpAddr::from(Ipv4Addr::from_bits((first + host) as u32)),
-        IpNetwork::V6(_) => Ipv6Addr::from_bits(first + host).into(),
-    };
-    let from_top =
-        |span: u128| (0..span.min(TRIES)).map(move |step| size - 1 - (random % span + step) % span);
-    let hosts = [size / 16, size / 2, size].into_iter().flat_map(from_top);
-    let free =
-        hosts.filter(|&host| host != 0 && host != size - 1).map(address).find(|&address| !is_taken(address));
-    IpNetwork::new(free?, subnet.prefix()).ok()
 }
 
 #[cfg(test)]
@@ -154,7 +134,8 @@ mod tests {
     fn any_change_or_loss_is_reported_as_damage() {
         let text = invitation().to_text();
         for index in INVITATION.len()..text.len() {
-            let (before, after) = (&text[..index], &text[index + 1..]);
+            let before = &text[..index];
+            let after = &text[index + 1..];
             let other = if text[index..].starts_with('a') { 'q' } else { 'a' };
             for damaged in [format!("{before}{other}{after}"), format!("{before}{after}"), before.into()] {
                 assert!(
@@ -165,19 +146,5 @@ mod tests {
         }
         assert_eq!(secret().to_text().parse::<Invitation>(), Err(InvalidInvitation::Secret));
         assert_eq!(text.replace("p1i", "p2i").parse::<Invitation>(), Err(InvalidInvitation::Newer));
-    }
-
-    #[test]
-    fn every_host_of_a_subnet_is_given_out_once_from_the_top() {
-        let (subnet, mut given) = ("10.44.0.1/24".parse().unwrap(), Vec::new());
-        while let Some(address) = free_address(subnet, 77 * given.len() as u128, |it| given.contains(&it)) {
-            given.push(address.ip());
-        }
-        assert!(
-            given.len() == 254
-                && given[..15].iter().all(|&address| address >= IpAddr::from([10, 44, 0, 240]))
-        );
-        let v6: IpNetwork = "fd44::1/64".parse().unwrap();
-        assert!(v6.contains(free_address(v6, u128::MAX, |_| false).unwrap().ip()));
     }
 }

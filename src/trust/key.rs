@@ -12,9 +12,11 @@ use super::derive;
 use super::text::{self, PUBLIC_KEY};
 use crate::cursor::{Cursor, Malformed};
 
+/// A private X25519 key, from which the Ed25519 key is derived.
 #[derive(Clone, PartialEq)]
 pub struct NodeKey(Zeroizing<[u8; 32]>);
 
+/// The public halves of a node's two keys.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct PublicKey {
     pub exchange: [u8; 32],
@@ -77,7 +79,7 @@ pub(super) fn sign(key: &SigningKey, context: &[u8], mut content: Vec<u8>) -> Ve
     content
 }
 
-/// What `sign` was given, if `key` signed it.
+/// Returns the content that [`sign`] was given, if `key` signed it under `context`.
 pub(super) fn verify<'a>(key: &VerifyingKey, context: &[u8], signed: &'a [u8]) -> Option<&'a [u8]> {
     let (content, signature) = signed.split_last_chunk()?;
     key.verify_strict(&[context, content].concat(), &Signature::from_bytes(signature)).ok().map(|()| content)

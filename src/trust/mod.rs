@@ -1,26 +1,34 @@
-//! Who belongs to a mesh. The secret seeds the authority's key; the authority's signature on a
-//! certificate makes a member, and on a revocation unmakes one.
+//! Who belongs to a mesh.
+//!
+//! The mesh's secret seeds the authority's signing key. That key's signature on a certificate admits a member, and
+//! its signature on a revocation shuts one out. docs/protocol.md has the formats.
 
 mod address_claim;
+mod addresses;
 mod certificate;
 mod entropy;
 mod identity;
 mod invitation;
 mod key;
+mod mesh;
 mod name;
+mod node_id;
 mod revocation;
 mod secret;
 mod text;
 
 pub use address_claim::{AddressClaim, BootId};
+pub use addresses::free_address;
 pub use certificate::{
-    Admission, Certificate, Claims, MAX_ADDRESSES, MAX_GRANTS, MAX_GROUPS, NodeId, covers, everything,
+    Admission, Certificate, Claims, MAX_ADDRESSES, MAX_GRANTS, MAX_GROUPS, covers, everything,
 };
-pub use entropy::{Entropy, derive};
-pub use identity::{Identity, Mesh};
-pub use invitation::{Invitation, free_address};
+pub use entropy::{Entropy, derive, derive_bytes};
+pub use identity::Identity;
+pub use invitation::Invitation;
 pub use key::{NodeKey, PublicKey};
+pub use mesh::Mesh;
 pub use name::{Group, MESH_DOMAIN_SUFFIX, Name};
+pub use node_id::NodeId;
 pub use revocation::{MAX_REVOCATIONS, Revocation};
 pub use secret::Secret;
 pub use text::redact;

@@ -14,7 +14,7 @@ const MAX_GROUP_LENGTH: usize = 32;
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Name(String);
 
-/// A name that is short enough for several to fit a certificate.
+/// A group that firewall rules can name. It is shorter than a member's name, so that several fit a certificate.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Group(pub Name);
 
@@ -27,7 +27,7 @@ fn is_allowed(character: char) -> bool {
 }
 
 impl Name {
-    /// The first label of a host's name, made fit.
+    /// Returns the first label of a host's name, with a hyphen for each character that is not allowed.
     pub fn from_host_name(host: &str) -> Self {
         let label = host.chars().take_while(|&c| c != '.').map(|c| if is_allowed(c) { c } else { '-' });
         let label: String = label.skip_while(|&c| c == '-').take(MAX_LENGTH).collect();
@@ -38,7 +38,7 @@ impl Name {
         &self.0
     }
 
-    /// Names compare without case, as in DNS.
+    /// Compares without regard to case, as DNS does.
     pub fn is(&self, text: &str) -> bool {
         self.0.eq_ignore_ascii_case(text)
     }
@@ -68,7 +68,7 @@ impl FromStr for Name {
     fn from_str(text: &str) -> Result<Self, InvalidName> {
         let is_valid =
             (1..=MAX_LENGTH).contains(&text.len()) && text.chars().all(is_allowed) && !text.starts_with('-');
-        is_valid.then(|| Self(text.into())).ok_or(InvalidName)
+        if is_valid { Ok(Self(text.into())) } else { Err(InvalidName) }
     }
 }
 

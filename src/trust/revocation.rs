@@ -1,4 +1,4 @@
-//! The authority's word that a key is no longer a member's. It never expires.
+//! The authority's signed statement that a key is no longer a member's. It never expires.
 
 use ed25519_dalek::{SigningKey, VerifyingKey};
 
@@ -12,7 +12,7 @@ pub const MAX_REVOCATIONS: usize = 16_384;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Revocation {
     pub key: PublicKey,
-    /// Only for people to read: the name may be given to another key.
+    /// This is only for people to read, since the name may be given to another key.
     pub name: Name,
     encoded: Vec<u8>,
 }
@@ -25,12 +25,13 @@ impl Revocation {
 
     /// Bytes after the name are for later versions.
     pub(super) fn verify(authority: &VerifyingKey, encoded: &[u8]) -> Option<Self> {
-        let (key, input) = (Self::key_in(encoded)?, &mut Cursor(key::verify(authority, CONTEXT, encoded)?));
-        input.bytes(1 + key.emit().len()).ok()?;
+        let key = Self::key_in(encoded)?;
+        let input = &mut Cursor(key::verify(authority, CONTEXT, encoded)?);
+        let _version_and_key = input.bytes(1 + key.emit().len()).ok()?;
         Some(Self { key, name: Name::parse(input).ok()?, encoded: encoded.to_vec() })
     }
 
-    /// Whom it says that it revokes, so that one that is known need not be verified again.
+    /// Returns the key that an unverified revocation names, so that a known one need not be verified again.
     pub fn key_in(encoded: &[u8]) -> Option<PublicKey> {
         PublicKey::parse(&mut Cursor(encoded.strip_prefix(&[VERSION])?)).ok()
     }

@@ -9,9 +9,10 @@ use ed25519_dalek::SigningKey;
 use zeroize::Zeroizing;
 
 use super::text::SECRET as PREFIX;
-use super::{Certificate, Claims, Identity, Mesh, NodeKey, PublicKey, Revocation, derive};
+use super::{Certificate, Claims, Identity, Mesh, NodeKey, PublicKey, Revocation, derive, derive_bytes};
 
-const CHECK_SIZE: usize = 3;
+/// A secret's text ends in a checksum, so that a typo is an error and not a new mesh.
+const CHECKSUM_SIZE: usize = 3;
 
 #[derive(Clone, PartialEq, Eq)]
 pub struct Secret(Zeroizing<[u8; 32]>);
@@ -32,10 +33,11 @@ impl Secret {
     }
 
     pub fn to_text(&self) -> Zeroizing<String> {
-        let bytes = Zeroizing::new([&self.0[..], &self.check()].concat());
+        let bytes = Zeroizing::new([&self.0[..], &self.checksum()].concat());
         format!("{PREFIX}{}", BASE32_NOPAD.encode(&bytes).to_ascii_lowercase()).into()
     }
 
+    /// Returns the keys that all members of this secret's mesh have.
     pub fn mesh(&self) -> Mesh {
         Mesh::new(self.authority().verifying_key(), derive(&*self.0, b"tunhop 1 mesh key"))
     }
@@ -44,6 +46,7 @@ impl Secret {
         Arc::new(Certificate::sign(&self.authority(), key, claims))
     }
 
+    /// Certifies a key of our own, which is how a holder of the secret joins.
     pub fn enroll(&self, key: NodeKey, claims: Claims) -> Identity {
         Identity { mesh: self.mesh(), certificate: self.certify(key.public(), claims), key, started: 0 }
     }
@@ -52,7 +55,7 @@ impl Secret {
         Revocation::sign(&self.authority(), member)
     }
 
-    /// Whatever a holder of the secret might sign, as a certificate and as a revocation.
+    /// Signs any content both as a certificate and as a revocation, as a hostile holder of the secret could.
     #[cfg(any(test, feature = "fuzz"))]
     pub fn sign_anything(&self, content: &[u8]) -> [Vec<u8>; 2] {
         [super::certificate::CONTEXT, super::revocation::CONTEXT]
@@ -63,9 +66,8 @@ impl Secret {
         SigningKey::from_bytes(&derive(&*self.0, b"tunhop 1 authority"))
     }
 
-    fn check(&self) -> [u8; CHECK_SIZE] {
-        let digest = derive(&*self.0, b"tunhop 1 check");
-        std::array::from_fn(|index| digest[index])
+    fn checksum(&self) -> [u8; CHECKSUM_SIZE] {
+        derive_bytes(&*self.0, b"tunhop 1 check")
     }
 }
 
@@ -83,10 +85,12 @@ impl FromStr for Secret {
         let bytes =
             Zeroizing::new(BASE32_NOPAD.decode(encoded.as_bytes()).map_err(|_| InvalidSecret::Damaged)?);
         let (seed, check) = bytes.split_first_chunk().ok_or(InvalidSecret::Damaged)?;
-        Some(Self::from_random(*seed)).filter(|secret| secret.check() == check).ok_or(InvalidSecret::Damaged)
+        let secret = Self::from_random(*seed);
+        if secret.checksum() == check { Ok(secret) } else { Err(InvalidSecret::Damaged) }
     }
 }
 
+/// A secret must never reach a log.
 impl fmt::Debug for Secret {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
         formatter.write_str("Secret")

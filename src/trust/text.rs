@@ -3,30 +3,36 @@
 use data_encoding::BASE32_NOPAD;
 use zeroize::Zeroizing;
 
-use super::derive;
+use super::derive_bytes;
 
-/// Each names its format's version, and its last letter what it holds.
+// In each prefix, the digit is the format's version, and the last letter says what the word holds.
 pub const SECRET: &str = "tunhop1s";
 pub const INVITATION: &str = "tunhop1i";
 pub const PUBLIC_KEY: &str = "tunhop1p";
-const CHECK_SIZE: usize = 4;
+
+const LENGTH_SIZE: usize = 2;
+const CHECKSUM_SIZE: usize = 4;
+/// Base32 spells this many bytes with a whole number of letters, so they can be decoded alone.
+const BASE32_BLOCK: usize = 5;
+/// At most this many occurrences of a prefix in one text are tried.
 const MAX_STARTS: usize = 8;
 
+/// Why no word could be decoded.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Fault {
+    /// The text does not have the prefix.
     Absent,
     CutShort,
     Damaged,
 }
 
-fn check(prefix: &str, content: &[u8]) -> [u8; CHECK_SIZE] {
-    let digest = derive(prefix.as_bytes(), content);
-    std::array::from_fn(|index| digest[index])
+fn checksum(prefix: &str, content: &[u8]) -> [u8; CHECKSUM_SIZE] {
+    derive_bytes(prefix.as_bytes(), content)
 }
 
 pub fn encode(prefix: &str, content: &[u8]) -> Zeroizing<String> {
     let whole =
-        Zeroizing::new([&(content.len() as u16).to_be_bytes(), content, &check(prefix, content)].concat());
+        Zeroizing::new([&(content.len() as u16).to_be_bytes(), content, &checksum(prefix, content)].concat());
     format!("{prefix}{}", BASE32_NOPAD.encode(&whole).to_ascii_lowercase()).into()
 }
 
@@ -42,28 +48,30 @@ pub fn decode(prefix: &str, text: &str) -> Result<Zeroizing<Vec<u8>>, Fault> {
     outcome
 }
 
+/// Decodes the word at the start of `rest`, which is what follows a prefix.
 fn decode_start(prefix: &str, rest: &str) -> Result<Zeroizing<Vec<u8>>, Fault> {
     let first = |size: usize| {
         let encoded = rest.get(..BASE32_NOPAD.encode_len(size)).ok_or(Fault::CutShort)?;
         BASE32_NOPAD.decode(encoded.as_bytes()).map(Zeroizing::new).map_err(|_| Fault::Damaged)
     };
-    // Five bytes are a whole number of letters.
-    let length = first(5).map(|start| usize::from(u16::from_be_bytes([start[0], start[1]])))?;
-    let whole = first(2 + length + CHECK_SIZE)?;
-    let (content, sum) = whole[2..].split_at(length);
-    if sum == check(prefix, content) { Ok(content.to_vec().into()) } else { Err(Fault::Damaged) }
+    let length = first(BASE32_BLOCK).map(|start| usize::from(u16::from_be_bytes([start[0], start[1]])))?;
+    let whole = first(LENGTH_SIZE + length + CHECKSUM_SIZE)?;
+    let (content, sum) = whole[LENGTH_SIZE..].split_at(length);
+    if sum == checksum(prefix, content) { Ok(content.to_vec().into()) } else { Err(Fault::Damaged) }
 }
 
 /// Hides the secrets and invitations in a message that quotes what a user typed in the wrong place.
 pub fn redact(text: &str) -> String {
-    [(SECRET, "<secret>"), (INVITATION, "<invitation>")].iter().fold(
-        text.into(),
-        |text: String, (prefix, mask)| {
-            let mut pieces = text.split(prefix);
-            let start = pieces.next().unwrap_or_default().to_owned();
-            pieces.fold(start, |shown, piece| {
-                shown + mask + piece.trim_start_matches(|c: char| c.is_ascii_alphanumeric())
-            })
-        },
-    )
+    mask_words(&mask_words(text, SECRET, "<secret>"), INVITATION, "<invitation>")
+}
+
+/// Replaces each word that starts with `prefix`.
+fn mask_words(text: &str, prefix: &str, mask: &str) -> String {
+    let mut pieces = text.split(prefix);
+    let mut shown = pieces.next().unwrap_or_default().to_owned();
+    for piece in pieces {
+        shown += mask;
+        shown += piece.trim_start_matches(|character: char| character.is_ascii_alphanumeric());
+    }
+    shown
 }

@@ -246,7 +246,7 @@ impl<'a> Status<'a> {
     /// Returns where a new member might find the mesh: first at this node, and then at others in case it is
     /// away.
     pub fn bootstrap_endpoints(self) -> impl Iterator<Item = SocketAddr> {
-        let own = self.overlay.own_endpoints(false).into_iter().take(MAX_OWN_BOOTSTRAP_ENDPOINTS);
+        let own = self.overlay.dialable_endpoints().into_iter().take(MAX_OWN_BOOTSTRAP_ENDPOINTS);
         let udp_links = self.overlay.links().filter(|(_, link)| link.is_up() && !link.endpoint.is_tcp);
         let of_neighbors = udp_links.map(|(_, link)| link.endpoint.remote);
         let published = self.directory.members().filter_map(|info| info.endpoints.first().copied());

@@ -1,38 +1,56 @@
-//! The envelope of handshake frames. Its tag costs a stranger's frame one HMAC and no reply.
+//! The envelope of handshake frames, and the gate that checks its tag.
+//!
+//! The tag is under a key that all members share. So a stranger's frame costs one HMAC, and gets no reply.
 
 use ring::hmac;
 
 use crate::cursor::Cursor;
 use crate::overlay::frame::Kind;
-use crate::overlay::{DropReason, KeyIndex};
+use crate::overlay::{DropReason, KeyIndex, Via};
 use crate::trust::Mesh;
 
 /// A whole HMAC-SHA-256.
 pub type GateTag = [u8; 32];
 /// Any handshake frame fits IPv6's minimum MTU, relayed or not.
-const MAX_FRAME: usize = 1180;
+const MAX_FRAME_SIZE: usize = 1180;
 
+/// The fields of a handshake frame, without its tag.
 pub struct Envelope<'a> {
     pub kind: Kind,
     pub sender: KeyIndex,
-    /// Zero while the sender does not know it.
+    /// This is [`KeyIndex::UNKNOWN`] until the receiver has told its index.
     pub receiver: KeyIndex,
     pub body: &'a [u8],
 }
 
 impl<'a> Envelope<'a> {
-    /// For a frame that the gate has admitted.
+    /// Parses a frame that the gate has admitted.
     pub fn parse(frame: &'a [u8]) -> Result<(Self, GateTag), DropReason> {
         let (content, tag) = frame.split_last_chunk().ok_or(DropReason::Malformed)?;
         let mut input = Cursor(content);
         let kind = Kind::of(input.bytes(1)?)?;
-        Ok((
-            Self { kind, sender: input.array()?.into(), receiver: input.array()?.into(), body: input.0 },
-            *tag,
-        ))
+        let sender = input.array()?.into();
+        let receiver = input.array()?.into();
+        Ok((Self { kind, sender, receiver, body: input.0 }, *tag))
     }
 }
 
+/// A handshake frame that has arrived.
+pub struct Incoming<'a> {
+    pub via: Via,
+    pub envelope: Envelope<'a>,
+    /// The tag also identifies the frame, which is how a repeat of it is recognised.
+    pub tag: GateTag,
+}
+
+impl<'a> Incoming<'a> {
+    pub fn parse(via: Via, frame: &'a [u8]) -> Result<Self, DropReason> {
+        let (envelope, tag) = Envelope::parse(frame)?;
+        Ok(Self { via, envelope, tag })
+    }
+}
+
+/// Tags handshake frames, and checks their tags. Each packet thread has a copy.
 #[derive(Clone)]
 pub struct Gate(hmac::Key);
 
@@ -41,17 +59,22 @@ impl Gate {
         Self(hmac::Key::new(hmac::HMAC_SHA256, &*mesh.shared_key("gate")))
     }
 
+    /// Checks that a member of this mesh made `frame`.
     pub fn admit(&self, frame: &[u8]) -> Result<(), DropReason> {
-        let parts = frame.split_last_chunk().filter(|_| frame.len() <= MAX_FRAME);
-        let (content, tag): (_, &GateTag) = parts.ok_or(DropReason::Malformed)?;
+        if frame.len() > MAX_FRAME_SIZE {
+            return Err(DropReason::Malformed);
+        }
+        let (content, tag): (_, &GateTag) = frame.split_last_chunk().ok_or(DropReason::Malformed)?;
         hmac::verify(&self.0, content, tag).map_err(|_| DropReason::Stranger)
     }
 
+    /// Returns the envelope as a frame, with its tag.
     pub fn emit(&self, envelope: &Envelope) -> Vec<u8> {
-        let mut frame =
-            [&[envelope.kind as u8][..], &envelope.sender.bytes(), &envelope.receiver.bytes(), envelope.body]
-                .concat();
-        frame.extend_from_slice(hmac::sign(&self.0, &frame).as_ref());
+        let mut frame = vec![envelope.kind as u8];
+        frame.extend(envelope.sender.bytes());
+        frame.extend(envelope.receiver.bytes());
+        frame.extend(envelope.body);
+        frame.extend(hmac::sign(&self.0, &frame).as_ref());
         frame
     }
 }

@@ -1,97 +1,140 @@
 //! The handshakes that this node began.
 
 use std::collections::BTreeMap;
+use std::fmt;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use tracing::debug;
+
+use super::cookie::{Cookie, KNOCK_SIZE, NO_COOKIE};
+use super::credentials::Credentials;
+use super::gate::{Envelope, Incoming};
 use super::noise::Exchange;
-use super::responder::{COOKIE_SIZE, KNOCK_SIZE};
-use super::{Envelope, Local};
 use crate::cursor::Cursor;
 use crate::overlay::frame::Kind;
+use crate::overlay::outbox::Outbox;
+use crate::overlay::session::Role;
 use crate::overlay::tuning::{HANDSHAKE_TIMEOUT, KNOCKS_BEFORE_TCP, MAX_HANDSHAKES, RESEND_MAX, RESEND_MIN};
 use crate::overlay::{DropReason, Endpoint, KeyIndex, Session, Via};
 use crate::time::Time;
 use crate::trust::{BootId, NodeId};
 
+/// What a handshake is for. It is displayed as the other side's address, since its name is not known yet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Goal {
-    /// A link to whichever member listens there.
+    /// A link to whichever member listens at `address`.
     Dial { address: SocketAddr, tries_tcp: bool },
     /// New keys with this member.
     Keys(NodeId),
 }
 
-enum Stage {
-    Knocking,
-    Initiated(Exchange, Vec<u8>),
-    /// The session opens frames already, and seals none until the responder has used it.
-    Finished(Arc<Session>, Vec<u8>),
+impl fmt::Display for Goal {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::Dial { address, .. } => address.fmt(formatter),
+            Self::Keys(id) => id.fmt(formatter),
+        }
+    }
 }
 
+/// The frame that an attempt has sent last, and resends until it is answered.
+enum Stage {
+    Knocking,
+    Initiated {
+        exchange: Exchange,
+        frame: Vec<u8>,
+    },
+    /// The session opens frames already, and seals none until the responder has used it.
+    Finished {
+        session: Arc<Session>,
+        frame: Vec<u8>,
+    },
+}
+
+impl Stage {
+    fn kind(&self) -> Kind {
+        match self {
+            Self::Knocking => Kind::Knock,
+            Self::Initiated { .. } => Kind::Initiation,
+            Self::Finished { .. } => Kind::Finish,
+        }
+    }
+}
+
+/// One handshake.
 struct Attempt {
+    index: KeyIndex,
     goal: Goal,
     via: Via,
     stage: Stage,
     resend_at: Time,
     resend_gap: Duration,
     give_up_at: Time,
-    sent: u32,
-}
-
-/// Each is new, since the responder ignores one that it has seen.
-fn knock(local: &mut Local, sender: KeyIndex) -> Vec<u8> {
-    let body = local.entropy.array::<KNOCK_SIZE>();
-    local.gate.emit(&Envelope { kind: Kind::Knock, sender, receiver: KeyIndex::default(), body: &body })
+    frames_sent: u32,
 }
 
 impl Attempt {
-    fn enter(&mut self, now: Time, local: &mut Local, index: KeyIndex, stage: Stage) {
-        // A dial knocks until it is answered or called off.
-        let is_patient = matches!((&stage, self.goal), (Stage::Knocking, Goal::Dial { .. }));
-        self.give_up_at = if is_patient { Time::NEVER } else { now + HANDSHAKE_TIMEOUT };
-        (self.stage, self.resend_gap) = (stage, RESEND_MIN);
-        self.send(now, local, index);
+    fn is_knocking(&self) -> bool {
+        matches!(self.stage, Stage::Knocking)
     }
 
-    fn send(&mut self, now: Time, local: &mut Local, index: KeyIndex) {
+    /// Moves on to `stage`, and sends its frame.
+    fn enter(&mut self, now: Time, stage: Stage, credentials: &mut Credentials, outbox: &mut Outbox) {
+        self.stage = stage;
+        self.resend_gap = RESEND_MIN;
+        // A dial knocks until it is answered or called off.
+        let never_gives_up = self.is_knocking() && matches!(self.goal, Goal::Dial { .. });
+        self.give_up_at = if never_gives_up { Time::NEVER } else { now + HANDSHAKE_TIMEOUT };
+        debug!(peer = %self.goal, via = %self.via, step = ?self.stage.kind(), "handshake frame sent");
+        self.send(now, credentials, outbox);
+    }
+
+    fn send(&mut self, now: Time, credentials: &mut Credentials, outbox: &mut Outbox) {
         let frame = match &self.stage {
-            Stage::Knocking => knock(local, index),
-            Stage::Initiated(_, frame) | Stage::Finished(_, frame) => frame.clone(),
+            Stage::Knocking => self.new_knock(credentials),
+            Stage::Initiated { frame, .. } | Stage::Finished { frame, .. } => frame.clone(),
         };
-        if let (Stage::Knocking, Goal::Dial { address, tries_tcp: true }, KNOCKS_BEFORE_TCP..) =
-            (&self.stage, self.goal, self.sent)
+        if let Goal::Dial { address, tries_tcp: true } = self.goal
+            && self.is_knocking()
+            && self.frames_sent >= KNOCKS_BEFORE_TCP
         {
-            let frame = knock(local, index);
-            local.send(Via::Direct(Endpoint { is_tcp: true, ..address.into() }), frame);
+            let by_tcp = Endpoint { is_tcp: true, ..address.into() };
+            outbox.send(Via::Direct(by_tcp), self.new_knock(credentials));
         }
-        local.send(self.via, frame);
-        self.sent = self.sent.saturating_add(1);
+        outbox.send(self.via, frame);
+        self.frames_sent = self.frames_sent.saturating_add(1);
         self.resend_at = now + self.resend_gap;
         self.resend_gap = (self.resend_gap * 2).min(RESEND_MAX);
+    }
+
+    /// Each knock has a new random body, since the responder ignores one that it has seen.
+    fn new_knock(&self, credentials: &mut Credentials) -> Vec<u8> {
+        let body = credentials.entropy.array::<KNOCK_SIZE>();
+        let knock =
+            Envelope { kind: Kind::Knock, sender: self.index, receiver: KeyIndex::UNKNOWN, body: &body };
+        credentials.gate.emit(&knock)
     }
 
     fn initiate(
         &mut self,
         now: Time,
-        local: &mut Local,
-        index: KeyIndex,
-        cookie: [u8; COOKIE_SIZE],
+        cookie: Cookie,
+        credentials: &mut Credentials,
+        outbox: &mut Outbox,
     ) -> Result<(), DropReason> {
-        let mut exchange = Exchange::new(local, index, true);
+        let mut exchange = Exchange::new(credentials, self.index, Role::Initiator);
         let body = [&cookie[..], &exchange.write(&[])?].concat();
-        let frame = local.gate.emit(&Envelope {
-            kind: Kind::Initiation,
-            sender: index,
-            receiver: KeyIndex::default(),
-            body: &body,
-        });
-        self.enter(now, local, index, Stage::Initiated(exchange, frame));
+        let initiation =
+            Envelope { kind: Kind::Initiation, sender: self.index, receiver: KeyIndex::UNKNOWN, body: &body };
+        let frame = credentials.gate.emit(&initiation);
+        self.enter(now, Stage::Initiated { exchange, frame }, credentials, outbox);
         Ok(())
     }
 }
 
+/// An answer that fits no attempt in its present stage is a duplicate or is late, and is counted as replayed.
 #[derive(Default)]
 pub struct Initiator {
     attempts: BTreeMap<KeyIndex, Attempt>,
@@ -109,117 +152,122 @@ impl Initiator {
     pub fn begin(
         &mut self,
         now: Time,
-        local: &mut Local,
         index: KeyIndex,
         goal: Goal,
         via: Via,
+        credentials: &mut Credentials,
+        outbox: &mut Outbox,
     ) -> Result<(), DropReason> {
         if self.attempts.len() >= MAX_HANDSHAKES {
+            debug!(peer = %goal, "handshake not started, because too many are under way");
             return Err(DropReason::OverLimit);
         }
         let mut attempt = Attempt {
+            index,
             goal,
             via,
             stage: Stage::Knocking,
             resend_at: now,
             resend_gap: RESEND_MIN,
             give_up_at: now,
-            sent: 0,
+            frames_sent: 0,
         };
         match via {
-            Via::Direct(_) => attempt.enter(now, local, index, Stage::Knocking),
-            Via::Relayed(_) => attempt.initiate(now, local, index, [0; COOKIE_SIZE])?,
+            Via::Direct(_) => attempt.enter(now, Stage::Knocking, credentials, outbox),
+            Via::Relayed(_) => attempt.initiate(now, NO_COOKIE, credentials, outbox)?,
         }
         self.attempts.insert(index, attempt);
         Ok(())
     }
 
-    /// Calls off the attempts that nobody has answered, but for those that are `still_wanted`.
-    pub fn keep_knocking(&mut self, still_wanted: impl Fn(Goal) -> bool) {
-        self.attempts
-            .retain(|_, attempt| !matches!(attempt.stage, Stage::Knocking) || still_wanted(attempt.goal));
+    pub fn retain_knocks(&mut self, is_wanted: impl Fn(Goal) -> bool) {
+        self.attempts.retain(|_, attempt| !attempt.is_knocking() || is_wanted(attempt.goal));
     }
 
     pub fn resend_soon(&mut self, now: Time) {
-        self.attempts
-            .values_mut()
-            .for_each(|attempt| (attempt.resend_at, attempt.resend_gap) = (now, RESEND_MIN));
+        for attempt in self.attempts.values_mut() {
+            attempt.resend_at = now;
+            attempt.resend_gap = RESEND_MIN;
+        }
     }
 
-    /// Goes on to the initiation if `wanted` agrees, now that it can see who answered.
+    /// Goes on to the initiation, unless the attempt is a dial and `should_go_on` objects to who has answered.
     pub fn handle_cookie(
         &mut self,
         now: Time,
-        local: &mut Local,
-        from: Endpoint,
-        envelope: &Envelope,
-        wanted: impl FnOnce(Goal, BootId) -> bool,
+        incoming: &Incoming,
+        should_go_on: impl FnOnce(SocketAddr, BootId) -> bool,
+        credentials: &mut Credentials,
+        outbox: &mut Outbox,
     ) -> Result<(), DropReason> {
-        let index = envelope.receiver;
-        let attempt =
-            self.attempts.get_mut(&index).filter(|attempt| matches!(attempt.stage, Stage::Knocking));
+        let Via::Direct(from) = incoming.via else { return Err(DropReason::Malformed) };
+        let index = incoming.envelope.receiver;
+        let attempt = self.attempts.get_mut(&index).filter(|attempt| attempt.is_knocking());
         let attempt = attempt.ok_or(DropReason::Replayed)?;
-        let mut input = Cursor(envelope.body);
-        let (cookie, boot) = (input.array()?, BootId(input.array()?));
-        if wanted(attempt.goal, boot) {
-            if let Via::Direct(endpoint) = &mut attempt.via {
-                endpoint.is_tcp = from.is_tcp;
-            }
-            return attempt.initiate(now, local, index, cookie);
+        let mut input = Cursor(incoming.envelope.body);
+        let cookie = input.array()?;
+        let boot = BootId(input.array()?);
+
+        if let Goal::Dial { address, .. } = attempt.goal
+            && !should_go_on(address, boot)
+        {
+            debug!(peer = %address, "handshake not needed, because a neighbour or this node itself answered");
+            self.attempts.remove(&index);
+            return Ok(());
         }
-        self.attempts.remove(&index);
-        Ok(())
+        // Knocks may have gone by both UDP and TCP. The rest goes the way that was answered.
+        if let Via::Direct(endpoint) = &mut attempt.via {
+            endpoint.is_tcp = from.is_tcp;
+        }
+        attempt.initiate(now, cookie, credentials, outbox)
     }
 
     pub fn handle_response(
         &mut self,
         now: Time,
-        local: &mut Local,
-        envelope: &Envelope,
+        incoming: &Incoming,
+        credentials: &mut Credentials,
+        outbox: &mut Outbox,
     ) -> Result<(), DropReason> {
-        let index = envelope.receiver;
-        let attempt = self.attempts.get_mut(&index).ok_or(DropReason::Replayed)?;
-        let Stage::Initiated(exchange, _) = &mut attempt.stage else { return Err(DropReason::Replayed) };
-        let peer = exchange.read_introduction(local, envelope.body)?;
-        let body = exchange.write_introduction(local)?;
-        let session = exchange.session(now, local, peer);
-        let frame = local.gate.emit(&Envelope {
-            kind: Kind::Finish,
-            sender: index,
-            receiver: envelope.sender,
-            body: &body,
-        });
-        attempt.enter(now, local, index, Stage::Finished(session, frame));
+        let response = &incoming.envelope;
+        let attempt = self.attempts.get_mut(&response.receiver).ok_or(DropReason::Replayed)?;
+        let Stage::Initiated { exchange, .. } = &mut attempt.stage else { return Err(DropReason::Replayed) };
+        let peer = exchange.read_introduction(credentials, response.body)?;
+        let body = exchange.write_introduction(credentials)?;
+        let session = exchange.session(now, credentials, peer);
+        let finish =
+            Envelope { kind: Kind::Finish, sender: attempt.index, receiver: response.sender, body: &body };
+        let frame = credentials.gate.emit(&finish);
+        attempt.enter(now, Stage::Finished { session, frame }, credentials, outbox);
         Ok(())
     }
 
-    /// Ends the attempt that made `session`, which the responder has now used. Returns its way.
     pub fn confirm(&mut self, session: &Session) -> Option<Via> {
         self.attempts.remove(&session.terms.local_index).map(|attempt| attempt.via)
     }
 
     pub fn unconfirmed(&self) -> impl Iterator<Item = &Arc<Session>> {
         self.attempts.values().filter_map(|attempt| match &attempt.stage {
-            Stage::Finished(session, _) => Some(session),
+            Stage::Finished { session, .. } => Some(session),
             _ => None,
         })
     }
 
-    /// Returns whether an attempt was given up.
-    pub fn handle_timeout(&mut self, now: Time, local: &mut Local) -> bool {
-        let before = self.attempts.len();
-        self.attempts.retain(|_, attempt| now < attempt.give_up_at);
-        for (&index, attempt) in self.attempts.iter_mut().filter(|(_, attempt)| attempt.resend_at <= now) {
-            attempt.send(now, local, index);
+    pub fn handle_timeout(&mut self, now: Time, credentials: &mut Credentials, outbox: &mut Outbox) {
+        for (_, attempt) in self.attempts.extract_if(.., |_, attempt| attempt.give_up_at <= now) {
+            debug!(peer = %attempt.goal, via = %attempt.via, step = ?attempt.stage.kind(), "handshake timed out");
+            // The packet threads may hold its unconfirmed session.
+            outbox.mark_changed();
         }
-        self.attempts.len() < before
+        for attempt in self.attempts.values_mut().filter(|attempt| attempt.resend_at <= now) {
+            let step = attempt.stage.kind();
+            debug!(peer = %attempt.goal, via = %attempt.via, ?step, "handshake frame unanswered, and resent");
+            attempt.send(now, credentials, outbox);
+        }
     }
 
     pub fn deadline(&self) -> Time {
-        self.attempts
-            .values()
-            .map(|attempt| attempt.resend_at.min(attempt.give_up_at))
-            .min()
-            .unwrap_or(Time::NEVER)
+        let deadlines = self.attempts.values().map(|attempt| attempt.resend_at.min(attempt.give_up_at));
+        deadlines.min().unwrap_or(Time::NEVER)
     }
 }

@@ -8,40 +8,49 @@ use snow::types::{Cipher as NoiseCipher, Dh, Hash, Random};
 use snow::{Builder, HandshakeState};
 use zeroize::Zeroizing;
 
-use super::Local;
+use super::credentials::Credentials;
 use crate::cursor::{Cursor, with_length};
-use crate::overlay::session::{Cipher, Terms};
+use crate::overlay::session::{Cipher, Role, Terms};
 use crate::overlay::{DropReason, KeyIndex, Session};
 use crate::time::Time;
 use crate::trust::{AddressClaim, Entropy};
 
 const PROTOCOL: &str = "Noise_XXpsk3_25519_ChaChaPoly_SHA256";
 const PROLOGUE: &[u8] = b"tunhop 1";
+/// The pre-shared key is mixed in at the end of the third message, as `psk3` in the protocol's name says.
+const PSK_POSITION: u8 = 3;
+/// This flag of an introduction says that its sender has hardware for AES-GCM.
 const FAST_AES: u8 = 1;
 /// The most that Noise adds to a payload here: two keys and two tags.
 const MAX_EXPANSION: usize = 96;
 
-/// The payload of the second and third messages.
+/// What a side says about itself, as the payload of the second or third Noise message.
 pub struct Introduction {
     index: KeyIndex,
     has_fast_aes: bool,
     address_claim: AddressClaim,
 }
 
+/// One side's state in one Noise handshake.
 pub struct Exchange {
     state: Box<HandshakeState>,
     local_index: KeyIndex,
 }
 
 impl Exchange {
-    pub fn new(local: &mut Local, local_index: KeyIndex, initiates: bool) -> Self {
-        let resolver = Box::new(SeededResolver(Mutex::new(local.entropy.fork())));
-        let psk = local.identity.mesh.shared_key("handshake");
+    pub fn new(credentials: &mut Credentials, local_index: KeyIndex, role: Role) -> Self {
+        let resolver = Box::new(SeededResolver(Mutex::new(credentials.entropy.fork())));
+        let psk = credentials.identity.mesh.shared_key("handshake");
         let build = || {
             let builder = Builder::with_resolver(PROTOCOL.parse()?, resolver);
-            let builder =
-                builder.prologue(PROLOGUE)?.psk(3, &psk)?.local_private_key(local.identity.key.private())?;
-            if initiates { builder.build_initiator() } else { builder.build_responder() }
+            let builder = builder
+                .prologue(PROLOGUE)?
+                .psk(PSK_POSITION, &psk)?
+                .local_private_key(credentials.identity.key.private())?;
+            match role {
+                Role::Initiator => builder.build_initiator(),
+                Role::Responder => builder.build_responder(),
+            }
         };
         Self {
             state: Box::new(build().expect("the protocol's name and key sizes are constants")),
@@ -49,6 +58,7 @@ impl Exchange {
         }
     }
 
+    /// Returns the next Noise message, which carries `payload`.
     pub fn write(&mut self, payload: &[u8]) -> Result<Vec<u8>, DropReason> {
         let mut message = vec![0; payload.len() + MAX_EXPANSION];
         let length = self.state.write_message(payload, &mut message).map_err(|_| DropReason::BadHandshake)?;
@@ -56,7 +66,7 @@ impl Exchange {
         Ok(message)
     }
 
-    /// A message that fails leaves the exchange as it was.
+    /// Returns the payload of the next Noise message. One that fails leaves the exchange as it was.
     pub fn read(&mut self, message: &[u8]) -> Result<Vec<u8>, DropReason> {
         let mut payload = vec![0; message.len()];
         let length = self.state.read_message(message, &mut payload).map_err(|_| DropReason::BadHandshake)?;
@@ -64,19 +74,25 @@ impl Exchange {
         Ok(payload)
     }
 
-    pub fn write_introduction(&mut self, local: &Local) -> Result<Vec<u8>, DropReason> {
-        let flags = [if local.has_fast_aes { FAST_AES } else { 0 }];
+    pub fn write_introduction(&mut self, credentials: &Credentials) -> Result<Vec<u8>, DropReason> {
+        let flags = [if credentials.has_fast_aes { FAST_AES } else { 0 }];
         self.write(
-            &[&self.local_index.bytes()[..], &flags, &with_length(local.address_claim.encoded())].concat(),
+            &[&self.local_index.bytes()[..], &flags, &with_length(credentials.address_claim.encoded())]
+                .concat(),
         )
     }
 
     /// Accepts only a certificate of this mesh, for the key that the peer has just proved.
-    pub fn read_introduction(&mut self, local: &Local, message: &[u8]) -> Result<Introduction, DropReason> {
+    pub fn read_introduction(
+        &mut self,
+        credentials: &Credentials,
+        message: &[u8],
+    ) -> Result<Introduction, DropReason> {
         let payload = self.read(message)?;
         let mut input = Cursor(&payload);
-        let (index, flags) = (input.array()?.into(), input.u8()?);
-        let address_claim = AddressClaim::parse(&local.identity.mesh, input.long_bytes()?)
+        let index = input.array()?.into();
+        let flags = input.u8()?;
+        let address_claim = AddressClaim::parse(&credentials.identity.mesh, input.long_bytes()?)
             .map_err(|_| DropReason::BadHandshake)?;
         if self.state.get_remote_static() != Some(&address_claim.certificate.key.exchange) {
             return Err(DropReason::BadHandshake);
@@ -84,32 +100,29 @@ impl Exchange {
         Ok(Introduction { index, has_fast_aes: flags & FAST_AES != 0, address_claim })
     }
 
-    /// After the third message.
-    pub fn session(&mut self, now: Time, local: &Local, peer: Introduction) -> Arc<Session> {
+    /// Derives the session, once all three messages have been exchanged.
+    pub fn session(&mut self, now: Time, credentials: &Credentials, peer: Introduction) -> Arc<Session> {
         let keys = Zeroizing::new(self.state.dangerously_get_raw_split());
-        let we_initiated = self.state.is_initiator();
+        let (initiator_key, responder_key) = &*keys;
+        let role = if self.state.is_initiator() { Role::Initiator } else { Role::Responder };
+        let both_have_fast_aes = credentials.has_fast_aes && peer.has_fast_aes;
         let terms = Terms {
-            cipher: if local.has_fast_aes && peer.has_fast_aes {
-                Cipher::Aes256Gcm
-            } else {
-                Cipher::ChaCha20Poly1305
-            },
+            cipher: if both_have_fast_aes { Cipher::Aes256Gcm } else { Cipher::ChaCha20Poly1305 },
             peer: peer.address_claim.certificate.clone(),
             address_claim: Arc::new(peer.address_claim),
             local_index: self.local_index,
             remote_index: peer.index,
-            we_initiated,
+            role,
             created: now,
         };
-        Arc::new(if we_initiated {
-            Session::new(terms, &keys.0, &keys.1)
-        } else {
-            Session::new(terms, &keys.1, &keys.0)
+        Arc::new(match role {
+            Role::Initiator => Session::new(terms, initiator_key, responder_key),
+            Role::Responder => Session::new(terms, responder_key, initiator_key),
         })
     }
 }
 
-/// snow's own primitives, with ephemeral keys drawn from the node's seed.
+/// Gives snow its own primitives, with ephemeral keys drawn from the node's seed so that a simulation replays.
 struct SeededResolver(Mutex<Entropy>);
 
 impl Random for Entropy {

@@ -1,46 +1,48 @@
-//! The handshakes that others began.
+//! The handshakes that other nodes began.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 
-use zeroize::Zeroizing;
+use tracing::debug;
 
-use super::gate::GateTag;
+use super::cookie::{CookieKey, KNOCK_SIZE};
+use super::credentials::Credentials;
+use super::gate::{Envelope, GateTag, Incoming};
 use super::noise::Exchange;
-use super::{Envelope, Local};
 use crate::overlay::frame::Kind;
+use crate::overlay::outbox::Outbox;
+use crate::overlay::session::Role;
 use crate::overlay::tuning::{
-    COOKIE_PERIOD, HANDSHAKE_BURST, HANDSHAKE_SPACING, HANDSHAKE_TIMEOUT, MAX_HANDSHAKES, REMEMBERED_FRAMES,
+    HANDSHAKE_BURST, HANDSHAKE_SPACING, HANDSHAKE_TIMEOUT, MAX_HANDSHAKES, REMEMBERED_FRAMES,
 };
-use crate::overlay::{DropReason, Endpoint, KeyIndex, Session, Via};
+use crate::overlay::{DropReason, KeyIndex, Session, Via};
 use crate::time::{Time, TokenBucket};
-use crate::trust::{Entropy, derive};
+use crate::trust::Entropy;
 
-pub const COOKIE_SIZE: usize = 16;
-/// A knock is as long as its answer, so that it amplifies nothing.
-pub const KNOCK_SIZE: usize = COOKIE_SIZE + 8;
+/// The first bytes of a gate tag, which are enough to tell frames apart.
+type ShortTag = [u8; 8];
 
-/// The latest frames, by a part of their tags.
+/// Remembers the latest [`REMEMBERED_FRAMES`] frames of one kind, to recognise a replay.
 #[derive(Default)]
-struct Seen {
-    tags: BTreeSet<[u8; 8]>,
-    by_age: VecDeque<[u8; 8]>,
+struct ReplayCache {
+    tags: BTreeSet<ShortTag>,
+    oldest_first: VecDeque<ShortTag>,
 }
 
-impl Seen {
-    fn short(tag: &GateTag) -> [u8; 8] {
+impl ReplayCache {
+    fn shorten(tag: &GateTag) -> ShortTag {
         std::array::from_fn(|index| tag[index])
     }
 
-    fn check(&self, tag: &GateTag) -> Result<(), DropReason> {
-        if self.tags.contains(&Self::short(tag)) { Err(DropReason::Replayed) } else { Ok(()) }
+    fn contains(&self, tag: &GateTag) -> bool {
+        self.tags.contains(&Self::shorten(tag))
     }
 
     fn insert(&mut self, tag: &GateTag) {
-        self.tags.insert(Self::short(tag));
-        self.by_age.push_back(Self::short(tag));
-        if self.by_age.len() > REMEMBERED_FRAMES
-            && let Some(oldest) = self.by_age.pop_front()
+        self.tags.insert(Self::shorten(tag));
+        self.oldest_first.push_back(Self::shorten(tag));
+        if self.oldest_first.len() > REMEMBERED_FRAMES
+            && let Some(oldest) = self.oldest_first.pop_front()
         {
             self.tags.remove(&oldest);
         }
@@ -48,22 +50,26 @@ impl Seen {
 }
 
 enum Stage {
-    Responded(Exchange, Vec<u8>),
+    /// The response is kept, to be sent again if the initiation is.
+    Responded { exchange: Exchange, response: Vec<u8> },
+    /// The session is kept, to be confirmed again if the finish is resent.
     Finished(Arc<Session>),
 }
 
+/// One handshake that has passed its initiation.
 struct Pending {
     via: Via,
-    /// Of the last frame that we acted on, to recognise it when it is resent.
-    tag: GateTag,
+    /// The tag of the last frame that was acted on, by which that frame is recognised when it is resent.
+    last_tag: GateTag,
     stage: Stage,
     expires: Time,
 }
 
 pub struct Responder {
-    cookie_key: Zeroizing<[u8; 32]>,
-    knocks: Seen,
-    initiations: Seen,
+    cookie_key: CookieKey,
+    knocks: ReplayCache,
+    initiations: ReplayCache,
+    /// Bounds the public-key operations that members can ask of this node.
     rate: TokenBucket,
     pending: BTreeMap<KeyIndex, Pending>,
 }
@@ -71,9 +77,9 @@ pub struct Responder {
 impl Responder {
     pub fn new(entropy: &mut Entropy) -> Self {
         Self {
-            cookie_key: entropy.array().into(),
-            knocks: Seen::default(),
-            initiations: Seen::default(),
+            cookie_key: CookieKey::new(entropy),
+            knocks: ReplayCache::default(),
+            initiations: ReplayCache::default(),
             rate: TokenBucket::new(HANDSHAKE_SPACING, HANDSHAKE_BURST),
             pending: BTreeMap::new(),
         }
@@ -83,103 +89,89 @@ impl Responder {
         self.pending.contains_key(&index)
     }
 
-    fn cookie(&self, now: Time, periods_ago: u64, from: Endpoint, sender: KeyIndex) -> [u8; COOKIE_SIZE] {
-        let period = ((now - Time::ZERO).as_secs() / COOKIE_PERIOD.as_secs()).wrapping_sub(periods_ago);
-        let digest = derive(&*self.cookie_key, format!("{period} {} {sender:?}", from.remote).as_bytes());
-        std::array::from_fn(|index| digest[index])
-    }
-
+    /// Answers a knock with a cookie and this run's boot id.
     pub fn handle_knock(
         &mut self,
         now: Time,
-        local: &mut Local,
-        via: Via,
-        envelope: &Envelope,
-        tag: GateTag,
+        incoming: &Incoming,
+        credentials: &Credentials,
+        outbox: &mut Outbox,
     ) -> Result<(), DropReason> {
-        let (Via::Direct(from), KNOCK_SIZE..) = (via, envelope.body.len()) else {
+        let knock = &incoming.envelope;
+        let Via::Direct(from) = incoming.via else { return Err(DropReason::Malformed) };
+        if knock.body.len() < KNOCK_SIZE {
             return Err(DropReason::Malformed);
-        };
-        self.knocks.check(&tag)?;
-        self.knocks.insert(&tag);
-        let body = [&self.cookie(now, 0, from, envelope.sender)[..], &local.address_claim.boot.0].concat();
-        let cookie = Envelope {
-            kind: Kind::Cookie,
-            sender: KeyIndex::default(),
-            receiver: envelope.sender,
-            body: &body,
-        };
-        local.send(via, local.gate.emit(&cookie));
+        }
+        if self.knocks.contains(&incoming.tag) {
+            return Err(DropReason::Replayed);
+        }
+        self.knocks.insert(&incoming.tag);
+
+        let cookie = self.cookie_key.issue(now, from, knock.sender);
+        let body = [&cookie[..], &credentials.address_claim.boot.0].concat();
+        let answer =
+            Envelope { kind: Kind::Cookie, sender: KeyIndex::UNKNOWN, receiver: knock.sender, body: &body };
+        outbox.send(incoming.via, credentials.gate.emit(&answer));
+        debug!(via = %incoming.via, step = ?Kind::Knock, "handshake frame answered");
         Ok(())
     }
 
+    /// Answers an initiation with a response, and keeps the handshake under `index`.
     pub fn handle_initiation(
         &mut self,
         now: Time,
-        local: &mut Local,
         index: KeyIndex,
-        via: Via,
-        envelope: &Envelope,
-        tag: GateTag,
+        incoming: &Incoming,
+        credentials: &mut Credentials,
+        outbox: &mut Outbox,
     ) -> Result<(), DropReason> {
-        let (cookie, message) = envelope.body.split_first_chunk().ok_or(DropReason::Malformed)?;
+        let Incoming { via, envelope: ref initiation, tag } = *incoming;
+        let (cookie, message) = initiation.body.split_first_chunk().ok_or(DropReason::Malformed)?;
         if let Via::Direct(from) = via
-            && !(0..2).any(|periods_ago| self.cookie(now, periods_ago, from, envelope.sender) == *cookie)
+            && !self.cookie_key.accepts(now, from, initiation.sender, cookie)
         {
             return Err(DropReason::Replayed);
         }
-        if let Err(replayed) = self.initiations.check(&tag) {
-            let resent = self.pending.values().find(|pending| pending.tag == tag && pending.via == via);
-            let Some(Pending { stage: Stage::Responded(_, response), .. }) = resent else {
-                return Err(replayed);
-            };
-            local.send(via, response.clone());
-            return Ok(());
+        if self.initiations.contains(&tag) {
+            return self.repeat_response(incoming, outbox);
         }
         if self.pending.len() >= MAX_HANDSHAKES || !self.rate.allow(now) {
             return Err(DropReason::OverLimit);
         }
         self.initiations.insert(&tag);
-        let mut exchange = Exchange::new(local, index, false);
+
+        let mut exchange = Exchange::new(credentials, index, Role::Responder);
         exchange.read(message)?;
-        let body = exchange.write_introduction(local)?;
-        let response = local.gate.emit(&Envelope {
-            kind: Kind::Response,
-            sender: index,
-            receiver: envelope.sender,
-            body: &body,
-        });
-        local.send(via, response.clone());
-        self.pending.insert(
-            index,
-            Pending {
-                via,
-                tag,
-                stage: Stage::Responded(exchange, response),
-                expires: now + HANDSHAKE_TIMEOUT,
-            },
-        );
+        let body = exchange.write_introduction(credentials)?;
+        let envelope =
+            Envelope { kind: Kind::Response, sender: index, receiver: initiation.sender, body: &body };
+        let response = credentials.gate.emit(&envelope);
+        outbox.send(via, response.clone());
+        debug!(%via, step = ?Kind::Initiation, "handshake frame answered");
+
+        let stage = Stage::Responded { exchange, response };
+        self.pending.insert(index, Pending { via, last_tag: tag, stage, expires: now + HANDSHAKE_TIMEOUT });
         Ok(())
     }
 
-    /// Returns the session and its way, and does so again for a repeat until the session has been used.
+    /// Returns the session and its way. It does so again for a resent finish, until the session has been used.
     pub fn handle_finish(
         &mut self,
         now: Time,
-        local: &Local,
-        envelope: &Envelope,
-        tag: GateTag,
+        incoming: &Incoming,
+        credentials: &Credentials,
     ) -> Result<(Arc<Session>, Via), DropReason> {
-        let pending = self.pending.get_mut(&envelope.receiver).ok_or(DropReason::Replayed)?;
+        let pending = self.pending.get_mut(&incoming.envelope.receiver).ok_or(DropReason::Replayed)?;
         match &mut pending.stage {
-            Stage::Responded(exchange, _) => {
-                let peer = exchange.read_introduction(local, envelope.body)?;
-                let session = exchange.session(now, local, peer);
-                (pending.tag, pending.stage, pending.expires) =
-                    (tag, Stage::Finished(session.clone()), now + HANDSHAKE_TIMEOUT);
+            Stage::Responded { exchange, .. } => {
+                let peer = exchange.read_introduction(credentials, incoming.envelope.body)?;
+                let session = exchange.session(now, credentials, peer);
+                pending.last_tag = incoming.tag;
+                pending.stage = Stage::Finished(session.clone());
+                pending.expires = now + HANDSHAKE_TIMEOUT;
                 Ok((session, pending.via))
             }
-            Stage::Finished(session) if pending.tag == tag && !session.has_opened_any() => {
+            Stage::Finished(session) if pending.last_tag == incoming.tag && !session.has_opened_any() => {
                 Ok((session.clone(), pending.via))
             }
             Stage::Finished(_) => Err(DropReason::Replayed),
@@ -187,6 +179,23 @@ impl Responder {
     }
 
     pub fn expire(&mut self, now: Time) {
-        self.pending.retain(|_, pending| now < pending.expires);
+        for (_, pending) in self.pending.extract_if(.., |_, pending| pending.expires <= now) {
+            if matches!(pending.stage, Stage::Responded { .. }) {
+                debug!(via = %pending.via, step = ?Kind::Response, "handshake timed out");
+            }
+        }
+    }
+
+    /// Answers an initiation that has been seen before, if its handshake still waits for the finish.
+    fn repeat_response(&self, initiation: &Incoming, outbox: &mut Outbox) -> Result<(), DropReason> {
+        let is_its_handshake =
+            |pending: &&Pending| pending.last_tag == initiation.tag && pending.via == initiation.via;
+        match self.pending.values().find(is_its_handshake) {
+            Some(Pending { stage: Stage::Responded { response, .. }, .. }) => {
+                outbox.send(initiation.via, response.clone());
+                Ok(())
+            }
+            _ => Err(DropReason::Replayed),
+        }
     }
 }

@@ -1,0 +1,77 @@
+//! A link's measured loss and delay, and the cost that routes go by.
+//!
+//! The cost does not follow each measurement, or routes would flap. It uses a settled loss and a settled delay,
+//! each of which moves only by a step that noise cannot explain.
+
+mod delay;
+mod loss;
+
+use std::time::Duration;
+
+use self::delay::{LEAST_RTT, RoundTrip, SettledDelay};
+use self::loss::Loss;
+use crate::time::Time;
+
+/// A link's cost, in microseconds of round trip.
+pub type Cost = u32;
+
+/// What a hop costs in itself.
+const HOP_COST: Duration = Duration::from_millis(1);
+/// This is multiplied by the square of the loss: 5% of probes lost costs 2.5 ms, 20% 40 ms and half 250 ms.
+const LOSS_PENALTY: Duration = Duration::from_secs(1);
+/// A link is young, and its cost is not settled, until this many probes have been counted.
+const YOUNG_SAMPLES: u32 = 4;
+
+#[derive(Default)]
+pub struct Quality {
+    loss: Loss,
+    round_trip: RoundTrip,
+    delay: SettledDelay,
+}
+
+impl Quality {
+    /// Records a reply after `rtt`, which shows that `lost` probes before it got none.
+    pub fn record(&mut self, now: Time, rtt: Duration, lost: usize) {
+        if self.loss.samples() == 0 {
+            self.round_trip = RoundTrip::starting_at(rtt);
+            self.delay = SettledDelay::starting_at(now, rtt);
+        }
+        self.loss.record(lost);
+        self.round_trip.record(rtt);
+        self.delay.record(now, rtt);
+        if !self.is_young() {
+            self.delay.settle(now);
+            self.loss.settle();
+        }
+    }
+
+    pub fn cost(&self) -> Cost {
+        let cost =
+            HOP_COST + self.delay.get().max(LEAST_RTT) + LOSS_PENALTY.mul_f64(self.loss.settled().powi(2));
+        cost.as_micros().try_into().unwrap_or(Cost::MAX)
+    }
+
+    pub fn is_young(&self) -> bool {
+        self.loss.samples() < YOUNG_SAMPLES
+    }
+
+    /// Returns the smoothed round trip.
+    pub fn rtt(&self) -> Duration {
+        self.round_trip.smoothed()
+    }
+
+    /// Returns the share of probes that are lost, there and back.
+    pub fn loss(&self) -> f64 {
+        self.loss.average()
+    }
+
+    /// Returns how long a reply may take before it is overdue.
+    pub fn reply_timeout(&self) -> Duration {
+        self.round_trip.timeout()
+    }
+
+    /// Returns how many probes in a row the link could lose by chance. One more shows that it is down.
+    pub fn longest_chance_run_of_losses(&self) -> u32 {
+        self.loss.longest_chance_run()
+    }
+}

@@ -1,0 +1,433 @@
+//! The overlay's coordinator. It hands each input to the part that owns it, and draws the consequences.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use tracing::debug;
+
+use super::control::Control;
+use super::dialer::Dialer;
+use super::frame::Kind;
+use super::handshake::{Goal, Handshaker, Incoming};
+use super::hole_punching::HolePuncher;
+use super::host_addresses::HostAddresses;
+use super::link::Link;
+use super::outbox::Outbox;
+use super::peers::{Peer, PeerTable};
+use super::revocations::{self, RevocationList};
+use super::tuning::UPKEEP_INTERVAL;
+use super::{
+    Counters, DropReason, Event, LinkDownReason, Session, Settings, Target, Traffic, Transmit, Via, admission,
+};
+use crate::time::Time;
+use crate::trust::{AddressClaim, BootId, Certificate, Entropy, Identity, NodeId, Revocation};
+
+/// One node's end of every link and session. It does no I/O: frames and the time go in through `handle_*`,
+/// and frames, events and the next deadline come out through `poll_*`.
+pub struct Overlay {
+    settings: Settings,
+    handshaker: Handshaker,
+    peers: PeerTable,
+    dialer: Dialer,
+    hole_puncher: HolePuncher,
+    revocations: RevocationList,
+    host_addresses: HostAddresses,
+    outbox: Outbox,
+    next_upkeep: Time,
+}
+
+impl Overlay {
+    pub fn new(identity: Identity, settings: Settings, entropy: Entropy, counters: Arc<Counters>) -> Self {
+        let host_addresses = HostAddresses::new(&identity.certificate);
+        let handshaker = Handshaker::new(identity, &settings, entropy);
+        Self {
+            dialer: Dialer::new(handshaker.address_claim().boot),
+            hole_puncher: HolePuncher::new(&settings),
+            peers: PeerTable::default(),
+            revocations: RevocationList::default(),
+            outbox: Outbox::new(counters),
+            next_upkeep: Time::ZERO,
+            settings,
+            handshaker,
+            host_addresses,
+        }
+    }
+
+    /// Sets the nodes to keep links to.
+    pub fn set_targets(&mut self, now: Time, targets: Vec<Target>) {
+        self.dialer.set_targets(targets);
+        self.dial(now);
+    }
+
+    /// Starts a handshake through relays, because packets wait for keys with `id`, or it has sent one under
+    /// keys that this node does not have.
+    pub fn request_keys(&mut self, now: Time, id: NodeId) {
+        // A request that comes just after a handshake was made before the packet threads had its keys.
+        let is_fresh = self.peer(id).is_some_and(|peer| now < peer.session.terms.created + UPKEEP_INTERVAL);
+        if !is_fresh {
+            self.begin_handshake(now, id, Via::Relayed(id));
+        }
+    }
+
+    /// Makes the shortcut to `id`, if there is one, an OLSR link, because nothing else leads there any more.
+    pub fn promote_shortcut(&mut self, now: Time, id: NodeId) {
+        self.peers.change_link(now, id, &mut self.outbox, |link| link.promote_if_shortcut(now));
+    }
+
+    /// Sends an OLSR packet to one neighbour, or to all.
+    pub fn send_olsr(&mut self, to: Option<NodeId>, packet: &[u8]) {
+        let is_addressed = |id, link: &Link| link.announced.is_some() && to.is_none_or(|to| to == id);
+        self.peers.send_on_links(is_addressed, &Control::Olsr(packet), &mut self.outbox);
+    }
+
+    /// Sends a message of `tunhop ping` or `tunhop trace` to any peer, along its route.
+    pub fn send_inquiry(&mut self, to: NodeId, inquiry: &[u8]) {
+        self.peers.send_to(to, Via::Relayed(to), &Control::Inquiry(inquiry), &mut self.outbox);
+    }
+
+    /// Tells the other end of every link that this node is stopping.
+    pub fn say_goodbye(&mut self) {
+        // It is sent twice, since there is no later chance to repair a loss.
+        for _ in 0..2 {
+            self.peers.send_on_links(|_, _| true, &Control::Goodbye, &mut self.outbox);
+        }
+    }
+
+    /// Lists a run that has one of our addresses in our address claim, and shows the neighbours the new claim.
+    pub fn list_conflict(&mut self, other: BootId) {
+        self.handshaker.list_conflict(other);
+        let claim = Control::AddressClaim(self.handshaker.address_claim().encoded());
+        self.peers.send_to_neighbors(&claim, &mut self.outbox);
+    }
+
+    /// Stores revocations, passes the new ones on, and ends every session that they forbid. It fails if the
+    /// list is too full to hold them all.
+    pub fn revoke(&mut self, now: Time, revocations: Vec<Revocation>) -> Result<(), DropReason> {
+        let mut added = Vec::new();
+        let mut outcome = Ok(());
+        for revocation in revocations {
+            match self.revocations.insert(&revocation) {
+                Ok(true) => added.push(revocation),
+                Ok(false) => {}
+                Err(reason) => outcome = Err(reason),
+            }
+        }
+        if !added.is_empty() {
+            self.enforce_revocations(now, added);
+        }
+        outcome
+    }
+
+    /// Handles a handshake frame that the gate has admitted.
+    pub fn handle_handshake(&mut self, now: Time, via: Via, frame: &[u8]) -> Result<(), DropReason> {
+        let incoming = Incoming::parse(via, frame)?;
+        self.advance_handshake(now, &incoming).inspect_err(|reason| {
+            debug!(%via, step = ?incoming.envelope.kind, %reason, "handshake frame dropped");
+        })
+    }
+
+    /// Handles the payload of a control frame that `session` has opened.
+    pub fn handle_control(
+        &mut self,
+        now: Time,
+        session: &Arc<Session>,
+        via: Via,
+        payload: &[u8],
+    ) -> Result<(), DropReason> {
+        // A node that refuses a handshake says why with one of these two, so they must not confirm the keys.
+        // They need no established session, because their signatures prove them.
+        let control = match Control::parse(payload)? {
+            Control::Revocations(list) => {
+                let unknown = self.revocations.verify_unknown(self.handshaker.mesh(), &list)?;
+                return self.revoke(now, unknown);
+            }
+            Control::AddressClaim(claim) => return self.handle_address_claim(session, claim),
+            other => other,
+        };
+        if let Some(handshake_via) = self.handshaker.confirm(session) {
+            self.admit(now, session, handshake_via)?;
+            self.establish(now, session.clone(), handshake_via);
+        }
+        if !self.peers.holds(session) {
+            return Err(DropReason::UnknownKey);
+        }
+        self.handle_peer_control(now, session.terms.peer.id, via, control);
+        Ok(())
+    }
+
+    /// Handles the first data in a while that has gone to or through `id`.
+    pub fn handle_traffic(&mut self, now: Time, id: NodeId) {
+        self.peers.change_link(now, id, &mut self.outbox, |link| link.handle_data_sent(now));
+        self.hole_puncher.start_if_due(now, id, &mut self.peers);
+    }
+
+    /// Handles the news that `id` runs as `boot`. Keys that are shared with another run of it are of no use.
+    pub fn handle_restart(&mut self, id: NodeId, boot: BootId) {
+        if self.peer(id).is_some_and(|peer| peer.boot() != boot && peer.working_link().is_none()) {
+            self.peers.remove(id, LinkDownReason::Restart, &mut self.outbox);
+        }
+    }
+
+    /// Handles a send to `remote` that failed, or that ICMP says has failed.
+    pub fn handle_send_error(&mut self, now: Time, remote: SocketAddr) {
+        self.peers.handle_send_error(now, remote);
+    }
+
+    /// Handles a change of the host's interfaces, addresses or routes, or its waking from sleep.
+    pub fn handle_network_change(&mut self, now: Time, own_addresses: Vec<SocketAddr>) {
+        for id in self.peers.ids() {
+            self.peers.change_link(now, id, &mut self.outbox, |link| {
+                link.handle_network_change(now, &own_addresses)
+            });
+        }
+        if self.host_addresses.set(own_addresses) {
+            self.peers.reset_hole_punching_backoff();
+        }
+        self.handshaker.resend_soon(now);
+    }
+
+    pub fn handle_timeout(&mut self, now: Time) {
+        self.handshaker.handle_timeout(now, &mut self.outbox);
+        if now >= self.next_upkeep {
+            self.next_upkeep = now + UPKEEP_INTERVAL;
+            self.handshaker.expire_responses(now);
+            self.dial(now);
+            for id in self.peers.ids() {
+                self.maintain_peer(now, id);
+            }
+        }
+        for id in self.peers.ids_due_for_probes(now) {
+            self.collect_activity(now, id);
+            self.peers.send_probes(now, id, &mut self.outbox);
+        }
+        self.hole_puncher.handle_timeout(now, &mut self.peers, &self.host_addresses, &mut self.outbox);
+        if self.links().any(|(_, link)| !link.is_healthy()) {
+            self.dial(now);
+        }
+    }
+
+    pub fn poll_timeout(&self) -> Time {
+        self.next_upkeep.min(self.handshaker.deadline()).min(self.peers.deadline())
+    }
+
+    pub fn poll_transmit(&mut self) -> Option<Transmit> {
+        self.outbox.poll_transmit()
+    }
+
+    pub fn has_event(&self) -> bool {
+        self.outbox.has_event()
+    }
+
+    pub fn poll_event(&mut self) -> Option<Event> {
+        self.outbox.poll_event()
+    }
+
+    /// Returns whether a session or a link has changed since the last call.
+    pub fn poll_changed(&mut self) -> bool {
+        self.outbox.poll_changed()
+    }
+
+    /// Returns this node's own address claim.
+    pub fn address_claim(&self) -> &Arc<AddressClaim> {
+        self.handshaker.address_claim()
+    }
+
+    pub fn peer(&self, id: NodeId) -> Option<&Peer> {
+        self.peers.get(id)
+    }
+
+    pub fn peers(&self) -> impl Iterator<Item = &Peer> {
+        self.peers.iter()
+    }
+
+    pub fn link(&self, id: NodeId) -> Option<&Link> {
+        self.peers.link(id)
+    }
+
+    pub fn links(&self) -> impl Iterator<Item = (NodeId, &Link)> {
+        self.peers.links()
+    }
+
+    /// Returns every session that may open a frame.
+    pub fn sessions(&self) -> impl Iterator<Item = &Arc<Session>> {
+        let unconfirmed =
+            self.handshaker.unconfirmed().filter(|session| !self.is_revoked(&session.terms.peer));
+        self.peers().flat_map(Peer::sessions).chain(unconfirmed)
+    }
+
+    /// Returns the traffic of all links since the node started.
+    pub fn traffic(&self) -> Traffic {
+        self.peers.traffic()
+    }
+
+    pub fn revocations(&self) -> impl ExactSizeIterator<Item = &Revocation> {
+        self.revocations.iter()
+    }
+
+    pub fn is_revoked(&self, member: &Certificate) -> bool {
+        self.revocations.of(member).is_some()
+    }
+
+    /// Returns whether a member has a healthy link to this node through `address`, or this node itself
+    /// listens there.
+    pub fn has_reached(&self, address: SocketAddr) -> bool {
+        self.dialer.has_reached(address, &self.peers)
+    }
+
+    /// Returns the endpoints at which any member might be able to dial this node.
+    pub fn dialable_endpoints(&self) -> Vec<SocketAddr> {
+        self.host_addresses.dialable_endpoints(&self.peers)
+    }
+
+    /// Returns whether another node's endpoint is worth a datagram.
+    pub fn is_usable(&self, endpoint: SocketAddr) -> bool {
+        self.host_addresses.is_usable(endpoint)
+    }
+
+    /// A revoked node neither dials nor answers.
+    fn is_self_revoked(&self) -> bool {
+        self.is_revoked(&self.address_claim().certificate)
+    }
+
+    fn dial(&mut self, now: Time) {
+        self.dialer.dial(now, &mut self.peers, &mut self.handshaker, &mut self.outbox);
+    }
+
+    fn begin_handshake(&mut self, now: Time, id: NodeId, via: Via) {
+        self.handshaker.begin(now, Goal::Keys(id), via, &self.peers, &mut self.outbox);
+    }
+
+    fn advance_handshake(&mut self, now: Time, incoming: &Incoming) -> Result<(), DropReason> {
+        if self.is_self_revoked() {
+            return Err(DropReason::Revoked);
+        }
+        match incoming.envelope.kind {
+            Kind::Knock => self.handshaker.handle_knock(now, incoming, &mut self.outbox),
+            Kind::Cookie => {
+                let should_go_on = |address, boot| self.dialer.handle_answer(now, address, boot, &self.peers);
+                self.handshaker.handle_cookie(now, incoming, should_go_on, &mut self.outbox)?;
+                self.dial(now);
+                Ok(())
+            }
+            Kind::Initiation => {
+                self.handshaker.handle_initiation(now, incoming, &self.peers, &mut self.outbox)
+            }
+            Kind::Response => self.handshaker.handle_response(now, incoming, &mut self.outbox),
+            Kind::Finish => {
+                let (session, via) = self.handshaker.handle_finish(now, incoming)?;
+                self.admit(now, &session, via)?;
+                self.peers.send(&session, via, &Control::Confirm, &mut self.outbox);
+                // A finish is resent if its confirmation was lost, and by then the session is established.
+                if !self.peers.holds(&session) {
+                    self.establish(now, session, via);
+                }
+                Ok(())
+            }
+            _ => Err(DropReason::Malformed),
+        }
+    }
+
+    fn admit(&mut self, now: Time, session: &Session, via: Via) -> Result<(), DropReason> {
+        let candidate = admission::Candidate { session, via };
+        let own_claim = self.handshaker.address_claim();
+        candidate.admit(now, own_claim, &self.revocations, &mut self.peers, &mut self.outbox)
+    }
+
+    /// Puts the session of a completed handshake to use.
+    fn establish(&mut self, now: Time, session: Arc<Session>, via: Via) {
+        let id = session.terms.peer.id;
+        let role = session.terms.role;
+        let cipher = session.terms.cipher.name();
+        debug!(peer = %session.terms.peer.name(), %via, ?role, %cipher, "handshake completed");
+        self.peers.add_session(session, &mut self.outbox);
+        if let Via::Direct(endpoint) = via {
+            self.peers.handle_direct_handshake(now, id, endpoint, role, &mut self.outbox);
+            self.dial(now);
+            self.peers.sync_revocations(id, &self.revocations, &mut self.outbox);
+        }
+    }
+
+    /// Handles a control message under an established session.
+    fn handle_peer_control(&mut self, now: Time, id: NodeId, via: Via, control: Control) {
+        let outbox = &mut self.outbox;
+        match (control, via) {
+            (Control::Goodbye, _) => {
+                self.peers.remove(id, LinkDownReason::Goodbye, outbox);
+                self.dial(now);
+            }
+            (Control::Probe(probe), Via::Direct(from)) => {
+                self.peers.handle_probe(now, id, from, probe, outbox)
+            }
+            (Control::Reply(reply), Via::Direct(from)) => {
+                self.peers.handle_reply(now, id, from, reply, outbox)
+            }
+            (Control::Olsr(packet), Via::Direct(_))
+                if self.peers.link(id).is_some_and(|link| link.announced.is_some()) =>
+            {
+                outbox.report(Event::Olsr(id, packet.to_vec()));
+            }
+            (Control::Inquiry(inquiry), _) => outbox.report(Event::Inquiry(id, inquiry.to_vec())),
+            (Control::Tally(tally), _) => self.peers.handle_tally(id, via, tally, &self.revocations, outbox),
+            (Control::Offer(offer), _) => {
+                self.hole_puncher.handle_offer(now, id, offer, &mut self.peers, &self.host_addresses, outbox)
+            }
+            // A confirmation has done its work by arriving. It does not show a direct path, because a relay
+            // could pass a relayed one off as direct.
+            _ => {}
+        }
+    }
+
+    /// Handles an address claim from a peer: either its own newest, or that of a node with our address.
+    fn handle_address_claim(&mut self, session: &Session, encoded: &[u8]) -> Result<(), DropReason> {
+        let claim = Arc::new(AddressClaim::parse(self.handshaker.mesh(), encoded)?);
+        if claim.certificate.id == self.address_claim().certificate.id {
+            self.outbox.report(Event::ConflictingClaim(claim));
+        } else if let Some(peer) = self.peers.get_mut(session.terms.peer.id) {
+            peer.update_address_claim(claim);
+        }
+        Ok(())
+    }
+
+    fn enforce_revocations(&mut self, now: Time, added: Vec<Revocation>) {
+        // A revoked neighbour hears it too, so that it can tell its user why it is alone.
+        for message in revocations::messages(&added) {
+            self.peers.send_to_neighbors(&message, &mut self.outbox);
+        }
+        if self.is_self_revoked() {
+            self.dialer.stop();
+            self.peers.remove_where(|_| true, LinkDownReason::Unwanted, &mut self.outbox);
+        } else {
+            let is_revoked = |peer: &Peer| self.revocations.of(peer.certificate()).is_some();
+            self.peers.remove_where(is_revoked, LinkDownReason::Revoked, &mut self.outbox);
+        }
+        for revocation in added {
+            self.outbox.report(Event::Revoked(revocation));
+        }
+        self.outbox.mark_changed();
+        self.dial(now);
+    }
+
+    /// Acts on the data that the packet threads have exchanged with `id` since the last call.
+    fn collect_activity(&mut self, now: Time, id: NodeId) {
+        if self.peers.get_mut(id).is_some_and(|peer| peer.take_activity(now).has_sent) {
+            self.handle_traffic(now, id);
+        }
+    }
+
+    /// Runs each [`UPKEEP_INTERVAL`]: drops what has expired, and rotates keys that are due.
+    fn maintain_peer(&mut self, now: Time, id: NodeId) {
+        self.collect_activity(now, id);
+        self.peers.review_link(now, id, &mut self.outbox);
+        if self.link(id).is_some_and(Link::is_up) {
+            self.peers.sync_revocations(id, &self.revocations, &mut self.outbox);
+        }
+        self.peers.expire(now, id, &mut self.outbox);
+        if let Some(peer) = self.peers.get(id)
+            && let Some(reason) = peer.reason_to_rotate(now, &self.settings)
+        {
+            debug!(peer = %peer.name(), ?reason, "key rotation is due");
+            let via = peer.working_link().map_or(Via::Relayed(id), |link| Via::Direct(link.endpoint));
+            self.begin_handshake(now, id, via);
+        }
+    }
+}
