@@ -1,6 +1,7 @@
 //! tunhop, a mesh VPN that routes with OLSR and forwards in userspace.
 //!
-//! The product is the `tunhop` command. docs/architecture.md is the map of this crate.
+//! The product is the `tunhop` command, so the library exports only [`main`]. docs/architecture.md
+//! is the map of this crate, and each folder's `mod.rs` says what the folder holds.
 
 mod agent;
 mod cli;

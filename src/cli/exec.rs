@@ -90,12 +90,12 @@ fn set_up_network(addresses: &[IpNetwork]) -> Result<()> {
 
 /// The host's resolver, caching daemon and mDNS would all ask outside the mesh.
 fn take_over_names() -> std::io::Result<()> {
-    namespace::cover_file("/etc/resolv.conf", &format!("nameserver {}\n", DNS.0))?;
+    namespace::mount_over_file("/etc/resolv.conf", &format!("nameserver {}\n", DNS.0))?;
     let databases = std::fs::read_to_string("/etc/nsswitch.conf").unwrap_or_default();
     let others = databases.lines().filter(|line| !line.trim_start().starts_with("hosts:"));
-    namespace::cover_file(
+    namespace::mount_over_file(
         "/etc/nsswitch.conf",
         &others.chain(["hosts: files dns", ""]).collect::<Vec<_>>().join("\n"),
     )?;
-    namespace::cover_file("/var/run/nscd/socket", "")
+    namespace::mount_over_file("/var/run/nscd/socket", "")
 }

@@ -1,46 +1,47 @@
-//! Passing descriptors over a Unix socket.
+//! Passing file descriptors over a Unix socket (SCM_RIGHTS in unix(7)).
 
 use std::io::{self, IoSlice, IoSliceMut};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 
 use nix::sys::socket::{ControlMessage, ControlMessageOwned, MsgFlags, recvmsg, sendmsg};
 
-/// The kernel's SCM_MAX_FD. With less room, descriptors could arrive that we would never see or close.
-const MOST: usize = 253;
+/// The most descriptors that the kernel passes in one message.
+/// With less room than this, descriptors could arrive that we would never see or close.
+const SCM_MAX_FD: usize = 253;
 
-/// Sends them with one byte.
+/// Sends `descriptors` along with one byte, since a stream socket passes none without data.
 pub fn send(socket: impl AsFd, descriptors: &[BorrowedFd]) -> io::Result<()> {
     let raw: Vec<RawFd> = descriptors.iter().map(AsRawFd::as_raw_fd).collect();
-    sendmsg::<()>(
-        socket.as_fd().as_raw_fd(),
-        &[IoSlice::new(b"\n")],
-        &[ControlMessage::ScmRights(&raw)],
-        MsgFlags::MSG_NOSIGNAL,
-        None,
-    )?;
+    let data = [IoSlice::new(b"\n")];
+    let control = [ControlMessage::ScmRights(&raw)];
+    sendmsg::<()>(socket.as_fd().as_raw_fd(), &data, &control, MsgFlags::MSG_NOSIGNAL, None)?;
     Ok(())
 }
 
+/// Receives the descriptors of one `send`.
 pub fn receive(socket: impl AsFd) -> io::Result<Vec<OwnedFd>> {
-    let (mut byte, mut room) = ([0], nix::cmsg_space!([RawFd; MOST]));
-    let mut buffers = [IoSliceMut::new(&mut byte)];
+    let mut byte = [0];
+    let mut data = [IoSliceMut::new(&mut byte)];
+    let mut control = nix::cmsg_space!([RawFd; SCM_MAX_FD]);
     let message =
-        recvmsg::<()>(socket.as_fd().as_raw_fd(), &mut buffers, Some(&mut room), MsgFlags::MSG_CMSG_CLOEXEC)?;
-    let raw = message
-        .cmsgs()?
-        .flat_map(|control| if let ControlMessageOwned::ScmRights(raw) = control { raw } else { Vec::new() });
-    // SAFETY: the kernel has just made these descriptors for us.
-    Ok(raw.map(|fd| unsafe { OwnedFd::from_raw_fd(fd) }).collect())
+        recvmsg::<()>(socket.as_fd().as_raw_fd(), &mut data, Some(&mut control), MsgFlags::MSG_CMSG_CLOEXEC)?;
+
+    let mut descriptors = Vec::new();
+    for control_message in message.cmsgs()? {
+        if let ControlMessageOwned::ScmRights(raw) = control_message {
+            // SAFETY: the kernel has just made these descriptors for us, so nothing else owns them.
+            descriptors.extend(raw.into_iter().map(|fd| unsafe { OwnedFd::from_raw_fd(fd) }));
+        }
+    }
+    Ok(descriptors)
 }
 
-/// A descriptor that becomes readable when this process has ended (pidfd_open(2)).
+/// Returns a descriptor that becomes readable when this process has ended (pidfd_open(2)).
 pub fn of_this_process() -> io::Result<OwnedFd> {
-    // SAFETY: the call takes two integers, and what it returns is a new descriptor unless it fails.
-    unsafe {
-        Ok(OwnedFd::from_raw_fd(nix::Error::result(libc::syscall(
-            libc::SYS_pidfd_open,
-            std::process::id(),
-            0,
-        ))? as RawFd))
-    }
+    const NO_FLAGS: libc::c_uint = 0;
+    // SAFETY: pidfd_open takes two integers and no pointer.
+    let result = unsafe { libc::syscall(libc::SYS_pidfd_open, std::process::id(), NO_FLAGS) };
+    let fd = nix::Error::result(result)? as RawFd;
+    // SAFETY: the call succeeded, so `fd` is a new descriptor that nothing else owns.
+    Ok(unsafe { OwnedFd::from_raw_fd(fd) })
 }

@@ -1,58 +1,77 @@
-//! Files that only their owner may read, written so that a crash leaves the old or the new.
+//! Private files and folders, and atomic writes: a crash leaves either the old content or the new.
 
 use std::fs::{self, DirBuilder, File, OpenOptions, Permissions};
 use std::io::{self, Write};
 use std::os::fd::AsFd;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt};
-use std::path::{Path, PathBuf};
+use std::path::Path;
+
+use super::host;
 
 const PRIVATE_FILE: u32 = 0o600;
+const PRIVATE_DIR: u32 = 0o700;
+const READABLE_BY_OTHERS: u32 = 0o004;
 
-/// Creates what is missing of `path`. A folder that exists keeps its mode.
+/// Creates the missing folders of `path` as private ones. A folder that exists keeps its mode.
 pub fn create_private_dir(path: &Path) -> io::Result<()> {
-    DirBuilder::new().recursive(true).mode(0o700).create(path)
+    DirBuilder::new().recursive(true).mode(PRIVATE_DIR).create(path)
 }
 
-/// As `create_private_dir`, for a place such as /tmp where another user could have made it first.
+/// Works like `create_private_dir`, but fails if another user owns the folder.
+///
+/// In a place such as /tmp, another user could have made it first.
 pub fn create_own_dir(path: &Path) -> io::Result<()> {
     create_private_dir(path)?;
-    if fs::symlink_metadata(path)?.uid() != super::host::user_id() {
+    if fs::symlink_metadata(path)?.uid() != host::user_id() {
         return Err(io::Error::new(io::ErrorKind::PermissionDenied, "it belongs to another user"));
     }
     Ok(())
 }
 
-/// Options for writing that create a file private.
+/// Returns options that open a file for writing, and make it private if they create it.
 pub fn private() -> OpenOptions {
     let mut options = OpenOptions::new();
     options.write(true).create(true).mode(PRIVATE_FILE);
     options
 }
 
-/// Replaces `path`, or creates it.
+/// Atomically replaces `path` with a private file, or creates it.
 pub fn replace(path: &Path, content: &[u8]) -> io::Result<()> {
-    publish(path, content, |draft| fs::rename(draft, path))
+    write_atomically(path, content, |draft| fs::rename(draft, path))
 }
 
-/// Fails if `path` exists.
+/// Atomically creates a private file, and fails if `path` exists.
 pub fn create_new(path: &Path, content: &[u8]) -> io::Result<()> {
-    publish(path, content, |draft| fs::hard_link(draft, path))
+    write_atomically(path, content, |draft| fs::hard_link(draft, path))
 }
 
-fn publish(
+/// Writes `content` to a draft beside `path`, and calls `put_in_place` with the draft once it is on the disk.
+fn write_atomically(
     path: &Path,
     content: &[u8],
     put_in_place: impl FnOnce(&Path) -> io::Result<()>,
 ) -> io::Result<()> {
-    let draft: PathBuf = path.with_added_extension("tunhop-draft");
-    // One may be left from a crash.
+    let draft = path.with_added_extension("tunhop-draft");
+    // A crash may have left an earlier draft.
     fs::remove_file(&draft).ok();
     let mut file = private().create_new(true).open(&draft)?;
-    let outcome = file.write_all(content).and_then(|()| file.sync_all()).and_then(|()| put_in_place(&draft));
+    let finish = || {
+        file.write_all(content)?;
+        file.sync_all()?;
+        put_in_place(&draft)
+    };
+    let outcome = finish();
     fs::remove_file(&draft).ok();
     outcome?;
-    File::open(path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new(".")))?
-        .sync_all()
+    // The new name is durable only once its folder is.
+    File::open(folder_of(path))?.sync_all()
+}
+
+fn folder_of(path: &Path) -> &Path {
+    match path.parent() {
+        Some(parent) if !parent.as_os_str().is_empty() => parent,
+        _ => Path::new("."),
+    }
 }
 
 /// If `output` is redirected to a file, hides that file from other users.
@@ -65,10 +84,12 @@ pub fn make_private_if_file(output: impl AsFd) -> io::Result<()> {
     }
 }
 
+/// Makes `path` readable and writable by its owner only.
 pub fn make_private(path: &Path) -> io::Result<()> {
     fs::set_permissions(path, Permissions::from_mode(PRIVATE_FILE))
 }
 
+/// Whether `path` is a regular file that every user may read.
 pub fn is_readable_by_all(path: &Path) -> bool {
-    fs::metadata(path).is_ok_and(|metadata| metadata.is_file() && metadata.mode() & 0o004 != 0)
+    fs::metadata(path).is_ok_and(|metadata| metadata.is_file() && metadata.mode() & READABLE_BY_OTHERS != 0)
 }

@@ -5,26 +5,33 @@ use ring::rand::{SecureRandom, SystemRandom};
 
 use crate::time::Time;
 
-/// Never steps, and counts time spent asleep, so that a laptop wakes with its old state expired.
+/// Returns the time since boot.
+///
+/// This clock never steps, and it counts time spent asleep, so a laptop wakes with its old state expired.
 pub fn now() -> Time {
-    Time::ZERO
-        + clock_gettime(ClockId::CLOCK_BOOTTIME).expect("Linux has had CLOCK_BOOTTIME since 2.6.39").into()
+    let since_boot =
+        clock_gettime(ClockId::CLOCK_BOOTTIME).expect("Linux has had CLOCK_BOOTTIME since 2.6.39");
+    Time::ZERO + since_boot.into()
 }
 
+/// Returns random bytes that are fit for keys.
 pub fn random<const N: usize>() -> [u8; N] {
     let mut bytes = [0; N];
     SystemRandom::new().fill(&mut bytes).expect("getrandom does not fail once the kernel has booted");
     bytes
 }
 
+/// Returns the host name, which is empty if it cannot be read.
 pub fn name() -> String {
     nix::unistd::gethostname().unwrap_or_default().to_string_lossy().into_owned()
 }
 
+/// Returns the effective user id.
 pub fn user_id() -> u32 {
     nix::unistd::geteuid().as_raw()
 }
 
+/// Returns how many cores this process may use.
 pub fn cores() -> usize {
     std::thread::available_parallelism().map_or(1, usize::from)
 }

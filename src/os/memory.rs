@@ -1,4 +1,4 @@
-//! Memory that costs nothing until it is used, and can be given back.
+//! Tuning of the allocator, so that buffers cost nothing until they are used and can be given back.
 
 /// Blocks at least this large get a mapping of their own.
 const MAPPING_THRESHOLD: usize = 1 << 20;
@@ -17,6 +17,7 @@ pub fn map_large_blocks() {
     }
 }
 
+/// Gives the heap's free pages back to the system.
 pub fn trim_heap() {
     #[cfg(target_env = "gnu")]
     // SAFETY: malloc_trim has no preconditions.
@@ -25,19 +26,18 @@ pub fn trim_heap() {
     }
 }
 
-/// How far `bytes` starts into a page.
+/// Returns how far `bytes` starts into a page.
 pub fn page_offset(bytes: &[u8]) -> usize {
     bytes.as_ptr().addr() % page_size()
 }
 
 /// Gives the whole pages within `bytes`, which are on the heap, back to the system. They read as zeros afterwards.
 pub fn discard(bytes: &mut [u8]) {
-    let skipped = (page_size() - page_offset(bytes)) % page_size();
-    let Some(pages) = bytes.get_mut(skipped..) else { return };
-    // SAFETY: the range is ours alone and is private anonymous memory, so this is as writing zeros.
-    unsafe {
-        libc::madvise(pages.as_mut_ptr().cast(), pages.len() - pages.len() % page_size(), libc::MADV_DONTNEED)
-    };
+    let first_page_start = (page_size() - page_offset(bytes)) % page_size();
+    let Some(pages) = bytes.get_mut(first_page_start..) else { return };
+    let length = pages.len() - pages.len() % page_size();
+    // SAFETY: the range is ours alone and is private anonymous memory, so this acts like writing zeros.
+    unsafe { libc::madvise(pages.as_mut_ptr().cast(), length, libc::MADV_DONTNEED) };
 }
 
 /// Has the heap use huge pages from here on, where the kernel gives them on request. A process that
@@ -46,11 +46,13 @@ pub fn prefer_huge_pages() {
     #[cfg(target_env = "gnu")]
     // SAFETY: mallopt and malloc have no preconditions, sbrk(0) only reads, and the advice changes no content.
     unsafe {
-        // Only address space. A kernel that will not promise this much leaves the heap as it is.
+        // This takes only address space. A kernel that will not promise this much leaves the heap as it is.
         const RESERVE: usize = 4 << 30;
         let start = libc::sbrk(0);
+        // The heap never shrinks, and holds blocks of every size.
         libc::mallopt(libc::M_TRIM_THRESHOLD, -1);
         libc::mallopt(libc::M_MMAP_MAX, 0);
+        // The heap grows once, so that one piece of advice covers all of it.
         libc::free(std::hint::black_box(libc::malloc(RESERVE)));
         libc::madvise(start, libc::sbrk(0).addr() - start.addr(), libc::MADV_HUGEPAGE);
     }

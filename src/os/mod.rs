@@ -1,12 +1,16 @@
-//! The operating system's side of things. Only Linux is implemented.
+//! The operating system's interfaces: devices, sockets, routes, namespaces, processes and files.
+//!
+//! All of the crate's `unsafe` code is in this folder. Only Linux is implemented.
 #![allow(unsafe_code)]
 
 #[cfg(not(target_os = "linux"))]
 compile_error!("tunhop runs on Linux only");
 
+mod bpf;
 pub mod descriptors;
 pub mod files;
 pub mod host;
+mod ip_version;
 pub mod memory;
 pub mod namespace;
 pub mod netlink;
@@ -15,5 +19,8 @@ pub mod ping;
 pub mod poller;
 pub mod privileges;
 pub mod process;
+mod socket_options;
 pub mod tun;
 pub mod udp;
+
+pub use ip_version::IpVersion;

@@ -1,108 +1,156 @@
-//! A packet socket that sees a link's Ethernet frames and can send more (packet(7)). Needs CAP_NET_RAW.
+//! Packet sockets, which see a link's Ethernet frames and can send more (packet(7)).
+//!
+//! They need CAP_NET_RAW.
 
 use std::io;
 use std::net::SocketAddr;
 use std::os::fd::AsRawFd;
 
-use nix::sys::socket::{setsockopt, sockopt};
-use socket2::{Domain, SockFilter, Socket, Type};
+use socket2::{Domain, Socket, Type};
 
-/// Frames start with a virtio header, which carries an unfinished checksum through unchanged.
+use super::bpf::Condition::Equals;
+use super::bpf::{self, Instruction};
+use super::{IpVersion, socket_options};
+
+/// The size of the virtio header that precedes each frame. It carries an unfinished checksum through unchanged.
 pub const HEADER_SIZE: usize = 10;
-const BUFFER_SIZE: usize = 16 << 20;
+const RECEIVE_BUFFER_SIZE: usize = 16 << 20;
 
+const ETHERNET_HEADER_SIZE: u32 = 14;
+const IPV6_HEADER_SIZE: u32 = 40;
+const IPV4_PROTOCOL_OFFSET: u32 = 9;
+const IPV6_NEXT_HEADER_OFFSET: u32 = 6;
+const UDP_DESTINATION_PORT_OFFSET: u32 = 2;
+
+/// Which of a link's frames a packet socket receives.
 #[derive(Clone, Copy)]
-pub enum Frames {
+pub enum FrameFilter {
     All,
-    /// Those that are addressed to this host's MAC.
-    Unicast {
-        is_ipv4: bool,
-    },
-    /// Those that are addressed to many, and to a UDP port.
-    Broadcast {
-        is_ipv4: bool,
+    /// IP packets in frames that are addressed to this host's MAC.
+    Unicast(IpVersion),
+    /// UDP datagrams for `port`, in broadcast or multicast frames.
+    UdpBroadcast {
+        version: IpVersion,
         port: u16,
     },
 }
 
-impl Frames {
-    fn protocol(self) -> u16 {
-        (match self {
+impl FrameFilter {
+    fn ether_type(self) -> u16 {
+        let ether_type = match self {
             Self::All => libc::ETH_P_ALL,
-            Self::Unicast { is_ipv4: true } | Self::Broadcast { is_ipv4: true, .. } => libc::ETH_P_IP,
-            _ => libc::ETH_P_IPV6,
-        }) as u16
+            Self::Unicast(version) | Self::UdpBroadcast { version, .. } => match version {
+                IpVersion::V4 => libc::ETH_P_IP,
+                IpVersion::V6 => libc::ETH_P_IPV6,
+            },
+        };
+        ether_type as u16
     }
 
-    /// Classic BPF. Each program ends by taking the frame, and then by dropping it.
-    fn filter(self) -> Vec<SockFilter> {
-        use libc::{
-            BPF_ABS, BPF_B, BPF_H, BPF_IMM, BPF_IND, BPF_JEQ, BPF_JMP, BPF_LD, BPF_LDX, BPF_MSH, BPF_RET,
-        };
-        const ETHERNET: u32 = 14;
-        let op = |code: u32, operand: u32| SockFilter::new(code as u16, 0, 0, operand);
-        let skip = |value: u32, if_equal, if_not| {
-            SockFilter::new((BPF_JMP | BPF_JEQ) as u16, if_equal, if_not, value)
-        };
-        let addressed = op(BPF_LD | BPF_ABS, (libc::SKF_AD_OFF + libc::SKF_AD_PKTTYPE) as u32);
-        let mut program = match self {
-            Self::All => Vec::new(),
-            Self::Unicast { .. } => vec![addressed, skip(libc::PACKET_HOST.into(), 0, 1)],
-            Self::Broadcast { is_ipv4, port } => vec![
-                addressed,
-                skip(libc::PACKET_BROADCAST.into(), 1, 0),
-                skip(libc::PACKET_MULTICAST.into(), 0, 6),
-                op(BPF_LD | BPF_B | BPF_ABS, ETHERNET + if is_ipv4 { 9 } else { 6 }),
-                skip(libc::IPPROTO_UDP as u32, 0, 4),
-                if is_ipv4 { op(BPF_LDX | BPF_B | BPF_MSH, ETHERNET) } else { op(BPF_LDX | BPF_IMM, 40) },
-                op(BPF_LD | BPF_H | BPF_IND, ETHERNET + 2),
-                skip(port.into(), 0, 1),
-            ],
-        };
-        program.extend([op(BPF_RET, u32::MAX), op(BPF_RET, 0)]);
-        program
+    fn program(self) -> Vec<Instruction> {
+        match self {
+            Self::All => vec![bpf::ACCEPT, bpf::DROP],
+            Self::Unicast(_) => unicast_program(),
+            Self::UdpBroadcast { version, port } => udp_broadcast_program(version, port),
+        }
     }
 }
 
-/// A socket at `address` that takes everything and discards it. With one there, the kernel does not refuse
-/// what a packet socket is handling in its place.
-pub fn discarding_socket(address: SocketAddr, is_tcp: bool) -> io::Result<Socket> {
-    let socket =
-        Socket::new(Domain::for_address(address), if is_tcp { Type::STREAM } else { Type::DGRAM }, None)?;
-    socket.attach_filter(&[SockFilter::new(libc::BPF_RET as u16, 0, 0, 0)])?;
+fn unicast_program() -> Vec<Instruction> {
+    vec![bpf::LOAD_PACKET_TYPE, bpf::skip_unless(Equals(libc::PACKET_HOST.into()), 1), bpf::ACCEPT, bpf::DROP]
+}
+
+/// Each `skip_unless` in this program jumps to the final `DROP`.
+fn udp_broadcast_program(version: IpVersion, port: u16) -> Vec<Instruction> {
+    let protocol_offset = match version {
+        IpVersion::V4 => IPV4_PROTOCOL_OFFSET,
+        IpVersion::V6 => IPV6_NEXT_HEADER_OFFSET,
+    };
+    let set_index_to_ip_header_size = match version {
+        IpVersion::V4 => bpf::set_index_to_ipv4_header_size(ETHERNET_HEADER_SIZE),
+        IpVersion::V6 => bpf::set_index(IPV6_HEADER_SIZE),
+    };
+    vec![
+        // The frame must be a broadcast or a multicast.
+        bpf::LOAD_PACKET_TYPE,
+        bpf::skip_if(Equals(libc::PACKET_BROADCAST.into()), 1),
+        bpf::skip_unless(Equals(libc::PACKET_MULTICAST.into()), 6),
+        // It must carry UDP.
+        bpf::load_byte(ETHERNET_HEADER_SIZE + protocol_offset),
+        bpf::skip_unless(Equals(libc::IPPROTO_UDP as u32), 4),
+        // The datagram must be for `port`.
+        set_index_to_ip_header_size,
+        bpf::load_half_word_after_index(ETHERNET_HEADER_SIZE + UDP_DESTINATION_PORT_OFFSET),
+        bpf::skip_unless(Equals(port.into()), 1),
+        bpf::ACCEPT,
+        bpf::DROP,
+    ]
+}
+
+/// Opens a non-blocking packet socket on the link with index `link`.
+pub fn bind(link: u32, filter: FrameFilter) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::PACKET, Type::RAW, None)?;
+    bpf::attach_filter(&socket, &filter.program())?;
+    socket.set_nonblocking(true)?;
+    socket_options::set_receive_buffer(&socket, RECEIVE_BUFFER_SIZE)?;
+    socket_options::set_int(&socket, libc::SOL_PACKET, libc::PACKET_VNET_HDR, 1)?;
+
+    // SAFETY: all zeros is a valid `sockaddr_ll`.
+    let mut address: libc::sockaddr_ll = unsafe { std::mem::zeroed() };
+    address.sll_family = libc::AF_PACKET as u16;
+    address.sll_protocol = filter.ether_type().to_be();
+    address.sll_ifindex = link as i32;
+    let size = size_of_val(&address) as libc::socklen_t;
+    // SAFETY: the pointer and the size are those of `address`, which the call only reads.
+    let result = unsafe { libc::bind(socket.as_raw_fd(), (&raw const address).cast(), size) };
+    nix::Error::result(result)?;
+    Ok(socket)
+}
+
+/// Listens on a TCP port and drops all that arrives there.
+///
+/// This keeps the kernel from resetting a connection that a packet socket is handling in its place.
+pub fn discarding_tcp_socket(address: SocketAddr) -> io::Result<Socket> {
+    let socket = bind_discarding(address, Type::STREAM)?;
+    socket.listen(1)?;
+    Ok(socket)
+}
+
+/// Binds a UDP port and drops all that arrives there.
+///
+/// This keeps the kernel from answering "port unreachable" to what a packet socket is handling in its place.
+pub fn discarding_udp_socket(address: SocketAddr) -> io::Result<Socket> {
+    bind_discarding(address, Type::DGRAM)
+}
+
+fn bind_discarding(address: SocketAddr, kind: Type) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::for_address(address), kind, None)?;
+    bpf::attach_filter(&socket, &[bpf::DROP])?;
     socket.set_reuse_port(true)?;
     socket.bind(&address.into())?;
-    if is_tcp {
-        socket.listen(1)?;
-    }
     Ok(socket)
 }
 
+// TRANSITIONAL: discarding_tcp_socket(address) or discarding_udp_socket(address)
+pub fn discarding_socket(address: SocketAddr, is_tcp: bool) -> io::Result<Socket> {
+    if is_tcp { discarding_tcp_socket(address) } else { discarding_udp_socket(address) }
+}
+
+// TRANSITIONAL: FrameFilter::{All, Unicast(version), UdpBroadcast { version, port }}, with os::IpVersion
+#[derive(Clone, Copy)]
+pub enum Frames {
+    All,
+    Unicast { is_ipv4: bool },
+    Broadcast { is_ipv4: bool, port: u16 },
+}
+
+// TRANSITIONAL: packet_socket::bind(link, filter)
 pub fn open(link: u32, frames: Frames) -> io::Result<Socket> {
-    let socket = Socket::new(Domain::PACKET, Type::RAW, None)?;
-    socket.attach_filter(&frames.filter())?;
-    socket.set_nonblocking(true)?;
-    if setsockopt(&socket, sockopt::RcvBufForce, &BUFFER_SIZE).is_err() {
-        socket.set_recv_buffer_size(BUFFER_SIZE)?;
-    }
-    let on: libc::c_int = 1;
-    // SAFETY: all zeros is a valid `sockaddr_ll`, and both calls only read the size that they are given.
-    unsafe {
-        let mut address: libc::sockaddr_ll = std::mem::zeroed();
-        (address.sll_family, address.sll_protocol, address.sll_ifindex) =
-            (libc::AF_PACKET as u16, frames.protocol().to_be(), link as i32);
-        nix::Error::result(libc::setsockopt(
-            socket.as_raw_fd(),
-            libc::SOL_PACKET,
-            libc::PACKET_VNET_HDR,
-            (&raw const on).cast(),
-            size_of_val(&on) as _,
-        ))?;
-        nix::Error::result(libc::bind(
-            socket.as_raw_fd(),
-            (&raw const address).cast(),
-            size_of_val(&address) as _,
-        ))?;
-    }
-    Ok(socket)
+    let version = |is_ipv4| if is_ipv4 { IpVersion::V4 } else { IpVersion::V6 };
+    let filter = match frames {
+        Frames::All => FrameFilter::All,
+        Frames::Unicast { is_ipv4 } => FrameFilter::Unicast(version(is_ipv4)),
+        Frames::Broadcast { is_ipv4, port } => FrameFilter::UdpBroadcast { version: version(is_ipv4), port },
+    };
+    bind(link, filter)
 }

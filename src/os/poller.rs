@@ -1,18 +1,24 @@
-//! Waiting for descriptors.
+//! Waiting until descriptors are ready, on a thread of our own or under tokio.
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::time::Duration;
 
-use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll, ppoll};
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use tokio::io::unix::AsyncFd;
 
+/// The most sources that one `Poller::wait` reports.
+const MAX_EVENTS: usize = 8;
+
+/// Rounds `span` up to milliseconds. A span that is too long to express means no timeout.
 fn timeout(span: Duration) -> PollTimeout {
-    PollTimeout::try_from(span.saturating_add(Duration::from_micros(999))).unwrap_or(PollTimeout::NONE)
+    const ALMOST_A_MILLISECOND: Duration = Duration::from_micros(999);
+    PollTimeout::try_from(span.saturating_add(ALMOST_A_MILLISECOND)).unwrap_or(PollTimeout::NONE)
 }
 
+/// Waits for any of several descriptors to become readable (epoll(7)).
 pub struct Poller(Epoll);
 
 impl Poller {
@@ -20,20 +26,20 @@ impl Poller {
         Ok(Self(Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?))
     }
 
-    /// `flag` is one bit, by which `wait` reports `source`.
+    /// Adds `source`. `flag` is the single bit by which `wait` reports it.
     pub fn watch(&self, source: impl AsFd, flag: u64) -> io::Result<()> {
         Ok(self.0.add(source, EpollEvent::new(EpollFlags::EPOLLIN, flag))?)
     }
 
-    /// The flags of the sources that can be read. A span too long to express waits for ever.
+    /// Waits until a source is readable or `at_most` has passed, and returns the flags of the readable sources.
     pub fn wait(&self, at_most: Duration) -> u64 {
-        let mut events = [EpollEvent::empty(); 8];
+        let mut events = [EpollEvent::empty(); MAX_EVENTS];
         let count = self.0.wait(&mut events, timeout(at_most)).unwrap_or(0);
         events[..count].iter().fold(0, |flags, event| flags | event.data())
     }
 }
 
-/// Lets one thread end another's wait.
+/// A descriptor by which one thread ends another's wait (eventfd(2)).
 pub struct Waker(EventFd);
 
 impl Waker {
@@ -41,6 +47,7 @@ impl Waker {
         Ok(Self(EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?))
     }
 
+    /// Makes the descriptor readable until the next `reset`.
     pub fn wake(&self) {
         self.0.write(1).ok();
     }
@@ -56,8 +63,10 @@ impl AsFd for Waker {
     }
 }
 
+/// Returns whether `target` became writable within `at_most`.
 pub fn wait_until_writable(target: impl AsFd, at_most: Duration) -> bool {
-    poll(&mut [PollFd::new(target.as_fd(), PollFlags::POLLOUT)], timeout(at_most)) == Ok(1)
+    let mut targets = [PollFd::new(target.as_fd(), PollFlags::POLLOUT)];
+    poll(&mut targets, timeout(at_most)) == Ok(1)
 }
 
 /// Has tokio watch `source`, which must own its descriptor.
@@ -66,7 +75,8 @@ pub fn watched<T: AsRawFd + 'static>(source: T) -> io::Result<AsyncFd<T>> {
     unsafe { AsyncFd::register(source) }.map_err(Into::into)
 }
 
-/// Unlike `Poller::wait`, to the microsecond.
+/// Waits until `source` is readable or `at_most` has passed. Unlike `Poller::wait`, it keeps time to the microsecond.
 pub fn wait_until_readable(source: impl AsFd, at_most: Duration) {
-    nix::poll::ppoll(&mut [PollFd::new(source.as_fd(), PollFlags::POLLIN)], Some(at_most.into()), None).ok();
+    let mut sources = [PollFd::new(source.as_fd(), PollFlags::POLLIN)];
+    ppoll(&mut sources, Some(at_most.into()), None).ok();
 }

@@ -1,49 +1,72 @@
-//! Giving up privileges. They belong to a thread, so do this before any other starts.
+//! Dropping capabilities, and restricting writes with Landlock.
+//!
+//! Both belong to a thread, so a process must confine itself before it starts another.
 
 use std::io;
 use std::path::Path;
 
 pub use caps::Capability;
 use caps::{CapSet, CapsHashSet};
-use landlock::{ABI, AccessFs, Ruleset, RulesetAttr, RulesetCreatedAttr, path_beneath_rules};
+use landlock::{ABI, AccessFs, Ruleset, RulesetAttr, RulesetCreatedAttr, RulesetError, path_beneath_rules};
 use nix::fcntl::{AT_FDCWD, AtFlags};
 use nix::unistd::{AccessFlags, faccessat};
 
+/// Whether `capability` is in this thread's effective set.
 pub fn holds(capability: Capability) -> bool {
     caps::has_cap(None, CapSet::Effective, capability).unwrap_or(false)
 }
 
-/// Keeps only `wanted`, and what it takes to go on reading `readable` and writing in `writable`.
-/// Where the kernel has Landlock, nothing else can be written at all, not even by root.
+/// Drops every capability but `wanted`, and what it takes to go on reading `readable` and writing in `writable`.
+///
+/// Where the kernel has Landlock, nothing outside `writable` can be written afterwards, not even by root.
 pub fn confine(wanted: &[Capability], readable: &[&Path], writable: &[&Path]) -> io::Result<()> {
     let held = caps::read(None, CapSet::Permitted).map_err(io::Error::other)?;
     let mut kept: CapsHashSet =
         wanted.iter().copied().filter(|capability| held.contains(capability)).collect();
-    let set =
-        |which, capabilities: &CapsHashSet| caps::set(None, which, capabilities).map_err(io::Error::other);
 
-    set(CapSet::Effective, &kept)?;
-    let all_allow = |paths: &[&Path], mode| {
-        paths.iter().all(|path| faccessat(AT_FDCWD, *path, mode, AtFlags::AT_EACCESS).is_ok())
+    // The paths are tried with only the wanted capabilities in effect, to learn whether those suffice.
+    set_capabilities(CapSet::Effective, &kept)?;
+    kept.extend(capability_for_paths(&held, readable, writable));
+    set_capabilities(CapSet::Effective, &held)?;
+
+    drop_all_but(&kept)?;
+    restrict_writes_to(writable).map_err(io::Error::other)
+}
+
+/// Returns the capability among `held` that this thread needs in order to use the paths, if it needs one.
+fn capability_for_paths(held: &CapsHashSet, readable: &[&Path], writable: &[&Path]) -> Option<Capability> {
+    let candidates: &[Capability] = if !can_access_all(writable, AccessFlags::W_OK | AccessFlags::X_OK) {
+        &[Capability::CAP_DAC_OVERRIDE]
+    } else if !can_access_all(readable, AccessFlags::R_OK) {
+        &[Capability::CAP_DAC_READ_SEARCH, Capability::CAP_DAC_OVERRIDE]
+    } else {
+        &[]
     };
-    if !all_allow(writable, AccessFlags::W_OK | AccessFlags::X_OK) {
-        kept.extend(held.get(&Capability::CAP_DAC_OVERRIDE));
-    } else if !all_allow(readable, AccessFlags::R_OK) {
-        kept.extend(held.get(&Capability::CAP_DAC_READ_SEARCH).or(held.get(&Capability::CAP_DAC_OVERRIDE)));
-    }
-    set(CapSet::Effective, &held)?;
+    candidates.iter().copied().find(|capability| held.contains(capability))
+}
 
-    // This needs CAP_SETPCAP. Without that, no_new_privs does the same job.
+fn can_access_all(paths: &[&Path], mode: AccessFlags) -> bool {
+    paths.iter().all(|path| faccessat(AT_FDCWD, *path, mode, AtFlags::AT_EACCESS).is_ok())
+}
+
+/// Gives up the other capabilities for good, so that no exec can bring them back.
+fn drop_all_but(kept: &CapsHashSet) -> io::Result<()> {
+    // Clearing the bounding set needs CAP_SETPCAP. Without that, no_new_privs does the same job.
     caps::clear(None, CapSet::Bounding).ok();
     nix::sys::prctl::set_no_new_privs()?;
-    set(CapSet::Inheritable, &CapsHashSet::new())?;
-    set(CapSet::Effective, &kept)?;
-    set(CapSet::Permitted, &kept)?;
+    set_capabilities(CapSet::Inheritable, &CapsHashSet::new())?;
+    set_capabilities(CapSet::Effective, kept)?;
+    set_capabilities(CapSet::Permitted, kept)
+}
 
+fn set_capabilities(set: CapSet, capabilities: &CapsHashSet) -> io::Result<()> {
+    caps::set(None, set, capabilities).map_err(io::Error::other)
+}
+
+/// Has Landlock refuse writes outside `folders`. On a kernel without Landlock this does nothing.
+fn restrict_writes_to(folders: &[&Path]) -> Result<(), RulesetError> {
     let writing = AccessFs::from_write(ABI::V3);
-    let ruleset = Ruleset::default().handle_access(writing).and_then(Ruleset::create);
-    ruleset
-        .and_then(|rules| rules.add_rules(path_beneath_rules(writable, writing))?.restrict_self())
-        .map(drop)
-        .map_err(io::Error::other)
+    let ruleset = Ruleset::default().handle_access(writing)?.create()?;
+    ruleset.add_rules(path_beneath_rules(folders, writing))?.restrict_self()?;
+    Ok(())
 }

@@ -1,4 +1,4 @@
-//! Other processes, and the signals that this one gets.
+//! Finding and stopping other processes, and this process's own signals and limits.
 
 use std::fs;
 use std::io;
@@ -12,9 +12,21 @@ use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, kill, sig
 use nix::unistd::Pid;
 use serde::{Deserialize, Serialize};
 
+/// How long processes get to end after a signal.
 const GRACE: Duration = Duration::from_secs(3);
+/// The extra time for each process, because the kernel takes their devices down one at a time.
+const GRACE_PER_PROCESS: Duration = Duration::from_millis(50);
+const POLL_INTERVAL: Duration = Duration::from_millis(5);
 
-/// A process, told apart from any later one with its number.
+// These are positions among the fields that follow the command's name in proc_pid_stat(5).
+const STATE_FIELD: usize = 0;
+const THREAD_COUNT_FIELD: usize = 17;
+const START_TIME_FIELD: usize = 19;
+
+/// Whether a signal has asked this process to stop since `defer_interruptions`.
+static INTERRUPTED: AtomicBool = AtomicBool::new(false);
+
+/// A process. Its start time tells it from any later process that gets the same id.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Process {
     pub pid: u32,
@@ -22,21 +34,27 @@ pub struct Process {
 }
 
 impl Process {
-    /// `None` once it has ended, reaped or not.
+    /// Returns the process with id `pid`, or `None` once it has ended, reaped or not.
     pub fn find(pid: u32) -> Option<Self> {
         let stat = fs::read_to_string(format!("/proc/{pid}/stat")).ok()?;
-        // proc_pid_stat(5), from field 3 on: the name before it may hold anything.
-        let fields: Vec<&str> = stat.rsplit_once(") ")?.1.split(' ').collect();
+        // The command's name may hold anything, so the fields are counted from its closing bracket.
+        let (_, after_name) = stat.rsplit_once(") ")?;
+        let fields: Vec<&str> = after_name.split(' ').collect();
+        let is_zombie = matches!(fields[STATE_FIELD], "Z" | "X");
         // The first thread shows as a zombie while the others still hold the descriptors.
-        let has_ended = matches!(fields[0], "Z" | "X") && fields.get(17) == Some(&"1");
-        (!has_ended).then_some(Self { pid, start_time: fields.get(19)?.parse().ok()? })
+        if is_zombie && fields.get(THREAD_COUNT_FIELD) == Some(&"1") {
+            return None;
+        }
+        Some(Self { pid, start_time: fields.get(START_TIME_FIELD)?.parse().ok()? })
     }
 
+    /// Returns every running process that /proc shows.
     pub fn all() -> impl Iterator<Item = Self> {
-        fs::read_dir("/proc")
-            .into_iter()
-            .flatten()
-            .filter_map(|entry| Self::find(entry.ok()?.file_name().to_str()?.parse().ok()?))
+        let entries = fs::read_dir("/proc").into_iter().flatten();
+        entries.filter_map(|entry| {
+            let pid = entry.ok()?.file_name().to_str()?.parse().ok()?;
+            Self::find(pid)
+        })
     }
 
     pub fn is_running(&self) -> bool {
@@ -50,28 +68,30 @@ pub fn terminate(processes: &[Process]) {
         for process in processes.iter().filter(|process| process.is_running()) {
             kill(Pid::from_raw(process.pid as i32), signal).ok();
         }
-        // The kernel takes devices down one at a time.
-        let deadline = Instant::now() + GRACE + Duration::from_millis(50) * processes.len() as u32;
+        let deadline = Instant::now() + GRACE + GRACE_PER_PROCESS * processes.len() as u32;
         while processes.iter().any(Process::is_running) && Instant::now() < deadline {
-            std::thread::sleep(Duration::from_millis(5));
+            std::thread::sleep(POLL_INTERVAL);
         }
     }
 }
 
-/// Makes `command` outlive this process's terminal, and miss its Ctrl-C.
+/// Makes `command` start a session of its own, so that it outlives the terminal and misses its Ctrl-C.
 pub fn detach(command: &mut Command) -> &mut Command {
-    // SAFETY: setsid is async-signal-safe.
-    unsafe { command.pre_exec(|| Ok(nix::unistd::setsid().map(drop)?)) }
+    let start_session = || {
+        nix::unistd::setsid()?;
+        Ok(())
+    };
+    // SAFETY: the closure only calls setsid, which is async-signal-safe.
+    unsafe { command.pre_exec(start_session) }
 }
 
-static INTERRUPTED: AtomicBool = AtomicBool::new(false);
-
-/// From now on SIGINT, SIGTERM and SIGHUP only make `check_interrupted` fail.
+/// Keeps SIGINT, SIGTERM and SIGHUP from ending this process. They make `check_interrupted` fail instead.
 pub fn defer_interruptions() -> io::Result<()> {
-    extern "C" fn note(_: libc::c_int) {
+    extern "C" fn record_interruption(_signal: libc::c_int) {
         INTERRUPTED.store(true, Relaxed);
     }
-    let action = SigAction::new(SigHandler::Handler(note), SaFlags::SA_RESTART, SigSet::empty());
+    let handler = SigHandler::Handler(record_interruption);
+    let action = SigAction::new(handler, SaFlags::SA_RESTART, SigSet::empty());
     for signal in [Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP] {
         // SAFETY: the handler only stores to an atomic.
         unsafe { sigaction(signal, &action) }?;
@@ -79,13 +99,14 @@ pub fn defer_interruptions() -> io::Result<()> {
     Ok(())
 }
 
+/// Fails if one of the signals that `defer_interruptions` catches has arrived.
 pub fn check_interrupted() -> io::Result<()> {
     if INTERRUPTED.load(Relaxed) { Err(io::Error::other("interrupted")) } else { Ok(()) }
 }
 
-/// Allows this process as many descriptors as it may ask for.
+/// Raises this process's limit on open descriptors to the hard limit.
 pub fn raise_descriptor_limit() {
-    if let Ok((_, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
+    if let Ok((_soft, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
         setrlimit(Resource::RLIMIT_NOFILE, hard, hard).ok();
     }
 }

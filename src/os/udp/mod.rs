@@ -1,126 +1,117 @@
 //! One UDP port as a group of sockets, each with batched, offloaded sending and receiving.
+//!
+//! A *run* is a buffer of datagrams of one size, to or from one address, which passes through the kernel
+//! as a unit (GSO and GRO). `send` and `receive` move many runs in one call, and `steering` decides
+//! which socket of the group gets a datagram.
 
 mod control_messages;
-mod errors;
 mod receive;
 mod send;
+mod socket;
 mod steering;
 
 use std::io;
-use std::net::SocketAddr;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::net::{IpAddr, SocketAddr};
 
-use nix::sys::socket::{SockaddrStorage, getsockopt, setsockopt, sockopt};
 pub use receive::Inbox;
 pub use send::{Outbox, Outgoing};
-use socket2::{Domain, Socket, Type};
-pub use steering::Sorting;
+pub use socket::{UdpSocket, receive_one};
+pub use steering::Steering;
 
-/// Holds a few milliseconds at 10 Gbit/s, for when a packet thread waits for a core.
-const BUFFER_SIZE: usize = 4 << 20;
+// TRANSITIONAL: udp::Steering
+pub type Sorting = Steering;
 
-pub struct UdpSocket(Socket);
-
+/// The sockets that share one port (SO_REUSEPORT).
+///
+/// Each kind of datagram has a socket, and so a queue, of its own. A flood of one kind cannot crowd out another.
 pub struct UdpPort {
+    /// The bound address, with the port that the kernel picked if none was asked for.
     pub address: SocketAddr,
-    /// Each kind of datagram queues apart, so that a flood of one cannot crowd out another.
+    /// The socket for control frames. What it sends is never fragmented.
     pub control: UdpSocket,
+    /// The socket for handshake frames, and whatever else is neither control nor data.
     pub others: UdpSocket,
-    /// Each gets all the data of some senders.
+    /// The sockets for data frames. All the data of one sender arrives on the same one.
     pub data: Vec<UdpSocket>,
+    /// Whether the kernel cuts up a run that we send (UDP_SEGMENT).
     pub can_segment: bool,
+    /// Whether the kernel joins arriving datagrams into runs (UDP_GRO).
     pub can_coalesce: bool,
+    /// The size in bytes of each socket's receive buffer, as the kernel granted it.
     pub receive_buffer: usize,
 }
 
 impl UdpPort {
-    pub fn bind(address: SocketAddr, data_sockets: usize, sorting: Sorting) -> io::Result<Self> {
-        // A group would share the port with another of this user's without complaint; a lone socket does not.
-        let address = bind(address, false)?.local_addr()?.as_socket().ok_or(io::ErrorKind::InvalidInput)?;
-        let (control, others) = (bind(address, true)?, bind(address, true)?);
-        let data: Vec<Socket> = (0..data_sockets).map(|_| bind(address, true)).collect::<io::Result<_>>()?;
-        forbid_fragments(&control);
-        // Without it the kernel still gives each sender one socket; only control frames lose their own.
-        steering::attach(&control, data_sockets, sorting).ok();
-        let can_coalesce = data
-            .iter()
-            .chain([&control])
-            .all(|socket| setsockopt(socket, sockopt::UdpGroSegment, &true).is_ok());
+    pub fn bind(address: SocketAddr, data_sockets: usize, steering: Steering) -> io::Result<Self> {
+        // A group would silently share the port with another of this user's. A lone socket fails if it is taken.
+        let address = UdpSocket::bind_alone(address)?.local_address()?;
+
+        // The steering program numbers the sockets in the order in which they are bound.
+        let control = UdpSocket::bind_in_group(address)?;
+        let others = UdpSocket::bind_in_group(address)?;
+        let data: Vec<UdpSocket> =
+            (0..data_sockets).map(|_| UdpSocket::bind_in_group(address)).collect::<io::Result<_>>()?;
+
+        control.forbid_fragments();
+        // Without steering the kernel still gives each sender one socket. Control frames only lose their own queue.
+        steering.attach(&control, data_sockets).ok();
+        let can_coalesce = data.iter().chain([&control]).all(|socket| socket.enable_gro().is_ok());
         Ok(Self {
             address,
-            can_segment: getsockopt(&control, sockopt::UdpGsoSegment).is_ok(),
+            can_segment: control.has_gso(),
             can_coalesce,
-            receive_buffer: control.recv_buffer_size()?,
-            control: UdpSocket(control),
-            others: UdpSocket(others),
-            data: data.into_iter().map(UdpSocket).collect(),
+            receive_buffer: control.receive_buffer_size()?,
+            control,
+            others,
+            data,
         })
     }
 }
 
-fn bind(address: SocketAddr, in_group: bool) -> io::Result<Socket> {
-    let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
-    socket.set_nonblocking(true)?;
-    socket.set_reuse_port(in_group)?;
-    socket.set_recv_tos_v4(true).ok();
-    setsockopt(&socket, sockopt::Ipv4RecvErr, &true).ok();
-    if address.is_ipv6() {
-        socket.set_only_v6(false)?;
-        socket.set_recv_tclass_v6(true).ok();
-        setsockopt(&socket, sockopt::Ipv6RecvErr, &true).ok();
-        setsockopt(&socket, sockopt::Ipv6RecvPacketInfo, &true)?;
-    } else {
-        setsockopt(&socket, sockopt::Ipv4PacketInfo, &true)?;
-    }
-    // Without CAP_NET_ADMIN the sizes are cut to net.core.rmem_max and wmem_max.
-    if setsockopt(&socket, sockopt::RcvBufForce, &BUFFER_SIZE).is_err() {
-        socket.set_recv_buffer_size(BUFFER_SIZE)?;
-    }
-    if setsockopt(&socket, sockopt::SndBufForce, &BUFFER_SIZE).is_err() {
-        socket.set_send_buffer_size(BUFFER_SIZE)?;
-    }
-    socket.bind(&address.into())?;
-    Ok(socket)
+/// Whether a port that is bound to `own` can send to `address`.
+pub fn can_send(own: SocketAddr, address: IpAddr) -> bool {
+    let is_same_family = own.is_ipv4() == address.to_canonical().is_ipv4();
+    let is_dual_stack = own.is_ipv6() && own.ip().is_unspecified();
+    is_same_family || is_dual_stack
 }
 
-impl AsFd for UdpSocket {
-    fn as_fd(&self) -> BorrowedFd<'_> {
-        self.0.as_fd()
-    }
-}
+#[cfg(test)]
+mod tests {
+    use std::net::Ipv4Addr;
+    use std::time::Duration;
 
-/// One datagram from any UDP socket, or the error that is pending on it.
-pub fn receive_one(socket: impl AsFd, buffer: &mut [u8]) -> io::Result<(usize, SocketAddr)> {
-    let (length, from) = nix::sys::socket::recvfrom::<SockaddrStorage>(socket.as_fd().as_raw_fd(), buffer)?;
-    Ok((length, from.as_ref().and_then(to_socket_address).ok_or(io::ErrorKind::InvalidData)?))
-}
+    use super::*;
+    use crate::os::poller::wait_until_readable;
 
-/// Whether a port bound to `own` can send to `address`.
-pub fn can_send(own: SocketAddr, address: std::net::IpAddr) -> bool {
-    own.is_ipv4() == address.to_canonical().is_ipv4() || (own.is_ipv6() && own.ip().is_unspecified())
-}
+    #[test]
+    fn a_datagram_arrives_with_its_options_on_the_socket_for_its_first_byte() {
+        let steering = Steering { data_bit: 0x80, control: [4, 5] };
+        let port = UdpPort::bind((Ipv4Addr::LOCALHOST, 0).into(), 1, steering).unwrap();
+        let mut inbox = Inbox::new();
+        for (first_byte, socket) in [
+            (3, &port.others),
+            (4, &port.control),
+            (5, &port.control),
+            (6, &port.others),
+            (0x84, &port.data[0]),
+        ] {
+            let bytes = [first_byte, 1, 2];
+            let run = Outgoing {
+                to: port.address,
+                from: Some(port.address.ip()),
+                traffic_class: 0x20,
+                hop_limit: Some(9),
+                bytes: &bytes,
+                stride: bytes.len(),
+            };
+            assert_eq!(Outbox::new().send(&port.control, [run].into_iter()).unwrap(), 1);
 
-fn to_socket_address(address: &SockaddrStorage) -> Option<SocketAddr> {
-    address.as_sockaddr_in().map(|&v4| v4.into()).or_else(|| address.as_sockaddr_in6().map(|&v6| v6.into()))
-}
-
-/// So that a long probe measures the path, whatever the kernel believes of it.
-fn forbid_fragments(socket: &Socket) {
-    let options = [
-        (libc::IPPROTO_IP, libc::IP_MTU_DISCOVER, libc::IP_PMTUDISC_PROBE),
-        (libc::IPPROTO_IPV6, libc::IPV6_MTU_DISCOVER, libc::IPV6_PMTUDISC_PROBE),
-        (libc::IPPROTO_IPV6, libc::IPV6_DONTFRAG, 1),
-    ];
-    for (level, name, value) in options {
-        // SAFETY: each of these options reads one int.
-        unsafe {
-            libc::setsockopt(
-                socket.as_raw_fd(),
-                level,
-                name,
-                (&raw const value).cast(),
-                size_of_val(&value) as _,
-            )
-        };
+            wait_until_readable(socket, Duration::from_secs(5));
+            let incoming = inbox.receive(socket, 1).unwrap().next().unwrap();
+            assert_eq!(incoming.bytes, bytes);
+            assert_eq!(incoming.from, port.address);
+            assert_eq!(incoming.to, Some(port.address.ip()));
+            assert_eq!(incoming.traffic_class, 0x20);
+        }
     }
 }

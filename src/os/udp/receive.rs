@@ -1,33 +1,41 @@
-//! Receives many runs of datagrams with one recvmmsg; the kernel may have joined each run (UDP_GRO).
+//! Receives many runs of datagrams with one recvmmsg(2). The kernel joins the datagrams of a run (UDP_GRO).
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6};
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsFd, AsRawFd};
 
-use super::UdpSocket;
-use super::control_messages::ControlMessages;
+use super::control_messages::{ControlMessage, ControlMessages};
+use super::socket::UdpSocket;
 
-/// Any run fits. Memory is touched only as far as it is filled.
+/// The room for one run, which fits the longest. Memory is touched only as far as it is filled.
 const SLOT_SIZE: usize = 1 << 16;
+/// The most runs that one call receives.
 const SLOTS: usize = 32;
 
+/// A run of datagrams that arrived from one sender.
 pub struct Incoming<'a> {
     pub from: SocketAddr,
+    /// The address of ours that the run was sent to.
     pub to: Option<IpAddr>,
+    /// The DSCP and ECN bits of the IP header.
     pub traffic_class: u8,
     pub bytes: &'a mut [u8],
+    /// The size of each datagram in `bytes`. The last one may be shorter.
     pub stride: usize,
 }
 
+/// What the `mmsghdr` of one run points to.
 #[derive(Clone, Copy)]
 struct Slot {
-    /// Large enough for either family.
+    /// The sender's address. This type is large enough for either family.
     from: libc::sockaddr_in6,
     bytes: libc::iovec,
     control: ControlMessages,
 }
 
+/// Reusable buffers for recvmmsg. Its pointers are valid only within `receive`.
 pub struct Inbox {
+    /// The bytes of the runs, `SLOT_SIZE` for each slot.
     buffer: Box<[u8]>,
     slots: Box<[Slot; SLOTS]>,
     headers: Box<[libc::mmsghdr; SLOTS]>,
@@ -37,36 +45,32 @@ pub struct Inbox {
 unsafe impl Send for Inbox {}
 
 impl Inbox {
+    /// The most runs that one `receive` returns.
     pub const CAPACITY: usize = SLOTS;
 
     pub fn new() -> Self {
-        // SAFETY: both are plain integers and pointers, for which all zeros is valid.
-        let (slots, headers) = unsafe { (Box::new(std::mem::zeroed()), Box::new(std::mem::zeroed())) };
+        // SAFETY: a slot holds only integers and raw pointers, for which all zeros is valid.
+        let slots = Box::new(unsafe { std::mem::zeroed() });
+        // SAFETY: all zeros is a valid `mmsghdr`.
+        let headers = Box::new(unsafe { std::mem::zeroed() });
         Self { buffer: vec![0; SLOTS * SLOT_SIZE].into(), slots, headers }
     }
 
-    /// Up to `limit` runs that have arrived.
+    /// Returns up to `limit` runs that have arrived, without waiting.
     pub fn receive(
         &mut self,
         socket: &UdpSocket,
         limit: usize,
     ) -> io::Result<impl Iterator<Item = Incoming<'_>>> {
         let limit = limit.min(SLOTS);
-        for ((header, slot), bytes) in
-            self.headers[..limit].iter_mut().zip(&mut *self.slots).zip(self.buffer.chunks_mut(SLOT_SIZE))
-        {
-            slot.bytes = libc::iovec { iov_base: bytes.as_mut_ptr().cast(), iov_len: bytes.len() };
-            let message = &mut header.msg_hdr;
-            (message.msg_name, message.msg_namelen) =
-                ((&raw mut slot.from).cast(), size_of_val(&slot.from) as _);
-            (message.msg_iov, message.msg_iovlen) = (&raw mut slot.bytes, 1);
-            (message.msg_control, message.msg_controllen) =
-                (slot.control.bytes.as_mut_ptr().cast(), slot.control.bytes.len() as _);
+        let slots = self.slots.iter_mut().zip(self.buffer.chunks_mut(SLOT_SIZE));
+        for (header, (slot, bytes)) in self.headers[..limit].iter_mut().zip(slots) {
+            slot.prepare(&mut header.msg_hdr, bytes);
         }
         // SAFETY: the first `limit` headers point to memory of ours, with its true sizes.
         let count = unsafe {
             libc::recvmmsg(
-                socket.0.as_raw_fd(),
+                socket.as_fd().as_raw_fd(),
                 self.headers.as_mut_ptr(),
                 limit as _,
                 0,
@@ -74,28 +78,42 @@ impl Inbox {
             )
         };
         let count = usize::try_from(count).map_err(|_| io::Error::last_os_error())?;
-        let received =
-            self.headers[..count].iter().zip(&mut *self.slots).zip(self.buffer.chunks_mut(SLOT_SIZE));
-        Ok(received.map(|((header, slot), bytes)| {
+        let slots = self.slots.iter_mut().zip(self.buffer.chunks_mut(SLOT_SIZE));
+        Ok(self.headers[..count].iter().zip(slots).map(|(header, (slot, bytes))| {
             slot.control.length = header.msg_hdr.msg_controllen as _;
-            slot.describe(&mut bytes[..header.msg_len as usize])
+            slot.incoming(&mut bytes[..header.msg_len as usize])
         }))
     }
 }
 
 impl Slot {
-    fn describe<'a>(&self, bytes: &'a mut [u8]) -> Incoming<'a> {
+    /// Points `header` at this slot, and at `bytes` for the data.
+    fn prepare(&mut self, header: &mut libc::msghdr, bytes: &mut [u8]) {
+        self.bytes = libc::iovec { iov_base: bytes.as_mut_ptr().cast(), iov_len: bytes.len() };
+        header.msg_name = (&raw mut self.from).cast();
+        header.msg_namelen = size_of_val(&self.from) as _;
+        header.msg_iov = &raw mut self.bytes;
+        header.msg_iovlen = 1;
+        header.msg_control = self.control.bytes.as_mut_ptr().cast();
+        header.msg_controllen = self.control.bytes.len() as _;
+    }
+
+    /// Joins the received `bytes` with what the kernel wrote about them into this slot.
+    fn incoming<'a>(&self, bytes: &'a mut [u8]) -> Incoming<'a> {
         let mut run =
             Incoming { from: self.sender(), to: None, traffic_class: 0, stride: bytes.len(), bytes };
-        for (level, kind, data) in self.control.iter() {
-            let number = data.first_chunk().copied().map_or(0, i32::from_ne_bytes);
+        for ControlMessage { level, kind, data } in self.control.iter() {
+            let as_int = data.first_chunk().copied().map_or(0, i32::from_ne_bytes);
             match (level, kind) {
-                (libc::SOL_UDP, libc::UDP_GRO) => run.stride = number as usize,
+                (libc::SOL_UDP, libc::UDP_GRO) => run.stride = as_int as usize,
                 (libc::IPPROTO_IP, libc::IP_TOS) => run.traffic_class = data.first().copied().unwrap_or(0),
-                (libc::IPPROTO_IPV6, libc::IPV6_TCLASS) => run.traffic_class = number as u8,
-                (libc::IPPROTO_IP, libc::IP_PKTINFO) => run.to = data.last_chunk::<4>().map(|&to| to.into()),
+                (libc::IPPROTO_IPV6, libc::IPV6_TCLASS) => run.traffic_class = as_int as u8,
+                // The destination address ends an `in_pktinfo`, and starts an `in6_pktinfo`.
+                (libc::IPPROTO_IP, libc::IP_PKTINFO) => {
+                    run.to = data.last_chunk().map(|&octets| Ipv4Addr::from(octets).into());
+                }
                 (libc::IPPROTO_IPV6, libc::IPV6_PKTINFO) => {
-                    run.to = data.first_chunk().map(|&to| Ipv6Addr::from(to).to_canonical())
+                    run.to = data.first_chunk().map(|&octets| Ipv6Addr::from(octets).to_canonical());
                 }
                 _ => {}
             }
@@ -103,14 +121,17 @@ impl Slot {
         run
     }
 
-    /// An IPv4 sender is shown as such on a socket of either family.
+    /// Returns the sender's address. An IPv4 sender gets an IPv4 address on a socket of either family.
     fn sender(&self) -> SocketAddr {
-        let (port, v6) = (u16::from_be(self.from.sin6_port), Ipv6Addr::from(self.from.sin6_addr.s6_addr));
+        let port = u16::from_be(self.from.sin6_port);
         if i32::from(self.from.sin6_family) == libc::AF_INET {
-            // sockaddr_in has its address where sockaddr_in6 has its flow label.
+            // A `sockaddr_in` has its address where a `sockaddr_in6` has its flow label.
             return (Ipv4Addr::from(self.from.sin6_flowinfo.to_ne_bytes()), port).into();
         }
-        v6.to_ipv4_mapped()
-            .map_or(SocketAddrV6::new(v6, port, 0, self.from.sin6_scope_id).into(), |v4| (v4, port).into())
+        let v6 = Ipv6Addr::from(self.from.sin6_addr.s6_addr);
+        match v6.to_ipv4_mapped() {
+            Some(v4) => (v4, port).into(),
+            None => SocketAddrV6::new(v6, port, 0, self.from.sin6_scope_id).into(),
+        }
     }
 }

@@ -1,29 +1,40 @@
-//! Sends many runs of datagrams with one sendmmsg; the kernel cuts each run up (UDP_SEGMENT).
+//! Sends many runs of datagrams with one sendmmsg(2). The kernel cuts each run up (UDP_SEGMENT).
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsFd, AsRawFd};
 
 use socket2::SockAddr;
 
-use super::UdpSocket;
 use super::control_messages::ControlMessages;
+use super::socket::UdpSocket;
 
+/// The most runs that one call sends.
 const CAPACITY: usize = 64;
+/// An interface index of zero in an `in_pktinfo` or `in6_pktinfo`, which leaves the choice to the kernel.
+const ANY_INTERFACE: [u8; 4] = [0; 4];
+/// The last field of an `in_pktinfo`, which the kernel ignores when it sends.
+const UNUSED_DESTINATION: [u8; 4] = [0; 4];
 
+/// A run of datagrams for one destination.
 #[derive(Clone, Copy)]
 pub struct Outgoing<'a> {
     pub to: SocketAddr,
+    /// The source address, if the kernel is not to pick it.
     pub from: Option<IpAddr>,
+    /// The DSCP and ECN bits of the IP header.
     pub traffic_class: u8,
+    /// The TTL or hop limit, if it is not to be the system's default.
     pub hop_limit: Option<u8>,
     pub bytes: &'a [u8],
-    /// `bytes` is several datagrams if it is longer than this.
+    /// The size of each datagram. `bytes` holds several if it is longer than this.
     pub stride: usize,
 }
 
 impl Outgoing<'_> {
-    /// Linux takes IPv4 addresses and options on a socket of both families, so only `to` decides.
+    /// Returns the control messages that carry this run's options.
+    ///
+    /// Linux takes IPv4 addresses and options on a dual-stack socket, so only `to` decides their family.
     fn control_messages(&self) -> ControlMessages {
         let mut messages = ControlMessages::EMPTY;
         if self.bytes.len() > self.stride {
@@ -45,13 +56,14 @@ impl Outgoing<'_> {
             };
             messages.push(level, kind, &[&i32::from(hops).to_ne_bytes()]);
         }
-        // in_pktinfo and in6_pktinfo, with no interface named.
         match self.from {
-            Some(IpAddr::V4(from)) => {
-                messages.push(libc::IPPROTO_IP, libc::IP_PKTINFO, &[&[0; 4], &from.octets(), &[0; 4]])
-            }
+            Some(IpAddr::V4(from)) => messages.push(
+                libc::IPPROTO_IP,
+                libc::IP_PKTINFO,
+                &[&ANY_INTERFACE, &from.octets(), &UNUSED_DESTINATION],
+            ),
             Some(IpAddr::V6(from)) => {
-                messages.push(libc::IPPROTO_IPV6, libc::IPV6_PKTINFO, &[&from.octets(), &[0; 4]])
+                messages.push(libc::IPPROTO_IPV6, libc::IPV6_PKTINFO, &[&from.octets(), &ANY_INTERFACE])
             }
             None => {}
         }
@@ -59,9 +71,39 @@ impl Outgoing<'_> {
     }
 }
 
+/// What the `mmsghdr` of one run points to.
+struct Slot {
+    to: SockAddr,
+    bytes: libc::iovec,
+    control: ControlMessages,
+}
+
+impl Slot {
+    fn new(run: Outgoing) -> Self {
+        Self {
+            to: run.to.into(),
+            bytes: libc::iovec { iov_base: run.bytes.as_ptr().cast_mut().cast(), iov_len: run.bytes.len() },
+            control: run.control_messages(),
+        }
+    }
+
+    /// Returns a header that points into this slot.
+    fn header(&mut self) -> libc::mmsghdr {
+        // SAFETY: all zeros is a valid `mmsghdr`.
+        let mut header: libc::mmsghdr = unsafe { std::mem::zeroed() };
+        header.msg_hdr.msg_name = self.to.as_ptr().cast_mut().cast();
+        header.msg_hdr.msg_namelen = self.to.len();
+        header.msg_hdr.msg_iov = &raw mut self.bytes;
+        header.msg_hdr.msg_iovlen = 1;
+        header.msg_hdr.msg_control = self.control.bytes.as_mut_ptr().cast();
+        header.msg_hdr.msg_controllen = self.control.length as _;
+        header
+    }
+}
+
 /// Reusable room for the arguments of sendmmsg. Its pointers are valid only within `send`.
 pub struct Outbox {
-    parts: Vec<(SockAddr, libc::iovec, ControlMessages)>,
+    slots: Vec<Slot>,
     headers: Vec<libc::mmsghdr>,
 }
 
@@ -70,35 +112,22 @@ unsafe impl Send for Outbox {}
 
 impl Outbox {
     pub fn new() -> Self {
-        Self { parts: Vec::with_capacity(CAPACITY), headers: Vec::with_capacity(CAPACITY) }
+        Self { slots: Vec::with_capacity(CAPACITY), headers: Vec::with_capacity(CAPACITY) }
     }
 
-    /// Returns how many runs from the start were sent, or why the first was not.
+    /// Sends as many of `runs` as one call takes. Returns how many were sent, or why the first was not.
     pub fn send<'a>(
         &mut self,
         socket: &UdpSocket,
         runs: impl Iterator<Item = Outgoing<'a>>,
     ) -> io::Result<usize> {
-        self.parts.clear();
-        self.parts.extend(runs.take(CAPACITY).map(|run| {
-            let bytes =
-                libc::iovec { iov_base: run.bytes.as_ptr().cast_mut().cast(), iov_len: run.bytes.len() };
-            (run.to.into(), bytes, run.control_messages())
-        }));
+        self.slots.clear();
+        self.slots.extend(runs.take(CAPACITY).map(Slot::new));
         self.headers.clear();
-        self.headers.extend(self.parts.iter_mut().map(|(to, bytes, control)| {
-            // SAFETY: all zeros is a valid `mmsghdr`.
-            let mut header: libc::mmsghdr = unsafe { std::mem::zeroed() };
-            let message = &mut header.msg_hdr;
-            (message.msg_name, message.msg_namelen) = (to.as_ptr().cast_mut().cast(), to.len());
-            (message.msg_iov, message.msg_iovlen) = (bytes, 1);
-            (message.msg_control, message.msg_controllen) =
-                (control.bytes.as_mut_ptr().cast(), control.length as _);
-            header
-        }));
-        // SAFETY: the headers point into `parts` and the runs' bytes, which outlive the call and are only read.
+        self.headers.extend(self.slots.iter_mut().map(Slot::header));
+        // SAFETY: the headers point into `slots` and the runs' bytes, which outlive the call and are only read.
         let sent = unsafe {
-            libc::sendmmsg(socket.0.as_raw_fd(), self.headers.as_mut_ptr(), self.headers.len() as _, 0)
+            libc::sendmmsg(socket.as_fd().as_raw_fd(), self.headers.as_mut_ptr(), self.headers.len() as _, 0)
         };
         usize::try_from(sent).map_err(|_| io::Error::last_os_error())
     }

@@ -1,49 +1,69 @@
-//! The classic BPF program by which the kernel picks a socket of the group (socket(7)).
+//! The BPF program by which the kernel picks the socket of a group that gets a datagram
+//! (SO_ATTACH_REUSEPORT_CBPF in socket(7)).
 
 use std::io;
 
-use libc::{
-    BPF_A, BPF_ABS, BPF_ADD, BPF_ALU, BPF_B, BPF_JEQ, BPF_JMP, BPF_JSET, BPF_K, BPF_LD, BPF_MOD, BPF_MUL,
-    BPF_RET, BPF_RSH, BPF_W,
-};
 use nix::sys::socket::{setsockopt, sockopt};
-use socket2::Socket;
 
-/// How the first byte of a datagram sorts it.
+use super::socket::UdpSocket;
+use crate::os::bpf::Condition::{Above, AtLeast, Equals, HasAnyBitOf};
+use crate::os::bpf::{self, Instruction};
+
+// The program returns a socket's position in the group, which is the order of binding.
+const CONTROL_SOCKET: u32 = 0;
+const OTHERS_SOCKET: u32 = 1;
+const FIRST_DATA_SOCKET: u32 = 2;
+
+/// The IP version is the upper half of the header's first byte.
+const IP_VERSION_SHIFT: u32 = 4;
+const IPV4_SOURCE_OFFSET: i32 = 12;
+const IPV6_SOURCE_LAST_WORD_OFFSET: i32 = 20;
+
+/// The multiplier of Fibonacci hashing, which is 2^32 divided by the golden ratio.
+const FIBONACCI_MULTIPLIER: u32 = 0x9e37_79b9;
+/// The upper half of the product is the well-mixed one.
+const HASH_SHIFT: u32 = 16;
+
+/// How the first byte of a datagram tells its kind.
 #[derive(Clone, Copy)]
-pub struct Sorting {
+pub struct Steering {
+    /// The bit that is set in every data frame.
     pub data_bit: u8,
-    /// The first and the last.
+    /// The lowest and the highest first byte of a control frame.
     pub control: [u8; 2],
 }
 
-/// Socket 0 gets control frames, socket 1 what is neither those nor data, and the rest share the
-/// data by its source address.
-pub fn attach(socket: &Socket, data_sockets: usize, sorting: Sorting) -> io::Result<()> {
-    let jump = |code: u32, k: u32, jt: u8, jf: u8| libc::sock_filter { code: code as u16, jt, jf, k };
-    let step = |code: u32, k: u32| jump(code, k, 0, 0);
-    let in_ip_header = |offset: i32| (libc::SKF_NET_OFF + offset) as u32;
-    let mut program = [
-        step(BPF_LD | BPF_B | BPF_ABS, 0),
-        jump(BPF_JMP | BPF_JSET | BPF_K, sorting.data_bit.into(), 4, 0),
-        jump(BPF_JMP | libc::BPF_JGE | BPF_K, sorting.control[0].into(), 0, 2),
-        jump(BPF_JMP | libc::BPF_JGT | BPF_K, sorting.control[1].into(), 1, 0),
-        step(BPF_RET | BPF_K, 0),
-        step(BPF_RET | BPF_K, 1),
-        // The IP version says where the source address ends.
-        step(BPF_LD | BPF_B | BPF_ABS, in_ip_header(0)),
-        step(BPF_ALU | BPF_RSH | BPF_K, 4),
-        jump(BPF_JMP | BPF_JEQ | BPF_K, 4, 0, 2),
-        step(BPF_LD | BPF_W | BPF_ABS, in_ip_header(12)),
-        step(BPF_JMP | libc::BPF_JA, 1),
-        step(BPF_LD | BPF_W | BPF_ABS, in_ip_header(20)),
-        // Fibonacci hashing, since addresses often differ by a power of two.
-        step(BPF_ALU | BPF_MUL | BPF_K, 0x9e37_79b9),
-        step(BPF_ALU | BPF_RSH | BPF_K, 16),
-        step(BPF_ALU | BPF_MOD | BPF_K, data_sockets as u32),
-        step(BPF_ALU | BPF_ADD | BPF_K, 2),
-        step(BPF_RET | BPF_A, 0),
-    ];
-    let program = libc::sock_fprog { len: program.len() as u16, filter: program.as_mut_ptr() };
-    Ok(setsockopt(socket, sockopt::AttachReusePortCbpf, &program)?)
+impl Steering {
+    /// Installs the program for the whole group that `socket` belongs to.
+    pub(super) fn attach(self, socket: &UdpSocket, data_sockets: usize) -> io::Result<()> {
+        let mut instructions = self.program(data_sockets);
+        let program = libc::sock_fprog { len: instructions.len() as u16, filter: instructions.as_mut_ptr() };
+        Ok(setsockopt(socket, sockopt::AttachReusePortCbpf, &program)?)
+    }
+
+    fn program(self, data_sockets: usize) -> Vec<Instruction> {
+        let [lowest_control, highest_control] = self.control.map(u32::from);
+        vec![
+            // A frame that is not data goes to the socket for its kind.
+            bpf::load_byte(0),
+            bpf::skip_if(HasAnyBitOf(self.data_bit.into()), 4),
+            bpf::skip_unless(AtLeast(lowest_control), 2),
+            bpf::skip_if(Above(highest_control), 1),
+            bpf::return_value(CONTROL_SOCKET),
+            bpf::return_value(OTHERS_SOCKET),
+            // A data frame goes by the last 32 bits of its source address, whose place depends on the IP version.
+            bpf::load_byte(bpf::in_ip_header(0)),
+            bpf::shift_right(IP_VERSION_SHIFT),
+            bpf::skip_unless(Equals(4), 2),
+            bpf::load_word(bpf::in_ip_header(IPV4_SOURCE_OFFSET)),
+            bpf::skip(1),
+            bpf::load_word(bpf::in_ip_header(IPV6_SOURCE_LAST_WORD_OFFSET)),
+            // Those bits are hashed first, since addresses often differ by a power of two.
+            bpf::multiply(FIBONACCI_MULTIPLIER),
+            bpf::shift_right(HASH_SHIFT),
+            bpf::modulo(data_sockets as u32),
+            bpf::add(FIRST_DATA_SOCKET),
+            bpf::RETURN_ACCUMULATOR,
+        ]
+    }
 }

@@ -1,0 +1,156 @@
+//! One non-blocking UDP socket: its options, and the ICMP errors that its datagrams draw.
+
+use std::io::{self, IoSliceMut};
+use std::net::SocketAddr;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+
+use nix::sys::socket::{
+    ControlMessageOwned, MsgFlags, SockaddrStorage, getsockopt, recvfrom, recvmsg, setsockopt, sockopt,
+};
+use socket2::{Domain, Socket, Type};
+
+use crate::os::socket_options;
+
+/// The size of each buffer. It holds a few milliseconds at 10 Gbit/s, for when a packet thread waits for a core.
+const BUFFER_SIZE: usize = 4 << 20;
+/// The room for the control messages of one entry in the error queue.
+const ERROR_CONTROL_SIZE: usize = 256;
+
+const ICMPV4_TIME_EXCEEDED: u8 = 11;
+const ICMPV6_TIME_EXCEEDED: u8 = 3;
+
+/// A socket that reports each datagram's destination address and traffic class, and queues ICMP errors.
+pub struct UdpSocket(Socket);
+
+/// Whether other sockets may bind the same port (SO_REUSEPORT).
+#[derive(PartialEq)]
+enum PortUse {
+    Exclusive,
+    Shared,
+}
+
+impl UdpSocket {
+    /// Binds a socket that shares its port with no other.
+    pub(super) fn bind_alone(address: SocketAddr) -> io::Result<Self> {
+        Self::bind(address, PortUse::Exclusive)
+    }
+
+    /// Binds the next socket of the group at `address`.
+    pub(super) fn bind_in_group(address: SocketAddr) -> io::Result<Self> {
+        Self::bind(address, PortUse::Shared)
+    }
+
+    fn bind(address: SocketAddr, port_use: PortUse) -> io::Result<Self> {
+        let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
+        socket.set_nonblocking(true)?;
+        socket.set_reuse_port(port_use == PortUse::Shared)?;
+        // An IPv6 socket carries IPv4 too, so it needs these two options as well as its own.
+        socket.set_recv_tos_v4(true).ok();
+        setsockopt(&socket, sockopt::Ipv4RecvErr, &true).ok();
+        if address.is_ipv6() {
+            socket.set_only_v6(false)?;
+            socket.set_recv_tclass_v6(true).ok();
+            setsockopt(&socket, sockopt::Ipv6RecvErr, &true).ok();
+            setsockopt(&socket, sockopt::Ipv6RecvPacketInfo, &true)?;
+        } else {
+            setsockopt(&socket, sockopt::Ipv4PacketInfo, &true)?;
+        }
+        socket_options::set_receive_buffer(&socket, BUFFER_SIZE)?;
+        socket_options::set_send_buffer(&socket, BUFFER_SIZE)?;
+        socket.bind(&address.into())?;
+        Ok(Self(socket))
+    }
+
+    pub(super) fn local_address(&self) -> io::Result<SocketAddr> {
+        Ok(self.0.local_addr()?.as_socket().ok_or(io::ErrorKind::InvalidInput)?)
+    }
+
+    pub(super) fn receive_buffer_size(&self) -> io::Result<usize> {
+        self.0.recv_buffer_size()
+    }
+
+    /// Whether the kernel can cut a run into datagrams (generic segmentation offload).
+    pub(super) fn has_gso(&self) -> bool {
+        getsockopt(&self.0, sockopt::UdpGsoSegment).is_ok()
+    }
+
+    /// Lets the kernel join arriving datagrams into runs (generic receive offload).
+    pub(super) fn enable_gro(&self) -> io::Result<()> {
+        Ok(setsockopt(&self.0, sockopt::UdpGroSegment, &true)?)
+    }
+
+    /// Sends every datagram whole and with "don't fragment", whatever the kernel believes of the path's MTU.
+    ///
+    /// Path MTU discovery needs this, so that a long probe measures the path itself.
+    pub(super) fn forbid_fragments(&self) {
+        let options = [
+            (libc::IPPROTO_IP, libc::IP_MTU_DISCOVER, libc::IP_PMTUDISC_PROBE),
+            (libc::IPPROTO_IPV6, libc::IPV6_MTU_DISCOVER, libc::IPV6_PMTUDISC_PROBE),
+            (libc::IPPROTO_IPV6, libc::IPV6_DONTFRAG, 1),
+        ];
+        for (level, name, value) in options {
+            // An IPv4 socket refuses the options for IPv6.
+            socket_options::set_int(&self.0, level, name, value).ok();
+        }
+    }
+
+    /// Empties the error queue (IP_RECVERR in ip(7)), and reports each destination that proved unreachable.
+    pub fn take_errors(&self, mut on_unreachable: impl FnMut(SocketAddr)) {
+        // An entry quotes the datagram that failed, which we do not need.
+        let mut quoted = [0];
+        let mut control = [0; ERROR_CONTROL_SIZE];
+        while let Ok(entry) = recvmsg::<SockaddrStorage>(
+            self.0.as_raw_fd(),
+            &mut [IoSliceMut::new(&mut quoted)],
+            Some(&mut control),
+            MsgFlags::MSG_ERRQUEUE,
+        ) {
+            let is_unreachable = entry.cmsgs().into_iter().flatten().any(reports_unreachable);
+            if is_unreachable
+                && let Some(mut destination) = entry.address.as_ref().and_then(to_socket_address)
+            {
+                // A dual-stack socket reports an IPv4 destination as a mapped IPv6 address.
+                let canonical = destination.ip().to_canonical();
+                if canonical.is_ipv4() {
+                    destination.set_ip(canonical);
+                }
+                on_unreachable(destination);
+            }
+        }
+    }
+}
+
+impl AsFd for UdpSocket {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}
+
+/// Receives one datagram from any UDP socket, or the error that is pending on it.
+pub fn receive_one(socket: impl AsFd, buffer: &mut [u8]) -> io::Result<(usize, SocketAddr)> {
+    let (length, from) = recvfrom::<SockaddrStorage>(socket.as_fd().as_raw_fd(), buffer)?;
+    let from = from.as_ref().and_then(to_socket_address).ok_or(io::ErrorKind::InvalidData)?;
+    Ok((length, from))
+}
+
+/// Whether a control message from the error queue means that the destination cannot be reached.
+fn reports_unreachable(message: ControlMessageOwned) -> bool {
+    let (ControlMessageOwned::Ipv4RecvErr(error, _) | ControlMessageOwned::Ipv6RecvErr(error, _)) = message
+    else {
+        return false;
+    };
+    let is_too_big = error.ee_errno == libc::EMSGSIZE as u32;
+    // Hole punching opens our own NAT with datagrams that are meant to run out of hops.
+    let is_time_exceeded = matches!(
+        (error.ee_origin, error.ee_type),
+        (libc::SO_EE_ORIGIN_ICMP, ICMPV4_TIME_EXCEEDED) | (libc::SO_EE_ORIGIN_ICMP6, ICMPV6_TIME_EXCEEDED)
+    );
+    !is_too_big && !is_time_exceeded
+}
+
+fn to_socket_address(address: &SockaddrStorage) -> Option<SocketAddr> {
+    match address.as_sockaddr_in() {
+        Some(&v4) => Some(v4.into()),
+        None => address.as_sockaddr_in6().map(|&v6| v6.into()),
+    }
+}
