@@ -1,150 +1,215 @@
-//! The `firewall` section.
+//! The `firewall` section, and how its rules are written.
+//!
+//! A rule has two forms. Flags and variables use the text `FROM=SERVICE@TO`. A file may also use a mapping,
+//! which is first expanded into such texts.
 
 use std::ops::RangeInclusive;
 
-use serde_json::{Value, json};
+use serde_json::{Map, Value, json};
 
 use super::ConfigError;
+use super::addresses::Prefix;
 use super::keys::Keys;
-use super::values::{Prefix, Setting};
+use super::values::Setting;
 use crate::forward::firewall::{Destination, Rule, Sender, Service};
 use crate::trust::Group;
 
 const MAX_RULES: usize = 4096;
+/// The keys of a rule that is written as a mapping.
 const FIELDS: [&str; 5] = ["from", "group", "port", "protocol", "to"];
 const ALL_PORTS: RangeInclusive<u16> = 0..=u16::MAX;
+/// The word that matches everything, which is also what a part that is left out means.
+const ANY: &str = "any";
 
+/// Reads the rules. Returns `None` if there is no firewall, which differs from a firewall without rules.
 pub fn read(keys: &mut Keys) -> Result<Option<Vec<Rule>>, ConfigError> {
     keys.optional_list("firewall.allow", MAX_RULES)
 }
 
 impl Setting for Rule {
-    /// The form for flags and variables: `bob`, `group:ops=22/tcp`, `any=icmp`, `bob=any@192.168.1.0/24`.
+    /// Parses the text form, such as `bob`, `group:ops=22/tcp`, `any=icmp` or `bob=any@192.168.1.0/24`.
     fn parse(text: &str) -> Result<Self, String> {
-        let (text, to) = text.split_once('@').unwrap_or((text, "any"));
+        let (text, to) = text.split_once('@').unwrap_or((text, ANY));
+        // `bob=22,80` is split at its comma, which leaves a port that would pass for a member's name.
         if text.bytes().all(|byte| byte.is_ascii_digit()) {
             return Err(format!("a port needs a rule of its own, such as bob={text}"));
         }
-        let (from, service) = text.split_once('=').unwrap_or((text, "any"));
-        Ok(Self { from: sender(from)?, service: service_of(&service.to_lowercase())?, to: destination(to)? })
-    }
-
-    fn show(&self) -> Value {
-        let ports = |ports: &RangeInclusive<u16>, protocol| match (*ports.start(), *ports.end()) {
-            _ if *ports == ALL_PORTS => format!("any/{protocol}"),
-            (first, last) if first == last => format!("{first}/{protocol}"),
-            (first, last) => format!("{first}-{last}/{protocol}"),
-        };
-        json!({
-            "from": match &self.from {
-                Sender::Any => "any".into(),
-                Sender::Plain => "plain".into(),
-                Sender::Member(name) => name.to_string(),
-                Sender::Group(Group(name)) => format!("group:{name}"),
-            },
-            "port": match &self.service {
-                Service::Any => "any".into(),
-                Service::Icmp => "icmp".into(),
-                Service::Tcp(range) => ports(range, "tcp"),
-                Service::Udp(range) => ports(range, "udp"),
-            },
-            "to": match self.to {
-                Destination::Any => "any".into(),
-                Destination::Own => "self".into(),
-                Destination::Within(network) => network.to_string(),
-            },
+        let (from, service) = text.split_once('=').unwrap_or((text, ANY));
+        Ok(Self {
+            from: parse_sender(from)?,
+            service: parse_service(&service.to_lowercase())?,
+            to: parse_destination(to)?,
         })
     }
 
-    /// A field may be a list, which gives a rule for each of its values.
+    fn show(&self) -> Value {
+        json!({
+            "from": show_sender(&self.from),
+            "port": show_service(&self.service),
+            "to": show_destination(&self.to),
+        })
+    }
+
     fn texts_of(item: &Value) -> Result<Vec<String>, String> {
-        let Some(fields) = item.as_object() else { return String::texts_of(item) };
-        if let Some(unknown) = fields.keys().find(|key| !FIELDS.contains(&key.as_str())) {
-            return Err(format!(
-                "unknown key `{unknown}`; a rule has `from` or `group`, `port`, `protocol` and `to`"
-            ));
+        match item.as_object() {
+            Some(fields) => expand_mapping(fields),
+            None => String::texts_of(item),
         }
-        let [from, groups, ports, protocols, to] = FIELDS.map(|name| values(name, fields.get(name)));
-        let senders: Vec<_> =
-            from?.into_iter().chain(groups?.iter().map(|group| format!("group:{group}"))).collect();
-        if fields.contains_key("from") && fields.contains_key("group") {
-            return Err("a rule has `from` or `group`, not both; write two rules".into());
-        }
-        let or_any = |values: Vec<String>| if values.is_empty() { vec!["any".into()] } else { values };
-        let (ports, protocols, to) = (or_any(ports?), protocols?, or_any(to?));
-        if !protocols.is_empty() && ports.iter().any(|port| port.contains('/')) {
-            return Err("give the protocol in `port` or in `protocol`, not in both".into());
-        }
-        let with_protocols = |port: &String| match protocols.is_empty() {
-            true => vec![port.clone()],
-            false => protocols.iter().map(|protocol| format!("{port}/{protocol}")).collect(),
-        };
-        let senders = or_any(senders);
-        if fields.is_empty() || senders.len() * ports.len() * protocols.len().max(1) * to.len() > MAX_RULES {
-            return Err(format!(
-                "a rule needs at least one field, and its lists may make at most {MAX_RULES} rules"
-            ));
-        }
-        let services: Vec<_> = ports.iter().flat_map(with_protocols).collect();
-        let pairs =
-            senders.iter().flat_map(|from| services.iter().map(move |service| format!("{from}={service}")));
-        Ok(pairs.flat_map(|pair| to.iter().map(move |to| format!("{pair}@{to}"))).collect())
     }
 }
 
-/// A field that is there and empty must not widen its rule, as one that is left out does.
-fn values(name: &str, field: Option<&Value>) -> Result<Vec<String>, String> {
-    let Some(field) = field else { return Ok(Vec::new()) };
-    let items = field.as_array().map_or(std::slice::from_ref(field), Vec::as_slice);
-    let texts =
-        items.iter().map(String::texts_of).collect::<Result<Vec<_>, _>>().unwrap_or_default().concat();
-    if texts.is_empty() || texts.iter().any(|text| text.contains(['=', '@'])) {
-        return Err(format!("`{name}` needs a value or a list of values; leave it out for all"));
+/// Turns a mapping into rules in text form. Each field may be a list, and there is a rule for each combination.
+fn expand_mapping(fields: &Map<String, Value>) -> Result<Vec<String>, String> {
+    if let Some(unknown) = fields.keys().find(|key| !FIELDS.contains(&key.as_str())) {
+        return Err(format!(
+            "unknown key `{unknown}`; a rule has `from` or `group`, `port`, `protocol` and `to`"
+        ));
     }
-    Ok(texts)
+    let senders = senders_in(fields)?;
+    let ports = or_any(field_values(fields, "port")?);
+    let protocols = field_values(fields, "protocol")?;
+    let destinations = or_any(field_values(fields, "to")?);
+    if !protocols.is_empty() && ports.iter().any(|port| port.contains('/')) {
+        return Err("give the protocol in `port` or in `protocol`, not in both".into());
+    }
+    let rule_count = senders.len() * ports.len() * protocols.len().max(1) * destinations.len();
+    if fields.is_empty() || rule_count > MAX_RULES {
+        return Err(format!(
+            "a rule needs at least one field, and its lists may make at most {MAX_RULES} rules"
+        ));
+    }
+
+    let services = if protocols.is_empty() { ports } else { combine(&ports, '/', &protocols) };
+    Ok(combine(&combine(&senders, '=', &services), '@', &destinations))
 }
 
-fn sender(text: &str) -> Result<Sender, String> {
-    match text.strip_prefix("group:") {
-        Some(group) => group.parse().map(Sender::Group).map_err(str::to_owned),
-        None if text.eq_ignore_ascii_case("any") || text == "*" => Ok(Sender::Any),
-        None if text.eq_ignore_ascii_case("plain") => Ok(Sender::Plain),
-        None => text
-            .parse()
-            .map(Sender::Member)
-            .map_err(|_| "a rule is from a member's name, group:NAME, plain or any".into()),
+/// Joins each of `firsts` with each of `seconds`.
+fn combine(firsts: &[String], separator: char, seconds: &[String]) -> Vec<String> {
+    let mut combinations = Vec::new();
+    for first in firsts {
+        combinations.extend(seconds.iter().map(|second| format!("{first}{separator}{second}")));
+    }
+    combinations
+}
+
+fn senders_in(fields: &Map<String, Value>) -> Result<Vec<String>, String> {
+    let mut senders = field_values(fields, "from")?;
+    let groups = field_values(fields, "group")?;
+    if !senders.is_empty() && !groups.is_empty() {
+        return Err("a rule has `from` or `group`, not both; write two rules".into());
+    }
+    senders.extend(groups.iter().map(|group| format!("group:{group}")));
+    Ok(or_any(senders))
+}
+
+/// Returns the values of one field, and none if the field is left out.
+///
+/// A field that is there but empty is an error. It must not widen its rule, as one that is left out does.
+fn field_values(fields: &Map<String, Value>, name: &str) -> Result<Vec<String>, String> {
+    let items = match fields.get(name) {
+        None => return Ok(Vec::new()),
+        Some(Value::Array(items)) => items.as_slice(),
+        Some(item) => std::slice::from_ref(item),
+    };
+    let fault = || format!("`{name}` needs a value or a list of values; leave it out for all");
+    let mut values = Vec::new();
+    for item in items {
+        values.extend(String::texts_of(item).map_err(|_| fault())?);
+    }
+    // A separator of the text form would let one field set another.
+    if values.is_empty() || values.iter().any(|value| value.contains(['=', '@'])) {
+        return Err(fault());
+    }
+    Ok(values)
+}
+
+fn or_any(values: Vec<String>) -> Vec<String> {
+    if values.is_empty() { vec![ANY.into()] } else { values }
+}
+
+fn parse_sender(text: &str) -> Result<Sender, String> {
+    if let Some(group) = text.strip_prefix("group:") {
+        Group::parse(group).map(Sender::Group)
+    } else if text.eq_ignore_ascii_case(ANY) || text == "*" {
+        Ok(Sender::Any)
+    } else if text.eq_ignore_ascii_case("plain") {
+        Ok(Sender::Plain)
+    } else {
+        let remedy = "a rule is from a member's name, group:NAME, plain or any";
+        text.parse().map(Sender::Member).map_err(|_| remedy.into())
     }
 }
 
-/// A port without a protocol is TCP's.
-fn service_of(text: &str) -> Result<Service, String> {
+/// Parses ports with a protocol, or either alone. Ports without a protocol are TCP's.
+fn parse_service(text: &str) -> Result<Service, String> {
     let (ports, protocol) = match text.split_once('/') {
         Some(both) => both,
-        None if ["any", "icmp", "tcp", "udp"].contains(&text) => ("any", text),
+        None if [ANY, "icmp", "tcp", "udp"].contains(&text) => (ANY, text),
         None => (text, "tcp"),
     };
-    let (first, last) = ports.split_once('-').unwrap_or((ports, ports));
-    let range = first.parse().ok().zip(last.parse().ok()).map(|(first, last)| first..=last);
-    let range = if ports == "any" {
-        Some(ALL_PORTS)
-    } else {
-        range.filter(|range| !range.is_empty() && *range.start() > 0)
-    };
-    match (protocol, range) {
+    match (protocol, parse_ports(ports)) {
         ("tcp", Some(range)) => Ok(Service::Tcp(range)),
         ("udp", Some(range)) => Ok(Service::Udp(range)),
-        ("icmp", _) if ports == "any" => Ok(Service::Icmp),
-        ("any", _) if ports == "any" => Ok(Service::Any),
+        ("icmp", _) if ports == ANY => Ok(Service::Icmp),
+        (ANY, _) if ports == ANY => Ok(Service::Any),
         _ => Err("write a port such as 22/tcp or 6000-6010/udp, or tcp, udp, icmp or any".into()),
     }
 }
 
-fn destination(text: &str) -> Result<Destination, String> {
+/// Parses `22`, `6000-6010` or `any`.
+fn parse_ports(text: &str) -> Option<RangeInclusive<u16>> {
+    if text == ANY {
+        return Some(ALL_PORTS);
+    }
+    let (first, last) = text.split_once('-').unwrap_or((text, text));
+    let first: u16 = first.parse().ok()?;
+    let last: u16 = last.parse().ok()?;
+    if 0 < first && first <= last { Some(first..=last) } else { None }
+}
+
+fn parse_destination(text: &str) -> Result<Destination, String> {
     match text.to_lowercase().as_str() {
-        "any" => Ok(Destination::Any),
+        ANY => Ok(Destination::Any),
         "self" => Ok(Destination::Own),
-        _ => Prefix::parse(text)
-            .map(|Prefix(network)| Destination::Within(network))
-            .map_err(|remedy| remedy + ", self or any"),
+        _ => match Prefix::parse(text) {
+            Ok(Prefix(network)) => Ok(Destination::Within(network)),
+            Err(remedy) => Err(remedy + ", self or any"),
+        },
+    }
+}
+
+fn show_sender(sender: &Sender) -> String {
+    match sender {
+        Sender::Any => ANY.into(),
+        Sender::Plain => "plain".into(),
+        Sender::Member(name) => name.to_string(),
+        Sender::Group(Group(name)) => format!("group:{name}"),
+    }
+}
+
+fn show_service(service: &Service) -> String {
+    match service {
+        Service::Any => ANY.into(),
+        Service::Icmp => "icmp".into(),
+        Service::Tcp(ports) => format!("{}/tcp", show_ports(ports)),
+        Service::Udp(ports) => format!("{}/udp", show_ports(ports)),
+    }
+}
+
+fn show_ports(ports: &RangeInclusive<u16>) -> String {
+    if *ports == ALL_PORTS {
+        ANY.into()
+    } else if ports.start() == ports.end() {
+        ports.start().to_string()
+    } else {
+        format!("{}-{}", ports.start(), ports.end())
+    }
+}
+
+fn show_destination(destination: &Destination) -> String {
+    match destination {
+        Destination::Any => ANY.into(),
+        Destination::Own => "self".into(),
+        Destination::Within(network) => network.to_string(),
     }
 }

@@ -1,63 +1,35 @@
-//! The invitation that `tunhop join` stored, and what it decides of a node's settings.
+//! The invitation that `tunhop join` stored in the state folder.
 
 use std::path::{Path, PathBuf};
 
-use serde_json::json;
-
-use super::keys::Keys;
-use super::{ConfigError, Setting, Settings, text};
+use super::{ConfigError, text};
 use crate::trust::Invitation;
 
+/// The longest text that is read as an invitation.
 pub const MAX_BYTES: usize = 64 << 10;
-/// An invitation can set these and nothing else.
+/// The only keys for which an invitation can give a value.
 pub const INHERITED: [&str; 4] = ["peers", "routing.mode", "routing.metric", "routing.cluster_radius"];
 
 pub fn path(state_dir: &Path) -> PathBuf {
     state_dir.join("invitation")
 }
 
+/// Returns the stored invitation, or `None` if the node has not joined by one.
 pub fn read(state_dir: &Path) -> Result<Option<Invitation>, ConfigError> {
     let path = path(state_dir);
     // A folder that this user cannot enter is reported by whoever needs to write there.
-    let text = path.exists().then(|| text::read(&path, MAX_BYTES)).transpose()?;
-    let fault =
-        |error| ConfigError::new(format_args!("{}: {error}, with `tunhop join --force`", path.display()));
-    text.map(|text| text.parse().map_err(fault)).transpose()
+    if !path.exists() {
+        return Ok(None);
+    }
+    match text::read(&path, MAX_BYTES)?.parse::<Invitation>() {
+        Ok(invitation) => Ok(Some(invitation)),
+        Err(error) => {
+            Err(ConfigError::new(format_args!("{}: {error}, with `tunhop join --force`", path.display())))
+        }
+    }
 }
 
-pub(super) fn defaults(invitation: &Invitation) -> impl Iterator<Item = (String, String)> {
+/// Returns the keys and values that a node inherits from `invitation`.
+pub(super) fn inherited_values(invitation: &Invitation) -> impl Iterator<Item = (String, String)> {
     invitation.defaults.iter().filter(|(key, _)| INHERITED.contains(&key.as_str())).cloned()
-}
-
-/// The certificate overrules the settings. Returns a warning for each that it does.
-pub(super) fn reconcile(settings: &mut Settings, keys: &mut Keys) -> Result<Vec<String>, ConfigError> {
-    let Some(invitation) = &settings.invitation else { return Ok(Vec::new()) };
-    let (certificate, file) = (&invitation.certificate, path(&settings.state_dir));
-    if let Some(prefix) = settings.announce.prefixes.iter().find(|&&prefix| !certificate.may_announce(prefix))
-    {
-        let remedy = format_args!(
-            "this node's invitation does not grant {prefix}; ask for one with `--announce {prefix}`"
-        );
-        return Err(keys.fault("announce.prefixes", remedy));
-    }
-    if settings.secret.as_ref().is_some_and(|secret| secret.mesh() != invitation.mesh) {
-        return Err(ConfigError::new(format_args!(
-            "the secret is of one mesh and {} of another; leave the secret out, or delete that file",
-            file.display()
-        )));
-    }
-    let claims = certificate.claims.clone();
-    let groups: Vec<_> = claims.groups.iter().map(Setting::show).collect();
-    let certified =
-        [("name", claims.name.show()), ("addresses", json!(claims.addresses)), ("groups", json!(groups))];
-    let mut ignored = Vec::from_iter(settings.secret.take().map(|_| "the secret".to_owned()));
-    ignored.extend(
-        certified
-            .into_iter()
-            .filter_map(|(key, value)| keys.overrule(key, value).then(|| format!("`{key}`"))),
-    );
-    (settings.name, settings.addresses, settings.groups) = (claims.name, claims.addresses, claims.groups);
-    let warning =
-        |what| format!("{what} is ignored: this node is the member that {} describes", file.display());
-    Ok(ignored.into_iter().map(warning).collect())
 }

@@ -1,6 +1,6 @@
-//! Looks each key up in the flags, the environment and the file, and blames the right one for a fault.
+//! Reads keys as typed values, and blames the right flag, variable or line for a fault.
 
-use std::collections::BTreeMap;
+use std::collections::BTreeSet;
 use std::fmt::Display;
 use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
@@ -8,126 +8,71 @@ use std::path::{Path, PathBuf};
 use serde_json::Value;
 
 use super::ConfigError;
+use super::known_keys::KnownKeys;
+use super::lookup::{Found, Lookup};
+use super::sources::Sources;
 use super::values::Setting;
-use super::yaml::{Document, Step};
 use crate::trust::redact;
 
-/// Variables that are named after a flag. Every key also has one named after itself.
-const SHORT_VARIABLES: [(&str, &str); 5] = [
-    ("peers", "TUNHOP_PEER"),
-    ("addresses", "TUNHOP_ADDRESS"),
-    ("announce.prefixes", "TUNHOP_ANNOUNCE"),
-    ("forwards", "TUNHOP_FORWARD"),
-    ("gateways.exit", "TUNHOP_EXIT"),
-];
+/// How many characters of a bad value its message quotes.
+const MAX_QUOTED: usize = 80;
 
-const INVITATION: &str = "the invitation";
-
-/// A key set on the command line.
-#[derive(Clone, Debug)]
-pub struct Flag {
-    /// As the user wrote it, such as `--peer`.
-    pub name: String,
-    pub key: String,
-    pub value: String,
-}
-
-#[derive(Clone, Default)]
-pub struct Sources {
-    pub flags: Vec<Flag>,
-    pub variables: BTreeMap<String, String>,
-    pub file: Option<PathBuf>,
-}
-
-/// Where a key's value comes from.
-enum Found<'a> {
-    /// A flag or a variable, by name.
-    Text(String, String),
-    File(&'a Document, &'a Value),
-    Nowhere,
-}
-
+/// The reader of one configuration. A key is written with its section, as in `tun.name`.
+///
+/// Asking for a key also declares it, and records its value for `tunhop check`, which prints the keys in the
+/// order in which they were asked for.
 pub struct Keys<'a> {
-    sources: &'a Sources,
-    document: Option<Document>,
-    /// As text, such as an invitation gives. They come below all else.
-    pub defaults: BTreeMap<String, String>,
-    /// Every key that was asked for, which is every key that exists.
-    known: Vec<&'static str>,
-    /// Their values in force, nested as in a file.
-    pub in_force: Value,
-    /// Where a user can look them up.
-    reference: &'static str,
-}
-
-pub fn variable_of(key: &str) -> String {
-    format!("TUNHOP_{}", key.replace('.', "_").to_uppercase())
-}
-
-fn steps(key: &str) -> Vec<Step<'_>> {
-    key.split('.').map(Step::Key).collect()
+    lookup: Lookup<'a>,
+    known: KnownKeys,
+    /// The value of every key that was asked for, nested as in a file.
+    in_force: Value,
 }
 
 impl<'a> Keys<'a> {
-    pub fn new(sources: &'a Sources) -> Result<Self, ConfigError> {
-        let document = sources.file.as_deref().map(Document::read).transpose()?;
-        if let Some(document) =
-            document.as_ref().filter(|document| !document.root.is_object() && !document.root.is_null())
-        {
-            let place = document.place(&[], false);
-            return Err(ConfigError::new(format_args!(
-                "{place}: this is not a configuration; write lines of `key: value`"
-            )));
-        }
-        Ok(Self {
-            sources,
-            document,
-            defaults: BTreeMap::new(),
-            known: Vec::new(),
-            in_force: Value::Null,
-            reference: "`tunhop check`",
-        })
+    /// `reference` tells a user who gave an unknown key where to look the keys up.
+    pub fn new(sources: &'a Sources, reference: &'static str) -> Result<Self, ConfigError> {
+        Ok(Self { lookup: Lookup::new(sources)?, known: KnownKeys::new(reference), in_force: Value::Null })
     }
 
-    pub fn listed_in(self, reference: &'static str) -> Self {
-        Self { reference, ..self }
+    /// Adds an invitation's keys and values, which apply where the user gave none.
+    pub fn inherit(&mut self, values: impl IntoIterator<Item = (String, String)>) {
+        self.lookup.inherit(values);
     }
 
+    /// Reads a key that has no default.
     pub fn optional<T: Setting>(&mut self, key: &'static str) -> Result<Option<T>, ConfigError> {
-        let text = match self.find(key) {
-            Found::Text(_, text) => Some(text),
-            Found::File(_, Value::String(text)) => Some(text.clone()),
-            Found::File(..) => {
-                return Err(
-                    self.fault(key, "takes one value, not a list or a section; in quotes if it has brackets")
-                );
+        let value = match self.lookup.find(key).into_value() {
+            None => None,
+            Some(Value::String(text)) => Some(parse::<T>(&text).map_err(|what| self.fault(key, what))?),
+            Some(_) => {
+                let what = "takes one value, not a list or a section; in quotes if it has brackets";
+                return Err(self.fault(key, what));
             }
-            Found::Nowhere => None,
         };
-        let value = text.map(|text| parse::<T>(&text).map_err(|what| self.fault(key, what))).transpose()?;
         self.record(key, value.as_ref().map_or(Value::Null, T::show));
         Ok(value)
     }
 
+    /// Reads a key that has a default.
     pub fn get<T: Setting>(&mut self, key: &'static str, default: T) -> Result<T, ConfigError> {
         let value = self.optional(key)?.unwrap_or(default);
         self.record(key, value.show());
         Ok(value)
     }
 
-    /// As `get`, for a value that must pass `test`; `rule` says what that asks.
+    /// Reads a key whose value must pass `is_valid`. `rule` completes the message "must be …".
     pub fn checked<T: Setting>(
         &mut self,
         key: &'static str,
         default: T,
-        test: impl Fn(&T) -> bool,
+        is_valid: impl Fn(&T) -> bool,
         rule: &str,
     ) -> Result<T, ConfigError> {
-        Some(self.get(key, default)?)
-            .filter(test)
-            .ok_or_else(|| self.fault(key, format_args!("must be {rule}")))
+        let value = self.get(key, default)?;
+        if is_valid(&value) { Ok(value) } else { Err(self.fault(key, format_args!("must be {rule}"))) }
     }
 
+    /// Reads a key whose value must lie in `range`.
     pub fn within<T: Setting + PartialOrd>(
         &mut self,
         key: &'static str,
@@ -138,249 +83,180 @@ impl<'a> Keys<'a> {
         self.checked(key, default, |value| range.contains(value), &rule)
     }
 
-    /// One of `options` by its name; the first by default.
+    /// Reads a key whose value is the name of one of `options`. The first option is the default.
     pub fn choice<T: Clone>(&mut self, key: &'static str, options: &[(&str, T)]) -> Result<T, ConfigError> {
-        let chosen = self.get(key, options[0].0.to_owned())?;
-        let option =
-            options.iter().find(|(name, _)| name.eq_ignore_ascii_case(&chosen)).ok_or_else(|| {
-                let names: Vec<_> = options.iter().map(|&(name, _)| name).collect();
+        let names: Vec<&str> = options.iter().map(|&(name, _)| name).collect();
+        let chosen = self.get(key, names[0].to_owned())?;
+        let Some((name, value)) = options.iter().find(|(name, _)| name.eq_ignore_ascii_case(&chosen)) else {
+            return Err(
                 self.fault(key, format_args!("`{chosen}` is not available; write {}", names.join(" or ")))
-            })?;
-        self.record(key, option.0.into());
-        Ok(option.1.clone())
+            );
+        };
+        self.record(key, (*name).into());
+        Ok(value.clone())
     }
 
-    /// A list, a single value, or values with commas or spaces between them. Repeats count once.
+    /// Reads a list of up to `limit` values, which is empty by default. A repeated value counts once.
+    ///
+    /// The user may give a list, a single value, or values with commas or spaces between them.
     pub fn list<T: Setting>(&mut self, key: &'static str, limit: usize) -> Result<Vec<T>, ConfigError> {
-        let items = match self.find(key) {
-            Found::Text(_, text) => vec![text.into()],
-            Found::File(_, Value::Array(items)) => items.clone(),
-            Found::File(_, item) => vec![item.clone()],
-            Found::Nowhere => Vec::new(),
+        self.list_or(key, limit, Vec::new())
+    }
+
+    /// Reads a list as `list` does, with another default.
+    pub fn list_or<T: Setting>(
+        &mut self,
+        key: &'static str,
+        limit: usize,
+        default: Vec<T>,
+    ) -> Result<Vec<T>, ConfigError> {
+        let values = match self.lookup.find(key).into_value() {
+            None => default,
+            Some(Value::Array(items)) => self.parse_items(key, &items)?,
+            Some(item) => self.parse_items(key, &[item])?,
         };
-        let (mut values, mut shown, mut seen) = (Vec::new(), Vec::new(), std::collections::BTreeSet::new());
-        for (index, item) in items.iter().enumerate().filter(|(_, item)| !item.is_null()) {
-            let fault = |what: String| {
-                ConfigError::new(format_args!("{}: {key}: {what}", self.place(key, Some(index))))
-            };
-            for text in T::texts_of(item).map_err(fault)? {
-                let value = parse::<T>(&text).map_err(fault)?;
-                if seen.insert(value.show().to_string()) {
-                    shown.push(value.show());
-                    values.push(value);
-                }
-            }
-        }
         if values.len() > limit {
             return Err(self.fault(key, format_args!("has {} entries; the limit is {limit}", values.len())));
         }
-        self.record(key, shown.into());
+        self.record(key, values.iter().map(T::show).collect());
         Ok(values)
     }
 
-    /// As `list`, where an empty list and no list differ. A key with nothing after it is an empty list.
+    /// Reads a list for which "empty" and "not given" differ. A key with nothing after it is an empty list.
+    ///
+    /// The key must be the only one in its section, since the whole section is recorded as absent with it.
     pub fn optional_list<T: Setting>(
         &mut self,
         key: &'static str,
         limit: usize,
     ) -> Result<Option<Vec<T>>, ConfigError> {
         let values = self.list(key, limit)?;
-        if matches!(self.find(key), Found::Nowhere) && !self.is_in_file(key) {
-            self.in_force[key.split('.').next().unwrap_or(key)] = Value::Null;
-            return Ok(None);
+        if self.is_given(key) || self.is_in_file(key) {
+            return Ok(Some(values));
         }
-        Ok(Some(values))
+        let section = key.split_once('.').map_or(key, |(section, _)| section);
+        self.in_force[section] = Value::Null;
+        Ok(None)
     }
 
-    pub fn is_in_file(&self, key: &str) -> bool {
-        self.document
-            .as_ref()
-            .is_some_and(|it| it.root.pointer(&format!("/{}", key.replace('.', "/"))).is_some())
+    fn parse_items<T: Setting>(&self, key: &str, items: &[Value]) -> Result<Vec<T>, ConfigError> {
+        let mut values = Vec::new();
+        let mut seen = BTreeSet::new();
+        for (index, item) in items.iter().enumerate().filter(|(_, item)| !item.is_null()) {
+            let fault = |what: String| {
+                let place = self.lookup.find(key).place_of_item(key, index);
+                ConfigError::new(format_args!("{place}: {key}: {what}"))
+            };
+            for text in T::texts_of(item).map_err(fault)? {
+                let value = parse::<T>(&text).map_err(fault)?;
+                if seen.insert(value.show().to_string()) {
+                    values.push(value);
+                }
+            }
+        }
+        Ok(values)
     }
 
-    /// Made absolute: from the file's folder if the file gave it, else from the working directory.
+    /// Reads a path and makes it absolute.
+    ///
+    /// A relative path starts at the file's folder if the file gave it, and otherwise at the working directory.
     pub fn path(
         &mut self,
         key: &'static str,
         default: Option<PathBuf>,
     ) -> Result<Option<PathBuf>, ConfigError> {
-        let given = self.optional::<String>(key)?.map(|text| {
-            match (self.find(key), text.strip_prefix("~/"), self.variable("HOME")) {
-                (_, Some(rest), Some(home)) => Path::new(home).join(rest),
-                (Found::File(document, _), ..) => document.path.with_file_name(text),
-                _ => text.into(),
-            }
-        });
+        let given = self.optional::<String>(key)?.map(|text| self.expand_path(key, &text));
         let path =
             given.or(default).map(std::path::absolute).transpose().map_err(|error| self.fault(key, error))?;
         self.record(key, path.as_ref().map_or(Value::Null, |path| path.to_string_lossy().into()));
         Ok(path)
     }
 
-    /// A variable that is set and not empty.
-    pub fn variable(&self, name: &str) -> Option<&'a str> {
-        self.sources.variables.get(name).map(String::as_str).filter(|value| !value.trim().is_empty())
-    }
-
-    /// Puts `value` in force. Returns whether the user had asked for another.
-    pub fn overrule(&mut self, key: &str, value: Value) -> bool {
-        let is_given = !matches!(self.find(key), Found::Nowhere);
-        (std::mem::replace(&mut self.in_force[key], value) != self.in_force[key]) && is_given
-    }
-
-    pub fn is_inherited(&self, key: &str) -> bool {
-        matches!(self.find(key), Found::Text(place, _) if place == INVITATION)
-    }
-
-    pub fn is_flagged(&self, key: &str) -> bool {
-        self.sources.flags.iter().any(|flag| flag.key == key)
-    }
-
-    pub fn fault(&self, key: &str, what: impl Display) -> ConfigError {
-        ConfigError::new(format_args!("{}: {key}: {what}", self.place(key, None)))
-    }
-
-    /// Call it once every key has been asked for.
-    pub fn refuse_unknown(&self) -> Result<(), ConfigError> {
-        if let Some(flag) = self.sources.flags.iter().find(|flag| !self.known.contains(&flag.key.as_str())) {
-            return Err(self.unknown(&flag.name, &flag.key));
-        }
-        let Some(document) = &self.document else { return Ok(()) };
-        for (name, value) in document.root.as_object().into_iter().flatten() {
-            let place = |steps: &[Step]| document.place(steps, true);
-            let first_inside =
-                self.known.iter().find_map(|key| key.strip_prefix(name.as_str())?.strip_prefix('.'));
-            match (first_inside, value) {
-                (None, _) if self.known.contains(&name.as_str()) && !name.contains('.') => {}
-                (None, _) => return Err(self.unknown(&place(&[Step::Key(name)]), name)),
-                (Some(_), Value::Null) => {}
-                (Some(_), Value::Object(section)) => {
-                    if let Some(inner) =
-                        section.keys().find(|inner| !self.known.contains(&format!("{name}.{inner}").as_str()))
-                    {
-                        return Err(self.unknown(
-                            &place(&[Step::Key(name), Step::Key(inner)]),
-                            &format!("{name}.{inner}"),
-                        ));
-                    }
-                }
-                (Some(inner), _) => {
-                    let place = place(&[Step::Key(name)]);
-                    return Err(ConfigError::new(format_args!(
-                        "{place}: `{name}` is a section; indent its keys below it, as in `  {inner}: …`"
-                    )));
-                }
-            }
-        }
-        Ok(())
-    }
-
-    /// Variables that are not ours but nearly. Others are left alone: tools set all sorts.
-    pub fn misspelt_variables(&self) -> Vec<String> {
-        let ours: Vec<String> = self
-            .known
-            .iter()
-            .map(|key| variable_of(key))
-            .chain(SHORT_VARIABLES.map(|(_, name)| name.into()))
-            .collect();
-        let warning = |name: &String| {
-            let meant = ours
-                .iter()
-                .find(|meant| strsim::damerau_levenshtein(meant, name) == 1 && !ours.contains(name))?;
-            Some(format!("{} is ignored; did you mean {meant}?", name.escape_debug()))
-        };
-        self.sources.variables.keys().filter_map(warning).collect()
-    }
-
-    fn unknown(&self, place: &str, key: &str) -> ConfigError {
-        let leaf = |key: &str| key.rsplit('.').next().unwrap_or_default().to_lowercase();
-        let sections = self.known.iter().filter_map(|known| Some(known.split_once('.')?.0));
-        let distance = |known: &str| {
-            strsim::damerau_levenshtein(known, key)
-                .min(strsim::damerau_levenshtein(&leaf(known), &leaf(key)) + 1)
-        };
-        let nearest = self
-            .known
-            .iter()
-            .copied()
-            .chain(sections)
-            .filter(|_| key.len() < 100)
-            .min_by_key(|known| distance(known));
-        let remedy = match nearest.filter(|known| distance(known) <= (key.len() / 3).clamp(1, 2)) {
-            _ if key == "secret" => {
-                "keep the secret in a file of its own and name that in `secret_file`, or set TUNHOP_SECRET"
-                    .into()
-            }
-            _ if leaf(key) == "mtu" => {
-                "remove it; the MTU is fixed, and narrower paths are dealt with".into()
-            }
-            Some(known) => match known.split_once('.') {
-                Some((section, inner)) => format!("did you mean `{inner}`, indented under `{section}:`?"),
-                None => format!(
-                    "did you mean `{known}`{}?",
-                    if key.contains('.') { ", not indented" } else { "" }
-                ),
-            },
-            None => format!("remove it; {} lists every key", self.reference),
-        };
-        ConfigError::new(format_args!("{place}: unknown key `{key}`; {remedy}"))
-    }
-
-    fn find(&self, key: &str) -> Found<'_> {
-        let flags: Vec<&Flag> = self.sources.flags.iter().filter(|flag| flag.key == key).collect();
-        if let Some(first) = flags.first() {
-            return Found::Text(
-                first.name.clone(),
-                flags.iter().map(|flag| flag.value.as_str()).collect::<Vec<_>>().join(","),
-            );
-        }
-        let short =
-            SHORT_VARIABLES.iter().filter(|&&(long, _)| long == key).map(|&(_, name)| name.to_owned());
-        if let Some((text, name)) =
-            [variable_of(key)].into_iter().chain(short).find_map(|name| Some((self.variable(&name)?, name)))
+    fn expand_path(&self, key: &str, text: &str) -> PathBuf {
+        if let Some(below_home) = text.strip_prefix("~/")
+            && let Some(home) = self.sources().variable("HOME")
         {
-            return Found::Text(name, text.into());
+            return Path::new(home).join(below_home);
         }
-        let in_file = self
-            .document
-            .as_ref()
-            .map(|document| (document, key.split('.').fold(&document.root, |value, step| &value[step])));
-        match (in_file.filter(|(_, value)| !value.is_null()), self.defaults.get(key)) {
-            (Some((document, value)), _) => Found::File(document, value),
-            (None, Some(text)) => Found::Text(INVITATION.into(), text.clone()),
-            (None, None) => Found::Nowhere,
+        match self.lookup.find(key) {
+            Found::File { document, .. } => document.path().with_file_name(text),
+            _ => text.into(),
         }
     }
 
-    fn place(&self, key: &str, index: Option<usize>) -> String {
-        match (self.find(key), index) {
-            (Found::Text(name, _), _) => name,
-            (Found::File(document, Value::Array(_)), Some(index)) => {
-                document.place(&[steps(key), vec![Step::Index(index)]].concat(), false)
-            }
-            (Found::File(document, _), _) => document.place(&steps(key), true),
-            (Found::Nowhere, _) => "the default".into(),
+    /// Records `value` for a key outside any section. Returns whether the user had asked for another value.
+    pub fn overrule(&mut self, key: &str, value: Value) -> bool {
+        let differs = self.in_force[key] != value;
+        self.in_force[key] = value;
+        differs && self.is_given(key)
+    }
+
+    pub fn sources(&self) -> &'a Sources {
+        self.lookup.sources()
+    }
+
+    /// Whether the file has `key`, even with nothing after it.
+    pub fn is_in_file(&self, key: &str) -> bool {
+        self.lookup.is_in_file(key)
+    }
+
+    /// Whether the value of `key` comes from the invitation, and so not from the user.
+    pub fn is_inherited(&self, key: &str) -> bool {
+        matches!(self.lookup.find(key), Found::Invitation { .. })
+    }
+
+    fn is_given(&self, key: &str) -> bool {
+        !matches!(self.lookup.find(key), Found::Nowhere)
+    }
+
+    /// Returns an error about `key` that names the place where it was set.
+    pub fn fault(&self, key: &str, what: impl Display) -> ConfigError {
+        let place = self.lookup.find(key).place(key);
+        ConfigError::new(format_args!("{place}: {key}: {what}"))
+    }
+
+    /// Fails if the user set a key that nobody asked for. Call it once every key has been read.
+    pub fn refuse_unknown(&self) -> Result<(), ConfigError> {
+        self.known.check_flags(&self.sources().flags)?;
+        match self.lookup.document() {
+            Some(document) => self.known.check_file(document),
+            None => Ok(()),
         }
+    }
+
+    /// Returns a warning for each variable that is nearly one of ours. Call it once every key has been read.
+    pub fn misspelt_variables(&self) -> Vec<String> {
+        self.known.misspelt_variables(self.sources())
+    }
+
+    /// Returns the value of every key that was read, nested as in a file.
+    pub fn into_values_in_force(self) -> Value {
+        self.in_force
     }
 
     fn record(&mut self, key: &'static str, value: Value) {
-        if !self.known.contains(&key) {
-            self.known.push(key);
-        }
-        *key.split('.').fold(&mut self.in_force, |section, step| &mut section[step]) = value;
+        self.known.insert(key);
+        let slot = key.split('.').fold(&mut self.in_force, |section, step| &mut section[step]);
+        *slot = value;
     }
 }
 
+/// Parses one value, after the checks that apply to every type. The error says what to write instead.
 fn parse<T: Setting>(text: &str) -> Result<T, String> {
     if redact(text) != text {
-        return Err("a mesh secret belongs in TUNHOP_SECRET or in a file of its own, and an invitation is for `tunhop join`".into());
+        return Err("a mesh secret belongs in TUNHOP_SECRET or in a file of its own, \
+                    and an invitation is for `tunhop join`"
+            .into());
     }
-    if text.contains('\u{fffd}') {
+    if text.contains(char::REPLACEMENT_CHARACTER) {
         return Err("this value is not UTF-8; save the file as UTF-8".into());
     }
-    if text.trim().starts_with(['“', '‘', '„']) {
+    let text = text.trim();
+    if text.starts_with(['“', '‘', '„']) {
         return Err("this value is in typographic quotes; retype them as plain ones".into());
     }
-    let shown: String = text.trim().chars().take(80).collect();
-    T::parse(text.trim()).map_err(|remedy| format!("`{shown}` will not do; {remedy}"))
+    T::parse(text).map_err(|remedy| {
+        let quoted: String = text.chars().take(MAX_QUOTED).collect();
+        format!("`{quoted}` will not do; {remedy}")
+    })
 }

@@ -1,49 +1,41 @@
 //! A node's settings, from flags, `TUNHOP_*` variables and a YAML file, in that order of precedence.
+//!
+//! There is no schema. A key exists because some code asks `keys::Keys` for it, with its type, default and
+//! limits. `lookup` finds the key's text, and the type's [`Setting`] implementation parses it. Whatever the user
+//! gave that nobody asked for is then an unknown key (`known_keys`).
+//!
+//! [`Settings::load`] asks for a node's keys, by way of `host`, `mesh`, `services`, `firewall` and `routing`.
+//! `scenario` does the same for the simulator, and `topology` reads the shapes of test meshes.
 
-#[macro_use]
-mod values;
-
+mod addresses;
+mod error;
 mod firewall;
+mod host;
 pub mod joined;
 mod keys;
-mod netjson;
+mod known_keys;
+mod lookup;
+mod mesh;
 pub mod paths;
+mod ports;
 mod routing;
 pub mod scenario;
+mod secret;
 mod services;
 mod settings;
+mod sources;
 #[cfg(test)]
 mod tests;
 mod text;
 pub mod topology;
+mod values;
 mod yaml;
 
-use std::fmt::Display;
-
-pub use keys::{Flag, Sources, variable_of};
-pub use services::{Announce, Local};
-pub use settings::{Settings, TunSettings};
-pub use values::{MeshAddress, Prefix, Setting};
+pub use addresses::{Local, MeshAddress, Prefix};
+pub use error::{ConfigError, harmless};
+pub use host::TunSettings;
+pub use services::Announce;
+pub use settings::Settings;
+pub use sources::{Flag, Sources, variable_of};
+pub use values::Setting;
 pub use yaml::to_yaml;
-
-/// A fault in what the user gave, with its place and remedy. It makes a command exit with status 2.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct ConfigError(String);
-
-impl ConfigError {
-    pub fn new(message: impl Display) -> Self {
-        Self(harmless(&message.to_string()))
-    }
-}
-
-/// `text` without secrets, and without characters that a terminal would obey.
-pub fn harmless(text: &str) -> String {
-    let is_obeyed = |c: char| {
-        (c.is_control() && c != '\n') || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
-    };
-    crate::trust::redact(text)
-        .chars()
-        .map(|c| if is_obeyed(c) { c.escape_default().to_string() } else { c.into() })
-        .collect()
-}

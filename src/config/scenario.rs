@@ -1,99 +1,136 @@
 //! What `tunhop sim run` simulates: a topology, or a radio scenario from YAML, with flags over either.
+//!
+//! docs/simulator.md describes each key.
 
+use std::ops::RangeInclusive;
 use std::path::Path;
 use std::time::Duration;
 
-use super::keys::{Flag, Keys, Sources};
-use super::topology::{Quality, Topology};
+use super::keys::Keys;
+use super::sources::{Flag, Sources};
+use super::topology::{Quality, Topology, numbered_ids};
 use super::{ConfigError, routing};
 use crate::olsr::{self, Flooding};
 use crate::sim::{Flows, Link, Movement, Radio, Scenario, Setting};
 
-const MAX_DURATION: Duration = Duration::from_secs(86_400);
-/// Every pair's distance is worked out ten times a second.
+const DEFAULT_DURATION: Duration = Duration::from_secs(60);
+const MAX_DURATION: Duration = Duration::from_hours(24);
+const ANY_TIME: RangeInclusive<Duration> = Duration::ZERO..=MAX_DURATION;
+const POSITIVE_TIME: RangeInclusive<Duration> = Duration::from_millis(1)..=MAX_DURATION;
+
+const DEFAULT_RADIO_NODES: u64 = 50;
+/// The limit is low because the distance of every pair is worked out ten times a second.
 const MAX_RADIO_NODES: u64 = 2000;
 const MAX_METRES: f64 = 1e6;
+const MAX_CARRIER_SENSE_METRES: f64 = 3.0 * MAX_METRES;
+const MAX_METRES_PER_SECOND: f64 = 1000.0;
+const BIT_RATES: RangeInclusive<u64> = 1000..=10_000_000_000;
+const MAX_RETRIES: u64 = 255;
 
-/// Returns the nodes' ids too.
+const DEFAULT_FLOWS: u64 = 10;
+const MAX_FLOWS: u64 = 10_000;
+/// The UDP payload that fills an Ethernet frame.
+const MAX_PAYLOAD: u64 = 1472;
+
+const OVERLAY_FLOODING: (&str, Flooding) = ("overlay", Flooding::AnySelector);
+const RFC_FLOODING: (&str, Flooding) = ("rfc", Flooding::FirstCopy);
+const CLASSICAL_FLOODING: (&str, Flooding) = ("classical", Flooding::Classical);
+
+/// Loads `subject`, which is a YAML file or a topology. Returns the scenario, and the ids of its nodes.
 pub fn load(subject: &str, flags: Vec<Flag>) -> Result<(Scenario, Vec<String>), ConfigError> {
-    let extension = Path::new(subject).extension().unwrap_or_default().to_ascii_lowercase();
-    let file = (extension == "yaml" || extension == "yml").then(|| subject.into());
+    let is_radio = is_yaml_file(subject);
+    let file = if is_radio { Some(subject.into()) } else { None };
     let sources = Sources { flags, file, ..Sources::default() };
-    let keys = &mut Keys::new(&sources)?.listed_in("docs/simulator.md");
-    let (ids, setting) = if sources.file.is_some() {
-        let nodes = keys.within("nodes", 50, 1..=MAX_RADIO_NODES)?;
-        ((1..=nodes).map(|number| format!("n{number}")).collect(), Setting::Radio(radio(keys)?))
+    let keys = &mut Keys::new(&sources, "docs/simulator.md")?;
+
+    let (ids, setting) = if is_radio {
+        let nodes = keys.within("nodes", DEFAULT_RADIO_NODES, 1..=MAX_RADIO_NODES)?;
+        (numbered_ids(nodes as usize), Setting::Radio(radio(keys)?))
     } else {
         let topology = Topology::parse(subject)?;
-        let links = links(&topology, keys.get("lossy", false)?);
+        let links = links(keys, &topology)?;
         (topology.ids, Setting::Links(links))
     };
-    let duration =
-        keys.within("duration", Duration::from_secs(60), Duration::from_millis(1)..=MAX_DURATION)?;
-    let within_run = Duration::ZERO..=duration;
-    let mut rules = [
-        ("overlay", Flooding::AnySelector),
-        ("rfc", Flooding::FirstCopy),
-        ("classical", Flooding::Classical),
-    ];
-    if sources.file.is_some() {
-        rules.swap(0, 1);
-    }
+    let duration = keys.within("duration", DEFAULT_DURATION, POSITIVE_TIME)?;
+    // The first choice is the default.
+    let flooding_choices = if is_radio {
+        [RFC_FLOODING, OVERLAY_FLOODING, CLASSICAL_FLOODING]
+    } else {
+        [OVERLAY_FLOODING, RFC_FLOODING, CLASSICAL_FLOODING]
+    };
+    let flooding = keys.choice("flooding", &flooding_choices)?;
     let scenario = Scenario {
         nodes: ids.len(),
         setting,
-        routing: olsr::Settings { flooding: keys.choice("flooding", &rules)?, ..routing::read(keys)? },
+        routing: olsr::Settings { flooding, ..routing::read(keys)? },
         flows: flows(keys, duration)?,
         duration,
-        warm_up: keys.within("warm_up", Duration::ZERO, within_run.clone())?,
-        start_within: keys.within("start_within", Duration::ZERO, within_run)?,
+        warm_up: keys.within("warm_up", Duration::ZERO, Duration::ZERO..=duration)?,
+        start_within: keys.within("start_within", Duration::ZERO, Duration::ZERO..=duration)?,
     };
     keys.refuse_unknown()?;
     Ok((scenario, ids))
 }
 
-fn links(topology: &Topology, is_lossy: bool) -> Vec<Link> {
+fn is_yaml_file(subject: &str) -> bool {
+    let extension = Path::new(subject).extension().unwrap_or_default().to_ascii_lowercase();
+    extension == "yaml" || extension == "yml"
+}
+
+/// Returns the topology's links with their costs. They lose packets only if the key `lossy` is set.
+fn links(keys: &mut Keys, topology: &Topology) -> Result<Vec<Link>, ConfigError> {
+    let is_lossy = keys.get("lossy", false)?;
     let link = |&(a, b): &(usize, usize)| match topology.qualities.get(&(a, b)) {
         Some(&Quality { cost, delivery }) if is_lossy => Link { ends: [a, b], cost, delivery },
         Some(&Quality { cost, .. }) => Link { cost, ..Link::perfect(a, b) },
         None => Link::perfect(a, b),
     };
-    topology.links.iter().map(link).collect()
+    Ok(topology.links.iter().map(link).collect())
 }
 
+/// Reads the sections `area`, `radio` and `movement`.
 fn radio(keys: &mut Keys) -> Result<Radio, ConfigError> {
-    let usual = Radio::default();
-    let range = keys.within("radio.range", usual.range, 1.0..=MAX_METRES)?;
-    let sensed = range * usual.carrier_sense_range / usual.range;
-    let max_speed = keys.within("movement.max_speed", 0.0, 0.0..=1000.0)?;
-    let min_pause = keys.within("movement.min_pause", Duration::ZERO, Duration::ZERO..=MAX_DURATION)?;
+    let default = Radio::default();
+    let [default_width, default_height] = default.area;
+    let range = keys.within("radio.range", default.range, 1.0..=MAX_METRES)?;
+    // The default keeps its proportion to the range.
+    let default_sense_range = range * default.carrier_sense_range / default.range;
+    let max_speed = keys.within("movement.max_speed", 0.0, 0.0..=MAX_METRES_PER_SECOND)?;
+    let min_pause = keys.within("movement.min_pause", Duration::ZERO, ANY_TIME)?;
+    let width = keys.within("area.width", default_width, 1.0..=MAX_METRES)?;
+    let height = keys.within("area.height", default_height, 1.0..=MAX_METRES)?;
+    let carrier_sense_range =
+        keys.within("radio.carrier_sense_range", default_sense_range, range..=MAX_CARRIER_SENSE_METRES)?;
+    let bit_rate = keys.within("radio.bit_rate", default.bit_rate, BIT_RATES)?;
+    let retries = keys.within("radio.retries", default.retries.into(), 0..=MAX_RETRIES)?;
+    let link_layer_detection = keys.get("radio.link_layer_detection", default.link_layer_detection)?;
+    let min_speed = keys.within("movement.min_speed", 0.0, 0.0..=max_speed)?;
+    let max_pause = keys.within("movement.max_pause", min_pause, min_pause..=MAX_DURATION)?;
     Ok(Radio {
-        area: [
-            keys.within("area.width", usual.area[0], 1.0..=MAX_METRES)?,
-            keys.within("area.height", usual.area[1], 1.0..=MAX_METRES)?,
-        ],
+        area: [width, height],
         range,
-        carrier_sense_range: keys.within("radio.carrier_sense_range", sensed, range..=3.0 * MAX_METRES)?,
-        bit_rate: keys.within("radio.bit_rate", usual.bit_rate, 1000..=10_000_000_000)?,
-        retries: keys.within("radio.retries", usual.retries.into(), 0..=255)? as u32,
-        link_layer_detection: keys.get("radio.link_layer_detection", usual.link_layer_detection)?,
-        movement: Movement {
-            speed: keys.within("movement.min_speed", 0.0, 0.0..=max_speed)?..=max_speed,
-            pause: min_pause..=keys.within("movement.max_pause", min_pause, min_pause..=MAX_DURATION)?,
-        },
+        carrier_sense_range,
+        bit_rate,
+        retries: retries as u32,
+        link_layer_detection,
+        movement: Movement { speed: min_speed..=max_speed, pause: min_pause..=max_pause },
     })
 }
 
-fn flows(keys: &mut Keys, duration: Duration) -> Result<Flows, ConfigError> {
-    let (usual, spans) = (Flows::NONE, Duration::from_millis(1)..=MAX_DURATION);
-    let start = keys.within("flows.start", duration / 2, Duration::ZERO..=MAX_DURATION)?;
+/// Reads the `flows` section. By default the flows start halfway through the run, and last to its end.
+fn flows(keys: &mut Keys, run_duration: Duration) -> Result<Flows, ConfigError> {
+    let default = Flows::NONE;
+    let start = keys.within("flows.start", run_duration / 2, ANY_TIME)?;
+    let count = keys.within("flows.count", DEFAULT_FLOWS, 0..=MAX_FLOWS)?;
+    let interval = keys.within("flows.interval", default.interval, POSITIVE_TIME)?;
+    let size = keys.within("flows.size", default.size as u64, 1..=MAX_PAYLOAD)?;
+    let start_within = keys.within("flows.start_within", Duration::ZERO, ANY_TIME)?;
     Ok(Flows {
-        count: keys.within("flows.count", 10, 0..=10_000)? as usize,
-        interval: keys.within("flows.interval", usual.interval, spans.clone())?,
-        size: keys.within("flows.size", usual.size as u64, 1..=1472)? as usize,
-        start: start
-            ..=start + keys.within("flows.start_within", Duration::ZERO, Duration::ZERO..=MAX_DURATION)?,
-        duration: keys.within("flows.duration", MAX_DURATION, spans.clone())?,
-        patience: keys.within("flows.patience", usual.patience, spans)?,
+        count: count as usize,
+        interval,
+        size: size as usize,
+        start: start..=start + start_within,
+        duration: keys.within("flows.duration", MAX_DURATION, POSITIVE_TIME)?,
+        patience: keys.within("flows.patience", default.patience, POSITIVE_TIME)?,
     })
 }

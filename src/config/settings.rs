@@ -1,254 +1,227 @@
-//! Every key but those of `routing`, with its default and its limits.
+//! A node's validated settings, and the steps that load them.
 
-use std::net::{Ipv6Addr, SocketAddr};
-use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::net::SocketAddr;
+use std::path::PathBuf;
 
 use ipnetwork::IpNetwork;
-use serde_json::Value;
+use serde_json::{Value, json};
 
-use super::keys::{Keys, Sources};
-use super::values::{DEFAULT_PORT, Listen, MeshAddress, Prefix};
-use super::{Announce, ConfigError, Local, firewall, joined, paths, routing, services, text};
+use super::addresses::{Listen, Local, MeshAddress};
+use super::host::TunSettings;
+use super::keys::Keys;
+use super::services::Announce;
+use super::sources::Sources;
+use super::values::Setting;
+use super::{ConfigError, firewall, host, joined, mesh, secret, services};
 use crate::forward::firewall::Rule;
-use crate::node::{self, GatewayPolicy};
 use crate::os::udp::can_send;
-use crate::os::{files, host};
-use crate::overlay::{self, ROTATE_AFTER, ROTATE_AFTER_FRAMES};
-use crate::plain;
 use crate::stack::{self, HostPort};
 use crate::trust::{Group, Invitation, MAX_ADDRESSES, MAX_GROUPS, Name, Secret};
+use crate::{node, os, plain};
 
 const MAX_PEERS: usize = 512;
-const MAX_INTERFACES: usize = 16;
-const MAX_THREADS: u64 = 64;
-const MAX_SECRET_FILE: usize = 4096;
-/// The size of `sun_path`, less its terminator.
-const MAX_SOCKET_PATH: usize = 107;
+const MAX_HTTP_HOSTS: usize = 512;
+/// Where a user can look up a node's keys.
+const KEY_REFERENCE: &str = "`tunhop check`";
 
-#[derive(Clone, Debug, PartialEq)]
-pub struct TunSettings {
-    pub name: String,
-    pub offload: bool,
-}
-
+/// All that a node is configured with. config/reference.yaml describes each key.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Settings {
     pub name: Name,
+    /// The mesh secret. A node that has an invitation goes without it.
     pub secret: Option<Secret>,
     pub secret_file: Option<PathBuf>,
+    /// The invitation that `tunhop join` stored.
     pub invitation: Option<Invitation>,
     pub groups: Vec<Group>,
-    /// Empty for automatic ones.
+    /// The node's addresses in the mesh. If there are none, the node derives its own.
     pub addresses: Vec<IpNetwork>,
+    /// The overlay's address in the underlying network.
     pub listen: SocketAddr,
     pub peers: Vec<HostPort>,
     pub state_dir: PathBuf,
+    /// The control socket.
     pub socket: PathBuf,
+    /// The number of packet threads.
     pub threads: usize,
     pub tun: Option<TunSettings>,
+    /// Whether the node looks for members on local networks.
     pub discovers_lan: bool,
     pub announce: Announce,
+    /// Whether the node routes the host's own traffic to gateways.
     pub install_routes: bool,
-    /// Without any, members may reach everything.
+    /// The firewall's rules. With `None` there is no firewall, and members may reach everything.
     pub rules: Option<Vec<Rule>>,
+    /// Where the map, /metrics and /healthz are served.
     pub http: Option<SocketAddr>,
+    /// Further host names that the web site answers to.
     pub http_hosts: Vec<String>,
+    /// The settings for plain OLSR, if the node is a bridge.
     pub plain: Option<plain::Settings>,
     pub stack: stack::Settings,
     pub node: node::Settings,
 }
 
+/// The result of [`Settings::load`].
 pub struct Loaded {
     pub settings: Settings,
-    /// Every key with its value, and never a secret.
+    /// Every key with its value, as `tunhop check` prints it. It never holds a secret.
     pub in_force: Value,
     pub warnings: Vec<String>,
 }
 
 impl Settings {
+    /// Reads and validates the settings, along with the secret or the stored invitation.
     pub fn load(sources: &Sources) -> Result<Loaded, ConfigError> {
-        let keys = &mut Keys::new(sources)?;
-        let state_dir = state_dir(keys)?;
+        let mut keys = Keys::new(sources, KEY_REFERENCE)?;
+        let mut settings = Self::read_keys(&mut keys)?;
+        keys.refuse_unknown()?;
+        settings.check_peers(&keys)?;
+        settings.check_gateway_keys(&keys)?;
+
+        let mut warnings = keys.misspelt_variables();
+        if settings.rules.is_none() && keys.is_in_file("firewall") {
+            let warning =
+                "`firewall` has no `allow`, so members may reach everything; `allow: []` admits only answers";
+            warnings.push(warning.into());
+        }
+
+        // An invited node may lack the secret's file, so that one configuration can serve every member.
+        let secret_file =
+            settings.secret_file.as_deref().filter(|path| settings.invitation.is_none() || path.exists());
+        settings.secret = secret::read(&keys, secret_file, &mut warnings)?;
+
+        settings.check_invitation(&keys)?;
+        warnings.extend(settings.adopt_certificate(&mut keys));
+        Ok(Loaded { settings, in_force: keys.into_values_in_force(), warnings })
+    }
+
+    /// Reads only `state_dir`, for the commands that prepare a node's state.
+    pub fn state_dir(sources: &Sources) -> Result<PathBuf, ConfigError> {
+        host::state_dir(&mut Keys::new(sources, KEY_REFERENCE)?)
+    }
+
+    /// Reads every key, in the order in which `tunhop check` prints them. The secret is no key, and is left out.
+    fn read_keys(keys: &mut Keys) -> Result<Self, ConfigError> {
+        // The invitation comes first, since it gives values for other keys.
+        let state_dir = host::state_dir(keys)?;
         let invitation = joined::read(&state_dir)?;
-        keys.defaults = invitation.iter().flat_map(joined::defaults).collect();
-        let name = keys.get("name", Name::from_host_name(&host::name()))?;
+        keys.inherit(invitation.iter().flat_map(joined::inherited_values));
+
+        let name = keys.get("name", Name::from_host_name(&os::host::name()))?;
         let secret_file = keys.path("secret_file", None)?;
-        let mut settings = Self {
-            name,
-            secret: None,
-            secret_file: secret_file.clone(),
-            addresses: keys
-                .list("addresses", MAX_ADDRESSES)?
-                .into_iter()
-                .map(|MeshAddress(address)| address)
-                .collect(),
-            listen: keys.get("listen", Listen((Ipv6Addr::UNSPECIFIED, DEFAULT_PORT).into()))?.0,
-            peers: keys.list("peers", MAX_PEERS)?,
+        let addresses = keys.list("addresses", MAX_ADDRESSES)?;
+        let Listen(listen) = keys.get("listen", Listen::default())?;
+        Ok(Self {
             state_dir,
             invitation,
+            name,
+            secret: None,
+            secret_file,
+            addresses: addresses.into_iter().map(|MeshAddress(address)| address).collect(),
+            listen,
+            peers: keys.list("peers", MAX_PEERS)?,
             groups: keys.list("groups", MAX_GROUPS)?,
-            socket: socket(keys)?,
-            threads: threads(keys)?,
-            tun: tun(keys)?,
+            socket: host::socket(keys)?,
+            threads: host::threads(keys)?,
+            tun: host::tun(keys)?,
             discovers_lan: keys.get("discovery.lan", true)?,
             announce: services::announce(keys)?,
             stack: services::stack(keys)?,
             install_routes: keys.get("gateways.install_routes", false)?,
             http: keys.optional("http")?.map(|Local(address)| address),
-            http_hosts: keys.list("http_hosts", MAX_PEERS)?,
-            plain: plain_olsr(keys)?,
+            http_hosts: keys.list("http_hosts", MAX_HTTP_HOSTS)?,
+            plain: mesh::plain_olsr(keys)?,
             rules: firewall::read(keys)?,
-            node: node::Settings {
-                gateways: gateways(keys)?,
-                overlay: overlay(keys)?,
-                routing: routing::read(keys)?,
-            },
-        };
-        keys.refuse_unknown()?;
-        settings.check_combinations(keys)?;
+            node: mesh::node(keys)?,
+        })
+    }
 
-        let mut warnings = keys.misspelt_variables();
-        if settings.rules.is_none() && keys.is_in_file("firewall") {
-            warnings.push(
-                "`firewall` has no `allow`, so members may reach everything; `allow: []` admits only answers"
-                    .into(),
+    /// Refuses a peer that `listen` cannot send to. An invitation's peers are not the user's fault, and pass.
+    fn check_peers(&self, keys: &Keys) -> Result<(), ConfigError> {
+        if keys.is_inherited("peers") {
+            return Ok(());
+        }
+        for peer in &self.peers {
+            if peer.host.parse().is_ok_and(|address| !can_send(self.listen, address)) {
+                let what = format!(
+                    "{peer} is of another IP version than `listen`; listen on \"[::]:6980\" for both"
+                );
+                return Err(keys.fault("peers", what));
+            }
+        }
+        Ok(())
+    }
+
+    /// Refuses the ways to be a gateway or to use one that cannot work together.
+    fn check_gateway_keys(&self, keys: &Keys) -> Result<(), ConfigError> {
+        if self.tun.is_none() && !self.stack.gateway.in_userspace {
+            return Err(
+                keys.fault("announce.via", "`kernel` needs a TUN; write `userspace`, or enable `tun`")
             );
         }
-        // So that one file can serve both the holders of the secret and those who were invited.
-        let secret_file = secret_file.filter(|path| settings.invitation.is_none() || path.exists());
-        let variable_wins = !keys.is_flagged("secret_file");
-        settings.secret = match (keys.variable("TUNHOP_SECRET").filter(|_| variable_wins), secret_file) {
-            (Some(text), _) => {
-                Some(text.parse().map_err(|error| ConfigError::new(format_args!("TUNHOP_SECRET: {error}")))?)
-            }
-            (None, Some(path)) => {
-                if files::is_readable_by_all(&path) {
-                    warnings
-                        .push(format!("every user can read the secret; run `chmod 600 {}`", path.display()));
-                }
-                Some(read_secret(&path).map_err(|error| keys.fault("secret_file", error))?)
-            }
-            (None, None) => None,
-        };
-        warnings.extend(joined::reconcile(&mut settings, keys)?);
-        Ok(Loaded { settings, in_force: keys.in_force.take(), warnings })
-    }
-
-    /// Only this of the settings, for the commands that prepare a node's state.
-    pub fn state_dir(sources: &Sources) -> Result<PathBuf, ConfigError> {
-        state_dir(&mut Keys::new(sources)?)
-    }
-
-    fn check_combinations(&self, keys: &Keys) -> Result<(), ConfigError> {
-        let is_exit = self.announce.prefixes.iter().any(|&prefix| node::is_default_route(prefix));
-        let is_out_of_reach =
-            |peer: &&HostPort| peer.host.parse().is_ok_and(|address| !can_send(self.listen, address));
-        if let Some(peer) = self.peers.iter().find(is_out_of_reach).filter(|_| !keys.is_inherited("peers")) {
-            Err(keys.fault(
-                "peers",
-                format_args!(
-                    "{peer} is of another IP version than `listen`; listen on \"[::]:6980\" for both"
-                ),
-            ))
-        } else if self.tun.is_none() && !self.stack.gateway.in_userspace {
-            Err(keys.fault("announce.via", "`kernel` needs a TUN; write `userspace`, or enable `tun`"))
-        } else if self.tun.is_none() && self.install_routes {
-            Err(keys.fault(
-                "gateways.install_routes",
-                "routes need a TUN to lead to; enable `tun`, or use the proxy or `tunhop exec`",
-            ))
-        } else if self.install_routes && is_exit && self.node.gateways.exit != node::Exit::None {
-            Err(keys.fault(
-                "gateways.install_routes",
-                "an exit would send its members' traffic back into the mesh; set `gateways.exit: none`",
-            ))
-        } else {
-            Ok(())
+        if self.tun.is_none() && self.install_routes {
+            let what = "routes need a TUN to lead to; enable `tun`, or use the proxy or `tunhop exec`";
+            return Err(keys.fault("gateways.install_routes", what));
         }
+        let is_exit = self.announce.prefixes.iter().any(|&prefix| node::is_default_route(prefix));
+        let uses_exit = self.node.gateways.exit != node::Exit::None;
+        if self.install_routes && is_exit && uses_exit {
+            let what =
+                "an exit would send its members' traffic back into the mesh; set `gateways.exit: none`";
+            return Err(keys.fault("gateways.install_routes", what));
+        }
+        Ok(())
     }
-}
 
-fn state_dir(keys: &mut Keys) -> Result<PathBuf, ConfigError> {
-    keys.path("state_dir", paths::state_dir())?
-        .ok_or_else(|| keys.fault("state_dir", "HOME is not set; name a folder"))
-}
+    /// Refuses a prefix that the invitation does not grant, and the secret of another mesh.
+    fn check_invitation(&self, keys: &Keys) -> Result<(), ConfigError> {
+        let Some(invitation) = &self.invitation else { return Ok(()) };
+        for &prefix in &self.announce.prefixes {
+            if !invitation.certificate.may_announce(prefix) {
+                let what = format!(
+                    "this node's invitation does not grant {prefix}; ask for one with `--announce {prefix}`"
+                );
+                return Err(keys.fault("announce.prefixes", what));
+            }
+        }
+        if self.secret.as_ref().is_some_and(|secret| secret.mesh() != invitation.mesh) {
+            return Err(ConfigError::new(format_args!(
+                "the secret is of one mesh and {} of another; leave the secret out, or delete that file",
+                joined::path(&self.state_dir).display()
+            )));
+        }
+        Ok(())
+    }
 
-fn read_secret(path: &Path) -> Result<Secret, String> {
-    let text = text::read(path, MAX_SECRET_FILE)
-        .map_err(|error| format!("{error}; `tunhop secret > FILE` makes a new mesh's secret"))?;
-    let lines = text.lines().filter(|line| !line.trim_start().starts_with('#'));
-    zeroize::Zeroizing::new(lines.collect::<String>())
-        .parse()
-        .map_err(|error| format!("{}: {error}", path.display()))
-}
+    /// Gives an invited node the name, addresses and groups of its certificate, and discards any secret.
+    ///
+    /// Returns a warning for each setting of the user's that is thereby ignored.
+    fn adopt_certificate(&mut self, keys: &mut Keys) -> Vec<String> {
+        let Some(invitation) = &self.invitation else { return Vec::new() };
+        let claims = invitation.certificate.claims.clone();
 
-fn socket(keys: &mut Keys) -> Result<PathBuf, ConfigError> {
-    let path =
-        keys.path("socket", Some(paths::socket()))?.filter(|path| path.as_os_str().len() <= MAX_SOCKET_PATH);
-    path.ok_or_else(|| {
-        keys.fault("socket", "the whole path must be at most 107 bytes long; pick a shorter one")
-    })
-}
+        let mut ignored = Vec::new();
+        if self.secret.take().is_some() {
+            ignored.push("the secret".to_owned());
+        }
+        let certified = [
+            ("name", claims.name.show()),
+            ("addresses", json!(claims.addresses)),
+            ("groups", claims.groups.iter().map(Setting::show).collect()),
+        ];
+        for (key, value) in certified {
+            if keys.overrule(key, value) {
+                ignored.push(format!("`{key}`"));
+            }
+        }
+        self.name = claims.name;
+        self.addresses = claims.addresses;
+        self.groups = claims.groups;
 
-/// Half the cores: the programs that make the traffic need the others.
-fn threads(keys: &mut Keys) -> Result<usize, ConfigError> {
-    let default = (host::cores() / 2).clamp(1, 8) as u64;
-    Ok(keys.checked("threads", default, |count| (1..=MAX_THREADS).contains(count), "from 1 to 64")? as usize)
-}
-
-fn tun(keys: &mut Keys) -> Result<Option<TunSettings>, ConfigError> {
-    let enabled = keys.get("tun.enabled", true)?;
-    let is_valid = |name: &String| {
-        name.len() <= 15
-            && !name.starts_with('.')
-            && name.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c))
-    };
-    let name =
-        keys.checked("tun.name", "tunhop0".into(), is_valid, "at most 15 letters, digits, `-`, `_` or `.`")?;
-    let offload = keys.get("tun.offload", true)?;
-    Ok(enabled.then_some(TunSettings { name, offload }))
-}
-
-fn gateways(keys: &mut Keys) -> Result<GatewayPolicy, ConfigError> {
-    let default = GatewayPolicy::default();
-    Ok(GatewayPolicy {
-        exit: keys.get("gateways.exit", default.exit)?,
-        subnets: keys.get("gateways.subnets", default.subnets)?,
-        accept_plain: accept_plain(keys, default.accept_plain)?,
-    })
-}
-
-fn accept_plain(keys: &mut Keys, default: Vec<IpNetwork>) -> Result<Vec<IpNetwork>, ConfigError> {
-    const KEY: &str = "gateways.accept_plain";
-    let shown: Vec<_> = default.iter().map(ToString::to_string).collect();
-    keys.defaults.insert(KEY.into(), shown.join(","));
-    Ok(keys.list(KEY, MAX_PEERS)?.into_iter().map(|Prefix(prefix)| prefix).collect())
-}
-
-fn plain_olsr(keys: &mut Keys) -> Result<Option<plain::Settings>, ConfigError> {
-    let interfaces = keys.list("plain_olsr.interfaces", MAX_INTERFACES)?;
-    let dialect = keys.choice("plain_olsr.dialect", &plain::DIALECTS)?;
-    Ok((!interfaces.is_empty()).then_some(plain::Settings { interfaces, dialect }))
-}
-
-fn overlay(keys: &mut Keys) -> Result<overlay::Settings, ConfigError> {
-    let (ages, volumes) = (Duration::from_secs(1)..=ROTATE_AFTER, 1000..=ROTATE_AFTER_FRAMES);
-    Ok(overlay::Settings {
-        direct_paths: keys.get("discovery.direct_paths", true)?,
-        has_fast_aes: keys
-            .choice("keys.cipher", &[("auto", host::has_fast_aes()), ("chacha20-poly1305", false)])?,
-        rotate_after: keys.checked(
-            "keys.rotate_after",
-            ROTATE_AFTER,
-            |age| ages.contains(age),
-            "from 1s to 120s",
-        )?,
-        rotate_after_frames: keys.checked(
-            "keys.rotate_after_packets",
-            ROTATE_AFTER_FRAMES,
-            |count| volumes.contains(count),
-            "from 1000 to 134217728",
-        )?,
-    })
+        let file = joined::path(&self.state_dir);
+        let warning =
+            |what| format!("{what} is ignored: this node is the member that {} describes", file.display());
+        ignored.into_iter().map(warning).collect()
+    }
 }

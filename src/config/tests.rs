@@ -1,11 +1,15 @@
+//! Tests of loading a node's settings from files, variables and flags.
+
 use std::path::Path;
 
 use super::settings::Loaded;
 use super::*;
 use crate::testing::secret;
 
+/// A valid file, which the tests vary.
 const CLEAN: &str = "# Büro\nname: alice\nsecret_file: mesh.secret\naddresses: [10.44.0.1/24]\npeers: [vps.example.org:6980]\ntun:\n  offload: false\n";
 
+/// Loads `file` as node.yaml in `folder`, beside a mesh.secret. `flags` are keys and values for `--set`.
 fn load_with(
     folder: &Path,
     file: &[u8],
@@ -26,6 +30,7 @@ fn load_with(
     })
 }
 
+/// Returns the message with which `file` is refused, without the folder's name.
 fn fault(file: impl AsRef<[u8]>) -> String {
     let folder = tempfile::tempdir().unwrap();
     let error = load_with(folder.path(), file.as_ref(), &[], &[]).err().expect("the file was accepted");
@@ -41,7 +46,10 @@ fn a_file_reads_the_same_however_it_was_saved() {
     let folder = tempfile::tempdir().unwrap();
     let load = |file: &[u8]| load_with(folder.path(), file, &[], &[]).unwrap().settings;
     let clean = load(CLEAN.as_bytes());
-    assert_eq!((clean.name.as_str(), &clean.secret, clean.peers[0].port), ("alice", &Some(secret()), 6980));
+    assert_eq!(clean.name.as_str(), "alice");
+    assert_eq!(clean.secret, Some(secret()));
+    assert_eq!(clean.peers[0].port, 6980);
+
     let marked = format!("\u{feff}{CLEAN}");
     for variant in [
         marked.clone().into_bytes(),
@@ -107,9 +115,32 @@ fn a_fault_gets_its_file_its_line_and_a_remedy() {
         (&"#".repeat(2 << 20), "cannot read node.yaml", "limit"),
     ] {
         let message = fault(file);
-        assert!(message.starts_with(place) && message.contains(remedy), "{message}");
+        assert!(message.starts_with(place), "{message}");
+        assert!(message.contains(remedy), "{message}");
     }
     assert!(fault(b"state_dir: B\xfcro\n").contains("save the file as UTF-8"));
+}
+
+#[test]
+fn a_bad_port_gets_an_example_that_suits_its_key() {
+    for file in ["forwards: 8080=bob:99999", "forwards: 8080=bob", "announce: {health_check: example.org}"] {
+        let message = fault(file);
+        assert!(message.contains("such as bob:80, example.org:443"), "{message}");
+        assert!(!message.contains("6980"), "{message}");
+    }
+    assert!(fault("peers: bob:99999").contains("such as vps.example.org:6980"));
+}
+
+#[test]
+fn an_inherited_value_counts_only_where_the_user_gave_none() {
+    let flag = Flag { name: "--name".into(), key: "name".into(), value: "alice".into() };
+    let sources = Sources { flags: vec![flag], ..Sources::default() };
+    let mut keys = keys::Keys::new(&sources, "nothing").unwrap();
+    keys.inherit([("name".into(), "bob".into()), ("peers".into(), "carol".into())]);
+    assert!(!keys.is_inherited("name"));
+    assert!(!keys.is_inherited("listen"));
+    assert!(keys.is_inherited("peers"));
+    assert_eq!(keys.fault("peers", "is bad").to_string(), "the invitation: peers: is bad");
 }
 
 #[test]
@@ -142,16 +173,17 @@ fn a_flag_beats_a_variable_which_beats_the_file() {
 fn the_settings_in_force_read_back_the_same() {
     let folder = tempfile::tempdir().unwrap();
     let file = CLEAN.replace("alice", "1e3")
-        + "forwards: {listen: 8080, to: bob:80}\nexpose: 22\nfirewall: {allow: [{from: [a, 'group:b'], port: [22, 5-9/udp], to: self}, c=icmp@10.0.0.0/8]}\nrouting: {hello_interval: 250ms}\nannounce: {prefixes: [192.168.1.7/24, '::/0']}\n";
+        + "forwards: {listen: 8080, to: bob:80}\n\
+           expose: 22\n\
+           firewall: {allow: [{from: [a, 'group:b'], port: [22, 5-9/udp], to: self}, c=icmp@10.0.0.0/8]}\n\
+           routing: {hello_interval: 250ms}\n\
+           announce: {prefixes: [192.168.1.7/24, '::/0']}\n";
     let loaded = load_with(folder.path(), file.as_bytes(), &[], &[]).unwrap();
-    assert_eq!(
-        (loaded.settings.name.as_str(), loaded.settings.announce.prefixes[0].to_string()),
-        ("1e3", "192.168.1.0/24".into())
-    );
-    assert_eq!(
-        load_with(folder.path(), to_yaml(&loaded.in_force).as_bytes(), &[], &[]).unwrap().settings,
-        loaded.settings
-    );
+    assert_eq!(loaded.settings.name.as_str(), "1e3");
+    assert_eq!(loaded.settings.announce.prefixes[0].to_string(), "192.168.1.0/24");
+
+    let reloaded = load_with(folder.path(), to_yaml(&loaded.in_force).as_bytes(), &[], &[]).unwrap();
+    assert_eq!(reloaded.settings, loaded.settings);
 }
 
 #[test]
@@ -170,8 +202,8 @@ fn the_examples_load_and_the_reference_has_every_key_at_its_default() {
         .collect();
     assert!(loaded.len() >= 3);
 
-    let (reference, defaults) =
-        (examples.join("reference.yaml"), load_with(folder.path(), b"", &[], &[]).unwrap());
+    let reference = examples.join("reference.yaml");
+    let defaults = load_with(folder.path(), b"", &[], &[]).unwrap();
     assert_eq!(load(&reference).settings, defaults.settings);
     let text = std::fs::read_to_string(reference).unwrap();
     let in_force = to_yaml(&defaults.in_force);

@@ -4,37 +4,54 @@ use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 
-use encoding_rs::{UTF_8, UTF_16BE, UTF_16LE};
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 use zeroize::Zeroizing;
 
 use super::ConfigError;
 
+const BYTE_ORDER_MARK: char = '\u{feff}';
+/// The character with which some DOS and Windows tools end a file.
+const CTRL_Z: char = '\u{1a}';
+
+/// Reads a file of up to `max_bytes` in UTF-8 or UTF-16, and turns every line ending into `\n`.
+///
 /// Bytes that are not UTF-8 become U+FFFD. That does no harm in a comment, and is refused in a value.
+/// The text is wiped when it is dropped, since it may hold a secret.
 pub fn read(path: &Path, max_bytes: usize) -> Result<Zeroizing<String>, ConfigError> {
-    let fault = |what: &dyn std::fmt::Display| {
-        ConfigError::new(format_args!("cannot read {}: {what}", path.display()))
-    };
+    read_bytes(path, max_bytes)
+        .and_then(|bytes| decode(&bytes))
+        .map_err(|what| ConfigError::new(format_args!("cannot read {}: {what}", path.display())))
+}
+
+fn read_bytes(path: &Path, max_bytes: usize) -> Result<Zeroizing<Vec<u8>>, String> {
     let mut bytes = Zeroizing::new(Vec::new());
     File::open(path)
         .and_then(|file| file.take(max_bytes as u64 + 1).read_to_end(&mut bytes))
-        .map_err(|error| fault(&error))?;
+        .map_err(|error| error.to_string())?;
     if bytes.len() > max_bytes {
-        return Err(fault(&format_args!(
+        return Err(format!(
             "it is larger than the limit of {} KiB; is it the right file?",
             max_bytes / 1024
-        )));
+        ));
     }
-    // A byte-order mark overrules this guess.
-    let guess = match bytes[..] {
+    Ok(bytes)
+}
+
+fn decode(bytes: &[u8]) -> Result<Zeroizing<String>, String> {
+    // A byte-order mark overrules the guess.
+    let (decoded, ..) = guess_encoding(bytes).decode(bytes);
+    let text = decoded.trim_start_matches(BYTE_ORDER_MARK).trim_end_matches([CTRL_Z, '\0']);
+    if text.contains('\0') {
+        return Err("it is not text, or is UTF-32; save it as UTF-8".into());
+    }
+    Ok(text.replace("\r\n", "\n").replace('\r', "\n").into())
+}
+
+/// Tells UTF-16 by the zero byte in its first character, which is nearly always an ASCII one.
+fn guess_encoding(bytes: &[u8]) -> &'static Encoding {
+    match bytes {
         [0, 1..=255, ..] => UTF_16BE,
         [1..=255, 0, ..] => UTF_16LE,
         _ => UTF_8,
-    };
-    let decoded = guess.decode(&bytes).0;
-    // Ctrl-Z ends the files of some DOS and Windows tools.
-    let text = decoded.trim_start_matches('\u{feff}').trim_end_matches(['\u{1a}', '\0']);
-    if text.contains('\0') {
-        return Err(fault(&"it is not text, or is UTF-32; save it as UTF-8"));
     }
-    Ok(text.replace("\r\n", "\n").replace('\r', "\n").into())
 }

@@ -1,0 +1,57 @@
+//! The keys for how a node takes part in the mesh: its use of gateways, its sessions, and plain OLSR.
+
+use std::time::Duration;
+
+use super::addresses::Prefix;
+use super::keys::Keys;
+use super::{ConfigError, routing};
+use crate::node::{self, GatewayPolicy};
+use crate::os::host;
+use crate::overlay::{self, ROTATE_AFTER, ROTATE_AFTER_FRAMES};
+use crate::plain;
+
+const MAX_ACCEPTED_PREFIXES: usize = 512;
+const MAX_PLAIN_INTERFACES: usize = 16;
+const MIN_ROTATE_AFTER: Duration = Duration::from_secs(1);
+const MIN_ROTATE_AFTER_FRAMES: u64 = 1000;
+
+/// Reads the keys of the control plane.
+pub fn node(keys: &mut Keys) -> Result<node::Settings, ConfigError> {
+    Ok(node::Settings { gateways: gateways(keys)?, overlay: overlay(keys)?, routing: routing::read(keys)? })
+}
+
+/// Reads the `plain_olsr` section. Returns `None` if it names no interface.
+pub fn plain_olsr(keys: &mut Keys) -> Result<Option<plain::Settings>, ConfigError> {
+    let interfaces = keys.list("plain_olsr.interfaces", MAX_PLAIN_INTERFACES)?;
+    let dialect = keys.choice("plain_olsr.dialect", &plain::DIALECTS)?;
+    Ok(if interfaces.is_empty() { None } else { Some(plain::Settings { interfaces, dialect }) })
+}
+
+fn gateways(keys: &mut Keys) -> Result<GatewayPolicy, ConfigError> {
+    let default = GatewayPolicy::default();
+    let exit = keys.get("gateways.exit", default.exit)?;
+    let subnets = keys.get("gateways.subnets", default.subnets)?;
+    let accepted_by_default = default.accept_plain.into_iter().map(Prefix).collect();
+    let accepted = keys.list_or("gateways.accept_plain", MAX_ACCEPTED_PREFIXES, accepted_by_default)?;
+    Ok(GatewayPolicy {
+        exit,
+        subnets,
+        accept_plain: accepted.into_iter().map(|Prefix(prefix)| prefix).collect(),
+    })
+}
+
+/// Reads the overlay's keys. Key rotation can be made more frequent than its default, but not less.
+fn overlay(keys: &mut Keys) -> Result<overlay::Settings, ConfigError> {
+    // The overlay offers AES-GCM only if it is told that the processor has it.
+    let ciphers = [("auto", host::has_fast_aes()), ("chacha20-poly1305", false)];
+    Ok(overlay::Settings {
+        direct_paths: keys.get("discovery.direct_paths", true)?,
+        has_fast_aes: keys.choice("keys.cipher", &ciphers)?,
+        rotate_after: keys.within("keys.rotate_after", ROTATE_AFTER, MIN_ROTATE_AFTER..=ROTATE_AFTER)?,
+        rotate_after_frames: keys.within(
+            "keys.rotate_after_packets",
+            ROTATE_AFTER_FRAMES,
+            MIN_ROTATE_AFTER_FRAMES..=ROTATE_AFTER_FRAMES,
+        )?,
+    })
+}
