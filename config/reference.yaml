@@ -14,7 +14,7 @@ peers: []                      # such as [vps.example.org, "192.0.2.1:7000"]
 tun:
   enabled: true
   name: tunhop0
-  offload: true
+  offload: true                # checksum and segmentation offload
 
 discovery:
   lan: true                    # find members on local networks
@@ -26,14 +26,14 @@ announce:                      # this node as a gateway (HNA)
   # health_check: example.org:443
   resolvers: []                # an exit's DNS servers; empty for those of /etc/resolv.conf
   flows_per_member: 4096
-  tcp_timeout: 7440s           # idle flows end after these
+  tcp_timeout: 7440s           # how long an idle TCP or UDP flow is kept
   udp_timeout: 120s
 
 gateways:                      # this node as a user of gateways
   exit: none                   # none, auto, or a node's name
-  subnets: true
-  install_routes: false
-  accept_plain: [0.0.0.0/0, "::/0"]  # what is used of the networks that bridges learn by plain OLSR
+  subnets: true                # use the prefixes that gateways announce, other than default routes
+  install_routes: false        # route the host's own traffic to gateways
+  accept_plain: [0.0.0.0/0, "::/0"]  # networks from plain OLSR are used only within these
 
 plain_olsr:                    # unencrypted OLSR with other routers; see docs/olsrd.md
   interfaces: []               # such as [wlan0]
@@ -52,7 +52,7 @@ http_hosts: []                 # names that it answers to, beside addresses, loc
 
 keys:
   cipher: auto                 # or chacha20-poly1305
-  rotate_after: 120s           # from 1s
+  rotate_after: 120s           # from 1s to 120s
   rotate_after_packets: 134217728
 
 routing:

@@ -1,6 +1,8 @@
+//! `tunhop capture`: writes the running node's OLSR packets, decrypted, as a pcap that Wireshark can decode.
+
 use std::io::{self, Write};
 use std::net::{IpAddr, Ipv4Addr};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Context, Result, bail};
@@ -8,14 +10,16 @@ use clap::Args;
 use etherparse::PacketBuilder;
 
 use super::options::Socket;
-use super::output;
+use super::{output, pcap};
 use crate::agent::control::{Captured, Client, Request};
 use crate::config::Setting;
 use crate::olsr::PORT;
 use crate::os::{files, process};
 
-/// pcap-savefile(5): the magic number, version 2.4, two zeros, a snapshot length, and LINKTYPE_RAW.
-const FILE_HEADER: [u32; 6] = [0xa1b2_c3d4, 4 << 16 | 2, 0, 0, 65535, 101];
+/// How long the wait for one packet may delay the end of the capture.
+const POLL_INTERVAL: Duration = Duration::from_millis(50);
+/// The TTL in the made-up IP headers.
+const TTL: u8 = 64;
 
 #[derive(Args)]
 pub struct Options {
@@ -32,20 +36,20 @@ pub struct Options {
 pub fn run(options: &Options) -> Result<()> {
     let (mut client, ()) = Client::open(&options.socket.path(), &Request::Capture)?;
     let unwritable = || format!("cannot write {}", options.write.display());
-    let mut file: Box<dyn Write> = match options.write.to_str() {
-        Some("-") => Box::new(io::stdout()),
-        _ => Box::new(files::private().truncate(true).open(&options.write).with_context(unwritable)?),
-    };
+    let mut file = open_output(&options.write).with_context(unwritable)?;
+    // Each record is flushed, so that a reader at the end of a pipe sees it at once.
     let mut write = |bytes: &[u8]| file.write_all(bytes).and_then(|()| file.flush()).with_context(unwritable);
-    write(FILE_HEADER.map(u32::to_le_bytes).as_flattened())?;
+    write(&pcap::file_header())?;
 
     process::defer_interruptions()?;
-    let (start, mut count) = (Instant::now(), 0);
-    while options.duration.is_none_or(|duration| start.elapsed() < duration)
-        && process::check_interrupted().is_ok()
-    {
-        if let Some(packet) = client.next(Duration::from_millis(50))? {
-            write(&record(&packet)?)?;
+    let start = Instant::now();
+    let has_time_left = || options.duration.is_none_or(|duration| start.elapsed() < duration);
+    let mut count = 0;
+    while has_time_left() && process::check_interrupted().is_ok() {
+        if let Some(captured) = client.next(POLL_INTERVAL)? {
+            let packet = to_ip_packet(&captured)?;
+            let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+            write(&pcap::record(now, &packet))?;
             count += 1;
         }
     }
@@ -53,18 +57,22 @@ pub fn run(options: &Options) -> Result<()> {
     Ok(())
 }
 
-/// The packet as plain OLSR would have sent it between the two mesh addresses.
-fn record(captured: &Captured) -> Result<Vec<u8>> {
-    let (IpAddr::V4(from), IpAddr::V4(to)) =
-        (captured.from, captured.to.unwrap_or(Ipv4Addr::BROADCAST.into()))
-    else {
+fn open_output(path: &Path) -> io::Result<Box<dyn Write>> {
+    match path.to_str() {
+        Some("-") => Ok(Box::new(io::stdout())),
+        _ => Ok(Box::new(files::private().truncate(true).open(path)?)),
+    }
+}
+
+/// Wraps an OLSR packet in UDP and IP, as plain OLSR would have sent it between the two mesh addresses.
+fn to_ip_packet(captured: &Captured) -> Result<Vec<u8>> {
+    let to = captured.to.unwrap_or(Ipv4Addr::BROADCAST.into());
+    let (IpAddr::V4(from), IpAddr::V4(to)) = (captured.from, to) else {
         bail!("the node sent a packet with IPv6 main addresses; is it a newer tunhop?");
     };
     let mut packet = Vec::new();
-    PacketBuilder::ipv4(from.octets(), to.octets(), 64)
+    PacketBuilder::ipv4(from.octets(), to.octets(), TTL)
         .udp(PORT, PORT)
         .write(&mut packet, &captured.packet)?;
-    let time = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-    let header = [time.as_secs() as u32, time.subsec_micros(), packet.len() as u32, packet.len() as u32];
-    Ok([header.map(u32::to_le_bytes).as_flattened(), &packet].concat())
+    Ok(packet)
 }

@@ -1,3 +1,5 @@
+//! `tunhop check`: validates the settings and prints those in force, without starting a node.
+
 use anyhow::Result;
 use clap::Args;
 
@@ -17,8 +19,13 @@ pub struct Options {
 
 pub fn run(options: &Options) -> Result<()> {
     let mut loaded = Settings::load(&options.node.sources())?;
-    loaded.warnings.extend(check_credentials(&loaded.settings).err().map(|lack| lack.to_string()));
-    loaded.warnings.iter().for_each(|warning| output::note(format_args!("warning: {}", harmless(warning))));
+    // Settings without a secret or an invitation are still worth printing, so that lack is only a warning here.
+    if let Err(error) = check_credentials(&loaded.settings) {
+        loaded.warnings.push(error.to_string());
+    }
+    for warning in &loaded.warnings {
+        output::note(format_args!("warning: {}", harmless(warning)));
+    }
     if options.json {
         output::json(&loaded.in_force)
     } else {

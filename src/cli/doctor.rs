@@ -1,3 +1,5 @@
+//! `tunhop doctor`: prints the running node's findings about itself and its host, and fails if any is a problem.
+
 use anyhow::{Result, ensure};
 
 use super::options::Query;
@@ -6,24 +8,35 @@ use crate::agent::control::{Finding, Level, Question};
 use crate::agent::examine_host;
 
 pub fn run(query: &Query) -> Result<()> {
-    let findings: Vec<Finding> = query.ask(Question::Doctor).unwrap_or_else(|error| {
-        let error = error.to_string();
-        let (message, remedy) = error.split_once("; ").unwrap_or((&error, "restart the node"));
-        [Finding::problem("node", message, remedy)].into_iter().chain(examine_host()).collect()
-    });
+    let findings = query.ask(Question::Doctor).unwrap_or_else(|error| findings_without_node(&error));
     let problems = findings.iter().filter(|finding| finding.level == Level::Problem).count();
-    query.print(findings, |findings| {
-        let rows = |Finding { check, level, message, remedy }| {
-            let level = match level {
-                Level::Ok => "ok",
-                Level::Warning => "warning",
-                Level::Problem => "PROBLEM",
-            };
-            let remedy = remedy.map(|remedy| [String::new(), String::new(), format!("remedy: {remedy}")]);
-            [[level.into(), check, message]].into_iter().chain(remedy)
-        };
-        table(&[], findings.into_iter().flat_map(rows))
-    })?;
+    query.print(findings, render)?;
     ensure!(problems == 0, "problems found: {problems}");
     Ok(())
+}
+
+/// Reports that the node could not be asked, and adds what this process can find out about the host itself.
+fn findings_without_node(error: &anyhow::Error) -> Vec<Finding> {
+    // Our error messages have the form "what is wrong; what to do".
+    let error = error.to_string();
+    let (message, remedy) = error.split_once("; ").unwrap_or((&error, "restart the node"));
+    let mut findings = vec![Finding::problem("node", message, remedy)];
+    findings.extend(examine_host());
+    findings
+}
+
+fn render(findings: Vec<Finding>) -> String {
+    let mut rows = Vec::new();
+    for Finding { check, level, message, remedy } in findings {
+        let level = match level {
+            Level::Ok => "ok",
+            Level::Warning => "warning",
+            Level::Problem => "PROBLEM",
+        };
+        rows.push([level.into(), check, message]);
+        if let Some(remedy) = remedy {
+            rows.push([String::new(), String::new(), format!("remedy: {remedy}")]);
+        }
+    }
+    table(&[], rows)
 }

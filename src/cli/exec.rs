@@ -1,8 +1,11 @@
-//! `tunhop exec`: moves to a network whose only way out is the node, and becomes the command.
-//! Its exit status and signals are then the command's own.
+//! `tunhop exec`: runs a command in a network namespace whose only way out is the running node.
+//!
+//! This process makes the namespace with a TUN in it, hands the TUN to the node, and replaces itself with the
+//! command. The exit status and the signals are then the command's own.
 
 use std::ffi::OsString;
-use std::net::{Ipv4Addr, TcpListener, UdpSocket};
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddrV4, TcpListener, UdpSocket};
 use std::os::fd::AsFd;
 use std::os::unix::process::CommandExt;
 use std::process::Command;
@@ -19,9 +22,9 @@ use crate::os::tun::{DEVICE_PATH, Tun};
 use crate::os::{descriptors, namespace};
 
 const DEVICE: &str = "tunhop0";
-/// Also where the C library asks when there is no resolv.conf to replace.
-const DNS: (Ipv4Addr, u16) = (Ipv4Addr::LOCALHOST, 53);
-/// They point at the host's network, which the command cannot reach.
+/// Where the node serves DNS inside the namespace. The C library also asks here if there is no resolv.conf.
+const DNS_SERVER: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::LOCALHOST, 53);
+/// The variables that name proxies on the host's network, which the command cannot reach.
 const PROXY_VARIABLES: [&str; 6] =
     ["http_proxy", "https_proxy", "all_proxy", "HTTP_PROXY", "HTTPS_PROXY", "ALL_PROXY"];
 
@@ -36,66 +39,89 @@ pub struct Options {
 pub fn run(options: &Options) -> Result<()> {
     let status: Status = Client::ask(&options.socket.path(), Question::Status)?;
     let (mut node, ()) = Client::open(&options.socket.path(), &Request::Exec)?;
+
     namespace::isolate()
         .with_context(|| format!("cannot make a network for the command: {}", namespace::NOT_ALLOWED))?;
     let tun = Tun::open_offloaded(DEVICE, 1).with_context(|| {
-        format!("cannot open {DEVICE_PATH}; run `sudo modprobe tun && sudo chmod 0666 {DEVICE_PATH}`, or use the proxy instead")
+        format!(
+            "cannot open {DEVICE_PATH}; run `sudo modprobe tun && sudo chmod 0666 {DEVICE_PATH}`, \
+             or use the proxy instead"
+        )
     })?;
     set_up_network(&status.addresses)?;
-    take_over_names().context("cannot point the command's resolver at the mesh")?;
+    redirect_name_resolution().context("cannot point the command's resolver at the mesh")?;
 
-    let (udp, tcp, process) =
-        (UdpSocket::bind(DNS)?, TcpListener::bind(DNS)?, descriptors::of_this_process()?);
-    node.hand_over(&[tun.writer.as_fd(), udp.as_fd(), tcp.as_fd(), process.as_fd()])?;
-    let mut command = Command::new(&options.command[0]);
+    let dns_udp = UdpSocket::bind(DNS_SERVER)?;
+    let dns_tcp = TcpListener::bind(DNS_SERVER)?;
+    // The node learns from this descriptor when the command has ended.
+    let process = descriptors::of_this_process()?;
+    node.hand_over(&[tun.writer.as_fd(), dns_udp.as_fd(), dns_tcp.as_fd(), process.as_fd()])?;
+
+    let (program, arguments) = options.command.split_first().expect("clap requires a command");
+    let mut command = Command::new(program);
+    command.args(arguments);
     for name in PROXY_VARIABLES {
         command.env_remove(name);
     }
-    Err(become_command(command.args(&options.command[1..])).into())
+    Err(become_command(&mut command).into())
 }
 
+/// The error for a program that could not be started.
 #[derive(Debug, thiserror::Error)]
 #[error("cannot run {program}: {cause}")]
-pub struct NotRun {
+pub struct ExecFailed {
     program: String,
-    cause: std::io::Error,
+    cause: io::Error,
 }
 
-impl NotRun {
-    /// A shell's, so that a script can tell it from the command's own failure.
-    pub fn status(&self) -> u8 {
-        if self.cause.kind() == std::io::ErrorKind::NotFound { 127 } else { 126 }
+impl ExecFailed {
+    /// Returns the status that a shell would give, so that a script can tell this from the command's own failure.
+    pub fn exit_status(&self) -> u8 {
+        const NOT_FOUND: u8 = 127;
+        const NOT_EXECUTABLE: u8 = 126;
+        if self.cause.kind() == io::ErrorKind::NotFound { NOT_FOUND } else { NOT_EXECUTABLE }
     }
 }
 
-/// Returns only if that fails.
-pub fn become_command(command: &mut Command) -> NotRun {
-    NotRun { cause: command.exec(), program: command.get_program().display().to_string() }
+/// Replaces this process with `command`, and returns only if that fails.
+pub fn become_command(command: &mut Command) -> ExecFailed {
+    let cause = command.exec();
+    ExecFailed { program: command.get_program().display().to_string(), cause }
 }
 
+/// Gives the namespace a loopback, the node's addresses, and default routes into the TUN.
 fn set_up_network(addresses: &[IpNetwork]) -> Result<()> {
     let netlink = Netlink::open()?;
     netlink.set_up(netlink::link_index("lo")?)?;
     set_up_link(DEVICE, addresses, true)?;
+    let tun = Target::Link(netlink::link_index(DEVICE)?);
     for address in addresses {
-        let everything = IpNetwork::new(IpNetwork::new(address.ip(), 0)?.network(), 0)?;
-        match netlink.set_route(MAIN_TABLE, everything, Target::Link(netlink::link_index(DEVICE)?)) {
-            Err(error) if address.is_ipv4() => return Err(error.into()),
-            _ => {}
+        let unspecified: IpAddr =
+            if address.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+        let outcome = netlink.set_route(MAIN_TABLE, IpNetwork::new(unspecified, 0)?, tun);
+        // The host may have IPv6 disabled, so only IPv4 must work.
+        if address.is_ipv4() {
+            outcome?;
         }
     }
     namespace::allow_own_group_to_ping();
     Ok(())
 }
 
-/// The host's resolver, caching daemon and mDNS would all ask outside the mesh.
-fn take_over_names() -> std::io::Result<()> {
-    namespace::mount_over_file("/etc/resolv.conf", &format!("nameserver {}\n", DNS.0))?;
-    let databases = std::fs::read_to_string("/etc/nsswitch.conf").unwrap_or_default();
-    let others = databases.lines().filter(|line| !line.trim_start().starts_with("hosts:"));
-    namespace::mount_over_file(
-        "/etc/nsswitch.conf",
-        &others.chain(["hosts: files dns", ""]).collect::<Vec<_>>().join("\n"),
-    )?;
+/// Sends the command's name look-ups to the node.
+///
+/// The host's resolver, its caching daemon (nscd) and mDNS would all ask outside the mesh.
+fn redirect_name_resolution() -> io::Result<()> {
+    namespace::mount_over_file("/etc/resolv.conf", &format!("nameserver {}\n", DNS_SERVER.ip()))?;
+    let nsswitch = std::fs::read_to_string("/etc/nsswitch.conf").unwrap_or_default();
+    namespace::mount_over_file("/etc/nsswitch.conf", &with_hosts_from_files_and_dns(&nsswitch))?;
     namespace::mount_over_file("/var/run/nscd/socket", "")
+}
+
+/// Returns the text of an nsswitch.conf with its `hosts` line replaced.
+fn with_hosts_from_files_and_dns(nsswitch: &str) -> String {
+    let mut lines: Vec<&str> =
+        nsswitch.lines().filter(|line| !line.trim_start().starts_with("hosts:")).collect();
+    lines.push("hosts: files dns");
+    lines.join("\n") + "\n"
 }

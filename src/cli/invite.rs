@@ -1,5 +1,8 @@
+//! `tunhop invite`: has the running node certify a new member, and prints the invitation.
+
 use anyhow::Result;
 use clap::Args;
+use ipnetwork::IpNetwork;
 
 use super::options::Query;
 use super::output::{self, list};
@@ -20,11 +23,11 @@ pub struct Options {
     #[arg(long, alias = "groups", value_name = "NAME", value_delimiter = ',')]
     group: Vec<Group>,
     /// A prefix within which it may be a gateway; repeatable
-    #[arg(long, value_name = "PREFIX", value_delimiter = ',', value_parser = |text: &str| Prefix::parse(text).map(|it| it.0))]
-    announce: Vec<ipnetwork::IpNetwork>,
+    #[arg(long, value_name = "PREFIX", value_delimiter = ',', value_parser = parse_prefix)]
+    announce: Vec<IpNetwork>,
     /// Its address in the mesh; repeatable [default: free ones in this node's subnets]
-    #[arg(long, value_name = "CIDR", value_delimiter = ',', value_parser = |text: &str| MeshAddress::parse(text).map(|it| it.0))]
-    address: Vec<ipnetwork::IpNetwork>,
+    #[arg(long, value_name = "CIDR", value_delimiter = ',', value_parser = parse_address)]
+    address: Vec<IpNetwork>,
     /// Certify what `tunhop key` printed on the new node, so that no private key has to travel
     #[arg(long, alias = "public-key", value_name = "PUBLIC_KEY")]
     key: Option<PublicKey>,
@@ -32,24 +35,40 @@ pub struct Options {
     query: Query,
 }
 
+fn parse_prefix(text: &str) -> Result<IpNetwork, String> {
+    Prefix::parse(text).map(|Prefix(prefix)| prefix)
+}
+
+fn parse_address(text: &str) -> Result<IpNetwork, String> {
+    MeshAddress::parse(text).map(|MeshAddress(address)| address)
+}
+
 pub fn run(options: Options) -> Result<()> {
-    let invite = InviteRequest {
+    let request = InviteRequest {
         name: options.name.to_string(),
         addresses: options.address,
-        groups: options.group.iter().map(|group| group.0.to_string()).collect(),
+        groups: options.group.iter().map(|Group(name)| name.to_string()).collect(),
         grants: options.announce,
         key: options.key.map(|key| key.to_string()),
         peers: options.peer.iter().map(ToString::to_string).collect(),
     };
+    // An invitation may hold the new member's private key.
     files::make_private_if_file(std::io::stdout()).ok();
-    options.query.show(Question::Invite(invite), |invited: Invited| {
-        let Invited { name, addresses, peers, invitation } = invited;
-        output::note(format_args!("{name} gets {}, and will dial {}.", list(addresses), list(&peers)));
-        if peers.is_empty() {
-            output::note("This node knows no way in, so the new one needs a --peer unless it shares a LAN with a member.");
-        }
-        let risk = if options.key.is_some() { "it shows where members listen" } else { "whoever has it can join" };
-        output::note(format_args!("Give this line to `tunhop join` there. Send it privately: {risk}."));
-        invitation
+    let risk =
+        if options.key.is_some() { "it shows where members listen" } else { "whoever has it can join" };
+    options.query.show(Question::Invite(request), |invited: Invited| {
+        print_instructions(&invited, risk);
+        invited.invitation
     })
+}
+
+/// Tells the user what the invitation gives and how to pass it on. `risk` is the reason to keep it private.
+fn print_instructions(Invited { name, addresses, peers, .. }: &Invited, risk: &str) {
+    output::note(format_args!("{name} gets {}, and will dial {}.", list(addresses), list(peers)));
+    if peers.is_empty() {
+        output::note(
+            "This node knows no way in, so the new one needs a --peer unless it shares a LAN with a member.",
+        );
+    }
+    output::note(format_args!("Give this line to `tunhop join` there. Send it privately: {risk}."));
 }

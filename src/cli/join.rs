@@ -1,7 +1,11 @@
+//! `tunhop join`: stores an invitation in the state folder, so that `tunhop up` runs as that member.
+
 use std::io::{BufRead, IsTerminal, Read};
+use std::path::Path;
 
 use anyhow::{Result, bail};
 use clap::Args;
+use serde_json::json;
 use zeroize::Zeroizing;
 
 use super::options::StateOptions;
@@ -22,37 +26,44 @@ pub struct Options {
     state: StateOptions,
 }
 
+/// How the key in the state folder relates to the key that the invitation certifies.
+#[derive(Clone, Copy, PartialEq)]
+enum StoredKey {
+    Missing,
+    Matching,
+    /// It is another key, or it cannot be read.
+    Other,
+}
+
 pub fn run(options: &Options) -> Result<()> {
     let text = match options.invitation.concat().as_str() {
-        "" | "-" => read_input()?,
-        words => words.to_owned().into(),
+        "" | "-" => read_standard_input()?,
+        words => Zeroizing::new(words.to_owned()),
     };
     let invitation: Invitation = text.parse().map_err(ConfigError::new)?;
-    let (folder, certificate) = (options.state.folder()?, &invitation.certificate);
-    let (state, place) = (State::open(&folder)?, folder.display());
+    let folder = options.state.folder()?;
+    let state = State::open(&folder)?;
+    let place = folder.display();
 
-    let own_key = state::stored_key(&folder).map(|key| key.map(|key| key.public()));
-    let is_for_own_key = own_key.as_ref().is_ok_and(|&key| key == Some(certificate.key));
-    if invitation.key.is_none() && !is_for_own_key {
+    let stored_key = compare_stored_key(&folder, &invitation);
+    // An invitation from `tunhop invite --key` has no private key, and needs the one that is stored.
+    if invitation.key.is_none() && stored_key != StoredKey::Matching {
         bail!(
-            "the invitation is for a key that {place} does not have; use the --state-dir in which `tunhop key` was run"
+            "the invitation is for a key that {place} does not have; \
+             use the --state-dir in which `tunhop key` was run"
         );
     }
-    let held = match joined::read(&folder) {
-        Ok(Some(held)) if held == invitation => None,
-        Ok(Some(held)) => Some(format!("the identity of {}", held.certificate.name())),
-        Err(_) => Some("a damaged invitation".into()),
-        Ok(None) => {
-            (!is_for_own_key && !matches!(own_key, Ok(None))).then(|| "the identity of a node".into())
-        }
-    };
-    if let Some(held) = held.filter(|_| !options.force) {
+    if let Some(held) = what_would_be_replaced(&folder, &invitation, stored_key)
+        && !options.force
+    {
         bail!("{place} already holds {held}; add --force to replace it, or name another --state-dir");
     }
     state.store_invitation(&invitation)?;
-    let (name, addresses) = (certificate.name().as_str(), &certificate.claims.addresses);
+
+    let name = invitation.certificate.name().as_str();
+    let addresses = &invitation.certificate.claims.addresses;
     if options.state.json {
-        return output::json(&serde_json::json!({"name": name, "addresses": addresses, "state_dir": folder}));
+        return output::json(&json!({"name": name, "addresses": addresses, "state_dir": folder}));
     }
     output::line(format_args!(
         "Joined as {name}, with {}. Run `tunhop up` with the state in {place}.",
@@ -60,8 +71,27 @@ pub fn run(options: &Options) -> Result<()> {
     ))
 }
 
-/// Until the invitation is whole, so that one that is pasted needs no Ctrl-D.
-fn read_input() -> Result<Zeroizing<String>> {
+fn compare_stored_key(folder: &Path, invitation: &Invitation) -> StoredKey {
+    match state::stored_key(folder) {
+        Ok(None) => StoredKey::Missing,
+        Ok(Some(key)) if key.public() == invitation.certificate.key => StoredKey::Matching,
+        Ok(Some(_)) | Err(_) => StoredKey::Other,
+    }
+}
+
+/// Describes the identity that `folder` would lose by taking `invitation`, if it would lose one.
+fn what_would_be_replaced(folder: &Path, invitation: &Invitation, stored_key: StoredKey) -> Option<String> {
+    match joined::read(folder) {
+        Ok(Some(held)) if held == *invitation => None,
+        Ok(Some(held)) => Some(format!("the identity of {}", held.certificate.name())),
+        Ok(None) if stored_key == StoredKey::Other => Some("the identity of a node".into()),
+        Ok(None) => None,
+        Err(_) => Some("a damaged invitation".into()),
+    }
+}
+
+/// Reads standard input until the invitation is whole, so that a pasted one needs no Ctrl-D.
+fn read_standard_input() -> Result<Zeroizing<String>> {
     if std::io::stdin().is_terminal() {
         output::note(
             "Paste the invitation, and press Enter. If nothing happens it is not whole; Ctrl-D says why.",
@@ -69,7 +99,8 @@ fn read_input() -> Result<Zeroizing<String>> {
     }
     let mut text = Zeroizing::new(String::new());
     for line in std::io::stdin().lock().take(joined::MAX_BYTES as u64).split(b'\n') {
-        *text += &String::from_utf8_lossy(&Zeroizing::new(line?));
+        let line = Zeroizing::new(line?);
+        text.push_str(&String::from_utf8_lossy(&line));
         if text.parse::<Invitation>().is_ok() {
             break;
         }

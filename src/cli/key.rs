@@ -1,4 +1,7 @@
+//! `tunhop key`: prints this node's public key, and first makes the key pair if there is none.
+
 use anyhow::Result;
+use serde_json::json;
 
 use super::options::StateOptions;
 use super::output;
@@ -6,9 +9,11 @@ use crate::agent::state::{self, State};
 
 pub fn run(options: &StateOptions) -> Result<()> {
     let folder = options.folder()?;
-    let key = state::stored_key(&folder)?
-        .map_or_else(|| State::open(&folder)?.node_key(), Ok)?
-        .public()
-        .to_string();
-    if options.json { output::json(&serde_json::json!({"key": key})) } else { output::line(key) }
+    // A running node holds the lock that `State::open` takes, so an existing key is read without it.
+    let key = match state::stored_key(&folder)? {
+        Some(key) => key,
+        None => State::open(&folder)?.node_key()?,
+    };
+    let public_key = key.public().to_string();
+    if options.json { output::json(&json!({"key": public_key})) } else { output::line(public_key) }
 }

@@ -1,28 +1,30 @@
-//! Shell completions and man pages, from the same definitions as `--help`.
+//! `tunhop completions` and `tunhop man`, which are generated from the same definitions as `--help`.
 
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use clap::CommandFactory;
+use clap::Command;
 use clap_complete::Shell;
 
-use super::{Command, output};
+use super::output;
 
-pub fn completions(shell: Shell) -> Result<()> {
+/// Prints the script that completes the commands of `program` in `shell`.
+pub fn completions(program: &Command, shell: Shell) -> Result<()> {
     let mut script = Vec::new();
-    clap_complete::generate(shell, &mut visible(), "tunhop", &mut script);
+    clap_complete::generate(shell, &mut without_hidden_commands(program), "tunhop", &mut script);
     output::line(String::from_utf8_lossy(&script).trim_end())
 }
 
-pub fn man_pages(folder: &Path) -> Result<()> {
-    let written = std::fs::create_dir_all(folder).and_then(|()| clap_mangen::generate_to(visible(), folder));
-    written.with_context(|| format!("cannot write to {}", folder.display()))
+/// Writes a man page for each command of `program` into `folder`.
+pub fn man_pages(program: &Command, folder: &Path) -> Result<()> {
+    std::fs::create_dir_all(folder)
+        .and_then(|()| clap_mangen::generate_to(without_hidden_commands(program), folder))
+        .with_context(|| format!("cannot write to {}", folder.display()))
 }
 
-/// The generators offer hidden commands too.
-fn visible() -> clap::Command {
-    let all = Command::command();
-    let shown = all.get_subcommands().filter(|command| !command.is_hide_set()).cloned();
-    let about = all.get_about().cloned().unwrap_or_default();
-    clap::Command::new("tunhop").version(env!("CARGO_PKG_VERSION")).about(about).subcommands(shown)
+/// Copies `program` without its hidden commands, which the generators would offer too.
+fn without_hidden_commands(program: &Command) -> Command {
+    let visible = program.get_subcommands().filter(|command| !command.is_hide_set()).cloned();
+    let about = program.get_about().cloned().unwrap_or_default();
+    Command::new("tunhop").version(env!("CARGO_PKG_VERSION")).about(about).subcommands(visible)
 }

@@ -1,4 +1,7 @@
-//! The command line: one file for each command.
+//! The command line. Each command has a file with its clap `Options` and a `run` function.
+//!
+//! The doc comments on clap's types and fields are the `--help` text. `options`, `output`, `probes` and `pcap`
+//! are helpers, and no commands.
 
 mod capture;
 mod check;
@@ -14,7 +17,9 @@ mod members;
 mod neighbors;
 mod options;
 mod output;
+mod pcap;
 mod ping;
+mod probes;
 mod revoke;
 mod routes;
 mod secret;
@@ -24,15 +29,21 @@ mod topology;
 mod trace;
 mod up;
 
-use std::io::{self, Write};
+use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 
 use self::options::{Query, StateOptions};
 use crate::agent::privileged_helper;
 use crate::config::{ConfigError, harmless};
 use crate::trust::redact;
+
+/// The exit status for wrong usage or configuration, which is also the one that clap uses.
+const USAGE_STATUS: u8 = 2;
+
+const SECRET_ON_COMMAND_LINE: &str = "other users can see a command line; put the secret in TUNHOP_SECRET \
+                                      or a --secret-file, and give an invitation only to `tunhop join`";
 
 /// A mesh VPN that routes with OLSR and forwards in userspace
 #[derive(Parser)]
@@ -57,7 +68,7 @@ enum Command {
     Topology(topology::Options),
     /// List the mesh's members, and how each is reached
     Members(Query),
-    /// Ask a member for an answer, with no TUN and no root
+    /// Measure the round trip to a member; needs no TUN and no root
     Ping(ping::Options),
     /// Show each hop to a member, with its delay and loss and why it was chosen
     Trace(trace::Options),
@@ -83,32 +94,46 @@ enum Command {
     /// Print a completion script for a shell
     Completions { shell: clap_complete::Shell },
     /// Write the man pages to a folder
-    Man { folder: std::path::PathBuf },
+    Man { folder: PathBuf },
+    // A node starts this process itself.
     #[command(name = privileged_helper::COMMAND, hide = true)]
     PrivilegedHelper { duties: String },
 }
 
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
-    let outcome = match Command::try_parse() {
-        Ok(command) => run(command),
-        Err(usage) if redact(&usage.to_string()) != usage.to_string() => Err(ConfigError::new(
-            "other users can see a command line; put the secret in TUNHOP_SECRET or a --secret-file, and give an invitation only to `tunhop join`",
-        )
-        .into()),
-        Err(usage) => usage.exit(),
-    };
-    match outcome {
+    match parse_arguments().and_then(run) {
         Ok(()) => ExitCode::SUCCESS,
         // Whoever read our output, such as `head`, has had enough.
         Err(error) if error.is::<output::Closed>() => ExitCode::SUCCESS,
         Err(error) => {
-            if !error.is::<up::Logged>() {
-                writeln!(io::stderr(), "error: {}", harmless(&format!("{error:#}"))).ok();
+            if !error.is::<up::AlreadyLogged>() {
+                output::note(format_args!("error: {}", harmless(&format!("{error:#}"))));
             }
-            let usual = if error.is::<ConfigError>() { 2 } else { 1 };
-            ExitCode::from(error.downcast_ref().map_or(usual, exec::NotRun::status))
+            exit_code_for(&error)
         }
+    }
+}
+
+/// Parses the arguments. On wrong usage or `--help`, clap prints its text and ends the process.
+fn parse_arguments() -> anyhow::Result<Command> {
+    Command::try_parse().map_err(|usage| {
+        // clap quotes the argument that it refuses, which must not happen to a secret.
+        let message = usage.to_string();
+        if redact(&message) != message {
+            return ConfigError::new(SECRET_ON_COMMAND_LINE).into();
+        }
+        usage.exit()
+    })
+}
+
+fn exit_code_for(error: &anyhow::Error) -> ExitCode {
+    if let Some(failure) = error.downcast_ref::<exec::ExecFailed>() {
+        failure.exit_status().into()
+    } else if error.is::<ConfigError>() {
+        USAGE_STATUS.into()
+    } else {
+        ExitCode::FAILURE
     }
 }
 
@@ -125,17 +150,17 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Members(query) => members::run(&query),
         Command::Ping(options) => ping::run(&options),
         Command::Trace(options) => trace::run(&options),
-        Command::Completions { shell } => manuals::completions(shell),
-        Command::Man { folder } => manuals::man_pages(&folder),
         Command::Doctor(query) => doctor::run(&query),
         Command::Invite(options) => invite::run(options),
         Command::Join(options) => join::run(&options),
         Command::Key(options) => key::run(&options),
         Command::Revoke(options) => revoke::run(&options),
-        Command::PrivilegedHelper { duties } => privileged_helper::serve(&duties),
         Command::Capture(options) => capture::run(&options),
         Command::Exec(options) => exec::run(&options),
         Command::Lab(options) => lab::run(options),
         Command::Sim(verb) => sim::run(&verb),
+        Command::Completions { shell } => manuals::completions(&Command::command(), shell),
+        Command::Man { folder } => manuals::man_pages(&Command::command(), &folder),
+        Command::PrivilegedHelper { duties } => privileged_helper::serve(&duties),
     }
 }

@@ -1,9 +1,12 @@
+//! `tunhop neighbors`: lists the running node's links, with their quality and their role in OLSR.
+
 use anyhow::Result;
 
 use super::options::Query;
-use super::output::{list, table};
+use super::output::{list, percent, table};
 use crate::agent::control::Question;
 use crate::node::status::Neighbor;
+use crate::overlay::FULL_MTU;
 
 pub fn run(query: &Query) -> Result<()> {
     query.show(Question::Neighbors, |neighbors: Vec<Neighbor>| {
@@ -12,22 +15,29 @@ pub fn run(query: &Query) -> Result<()> {
 }
 
 fn row(neighbor: Neighbor) -> [String; 6] {
-    let roles = [
-        (neighbor.symmetric, "symmetric"),
-        (neighbor.advertised && !neighbor.symmetric, "one-way"),
-        (!neighbor.advertised, "shortcut"),
-        (neighbor.transport == "tcp", "by TCP"),
-        (neighbor.is_plain(), "plain"),
-        (neighbor.mtu < crate::overlay::FULL_MTU && !neighbor.is_plain(), "narrow"),
-        (neighbor.mpr, "our MPR"),
-        (neighbor.mpr_selector, "MPR selector"),
-    ];
+    let round_trip =
+        if neighbor.is_plain() { "unknown".into() } else { format!("{:.1} ms", neighbor.rtt_ms) };
     [
         neighbor.name.clone(),
         neighbor.address.to_string(),
         neighbor.endpoint.to_string(),
-        if neighbor.is_plain() { "unknown".into() } else { format!("{:.1} ms", neighbor.rtt_ms) },
-        format!("{:.0}%", neighbor.loss * 100.0),
-        list(roles.into_iter().filter_map(|(applies, role)| applies.then_some(role))),
+        round_trip,
+        percent(neighbor.loss),
+        describe_link(&neighbor),
     ]
+}
+
+/// Lists the words that apply to the link.
+fn describe_link(neighbor: &Neighbor) -> String {
+    let words = [
+        ("symmetric", neighbor.symmetric),
+        ("one-way", neighbor.advertised && !neighbor.symmetric),
+        ("shortcut", !neighbor.advertised),
+        ("by TCP", neighbor.transport == "tcp"),
+        ("plain", neighbor.is_plain()),
+        ("narrow", neighbor.mtu < FULL_MTU && !neighbor.is_plain()),
+        ("our MPR", neighbor.mpr),
+        ("MPR selector", neighbor.mpr_selector),
+    ];
+    list(words.into_iter().filter(|&(_, applies)| applies).map(|(word, _)| word))
 }

@@ -1,7 +1,9 @@
 //! Options that several commands share.
+//!
+//! The structs have plain comments, because clap would show a doc comment as a command's description.
 
 use std::env;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use clap::Args;
@@ -12,6 +14,7 @@ use super::output;
 use crate::agent::control::{Client, Question};
 use crate::config::{Flag, Settings, Sources, paths};
 
+// The flags of `up` and `check`. Each stands for a key, and `config` parses and validates its value.
 #[derive(Args)]
 #[command(
     after_help = "The mesh secret comes from TUNHOP_SECRET or a file. Every key of the configuration is also a variable, \
@@ -74,54 +77,67 @@ pub struct NodeOptions {
     set: Vec<Flag>,
 }
 
+/// Parses the `KEY=VALUE` of a `--set` flag.
 pub fn parse_assignment(text: &str) -> Result<Flag, &'static str> {
     let (key, value) = text.split_once('=').ok_or("write KEY=VALUE")?;
     Ok(Flag { name: "--set".into(), key: key.trim().into(), value: value.into() })
 }
 
 impl NodeOptions {
+    /// Returns these flags together with the environment and the configuration file's name.
     pub fn sources(&self) -> Sources {
-        let no_tun = self.no_tun.then(|| "false".to_owned());
-        let install_routes = self.install_routes.then(|| "true".to_owned());
-        let named: [(&str, &str, &[String]); 16] = [
-            ("--http", "http", self.http.as_slice()),
-            ("--proxy", "proxy", self.proxy.as_slice()),
-            ("--forward", "forwards", &self.forward),
-            ("--expose", "expose", &self.expose),
-            ("--install-routes", "gateways.install_routes", install_routes.as_slice()),
-            ("--name", "name", self.name.as_slice()),
-            ("--secret-file", "secret_file", self.secret_file.as_slice()),
-            ("--peer", "peers", &self.peer),
-            ("--address", "addresses", &self.address),
-            ("--listen", "listen", self.listen.as_slice()),
-            ("--state-dir", "state_dir", self.state_dir.as_slice()),
-            ("--socket", "socket", self.socket.as_slice()),
-            ("--tun-name", "tun.name", self.tun_name.as_slice()),
-            ("--no-tun", "tun.enabled", no_tun.as_slice()),
-            ("--announce", "announce.prefixes", &self.announce),
-            ("--exit", "gateways.exit", self.exit.as_slice()),
-        ];
-        let flags = named.into_iter().flat_map(|(name, key, values)| {
-            values.iter().map(move |value| Flag { name: name.into(), key: key.into(), value: value.clone() })
-        });
-        sources(flags.chain(self.set.iter().cloned()).collect(), &self.config)
+        sources(self.flags(), self.config.as_deref())
+    }
+
+    /// Pairs each flag that was given with the key that it sets.
+    fn flags(&self) -> Vec<Flag> {
+        let mut flags = Vec::new();
+        let mut add = |name: &str, key: &str, values: &[String]| {
+            for value in values {
+                flags.push(Flag { name: name.into(), key: key.into(), value: value.clone() });
+            }
+        };
+        add("--name", "name", self.name.as_slice());
+        add("--secret-file", "secret_file", self.secret_file.as_slice());
+        add("--peer", "peers", &self.peer);
+        add("--address", "addresses", &self.address);
+        add("--listen", "listen", self.listen.as_slice());
+        add("--state-dir", "state_dir", self.state_dir.as_slice());
+        add("--socket", "socket", self.socket.as_slice());
+        add("--tun-name", "tun.name", self.tun_name.as_slice());
+        add("--announce", "announce.prefixes", &self.announce);
+        add("--exit", "gateways.exit", self.exit.as_slice());
+        add("--proxy", "proxy", self.proxy.as_slice());
+        add("--forward", "forwards", &self.forward);
+        add("--expose", "expose", &self.expose);
+        add("--http", "http", self.http.as_slice());
+        if self.no_tun {
+            add("--no-tun", "tun.enabled", &["false".into()]);
+        }
+        if self.install_routes {
+            add("--install-routes", "gateways.install_routes", &["true".into()]);
+        }
+        flags.extend(self.set.iter().cloned());
+        flags
     }
 }
 
-fn sources(flags: Vec<Flag>, file: &Option<PathBuf>) -> Sources {
+/// Adds the environment to `flags` and `file`. HOME is included for paths that start with `~/`.
+fn sources(flags: Vec<Flag>, file: Option<&Path>) -> Sources {
     let variables = env::vars_os()
-        .map(|(name, value)| (name.to_string_lossy().into_owned(), value.to_string_lossy().into_owned()));
-    Sources {
-        flags,
-        variables: variables.filter(|(name, _)| name.starts_with("TUNHOP_") || name == "HOME").collect(),
-        file: file.clone().or_else(|| path_variable("TUNHOP_CONFIG")),
-    }
+        .map(|(name, value)| (name.to_string_lossy().into_owned(), value.to_string_lossy().into_owned()))
+        .filter(|(name, _)| name.starts_with("TUNHOP_") || name == "HOME")
+        .collect();
+    let file = file.map(Path::to_path_buf).or_else(|| path_variable("TUNHOP_CONFIG"));
+    Sources { flags, variables, file }
 }
 
+/// Returns the path in an environment variable. An empty one counts as unset.
 fn path_variable(name: &str) -> Option<PathBuf> {
     env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from)
 }
 
+// The flag by which a command finds the running node.
 #[derive(Args)]
 pub struct Socket {
     /// The node's control socket [env: TUNHOP_SOCKET]
@@ -130,11 +146,13 @@ pub struct Socket {
 }
 
 impl Socket {
+    /// Returns the path from the flag, the variable or the default, in that order.
     pub fn path(&self) -> PathBuf {
         self.socket.clone().or_else(|| path_variable("TUNHOP_SOCKET")).unwrap_or_else(paths::socket_to_ask)
     }
 }
 
+// The flags of a command that asks the running node a question and prints the answer.
 #[derive(Args)]
 pub struct Query {
     #[command(flatten)]
@@ -145,6 +163,7 @@ pub struct Query {
 }
 
 impl Query {
+    /// Returns the running node's answer to `question`.
     pub fn ask<T: DeserializeOwned>(&self, question: Question) -> Result<T> {
         Client::ask(&self.socket.path(), question)
     }
@@ -154,6 +173,7 @@ impl Query {
         if self.json { output::json(&value) } else { output::line(render(value)) }
     }
 
+    /// Asks `question`, and prints the answer as `print` does.
     pub fn show<T: Serialize + DeserializeOwned>(
         &self,
         question: Question,
@@ -163,6 +183,7 @@ impl Query {
     }
 }
 
+// The flags of a command that works on a state folder, with no node running.
 #[derive(Args)]
 pub struct StateOptions {
     /// The node's state folder [env: TUNHOP_STATE_DIR]
@@ -177,11 +198,12 @@ pub struct StateOptions {
 }
 
 impl StateOptions {
+    /// Returns the state folder that `tunhop up` would use with the same flags.
     pub fn folder(&self) -> Result<PathBuf> {
-        let flag = |value| Flag { name: "--state-dir".into(), key: "state_dir".into(), value };
-        Ok(Settings::state_dir(&sources(
-            self.state_dir.clone().map(flag).into_iter().collect(),
-            &self.config,
-        ))?)
+        let mut flags = Vec::new();
+        if let Some(folder) = &self.state_dir {
+            flags.push(Flag { name: "--state-dir".into(), key: "state_dir".into(), value: folder.clone() });
+        }
+        Ok(Settings::state_dir(&sources(flags, self.config.as_deref()))?)
     }
 }

@@ -1,4 +1,7 @@
-use std::net::IpAddr;
+//! `tunhop ping`: measures the round trip to a member.
+//!
+//! The running node sends the probes on its control plane, so this needs no TUN and no privileges.
+
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
@@ -6,112 +9,112 @@ use clap::Args;
 use serde::Serialize;
 
 use super::options::Query;
-use super::output;
-use crate::agent::control::Question;
+use super::output::{self, percent};
+use super::probes::{self, Ends, PathKind, RouteAnswer, Statistics};
 use crate::config::Setting;
-use crate::node::status::{Echo, Member, Named};
+use crate::node::status::{Named, NextHop};
+
+/// Longer intervals are cut to this, so that adding one to the clock cannot overflow.
+const MAX_INTERVAL: Duration = Duration::from_hours(24);
 
 #[derive(Args)]
 pub struct Options {
     /// A member's name or address. An address behind a gateway stands for that gateway
     node: String,
-    /// How many to send
+    /// How many probes to send
     #[arg(short, long, default_value_t = 4, value_parser = clap::value_parser!(u32).range(1..=1_000_000))]
     count: u32,
-    /// The time between them
+    /// The time between probes
     #[arg(short, long, default_value = "500ms", value_name = "TIME", value_parser = <Duration as Setting>::parse)]
     interval: Duration,
     #[command(flatten)]
     query: Query,
 }
 
-/// The round trips of some inquiries.
+/// The result. The field names are those of the JSON.
 #[derive(Serialize)]
-pub struct Tally {
-    sent: usize,
-    pub received: usize,
-    pub loss: f64,
-    /// The median.
-    pub rtt_ms: Option<f64>,
-    rtts_ms: Vec<Option<f64>>,
-}
-
-impl Tally {
-    pub fn of(rtts_ms: Vec<Option<f64>>) -> Self {
-        let mut answered: Vec<_> = rtts_ms.iter().flatten().copied().collect();
-        answered.sort_by(f64::total_cmp);
-        let (sent, received) = (rtts_ms.len(), answered.len());
-        Self {
-            sent,
-            received,
-            loss: 1.0 - received as f64 / sent as f64,
-            rtt_ms: answered.get(received / 2).map(|upper| upper.midpoint(answered[(received - 1) / 2])),
-            rtts_ms,
-        }
-    }
-}
-
-#[derive(Serialize)]
-struct Outcome {
+struct Report {
     #[serde(flatten)]
     target: Named,
-    /// direct, relayed, self or none.
-    path: &'static str,
+    path: PathKind,
+    /// The name of the next hop.
     via: Option<String>,
     hops: Option<u16>,
+    /// Why that next hop was chosen.
     why: Option<String>,
     #[serde(flatten)]
-    tally: Tally,
+    statistics: Statistics,
 }
 
-/// This node, and the member that `text` leads to.
-pub fn ends(query: &Query, text: &str) -> Result<[Named; 2]> {
-    let own: crate::agent::control::Status = query.ask(Question::Status)?;
-    let own = own.addresses.first().map(|address| address.ip().to_string()).unwrap_or(own.name);
-    let ends: [Named; 2] = [query.ask(Question::Find(own))?, query.ask(Question::Find(text.into()))?];
-    if let Ok(address) = text.parse::<IpAddr>() {
-        let members: Vec<Member> = query.ask(Question::Members)?;
-        if members.iter().flat_map(|member| &member.addresses).all(|its| its.ip() != address) {
-            output::note(format_args!("{address} is behind {}; only that gateway is asked", ends[1].name));
-        }
-    }
-    Ok(ends)
-}
-
-pub fn inquire(query: &Query, to: &Named, about: Option<&Named>) -> Result<Option<Echo>> {
-    query.ask(Question::Inquire { to: to.address, about: about.map(|about| about.address) })
-}
-
-pub fn run(Options { node, count, interval, query }: &Options) -> Result<()> {
-    let [own, target] = ends(query, node)?;
-    let next = inquire(query, &own, Some(&target))?.and_then(|echo| echo.next);
-    let (path, way) = match &next {
-        _ if own == target => ("self", "this node".into()),
-        None => ("none", "no route; see `tunhop doctor`".into()),
-        Some(next) if next.hops == 1 => ("direct", format!("direct, over {}: {}", next.transport, next.why)),
-        Some(next) => ("relayed", format!("relayed by {}, {} hops: {}", next.node.name, next.hops, next.why)),
+pub fn run(options: &Options) -> Result<()> {
+    let query = &options.query;
+    let ends = Ends::find(query, &options.node)?;
+    let next = match probes::ask_next_hop(query, &ends.own, &ends.target)? {
+        RouteAnswer::NextHop(next) => Some(next),
+        RouteAnswer::NoRoute | RouteAnswer::NoAnswer => None,
     };
-    let say = |text: String| if query.json { Ok(()) } else { output::line(text) };
-    say(format!("{} ({}): {way}", target.name, target.address))?;
+    let (path, description) = describe_path(&ends, next.as_ref());
+    let target = ends.target;
+    print_progress(query, format!("{} ({}): {description}", target.name, target.address))?;
 
-    let (mut rtts, mut due) = (Vec::new(), Instant::now());
-    for number in 1..=*count {
-        std::thread::sleep(due.saturating_duration_since(Instant::now()));
-        due = Instant::now() + (*interval).min(Duration::from_secs(86_400));
-        let rtt = inquire(query, &target, None)?.map(|echo| echo.rtt_ms);
-        say(format!("{number}: {}", rtt.map_or("no answer".into(), |rtt| format!("{rtt:.2} ms"))))?;
-        rtts.push(rtt);
-    }
-    let (tally, name) = (Tally::of(rtts), target.name.clone());
-    let (is_answered, via, hops) =
-        (tally.received > 0, next.as_ref().map(|it| it.node.name.clone()), next.as_ref().map(|it| it.hops));
-    query.print(
-        Outcome { target, path, via, hops, why: next.map(|next| next.why), tally },
-        |Outcome { tally, .. }| {
-            let median = tally.rtt_ms.map(|rtt| format!(", median {rtt:.2} ms")).unwrap_or_default();
-            format!("{} of {} answered, {:.0}% lost{median}", tally.received, tally.sent, tally.loss * 100.0)
-        },
-    )?;
+    let statistics = send_probes(options, &target)?;
+    let is_answered = statistics.received > 0;
+    let name = target.name.clone();
+    let report = Report {
+        target,
+        path,
+        via: next.as_ref().map(|next| next.node.name.clone()),
+        hops: next.as_ref().map(|next| next.hops),
+        why: next.map(|next| next.why),
+        statistics,
+    };
+    query.print(report, |report| summarize(&report.statistics))?;
     ensure!(is_answered, "{name} does not answer; `tunhop trace {name}` shows how far packets get");
     Ok(())
+}
+
+/// Returns the kind of path that starts with `next`, and its description for the user.
+fn describe_path(ends: &Ends, next: Option<&NextHop>) -> (PathKind, String) {
+    if ends.own == ends.target {
+        return (PathKind::ThisNode, "this node".into());
+    }
+    match next {
+        None => (PathKind::Unreachable, "no route; see `tunhop doctor`".into()),
+        Some(NextHop { hops: 1, transport, why, .. }) => {
+            (PathKind::Direct, format!("direct, over {transport}: {why}"))
+        }
+        Some(NextHop { node, hops, why, .. }) => {
+            (PathKind::Relayed, format!("relayed by {}, {hops} hops: {why}", node.name))
+        }
+    }
+}
+
+/// Sends the probes one after the other, and prints the outcome of each.
+fn send_probes(options: &Options, target: &Named) -> Result<Statistics> {
+    let mut rtts_ms = Vec::new();
+    let mut next_probe_at = Instant::now();
+    for number in 1..=options.count {
+        std::thread::sleep(next_probe_at.saturating_duration_since(Instant::now()));
+        next_probe_at = Instant::now() + options.interval.min(MAX_INTERVAL);
+        let rtt_ms = probes::round_trip_ms(&options.query, target)?;
+        let outcome = rtt_ms.map_or("no answer".into(), |rtt| format!("{rtt:.2} ms"));
+        print_progress(&options.query, format!("{number}: {outcome}"))?;
+        rtts_ms.push(rtt_ms);
+    }
+    Ok(Statistics::of(rtts_ms))
+}
+
+/// Prints a line, unless the output is to be JSON.
+fn print_progress(query: &Query, text: String) -> Result<()> {
+    if query.json { Ok(()) } else { output::line(text) }
+}
+
+fn summarize(statistics: &Statistics) -> String {
+    let median = statistics.rtt_ms.map(|rtt| format!(", median {rtt:.2} ms")).unwrap_or_default();
+    format!(
+        "{} of {} answered, {} lost{median}",
+        statistics.received,
+        statistics.sent,
+        percent(statistics.loss)
+    )
 }

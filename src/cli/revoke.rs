@@ -1,3 +1,5 @@
+//! `tunhop revoke`: has the running node ban an invited member from the whole mesh.
+
 use anyhow::Result;
 use clap::Args;
 
@@ -18,7 +20,7 @@ pub struct Options {
 }
 
 pub fn run(Options { name, query }: &Options) -> Result<()> {
-    query.show(Question::Revoke(name.to_string()), |_: Vec<Member>| {
+    query.show(Question::Revoke(name.to_string()), |_revoked: Vec<Member>| {
         format!("{name} is revoked. Members that are away will learn of it when they return.")
     })
 }

@@ -1,3 +1,5 @@
+//! `tunhop routes`: lists the running node's routes.
+
 use anyhow::Result;
 
 use super::options::Query;
@@ -9,15 +11,17 @@ pub fn run(query: &Query) -> Result<()> {
     query.show(Question::Routes, render)
 }
 
+/// Lays `routes` out as a table.
 pub fn render(routes: Vec<Route>) -> String {
-    let row = |route: Route| {
-        [
-            route.destination.to_string(),
-            route.node,
-            format!("{} ({})", route.next_hop_name, route.next_hop),
-            route.hops.to_string(),
-            format!("{:.1}", route.cost),
-        ]
-    };
     table(&["DESTINATION", "NODE", "NEXT HOP", "HOPS", "COST"], routes.into_iter().map(row))
+}
+
+fn row(route: Route) -> [String; 5] {
+    [
+        route.destination.to_string(),
+        route.node,
+        format!("{} ({})", route.next_hop_name, route.next_hop),
+        route.hops.to_string(),
+        format!("{:.1}", route.cost),
+    ]
 }

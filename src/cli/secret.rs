@@ -1,3 +1,5 @@
+//! `tunhop secret`: makes a new mesh secret, and keeps the file that receives it private.
+
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};

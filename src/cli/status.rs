@@ -1,3 +1,6 @@
+//! `tunhop status`: shows the running node's addresses, peers, traffic and drops, once or every second.
+
+use std::cmp::Reverse;
 use std::fmt::Display;
 use std::io::IsTerminal;
 use std::time::Duration;
@@ -9,9 +12,10 @@ use super::options::Query;
 use super::output::{self, list, table};
 use crate::agent::control::{PeerStatus, Question, Status};
 
-const REFRESH: Duration = Duration::from_secs(1);
-/// Of a list, so that the whole fits a screen.
-const SHOWN: usize = 3;
+/// At one second, the growth of a byte count between two refreshes is its rate.
+const REFRESH_INTERVAL: Duration = Duration::from_secs(1);
+/// How many items of a list are shown, so that the whole status fits a screen.
+const MAX_LISTED: usize = 3;
 const CLEAR_SCREEN: &str = "\x1b[H\x1b[J";
 
 #[derive(Args)]
@@ -23,79 +27,157 @@ pub struct Options {
     query: Query,
 }
 
-pub fn run(Options { follow, query }: &Options) -> Result<()> {
-    if !follow {
-        return query.show(Question::Status, |status| render(status, None));
-    }
-    let mut before = None;
-    loop {
-        let status: Status = query.ask(Question::Status)?;
-        let totals = [status.sent_bytes, status.received_bytes];
-        output::line(match (query.json, std::io::stdout().is_terminal()) {
-            (true, _) => serde_json::to_string(&status)?,
-            (false, true) => CLEAR_SCREEN.to_owned() + &render(status, before),
-            (false, false) => render(status, before) + "\n",
-        })?;
-        before = Some(totals);
-        std::thread::sleep(REFRESH);
+/// The node's byte counts at one moment.
+#[derive(Clone, Copy)]
+struct Traffic {
+    sent: u64,
+    received: u64,
+}
+
+impl Traffic {
+    fn of(status: &Status) -> Self {
+        Self { sent: status.sent_bytes, received: status.received_bytes }
     }
 }
 
-/// `before` has the bytes sent and received as of the last refresh.
-fn render(mut status: Status, before: Option<[u64; 2]>) -> String {
-    status.peers.sort_by_key(|peer| peer.reached);
-    let peer = |PeerStatus { peer, addresses, reached }: &PeerStatus| match (reached, addresses.is_empty()) {
-        (true, _) => peer.clone(),
-        (false, true) => format!("{peer} (not resolved)"),
-        (false, false) => format!("{peer} (no answer)"),
-    };
-    let mut drops: Vec<_> = status.drops.iter().filter(|&(_, &count)| count > 0).collect();
-    drops.sort_by_key(|&(_, &count)| std::cmp::Reverse(count));
-    let traffic = |total: u64, index: usize| {
-        let rate = before.map(|before| format!(" ({}/s)", bytes(total.saturating_sub(before[index]))));
-        bytes(total) + &rate.unwrap_or_default()
-    };
-    let rows = [
-        ("name", status.name),
+pub fn run(Options { follow, query }: &Options) -> Result<()> {
+    if *follow { keep_showing(query) } else { query.show(Question::Status, |status| render(status, None)) }
+}
+
+/// Prints the status every second, until the node or the output goes away.
+fn keep_showing(query: &Query) -> Result<()> {
+    let mut previous = None;
+    loop {
+        let status: Status = query.ask(Question::Status)?;
+        let traffic = Traffic::of(&status);
+        let text = if query.json {
+            serde_json::to_string(&status)?
+        } else if std::io::stdout().is_terminal() {
+            CLEAR_SCREEN.to_owned() + &render(status, previous)
+        } else {
+            render(status, previous) + "\n"
+        };
+        output::line(text)?;
+        previous = Some(traffic);
+        std::thread::sleep(REFRESH_INTERVAL);
+    }
+}
+
+/// Renders the status as a table. With the `previous` refresh's traffic, it shows rates too.
+fn render(status: Status, previous: Option<Traffic>) -> String {
+    let offloads = status.offloads.iter().filter(|&(_, &in_use)| in_use).map(|(name, _)| name);
+    let mut rows = vec![
+        ("name", status.name.clone()),
         ("addresses", list(&status.addresses)),
         ("version", format!("{}, up for {} s", status.version, status.uptime_s)),
         ("listen", status.listen.to_string()),
-        ("tun", list(status.tun.map(|name| format!("{name}, MTU {}", status.mtu)))),
-        ("offloads", list(status.offloads.iter().filter(|&(_, &in_use)| in_use).map(|(name, _)| name))),
-        ("peers", few(status.peers.iter().map(peer))),
-        (
-            "routing",
-            status.mode + &status.clusterhead.map(|head| format!(", led by {head}")).unwrap_or_default(),
-        ),
+        ("tun", list(status.tun.as_ref().map(|name| format!("{name}, MTU {}", status.mtu)))),
+        ("offloads", list(offloads)),
+        ("peers", describe_peers(&status.peers)),
+        ("routing", describe_routing(&status)),
         ("neighbors", status.neighbors.to_string()),
         ("reachable", status.reachable.to_string()),
-        ("exit", status.exit.unwrap_or_else(|| format!("none: {}", status.exit_problem.unwrap_or_default()))),
-        ("announcing", few(status.announced.iter())),
-        ("withdrawn", few(status.withdrawn.iter())),
+        ("exit", describe_exit(&status)),
+        ("announcing", short_list(status.announced.iter())),
+        ("withdrawn", short_list(status.withdrawn.iter())),
         ("proxy", list(status.proxy)),
         ("map", list(status.http.map(|address| format!("http://{address}/")))),
-        (
-            "traffic",
-            format!("sent {}, received {}", traffic(status.sent_bytes, 0), traffic(status.received_bytes, 1)),
-        ),
-        ("drops", few(drops.iter().map(|(reason, count)| format!("{reason} {count}")))),
+        ("traffic", describe_traffic(Traffic::of(&status), previous)),
+        ("drops", describe_drops(&status)),
     ];
-    let warnings = status.warnings.into_iter().map(|warning| ("warning", warning));
-    table(&[], rows.into_iter().chain(warnings).map(|(label, value)| [label.into(), value]))
+    rows.extend(status.warnings.into_iter().map(|warning| ("warning", warning)));
+    table(&[], rows.into_iter().map(|(label, value)| [label.into(), value]))
 }
 
-fn few(items: impl ExactSizeIterator<Item = impl Display>) -> String {
-    let rest = items.len().checked_sub(SHOWN).filter(|&rest| rest > 0).map(|rest| format!("{rest} more"));
-    list(items.take(SHOWN).map(|item| item.to_string()).chain(rest))
+/// Lists the peers. Those that are not reached come first, so that a short list still shows them.
+fn describe_peers(peers: &[PeerStatus]) -> String {
+    let mut peers: Vec<&PeerStatus> = peers.iter().collect();
+    peers.sort_by_key(|peer| peer.reached);
+    short_list(peers.into_iter().map(describe_peer))
 }
 
-fn bytes(count: u64) -> String {
-    match (count.max(1).ilog10() / 3).min(4) {
-        0 => format!("{count} B"),
-        power => format!(
-            "{:.1} {}B",
-            count as f64 / 1000f64.powi(power as i32),
-            ["k", "M", "G", "T"][power as usize - 1]
-        ),
+fn describe_peer(PeerStatus { peer, addresses, reached }: &PeerStatus) -> String {
+    if *reached {
+        peer.clone()
+    } else if addresses.is_empty() {
+        format!("{peer} (not resolved)")
+    } else {
+        format!("{peer} (no answer)")
+    }
+}
+
+fn describe_routing(status: &Status) -> String {
+    match &status.clusterhead {
+        Some(head) => format!("{}, led by {head}", status.mode),
+        None => status.mode.clone(),
+    }
+}
+
+fn describe_exit(status: &Status) -> String {
+    match &status.exit {
+        Some(exit) => exit.clone(),
+        None => format!("none: {}", status.exit_problem.as_deref().unwrap_or_default()),
+    }
+}
+
+fn describe_traffic(now: Traffic, previous: Option<Traffic>) -> String {
+    let sent = total_and_rate(now.sent, previous.map(|previous| previous.sent));
+    let received = total_and_rate(now.received, previous.map(|previous| previous.received));
+    format!("sent {sent}, received {received}")
+}
+
+fn total_and_rate(total: u64, previous: Option<u64>) -> String {
+    match previous {
+        Some(previous) => {
+            format!("{} ({}/s)", format_bytes(total), format_bytes(total.saturating_sub(previous)))
+        }
+        None => format_bytes(total),
+    }
+}
+
+/// Lists the reasons for which packets were dropped, with the most frequent first.
+fn describe_drops(status: &Status) -> String {
+    let mut drops: Vec<_> = status.drops.iter().filter(|&(_, &count)| count > 0).collect();
+    drops.sort_by_key(|&(_, &count)| Reverse(count));
+    short_list(drops.iter().map(|(reason, count)| format!("{reason} {count}")))
+}
+
+/// Lists the first few items, and counts the rest.
+fn short_list(items: impl ExactSizeIterator<Item = impl Display>) -> String {
+    let left_out = items.len().saturating_sub(MAX_LISTED);
+    let mut shown: Vec<String> = items.take(MAX_LISTED).map(|item| item.to_string()).collect();
+    if left_out > 0 {
+        shown.push(format!("{left_out} more"));
+    }
+    list(shown)
+}
+
+/// Formats a byte count in the largest decimal unit that it reaches.
+fn format_bytes(count: u64) -> String {
+    const UNITS: [(&str, f64); 4] = [("TB", 1e12), ("GB", 1e9), ("MB", 1e6), ("kB", 1e3)];
+    match UNITS.into_iter().find(|&(_, size)| count as f64 >= size) {
+        Some((unit, size)) => format!("{:.1} {unit}", count as f64 / size),
+        None => format!("{count} B"),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn bytes_are_shown_in_decimal_units() {
+        assert_eq!(format_bytes(0), "0 B");
+        assert_eq!(format_bytes(999), "999 B");
+        assert_eq!(format_bytes(1000), "1.0 kB");
+        assert_eq!(format_bytes(2_500_000_000), "2.5 GB");
+        assert_eq!(format_bytes(5_000_000_000_000_000), "5000.0 TB");
+    }
+
+    #[test]
+    fn a_short_list_counts_what_it_leaves_out() {
+        assert_eq!(short_list(0..0), "none");
+        assert_eq!(short_list(0..3), "0, 1, 2");
+        assert_eq!(short_list(0..5), "0, 1, 2, 2 more");
     }
 }

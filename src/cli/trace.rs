@@ -1,3 +1,5 @@
+//! `tunhop trace`: follows the route to a member by asking each node for its next hop, and measures each hop.
+
 use std::time::Duration;
 
 use anyhow::{Result, bail};
@@ -5,12 +7,15 @@ use clap::Args;
 use serde::Serialize;
 
 use super::options::Query;
-use super::output::table;
-use super::ping::{Tally, ends, inquire};
+use super::output::{percent, table};
+use super::probes::{self, Ends, PathKind, RouteAnswer, Statistics};
 use crate::node::status::{Named, NextHop};
 
-/// For one node's next hop, over a path that may be lossy.
+/// How often a node is asked for its next hop, since the path to it may be lossy.
 const TRIES: usize = 3;
+/// How long a node that had no route gets to find one.
+const ROUTE_DISCOVERY_TIME: Duration = Duration::from_millis(200);
+/// The time between the starts of two probes.
 const PROBE_GAP: Duration = Duration::from_millis(10);
 
 #[derive(Args)]
@@ -24,107 +29,127 @@ pub struct Options {
     query: Query,
 }
 
+/// One node on the route. The field names are those of the JSON.
 #[derive(Serialize)]
 struct Hop {
     #[serde(flatten)]
     node: Named,
-    /// These two are of the link that leads to it.
+    /// The transport of the link that leads to this hop.
     transport: String,
+    /// Why the node before chose this hop.
     why: String,
-    /// From this node, there and back.
+    /// The round trips from the node that runs the trace.
     #[serde(flatten)]
-    tally: Tally,
+    statistics: Statistics,
 }
 
+/// The result. The field names are those of the JSON.
 #[derive(Serialize)]
-struct Trace {
+struct Report {
     #[serde(flatten)]
     target: Named,
     reached: bool,
-    /// direct, relayed, self or none.
-    path: &'static str,
+    path: PathKind,
     hops: Vec<Hop>,
 }
 
+/// The route as far as it could be followed.
+struct FollowedRoute {
+    hops: Vec<Hop>,
+    /// Why it ends short of the target, if it does.
+    failure: Option<String>,
+}
+
 pub fn run(Options { node, count, query }: &Options) -> Result<()> {
-    let [own, target] = ends(query, node)?;
-    let (mut at, mut hops) = (own.clone(), Vec::<Hop>::new());
-    let failure = loop {
-        if at == target {
-            break None;
-        }
-        let next = next_hop(query, &at, &target)?;
-        let Some(NextHop { node, transport, why, .. }) = next else {
-            break Some(format!("{} names no route to {}", at.name, target.name));
-        };
-        if node == own || hops.iter().any(|hop| hop.node == node) {
-            break Some(format!("{} sends packets back to {}; they are in a loop", at.name, node.name));
-        }
-        let tally = measure(query, &node, *count)?;
-        let failure = (tally.received == 0).then(|| format!("{} does not answer", node.name));
-        at = node.clone();
-        hops.push(Hop { node, transport, why, tally });
-        if failure.is_some() {
-            break failure;
-        }
+    let ends = Ends::find(query, node)?;
+    let FollowedRoute { hops, failure } = follow_route(query, &ends, *count)?;
+    let path = match hops.len() {
+        _ if failure.is_some() => PathKind::Unreachable,
+        0 => PathKind::ThisNode,
+        1 => PathKind::Direct,
+        _ => PathKind::Relayed,
     };
-    let path = if failure.is_some() { "none" } else { ["self", "direct", "relayed"][hops.len().min(2)] };
-    query.print(Trace { target, reached: failure.is_none(), path, hops }, render)?;
+    query.print(Report { target: ends.target, reached: failure.is_none(), path, hops }, render)?;
     match failure {
         Some(failure) => bail!("{failure}; see `tunhop doctor`, here and there"),
         None => Ok(()),
     }
 }
 
-fn next_hop(query: &Query, at: &Named, target: &Named) -> Result<Option<NextHop>> {
+fn follow_route(query: &Query, Ends { own, target }: &Ends, probe_count: u32) -> Result<FollowedRoute> {
+    let mut hops: Vec<Hop> = Vec::new();
+    let mut current = own.clone();
+    let failure = loop {
+        if current == *target {
+            break None;
+        }
+        let Some(NextHop { node, transport, why, .. }) = next_hop(query, &current, target)? else {
+            break Some(format!("{} names no route to {}", current.name, target.name));
+        };
+        if node == *own || hops.iter().any(|hop| hop.node == node) {
+            break Some(format!("{} sends packets back to {}; they are in a loop", current.name, node.name));
+        }
+        let statistics = measure(query, &node, probe_count)?;
+        let is_silent = statistics.received == 0;
+        current = node.clone();
+        hops.push(Hop { node, transport, why, statistics });
+        if is_silent {
+            break Some(format!("{} does not answer", current.name));
+        }
+    };
+    Ok(FollowedRoute { hops, failure })
+}
+
+/// Asks `node` for its next hop towards `target`, up to `TRIES` times.
+fn next_hop(query: &Query, node: &Named, target: &Named) -> Result<Option<NextHop>> {
     for _ in 0..TRIES {
-        match inquire(query, at, Some(target))?.map(|echo| echo.next) {
-            Some(Some(next)) => return Ok(Some(next)),
-            // On demand, asking has started a search.
-            Some(None) => std::thread::sleep(Duration::from_millis(200)),
-            None => {}
+        match probes::ask_next_hop(query, node, target)? {
+            RouteAnswer::NextHop(next) => return Ok(Some(next)),
+            // Where routes are found on demand, the question has started a search.
+            RouteAnswer::NoRoute => std::thread::sleep(ROUTE_DISCOVERY_TIME),
+            RouteAnswer::NoAnswer => {}
         }
     }
     Ok(None)
 }
 
-/// All at once, so that those that are lost do not wait one after the other.
-fn measure(query: &Query, node: &Named, count: u32) -> Result<Tally> {
+/// Probes `node` from one thread for each probe, so that lost ones do not time out one after the other.
+fn measure(query: &Query, node: &Named, count: u32) -> Result<Statistics> {
     let probe = |number: u32| {
         std::thread::sleep(PROBE_GAP * number);
-        anyhow::Ok(inquire(query, node, None)?.map(|echo| echo.rtt_ms))
+        probes::round_trip_ms(query, node)
     };
-    let rtts = std::thread::scope(|scope| {
-        let probes: Vec<_> = (0..count).map(|number| scope.spawn(move || probe(number))).collect();
-        probes.into_iter().map(|probe| probe.join().expect("a probe does not panic")).collect::<Result<_>>()
-    });
-    rtts.map(Tally::of)
+    let rtts_ms = std::thread::scope(|scope| {
+        let threads: Vec<_> = (0..count).map(|number| scope.spawn(move || probe(number))).collect();
+        threads
+            .into_iter()
+            .map(|thread| thread.join().expect("a probe does not panic"))
+            .collect::<Result<_>>()
+    })?;
+    Ok(Statistics::of(rtts_ms))
 }
 
-fn render(Trace { target, path, hops, .. }: Trace) -> String {
+fn render(Report { target, path, hops, .. }: Report) -> String {
     let title = match path {
-        "relayed" => format!("relayed, {} hops", hops.len()),
-        "none" => "not reached".into(),
-        "self" => "this node".into(),
-        other => other.into(),
-    };
-    let row = |(Hop { node, transport, why, tally }, number): (Hop, usize)| {
-        let rtt = tally.rtt_ms.map_or("none".into(), |rtt| format!("{rtt:.2} ms"));
-        [
-            number.to_string(),
-            node.name,
-            node.address.to_string(),
-            rtt,
-            format!("{:.0}%", tally.loss * 100.0),
-            transport,
-            why,
-        ]
+        PathKind::ThisNode => "this node".into(),
+        PathKind::Direct => "direct".into(),
+        PathKind::Relayed => format!("relayed, {} hops", hops.len()),
+        PathKind::Unreachable => "not reached".into(),
     };
     let header = ["HOP", "NODE", "ADDRESS", "ROUND TRIP", "LOSS", "BY", "WHY THIS HOP"];
-    format!(
-        "{} ({}): {title}\n{}",
-        target.name,
-        target.address,
-        table(&header, hops.into_iter().zip(1..).map(row))
-    )
+    let rows = hops.into_iter().zip(1..).map(|(hop, number)| row(number, hop));
+    format!("{} ({}): {title}\n{}", target.name, target.address, table(&header, rows))
+}
+
+fn row(number: usize, Hop { node, transport, why, statistics }: Hop) -> [String; 7] {
+    let round_trip = statistics.rtt_ms.map_or("none".into(), |rtt| format!("{rtt:.2} ms"));
+    [
+        number.to_string(),
+        node.name,
+        node.address.to_string(),
+        round_trip,
+        percent(statistics.loss),
+        transport,
+        why,
+    ]
 }
