@@ -114,7 +114,7 @@ impl Batch {
                 Ok(())
             });
         }
-        let pieces = Pieces::new(&path.hop, frame, path.mtu);
+        let pieces = Pieces::new(&path.next_hop, frame, path.mtu);
         for index in 0..pieces.count() {
             self.add(&path.endpoint, ecn, pieces.size(index), sink, |piece| pieces.write(index, piece))?;
         }

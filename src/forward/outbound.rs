@@ -64,7 +64,9 @@ impl Outbound {
             let HeldPacket { offload, bytes } = &waiting.packet;
             let is_expired = now >= waiting.until;
             match table.path(waiting.destination) {
-                Ok(Path { end: Some(_), .. }) => self.handle_packet(now, table, *offload, bytes, batch, sink),
+                Ok(Path { end_to_end: Some(_), .. }) => {
+                    self.handle_packet(now, table, *offload, bytes, batch, sink)
+                }
                 Ok(_) if is_expired => self.refuse(now, DropReason::NoKey, bytes, sink),
                 Err(reason) if is_expired => self.refuse(now, reason, bytes, sink),
                 Ok(_) => {
@@ -112,7 +114,7 @@ impl Outbound {
             return Err(DropReason::TooBig);
         }
         match table.paths.get(&destination) {
-            Some(path @ Path { end: Some(session), .. }) => {
+            Some(path @ Path { end_to_end: Some(session), .. }) => {
                 self.tracker.track(now, header, packet);
                 self.sealer.seal(table, Route { destination, path, session }, &segments, batch, sink)
             }

@@ -32,13 +32,13 @@ pub struct Table {
 /// The way to one member.
 pub struct Path {
     /// The session with the next hop.
-    pub hop: Arc<Session>,
+    pub next_hop: Arc<Session>,
     /// Where the next hop is.
     pub endpoint: Endpoint,
     /// The longest datagram that reaches the next hop.
     pub mtu: usize,
     /// The end-to-end session with the member itself, once there is one.
-    pub end: Option<Arc<Session>>,
+    pub end_to_end: Option<Arc<Session>>,
     pub hops: u16,
     /// A route that lasts only while it is used has this flag.
     /// Traffic sets it, and the control plane clears it.
@@ -94,8 +94,8 @@ impl Path {
 
     /// Counts `bytes` of data as sent to the next hop, and marks the link and the route as in use.
     pub(super) fn record_sent(&self, bytes: usize, sink: &mut impl Sink) {
-        self.hop.sent.fetch_add(bytes as u64, Relaxed);
-        mark_sending(&self.hop, sink);
+        self.next_hop.sent.fetch_add(bytes as u64, Relaxed);
+        mark_sending(&self.next_hop, sink);
         // Only the first packet writes, so that threads do not contend.
         if let Some(in_use) = &self.in_use
             && !in_use.load(Relaxed)
@@ -112,7 +112,7 @@ impl Path {
     ) -> Result<SealedRelayHeader, DropReason> {
         let mut sealed = [0; SEALED_RELAY_HEADER_SIZE];
         sealed[HEADER_SIZE..][..RelayHeader::SIZE].copy_from_slice(&relay_header.emit());
-        self.hop.seal_for(relay_header.frames, kind, &mut sealed)?;
+        self.next_hop.seal_for(relay_header.frames, kind, &mut sealed)?;
         Ok(sealed)
     }
 

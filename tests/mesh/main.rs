@@ -5,6 +5,7 @@
 mod chain;
 mod commands;
 mod conflicts;
+mod debug_log;
 mod demo;
 mod diagnosis;
 mod docker;
@@ -39,6 +40,7 @@ fn main() -> ExitCode {
         chain::tests(),
         commands::tests(),
         conflicts::tests(),
+        debug_log::tests(),
         demo::tests(),
         diagnosis::tests(),
         docker::tests(),

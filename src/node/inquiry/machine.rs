@@ -110,7 +110,7 @@ impl Inquiries {
                 Ok(_) if to == self.own => {
                     Action::FindStep { question: Question::Own { number }, about: needed }
                 }
-                Ok(path) if path.end.is_none() => Action::RequestKeys(to),
+                Ok(path) if path.end_to_end.is_none() => Action::RequestKeys(to),
                 Ok(_) => {
                     inquiry.sent = Some(now);
                     inquiry.deadline = now + TIMEOUT;

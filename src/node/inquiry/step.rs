@@ -50,7 +50,7 @@ impl Step {
         overlay: &Overlay,
         routes: &RoutingTable,
     ) -> Option<Self> {
-        let next_hop = path.hop.terms.peer.id;
+        let next_hop = path.next_hop.terms.peer.id;
         let (cost, reason) = match routes.shortcut_cost(overlay, destination) {
             Some(cost) => (cost, Reason::Shortcut),
             None => (routes.cost(destination)?, reason_for_route(router, destination, next_hop)),

@@ -78,7 +78,7 @@ impl<'a> Status<'a> {
             name_taken: is_current && self.table.book.name_conflict_losers.contains(&member.id),
             reachable: reached_by.is_some(),
             path: reached_by.unwrap_or("none").into(),
-            via: path.map(|path| path.hop.terms.peer.name().to_string()),
+            via: path.map(|path| path.next_hop.terms.peer.name().to_string()),
             hops: path.map(|path| path.hops),
         }
     }
@@ -210,7 +210,7 @@ impl<'a> Status<'a> {
         let path = self.table.path(member).ok()?;
         let olsr_cost = self.routes.cost(member)?;
         let cost = self.routes.shortcut_cost(self.overlay, member).unwrap_or(olsr_cost);
-        let next_hop = &path.hop.terms.peer;
+        let next_hop = &path.next_hop.terms.peer;
         Some(Route {
             destination,
             next_hop: next_hop.shown_address(),

@@ -85,11 +85,11 @@ fn path_to(
     let link = overlay.link(neighbor).filter(|link| link.is_up())?;
     let session_with = |id| overlay.peer(id).map(|peer| peer.session.clone());
     Some(Path {
-        hop: session_with(neighbor)?,
+        next_hop: session_with(neighbor)?,
         endpoint: link.endpoint,
         mtu: link.mtu(),
         // Packets must not be sealed for a member that has taken the destination's address without the right.
-        end: session_with(destination)
+        end_to_end: session_with(destination)
             .filter(|session| !book.address_conflict_losers.contains(&session.terms.peer.key)),
         hops,
         // A route to a neighbour lasts without traffic.

@@ -47,7 +47,7 @@ pub fn log_changes(before: &Table, after: &Table, overlay: &Overlay, routes: &Ro
 }
 
 fn next_hop(path: &Path) -> &Certificate {
-    &path.hop.terms.peer
+    &path.next_hop.terms.peer
 }
 
 fn why_chosen(destination: NodeId, overlay: &Overlay, routes: &RoutingTable) -> &'static str {

@@ -40,8 +40,12 @@ fn icmpv6_error(network: &mut Network<Host>, packet: &[u8]) -> Icmpv6Type {
 /// Returns a copy of the host's table, for a test to falsify.
 fn copy_table(host: &Host) -> Table {
     let table = host.node.table();
-    let copy_path =
-        |path: &Path| Path { hop: path.hop.clone(), end: path.end.clone(), in_use: None, ..*path };
+    let copy_path = |path: &Path| Path {
+        next_hop: path.next_hop.clone(),
+        end_to_end: path.end_to_end.clone(),
+        in_use: None,
+        ..*path
+    };
     Table {
         generation: 0,
         book: table.book.clone(),
@@ -146,7 +150,7 @@ fn the_hop_limit_ends_a_loop() {
     network.with(1, |host, _| {
         let mut table = copy_table(host);
         let back = table.paths.remove(&node_id(0)).unwrap();
-        table.paths.insert(node_id(2), Path { end: None, hops: 2, ..back });
+        table.paths.insert(node_id(2), Path { end_to_end: None, hops: 2, ..back });
         host.force_table(table);
     });
     assert!(!reaches(&mut network, 0, 2));
@@ -217,7 +221,7 @@ fn a_gateway_refuses_what_it_did_not_announce_even_from_a_member_that_insists() 
 #[test]
 fn a_batch_that_reaches_a_relay_in_pieces_uses_one_counter_for_each() {
     let sealed_by_relay = |network: &Network<Host>| {
-        network.machines()[1].node.table().path(node_id(2)).unwrap().hop.frames_sealed()
+        network.machines()[1].node.table().path(node_id(2)).unwrap().next_hop.frames_sealed()
     };
     let mut network = settled_chain(3);
     assert!(reaches(&mut network, 0, 2));

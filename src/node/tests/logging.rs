@@ -4,7 +4,7 @@ use std::io::{self, Write};
 use std::sync::{Arc, Mutex};
 
 use tracing::Level;
-use tracing_subscriber::Layer;
+
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::layer::SubscriberExt;
 
@@ -25,7 +25,7 @@ impl Write for Buffer {
     }
 }
 
-/// Returns the lines that all hosts log from the module `node::{module}` while `scenario` runs.
+/// Returns the lines that all hosts log from `module` while `scenario` runs.
 fn debug_log_of(module: &str, scenario: impl FnOnce()) -> String {
     // While there is only one subscriber, tracing lets whichever thread first reaches a log statement decide
     // for all whether it is on. A second one keeps the tests that run in parallel from turning ours off.
@@ -37,9 +37,10 @@ fn debug_log_of(module: &str, scenario: impl FnOnce()) -> String {
         .with_ansi(false)
         .with_level(false)
         .with_target(false)
-        .without_time()
-        .with_filter(Targets::new().with_target(format!("tunhop::node::{module}"), Level::DEBUG));
-    tracing::subscriber::with_default(tracing_subscriber::registry().with(lines), scenario);
+        .without_time();
+    // A filter on the layer alone would lose the line after each `enabled!` that it turns down.
+    let filter = Targets::new().with_target(format!("tunhop::{module}"), Level::DEBUG);
+    tracing::subscriber::with_default(tracing_subscriber::registry().with(lines).with(filter), scenario);
     String::from_utf8(buffer.0.lock().unwrap().clone()).unwrap()
 }
 
@@ -47,7 +48,7 @@ fn debug_log_of(module: &str, scenario: impl FnOnce()) -> String {
 fn the_log_explains_routes_that_change_go_and_return() {
     let mut network = mesh(3, &ring(3), &without_direct_paths(), 1);
     network.run_for(millis(2000));
-    let log = debug_log_of("table", || {
+    let log = debug_log_of("node::table", || {
         for (a, b) in [(0, 2), (1, 2)] {
             network.disconnect(underlay(a), underlay(b));
             network.run_for(millis(10_000));
@@ -78,7 +79,7 @@ fn the_log_explains_changes_of_the_gateway_and_the_exit() {
     };
     let mut network = settled_chain(3);
     set_exit(&mut network, Exit::Auto);
-    let log = debug_log_of("gateways", || {
+    let log = debug_log_of("node::gateways", || {
         let announcements: [(usize, &[&str]); 3] = [(2, &["0.0.0.0/0"]), (1, &["0.0.0.0/0"]), (1, &[])];
         for (gateway, prefixes) in announcements {
             announce(&mut network, gateway, prefixes);
@@ -102,7 +103,7 @@ fn the_log_explains_changes_of_the_gateway_and_the_exit() {
 #[test]
 fn the_log_explains_an_extra_link_that_is_dialled_and_dropped() {
     let mut network = chain_of(members(3), &Settings::default(), 1);
-    let log = debug_log_of("extra_links", || {
+    let log = debug_log_of("node::extra_links", || {
         // Hosts 0 and 2 have endpoints to publish, and no way to each other but through host 1.
         for index in [0, 2] {
             let own = vec![SocketAddr::new(underlay(index), PORT)];
@@ -111,9 +112,11 @@ fn the_log_explains_an_extra_link_that_is_dialled_and_dropped() {
         network.run_for(millis(5000));
     });
     expect![[r#"
+        extra link dialled peer=n2 reason="it is a successor on the ring of members"
         extra link dialled peer=n1 reason="it is a successor on the ring of members"
         extra link dialled peer=n3 reason="it is a successor on the ring of members"
         extra link dialled peer=n2 reason="it is a successor on the ring of members"
+        extra link dropped peer=n1 reason="it did not answer"
         extra link dropped peer=n3 reason="it did not answer"
     "#]]
     .assert_eq(&log);

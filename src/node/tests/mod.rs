@@ -170,7 +170,7 @@ fn has_converged(network: &Network<Host>) -> bool {
 /// Returns the host to which `from` passes packets for `to`.
 fn next_hop(network: &Network<Host>, from: usize, to: usize) -> Option<usize> {
     let path = network.machines()[from].node.table().path(node_id(to)).ok()?;
-    (0..network.machines().len()).find(|&index| node_id(index) == path.hop.terms.peer.id)
+    (0..network.machines().len()).find(|&index| node_id(index) == path.next_hop.terms.peer.id)
 }
 
 /// Starts to record every datagram, and discards any earlier record.
