@@ -12,6 +12,8 @@ mod reactive;
 mod receive;
 mod send;
 #[cfg(test)]
+mod snapshot_tests;
+#[cfg(test)]
 mod tests;
 
 use std::collections::BTreeMap;
