@@ -1,34 +1,37 @@
-//! The link quality estimate of section 14.3.
+//! Link hysteresis (section 14.3), which keeps a link that comes and goes from being used.
 
 use std::time::Duration;
 
-use super::settings::HysteresisSettings;
+use super::parameters::HysteresisSettings;
 use super::wire::Sequence;
 use crate::time::Time;
 
-/// A longer jump in packet numbers is a restart, not that many losses.
-const MAX_GAP: u16 = 256;
 /// A packet that was overtaken has this long to arrive before it counts as lost.
 const REORDERING: Duration = Duration::from_millis(250);
 
+/// Where a link's quality stands against the two thresholds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Verdict {
     Good,
     Bad,
+    /// The link keeps the state that it has.
     Undecided,
 }
 
+/// The quality estimate of one link.
 pub struct Hysteresis {
     settings: HysteresisSettings,
     /// L_link_quality.
     quality: f64,
     last_packet: Option<Sequence>,
     hello_interval: Duration,
+    /// The time at which silence counts as the loss of a HELLO.
     silent_at: Time,
-    /// Losses that silence has shown, which the next gap in numbers must not count again.
+    /// The losses that silence has shown, which the next gap in numbers must not count again.
     silences: u16,
-    /// Packets that gaps have shown to be missing, and when they count as lost.
+    /// How many packets the gaps in numbers have shown to be missing.
     missing: u16,
+    /// The time at which the missing packets count as lost.
     missing_until: Time,
 }
 
@@ -50,34 +53,40 @@ impl Hysteresis {
         self.hello_interval = interval;
     }
 
-    /// The stability rule.
+    /// Applies the stability rule to a packet that has arrived.
     pub fn on_packet(&mut self, now: Time, sequence: Sequence) -> Verdict {
         let last = self.last_packet.unwrap_or(sequence);
-        if (1..=MAX_GAP).contains(&last.steps_after(sequence)) {
+        if sequence.straggles_behind(last) {
+            // The packet was overtaken, so it is no longer missing.
             self.missing = self.missing.saturating_sub(1);
             if self.missing == 0 {
                 self.missing_until = Time::NEVER;
             }
         } else {
-            if let steps @ 2..=MAX_GAP = sequence.steps_after(last) {
-                self.missing = self.missing.saturating_add((steps - 1).saturating_sub(self.silences));
+            let steps = sequence.steps_after(last);
+            if (2..=Sequence::MAX_GAP).contains(&steps) {
+                let newly_missing = (steps - 1).saturating_sub(self.silences);
+                self.missing = self.missing.saturating_add(newly_missing);
                 self.missing_until = self.missing_until.min(now + REORDERING);
             }
             self.last_packet = Some(sequence);
         }
-        // A quarter more than Htime, so that delay in transit is not taken for loss.
-        (self.silent_at, self.silences) = (now + self.hello_interval * 5 / 4, 0);
+        // We wait a quarter more than Htime, so that delay in transit is not taken for loss.
+        self.silent_at = now + self.hello_interval * 5 / 4;
+        self.silences = 0;
         self.quality = (1.0 - self.settings.scaling) * self.quality + self.settings.scaling;
         self.verdict()
     }
 
-    /// The instability rule, for each packet that a gap or a silence has shown to be lost.
+    /// Applies the instability rule to each packet that a gap or a silence has shown to be lost.
     pub fn on_timeout(&mut self, now: Time) -> Verdict {
         let mut losses = 0;
         if self.missing_until <= now {
-            (losses, self.missing, self.missing_until) = (self.missing.into(), 0, Time::NEVER);
+            losses = self.missing.into();
+            self.missing = 0;
+            self.missing_until = Time::NEVER;
         }
-        while self.silent_at <= now && self.silences < MAX_GAP {
+        while self.silent_at <= now && self.silences < Sequence::MAX_GAP {
             self.silent_at = self.silent_at + self.hello_interval;
             self.silences += 1;
             losses += 1;
@@ -106,7 +115,7 @@ mod tests {
     use super::*;
     use crate::testing::seconds;
 
-    /// The quality after packets that arrive at the given seconds.
+    /// Returns the quality after packets that are given as their second and their number.
     fn quality_after(packets: &[(u64, u16)]) -> f64 {
         let mut link = Hysteresis::new(HysteresisSettings::default());
         link.set_hello_interval(Duration::from_secs(2));

@@ -1,19 +1,31 @@
-//! OLSR, RFC 3626. Section numbers in this folder are that RFC's.
+//! OLSR, the Optimized Link State Routing protocol. Section numbers in this folder are those of RFC 3626.
 //!
-//! [`Router`] is one node. HELLOs feed the `neighborhood`, which picks MPRs (`mpr`); the MPRs flood
-//! TC, MID and HNA messages into the other `bases`; `routes` turns those into next hops.
-//! `bulletin` is our addition: it makes flooding reliable, so that changes can be sent once and at once.
-//! `modes` holds what fisheye, clusters and on-demand routing add.
+//! [`Router`] is one node, and coordinates these parts:
+//!
+//! 1. `hello_sender` sends HELLOs. Those that arrive feed the `neighborhood`, which selects multipoint
+//!    relays (`mpr`).
+//! 2. `own_links` works out what our TCs say, and the `advertiser` decides when they go out, along with our
+//!    MID and HNA messages. The `outbox` packs messages into packets.
+//! 3. `flooding` relays other nodes' messages, which fill the information `bases`.
+//! 4. `routes` turns the bases into next hops.
+//!
+//! Three parts go beyond the RFC. `bulletin` makes flooding reliable, so that a change can be sent once and
+//! at once. `modes` holds fisheye, cluster and on-demand routing, behind one trait. `dialect` speaks olsrd's
+//! link-quality messages.
 
 mod advertiser;
 mod bases;
 mod bulletin;
+mod dialect;
+mod flooding;
+mod hello_sender;
 mod hysteresis;
 mod modes;
 pub mod mpr;
 mod neighborhood;
 mod outbox;
-mod reception;
+mod own_links;
+mod parameters;
 mod router;
 mod routes;
 mod schedule;
@@ -22,12 +34,13 @@ mod tuning;
 pub mod wire;
 
 pub use bases::LinkId;
+pub use dialect::DialectMismatch;
+pub use modes::Mode;
 pub use outbox::Transmit;
-pub use router::{DialectMismatch, Router};
+pub use parameters::{Dialect, Flooding, HysteresisSettings, Metric, Period, TcRedundancy, Timers};
+pub use router::Router;
 pub use routes::Routes;
-pub use settings::{
-    Dialect, Flooding, HysteresisSettings, Metric, Mode, Period, Settings, TcRedundancy, Timers,
-};
+pub use settings::Settings;
 
-/// Section 3.1.
+/// The UDP port of OLSR (section 3.1).
 pub const PORT: u16 = 698;

@@ -1,87 +1,126 @@
-//! MPR selection for one interface (section 16.2, which is section 8.3.1 when the coverage is 1).
+//! Selects the multipoint relays (MPRs) of one interface: few neighbours that together reach every two-hop
+//! neighbour. This is section 16.2, which is section 8.3.1 when the coverage is 1.
 
 use std::collections::BTreeSet;
 use std::net::IpAddr;
 
 use rustc_hash::FxHashMap;
 
-use super::settings::{WILL_ALWAYS, WILL_NEVER};
+use super::parameters::{WILL_ALWAYS, WILL_NEVER};
 
 /// A member of N: a symmetric neighbour on the interface.
 pub struct Candidate {
     pub address: IpAddr,
     pub willingness: u8,
-    /// D(y).
+    /// D(y): how many symmetric neighbours it has, other than us and the members of N.
     pub degree: usize,
     /// Its neighbours that are strictly two hops from us.
     pub reaches: Vec<IpAddr>,
 }
 
-/// Picks MPRs so that `coverage` of them reach each two-hop neighbour, or all that can.
+/// Selects MPRs so that `coverage` of them reach each two-hop neighbour, or all that can.
 pub fn select(candidates: &[Candidate], coverage: usize) -> BTreeSet<IpAddr> {
-    let mut unchosen: Vec<&Candidate> = candidates.iter().filter(|y| y.willingness != WILL_NEVER).collect();
+    let mut unchosen: Vec<&Candidate> =
+        candidates.iter().filter(|candidate| candidate.willingness != WILL_NEVER).collect();
     let mut cover = Cover::new(&unchosen, coverage);
 
-    // Steps 1 and 3: those that always relay, and those that some node cannot do without.
-    let mut chosen: Vec<&Candidate> =
-        unchosen.extract_if(.., |y| y.willingness >= WILL_ALWAYS || cover.is_indispensable(y)).collect();
-    chosen.iter().for_each(|y| cover.add(y));
+    // Steps 1 and 3: choose those that always relay, and those that some node cannot do without.
+    let is_needed = |candidate: &mut &Candidate| {
+        candidate.willingness >= WILL_ALWAYS || cover.is_indispensable(candidate)
+    };
+    let mut chosen: Vec<&Candidate> = unchosen.extract_if(.., is_needed).collect();
+    for mpr in &chosen {
+        cover.add(mpr);
+    }
 
-    // Step 4: by willingness, then reachability, then degree.
-    while let Some((_, best)) = (unchosen.iter().enumerate())
-        .map(|(index, y)| ((y.willingness, cover.reachability(y), y.degree), index))
-        .filter(|&((_, reachability, _), _)| reachability > 0)
-        .max()
-    {
+    // Step 4: choose the best of the rest, for as long as any reaches a node that lacks coverage.
+    while let Some(best) = cover.best_of(&unchosen) {
         cover.add(unchosen[best]);
         chosen.push(unchosen.remove(best));
     }
 
-    // Step 5: drop those that later choices made redundant, least willing first.
-    chosen.sort_by_key(|y| y.willingness);
-    chosen.retain(|y| y.willingness >= WILL_ALWAYS || !cover.remove_if_redundant(y));
-    chosen.iter().map(|y| y.address).collect()
+    // Step 5: drop those that later choices have made redundant, least willing first.
+    chosen.sort_by_key(|mpr| mpr.willingness);
+    let mut mprs = BTreeSet::new();
+    for mpr in chosen {
+        if mpr.willingness < WILL_ALWAYS && cover.is_redundant(mpr) {
+            cover.remove(mpr);
+        } else {
+            mprs.insert(mpr.address);
+        }
+    }
+    mprs
 }
 
-/// For each node of N2, how many neighbours reach it and how many of those are chosen.
+/// How well the chosen MPRs cover N2, the strict two-hop neighbours.
 struct Cover {
+    /// MPR_COVERAGE.
     wanted: usize,
-    nodes: FxHashMap<IpAddr, Count>,
+    nodes: FxHashMap<IpAddr, Coverage>,
 }
 
+/// How many candidates reach one node of N2, and how many of those are chosen.
 #[derive(Default)]
-struct Count {
+struct Coverage {
     possible: usize,
     chosen: usize,
 }
 
+/// What step 4 ranks a candidate by. The fields are in the order of their weight, and the greatest is the best.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Merit {
+    willingness: u8,
+    reachability: usize,
+    degree: usize,
+    /// The candidate's position, which breaks ties.
+    index: usize,
+}
+
 impl Cover {
     fn new(candidates: &[&Candidate], wanted: usize) -> Self {
-        let mut nodes = FxHashMap::<IpAddr, Count>::default();
-        for &node in candidates.iter().flat_map(|y| &y.reaches) {
+        let mut nodes = FxHashMap::<IpAddr, Coverage>::default();
+        for &node in candidates.iter().flat_map(|candidate| &candidate.reaches) {
             nodes.entry(node).or_default().possible += 1;
         }
         Self { wanted, nodes }
     }
 
-    fn is_indispensable(&self, y: &Candidate) -> bool {
-        y.reaches.iter().any(|node| self.nodes[node].possible <= self.wanted)
+    /// Whether `candidate` reaches a node that needs every candidate it has.
+    fn is_indispensable(&self, candidate: &Candidate) -> bool {
+        candidate.reaches.iter().any(|node| self.nodes[node].possible <= self.wanted)
     }
 
-    fn reachability(&self, y: &Candidate) -> usize {
-        y.reaches.iter().filter(|node| self.nodes[node].chosen < self.wanted).count()
+    /// Whether every node that `mpr` reaches is covered well enough without it.
+    fn is_redundant(&self, mpr: &Candidate) -> bool {
+        mpr.reaches.iter().all(|node| self.nodes[node].chosen > self.wanted)
     }
 
-    fn add(&mut self, y: &Candidate) {
-        y.reaches.iter().for_each(|&node| self.nodes.entry(node).or_default().chosen += 1);
+    /// Returns how many nodes that still lack coverage `candidate` reaches.
+    fn reachability(&self, candidate: &Candidate) -> usize {
+        candidate.reaches.iter().filter(|node| self.nodes[node].chosen < self.wanted).count()
     }
 
-    fn remove_if_redundant(&mut self, y: &Candidate) -> bool {
-        let redundant = y.reaches.iter().all(|node| self.nodes[node].chosen > self.wanted);
-        if redundant {
-            y.reaches.iter().for_each(|&node| self.nodes.entry(node).or_default().chosen -= 1);
+    /// Returns the position of the best candidate that adds any coverage.
+    fn best_of(&self, candidates: &[&Candidate]) -> Option<usize> {
+        let merits = candidates.iter().enumerate().map(|(index, candidate)| Merit {
+            willingness: candidate.willingness,
+            reachability: self.reachability(candidate),
+            degree: candidate.degree,
+            index,
+        });
+        merits.filter(|merit| merit.reachability > 0).max().map(|best| best.index)
+    }
+
+    fn add(&mut self, mpr: &Candidate) {
+        for &node in &mpr.reaches {
+            self.nodes.entry(node).or_default().chosen += 1;
         }
-        redundant
+    }
+
+    fn remove(&mut self, mpr: &Candidate) {
+        for &node in &mpr.reaches {
+            self.nodes.entry(node).or_default().chosen -= 1;
+        }
     }
 }
 

@@ -5,39 +5,53 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use super::bases::LinkId;
-use super::bulletin::Stamped;
-use super::tuning::{MAX_QUEUED_MESSAGES, NEWS_BURST, NEWS_SPACING};
-use super::wire::Sequence;
-use super::wire::{Bytes, Kind, Message, Packet, Validity};
+use super::schedule::Jitter;
+use super::tuning::{AWAITED_JITTER, NEWS_BURST, NEWS_JITTER, NEWS_SPACING};
+use super::wire::{Bytes, Kind, Message, Packet, Sequence, Stamped, Validity};
 use crate::time::{Time, TokenBucket};
 
+/// An outbox that holds this many messages is sent without waiting for their jitter.
+const MAX_QUEUED_MESSAGES: usize = 256;
+
+/// A packet that is ready to be sent.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Transmit {
+    /// The address of the interface to send it from.
     pub interface: IpAddr,
     /// One neighbour's interface address, or `None` to broadcast.
     pub to: Option<IpAddr>,
     pub packet: Vec<u8>,
 }
 
+/// The HELLOs of each interface, by its address.
+pub type Hellos = BTreeMap<IpAddr, Vec<Message>>;
+
+/// The queue of outgoing messages, and the sequence numbers of messages and packets.
 pub struct Outbox {
     main_address: IpAddr,
     max_packet: usize,
+    jitter: Jitter,
+    /// The last Message Sequence Number that we used.
     message_sequence: Sequence,
+    /// The last Packet Sequence Number of each interface.
     packet_sequences: BTreeMap<IpAddr, Sequence>,
-    /// To be broadcast on every interface by `deadline`.
+    /// The messages to broadcast on every interface by `deadline`.
     waiting: Vec<Stamped>,
     deadline: Time,
+    /// The rate of flushes, which holds back relayed news when it is high.
     flushes: TokenBucket,
     ready: VecDeque<Transmit>,
 }
 
 impl Outbox {
-    pub fn new(interfaces: &[IpAddr], max_packet: usize, first: Sequence) -> Self {
+    /// `interfaces` start with the main address. Every sequence counts on from `sequence`.
+    pub fn new(interfaces: &[IpAddr], max_packet: usize, sequence: Sequence, jitter: Jitter) -> Self {
         Self {
             main_address: interfaces[0],
             max_packet,
-            message_sequence: first,
-            packet_sequences: interfaces.iter().map(|&interface| (interface, first)).collect(),
+            jitter,
+            message_sequence: sequence,
+            packet_sequences: interfaces.iter().map(|&interface| (interface, sequence)).collect(),
             waiting: Vec::new(),
             deadline: Time::NEVER,
             flushes: TokenBucket::new(NEWS_SPACING, NEWS_BURST),
@@ -45,12 +59,20 @@ impl Outbox {
         }
     }
 
-    /// A message of ours under the next sequence number.
+    /// Returns a message of ours under the next sequence number. It is not queued yet.
     pub fn originate(&mut self, kind: Kind, ttl: u8, hold: Duration, body: Bytes) -> Message {
-        let (validity, sequence) = (Validity::at_least(hold), self.message_sequence.advance());
-        Message { kind, validity, originator: self.main_address, ttl, hops: 0, sequence, body }
+        Message {
+            kind,
+            validity: Validity::at_least(hold),
+            originator: self.main_address,
+            ttl,
+            hops: 0,
+            sequence: self.message_sequence.advance(),
+            body,
+        }
     }
 
+    /// Makes the message numbers count on from `sequence`.
     pub fn restart_messages_at(&mut self, sequence: Sequence) {
         self.message_sequence = sequence;
     }
@@ -60,24 +82,36 @@ impl Outbox {
         self.message_sequence.advance();
     }
 
+    /// Returns a random span of up to MAXJITTER.
+    pub fn draw_jitter(&mut self) -> Duration {
+        self.jitter.draw()
+    }
+
+    /// Returns a deadline for relaying news: almost at once, unless many packets have just gone out.
+    pub fn draw_news_deadline(&mut self, now: Time) -> Time {
+        let soon = now + self.jitter.draw_up_to(NEWS_JITTER);
+        soon.max(self.flushes.next_allowed())
+    }
+
+    /// Returns a deadline for a message that data packets are waiting for.
+    pub fn draw_awaited_deadline(&mut self, now: Time) -> Time {
+        now + self.jitter.draw_up_to(AWAITED_JITTER.min(self.jitter.max()))
+    }
+
+    /// Queues a message for every interface. It leaves by `deadline`, or with an earlier flush.
     pub fn broadcast_by(&mut self, deadline: Time, item: Stamped) {
         self.waiting.push(item);
-        self.deadline =
-            if self.waiting.len() < MAX_QUEUED_MESSAGES { self.deadline.min(deadline) } else { Time::ZERO };
+        let is_full = self.waiting.len() >= MAX_QUEUED_MESSAGES;
+        self.deadline = if is_full { Time::ZERO } else { self.deadline.min(deadline) };
     }
 
-    /// Relayed news waits until then.
-    pub fn storm_pause(&self) -> Time {
-        self.flushes.next_allowed()
-    }
-
-    /// Sends all that waits, behind each interface's own `leading` messages.
-    pub fn flush(&mut self, now: Time, mut leading: BTreeMap<IpAddr, Vec<Message>>) {
+    /// Sends all that waits on every interface, behind that interface's HELLOs.
+    pub fn flush(&mut self, now: Time, mut hellos: Hellos) {
         self.flushes.record(now, NEWS_SPACING);
         let waiting = std::mem::take(&mut self.waiting);
         self.deadline = Time::NEVER;
         for (&interface, sequence) in &mut self.packet_sequences {
-            let leading = leading.remove(&interface).into_iter().flatten().map(Stamped::from);
+            let leading = hellos.remove(&interface).into_iter().flatten().map(Stamped::from);
             for messages in pack(leading.chain(waiting.iter().cloned()), self.max_packet) {
                 let packet = Packet { sequence: sequence.advance(), messages }.emit();
                 self.ready.push_back(Transmit { interface, to: None, packet });
@@ -85,7 +119,10 @@ impl Outbox {
         }
     }
 
-    /// The packets repeat the last broadcast's number: a gap would look like loss to the other neighbours.
+    /// Sends messages to one neighbour at once.
+    ///
+    /// Deviation from section 3.3.1: the packets repeat the last broadcast's number, because a gap would
+    /// look like loss to the other neighbours.
     pub fn unicast(&mut self, link: LinkId, items: Vec<Stamped>) {
         let Some(&sequence) = self.packet_sequences.get(&link.local) else { return };
         for messages in pack(items.into_iter(), self.max_packet) {
@@ -94,6 +131,7 @@ impl Outbox {
         }
     }
 
+    /// Returns when `flush` is due.
     pub fn deadline(&self) -> Time {
         self.deadline
     }
@@ -103,7 +141,7 @@ impl Outbox {
     }
 }
 
-/// Fills packets in order. Another node's message that is too long for any goes alone.
+/// Fills packets in order. Another node's message that is too long for any packet goes alone.
 fn pack(items: impl Iterator<Item = Stamped>, max_packet: usize) -> Vec<Vec<Message>> {
     let mut packets: Vec<Vec<Message>> = Vec::new();
     let mut room = 0;

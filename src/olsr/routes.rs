@@ -8,191 +8,261 @@ use std::net::IpAddr;
 use ipnetwork::IpNetwork;
 use rustc_hash::FxHashMap;
 
-use super::bases::{AssociationSet, LinkId, MembershipSet, RemoteBases, Trail, TrailSet};
-use super::modes::Election;
+use super::bases::{AssociationSet, LinkId, RemoteBases};
 use super::neighborhood::{Neighbor, Neighborhood};
-use super::settings::WILL_NEVER;
+use super::parameters::WILL_NEVER;
 use super::tuning::DEFAULT_COST;
 
+/// An entry of the routing table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Route {
-    /// R_iface_addr and R_next_addr.
+    /// The first link: R_iface_addr and R_next_addr.
     pub link: LinkId,
     /// R_dist.
     pub hops: u16,
-    /// The sum of its links' costs, or `hops` again.
+    /// The sum of its links' costs. It equals `hops` where the metric is the hop count.
     pub cost: u64,
 }
 
+impl Route {
+    /// Returns the route that goes one link further.
+    pub(super) fn extended(self, cost: u32) -> Self {
+        Self { hops: self.hops.saturating_add(1), cost: self.cost + u64::from(cost), ..self }
+    }
+}
+
+/// The routing table.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Routes {
+    /// The route to each address that can be reached, by R_dest_addr.
     pub hosts: FxHashMap<IpAddr, Route>,
+}
+
+impl Routes {
+    /// Returns each network's reachable gateways, nearest first (section 12.6).
+    pub(super) fn gateways(&self, associations: &AssociationSet) -> BTreeMap<IpNetwork, Vec<IpAddr>> {
+        let mut networks = BTreeMap::<_, Vec<_>>::new();
+        for (gateway, network) in associations.iter() {
+            if self.hosts.contains_key(&gateway) {
+                networks.entry(network).or_default().push(gateway);
+            }
+        }
+        for gateways in networks.values_mut() {
+            gateways.sort_by_key(|&gateway| (self.hosts[&gateway].cost, gateway));
+        }
+        networks
+    }
+}
+
+/// A part of the network that a search stays within.
+pub(super) trait Region {
+    /// Whether one of our neighbours is in the region.
+    fn contains_neighbor(&self, neighbor: IpAddr) -> bool;
+
+    /// Returns the nodes of the region that one of our neighbours has a link to.
+    fn nodes_behind(&self, neighbor: IpAddr) -> &[IpAddr];
 }
 
 /// Which links a search may use.
 #[derive(Clone, Copy)]
 pub(super) enum Links<'a> {
     All,
-    Within(&'a Election),
-    /// Those that both ends advertise with a cost. olsrd uses no others, and would send our packets back.
+    Within(&'a dyn Region),
+    /// Only links that both ends advertise with a cost. olsrd uses no others, and would send our packets back.
     Mutual,
-    /// All but ours to this neighbour.
+    /// All links but our own to this neighbour.
     Avoiding(IpAddr),
 }
 
-/// A table in the making. No step replaces a route that an earlier one found.
-pub(super) struct Calculation<'a> {
-    neighborhood: &'a Neighborhood,
-    remote: &'a RemoteBases,
-    /// Without them every link costs 1, which gives the RFC's result.
-    own_costs: Option<&'a BTreeMap<IpAddr, u32>>,
-    hosts: FxHashMap<IpAddr, Route>,
+impl Links<'_> {
+    fn may_start_at(self, neighbor: IpAddr) -> bool {
+        match self {
+            Self::All | Self::Mutual => true,
+            Self::Within(region) => region.contains_neighbor(neighbor),
+            Self::Avoiding(avoided) => neighbor != avoided,
+        }
+    }
 }
 
-impl<'a> Calculation<'a> {
-    pub fn new(
-        neighborhood: &'a Neighborhood,
-        remote: &'a RemoteBases,
-        own_costs: Option<&'a BTreeMap<IpAddr, u32>>,
-    ) -> Self {
-        // Ours hold a place until the end, so that no route leads back to us.
-        let place =
-            |&own: &IpAddr| (own, Route { link: LinkId { local: own, remote: own }, hops: 0, cost: 0 });
-        Self { neighborhood, remote, own_costs, hosts: neighborhood.interfaces().iter().map(place).collect() }
-    }
+/// What routes are calculated from.
+#[derive(Clone, Copy)]
+pub(super) struct LinkState<'a> {
+    pub neighborhood: &'a Neighborhood,
+    pub remote: &'a RemoteBases,
+    /// The costs of our own links. Without them every link costs 1, which gives the RFC's result.
+    pub own_costs: Option<&'a BTreeMap<IpAddr, u32>>,
+    /// The links that the other nodes of the network route over.
+    pub usable: Links<'a>,
+}
 
-    /// Dijkstra's algorithm.
-    pub fn shortest_paths(mut self, over: Links) -> Self {
-        let cluster = if let Links::Within(cluster) = over { Some(cluster) } else { None };
-        let (neighborhood, remote, unknown_cost) = (self.neighborhood, self.remote, self.unknown_cost());
-
-        // Step 2: symmetric neighbours, by each interface and by main address.
-        let mut frontier = BinaryHeap::new();
-        let is_within = |main| match over {
-            Links::Within(cluster) => cluster.is_fellow(main),
-            Links::Avoiding(neighbor) => main != neighbor,
-            _ => true,
-        };
-        for (main, neighbor) in neighborhood.symmetric().filter(|&(main, _)| is_within(main)) {
-            let route = self.to_neighbor(main, neighbor);
-            let others = neighbor.symmetric_links.iter().filter(|link| link.remote != main);
-            self.hosts.extend(others.map(|&link| (link.remote, Route { link, ..route })));
-            // Step 4b: between equal routes, the more willing next hop wins, and then an MPR selector.
-            let rank = Reverse((neighbor.willingness, neighborhood.selectors.contains(main)));
-            frontier.push(Reverse((route.cost, rank, main, route)));
-        }
-
-        // Steps 3 and 4: two-hop tuples lead on from neighbours, and topology tuples from the rest.
-        let mut onward = Vec::new();
-        while let Some(Reverse((_, rank, node, route))) = frontier.pop() {
-            let Entry::Vacant(place) = self.hosts.entry(node) else { continue };
-            place.insert(route);
-            onward.extend(remote.costs.advertised_by(node).filter(|_| self.own_costs.is_some()));
-            let uncosted = |next| (next, unknown_cost);
-            match (neighborhood.willingness_of(node), cluster) {
-                (Some(WILL_NEVER), _) => onward.clear(),
-                _ if matches!(over, Links::Mutual) => {
-                    onward.retain(|&(next, _)| remote.costs.advertises(next, node))
-                }
-                _ if !onward.is_empty() => {}
-                (Some(_), Some(cluster)) => onward.extend(cluster.fellows_of(node).map(uncosted)),
-                (Some(_), None) => onward.extend(neighborhood.two_hop.behind(node).map(uncosted)),
-                (None, _) => {
-                    onward.extend(remote.topology.advertised_by(node).map(|(next, ())| uncosted(next)))
-                }
-            }
-            for (next, cost) in onward.drain(..).filter(|(next, _)| !self.hosts.contains_key(next)) {
-                let route = route.extended(cost);
-                frontier.push(Reverse((route.cost, rank, next, route)));
-            }
-        }
-        self
-    }
-
-    pub fn neighbors(mut self) -> Self {
-        for (main, neighbor) in self.neighborhood.symmetric() {
-            self.offer(main, self.to_neighbor(main, neighbor));
-        }
-        self
-    }
-
-    pub fn two_hop_neighbors(mut self) -> Self {
-        let neighborhood = self.neighborhood;
-        for (main, neighbor) in neighborhood.symmetric().filter(|(_, it)| it.willingness != WILL_NEVER) {
-            let route = self.to_neighbor(main, neighbor).extended(self.unknown_cost());
-            neighborhood.two_hop.behind(main).for_each(|node| self.offer(node, route));
-        }
-        self
-    }
-
-    pub fn trails(mut self, trails: &TrailSet) -> Self {
-        trails.iter().for_each(|(owner, trail)| self.offer(owner, self.along(trail)));
-        self
-    }
-
-    /// Toward each member's head. Within our own cluster the head knows no more than we do.
-    pub fn other_clusters(mut self, own_head: IpAddr, membership: &MembershipSet, trails: &TrailSet) -> Self {
-        self.hosts.reserve(membership.count());
-        for (head, members) in membership.clusters().filter(|&(head, _)| head != own_head) {
-            let Some(to_head) = trails.get(head).map(|trail| self.along(trail)) else { continue };
-            let to_member = to_head.extended((to_head.cost / u64::from(to_head.hops)) as u32);
-            members.for_each(|member| self.offer(member, if member == head { to_head } else { to_member }));
-        }
-        self
-    }
-
-    pub fn finish(mut self) -> Routes {
-        // Step 5: a node's other interfaces.
-        for (interface, main) in self.remote.interfaces.iter() {
-            if let Some(&route) = self.hosts.get(&main) {
-                self.offer(interface, route);
-            }
-        }
-        self.hosts.retain(|_, route| route.hops > 0);
-        Routes { hosts: self.hosts }
-    }
-
-    fn offer(&mut self, destination: IpAddr, route: Route) {
-        self.hosts.entry(destination).or_insert(route);
-    }
-
+impl LinkState<'_> {
+    /// Returns the cost of a link that has not been given one.
     fn unknown_cost(&self) -> u32 {
         if self.own_costs.is_some() { DEFAULT_COST } else { 1 }
     }
 
     fn cost_to(&self, neighbor: IpAddr) -> u64 {
-        self.own_costs.and_then(|costs| costs.get(&neighbor).copied()).unwrap_or(self.unknown_cost()).into()
+        let known = self.own_costs.and_then(|costs| costs.get(&neighbor).copied());
+        known.unwrap_or(self.unknown_cost()).into()
     }
 
-    fn to_neighbor(&self, main: IpAddr, neighbor: &Neighbor) -> Route {
-        let link = neighbor.link_to(main).expect("a symmetric neighbour has a link");
-        Route { link, hops: 1, cost: self.cost_to(main) }
+    fn route_to_neighbor(&self, main_address: IpAddr, neighbor: &Neighbor) -> Route {
+        let link = neighbor.link_to(main_address).expect("a symmetric neighbour has a symmetric link");
+        Route { link, hops: 1, cost: self.cost_to(main_address) }
     }
 
-    /// A trail knows only its first link, so the others are taken to cost the same.
-    fn along(&self, trail: &Trail) -> Route {
-        let cost = self.cost_to(trail.link.remote) * u64::from(trail.hops);
-        Route { link: trail.link, hops: trail.hops, cost }
-    }
-}
-
-impl Route {
-    fn extended(self, cost: u32) -> Self {
-        Self { hops: self.hops.saturating_add(1), cost: self.cost + u64::from(cost), ..self }
-    }
-}
-
-impl Routes {
-    /// Section 12.6: each network's reachable gateways, nearest first.
-    pub(super) fn gateways(&self, associations: &AssociationSet) -> BTreeMap<IpNetwork, Vec<IpAddr>> {
-        let mut networks = BTreeMap::<_, Vec<_>>::new();
-        for (gateway, network) in associations.iter().filter(|(gateway, _)| self.hosts.contains_key(gateway))
-        {
-            networks.entry(network).or_default().push(gateway);
+    /// Fills the empty `onward` with the nodes that `node` leads on to, each with the link's cost.
+    ///
+    /// A node's advertised costs come first. Without them, two-hop tuples lead on from a neighbour (step 3),
+    /// and topology tuples from any other node (step 4).
+    fn find_onward_links(&self, node: IpAddr, links: Links, onward: &mut Vec<(IpAddr, u32)>) {
+        let willingness = self.neighborhood.willingness_of(node);
+        if willingness == Some(WILL_NEVER) {
+            return;
         }
-        networks
-            .values_mut()
-            .for_each(|gateways| gateways.sort_by_key(|&gateway| (self.hosts[&gateway].cost, gateway)));
-        networks
+        if self.own_costs.is_some() {
+            onward.extend(self.remote.costs.advertised_by(node));
+        }
+        if matches!(links, Links::Mutual) {
+            onward.retain(|&(next, _)| self.remote.costs.advertises(next, node));
+            return;
+        }
+        if !onward.is_empty() {
+            return;
+        }
+        let at_unknown_cost = |next| (next, self.unknown_cost());
+        let is_neighbor = willingness.is_some();
+        if !is_neighbor {
+            onward.extend(self.remote.topology.advertised_by(node).map(|(next, ())| at_unknown_cost(next)));
+        } else if let Links::Within(region) = links {
+            onward.extend(region.nodes_behind(node).iter().copied().map(at_unknown_cost));
+        } else {
+            onward.extend(self.neighborhood.two_hop().behind(node).map(at_unknown_cost));
+        }
+    }
+}
+
+/// How good a neighbour is as the next hop, between routes of equal cost: the more willing one wins, and then
+/// an MPR selector (section 10, step 4b).
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Preference {
+    willingness: u8,
+    is_selector: bool,
+}
+
+/// A route that Dijkstra's algorithm has yet to accept. The fields are in the order that ranks routes, and
+/// the least is the best.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Tentative {
+    cost: u64,
+    preference: Reverse<Preference>,
+    destination: IpAddr,
+    route: Route,
+}
+
+/// A routing table in the making. No step replaces a route that an earlier one found.
+pub(super) struct Calculation<'a> {
+    state: LinkState<'a>,
+    hosts: FxHashMap<IpAddr, Route>,
+}
+
+impl<'a> Calculation<'a> {
+    pub fn new(state: LinkState<'a>) -> Self {
+        // Our own addresses hold a place until `finish`, so that no route leads back to us.
+        let placeholder =
+            |&own: &IpAddr| (own, Route { link: LinkId { local: own, remote: own }, hops: 0, cost: 0 });
+        Self { state, hosts: state.neighborhood.interfaces().iter().map(placeholder).collect() }
+    }
+
+    /// Returns the table of the cheapest routes over `links`, with nothing else in it.
+    pub fn shortest_paths(state: LinkState<'a>, links: Links) -> Routes {
+        let mut calculation = Self::new(state);
+        calculation.add_shortest_paths(links);
+        calculation.finish()
+    }
+
+    /// Adds the cheapest route over `links` to every node, by Dijkstra's algorithm (steps 2 to 4).
+    pub fn add_shortest_paths(&mut self, links: Links) {
+        let mut frontier = self.start_at_neighbors(links);
+        let mut onward = Vec::new();
+        while let Some(Reverse(best)) = frontier.pop() {
+            let Entry::Vacant(place) = self.hosts.entry(best.destination) else { continue };
+            place.insert(best.route);
+            self.state.find_onward_links(best.destination, links, &mut onward);
+            for (destination, link_cost) in onward.drain(..) {
+                if !self.hosts.contains_key(&destination) {
+                    let route = best.route.extended(link_cost);
+                    frontier.push(Reverse(Tentative { cost: route.cost, destination, route, ..best }));
+                }
+            }
+        }
+    }
+
+    /// Step 2: returns a route to each symmetric neighbour's main address, and adds those to its other
+    /// interfaces.
+    fn start_at_neighbors(&mut self, links: Links) -> BinaryHeap<Reverse<Tentative>> {
+        let neighborhood = self.state.neighborhood;
+        let mut frontier = BinaryHeap::new();
+        for (destination, neighbor) in neighborhood.symmetric() {
+            if !links.may_start_at(destination) {
+                continue;
+            }
+            let route = self.state.route_to_neighbor(destination, neighbor);
+            let other_links = neighbor.symmetric_links.iter().filter(|link| link.remote != destination);
+            self.hosts.extend(other_links.map(|&link| (link.remote, Route { link, ..route })));
+            let preference = Reverse(Preference {
+                willingness: neighbor.willingness,
+                is_selector: neighborhood.selectors().contains(destination),
+            });
+            frontier.push(Reverse(Tentative { cost: route.cost, preference, destination, route }));
+        }
+        frontier
+    }
+
+    /// Adds the direct route to each symmetric neighbour.
+    pub fn add_neighbors(&mut self) {
+        for (main_address, neighbor) in self.state.neighborhood.symmetric() {
+            self.add(main_address, self.state.route_to_neighbor(main_address, neighbor));
+        }
+    }
+
+    /// Adds a route to each two-hop neighbour, through the first neighbour that relays to it.
+    pub fn add_two_hop_neighbors(&mut self) {
+        let state = self.state;
+        for (main_address, neighbor) in state.neighborhood.symmetric() {
+            if neighbor.willingness == WILL_NEVER {
+                continue;
+            }
+            let route = state.route_to_neighbor(main_address, neighbor).extended(state.unknown_cost());
+            for node in state.neighborhood.two_hop().behind(main_address) {
+                self.add(node, route);
+            }
+        }
+    }
+
+    /// Returns a route of which only the first link is known. The other links are taken to cost the same.
+    pub fn estimate(&self, link: LinkId, hops: u16) -> Route {
+        Route { link, hops, cost: self.state.cost_to(link.remote) * u64::from(hops) }
+    }
+
+    /// Makes room for `count` more routes.
+    pub fn reserve(&mut self, count: usize) {
+        self.hosts.reserve(count);
+    }
+
+    /// Adds a route, unless `destination` has one.
+    pub fn add(&mut self, destination: IpAddr, route: Route) {
+        self.hosts.entry(destination).or_insert(route);
+    }
+
+    /// Adds the routes to each node's other interfaces (step 5), and returns the table.
+    pub fn finish(mut self) -> Routes {
+        for (interface, main_address) in self.state.remote.interfaces.iter() {
+            if let Some(&route) = self.hosts.get(&main_address) {
+                self.add(interface, route);
+            }
+        }
+        self.hosts.retain(|_, route| route.hops > 0);
+        Routes { hosts: self.hosts }
     }
 }

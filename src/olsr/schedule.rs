@@ -6,57 +6,100 @@ use fastrand::Rng;
 
 use crate::time::Time;
 
-/// A random span from zero to `max`.
-pub fn jitter(rng: &mut Rng, max: Duration) -> Duration {
-    max.mul_f64(rng.f64())
+/// A source of the random delays that keep neighbours from sending at the same time (section 3.5).
+pub struct Jitter {
+    rng: Rng,
+    /// MAXJITTER.
+    max: Duration,
 }
 
-/// How soon a change is sent.
+impl Jitter {
+    pub fn new(rng: Rng, max: Duration) -> Self {
+        Self { rng, max }
+    }
+
+    pub fn max(&self) -> Duration {
+        self.max
+    }
+
+    /// Returns a random span from zero to MAXJITTER.
+    pub fn draw(&mut self) -> Duration {
+        self.draw_up_to(self.max)
+    }
+
+    /// Returns a random span from zero to `max`.
+    pub fn draw_up_to(&mut self, max: Duration) -> Duration {
+        max.mul_f64(self.rng.f64())
+    }
+}
+
+/// How soon a change is sent: a short delay, and exponential backoff while changes keep coming.
 #[derive(Clone, Copy)]
 pub struct Pace {
-    /// It waits this long, so that those that come with it share a message.
+    /// A change waits this long, so that those that come with it share a message.
     pub delay: Duration,
-    /// The gap between such messages doubles from the one to the other while changes keep coming.
+    /// The gap that follows a triggered message after a pause.
     pub gap_min: Duration,
+    /// The gap doubles with each triggered message, up to this.
     pub gap_max: Duration,
 }
 
+/// The timer of one message, which is sent periodically and also when a change triggers it.
 pub struct Schedule {
-    pub periodic: Time,
     pace: Pace,
-    triggered: Time,
+    periodic_due: Time,
+    triggered_due: Time,
     /// No triggered message goes out before this.
     quiet_until: Time,
+    /// The present backoff between triggered messages.
     gap: Duration,
 }
 
 impl Schedule {
+    /// Returns a schedule whose first periodic message is due at `first`.
     pub fn starting(first: Time, pace: Pace) -> Self {
-        Self { periodic: first, pace, triggered: Time::NEVER, quiet_until: Time::ZERO, gap: pace.gap_min }
+        Self {
+            pace,
+            periodic_due: first,
+            triggered_due: Time::NEVER,
+            quiet_until: Time::ZERO,
+            gap: pace.gap_min,
+        }
     }
 
     pub fn deadline(&self) -> Time {
-        self.periodic.min(self.triggered)
+        self.periodic_due.min(self.triggered_due)
     }
 
-    /// Asks for a message as soon as the rate limit allows.
+    /// Returns when the next message is due if nothing triggers one.
+    pub fn periodic_due(&self) -> Time {
+        self.periodic_due
+    }
+
+    pub fn set_periodic_due(&mut self, due: Time) {
+        self.periodic_due = due;
+    }
+
+    /// Asks for a message as soon as the pace allows.
     pub fn trigger(&mut self, now: Time) {
-        self.triggered = self.triggered.min(self.quiet_until.max(now + self.pace.delay));
+        let earliest = self.quiet_until.max(now + self.pace.delay);
+        self.triggered_due = self.triggered_due.min(earliest);
     }
 
-    /// The change that was triggered has turned out to be none.
+    /// Takes a trigger back, because there is nothing new to send after all.
     pub fn cancel_trigger(&mut self) {
-        self.triggered = Time::NEVER;
+        self.triggered_due = Time::NEVER;
     }
 
-    /// Records a message, and that the next is due after `wait`.
+    /// Records that a message was sent, and that the next periodic one is due after `wait`.
     pub fn sent(&mut self, now: Time, wait: Duration) {
-        if self.triggered != Time::NEVER {
+        if self.triggered_due != Time::NEVER {
             let is_busy = now < self.quiet_until + self.gap;
             self.gap = if is_busy { (self.gap * 2).min(self.pace.gap_max) } else { self.pace.gap_min };
             self.quiet_until = now + self.gap;
         }
-        (self.periodic, self.triggered) = (now + wait, Time::NEVER);
+        self.periodic_due = now + wait;
+        self.triggered_due = Time::NEVER;
     }
 }
 

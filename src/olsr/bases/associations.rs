@@ -8,26 +8,31 @@ use super::tuples::Tuples;
 use crate::olsr::wire::Family;
 use crate::time::Time;
 
+/// The networks that gateways announce.
 #[derive(Default)]
-pub struct AssociationSet(pub Tuples<IpNetwork>);
+pub struct AssociationSet {
+    /// The owner is A_gateway_addr, and the key is A_network_addr with A_netmask.
+    pub tuples: Tuples<IpNetwork>,
+}
 
 impl AssociationSet {
-    /// Section 12.5.
+    /// Processes an HNA (section 12.5).
     pub fn record(&mut self, gateway: IpAddr, networks: impl Iterator<Item = IpNetwork>, expires: Time) {
         for network in networks {
-            self.0.insert(gateway, network, (), expires);
+            self.tuples.insert(gateway, network, (), expires);
         }
     }
 
-    /// Pairs of gateway and network.
+    /// Returns every pair of gateway and network.
     pub fn iter(&self) -> impl Iterator<Item = (IpAddr, IpNetwork)> {
-        self.0.iter().map(|(gateway, network, ())| (gateway, network))
+        self.tuples.iter().map(|(gateway, network, ())| (gateway, network))
     }
 
+    /// Removes a gateway's networks of one family.
     pub fn forget(&mut self, gateway: IpAddr, family: Family) {
-        let networks: Vec<_> = self.0.of(gateway).map(|(network, ())| network).collect();
+        let networks: Vec<_> = self.tuples.of(gateway).map(|(network, ())| network).collect();
         for network in networks.into_iter().filter(|network| Family::of(network.ip()) == family) {
-            self.0.remove(gateway, network);
+            self.tuples.remove(gateway, network);
         }
     }
 }

@@ -1,20 +1,37 @@
-//! The Duplicate Set (section 3.4).
+//! The Duplicate Set, which keeps a message from being processed or relayed twice (section 3.4).
 
 use std::net::IpAddr;
 use std::time::Duration;
 
 use rustc_hash::FxHashMap;
 
-use crate::olsr::settings::Flooding;
-use crate::olsr::tuning::{MAX_DUPLICATES_EACH, MAX_TUPLES};
+use crate::olsr::parameters::Flooding;
+use crate::olsr::tuning::MAX_TUPLES;
 use crate::olsr::wire::{Message, Sequence};
 use crate::time::Time;
 
+const MAX_TUPLES_PER_ORIGINATOR: usize = 4096;
+/// A full set shortens its holding time in this many steps, until enough tuples have expired.
+const EVICTION_STEPS: u32 = 8;
+
+/// What the sender of one copy of a message expects of this node.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Duty {
+    /// It relies on us to relay the message, as an MPR selector does.
+    Relay,
+    /// It expects nothing.
+    Listen,
+}
+
+/// A duplicate tuple, which records that one message has been seen.
 struct Duplicate {
+    /// D_seq_num.
     sequence: Sequence,
+    /// D_retransmitted.
     retransmitted: bool,
     /// D_iface_list, as bits by the interfaces' positions.
     interfaces: u32,
+    /// D_time.
     expires: Time,
 }
 
@@ -22,11 +39,12 @@ struct Duplicate {
 struct History {
     /// The newest number, so that a new message needs no search.
     newest: Sequence,
-    /// Newest last, where nearly every search ends.
+    /// The tuples with the newest last, where nearly every search ends.
     tuples: Vec<Duplicate>,
 }
 
 impl History {
+    /// Returns the index of the live tuple for `sequence`.
     fn position(&self, now: Time, sequence: Sequence) -> Option<usize> {
         if sequence.is_newer_than(self.newest) {
             return None;
@@ -34,9 +52,10 @@ impl History {
         self.tuples.iter().rposition(|tuple| tuple.sequence == sequence && tuple.expires > now)
     }
 
+    /// Adds a tuple for `sequence` and returns its index. Expired tuples make room before the list grows.
     fn add(&mut self, now: Time, sequence: Sequence) -> usize {
-        if self.tuples.len() >= MAX_DUPLICATES_EACH {
-            self.tuples.drain(..MAX_DUPLICATES_EACH / 2);
+        if self.tuples.len() >= MAX_TUPLES_PER_ORIGINATOR {
+            self.tuples.drain(..MAX_TUPLES_PER_ORIGINATOR / 2);
         } else if self.tuples.len() == self.tuples.capacity() {
             self.tuples.retain(|tuple| tuple.expires > now);
         }
@@ -48,10 +67,13 @@ impl History {
     }
 }
 
+/// The messages that this node has seen lately.
 pub struct DuplicateSet {
+    /// DUP_HOLD_TIME.
     hold: Duration,
     flooding: Flooding,
     by_originator: FxHashMap<IpAddr, History>,
+    /// The number of tuples of all originators.
     count: usize,
     next_sweep: Time,
 }
@@ -61,11 +83,11 @@ impl DuplicateSet {
         Self { hold, flooding, by_originator: FxHashMap::default(), count: 0, next_sweep: Time::ZERO }
     }
 
-    /// Section 3.4, step 3a.
+    /// Whether a copy of `message` has been seen (section 3.4, step 3a).
     pub fn was_processed(&self, now: Time, message: &Message) -> bool {
         self.by_originator
             .get(&message.originator)
-            .is_some_and(|it| it.position(now, message.sequence).is_some())
+            .is_some_and(|history| history.position(now, message.sequence).is_some())
     }
 
     /// Reads what the messages will need in one tight loop, in which the processor overlaps its cache
@@ -85,41 +107,40 @@ impl DuplicateSet {
         }
     }
 
-    /// Section 3.4.1, steps 2 to 5: records a reception and says whether to retransmit.
-    pub fn should_relay(
-        &mut self,
-        now: Time,
-        message: &Message,
-        interface: usize,
-        from_selector: bool,
-    ) -> bool {
+    /// Records a copy that came in on our interface number `interface`, and returns whether to retransmit it
+    /// (section 3.4.1, steps 2 to 5).
+    pub fn should_relay(&mut self, now: Time, message: &Message, interface: usize, duty: Duty) -> bool {
         self.sweep(now);
-        let blank = || History { newest: message.sequence, tuples: Vec::new() };
-        let history = self.by_originator.entry(message.originator).or_insert_with(blank);
-        let before = history.tuples.len();
+        let empty = || History { newest: message.sequence, tuples: Vec::new() };
+        let history = self.by_originator.entry(message.originator).or_insert_with(empty);
+        let count_before = history.tuples.len();
         let index =
             history.position(now, message.sequence).unwrap_or_else(|| history.add(now, message.sequence));
-        self.count = self.count + history.tuples.len() - before;
-        let (tuple, interface) = (&mut history.tuples[index], 1 << (interface % 32));
-        if tuple.retransmitted || tuple.interfaces & interface != 0 {
+        self.count = self.count + history.tuples.len() - count_before;
+
+        let tuple = &mut history.tuples[index];
+        let interface_bit = 1 << (interface % u32::BITS as usize);
+        if tuple.retransmitted || tuple.interfaces & interface_bit != 0 {
             return false;
         }
         tuple.expires = now + self.hold;
-        tuple.retransmitted = from_selector && message.ttl > 1;
-        if from_selector || self.flooding == Flooding::FirstCopy {
-            tuple.interfaces |= interface;
+        tuple.retransmitted = duty == Duty::Relay && message.ttl > 1;
+        // Deviation, except under `FirstCopy`: a copy that is not ours to relay leaves the way open for one that is.
+        if duty == Duty::Relay || self.flooding == Flooding::FirstCopy {
+            tuple.interfaces |= interface_bit;
         }
         tuple.retransmitted
     }
 
-    /// A full set gives up its older tuples, until half of it is free.
+    /// Drops expired tuples, once in each holding time. A full set also gives up its older ones, until half
+    /// of it is free.
     fn sweep(&mut self, now: Time) {
         if now < self.next_sweep && self.count < MAX_TUPLES {
             return;
         }
         self.next_sweep = now + self.hold;
-        for eighths in 0..=8 {
-            let cutoff = now + self.hold * eighths / 8;
+        for step in 0..=EVICTION_STEPS {
+            let cutoff = now + self.hold * step / EVICTION_STEPS;
             self.by_originator.retain(|_, History { tuples, .. }| {
                 tuples.retain(|tuple| tuple.expires > cutoff);
                 !tuples.is_empty()
@@ -142,22 +163,21 @@ mod tests {
     fn a_message_is_relayed_once_for_a_selector_and_remembered_for_the_hold_time() {
         let mut duplicates = DuplicateSet::new(Duration::from_secs(30), Flooding::AnySelector);
         let message = message(Kind::TC, host(1), &[]);
-        let relayed = [(0, false), (0, true), (0, true), (1, true)].map(|(interface, from_selector)| {
-            duplicates.should_relay(seconds(1), &message, interface, from_selector)
-        });
-        assert_eq!(relayed, [false, true, false, false]);
+        assert!(!duplicates.should_relay(seconds(1), &message, 0, Duty::Listen));
+        assert!(duplicates.should_relay(seconds(1), &message, 0, Duty::Relay));
+        assert!(!duplicates.should_relay(seconds(1), &message, 0, Duty::Relay));
+        assert!(!duplicates.should_relay(seconds(1), &message, 1, Duty::Relay));
         assert!(duplicates.was_processed(seconds(30), &message));
         assert!(!duplicates.was_processed(seconds(31), &message));
-        assert!(!duplicates.should_relay(seconds(31), &Message { ttl: 1, ..message }, 0, true));
+        assert!(!duplicates.should_relay(seconds(31), &Message { ttl: 1, ..message }, 0, Duty::Relay));
     }
 
     #[test]
     fn by_the_rfcs_rule_the_first_copy_on_an_interface_decides() {
         let mut duplicates = DuplicateSet::new(Duration::from_secs(30), Flooding::FirstCopy);
         let message = message(Kind::TC, host(1), &[]);
-        let relayed = [(0, false), (0, true), (1, true)].map(|(interface, from_selector)| {
-            duplicates.should_relay(seconds(1), &message, interface, from_selector)
-        });
-        assert_eq!(relayed, [false, false, true]);
+        assert!(!duplicates.should_relay(seconds(1), &message, 0, Duty::Listen));
+        assert!(!duplicates.should_relay(seconds(1), &message, 0, Duty::Relay));
+        assert!(duplicates.should_relay(seconds(1), &message, 1, Duty::Relay));
     }
 }

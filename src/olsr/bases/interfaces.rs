@@ -6,32 +6,36 @@ use super::tuples::Tuples;
 use crate::olsr::wire::Mid;
 use crate::time::Time;
 
-/// I_iface_addr, then I_main_addr.
+/// The main address behind each interface that other nodes declare.
 #[derive(Default)]
-pub struct InterfaceSet(pub Tuples<IpAddr>);
+pub struct InterfaceSet {
+    /// The owner is I_iface_addr, and the key is I_main_addr.
+    pub tuples: Tuples<IpAddr>,
+}
 
 impl InterfaceSet {
-    /// Section 5.4.
+    /// Processes a MID (section 5.4).
     pub fn record(&mut self, originator: IpAddr, mid: &Mid, expires: Time) {
         for &interface in &mid.0 {
-            self.0.insert(interface, originator, (), expires);
+            self.tuples.insert(interface, originator, (), expires);
         }
     }
 
-    /// Section 5.5.
+    /// Returns the main address of the node that has `interface`, or else `interface` itself (section 5.5).
     pub fn main_address(&self, interface: IpAddr) -> IpAddr {
-        self.0.of(interface).next().map_or(interface, |(main, ())| main)
+        self.tuples.of(interface).next().map_or(interface, |(main, ())| main)
     }
 
-    /// Pairs of interface address and main address.
+    /// Returns every pair of interface address and main address.
     pub fn iter(&self) -> impl Iterator<Item = (IpAddr, IpAddr)> {
-        self.0.iter().map(|(interface, main, ())| (interface, main))
+        self.tuples.iter().map(|(interface, main, ())| (interface, main))
     }
 
+    /// Removes the interfaces that `originator` has declared.
     pub fn forget(&mut self, originator: IpAddr) {
         let of_originator: Vec<_> = self.iter().filter(|&(_, main)| main == originator).collect();
         for (interface, main) in of_originator {
-            self.0.remove(interface, main);
+            self.tuples.remove(interface, main);
         }
     }
 }

@@ -5,10 +5,9 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use crate::olsr::hysteresis::{Hysteresis, Verdict};
-use crate::olsr::settings::{HysteresisSettings, Settings};
+use crate::olsr::parameters::{HysteresisSettings, WILL_NEVER};
 use crate::olsr::tuning::MAX_LINKS;
-use crate::olsr::wire::Sequence;
-use crate::olsr::wire::{Hello, LinkType, Message};
+use crate::olsr::wire::{Hello, LinkType, Message, Sequence};
 use crate::time::Time;
 
 /// A link is a pair of interface addresses.
@@ -18,8 +17,9 @@ pub struct LinkId {
     pub remote: IpAddr,
 }
 
+/// A link tuple (section 4.2.1).
 pub struct Link {
-    /// From the HELLO itself, so that a link need not wait for its neighbour's MID.
+    /// The neighbour's main address. It comes from the HELLO itself, so that a link need not wait for a MID.
     pub main_address: IpAddr,
     pub willingness: u8,
     /// L_SYM_time.
@@ -30,13 +30,13 @@ pub struct Link {
     lost_until: Time,
     /// L_time.
     expires: Time,
-    /// L_link_pending.
+    /// L_link_pending: hysteresis has not accepted the link.
     pending: bool,
     hysteresis: Option<Hysteresis>,
 }
 
 impl Link {
-    /// How a HELLO lists the link, if it does (sections 6.2 and 14.2).
+    /// Returns how a HELLO lists the link, if it does (sections 6.2 and 14.2).
     pub fn link_type(&self, now: Time) -> Option<LinkType> {
         if self.lost_until > now {
             Some(LinkType::Lost)
@@ -51,15 +51,22 @@ impl Link {
         }
     }
 
-    /// Section 14.3, rules 1 and 2.
+    /// Accepts or drops the link by its hysteresis (section 14.3, rules 1 and 2).
     fn apply(&mut self, verdict: Verdict, now: Time, hold: Duration) {
         match verdict {
-            Verdict::Good => (self.pending, self.lost_until) = (false, Time::ZERO),
-            Verdict::Bad => (self.pending, self.lost_until) = (true, self.expires.min(now + hold)),
+            Verdict::Good => {
+                self.pending = false;
+                self.lost_until = Time::ZERO;
+            }
+            Verdict::Bad => {
+                self.pending = true;
+                self.lost_until = self.expires.min(now + hold);
+            }
             Verdict::Undecided => {}
         }
     }
 
+    /// Returns when the link may next change by itself.
     fn deadline(&self, now: Time) -> Time {
         let silence = self.hysteresis.as_ref().map_or(Time::NEVER, Hysteresis::deadline);
         let timers = [self.symmetric_until, self.heard_until, self.lost_until, silence];
@@ -67,6 +74,7 @@ impl Link {
     }
 }
 
+/// The links on which this node hears a neighbour, or lately did.
 pub struct LinkSet {
     /// NEIGHB_HOLD_TIME, at its longest: a lost link is listed for as long as anyone could believe in it.
     hold: Duration,
@@ -78,23 +86,24 @@ pub struct LinkSet {
 }
 
 impl LinkSet {
-    pub fn new(settings: &Settings) -> Self {
-        let (hold, hysteresis) = (settings.hello_after(u32::MAX).hold, settings.hysteresis);
+    pub fn new(hold: Duration, hysteresis: Option<HysteresisSettings>) -> Self {
         Self { hold, hysteresis, links: BTreeMap::new(), deadline: Time::NEVER, changed: false }
     }
 
-    /// Section 7.1.1.
+    /// Processes a HELLO that came over link `id` (section 7.1.1).
     pub fn handle_hello(&mut self, now: Time, id: LinkId, message: &Message, hello: &Hello) {
         self.create(id, message.originator);
         let valid_until = now + message.validity.duration();
         self.update(now, id, |link, hold| {
-            (link.main_address, link.willingness) = (message.originator, hello.willingness);
+            link.main_address = message.originator;
+            link.willingness = hello.willingness;
             link.heard_until = valid_until;
-            for (_, link_type, _) in hello.entries().filter(|&(address, ..)| address == id.local) {
-                match link_type {
+            for listed in hello.entries().filter(|listed| listed.address == id.local) {
+                match listed.link_type {
                     LinkType::Lost => link.symmetric_until = Time::ZERO,
                     LinkType::Symmetric | LinkType::Asymmetric => {
-                        (link.symmetric_until, link.expires) = (valid_until, valid_until + hold);
+                        link.symmetric_until = valid_until;
+                        link.expires = valid_until + hold;
                     }
                     LinkType::Unspecified => {}
                 }
@@ -106,7 +115,7 @@ impl LinkSet {
         });
     }
 
-    /// Section 14.3: every packet, whatever it holds, counts toward a link's quality.
+    /// Counts a packet toward its link's quality, whatever it holds (section 14.3).
     pub fn handle_packet(&mut self, now: Time, id: LinkId, sequence: Sequence) {
         self.update(now, id, |link, hold| {
             if let Some(hysteresis) = &mut link.hysteresis {
@@ -116,24 +125,32 @@ impl LinkSet {
         });
     }
 
-    /// Section 13.
+    /// Declares a link lost, because the link layer says so (section 13).
     pub fn handle_link_down(&mut self, now: Time, id: LinkId) {
-        self.update(now, id, |link, hold| (link.lost_until, link.expires) = (now + hold, now + hold));
+        self.update(now, id, |link, hold| {
+            link.lost_until = now + hold;
+            link.expires = now + hold;
+        });
     }
 
-    /// Deviation: a link that the link layer reports is heard at once, whatever L_LOST_LINK_time said.
-    /// Our next HELLO then draws one from the neighbour, even if that never noticed the link go.
+    /// Counts a link as heard, because the link layer reports it. This deviates from the RFC, in which
+    /// L_LOST_LINK_time would keep it lost. Our next HELLO then draws one from the neighbour, even if that
+    /// never noticed the link go.
     pub fn handle_link_up(&mut self, now: Time, id: LinkId) {
         self.links.remove(&id);
         self.create(id, id.remote);
-        self.update(now, id, |link, hold| (link.heard_until, link.expires) = (now + hold, now + hold));
+        self.update(now, id, |link, hold| {
+            link.heard_until = now + hold;
+            link.expires = now + hold;
+        });
     }
 
+    /// Adds a link, unless it exists or the set is full.
     fn create(&mut self, id: LinkId, main_address: IpAddr) {
         if !self.links.contains_key(&id) && self.links.len() < MAX_LINKS {
             let link = Link {
                 main_address,
-                willingness: 0,
+                willingness: WILL_NEVER,
                 symmetric_until: Time::ZERO,
                 heard_until: Time::ZERO,
                 lost_until: Time::ZERO,
@@ -146,6 +163,8 @@ impl LinkSet {
         }
     }
 
+    /// Applies `change` to a link, if it exists, and notes what that means for `changed` and `deadline`.
+    /// `change` is given the holding time.
     fn update(&mut self, now: Time, id: LinkId, change: impl FnOnce(&mut Link, Duration)) {
         let Some(link) = self.links.get_mut(&id) else { return };
         let state = |link: &Link| (link.link_type(now), link.main_address, link.willingness);
@@ -160,13 +179,18 @@ impl LinkSet {
             return;
         }
         for link in self.links.values_mut() {
-            if let Some(verdict) = link.hysteresis.as_mut().map(|hysteresis| hysteresis.on_timeout(now)) {
+            if let Some(hysteresis) = &mut link.hysteresis {
+                let verdict = hysteresis.on_timeout(now);
                 link.apply(verdict, now, self.hold);
             }
         }
         self.links.retain(|_, link| link.expires > now);
         self.deadline = self.links.values().map(|link| link.deadline(now)).min().unwrap_or(Time::NEVER);
         self.changed = true;
+    }
+
+    pub fn contains(&self, id: LinkId) -> bool {
+        self.links.contains_key(&id)
     }
 
     pub fn get(&self, id: LinkId) -> Option<&Link> {
@@ -193,6 +217,8 @@ mod tests {
     use crate::olsr::wire::{Kind, LinkBlock, LinkCode, NeighborType, Validity};
     use crate::testing::{host, message, seconds};
 
+    const HOLD: Duration = Duration::from_secs(6);
+
     fn id() -> LinkId {
         LinkId { local: host(1), remote: host(2) }
     }
@@ -217,7 +243,7 @@ mod tests {
 
     #[test]
     fn a_link_is_heard_then_symmetric_then_lost_then_gone() {
-        let mut links = LinkSet::new(&Settings::default());
+        let mut links = LinkSet::new(HOLD, None);
         hear(&mut links, 1, None);
         assert_eq!(state(&mut links, 1), Some(LinkType::Asymmetric));
         hear(&mut links, 2, Some(LinkType::Asymmetric));
@@ -228,7 +254,7 @@ mod tests {
 
     #[test]
     fn a_neighbor_that_lost_us_ends_the_symmetry() {
-        let mut links = LinkSet::new(&Settings::default());
+        let mut links = LinkSet::new(HOLD, None);
         hear(&mut links, 1, Some(LinkType::Symmetric));
         hear(&mut links, 2, Some(LinkType::Lost));
         assert_eq!(state(&mut links, 2), Some(LinkType::Asymmetric));
@@ -236,7 +262,7 @@ mod tests {
 
     #[test]
     fn the_link_layer_overrules_hellos_until_it_reports_the_link_back() {
-        let mut links = LinkSet::new(&Settings::default());
+        let mut links = LinkSet::new(HOLD, None);
         hear(&mut links, 1, Some(LinkType::Symmetric));
         links.handle_link_down(seconds(2), id());
         hear(&mut links, 3, Some(LinkType::Symmetric));
@@ -248,8 +274,7 @@ mod tests {
 
     #[test]
     fn hysteresis_takes_three_packets_to_accept_and_two_silences_to_drop() {
-        let mut links =
-            LinkSet::new(&Settings { hysteresis: Some(Default::default()), ..Settings::default() });
+        let mut links = LinkSet::new(HOLD, Some(HysteresisSettings::default()));
         let states = [1, 2, 3].map(|at| {
             hear(&mut links, at, Some(LinkType::Symmetric));
             state(&mut links, at)

@@ -6,21 +6,29 @@ use super::tuples::Tuples;
 use crate::olsr::wire::NeighborType;
 use crate::time::Time;
 
+/// The neighbours that have selected this node as an MPR.
 #[derive(Default)]
-pub struct SelectorSet(pub Tuples<()>);
+pub struct SelectorSet {
+    /// The owner is MS_main_addr, which has one tuple.
+    pub tuples: Tuples<()>,
+}
 
 impl SelectorSet {
-    /// Section 8.4.1, for a HELLO of `neighbor` that lists this node.
+    /// Processes a HELLO of `neighbor` that lists this node (section 8.4.1).
     pub fn record(&mut self, neighbor: IpAddr, lists_us_as: NeighborType, expires: Time) {
         if lists_us_as == NeighborType::Mpr {
-            self.0.insert(neighbor, (), (), expires);
+            self.tuples.insert(neighbor, (), (), expires);
         } else {
             // Deviation: the RFC waits for the tuple to expire, and relays needlessly until then.
-            self.0.remove_owner(neighbor);
+            self.tuples.remove_owner(neighbor);
         }
     }
 
     pub fn contains(&self, neighbor: IpAddr) -> bool {
-        self.0.any_of(neighbor).is_some()
+        self.tuples.has_owner(neighbor)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.tuples.count() == 0
     }
 }

@@ -6,12 +6,23 @@ use super::tuples::Tuples;
 use crate::olsr::wire::Sequence;
 use crate::time::Time;
 
-/// T_last_addr, then T_dest_addr, to T_seq and what else is said of the link, such as its cost.
+/// What a topology tuple holds beside the link's two ends.
+#[derive(PartialEq)]
+pub struct Advertised<Label> {
+    /// T_seq.
+    ansn: Sequence,
+    label: Label,
+}
+
+/// The links that other nodes advertise. `Label` is what else they say of each link, such as its cost.
 #[derive(Default)]
-pub struct TopologySet<Label = ()>(pub Tuples<IpAddr, (Sequence, Label)>);
+pub struct TopologySet<Label = ()> {
+    /// The owner is T_last_addr, and the key is T_dest_addr.
+    pub tuples: Tuples<IpAddr, Advertised<Label>>,
+}
 
 impl<Label: Copy + PartialEq> TopologySet<Label> {
-    /// Section 9.5, steps 2 to 4.
+    /// Processes a TC (section 9.5, steps 2 to 4).
     pub fn record(
         &mut self,
         originator: IpAddr,
@@ -19,28 +30,37 @@ impl<Label: Copy + PartialEq> TopologySet<Label> {
         links: impl ExactSizeIterator<Item = (IpAddr, Label)>,
         mut expires: Time,
     ) {
-        // Step 3 leaves all tuples of one originator with one ANSN.
-        if let Some((&(known, _), promised)) = self.0.any_of(originator) {
-            // Deviation, as in olsrd: the RFC would ignore a restarted node for as long as its last TC is valid.
-            if ansn.straggles_behind(known) {
+        // Step 3 leaves all tuples of one originator with one ANSN, so any of them will do.
+        if let Some((known, known_until)) = self.tuples.any_of(originator) {
+            // Deviation, as in olsrd: only an ANSN that is a little behind counts as old. The RFC would ignore
+            // a restarted node for as long as its last TC is valid.
+            if ansn.straggles_behind(known.ansn) {
                 return;
             }
-            if known != ansn {
-                self.0.remove_owner(originator);
+            if known.ansn != ansn {
+                self.tuples.remove_owner(originator);
             }
-            // Deviation: a TC never shortens a validity. A node at the rim of a fisheye's ring hears
-            // some of its short-lived TCs and not others, and must last until the next from further out.
-            expires = expires.max(promised);
+            // Deviation: a TC never shortens a validity. A node at the rim of a fisheye's ring hears some of
+            // the short-lived TCs and not others, and its tuples must last until the next that goes further.
+            expires = expires.max(known_until);
         }
-        self.0.insert_all(originator, links.map(|(neighbor, label)| (neighbor, (ansn, label))), expires);
+        let tuples = links.map(|(neighbor, label)| (neighbor, Advertised { ansn, label }));
+        self.tuples.insert_all(originator, tuples, expires);
     }
 
+    /// Whether `last_hop` advertises a link to `destination`.
     pub fn advertises(&self, last_hop: IpAddr, destination: IpAddr) -> bool {
-        self.0.of(last_hop).any(|(advertised, _)| advertised == destination)
+        self.tuples.of(last_hop).any(|(advertised, _)| advertised == destination)
     }
 
+    /// Returns the far end and the label of each link that `last_hop` advertises.
     pub fn advertised_by(&self, last_hop: IpAddr) -> impl Iterator<Item = (IpAddr, Label)> {
-        self.0.of(last_hop).map(|(destination, &(_, label))| (destination, label))
+        self.tuples.of(last_hop).map(|(destination, link)| (destination, link.label))
+    }
+
+    /// Returns every link as its last hop, its destination and its label.
+    pub fn iter(&self) -> impl Iterator<Item = (IpAddr, IpAddr, Label)> {
+        self.tuples.iter().map(|(last_hop, destination, link)| (last_hop, destination, link.label))
     }
 }
 

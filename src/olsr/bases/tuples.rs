@@ -7,13 +7,15 @@ use rustc_hash::FxHashMap;
 use crate::olsr::tuning::MAX_TUPLES;
 use crate::time::Time;
 
+/// One entry of an information base, without its owner.
 struct Tuple<K, V> {
     key: K,
     value: V,
     expires: Time,
 }
 
-/// Tuples grouped by the address that they are about.
+/// At most `LIMIT` tuples, grouped by their owner, which is the address that they are about. An owner has one
+/// tuple for each key.
 pub struct Tuples<K, V = (), const LIMIT: usize = MAX_TUPLES> {
     /// Each list is sorted by key, and is never empty.
     by_owner: FxHashMap<IpAddr, Vec<Tuple<K, V>>>,
@@ -77,16 +79,21 @@ impl<K: Ord + Copy, V: PartialEq, const LIMIT: usize> Tuples<K, V, LIMIT> {
         }
     }
 
-    /// The value and the expiry of one of `owner`'s tuples.
+    /// Returns the value and the expiry of one of `owner`'s tuples.
     pub fn any_of(&self, owner: IpAddr) -> Option<(&V, Time)> {
         self.by_owner.get(&owner)?.first().map(|tuple| (&tuple.value, tuple.expires))
     }
 
+    pub fn has_owner(&self, owner: IpAddr) -> bool {
+        self.by_owner.contains_key(&owner)
+    }
+
+    /// Returns the tuples of `owner`, in the order of their keys.
     pub fn of(&self, owner: IpAddr) -> impl Iterator<Item = (K, &V)> {
         self.by_owner.get(&owner).into_iter().flatten().map(|tuple| (tuple.key, &tuple.value))
     }
 
-    /// In no particular order of owners.
+    /// Returns every tuple as its owner, key and value, in no particular order of owners.
     pub fn iter(&self) -> impl Iterator<Item = (IpAddr, K, &V)> {
         self.by_owner
             .iter()
@@ -101,7 +108,8 @@ impl<K: Ord + Copy, V: PartialEq, const LIMIT: usize> Tuples<K, V, LIMIT> {
         if now < self.earliest {
             return;
         }
-        let (mut earliest, mut count) = (Time::NEVER, 0);
+        let mut earliest = Time::NEVER;
+        let mut count = 0;
         self.by_owner.retain(|_, tuples| {
             tuples.retain(|tuple| tuple.expires > now);
             earliest = tuples.iter().fold(earliest, |earliest, tuple| earliest.min(tuple.expires));
@@ -109,9 +117,11 @@ impl<K: Ord + Copy, V: PartialEq, const LIMIT: usize> Tuples<K, V, LIMIT> {
             !tuples.is_empty()
         });
         self.changed |= count != self.count;
-        (self.earliest, self.count) = (earliest, count);
+        self.earliest = earliest;
+        self.count = count;
     }
 
+    /// Returns when `expire` is next due.
     pub fn deadline(&self) -> Time {
         self.earliest
     }
@@ -121,7 +131,7 @@ impl<K: Ord + Copy, V: PartialEq, const LIMIT: usize> Tuples<K, V, LIMIT> {
         std::mem::take(&mut self.changed)
     }
 
-    /// How many tuples did not fit.
+    /// Returns how many tuples did not fit.
     pub fn refused(&self) -> u64 {
         self.refused
     }
@@ -139,9 +149,11 @@ mod tests {
         assert!(tuples.take_changed());
         tuples.insert(host(1), 0, (), seconds(9));
         tuples.expire(seconds(5));
-        assert_eq!((tuples.take_changed(), tuples.deadline()), (false, seconds(9)));
+        assert!(!tuples.take_changed());
+        assert_eq!(tuples.deadline(), seconds(9));
         tuples.expire(seconds(9));
-        assert_eq!((tuples.take_changed(), tuples.iter().count()), (true, 0));
+        assert!(tuples.take_changed());
+        assert_eq!(tuples.iter().count(), 0);
     }
 
     #[test]
@@ -151,6 +163,7 @@ mod tests {
             tuples.insert(host(1), key, (), seconds(expires));
         }
         tuples.expire(seconds(1));
-        assert_eq!((tuples.of(host(1)).collect::<Vec<_>>(), tuples.refused()), (vec![(1, &())], 1));
+        assert_eq!(tuples.of(host(1)).collect::<Vec<_>>(), [(1, &())]);
+        assert_eq!(tuples.refused(), 1);
     }
 }

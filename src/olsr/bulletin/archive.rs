@@ -2,37 +2,106 @@
 
 use std::collections::BTreeMap;
 
-use super::Stamped;
-use crate::olsr::tuning::{MAX_ARCHIVE_BYTES, MAX_BULLETIN_PARTS, RENEWAL_MARGIN};
-use crate::olsr::wire::{Digest, Message, Stamp, Summary, Topic, Validity};
+use crate::olsr::tuning::RENEWAL_MARGIN;
+use crate::olsr::wire::{Digest, Message, Stamp, Stamped, Summary, SummaryEntry, Topic, Validity};
 use crate::time::Time;
 
-/// What a message costs beyond its bytes, so that the limit also bounds many tiny ones.
+const MAX_ARCHIVE_BYTES: usize = 32 << 20;
+const MAX_BULLETIN_PARTS: u16 = 1024;
+/// What a message counts for beyond its bytes, so that the limit also bounds many tiny ones.
 const BOOKKEEPING_BYTES: usize = 200;
 
+/// Returns what a message counts for toward `MAX_ARCHIVE_BYTES`.
+fn stored_size(message: &Message) -> usize {
+    message.size() + BOOKKEEPING_BYTES
+}
+
+/// One message of a bulletin.
+struct Part {
+    number: u16,
+    message: Message,
+}
+
+/// As much of one version of a bulletin as has arrived.
 struct Bulletin {
     version: u64,
-    parts: u16,
-    /// Sorted by part.
-    received: Vec<(u16, Message)>,
+    /// How many parts the whole has. A withdrawal has zero, and one message that only names its type.
+    part_count: u16,
+    /// The parts that have arrived, sorted by number.
+    received: Vec<Part>,
     expires: Time,
-    /// Whole, and not about to expire: only such bulletins are in the digest and in summaries.
-    listed: bool,
-    /// The information bases hold this version or an earlier one.
-    learnt: bool,
+    /// Whether it is in the digest and in summaries, which it is while it is whole and not about to expire.
+    is_listed: bool,
+    /// Whether the information bases hold this version or an earlier one.
+    is_learnt: bool,
 }
 
 impl Bulletin {
+    fn empty(now: Time, stamp: Stamp) -> Self {
+        Self {
+            version: stamp.version,
+            part_count: stamp.parts,
+            received: Vec::new(),
+            expires: now,
+            is_listed: false,
+            is_learnt: false,
+        }
+    }
+
     fn is_whole(&self) -> bool {
-        self.received.len() == usize::from(self.parts.max(1))
+        self.received.len() == usize::from(self.part_count.max(1))
     }
 
-    fn bytes(&self) -> usize {
-        self.received.iter().map(|(_, message)| message.size() + BOOKKEEPING_BYTES).sum()
+    /// Returns where part `number` is among those received, or else where it belongs.
+    fn position(&self, number: u16) -> Result<usize, usize> {
+        self.received.binary_search_by_key(&number, |part| part.number)
     }
 
+    /// Whether `stamp` is of an older version, or disagrees on the size of this one.
+    fn rules_out(&self, stamp: Stamp) -> bool {
+        self.version > stamp.version || (self.version == stamp.version && self.part_count != stamp.parts)
+    }
+
+    fn add(&mut self, number: u16, message: &Message) -> Filed {
+        let Err(index) = self.position(number) else { return Filed::Known };
+        self.received.reserve_exact(1);
+        self.received.insert(index, Part { number, message: message.clone() });
+        if !self.is_whole() {
+            return Filed::Part;
+        }
+        self.is_learnt = self.part_count > 0;
+        let parts = self.received.iter().take(self.part_count.into());
+        Filed::Whole(parts.map(|part| part.message.clone()).collect())
+    }
+
+    /// Puts the bulletin into `digest` or takes it out, if that is due.
+    fn update_listing(&mut self, now: Time, topic: Topic, digest: &mut Digest) {
+        let should_be_listed = self.is_whole() && self.expires - now > RENEWAL_MARGIN;
+        if self.is_listed != should_be_listed {
+            self.is_listed = should_be_listed;
+            digest.toggle(topic, self.version);
+        }
+    }
+
+    /// Returns the parts as they are handed to a neighbour, with the validity that they have left.
+    fn hand_over(&self, now: Time) -> impl Iterator<Item = Stamped> {
+        let validity = Validity::at_most(self.expires - now);
+        self.received.iter().map(move |Part { number, message }| {
+            let stamp =
+                Stamp { version: self.version, part: *number, parts: self.part_count, handed_over: true };
+            // A message with no TTL left would be discarded on arrival.
+            let ttl = message.ttl.saturating_sub(1).max(1);
+            Stamped { stamp: Some(stamp), message: Message { validity, ttl, ..message.one_hop_further() } }
+        })
+    }
+
+    fn stored_size(&self) -> usize {
+        self.received.iter().map(|part| stored_size(&part.message)).sum()
+    }
+
+    /// Returns when the bulletin leaves the digest or, if it has, when it expires.
     fn deadline(&self, now: Time) -> Time {
-        if self.listed { now + (self.expires - now).saturating_sub(RENEWAL_MARGIN) } else { self.expires }
+        if self.is_listed { now + (self.expires - now).saturating_sub(RENEWAL_MARGIN) } else { self.expires }
     }
 }
 
@@ -40,15 +109,18 @@ impl Bulletin {
 pub enum Filed {
     /// A newer version is held, or the message is beyond a limit.
     Refused,
+    /// The message was held already.
     Known,
-    /// New, with more parts to come.
+    /// The message is new, and more parts are to come.
     Part,
     /// The bulletin is whole. These messages, possibly none, replace what its topic said before.
     Whole(Vec<Message>),
 }
 
+/// The bulletins that this node holds, its own included, and their digest.
 pub struct Archive {
     bulletins: BTreeMap<Topic, Bulletin>,
+    /// The stored size of all bulletins.
     bytes: usize,
     digest: Digest,
     deadline: Time,
@@ -66,119 +138,87 @@ impl Archive {
         }
     }
 
+    /// Stores one part of a bulletin. The first part of a newer version discards the older version.
     pub fn file(&mut self, now: Time, stamp: Stamp, message: &Message) -> Filed {
-        let topic = (message.originator, message.kind);
-        let Stamp { version, part, parts, .. } = stamp;
+        let topic = Topic::of(message);
         let held = self.bulletins.get(&topic);
-        if part >= parts.max(1)
-            || held.is_some_and(|held| {
-                held.version > version || (held.version == version && held.parts != parts)
-            })
-        {
+        if stamp.part >= stamp.parts.max(1) || held.is_some_and(|held| held.rules_out(stamp)) {
             return Filed::Refused;
         }
-        let same_version = held.filter(|held| held.version == version);
-        let place =
-            same_version.map_or(Err(0), |held| held.received.binary_search_by_key(&part, |&(part, _)| part));
-        let freed = held.filter(|held| held.version < version).map_or(0, Bulletin::bytes);
-        let added = if place.is_ok() { 0 } else { message.size() + BOOKKEEPING_BYTES };
-        if parts > MAX_BULLETIN_PARTS || self.bytes - freed + added > MAX_ARCHIVE_BYTES {
+        let bytes = match held {
+            Some(held) if held.version < stamp.version => {
+                self.bytes - held.stored_size() + stored_size(message)
+            }
+            Some(held) if held.position(stamp.part).is_ok() => self.bytes,
+            _ => self.bytes + stored_size(message),
+        };
+        if stamp.parts > MAX_BULLETIN_PARTS || bytes > MAX_ARCHIVE_BYTES {
             self.refused += 1;
             return Filed::Refused;
         }
-        self.bytes = self.bytes - freed + added;
+        self.bytes = bytes;
 
-        let blank =
-            || Bulletin { version, parts, received: Vec::new(), expires: now, listed: false, learnt: false };
-        let bulletin = self.bulletins.entry(topic).or_insert_with(blank);
-        if bulletin.version < version {
-            if bulletin.listed {
+        let bulletin = self.bulletins.entry(topic).or_insert_with(|| Bulletin::empty(now, stamp));
+        if bulletin.version < stamp.version {
+            if bulletin.is_listed {
                 self.digest.toggle(topic, bulletin.version);
             }
-            *bulletin = Bulletin { learnt: bulletin.learnt, ..blank() };
+            *bulletin = Bulletin { is_learnt: bulletin.is_learnt, ..Bulletin::empty(now, stamp) };
         }
         bulletin.expires = bulletin.expires.max(now + message.validity.duration());
-        let filed = match place {
-            Ok(_) => Filed::Known,
-            Err(index) => {
-                bulletin.received.reserve_exact(1);
-                bulletin.received.insert(index, (part, message.clone()));
-                if bulletin.is_whole() {
-                    bulletin.learnt = parts > 0;
-                    Filed::Whole(
-                        bulletin
-                            .received
-                            .iter()
-                            .take(parts.into())
-                            .map(|(_, message)| message.clone())
-                            .collect(),
-                    )
-                } else {
-                    Filed::Part
-                }
-            }
-        };
-        relist(now, topic, bulletin, &mut self.digest);
+        let filed = bulletin.add(stamp.part, message);
+        bulletin.update_listing(now, topic, &mut self.digest);
         self.deadline = self.deadline.min(bulletin.deadline(now));
         filed
     }
 
-    /// Returns the topics that the information bases must forget.
+    /// Drops the bulletins that have expired. Returns the topics that the information bases must forget.
     pub fn expire(&mut self, now: Time) -> Vec<Topic> {
-        let mut expired = Vec::new();
-        if now >= self.deadline {
-            self.bulletins.retain(|&topic, bulletin| {
-                relist(now, topic, bulletin, &mut self.digest);
-                if bulletin.expires <= now {
-                    self.bytes -= bulletin.bytes();
-                    expired.extend(bulletin.learnt.then_some(topic));
-                }
-                bulletin.expires > now
-            });
-            self.deadline =
-                self.bulletins.values().map(|bulletin| bulletin.deadline(now)).min().unwrap_or(Time::NEVER);
+        let mut to_forget = Vec::new();
+        if now < self.deadline {
+            return to_forget;
         }
-        expired
+        self.bulletins.retain(|&topic, bulletin| {
+            bulletin.update_listing(now, topic, &mut self.digest);
+            if bulletin.expires > now {
+                return true;
+            }
+            self.bytes -= bulletin.stored_size();
+            if bulletin.is_learnt {
+                to_forget.push(topic);
+            }
+            false
+        });
+        self.deadline =
+            self.bulletins.values().map(|bulletin| bulletin.deadline(now)).min().unwrap_or(Time::NEVER);
+        to_forget
     }
 
-    /// The messages that the sender of `summary` lacks, with the validity that they have left.
+    /// Returns the messages that the sender of `summary` lacks.
     pub fn missing_from<'a>(&'a self, now: Time, summary: &'a Summary) -> impl Iterator<Item = Stamped> + 'a {
-        (self.bulletins.range(summary.range()))
-            .filter(|&(&topic, bulletin)| {
-                bulletin.listed && summary.version_of(topic) < Some(bulletin.version)
+        self.bulletins
+            .range(summary.range())
+            .filter(|&(&topic, ours)| {
+                ours.is_listed && summary.version_of(topic).is_none_or(|theirs| theirs < ours.version)
             })
-            .flat_map(move |(_, bulletin)| {
-                let validity = Validity::at_most(bulletin.expires - now);
-                bulletin.received.iter().map(move |(part, message)| Stamped {
-                    stamp: Some(Stamp {
-                        version: bulletin.version,
-                        part: *part,
-                        parts: bulletin.parts,
-                        handed_over: true,
-                    }),
-                    message: Message {
-                        validity,
-                        ttl: message.ttl.saturating_sub(1).max(1),
-                        ..message.one_hop_further()
-                    },
-                })
-            })
+            .flat_map(move |(_, bulletin)| bulletin.hand_over(now))
     }
 
+    /// Whether `summary` lists a bulletin that we do not hold, or hold only in part or close to its expiry.
     pub fn lacks_any_of(&self, summary: &Summary) -> bool {
-        let holds = |&(topic, version): &(Topic, u64)| {
-            self.bulletins
-                .get(&topic)
-                .is_some_and(|held| held.version > version || (held.version == version && held.listed))
+        let is_held = |theirs: &SummaryEntry| {
+            let Some(ours) = self.bulletins.get(&theirs.topic) else { return false };
+            ours.version > theirs.version || (ours.version == theirs.version && ours.is_listed)
         };
-        !summary.entries().iter().all(holds)
+        !summary.entries().iter().all(is_held)
     }
 
-    pub fn listing(&self) -> Vec<(Topic, u64)> {
+    /// Returns what our summary lists, in the order of the topics.
+    pub fn listing(&self) -> Vec<SummaryEntry> {
         self.bulletins
             .iter()
-            .filter(|(_, bulletin)| bulletin.listed)
-            .map(|(&topic, bulletin)| (topic, bulletin.version))
+            .filter(|(_, bulletin)| bulletin.is_listed)
+            .map(|(&topic, bulletin)| SummaryEntry { topic, version: bulletin.version })
             .collect()
     }
 
@@ -194,15 +234,9 @@ impl Archive {
         self.deadline
     }
 
+    /// Returns how many messages were beyond a limit.
     pub fn refused(&self) -> u64 {
         self.refused
-    }
-}
-
-fn relist(now: Time, topic: Topic, bulletin: &mut Bulletin, digest: &mut Digest) {
-    let listed = bulletin.is_whole() && bulletin.expires - now > RENEWAL_MARGIN;
-    if std::mem::replace(&mut bulletin.listed, listed) != listed {
-        digest.toggle(topic, bulletin.version);
     }
 }
 
@@ -214,6 +248,11 @@ mod tests {
     use crate::olsr::wire::Kind;
     use crate::testing::{host, message, seconds};
 
+    fn topic() -> Topic {
+        Topic { originator: host(1), kind: Kind::HNA }
+    }
+
+    /// Files a part that is valid for 30 s.
     fn file(archive: &mut Archive, version: u64, part: u16, parts: u16) -> Filed {
         let validity = Validity::at_least(Duration::from_secs(30));
         let message = Message { validity, ..message(Kind::HNA, host(1), &[]) };
@@ -229,7 +268,7 @@ mod tests {
         assert!(matches!(file(&mut archive, 5, 0, 2), Filed::Known));
         assert!(matches!(file(&mut archive, 4, 0, 1), Filed::Refused));
         assert!(matches!(file(&mut archive, 6, 0, 0), Filed::Whole(messages) if messages.is_empty()));
-        assert_eq!(archive.listing(), [((host(1), Kind::HNA), 6)]);
+        assert_eq!(archive.listing(), [SummaryEntry { topic: topic(), version: 6 }]);
     }
 
     #[test]
@@ -237,7 +276,9 @@ mod tests {
         let mut archive = Archive::new();
         file(&mut archive, 1, 0, 1);
         assert_eq!(archive.deadline(), seconds(20));
-        assert_eq!((archive.expire(seconds(20)), archive.digest()), (vec![], Digest::default()));
-        assert_eq!((archive.expire(seconds(30)), archive.bytes), (vec![(host(1), Kind::HNA)], 0));
+        assert_eq!(archive.expire(seconds(20)), []);
+        assert_eq!(archive.digest(), Digest::default());
+        assert_eq!(archive.expire(seconds(30)), [topic()]);
+        assert_eq!(archive.bytes, 0);
     }
 }

@@ -1,63 +1,157 @@
 //! Bulletins make flooding reliable. They are not in the RFC, which repairs loss by repetition.
 //!
-//! A bulletin is all that one node says in one message type, under a version. Its messages are
-//! the RFC's and are flooded by MPRs as usual, each behind a stamp. Every node keeps the newest
-//! version of each in its `archive`; neighbours compare archives and hand over what the other
-//! lacks (`sync`). That one mechanism brings a new neighbour up to date, joins partitions,
-//! repairs a lost flood, and tells a restarted node which versions it must outbid.
+//! A bulletin is all that one node says in one message type, under a version, much like an LSA in OSPF. Its
+//! messages are the RFC's and are flooded by MPRs as usual, each behind a stamp. Every node keeps the newest
+//! version of each in its `archive`. Neighbours compare archives and hand over what the other lacks (`sync`).
+//! That one mechanism brings a new neighbour up to date, joins partitions, repairs a lost flood, and tells a
+//! restarted node which versions it must outbid.
 
 mod archive;
 mod sync;
 
-pub use archive::{Archive, Filed};
-pub use sync::Synchronizer;
+use self::archive::{Archive, Filed};
+use self::sync::Synchronizer;
+use super::advertiser::Advertiser;
+use super::bases::{LinkId, RemoteBases};
+use super::flooding::Urgency;
+use super::outbox::Outbox;
+use super::wire::{Bytes, Digest, Framing, Kind, Message, Stamp, Stamped, Summary, Topic};
+use crate::cursor::Malformed;
+use crate::time::Time;
 
-use super::wire::{Family, Kind, Message, Stamp};
-
-/// A message with its stamp, if it has one. The two always share a packet.
-#[derive(Clone, Debug)]
-pub struct Stamped {
-    pub stamp: Option<Stamp>,
-    pub message: Message,
+/// A part of a bulletin that should be considered for forwarding.
+pub struct Accepted {
+    /// It is `News` if the archive did not have the part.
+    pub urgency: Urgency,
+    /// Whether the bulletin that the part completed could be read. The part is forwarded either way.
+    pub outcome: Result<(), Malformed>,
 }
 
-impl From<Message> for Stamped {
-    fn from(message: Message) -> Self {
-        Self { stamp: None, message }
+/// The part of a router that keeps bulletins, and keeps them equal to its neighbours'.
+pub struct Bulletins {
+    framing: Framing,
+    archive: Archive,
+    synchronizer: Synchronizer,
+    /// The last node info that came in our name, until it is polled.
+    own_node_info: Option<Bytes>,
+}
+
+impl Bulletins {
+    pub fn new(framing: Framing) -> Self {
+        Self {
+            framing,
+            archive: Archive::new(),
+            synchronizer: Synchronizer::new(framing),
+            own_node_info: None,
+        }
     }
-}
 
-impl Stamped {
-    /// Joins each stamp of a packet to the message after it.
-    pub fn pair(messages: &[Message]) -> impl Iterator<Item = (Option<Stamp>, &Message)> {
-        let mut last_stamp: Option<&Message> = None;
-        messages.iter().filter_map(move |message| {
-            if message.kind == Kind::STAMP {
-                last_stamp = Some(message);
-                return None;
+    /// Files a part of another node's bulletin. Once the bulletin is whole, it replaces the last in `remote`.
+    /// Returns `None` if the part must go no further.
+    pub fn handle_part(
+        &mut self,
+        now: Time,
+        stamp: Stamp,
+        message: &Message,
+        remote: &mut RemoteBases,
+    ) -> Option<Accepted> {
+        match self.archive.file(now, stamp, message) {
+            Filed::Refused => None,
+            Filed::Known if stamp.handed_over => None,
+            Filed::Known => Some(Accepted { urgency: Urgency::Routine, outcome: Ok(()) }),
+            Filed::Part => Some(Accepted { urgency: Urgency::News, outcome: Ok(()) }),
+            Filed::Whole(parts) => {
+                remote.forget(Topic::of(message));
+                // The tuples last for as long as the archive keeps their bulletin.
+                let outcome = parts.iter().try_for_each(|part| remote.learn(part, Time::NEVER));
+                Some(Accepted { urgency: Urgency::News, outcome })
             }
-            let its_own = |stamp: &&Message| {
-                stamp.originator == message.originator && stamp.sequence == message.sequence.previous()
-            };
-            Some((
-                last_stamp.take().filter(its_own).and_then(|stamp| Stamp::parse(&stamp.body).ok()),
-                message,
-            ))
-        })
+        }
     }
 
-    pub fn into_messages(self) -> impl Iterator<Item = Message> {
-        let Self { stamp, message } = self;
-        let sequence = message.sequence.previous();
-        let stamp = stamp.map(|stamp| Message { kind: Kind::STAMP, sequence, body: stamp.emit(), ..message });
-        stamp.into_iter().chain([message])
+    /// Takes a part of a bulletin in our own name. We outbid it if we did not send it in this run, or no
+    /// longer stand by it.
+    pub fn handle_own(&mut self, now: Time, stamp: Stamp, message: &Message, advertiser: &mut Advertiser) {
+        if message.kind == Kind::NODE_INFO {
+            self.own_node_info = Some(message.body.clone());
+        }
+        let is_from_another_run = stamp.version > advertiser.version(message.kind);
+        let is_abandoned = !stamp.is_withdrawal() && !self.archive.contains(Topic::of(message));
+        if is_from_another_run || is_abandoned {
+            advertiser.outbid(now, message.kind, stamp.version, now + message.validity.duration());
+        }
     }
 
-    pub fn stamp_size(family: Family) -> usize {
-        Message::header_size(family) + Stamp::SIZE
+    /// Files a message that we are about to send, if it is a part of a bulletin.
+    pub fn file_own(&mut self, now: Time, item: &Stamped) {
+        if let Some(stamp) = item.stamp {
+            self.archive.file(now, stamp, &item.message);
+        }
     }
 
-    pub fn size(&self) -> usize {
-        self.message.size() + self.stamp.map_or(0, |_| Self::stamp_size(Family::of(self.message.originator)))
+    pub fn handle_digest(&mut self, now: Time, link: LinkId, message: &Message) -> Result<(), Malformed> {
+        self.synchronizer.handle_digest(now, link, Digest::parse(&message.body)?, &self.archive);
+        Ok(())
+    }
+
+    pub fn handle_summary(
+        &mut self,
+        now: Time,
+        link: LinkId,
+        message: &Message,
+        outbox: &mut Outbox,
+    ) -> Result<(), Malformed> {
+        let summary = Summary::parse(self.framing.family, &message.body)?;
+        self.synchronizer.handle_summary(now, link, &summary, &self.archive, outbox);
+        Ok(())
+    }
+
+    /// Has the neighbour on `link` hand over every bulletin, by claiming to hold none.
+    pub fn request_all(&self, link: LinkId, outbox: &mut Outbox) {
+        sync::send_summary(link, &[], self.framing, outbox);
+    }
+
+    /// Stops synchronising over the links that are no longer symmetric.
+    pub fn retain_partners(&mut self, is_symmetric: impl Fn(LinkId) -> bool) {
+        self.synchronizer.retain(is_symmetric);
+    }
+
+    /// Plans a digest if the archive has changed since the last call.
+    pub fn watch(&mut self, now: Time) {
+        self.synchronizer.watch(now, self.archive.digest());
+    }
+
+    pub fn is_digest_due(&self, now: Time) -> bool {
+        self.synchronizer.is_digest_due(now)
+    }
+
+    /// Queues our digest for every neighbour.
+    pub fn send_digest(&mut self, now: Time, outbox: &mut Outbox) {
+        self.synchronizer.send_digest(now, self.archive.digest(), outbox);
+    }
+
+    /// Sends the summaries that are due.
+    pub fn send_summaries(&mut self, now: Time, outbox: &mut Outbox) {
+        self.synchronizer.send_summaries(now, &self.archive, outbox);
+    }
+
+    /// Drops the bulletins that have expired, and what `remote` learnt from them.
+    pub fn expire(&mut self, now: Time, remote: &mut RemoteBases) {
+        for topic in self.archive.expire(now) {
+            remote.forget(topic);
+        }
+    }
+
+    pub fn deadline(&self) -> Time {
+        self.archive.deadline().min(self.synchronizer.deadline())
+    }
+
+    pub fn poll_own_node_info(&mut self) -> Option<Bytes> {
+        self.own_node_info.take()
+    }
+
+    /// Returns how many messages were beyond the archive's limits.
+    pub fn refused(&self) -> u64 {
+        self.archive.refused()
     }
 }

@@ -1,42 +1,74 @@
-//! Keeps neighbours' archives equal: a digest shows a difference, a summary locates it.
+//! Keeps neighbours' archives equal: a digest shows that they differ, and a summary shows where.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::Archive;
+use super::archive::Archive;
 use crate::olsr::bases::LinkId;
 use crate::olsr::outbox::Outbox;
-use crate::olsr::tuning::{
-    DIGEST_DELAY, DIGEST_DELAY_MAX, DIGEST_REPEAT, HANDOVER_BURST, HANDOVER_SPACING, SUMMARY_DELAY,
-    SUMMARY_GAP, SUMMARY_GAP_PER_BULLETIN,
-};
-use crate::olsr::wire::{Digest, Family, Kind, Message, Summary};
+use crate::olsr::wire::{Digest, Framing, Kind, Message, Summary, SummaryEntry};
 use crate::time::{Time, TokenBucket};
 
+/// A changed digest is announced once it has been stable for this long. During a flood every digest differs.
+const DIGEST_DELAY: Duration = Duration::from_millis(200);
+/// A digest that keeps changing is announced after this long at the latest.
+const DIGEST_DELAY_MAX: Duration = Duration::from_secs(2);
+/// A changed digest is announced once more after this, in case it was lost along with the flood.
+const DIGEST_REPEAT: Duration = Duration::from_millis(800);
+/// A neighbour's differing digest is acted on if it still differs after this.
+const SUMMARY_DELAY: Duration = Duration::from_millis(20);
+/// Summaries to one neighbour are at least this far apart.
+const SUMMARY_GAP: Duration = Duration::from_millis(100);
+/// The gap between summaries grows by this for each bulletin that they list.
+const SUMMARY_GAP_PER_BULLETIN: Duration = Duration::from_millis(2);
+/// How many messages may be handed to one neighbour at once.
+const HANDOVER_BURST: u32 = 4096;
+/// The time between messages that are handed over, once the burst is spent.
+const HANDOVER_SPACING: Duration = Duration::from_micros(500);
+
+/// A neighbour that we compare archives with.
 struct Partner {
+    /// Its last digest, or `None` if it is known to hold something that we lack.
     digest: Option<Digest>,
     summary_due: Time,
+    /// No summary goes to it before this.
     summary_allowed: Time,
     handovers: TokenBucket,
 }
 
 impl Partner {
+    fn new() -> Self {
+        Self {
+            digest: None,
+            summary_due: Time::NEVER,
+            summary_allowed: Time::ZERO,
+            handovers: TokenBucket::new(HANDOVER_SPACING, HANDOVER_BURST),
+        }
+    }
+
     fn plan_summary(&mut self, now: Time) {
-        self.summary_due = self.summary_due.min(self.summary_allowed.max(now + SUMMARY_DELAY));
+        let earliest = self.summary_allowed.max(now + SUMMARY_DELAY);
+        self.summary_due = self.summary_due.min(earliest);
     }
 }
 
+/// The timers of digests and summaries.
 pub struct Synchronizer {
+    framing: Framing,
     partners: BTreeMap<LinkId, Partner>,
+    /// The digest that the neighbours last heard.
     announced: Digest,
+    /// The digest at the last `watch`.
     watched: Digest,
     digest_due: Time,
+    /// The time beyond which further changes do not put the digest off.
     digest_overdue: Time,
 }
 
 impl Synchronizer {
-    pub fn new() -> Self {
+    pub fn new(framing: Framing) -> Self {
         Self {
+            framing,
             partners: BTreeMap::new(),
             announced: Digest::default(),
             watched: Digest::default(),
@@ -45,27 +77,21 @@ impl Synchronizer {
         }
     }
 
-    fn partner(&mut self, link: LinkId) -> &mut Partner {
-        self.partners.entry(link).or_insert_with(|| Partner {
-            digest: None,
-            summary_due: Time::NEVER,
-            summary_allowed: Time::ZERO,
-            handovers: TokenBucket::new(HANDOVER_SPACING, HANDOVER_BURST),
-        })
-    }
-
+    /// Forgets the partners whose links are no longer symmetric.
     pub fn retain(&mut self, is_symmetric: impl Fn(LinkId) -> bool) {
         self.partners.retain(|&link, _| is_symmetric(link));
     }
 
+    /// Plans a summary for a neighbour whose digest differs from ours.
     pub fn handle_digest(&mut self, now: Time, link: LinkId, digest: Digest, archive: &Archive) {
-        let partner = self.partner(link);
+        let partner = self.partners.entry(link).or_insert_with(Partner::new);
         partner.digest = Some(digest);
         if digest != archive.digest() {
             partner.plan_summary(now);
         }
     }
 
+    /// Hands over what a neighbour's summary lacks, and plans a summary of ours if it lists anything that we lack.
     pub fn handle_summary(
         &mut self,
         now: Time,
@@ -74,44 +100,42 @@ impl Synchronizer {
         archive: &Archive,
         outbox: &mut Outbox,
     ) {
-        let partner = self.partner(link);
-        outbox.unicast(
-            link,
-            archive.missing_from(now, summary).take_while(|_| partner.handovers.allow(now)).collect(),
-        );
+        let partner = self.partners.entry(link).or_insert_with(Partner::new);
+        let missing = archive.missing_from(now, summary).take_while(|_| partner.handovers.allow(now));
+        outbox.unicast(link, missing.collect());
         if archive.lacks_any_of(summary) {
             partner.digest = None;
             partner.plan_summary(now);
         }
     }
 
-    /// Plans to tell the neighbours if the archive is no longer as they last heard.
-    pub fn watch(&mut self, now: Time, archive: &Archive) {
-        if std::mem::replace(&mut self.watched, archive.digest()) != self.watched {
+    /// Plans to announce `digest` if it has changed since the last call.
+    pub fn watch(&mut self, now: Time, digest: Digest) {
+        if digest != self.watched {
+            self.watched = digest;
             self.digest_overdue = self.digest_overdue.min(now + DIGEST_DELAY_MAX);
             self.digest_due = self.digest_overdue.min(now + DIGEST_DELAY);
         }
     }
 
-    /// Our digest, if it is due or can ride with a HELLO. A network without bulletins sends none.
-    pub fn poll_digest(
-        &mut self,
-        now: Time,
-        with_hello: bool,
-        archive: &Archive,
-        outbox: &mut Outbox,
-    ) -> Option<Message> {
-        if now < self.digest_due && !with_hello {
-            return None;
-        }
-        let is_news = std::mem::replace(&mut self.announced, archive.digest()) != self.announced;
-        self.digest_overdue = Time::NEVER;
-        self.digest_due = if is_news { now + DIGEST_REPEAT } else { Time::NEVER };
-        (self.announced != Digest::default())
-            .then(|| outbox.originate(Kind::DIGEST, 1, Duration::ZERO, self.announced.emit()))
+    pub fn is_digest_due(&self, now: Time) -> bool {
+        self.digest_due <= now
     }
 
-    pub fn send_summaries(&mut self, now: Time, archive: &Archive, room: usize, outbox: &mut Outbox) {
+    /// Queues `digest` for every neighbour. A network without bulletins sends none.
+    pub fn send_digest(&mut self, now: Time, digest: Digest, outbox: &mut Outbox) {
+        self.digest_due = if digest == self.announced { Time::NEVER } else { now + DIGEST_REPEAT };
+        self.digest_overdue = Time::NEVER;
+        self.announced = digest;
+        if digest != Digest::default() {
+            let message =
+                outbox.originate(Kind::DIGEST, Message::NEIGHBOR_TTL, Duration::ZERO, digest.emit());
+            outbox.broadcast_by(now, message.into());
+        }
+    }
+
+    /// Sends the summaries that are due, to the neighbours whose digests still differ.
+    pub fn send_summaries(&mut self, now: Time, archive: &Archive, outbox: &mut Outbox) {
         for (&link, partner) in self.partners.iter_mut().filter(|(_, partner)| partner.summary_due <= now) {
             partner.summary_due = Time::NEVER;
             if partner.digest == Some(archive.digest()) {
@@ -119,14 +143,20 @@ impl Synchronizer {
             }
             let listing = archive.listing();
             partner.summary_allowed = now + SUMMARY_GAP + SUMMARY_GAP_PER_BULLETIN * listing.len() as u32;
-            let bodies = Summary::emit(&listing, Family::of(link.local), room).into_iter();
-            let messages =
-                bodies.map(|body| outbox.originate(Kind::SUMMARY, 1, Duration::ZERO, body).into()).collect();
-            outbox.unicast(link, messages);
+            send_summary(link, &listing, self.framing, outbox);
         }
     }
 
     pub fn deadline(&self) -> Time {
         self.partners.values().map(|partner| partner.summary_due).fold(self.digest_due, Time::min)
     }
+}
+
+/// Tells the neighbour on `link` that we hold exactly the bulletins of `listing`.
+pub fn send_summary(link: LinkId, listing: &[SummaryEntry], framing: Framing, outbox: &mut Outbox) {
+    let bodies = Summary::emit(listing, framing.family, framing.room);
+    let originate =
+        |body| outbox.originate(Kind::SUMMARY, Message::NEIGHBOR_TTL, Duration::ZERO, body).into();
+    let messages = bodies.into_iter().map(originate).collect();
+    outbox.unicast(link, messages);
 }

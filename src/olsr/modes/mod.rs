@@ -1,8 +1,20 @@
-//! The parts of the fisheye, cluster and reactive modes that stand alone. docs/modes.md describes each mode.
+//! The routing modes, which decide how a node learns routes beyond two hops. docs/modes.md describes each.
+//!
+//! Each mode is a folder that implements [`RoutingMode`], and has one row in `table`. Nothing outside this
+//! folder asks which mode runs. `discovery` is not a mode: it holds what `cluster` and `reactive` share.
 
+mod cluster;
 mod discovery;
-mod election;
-pub mod fisheye;
+mod fisheye;
+mod flat;
+mod foreign;
+mod hooks;
+mod reactive;
+mod received;
+mod table;
+#[cfg(test)]
+mod tests;
 
-pub use discovery::Discovery;
-pub use election::Election;
+pub(super) use hooks::{HelloExtension, ModeSettings, RoutingMode};
+pub use received::{Handling, Received};
+pub use table::Mode;

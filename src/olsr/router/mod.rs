@@ -1,20 +1,12 @@
-//! One OLSR node. Packets and time go in through `handle_*`; packets, changes and the next
-//! deadline come out through `poll_*`.
+//! One OLSR node. Packets and time go in through `handle_*`; packets, changes and the next deadline come out
+//! through `poll_*`.
+//!
+//! The router only coordinates. After every input it calls `settle`, which passes each part's changes on to
+//! the parts that depend on them.
 
-mod cluster;
+mod known_links;
 #[cfg(test)]
-mod mode_tests;
-mod plain;
-#[cfg(test)]
-mod plain_tests;
-mod queries;
-mod reactive;
-mod receive;
-mod send;
-#[cfg(test)]
-mod snapshot_tests;
-#[cfg(test)]
-mod tests;
+pub(super) mod tests;
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -22,23 +14,31 @@ use std::net::IpAddr;
 use fastrand::Rng;
 use ipnetwork::IpNetwork;
 
-use self::cluster::Cluster;
-pub use self::plain::DialectMismatch;
-use super::advertiser::{Advertiser, Content};
-use super::bases::{DuplicateSet, LinkId, RemoteBases, TrailSet};
-use super::bulletin::{Archive, Stamped, Synchronizer};
-use super::modes::Discovery;
-use super::neighborhood::Neighborhood;
-use super::outbox::{Outbox, Transmit};
-use super::reception::Reception;
-use super::schedule::{Schedule, jitter};
-use super::settings::{Dialect, Metric, Mode, Settings, Timers, WILL_NEVER};
-use super::tuning::{AT_ONCE, DEFAULT_COST};
+use self::known_links::KnownLinks;
+use super::advertiser::{Advertiser, Content, Policies};
+use super::bases::{Duty, LinkId, LinkSet, RemoteBases};
+use super::bulletin::Bulletins;
+use super::dialect::{DialectMismatch, Translator};
+use super::flooding::{Flooder, Sender, Urgency};
+use super::hello_sender::HelloSender;
+use super::modes::{Handling, Received, RoutingMode};
+use super::neighborhood::{NeighborStatus, Neighborhood};
+use super::outbox::{Hellos, Outbox, Transmit};
+use super::own_links::OwnLinks;
+use super::parameters::Dialect;
+use super::routes::{Calculation, Links, Routes};
+use super::schedule::Jitter;
+use super::settings::Settings;
 use super::wire::{
-    Ballot, Bridged, Bytes, Costs, Family, Hna, Kind, LinkBlock, LqEntry, Message, Mid, Packet, Sequence,
-    Summary, Tc,
+    Bridged, Bytes, Family, Framing, Hna, Kind, Message, Mid, Packet, Quality, Sequence, Stamp, Stamped,
 };
+use crate::cursor::Malformed;
 use crate::time::Time;
+
+/// How fast `number_by_clock` takes message numbers to rise. It is faster than a router uses them.
+const MESSAGES_PER_SECOND: u64 = 16;
+/// How fast `number_by_clock` takes ANSNs to rise.
+const ANSNS_PER_SECOND: u64 = 2;
 
 /// What may differ since the last `poll_changes`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -48,47 +48,26 @@ pub struct Changes {
     pub node_infos: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct NeighborStatus {
-    pub symmetric: bool,
-    pub mpr: bool,
-    pub mpr_selector: bool,
-}
-
+/// One OLSR node, as a state machine that does no I/O.
 pub struct Router {
     settings: Settings,
-    family: Family,
-    rng: Rng,
+    framing: Framing,
     neighborhood: Neighborhood,
     remote: RemoteBases,
-    duplicates: DuplicateSet,
-    archive: Archive,
-    synchronizer: Synchronizer,
+    mode: Box<dyn RoutingMode>,
+    translator: Translator,
+    hello_sender: HelloSender,
+    own_links: OwnLinks,
     advertiser: Advertiser,
+    flooder: Flooder,
+    bulletins: Bulletins,
     outbox: Outbox,
-    hello_schedule: Schedule,
-    /// What each interface's last HELLO listed, and the ballot beside it; absent when the next must go out regardless.
-    last_hellos: Option<(Vec<Vec<LinkBlock>>, Option<Ballot>)>,
-    hello_repeats: u32,
-    /// By neighbour, as the link layer reports them.
-    link_costs: BTreeMap<IpAddr, u32>,
-    tc: Tc,
-    costs: Costs,
-    /// To clusterheads, or to whoever has sent a ROUTE.
-    trails: TrailSet,
-    discovery: Discovery,
-    cluster: Option<Cluster>,
-    /// These two only in olsrd's link-quality dialect.
-    receptions: BTreeMap<LinkId, Reception>,
-    lq_entries: Vec<LqEntry>,
-    dialect_mismatch: Option<(IpAddr, DialectMismatch)>,
-    /// The last node info that came in our name.
-    echo: Option<Bytes>,
     changes: Changes,
 }
 
+/// Construction, and what the layers above and below tell the router.
 impl Router {
-    /// `main_address` is also the first interface; all addresses must be of its family.
+    /// `main_address` is also the first interface. All addresses must be of its family.
     pub fn new(
         now: Time,
         main_address: IpAddr,
@@ -96,250 +75,472 @@ impl Router {
         settings: Settings,
         seed: u64,
     ) -> Self {
-        let mut rng = Rng::with_seed(seed);
         let interfaces = [&[main_address], other_interfaces].concat();
-        let mut router = Self {
-            family: Family::of(main_address),
-            outbox: Outbox::new(&interfaces, settings.max_packet, Sequence(rng.u16(..))),
-            neighborhood: Neighborhood::new(interfaces, &settings),
+        let framing = Framing::new(Family::of(main_address), settings.max_packet);
+
+        // A seed replays only while these draws keep their order.
+        let mut rng = Rng::with_seed(seed);
+        let first_sequence = Sequence(rng.u16(..));
+        let advertiser_rng = rng.fork();
+        let first_hello = now + settings.max_jitter.mul_f64(rng.f64());
+        let tc_ansn = Sequence(rng.u16(..));
+        let costs_ansn = Sequence(rng.u16(..));
+        let mode = settings.mode.build(settings.for_mode(main_address, framing), &mut rng);
+        let jitter = Jitter::new(rng, settings.max_jitter);
+
+        let Settings { dialect, timers, tc, mid, hna, .. } = settings;
+        let policies = Policies { dialect, timers, tc, mid, hna, of_mode: mode.policies() };
+        let mut advertiser = Advertiser::new(policies, settings.max_jitter, advertiser_rng);
+        let mid_bodies = Mid(other_interfaces.to_vec()).emit(framing.family, framing.room);
+        advertiser.set(now, Kind::MID, Content::listing(other_interfaces, mid_bodies));
+
+        let links = LinkSet::new(settings.longest_hello_hold(), settings.hysteresis);
+        Self {
+            framing,
+            outbox: Outbox::new(&interfaces, settings.max_packet, first_sequence, jitter),
+            neighborhood: Neighborhood::new(interfaces, links, settings.mpr_coverage),
             remote: RemoteBases::default(),
-            duplicates: DuplicateSet::new(settings.dup_hold_time, settings.flooding),
-            archive: Archive::new(),
-            synchronizer: Synchronizer::new(),
-            advertiser: Advertiser::new(settings.clone(), rng.fork()),
-            hello_schedule: Schedule::starting(now + jitter(&mut rng, settings.max_jitter), AT_ONCE),
-            last_hellos: None,
-            hello_repeats: 0,
-            link_costs: BTreeMap::new(),
-            tc: Tc { ansn: Sequence(rng.u16(..)), neighbors: Vec::new() },
-            costs: Costs { ansn: Sequence(rng.u16(..)), links: Vec::new() },
-            trails: TrailSet::new(),
-            discovery: Discovery::new(),
-            cluster: (settings.mode == Mode::Cluster)
-                .then(|| Cluster::new(main_address, settings.cluster_radius, Sequence(rng.u16(..)))),
-            receptions: BTreeMap::new(),
-            lq_entries: Vec::new(),
-            dialect_mismatch: None,
-            echo: None,
+            mode,
+            translator: Translator::new(dialect, framing),
+            hello_sender: HelloSender::new(first_hello, settings.clone()),
+            own_links: OwnLinks::new(settings.clone(), framing, tc_ansn, costs_ansn),
+            advertiser,
+            flooder: Flooder::new(settings.flooding, timers, settings.dup_hold_time),
+            bulletins: Bulletins::new(framing),
             changes: Changes::default(),
             settings,
-            rng,
-        };
-        let bodies = Mid(other_interfaces.to_vec()).emit(router.family, router.room());
-        router.advertiser.set(now, Kind::MID, Content { bodies, is_empty: other_interfaces.is_empty() });
-        router
+        }
+    }
+
+    /// Derives our sequence numbers from the wall clock, so that a restart is always ahead of the run before.
+    /// olsrd refuses numbers that are behind, for half a minute or more.
+    pub fn number_by_clock(&mut self, seconds: u64) {
+        self.outbox.restart_messages_at(Sequence(seconds.wrapping_mul(MESSAGES_PER_SECOND) as u16));
+        self.own_links.restart_ansn_at(Sequence(seconds.wrapping_mul(ANSNS_PER_SECOND) as u16));
     }
 
     /// Sets the networks that this node is a gateway to, of either family (section 12.3).
     pub fn set_networks(&mut self, now: Time, networks: &[IpNetwork]) {
-        for (kind, family) in [(Kind::HNA, self.family), (Kind::FOREIGN_HNA, self.family.other())] {
+        let Framing { family, room } = self.framing;
+        for (kind, family) in [(Kind::HNA, family), (Kind::FOREIGN_HNA, family.other())] {
             let hna = Hna::of(family, networks);
-            self.advertiser.set(
-                now,
-                kind,
-                Content { bodies: hna.emit(family, self.room()), is_empty: hna.0.is_empty() },
-            );
+            self.advertiser.set(now, kind, Content::listing(&hna.0, hna.emit(family, room)));
         }
-        if self.is_reactive_gateway() {
-            self.discovery.reply_by(now);
-        }
+        self.mode.handle_own_networks(now, &self.advertiser);
     }
 
     /// Sets the networks that this node has learnt from other routers, and passes packets on to.
     pub fn set_bridged(&mut self, now: Time, networks: &[IpNetwork]) {
-        let bodies = Bridged(networks.to_vec()).emit(self.room());
-        self.advertiser.set(now, Kind::BRIDGED, Content { bodies, is_empty: networks.is_empty() });
-        if self.is_reactive_gateway() {
-            self.discovery.reply_by(now);
-        }
+        let bodies = Bridged(networks.to_vec()).emit(self.framing.room);
+        self.advertiser.set(now, Kind::BRIDGED, Content::listing(networks, bodies));
+        self.mode.handle_own_networks(now, &self.advertiser);
     }
 
-    /// Sets what every node's `node infos` shows for this one, padded with zeros to whole words.
+    /// Sets what every node's `node_infos` shows for this one. It is padded with zeros to whole words.
     pub fn set_node_info(&mut self, now: Time, mut node_info: Vec<u8>) {
-        node_info.resize(node_info.len().next_multiple_of(4), 0);
-        self.advertiser.set(
-            now,
-            Kind::NODE_INFO,
-            Content { bodies: vec![node_info.into()], is_empty: false },
-        );
+        node_info.resize(node_info.len().next_multiple_of(Message::WORD_SIZE), 0);
+        self.advertiser.set(now, Kind::NODE_INFO, Content::new(vec![node_info.into()]));
     }
 
-    /// The link layer has a new link, or one that is back.
+    /// Takes the link layer's report of a new link, or of one that is back.
     pub fn handle_link_up(&mut self, now: Time, local: IpAddr, remote: IpAddr) {
-        self.neighborhood.links.handle_link_up(now, LinkId { local, remote });
-        self.insist_on_hello(now);
+        self.neighborhood.links_mut().handle_link_up(now, LinkId { local, remote });
+        self.hello_sender.repeat_soon(now);
         self.settle(now);
     }
 
+    /// Takes the link layer's report of a lost link (section 13).
+    pub fn handle_link_down(&mut self, now: Time, local: IpAddr, remote: IpAddr) {
+        self.own_links.remove_cost(remote);
+        self.neighborhood.links_mut().handle_link_down(now, LinkId { local, remote });
+        self.settle(now);
+    }
+
+    /// Takes the cost that the link layer has measured for the link to `neighbor`.
     pub fn set_link_cost(&mut self, now: Time, neighbor: IpAddr, cost: u32) {
-        self.link_costs.insert(neighbor, cost.max(1));
-        self.update_costs(now);
+        self.own_links.set_cost(neighbor, cost);
+        self.own_links.update_costs(now, &self.neighborhood, &*self.mode, &mut self.advertiser);
         self.changes.routes = true;
     }
 
-    /// Link-layer notification (section 13).
-    pub fn handle_link_down(&mut self, now: Time, local: IpAddr, remote: IpAddr) {
-        self.link_costs.remove(&remote);
-        self.neighborhood.links.handle_link_down(now, LinkId { local, remote });
-        self.settle(now);
+    /// Asks for a route that a packet is waiting for. Only a mode that routes on demand acts on it.
+    pub fn request_route(&mut self, destination: IpAddr) {
+        self.mode.request_route(destination, &self.neighborhood);
     }
 
-    /// Has a neighbour hand over every bulletin, by claiming to hold none. A mesh at rest floods so seldom
-    /// that a capture would otherwise show only HELLOs.
+    /// Records that a packet has gone toward `destination`, which keeps a route that was found on demand.
+    pub fn handle_traffic(&mut self, now: Time, destination: IpAddr) {
+        self.mode.handle_traffic(now, destination);
+    }
+
+    /// Has a neighbour hand over every bulletin. A mesh at rest floods so seldom that a capture would
+    /// otherwise show only HELLOs.
     pub fn request_every_bulletin(&mut self, now: Time) {
-        if let Some(link) =
-            self.neighborhood.symmetric().map(|(_, neighbor)| neighbor.symmetric_links[0]).next()
-        {
-            let body = Summary::emit(&[], self.family, self.room()).remove(0);
-            let summary = self.outbox.originate(Kind::SUMMARY, 1, std::time::Duration::ZERO, body);
-            self.outbox.unicast(link, vec![summary.into()]);
+        if let Some((_, neighbor)) = self.neighborhood.symmetric().next() {
+            self.bulletins.request_all(neighbor.symmetric_links[0], &mut self.outbox);
         }
-        self.insist_on_hello(now);
+        self.hello_sender.repeat_soon(now);
     }
 
+    /// Withdraws our links and then declares them lost, as olsrd does when it stops.
+    pub fn say_goodbye(&mut self, now: Time) {
+        let farewell = self.own_links.originate_farewell(&mut self.outbox);
+        self.outbox.broadcast_by(now, farewell.into());
+        self.outbox.flush(now, Hellos::new());
+        let links: Vec<_> = self.neighborhood.links().iter().map(|(id, _)| id).collect();
+        for link in links {
+            self.handle_link_down(now, link.local, link.remote);
+        }
+        self.hello_sender.make_due(now);
+        self.send_due(now);
+    }
+}
+
+/// Packet processing (section 3.4).
+impl Router {
+    /// Takes a packet that interface `local` received from interface `remote`.
+    /// A malformed body is reported, and does not cost the packet's other messages.
+    pub fn handle_packet(
+        &mut self,
+        now: Time,
+        local: IpAddr,
+        remote: IpAddr,
+        bytes: &[u8],
+    ) -> Result<(), Malformed> {
+        self.handle_parsed(now, local, remote, &Packet::parse(self.framing.family, bytes)?)
+    }
+
+    /// Does the same as `handle_packet`, for a caller that gives one packet to many routers.
+    pub fn handle_parsed(
+        &mut self,
+        now: Time,
+        local: IpAddr,
+        remote: IpAddr,
+        packet: &Packet,
+    ) -> Result<(), Malformed> {
+        let link = LinkId { local, remote };
+        self.expire(now);
+        self.flooder.duplicates().prefetch(&packet.messages);
+        let mut sender = self.flooder.sender(link, &self.neighborhood);
+        let mut outcome = Ok(());
+        for (stamp, message) in Stamped::pair(&packet.messages) {
+            if message.kind.is_hello() {
+                outcome = outcome.and(self.handle_hello(now, link, message));
+                sender = self.flooder.sender(link, &self.neighborhood);
+            } else if let Some(sender) = sender {
+                outcome = outcome.and(self.handle_message(now, sender, stamp, message));
+            }
+        }
+        self.neighborhood.links_mut().handle_packet(now, link, packet.sequence);
+        self.translator.handle_packet(now, link, packet.sequence);
+        self.settle(now);
+        outcome
+    }
+
+    fn handle_hello(&mut self, now: Time, link: LinkId, message: &Message) -> Result<(), Malformed> {
+        // Step 2, and a HELLO must never have been relayed (section 6.3).
+        if message.ttl == 0 || message.originator == self.neighborhood.main_address() || message.hops > 0 {
+            return Ok(());
+        }
+        let Some(hello) = self.translator.read_hello(link, message, &self.neighborhood)? else {
+            return Ok(());
+        };
+        self.neighborhood.handle_hello(now, link, message, &hello, &self.remote.interfaces);
+        self.mode.handle_hello(message.originator, &hello);
+        if hello.lists_as_asymmetric(link.local) {
+            self.hello_sender.repeat_soon(now);
+        }
+        Ok(())
+    }
+
+    /// Passes any message but a HELLO to the part that reads it.
+    fn handle_message(
+        &mut self,
+        now: Time,
+        sender: Sender,
+        stamp: Option<Stamp>,
+        message: &Message,
+    ) -> Result<(), Malformed> {
+        let is_ours = message.originator == self.neighborhood.main_address();
+        let is_overlay = self.settings.dialect == Dialect::Overlay;
+        // Step 2. Our own bulletins pass, because they may be from before a restart.
+        if message.ttl == 0 || (is_ours && stamp.is_none()) {
+            return Ok(());
+        }
+        // olsrd would discard a ragged body, and with it the rest of the packet that we relayed it in.
+        if !message.body.len().is_multiple_of(Message::WORD_SIZE) {
+            return Err(Malformed);
+        }
+        if is_ours && !is_overlay {
+            return Ok(());
+        }
+        if !self.translator.understands(message.kind) {
+            self.flooder.forward(now, sender, None, message, Urgency::Routine, &mut self.outbox);
+            return Ok(());
+        }
+        match (message.kind, stamp) {
+            (Kind::DIGEST, _) => self.bulletins.handle_digest(now, sender.link, message),
+            (Kind::SUMMARY, _) => self.bulletins.handle_summary(now, sender.link, message, &mut self.outbox),
+            (_, Some(stamp)) if is_ours => {
+                self.bulletins.handle_own(now, stamp, message, &mut self.advertiser);
+                Ok(())
+            }
+            (_, Some(stamp)) if is_overlay => self.handle_bulletin(now, sender, stamp, message),
+            _ => self.handle_unstamped(now, sender, message),
+        }
+    }
+
+    /// Processes a message (step 3) and considers it for forwarding (step 4), unless the mode says otherwise.
+    fn handle_unstamped(
+        &mut self,
+        now: Time,
+        mut sender: Sender,
+        message: &Message,
+    ) -> Result<(), Malformed> {
+        let received = Received {
+            message,
+            link: sender.link,
+            sender: sender.main_address,
+            receiver: self.neighborhood.main_address(),
+            is_first_copy: !self.flooder.duplicates().was_processed(now, message),
+        };
+        let mut urgency = Urgency::Routine;
+        let mut replacement = None;
+        match self.mode.handle_message(now, &received, &mut self.advertiser)? {
+            Handling::Default if received.is_first_copy => {
+                self.remote.learn(message, now + message.validity.duration())?;
+                if message.kind.lists_links() {
+                    urgency = self.mode.link_list_urgency();
+                }
+            }
+            Handling::Default => {}
+            Handling::Forward(chosen) => urgency = chosen,
+            Handling::ForwardInstead(changed) => replacement = Some(changed),
+            Handling::Absorb => sender.duty = Duty::Listen,
+            Handling::Ignore => return Ok(()),
+        }
+        let message = replacement.as_ref().unwrap_or(message);
+        self.flooder.forward(now, sender, None, message, urgency, &mut self.outbox);
+        Ok(())
+    }
+
+    /// Files a part of another node's bulletin, and considers it for forwarding.
+    fn handle_bulletin(
+        &mut self,
+        now: Time,
+        mut sender: Sender,
+        stamp: Stamp,
+        message: &Message,
+    ) -> Result<(), Malformed> {
+        let Some(accepted) = self.bulletins.handle_part(now, stamp, message, &mut self.remote) else {
+            return Ok(());
+        };
+        if accepted.urgency == Urgency::News {
+            self.flooder.forget(now, message);
+        }
+        // No flood is under way for what was handed over, so we start one if anyone else can hear it.
+        if stamp.handed_over {
+            let has_other_neighbors = self.neighborhood.symmetric().nth(1).is_some();
+            sender.duty = if has_other_neighbors { Duty::Relay } else { Duty::Listen };
+        }
+        let stamp = Stamp { handed_over: false, ..stamp };
+        self.flooder.forward(now, sender, Some(stamp), message, accepted.urgency, &mut self.outbox);
+        accepted.outcome
+    }
+}
+
+/// Timers and output.
+impl Router {
+    /// Does all that is due at `now`.
     pub fn handle_timeout(&mut self, now: Time) {
         self.expire(now);
         self.settle(now);
-        self.take_census(now);
-        if self.hello_schedule.deadline() <= now {
-            self.review_receptions(now);
+        let state = self.own_links.link_state(&self.neighborhood, &self.remote);
+        self.mode.handle_timeout(now, state, &mut self.advertiser);
+        if self.hello_sender.deadline() <= now && self.translator.review_qualities(now, &self.neighborhood) {
+            self.own_links.update_lq_tc(now, &self.neighborhood, &self.translator, &mut self.advertiser);
+            self.changes.routes = true;
         }
         self.send_due(now);
     }
 
+    /// Returns when `handle_timeout` is next due.
     pub fn poll_timeout(&self) -> Time {
-        let expiry = self.neighborhood.deadline().min(self.remote.deadline()).min(self.archive.deadline());
-        let own = self.hello_schedule.deadline().min(self.advertiser.deadline());
-        let census = self.cluster.as_ref().map_or(Time::NEVER, Cluster::deadline);
-        let modes = self.trails.deadline().min(self.discovery.deadline()).min(census);
-        expiry.min(own).min(modes).min(self.synchronizer.deadline()).min(self.outbox.deadline())
+        let expiry = self.neighborhood.deadline().min(self.remote.deadline());
+        let sending =
+            self.hello_sender.deadline().min(self.advertiser.deadline()).min(self.outbox.deadline());
+        expiry.min(sending).min(self.bulletins.deadline()).min(self.mode.deadline())
     }
 
     pub fn poll_transmit(&mut self) -> Option<Transmit> {
         self.outbox.poll_transmit()
     }
 
-    /// A node info in our name: our own come back, an earlier run's, or that of another node with our address.
-    pub fn poll_own_node_info(&mut self) -> Option<Bytes> {
-        self.echo.take()
-    }
-
     pub fn poll_changes(&mut self) -> Changes {
         std::mem::take(&mut self.changes)
     }
 
-    fn main_address(&self) -> IpAddr {
-        self.neighborhood.interfaces()[0]
+    /// Returns a node info that came in our name. It is our own come back, an earlier run's, or that of
+    /// another node with our address.
+    pub fn poll_own_node_info(&mut self) -> Option<Bytes> {
+        self.bulletins.poll_own_node_info()
     }
 
-    /// The longest body that fits a packet behind a stamp.
-    fn room(&self) -> usize {
-        self.settings.max_packet
-            - Packet::HEADER_SIZE
-            - Stamped::stamp_size(self.family)
-            - Message::header_size(self.family)
-    }
-
-    fn is_adaptive(&self) -> bool {
-        self.settings.timers == Timers::Adaptive
-    }
-
-    /// Sends a HELLO soon even if it says nothing new: a neighbour has missed the last.
-    fn insist_on_hello(&mut self, now: Time) {
-        if self.is_adaptive() {
-            self.last_hellos = None;
-            self.hello_schedule.trigger(now);
-        }
+    /// Returns the interface address of a neighbour whose HELLOs we cannot use, and the reason.
+    pub fn poll_dialect_mismatch(&mut self) -> Option<(IpAddr, DialectMismatch)> {
+        self.translator.poll_mismatch()
     }
 
     fn expire(&mut self, now: Time) {
         self.neighborhood.expire(now);
         self.remote.expire(now);
-        if self.trails.deadline() <= now {
-            self.trails.expire(now);
-            if let Some(cluster) = &mut self.cluster {
-                cluster.membership.retain(|head| self.trails.get(head).is_some());
-            }
-        }
-        for topic in self.archive.expire(now) {
-            self.remote.forget(topic);
-        }
+        self.mode.expire(now);
+        self.bulletins.expire(now, &mut self.remote);
     }
 
-    /// Draws the consequences of whatever changed in the information bases (section 8.5).
+    /// Draws the consequences of whatever has changed in the information bases (section 8.5).
     fn settle(&mut self, now: Time) {
-        let mut settled = self.neighborhood.settle(now);
-        self.settle_cluster(now, &mut settled);
+        let settled = self.neighborhood.settle(now);
+        let settled = self.mode.settle(now, settled, &mut self.neighborhood, &mut self.advertiser);
         if settled.hello_may_differ {
-            self.synchronizer.retain(|link| self.neighborhood.symmetric_sender(link).is_some());
-            self.repair_trails(now);
-            if self.is_adaptive() {
-                self.hello_schedule.trigger(now);
-            }
+            self.bulletins.retain_partners(|link| self.neighborhood.symmetric_sender(link).is_some());
+            self.mode.handle_links_changed(now, &self.neighborhood, &self.remote);
+            self.hello_sender.handle_change(now);
         }
-        if settled.routes_may_differ && self.settings.dialect == Dialect::Lq {
-            self.update_lq_tc(now);
-        } else if settled.routes_may_differ {
-            self.update_tc(now);
-            self.update_costs(now);
+        if settled.routes_may_differ {
+            self.advertise_links(now);
         }
-        self.synchronizer.watch(now, &self.archive);
-        let links_changed = settled.routes_may_differ
-            | self.remote.topology.0.take_changed()
-            | self.remote.costs.0.take_changed();
-        if let Some(cluster) = self.cluster.as_mut().filter(|_| links_changed) {
-            cluster.plan_census(now);
+        self.bulletins.watch(now);
+
+        let remote = self.remote.take_changes();
+        let topology_changed = settled.routes_may_differ || remote.links;
+        if topology_changed {
+            self.mode.handle_topology_changed(now);
         }
-        self.changes.routes |=
-            links_changed | self.remote.interfaces.0.take_changed() | self.trails.take_changed();
-        self.changes.gateways |=
-            self.remote.associations.0.take_changed() | self.remote.bridged.0.take_changed();
-        self.changes.node_infos |= self.remote.node_infos.0.take_changed();
+        let mode_routes_changed = self.mode.take_routes_changed();
+        self.changes.routes |= topology_changed || remote.interfaces || mode_routes_changed;
+        self.changes.gateways |= remote.networks;
+        self.changes.node_infos |= remote.node_infos;
     }
 
-    /// Whether our TCs may tell of the link to `neighbor`.
-    fn may_advertise(&self, neighbor: IpAddr) -> bool {
-        let is_in_cluster = self.cluster.as_ref().is_none_or(|cluster| cluster.election.is_fellow(neighbor));
-        is_in_cluster && self.settings.mode != Mode::Reactive
-    }
-
-    /// MPRs keep shortest paths but not cheapest ones, so every link is advertised with its cost.
-    /// A node that no route can pass through has nothing to say.
-    fn update_costs(&mut self, now: Time) {
-        if self.settings.metric == Metric::Hops || self.settings.willingness == WILL_NEVER {
-            return;
-        }
-        let cost_of = |neighbor| self.link_costs.get(&neighbor).copied().unwrap_or(DEFAULT_COST);
-        let neighbors = self.neighborhood.symmetric().map(|(neighbor, _)| neighbor);
-        let mut links: Vec<_> =
-            neighbors.filter(|&neighbor| self.may_advertise(neighbor)).map(|it| (it, cost_of(it))).collect();
-        if links.len() < 2 {
-            links.clear();
-        }
-        if links != self.costs.links {
-            self.costs = Costs { ansn: self.costs.ansn.advance(), links };
-            let bodies = self.costs.emit(self.family, self.room());
-            self.advertiser.set(now, Kind::COSTS, Content { bodies, is_empty: self.costs.links.is_empty() });
+    fn advertise_links(&mut self, now: Time) {
+        if self.settings.dialect == Dialect::Lq {
+            self.own_links.update_lq_tc(now, &self.neighborhood, &self.translator, &mut self.advertiser);
+        } else {
+            self.own_links.update_tc(now, &self.neighborhood, &*self.mode, &mut self.advertiser);
+            self.own_links.update_costs(now, &self.neighborhood, &*self.mode, &mut self.advertiser);
         }
     }
 
-    /// Section 9.2: the ANSN advances with every change of the advertised set.
-    fn update_tc(&mut self, now: Time) {
-        let mut advertised = self.neighborhood.advertised(&self.settings);
-        advertised.retain(|&neighbor| self.may_advertise(neighbor));
-        if advertised == self.tc.neighbors {
-            return;
+    /// Generates whatever is due, and lets everything else that waits ride with it (section 3.5).
+    fn send_due(&mut self, now: Time) {
+        for item in self.advertiser.poll(now, &mut self.outbox) {
+            self.bulletins.file_own(now, &item);
+            self.outbox.broadcast_by(now, item);
         }
-        if self.tc.neighbors.iter().any(|&neighbor| !self.neighborhood.is_symmetric(neighbor))
-            && !self.is_adaptive()
-        {
-            self.advertiser.hasten_links(now);
+        self.mode.send_due(now, &self.advertiser, &mut self.outbox);
+        self.bulletins.watch(now);
+        let extension = || self.mode.hello_extension();
+        let hellos =
+            self.hello_sender.poll(now, &self.neighborhood, extension, &self.translator, &mut self.outbox);
+        // The digest goes last, because it covers the messages before it. It rides with every HELLO.
+        if !hellos.is_empty() || self.bulletins.is_digest_due(now) {
+            self.bulletins.send_digest(now, &mut self.outbox);
         }
-        self.tc = Tc { ansn: self.tc.ansn.advance(), neighbors: advertised };
-        let content = Content {
-            bodies: self.tc.emit(self.family, self.room()),
-            is_empty: self.tc.neighbors.is_empty(),
-        };
-        self.advertiser.set(now, Kind::TC, content);
+        if !hellos.is_empty() || self.outbox.deadline() <= now {
+            self.outbox.flush(now, hellos);
+        }
+        self.bulletins.send_summaries(now, &mut self.outbox);
+    }
+}
+
+/// What the router can tell. Nothing here changes it.
+impl Router {
+    pub fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
+    /// Returns the routing table. It is calculated on each call, so the caller decides how often that is worth it.
+    pub fn routes(&self) -> Routes {
+        self.mode.routes(self.own_links.link_state(&self.neighborhood, &self.remote))
+    }
+
+    /// Returns the routes that there would be without our link to `neighbor`, if the mode knows enough to tell.
+    pub fn routes_avoiding(&self, neighbor: IpAddr) -> Option<Routes> {
+        if !self.settings.mode.knows_whole_topology() {
+            return None;
+        }
+        let state = self.own_links.link_state(&self.neighborhood, &self.remote);
+        Some(Calculation::shortest_paths(state, Links::Avoiding(neighbor)))
+    }
+
+    /// Returns each announced network with the gateways to it that `routes` reach, nearest first.
+    pub fn gateways(&self, routes: &Routes) -> BTreeMap<IpNetwork, Vec<IpAddr>> {
+        routes.gateways(&self.remote.associations)
+    }
+
+    /// Returns the same as `gateways`, for the networks that nodes announce with `set_bridged`.
+    pub fn bridges(&self, routes: &Routes) -> BTreeMap<IpNetwork, Vec<IpAddr>> {
+        routes.gateways(&self.remote.bridged)
+    }
+
+    /// Returns what each other node has set with `set_node_info`.
+    pub fn node_infos(&self) -> impl Iterator<Item = (IpAddr, &Bytes)> {
+        self.remote.node_infos.iter()
+    }
+
+    pub fn neighbor(&self, main_address: IpAddr) -> NeighborStatus {
+        self.neighborhood.status_of(main_address)
+    }
+
+    /// Returns each link that HELLOs have been heard on, with the neighbour's main address and, in olsrd's
+    /// dialect, its quality.
+    pub fn links(&self) -> impl Iterator<Item = (LinkId, IpAddr, Option<Quality>)> {
+        self.neighborhood
+            .links()
+            .iter()
+            .map(|(id, link)| (id, link.main_address, self.translator.quality_of(id)))
+    }
+
+    pub fn has_link(&self, link: LinkId) -> bool {
+        self.neighborhood.links().contains(link)
+    }
+
+    /// Returns every link in the network that this node knows of.
+    pub fn known_links(&self) -> KnownLinks {
+        known_links::collect(&self.neighborhood, &self.remote, self.own_links.link_costs())
+    }
+
+    /// Whether `node` has a TC to send, which by default means that it is somebody's MPR.
+    pub fn is_anyones_mpr(&self, node: IpAddr) -> bool {
+        let is_us_and_selected =
+            node == self.neighborhood.main_address() && !self.neighborhood.selectors().is_empty();
+        is_us_and_selected || self.neighborhood.is_mpr(node) || self.remote.topology.tuples.has_owner(node)
+    }
+
+    /// Whether routes beyond the neighbours exist only after `request_route`.
+    pub fn is_reactive(&self) -> bool {
+        self.settings.mode.finds_routes_on_demand()
+    }
+
+    /// Returns this node's clusterhead, if the mode has clusters.
+    pub fn clusterhead(&self) -> Option<IpAddr> {
+        self.mode.clusterhead()
+    }
+
+    /// Returns the clusterhead that packets for `node` go toward, if `node` is in another cluster.
+    pub fn foreign_head_of(&self, node: IpAddr) -> Option<IpAddr> {
+        self.mode.foreign_head_of(node)
+    }
+
+    /// Returns how many links, reverse routes and memberships this node keeps from beyond its neighbourhood.
+    pub fn remote_entries(&self) -> usize {
+        self.remote.link_count() + self.mode.entry_count()
+    }
+
+    /// Returns how many tuples and messages were refused because a table was full.
+    pub fn refused(&self) -> u64 {
+        let two_hop = self.neighborhood.two_hop().tuples.refused();
+        two_hop + self.remote.refused() + self.bulletins.refused() + self.mode.refused()
     }
 }

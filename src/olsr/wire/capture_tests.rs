@@ -1,12 +1,14 @@
-//! The codec against packets that olsrd sent, and against noise.
+//! Tests of the codec against packets that olsrd sent, and against damaged ones.
 
 use std::net::IpAddr;
 
 use serde_json::{Value, json};
 
+use super::hello::Entry;
 use super::*;
 use crate::testing;
 
+/// Does what `decode` does, for a HELLO whose entries `listed` describes.
 fn decode_hello<E: Entry>(
     family: Family,
     message: &Message,
@@ -24,14 +26,14 @@ fn decode_hello<E: Entry>(
     (fields, hello.emit(family, 1500))
 }
 
-/// A body's fields in the captures' notation, and the body written back from those fields.
+/// Returns a body's fields in the captures' notation, and the body written back from those fields.
 fn decode(family: Family, message: &Message) -> (Value, Vec<Bytes>) {
     let listed =
         |addresses: &[IpAddr]| addresses.iter().map(|address| json!({"addr": address})).collect::<Value>();
     let with_quality = |entries: &[LqEntry]| {
         entries
             .iter()
-            .map(|it| json!({"addr": it.address, "lq": it.quality.lq, "nlq": it.quality.nlq}))
+            .map(|entry| json!({"addr": entry.address, "lq": entry.quality.lq, "nlq": entry.quality.nlq}))
             .collect::<Value>()
     };
     match message.kind {
@@ -56,8 +58,7 @@ fn decode(family: Family, message: &Message) -> (Value, Vec<Bytes>) {
         }
         Kind::HNA => {
             let hna = Hna::parse(family, &message.body).unwrap();
-            let networks =
-                hna.0.iter().map(|[address, netmask]| json!({"addr": address, "netmask": netmask}));
+            let networks = hna.0.iter().map(|entry| json!({"addr": entry.address, "netmask": entry.netmask}));
             (json!({"networks": networks.collect::<Value>()}), hna.emit(family, 1500))
         }
         other => panic!("{other:?} is not in the captures"),

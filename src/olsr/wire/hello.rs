@@ -1,4 +1,4 @@
-//! The HELLO body (section 6.1).
+//! The HELLO message, in which a node lists its links to its neighbours (section 6.1).
 
 use std::net::IpAddr;
 
@@ -8,37 +8,46 @@ use crate::cursor::{Cursor, Malformed, put_address};
 const HEADER_SIZE: usize = 4;
 const BLOCK_HEADER_SIZE: usize = 4;
 
+/// The state of a link (sections 6.1.1 and 18.5).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum LinkType {
+    /// The address is that of a neighbour on another interface.
     Unspecified = 0,
+    /// The sender hears the neighbour, and does not know that it is heard.
     Asymmetric = 1,
+    /// The link works in both directions.
     Symmetric = 2,
     Lost = 3,
 }
 
+/// What a neighbour is to the sender, over all its links (sections 6.1.1 and 18.6).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum NeighborType {
+    /// No link with it is symmetric.
     Not = 0,
     Symmetric = 1,
+    /// It is symmetric, and the sender has selected it as an MPR.
     Mpr = 2,
 }
 
+/// A link type and a neighbour type in one byte (section 6.1.1).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct LinkCode(pub u8);
 
 impl LinkCode {
-    /// Neighbour type 3 with UNSPEC_LINK, which plain OLSR discards. Its one address is the sender's clusterhead.
-    pub const CLUSTERHEAD: Self = Self(12);
+    /// The link type takes this many low bits, and the neighbour type those above.
+    const LINK_TYPE_BITS: u32 = 2;
+    const LINK_TYPE_MASK: u8 = (1 << Self::LINK_TYPE_BITS) - 1;
 
     pub fn new(link: LinkType, neighbor: NeighborType) -> Self {
-        Self((neighbor as u8) << 2 | link as u8)
+        Self((neighbor as u8) << Self::LINK_TYPE_BITS | link as u8)
     }
 
-    /// `None` for the codes that section 6.1.1 discards.
+    /// Returns the two types, or `None` for the codes that section 6.1.1 discards.
     pub fn decode(self) -> Option<(LinkType, NeighborType)> {
         use LinkType::{Asymmetric, Lost, Symmetric, Unspecified};
-        let link = [Unspecified, Asymmetric, Symmetric, Lost][usize::from(self.0 & 3)];
-        match self.0 >> 2 {
+        let link = [Unspecified, Asymmetric, Symmetric, Lost][usize::from(self.0 & Self::LINK_TYPE_MASK)];
+        match self.0 >> Self::LINK_TYPE_BITS {
             0 if link != Symmetric => Some((link, NeighborType::Not)),
             1 => Some((link, NeighborType::Symmetric)),
             2 => Some((link, NeighborType::Mpr)),
@@ -47,7 +56,7 @@ impl LinkCode {
     }
 }
 
-/// What a HELLO lists for each link: an address, or in olsrd's dialect more.
+/// What a HELLO lists for each link: an address, which in olsrd's dialect comes with the link's quality.
 pub trait Entry: Sized {
     fn size(family: Family) -> usize;
     fn parse(family: Family, input: &mut Cursor) -> Result<Self, Malformed>;
@@ -68,14 +77,17 @@ impl Entry for IpAddr {
     }
 }
 
+/// The addresses that share one link code. The RFC calls this a link message.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct LinkBlock<E = IpAddr> {
     pub code: LinkCode,
     pub addresses: Vec<E>,
 }
 
+/// The body of a HELLO.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Hello<E = IpAddr> {
+    /// Htime: the time until the sender's next HELLO.
     pub interval: Validity,
     pub willingness: u8,
     pub blocks: Vec<LinkBlock<E>>,
@@ -94,7 +106,7 @@ impl<E: Entry> Hello<E> {
         Ok(Self { interval: Validity(interval), willingness, blocks })
     }
 
-    /// The bodies of as many partial HELLOs as it takes to stay within `room` each (section 6.2).
+    /// Returns the bodies of as many partial HELLOs as it takes to stay within `room` each (section 6.2).
     pub fn emit(&self, family: Family, room: usize) -> Vec<Bytes> {
         let header: [u8; HEADER_SIZE] = [0, 0, self.interval.0, self.willingness];
         let mut bodies = Vec::new();
@@ -104,13 +116,17 @@ impl<E: Entry> Hello<E> {
             while !left.is_empty() {
                 let fitting = room.saturating_sub(body.len() + BLOCK_HEADER_SIZE) / E::size(family);
                 if fitting == 0 && body.len() > HEADER_SIZE {
-                    bodies.push(std::mem::replace(&mut body, header.to_vec()).into());
+                    bodies.push(body.into());
+                    body = header.to_vec();
                     continue;
                 }
                 let (addresses, rest) = left.split_at(fitting.clamp(1, left.len()));
                 body.extend([block.code.0, 0]);
-                body.extend(((BLOCK_HEADER_SIZE + addresses.len() * E::size(family)) as u16).to_be_bytes());
-                addresses.iter().for_each(|entry| entry.put(&mut body));
+                let block_size = BLOCK_HEADER_SIZE + addresses.len() * E::size(family);
+                body.extend((block_size as u16).to_be_bytes());
+                for entry in addresses {
+                    entry.put(&mut body);
+                }
                 left = rest;
             }
         }
@@ -118,7 +134,7 @@ impl<E: Entry> Hello<E> {
         bodies
     }
 
-    /// The same HELLO in the other dialect.
+    /// Returns the same HELLO with each entry converted, as for the other dialect.
     pub fn map<T>(&self, convert: impl Fn(&E) -> T) -> Hello<T> {
         let block = |block: &LinkBlock<E>| LinkBlock {
             code: block.code,
@@ -132,16 +148,32 @@ impl<E: Entry> Hello<E> {
     }
 }
 
+/// What a HELLO says of one address.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ListedAddress {
+    pub address: IpAddr,
+    pub link_type: LinkType,
+    pub neighbor_type: NeighborType,
+}
+
+impl LinkBlock {
+    /// Returns the block's addresses, or none if its link code is invalid.
+    fn entries(&self) -> impl Iterator<Item = ListedAddress> {
+        self.code.decode().into_iter().flat_map(|(link_type, neighbor_type)| {
+            self.addresses.iter().map(move |&address| ListedAddress { address, link_type, neighbor_type })
+        })
+    }
+}
+
 impl Hello {
-    pub fn clusterhead(&self) -> Option<IpAddr> {
-        self.blocks.iter().find(|block| block.code == LinkCode::CLUSTERHEAD)?.addresses.first().copied()
+    /// Returns each address that is listed under a valid link code.
+    pub fn entries(&self) -> impl Iterator<Item = ListedAddress> {
+        self.blocks.iter().flat_map(LinkBlock::entries)
     }
 
-    /// Each address that is listed under a valid link code.
-    pub fn entries(&self) -> impl Iterator<Item = (IpAddr, LinkType, NeighborType)> {
-        self.blocks.iter().filter_map(|block| Some((&block.addresses, block.code.decode()?))).flat_map(
-            |(addresses, (link, neighbor))| addresses.iter().map(move |&address| (address, link, neighbor)),
-        )
+    /// Whether the sender hears `interface`, but does not know yet that `interface` hears it.
+    pub fn lists_as_asymmetric(&self, interface: IpAddr) -> bool {
+        self.entries().any(|listed| listed.address == interface && listed.link_type == LinkType::Asymmetric)
     }
 }
 

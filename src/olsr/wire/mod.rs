@@ -1,45 +1,43 @@
-//! Wire formats. A [`Message`] keeps its body as bytes, so relaying cannot alter it;
-//! the body types parse those bytes on demand.
+//! Wire formats, with a type for each message. docs/olsr.md gives the layouts of the private ones.
+//!
+//! A [`Message`] keeps its body as bytes, so relaying cannot alter it, and the body types `parse` those bytes
+//! on demand. A list can be too long for one message, so `emit` returns as many bodies as it takes to stay
+//! within `room` bytes each. A message that belongs to a routing mode has its type in `modes`.
 
-mod ballot;
-mod bodies;
-mod bulletin;
+mod bridged;
 #[cfg(test)]
 mod capture_tests;
+mod costs;
+mod digest;
+mod family;
+mod framing;
 mod hello;
+mod hna;
+mod kind;
 mod lq;
+mod mid;
 mod packet;
 mod sequence;
+mod split;
+mod stamp;
+mod summary;
+mod tc;
 mod validity;
 
-use std::net::IpAddr;
-
-pub use ballot::{Ballot, Footing};
-pub use bodies::{Bridged, Costs, Hna, Mid, Tc};
-pub use bulletin::{Digest, Stamp, Summary, Topic, hash_of};
-pub use hello::{Entry, Hello, LinkBlock, LinkCode, LinkType, NeighborType};
+pub use bridged::Bridged;
+pub use costs::Costs;
+pub use digest::{Digest, hash_of};
+pub use family::Family;
+pub use framing::Framing;
+pub use hello::{Hello, LinkBlock, LinkCode, LinkType, NeighborType};
+pub use hna::Hna;
+pub use kind::Kind;
 pub use lq::{LqEntry, LqTc, Quality};
-pub use packet::{Bytes, Kind, Message, Packet};
+pub use mid::Mid;
+pub use packet::{Bytes, Message, Packet};
 pub use sequence::Sequence;
+pub use split::split_addresses;
+pub use stamp::{Stamp, Stamped, Topic};
+pub use summary::{Summary, SummaryEntry};
+pub use tc::{ANSN_HEADER_SIZE, Tc, ansn_header, parse_ansn_header};
 pub use validity::Validity;
-
-/// One OLSR network has addresses of one width (section 17).
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Family {
-    V4,
-    V6,
-}
-
-impl Family {
-    pub fn of(address: IpAddr) -> Self {
-        if address.is_ipv4() { Self::V4 } else { Self::V6 }
-    }
-
-    pub fn other(self) -> Self {
-        if self == Self::V4 { Self::V6 } else { Self::V4 }
-    }
-
-    pub fn width(self) -> usize {
-        if self == Self::V4 { 4 } else { 16 }
-    }
-}

@@ -3,87 +3,47 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use super::{Family, Validity};
+use super::{Family, Kind, Sequence, Validity};
 use crate::cursor::{Cursor, Malformed, put_address};
-use crate::olsr::wire::Sequence;
 
+/// A message body, which its copies share.
 pub type Bytes = Arc<[u8]>;
 
-/// Message Type. Those from 128 up are private use; ours avoid olsrd's.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Kind(pub u8);
-
-impl Kind {
-    pub const HELLO: Self = Self(1);
-    pub const TC: Self = Self(2);
-    pub const MID: Self = Self(3);
-    pub const HNA: Self = Self(4);
-    pub const STAMP: Self = Self(140);
-    pub const DIGEST: Self = Self(141);
-    pub const SUMMARY: Self = Self(142);
-    /// An HNA of the address family that the network does not run on.
-    pub const FOREIGN_HNA: Self = Self(143);
-    /// What the layer above has to say about the originator; opaque here.
-    pub const NODE_INFO: Self = Self(144);
-    /// Every link of the originator, with its cost.
-    pub const COSTS: Self = Self(145);
-    /// Where the originator stands in the election of clusterheads.
-    pub const BALLOT: Self = Self(146);
-    /// A clusterhead's members, laid out as a TC.
-    pub const TC_CLUSTER: Self = Self(147);
-    /// The addresses that the originator wants routes to, laid out as a MID. An empty one is a reply.
-    pub const ROUTE: Self = Self(148);
-    /// Networks of either family that the originator has learnt from other routers, and that nobody vouches for.
-    pub const BRIDGED: Self = Self(149);
-    /// olsrd's own.
-    pub const LQ_HELLO: Self = Self(201);
-    pub const LQ_TC: Self = Self(202);
-
-    /// Whether it lists the originator's links, under an ANSN.
-    pub fn lists_links(self) -> bool {
-        matches!(self, Self::TC | Self::COSTS | Self::LQ_TC)
-    }
-
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::HELLO => "HELLO",
-            Self::TC => "TC",
-            Self::MID => "MID",
-            Self::HNA | Self::FOREIGN_HNA => "HNA",
-            Self::STAMP => "Stamp",
-            Self::DIGEST => "Digest",
-            Self::SUMMARY => "Summary",
-            Self::NODE_INFO => "Note",
-            Self::COSTS => "Costs",
-            Self::BALLOT => "Ballot",
-            Self::TC_CLUSTER => "TC_Cluster",
-            Self::ROUTE => "ROUTE",
-            _ => "other",
-        }
-    }
-}
-
+/// One message: its header (section 3.3.2), and its body unparsed.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Message {
     pub kind: Kind,
+    /// Vtime: how long receivers may believe the message.
     pub validity: Validity,
+    /// The main address of the node that created the message.
     pub originator: IpAddr,
     pub ttl: u8,
+    /// How many times the message has been relayed.
     pub hops: u8,
     pub sequence: Sequence,
     pub body: Bytes,
 }
 
 impl Message {
+    /// The TTL of a message for the neighbours only.
+    pub const NEIGHBOR_TTL: u8 = 1;
+    /// The TTL of a message for the whole network.
+    pub const FLOOD_TTL: u8 = 255;
+    /// The size of every body is a multiple of this.
+    pub const WORD_SIZE: usize = 4;
+    /// The size of the header's fields other than the originator's address.
+    const FIXED_HEADER_SIZE: usize = 8;
+
     pub fn header_size(family: Family) -> usize {
-        8 + family.width()
+        Self::FIXED_HEADER_SIZE + family.width()
     }
 
+    /// Returns the size of the header and the body.
     pub fn size(&self) -> usize {
         Self::header_size(Family::of(self.originator)) + self.body.len()
     }
 
-    /// The message as the next hop gets it (section 3.4.1).
+    /// Returns the message as the next hop gets it (section 3.4.1).
     pub fn one_hop_further(&self) -> Self {
         Self { ttl: self.ttl.saturating_sub(1), hops: self.hops.saturating_add(1), ..self.clone() }
     }
@@ -113,6 +73,7 @@ impl Message {
     }
 }
 
+/// The payload of one UDP datagram (section 3.3.1).
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Packet {
     pub sequence: Sequence,
@@ -124,8 +85,9 @@ impl Packet {
 
     pub fn parse(family: Family, bytes: &[u8]) -> Result<Self, Malformed> {
         let mut input = Cursor(bytes);
+        let declared_size = usize::from(input.u16()?);
         // Section 3.4, step 1: a packet with no message is discarded.
-        if usize::from(input.u16()?) != bytes.len() || bytes.len() <= Self::HEADER_SIZE {
+        if declared_size != bytes.len() || bytes.len() <= Self::HEADER_SIZE {
             return Err(Malformed);
         }
         Ok(Self {
@@ -139,7 +101,9 @@ impl Packet {
         let mut out = Vec::with_capacity(size);
         out.extend((size as u16).to_be_bytes());
         out.extend(self.sequence.0.to_be_bytes());
-        self.messages.iter().for_each(|message| message.emit(&mut out));
+        for message in &self.messages {
+            message.emit(&mut out);
+        }
         out
     }
 }

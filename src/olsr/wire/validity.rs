@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-/// `C * (1 + a/16) * 2^b` seconds, with `a` in the high four bits and `b` in the low.
+/// A span of `C * (1 + a/16) * 2^b` seconds, with the mantissa `a` in the high four bits and the exponent `b`
+/// in the low.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Validity(pub u8);
 
@@ -11,12 +12,14 @@ const STEP_NANOS: u64 = 3_906_250;
 
 impl Validity {
     pub fn duration(self) -> Duration {
-        Duration::from_nanos((STEP_NANOS * (16 + u64::from(self.0 >> 4))) << (self.0 & 15))
+        let mantissa = u64::from(self.0 >> 4);
+        let exponent = self.0 & 0x0f;
+        Duration::from_nanos((STEP_NANOS * (16 + mantissa)) << exponent)
     }
 
-    /// Rounds up, as the RFC asks, as far as the largest value.
+    /// Rounds up, as the RFC asks. A span beyond the longest value becomes that value.
     pub fn at_least(span: Duration) -> Self {
-        Self::ascending().find(|value| value.duration() >= span).unwrap_or(Self(0xff))
+        Self::ascending().find(|value| value.duration() >= span).unwrap_or(Self(u8::MAX))
     }
 
     /// Rounds down, so that a copy never outlives its original.
@@ -24,6 +27,7 @@ impl Validity {
         Self::ascending().rfind(|value| value.duration() <= span).unwrap_or(Self(0))
     }
 
+    /// Returns every value from the shortest to the longest, which is by exponent and then by mantissa.
     fn ascending() -> impl DoubleEndedIterator<Item = Self> {
         (0..=u8::MAX).map(|rank| Self(rank.rotate_left(4)))
     }

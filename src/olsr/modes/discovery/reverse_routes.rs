@@ -1,0 +1,225 @@
+//! Reverse routes: the way back along which each node's latest flood came.
+//!
+//! A next hop holds a newer flood, or the same one from fewer hops away, so reverse routes form no loop.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use rustc_hash::FxHashMap;
+
+use crate::olsr::bases::LinkId;
+use crate::olsr::modes::received::Received;
+use crate::olsr::wire::Sequence;
+use crate::time::Time;
+
+/// A node that anyone has sought loses its route if it stays silent this long.
+const REPLY_TIMEOUT: Duration = Duration::from_secs(3);
+const MAX_REVERSE_ROUTES: usize = 1 << 14;
+
+/// The way to the originator of a flood.
+#[derive(Clone, Copy)]
+pub struct ReverseRoute {
+    pub link: LinkId,
+    pub hops: u16,
+    /// The sequence number of the flood.
+    sequence: Sequence,
+    /// The end of the flood's validity.
+    valid_until: Time,
+    /// The time until which traffic keeps the route.
+    used_until: Time,
+    /// The time by which the destination must answer, if somebody has sought it.
+    reply_due: Time,
+}
+
+impl ReverseRoute {
+    /// Whether traffic has taken the route lately.
+    pub fn is_in_use(&self, now: Time) -> bool {
+        self.used_until > now
+    }
+
+    fn expires(&self) -> Time {
+        self.valid_until.max(self.used_until).min(self.reply_due)
+    }
+}
+
+/// The reverse route to each originator.
+pub struct ReverseRouteSet {
+    by_destination: FxHashMap<IpAddr, ReverseRoute>,
+    /// No route expires before this.
+    earliest_expiry: Time,
+    changed: bool,
+    refused: u64,
+}
+
+impl ReverseRouteSet {
+    pub fn new() -> Self {
+        Self {
+            by_destination: FxHashMap::default(),
+            earliest_expiry: Time::NEVER,
+            changed: false,
+            refused: 0,
+        }
+    }
+
+    /// Learns from a copy of a flood. Returns whether it is the first copy of the originator's newest flood.
+    pub fn record(&mut self, now: Time, received: &Received) -> bool {
+        let Received { message, link, is_first_copy, .. } = *received;
+        let heard = ReverseRoute {
+            link,
+            hops: u16::from(message.hops) + 1,
+            sequence: message.sequence,
+            valid_until: now + message.validity.duration(),
+            used_until: Time::ZERO,
+            reply_due: Time::NEVER,
+        };
+        let is_full = self.by_destination.len() >= MAX_REVERSE_ROUTES;
+        match self.by_destination.get_mut(&message.originator) {
+            // The papers keep the first copy. We keep the shortest, because jitter decides which is first.
+            Some(known) if known.sequence == heard.sequence && heard.hops < known.hops => {
+                known.link = heard.link;
+                known.hops = heard.hops;
+                self.changed = true;
+                return false;
+            }
+            _ if !is_first_copy => return false,
+            Some(known)
+                if known.sequence == heard.sequence || heard.sequence.straggles_behind(known.sequence) =>
+            {
+                return false;
+            }
+            Some(known) => {
+                self.changed |= known.link != heard.link || known.hops != heard.hops;
+                *known = ReverseRoute { used_until: known.used_until, ..heard };
+            }
+            None if is_full => {
+                self.refused += 1;
+                return false;
+            }
+            None => {
+                self.by_destination.insert(message.originator, heard);
+                self.changed = true;
+            }
+        }
+        self.earliest_expiry = self.earliest_expiry.min(heard.valid_until);
+        true
+    }
+
+    /// Keeps the route to `destination` until `until`, because traffic is using it.
+    pub fn keep_until(&mut self, destination: IpAddr, until: Time) {
+        if let Some(route) = self.by_destination.get_mut(&destination) {
+            route.used_until = until;
+        }
+    }
+
+    /// Drops the route to each `sought` node unless it answers soon. Without this, traffic would keep the
+    /// route to a dead node for ever.
+    pub fn expect_replies(&mut self, now: Time, sought: &[IpAddr]) {
+        for destination in sought {
+            if let Some(route) = self.by_destination.get_mut(destination) {
+                route.reply_due = route.reply_due.min(now + REPLY_TIMEOUT);
+                self.earliest_expiry = self.earliest_expiry.min(route.reply_due);
+            }
+        }
+    }
+
+    /// Removes and returns the routes whose links are lost, each with its destination.
+    pub fn take_broken(&mut self, is_lost: impl Fn(LinkId) -> bool) -> Vec<(IpAddr, ReverseRoute)> {
+        let broken: Vec<_> = self.by_destination.extract_if(|_, route| is_lost(route.link)).collect();
+        self.changed |= !broken.is_empty();
+        broken
+    }
+
+    pub fn get(&self, destination: IpAddr) -> Option<&ReverseRoute> {
+        self.by_destination.get(&destination)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (IpAddr, &ReverseRoute)> {
+        self.by_destination.iter().map(|(&destination, route)| (destination, route))
+    }
+
+    pub fn count(&self) -> usize {
+        self.by_destination.len()
+    }
+
+    pub fn expire(&mut self, now: Time) {
+        if now < self.earliest_expiry {
+            return;
+        }
+        let count_before = self.count();
+        self.by_destination.retain(|_, route| route.expires() > now);
+        self.changed |= self.count() != count_before;
+        self.earliest_expiry =
+            self.by_destination.values().map(ReverseRoute::expires).min().unwrap_or(Time::NEVER);
+    }
+
+    pub fn deadline(&self) -> Time {
+        self.earliest_expiry
+    }
+
+    /// Whether a route has come, gone or moved since the last call.
+    pub fn take_changed(&mut self) -> bool {
+        std::mem::take(&mut self.changed)
+    }
+
+    /// Returns how many routes did not fit.
+    pub fn refused(&self) -> u64 {
+        self.refused
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::olsr::wire::{Kind, Message};
+    use crate::testing::{host, message, seconds};
+
+    #[derive(PartialEq)]
+    enum Arrival {
+        First,
+        Duplicate,
+    }
+
+    /// Returns the next hop toward host 9 after a copy of its flood, valid for 6 s, from `neighbor`.
+    fn hear(
+        routes: &mut ReverseRouteSet,
+        neighbor: usize,
+        sequence: u16,
+        hops: u8,
+        arrival: Arrival,
+    ) -> Option<IpAddr> {
+        let received = Received {
+            message: &Message { sequence: Sequence(sequence), hops, ..message(Kind::ROUTE, host(9), &[]) },
+            link: LinkId { local: host(0), remote: host(neighbor) },
+            sender: host(neighbor),
+            receiver: host(0),
+            is_first_copy: arrival == Arrival::First,
+        };
+        routes.record(seconds(0), &received);
+        routes.get(host(9)).map(|route| route.link.remote)
+    }
+
+    #[test]
+    fn a_newer_flood_or_a_shorter_copy_wins_and_a_late_copy_revives_nothing() {
+        let routes = &mut ReverseRouteSet::new();
+        assert_eq!(hear(routes, 1, 1000, 3, Arrival::First), Some(host(1)));
+        assert_eq!(hear(routes, 2, 1000, 3, Arrival::Duplicate), Some(host(1)));
+        assert_eq!(hear(routes, 3, 1000, 2, Arrival::Duplicate), Some(host(3)));
+        assert_eq!(hear(routes, 4, 999, 0, Arrival::First), Some(host(3)));
+        assert_eq!(hear(routes, 5, 1001, 7, Arrival::First), Some(host(5)));
+        assert_eq!(hear(routes, 6, 5, 7, Arrival::First), Some(host(6)));
+        assert_eq!(routes.take_broken(|link| link.remote == host(6)).len(), 1);
+        assert_eq!(hear(routes, 7, 5, 9, Arrival::Duplicate), None);
+    }
+
+    #[test]
+    fn traffic_keeps_a_reverse_route_until_its_destination_fails_to_answer() {
+        let routes = &mut ReverseRouteSet::new();
+        hear(routes, 1, 1, 3, Arrival::First);
+        routes.keep_until(host(9), seconds(60));
+        routes.expire(seconds(10));
+        assert!(routes.get(host(9)).is_some());
+        routes.expect_replies(seconds(10), &[host(9)]);
+        routes.expire(seconds(10) + REPLY_TIMEOUT);
+        assert!(routes.get(host(9)).is_none());
+    }
+}

@@ -1,0 +1,187 @@
+//! What this node tells the network of its own links: its TC (section 9.2), its Costs, or olsrd's LQ_TC.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+
+use super::advertiser::{Advertiser, Content};
+use super::bases::RemoteBases;
+use super::dialect::Translator;
+use super::modes::RoutingMode;
+use super::neighborhood::Neighborhood;
+use super::outbox::Outbox;
+use super::parameters::{Dialect, Metric, TcRedundancy, Timers, WILL_NEVER};
+use super::routes::{LinkState, Links};
+use super::settings::Settings;
+use super::tuning::DEFAULT_COST;
+use super::wire::{Costs, Framing, Kind, LqEntry, LqTc, Message, Quality, Sequence, Tc};
+use crate::time::Time;
+
+/// The cost of a link that olsrd would not use.
+const UNUSABLE_COST: u32 = 4096 * Quality::UNIT;
+/// A route can pass through a node only if it has this many links.
+const MIN_TRANSIT_LINKS: usize = 2;
+
+/// The costs of this node's links, and the lists of them that it last gave to the advertiser.
+pub struct OwnLinks {
+    settings: Settings,
+    framing: Framing,
+    /// The cost of the link to each neighbour, from the link layer or, in olsrd's dialect, from its ETX.
+    link_costs: BTreeMap<IpAddr, u32>,
+    /// Our TC. An LQ_TC, which replaces it, takes its ANSN from here too.
+    tc: Tc,
+    costs: Costs,
+    lq_entries: Vec<LqEntry>,
+}
+
+impl OwnLinks {
+    pub fn new(settings: Settings, framing: Framing, tc_ansn: Sequence, costs_ansn: Sequence) -> Self {
+        Self {
+            settings,
+            framing,
+            link_costs: BTreeMap::new(),
+            tc: Tc { ansn: tc_ansn, neighbors: Vec::new() },
+            costs: Costs { ansn: costs_ansn, links: Vec::new() },
+            lq_entries: Vec::new(),
+        }
+    }
+
+    pub fn link_costs(&self) -> &BTreeMap<IpAddr, u32> {
+        &self.link_costs
+    }
+
+    /// Returns what routes are calculated from: our own links' costs, together with the information bases.
+    pub fn link_state<'a>(
+        &'a self,
+        neighborhood: &'a Neighborhood,
+        remote: &'a RemoteBases,
+    ) -> LinkState<'a> {
+        let own_costs = match self.settings.metric {
+            Metric::Quality => Some(&self.link_costs),
+            Metric::Hops => None,
+        };
+        let usable = if self.settings.dialect == Dialect::Lq { Links::Mutual } else { Links::All };
+        LinkState { neighborhood, remote, own_costs, usable }
+    }
+
+    /// Sets a link's cost, to at least 1: a link that cost nothing could close a loop.
+    pub fn set_cost(&mut self, neighbor: IpAddr, cost: u32) {
+        self.link_costs.insert(neighbor, cost.max(1));
+    }
+
+    pub fn remove_cost(&mut self, neighbor: IpAddr) {
+        self.link_costs.remove(&neighbor);
+    }
+
+    /// Makes the TC's ANSN count on from `ansn`.
+    pub fn restart_ansn_at(&mut self, ansn: Sequence) {
+        self.tc.ansn = ansn;
+    }
+
+    #[cfg(test)]
+    pub fn tc(&self) -> &Tc {
+        &self.tc
+    }
+
+    /// Advertises a new TC if the advertised set has changed. The ANSN advances with each (section 9.2).
+    pub fn update_tc(
+        &mut self,
+        now: Time,
+        neighborhood: &Neighborhood,
+        mode: &dyn RoutingMode,
+        advertiser: &mut Advertiser,
+    ) {
+        let mut advertised = neighborhood.advertised(self.tc_redundancy());
+        advertised.retain(|&neighbor| mode.advertises_link_to(neighbor));
+        if advertised == self.tc.neighbors {
+            return;
+        }
+        let has_lost_link = self.tc.neighbors.iter().any(|&neighbor| !neighborhood.is_symmetric(neighbor));
+        if has_lost_link && self.settings.timers == Timers::Rfc {
+            advertiser.hasten_links(now);
+        }
+        self.tc.ansn.advance();
+        self.tc.neighbors = advertised;
+        let bodies = self.tc.emit(self.framing.family, self.framing.room);
+        advertiser.set(now, Kind::TC, Content::listing(&self.tc.neighbors, bodies));
+    }
+
+    /// A node that never relays advertises only its selectors, of which it should have none. Among other
+    /// routers it advertises as usual, because olsrd has no route to a node that sends no TC.
+    fn tc_redundancy(&self) -> TcRedundancy {
+        if self.settings.willingness == WILL_NEVER && self.settings.dialect == Dialect::Overlay {
+            TcRedundancy::Selectors
+        } else {
+            self.settings.tc_redundancy
+        }
+    }
+
+    /// Advertises new Costs if any link or cost has changed.
+    ///
+    /// MPRs preserve the shortest paths but not the cheapest ones, so every link is listed. A node that no
+    /// route can pass through lists none.
+    pub fn update_costs(
+        &mut self,
+        now: Time,
+        neighborhood: &Neighborhood,
+        mode: &dyn RoutingMode,
+        advertiser: &mut Advertiser,
+    ) {
+        if self.settings.metric == Metric::Hops || self.settings.willingness == WILL_NEVER {
+            return;
+        }
+        let mut links: Vec<_> = neighborhood
+            .symmetric_addresses()
+            .filter(|&neighbor| mode.advertises_link_to(neighbor))
+            .map(|neighbor| (neighbor, self.link_costs.get(&neighbor).copied().unwrap_or(DEFAULT_COST)))
+            .collect();
+        if links.len() < MIN_TRANSIT_LINKS {
+            links.clear();
+        }
+        if links == self.costs.links {
+            return;
+        }
+        self.costs.ansn.advance();
+        self.costs.links = links;
+        let bodies = self.costs.emit(self.framing.family, self.framing.room);
+        advertiser.set(now, Kind::COSTS, Content::listing(&self.costs.links, bodies));
+    }
+
+    /// Takes each link's cost from its ETX, and advertises a new LQ_TC if any quality has changed.
+    /// olsrd routes over a link only if both ends list it, so every usable one is listed.
+    pub fn update_lq_tc(
+        &mut self,
+        now: Time,
+        neighborhood: &Neighborhood,
+        translator: &Translator,
+        advertiser: &mut Advertiser,
+    ) {
+        let mut entries = Vec::new();
+        self.link_costs.clear();
+        for neighbor in neighborhood.symmetric_addresses() {
+            let quality = translator.quality_to(neighbor, neighborhood);
+            self.link_costs.insert(neighbor, quality.etx().unwrap_or(UNUSABLE_COST));
+            if quality.etx().is_some() {
+                entries.push(LqEntry::new(neighbor, quality));
+            }
+        }
+        if entries == self.lq_entries {
+            return;
+        }
+        let tc = LqTc { ansn: self.tc.ansn.advance(), borders: LqTc::WHOLE, entries };
+        let bodies = tc.emit(self.framing.family, self.framing.room);
+        advertiser.set(now, Kind::LQ_TC, Content::listing(&tc.entries, bodies));
+        self.lq_entries = tc.entries;
+    }
+
+    /// Returns an empty TC or LQ_TC under a new ANSN, which withdraws all our links.
+    pub fn originate_farewell(&mut self, outbox: &mut Outbox) -> Message {
+        let Framing { family, room } = self.framing;
+        let ansn = self.tc.ansn.advance();
+        let (kind, mut bodies) = if self.settings.dialect == Dialect::Lq {
+            (Kind::LQ_TC, LqTc { ansn, borders: LqTc::WHOLE, entries: Vec::new() }.emit(family, room))
+        } else {
+            (Kind::TC, Tc { ansn, neighbors: Vec::new() }.emit(family, room))
+        };
+        outbox.originate(kind, Message::FLOOD_TTL, self.settings.tc.hold, bodies.remove(0))
+    }
+}
