@@ -1,14 +1,34 @@
-//! What a router owes a packet that it passes on (RFC 1812 section 5, RFC 8200).
+//! What an IP router owes a packet that it passes on (RFC 1812 section 5, RFC 8200).
+
+use std::ops::Range;
 
 use etherparse::IpNumber;
 
 use crate::packet::{IpHeader, checksum};
 
+// These are positions within an IP header.
+const IPV4_FRAGMENT_FIELD_AT: usize = 6;
+const IPV4_TTL_AT: usize = 8;
+const IPV4_ADDRESSES: Range<usize> = 12..20;
+const IPV6_HOP_LIMIT_AT: usize = 7;
+const IPV6_ADDRESSES: Range<usize> = 8..40;
+
+/// The flag, in IPv4's fragment field, of every fragment but the last.
 const MORE_FRAGMENTS: u16 = 0x2000;
-const HOP_LIMIT: u8 = 64;
+/// A fragment's offset is counted in units of this many bytes.
+const FRAGMENT_UNIT: usize = 8;
+/// The hop limit that our own replies start with.
+const REPLY_HOP_LIMIT: u8 = 64;
+
+const ICMP_HEADER_SIZE: usize = 8;
+const ICMP_CHECKSUM_AT: usize = 2;
+const ICMPV4_ECHO_REQUEST: u8 = 8;
+const ICMPV4_ECHO_REPLY: u8 = 0;
+const ICMPV6_ECHO_REQUEST: u8 = 128;
+const ICMPV6_ECHO_REPLY: u8 = 129;
 
 fn hop_limit_at(header: &IpHeader) -> usize {
-    if header.source.is_ipv4() { 8 } else { 7 }
+    if header.source.is_ipv4() { IPV4_TTL_AT } else { IPV6_HOP_LIMIT_AT }
 }
 
 fn set_hop_limit(header: &IpHeader, packet: &mut [u8], limit: u8) {
@@ -18,45 +38,59 @@ fn set_hop_limit(header: &IpHeader, packet: &mut [u8], limit: u8) {
     }
 }
 
+/// Whether the packet's TTL or hop limit allows no further hop.
 pub fn is_expired(header: &IpHeader, packet: &[u8]) -> bool {
     packet[hop_limit_at(header)] <= 1
 }
 
+/// Takes one hop off the packet's TTL or hop limit.
 pub fn take(header: &IpHeader, packet: &mut [u8]) {
     set_hop_limit(header, packet, packet[hop_limit_at(header)].saturating_sub(1));
 }
 
 /// Cuts an IPv4 packet, which may be a fragment itself, to fit `mtu`. Every piece repeats any options.
 pub fn fragments(header: &IpHeader, packet: &[u8], mtu: usize) -> impl Iterator<Item = Vec<u8>> {
-    let ((start, payload), field) = (packet.split_at(header.size), checksum::read(packet, 6));
-    let size = (mtu.saturating_sub(header.size) / 8).max(1) * 8;
-    payload.chunks(size).enumerate().map(move |(index, piece)| {
-        let more = if (index + 1) * size < payload.len() { MORE_FRAGMENTS } else { 0 };
-        let mut fragment = [start, piece].concat();
-        checksum::write(&mut fragment, 6, field.wrapping_add((index * size / 8) as u16) | more);
+    let (header_bytes, payload) = packet.split_at(header.size);
+    let original_field = checksum::read(packet, IPV4_FRAGMENT_FIELD_AT);
+    let units_each = (mtu.saturating_sub(header.size) / FRAGMENT_UNIT).max(1);
+    let piece_size = units_each * FRAGMENT_UNIT;
+    payload.chunks(piece_size).enumerate().map(move |(index, piece)| {
+        let mut field = original_field.wrapping_add((index * units_each) as u16);
+        if (index + 1) * piece_size < payload.len() {
+            field |= MORE_FRAGMENTS;
+        }
+        let mut fragment = [header_bytes, piece].concat();
+        checksum::write(&mut fragment, IPV4_FRAGMENT_FIELD_AT, field);
         header.set_length(&mut fragment);
         fragment
     })
 }
 
-/// The answer, if this is a whole echo request.
+/// Returns the reply to `packet`, if that is a whole ICMP echo request.
 pub fn echo_reply(header: &IpHeader, packet: &[u8]) -> Option<Vec<u8>> {
-    let (reply_type, addresses) =
-        match (header.protocol, header.source.is_ipv4(), packet.get(header.size..header.size + 8)?[0]) {
-            (IpNumber::ICMP, true, 8) if !header.is_fragment => (0, 12..20),
-            (IpNumber::IPV6_ICMP, false, 128) => (129, 8..40),
-            _ => return None,
-        };
+    let icmp_at = header.size;
+    let icmp_type = packet.get(icmp_at..icmp_at + ICMP_HEADER_SIZE)?[0];
+    let is_ipv4 = header.source.is_ipv4();
+    let (reply_type, addresses) = match (header.protocol, icmp_type) {
+        (IpNumber::ICMP, ICMPV4_ECHO_REQUEST) if is_ipv4 && !header.is_fragment => {
+            (ICMPV4_ECHO_REPLY, IPV4_ADDRESSES)
+        }
+        (IpNumber::IPV6_ICMP, ICMPV6_ECHO_REQUEST) if !is_ipv4 => (ICMPV6_ECHO_REPLY, IPV6_ADDRESSES),
+        _ => return None,
+    };
     let mut reply = packet.to_vec();
-    reply[addresses.clone()].rotate_left(addresses.len() / 2);
-    reply[header.size] = reply_type;
-    let [old, new] = [packet, &reply].map(|bytes| checksum::read(bytes, header.size));
-    checksum::write(
-        &mut reply,
-        header.size + 2,
-        !checksum::replace_word(!checksum::read(packet, header.size + 2), old, new),
-    );
-    set_hop_limit(header, &mut reply, HOP_LIMIT);
+    let address_size = addresses.len() / 2;
+    let (source, destination) = reply[addresses].split_at_mut(address_size);
+    source.swap_with_slice(destination);
+    reply[icmp_at] = reply_type;
+
+    // Swapping the addresses changes no sum, so only the word that holds the type needs accounting for (RFC 1624).
+    let old_word = checksum::read(packet, icmp_at);
+    let new_word = checksum::read(&reply, icmp_at);
+    let old_sum = !checksum::read(packet, icmp_at + ICMP_CHECKSUM_AT);
+    let new_sum = checksum::replace_word(old_sum, old_word, new_word);
+    checksum::write(&mut reply, icmp_at + ICMP_CHECKSUM_AT, !new_sum);
+    set_hop_limit(header, &mut reply, REPLY_HOP_LIMIT);
     Some(reply)
 }
 
@@ -65,23 +99,38 @@ mod tests {
     use super::*;
     use crate::testing::{host, udp_packet};
 
+    const OFFSET_MASK: u16 = 0x1fff;
+    const HEADER_SIZE: usize = 20;
+
+    fn cut(packet: &[u8], mtu: usize) -> Vec<Vec<u8>> {
+        fragments(&IpHeader::parse(packet).unwrap(), packet, mtu).collect()
+    }
+
     #[test]
     fn fragments_of_fragments_fit_and_cover_the_payload() {
         let packet = udp_packet(host(1), host(2), &Vec::from_iter((0..3000).map(|index| index as u8)));
-        let cut = |packet: &[u8], mtu| {
-            fragments(&IpHeader::parse(packet).unwrap(), packet, mtu).collect::<Vec<_>>()
-        };
-        let (pieces, mut payload) =
-            (cut(&packet, 1500).iter().flat_map(|piece| cut(piece, 576)).collect::<Vec<_>>(), Vec::new());
+        let pieces: Vec<_> = cut(&packet, 1500).iter().flat_map(|piece| cut(piece, 576)).collect();
+        let mut payload = Vec::new();
         for (index, piece) in pieces.iter().enumerate() {
-            let field = checksum::read(piece, 6);
-            assert!(piece.len() <= 576 && checksum::verifies(0, &piece[..20]));
-            assert_eq!(
-                (usize::from(field & 0x1fff) * 8, field & MORE_FRAGMENTS != 0),
-                (payload.len(), index + 1 < pieces.len())
-            );
-            payload.extend_from_slice(&piece[20..]);
+            let field = checksum::read(piece, IPV4_FRAGMENT_FIELD_AT);
+            assert!(piece.len() <= 576);
+            assert!(checksum::verifies(0, &piece[..HEADER_SIZE]));
+            assert_eq!(usize::from(field & OFFSET_MASK) * FRAGMENT_UNIT, payload.len());
+            assert_eq!(field & MORE_FRAGMENTS != 0, index + 1 < pieces.len());
+            payload.extend_from_slice(&piece[HEADER_SIZE..]);
         }
-        assert_eq!(payload, packet[20..]);
+        assert_eq!(payload, packet[HEADER_SIZE..]);
+    }
+
+    #[test]
+    fn an_echo_reply_swaps_the_addresses_and_has_right_checksums() {
+        let echo =
+            |source, destination| etherparse::PacketBuilder::ipv4(source, destination, REPLY_HOP_LIMIT);
+        let mut request = Vec::new();
+        echo([10, 0, 0, 1], [10, 0, 0, 2]).icmpv4_echo_request(7, 9).write(&mut request, b"ping").unwrap();
+        let mut reply = Vec::new();
+        echo([10, 0, 0, 2], [10, 0, 0, 1]).icmpv4_echo_reply(7, 9).write(&mut reply, b"ping").unwrap();
+        assert_eq!(echo_reply(&IpHeader::parse(&request).unwrap(), &request).as_ref(), Some(&reply));
+        assert_eq!(echo_reply(&IpHeader::parse(&reply).unwrap(), &reply), None);
     }
 }
