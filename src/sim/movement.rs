@@ -44,3 +44,24 @@ impl Walker {
         [0, 1].map(|axis| self.from[axis] + (self.to[axis] - self.from[axis]) * done)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::seconds;
+
+    #[test]
+    fn a_walker_stays_within_its_area_and_its_speed() {
+        let area = [300.0, 100.0];
+        let movement = Movement { speed: 1.0..=20.0, pause: Duration::ZERO..=Duration::from_secs(2) };
+        let mut walker = Walker::new(Rng::with_seed(1), area);
+        let path: Vec<_> = (0..2000).map(|at| walker.position(seconds(at), area, &movement)).collect();
+        for [x, y] in &path {
+            assert!((0.0..=300.0).contains(x));
+            assert!((0.0..=100.0).contains(y));
+        }
+        let speeds = path.windows(2).map(|step| squared_distance(step[0], step[1]).sqrt());
+        let fastest = speeds.fold(0.0, f64::max);
+        assert!((15.0..=20.0).contains(&fastest));
+    }
+}

@@ -279,13 +279,17 @@ mod tests {
 
     #[test]
     fn senders_that_sense_each_other_collide_only_within_one_slot() {
-        assert!((185..200).contains(&both_arrive(&[0.0, 100.0, 200.0], None)));
+        let arrivals = both_arrive(&[0.0, 100.0, 200.0], None);
+        assert!((185..200).contains(&arrivals));
+        expect_test::expect!["195"].assert_eq(&arrivals.to_string());
     }
 
     #[test]
     fn hidden_senders_lose_their_broadcasts_and_save_their_unicasts_by_retrying() {
         assert_eq!(both_arrive(&[0.0, 200.0, 400.0], None), 0);
-        assert!(both_arrive(&[0.0, 200.0, 400.0], Some(1)) > 190);
+        let arrivals = both_arrive(&[0.0, 200.0, 400.0], Some(1));
+        assert!(arrivals > 190);
+        expect_test::expect!["200"].assert_eq(&arrivals.to_string());
     }
 
     #[test]
