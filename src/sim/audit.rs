@@ -1,118 +1,131 @@
-//! Judges routes by following them from table to table, over links that exist.
+//! Checks routes by following next hops from table to table, over the links that really exist.
 
-use std::time::Duration;
-
-use super::World;
-use super::graph::Graph;
+use super::graph::{Graph, Pair};
 use super::station::Station;
-use crate::olsr::Mode;
-use crate::time::Time;
 
-const INTERVAL: Duration = Duration::from_millis(100);
-
-pub struct Audit {
-    pub deadline: Time,
-    pub converged: Option<Duration>,
-    /// A pair that failed last time. While it still does, no other table need be calculated.
-    witness: Option<[usize; 2]>,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-enum Fate {
-    Arrives,
-    Stops,
-    Loops,
-}
-
-/// Of ordered pairs.
+/// Counts of ordered pairs of nodes, by what their routes do.
 #[derive(Default)]
-pub struct Pairs {
+pub struct PairCounts {
+    /// The pairs that have a path in the graph. The other counts are parts of this one.
     pub connected: u64,
     pub reachable: u64,
     pub looping: u64,
-    /// Reachable in the fewest hops.
+    /// The pairs that are reachable in the fewest hops.
     pub shortest: u64,
-    first_failure: Option<[usize; 2]>,
+    /// The first connected pair that was found not to be reachable.
+    pub first_failure: Option<Pair>,
 }
 
-impl Audit {
-    pub fn new() -> Self {
-        Self { deadline: Time::ZERO, converged: None, witness: None }
-    }
+/// Where the next hops from a node towards a destination lead.
+#[derive(Clone, Copy, PartialEq)]
+enum Outcome {
+    Arrives {
+        hops: u16,
+    },
+    /// A node on the way has no route, or has one over a link that is gone.
+    DeadEnd,
+    Loops,
 }
 
-fn step(stations: &mut [Station], graph: &Graph, node: usize, destination: usize) -> Option<usize> {
-    stations[node].next_hop(destination).filter(|&next| graph.has_edge(node, next))
-}
-
-fn arrives(stations: &mut [Station], graph: &Graph, [source, destination]: [usize; 2]) -> bool {
-    let longest = stations.len();
-    let path = std::iter::successors(Some(source), |&node| step(stations, graph, node, destination));
-    path.take(longest).any(|node| node == destination)
-}
-
-fn judge(stations: &mut [Station], graph: &Graph) -> Pairs {
-    let (mut pairs, mut path) = (Pairs::default(), Vec::new());
-    for destination in 0..stations.len() {
-        let fewest = graph.hops_from(destination);
-        let mut fates = vec![None; stations.len()];
-        fates[destination] = Some((Fate::Arrives, 0));
-        for source in (0..stations.len()).filter(|&source| source != destination && fewest[source].is_some())
-        {
-            let mut at = Some(source);
-            // A node on the path so far counts as looping, until the path's end says otherwise.
-            while let Some(node) = at.filter(|&node| fates[node].is_none()) {
-                fates[node] = Some((Fate::Loops, 0));
-                path.push(node);
-                at = step(stations, graph, node, destination);
-            }
-            let (fate, mut hops) = at.and_then(|node| fates[node]).unwrap_or((Fate::Stops, 0u16));
-            for node in path.drain(..).rev() {
-                hops = hops.saturating_add(1);
-                fates[node] = Some((fate, hops));
-            }
-            pairs.connected += 1;
-            pairs.looping += u64::from(fate == Fate::Loops);
-            pairs.reachable += u64::from(fate == Fate::Arrives);
-            pairs.shortest += u64::from(fate == Fate::Arrives && Some(hops) == fewest[source]);
-            pairs.first_failure =
-                pairs.first_failure.or((fate != Fate::Arrives).then_some([source, destination]));
+impl Outcome {
+    /// Returns the outcome for a node whose next hop has this one.
+    fn one_hop_earlier(self) -> Self {
+        match self {
+            Self::Arrives { hops } => Self::Arrives { hops: hops.saturating_add(1) },
+            failure => failure,
         }
     }
-    pairs
 }
 
-impl World {
-    /// A proactive mesh has converged when every connected pair is reachable, and a reactive one when every neighbour is.
-    pub(super) fn watch_convergence(&mut self) {
-        let (stations, graph) = (&mut self.stations, self.medium.graph(self.now));
-        let components = graph.components();
-        let is_connected = |[a, b]: [usize; 2]| a != b && components[a] == components[b];
-        let witness = self.audit.witness;
-        self.audit.witness = if self.scenario.routing.mode == Mode::Reactive {
-            graph
-                .edges()
-                .flat_map(|[a, b]| [[a, b], [b, a]])
-                .find(|&[a, b]| stations[a].next_hop(b) != Some(b))
-        } else {
-            let nodes = stations.len();
-            let sources = (0..nodes).map(|offset| (witness.unwrap_or_default()[0] + offset) % nodes);
-            let mut all = sources.flat_map(|source| (0..nodes).map(move |destination| [source, destination]));
-            (witness.filter(|&pair| is_connected(pair) && !arrives(stations, graph, pair)))
-                .or_else(|| all.find(|&[a, b]| is_connected([a, b]) && stations[a].next_hop(b).is_none()))
-                .or_else(|| judge(stations, graph).first_failure)
+/// Returns whether the next hops lead from the pair's source to its destination.
+pub fn is_reachable(stations: &mut [Station], graph: &Graph, Pair { source, destination }: Pair) -> bool {
+    let longest_path = stations.len();
+    let path =
+        std::iter::successors(Some(source), |&node| working_next_hop(stations, graph, node, destination));
+    path.take(longest_path).any(|node| node == destination)
+}
+
+/// Follows the route of every connected pair.
+pub fn count_pairs(stations: &mut [Station], graph: &Graph) -> PairCounts {
+    let mut counts = PairCounts::default();
+    for destination in 0..stations.len() {
+        let mut tracer = Tracer::new(stations.len(), destination);
+        for (source, fewest_hops) in graph.hops_from(destination).into_iter().enumerate() {
+            if let Some(fewest_hops) = fewest_hops
+                && source != destination
+            {
+                let outcome = tracer.trace(stations, graph, source);
+                counts.add(Pair { source, destination }, outcome, fewest_hops);
+            }
+        }
+    }
+    counts
+}
+
+impl PairCounts {
+    fn add(&mut self, pair: Pair, outcome: Outcome, fewest_hops: u16) {
+        self.connected += 1;
+        match outcome {
+            Outcome::Arrives { hops } => {
+                self.reachable += 1;
+                if hops == fewest_hops {
+                    self.shortest += 1;
+                }
+            }
+            Outcome::DeadEnd => {
+                self.first_failure.get_or_insert(pair);
+            }
+            Outcome::Loops => {
+                self.looping += 1;
+                self.first_failure.get_or_insert(pair);
+            }
+        }
+    }
+}
+
+/// Follows routes to one destination. It remembers each node's outcome, so that it visits no node twice.
+struct Tracer {
+    destination: usize,
+    outcomes: Vec<Option<Outcome>>,
+    /// The nodes that the current trace has passed.
+    path: Vec<usize>,
+}
+
+impl Tracer {
+    fn new(nodes: usize, destination: usize) -> Self {
+        let mut outcomes = vec![None; nodes];
+        outcomes[destination] = Some(Outcome::Arrives { hops: 0 });
+        Self { destination, outcomes, path: Vec::new() }
+    }
+
+    fn trace(&mut self, stations: &mut [Station], graph: &Graph, source: usize) -> Outcome {
+        let mut node = source;
+        let mut outcome = loop {
+            if let Some(known) = self.outcomes[node] {
+                break known;
+            }
+            // A trace that comes back to this node has looped. Any other end overwrites the mark below.
+            self.outcomes[node] = Some(Outcome::Loops);
+            self.path.push(node);
+            match working_next_hop(stations, graph, node, self.destination) {
+                Some(next_hop) => node = next_hop,
+                None => break Outcome::DeadEnd,
+            }
         };
-        self.audit.converged = self.audit.witness.is_none().then(|| self.now - Time::ZERO);
-        self.audit.deadline = if self.audit.witness.is_none() { Time::NEVER } else { self.now + INTERVAL };
+        while let Some(node) = self.path.pop() {
+            outcome = outcome.one_hop_earlier();
+            self.outcomes[node] = Some(outcome);
+        }
+        outcome
     }
+}
 
-    pub(super) fn pairs(&mut self) -> Pairs {
-        judge(&mut self.stations, self.medium.graph(self.now))
-    }
-
-    /// Each destination that `node` has a route to, with its next hop.
-    pub fn next_hops(&mut self, node: usize) -> impl Iterator<Item = (usize, usize)> {
-        let (nodes, station) = (self.stations.len(), &mut self.stations[node]);
-        (0..nodes).filter_map(move |destination| Some((destination, station.next_hop(destination)?)))
-    }
+/// Returns the next hop of `node` towards `destination`, if the link to it exists.
+fn working_next_hop(
+    stations: &mut [Station],
+    graph: &Graph,
+    node: usize,
+    destination: usize,
+) -> Option<usize> {
+    stations[node].next_hop(destination).filter(|&next_hop| graph.has_edge(node, next_hop))
 }

@@ -1,13 +1,22 @@
-//! Who can hear whom: the truth that routes are judged by.
+//! The true topology, which says who can hear whom. Routes are checked against it.
 
 use std::collections::VecDeque;
 
+/// A position, as x and y.
 pub type Point = [f64; 2];
 
+/// An ordered pair of nodes.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Pair {
+    pub source: usize,
+    pub destination: usize,
+}
+
+/// An undirected graph of node numbers.
 #[derive(Clone, Default)]
 pub struct Graph {
-    /// Each list is sorted.
-    pub neighbors: Vec<Vec<usize>>,
+    /// The neighbours of each node, sorted.
+    neighbors: Vec<Vec<usize>>,
 }
 
 pub fn squared_distance([ax, ay]: Point, [bx, by]: Point) -> f64 {
@@ -21,18 +30,26 @@ impl Graph {
             neighbors[a].push(b);
             neighbors[b].push(a);
         }
-        neighbors.iter_mut().for_each(|list| list.sort_unstable());
+        for list in &mut neighbors {
+            list.sort_unstable();
+        }
         Self { neighbors }
     }
 
+    /// Returns the unit disk graph, which joins every two points that are at most `range` apart.
     pub fn within_range(points: &[Point], range: f64) -> Self {
-        let near = |a: usize| {
+        let neighbors_of = |a: usize| {
             let is_near = |&b: &usize| b != a && squared_distance(points[a], points[b]) <= range * range;
             (0..points.len()).filter(is_near).collect()
         };
-        Self { neighbors: (0..points.len()).map(near).collect() }
+        Self { neighbors: (0..points.len()).map(neighbors_of).collect() }
     }
 
+    pub fn neighbors(&self, node: usize) -> &[usize] {
+        &self.neighbors[node]
+    }
+
+    /// Returns each edge once, with its lower node first.
     pub fn edges(&self) -> impl Iterator<Item = [usize; 2]> {
         let lists = self.neighbors.iter().enumerate();
         lists.flat_map(|(a, list)| list.iter().filter(move |&&b| a < b).map(move |&b| [a, b]))
@@ -42,28 +59,30 @@ impl Graph {
         self.neighbors[a].binary_search(&b).is_ok()
     }
 
+    /// Returns the fewest hops from `source` to each node, or `None` for a node that has no path.
     pub fn hops_from(&self, source: usize) -> Vec<Option<u16>> {
         let mut hops = vec![None; self.neighbors.len()];
         hops[source] = Some(0);
         let mut frontier = VecDeque::from([(source, 0)]);
         while let Some((node, distance)) = frontier.pop_front() {
             for &next in &self.neighbors[node] {
-                hops[next].get_or_insert_with(|| {
+                if hops[next].is_none() {
+                    hops[next] = Some(distance + 1);
                     frontier.push_back((next, distance + 1));
-                    distance + 1
-                });
+                }
             }
         }
         hops
     }
 
-    /// For each node, the lowest node that it is connected to.
+    /// Labels each node with the lowest node of its connected component.
     pub fn components(&self) -> Vec<usize> {
-        let mut components = vec![usize::MAX; self.neighbors.len()];
+        const UNLABELLED: usize = usize::MAX;
+        let mut components = vec![UNLABELLED; self.neighbors.len()];
         for root in 0..components.len() {
             let mut frontier = vec![root];
             while let Some(node) = frontier.pop() {
-                if components[node] == usize::MAX {
+                if components[node] == UNLABELLED {
                     components[node] = root;
                     frontier.extend(&self.neighbors[node]);
                 }

@@ -1,4 +1,4 @@
-//! Fixed links with no limit on their rate, and so with no collisions.
+//! A medium of fixed links. Their rate has no limit, so frames never queue or collide.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -6,52 +6,61 @@ use std::time::Duration;
 use fastrand::Rng;
 use rustc_hash::FxHashMap;
 
-use super::Link;
 use super::graph::Graph;
-use super::medium::{Frame, Medium};
-use super::traffic::Data;
+use super::medium::{DataPacket, Frame, Medium, QueueFull};
+use super::scenario::Link;
 use crate::time::Time;
 
+/// The time that a frame takes to cross any link.
 const DELAY: Duration = Duration::from_millis(1);
 
+/// The links of a topology, and the frames that are crossing them.
 pub struct Links {
     graph: Graph,
-    /// By sender and receiver, where it is less than 1.
-    delivery: FxHashMap<(usize, usize), f64>,
+    /// The share of frames that arrive, by sender and receiver. A direction that loses nothing is left out.
+    lossy: FxHashMap<(usize, usize), f64>,
+    /// Each frame with the time of its arrival, earliest first.
     in_flight: VecDeque<(Time, Frame)>,
     rng: Rng,
 }
 
 impl Links {
     pub fn new(nodes: usize, links: &[Link], rng: Rng) -> Self {
-        let ways =
-            |&Link { ends: [a, b], delivery, .. }: &Link| [((a, b), delivery[0]), ((b, a), delivery[1])];
-        Self {
-            graph: Graph::new(nodes, links.iter().map(|link| link.ends)),
-            delivery: links.iter().flat_map(ways).filter(|&(_, share)| share < 1.0).collect(),
-            in_flight: VecDeque::new(),
-            rng,
+        let mut lossy = FxHashMap::default();
+        for &Link { ends: [a, b], delivery: [from_a, from_b], .. } in links {
+            if from_a < 1.0 {
+                lossy.insert((a, b), from_a);
+            }
+            if from_b < 1.0 {
+                lossy.insert((b, a), from_b);
+            }
         }
+        let graph = Graph::new(nodes, links.iter().map(|link| link.ends));
+        Self { graph, lossy, in_flight: VecDeque::new(), rng }
     }
 }
 
 impl Medium for Links {
-    fn send(&mut self, now: Time, frame: Frame) -> Result<(), Frame> {
+    fn send(&mut self, now: Time, frame: Frame) -> Result<(), QueueFull> {
         self.in_flight.push_back((now + DELAY, frame));
         Ok(())
     }
 
-    fn deadline(&self) -> Time {
+    fn poll_timeout(&self) -> Time {
         self.in_flight.front().map_or(Time::NEVER, |&(arrival, _)| arrival)
     }
 
-    fn step(&mut self, _: Time, hearers: &mut Vec<usize>) -> Option<Frame> {
+    fn handle_timeout(&mut self, _: Time, receivers: &mut Vec<usize>) -> Option<Frame> {
         let (_, frame) = self.in_flight.pop_front()?;
-        let arrives = |&node: &usize| {
-            frame.to.is_none_or(|to| to == node)
-                && self.delivery.get(&(frame.from, node)).is_none_or(|&share| self.rng.f64() < share)
-        };
-        hearers.extend(self.graph.neighbors[frame.from].iter().copied().filter(arrives));
+        for &neighbor in self.graph.neighbors(frame.from) {
+            if !frame.is_for(neighbor) {
+                continue;
+            }
+            let delivery = self.lossy.get(&(frame.from, neighbor));
+            if delivery.is_none_or(|&share| self.rng.f64() < share) {
+                receivers.push(neighbor);
+            }
+        }
         Some(frame)
     }
 
@@ -59,7 +68,7 @@ impl Medium for Links {
         &self.graph
     }
 
-    fn recall(&mut self, _: usize, _: usize) -> Option<Vec<Data>> {
+    fn recall(&mut self, _: usize, _: usize) -> Option<Vec<DataPacket>> {
         None
     }
 }

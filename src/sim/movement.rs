@@ -1,25 +1,27 @@
-//! Random waypoint: a node pauses, walks straight to a random point at a random speed, and pauses again.
+//! The random waypoint model: a node pauses, walks straight to a random point at a random speed, and repeats.
 
 use std::time::Duration;
 
 use fastrand::Rng;
 
-use super::Movement;
 use super::graph::{Point, squared_distance};
-use super::scenario::pick;
+use super::scenario::{Movement, random_duration};
 use crate::time::Time;
 
-/// So that a tiny area does not take endless walks.
+/// Every walk takes at least this long, so that a tiny area does not need endlessly many.
 const SHORTEST_WALK: Duration = Duration::from_millis(10);
 
+/// One node's current walk.
 pub struct Walker {
     rng: Rng,
     from: Point,
     to: Point,
+    /// The time at which the pause at `from` ends.
     departure: Time,
     arrival: Time,
 }
 
+/// Returns a uniformly random point of an area that has this width and height.
 pub fn random_point(rng: &mut Rng, area: [f64; 2]) -> Point {
     area.map(|side| side * rng.f64())
 }
@@ -30,18 +32,24 @@ impl Walker {
         Self { rng, from: start, to: start, departure: Time::ZERO, arrival: Time::ZERO }
     }
 
-    /// `now` must not go back.
+    /// Returns the position at `now`, which must not be earlier than in the last call.
     pub fn position(&mut self, now: Time, area: [f64; 2], movement: &Movement) -> Point {
         while now >= self.arrival {
-            (self.from, self.to) = (self.to, random_point(&mut self.rng, area));
-            let speed =
-                movement.speed.start() + (movement.speed.end() - movement.speed.start()) * self.rng.f64();
-            let walk = Duration::try_from_secs_f64(squared_distance(self.from, self.to).sqrt() / speed);
-            self.departure = self.arrival + pick(&mut self.rng, &movement.pause);
-            self.arrival = self.departure + walk.unwrap_or(Duration::MAX).max(SHORTEST_WALK);
+            self.pick_next_waypoint(area, movement);
         }
-        let done = (now - self.departure).div_duration_f64(self.arrival - self.departure);
-        [0, 1].map(|axis| self.from[axis] + (self.to[axis] - self.from[axis]) * done)
+        let progress = (now - self.departure).div_duration_f64(self.arrival - self.departure);
+        [0, 1].map(|axis| self.from[axis] + (self.to[axis] - self.from[axis]) * progress)
+    }
+
+    fn pick_next_waypoint(&mut self, area: [f64; 2], movement: &Movement) {
+        self.from = self.to;
+        self.to = random_point(&mut self.rng, area);
+        let speed = movement.speed.start() + (movement.speed.end() - movement.speed.start()) * self.rng.f64();
+        let distance = squared_distance(self.from, self.to).sqrt();
+        // At a speed of zero the walk never ends.
+        let walk = Duration::try_from_secs_f64(distance / speed).unwrap_or(Duration::MAX);
+        self.departure = self.arrival + random_duration(&mut self.rng, &movement.pause);
+        self.arrival = self.departure + walk.max(SHORTEST_WALK);
     }
 }
 

@@ -1,10 +1,11 @@
-//! All that decides a run, but for its seed.
+//! The description of a run: everything that decides its outcome, except the seed.
 
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use crate::olsr;
 
+/// The nodes of a run, what joins them, and what they send.
 #[derive(Clone, Debug)]
 pub struct Scenario {
     pub nodes: usize,
@@ -12,70 +13,93 @@ pub struct Scenario {
     pub routing: olsr::Settings,
     pub flows: Flows,
     pub duration: Duration,
-    /// Control traffic before this is left out of the totals.
+    /// Control traffic before this time is left out of the totals.
     pub warm_up: Duration,
-    /// Each node's timers start at a random time within this.
+    /// Each node's timers start at a random time within this span.
     pub start_within: Duration,
 }
 
+/// The medium that joins the nodes.
 #[derive(Clone, Debug)]
 pub enum Setting {
     Links(Vec<Link>),
     Radio(Radio),
 }
 
+/// A fixed link between two nodes.
 #[derive(Clone, Copy, Debug)]
 pub struct Link {
     pub ends: [usize; 2],
-    /// 1 for a perfect link, like ETX.
+    /// The routing cost. Like ETX, it is 1 for a perfect link.
     pub cost: f64,
     /// The share of each end's packets that arrive.
     pub delivery: [f64; 2],
 }
 
-/// Lengths are in metres.
+/// A shared radio channel, and the area in which its nodes move. Lengths are in metres.
 #[derive(Clone, Debug)]
 pub struct Radio {
+    /// The width and the height.
     pub area: [f64; 2],
+    /// The distance up to which a frame can be received.
     pub range: f64,
+    /// The distance up to which a frame makes the channel busy, and can cause a collision.
     pub carrier_sense_range: f64,
+    /// The bits sent in a second.
     pub bit_rate: u64,
+    /// The number of times that a failed unicast is sent again.
     pub retries: u32,
-    /// A unicast that exhausts its retries is reported to the router as a lost link.
+    /// Whether a unicast that exhausts its retries is reported to the router as a lost link.
     pub link_layer_detection: bool,
     pub movement: Movement,
 }
 
-/// Random waypoint.
+/// The parameters of the random waypoint model.
 #[derive(Clone, Debug)]
 pub struct Movement {
-    /// In metres a second.
+    /// The speed of a walk, in metres a second.
     pub speed: RangeInclusive<f64>,
+    /// The wait at each waypoint.
     pub pause: RangeInclusive<Duration>,
 }
 
-/// Streams of a constant rate, between random pairs.
+/// The data traffic: flows of a constant bit rate between random pairs of nodes.
 #[derive(Clone, Debug)]
 pub struct Flows {
     pub count: usize,
+    /// The time between two packets of a flow.
     pub interval: Duration,
-    /// Of the UDP payload.
+    /// The size of a packet's UDP payload, in bytes.
     pub size: usize,
+    /// Each flow starts at a random time in this range.
     pub start: RangeInclusive<Duration>,
-    /// After this long a stream gives way to one between another pair.
+    /// After this long, a flow is replaced by one between another pair.
     pub duration: Duration,
-    /// How long a packet waits for a route that is sought on demand.
+    /// The longest that a packet waits for a route which is sought on demand.
     pub patience: Duration,
 }
 
+impl Scenario {
+    /// Returns the duration in seconds, rounded up.
+    pub fn whole_seconds(&self) -> u64 {
+        self.duration.as_secs_f64().ceil() as u64
+    }
+
+    /// Returns the part of the run after the warm-up, in which control traffic is counted.
+    pub fn counted_duration(&self) -> Duration {
+        self.duration - self.warm_up
+    }
+}
+
 impl Link {
+    /// Returns a link that loses nothing and has the lowest cost.
     pub fn perfect(a: usize, b: usize) -> Self {
         Self { ends: [a, b], cost: 1.0, delivery: [1.0; 2] }
     }
 }
 
 impl Default for Radio {
-    /// The 802.11 of the papers' simulations.
+    /// Returns the 802.11 radio of the papers' simulations, with nodes that stand still.
     fn default() -> Self {
         Self {
             area: [1000.0; 2],
@@ -90,6 +114,7 @@ impl Default for Radio {
 }
 
 impl Flows {
+    /// No traffic. The fields other than `count` are the defaults for scenarios that have some.
     pub const NONE: Self = Self {
         count: 0,
         interval: Duration::from_secs(1),
@@ -100,6 +125,7 @@ impl Flows {
     };
 }
 
-pub fn pick(rng: &mut fastrand::Rng, span: &RangeInclusive<Duration>) -> Duration {
-    *span.start() + span.end().saturating_sub(*span.start()).mul_f64(rng.f64())
+/// Returns a uniformly random duration in `range`.
+pub fn random_duration(rng: &mut fastrand::Rng, range: &RangeInclusive<Duration>) -> Duration {
+    *range.start() + range.end().saturating_sub(*range.start()).mul_f64(rng.f64())
 }

@@ -1,157 +1,179 @@
-//! The event loop, which jumps from one deadline to the next.
+//! The event loop, which moves a virtual clock from one deadline to the next.
 
-use std::cmp::Reverse;
-use std::collections::BinaryHeap;
+use std::time::Duration;
 
 use fastrand::Rng;
 
-use super::audit::Audit;
+use super::addressing::address_of;
+use super::audit;
+use super::convergence::Convergence;
+use super::graph::Graph;
 use super::links::Links;
-use super::medium::{Frame, Medium, Payload};
+use super::medium::Medium;
+use super::network::Network;
 use super::radio::Channel;
-use super::report::Tally;
-use super::station::{Station, address, number};
+use super::report::Report;
+use super::scenario::{Scenario, Setting};
+use super::station::Station;
+use super::tally::Tally;
 use super::traffic::Traffic;
-use super::{Scenario, Setting};
-use crate::olsr::wire::{Family, Packet};
-use crate::olsr::{self, Router};
+use crate::olsr::{self, Mode, Router};
 use crate::time::Time;
 
-/// The router's cost of a perfect link: what an agent measures on a LAN.
-const PERFECT_COST: f64 = 2000.0;
-
+/// One run of a scenario.
 pub struct World {
-    pub(super) scenario: Scenario,
-    pub(super) now: Time,
-    pub(super) stations: Vec<Station>,
-    pub(super) medium: Box<dyn Medium>,
-    pub(super) traffic: Traffic,
-    pub(super) audit: Audit,
-    pub(super) tally: Tally,
-    wakes: BinaryHeap<Reverse<(Time, usize)>>,
+    scenario: Scenario,
+    now: Time,
+    network: Network,
+    traffic: Traffic,
+    convergence: Convergence,
 }
 
 impl World {
     pub fn new(scenario: Scenario, seed: u64) -> Self {
         // Each part draws from its own stream, so that protocols are compared on the same movement and flows.
         let mut rng = Rng::with_seed(seed);
-        let (nodes, for_medium, for_traffic) = (scenario.nodes, rng.fork(), rng.fork());
-        let (medium, links): (Box<dyn Medium>, _) = match &scenario.setting {
-            Setting::Links(links) => (Box::new(Links::new(nodes, links, for_medium)), Some(links.clone())),
-            Setting::Radio(radio) => (Box::new(Channel::new(nodes, radio.clone(), for_medium)), None),
-        };
-        let routing = olsr::Settings { has_link_layer: links.is_some(), ..scenario.routing.clone() };
-        let station = |node| {
-            let start = Time::ZERO + scenario.start_within.mul_f64(rng.f64());
-            Station::new(Router::new(start, address(node), &[], routing.clone(), rng.u64(..)), &scenario)
-        };
-        let mut world = Self {
-            now: Time::ZERO,
-            stations: (0..nodes).map(station).collect(),
-            medium,
-            traffic: Traffic::new(&scenario, for_traffic),
-            audit: Audit::new(),
-            tally: Tally::default(),
-            wakes: BinaryHeap::new(),
-            scenario,
-        };
-        // As the overlay does for an agent.
-        for link in links.into_iter().flatten() {
-            for [node, other] in [link.ends, [link.ends[1], link.ends[0]]] {
-                let router = &mut world.stations[node].router;
-                router.handle_link_up(Time::ZERO, address(node), address(other));
-                router.set_link_cost(Time::ZERO, address(other), (link.cost * PERFECT_COST) as u32);
+        let medium = new_medium(&scenario, rng.fork());
+        let traffic = Traffic::new(&scenario, rng.fork());
+        let mut stations = new_stations(&scenario, &mut rng);
+        if let Setting::Links(links) = &scenario.setting {
+            for link in links {
+                let [a, b] = link.ends;
+                stations[a].handle_link_up(Time::ZERO, b, link.cost);
+                stations[b].handle_link_up(Time::ZERO, a, link.cost);
             }
         }
-        (0..nodes).for_each(|node| world.settle(node));
-        world
+        let tally = Tally::new(scenario.warm_up, scenario.routing.mode);
+        Self {
+            now: Time::ZERO,
+            network: Network::new(stations, medium, tally),
+            traffic,
+            convergence: Convergence::new(scenario.routing.mode),
+            scenario,
+        }
     }
 
-    /// Runs to the end, and tells `progress` of each simulated second.
+    /// Runs to the end of the scenario, and calls `progress` after each simulated second.
     pub fn run(&mut self, mut progress: impl FnMut(u64)) {
-        let duration = self.scenario.duration;
-        for second in 1..=duration.as_secs_f64().ceil() as u64 {
-            self.run_until(Time::ZERO + duration.min(std::time::Duration::from_secs(second)));
+        for second in 1..=self.scenario.whole_seconds() {
+            self.run_until(Time::ZERO + self.scenario.duration.min(Duration::from_secs(second)));
             progress(second);
         }
     }
 
+    /// Handles every event before `end`. The order of the branches decides between simultaneous events.
     fn run_until(&mut self, end: Time) {
-        let mut hearers = Vec::new();
         loop {
-            let wake = self.wakes.peek().map_or(Time::NEVER, |&Reverse((time, _))| time);
-            let (medium, traffic) = (self.medium.deadline(), self.traffic.deadline());
-            let next = wake.min(medium).min(traffic).min(self.audit.deadline);
+            let network_due = self.network.poll_timeout();
+            let traffic_due = self.traffic.poll_timeout();
+            let next = network_due.min(traffic_due).min(self.convergence.poll_timeout());
             if next >= end {
-                return self.now = end;
+                self.now = end;
+                return;
             }
             self.now = self.now.max(next);
-            if next == medium {
-                hearers.clear();
-                if let Some(frame) = self.medium.step(self.now, &mut hearers) {
-                    self.arrive(frame, &hearers);
+            if next == network_due {
+                self.network.handle_timeout(self.now);
+            } else if next == traffic_due {
+                if let Some(pair) = self.traffic.poll_packet(self.now) {
+                    self.network.originate(self.now, pair, self.scenario.flows.size);
                 }
-            } else if next == wake {
-                self.wake();
-            } else if next == traffic {
-                self.emit();
             } else {
-                self.watch_convergence();
+                let (stations, graph) = self.network.stations_and_graph(self.now);
+                self.convergence.handle_timeout(self.now, stations, graph);
             }
         }
     }
 
-    fn wake(&mut self) {
-        let Some(Reverse((time, node))) = self.wakes.pop() else { return };
-        let station = &mut self.stations[node];
-        if station.wake_at == time {
-            station.wake_at = Time::NEVER;
-            if station.router.poll_timeout() <= self.now {
-                station.router.handle_timeout(self.now);
-            }
-            self.settle(node);
+    pub fn scenario(&self) -> &Scenario {
+        &self.scenario
+    }
+
+    /// Returns the links that exist now.
+    pub fn graph(&mut self) -> &Graph {
+        self.network.graph(self.now)
+    }
+
+    /// Returns the nodes' routers, in the order of their numbers.
+    pub fn routers(&self) -> impl Iterator<Item = &Router> {
+        self.network.stations().iter().map(Station::router)
+    }
+
+    /// Returns each destination that `node` has a route to, with its next hop.
+    pub fn next_hops(&mut self, node: usize) -> impl Iterator<Item = (usize, usize)> {
+        let station = self.network.station_mut(node);
+        (0..self.scenario.nodes)
+            .filter_map(move |destination| Some((destination, station.next_hop(destination)?)))
+    }
+
+    /// Audits the routes as they are now, and sums up the run.
+    pub fn report(&mut self) -> Report {
+        let nodes = self.scenario.nodes;
+        let (stations, graph) = self.network.stations_and_graph(self.now);
+        let pairs = audit::count_pairs(stations, graph);
+        let links = graph.edges().count();
+        let routes: usize = (0..nodes).map(|node| self.next_hops(node).count()).sum();
+        let table_entries: usize = self.routers().map(|router| router.remote_entries()).sum();
+        let tally = self.network.tally();
+        let control = tally.control();
+        let data = tally.data();
+        Report {
+            nodes,
+            links,
+            mode: self.scenario.routing.mode.name(),
+            duration_s: self.scenario.duration.as_secs_f64(),
+            counted_s: self.scenario.counted_duration().as_secs_f64(),
+            converged_s: self.convergence.converged_after().map(|span| span.as_millis() as f64 / 1000.0),
+            connected_pairs: pairs.connected,
+            reachable_pairs: pairs.reachable,
+            shortest_pairs: pairs.shortest,
+            looping_pairs: pairs.looping,
+            clusters: self.count_clusters(),
+            control_packets: control.packets,
+            control_bytes: control.bytes,
+            topology_bytes: control.topology_bytes,
+            messages: control.messages.iter().map(|(kind, &messages)| (kind.name(), messages)).collect(),
+            sent: data.sent(),
+            delivered: data.delivered(),
+            lost: data.losses(),
+            delivery: data.delivery_ratio(),
+            delay_ms: data.mean_delay_ms(),
+            stretch: data.mean_stretch(),
+            on_shortest_path: data.share_on_shortest_path(),
+            routes: routes as f64 / nodes as f64,
+            table_entries: table_entries as f64 / nodes as f64,
+            timeline: tally.timeline(self.scenario.whole_seconds()),
         }
     }
 
-    fn arrive(&mut self, frame: Frame, hearers: &[usize]) {
-        match (frame.payload, frame.to) {
-            (Payload::Control(packet), _) => {
-                for &node in hearers {
-                    let router = &mut self.stations[node].router;
-                    let outcome = router.handle_parsed(self.now, address(node), address(frame.from), &packet);
-                    outcome.expect("routers send only what they can read");
-                    self.settle(node);
-                }
-            }
-            (Payload::Data(data), Some(to)) if hearers.is_empty() => self.salvage(frame.from, to, data),
-            (Payload::Data(data), _) => hearers.iter().for_each(|&node| self.receive(node, data)),
+    /// Counts the clusterheads, or returns `None` in a mode that has no clusters.
+    fn count_clusters(&self) -> Option<usize> {
+        if self.scenario.routing.mode != Mode::Cluster {
+            return None;
         }
+        let heads = self
+            .routers()
+            .enumerate()
+            .filter(|&(node, router)| router.clusterhead() == Some(address_of(node)));
+        Some(heads.count())
     }
+}
 
-    /// Carries out what a node's router has decided.
-    pub(super) fn settle(&mut self, node: usize) {
-        while let Some(olsr::Transmit { to, packet: bytes, .. }) = self.stations[node].router.poll_transmit()
-        {
-            let packet = Packet::parse(Family::V4, &bytes).expect("routers send only what they can read");
-            self.tally.count_control(self.now, &self.scenario, &packet, bytes.len());
-            let frame = Frame {
-                from: node,
-                to: to.map(number),
-                size: bytes.len(),
-                payload: Payload::Control(packet),
-            };
-            // A full queue loses it, as a collision would.
-            self.medium.send(self.now, frame).ok();
-        }
-        let station = &mut self.stations[node];
-        if station.poll_changed() || station.held.deadline() <= self.now {
-            self.release_held(node);
-        }
-        let station = &mut self.stations[node];
-        let deadline = station.router.poll_timeout().min(station.held.deadline()).max(self.now);
-        if deadline < station.wake_at {
-            station.wake_at = deadline;
-            self.wakes.push(Reverse((deadline, node)));
-        }
+fn new_medium(scenario: &Scenario, rng: Rng) -> Box<dyn Medium> {
+    match &scenario.setting {
+        Setting::Links(links) => Box::new(Links::new(scenario.nodes, links, rng)),
+        Setting::Radio(radio) => Box::new(Channel::new(scenario.nodes, radio.clone(), rng)),
     }
+}
+
+fn new_stations(scenario: &Scenario, rng: &mut Rng) -> Vec<Station> {
+    // Routers are told of fixed links, as an agent's overlay tells them. On a radio they rely on HELLOs.
+    let has_link_layer = matches!(scenario.setting, Setting::Links(_));
+    let routing = olsr::Settings { has_link_layer, ..scenario.routing.clone() };
+    let new_station = |node| {
+        let start = Time::ZERO + scenario.start_within.mul_f64(rng.f64());
+        let router = Router::new(start, address_of(node), &[], routing.clone(), rng.u64(..));
+        Station::new(node, router, scenario.nodes, scenario.flows.patience)
+    };
+    (0..scenario.nodes).map(new_station).collect()
 }

@@ -1,3 +1,5 @@
+//! `tunhop sim study`, which repeats a published experiment.
+
 use std::path::PathBuf;
 
 use anyhow::Result;
@@ -5,14 +7,16 @@ use clap::Args;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use serde_json::json;
 
-use super::{Progress, plot, rounded};
+use super::number::rounded;
+use super::plot;
+use super::progress::Progress;
 use crate::cli::output;
 use crate::os::host;
-use crate::sim::studies::{Figure, Point, STUDIES};
+use crate::sim::studies::{Figure, STUDIES, Scale, Study};
 
 #[derive(Args)]
 pub struct Options {
-    #[arg(value_name = "NAME", value_parser = PossibleValuesParser::new(STUDIES.map(|study| study.name)).map(position))]
+    #[arg(value_name = "NAME", value_parser = study_parser())]
     study: usize,
     /// Repeat every run with the seeds from 1 to this
     #[arg(long, default_value_t = 3, value_name = "N", value_parser = clap::value_parser!(u64).range(1..=1000))]
@@ -28,46 +32,64 @@ pub struct Options {
     json: bool,
 }
 
-fn position(name: String) -> usize {
-    STUDIES.iter().position(|study| study.name == name).expect("clap admits only these names")
+/// Returns a parser from a study's name to its index in `STUDIES`.
+fn study_parser() -> impl TypedValueParser<Value = usize> {
+    PossibleValuesParser::new(STUDIES.map(|study| study.name)).map(|name: String| {
+        STUDIES.iter().position(|study| study.name == name).expect("clap admits only these names")
+    })
 }
 
 pub fn run(options: &Options) -> Result<()> {
-    let Options { seeds, quick, .. } = *options;
-    options.plots.as_deref().map(plot::prepare).transpose()?;
-    let (study, progress) = (&STUDIES[options.study], Progress::new("runs"));
-    let figures =
-        study.run(seeds, quick, host::cores(), |done, total| progress.show(done as u64, total as u64));
+    if let Some(folder) = &options.plots {
+        plot::create_folder(folder)?;
+    }
+    let study = &STUDIES[options.study];
+    let scale = if options.quick { Scale::Quick } else { Scale::Full };
+    let progress = Progress::new("runs");
+    let figures = study
+        .run(options.seeds, scale, host::cores(), |done, total| progress.show(done as u64, total as u64));
     drop(progress);
+
     if let Some(folder) = &options.plots {
         plot::write_all(folder, study.name, &figures)?;
     }
     if options.json {
-        let (name, published) = (study.name, study.published);
-        return output::json(
-            &json!({"study": name, "published": published, "seeds": seeds, "quick": quick, "figures": figures}),
-        );
+        output::json(&json!({
+            "study": study.name,
+            "published": study.published,
+            "seeds": options.seeds,
+            "quick": options.quick,
+            "figures": figures,
+        }))
+    } else {
+        print_tables(study, options, &figures)
     }
-    let caveat = if quick { ", from quick runs that are not at the paper's parameters" } else { "" };
-    output::line(format_args!(
-        "Published: {}.\nOurs: mean ± standard deviation over {seeds} seeds{caveat}.",
-        study.published
-    ))?;
-    figures
-        .iter()
-        .try_for_each(|figure| output::line(format_args!("\n{}\n{}", figure.axes.y, render(figure))))
 }
 
-fn render(figure: &Figure) -> String {
-    let header: Vec<_> =
-        [figure.axes.x].into_iter().chain(figure.series.iter().map(|series| &*series.name)).collect();
-    let cell = |point: &Point| format!("{} ± {}", rounded(point.mean), rounded(point.deviation));
-    let row = |(index, first): (usize, &Point)| {
-        let cells = figure.series.iter().filter_map(|series| series.points.get(index).map(cell));
-        [first.x.to_string()].into_iter().chain(cells).collect::<Vec<_>>()
-    };
-    output::table(
-        &header,
-        figure.series.iter().take(1).flat_map(|series| series.points.iter().enumerate()).map(row),
-    )
+fn print_tables(study: &Study, options: &Options, figures: &[Figure]) -> Result<()> {
+    let caveat = if options.quick { ", from quick runs that are not at the paper's parameters" } else { "" };
+    output::line(format_args!(
+        "Published: {}.\nOurs: mean ± standard deviation over {} seeds{caveat}.",
+        study.published, options.seeds
+    ))?;
+    for figure in figures {
+        output::line(format_args!("\n{}\n{}", figure.axes.y, table(figure)))?;
+    }
+    Ok(())
+}
+
+/// Formats a figure with a column for each series, and a row for each x of the first series.
+fn table(figure: &Figure) -> String {
+    let mut header = vec![figure.axes.x];
+    header.extend(figure.series.iter().map(|series| series.name.as_str()));
+    let first_points = figure.series.first().map_or(&[][..], |series| &series.points);
+    let mut rows = Vec::new();
+    for (index, first_point) in first_points.iter().enumerate() {
+        let mut row = vec![first_point.x.to_string()];
+        for point in figure.series.iter().filter_map(|series| series.points.get(index)) {
+            row.push(format!("{} ± {}", rounded(point.mean), rounded(point.deviation)));
+        }
+        rows.push(row);
+    }
+    output::table(&header, rows)
 }

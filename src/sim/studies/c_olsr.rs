@@ -6,67 +6,120 @@
 //! To cross a cluster takes the same share of its nodes as relayed each TC_Cluster.
 
 use std::collections::{BTreeSet, VecDeque};
+use std::time::Duration;
 
+use super::setup::ratio;
 use crate::olsr::mpr::{self, Candidate};
+use crate::sim::addressing::{address_of, node_at};
 use crate::sim::graph::Graph;
-use crate::sim::station::{address, number};
 use crate::sim::{Report, World};
 
-/// The message header, and the fixed parts of a HELLO with two blocks and of a TC.
-const C_HELLO: usize = 12 + 4 + 2 * 4;
-const C_TC: usize = 12 + 4;
-const ADDRESS: usize = 4;
+const MESSAGE_HEADER_SIZE: usize = 12;
+/// The size of a HELLO with two link blocks, without its addresses.
+const C_HELLO_BASE_SIZE: usize = MESSAGE_HEADER_SIZE + 4 + 2 * 4;
+/// The size of a TC without its addresses.
+const C_TC_BASE_SIZE: usize = MESSAGE_HEADER_SIZE + 4;
+const ADDRESS_SIZE: usize = 4;
+/// The default willingness of RFC 3626, section 18.8.
+const WILL_DEFAULT: u8 = 3;
+const MPR_COVERAGE: usize = 1;
 
+/// Estimates C-OLSR's topology traffic, from a finished run in the cluster mode and its report.
 pub fn topology_bytes(world: &mut World, report: &Report) -> f64 {
-    let heads: Vec<_> =
-        world.stations.iter().filter_map(|station| station.router.clusterhead()).map(number).collect();
-    let across = world.medium.graph(world.now).edges().map(|ends| ends.map(|node| heads[node]));
-    let edges: BTreeSet<_> = across.filter(|[a, b]| a != b).map(|[a, b]| [a.min(b), a.max(b)]).collect();
-    let clusters = Graph::new(heads.len(), edges);
-    let mut sizes = vec![0; heads.len()];
-    heads.iter().for_each(|&head| sizes[head] += 1);
-    let c_mprs: Vec<_> = (0..heads.len()).map(|cluster| c_mprs(&clusters, cluster)).collect();
+    let heads: Vec<_> = world.routers().filter_map(|router| router.clusterhead()).map(node_at).collect();
+    let clusters = Clusters::new(&heads, world.graph());
+    let hello_load: usize = clusters.all().map(|cluster| clusters.c_hello_load(cluster)).sum();
+    let tc_load: usize = clusters.all().map(|cluster| clusters.c_tc_load(cluster)).sum();
 
-    // In bytes times nodes crossed, for one message of every cluster.
-    let (mut hellos, mut tcs) = (0, 0);
-    for cluster in (0..heads.len()).filter(|&cluster| sizes[cluster] > 0) {
-        let neighbors = &clusters.neighbors[cluster];
-        let crossed: usize = neighbors.iter().chain([&cluster]).map(|&other| sizes[other]).sum();
-        hellos += crossed * (C_HELLO + ADDRESS * neighbors.len());
-        let selectors = neighbors.iter().filter(|&&other| c_mprs[other].contains(&cluster)).count();
-        if selectors > 0 {
-            let crossed: usize = relays(&c_mprs, cluster).into_iter().map(|relay| sizes[relay]).sum();
-            tcs += crossed * (C_TC + ADDRESS * selectors);
+    let scenario = world.scenario();
+    let routing = &scenario.routing;
+    let rounds =
+        |interval: Duration| scenario.counted_duration().div_duration_f64(interval - routing.max_jitter / 2);
+    let load =
+        hello_load as f64 * rounds(routing.hello.interval) + tc_load as f64 * rounds(routing.tc.interval);
+
+    let tc_cluster = report.messages.get("TC_Cluster").copied().unwrap_or_default();
+    let relaying_share = ratio(tc_cluster.transmissions, tc_cluster.originated) / heads.len() as f64;
+    (report.topology_bytes - tc_cluster.bytes) as f64 + relaying_share * load
+}
+
+/// The mesh with each cluster as one node, which has the number of its clusterhead.
+///
+/// The load of a message is its size times the number of nodes in the clusters that it crosses.
+struct Clusters {
+    graph: Graph,
+    /// The number of nodes in each cluster. It is 0 for a node that is no clusterhead.
+    sizes: Vec<usize>,
+    /// The C-MPRs that each cluster selects.
+    c_mprs: Vec<Vec<usize>>,
+}
+
+impl Clusters {
+    /// Builds the clusters from each node's clusterhead, and from the links between nodes.
+    fn new(heads: &[usize], links: &Graph) -> Self {
+        let mut edges = BTreeSet::new();
+        for ends in links.edges() {
+            let [a, b] = ends.map(|node| heads[node]);
+            if a != b {
+                edges.insert([a.min(b), a.max(b)]);
+            }
         }
+        let graph = Graph::new(heads.len(), edges);
+        let mut sizes = vec![0; heads.len()];
+        for &head in heads {
+            sizes[head] += 1;
+        }
+        let c_mprs = (0..heads.len()).map(|cluster| select_c_mprs(&graph, cluster)).collect();
+        Self { graph, sizes, c_mprs }
     }
 
-    let (scenario, ours) = (&world.scenario, report.messages.get("TC_Cluster").copied().unwrap_or_default());
-    let relaying = ours.transmissions as f64 / ours.originated.max(1) as f64 / heads.len() as f64;
-    let rounds = |interval| {
-        (scenario.duration - scenario.warm_up).div_duration_f64(interval - scenario.routing.max_jitter / 2)
-    };
-    let between = hellos as f64 * rounds(scenario.routing.hello.interval)
-        + tcs as f64 * rounds(scenario.routing.tc.interval);
-    (report.topology_bytes - ours.bytes) as f64 + relaying * between
+    fn all(&self) -> impl Iterator<Item = usize> {
+        (0..self.sizes.len()).filter(|&cluster| self.sizes[cluster] > 0)
+    }
+
+    fn c_hello_load(&self, cluster: usize) -> usize {
+        let neighbors = self.graph.neighbors(cluster);
+        let crossed = self.sizes[cluster] + self.nodes_in(neighbors);
+        crossed * (C_HELLO_BASE_SIZE + ADDRESS_SIZE * neighbors.len())
+    }
+
+    fn c_tc_load(&self, cluster: usize) -> usize {
+        let neighbors = self.graph.neighbors(cluster);
+        let selectors =
+            neighbors.iter().filter(|&&neighbor| self.c_mprs[neighbor].contains(&cluster)).count();
+        if selectors == 0 {
+            return 0;
+        }
+        self.nodes_in(&self.relays(cluster)) * (C_TC_BASE_SIZE + ADDRESS_SIZE * selectors)
+    }
+
+    fn nodes_in<'a>(&self, clusters: impl IntoIterator<Item = &'a usize>) -> usize {
+        clusters.into_iter().map(|&cluster| self.sizes[cluster]).sum()
+    }
+
+    /// Returns the clusters that a flood from `source` crosses: itself, and every C-MPR of one that it crosses.
+    fn relays(&self, source: usize) -> BTreeSet<usize> {
+        let mut relays = BTreeSet::from([source]);
+        let mut frontier = VecDeque::from([source]);
+        while let Some(cluster) = frontier.pop_front() {
+            for &c_mpr in &self.c_mprs[cluster] {
+                if relays.insert(c_mpr) {
+                    frontier.push_back(c_mpr);
+                }
+            }
+        }
+        relays
+    }
 }
 
-fn c_mprs(clusters: &Graph, cluster: usize) -> Vec<usize> {
+/// Runs OLSR's own MPR selection on the graph of clusters.
+fn select_c_mprs(graph: &Graph, cluster: usize) -> Vec<usize> {
+    let is_two_hops_away = |&other: &usize| other != cluster && !graph.has_edge(cluster, other);
     let candidate = |&neighbor: &usize| {
-        let beyond = clusters.neighbors[neighbor]
-            .iter()
-            .filter(|&&far| far != cluster && !clusters.has_edge(cluster, far));
-        let reaches: Vec<_> = beyond.map(|&far| address(far)).collect();
-        Candidate { address: address(neighbor), willingness: 3, degree: reaches.len(), reaches }
+        let reaches: Vec<_> =
+            graph.neighbors(neighbor).iter().copied().filter(is_two_hops_away).map(address_of).collect();
+        Candidate { address: address_of(neighbor), willingness: WILL_DEFAULT, degree: reaches.len(), reaches }
     };
-    let candidates: Vec<_> = clusters.neighbors[cluster].iter().map(candidate).collect();
-    mpr::select(&candidates, 1).into_iter().map(number).collect()
-}
-
-/// The clusters that a flood from `source` crosses: itself, and every C-MPR of one that it crosses.
-fn relays(c_mprs: &[Vec<usize>], source: usize) -> BTreeSet<usize> {
-    let (mut relays, mut frontier) = (BTreeSet::from([source]), VecDeque::from([source]));
-    while let Some(cluster) = frontier.pop_front() {
-        frontier.extend(c_mprs[cluster].iter().filter(|&&next| relays.insert(next)));
-    }
-    relays
+    let candidates: Vec<_> = graph.neighbors(cluster).iter().map(candidate).collect();
+    mpr::select(&candidates, MPR_COVERAGE).into_iter().map(node_at).collect()
 }

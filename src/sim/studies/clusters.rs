@@ -1,7 +1,13 @@
-//! The overhead of clusters, C-OLSR and fisheye, after section 4.2 of the paper on clustered OLSR.
+//! Compares the overhead of clusters, C-OLSR and fisheye, after section 4.2 of the paper on clustered OLSR.
 
-use super::{Axes, Study, Trial, c_olsr, finished, routing, scattered};
+use std::time::Duration;
+
+use super::c_olsr;
+use super::figure::Axes;
+use super::setup::{StaticMesh, rfc_routing, simulate};
+use super::study::{Scale, Study, Trial};
 use crate::olsr::Mode;
+use crate::sim::World;
 
 pub const STUDY: Study = Study {
     name: "clusters",
@@ -12,30 +18,47 @@ pub const STUDY: Study = Study {
 const OVERHEAD: &str = "Topology traffic of all nodes, kbit/s";
 const BY_SIZE: Axes = Axes { name: "size", x: "Nodes", y: OVERHEAD };
 const BY_DENSITY: Axes = Axes { name: "density", x: "Neighbours within range", y: OVERHEAD };
-/// The paper does not give the density at which it varies the size.
-const DENSITY: f64 = 10.0;
-/// The second is one cycle of the fisheye: eight intervals, less their mean jitter.
-const SECONDS: [u64; 2] = [40, 38];
+/// The density at which the size is varied. The paper does not give it.
+const FIXED_DENSITY: f64 = 10.0;
+const WARM_UP: Duration = Duration::from_secs(40);
+/// Traffic is counted for one cycle of the fisheye: eight intervals, less their mean jitter.
+const MEASURED: Duration = Duration::from_secs(38);
 
-fn trials(is_quick: bool) -> Vec<Trial> {
-    let (sizes, densities, dense_size) = match is_quick {
-        true => (&[100, 200][..], &[10.0, 20.0][..], 100),
-        false => (&[100, 200, 400, 600, 800, 1000][..], &[10.0, 15.0, 20.0, 30.0, 40.0][..], 500),
+fn trials(scale: Scale) -> Vec<Trial> {
+    let sizes: &[usize] = match scale {
+        Scale::Full => &[100, 200, 400, 600, 800, 1000],
+        Scale::Quick => &[100, 200],
     };
-    let trial = |axes: Axes, x: f64, nodes: usize, density: f64| -> Trial {
-        Box::new(move |seed| {
-            let run = |mode| finished(scattered(nodes, density, routing(mode), SECONDS, seed), seed);
-            let sample =
-                |series, bytes: f64| axes.sample(series, x, bytes * 8.0 / 1000.0 / SECONDS[1] as f64);
-            let fisheye = run(Mode::Fisheye).1.topology_bytes;
-            let (mut world, report) = run(Mode::Cluster);
-            vec![
-                sample("cluster", report.topology_bytes as f64),
-                sample("C-OLSR (a model)", c_olsr::topology_bytes(&mut world, &report)),
-                sample("fisheye", fisheye as f64),
-            ]
-        })
+    let densities: &[f64] = match scale {
+        Scale::Full => &[10.0, 15.0, 20.0, 30.0, 40.0],
+        Scale::Quick => &[10.0, 20.0],
     };
-    let by_size = sizes.iter().map(|&nodes| trial(BY_SIZE, nodes as f64, nodes, DENSITY));
-    by_size.chain(densities.iter().map(|&density| trial(BY_DENSITY, density, dense_size, density))).collect()
+    let fixed_size = match scale {
+        Scale::Full => 500,
+        Scale::Quick => 100,
+    };
+    let mesh = |nodes, density| StaticMesh { nodes, density, warm_up: WARM_UP, measured: MEASURED };
+    let by_size = sizes.iter().map(|&nodes| trial(BY_SIZE, nodes as f64, mesh(nodes, FIXED_DENSITY)));
+    let by_density = densities.iter().map(|&density| trial(BY_DENSITY, density, mesh(fixed_size, density)));
+    by_size.chain(by_density).collect()
+}
+
+/// Returns a trial that measures all three protocols on one mesh, for the point `x` of a figure.
+fn trial(axes: Axes, x: f64, mesh: StaticMesh) -> Trial {
+    Box::new(move |seed| {
+        let fisheye = simulate(mesh.scenario(rfc_routing(Mode::Fisheye), seed), seed);
+        let mut world = World::new(mesh.scenario(rfc_routing(Mode::Cluster), seed), seed);
+        world.run(|_| {});
+        let cluster = world.report();
+        let c_olsr_bytes = c_olsr::topology_bytes(&mut world, &cluster);
+        vec![
+            axes.sample("cluster", x, kilobits_per_second(cluster.topology_bytes as f64)),
+            axes.sample("C-OLSR (a model)", x, kilobits_per_second(c_olsr_bytes)),
+            axes.sample("fisheye", x, kilobits_per_second(fisheye.topology_bytes as f64)),
+        ]
+    })
+}
+
+fn kilobits_per_second(bytes: f64) -> f64 {
+    bytes * 8.0 / 1000.0 / MEASURED.as_secs_f64()
 }

@@ -1,6 +1,10 @@
-//! MPR flooding against classical flooding (Jacquet et al., "Optimized Link State Routing Protocol").
+//! Compares MPR flooding with classical flooding, after Jacquet et al., "Optimized Link State Routing Protocol".
 
-use super::{Axes, Study, Trial, finished, routing, scattered};
+use std::time::Duration;
+
+use super::figure::Axes;
+use super::setup::{StaticMesh, ratio, rfc_routing, simulate};
+use super::study::{Scale, Study, Trial};
 use crate::olsr::{self, Flooding, Mode};
 
 pub const STUDY: Study = Study {
@@ -12,36 +16,36 @@ pub const STUDY: Study = Study {
 const DENSITY: &str = "Neighbours within range";
 const TRANSMISSIONS: Axes = Axes { name: "transmissions", x: DENSITY, y: "Transmissions of each TC" };
 const SHORTEST: Axes = Axes { name: "shortest", x: DENSITY, y: "Share of pairs on a shortest route" };
+const WARM_UP: Duration = Duration::from_secs(25);
+const MEASURED: Duration = Duration::from_secs(25);
 
-fn trials(is_quick: bool) -> Vec<Trial> {
-    let (nodes, densities) =
-        if is_quick { (60, &[10.0, 30.0][..]) } else { (200, &[10.0, 20.0, 30.0, 45.0, 60.0][..]) };
-    let trial = |density: f64, series: &'static str, flooding: Flooding| -> Trial {
-        Box::new(move |seed| {
-            let routing = olsr::Settings { flooding, ..routing(Mode::Olsr) };
-            let (_, report) = finished(scattered(nodes, density, routing, [25, 25], seed), seed);
-            let tcs = report.messages.get("TC").copied().unwrap_or_default();
-            vec![
-                TRANSMISSIONS.sample(
-                    series,
-                    density,
-                    tcs.transmissions as f64 / tcs.originated.max(1) as f64,
-                ),
-                SHORTEST.sample(
-                    series,
-                    density,
-                    report.shortest_pairs as f64 / report.connected_pairs.max(1) as f64,
-                ),
-            ]
-        })
+fn trials(scale: Scale) -> Vec<Trial> {
+    let nodes = match scale {
+        Scale::Full => 200,
+        Scale::Quick => 60,
     };
-    let rules = [
-        ("MPR", Flooding::FirstCopy),
-        ("MPR, as on an overlay", Flooding::AnySelector),
-        ("classical", Flooding::Classical),
-    ];
-    densities
-        .iter()
-        .flat_map(|&density| rules.map(|(series, flooding)| trial(density, series, flooding)))
-        .collect()
+    let densities: &[f64] = match scale {
+        Scale::Full => &[10.0, 20.0, 30.0, 45.0, 60.0],
+        Scale::Quick => &[10.0, 30.0],
+    };
+    let mut trials = Vec::new();
+    for &density in densities {
+        let mesh = StaticMesh { nodes, density, warm_up: WARM_UP, measured: MEASURED };
+        trials.push(trial("MPR", Flooding::FirstCopy, mesh));
+        trials.push(trial("MPR, as on an overlay", Flooding::AnySelector, mesh));
+        trials.push(trial("classical", Flooding::Classical, mesh));
+    }
+    trials
+}
+
+fn trial(series: &'static str, flooding: Flooding, mesh: StaticMesh) -> Trial {
+    Box::new(move |seed| {
+        let routing = olsr::Settings { flooding, ..rfc_routing(Mode::Olsr) };
+        let report = simulate(mesh.scenario(routing, seed), seed);
+        let tcs = report.messages.get("TC").copied().unwrap_or_default();
+        vec![
+            TRANSMISSIONS.sample(series, mesh.density, ratio(tcs.transmissions, tcs.originated)),
+            SHORTEST.sample(series, mesh.density, ratio(report.shortest_pairs, report.connected_pairs)),
+        ]
+    })
 }

@@ -1,8 +1,12 @@
-//! Allard, Jacquet and Viennot, "Ad hoc routing protocols with multipoint relaying", section 4.
+//! The experiment of Allard, Jacquet and Viennot, "Ad hoc routing protocols with multipoint relaying", section 4.
+//!
+//! Its protocol, MPRDV (multipoint relay distance vector), is our reactive mode.
 
 use std::time::Duration;
 
-use super::{Axes, Study, Trial, finished};
+use super::figure::Axes;
+use super::setup::{rfc_routing, simulate};
+use super::study::{Scale, Study, Trial};
 use crate::olsr::{self, Flooding, Mode, Period};
 use crate::sim::{Flows, Movement, Radio, Scenario, Setting};
 
@@ -13,61 +17,85 @@ pub const STUDY: Study = Study {
     trials,
 };
 
-pub const BASELINE: &str = "MPRDV with classical flooding";
-
 const PAUSE: &str = "Pause, s";
 const DELIVERY: Axes = Axes { name: "delivery", x: PAUSE, y: "Share of packets delivered" };
 const PACKETS: Axes = Axes { name: "overhead", x: PAUSE, y: "Control packets" };
 const SHORTEST: Axes = Axes { name: "shortest", x: PAUSE, y: "Share of packets on a shortest path" };
 
-/// The paper's figure 2.
-pub fn routing(flooding: Flooding) -> olsr::Settings {
-    let hello = Period { interval: Duration::from_secs(2), hold: Duration::from_secs(8) };
-    olsr::Settings { hello, flooding, ..super::routing(Mode::Reactive) }
+/// The settings of one series.
+#[derive(Clone, Copy)]
+struct Variant {
+    name: &'static str,
+    sources: usize,
+    flooding: Flooding,
+    link_layer_detection: bool,
 }
 
-fn trials(is_quick: bool) -> Vec<Trial> {
-    let (duration, pauses) =
-        if is_quick { (60, &[0][..]) } else { (900, &[0, 30, 60, 120, 300, 600, 900][..]) };
-    let variants = [
-        ("10 sources", 10, Flooding::FirstCopy, true),
-        ("20 sources", 20, Flooding::FirstCopy, true),
-        ("30 sources", 30, Flooding::FirstCopy, true),
-        ("10 sources, no link-layer detection", 10, Flooding::FirstCopy, false),
-        ("30 sources, classical flooding", 30, Flooding::Classical, true),
-    ];
-    let trial =
-        |pause: u64, (series, count, flooding, link_layer_detection): (&'static str, _, _, _)| -> Trial {
-            let (duration, pause) = (Duration::from_secs(duration), Duration::from_secs(pause));
-            let movement = Movement { speed: 0.0..=20.0, pause: pause..=pause };
-            let scenario = Scenario {
-                nodes: 50,
-                setting: Setting::Radio(Radio {
-                    area: [1500.0, 300.0],
-                    movement,
-                    link_layer_detection,
-                    ..Radio::default()
-                }),
-                routing: routing(flooding),
-                // The paper gives only their number.
-                flows: Flows {
-                    count,
-                    interval: Duration::from_millis(250),
-                    start: Duration::ZERO..=duration / 5,
-                    ..Flows::NONE
-                },
-                duration,
-                warm_up: Duration::ZERO,
-                start_within: Duration::ZERO,
-            };
-            Box::new(move |seed| {
-                let ((_, report), x) = (finished(scenario.clone(), seed), pause.as_secs_f64());
-                vec![
-                    DELIVERY.sample(series, x, report.delivery.unwrap_or_default()),
-                    PACKETS.sample(series, x, report.control_packets as f64),
-                    SHORTEST.sample(series, x, report.on_shortest_path.unwrap_or_default()),
-                ]
-            })
-        };
-    pauses.iter().flat_map(|&pause| variants.map(|variant| trial(pause, variant))).collect()
+const BASE: Variant =
+    Variant { name: "10 sources", sources: 10, flooding: Flooding::FirstCopy, link_layer_detection: true };
+const VARIANTS: [Variant; 5] = [
+    BASE,
+    Variant { name: "20 sources", sources: 20, ..BASE },
+    Variant { name: "30 sources", sources: 30, ..BASE },
+    Variant { name: "10 sources, no link-layer detection", link_layer_detection: false, ..BASE },
+    Variant { name: "30 sources, classical flooding", sources: 30, flooding: Flooding::Classical, ..BASE },
+];
+
+/// Returns MPRDV with the timers of the paper's figure 2.
+pub fn routing(flooding: Flooding) -> olsr::Settings {
+    let hello = Period { interval: Duration::from_secs(2), hold: Duration::from_secs(8) };
+    olsr::Settings { hello, flooding, ..rfc_routing(Mode::Reactive) }
+}
+
+fn trials(scale: Scale) -> Vec<Trial> {
+    let duration = match scale {
+        Scale::Full => Duration::from_secs(900),
+        Scale::Quick => Duration::from_secs(60),
+    };
+    let pauses_in_seconds: &[u64] = match scale {
+        Scale::Full => &[0, 30, 60, 120, 300, 600, 900],
+        Scale::Quick => &[0],
+    };
+    let mut trials = Vec::new();
+    for &pause in pauses_in_seconds {
+        for variant in VARIANTS {
+            trials.push(trial(variant, Duration::from_secs(pause), duration));
+        }
+    }
+    trials
+}
+
+fn trial(variant: Variant, pause: Duration, duration: Duration) -> Trial {
+    Box::new(move |seed| {
+        let report = simulate(scenario(variant, pause, duration), seed);
+        let x = pause.as_secs_f64();
+        vec![
+            DELIVERY.sample(variant.name, x, report.delivery.unwrap_or_default()),
+            PACKETS.sample(variant.name, x, report.control_packets as f64),
+            SHORTEST.sample(variant.name, x, report.on_shortest_path.unwrap_or_default()),
+        ]
+    })
+}
+
+fn scenario(variant: Variant, pause: Duration, duration: Duration) -> Scenario {
+    Scenario {
+        nodes: 50,
+        setting: Setting::Radio(Radio {
+            area: [1500.0, 300.0],
+            movement: Movement { speed: 0.0..=20.0, pause: pause..=pause },
+            link_layer_detection: variant.link_layer_detection,
+            ..Radio::default()
+        }),
+        routing: routing(variant.flooding),
+        // The paper gives only the number of flows, so their rate and start are our choice.
+        flows: Flows {
+            count: variant.sources,
+            interval: Duration::from_millis(250),
+            start: Duration::ZERO..=duration / 5,
+            ..Flows::NONE
+        },
+        duration,
+        warm_up: Duration::ZERO,
+        start_within: Duration::ZERO,
+    }
 }
