@@ -1,80 +1,80 @@
-//! The process that holds a lab's namespaces, and removes a lab whose creator has died.
+//! The protocol between a lab's creator and its holder.
 //!
-//! The creator holds its standard input. If that closes before the word to keep the lab, the creator is gone.
+//! The holder is the process `tunhop lab hold`. It keeps a lab's namespaces alive, and removes a lab whose creator
+//! has died. It first writes one line to its standard output: `ready`, or an error. The creator later writes one
+//! byte to the holder's standard input to keep the lab. If that input closes first, the lab is removed.
 
-use std::io::{BufRead, BufReader, Read, Write};
-use std::path::{Path, PathBuf};
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::path::Path;
 use std::process::{Child, Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
 
-use super::{Lab, namespaces, tear_down};
 use crate::os::process;
 
 const READY: &str = "ready\n";
+const KEEP: &[u8] = b"k";
 
-/// Removes a new lab when dropped.
-pub struct Guard {
-    folder: Option<PathBuf>,
-    holder: Option<Child>,
+/// The creator's handle on the holder process.
+pub struct Holder {
+    child: Child,
 }
 
-impl Guard {
-    pub(super) fn new(folder: PathBuf) -> Self {
-        Self { folder: Some(folder), holder: None }
-    }
-
-    pub(super) fn start_holder(&mut self) -> Result<()> {
+impl Holder {
+    /// Starts the holder of the lab in `folder`.
+    pub fn spawn(folder: &Path) -> Result<Self> {
         let mut command = Command::new(std::env::current_exe()?);
         command
             .args(["lab", "hold"])
-            .args(&self.folder)
+            .arg(folder)
             .current_dir("/")
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())
             .stderr(Stdio::null());
-        let holder = self.holder.insert(process::detach(&mut command).spawn()?);
-        let mut answer = String::new();
-        BufReader::new(holder.stdout.take().context("the holder has no output")?).read_line(&mut answer)?;
-        ensure!(answer == READY, "cannot build the lab: {}", answer.trim());
+        Ok(Self { child: process::detach(&mut command).spawn()? })
+    }
+
+    /// Waits for the holder's line, and fails with it if it is an error.
+    pub fn wait_until_ready(&mut self) -> Result<()> {
+        let output = self.child.stdout.take().context("the holder has no output")?;
+        let mut line = String::new();
+        BufReader::new(output).read_line(&mut line)?;
+        ensure!(line == READY, "cannot build the lab: {}", line.trim());
         Ok(())
     }
 
-    /// Leaves the lab running.
-    pub fn keep(mut self) -> Result<()> {
-        self.holder
-            .as_mut()
-            .and_then(|holder| holder.stdin.as_mut())
-            .context("the holder has no input")?
-            .write_all(b"k")?;
-        (self.folder, self.holder) = (None, None);
-        Ok(())
+    pub fn tell_to_keep(&mut self) -> Result<()> {
+        let input = self.child.stdin.as_mut().context("the holder has no input")?;
+        Ok(input.write_all(KEEP)?)
+    }
+
+    /// Closes the holder's input, and waits until the process has ended.
+    pub fn wait_for_exit(&mut self) {
+        self.child.wait().ok();
     }
 }
 
-impl Drop for Guard {
-    fn drop(&mut self) {
-        if let Some(folder) = &self.folder {
-            tear_down(folder).ok();
-        }
-        if let Some(holder) = &mut self.holder {
-            holder.wait().ok();
-        }
-    }
+/// What the holder is to do with its lab.
+#[derive(PartialEq)]
+pub enum Verdict {
+    Keep,
+    /// The creator has failed or died.
+    Remove,
 }
 
-/// The holder's whole life.
-pub fn hold(folder: &Path) -> Result<()> {
-    let hosts = Lab::at(folder.into()).and_then(|lab| {
-        if lab.plan.docker.is_some() { Ok(Vec::new()) } else { namespaces::make_hosts(&lab) }
-    });
-    let answer = hosts.as_ref().map_or_else(|error| format!("{error:#}\n"), |_| READY.into());
-    std::io::stdout().write_all(answer.as_bytes()).ok();
-    if std::io::stdin().read(&mut [0]).unwrap_or(0) == 0 {
-        return tear_down(folder);
+/// Tells the creator that the holder is ready, or why it is not. This runs in the holder.
+pub fn report_to_creator(error: Option<&anyhow::Error>) {
+    let line = match error {
+        Some(error) => format!("{error:#}\n"),
+        None => READY.into(),
+    };
+    io::stdout().write_all(line.as_bytes()).ok();
+}
+
+/// Waits until the creator keeps the lab, or is gone. This runs in the holder.
+pub fn wait_for_verdict() -> Verdict {
+    match io::stdin().read(&mut [0]) {
+        Ok(0) | Err(_) => Verdict::Remove,
+        Ok(_) => Verdict::Keep,
     }
-    while hosts.as_ref().is_ok_and(|hosts| !hosts.is_empty()) {
-        std::thread::park();
-    }
-    Ok(())
 }

@@ -1,73 +1,52 @@
 //! Test meshes of real agents, in network namespaces or in Docker containers.
 //!
-//! A lab is a folder that holds its [`Plan`]. Every verb is a process that reads the folder and
-//! acts through the lab's [`Backend`].
+//! A lab is a `folder` that holds its [`Plan`]. Every verb of `tunhop lab` is a process that reads the folder and
+//! acts through the lab's [`Backend`]. Two kinds of process outlive a verb: the `holder` keeps the namespaces
+//! alive, and an `impairment` process makes a link's loss and delay.
 
+pub mod backend;
 pub mod compose;
-pub mod docker;
-pub mod holder;
+mod folder;
+mod holder;
+pub mod impairment;
+mod json_file;
 pub mod link;
-pub mod namespaces;
 mod plan;
 
 use std::collections::BTreeMap;
-use std::ffi::OsString;
-use std::fs;
 use std::io::ErrorKind;
-use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::path::Path;
 
 use anyhow::{Context, Result, bail};
-use serde::Serialize;
-use serde::de::DeserializeOwned;
 
-use self::holder::Guard;
+use self::backend::{Backend, Docker, Namespaces};
+use self::folder::Folder;
+use self::holder::{Holder, Verdict};
 use self::link::Condition;
 pub use self::plan::Plan;
-use crate::config::{ConfigError, paths};
-use crate::os::{files, host};
+use crate::config::ConfigError;
+use crate::os::host;
 use crate::trust::{Name, Secret};
 
-const FOLDER_PREFIX: &str = "lab-";
-const PLAN_FILE: &str = "plan.json";
-const SECRET_FILE: &str = "mesh.secret";
-const CONDITIONS_FILE: &str = "links.json";
-
-pub trait Backend {
-    /// Makes the hosts and links, with no agent running.
-    fn build(&self, lab: &Lab, guard: &mut Guard) -> Result<()>;
-    /// Removes all that the lab made, however far it got.
-    fn remove(&self, lab: &Lab) -> Result<()>;
-    fn start(&self, lab: &Lab, node: usize) -> Result<()>;
-    fn stop(&self, lab: &Lab, node: usize) -> Result<()>;
-    /// For each node, whether its agent runs.
-    fn running(&self, lab: &Lab) -> Result<Vec<bool>>;
-    /// A command on the node, in which `tunhop` finds that node.
-    fn command(&self, lab: &Lab, node: usize, words: &[OsString], is_interactive: bool) -> Result<Command>;
-    /// A command that prints the node's log.
-    fn logs(&self, lab: &Lab, node: usize, follows: bool) -> Command;
-    /// Gives one end of a link its condition.
-    fn condition(&self, lab: &Lab, end: &link::End, condition: Condition) -> Result<()>;
-    /// The node's control socket, if this host can reach it.
-    fn socket(&self, lab: &Lab, node: usize) -> Option<PathBuf>;
+// TRANSITIONAL: for `lab::namespaces::enter(lab, node)`, write `lab.enter_namespace(node)`.
+pub mod namespaces {
+    pub fn enter(lab: &super::Lab, node: usize) -> anyhow::Result<()> {
+        lab.enter_namespace(node)
+    }
 }
 
+/// A lab that exists on this host.
 pub struct Lab {
-    folder: PathBuf,
+    folder: Folder,
     pub plan: Plan,
 }
 
-fn folder_of(name: &Name) -> PathBuf {
-    paths::runtime_dir().join(format!("{FOLDER_PREFIX}{name}"))
-}
-
 impl Lab {
-    /// The lab goes away with the guard, unless that is told to keep it.
+    /// Builds the hosts and links, with no agent running. Dropping the guard removes the lab, unless it is kept.
     pub fn create(name: &Name, plan: Plan) -> Result<(Self, Guard)> {
-        let lab = Self { folder: folder_of(name), plan };
-        files::create_own_dir(&paths::runtime_dir())
-            .with_context(|| format!("cannot use {}", paths::runtime_dir().display()))?;
-        match fs::create_dir(&lab.folder) {
+        let folder = Folder::of_lab(name);
+        Folder::create_parent()?;
+        match folder.create() {
             Err(error) if error.kind() == ErrorKind::AlreadyExists => {
                 bail!(
                     "the lab `{name}` exists; remove it with `tunhop lab down --name {name}`, or pick another --name"
@@ -75,88 +54,129 @@ impl Lab {
             }
             outcome => outcome?,
         }
-        let mut guard = Guard::new(lab.folder.clone());
-        write_json(&lab.folder.join(PLAN_FILE), &lab.plan)?;
-        files::replace(
-            &lab.folder.join(SECRET_FILE),
-            Secret::from_random(host::random()).to_text().as_bytes(),
-        )?;
-        lab.backend().build(&lab, &mut guard)?;
+        let mut guard = Guard { folder: Some(folder.clone()), holder: None };
+        folder.write_plan(&plan)?;
+        folder.write_secret(&Secret::from_random(host::random()))?;
+        let lab = Self { folder, plan };
+        lab.backend().prepare()?;
+        // The guard has the holder before it is ready, so that it also waits for a holder that fails.
+        let holder = guard.holder.insert(Holder::spawn(lab.folder.path())?);
+        holder.wait_until_ready()?;
+        lab.backend().build()?;
         Ok((lab, guard))
     }
 
     pub fn open(name: &Name) -> Result<Self> {
-        Self::at(folder_of(name))
+        Self::load(Folder::of_lab(name))
             .ok()
             .with_context(|| format!("there is no lab `{name}`; start one with `tunhop lab up`"))
     }
 
-    fn at(folder: PathBuf) -> Result<Self> {
-        Ok(Self { plan: read_json(&folder.join(PLAN_FILE))?, folder })
+    fn load(folder: Folder) -> Result<Self> {
+        Ok(Self { plan: folder.read_plan()?, folder })
     }
 
-    /// This user's labs.
+    /// Returns the names of this user's labs, sorted.
     pub fn names() -> Vec<Name> {
-        let entries = fs::read_dir(paths::runtime_dir()).into_iter().flatten().flatten();
-        let mut names: Vec<Name> = entries
-            .filter_map(|entry| entry.file_name().to_str()?.strip_prefix(FOLDER_PREFIX)?.parse().ok())
-            .collect();
-        names.sort();
-        names
+        Folder::lab_names()
     }
 
-    /// Returns whether there was such a lab.
+    /// Removes a lab and ends all that runs in it. Returns whether there was such a lab.
     pub fn remove(name: &Name) -> Result<bool> {
-        let folder = folder_of(name);
-        if folder.exists() { tear_down(&folder).map(|()| true) } else { Ok(false) }
+        let folder = Folder::of_lab(name);
+        if !folder.path().exists() {
+            return Ok(false);
+        }
+        tear_down(&folder)?;
+        Ok(true)
     }
 
-    pub fn backend(&self) -> &dyn Backend {
+    pub fn backend(&self) -> Box<dyn Backend + '_> {
         match &self.plan.docker {
-            Some(docker) => docker,
-            None => &namespaces::Namespaces,
+            Some(settings) => Box::new(Docker::new(&self.folder, &self.plan, settings)),
+            None => Box::new(Namespaces::new(&self.folder, &self.plan)),
         }
     }
 
+    /// Moves this process, which must have one thread, to a node's network. The lab must be one of namespaces.
+    pub fn enter_namespace(&self, node: usize) -> Result<()> {
+        Namespaces::new(&self.folder, &self.plan).enter(node)
+    }
+
+    /// Returns the number of the node that a user calls `name`.
     pub fn node(&self, name: &str) -> Result<usize, ConfigError> {
         self.plan.find(name).ok_or_else(|| {
             ConfigError::new(format_args!("the lab has no node {name:?}; `tunhop lab status` lists them"))
         })
     }
 
-    /// By position in the topology. A link that is not listed is sound.
+    /// Returns the links' conditions, by link number. A link that is not listed has no fault.
     pub fn conditions(&self) -> BTreeMap<usize, Condition> {
-        read_json(&self.folder.join(CONDITIONS_FILE)).unwrap_or_default()
+        self.folder.read_conditions()
     }
 
+    /// Changes the condition of the link between two nodes, at both of its ends.
     pub fn change_link(&self, a: usize, b: usize, change: impl FnOnce(&mut Condition)) -> Result<()> {
-        let names = (self.plan.name(a), self.plan.name(b));
-        let link = self
-            .plan
-            .link_between(a, b)
-            .ok_or_else(|| ConfigError::new(format_args!("{} and {} share no link", names.0, names.1)))?;
-        let turn = fs::File::open(&self.folder)?;
-        turn.lock()?;
+        let link = self.plan.link_between(a, b).ok_or_else(|| {
+            ConfigError::new(format_args!("{} and {} share no link", self.plan.name(a), self.plan.name(b)))
+        })?;
+        let _lock = self.folder.lock_conditions()?;
         let mut conditions = self.conditions();
         change(conditions.entry(link).or_default());
+        // The second end is tried even if the first fails.
         let [first, second] =
-            self.plan.ends(link).map(|end| self.backend().condition(self, &end, conditions[&link]));
+            self.plan.ends(link).map(|end| self.backend().set_condition(&end, conditions[&link]));
         first.and(second)?;
-        write_json(&self.folder.join(CONDITIONS_FILE), &conditions)
+        self.folder.write_conditions(&conditions)
     }
 }
 
-fn tear_down(folder: &Path) -> Result<()> {
-    if let Ok(lab) = Lab::at(folder.into()) {
-        lab.backend().remove(&lab)?;
+/// Removes a new lab when it is dropped, unless [`Guard::keep`] was called.
+pub struct Guard {
+    folder: Option<Folder>,
+    holder: Option<Holder>,
+}
+
+impl Guard {
+    /// Leaves the lab running after this process has ended.
+    pub fn keep(mut self) -> Result<()> {
+        self.holder.as_mut().context("the holder has no input")?.tell_to_keep()?;
+        self.folder = None;
+        self.holder = None;
+        Ok(())
     }
-    fs::remove_dir_all(folder).with_context(|| format!("cannot remove {}", folder.display()))
 }
 
-fn read_json<T: DeserializeOwned>(path: &Path) -> Result<T> {
-    Ok(serde_json::from_slice(&fs::read(path)?)?)
+impl Drop for Guard {
+    fn drop(&mut self) {
+        if let Some(folder) = &self.folder {
+            tear_down(folder).ok();
+        }
+        if let Some(holder) = &mut self.holder {
+            holder.wait_for_exit();
+        }
+    }
 }
 
-fn write_json(path: &Path, value: &impl Serialize) -> Result<()> {
-    Ok(files::replace(path, &serde_json::to_vec(value)?)?)
+/// Runs the holder process of the lab in the folder at `path`.
+pub fn run_holder(path: &Path) -> Result<()> {
+    let folder = Folder::at(path);
+    let namespaces = Lab::load(folder.clone()).and_then(|lab| lab.backend().create_namespaces());
+    holder::report_to_creator(namespaces.as_ref().err());
+    if holder::wait_for_verdict() == Verdict::Remove {
+        return tear_down(&folder);
+    }
+    // The open descriptors keep the namespaces alive, until `tunhop lab down` ends this process.
+    while namespaces.as_ref().is_ok_and(|namespaces| !namespaces.is_empty()) {
+        std::thread::park();
+    }
+    Ok(())
+}
+
+/// Removes a lab, however little of it was built.
+fn tear_down(folder: &Folder) -> Result<()> {
+    if let Ok(lab) = Lab::load(folder.clone()) {
+        lab.backend().remove()?;
+    }
+    folder.remove()
 }

@@ -1,4 +1,9 @@
+//! `tunhop lab`, which builds and drives test meshes. A verb of more than a few lines has a file.
+
+mod agents;
 mod map;
+mod query;
+mod shape;
 mod status;
 mod up;
 
@@ -7,14 +12,17 @@ use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use clap::{Args, Subcommand};
 
-pub use self::up::start_all;
+pub use self::agents::start_all;
+use self::shape::Shape;
 use super::output;
 use crate::config::{Setting, to_yaml};
-use crate::lab::link::{Condition, End};
-use crate::lab::{Lab, compose, docker, holder};
+use crate::lab::backend::{Interaction, LogMode, docker};
+use crate::lab::impairment::Impairment;
+use crate::lab::link::Condition;
+use crate::lab::{Lab, compose, run_holder};
 use crate::trust::Name;
 
 const MAX_DELAY: Duration = Duration::from_secs(10);
@@ -28,6 +36,7 @@ pub struct Options {
     verb: Verb,
 }
 
+// This is a link, named by its two nodes. A doc comment here would become the help text of its verbs.
 #[derive(Args)]
 struct Link {
     a: String,
@@ -44,7 +53,7 @@ enum Verb {
         #[arg(required = true, trailing_var_arg = true, allow_hyphen_values = true)]
         command: Vec<OsString>,
     },
-    /// Show the nodes, and the links that are not sound
+    /// Show the nodes, and the links that are cut, lossy or delayed
     Status {
         /// Print JSON
         #[arg(long)]
@@ -94,80 +103,98 @@ enum Verb {
     /// Print a Compose file for a topology
     Compose {
         #[command(flatten)]
-        shape: up::Shape,
+        shape: Shape,
         /// Print JSON
         #[arg(long)]
         json: bool,
     },
+    // The lab starts this itself, as its holder process.
     #[command(hide = true)]
     Hold { folder: PathBuf },
+    // The lab runs this in a container, to give one end of a link its condition.
     #[command(hide = true)]
     Apply { order: String },
+    // The lab starts this itself, as the process that drops and delays a link's frames.
     #[command(hide = true)]
     Impair { order: String },
 }
 
 fn parse_percent(text: &str) -> Result<f64, &'static str> {
-    let percent = text.trim_end_matches('%').parse().ok().filter(|percent| (0.0..=100.0).contains(percent));
-    percent.ok_or("write a percentage from 0% to 100%")
-}
-
-fn parse_delay(text: &str) -> Result<Duration, &'static str> {
-    let has_unit = text == "0" || text.ends_with('s');
-    <Duration as Setting>::parse(text)
-        .ok()
-        .filter(|&delay| has_unit && delay <= MAX_DELAY)
-        .ok_or("write a time such as 25ms, up to 10s")
-}
-
-pub fn run(Options { name, verb }: Options) -> Result<()> {
-    let at = |node: &str| Lab::open(&name).and_then(|lab| Ok((lab.node(node)?, lab)));
-    let change = |Link { a, b }, change: &dyn Fn(&mut Condition)| {
-        at(&a).and_then(|(a, lab)| lab.change_link(a, lab.node(&b)?, change))
-    };
-    match verb {
-        Verb::Up(options) => up::run(&name, &options),
-        Verb::Exec { node, command } => {
-            let (node, lab) = at(&node)?;
-            Err(super::exec::become_command(&mut lab.backend().command(&lab, node, &command, true)?).into())
-        }
-        Verb::Status { json } => status::run(&Lab::open(&name)?, json),
-        Verb::Map(options) => map::run(&Lab::open(&name)?, &options),
-        Verb::Logs { node, follow } => {
-            at(&node).and_then(|(node, lab)| Err(lab.backend().logs(&lab, node, follow).exec().into()))
-        }
-        Verb::Cut(link) => change(link, &|condition| condition.is_cut = true),
-        Verb::Loss { link, percent } => change(link, &|condition| condition.loss = percent / 100.0),
-        Verb::Delay { link, time } => change(link, &|condition| condition.delay = time),
-        Verb::Heal(link) => change(link, &|condition| *condition = Condition::default()),
-        Verb::Stop { node } => at(&node).and_then(|(node, lab)| up::stop_one(&lab, node)),
-        Verb::Start { node } => at(&node).and_then(|(node, lab)| up::start_one(&lab, node)),
-        Verb::Down => {
-            if !Lab::remove(&name)? {
-                output::note(format_args!("there is no lab `{name}`"));
-            }
-            Ok(())
-        }
-        Verb::List { json: true } => output::json(&Lab::names().iter().map(Name::as_str).collect::<Vec<_>>()),
-        Verb::List { json: false } => Lab::names().iter().try_for_each(output::line),
-        Verb::Compose { shape, json } => {
-            let mut plan = shape.plan()?;
-            // So that files made under different names are unlikely to share subnets.
-            let hash = crate::trust::derive(b"compose", name.as_str().as_bytes());
-            plan.first_subnet = u16::from_be_bytes([hash[0], hash[1]]).into();
-            let file = compose::file(&plan, &shape.image);
-            if json { output::json(&file) } else { output::line(to_yaml(&file).trim_end()) }
-        }
-        Verb::Hold { folder } => holder::hold(&folder),
-        Verb::Apply { order } => read_order(&order)
-            .and_then(|(end, condition)| end.apply(condition, docker::NOTES_FOLDER.as_ref())),
-        Verb::Impair { order } => {
-            read_order(&order).and_then(|(end, condition)| end.impair(condition, || output::line("")))
-        }
+    match text.trim_end_matches('%').parse() {
+        Ok(percent) if (0.0..=100.0).contains(&percent) => Ok(percent),
+        _ => Err("write a percentage from 0% to 100%"),
     }
 }
 
-fn read_order(text: &str) -> Result<(End, Condition)> {
-    serde_json::from_str(text)
-        .context("the image has another version of tunhop; build it again with docker/build")
+fn parse_delay(text: &str) -> Result<Duration, &'static str> {
+    // A bare number would be read as seconds, which is seldom what the user means.
+    let has_unit = text == "0" || text.ends_with('s');
+    match <Duration as Setting>::parse(text) {
+        Ok(delay) if has_unit && delay <= MAX_DELAY => Ok(delay),
+        _ => Err("write a time such as 25ms, up to 10s"),
+    }
+}
+
+pub fn run(Options { name, verb }: Options) -> Result<()> {
+    match verb {
+        Verb::Up(options) => up::run(&name, &options),
+        Verb::Exec { node, command } => on_node(&name, &node, |lab, node| exec(lab, node, &command)),
+        Verb::Status { json: true } => status::print_json(&Lab::open(&name)?),
+        Verb::Status { json: false } => status::print_text(&Lab::open(&name)?),
+        Verb::Map(options) => map::run(&Lab::open(&name)?, &options),
+        Verb::Logs { node, follow } => {
+            let mode = if follow { LogMode::Follow } else { LogMode::Once };
+            on_node(&name, &node, |lab, node| Err(lab.backend().log_command(node, mode).exec().into()))
+        }
+        Verb::Cut(link) => change_link(&name, &link, |condition| condition.is_cut = true),
+        Verb::Loss { link, percent } => {
+            change_link(&name, &link, |condition| condition.loss = percent / 100.0)
+        }
+        Verb::Delay { link, time } => change_link(&name, &link, |condition| condition.delay = time),
+        Verb::Heal(link) => change_link(&name, &link, |condition| *condition = Condition::default()),
+        Verb::Stop { node } => on_node(&name, &node, agents::stop_one),
+        Verb::Start { node } => on_node(&name, &node, agents::start_one),
+        Verb::Down => down(&name),
+        Verb::List { json: true } => output::json(&Lab::names().iter().map(Name::as_str).collect::<Vec<_>>()),
+        Verb::List { json: false } => Lab::names().iter().try_for_each(output::line),
+        Verb::Compose { shape, json } => {
+            let file = compose_file(&name, &shape)?;
+            if json { output::json(&file) } else { output::line(to_yaml(&file).trim_end()) }
+        }
+        Verb::Hold { folder } => run_holder(&folder),
+        Verb::Apply { order } => Impairment::from_argument(&order)?.apply(docker::PID_FOLDER.as_ref()),
+        Verb::Impair { order } => Impairment::from_argument(&order)?.run(|| output::line("")),
+    }
+}
+
+/// Opens the lab, finds the node that the user named, and runs `action` on it.
+fn on_node(lab_name: &Name, node: &str, action: impl FnOnce(&Lab, usize) -> Result<()>) -> Result<()> {
+    let lab = Lab::open(lab_name)?;
+    action(&lab, lab.node(node)?)
+}
+
+/// Replaces this process with a command on the node, and so returns only with an error.
+fn exec(lab: &Lab, node: usize, words: &[OsString]) -> Result<()> {
+    let mut command = lab.backend().command(node, words, Interaction::Interactive)?;
+    Err(super::exec::become_command(&mut command).into())
+}
+
+fn change_link(lab_name: &Name, link: &Link, change: impl FnOnce(&mut Condition)) -> Result<()> {
+    let lab = Lab::open(lab_name)?;
+    lab.change_link(lab.node(&link.a)?, lab.node(&link.b)?, change)
+}
+
+fn down(lab_name: &Name) -> Result<()> {
+    if !Lab::remove(lab_name)? {
+        output::note(format_args!("there is no lab `{lab_name}`"));
+    }
+    Ok(())
+}
+
+fn compose_file(lab_name: &Name, shape: &Shape) -> Result<serde_json::Value> {
+    let mut plan = shape.plan()?;
+    // The name picks the subnets, so that files made under different names are unlikely to share any.
+    let hash = crate::trust::derive(b"compose", lab_name.as_str().as_bytes());
+    plan.first_subnet = u16::from_be_bytes([hash[0], hash[1]]).into();
+    Ok(compose::file(&plan, &shape.image))
 }
