@@ -1,4 +1,4 @@
-# Built by docker/build, which puts the two static binaries beside this file.
+# docker/build builds this image, after it has put the two static binaries beside this file.
 FROM scratch
 COPY tunhop busybox /bin/
 RUN ["/bin/busybox", "sh", "-c", "busybox --install -s /bin && mkdir -m 1777 /tmp /run /var /var/lib"]

@@ -1,4 +1,4 @@
-# Five nodes in a row, each link a network of its own, and a web server that only n5 can reach:
+# This runs five nodes in a row, and a web server that only n5 can reach. Each link is a network of its own.
 #
 #   app + n1 --- n2 --- n3 --- n4 --- n5 --- web
 #
@@ -27,7 +27,7 @@ x-busybox: &busybox
   healthcheck: {disable: true}
 
 services:
-  # Any image will do here: it has n1's network, and so the mesh.
+  # Any image will do here. The container shares n1's network, and so reaches the mesh.
   app:
     <<: *busybox
     command: [exec sleep 2147483647]

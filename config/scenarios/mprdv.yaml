@@ -1,4 +1,4 @@
-# The scenario of the MPRDV paper, with 30 sources and no pause.
+# This is the scenario of the MPRDV paper, with 30 sources and no pause.
 nodes: 50
 duration: 900s
 area: {width: 1500, height: 300}

@@ -1,4 +1,4 @@
-# The scenario of the OLSR evaluation. Try: tunhop sim run config/scenarios/olsr.yaml --plots plots
+# This is the scenario of the OLSR evaluation. Try: tunhop sim run config/scenarios/olsr.yaml --plots plots
 nodes: 50
 duration: 250s
 area: {width: 1000, height: 1000}     # metres

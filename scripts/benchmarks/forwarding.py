@@ -1,4 +1,4 @@
-"""Throughput, packet rate, delay, processor time and memory of each VPN."""
+"""Measures the throughput, packet rate, delay, processor time and memory of a VPN on a chain of hosts."""
 
 import json
 import re
@@ -9,7 +9,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from lab import Lab, cpu_seconds, lab_of, memory_mb, wait_until
+from lab import IPERF_PORT, Lab, cpu_seconds, lab_of, memory_mb
+from report import Row
 from vpns import Vpn
 
 DIRECT = "TCP direct, Gbit/s"
@@ -22,22 +23,30 @@ PING = "Ping idle, ms"
 LOADED_PING = "Ping loaded, ms"
 CPU = "CPU, s/GB"
 MEMORY = "RSS, MB"
-MEASURES = [DIRECT, ONE_RELAY, THREE_RELAYS, FOUR_STREAMS, SMALL, LARGE, PING, LOADED_PING, CPU, MEMORY]
+COLUMNS = [DIRECT, ONE_RELAY, THREE_RELAYS, FOUR_STREAMS, SMALL, LARGE, PING, LOADED_PING, CPU, MEMORY]
+
+SMALL_PACKET_BYTES = 64
+PINGS_PER_SECOND = 50
+IDLE_PING_SECONDS = 2
 
 
 @dataclass
-class Path:
-    """From n1 to an iperf3 server at the far end of a chain."""
+class Chain:
+    """A chain of hosts that runs a VPN. Traffic goes from n1 to the last node."""
 
     lab: Lab
-    target: str
     last_node: int
+    #: The last node's address in the VPN.
+    target: str
+    #: The VPN's processes.
+    pids: list[int]
+    #: The length of each transfer.
     seconds: int
 
     def iperf(self, flags: str = "") -> Any:
-        """What the server received."""
+        """Runs one transfer, and returns iperf3's totals of what the server received."""
         server = self.lab.spawn(self.last_node, f"iperf3 -s -1 -B {self.target}")
-        wait_until("iperf3 listens", lambda: self.lab.sh(self.last_node, "ss -Hltn sport 5201"))
+        self.lab.wait_for_listener(self.last_node, IPERF_PORT)
         result = json.loads(self.lab.sh(1, f"iperf3 -J -c {self.target} -t {self.seconds} {flags}"))
         server.wait()
         if "error" in result:
@@ -47,8 +56,26 @@ class Path:
     def gigabits(self, flags: str = "") -> float:
         return float(self.iperf(flags)["bits_per_second"]) / 1e9
 
-    def ping_command(self, seconds: float) -> str:
-        return f"ping -i 0.02 -c {int(seconds * 50)} -W 1 {self.target}"
+    def small_kilopackets(self) -> float:
+        """Returns how many thousand small UDP packets arrive in a second."""
+        return self.gigabits(f"-u -b 0 -l {SMALL_PACKET_BYTES}") * 1e6 / (SMALL_PACKET_BYTES * 8)
+
+    def idle_ping_ms(self) -> float:
+        return median_ping(self.lab.sh(1, self._ping_command(IDLE_PING_SECONDS)))
+
+    def loaded_ping_ms(self) -> float:
+        """Returns the round trip during a TCP transfer, leaving out its first and last half second."""
+        pinger = self.lab.spawn(1, f"sh -c 'sleep 0.5; exec {self._ping_command(self.seconds - 1)}'", "pings")
+        self.iperf()
+        pinger.wait()
+        return median_ping((self.lab.folder / "pings").read_text())
+
+    def cpu_seconds(self) -> float:
+        """Returns the processor time that the VPN has used on all nodes."""
+        return sum(map(cpu_seconds, self.pids))
+
+    def _ping_command(self, seconds: int) -> str:
+        return f"ping -i {1 / PINGS_PER_SECOND} -c {seconds * PINGS_PER_SECOND} -W 1 {self.target}"
 
 
 def median_ping(output: str) -> float:
@@ -56,60 +83,65 @@ def median_ping(output: str) -> float:
 
 
 @contextmanager
-def path_through(vpn: Vpn, relays: int, seconds: int) -> Iterator[tuple[Path, list[int]]]:
-    """Also gives the VPN's process ids."""
-    with lab_of(f"chain:{relays + 2}", "--no-start") as lab:
-        target = vpn.set_up(lab, relays + 2)
+def chain_of(vpn: Vpn, relays: int, seconds: int) -> Iterator[Chain]:
+    """Sets the VPN up with `relays` nodes between its two ends, and waits until it carries a ping."""
+    nodes = relays + 2
+    with lab_of(f"chain:{nodes}", "--no-start") as lab:
+        target = vpn.set_up(lab, nodes)
         lab.wait_for_ping(1, target)
-        yield Path(lab, target, relays + 2, seconds), [process.pid for process in lab.processes[: relays + 2]]
+        pids = [process.pid for process in lab.processes[:nodes]]
+        yield Chain(lab, nodes, target, pids, seconds)
 
 
-def measure(vpn: Vpn, seconds: int) -> dict[str, float]:
+def measure(vpn: Vpn, seconds: int) -> Row:
+    """Measures every column that applies to the VPN."""
     figures = {}
-    with path_through(vpn, 0, seconds) as (path, pids):
-        figures[PING] = median_ping(path.lab.sh(1, path.ping_command(2)))
-        before = sum(map(cpu_seconds, pids))
-        received = path.iperf()
+    with chain_of(vpn, 0, seconds) as chain:
+        figures[PING] = chain.idle_ping_ms()
+        cpu_before = chain.cpu_seconds()
+        received = chain.iperf()
         figures[DIRECT] = received["bits_per_second"] / 1e9
-        if pids:
-            figures[CPU] = (sum(map(cpu_seconds, pids)) - before) / (received["bytes"] / 1e9)
-
-        pinger = path.lab.spawn(1, f"sh -c 'sleep 0.5; exec {path.ping_command(seconds - 1)}'", "pings")
-        path.iperf()
-        pinger.wait()
-        figures[LOADED_PING] = median_ping((path.lab.folder / "pings").read_text())
-
-        figures[FOUR_STREAMS] = path.gigabits("-P 4")
-        figures[SMALL] = path.gigabits("-u -b 0 -l 64") * 1e6 / (64 * 8)
-        figures[LARGE] = path.gigabits("-u -b 0 -l 1200")
-        if pids:
-            figures[MEMORY] = max(map(memory_mb, pids))
-    for name, relays in ((ONE_RELAY, 1), (THREE_RELAYS, 3)):
+        if chain.pids:
+            figures[CPU] = (chain.cpu_seconds() - cpu_before) / (received["bytes"] / 1e9)
+        figures[LOADED_PING] = chain.loaded_ping_ms()
+        figures[FOUR_STREAMS] = chain.gigabits("-P 4")
+        figures[SMALL] = chain.small_kilopackets()
+        figures[LARGE] = chain.gigabits("-u -b 0 -l 1200")
+        if chain.pids:
+            figures[MEMORY] = max(map(memory_mb, chain.pids))
+    for column, relays in ((ONE_RELAY, 1), (THREE_RELAYS, 3)):
         if relays <= vpn.max_relays:
-            with path_through(vpn, relays, seconds) as (path, pids):
-                figures[name] = path.gigabits()
+            with chain_of(vpn, relays, seconds) as chain:
+                figures[column] = chain.gigabits()
     return figures
 
 
-def throughput(vpn: Vpn, seconds: int) -> dict[str, float]:
-    with path_through(vpn, 0, seconds) as (path, _):
-        small = path.gigabits("-u -b 0 -l 64") * 1e6 / (64 * 8)
-        return {DIRECT: path.gigabits(), FOUR_STREAMS: path.gigabits("-P 4"), SMALL: small}
+def throughput(vpn: Vpn, seconds: int) -> Row:
+    """Measures only the throughput between two neighbours."""
+    with chain_of(vpn, 0, seconds) as chain:
+        small = chain.small_kilopackets()
+        return {DIRECT: chain.gigabits(), FOUR_STREAMS: chain.gigabits("-P 4"), SMALL: small}
 
 
-def endure(vpn: Vpn) -> dict[str, float]:
-    """A minute of TCP one way and a UDP flood the other, through a relay."""
-    with path_through(vpn, 1, 60) as (path, pids):
-        lab = path.lab
-        lab.spawn(1, "iperf3 -s -1 -p 5202")
-        wait_until("iperf3 listens", lambda: lab.sh(1, "ss -Hltn sport 5202"))
-        lab.spawn(3, "iperf3 -c 10.44.0.1 -p 5202 -u -b 0 -l 1200 -t 60", "flood")
-        early: list[float] = []
-        threading.Timer(10, lambda: early.extend(memory_mb(pid, "VmRSS") for pid in pids)).start()
-        gigabits = path.gigabits("-P 4")
+def endure(vpn: Vpn) -> Row:
+    """Sends TCP one way and a UDP flood the other way, through a relay, for a minute."""
+    seconds = 60
+    flood_port = IPERF_PORT + 1
+    with chain_of(vpn, 1, seconds) as chain:
+        lab = chain.lab
+        lab.spawn(1, f"iperf3 -s -1 -p {flood_port}")
+        lab.wait_for_listener(1, flood_port)
+        lab.spawn(3, f"iperf3 -c 10.44.0.1 -p {flood_port} -u -b 0 -l 1200 -t {seconds}", "flood")
+
+        def resident_mb() -> list[float]:
+            return [memory_mb(pid, "VmRSS") for pid in chain.pids]
+
+        early_mb: list[float] = []
+        threading.Timer(10, lambda: early_mb.extend(resident_mb())).start()
+        gigabits = chain.gigabits("-P 4")
         return {
             "TCP, Gbit/s": gigabits,
             "Links lost": (lab.folder / "log").read_text().count("link down"),
-            "RSS at 10 s, MB": max(early),
-            "RSS at 60 s, MB": max(memory_mb(pid, "VmRSS") for pid in pids),
+            "RSS at 10 s, MB": max(early_mb),
+            "RSS at 60 s, MB": max(resident_mb()),
         }

@@ -1,28 +1,37 @@
-"""The userspace gateway: throughput, memory for many connections, and a bad link.
+"""Measures a gateway: its throughput on a clean and a bad link, its memory for many connections, and failover.
+
+All but the failover use this chain:
 
 n1 (client) - n2 (gateway) - n3 (server)
 """
 
 import json
+import subprocess
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from lab import Lab, lab_of, memory_mb, wait_until
+from connections import PORT as ECHO_PORT
+from lab import IPERF_PORT, Lab, lab_of, memory_mb, wait_until
+from report import Row
 
 SERVER = "203.0.113.10"
 CONNECTIONS = 2000
-CROWD = f"{sys.executable} -B {Path(__file__).with_name('connections.py')}"
+BAD_LINK_SECONDS = 8
+CONNECTIONS_SCRIPT = f"{sys.executable} -B {Path(__file__).with_name('connections.py')}"
 
 
 @contextmanager
 def gateway(via: str) -> Iterator[Lab]:
+    """Sets the chain up, with a gateway that forwards in the "kernel" or in "userspace"."""
     with lab_of("chain:3", "--no-start") as lab:
         lab.sh(3, f"ip address add {SERVER} dev lo; ip route add 10.44.0.0/16 via 198.18.0.10")
-        lab.sh(2, f"ip route add {SERVER} via 198.18.0.11; echo {int(via == 'kernel')} > /proc/sys/net/ipv4/ip_forward")
-        lab.spawn(1, f"tunhop up --install-routes --forward 5201={SERVER}:5201 --forward 7000={SERVER}:7000")
+        ip_forward = 1 if via == "kernel" else 0
+        lab.sh(2, f"ip route add {SERVER} via 198.18.0.11; echo {ip_forward} > /proc/sys/net/ipv4/ip_forward")
+        forwards = " ".join(f"--forward {port}={SERVER}:{port}" for port in (IPERF_PORT, ECHO_PORT))
+        lab.spawn(1, f"tunhop up --install-routes {forwards}")
         lab.spawn(2, f"tunhop up --announce {SERVER} --set announce.via={via}")
         lab.spawn(3, f"iperf3 -s -B {SERVER}")
         lab.wait_for_ping(1, SERVER)
@@ -30,15 +39,18 @@ def gateway(via: str) -> Iterator[Lab]:
 
 
 def megabits(lab: Lab, command: str, seconds: int) -> float:
-    wait_until("iperf3 is free", lambda: not lab.sh(3, "ss -Htn state established sport 5201"))
-    return float(json.loads(lab.sh(1, f"{command} -J -t {seconds}"))["end"]["sum_received"]["bits_per_second"]) / 1e6
+    """Runs an iperf3 client on n1, once the server has finished with the last, and returns its throughput."""
+    wait_until("iperf3 is free", lambda: not lab.sh(3, f"ss -Htn state established sport {IPERF_PORT}"))
+    result = json.loads(lab.sh(1, f"{command} -J -t {seconds}"))
+    return float(result["end"]["sum_received"]["bits_per_second"]) / 1e6
 
 
-def both_ways(lab: Lab, command: str, seconds: int) -> dict[str, float]:
+def both_ways(lab: Lab, command: str, seconds: int) -> Row:
     return {"Up, Mbit/s": megabits(lab, command, seconds), "Down, Mbit/s": megabits(lab, f"{command} -R", seconds)}
 
 
-def clean_link(client: str, via: str, seconds: int) -> dict[str, float]:
+def clean_link(client: str, via: str, seconds: int) -> Row:
+    """Measures a client that reaches the gateway by its "TUN", by "exec" or by a "forward"."""
     commands = {
         "TUN": f"iperf3 -c {SERVER}",
         "exec": f"tunhop exec -- iperf3 -c {SERVER}",
@@ -48,15 +60,15 @@ def clean_link(client: str, via: str, seconds: int) -> dict[str, float]:
         return both_ways(lab, commands[client], seconds)
 
 
-def bad_link(via: str, loss: str) -> dict[str, float]:
+def bad_link(via: str, loss: str) -> Row:
     with gateway(via) as lab:
         lab.verb("delay", "n1", "n2", "25ms")
         lab.verb("loss", "n1", "n2", loss)
-        return both_ways(lab, f"iperf3 -c {SERVER}", 8)
+        return both_ways(lab, f"iperf3 -c {SERVER}", BAD_LINK_SECONDS)
 
 
-def many_connections(seconds: int) -> dict[str, float]:
-    """Through a forward, so that both nodes end every connection in userspace."""
+def many_connections(seconds: int) -> Row:
+    """Opens the connections through a forward, so that both nodes end every one in userspace."""
     with gateway("userspace") as lab:
         agents = [process.pid for process in lab.processes[:2]]
 
@@ -64,45 +76,53 @@ def many_connections(seconds: int) -> dict[str, float]:
             return max(memory_mb(pid, field) for pid in agents)
 
         figures = {"RSS before, MB": memory("VmRSS")}
-        lab.spawn(3, f"{CROWD} serve {SERVER}")
-        wait_until("the server listens", lambda: lab.sh(3, "ss -Hltn sport 7000"))
-        clients = lab.spawn(1, f"{CROWD} {CONNECTIONS} 127.0.0.1", "clients")
+        lab.spawn(3, f"{CONNECTIONS_SCRIPT} serve {SERVER}")
+        lab.wait_for_listener(3, ECHO_PORT)
+        clients = lab.spawn(1, f"{CONNECTIONS_SCRIPT} {CONNECTIONS} 127.0.0.1", "clients")
         wait_until("every connection has had its data", lambda: "done" in (lab.folder / "clients").read_text(), 120)
         figures["Peak RSS, MB"] = memory("VmHWM")
         figures["One more download, Mbit/s"] = megabits(lab, f"iperf3 -R -c {SERVER}", seconds)
         clients.terminate()
-        wait_until("the connections are closed", lambda: not lab.sh(2, "ss -Htn state established dport 7000"))
+        wait_until("the connections are closed", lambda: not lab.sh(2, f"ss -Htn state established dport {ECHO_PORT}"))
         time.sleep(3)
         return figures | {"RSS afterwards, MB": memory("VmRSS")}
 
 
-def failover() -> dict[str, float]:
-    """n1 - n2 - n3 (exit) - n4 (server) - n5 (exit) - n6 - n1"""
+def start_two_exits(lab: Lab) -> subprocess.Popen[str]:
+    """Starts this ring, in which n1 uses n3, and returns the agent of n3.
+
+    n1 - n2 - n3 (exit) - n4 (server) - n5 (exit) - n6 - n1
+    """
+    lab.sh(4, f"ip address add {SERVER} dev lo")
+    lab.sh(3, "ip route add default via 198.18.0.27")
+    lab.sh(5, "ip route add default via 198.18.0.34")
+    lab.spawn(4, f"{CONNECTIONS_SCRIPT} serve {SERVER}")
+    start_exit = f"tunhop up --announce 0.0.0.0/0 --set announce.health_check={SERVER}:{ECHO_PORT}"
+    first_exit = lab.spawn(3, start_exit)
+    lab.spawn(1, "tunhop up --install-routes --exit auto")
+    lab.spawn(2, "tunhop up")
+    lab.spawn(6, "tunhop up")
+    lab.wait_for_ping(1, SERVER)
+    lab.spawn(5, start_exit)
+    lab.wait_for_ping(1, "10.44.0.5")
+    time.sleep(2)
+    return first_exit
+
+
+def failover() -> Row:
+    """Measures how soon a client can connect again after each way in which its exit can fail."""
+    faults: dict[str, Callable[[Lab, subprocess.Popen[str]], object]] = {
+        "kill -9": lambda _, first_exit: first_exit.kill(),
+        "uplink down": lambda lab, _: lab.sh(4, "ip link set to-n3 down"),
+        "uplink silent": lambda lab, _: lab.verb("cut", "n3", "n4"),
+    }
+    connect = f"timeout 0.1 bash -c ': </dev/tcp/{SERVER}/{ECHO_PORT}'"
     figures = {}
-    for fault in ("kill -9", "uplink down", "uplink silent"):
+    for name, cause_fault in faults.items():
         with lab_of("ring:6", "--no-start") as lab:
-            lab.sh(4, f"ip address add {SERVER} dev lo")
-            lab.sh(3, "ip route add default via 198.18.0.27")
-            lab.sh(5, "ip route add default via 198.18.0.34")
-            lab.spawn(4, f"{CROWD} serve {SERVER}")
-            exit_flags = f"--announce 0.0.0.0/0 --set announce.health_check={SERVER}:7000"
-            first = lab.spawn(3, f"tunhop up {exit_flags}")
-            for node, flags in ((1, "--install-routes --exit auto"), (2, ""), (6, "")):
-                lab.spawn(node, f"tunhop up {flags}")
-            lab.wait_for_ping(1, SERVER)
-            lab.spawn(5, f"tunhop up {exit_flags}")
-            lab.wait_for_ping(1, "10.44.0.5")
-            time.sleep(2)
+            first_exit = start_two_exits(lab)
             start = time.monotonic()
-            if fault == "kill -9":
-                first.kill()
-            elif fault == "uplink down":
-                lab.sh(4, "ip link set to-n3 down")
-            else:
-                lab.verb("cut", "n3", "n4")
-            lab.sh(
-                1,
-                f"for try in $(seq 200); do timeout 0.1 bash -c ': </dev/tcp/{SERVER}/7000' && exit; sleep 0.02; done; false",
-            )
-            figures[f"Next connection after {fault}, s"] = time.monotonic() - start
+            cause_fault(lab, first_exit)
+            lab.sh(1, f"for try in $(seq 200); do {connect} && exit; sleep 0.02; done; false")
+            figures[f"Next connection after {name}, s"] = time.monotonic() - start
     return figures

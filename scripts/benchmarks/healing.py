@@ -1,4 +1,4 @@
-"""How long faults interrupt traffic, and what a mesh costs at rest."""
+"""Measures how long faults interrupt traffic, and what a mesh costs at rest."""
 
 import json
 import re
@@ -8,34 +8,38 @@ from collections.abc import Callable
 from functools import partial
 from itertools import pairwise
 
-from lab import Lab, agents_of, cpu_seconds, lab_of, wait_until
+from lab import IPERF_PORT, Lab, agents_of, cpu_seconds, lab_of, underlay, wait_until
+from report import Row
 
 # Paths that were tried while the mesh formed are dropped after a minute.
-SETTLING = 75
-RESTING = 30
+SETTLING_SECONDS = 75
+RESTING_SECONDS = 30
+PING_INTERVAL = 0.02
+# A ping counts as running once it has had more replies than this.
+STEADY_REPLIES = 100
 
 
 def outage(lab: Lab, source: int, target: str, fault: Callable[[], object]) -> float:
-    """The longest gap between replies to a ping at 50 Hz, less the gap that is always there."""
+    """Causes a fault during a ping, and returns the longest gap between replies, less the ping's own interval."""
     log = lab.folder / "pings"
     log.write_text("")
 
-    def replies() -> list[float]:
+    def reply_times() -> list[float]:
         return [float(stamp) for stamp in re.findall(r"\[([\d.]+)\] 64 bytes", log.read_text())]
 
     # A ping that has no route at all exits, so it is started again.
-    loop = f"for try in $(seq 3000); do ping -D -i 0.02 -w 90 {target}; sleep 0.02; done"
+    loop = f"for try in $(seq 3000); do ping -D -i {PING_INTERVAL} -w 90 {target}; sleep {PING_INTERVAL}; done"
     pinger = lab.spawn(source, f"timeout 90 sh -c '{loop}'", "pings")
-    wait_until("the ping runs", lambda: len(replies()) > 100)
+    wait_until("the ping runs", lambda: len(reply_times()) > STEADY_REPLIES)
     fault()
     start = time.time()
-    wait_until("the ping is back", lambda: sum(stamp > start for stamp in replies()) > 100, 80)
+    wait_until("the ping is back", lambda: sum(stamp > start for stamp in reply_times()) > STEADY_REPLIES, 80)
     pinger.terminate()
-    return max(later - earlier for earlier, later in pairwise(replies())) - 0.02
+    return max(later - earlier for earlier, later in pairwise(reply_times())) - PING_INTERVAL
 
 
-def tunhop_outages() -> dict[str, float]:
-    """n1 pings n3 through n2."""
+def tunhop_outages() -> Row:
+    """Measures the outage when n1 pings n3 through n2, and that path fails."""
     figures = {}
     for name, verb in (("Silent link, ms", ("cut", "n2", "n3")), ("SIGTERM, ms", ("stop", "n2"))):
         with lab_of("ring:6") as lab:
@@ -43,39 +47,57 @@ def tunhop_outages() -> dict[str, float]:
     return figures
 
 
-def babeld_outage() -> dict[str, float]:
+def babeld_outage() -> Row:
+    """Measures the same silent link with babeld, a routing daemon for meshes."""
     with lab_of("ring:6", "--no-start") as lab:
         for node in range(1, 7):
-            links = [f"to-n{(node + step) % 6 + 1}" for step in (-2, 0)]
+            previous = 6 if node == 1 else node - 1
+            following = 1 if node == 6 else node + 1
+            links = [f"to-n{previous}", f"to-n{following}"]
             lab.sh(node, f"ip address add 10.44.0.{node}/32 dev lo")
             lab.sh(node, "; ".join(f"ip address add fe80::{node}/64 dev {link} nodad" for link in links))
             lab.spawn(node, f"babeld -I '' -S babel{node} {' '.join(links)}")
         wait_until("n1 routes through n2", lambda: "to-n2" in lab.sh(1, "ip route show 10.44.0.3"))
         time.sleep(10)
-        drop = "nft 'add table inet t; add chain inet t in {{ type filter hook prerouting priority 0; }}; add rule inet t in iif {} drop'"
-        cut = (partial(lab.sh, 2, drop.format("to-n3")), partial(lab.sh, 3, drop.format("to-n2")))
-        return {"Silent link, ms": 1000 * outage(lab, 1, "-I 10.44.0.1 10.44.0.3", lambda: [end() for end in cut])}
+
+        def cut() -> None:
+            drop_all_from(lab, 2, "to-n3")
+            drop_all_from(lab, 3, "to-n2")
+
+        return {"Silent link, ms": 1000 * outage(lab, 1, "-I 10.44.0.1 10.44.0.3", cut)}
 
 
-def moving() -> dict[str, float]:
+def drop_all_from(lab: Lab, node: int, interface: str) -> None:
+    """Drops all that arrives on an interface. `tunhop lab cut` would miss babeld's multicast and link-local traffic."""
+    chain = "add table inet t; add chain inet t in { type filter hook prerouting priority 0; }"
+    lab.sh(node, f"nft '{chain}; add rule inet t in iif {interface} drop'")
+
+
+def moving() -> Row:
+    """Measures the outage when a busy node changes its address, and the time that hole punching takes."""
     with lab_of("chain:2") as lab:
         lab.spawn(1, "iperf3 -s")
-        wait_until("iperf3 listens", lambda: lab.sh(1, "ss -Hltn sport 5201"))
+        lab.wait_for_listener(1, IPERF_PORT)
         lab.spawn(2, "iperf3 -c 10.44.0.1 -t 20 -b 200M")
         move = "ip address delete 198.18.0.3/29 dev to-n1; ip address add 198.18.0.4/29 dev to-n1"
         roaming = outage(lab, 1, "10.44.0.2", partial(lab.sh, 2, move))
-    return {"New address, ms": 1000 * roaming, "First packet to direct path, ms": 1000 * punching()}
+    return {"New address, ms": 1000 * roaming, "First packet to direct path, ms": 1000 * hole_punching()}
 
 
-def punching() -> float:
-    """n1 - n2 (NAT) - n3 (public member) - n4 (NAT) - n5"""
+def hole_punching() -> float:
+    """Returns the seconds from the first packet between n1 and n5 until they have a direct path.
+
+    n1 - n2 (NAT) - n3 (public member) - n4 (NAT) - n5
+    """
     with lab_of("chain:5", "--no-start", "--set", "discovery.direct_paths=true") as lab:
-        masquerade = "add table nat; add chain nat out { type nat hook postrouting priority 100; }; add rule nat out oif to-n3 masquerade"
-        for node, via in ((1, 3), (2, 11), (4, 18), (5, 26)):
-            lab.sh(node, f"ip route add default via 198.18.0.{via}")
+        for node, towards_n3 in ((1, 2), (2, 3), (4, 3), (5, 4)):
+            lab.sh(node, f"ip route add default via {underlay(towards_n3, node)}")
         for node in (2, 3, 4):
-            lab.sh(node, "echo 1 > /proc/sys/net/ipv4/ip_forward" + ("" if node == 3 else f"; nft '{masquerade}'"))
-        for node, peer in ((3, "''"), (1, "198.18.0.11"), (5, "198.18.0.18")):
+            lab.sh(node, "echo 1 > /proc/sys/net/ipv4/ip_forward")
+        chain = "add table nat; add chain nat out { type nat hook postrouting priority 100; }"
+        for node in (2, 4):
+            lab.sh(node, f"nft '{chain}; add rule nat out oif to-n3 masquerade'")
+        for node, peer in ((3, "''"), (1, underlay(3, 2)), (5, underlay(3, 4))):
             lab.spawn(node, f"tunhop up --peer {peer}")
         wait_until("the mesh is whole", lambda: "n5" in lab.attempt(1, "tunhop routes").stdout)
         start = time.monotonic()
@@ -84,35 +106,43 @@ def punching() -> float:
         return time.monotonic() - start
 
 
-def at_rest(lab: Lab, nodes: range, pids: list[int]) -> dict[str, float]:
-    """Of the busiest node, with Ethernet's header."""
+class RateMeter:
+    """Measures how fast a counter grows, from the moment when the meter is made."""
 
-    def sent(node: int) -> int:
-        return sum(
-            link["stats64"]["tx"]["bytes"] for link in json.loads(lab.sh(node, "ip -json -stats link show type veth"))
-        )
+    def __init__(self, read_counter: Callable[[], float]) -> None:
+        self.read_counter = read_counter
+        self.first_count = read_counter()
+        self.start = time.monotonic()
 
-    time.sleep(SETTLING)
-    before = [(sent(node), time.monotonic()) for node in nodes]
-    seconds_before, start = [cpu_seconds(pid) for pid in pids], time.monotonic()
-    time.sleep(RESTING)
-    cpu = max(cpu_seconds(pid) - used for pid, used in zip(pids, seconds_before, strict=True)) / (
-        time.monotonic() - start
-    )
-    rates = [
-        (sent(node) - count) / (time.monotonic() - then) for node, (count, then) in zip(nodes, before, strict=True)
-    ]
+    def per_second(self) -> float:
+        return (self.read_counter() - self.first_count) / (time.monotonic() - self.start)
+
+
+def bytes_sent(lab: Lab, node: int) -> int:
+    """Returns the bytes that a node has sent on all of its links, with Ethernet's headers."""
+    links = json.loads(lab.sh(node, "ip -json -stats link show type veth"))
+    return sum(link["stats64"]["tx"]["bytes"] for link in links)
+
+
+def at_rest(lab: Lab, nodes: range, pids: list[int]) -> Row:
+    """Returns the most traffic, processor time and links that any node has while the mesh carries no data."""
+    time.sleep(SETTLING_SECONDS)
+    traffic_meters = [RateMeter(partial(bytes_sent, lab, node)) for node in nodes]
+    cpu_meters = [RateMeter(partial(cpu_seconds, pid)) for pid in pids]
+    time.sleep(RESTING_SECONDS)
+    cpu = max(meter.per_second() for meter in cpu_meters)
+    traffic = max(meter.per_second() for meter in traffic_meters)
     links = max(lab.ask(node, "status")["neighbors"] for node in nodes)
-    return {"Sent, B/s": max(rates), "CPU, % of a core": 100 * cpu, "Links": links}
+    return {"Sent, B/s": traffic, "CPU, % of a core": 100 * cpu, "Links": links}
 
 
-def ring_at_rest() -> dict[str, float]:
+def ring_at_rest() -> Row:
     with lab_of("ring:10") as lab:
         return at_rest(lab, range(1, 11), agents_of(lab))
 
 
-def bridge_at_rest() -> dict[str, float]:
-    """n1 is the bridge. The others have only the secret."""
+def bridge_at_rest() -> Row:
+    """Measures 50 members on one LAN, who are given no peers and discover each other. n1 is the Ethernet bridge."""
     members = range(2, 52)
     star = {
         "nodes": [{"id": f"n{node}"} for node in (1, *members)],
@@ -128,9 +158,10 @@ def bridge_at_rest() -> dict[str, float]:
             for node in members:
                 lab.sh(node, f"ip address flush dev to-n1; ip address add 192.168.1.{node}/24 dev to-n1")
                 lab.spawn(node, "tunhop up --peer ''")
+
+            def reaches_all(node: int) -> bool:
+                return f'"reachable": {len(members) - 1}' in lab.attempt(node, "tunhop status --json").stdout
+
             for node in members:
-                wait_until(
-                    "the mesh is whole",
-                    partial(lambda n: '"reachable": 49' in lab.attempt(n, "tunhop status --json").stdout, node),
-                )
+                wait_until("the mesh is whole", partial(reaches_all, node))
             return at_rest(lab, members, [process.pid for process in lab.processes])

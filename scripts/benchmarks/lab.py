@@ -1,4 +1,4 @@
-"""Hosts in namespaces, made by `tunhop lab`, and the processes that run on them."""
+"""Makes hosts in namespaces with `tunhop lab`, and runs and measures processes on them."""
 
 import json
 import os
@@ -13,11 +13,13 @@ from pathlib import Path
 from typing import Any
 
 TUNHOP = os.environ.get("TUNHOP_BINARY", "tunhop")
-_numbers = count()
+IPERF_PORT = 5201
+_lab_numbers = count()
 
 
-def wait_until(what: str, condition: Callable[[], object], patience: float = 60) -> None:
-    deadline = time.monotonic() + patience
+def wait_until(what: str, condition: Callable[[], object], timeout: float = 60) -> None:
+    """Polls until `condition` returns something true. `what` describes it for the error."""
+    deadline = time.monotonic() + timeout
     while not condition():
         if time.monotonic() > deadline:
             raise TimeoutError(f"gave up waiting until {what}")
@@ -25,35 +27,43 @@ def wait_until(what: str, condition: Callable[[], object], patience: float = 60)
 
 
 class Lab:
-    """Nodes are numbered from 1."""
+    """A running lab, whose nodes are numbered from 1. Commands on them run in the temporary `folder`."""
 
     def __init__(self, folder: Path) -> None:
-        self.name = f"bench-{os.getpid()}-{next(_numbers)}"
+        self.name = f"bench-{os.getpid()}-{next(_lab_numbers)}"
         self.folder = folder
+        #: All that `spawn` has started, in order.
         self.processes: list[subprocess.Popen[str]] = []
 
     def verb(self, *words: str) -> str:
+        """Runs `tunhop lab` with these words, and returns its output."""
         command = [TUNHOP, "lab", "--name", self.name, *words]
         return subprocess.run(command, check=True, capture_output=True, text=True).stdout
 
     def _command(self, node: int, script: str) -> list[str]:
         return [TUNHOP, "lab", "--name", self.name, "exec", f"n{node}", "--", "sh", "-ec", script]
 
-    def attempt(self, node: int, script: str, patience: float = 120) -> subprocess.CompletedProcess[str]:
+    def attempt(self, node: int, script: str, timeout: float = 120) -> subprocess.CompletedProcess[str]:
+        """Runs a shell script on a node, and leaves it to the caller to check for failure."""
         command = self._command(node, script)
-        return subprocess.run(command, cwd=self.folder, capture_output=True, text=True, timeout=patience, check=False)
+        return subprocess.run(command, cwd=self.folder, capture_output=True, text=True, timeout=timeout, check=False)
+
+    def succeeds(self, node: int, script: str) -> bool:
+        return self.attempt(node, script).returncode == 0
 
     def sh(self, node: int, script: str) -> str:
+        """Runs a shell script that must succeed on a node, and returns its output."""
         result = self.attempt(node, script)
         if result.returncode:
             raise RuntimeError(f"n{node}: {script}\n{result.stdout[-500:]}{result.stderr[-500:]}")
         return result.stdout
 
     def ask(self, node: int, question: str) -> Any:
+        """Returns the parsed output of `tunhop QUESTION --json` on a node."""
         return json.loads(self.sh(node, f"tunhop {question} --json"))
 
     def spawn(self, node: int, command: str, output: str = "log") -> subprocess.Popen[str]:
-        """The command may start with variable assignments. Its output is added to a file."""
+        """Starts a command, which may begin with variable assignments, and appends its output to the file `output`."""
         with (self.folder / output).open("a") as log:
             words = self._command(node, f"exec env {command}")
             process = subprocess.Popen(words, cwd=self.folder, stdout=log, stderr=log, text=True)
@@ -61,17 +71,22 @@ class Lab:
         return process
 
     def write(self, name: str, text: str) -> str:
+        """Writes a file in the lab's folder, and returns its path quoted for a shell."""
         path = self.folder / name
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text(text)
         return shlex.quote(str(path))
 
     def wait_for_ping(self, node: int, target: str) -> None:
-        wait_until(f"n{node} reaches {target}", lambda: not self.attempt(node, f"ping -c1 -W0.2 {target}").returncode)
+        wait_until(f"n{node} reaches {target}", lambda: self.succeeds(node, f"ping -c1 -W0.2 {target}"))
+
+    def wait_for_listener(self, node: int, port: int) -> None:
+        wait_until(f"n{node} listens on TCP port {port}", lambda: self.sh(node, f"ss -Hltn sport {port}"))
 
 
 @contextmanager
 def lab_of(topology: str, *flags: str) -> Iterator[Lab]:
+    """Brings a lab up with these flags of `tunhop lab up`, and removes it afterwards."""
     with tempfile.TemporaryDirectory() as folder:
         lab = Lab(Path(folder))
         lab.verb("up", topology, *flags)
@@ -84,21 +99,28 @@ def lab_of(topology: str, *flags: str) -> Iterator[Lab]:
 
 
 def underlay(node: int, facing: int) -> str:
-    """The address of a chain's node on its link to a neighbour."""
-    return f"198.18.0.{8 * (min(node, facing) - 1) + (2 if node < facing else 3)}"
+    """Returns the address that a node of a chain has on its link to the neighbour `facing`."""
+    link = min(node, facing) - 1
+    # Each link has a /29, in which the earlier node is host 2 and the later one host 3.
+    host = 2 if node < facing else 3
+    return f"198.18.0.{8 * link + host}"
 
 
 def cpu_seconds(pid: int) -> float:
-    """Of all its threads."""
-    return sum(int(path.read_text().split()[0]) for path in Path(f"/proc/{pid}/task").glob("*/schedstat")) / 1e9
+    """Returns the processor time that all threads of a process have used."""
+    schedstats = Path(f"/proc/{pid}/task").glob("*/schedstat")
+    nanoseconds = sum(int(path.read_text().split()[0]) for path in schedstats)
+    return nanoseconds / 1e9
 
 
 def memory_mb(pid: int, field: str = "VmHWM") -> float:
+    """Returns a size from /proc/PID/status. The default field is the peak of resident memory."""
     lines = Path(f"/proc/{pid}/status").read_text().splitlines()
-    return next(int(line.split()[1]) for line in lines if line.startswith(field)) * 1024 / 1e6
+    kibibytes = next(int(line.split()[1]) for line in lines if line.startswith(field))
+    return kibibytes * 1024 / 1e6
 
 
 def agents_of(lab: Lab) -> list[int]:
-    """Those that the lab itself started."""
+    """Returns the process ids of the agents that the lab itself started."""
     folder = Path(lab.sh(1, "echo $TUNHOP_CONFIG").strip()).parent.parent
-    return [json.loads(note.read_text())["pid"] for note in folder.glob("*/agent.json")]
+    return [json.loads(path.read_text())["pid"] for path in folder.glob("*/agent.json")]

@@ -1,4 +1,4 @@
-"""How soon a lab is ready, and what its agents cost."""
+"""Measures how soon a lab is ready, and what its agents cost."""
 
 import json
 import random
@@ -7,19 +7,21 @@ import time
 from pathlib import Path
 
 from lab import agents_of, lab_of, memory_mb
+from report import Row
 
 LEIPZIG = Path("../shared/topologies/freifunk-leipzig.json")
+# This many random pairs of nodes are pinged.
 PAIRS = 500
 
 
-def measure(topology: str) -> dict[str, float]:
+def measure(topology: str) -> Row:
     start = time.monotonic()
     with lab_of(topology) as lab:
         ready = time.monotonic() - start
         nodes = json.loads(lab.verb("status", "--json"))["nodes"]
-        chance = random.Random(1)
-        pairs = [chance.sample(range(len(nodes)), 2) for _ in range(PAIRS)]
-        answered = sum(not lab.attempt(a + 1, f"ping -c1 -W5 {nodes[b]['address']}").returncode for a, b in pairs)
+        rng = random.Random(1)
+        pairs = [rng.sample(range(len(nodes)), 2) for _ in range(PAIRS)]
+        answered = sum(lab.succeeds(a + 1, f"ping -c1 -W5 {nodes[b]['address']}") for a, b in pairs)
         sizes = [memory_mb(pid, "VmRSS") for pid in agents_of(lab)]
         return {
             "Ready, s": ready,

@@ -19,13 +19,17 @@ import scale
 import startup
 import vpns
 from forwarding import DIRECT, LOADED_PING, ONE_RELAY, PING, SMALL
-from report import Figures
+from report import Contenders, Figures, Row
 
-Contenders = dict[str, Callable[[], dict[str, float]]]
+# After one of these errors a contender has no figures for that round, and the benchmark goes on.
+MEASUREMENT_ERRORS = (RuntimeError, TimeoutError, subprocess.SubprocessError, statistics.StatisticsError)
 
 
 def medians(contenders: Contenders, rounds: int, raw: Path) -> Figures:
-    """The contenders take turns, so that a machine whose speed drifts treats them alike."""
+    """Measures each contender in every round, writes all samples to `raw`, and returns their medians.
+
+    The contenders take turns, so that a machine whose speed drifts treats them alike.
+    """
     samples: dict[str, dict[str, list[float]]] = {name: {} for name in contenders}
     for number in range(1, rounds + 1):
         for name, measure in contenders.items():
@@ -33,7 +37,7 @@ def medians(contenders: Contenders, rounds: int, raw: Path) -> Figures:
             try:
                 for column, value in measure().items():
                     samples[name].setdefault(column, []).append(value)
-            except (RuntimeError, TimeoutError, subprocess.SubprocessError, statistics.StatisticsError) as error:
+            except MEASUREMENT_ERRORS as error:
                 print(f"FAILED: {name}: {error}", file=sys.stderr)
             raw.write_text(json.dumps(samples, indent=1))
     return {
@@ -41,42 +45,56 @@ def medians(contenders: Contenders, rounds: int, raw: Path) -> Figures:
     }
 
 
+def best_of_peers(figures: Figures) -> Row:
+    """Returns the best figure that any other VPN has in each of the main columns."""
+    peers = [row for name, row in figures.items() if row and not name.startswith(("tunhop", vpns.NO_VPN.name))]
+    if not peers:
+        return {}
+    highest = {column: max(row[column] for row in peers) for column in (DIRECT, SMALL)}
+    lowest = {column: min(row[column] for row in peers) for column in (PING, LOADED_PING)}
+    return highest | lowest
+
+
 def ratios(figures: Figures) -> Figures:
-    ours = figures.get("tunhop", {})
-    peers = [row for name, row in figures.items() if not name.startswith(("tunhop", "no VPN")) and row]
-    bases = {
+    """Returns tunhop's main figures divided by those of each baseline."""
+    ours = figures.get(vpns.TUNHOP.name, {})
+    baselines = {
         "wireguard-go": figures.get("wireguard-go", {}),
-        "the best peer": {
-            column: best(row[column] for row in peers)
-            for column, best in ((DIRECT, max), (SMALL, max), (PING, min), (LOADED_PING, min))
-            if peers
-        },
-        "itself with a large table": figures.get("tunhop, large table", {}),
+        "the best peer": best_of_peers(figures),
+        "itself with a large table": figures.get(vpns.LARGE_TABLE.name, {}),
     }
-    columns = (DIRECT, ONE_RELAY, SMALL, PING, LOADED_PING)
-    return {
-        f"tunhop over {name}": {
-            column.split(",")[0]: ours[column] / base[column] for column in columns if column in base and column in ours
-        }
-        for name, base in bases.items()
-    }
+    if vpns.RELEASED.name in figures:
+        baselines["its release"] = figures[vpns.RELEASED.name]
+    rows: Figures = {}
+    for name, baseline in baselines.items():
+        row = {}
+        for column in (DIRECT, ONE_RELAY, SMALL, PING, LOADED_PING):
+            if column in ours and column in baseline:
+                heading_without_unit = column.split(",")[0]
+                row[heading_without_unit] = ours[column] / baseline[column]
+        rows[f"tunhop over {name}"] = row
+    return rows
 
 
 def run_forwarding(options: argparse.Namespace) -> None:
-    chosen = [vpn for vpn in vpns.ALL if re.search(options.only, vpn.name)]
-    for vpn in chosen:
-        if not vpn.is_installed():
+    contenders: Contenders = {}
+    for vpn in vpns.ALL:
+        if not re.search(options.only, vpn.name):
+            continue
+        if vpn.is_installed():
+            contenders[vpn.name] = partial(forwarding.measure, vpn, options.seconds)
+        else:
             print(f"SKIPPED: {vpn.name} needs {', '.join(vpn.programs)}", file=sys.stderr)
-    contenders: Contenders = {
-        vpn.name: partial(forwarding.measure, vpn, options.seconds) for vpn in chosen if vpn.is_installed()
-    }
     figures = medians(contenders, options.rounds, options.output / "forwarding.json")
-    print(report.table(figures, forwarding.MEASURES), report.table(ratios(figures)), sep="\n\n", end="\n\n")
-    figures.pop("no VPN", None)
+    print(report.table(figures, forwarding.COLUMNS), end="\n\n")
+    print(report.table(ratios(figures)), end="\n\n")
+    # The bars of the bare link would dwarf all others.
+    figures.pop(vpns.NO_VPN.name, None)
     (options.output / "forwarding.svg").write_text(report.chart(figures, [DIRECT, ONE_RELAY, SMALL]))
 
 
 def run_tables(tables: dict[str, Contenders], options: argparse.Namespace) -> None:
+    """Measures and prints each table. Its name is that of the file for its raw figures."""
     for name, contenders in tables.items():
         chosen = {row: measure for row, measure in contenders.items() if re.search(options.only, row)}
         print(report.table(medians(chosen, options.rounds, options.output / f"{name}.json")), end="\n\n")
@@ -93,7 +111,8 @@ def run_gateway(options: argparse.Namespace) -> None:
         for via in ("kernel", "userspace")
     }
     many: Contenders = {f"{gateway.CONNECTIONS} connections": partial(gateway.many_connections, options.seconds)}
-    run_tables({"gateway": clean | bad, "connections": many, "failover": {"two exits": gateway.failover}}, options)
+    failover: Contenders = {"two exits": gateway.failover}
+    run_tables({"gateway": clean | bad, "connections": many, "failover": failover}, options)
 
 
 def run_firewall(options: argparse.Namespace) -> None:
@@ -120,22 +139,32 @@ def run_scale(options: argparse.Namespace) -> None:
     run_tables({"large": scale.large(), "communities": scale.communities(), "growth": scale.growth()}, options)
 
 
+def run_endurance(options: argparse.Namespace) -> None:
+    run_tables({"endurance": {"tunhop": partial(forwarding.endure, vpns.TUNHOP)}}, options)
+
+
+def run_startup(options: argparse.Namespace) -> None:
+    run_tables({"startup": {"tunhop": startup.measure}}, options)
+
+
+def run_healing(options: argparse.Namespace) -> None:
+    tables: dict[str, Contenders] = {
+        "outage": {"tunhop": healing.tunhop_outages, "babeld": healing.babeld_outage},
+        "moving": {"tunhop": healing.moving},
+        "rest": {"ring of 10": healing.ring_at_rest, "50 on a bridge": healing.bridge_at_rest},
+    }
+    run_tables(tables, options)
+
+
 SUITES: dict[str, Callable[[argparse.Namespace], None]] = {
     "forwarding": run_forwarding,
-    "endurance": partial(run_tables, {"endurance": {"tunhop": partial(forwarding.endure, vpns.TUNHOP)}}),
-    "startup": partial(run_tables, {"startup": {"tunhop": startup.measure}}),
+    "endurance": run_endurance,
+    "startup": run_startup,
     "gateway": run_gateway,
     "firewall": run_firewall,
     "labs": run_labs,
     "scale": run_scale,
-    "healing": partial(
-        run_tables,
-        {
-            "outage": {"tunhop": healing.tunhop_outages, "babeld": healing.babeld_outage},
-            "moving": {"tunhop": healing.moving},
-            "rest": {"ring of 10": healing.ring_at_rest, "50 on a bridge": healing.bridge_at_rest},
-        },
-    ),
+    "healing": run_healing,
 }
 
 
@@ -145,7 +174,7 @@ def main() -> None:
     parser.add_argument("--only", default="", metavar="REGEX", help="measure only the rows whose names match")
     parser.add_argument("--rounds", type=int, default=3, help="each figure is the median of this many")
     parser.add_argument(
-        "--seconds", type=int, default=3, choices=range(2, 61), metavar="2..60", help="of each transfer"
+        "--seconds", type=int, default=3, choices=range(2, 61), metavar="2..60", help="the length of each transfer"
     )
     parser.add_argument("--output", type=Path, default=Path("target/bench"), metavar="DIR")
     options = parser.parse_args()

@@ -1,57 +1,68 @@
-"""What the simulator can take, and how a node's costs grow with its mesh."""
+"""Measures how large a mesh the simulator can take, and how a node's costs grow with its mesh."""
 
 import json
 import subprocess
-from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from lab import TUNHOP
+from report import Contenders, Row
 
 TOPOLOGIES = Path("../shared/topologies")
 PROACTIVE = ("olsr", "fisheye", "cluster")
 SECONDS = 60
 GRIDS = {100: "grid:10x10", 300: "grid:20x15", 1000: "grid:40x25"}
 
-Contenders = dict[str, Callable[[], dict[str, float]]]
+
+@dataclass
+class Run:
+    """The report of one `tunhop sim run`, and what the run cost."""
+
+    report: Any
+    seconds: float
+    cpu_seconds: float
+    peak_mb: float
 
 
-def simulate(*arguments: str) -> tuple[Any, float, float, float]:
-    """The report, the seconds that it took, those of processor time, and the peak memory in MB."""
+def simulate(*arguments: str) -> Run:
     command = [TUNHOP, "sim", "run", "--json", "--duration", str(SECONDS), *arguments]
-    # A child of ours would start with this process's memory as its peak.
+    # GNU time measures it, because a child of ours would start with this process's memory as its peak.
     result = subprocess.run(["time", "-f", "%e %U %S %M", *command], capture_output=True, text=True, check=True)
     elapsed, user, system, kibibytes = map(float, result.stderr.splitlines()[-1].split())
-    return json.loads(result.stdout), elapsed, user + system, kibibytes * 1024 / 1e6
+    return Run(json.loads(result.stdout), seconds=elapsed, cpu_seconds=user + system, peak_mb=kibibytes * 1024 / 1e6)
 
 
-def whole_run(*arguments: str) -> dict[str, float]:
-    report, seconds, _, memory = simulate(*arguments)
+def whole_run(*arguments: str) -> Row:
+    """Returns the cost and the outcome of one simulation."""
+    run = simulate(*arguments)
     return {
-        "Time, s": seconds,
-        "Memory, MB": memory,
-        "Converged, s": report["converged_s"] or float("nan"),
-        "Pairs unreachable": report["connected_pairs"] - report["reachable_pairs"],
-        "Pairs in a loop": report["looping_pairs"],
+        "Time, s": run.seconds,
+        "Memory, MB": run.peak_mb,
+        "Converged, s": run.report["converged_s"] or float("nan"),
+        "Pairs unreachable": run.report["connected_pairs"] - run.report["reachable_pairs"],
+        "Pairs in a loop": run.report["looping_pairs"],
     }
 
 
-def each_node(*arguments: str) -> dict[str, float]:
-    """Less what a run of one node takes."""
-    *_, idle = simulate("chain:1")
-    report, _, processor, memory = simulate(*arguments)
-    nodes, later = report["nodes"], report["timeline"][SECONDS // 2 :]
+def each_node(*arguments: str) -> Row:
+    """Returns the costs of one simulation for each node. Memory is counted above that of a run with one node."""
+    baseline = simulate("chain:1")
+    run = simulate(*arguments)
+    nodes = run.report["nodes"]
+    second_half = run.report["timeline"][SECONDS // 2 :]
     return {
-        "Memory, kB": (memory - idle) * 1000 / nodes,
-        "CPU, ms": processor * 1000 / nodes,
-        "Control, B/s": report["control_bytes"] / nodes / SECONDS,
-        "In the second half, B/s": sum(second["control_bytes"] for second in later) / nodes / len(later),
-        "Table entries": report["table_entries"],
+        "Memory, kB": (run.peak_mb - baseline.peak_mb) * 1000 / nodes,
+        "CPU, ms": run.cpu_seconds * 1000 / nodes,
+        "Control, B/s": run.report["control_bytes"] / nodes / SECONDS,
+        "In the second half, B/s": sum(second["control_bytes"] for second in second_half) / nodes / len(second_half),
+        "Table entries": run.report["table_entries"],
     }
 
 
 def large() -> Contenders:
+    """Returns runs of 1,000 and 5,000 nodes."""
     runs = [
         "grid:40x25",
         "random:1000",
@@ -64,6 +75,7 @@ def large() -> Contenders:
 
 
 def communities() -> Contenders:
+    """Returns a run of each community mesh in each proactive mode, smallest first."""
     files = sorted(TOPOLOGIES.glob("*.json"), key=lambda path: path.stat().st_size)
     return {
         f"{path.stem}, {mode}": partial(whole_run, str(path), "--mode", mode) for path in files for mode in PROACTIVE
@@ -71,6 +83,7 @@ def communities() -> Contenders:
 
 
 def growth() -> Contenders:
+    """Returns runs of each mode on ever larger grids."""
     return {
         f"{mode}, {nodes} nodes": partial(each_node, grid, "--mode", mode)
         for mode in (*PROACTIVE, "reactive")

@@ -7,93 +7,144 @@ import os
 import random
 import signal
 import statistics
+import subprocess
 import sys
 import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from pathlib import Path
+from dataclasses import dataclass, field
 
 import transfer
 from lab import Lab, lab_of, memory_mb, wait_until
 
 NODES = range(1, 26)
-# They end the transfers and are never stopped, so that a leak has the whole run to show.
+# These nodes are the ends of the transfers. They are never stopped, so that a leak has the whole run to show.
 STEADY = [1, 3, 5, 11, 13, 15, 21, 23, 25]
 STREAMS = 4
 FAULTS_AT_ONCE = 4
-FAULT_GAP = 3
-# Of allocated memory, between the second quarter of the run and the last. Resident memory would not tell a leak
-# from the first use of a fixed buffer, which any burst can cause.
+FAULT_GAP_SECONDS = 3
+# Allocated memory may grow by this much between the second quarter of the run and the last. Resident memory would
+# not tell a leak from the first use of a fixed buffer, which any burst can cause.
 ALLOWED_GROWTH_MB = 0.5
 TRANSFER = f"{sys.executable} -B {transfer.__file__}"
 
+Link = tuple[str, str]
+Victim = int | Link
+"""What a fault has struck: a node, by its number, or a link, by the names of its ends."""
+
+
+@dataclass
+class Level:
+    """What an agent typically used during a part of the run."""
+
+    allocated_mb: float
+    resident_mb: float
+    descriptors: int
+
+
+@dataclass
+class Usage:
+    """Samples of the resources that one agent has used during the run."""
+
+    allocated_mb: list[float] = field(default_factory=list)
+    resident_mb: list[float] = field(default_factory=list)
+    descriptors: list[int] = field(default_factory=list)
+
+    def sample(self, pid: int) -> None:
+        self.allocated_mb.append(memory_mb(pid, "VmData"))
+        self.resident_mb.append(memory_mb(pid, "RssAnon"))
+        self.descriptors.append(len(os.listdir(f"/proc/{pid}/fd")))
+
+    def early_and_late(self) -> tuple[Level, Level]:
+        """Returns the levels in the second quarter of the run, and in the last."""
+        quarter = len(self.allocated_mb) // 4
+        return self._level(slice(quarter, 2 * quarter)), self._level(slice(-quarter, None))
+
+    def _level(self, span: slice) -> Level:
+        return Level(
+            allocated_mb=statistics.median(self.allocated_mb[span]),
+            resident_mb=statistics.median(self.resident_mb[span]),
+            # This takes the least, because a node holds a socket for a moment when it tries a lost link by TCP.
+            descriptors=min(self.descriptors[span]),
+        )
+
 
 class Soak:
+    """One run. It starts the agents, and collects in `problems` all that goes wrong."""
+
     def __init__(self, lab: Lab, seed: int, seconds: float) -> None:
-        self.lab, self.seed, self.end = lab, seed, time.monotonic() + seconds
-        self.agents = {node: lab.spawn(node, "tunhop up", f"n{node}.log") for node in NODES}
-        self.links = [(link["source"], link["target"]) for link in json.loads(lab.verb("status", "--json"))["links"]]
-        self.memory: dict[int, list[float]] = {node: [] for node in STEADY}
-        self.resident: dict[int, list[float]] = {node: [] for node in STEADY}
-        self.descriptors: dict[int, list[int]] = {node: [] for node in STEADY}
+        self.lab = lab
+        self.seed = seed
+        self.end = time.monotonic() + seconds
+        self.agents = {node: self._start_agent(node) for node in NODES}
+        status = json.loads(lab.verb("status", "--json"))
+        self.links: list[Link] = [(link["source"], link["target"]) for link in status["links"]]
+        self.usage = {node: Usage() for node in STEADY}
         self.faults: Counter[str] = Counter()
         self.problems: list[str] = []
 
-    def stream(self, number: int) -> int:
-        """Returns how many transfers arrived intact."""
-        chance, intact = random.Random(f"{self.seed} {number}"), 0
+    def _start_agent(self, node: int) -> subprocess.Popen[str]:
+        return self.lab.spawn(node, "tunhop up", f"n{node}.log")
+
+    def run_transfers(self, stream: int) -> int:
+        """Runs one transfer after another until the end, and returns how many arrived intact."""
+        rng = random.Random(f"{self.seed} {stream}")
+        intact = 0
         while time.monotonic() < self.end:
-            source, target = chance.sample(STEADY, 2)
-            address = chance.choice([f"10.44.0.{target}", f"fd44::{target:x}"])
-            result = self.lab.attempt(source, f"{TRANSFER} send {address} {chance.random()}", 3 * transfer.PATIENCE)
-            intact += not result.returncode
-            if result.returncode:
+            source, target = rng.sample(STEADY, 2)
+            address = rng.choice([f"10.44.0.{target}", f"fd44::{target:x}"])
+            command = f"{TRANSFER} send {address} {rng.random()}"
+            result = self.lab.attempt(source, command, 3 * transfer.TIMEOUT_SECONDS)
+            if result.returncode == 0:
+                intact += 1
+            else:
                 self.problems.append(f"a transfer from n{source} to {address} failed: {result.stderr[-200:]}")
         return intact
 
-    def harm(self, chance: random.Random, harmed: list[int | tuple[str, str]]) -> int | tuple[str, str]:
-        kind = chance.choice(["cut", "loss", "delay", "kill", "stop"])
+    def run_faults(self) -> None:
+        """Causes a fault at intervals until the end, repairing the oldest to make room, and then repairs all."""
+        rng = random.Random(self.seed)
+        victims: list[Victim] = []
+        while time.monotonic() < self.end:
+            if len(victims) == FAULTS_AT_ONCE:
+                self._repair(victims.pop(0))
+            victims.append(self._cause_fault(rng, victims))
+            time.sleep(FAULT_GAP_SECONDS)
+            for node, usage in self.usage.items():
+                usage.sample(self.agents[node].pid)
+        for victim in victims:
+            self._repair(victim)
+
+    def _cause_fault(self, rng: random.Random, victims: list[Victim]) -> Victim:
+        """Strikes a node or link that is not among `victims`, and returns it."""
+        kind = rng.choice(["cut", "loss", "delay", "kill", "stop"])
         self.faults[kind] += 1
         if kind in ("kill", "stop"):
-            node = chance.choice([node for node in NODES if node not in STEADY and node not in harmed])
+            node = rng.choice([node for node in NODES if node not in STEADY and node not in victims])
             if self.agents[node].poll() is not None:
                 self.problems.append(f"n{node} ended by itself")
             self.agents[node].send_signal(signal.SIGKILL if kind == "kill" else signal.SIGTERM)
             self.agents[node].wait(10)
             return node
-        link = chance.choice([link for link in self.links if link not in harmed])
-        amount = {"cut": [], "loss": [f"{chance.randint(1, 40)}%"], "delay": [f"{chance.randint(5, 100)}ms"]}
+        link = rng.choice([link for link in self.links if link not in victims])
+        amount = {"cut": [], "loss": [f"{rng.randint(1, 40)}%"], "delay": [f"{rng.randint(5, 100)}ms"]}
         self.lab.verb(kind, *link, *amount[kind])
         return link
 
-    def mend(self, harmed: int | tuple[str, str]) -> None:
-        if isinstance(harmed, int):
-            self.agents[harmed] = self.lab.spawn(harmed, "tunhop up", f"n{harmed}.log")
+    def _repair(self, victim: Victim) -> None:
+        if isinstance(victim, int):
+            self.agents[victim] = self._start_agent(victim)
         else:
-            self.lab.verb("heal", *harmed)
-
-    def disturb(self) -> None:
-        chance = random.Random(self.seed)
-        harmed: list[int | tuple[str, str]] = []
-        while time.monotonic() < self.end:
-            if len(harmed) == FAULTS_AT_ONCE:
-                self.mend(harmed.pop(0))
-            harmed.append(self.harm(chance, harmed))
-            time.sleep(FAULT_GAP)
-            for node in STEADY:
-                self.memory[node].append(memory_mb(self.agents[node].pid, "VmData"))
-                self.resident[node].append(memory_mb(self.agents[node].pid, "RssAnon"))
-                self.descriptors[node].append(len(os.listdir(f"/proc/{self.agents[node].pid}/fd")))
-        for each in harmed:
-            self.mend(each)
+            self.lab.verb("heal", *victim)
 
     def count_reachable(self) -> int:
+        """Pings between all ordered pairs until they answer or time runs out, and returns how many answered."""
         waiting = set(itertools.permutations(NODES, 2))
         total = len(waiting)
 
         def all_answer() -> bool:
-            answered = [(a, b) for a, b in waiting if not self.lab.attempt(a, f"ping -c1 -W1 10.44.0.{b}").returncode]
+            answered = [(a, b) for a, b in waiting if self.lab.succeeds(a, f"ping -c1 -W1 10.44.0.{b}")]
             waiting.difference_update(answered)
             return not waiting
 
@@ -102,21 +153,21 @@ class Soak:
         self.problems += [f"n{a} does not reach n{b}" for a, b in sorted(waiting)]
         return total - len(waiting)
 
-    def judge_agents(self) -> None:
-        for node in STEADY:
-            memory, descriptors = self.memory[node], self.descriptors[node]
-            quarter = len(memory) // 4
-            early, late = slice(quarter, 2 * quarter), slice(-quarter, None)
-            before, after = statistics.median(memory[early]), statistics.median(memory[late])
-            # The least, because a node holds a socket for a moment when it tries a lost link by TCP.
-            had, has = min(descriptors[early]), min(descriptors[late])
-            resident = " to ".join(f"{statistics.median(self.resident[node][span]):.2f}" for span in (early, late))
-            line = f"n{node}: allocated {before:.2f} to {after:.2f} MB, resident {resident}, descriptors {had} to {has}"
+    def check_for_leaks(self) -> None:
+        for node, usage in self.usage.items():
+            early, late = usage.early_and_late()
+            line = (
+                f"n{node}: allocated {early.allocated_mb:.2f} to {late.allocated_mb:.2f} MB, "
+                f"resident {early.resident_mb:.2f} to {late.resident_mb:.2f}, "
+                f"descriptors {early.descriptors} to {late.descriptors}"
+            )
             print(line)
-            if after > before + ALLOWED_GROWTH_MB or has > had:
+            if late.allocated_mb > early.allocated_mb + ALLOWED_GROWTH_MB or late.descriptors > early.descriptors:
                 self.problems.append(line)
+
+    def check_for_crashes(self) -> None:
         for node, agent in self.agents.items():
-            if agent.poll() is not None or "panicked" in Path(self.lab.folder, f"n{node}.log").read_text():
+            if agent.poll() is not None or "panicked" in (self.lab.folder / f"n{node}.log").read_text():
                 self.problems.append(f"n{node} has ended or panicked")
 
 
@@ -130,15 +181,17 @@ def main() -> None:
         soak = Soak(lab, options.seed, options.minutes * 60)
         for node in STEADY:
             lab.spawn(node, f"{TRANSFER} serve")
-        streams = pool.map(soak.stream, range(STREAMS))
+        intact_counts = pool.map(soak.run_transfers, range(STREAMS))
         try:
-            soak.disturb()
+            soak.run_faults()
         finally:
+            # This stops the transfers, also after an error or Ctrl-C.
             soak.end = 0
         print("faults:", ", ".join(f"{kind} {count}" for kind, count in sorted(soak.faults.items())))
-        print(f"transfers of {transfer.BLOCK * transfer.BLOCKS // 10**6} MB intact: {sum(streams)}")
+        print(f"transfers of {transfer.BLOCK_BYTES * transfer.BLOCKS // 10**6} MB intact: {sum(intact_counts)}")
         print(f"pairs that answer: {soak.count_reachable()}")
-        soak.judge_agents()
+        soak.check_for_leaks()
+        soak.check_for_crashes()
     if soak.problems:
         sys.exit("FAILED:\n" + "\n".join(soak.problems))
     print("passed")

@@ -1,4 +1,7 @@
-"""`serve` answers each connection with the SHA-256 of what it got. `send ADDRESS SEED` checks that."""
+"""Transfers random data and checks that it arrives intact, for the soak test.
+
+`serve` answers each connection with the SHA-256 of what it received. `send ADDRESS SEED` sends, and checks the answer.
+"""
 
 import hashlib
 import random
@@ -8,17 +11,17 @@ import sys
 import time
 
 PORT = 7000
-BLOCK = 100_000
+BLOCK_BYTES = 100_000
 BLOCKS = 100
 # One transfer lasts ten seconds or more, so most faults hit one.
-BLOCK_GAP = 0.1
-PATIENCE = 180
+BLOCK_GAP_SECONDS = 0.1
+TIMEOUT_SECONDS = 180
 
 
-class Digest(socketserver.StreamRequestHandler):
+class DigestHandler(socketserver.StreamRequestHandler):
     def handle(self) -> None:
         digest = hashlib.sha256()
-        while block := self.rfile.read(BLOCK):
+        while block := self.rfile.read(BLOCK_BYTES):
             digest.update(block)
         self.wfile.write(digest.digest())
 
@@ -28,11 +31,11 @@ class Server(socketserver.ThreadingTCPServer):
 
 
 def connect(address: str) -> socket.socket:
-    """A fault may have left no route for a while."""
-    deadline = time.monotonic() + PATIENCE
+    """Connects, and retries for a while, because a fault may have left no route."""
+    deadline = time.monotonic() + TIMEOUT_SECONDS
     while True:
         try:
-            return socket.create_connection((address, PORT), PATIENCE)
+            return socket.create_connection((address, PORT), TIMEOUT_SECONDS)
         except OSError:
             if time.monotonic() > deadline:
                 raise
@@ -40,13 +43,14 @@ def connect(address: str) -> socket.socket:
 
 
 def send(address: str, seed: str) -> None:
-    chance, digest = random.Random(seed), hashlib.sha256()
+    rng = random.Random(seed)
+    digest = hashlib.sha256()
     with connect(address) as stream:
         for _ in range(BLOCKS):
-            block = chance.randbytes(BLOCK)
+            block = rng.randbytes(BLOCK_BYTES)
             digest.update(block)
             stream.sendall(block)
-            time.sleep(BLOCK_GAP)
+            time.sleep(BLOCK_GAP_SECONDS)
         stream.shutdown(socket.SHUT_WR)
         if stream.makefile("rb").read() != digest.digest():
             sys.exit("the checksums differ")
@@ -54,6 +58,6 @@ def send(address: str, seed: str) -> None:
 
 if __name__ == "__main__":
     if sys.argv[1] == "serve":
-        Server(("::", PORT), Digest).serve_forever()
+        Server(("::", PORT), DigestHandler).serve_forever()
     else:
         send(*sys.argv[2:])

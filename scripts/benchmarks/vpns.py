@@ -1,7 +1,11 @@
-"""How each VPN is set up on a chain of hosts. Each returns the address of the chain's far end."""
+"""Sets each VPN up on a chain of hosts.
+
+Each set-up function takes a lab and its number of nodes, and returns the last node's address in the VPN.
+"""
 
 import json
 import os
+import shlex
 import shutil
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,13 +13,18 @@ from functools import partial
 
 from lab import Lab, underlay, wait_until
 
+YGGDRASIL_PORT = 9001
+
 
 @dataclass(frozen=True)
 class Vpn:
+    """One contender of the forwarding benchmark."""
+
     name: str
     set_up: Callable[[Lab, int], str]
     #: The commands that it needs.
     programs: tuple[str, ...] = ()
+    #: The most relays that it is measured through.
     max_relays: int = 3
 
     def is_installed(self) -> bool:
@@ -27,6 +36,7 @@ def neighbors(node: int, nodes: int) -> list[int]:
 
 
 def no_vpn(lab: Lab, nodes: int) -> str:
+    """Uses the kernel's own forwarding, which shows what the bare links can carry."""
     for node in range(1, nodes + 1):
         lab.sh(node, f"echo 1 > /proc/sys/net/ipv4/ip_forward; ip address add 10.44.0.{node}/32 dev lo")
         for other in set(range(1, nodes + 1)) - {node}:
@@ -35,14 +45,14 @@ def no_vpn(lab: Lab, nodes: int) -> str:
     return f"10.44.0.{nodes}"
 
 
-def tunhop(flags: str, lab: Lab, nodes: int) -> str:
+def tunhop(command: str, lab: Lab, nodes: int) -> str:
     for node in range(1, nodes + 1):
-        lab.spawn(node, f"tunhop up {flags}")
+        lab.spawn(node, command)
     return f"10.44.0.{nodes}"
 
 
 def tunhop_with_rules(lab: Lab, nodes: int) -> str:
-    """Only the last of 100 rules matches, and every other names the right member."""
+    """Gives each firewall its worst case: only the last of 100 rules matches, and most name the right member."""
     for node in range(1, nodes + 1):
         other = "n1" if node > 1 else f"n{nodes}"
         rules = [f"{other}={port}/{protocol}" for port in range(100, 149) for protocol in ("tcp", "udp")]
@@ -50,8 +60,8 @@ def tunhop_with_rules(lab: Lab, nodes: int) -> str:
     return f"10.44.0.{nodes}"
 
 
-def tunhop_in_a_crowd(lab: Lab, nodes: int) -> str:
-    """The far end is within one of the prefixes, so each packet takes the slowest lookup."""
+def tunhop_with_large_table(lab: Lab, nodes: int) -> str:
+    """Adds 1,000 members with 10 prefixes each. The target is in a prefix, so each packet takes the slowest lookup."""
     lab.spawn(1, "tunhop up")
     lab.spawn(nodes, "tunhop up --announce 198.20.1.0/24 --set announce.via=kernel")
     lab.wait_for_ping(1, f"10.44.0.{nodes}")
@@ -64,7 +74,7 @@ def tunhop_in_a_crowd(lab: Lab, nodes: int) -> str:
 
 
 def wireguard(command: str, lab: Lab, nodes: int) -> str:
-    """A relay decrypts, and its kernel routes the packet back into the device."""
+    """Starts a userspace WireGuard. A relay decrypts, and its kernel routes the packet back into the device."""
     keys = {
         node: lab.sh(node, f"umask 077; wg genkey | tee key{node} | wg pubkey").strip() for node in range(1, nodes + 1)
     }
@@ -72,21 +82,20 @@ def wireguard(command: str, lab: Lab, nodes: int) -> str:
         # Its control socket is named after the device, and is shared by all namespaces.
         device = f"wg{os.getpid() % 10000}{lab.name.rsplit('-', 1)[1]}n{node}"
         lab.spawn(node, f"LOG_LEVEL=error {command} {device}")
-        wait_until(
-            f"{command} starts", partial(lambda n, d: not lab.attempt(n, f"wg show {d}").returncode, node, device)
-        )
+        wait_until(f"{command} starts", partial(lab.succeeds, node, f"wg show {device}"))
         lab.sh(node, f"wg set {device} private-key key{node} listen-port 51820")
         for other in neighbors(node, nodes):
-            beyond = ",".join(f"10.44.0.{far}" for far in keys if (far - node) * (other - node) > 0)
-            lab.sh(
-                node, f"wg set {device} peer {keys[other]} endpoint {underlay(other, node)}:51820 allowed-ips {beyond}"
-            )
+            nodes_that_way = range(other, nodes + 1) if other > node else range(1, other + 1)
+            allowed = ",".join(f"10.44.0.{far}" for far in nodes_that_way)
+            endpoint = f"{underlay(other, node)}:51820"
+            lab.sh(node, f"wg set {device} peer {keys[other]} endpoint {endpoint} allowed-ips {allowed}")
         lab.sh(node, f"ip address add 10.44.0.{node}/24 dev {device}; ip link set {device} mtu 1420 up")
         lab.sh(node, "cd /proc/sys/net/ipv4; echo 1 > ip_forward; echo 0 | tee conf/*/send_redirects")
     return f"10.44.0.{nodes}"
 
 
 def nebula(lab: Lab, nodes: int) -> str:
+    """Makes n2 both the lighthouse and the relay."""
     lab.sh(1, "nebula-cert ca -name bench")
     for node in range(1, nodes + 1):
         lab.sh(node, f"nebula-cert sign -name n{node} -ip 10.44.0.{node}/24")
@@ -106,18 +115,14 @@ def nebula(lab: Lab, nodes: int) -> str:
 
 def tinc(lab: Lab, nodes: int) -> str:
     for node in range(1, nodes + 1):
-        lab.write(
-            f"tinc{node}/tinc.conf",
-            f"Name = n{node}\nInterface = tinc0\n" + (f"ConnectTo = n{node - 1}\n" if node > 1 else ""),
-        )
-        lab.write(f"tinc{node}/hosts/n{node}", f"Subnet = 10.44.0.{node}/32\nAddress = {underlay(node, node + 1)}\n")
-        up = lab.write(
-            f"tinc{node}/tinc-up", f"#!/bin/sh\nip address add 10.44.0.{node}/24 dev tinc0\nip link set tinc0 up\n"
-        )
-        lab.sh(
-            node,
-            f"chmod +x {up}; tincd -c $PWD/tinc{node} -K2048 </dev/null; mkdir -p all; cp tinc{node}/hosts/n{node} all",
-        )
+        folder = f"tinc{node}"
+        connect_to = f"ConnectTo = n{node - 1}\n" if node > 1 else ""
+        lab.write(f"{folder}/tinc.conf", f"Name = n{node}\nInterface = tinc0\n{connect_to}")
+        lab.write(f"{folder}/hosts/n{node}", f"Subnet = 10.44.0.{node}/32\nAddress = {underlay(node, node + 1)}\n")
+        script = f"#!/bin/sh\nip address add 10.44.0.{node}/24 dev tinc0\nip link set tinc0 up\n"
+        lab.sh(node, "chmod +x " + lab.write(f"{folder}/tinc-up", script))
+        # This adds a new public key to the node's host file, of which every node needs a copy.
+        lab.sh(node, f"tincd -c $PWD/{folder} -K2048 </dev/null; mkdir -p all; cp {folder}/hosts/n{node} all")
     for node in range(1, nodes + 1):
         lab.sh(node, f"cp all/* tinc{node}/hosts")
         lab.spawn(node, f"tincd -D -c $PWD/tinc{node} --pidfile $PWD/tinc{node}/pid")
@@ -127,28 +132,45 @@ def tinc(lab: Lab, nodes: int) -> str:
 def yggdrasil(lab: Lab, nodes: int) -> str:
     for node in range(1, nodes + 1):
         config = json.loads(lab.sh(node, "yggdrasil -genconf -json"))
-        peers = [f"tcp://{underlay(node - 1, node)}:9001"] if node > 1 else []
+        peers = [f"tcp://{underlay(node - 1, node)}:{YGGDRASIL_PORT}"] if node > 1 else []
         config.update(
-            Listen=["tcp://0.0.0.0:9001"], Peers=peers, MulticastInterfaces=[], AdminListen="none", IfName="ygg0"
+            Listen=[f"tcp://0.0.0.0:{YGGDRASIL_PORT}"],
+            Peers=peers,
+            MulticastInterfaces=[],
+            AdminListen="none",
+            IfName="ygg0",
         )
         lab.spawn(node, "yggdrasil -useconffile " + lab.write(f"ygg{node}.json", json.dumps(config)))
         # A peer that is not listening yet is tried again only after a minute.
-        wait_until("Yggdrasil listens", partial(lambda n: lab.sh(n, "ss -Hltn sport 9001"), node))
+        lab.wait_for_listener(node, YGGDRASIL_PORT)
     return lab.sh(nodes, f"yggdrasil -useconffile ygg{nodes}.json -address").strip()
 
 
 def _wireguard_from(name: str, variable: str, default: str, flags: str) -> Vpn:
+    """Returns a WireGuard whose program is named by an environment variable."""
     program = os.environ.get(variable, default)
     return Vpn(name, partial(wireguard, f"{program} {flags}"), ("wg", program))
 
 
-TUNHOP = Vpn("tunhop", partial(tunhop, ""))
+def _released_tunhop() -> Vpn:
+    """Returns the tunhop whose binary TUNHOP_RELEASED names. Only the agents are that binary, not the lab."""
+    path = os.environ.get("TUNHOP_RELEASED")
+    # The agents run in another folder, so they need an absolute path.
+    program = os.path.abspath(path) if path else "TUNHOP_RELEASED is not set"
+    return Vpn("tunhop, released", partial(tunhop, f"{shlex.quote(program)} up"), (program,))
+
+
+NO_VPN = Vpn("no VPN", no_vpn)
+TUNHOP = Vpn("tunhop", partial(tunhop, "tunhop up"))
+RELEASED = _released_tunhop()
+LARGE_TABLE = Vpn("tunhop, large table", tunhop_with_large_table, max_relays=0)
 ALL = [
-    Vpn("no VPN", no_vpn),
+    NO_VPN,
     TUNHOP,
-    Vpn("tunhop, large table", tunhop_in_a_crowd, max_relays=0),
-    Vpn("tunhop, ChaCha20", partial(tunhop, "--set keys.cipher=chacha20-poly1305")),
-    Vpn("tunhop, offload: false", partial(tunhop, "--set tun.offload=false")),
+    RELEASED,
+    LARGE_TABLE,
+    Vpn("tunhop, ChaCha20", partial(tunhop, "tunhop up --set keys.cipher=chacha20-poly1305")),
+    Vpn("tunhop, offload: false", partial(tunhop, "tunhop up --set tun.offload=false")),
     _wireguard_from("wireguard-go", "WIREGUARD_GO", "WIREGUARD_GO is not set", "-f"),
     _wireguard_from("wireguard-go, Debian's (old)", "WIREGUARD_GO_OLD", "/usr/bin/wireguard-go", "-f"),
     _wireguard_from("GotaTun", "GOTATUN", "gotatun", "-f --disable-drop-privileges"),
