@@ -1,121 +1,81 @@
-//! The control plane's loop: feeds the node, and carries out what it decides.
+//! The control plane's event loop, which feeds the node and has the other parts carry out its decisions.
 
-use std::collections::BTreeMap;
-use std::io;
-use std::sync::Arc;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
-use anyhow::{Result, anyhow};
+use anyhow::{Result, bail};
 use serde_json::json;
-use tokio::signal::unix::{Signal, SignalKind, signal};
-use tokio::sync::{Notify, broadcast, mpsc};
 use tokio::time::sleep;
-use tracing::{info, warn};
+use tracing::{debug, error, info, warn};
 
-use super::bridge;
-use super::control::{self, Asker, Captured, Handles, Listener, Questions};
-use super::discovery::Discovery;
+use super::bridge::BridgeThread;
+use super::control::{
+    self, Answers, Asker, Call, Captured, Listener, Question, Reply, Server, WaitingClients, reply_from,
+};
+use super::datapath::{Datapath, Reports};
+use super::event_log::{self, MismatchWarnings};
+use super::host::{Host, Signal, Signals, underlay_addresses};
 use super::http::Site;
-use super::installed_routes::InstalledRoutes;
-use super::membership::Records;
-use super::network::Network;
-use super::privileged_helper::PrivilegedHelper;
-use super::reports::Reports;
-use super::resolver::Resolver;
-use super::services::Services;
-use super::state::State;
-use super::supervisor::Supervisor;
-use super::uplink::Uplink;
-use super::worker::{Shared, Workers};
-use crate::config::{Settings, Sources};
-use crate::forward::Report;
-use crate::node::{AddressConflict, Datagram, Event, Node, Remembered};
-use crate::os::host;
-use crate::os::udp::Outbox;
-use crate::overlay::DropReason;
-use crate::time::{Time, TokenBucket};
+use super::logs;
+use super::members::{self, Conflicts, Records};
+use super::peers::{ConfiguredPeers, Discovery, EndpointCache};
+use super::reload::{Configuration, Reloaded};
+use crate::node::{Event, Exit, Node, is_default_route};
+use crate::os::host::{now, random};
+use crate::os::memory;
+use crate::time::Time;
 
 const HOUSEKEEPING_INTERVAL: Duration = Duration::from_millis(2500);
-const CAPTURE_BACKLOG: usize = 1024;
 
-pub struct Signals {
-    terminate: Signal,
-    interrupt: Signal,
-    hangup: Signal,
-}
-
-impl Signals {
-    pub fn new() -> io::Result<Self> {
-        Ok(Self {
-            terminate: signal(SignalKind::terminate())?,
-            interrupt: signal(SignalKind::interrupt())?,
-            hangup: signal(SignalKind::hangup())?,
-        })
-    }
-}
-
-/// What start-up has made.
-pub struct Parts {
-    pub node: Node,
-    pub shared: Arc<Shared>,
-    pub workers: Workers,
-    pub services: Services,
-    pub uplink: Uplink,
-    pub routes: Option<InstalledRoutes>,
-    pub network: Network,
-    pub discovery: Option<Discovery>,
-    pub state: Arc<State>,
-    pub bridge: Option<bridge::Running>,
-    pub privileged_helper: Option<PrivilegedHelper>,
-    pub records: Records,
-}
-
+/// A running node and the parts around it. Each part owns its state, and the agent passes things between them.
+///
+/// The fields are dropped in this order. The bridge's thread must stop before the host's privileged helper does,
+/// since the helper holds a rule for as long as the bridge forwards.
 pub struct Agent {
-    pub(super) parts: Parts,
-    pub(super) settings: Settings,
-    pub(super) sources: Sources,
-    pub(super) resolver: Resolver,
-    pub(super) started: Time,
-    /// Of housekeeping, since the settings were last applied.
-    pub(super) rounds: u32,
-    /// As the state folder has them.
-    pub(super) remembered: Vec<Remembered>,
-    /// By the number of the inquiry that each waits for.
-    pub(super) inquirers: BTreeMap<u32, Asker>,
-    pub(super) supervisor: Supervisor,
-    outbox: Outbox,
-    captures: broadcast::Sender<Captured>,
-    pub(super) has_namesake: bool,
-    pub(super) last_conflict: Option<AddressConflict>,
-    /// When to give our addresses up.
-    pub(super) yield_at: Time,
-    pub(super) conflict_warnings: TokenBucket,
-    mismatch_warnings: TokenBucket,
+    config: Configuration,
+    node: Node,
+    datapath: Datapath,
+    discovery: Option<Discovery>,
+    endpoint_cache: EndpointCache,
+    records: Records,
+    bridge: Option<BridgeThread>,
+    host: Host,
+    peers: ConfiguredPeers,
+    conflicts: Conflicts,
+    clients: WaitingClients,
+    mismatch_warnings: MismatchWarnings,
+    started: Time,
 }
 
 impl Agent {
-    pub fn new(mut parts: Parts, settings: Settings, sources: Sources) -> Self {
-        parts.node.recall(host::now(), parts.state.remembered());
+    pub fn new(
+        config: Configuration,
+        mut node: Node,
+        datapath: Datapath,
+        host: Host,
+        discovery: Option<Discovery>,
+        records: Records,
+        bridge: Option<BridgeThread>,
+    ) -> Self {
+        let endpoint_cache = EndpointCache::restore(now(), records.state().clone(), &mut node);
         Self {
-            remembered: parts.node.remembered(),
-            parts,
-            settings,
-            sources,
-            resolver: Resolver::new(),
-            started: host::now(),
-            rounds: 0,
-            inquirers: BTreeMap::new(),
-            supervisor: Supervisor::new(),
-            outbox: Outbox::new(),
-            captures: broadcast::Sender::new(CAPTURE_BACKLOG),
-            has_namesake: false,
-            last_conflict: None,
-            yield_at: Time::NEVER,
-            conflict_warnings: TokenBucket::new(Duration::from_secs(10), 3),
-            mismatch_warnings: TokenBucket::new(Duration::from_secs(60), 5),
+            config,
+            node,
+            datapath,
+            discovery,
+            endpoint_cache,
+            records,
+            bridge,
+            host,
+            peers: ConfiguredPeers::new(),
+            conflicts: Conflicts::new(),
+            clients: WaitingClients::new(),
+            mismatch_warnings: MismatchWarnings::new(),
+            started: now(),
         }
     }
 
+    /// Runs the node until a signal stops it or it cannot go on, and then shuts it down.
     pub async fn run(
         mut self,
         mut reports: Reports,
@@ -123,146 +83,319 @@ impl Agent {
         site: Option<Site>,
         mut signals: Signals,
     ) -> Result<()> {
-        let (ask, mut questions) = mpsc::channel(16);
-        let capture_began = Arc::new(Notify::new());
-        let server = control::serve(
-            listener,
-            Handles {
-                questions: Questions(ask.clone()),
-                captures: self.captures.clone(),
-                capture_began: capture_began.clone(),
-                guests: self.parts.services.guests.clone(),
-            },
-        );
-        tokio::pin!(server);
-        site.map(|site| tokio::spawn(site.serve(Questions(ask))));
+        let mut server = Server::new(listener, self.clients.captures(), self.datapath.guests());
+        if let Some(site) = site {
+            tokio::spawn(site.serve(server.questions()));
+        }
         self.handle_network_change();
         self.apply_settings();
-        self.supervisor.say_ready();
-        let mut housekeeping = host::now() + HOUSEKEEPING_INTERVAL;
-        let outcome = loop {
-            if self.parts.network.has_slept() {
-                self.handle_wake();
-            }
-            let now = host::now();
-            if now >= housekeeping {
-                housekeeping = now + HOUSEKEEPING_INTERVAL;
-                self.keep_house();
-            }
-            self.supervisor.reassure(now);
-            if now >= self.yield_at
-                && let Err(error) = self.yield_address()
-            {
-                break Err(error);
-            }
-            if now >= self.parts.node.poll_timeout() {
-                self.parts.node.handle_timeout(now);
-            }
-            self.carry_out();
-            let Parts { node, network, uplink, discovery, workers, bridge, .. } = &mut self.parts;
-            tokio::select! {
-                Some(report) = reports.next() => node.handle_report(host::now(), report),
-                () = sleep(node.poll_timeout().min(self.yield_at).min(self.supervisor.deadline) - host::now()) => {}
-                () = self.resolver.changed() => self.dial(),
-                () = network.changed() => self.handle_network_change(),
-                () = uplink.health_changed() => self.check_uplink(),
-                Some((beacon, from)) = async { Some(discovery.as_mut()?.next().await) } => node.handle_beacon(host::now(), beacon, from),
-                Some(()) = async { bridge.as_mut()?.reports.changed().await.ok() } => self.offer_bridged(),
-                Some((question, reply)) = questions.recv() => self.handle_question(&question, reply),
-                () = capture_began.notified() => node.begin_capture(host::now()),
-                _ = signals.hangup.recv() => {
-                    self.supervisor.say_reloading();
-                    self.reload();
-                    self.supervisor.say_ready();
-                }
-                _ = signals.terminate.recv() => break Ok(()),
-                _ = signals.interrupt.recv() => break Ok(()),
-                () = &mut server => {}
-                Some(error) = workers.failures.recv() => break Err(anyhow!("the TUN device is gone ({error}); start tunhop again")),
-            }
-        };
-        self.supervisor.say_stopping();
-        self.parts.node.stop();
-        self.carry_out();
-        self.store_records();
-        if let Some(save) = self.pending_save() {
-            save();
+        self.host.service_manager.notify_ready();
+
+        let outcome = self.handle_inputs(&mut reports, &mut server, &mut signals).await;
+
+        self.host.service_manager.notify_stopping();
+        self.node.stop();
+        self.drain_node();
+        self.records.store(&self.node);
+        if let Some(save) = self.endpoint_cache.poll_save(&self.node) {
+            save.write();
         }
         info!("stopped");
+        // The socket and the routes go while the state folder is locked, so that they cannot be the next run's.
+        drop(server);
+        self.host.remove_routes();
         outcome
     }
 
-    pub(super) fn carry_out(&mut self) {
-        if let Some(table) = self.parts.node.poll_table() {
-            let is_new_book = !Arc::ptr_eq(&self.parts.shared.table.swap(table.clone()).book, &table.book);
-            self.parts.workers.wake();
-            self.parts.shared.plain.iter().for_each(|plain| plain.wake());
-            self.parts.services.waker.notify_one();
-            if is_new_book {
-                self.install_routes();
+    /// Handles one input after another. Each turn drops the futures that did not win, so all must be cancel safe.
+    async fn handle_inputs(
+        &mut self,
+        reports: &mut Reports,
+        server: &mut Server,
+        signals: &mut Signals,
+    ) -> Result<()> {
+        // Housekeeping does not wake the loop. It is done in the first turn after it is due.
+        let mut housekeeping_due = now() + HOUSEKEEPING_INTERVAL;
+        loop {
+            if self.host.network.has_slept() {
+                self.handle_wake();
             }
-        }
-        while let Some(datagram) = self.parts.node.poll_transmit() {
-            self.send(&datagram);
-        }
-        let mut has_revocations = false;
-        while let Some(event) = self.parts.node.poll_event() {
-            match event {
-                Event::LinkUp(peer, endpoint) => {
-                    info!("link up to {} ({}) at {endpoint}", peer.name(), peer.shown_address())
-                }
-                Event::LinkMoved(peer, endpoint) => {
-                    info!("link to {} ({}) is now at {endpoint}", peer.name(), peer.shown_address())
-                }
-                Event::LinkDown(peer, loss) => {
-                    info!("link down to {} ({}): {loss}", peer.name(), peer.shown_address())
-                }
-                Event::AddressConflict(conflict) => self.handle_conflict(conflict),
-                Event::ConflictBetweenOthers([neighbor, refused])
-                    if self.conflict_warnings.allow(host::now()) =>
-                {
-                    let (name, address) = (refused.name(), refused.shown_address());
-                    warn!("refused {name}: the neighbour {} has its address {address}", neighbor.name());
-                }
-                Event::Answer(number, answer) => {
-                    let echo = json!(answer.map(|answer| self.parts.node.echo(answer)));
-                    self.inquirers.remove(&number).map(|asker| asker.send(Ok(echo)));
-                }
-                Event::Invited(member) => self.note_invited(member),
-                Event::Revoked(revocation) => {
-                    self.note_revoked(&revocation);
-                    has_revocations = true;
-                }
-                Event::Mismatch(text) if self.mismatch_warnings.allow(host::now()) => warn!("{text}"),
-                Event::ConflictBetweenOthers(_) | Event::Mismatch(_) => {}
-                Event::Olsr { from, to, packet } => drop(self.captures.send(Captured { from, to, packet })),
+            let turn_start = now();
+            if turn_start >= housekeeping_due {
+                housekeeping_due = turn_start + HOUSEKEEPING_INTERVAL;
+                self.do_housekeeping();
             }
-        }
-        if has_revocations {
-            self.store_records();
+            self.handle_timeout(turn_start)?;
+            self.drain_node();
+
+            let wait = self.poll_timeout() - now();
+            tokio::select! {
+                Some(report) = reports.next() => self.node.handle_report(now(), report),
+                () = sleep(wait) => {}
+                () = self.peers.changed() => self.dial_peers(),
+                () = self.host.network.changed() => self.handle_network_change(),
+                () = self.host.uplink.health_changed() => self.check_uplink(),
+                Some((beacon, from)) = async { Some(self.discovery.as_mut()?.next().await) } => {
+                    self.node.handle_beacon(now(), beacon, from);
+                }
+                Some(()) = async { self.bridge.as_mut()?.report_changed().await } => self.announce_bridged(),
+                call = server.next() => match call {
+                    Call::Question(question, asker) => self.handle_question(question, asker),
+                    Call::BeginCapture => self.node.begin_capture(now()),
+                },
+                signal = signals.next() => match signal {
+                    Signal::Reload => self.reload(),
+                    Signal::Stop => return Ok(()),
+                },
+                Some(error) = self.datapath.failure() => {
+                    bail!("the TUN device is gone ({error}); start tunhop again")
+                }
+            }
         }
     }
 
-    fn send(&mut self, datagram: &Datagram) {
-        let (Shared { underlay, streams, counters, reporter, .. }, to) = (&*self.parts.shared, datagram.to);
-        if to.is_tcp {
-            return counters.count_failure(streams.send(
-                to.remote,
-                &datagram.frame,
-                datagram.frame.len(),
-                false,
-            ));
+    fn poll_timeout(&self) -> Time {
+        self.node
+            .poll_timeout()
+            .min(self.conflicts.poll_timeout())
+            .min(self.host.service_manager.poll_timeout())
+    }
+
+    /// Does what is due. Fails if this node has lost its address in a conflict and cannot move to another.
+    fn handle_timeout(&mut self, now: Time) -> Result<()> {
+        self.host.service_manager.ping_watchdog(now);
+        if self.conflicts.poll_move(now, self.node.own())? {
+            self.move_addresses()?;
         }
-        match underlay.send_control(&mut self.outbox, datagram).map_err(|error| error.raw_os_error()) {
-            // That a probe is too long is what it was sent to find out.
-            Ok(()) | Err(Some(libc::EMSGSIZE)) => {}
-            Err(code) => {
-                counters.count(DropReason::SendFailed);
-                // A firewall's EPERM or a full queue may hit one datagram and not the next.
-                if matches!(code, Some(libc::ENETUNREACH | libc::EHOSTUNREACH | libc::ENETDOWN)) {
-                    reporter.send(Report::Unreachable(to.remote)).ok();
-                }
+        if now >= self.node.poll_timeout() {
+            self.node.handle_timeout(now);
+        }
+        Ok(())
+    }
+
+    fn do_housekeeping(&mut self) {
+        self.peers.resolve_unreached(&self.node);
+        // A storm of routing messages leaves free memory that glibc would otherwise keep.
+        memory::trim_heap();
+        self.peers.warn_of_unreached(&self.node);
+        self.records.store(&self.node);
+        self.conflicts.warn_of_name_conflict(&self.node);
+        logs::log_suppressed();
+        if let Some(save) = self.endpoint_cache.poll_save(&self.node) {
+            tokio::task::spawn_blocking(move || save.write());
+        }
+    }
+
+    /// Carries out all that the node has put out: a new table, datagrams and events.
+    fn drain_node(&mut self) {
+        if let Some(table) = self.node.poll_table() {
+            let has_new_book = !self.datapath.has_book(&table.book);
+            self.datapath.publish(table);
+            if has_new_book {
+                self.install_routes();
             }
         }
+        while let Some(datagram) = self.node.poll_transmit() {
+            self.datapath.send(&datagram);
+        }
+        let mut has_revocations = false;
+        while let Some(event) = self.node.poll_event() {
+            has_revocations |= matches!(event, Event::Revoked(_));
+            self.handle_event(event);
+        }
+        if has_revocations {
+            self.records.store(&self.node);
+        }
+    }
+
+    fn handle_event(&mut self, event: Event) {
+        match event {
+            Event::LinkUp(peer, endpoint) => event_log::link_up(&peer, endpoint),
+            Event::LinkMoved(peer, endpoint) => event_log::link_moved(&peer, endpoint),
+            Event::LinkDown(peer, reason) => event_log::link_down(&peer, reason),
+            Event::Mismatch(text) => self.mismatch_warnings.warn(now(), &text),
+            Event::AddressConflict(conflict) => self.conflicts.handle_address_conflict(now(), conflict),
+            Event::ConflictBetweenOthers([neighbor, refused]) => {
+                self.conflicts.handle_conflict_between_others(now(), &neighbor, &refused);
+            }
+            Event::Invited(member) => self.records.handle_invited(member, self.config.settings()),
+            Event::Revoked(revocation) => self.records.log_revocation(&revocation, &self.node),
+            Event::Answer(number, answer) => {
+                let echo = answer.map(|answer| self.node.status().echo(answer));
+                self.clients.finish_inquiry(number, echo);
+            }
+            Event::Olsr { from, to, packet } => self.clients.send_captured(Captured { from, to, packet }),
+        }
+    }
+
+    fn handle_question(&mut self, question: Question, asker: Asker) {
+        let reply = match question {
+            Question::Status => Ok(json!(self.answers().status())),
+            Question::Neighbors => Ok(json!(self.answers().neighbors())),
+            Question::Routes => Ok(json!(self.answers().routes())),
+            Question::Topology => Ok(json!(self.answers().topology())),
+            Question::Doctor => Ok(json!(self.answers().findings())),
+            Question::Members => Ok(json!(self.records.known_members(&self.node).list())),
+            Question::Find(text) => {
+                control::find(&self.node, &text).map(|id| json!(self.node.status().named(id)))
+            }
+            Question::Invite(request) => {
+                let listen = self.datapath.listen_address();
+                reply_from(members::invite(
+                    &request,
+                    self.config.settings(),
+                    listen,
+                    &self.node,
+                    &mut self.records,
+                ))
+            }
+            Question::Revoke(name) => {
+                reply_from(members::revoke(&name, self.config.settings(), &mut self.node, &mut self.records))
+            }
+            Question::Inquire { to, about } => match self.begin_inquiry(to, about) {
+                Ok(number) => return self.clients.wait_for_inquiry(number, asker),
+                Err(refusal) => Err(refusal),
+            },
+        };
+        // The client may have gone.
+        asker.send(reply).ok();
+    }
+
+    fn answers(&self) -> Answers<'_> {
+        Answers {
+            node: &self.node,
+            settings: self.config.settings(),
+            datapath: self.datapath.shared(),
+            peers: &self.peers,
+            uplink: &self.host.uplink,
+            conflicts: &self.conflicts,
+            records: &self.records,
+            bridge: self.bridge.as_ref(),
+            uptime: now() - self.started,
+        }
+    }
+
+    /// Sends an inquiry for `ping` or `trace`, and returns its number.
+    fn begin_inquiry(&mut self, to: IpAddr, about: Option<IpAddr>) -> Reply<u32> {
+        let find = |address: IpAddr| control::find(&self.node, &address.to_string());
+        let to = find(to)?;
+        let about = about.map(find).transpose()?;
+        self.node.inquire(now(), to, about).ok_or_else(|| "too many pings are under way".into())
+    }
+
+    fn reload(&mut self) {
+        self.host.service_manager.notify_reloading();
+        match self.config.reload() {
+            Ok(reloaded) => {
+                self.apply_settings();
+                info!("reloaded the firewall, the peers, the announced prefixes and the choice of gateways");
+                if reloaded == Reloaded::Partly {
+                    warn!("other settings have changed too; they take effect at the next start");
+                }
+            }
+            Err(fault) => error!("keeping the old settings: {fault}"),
+        }
+        self.host.service_manager.notify_ready();
+    }
+
+    /// Gives the node and the other parts the settings that a reload can change.
+    fn apply_settings(&mut self) {
+        self.host.uplink.configure(&self.config.settings().announce);
+        self.node.set_rules(now(), self.config.firewall_rules());
+        self.announce_prefixes();
+        self.node.set_gateway_policy(now(), self.config.settings().node.gateways.clone());
+        self.announce_bridged();
+        self.peers.configure(&self.config.settings().peers);
+        self.dial_peers();
+    }
+
+    fn handle_wake(&mut self) {
+        info!("awake again");
+        if let Some(discovery) = &mut self.discovery {
+            discovery.announce_soon();
+        }
+        self.handle_network_change();
+    }
+
+    fn handle_network_change(&mut self) {
+        let listen = self.datapath.listen_address();
+        let addresses = underlay_addresses(listen, self.datapath.tun_name());
+        let endpoints: Vec<_> =
+            addresses.iter().map(|address| SocketAddr::new(address.network.ip(), listen.port())).collect();
+        debug!(?endpoints, "host network changed");
+        self.node.handle_network_change(now(), endpoints);
+        if let Some(discovery) = &mut self.discovery {
+            discovery.set_addresses(&addresses);
+        }
+        if let Some(bridge) = &self.bridge {
+            bridge.handle_network_change();
+        }
+        self.check_uplink();
+        self.peers.resolve_unreached(&self.node);
+    }
+
+    fn check_uplink(&mut self) {
+        if self.host.uplink.review() {
+            self.announce_prefixes();
+        }
+    }
+
+    /// Announces the prefixes that the host can serve. An exit also answers members' DNS queries.
+    fn announce_prefixes(&mut self) {
+        let prefixes = self.host.uplink.announced();
+        let is_exit = prefixes.iter().any(|&prefix| is_default_route(prefix));
+        self.datapath.shared().switch.set_answers_dns(is_exit);
+        self.node.set_announced(now(), prefixes.to_vec());
+    }
+
+    /// Announces the networks that the bridge has learnt from plain routers.
+    fn announce_bridged(&mut self) {
+        if let Some(bridge) = &self.bridge {
+            self.node.set_bridged(now(), &bridge.report().imports);
+        }
+    }
+
+    fn dial_peers(&mut self) {
+        self.install_routes();
+        self.node.set_peers(now(), self.peers.dialable_from(self.datapath.listen_address()));
+    }
+
+    fn install_routes(&mut self) {
+        // Until some peer has an address, the host's resolver must still be able to get out.
+        let wants_exit = self.config.settings().node.gateways.exit != Exit::None;
+        let default_routes = wants_exit && !self.peers.are_all_unresolved();
+        let Some(routes) = self.host.installed_routes() else { return };
+        let subnets = self.node.status().subnets();
+        if default_routes {
+            routes.set_subnets_and_defaults(subnets);
+        } else {
+            routes.set_subnets(subnets);
+        }
+    }
+
+    /// Moves to the next automatic addresses, by replacing the node with one that has them.
+    fn move_addresses(&mut self) -> Result<()> {
+        let settings = self.config.settings();
+        let identity = members::next_identity(settings, self.records.state(), self.records.mesh())?;
+        let own = identity.certificate.clone();
+        if self.datapath.tun_name().is_some() {
+            self.host.replace_tun_addresses(&self.node.own().claims.addresses, &own.claims.addresses)?;
+        }
+        self.node.stop();
+        self.drain_node();
+
+        let moved_at = now();
+        let counters = self.datapath.shared().counters.clone();
+        let node = Node::new(moved_at, identity, self.config.settings().node.clone(), random(), counters);
+        let old_node = std::mem::replace(&mut self.node, node);
+        self.node.take_over_from(moved_at, &old_node);
+        self.datapath.shared().switch.set_own(own.clone());
+        if let Some(discovery) = &mut self.discovery {
+            discovery.set_id(own.id);
+        }
+        self.handle_network_change();
+        self.apply_settings();
+        info!("{} is now {}", own.name(), members::shown_addresses(&own));
+        Ok(())
     }
 }

@@ -1,4 +1,4 @@
-//! Where the log goes, and how much of it the network can cause.
+//! Writes the log to standard error, at a limited rate, so that the network cannot flood it.
 
 use std::collections::HashMap;
 use std::io::{self, IsTerminal};
@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use tracing::callsite::Identifier;
 use tracing::level_filters::LevelFilter;
-use tracing::{Event, Subscriber, warn};
+use tracing::{Event, Level, Subscriber, warn};
 use tracing_subscriber::Layer;
 use tracing_subscriber::layer::{Context, SubscriberExt};
 use tracing_subscriber::util::SubscriberInitExt;
@@ -16,11 +16,15 @@ use tracing_subscriber::util::SubscriberInitExt;
 use crate::os::host;
 use crate::time::TokenBucket;
 
-/// Of each kind of line: a burst, then one per spacing.
+/// Each log statement may write a burst of this many lines, and then one for each `SPACING`.
 const BURST: u32 = 64;
 const SPACING: Duration = Duration::from_secs(2);
+/// A debug statement may write more, since one change can bring a line for every member of a large mesh.
+const DEBUG_BURST: u32 = 4096;
+const DEBUG_SPACING: Duration = Duration::from_millis(20);
 
-static LEFT_OUT: AtomicU64 = AtomicU64::new(0);
+/// The number of lines that the rate limit has suppressed since the log last said so.
+static SUPPRESSED: AtomicU64 = AtomicU64::new(0);
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 pub enum Format {
@@ -28,36 +32,119 @@ pub enum Format {
     Json,
 }
 
-#[derive(Default)]
-struct Limiter(Mutex<HashMap<Identifier, TokenBucket>>);
+/// Starts the process's log. Lines below `level` are left out before the rate limit sees them.
+pub fn start(level: LevelFilter, format: Format) {
+    let is_terminal = io::stderr().is_terminal();
+    let is_journal = std::env::var_os("JOURNAL_STREAM").is_some() && !is_terminal;
+    let logger = tracing_subscriber::fmt()
+        .with_writer(io::stderr)
+        .with_max_level(level)
+        .with_target(false)
+        .with_ansi(format == Format::Text && is_terminal)
+        .log_internal_errors(false);
+    match format {
+        Format::Json => logger.json().flatten_event(true).finish().with(RateLimit::default()).init(),
+        // The journal adds timestamps of its own.
+        Format::Text if is_journal => logger.without_time().finish().with(RateLimit::default()).init(),
+        Format::Text => logger.finish().with(RateLimit::default()).init(),
+    }
+}
 
-impl<S: Subscriber> Layer<S> for Limiter {
+/// Logs how many lines the rate limit has suppressed since the last call, if it has suppressed any.
+pub fn log_suppressed() {
+    let count = SUPPRESSED.swap(0, Relaxed);
+    if count > 0 {
+        warn!("{count} lines were left out of the log, because they came too fast");
+    }
+}
+
+/// A token bucket for each log statement, so that a flood of one kind of line does not hide the others.
+#[derive(Default)]
+struct RateLimit(Mutex<HashMap<Identifier, TokenBucket>>);
+
+impl<S: Subscriber> Layer<S> for RateLimit {
     fn event_enabled(&self, event: &Event<'_>, _: Context<'_, S>) -> bool {
-        let mut limits = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        let limit =
-            limits.entry(event.metadata().callsite()).or_insert_with(|| TokenBucket::new(SPACING, BURST));
-        let is_allowed = limit.allow(host::now());
-        LEFT_OUT.fetch_add((!is_allowed).into(), Relaxed);
+        let statement = event.metadata();
+        let is_debug = matches!(*statement.level(), Level::DEBUG | Level::TRACE);
+        // Other crates' debug lines would drown ours, and nobody has checked them for secrets.
+        if is_debug && !statement.target().starts_with(env!("CARGO_CRATE_NAME")) {
+            return false;
+        }
+        let mut buckets = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let bucket = buckets.entry(statement.callsite()).or_insert_with(|| {
+            if is_debug {
+                TokenBucket::new(DEBUG_SPACING, DEBUG_BURST)
+            } else {
+                TokenBucket::new(SPACING, BURST)
+            }
+        });
+        let is_allowed = bucket.allow(host::now());
+        if !is_allowed {
+            SUPPRESSED.fetch_add(1, Relaxed);
+        }
         is_allowed
     }
 }
 
-pub fn start(level: LevelFilter, format: Format) {
-    let logger = tracing_subscriber::fmt().with_writer(io::stderr).with_max_level(level).with_target(false);
-    let logger =
-        logger.with_ansi(format == Format::Text && io::stderr().is_terminal()).log_internal_errors(false);
-    match format {
-        Format::Json => logger.json().flatten_event(true).finish().with(Limiter::default()).init(),
-        // The journal has its own.
-        Format::Text if std::env::var_os("JOURNAL_STREAM").is_some() && !io::stderr().is_terminal() => {
-            logger.without_time().finish().with(Limiter::default()).init()
-        }
-        Format::Text => logger.finish().with(Limiter::default()).init(),
-    }
-}
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
 
-pub fn own_up_to_omissions() {
-    if let count @ 1.. = LEFT_OUT.swap(0, Relaxed) {
-        warn!("{count} lines were left out of the log, because they came too fast");
+    use tracing::{debug, info};
+
+    use super::*;
+
+    #[derive(Clone, Default)]
+    struct Buffer(Arc<Mutex<Vec<u8>>>);
+
+    impl io::Write for Buffer {
+        fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+            self.0.lock().unwrap().write(bytes)
+        }
+
+        fn flush(&mut self) -> io::Result<()> {
+            Ok(())
+        }
+    }
+
+    /// Returns what `write` adds to a rate-limited log at `level`.
+    fn log_of(level: Level, write: impl FnOnce()) -> String {
+        let buffer = Buffer::default();
+        let writer = buffer.clone();
+        let logger = tracing_subscriber::fmt().with_writer(move || writer.clone()).with_max_level(level);
+        let logger = logger.with_target(false).with_ansi(false).without_time();
+        tracing::subscriber::with_default(logger.finish().with(RateLimit::default()), write);
+        String::from_utf8(buffer.0.lock().unwrap().clone()).unwrap()
+    }
+
+    /// This is one test, since the count of suppressed lines belongs to the whole process.
+    #[test]
+    fn the_rate_limit_depends_on_the_level() {
+        let debug_lines = |count| {
+            for number in 0..count {
+                debug!(number, "route added");
+            }
+        };
+        assert_eq!(log_of(Level::INFO, || debug_lines(2 * DEBUG_BURST)), "");
+        assert_eq!(SUPPRESSED.load(Relaxed), 0, "lines below the level are not charged");
+        assert_eq!(log_of(Level::DEBUG, || debug_lines(1000)).lines().count(), 1000);
+
+        let log = log_of(Level::INFO, || {
+            for _ in 0..BURST + 3 {
+                info!("link up");
+            }
+            log_suppressed();
+        });
+        assert_eq!(log.matches("link up").count(), BURST as usize);
+        assert!(log.contains("3 lines were left out"), "{log}");
+    }
+
+    #[test]
+    fn the_debug_log_has_our_fields_and_no_lines_of_other_crates() {
+        let log = log_of(Level::DEBUG, || {
+            debug!(peer = %"bob", "beacon heard");
+            debug!(target: "hyper", "request parsed");
+        });
+        assert_eq!(log, "DEBUG beacon heard peer=bob\n");
     }
 }

@@ -1,20 +1,30 @@
 //! Sends a packet to its next hop in the plain network.
 
+use std::io::{self, ErrorKind};
 use std::net::IpAddr;
 use std::sync::Arc;
 
 use super::ports::Port;
 use crate::overlay::DropReason;
 use crate::packet::icmp::{self, Problem};
-use crate::packet::{IpHeader, Offload, Scope, Segments, for_each_wire_packet};
+use crate::packet::{IpHeader, Offload, Scope, Segments, for_each_finished_packet};
 use crate::plain::{NextHop, frame, hop};
 
+/// The forwarding table of the plain network. The bridge's thread replaces it as a whole.
 #[derive(Default)]
 pub struct Egress {
     pub ports: Vec<Arc<Port>>,
-    pub ways: Scope<NextHop>,
+    pub next_hops: Scope<NextHop>,
 }
 
+/// Where a packet comes from, which decides whether its hop limit goes down.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Origin {
+    Local,
+    Forwarded,
+}
+
+/// Why a packet was not sent, and what ICMP should tell its source.
 pub struct Refusal {
     pub reason: DropReason,
     problem: Option<Problem>,
@@ -32,62 +42,72 @@ impl From<DropReason> for Refusal {
 }
 
 impl Refusal {
-    pub fn error_from(&self, router: IpAddr, header: &IpHeader, packet: &[u8]) -> Option<Vec<u8>> {
+    /// Returns the ICMP error that `router` sends about the refused packet, if one is due.
+    pub fn icmp_error(&self, router: IpAddr, header: &IpHeader, packet: &[u8]) -> Option<Vec<u8>> {
         icmp::error(self.problem?, &IpHeader { destination: router, ..*header }, packet)
     }
 }
 
 impl Egress {
+    /// Returns the port that has this `address`.
     pub fn port(&self, address: IpAddr) -> Option<&Port> {
         self.ports.iter().map(Arc::as_ref).find(|port| port.address() == address)
     }
 
-    pub fn way(&self, destination: IpAddr) -> Option<NextHop> {
-        self.ways.longest_containing(destination).map(|(_, &way)| way)
+    pub fn next_hop(&self, destination: IpAddr) -> Option<NextHop> {
+        self.next_hops.longest_containing(destination).map(|(_, &next_hop)| next_hop)
     }
 
-    /// `takes_hop` is false for a packet that starts here.
+    /// Sends a packet, whole if the kernel takes it so, and otherwise in segments or fragments.
+    /// Each Ethernet frame is built in `scratch`.
     pub fn send(
         &self,
         offload: Offload,
         packet: &[u8],
-        takes_hop: bool,
-        out: &mut Vec<u8>,
+        origin: Origin,
+        scratch: &mut Vec<u8>,
     ) -> Result<(), Refusal> {
-        let segments = Segments::new(offload, packet)?;
+        let segments = Segments::parse(offload, packet).map_err(DropReason::from)?;
         let header = &segments.header;
-        let Some(NextHop::Neighbor { local, mac }) = self.way(header.destination) else {
+        let Some(NextHop::Neighbor { local, mac }) = self.next_hop(header.destination) else {
             return Err(DropReason::NoRoute.into());
         };
         let port = self.port(local).ok_or(DropReason::NoRoute)?;
-        if takes_hop && hop::is_expired(header, packet) {
+        if origin == Origin::Forwarded && hop::is_expired(header, packet) {
             return Err(DropReason::HopLimit.into());
         }
-        let (mtu, fits) = (port.interface.mtu, segments.size(0) <= port.interface.mtu);
+        let mtu = port.interface.mtu;
+        let fits = segments.size(0) <= mtu;
         if !fits && !header.may_fragment {
             return Err(Refusal { reason: DropReason::TooBig, problem: Some(Problem::TooBig(mtu)) });
         }
-        let mut send = |offload, packet: &[u8]| {
-            let packet = frame::wrap(out, [port.interface.mac, mac], offload, packet);
-            if takes_hop {
-                hop::take(header, packet);
+
+        let mut send_frame = |offload, packet: &[u8]| -> io::Result<usize> {
+            let framed_packet = frame::wrap(scratch, [port.interface.mac, mac], offload, packet);
+            if origin == Origin::Forwarded {
+                hop::take(header, framed_packet);
             }
-            port.data.send(out).map(drop)
+            port.data.send(scratch)
         };
-        match fits.then(|| send(offload, packet)) {
-            Some(Ok(())) => return Ok(()),
-            // The kernel may not know this offload.
-            Some(Err(error)) if error.kind() != std::io::ErrorKind::InvalidInput => {
-                return Err(DropReason::SendFailed.into());
+        if fits {
+            match send_frame(offload, packet) {
+                Ok(_) => return Ok(()),
+                // The kernel may not know this offload, so the packet is segmented below.
+                Err(error) if error.kind() == ErrorKind::InvalidInput => {}
+                Err(_) => return Err(DropReason::SendFailed.into()),
             }
-            _ => {}
         }
-        let mut is_sent = true;
-        for_each_wire_packet(offload, packet, &mut Vec::new(), |plain| match fits {
-            true => is_sent &= send(Offload::None, plain).is_ok(),
-            false => hop::fragments(header, plain, mtu)
-                .for_each(|piece| is_sent &= send(Offload::None, &piece).is_ok()),
-        })?;
-        is_sent.then_some(()).ok_or(DropReason::SendFailed.into())
+        let mut all_sent = true;
+        let send_segment = |segment: &[u8]| {
+            if fits {
+                all_sent &= send_frame(Offload::None, segment).is_ok();
+            } else {
+                for fragment in hop::fragments(header, segment, mtu) {
+                    all_sent &= send_frame(Offload::None, &fragment).is_ok();
+                }
+            }
+        };
+        for_each_finished_packet(offload, packet, &mut Vec::new(), send_segment).map_err(DropReason::from)?;
+        if all_sent { Ok(()) } else { Err(DropReason::SendFailed.into()) }
     }
 }

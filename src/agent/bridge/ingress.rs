@@ -1,95 +1,152 @@
-//! Where a packet from the plain network goes: to this host, into the mesh, or to another router.
+//! Decides where a packet from the plain network goes: to this host, into the mesh, or to another router.
 
 use std::net::IpAddr;
+use std::sync::Arc;
 
-use super::egress::{Egress, Refusal};
+use super::egress::{Egress, Origin, Refusal};
 use super::ports::Port;
-use super::thread::Thread;
-use crate::forward::{AddressBook, Table};
+use super::routers::Routers;
+use crate::agent::datapath::{Outputs, Shared};
+use crate::forward::{AddressBook, Forwarder, Sink, Table};
 use crate::olsr::LinkId;
 use crate::overlay::DropReason;
-use crate::packet::Offload;
+use crate::packet::{IpHeader, Offload, icmp};
 use crate::plain::frame::Frame;
 use crate::plain::{NextHop, hop};
-use crate::time::Time;
+use crate::stack::Switch;
+use crate::time::{Time, TokenBucket};
 
-impl Thread {
-    pub(super) fn handle_data(
-        &mut self,
-        now: Time,
-        table: &Table,
-        egress: &Egress,
-        port: &Port,
-        bytes: &[u8],
-    ) -> Result<(), DropReason> {
+/// The tables that stay fixed while one batch of frames is read, and the time of that batch.
+#[derive(Clone, Copy)]
+pub struct Batch<'a> {
+    pub now: Time,
+    pub table: &'a Table,
+    pub egress: &'a Egress,
+    pub routers: &'a Routers,
+}
+
+/// The packet path of the bridge's thread.
+pub struct Ingress {
+    forwarder: Forwarder,
+    outputs: Outputs,
+    switch: Arc<Switch>,
+    /// The host's addresses on all of its links. The kernel itself takes the packets for these.
+    host_addresses: Vec<IpAddr>,
+    /// Whether the host has a route into the TUN for every plain router (`gateways.install_routes`).
+    host_has_routes: bool,
+    /// This limits the ICMP errors to plain routers and to members together.
+    icmp_rate: TokenBucket,
+    scratch: Vec<u8>,
+}
+
+impl Ingress {
+    pub fn new(shared: &Arc<Shared>, settings: &crate::config::Settings) -> Self {
+        Self {
+            forwarder: shared.new_forwarder(),
+            outputs: Outputs::for_other_thread(shared.clone()),
+            switch: shared.switch.clone(),
+            host_addresses: Vec::new(),
+            host_has_routes: settings.install_routes,
+            icmp_rate: TokenBucket::new(icmp::SPACING, icmp::BURST),
+            scratch: Vec::new(),
+        }
+    }
+
+    pub fn set_host_addresses(&mut self, addresses: Vec<IpAddr>) {
+        self.host_addresses = addresses;
+    }
+
+    /// Returns when the packets that wait for keys or a route next need [`Self::release_held`].
+    pub fn poll_timeout(&self) -> Time {
+        self.forwarder.poll_timeout()
+    }
+
+    pub fn release_held(&mut self, now: Time, table: &Table) {
+        self.forwarder.release_held(now, table, &mut self.outputs);
+    }
+
+    /// Sends all that the batch has put into the mesh.
+    pub fn flush(&mut self) {
+        self.forwarder.flush(&mut self.outputs);
+    }
+
+    /// Takes an Ethernet frame from the data socket of `port`.
+    pub fn handle_frame(&mut self, batch: Batch, port: &Port, bytes: &[u8]) -> Result<(), DropReason> {
         let frame = Frame::parse(bytes)?;
-        let (Frame { offload, header, packet, .. }, book) = (&frame, &table.book);
-        let is_link_local =
-            |address| matches!(address, IpAddr::V6(address) if address.is_unicast_link_local());
-        if header.destination.is_multicast()
-            || is_link_local(header.source)
-            || header.source.is_ipv4() != port.address().is_ipv4()
+        let destination = frame.header.destination;
+        let book = &batch.table.book;
+        if !is_routable(&frame.header, port) {
+            return Ok(());
+        }
+        if book.is_own(destination) && self.switch.wants(frame.packet) {
+            self.forwarder.bridge(batch.now, batch.table, frame.offload, frame.packet, &mut self.outputs);
+            return Ok(());
+        }
+        if book.is_own(destination) || self.host_addresses.contains(&destination) {
+            self.answer_ping_for_host(batch, port, &frame);
+            return Ok(());
+        }
+        let Err(refusal) = self.forward(batch, &frame) else { return Ok(()) };
+        if self.icmp_rate.allow(batch.now)
+            && let Some(error) = refusal.icmp_error(port.address(), &frame.header, frame.packet)
         {
-            return Ok(());
+            batch.egress.send(Offload::None, &error, Origin::Local, &mut self.scratch).ok();
         }
-        if book.is_own(header.destination) && self.shared.switch.wants(packet) {
-            self.forwarder.bridge(now, table, *offload, packet, &mut self.outputs);
-            return Ok(());
-        }
-        if book.is_own(header.destination) || self.host_addresses.contains(&header.destination) {
-            self.answer_for_host(book, egress, port, &frame);
-            return Ok(());
-        }
-        let outcome = match egress.way(header.destination) {
-            way if !book.is_in_mesh(header.destination) && way != Some(NextHop::Mesh) => {
-                egress.send(*offload, packet, true, &mut self.out)
-            }
-            _ if hop::is_expired(header, packet) => Err(DropReason::HopLimit.into()),
-            _ => {
-                let mut copy = std::mem::take(&mut self.out);
-                (*packet).clone_into(&mut copy);
-                hop::take(header, &mut copy);
-                self.forwarder.bridge(now, table, *offload, &copy, &mut self.outputs);
-                self.out = copy;
-                Ok(())
-            }
-        };
-        outcome.map_err(|refusal| self.refuse(now, egress, port, &frame, &refusal))
+        Err(refusal.reason)
     }
 
-    /// The kernel has this packet too, but can answer only a router that it has a route to.
-    fn answer_for_host(
-        &mut self,
-        book: &AddressBook,
-        egress: &Egress,
-        port: &Port,
-        Frame { header, packet, .. }: &Frame,
-    ) {
-        let link = LinkId { local: port.address(), remote: header.source };
-        let is_neighbor = self.bridges.values().any(|(bridge, _)| bridge.router.has_link(link));
+    /// Sends an ICMP error to the member, or to this host, whose packet could not go to the plain network.
+    pub fn send_error_to_mesh(&mut self, now: Time, table: &Table, error: &[u8]) {
+        if !self.icmp_rate.allow(now) {
+            return;
+        }
+        if IpHeader::parse(error).is_ok_and(|header| table.book.is_own(header.destination)) {
+            self.outputs.deliver(Offload::None, error);
+        } else {
+            self.forwarder.outbound(now, table, Offload::None, error, &mut self.outputs);
+        }
+    }
+
+    /// Passes a packet on, into the mesh or to the next plain router.
+    fn forward(&mut self, batch: Batch, frame: &Frame) -> Result<(), Refusal> {
+        let Frame { offload, ref header, packet, .. } = *frame;
+        if !leads_into_mesh(&batch.table.book, batch.egress, header.destination) {
+            return batch.egress.send(offload, packet, Origin::Forwarded, &mut self.scratch);
+        }
+        if hop::is_expired(header, packet) {
+            return Err(DropReason::HopLimit.into());
+        }
+        packet.clone_into(&mut self.scratch);
+        hop::take(header, &mut self.scratch);
+        self.forwarder.bridge(batch.now, batch.table, offload, &self.scratch, &mut self.outputs);
+        Ok(())
+    }
+
+    /// Answers a ping in the kernel's place. The kernel gets the packet too, but can answer only if it has a route.
+    fn answer_ping_for_host(&mut self, batch: Batch, port: &Port, Frame { header, packet, .. }: &Frame) {
+        let is_neighbor = batch.routers.has_link(LinkId { local: port.address(), remote: header.source });
         let is_on_link = is_neighbor && port.interface.network.contains(header.source);
-        // Only for what we announce: the host's other addresses are no business of the plain network's.
-        let is_announced = book.is_own(header.destination) || egress.port(header.destination).is_some();
-        if let Some(reply) =
-            hop::echo_reply(header, packet).filter(|_| is_announced && !is_on_link && !self.has_routes)
+        let kernel_can_answer = is_on_link || self.host_has_routes;
+        // The host's other addresses are no business of the plain network's.
+        let is_announced =
+            batch.table.book.is_own(header.destination) || batch.egress.port(header.destination).is_some();
+        if is_announced
+            && !kernel_can_answer
+            && let Some(reply) = hop::echo_reply(header, packet)
         {
-            egress.send(Offload::None, &reply, false, &mut self.out).ok();
+            batch.egress.send(Offload::None, &reply, Origin::Local, &mut self.scratch).ok();
         }
     }
+}
 
-    fn refuse(
-        &mut self,
-        now: Time,
-        egress: &Egress,
-        port: &Port,
-        frame: &Frame,
-        refusal: &Refusal,
-    ) -> DropReason {
-        if self.error_rate.allow(now)
-            && let Some(error) = refusal.error_from(port.address(), &frame.header, frame.packet)
-        {
-            egress.send(Offload::None, &error, false, &mut self.out).ok();
-        }
-        refusal.reason
-    }
+/// Whether a packet is one that a router may act on: unicast, not from a link-local address, and of the port's family.
+fn is_routable(header: &IpHeader, port: &Port) -> bool {
+    let is_link_local = matches!(header.source, IpAddr::V6(source) if source.is_unicast_link_local());
+    !header.destination.is_multicast()
+        && !is_link_local
+        && header.source.is_ipv4() == port.address().is_ipv4()
+}
+
+fn leads_into_mesh(book: &AddressBook, egress: &Egress, destination: IpAddr) -> bool {
+    book.is_in_mesh(destination) || egress.next_hop(destination) == Some(NextHop::Mesh)
 }

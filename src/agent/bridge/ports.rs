@@ -1,46 +1,38 @@
-//! One address family on one interface.
+//! The packet sockets on the plain interfaces, which are opened as those interfaces appear or change.
 
-use std::io::{self, ErrorKind};
+use std::io;
 use std::net::{IpAddr, Ipv6Addr, UdpSocket};
+use std::sync::Arc;
 
-use anyhow::{Context, Result, bail};
-use ipnetwork::IpNetwork;
 use socket2::Socket;
+use tracing::{info, warn};
 
+use super::interfaces::{self, Interface};
 use crate::olsr::PORT;
-use crate::os::netlink::{self, Netlink};
-use crate::os::packet_socket::{self, Frames};
-use crate::plain::frame::{GROUP, Mac};
+use crate::os::IpVersion;
+use crate::os::packet_socket::{self, FrameFilter};
+use crate::plain::frame::GROUP;
 
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Interface {
-    pub name: String,
-    index: u32,
-    pub network: IpNetwork,
-    pub mac: Mac,
-    pub mtu: usize,
-}
-
+/// The sockets for one IP version on one link.
 pub struct Port {
     pub interface: Interface,
-    /// Apart, so that data cannot crowd OLSR out.
+    /// OLSR has a socket to itself, so that data cannot crowd it out.
     pub olsr: Socket,
     pub data: Socket,
-    /// Keeps the interface in OLSR's multicast group.
-    _membership: Option<UdpSocket>,
+    /// For IPv6, this socket keeps the link in OLSR's multicast group.
+    _group_membership: Option<UdpSocket>,
 }
 
 impl Port {
-    pub fn open(interface: Interface) -> io::Result<Self> {
-        let (index, is_ipv4) = (interface.index, interface.network.is_ipv4());
-        let join = || {
-            UdpSocket::bind((Ipv6Addr::UNSPECIFIED, 0))
-                .and_then(|socket| socket.join_multicast_v6(&GROUP, index).map(|()| socket))
-        };
+    fn open(interface: Interface) -> io::Result<Self> {
+        let version = interface.version();
         Ok(Self {
-            olsr: packet_socket::open(index, Frames::Broadcast { is_ipv4, port: PORT })?,
-            data: packet_socket::open(index, Frames::Unicast { is_ipv4 })?,
-            _membership: (!is_ipv4).then(join).transpose()?,
+            olsr: packet_socket::bind(interface.index, FrameFilter::UdpBroadcast { version, port: PORT })?,
+            data: packet_socket::bind(interface.index, FrameFilter::Unicast(version))?,
+            _group_membership: match version {
+                IpVersion::V4 => None,
+                IpVersion::V6 => Some(join_group(interface.index)?),
+            },
             interface,
         })
     }
@@ -50,71 +42,69 @@ impl Port {
     }
 }
 
-/// The first address of each family, but for link-local ones, on each of `names` that is up and has a carrier.
-pub fn scan(names: &[String]) -> Vec<Interface> {
-    let addresses = netlink::addresses().unwrap_or_default();
-    let find = |name: &String, is_ipv4: bool| {
-        let index = netlink::link_index(name).ok()?;
-        let (mac, mtu, _) =
-            Netlink::open().ok()?.ethernet(index).ok()?.filter(|&(.., has_carrier)| has_carrier)?;
-        let mut networks =
-            addresses.iter().filter(|address| address.link == *name).map(|address| address.network);
-        let network = networks.find(|network| match network.ip() {
-            IpAddr::V4(_) => is_ipv4,
-            IpAddr::V6(address) => !is_ipv4 && !address.is_unicast_link_local(),
-        })?;
-        Some(Interface { name: name.clone(), index, network, mac, mtu })
-    };
-    names.iter().flat_map(|name| [find(name, true), find(name, false)]).flatten().collect()
+fn join_group(link_index: u32) -> io::Result<UdpSocket> {
+    let socket = UdpSocket::bind((Ipv6Addr::UNSPECIFIED, 0))?;
+    socket.join_multicast_v6(&GROUP, link_index)?;
+    Ok(socket)
 }
 
-/// Fails on what would keep plain OLSR from ever working.
-pub fn check(names: &[String]) -> Result<()> {
-    for name in names {
-        let shown = name.escape_debug();
-        let index = netlink::link_index(name).with_context(|| {
-            format!("plain_olsr.interfaces: there is no interface {shown}; `ip link` lists them")
-        })?;
-        match packet_socket::open(index, Frames::Unicast { is_ipv4: true }) {
-            Err(error) if error.kind() == ErrorKind::PermissionDenied => bail!(
-                "plain OLSR on {shown} needs CAP_NET_RAW. Run as root, or grant it with `sudo setcap cap_net_admin,cap_net_raw+ep \
-                 $(which tunhop)`; in Docker, add `--cap-add NET_RAW`"
-            ),
-            opened => opened.with_context(|| format!("cannot open a packet socket on {shown}"))?,
-        };
-        if Netlink::open()?.ethernet(index)?.is_none() {
-            bail!("plain_olsr.interfaces: {shown} is neither Ethernet nor Wi-Fi; name one that is");
+/// The ports on the configured links. A port stays while its link is down, so that its router need not start again.
+pub struct Ports {
+    link_names: Vec<String>,
+    open: Vec<Arc<Port>>,
+}
+
+/// What a scan of the links has found, as the addresses of ports.
+pub struct PortChanges {
+    /// No port had these addresses before the scan.
+    pub added: Vec<IpAddr>,
+    /// These ports' interfaces are down or gone.
+    pub down: Vec<IpAddr>,
+}
+
+impl Ports {
+    pub fn new(link_names: Vec<String>) -> Self {
+        Self { link_names, open: Vec::new() }
+    }
+
+    pub fn all(&self) -> &[Arc<Port>] {
+        &self.open
+    }
+
+    pub fn addresses(&self) -> impl Iterator<Item = IpAddr> {
+        self.open.iter().map(|port| port.address())
+    }
+
+    /// Opens a port for each interface that is new or has changed, and calls `watch` with each of its sockets.
+    pub fn rescan(&mut self, watch: impl Fn(&Socket) -> io::Result<()>) -> PortChanges {
+        let found = interfaces::scan(&self.link_names);
+        let old_addresses: Vec<_> = self.addresses().collect();
+        let has_port = |interface: &Interface| self.open.iter().any(|port| port.interface == *interface);
+        let changed: Vec<_> = found.iter().filter(|interface| !has_port(interface)).cloned().collect();
+        for interface in changed {
+            let name = interface.name.clone();
+            let address = interface.network.ip();
+            match self.reopen(interface, &watch) {
+                Ok(()) => info!("speaking plain OLSR on {name} as {address}"),
+                Err(error) => warn!("cannot speak plain OLSR on {name}: {error}"),
+            }
+        }
+        let down = self.open.iter().filter(|port| !found.contains(&port.interface));
+        PortChanges {
+            added: self.addresses().filter(|address| !old_addresses.contains(address)).collect(),
+            down: down.map(|port| port.address()).collect(),
         }
     }
-    Ok(())
-}
 
-/// What may keep plain OLSR from working, each with its remedy.
-pub fn doubts(names: &[String], has_firewall: bool) -> Vec<(String, String)> {
-    let (usable, mut doubts) = (scan(names), Vec::new());
-    for name in names {
-        let shown = name.escape_debug();
-        if usable.iter().all(|interface| interface.name != *name) {
-            doubts.push((
-                format!("{shown} is down or has no address"),
-                "plain OLSR starts there once it has both".into(),
-            ));
-        }
-        let forwarding = format!("net/ipv4/conf/{name}/forwarding");
-        if std::fs::read(format!("/proc/sys/{forwarding}")).is_ok_and(|value| value.starts_with(b"1")) {
-            let remedy = format!("run `sudo sysctl {}=0`", forwarding.escape_debug());
-            doubts.push((format!("the kernel forwards from {shown} too, which can double packets"), remedy));
-        }
-        if has_firewall {
-            let doubt = format!("routers on {shown} reach this host directly, past `firewall`");
-            doubts.push((doubt, "guard that interface with the host's own firewall".into()));
-        }
+    /// Opens a port for `interface`, after dropping any of the same link and IP version.
+    fn reopen(&mut self, interface: Interface, watch: impl Fn(&Socket) -> io::Result<()>) -> io::Result<()> {
+        self.open.retain(|port| {
+            port.interface.name != interface.name || port.interface.version() != interface.version()
+        });
+        let port = Port::open(interface)?;
+        watch(&port.olsr)?;
+        watch(&port.data)?;
+        self.open.push(port.into());
+        Ok(())
     }
-    doubts
-}
-
-/// The interfaces with IPv6 neighbours that the kernel could send an error to.
-pub fn needing_silence(names: &[String]) -> Vec<String> {
-    let on_link = scan(names).into_iter().filter(|it| it.network.is_ipv6() && it.network.prefix() < 128);
-    on_link.map(|interface| interface.name).collect()
 }

@@ -1,5 +1,8 @@
-//! What the bridge's thread tells the control plane.
+//! What the bridge's thread tells the control plane about the plain network.
+//!
+//! Plain routers have no names, so their main addresses stand in for those.
 
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 
 use ipnetwork::IpNetwork;
@@ -10,8 +13,12 @@ use crate::olsr::wire::Quality;
 use crate::olsr::{Dialect, PORT};
 use crate::plain::Bridge;
 
+/// The link quality that stands for no loss at all.
+const PERFECT_QUALITY: f64 = 255.0;
+
 #[derive(Default)]
 pub struct Report {
+    /// The plain networks that this node is to announce in the mesh.
     pub imports: Vec<IpNetwork>,
     pub neighbors: Vec<Neighbor>,
     pub routes: Vec<Route>,
@@ -19,24 +26,43 @@ pub struct Report {
 }
 
 impl Report {
-    /// Routers have no names, so their main addresses stand in. `own` is this node's in the topology.
-    pub(super) fn add(&mut self, bridge: &Bridge, egress: &Egress, own: IpAddr) {
-        let Bridge { router, routes, .. } = bridge;
-        let unit = if router.settings().dialect == Dialect::Lq { Quality::UNIT } else { 1 };
-        let shown = |cost: u64| (cost as f64 / f64::from(unit) * 1000.0).round() / 1000.0;
-        self.neighbors.extend(router.links().map(|(link, main, quality)| {
-            let status = router.neighbor(main);
-            let delivery = quality.map_or(1.0, |it| f64::from(it.lq) * f64::from(it.nlq) / (255.0 * 255.0));
-            Neighbor {
-                name: main.to_string(),
-                address: main,
+    /// Adds what the router of one IP version knows. `own` is this node's address in the mesh's topology.
+    pub fn add_router(&mut self, bridge: &Bridge, egress: &Egress, own: IpAddr) {
+        self.add_neighbors(bridge, egress);
+        self.add_routes(bridge);
+        self.add_links(bridge, own);
+    }
+
+    /// Adds the plain routers and their links to the mesh's `topology`.
+    pub fn add_to_topology(&self, topology: &mut Topology) {
+        let mut known: BTreeSet<_> = topology.nodes.iter().map(|node| node.id).collect();
+        for id in self.links.iter().flat_map(|link| [link.source, link.target]) {
+            if known.insert(id) {
+                topology.nodes.push(TopologyNode {
+                    id,
+                    label: id.to_string(),
+                    local_addresses: Vec::new(),
+                    properties: NodeProperties { plain: true, ..Default::default() },
+                });
+            }
+        }
+        topology.links.extend_from_slice(&self.links);
+    }
+
+    fn add_neighbors(&mut self, bridge: &Bridge, egress: &Egress) {
+        let unit = CostUnit::of(bridge);
+        for (link, main_address, quality) in bridge.router.links() {
+            let status = bridge.router.neighbor(main_address);
+            self.neighbors.push(Neighbor {
+                name: main_address.to_string(),
+                address: main_address,
                 endpoint: (link.remote, PORT).into(),
                 symmetric: status.symmetric,
                 mpr: status.mpr,
                 mpr_selector: status.mpr_selector,
                 rtt_ms: 0.0,
-                loss: ((1.0 - delivery) * 1000.0).round() / 1000.0,
-                cost: shown(quality.and_then(Quality::etx).unwrap_or(unit).into()),
+                loss: quality.map_or(0.0, loss),
+                cost: unit.shown_link_cost(quality.and_then(Quality::etx)),
                 advertised: true,
                 transport: "plain".into(),
                 mtu: egress.port(link.local).map_or(0, |port| port.interface.mtu),
@@ -44,44 +70,79 @@ impl Report {
                 handshakes: 0,
                 sent_bytes: 0,
                 received_bytes: 0,
-            }
-        }));
-        let networks = router.gateways(routes).into_iter().map(|(network, gateways)| (network, gateways[0]));
-        for (destination, owner) in routes.hosts.keys().map(|&host| (host.into(), host)).chain(networks) {
-            let route = routes.hosts[&owner];
-            let (next_hop, node) = (route.link.remote, owner.to_string());
-            self.routes.push(Route {
-                destination,
-                next_hop,
-                hops: route.hops,
-                cost: shown(route.cost),
-                node,
-                next_hop_name: "plain".into(),
             });
         }
-        let end = |node: IpAddr| {
-            if node == bridge.main_address() {
-                Some(own)
-            } else {
-                routes.hosts.contains_key(&node).then_some(node)
-            }
-        };
-        let link = |((a, b), cost): (_, Option<u32>)| {
-            Some(TopologyLink { source: end(a)?, target: end(b)?, cost: shown(cost.unwrap_or(unit).into()) })
-        };
-        self.links.extend(router.known_links().into_iter().filter_map(link));
     }
 
-    pub fn extend(&self, topology: &mut Topology) {
-        let mut known: std::collections::BTreeSet<_> = topology.nodes.iter().map(|node| node.id).collect();
-        let routers =
-            self.links.iter().flat_map(|link| [link.source, link.target]).filter(|&id| known.insert(id));
-        topology.nodes.extend(routers.map(|id| TopologyNode {
-            id,
-            label: id.to_string(),
-            local_addresses: Vec::new(),
-            properties: NodeProperties { plain: true, ..Default::default() },
-        }));
-        topology.links.extend(self.links.iter().cloned());
+    /// Adds the route to each router, and to each announced network by its first gateway.
+    fn add_routes(&mut self, bridge: &Bridge) {
+        let unit = CostUnit::of(bridge);
+        let route_by = |owner: IpAddr, destination: IpNetwork| {
+            let route = bridge.routes.hosts[&owner];
+            Route {
+                destination,
+                next_hop: route.link.remote,
+                hops: route.hops,
+                cost: unit.shown(route.cost),
+                node: owner.to_string(),
+                next_hop_name: "plain".into(),
+            }
+        };
+        for &router in bridge.routes.hosts.keys() {
+            self.routes.push(route_by(router, router.into()));
+        }
+        for (network, gateways) in bridge.router.gateways(&bridge.routes) {
+            self.routes.push(route_by(gateways[0], network));
+        }
     }
+
+    /// Adds the links whose ends are both reachable.
+    fn add_links(&mut self, bridge: &Bridge, own: IpAddr) {
+        let unit = CostUnit::of(bridge);
+        let id_in_topology = |router: IpAddr| {
+            if router == bridge.main_address() {
+                Some(own)
+            } else if bridge.routes.hosts.contains_key(&router) {
+                Some(router)
+            } else {
+                None
+            }
+        };
+        for ((from, to), cost) in bridge.router.known_links() {
+            if let Some(source) = id_in_topology(from)
+                && let Some(target) = id_in_topology(to)
+            {
+                self.links.push(TopologyLink { source, target, cost: unit.shown_link_cost(cost) });
+            }
+        }
+    }
+}
+
+/// What a router counts for one perfect hop. The user sees costs as multiples of that: as ETX, or as hops.
+#[derive(Clone, Copy)]
+struct CostUnit(u32);
+
+impl CostUnit {
+    fn of(bridge: &Bridge) -> Self {
+        Self(if bridge.router.settings().dialect == Dialect::Lq { Quality::UNIT } else { 1 })
+    }
+
+    fn shown(self, cost: u64) -> f64 {
+        round_to_thousandths(cost as f64 / f64::from(self.0))
+    }
+
+    /// A link whose cost is not known counts as one perfect hop.
+    fn shown_link_cost(self, cost: Option<u32>) -> f64 {
+        self.shown(cost.unwrap_or(self.0).into())
+    }
+}
+
+/// Returns the share of round trips that a link loses.
+fn loss(quality: Quality) -> f64 {
+    let delivery = f64::from(quality.lq) * f64::from(quality.nlq) / (PERFECT_QUALITY * PERFECT_QUALITY);
+    round_to_thousandths(1.0 - delivery)
+}
+
+fn round_to_thousandths(value: f64) -> f64 {
+    (value * 1000.0).round() / 1000.0
 }

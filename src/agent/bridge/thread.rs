@@ -1,277 +1,192 @@
-//! The thread that reads the plain interfaces.
+//! The thread that reads the plain interfaces, and the control plane's handle on it.
 
-use std::collections::BTreeMap;
 use std::io::{self, ErrorKind, Read};
-use std::net::IpAddr;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::Receiver;
 use std::thread::JoinHandle;
-use std::time::Duration;
 
 use socket2::Socket;
 use tokio::sync::watch;
-use tracing::{info, warn};
 
-use super::egress::Egress;
-use super::ports::{self, Port};
-use super::{Plain, Report};
-use crate::agent::identity::wall_clock;
-use crate::agent::worker::{Outputs, Shared};
+use super::handle::BridgeHandle;
+use super::ingress::{Batch, Ingress};
+use super::ports::Ports;
+use super::report::Report;
+use super::routers::Routers;
+use crate::agent::datapath::Shared;
 use crate::config::Settings;
-use crate::forward::{Forwarder, Sink, Table};
-use crate::olsr::{self, DialectMismatch, LinkId};
+use crate::forward::Table;
 use crate::os::poller::Poller;
-use crate::os::{host, netlink};
-use crate::overlay::DropReason;
-use crate::packet::{IpHeader, Offload, icmp};
-use crate::plain::frame::{self, Frame};
-use crate::plain::{self, Bridge, Findings};
-use crate::time::{Time, TokenBucket};
+use crate::os::{IpVersion, host, netlink};
+use crate::packet::Offload;
+use crate::plain;
+use crate::time::Time;
 use crate::trust::NodeId;
 
-/// Frames from one socket before the others get a turn.
-const TURN: usize = 64;
+// The poller sets one of these bits for each descriptor that is ready.
+const WAKER: u64 = 1;
+const ANY_SOCKET: u64 = 2;
 
-/// Tells the neighbours goodbye when dropped.
-pub struct Running {
-    pub reports: watch::Receiver<Report>,
-    plain: Arc<Plain>,
+/// This many frames are read from one socket before the others get a turn.
+const BATCH_FRAMES: usize = 64;
+/// The read buffer has this much room for the Ethernet header, beside the longest offloaded packet.
+const LINK_HEADER_ROOM: usize = 64;
+
+/// The running thread. Dropping this has it say goodbye to its neighbours, and waits until it has.
+pub struct BridgeThread {
+    reports: watch::Receiver<Report>,
+    handle: Arc<BridgeHandle>,
     thread: Option<JoinHandle<()>>,
 }
 
-pub(super) struct Thread {
-    pub shared: Arc<Shared>,
-    plain: Arc<Plain>,
-    names: Vec<String>,
-    routing: olsr::Settings,
-    /// The host has a route into the TUN for every plain router.
-    pub has_routes: bool,
-    poller: Poller,
-    /// A port stays while its interface is down, so that the routers need not start again.
-    ports: Vec<Arc<Port>>,
-    pub host_addresses: Vec<IpAddr>,
-    /// By whether it is IPv4's, each with what it last found.
-    pub bridges: BTreeMap<bool, (Bridge, Findings)>,
-    /// The addresses under which they were made.
-    own: NodeId,
-    pub forwarder: Forwarder,
-    pub outputs: Outputs,
-    reports: watch::Sender<Report>,
-    pub error_rate: TokenBucket,
-    warning_rate: TokenBucket,
-    pub out: Vec<u8>,
-}
-
-impl Running {
+impl BridgeThread {
     pub fn spawn(
         shared: &Arc<Shared>,
-        plain: Arc<Plain>,
-        errors: Receiver<Vec<u8>>,
+        handle: Arc<BridgeHandle>,
+        icmp_errors: Receiver<Vec<u8>>,
         settings: &Settings,
-        olsr: &plain::Settings,
+        plain_settings: &plain::Settings,
     ) -> io::Result<Self> {
-        let ((sender, reports), poller) = (watch::channel(Report::default()), Poller::new()?);
-        poller.watch(&plain.waker, 1)?;
-        plain.handle_network_change();
-        let thread = Thread {
+        let (report_sender, reports) = watch::channel(Report::default());
+        let poller = Poller::new()?;
+        poller.watch(handle.waker(), WAKER)?;
+        // This has the thread's first turn open the ports.
+        handle.signal_network_change();
+        let bridge_loop = BridgeLoop {
             shared: shared.clone(),
-            plain: plain.clone(),
-            names: olsr.interfaces.clone(),
-            routing: plain::routing(&settings.node.routing, olsr.dialect),
-            has_routes: settings.install_routes,
+            handle: handle.clone(),
             poller,
-            ports: Vec::new(),
-            host_addresses: Vec::new(),
-            bridges: BTreeMap::new(),
-            own: shared.table.load().book.own.id,
-            forwarder: shared.forwarder(),
-            outputs: Outputs::new(shared.clone(), 0),
-            reports: sender,
-            error_rate: TokenBucket::new(icmp::SPACING, icmp::BURST),
-            warning_rate: TokenBucket::new(Duration::from_secs(60), 3),
-            out: Vec::new(),
+            ports: Ports::new(plain_settings.interfaces.clone()),
+            routers: Routers::new(plain::routing(&settings.node.routing, plain_settings.dialect)),
+            own_id: shared.table.load().book.own.id,
+            ingress: Ingress::new(shared, settings),
+            icmp_errors,
+            reports: report_sender,
         };
-        let thread = std::thread::Builder::new().name("plain".into()).spawn(move || thread.run(&errors))?;
-        Ok(Self { reports, plain, thread: Some(thread) })
+        let thread = std::thread::Builder::new().name("plain".into()).spawn(move || bridge_loop.run())?;
+        Ok(Self { reports, handle, thread: Some(thread) })
+    }
+
+    /// Returns the latest report. The thread cannot publish another while this one is held.
+    pub fn report(&self) -> watch::Ref<'_, Report> {
+        self.reports.borrow()
+    }
+
+    /// Waits for a new report, and returns `None` if the thread has ended. It is cancel safe.
+    pub async fn report_changed(&mut self) -> Option<()> {
+        self.reports.changed().await.ok()
+    }
+
+    pub fn handle_network_change(&self) {
+        self.handle.signal_network_change();
     }
 }
 
-impl Drop for Running {
+impl Drop for BridgeThread {
     fn drop(&mut self) {
-        self.plain.is_stopping.store(true, Relaxed);
-        self.plain.wake();
-        self.thread.take().map(JoinHandle::join);
-    }
-}
-
-/// Calls `each` with the frames that wait, up to a turn's worth.
-fn read_turn(mut socket: &Socket, buffer: &mut [u8], mut each: impl FnMut(&[u8])) {
-    for _ in 0..TURN {
-        match socket.read(buffer) {
-            Ok(length) => each(&buffer[..length]),
-            Err(error) if error.kind() == ErrorKind::WouldBlock => return,
-            Err(_) => {}
+        self.handle.signal_stop();
+        if let Some(thread) = self.thread.take() {
+            thread.join().ok();
         }
     }
 }
 
-impl Thread {
-    fn run(mut self, errors: &Receiver<Vec<u8>>) {
-        let (shared, mut buffer) = (self.shared.clone(), vec![0; Offload::MAX_READ + 64]);
-        while !self.plain.is_stopping.load(Relaxed) {
-            let deadlines = self.bridges.values().map(|(bridge, _)| bridge.poll_timeout());
-            if self.poller.wait(deadlines.fold(self.forwarder.poll_timeout(), Time::min) - host::now()) & 1
-                != 0
-            {
-                self.plain.waker.reset();
+/// The state that belongs to the thread.
+struct BridgeLoop {
+    shared: Arc<Shared>,
+    handle: Arc<BridgeHandle>,
+    poller: Poller,
+    ports: Ports,
+    routers: Routers,
+    /// The node's id when the routers were started. It changes when the node's addresses move.
+    own_id: NodeId,
+    ingress: Ingress,
+    icmp_errors: Receiver<Vec<u8>>,
+    reports: watch::Sender<Report>,
+}
+
+impl BridgeLoop {
+    fn run(mut self) {
+        let mut buffer = vec![0; Offload::MAX_READ + LINK_HEADER_ROOM];
+        while !self.handle.is_stopping() {
+            let deadline = self.ingress.poll_timeout().min(self.routers.poll_timeout());
+            if self.poller.wait(deadline - host::now()) & WAKER != 0 {
+                self.handle.waker().reset();
             }
-            let (table, now, egress) = (shared.table.load_full(), host::now(), self.plain.egress.load_full());
-            self.forwarder.release_held(now, &table, &mut self.outputs);
-            for port in &egress.ports {
-                read_turn(&port.olsr, &mut buffer, |frame| {
-                    shared.counters.count_failure(self.handle_olsr(now, port, frame))
-                });
-                read_turn(&port.data, &mut buffer, |frame| {
-                    shared.counters.count_failure(self.handle_data(now, &table, &egress, port, frame))
-                });
+            let table = self.shared.table.load_full();
+            let now = host::now();
+            self.forward_frames(now, &table, &mut buffer);
+            let has_rescanned = self.review_ports(now, &table);
+            let has_new_findings = self.routers.update(now, &table.book);
+            self.routers.transmit(&self.ports, &self.shared.counters);
+            if has_rescanned || has_new_findings {
+                self.publish(&table);
             }
-            for error in errors.try_iter() {
-                if self.error_rate.allow(now) {
-                    self.send_error_to_mesh(now, &table, &error);
-                }
-            }
-            self.forwarder.flush(&mut self.outputs);
-            let has_ports_changed = self.review_ports(now, &table);
-            self.route(now, &table, has_ports_changed);
         }
-        self.bridges.values_mut().for_each(|(bridge, _)| bridge.router.say_goodbye(host::now()));
-        self.transmit();
+        self.routers.say_goodbye();
+        self.routers.transmit(&self.ports, &self.shared.counters);
     }
 
-    fn send_error_to_mesh(&mut self, now: Time, table: &Table, error: &[u8]) {
-        match IpHeader::parse(error) {
-            Ok(header) if table.book.is_own(header.destination) => self.outputs.deliver(Offload::None, error),
-            _ => self.forwarder.outbound(now, table, Offload::None, error, &mut self.outputs),
+    /// Handles a batch from every socket, and the ICMP errors that other threads have queued.
+    fn forward_frames(&mut self, now: Time, table: &Table, buffer: &mut [u8]) {
+        let counters = &self.shared.counters;
+        let egress = self.handle.egress();
+        self.ingress.release_held(now, table);
+        for port in &egress.ports {
+            read_batch(&port.olsr, buffer, |frame| {
+                counters.count_failure(self.routers.handle_frame(now, port, frame));
+            });
+            let batch = Batch { now, table, egress: &egress, routers: &self.routers };
+            read_batch(&port.data, buffer, |frame| {
+                counters.count_failure(self.ingress.handle_frame(batch, port, frame));
+            });
         }
+        for error in self.icmp_errors.try_iter() {
+            self.ingress.send_error_to_mesh(now, table, &error);
+        }
+        self.ingress.flush();
     }
 
-    fn handle_olsr(&mut self, now: Time, port: &Port, bytes: &[u8]) -> Result<(), DropReason> {
-        let (frame, local) = (Frame::parse(bytes)?, port.address());
-        let remote = Some(frame.header.source)
-            .filter(|remote| remote.is_ipv4() == local.is_ipv4())
-            .ok_or(DropReason::Malformed)?;
-        let (bridge, _) = self.bridges.get_mut(&local.is_ipv4()).ok_or(DropReason::NotServed)?;
-        let outcome = bridge.handle_packet(now, LinkId { local, remote }, frame.from, frame.datagram()?);
-        if let Some((router, dialect_mismatch)) =
-            bridge.router.poll_dialect_mismatch().filter(|_| self.warning_rate.allow(now))
-        {
-            warn!("no link with {router} on {}: {}", port.interface.name, explain(dialect_mismatch));
-        }
-        Ok(outcome?)
-    }
-
-    /// Returns whether a port has come or changed.
+    /// Scans the interfaces if the host's network or the node's addresses have changed, and returns whether it did.
     fn review_ports(&mut self, now: Time, table: &Table) -> bool {
-        let has_moved = std::mem::replace(&mut self.own, table.book.own.id) != self.own;
-        if !self.plain.has_network_changed.swap(false, Relaxed) && !has_moved {
+        let has_moved = self.own_id != table.book.own.id;
+        self.own_id = table.book.own.id;
+        let has_network_changed = self.handle.take_network_change();
+        if !has_network_changed && !has_moved {
             return false;
         }
-        self.host_addresses =
-            netlink::addresses().unwrap_or_default().iter().map(|address| address.network.ip()).collect();
-        let (found, before): (_, Vec<_>) =
-            (ports::scan(&self.names), self.ports.iter().map(|port| port.address()).collect());
-        for interface in found
-            .iter()
-            .filter(|&found| self.ports.iter().all(|port| port.interface != *found))
-            .cloned()
-            .collect::<Vec<_>>()
-        {
-            let (name, address) = (interface.name.clone(), interface.network.ip());
-            self.ports.retain(|port| {
-                (&port.interface.name, port.address().is_ipv4()) != (&name, address.is_ipv4())
-            });
-            let watch = |port: Port| {
-                [&port.olsr, &port.data]
-                    .iter()
-                    .try_for_each(|socket| self.poller.watch(socket, 2))
-                    .map(|()| port)
-            };
-            match Port::open(interface).and_then(watch) {
-                Ok(port) => {
-                    info!("speaking plain OLSR on {name} as {address}");
-                    self.ports.push(port.into());
-                }
-                Err(error) => warn!("cannot speak plain OLSR on {name}: {error}"),
+        let host_addresses = netlink::addresses().unwrap_or_default();
+        self.ingress.set_host_addresses(host_addresses.iter().map(|address| address.network.ip()).collect());
+        let changes = self.ports.rescan(|socket| self.poller.watch(socket, ANY_SOCKET));
+        // A router's addresses are fixed when it starts.
+        for version in [IpVersion::V4, IpVersion::V6] {
+            if has_moved || changes.added.iter().any(|&address| IpVersion::of(address) == version) {
+                self.routers.restart(now, version, &table.book, &self.ports);
             }
         }
-        for is_ipv4 in [true, false] {
-            let addresses: Vec<_> =
-                self.ports.iter().map(|port| port.address()).filter(|it| it.is_ipv4() == is_ipv4).collect();
-            if !addresses.is_empty()
-                && (has_moved || addresses.iter().any(|address| !before.contains(address)))
-            {
-                let (routing, seed) = (self.routing.clone(), u64::from_ne_bytes(host::random()));
-                let bridge =
-                    Bridge::new(now, table.book.clone(), &addresses, routing, wall_clock() / 1000, seed);
-                self.bridges.insert(is_ipv4, (bridge, Findings::default()));
-            }
-        }
-        for port in self.ports.iter().filter(|port| !found.contains(&port.interface)) {
-            self.bridges
-                .values_mut()
-                .for_each(|(bridge, _)| bridge.handle_interface_down(now, port.address()));
+        for address in changes.down {
+            self.routers.handle_interface_down(now, address);
         }
         true
     }
 
-    fn route(&mut self, now: Time, table: &Table, mut has_changed: bool) {
-        for (bridge, findings) in self.bridges.values_mut() {
-            bridge.set_book(&table.book);
-            has_changed |= bridge.poll_findings(now).map(|new| *findings = new).is_some();
-        }
-        self.transmit();
-        if !has_changed {
-            return;
-        }
-        let ways = self
-            .bridges
-            .values()
-            .flat_map(|(_, findings)| &findings.ways)
-            .map(|(&network, &way)| (network, way));
-        let (egress, mut report) =
-            (Egress { ports: self.ports.clone(), ways: ways.collect() }, Report::default());
-        for (bridge, findings) in self.bridges.values() {
-            report.imports.extend(&findings.imports);
-            report.add(bridge, &egress, table.book.own.shown_address());
-        }
-        self.plain.egress.store(egress.into());
+    /// Publishes a new forwarding table for the packet threads, and a new report for the control plane.
+    fn publish(&self, table: &Table) {
+        let egress = self.routers.egress(&self.ports);
+        let report = self.routers.report(&egress, table.book.own.shown_address());
+        self.handle.publish(egress);
         self.reports.send_replace(report);
-    }
-
-    /// A router also speaks on its first interface, the overlay, where that goes nowhere.
-    fn transmit(&mut self) {
-        for (bridge, _) in self.bridges.values_mut() {
-            while let Some(olsr::Transmit { interface, packet, .. }) = bridge.router.poll_transmit() {
-                if let Some(port) = self.ports.iter().find(|port| port.address() == interface) {
-                    frame::wrap_olsr(&mut self.out, port.interface.mac, interface, &packet);
-                    self.shared.counters.count_failure(
-                        port.olsr.send(&self.out).map(drop).map_err(|_| DropReason::SendFailed),
-                    );
-                }
-            }
-        }
     }
 }
 
-fn explain(dialect_mismatch: DialectMismatch) -> &'static str {
-    match dialect_mismatch {
-        DialectMismatch::SpeaksRfc => {
-            "it speaks RFC 3626; set `plain_olsr.dialect: rfc` here, or `LinkQualityLevel 2` there"
+/// Calls `handle` with each frame that waits in `socket`, up to a batch of them.
+fn read_batch(mut socket: &Socket, buffer: &mut [u8], mut handle: impl FnMut(&[u8])) {
+    for _ in 0..BATCH_FRAMES {
+        match socket.read(buffer) {
+            Ok(length) => handle(&buffer[..length]),
+            Err(error) if error.kind() == ErrorKind::WouldBlock => return,
+            // The socket reports an error once, for instance when its link goes down, and frames may follow.
+            Err(_) => {}
         }
-        DialectMismatch::SpeaksLq => {
-            "it sends link-quality messages; set `plain_olsr.dialect: lq` here, or `LinkQualityLevel 0` there"
-        }
-        DialectMismatch::UsesEtxFfeth => "it uses etx_ffeth; set `LinkQualityAlgorithm \"etx_ff\"` there",
     }
 }

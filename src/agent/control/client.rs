@@ -1,6 +1,7 @@
 //! A command's end of the control socket.
 
 use std::io::{BufRead, BufReader, ErrorKind, Write};
+use std::os::fd::BorrowedFd;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::time::Duration;
@@ -8,17 +9,20 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, bail};
 use serde::de::DeserializeOwned;
 
-use super::{Question, Reply, Request};
+use super::protocol::{Question, Reply, Request};
+use crate::os::descriptors;
 
-const PATIENCE: Duration = Duration::from_secs(20);
+const REPLY_TIMEOUT: Duration = Duration::from_secs(20);
 
+/// A connection to a running node, on which one request has been sent.
 pub struct Client {
     stream: BufReader<UnixStream>,
-    /// What has come of the next line.
+    /// The part of the next line that has arrived so far.
     line: Vec<u8>,
 }
 
 impl Client {
+    /// Asks the node at `socket` a question, and returns its answer.
     pub fn ask<T: DeserializeOwned>(socket: &Path, question: Question) -> Result<T> {
         Self::open(socket, &Request::Ask(question)).map(|(_, answer)| answer)
     }
@@ -35,22 +39,26 @@ impl Client {
                 socket.display()
             ),
         })?;
-        // A node that has hung up already has said why.
+        // If the node has hung up already, it has said why, and that is read below.
         stream.write_all((serde_json::to_string(request)? + "\n").as_bytes()).ok();
         let mut client = Self { stream: BufReader::new(stream), line: Vec::new() };
-        let answer = client.next(PATIENCE)?.context("the node does not answer; is it suspended?")?;
+        let answer = client.await_reply()?;
         Ok((client, answer))
     }
 
-    /// Returns once the node has taken them.
-    pub fn hand_over(&mut self, descriptors: &[std::os::fd::BorrowedFd]) -> Result<()> {
-        crate::os::descriptors::send(self.stream.get_ref(), descriptors)?;
-        self.next(PATIENCE)?.context("the node does not answer; is it suspended?")
+    /// Sends file descriptors, and returns once the node has taken them.
+    pub fn hand_over(&mut self, descriptors: &[BorrowedFd]) -> Result<()> {
+        descriptors::send(self.stream.get_ref(), descriptors)?;
+        self.await_reply()
     }
 
-    /// `None` if nothing came in time.
-    pub fn next<T: DeserializeOwned>(&mut self, patience: Duration) -> Result<Option<T>> {
-        self.stream.get_ref().set_read_timeout(Some(patience))?;
+    fn await_reply<T: DeserializeOwned>(&mut self) -> Result<T> {
+        self.next(REPLY_TIMEOUT)?.context("the node does not answer; is it suspended?")
+    }
+
+    /// Reads the next line of the answer. Returns `None` if nothing came within `timeout`.
+    pub fn next<T: DeserializeOwned>(&mut self, timeout: Duration) -> Result<Option<T>> {
+        self.stream.get_ref().set_read_timeout(Some(timeout))?;
         match self.stream.read_until(b'\n', &mut self.line) {
             Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(None),
             Ok(0) | Err(_) => bail!("the node has closed the connection"),

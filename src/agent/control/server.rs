@@ -1,135 +1,152 @@
-//! The node's end of the control socket.
+//! The node's end of the control socket, which reads each client's request and writes its replies.
 
+use std::convert::Infallible;
 use std::io::{self, ErrorKind};
-use std::os::unix::fs::FileTypeExt;
-use std::path::{Path, PathBuf};
+use std::pin::Pin;
+use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
 use serde::Serialize;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader, Interest};
-use tokio::net::{UnixListener, UnixStream};
-use tokio::sync::{broadcast, mpsc};
+use tokio::net::UnixStream;
+use tokio::sync::{Notify, broadcast, mpsc};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
-use super::{Captured, Questions, Reply, Request};
-use crate::config::paths;
-use crate::os::{descriptors, files, host};
+use super::listener::Listener;
+use super::protocol::{Captured, Question, Reply, Request};
+use super::questions::{Asker, Questions};
+use crate::os::{descriptors, host};
 use crate::stack::Guest;
 
 const MAX_CLIENTS: usize = 256;
-const MAX_REQUEST: u64 = 16_384;
-const REQUEST_PATIENCE: Duration = Duration::from_secs(5);
+const MAX_REQUEST_BYTES: u64 = 16_384;
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
+/// `accept` fails when descriptors have run out, which trying again at once would not mend.
+const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(100);
+const QUESTION_BACKLOG: usize = 16;
+const ROOT_USER_ID: u32 = 0;
 
-/// Where requests go.
+/// What a client needs the event loop to do.
+pub enum Call {
+    Question(Question, Asker),
+    BeginCapture,
+}
+
+/// The control socket's server. Dropping it ends every client's task, and removes the socket.
+pub struct Server {
+    /// The loop that accepts clients. It is no task of its own, so that it ends as soon as the server is dropped.
+    accepting: Pin<Box<dyn Future<Output = Infallible>>>,
+    handles: Handles,
+    questions: mpsc::Receiver<(Question, Asker)>,
+}
+
+/// The queues to which a client's task passes its request.
 #[derive(Clone)]
-pub struct Handles {
-    pub questions: Questions,
-    pub captures: broadcast::Sender<Captured>,
-    pub capture_began: std::sync::Arc<tokio::sync::Notify>,
-    pub guests: mpsc::Sender<Guest>,
+struct Handles {
+    questions: Questions,
+    captures: broadcast::Sender<Captured>,
+    capture_began: Arc<Notify>,
+    guests: mpsc::Sender<Guest>,
 }
 
-/// Removes its socket when dropped.
-pub struct Listener {
-    socket: UnixListener,
-    path: PathBuf,
-}
+impl Server {
+    /// Makes a server whose captures read from `captures`, and whose `tunhop exec` commands go to `guests`.
+    pub fn new(
+        listener: Listener,
+        captures: broadcast::Sender<Captured>,
+        guests: mpsc::Sender<Guest>,
+    ) -> Self {
+        let (question_sender, questions) = mpsc::channel(QUESTION_BACKLOG);
+        let handles = Handles {
+            questions: Questions(question_sender),
+            captures,
+            capture_began: Arc::default(),
+            guests,
+        };
+        Self { accepting: Box::pin(accept_all(listener, handles.clone())), handles, questions }
+    }
 
-impl Listener {
-    pub fn bind(path: &Path) -> Result<Self> {
-        let unusable =
-            || format!("cannot make the control socket {}; name another with --socket", path.display());
-        let folder = path.parent().unwrap_or(path);
-        let create =
-            if folder == paths::runtime_dir() { files::create_own_dir } else { files::create_private_dir };
-        create(folder).with_context(unusable)?;
-        if path.symlink_metadata().is_ok_and(|metadata| metadata.file_type().is_socket()) {
-            match std::os::unix::net::UnixStream::connect(path) {
-                Ok(_) => {
-                    bail!("another node is answering at {}; give this one its own --socket", path.display())
-                }
-                // Left by a node that was killed.
-                Err(error) if error.kind() == ErrorKind::ConnectionRefused => {
-                    std::fs::remove_file(path).with_context(unusable)?
-                }
-                Err(error) => return Err(error).with_context(unusable),
-            }
+    /// Returns a way for the web site to ask questions, as a client of the socket does.
+    pub fn questions(&self) -> Questions {
+        self.handles.questions.clone()
+    }
+
+    /// Accepts clients until one needs the event loop. It is cancel safe.
+    pub async fn next(&mut self) -> Call {
+        tokio::select! {
+            Some((question, asker)) = self.questions.recv() => Call::Question(question, asker),
+            () = self.handles.capture_began.notified() => Call::BeginCapture,
+            never = &mut self.accepting => match never {},
         }
-        let listener = Self { socket: UnixListener::bind(path).with_context(unusable)?, path: path.into() };
-        files::make_private(path).with_context(unusable)?;
-        Ok(listener)
     }
 }
 
-impl Drop for Listener {
-    fn drop(&mut self) {
-        std::fs::remove_file(&self.path).ok();
-    }
-}
-
-/// Never returns.
-pub async fn serve(listener: Listener, handles: Handles) {
+async fn accept_all(listener: Listener, handles: Handles) -> Infallible {
     let mut clients = JoinSet::new();
     loop {
-        let Ok((stream, _)) = listener.socket.accept().await else {
-            // Out of descriptors, which trying again at once would not mend.
-            sleep(Duration::from_millis(100)).await;
+        let Ok(stream) = listener.accept().await else {
+            sleep(ACCEPT_RETRY_DELAY).await;
             continue;
         };
+        // The clients that have finished no longer count.
         while clients.try_join_next().is_some() {}
-        let is_allowed = stream.peer_cred().is_ok_and(|peer| [0, host::user_id()].contains(&peer.uid()));
-        let refusal = match (is_allowed, clients.len() < MAX_CLIENTS) {
-            (true, true) => {
-                clients.spawn(converse(BufReader::new(stream), handles.clone()));
-                continue;
-            }
-            (true, false) => format!("the node has {MAX_CLIENTS} clients already; end some of them"),
-            (false, _) => "the node belongs to another user; run this as that user, or with sudo".into(),
-        };
-        // A new socket has room for one line.
-        let line = serde_json::json!(Reply::<()>::Err(refusal)).to_string() + "\n";
-        stream.into_std().and_then(|mut stream| io::Write::write_all(&mut stream, line.as_bytes())).ok();
+        let is_allowed =
+            stream.peer_cred().is_ok_and(|peer| [ROOT_USER_ID, host::user_id()].contains(&peer.uid()));
+        if !is_allowed {
+            refuse(stream, "the node belongs to another user; run this as that user, or with sudo".into());
+        } else if clients.len() >= MAX_CLIENTS {
+            refuse(stream, format!("the node has {MAX_CLIENTS} clients already; end some of them"));
+        } else {
+            clients.spawn(serve_client(BufReader::new(stream), handles.clone()));
+        }
     }
 }
 
-async fn converse(mut stream: BufReader<UnixStream>, handles: Handles) -> io::Result<()> {
+/// Tells a client why it is refused. A new socket has room for one line, so this needs no task.
+fn refuse(stream: UnixStream, reason: String) {
+    let line = serde_json::json!(Reply::<()>::Err(reason)).to_string() + "\n";
+    if let Ok(mut stream) = stream.into_std() {
+        io::Write::write_all(&mut stream, line.as_bytes()).ok();
+    }
+}
+
+async fn serve_client(mut stream: BufReader<UnixStream>, handles: Handles) -> io::Result<()> {
     let mut line = Vec::new();
-    timeout(REQUEST_PATIENCE, (&mut stream).take(MAX_REQUEST).read_until(b'\n', &mut line)).await??;
+    timeout(REQUEST_TIMEOUT, (&mut stream).take(MAX_REQUEST_BYTES).read_until(b'\n', &mut line)).await??;
+    let stream = stream.get_mut();
     match serde_json::from_slice(&line) {
-        Ok(Request::Ask(question)) => write(&mut stream, handles.questions.ask(question).await).await,
-        Ok(Request::Capture) => {
-            let mut packets = handles.captures.subscribe();
-            handles.capture_began.notify_one();
-            write(&mut stream, Ok(())).await?;
-            loop {
-                let packet = packets.recv().await.map_err(|_| "the capture could not keep up".to_owned());
-                write(&mut stream, packet).await?;
-            }
-        }
-        Ok(Request::Exec) => {
-            write(&mut stream, Ok(())).await?;
-            let socket = stream.get_ref();
-            let received = timeout(
-                REQUEST_PATIENCE,
-                socket.async_io(Interest::READABLE, || descriptors::receive(socket)),
-            )
-            .await??;
-            let [tun, dns_udp, dns_tcp, process] = received.try_into().map_err(|_| ErrorKind::InvalidData)?;
-            let taken = handles.guests.send(Guest { tun, dns_udp, dns_tcp, process }).await;
-            write(&mut stream, taken.map_err(|_| "the node is stopping".into())).await
-        }
+        Ok(Request::Ask(question)) => write_reply(stream, handles.questions.ask(question).await).await,
+        Ok(Request::Capture) => serve_capture(stream, &handles).await,
+        Ok(Request::Exec) => take_guest(stream, &handles.guests).await,
         Err(_) => {
-            write::<()>(
-                &mut stream,
-                Err("the node does not know this request; is it an older tunhop?".into()),
-            )
-            .await
+            let refusal = "the node does not know this request; is it an older tunhop?";
+            write_reply::<()>(stream, Err(refusal.into())).await
         }
     }
 }
 
-async fn write<T: Serialize>(stream: &mut BufReader<UnixStream>, reply: Reply<T>) -> io::Result<()> {
+/// Sends the client every OLSR packet, until it goes away.
+async fn serve_capture(stream: &mut UnixStream, handles: &Handles) -> io::Result<()> {
+    let mut packets = handles.captures.subscribe();
+    handles.capture_began.notify_one();
+    write_reply(stream, Ok(())).await?;
+    loop {
+        let packet = packets.recv().await.map_err(|_| "the capture could not keep up".to_owned());
+        write_reply(stream, packet).await?;
+    }
+}
+
+/// Receives the descriptors of a `tunhop exec`, and passes them to the stack.
+async fn take_guest(stream: &mut UnixStream, guests: &mpsc::Sender<Guest>) -> io::Result<()> {
+    write_reply(stream, Ok(())).await?;
+    let receive = stream.async_io(Interest::READABLE, || descriptors::receive(&*stream));
+    let received = timeout(REQUEST_TIMEOUT, receive).await??;
+    let [tun, dns_udp, dns_tcp, process] = received.try_into().map_err(|_| ErrorKind::InvalidData)?;
+    let taken = guests.send(Guest { tun, dns_udp, dns_tcp, process }).await;
+    write_reply(stream, taken.map_err(|_| "the node is stopping".into())).await
+}
+
+async fn write_reply<T: Serialize>(stream: &mut UnixStream, reply: Reply<T>) -> io::Result<()> {
     stream.write_all((serde_json::to_string(&reply)? + "\n").as_bytes()).await
 }

@@ -1,0 +1,9 @@
+//! Finds what may be wrong with a node or its host, each with a remedy, for `tunhop doctor`.
+
+mod examination;
+mod host;
+mod urgent;
+
+pub use self::examination::Examination;
+pub use self::host::examine_host;
+pub use self::urgent::urgent_problems;

@@ -1,0 +1,37 @@
+//! The problems that are urgent enough for `tunhop status` to show them too.
+
+use crate::agent::control::protocol::Finding;
+use crate::agent::members::{CLONE_REMEDY, Conflicts, Explanation, Records, explain_name_conflict};
+use crate::node::Node;
+
+const MAX_MISMATCHES: usize = 5;
+
+/// Returns the problems with this node's identity, its state folder, and other members' routing settings.
+pub fn urgent_problems(node: &Node, conflicts: &Conflicts, records: &Records) -> Vec<Finding> {
+    let mut problems = Vec::new();
+    if node.is_revoked(node.own()) {
+        let remedy = "ask for a new invitation, stop the node, and run `tunhop join --force`";
+        problems.push(Finding::problem("identity", "this node has been revoked", remedy));
+    }
+    if let Some(Explanation { cause, remedy }) = conflicts.explain_last() {
+        problems.push(Finding::problem("identity", format!("since this node started, {cause}"), remedy));
+    } else if let Some(clone) = node.status().clones().next() {
+        let address = clone.shown_address();
+        let cause = format!("the member at {address} has this node's key: the state folder was cloned");
+        problems.push(Finding::problem("identity", cause, CLONE_REMEDY));
+    }
+    if let Some(Explanation { cause, remedy }) = explain_name_conflict(node) {
+        problems.push(Finding::problem("identity", cause, remedy));
+    }
+    if let Some(failure) = records.failure() {
+        problems.push(Finding::problem("state", failure, "free some space there, or mend its permissions"));
+    }
+    for mismatch in node.status().mismatches().take(MAX_MISMATCHES) {
+        problems.push(Finding::problem(
+            "routing",
+            mismatch,
+            "change the key on one of the two, and restart it",
+        ));
+    }
+    problems
+}

@@ -1,0 +1,128 @@
+//! Opens, reads and writes the node's TUN, with those offloads that the kernel grants and then honours.
+
+use std::io::{self, ErrorKind};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use anyhow::{Result, anyhow};
+use ipnetwork::IpNetwork;
+use tracing::warn;
+
+use crate::agent::host::{Ipv6Need, configure_or_check_tun};
+use crate::config::TunSettings;
+use crate::os::tun::{DEVICE_PATH, Tun};
+use crate::overlay::DropReason;
+use crate::packet::{Offload, for_each_finished_packet};
+
+/// A packet from the TUN with its offload, or the reason why it must be dropped.
+type Read<'a> = Result<(Offload, &'a [u8]), DropReason>;
+
+/// The virtio header of a packet that needs no offload.
+const NO_OFFLOAD_HEADER: [u8; Offload::HEADER_SIZE] = [0; Offload::HEADER_SIZE];
+
+/// The node's TUN, which all threads share.
+pub struct Device {
+    pub name: String,
+    pub tun: Tun,
+    /// This is cleared for good when the kernel rejects an offloaded write.
+    writes_offloaded: AtomicBool,
+}
+
+impl Device {
+    /// Opens the TUN with up to this many `queues`, and gives it `addresses`.
+    pub fn open(
+        settings: &TunSettings,
+        addresses: &[IpNetwork],
+        ipv6: Ipv6Need,
+        queues: usize,
+    ) -> Result<Self> {
+        let tun = open_tun(settings, queues)?;
+        configure_or_check_tun(&settings.name, addresses, ipv6)?;
+        Ok(Self { name: settings.name.clone(), writes_offloaded: tun.has_offload.into(), tun })
+    }
+
+    /// Whether coalesced packets are written as they are, and not one segment at a time.
+    pub fn writes_offloaded(&self) -> bool {
+        self.writes_offloaded.load(Relaxed)
+    }
+
+    /// Returns the next packet in `queue`, if there is one. An error means that the device is gone.
+    pub fn read<'a>(&self, queue: usize, buffer: &'a mut [u8]) -> io::Result<Option<Read<'a>>> {
+        let bytes = match self.tun.readers[queue].read(buffer) {
+            Ok(length) => &buffer[..length],
+            Err(error) if error.raw_os_error() == Some(libc::EBADFD) => return Err(error),
+            Err(_) => return Ok(None),
+        };
+        if !self.tun.has_offload {
+            return Ok(Some(Ok((Offload::None, bytes))));
+        }
+        Ok(Some(split_offload(bytes)))
+    }
+
+    /// Gives a packet to the host. If the kernel rejects its offload, it is segmented in `scratch`.
+    pub fn write(&self, offload: Offload, packet: &[u8], scratch: &mut Vec<u8>) -> Result<(), DropReason> {
+        let mut refusal = None;
+        if offload != Offload::None && self.writes_offloaded() {
+            match self.tun.writer.write(&offload.emit(packet), packet) {
+                Ok(()) => return Ok(()),
+                Err(error) => refusal = Some(error),
+            }
+        }
+        let header: &[u8] = if self.tun.has_offload { &NO_OFFLOAD_HEADER } else { &[] };
+        let mut all_written = true;
+        for_each_finished_packet(offload, packet, scratch, |segment| {
+            all_written &= self.tun.writer.write(header, segment).is_ok();
+        })?;
+        if !all_written {
+            return Err(DropReason::TunFailed);
+        }
+        // Only now is it clear that the offload was at fault, and not the device or the packet.
+        if let Some(error) = refusal.filter(|error| error.kind() != ErrorKind::OutOfMemory)
+            && self.writes_offloaded.swap(false, Relaxed)
+        {
+            warn!("the kernel rejects offloaded writes to {} ({error}); writing single packets", self.name);
+        }
+        Ok(())
+    }
+}
+
+/// Splits what was read into the offload that its virtio header describes, and the packet.
+#[inline]
+fn split_offload(bytes: &[u8]) -> Read<'_> {
+    let (header, packet) = bytes.split_first_chunk().ok_or(DropReason::Malformed)?;
+    Ok((Offload::from_header(header)?, packet))
+}
+
+/// Opens the TUN with offload if the settings ask for that and the kernel allows it, and otherwise without.
+fn open_tun(settings: &TunSettings, queues: usize) -> Result<Tun> {
+    let name = &settings.name;
+    let mut refusal = None;
+    if settings.offload {
+        match Tun::open_offloaded(name, queues) {
+            Ok(tun) => return Ok(tun),
+            Err(error) => refusal = Some(error),
+        }
+    }
+    let tun = Tun::open_without_offload(name).map_err(|error| explain(name, &error))?;
+    if let Some(error) = refusal {
+        warn!("the kernel refuses offload on {name} ({error}); reading and writing single packets");
+    }
+    Ok(tun)
+}
+
+/// Turns a failure to open the TUN into a message with a remedy.
+fn explain(name: &str, error: &io::Error) -> anyhow::Error {
+    let remedy = match error.raw_os_error() {
+        Some(libc::ENOENT | libc::ENODEV | libc::ENXIO) => {
+            format!("{DEVICE_PATH} is missing. Run `sudo modprobe tun`; in Docker, add `--device {DEVICE_PATH}`")
+        }
+        Some(libc::EACCES) => format!(
+            "this user may not open {DEVICE_PATH}. Run as root, or run `sudo chmod 0666 {DEVICE_PATH}` and grant CAP_NET_ADMIN"
+        ),
+        Some(libc::EPERM) => "this needs CAP_NET_ADMIN. Run as root, or grant it with `sudo setcap cap_net_admin+ep $(which tunhop)`; \
+                              in Docker, add `--cap-add NET_ADMIN --device /dev/net/tun`"
+            .into(),
+        Some(libc::EBUSY | libc::EINVAL) => "another device or node has that name. Pick a new one with --tun-name".into(),
+        _ => error.to_string(),
+    };
+    anyhow!("cannot create the TUN device {name}: {remedy}. To run without one, set `tun.enabled: false`")
+}

@@ -1,0 +1,99 @@
+//! The way into the packet path for the tasks of the stack's thread.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::Notify;
+use tokio::time::timeout;
+
+use super::outputs::Outputs;
+use super::shared::Shared;
+use crate::agent::peers::TcpLinks;
+use crate::forward::{AddressBook, Arrival, Forwarder};
+use crate::os::host;
+use crate::overlay::Endpoint;
+use crate::packet::{Ecn, Offload};
+use crate::stack::Wire;
+
+/// The forwarder of the stack's thread, which the stack and the TCP links share.
+pub struct MeshWire {
+    shared: Arc<Shared>,
+    path: RefCell<PacketPath>,
+    /// This wakes [`Self::keep_releasing_held`] when there is a new table or a new deadline.
+    waker: Arc<Notify>,
+}
+
+struct PacketPath {
+    forwarder: Forwarder,
+    outputs: Outputs,
+}
+
+impl MeshWire {
+    pub fn new(shared: Arc<Shared>, waker: Arc<Notify>) -> Self {
+        let forwarder = shared.new_forwarder();
+        let outputs = Outputs::for_other_thread(shared.clone());
+        Self { shared, path: RefCell::new(PacketPath { forwarder, outputs }), waker }
+    }
+
+    pub fn tcp_links(&self) -> &TcpLinks {
+        &self.shared.tcp_links
+    }
+
+    /// Takes a frame that came over a TCP link. The caller flushes after a batch of them.
+    pub fn receive(&self, from: Endpoint, frame: &mut [u8]) {
+        let PacketPath { forwarder, outputs } = &mut *self.path.borrow_mut();
+        let arrival = Arrival { now: host::now(), from, ecn: Ecn::default() };
+        let stride = frame.len();
+        let deadline = forwarder.poll_timeout();
+        forwarder.inbound(&self.shared.table.load(), arrival, frame, stride, outputs);
+        if forwarder.poll_timeout() != deadline {
+            self.waker.notify_one();
+        }
+    }
+
+    /// Sends or drops the packets that wait for keys or a route, whenever the table changes or one's time is up.
+    pub async fn keep_releasing_held(self: Rc<Self>) {
+        loop {
+            let wait = self.release_held();
+            timeout(wait, self.waker.notified()).await.ok();
+        }
+    }
+
+    /// Releases what it can, and returns the time until the forwarder's next deadline.
+    fn release_held(&self) -> Duration {
+        let PacketPath { forwarder, outputs } = &mut *self.path.borrow_mut();
+        forwarder.release_held(host::now(), &self.shared.table.load(), outputs);
+        forwarder.flush(outputs);
+        forwarder.poll_timeout() - host::now()
+    }
+}
+
+impl Wire for Rc<MeshWire> {
+    fn book(&self) -> Arc<AddressBook> {
+        self.shared.table.load().book.clone()
+    }
+
+    fn send(&self, offload: Offload, packet: &[u8]) {
+        let PacketPath { forwarder, outputs } = &mut *self.path.borrow_mut();
+        let table = self.shared.table.load();
+        let now = host::now();
+        // The held packets go first, so that this one does not overtake them.
+        forwarder.release_held(now, &table, outputs);
+        let deadline = forwarder.poll_timeout();
+        forwarder.outbound(now, &table, offload, packet, outputs);
+        if forwarder.poll_timeout() != deadline {
+            self.waker.notify_one();
+        }
+    }
+
+    fn flush(&self) {
+        let PacketPath { forwarder, outputs } = &mut *self.path.borrow_mut();
+        forwarder.flush(outputs);
+    }
+
+    fn give_to_host(&self, offload: Offload, packet: &[u8]) {
+        self.path.borrow_mut().outputs.write_to_tun(offload, packet);
+    }
+}

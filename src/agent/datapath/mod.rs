@@ -1,0 +1,121 @@
+//! The threads and devices that move packets, and the control plane's handle on them.
+//!
+//! Each `packet_thread` reads one queue of the TUN (`device`) and one socket of the UDP port (`underlay`). The
+//! `stack_thread` runs the userspace stack and the links over TCP. Every such thread has a forwarder of its own,
+//! which reads the `shared` table and writes to its `outputs`. What the control plane must hear of goes into
+//! the queues of `reports`.
+
+mod device;
+mod listeners;
+mod mesh_wire;
+mod outputs;
+mod packet_thread;
+mod reports;
+mod shared;
+mod stack_thread;
+mod underlay;
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use tokio::sync::mpsc;
+
+pub use self::device::Device;
+pub use self::listeners::bind_listeners;
+pub use self::mesh_wire::MeshWire;
+pub use self::outputs::Outputs;
+use self::packet_thread::PacketThreads;
+pub use self::reports::{Reports, report_queues};
+pub use self::shared::Shared;
+use self::stack_thread::StackThread;
+pub use self::underlay::Underlay;
+use super::peers::{Priority, TcpConnector};
+use crate::forward::{AddressBook, Report, Table};
+use crate::node::Datagram;
+use crate::os::udp::Outbox;
+use crate::overlay::DropReason;
+use crate::stack::{self, Arrivals, Guest, Listeners};
+
+/// The control plane's handle on the packet threads and the stack's thread.
+pub struct Datapath {
+    shared: Arc<Shared>,
+    packet_threads: PacketThreads,
+    stack_thread: StackThread,
+    /// The buffers for the control plane's own sends.
+    outbox: Outbox,
+}
+
+impl Datapath {
+    /// Starts the threads. They run until the process ends.
+    pub fn start(
+        shared: Arc<Shared>,
+        stack_settings: &stack::Settings,
+        arrivals: Arrivals,
+        listeners: Listeners,
+        tcp_connector: TcpConnector,
+    ) -> Result<Self> {
+        let packet_threads = PacketThreads::spawn(&shared).context("cannot start the packet threads")?;
+        let stack_thread =
+            StackThread::spawn(shared.clone(), stack_settings.clone(), arrivals, listeners, tcp_connector)?;
+        Ok(Self { shared, packet_threads, stack_thread, outbox: Outbox::new() })
+    }
+
+    pub fn shared(&self) -> &Shared {
+        &self.shared
+    }
+
+    pub fn listen_address(&self) -> SocketAddr {
+        self.shared.underlay.port.address
+    }
+
+    pub fn tun_name(&self) -> Option<&str> {
+        self.shared.device.as_ref().map(|device| device.name.as_str())
+    }
+
+    /// Returns the queue by which the stack takes the guests of `tunhop exec`.
+    pub fn guests(&self) -> mpsc::Sender<Guest> {
+        self.stack_thread.guests()
+    }
+
+    /// Whether the table in use has this very address book.
+    pub fn has_book(&self, book: &Arc<AddressBook>) -> bool {
+        Arc::ptr_eq(&self.shared.table.load().book, book)
+    }
+
+    /// Puts a new table in use, and wakes every thread, since the packets that one holds may now be able to leave.
+    pub fn publish(&self, table: Arc<Table>) {
+        self.shared.table.store(table);
+        self.packet_threads.wake();
+        if let Some(bridge) = &self.shared.bridge {
+            bridge.wake();
+        }
+        self.stack_thread.wake();
+    }
+
+    /// Sends one of the node's handshake or control frames.
+    pub fn send(&mut self, datagram: &Datagram) {
+        let Shared { underlay, tcp_links, counters, reporter, .. } = &*self.shared;
+        let Datagram { to, frame, .. } = datagram;
+        if to.is_tcp {
+            return counters.count_failure(tcp_links.send(to.remote, frame, frame.len(), Priority::Control));
+        }
+        let Err(error) = underlay.send_control(&mut self.outbox, datagram) else { return };
+        match error.raw_os_error() {
+            // This is no failure: a path MTU probe is sent to find out whether it is too long.
+            Some(libc::EMSGSIZE) => {}
+            Some(libc::ENETUNREACH | libc::EHOSTUNREACH | libc::ENETDOWN) => {
+                counters.count(DropReason::SendFailed);
+                reporter.send(Report::Unreachable(to.remote)).ok();
+            }
+            // A firewall's EPERM or a full queue may hit one datagram and not the next, so the link stays.
+            _ => counters.count(DropReason::SendFailed),
+        }
+    }
+
+    /// Waits until a packet thread has stopped because the TUN is gone. It is cancel safe.
+    pub async fn failure(&mut self) -> Option<io::Error> {
+        self.packet_threads.failure().await
+    }
+}

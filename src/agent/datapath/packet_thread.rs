@@ -1,0 +1,180 @@
+//! The packet threads. Each serves one TUN queue and one UDP socket, and runs each batch to completion.
+
+use std::io;
+use std::sync::Arc;
+
+use tokio::sync::mpsc::{self, UnboundedReceiver};
+
+use super::device::Device;
+use super::outputs::Outputs;
+use super::shared::Shared;
+use crate::forward::{Arrival, Forwarder, Report, Sink};
+use crate::os::host;
+use crate::os::poller::{Poller, Waker};
+use crate::os::udp::{Inbox, UdpSocket};
+use crate::overlay::Endpoint;
+use crate::packet::{Ecn, Offload};
+
+// The poller sets one of these bits for each descriptor that is ready.
+const CONTROL_SOCKET: u64 = 1;
+const DATA_SOCKET: u64 = 2;
+const TUN_QUEUE: u64 = 4;
+const WAKER: u64 = 8;
+const HANDSHAKE_SOCKET: u64 = 16;
+
+/// A batch from the TUN ends after this many packets or bytes, so that the other direction gets its turn.
+const BATCH_PACKETS: usize = 64;
+const BATCH_BYTES: usize = 128 << 10;
+
+/// The control plane's handle on the running packet threads.
+pub struct PacketThreads {
+    wakers: Vec<Arc<Waker>>,
+    /// A thread that stops sends the reason here.
+    failures: UnboundedReceiver<io::Error>,
+}
+
+impl PacketThreads {
+    /// Starts one thread for each data socket.
+    pub fn spawn(shared: &Arc<Shared>) -> io::Result<Self> {
+        let (failure_sender, failures) = mpsc::unbounded_channel();
+        let mut wakers = Vec::new();
+        for index in 0..shared.underlay.port.data.len() {
+            let thread = PacketThread::new(shared, index)?;
+            wakers.push(thread.waker.clone());
+            let shared = shared.clone();
+            let failure_sender = failure_sender.clone();
+            std::thread::Builder::new()
+                .name(format!("packets-{index}"))
+                .spawn(move || failure_sender.send(thread.run(&shared)))?;
+        }
+        Ok(Self { wakers, failures })
+    }
+
+    /// Has each thread look at the table again, for the packets that it holds.
+    pub fn wake(&self) {
+        for waker in &self.wakers {
+            waker.wake();
+        }
+    }
+
+    /// Waits until a thread has stopped, and returns why.
+    pub async fn failure(&mut self) -> Option<io::Error> {
+        self.failures.recv().await
+    }
+}
+
+/// The state that belongs to one packet thread.
+struct PacketThread {
+    /// The index of this thread's data socket and TUN queue.
+    index: usize,
+    poller: Poller,
+    waker: Arc<Waker>,
+    forwarder: Forwarder,
+    outputs: Outputs,
+    inbox: Inbox,
+    /// The number of runs that the next receive from the data socket asks for.
+    batch_limit: usize,
+    tun_buffer: Box<[u8]>,
+}
+
+impl PacketThread {
+    fn new(shared: &Arc<Shared>, index: usize) -> io::Result<Self> {
+        let port = &shared.underlay.port;
+        let poller = Poller::new()?;
+        let waker = Arc::new(Waker::new()?);
+        poller.watch(&*waker, WAKER)?;
+        poller.watch(&port.data[index], DATA_SOCKET)?;
+        // The last thread also reads the two sockets whose frames are for the control plane.
+        if index + 1 == port.data.len() {
+            poller.watch(&port.control, CONTROL_SOCKET)?;
+            poller.watch(&port.others, HANDSHAKE_SOCKET)?;
+        }
+        if let Some(queue) = shared.device.as_ref().and_then(|device| device.tun.readers.get(index)) {
+            poller.watch(queue, TUN_QUEUE)?;
+        }
+        Ok(Self {
+            index,
+            poller,
+            waker,
+            forwarder: shared.new_forwarder(),
+            outputs: Outputs::for_packet_thread(shared.clone(), index),
+            inbox: Inbox::new(),
+            batch_limit: Inbox::CAPACITY,
+            tun_buffer: vec![0; Offload::MAX_READ].into(),
+        })
+    }
+
+    /// Forwards packets, and returns only if the TUN is gone.
+    fn run(mut self, shared: &Shared) -> io::Error {
+        let port = &shared.underlay.port;
+        // The TUN may have fewer queues than there are threads.
+        let device = shared.device.as_ref().filter(|device| self.index < device.tun.readers.len());
+        loop {
+            let ready = self.poller.wait(self.forwarder.poll_timeout() - host::now());
+            if ready & WAKER != 0 {
+                self.waker.reset();
+            }
+            if ready & CONTROL_SOCKET != 0 {
+                self.receive(shared, &port.control, Inbox::CAPACITY);
+            }
+            if ready & HANDSHAKE_SOCKET != 0 {
+                self.receive(shared, &port.others, Inbox::CAPACITY);
+            }
+            if ready & DATA_SOCKET != 0 {
+                let longest_run = self.receive(shared, &port.data[self.index], self.batch_limit);
+                // A larger batch would push its first run out of the processor's cache before we got to it.
+                self.batch_limit = BATCH_BYTES / longest_run;
+            }
+            // The host may have answered within our write to the TUN, so that is worth a read too.
+            let may_have_packets = self.outputs.take_has_written_to_tun() || ready & TUN_QUEUE != 0;
+            if let Err(error) = self.send(shared, device.filter(|_| may_have_packets)) {
+                return error;
+            }
+        }
+    }
+
+    /// Forwards up to `limit` runs of datagrams from `socket`. Returns the length of the longest, and at least 1.
+    fn receive(&mut self, shared: &Shared, socket: &UdpSocket, limit: usize) -> usize {
+        let Ok(runs) = self.inbox.receive(socket, limit) else {
+            socket.take_errors(|remote| self.outputs.report(Report::Unreachable(remote)));
+            return 1;
+        };
+        // The table is loaded after the datagrams came, so that it has any key that their senders had been told of.
+        let table = shared.table.load();
+        let now = host::now();
+        let mut longest = 1;
+        for run in runs {
+            longest = longest.max(run.bytes.len());
+            let from = Endpoint { remote: run.from, local: run.to, is_tcp: false };
+            let arrival = Arrival { now, from, ecn: Ecn::of_traffic_class(run.traffic_class) };
+            self.forwarder.inbound(&table, arrival, run.bytes, run.stride, &mut self.outputs);
+        }
+        self.forwarder.flush(&mut self.outputs);
+        longest
+    }
+
+    /// Sends the held packets that can now leave, and then a batch from `device`, if one is given.
+    fn send(&mut self, shared: &Shared, device: Option<&Device>) -> io::Result<()> {
+        let table = shared.table.load();
+        let now = host::now();
+        self.forwarder.release_held(now, &table, &mut self.outputs);
+        let mut packets = 0;
+        let mut bytes = 0;
+        while let Some(device) = device
+            && packets < BATCH_PACKETS
+            && bytes < BATCH_BYTES
+            && let Some(read) = device.read(self.index, &mut self.tun_buffer)?
+        {
+            packets += 1;
+            match read {
+                Ok((offload, packet)) => {
+                    bytes += packet.len();
+                    self.forwarder.outbound(now, &table, offload, packet, &mut self.outputs);
+                }
+                Err(reason) => shared.counters.count(reason),
+            }
+        }
+        self.forwarder.flush(&mut self.outputs);
+        Ok(())
+    }
+}

@@ -1,0 +1,68 @@
+//! The thread that runs the userspace stack and the links over TCP.
+
+use std::rc::Rc;
+use std::sync::Arc;
+
+use anyhow::Result;
+use tokio::sync::{Notify, mpsc};
+use tokio::task::{LocalSet, spawn_local};
+use tracing::error;
+
+use super::mesh_wire::MeshWire;
+use super::shared::Shared;
+use crate::agent::peers::TcpConnector;
+use crate::os::memory;
+use crate::stack::{Arrivals, Guest, Listeners, Settings, Stack};
+
+/// This many new guests can wait for the thread to take them.
+const GUEST_BACKLOG: usize = 16;
+
+/// The control plane's handle on the stack's thread. The thread ends once no more guests can come.
+pub struct StackThread {
+    guests: mpsc::Sender<Guest>,
+    waker: Arc<Notify>,
+}
+
+impl StackThread {
+    pub fn spawn(
+        shared: Arc<Shared>,
+        settings: Settings,
+        arrivals: Arrivals,
+        listeners: Listeners,
+        tcp_connector: TcpConnector,
+    ) -> Result<Self> {
+        memory::map_large_blocks();
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let (guests, mut new_guests) = mpsc::channel::<Guest>(GUEST_BACKLOG);
+        let waker = Arc::new(Notify::new());
+        let handle = Self { guests, waker: waker.clone() };
+        // The future is made on the new thread, since it holds `Rc`s.
+        let run = move || async move {
+            let switch = shared.switch.clone();
+            let counters = shared.counters.clone();
+            let wire = Rc::new(MeshWire::new(shared, waker));
+            spawn_local(wire.clone().keep_releasing_held());
+            spawn_local(tcp_connector.run(wire.clone()));
+            let stack = Stack::start(settings, Box::new(wire), switch, counters, arrivals, listeners)?;
+            while let Some(guest) = new_guests.recv().await {
+                spawn_local(stack.clone().serve_guest(guest));
+            }
+            anyhow::Ok(())
+        };
+        std::thread::Builder::new().name("stack".into()).spawn(move || {
+            if let Err(error) = LocalSet::new().block_on(&runtime, run()) {
+                error!("the userspace stack has failed: {error}");
+            }
+        })?;
+        Ok(handle)
+    }
+
+    pub fn guests(&self) -> mpsc::Sender<Guest> {
+        self.guests.clone()
+    }
+
+    /// Has the thread look at the table again, for the packets that it holds.
+    pub fn wake(&self) {
+        self.waker.notify_one();
+    }
+}

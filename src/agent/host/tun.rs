@@ -1,0 +1,79 @@
+//! Configures the TUN's link on the host: its MTU, its state and its addresses.
+
+use std::io;
+
+use anyhow::{Context, Result, bail};
+use ipnetwork::IpNetwork;
+use tracing::warn;
+
+use crate::forward::{MAX_SEGMENTS, MTU};
+use crate::os::netlink::{self, Netlink};
+
+/// Whether the TUN can do without its IPv6 addresses, on a host that has IPv6 disabled.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Ipv6Need {
+    /// The user did not choose the addresses, so a missing one draws only a warning.
+    Optional,
+    /// The user configured the addresses, so a missing one is an error.
+    Required,
+}
+
+impl Ipv6Need {
+    fn can_do_without(self, address: IpNetwork) -> bool {
+        self == Self::Optional && address.is_ipv6()
+    }
+}
+
+/// Sets the MTU of the TUN called `name`, brings it up, and gives it `addresses`.
+pub fn configure_tun(name: &str, addresses: &[IpNetwork], ipv6: Ipv6Need) -> Result<()> {
+    let netlink = Netlink::open()?;
+    let index = netlink::link_index(name)?;
+    netlink.set_mtu(index, MTU)?;
+    // Forwarding needs neither of these two, and not every kernel has them.
+    netlink.set_max_segments(index, MAX_SEGMENTS).ok();
+    netlink.disable_link_local(index).ok();
+    netlink.set_up(index)?;
+    for &address in addresses {
+        match netlink.add_address(index, address) {
+            Err(error) if ipv6.can_do_without(address) => {
+                warn!("{name} gets no IPv6 address ({error}); is IPv6 disabled on this host?")
+            }
+            outcome => outcome.with_context(|| {
+                format!("cannot add {address}; remove it from `addresses`, or enable its IP version")
+            })?,
+        }
+    }
+    Ok(())
+}
+
+/// Configures the TUN or, without the privilege for that, checks that somebody else has.
+///
+/// A user may attach to a persistent TUN that is theirs, but only root can configure it.
+pub fn configure_or_check_tun(name: &str, addresses: &[IpNetwork], ipv6: Ipv6Need) -> Result<()> {
+    match configure_tun(name, addresses, ipv6) {
+        Err(error) if is_not_permitted(&error) => check_configured(name, addresses, ipv6),
+        outcome => outcome.with_context(|| format!("cannot set up {name}")),
+    }
+}
+
+fn is_not_permitted(error: &anyhow::Error) -> bool {
+    error.downcast_ref::<io::Error>().is_some_and(|error| error.raw_os_error() == Some(libc::EPERM))
+}
+
+/// Fails, with the commands that root must run, if the TUN lacks an address that it needs.
+fn check_configured(name: &str, addresses: &[IpNetwork], ipv6: Ipv6Need) -> Result<()> {
+    let present = netlink::addresses()?;
+    let is_present = |address| present.iter().any(|known| known.link == name && known.network == address);
+    let missing: Vec<_> = addresses.iter().copied().filter(|&address| !is_present(address)).collect();
+    if missing.iter().any(|&address| !ipv6.can_do_without(address)) {
+        let commands: String =
+            missing.iter().map(|address| format!("\n  sudo ip address add {address} dev {name}")).collect();
+        bail!(
+            "{name} is not set up, which needs CAP_NET_ADMIN. Run once:{commands}\n  sudo ip link set {name} mtu {MTU} up"
+        );
+    }
+    for address in missing {
+        warn!("{name} lacks {address}; `sudo ip address add {address} dev {name}` adds it");
+    }
+    Ok(())
+}

@@ -1,0 +1,74 @@
+//! Establishes who this node is: the member that it was invited as, or one that it signs for with the secret.
+
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use anyhow::{Context, Result};
+
+use super::state::{self, State};
+use crate::config::{ConfigError, Settings};
+use crate::trust::{Admission, Certificate, Claims, Identity, Invitation, Mesh, Secret};
+
+/// Returns the milliseconds since the Unix epoch. The wall clock is only ever used to break ties.
+pub fn wall_clock_ms() -> u64 {
+    SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64
+}
+
+/// Fails unless the settings hold a way into a mesh.
+pub fn check_credentials(settings: &Settings) -> Result<(), ConfigError> {
+    if settings.secret.is_none() && settings.invitation.is_none() {
+        return Err(ConfigError::new(
+            "there is no mesh secret and no invitation; set TUNHOP_SECRET or `secret_file`, or run `tunhop join`. \
+             `tunhop secret` makes one for a new mesh",
+        ));
+    }
+    Ok(())
+}
+
+/// Returns this node's key and certificate, from its invitation if it has one, and otherwise from the secret.
+pub fn identify(settings: &Settings, state: &State) -> Result<Identity> {
+    let started = wall_clock_ms();
+    if let Some(Invitation { mesh, certificate, key, .. }) = settings.invitation.clone() {
+        // An invitation that was made for an existing key does not carry that key.
+        let key = match key {
+            Some(key) => Some(key),
+            None => state::stored_key(&settings.state_dir)?,
+        };
+        let key = key.filter(|key| key.public() == certificate.key).with_context(|| {
+            let folder = settings.state_dir.display();
+            format!("the invitation is for a key that {folder} no longer has; restore node.key, or join anew")
+        })?;
+        return Ok(Identity { mesh, key, certificate, started });
+    }
+    let secret = settings.secret.as_ref().context("there is no mesh secret")?;
+    let key = state.node_key()?;
+    let mesh = secret.mesh();
+    let (addresses, admission) = if settings.addresses.is_empty() {
+        (mesh.automatic_addresses(&key, state.moves(&mesh)?), Admission::Automatic)
+    } else {
+        (settings.addresses.clone(), Admission::Configured)
+    };
+    let claims = Claims {
+        groups: settings.groups.clone(),
+        admission,
+        ..Claims::of_secret_holder(settings.name.clone(), addresses)
+    };
+    Ok(Identity { started, ..secret.enroll(key, claims) })
+}
+
+/// Records one more move of the automatic addresses, and returns the identity that has the next ones.
+pub fn next_identity(settings: &Settings, state: &State, mesh: &Mesh) -> Result<Identity> {
+    state.store_moves(mesh, state.moves(mesh)?.wrapping_add(1))?;
+    identify(settings, state)
+}
+
+/// Returns the mesh's secret, or an error that says that only its holders can do `action`.
+pub fn secret_for<'a>(settings: &'a Settings, action: &str) -> Result<&'a Secret> {
+    settings.secret.as_ref().with_context(|| {
+        format!("only a node that holds the mesh's secret can {action}, and this one was invited")
+    })
+}
+
+/// Returns a member's addresses as the log shows them.
+pub fn shown_addresses(member: &Certificate) -> String {
+    member.claims.addresses.iter().map(ToString::to_string).collect::<Vec<_>>().join(" and ")
+}

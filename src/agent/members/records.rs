@@ -1,0 +1,116 @@
+//! Keeps the state folder's lists of invited and revoked members up to date.
+
+use std::sync::Arc;
+
+use anyhow::Result;
+use tracing::{error, info, warn};
+
+use super::known::KnownMembers;
+use super::state::State;
+use crate::config::Settings;
+use crate::node::Node;
+use crate::trust::{Certificate, Mesh, Revocation};
+
+pub const MAX_INVITED: usize = 16_384;
+
+/// What this node must remember of the mesh's members after this run, and how much of that is on disk.
+pub struct Records {
+    state: Arc<State>,
+    mesh: Mesh,
+    /// A holder of the secret keeps these, so that it can revoke a member that is away or has not joined yet.
+    invited: Vec<Arc<Certificate>>,
+    invited_are_stored: bool,
+    /// The number of revocations on disk. The node holds the revocations themselves, and never loses one.
+    revocations_stored: usize,
+    failure: Option<String>,
+}
+
+impl Records {
+    /// Reads the records of `mesh`, and returns the revocations among them for the node to apply.
+    pub fn load(state: Arc<State>, mesh: Mesh) -> Result<(Self, Vec<Revocation>)> {
+        let invited = state.invited(&mesh)?;
+        let revocations = state.revocations(&mesh)?;
+        let records = Self {
+            state,
+            mesh,
+            invited,
+            invited_are_stored: true,
+            revocations_stored: revocations.len(),
+            failure: None,
+        };
+        Ok((records, revocations))
+    }
+
+    pub fn state(&self) -> &Arc<State> {
+        &self.state
+    }
+
+    pub fn mesh(&self) -> &Mesh {
+        &self.mesh
+    }
+
+    /// Returns why the last call of [`Self::store`] failed, if it did.
+    pub fn failure(&self) -> Option<&str> {
+        self.failure.as_deref()
+    }
+
+    pub fn known_members<'a>(&'a self, node: &'a Node) -> KnownMembers<'a> {
+        KnownMembers::new(node, &self.invited)
+    }
+
+    pub fn has_room_for_invited(&self) -> bool {
+        self.invited.len() < MAX_INVITED
+    }
+
+    /// Adds a member that this node is inviting. If that cannot be written at once, it is not added.
+    pub fn add_invited(&mut self, member: Arc<Certificate>) -> Result<()> {
+        let mut invited = self.invited.clone();
+        invited.push(member);
+        self.state.store_invited(&self.mesh, &invited)?;
+        self.invited = invited;
+        Ok(())
+    }
+
+    /// Notes an invited member that the node has heard from, if this node is one that could revoke it.
+    pub fn handle_invited(&mut self, member: Arc<Certificate>, settings: &Settings) {
+        if settings.secret.is_some() && self.has_room_for_invited() && !self.invited.contains(&member) {
+            self.invited.push(member);
+            self.invited_are_stored = false;
+        }
+    }
+
+    /// Logs a revocation that the node has applied. Another member's is not news if it is on disk already.
+    pub fn log_revocation(&self, revocation: &Revocation, node: &Node) {
+        if revocation.key == node.own().key {
+            error!("this node has been revoked, and is no longer a member; ask for a new invitation");
+        } else if node.revocations().len() > self.revocations_stored {
+            info!("{} has been revoked", revocation.name);
+        }
+    }
+
+    /// Writes what has changed. After a failure, such as a full disk, the next call tries again.
+    pub fn store(&mut self, node: &Node) {
+        let failure = self.write_changes(node).err().map(|error| format!("{error:#}"));
+        match (&self.failure, &failure) {
+            (None, Some(failure)) => {
+                warn!("{failure}; it is in force, and will be written when that is possible")
+            }
+            (Some(_), None) => info!("the state folder is up to date again"),
+            _ => {}
+        }
+        self.failure = failure;
+    }
+
+    fn write_changes(&mut self, node: &Node) -> Result<()> {
+        let revocation_count = node.revocations().len();
+        if revocation_count != self.revocations_stored {
+            self.state.store_revocations(&self.mesh, node.revocations())?;
+            self.revocations_stored = revocation_count;
+        }
+        if !self.invited_are_stored {
+            self.state.store_invited(&self.mesh, &self.invited)?;
+            self.invited_are_stored = true;
+        }
+        Ok(())
+    }
+}

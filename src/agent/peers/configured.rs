@@ -1,0 +1,107 @@
+//! The peers that the settings name: their current addresses, and whether they answer.
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, SocketAddr};
+
+use tracing::{debug, warn};
+
+use super::resolver::{Resolved, Resolver};
+use crate::agent::control::PeerStatus;
+use crate::node::Node;
+use crate::os::udp::can_send;
+use crate::stack::HostPort;
+
+/// A peer that has not answered after this many rounds of housekeeping gets a line in the log.
+const ROUNDS_BEFORE_WARNING: u32 = 2;
+
+pub struct ConfiguredPeers {
+    /// Each peer's addresses, from the last look-up that worked. There are none before the first.
+    addresses: BTreeMap<HostPort, Vec<SocketAddr>>,
+    resolver: Resolver,
+    /// The rounds of housekeeping since the peers were configured.
+    rounds: u32,
+}
+
+impl ConfiguredPeers {
+    pub fn new() -> Self {
+        Self { addresses: BTreeMap::new(), resolver: Resolver::new(), rounds: 0 }
+    }
+
+    /// Replaces the peers, and looks every name up anew. A peer that stays keeps its addresses meanwhile.
+    pub fn configure(&mut self, peers: &[HostPort]) {
+        self.addresses.retain(|peer, _| peers.contains(peer));
+        self.resolver.stop_all();
+        self.rounds = 0;
+        for peer in peers {
+            let addresses = self.addresses.entry(peer.clone()).or_default();
+            match peer.host.parse::<IpAddr>() {
+                Ok(address) => *addresses = vec![SocketAddr::new(address.to_canonical(), peer.port)],
+                Err(_) => self.resolver.start(peer),
+            }
+        }
+    }
+
+    /// Waits until a peer's addresses have changed. It is cancel safe.
+    pub async fn changed(&mut self) {
+        loop {
+            let Resolved { peer, addresses } = self.resolver.next().await;
+            if let Some(known) = self.addresses.get_mut(&peer)
+                && *known != addresses
+            {
+                debug!(%peer, ?addresses, "peer's name resolved");
+                *known = addresses;
+                return;
+            }
+        }
+    }
+
+    /// Returns, for each peer, those of its addresses that a port bound to `listen` can send to.
+    pub fn dialable_from(&self, listen: SocketAddr) -> Vec<Vec<SocketAddr>> {
+        let dialable = |addresses: &Vec<SocketAddr>| {
+            addresses.iter().copied().filter(|address| can_send(listen, address.ip())).collect()
+        };
+        self.addresses.values().map(dialable).collect()
+    }
+
+    /// Whether there are peers, and none of them has an address yet.
+    pub fn are_all_unresolved(&self) -> bool {
+        !self.addresses.is_empty() && self.addresses.values().all(Vec::is_empty)
+    }
+
+    pub fn statuses(&self, node: &Node) -> Vec<PeerStatus> {
+        let status = |(peer, addresses): (&HostPort, &Vec<SocketAddr>)| PeerStatus {
+            peer: peer.to_string(),
+            addresses: addresses.clone(),
+            reached: has_reached_any(node, addresses),
+        };
+        self.addresses.iter().map(status).collect()
+    }
+
+    /// Looks up the names of the peers that do not answer again, since those may have moved.
+    pub fn resolve_unreached(&self, node: &Node) {
+        for (peer, addresses) in &self.addresses {
+            if !has_reached_any(node, addresses) {
+                self.resolver.refresh_now(peer);
+            }
+        }
+    }
+
+    /// Counts a round of housekeeping. In one round soon after the peers were configured, it warns of silent ones.
+    pub fn warn_of_unreached(&mut self, node: &Node) {
+        self.rounds = self.rounds.saturating_add(1);
+        if self.rounds != ROUNDS_BEFORE_WARNING {
+            return;
+        }
+        for (peer, addresses) in &self.addresses {
+            if !addresses.is_empty() && !has_reached_any(node, addresses) {
+                warn!(
+                    "{peer} has not answered; check that it runs with the same secret and that its port is open"
+                );
+            }
+        }
+    }
+}
+
+fn has_reached_any(node: &Node, addresses: &[SocketAddr]) -> bool {
+    addresses.iter().any(|&address| node.has_reached(address))
+}

@@ -1,0 +1,154 @@
+//! LAN discovery: sends and hears multicast beacons, by which members on one LAN find each other.
+
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6};
+use std::time::Duration;
+
+use socket2::{Domain, InterfaceIndexOrAddress, SockRef, Socket, Type};
+use tokio::net::UdpSocket;
+use tokio::time::{Instant, sleep_until};
+use tracing::debug;
+
+use crate::os::host;
+use crate::os::netlink::{self, LinkAddress};
+use crate::overlay::{Beacon, BeaconKey};
+use crate::trust::NodeId;
+
+const PORT: u16 = 6979;
+/// Neither group is routed: the first is sent to with a TTL of 1, and the second is link-local.
+const GROUP_V4: Ipv4Addr = Ipv4Addr::new(239, 255, 69, 80);
+const GROUP_V6: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 0x6980);
+/// After a change of network, the interval between beacons backs off from the first of these to the second.
+const MIN_INTERVAL: Duration = Duration::from_millis(250);
+const MAX_INTERVAL: Duration = Duration::from_secs(30);
+/// The buffer for a received beacon is this long, which is more than one needs.
+const RECEIVE_SIZE: usize = 128;
+
+pub struct Discovery {
+    key: BeaconKey,
+    own: Beacon,
+    /// A listener is missing if it could not be bound, as on a host without that IP version.
+    ipv4_listener: Option<UdpSocket>,
+    ipv6_listener: Option<UdpSocket>,
+    /// The addresses that beacons are sent from, one for each LAN.
+    sources: Vec<LinkAddress>,
+    next_beacon: Instant,
+    interval: Duration,
+}
+
+impl Discovery {
+    pub fn new(key: BeaconKey, own: Beacon) -> Self {
+        Self {
+            key,
+            own,
+            ipv4_listener: listen(Ipv4Addr::UNSPECIFIED.into()).ok(),
+            ipv6_listener: listen(Ipv6Addr::UNSPECIFIED.into()).ok(),
+            sources: Vec::new(),
+            next_beacon: Instant::now(),
+            interval: MIN_INTERVAL,
+        }
+    }
+
+    /// Takes the host's addresses. On each LAN it uses one of them, an IPv4 address if there is one.
+    pub fn set_addresses(&mut self, addresses: &[LinkAddress]) {
+        let mut sources: Vec<_> = addresses.iter().filter(|address| address.is_on_lan).cloned().collect();
+        sources.sort_by_key(|source| (source.link.clone(), source.network.is_ipv6()));
+        sources.dedup_by_key(|source| source.link.clone());
+        for link_index in sources.iter().filter_map(|source| netlink::link_index(&source.link).ok()) {
+            self.join_groups(link_index);
+        }
+        if sources != self.sources {
+            self.sources = sources;
+            self.announce_soon();
+        }
+    }
+
+    /// Has the beacons carry a new id, after this node's addresses have moved.
+    pub fn set_id(&mut self, id: NodeId) {
+        self.own.id = id;
+        self.announce_soon();
+    }
+
+    /// Has a beacon sent at once, and starts the backoff again.
+    pub fn announce_soon(&mut self) {
+        self.next_beacon = Instant::now();
+        self.interval = MIN_INTERVAL;
+    }
+
+    /// Waits for a member's beacon, and sends this node's own meanwhile. It is cancel safe.
+    pub async fn next(&mut self) -> (Beacon, SocketAddr) {
+        loop {
+            let (mut datagram, from) = tokio::select! {
+                Some(received) = receive(self.ipv4_listener.as_ref()) => received,
+                Some(received) = receive(self.ipv6_listener.as_ref()) => received,
+                () = sleep_until(self.next_beacon) => {
+                    self.send_beacons();
+                    continue;
+                }
+            };
+            if let Some(beacon) = self.key.open(&mut datagram, from.ip()) {
+                // Multicast loops our own beacons back to us.
+                if beacon != self.own {
+                    debug!(peer = %beacon.id, address = %from.ip(), port = beacon.port, "beacon heard");
+                }
+                return (beacon, from);
+            }
+        }
+    }
+
+    /// Joins the multicast groups on a link. Joining a second time fails, and does no harm.
+    fn join_groups(&self, link_index: u32) {
+        if let Some(listener) = &self.ipv4_listener {
+            let link = InterfaceIndexOrAddress::Index(link_index);
+            SockRef::from(listener).join_multicast_v4_n(&GROUP_V4, &link).ok();
+        }
+        if let Some(listener) = &self.ipv6_listener {
+            SockRef::from(listener).join_multicast_v6(&GROUP_V6, link_index).ok();
+        }
+    }
+
+    fn send_beacons(&mut self) {
+        self.next_beacon = Instant::now() + self.interval;
+        self.interval = (self.interval * 2).min(MAX_INTERVAL);
+        for source in &self.sources {
+            if let Err(error) = self.send_beacon(source) {
+                debug!(address = %source.network.ip(), %error, "beacon not sent");
+            }
+        }
+    }
+
+    /// Sends one beacon from a socket of its own, whose address decides the link that it leaves by.
+    fn send_beacon(&self, source: &LinkAddress) -> io::Result<()> {
+        let address = source.network.ip();
+        let link_index = netlink::link_index(&source.link)?;
+        let on_link = |address: IpAddr, port| match address {
+            IpAddr::V4(_) => SocketAddr::new(address, port),
+            IpAddr::V6(address) => SocketAddrV6::new(address, port, 0, link_index).into(),
+        };
+        let group = if address.is_ipv4() { GROUP_V4.into() } else { GROUP_V6.into() };
+        let socket = std::net::UdpSocket::bind(on_link(address, 0))?;
+        socket.set_nonblocking(true)?;
+        socket.send_to(&self.key.seal(self.own, address, host::random()), on_link(group, PORT))?;
+        Ok(())
+    }
+}
+
+fn listen(any: IpAddr) -> io::Result<UdpSocket> {
+    let address = SocketAddr::new(any, PORT);
+    let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
+    // With this, every node on this host gets a copy of each beacon.
+    socket.set_reuse_address(true)?;
+    socket.set_nonblocking(true)?;
+    if any.is_ipv6() {
+        socket.set_only_v6(true)?;
+    }
+    socket.bind(&address.into())?;
+    UdpSocket::from_std(socket.into())
+}
+
+/// Waits for a datagram. Returns `None` after an error, and at once if there is no listener.
+async fn receive(listener: Option<&UdpSocket>) -> Option<(Vec<u8>, SocketAddr)> {
+    let mut buffer = [0; RECEIVE_SIZE];
+    let (length, from) = listener?.recv_from(&mut buffer).await.ok()?;
+    Some((buffer[..length].to_vec(), from))
+}

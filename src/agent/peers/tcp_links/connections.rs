@@ -1,0 +1,192 @@
+//! Dials and accepts the connections of TCP links, and moves frames over them. It runs on the stack's thread.
+
+use std::io;
+use std::net::SocketAddr;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use socket2::{Domain, SockRef, Socket, Type};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::tcp::{ReadHalf, WriteHalf};
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use tokio::sync::Semaphore;
+use tokio::sync::mpsc::Receiver;
+use tokio::task::spawn_local;
+use tokio::time::{sleep, timeout};
+use tracing::{debug, warn};
+
+use super::framing;
+use super::queues::{Backlog, Dial, TcpLinks};
+use crate::agent::datapath::MeshWire;
+use crate::overlay::Endpoint;
+use crate::stack::Wire;
+
+/// At most this many accepted connections are open at once.
+const MAX_ACCEPTED: usize = 1024;
+const LISTEN_BACKLOG: i32 = 256;
+/// A connection is closed if we have had nothing to write to it for this long after it opened.
+/// We write only to members, so that frees the place that a stranger has taken.
+const FIRST_WRITE_TIMEOUT: Duration = Duration::from_secs(3);
+/// A connection is closed when either direction has been silent or stuck for this long.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(10);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(4);
+/// After a failure to connect, the same address is not dialled for this long.
+const REDIAL_DELAY: Duration = Duration::from_secs(2);
+/// `accept` fails when descriptors have run out, which trying again at once would not mend.
+const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(100);
+/// The kernel may hold this many unsent bytes. More would only delay the control frames behind them.
+const UNSENT_LIMIT: u32 = 64 << 10;
+/// The read buffer starts small, so that an idle connection costs little, and grows when a read fills it.
+const INITIAL_READ_SIZE: usize = 256;
+const MAX_READ_SIZE: usize = 1 << 16;
+
+/// Opens the connections that [`TcpLinks`] asks for, and accepts those of other nodes.
+pub struct TcpConnector {
+    /// The node's UDP address, which every TCP socket is bound to as well.
+    local: SocketAddr,
+    listener: Option<std::net::TcpListener>,
+    dials: Receiver<Dial>,
+}
+
+impl TcpConnector {
+    /// Listens on `local` if it can, and also returns the queues that feed the connections.
+    pub fn bind(local: SocketAddr) -> (Self, TcpLinks) {
+        let listener = listen(local).inspect_err(|error| {
+            warn!("cannot listen on TCP {local} ({error}); others can link to this node only by UDP")
+        });
+        let (links, dials) = TcpLinks::new();
+        (Self { local, listener: listener.ok(), dials }, links)
+    }
+
+    /// Runs a task for each connection, whose frames go to `wire`.
+    pub async fn run(mut self, wire: Rc<MeshWire>) -> io::Result<()> {
+        if let Some(listener) = self.listener {
+            spawn_local(accept_all(TcpListener::from_std(listener)?, wire.clone()));
+        }
+        while let Some(request) = self.dials.recv().await {
+            spawn_local(dial(self.local, request, wire.clone()));
+        }
+        Ok(())
+    }
+}
+
+/// Makes a socket on the node's own port. The connections that we dial use that port too,
+/// since it is by their source port that the installed routes keep them out of the overlay.
+fn bound_socket(local: SocketAddr) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::for_address(local), Type::STREAM, None)?;
+    socket.set_reuse_address(true)?;
+    socket.set_reuse_port(true)?;
+    socket.set_nonblocking(true)?;
+    if local.is_ipv6() {
+        socket.set_only_v6(false)?;
+    }
+    socket.bind(&local.into())?;
+    Ok(socket)
+}
+
+fn listen(local: SocketAddr) -> io::Result<std::net::TcpListener> {
+    let socket = bound_socket(local)?;
+    socket.listen(LISTEN_BACKLOG)?;
+    Ok(socket.into())
+}
+
+async fn dial(local: SocketAddr, Dial { to, mut backlog }: Dial, wire: Rc<MeshWire>) {
+    debug!(address = %to, "TCP link dialled");
+    match connect(local, to).await {
+        Ok(stream) => run_connection(stream, to, &mut backlog, &wire).await,
+        Err(error) => {
+            debug!(address = %to, %error, "TCP link cannot connect");
+            // While the queues exist, no knock asks for another connection.
+            sleep(REDIAL_DELAY).await;
+        }
+    }
+    drop(backlog);
+    wire.tcp_links().forget_closed();
+}
+
+async fn connect(local: SocketAddr, to: SocketAddr) -> io::Result<TcpStream> {
+    let to = match (local, to) {
+        (SocketAddr::V6(_), SocketAddr::V4(to)) => (to.ip().to_ipv6_mapped(), to.port()).into(),
+        _ => to,
+    };
+    let socket = TcpSocket::from_std_stream(bound_socket(local)?.into());
+    timeout(CONNECT_TIMEOUT, socket.connect(to)).await?
+}
+
+async fn accept_all(listener: TcpListener, wire: Rc<MeshWire>) {
+    let permits = Arc::new(Semaphore::new(MAX_ACCEPTED));
+    while let Ok(permit) = permits.clone().acquire_owned().await {
+        let Ok((stream, mut from)) = listener.accept().await else {
+            sleep(ACCEPT_RETRY_DELAY).await;
+            continue;
+        };
+        // An IPv6 socket shows an IPv4 peer under a mapped address. A real IPv6 address keeps its scope.
+        if from.ip().to_canonical().is_ipv4() {
+            from.set_ip(from.ip().to_canonical());
+        }
+        let wire = wire.clone();
+        spawn_local(async move {
+            debug!(address = %from, "TCP link accepted");
+            let mut backlog = wire.tcp_links().register(from);
+            run_connection(stream, from, &mut backlog, &wire).await;
+            drop(backlog);
+            wire.tcp_links().forget_closed();
+            drop(permit);
+        });
+    }
+}
+
+/// Moves frames in both directions until the connection ends, and logs how it did.
+async fn run_connection(stream: TcpStream, remote: SocketAddr, backlog: &mut Backlog, wire: &Rc<MeshWire>) {
+    match exchange_frames(stream, remote, backlog, wire).await {
+        Ok(()) => debug!(address = %remote, "TCP link closed"),
+        Err(error) => debug!(address = %remote, %error, "TCP link failed"),
+    }
+}
+
+async fn exchange_frames(
+    mut stream: TcpStream,
+    remote: SocketAddr,
+    backlog: &mut Backlog,
+    wire: &Rc<MeshWire>,
+) -> io::Result<()> {
+    stream.set_nodelay(true)?;
+    // This avoids TIME_WAIT, which would block the next connection, since that has the same two ports.
+    stream.set_zero_linger()?;
+    SockRef::from(&stream).set_tcp_notsent_lowat(UNSENT_LIMIT)?;
+    SockRef::from(&stream).set_tcp_user_timeout(Some(IDLE_TIMEOUT))?;
+    let (reader, writer) = stream.split();
+    tokio::select! {
+        outcome = read_frames(reader, Endpoint { is_tcp: true, ..remote.into() }, wire) => outcome,
+        outcome = write_frames(writer, backlog) => outcome,
+    }
+}
+
+async fn read_frames(mut reader: ReadHalf<'_>, from: Endpoint, wire: &Rc<MeshWire>) -> io::Result<()> {
+    let mut buffer = Vec::with_capacity(INITIAL_READ_SIZE);
+    while timeout(IDLE_TIMEOUT, reader.read_buf(&mut buffer)).await?? > 0 {
+        let was_full = buffer.len() == buffer.capacity();
+        let consumed = framing::decode(&mut buffer, |frame| wire.receive(from, frame));
+        wire.flush();
+        buffer.drain(..consumed);
+        if was_full {
+            buffer.reserve((2 * buffer.capacity()).min(MAX_READ_SIZE));
+        }
+    }
+    Ok(())
+}
+
+async fn write_frames(mut writer: WriteHalf<'_>, backlog: &mut Backlog) -> io::Result<()> {
+    let mut idle_timeout = FIRST_WRITE_TIMEOUT;
+    loop {
+        let bytes = tokio::select! {
+            biased;
+            Some(bytes) = backlog.control.recv() => bytes,
+            Some(bytes) = backlog.data.recv() => bytes,
+            () = sleep(idle_timeout) => return Ok(()),
+        };
+        writer.write_all(&bytes).await?;
+        idle_timeout = IDLE_TIMEOUT;
+    }
+}

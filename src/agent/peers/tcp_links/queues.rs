@@ -1,0 +1,96 @@
+//! The queues in which frames wait for their TCP connection.
+
+use std::collections::HashMap;
+use std::net::SocketAddr;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use tokio::sync::mpsc::{self, Receiver, Sender};
+
+use super::framing;
+use crate::overlay::DropReason;
+use crate::overlay::frame::Kind;
+
+/// This many batches of data can wait for one connection.
+/// Further ones are dropped, which the TCP inside the tunnel needs as its sign of congestion.
+const DATA_BACKLOG: usize = 32;
+const CONTROL_BACKLOG: usize = 1024;
+/// This many connections can wait for the stack's thread to dial them.
+const DIAL_BACKLOG: usize = 64;
+
+/// Which of a connection's queues frames wait in. Control frames overtake data.
+#[derive(Clone, Copy)]
+pub enum Priority {
+    Control,
+    Data,
+}
+
+/// The sending ends of one connection's queues.
+struct Senders {
+    control: Sender<Vec<u8>>,
+    data: Sender<Vec<u8>>,
+}
+
+/// The receiving ends of one connection's queues. Dropping them marks the connection as closed.
+pub struct Backlog {
+    pub control: Receiver<Vec<u8>>,
+    pub data: Receiver<Vec<u8>>,
+}
+
+/// A request to open a connection, whose queues exist already.
+pub struct Dial {
+    pub to: SocketAddr,
+    pub backlog: Backlog,
+}
+
+/// The queues of every TCP connection, by its remote address. Any thread can send through them.
+pub struct TcpLinks {
+    connections: Mutex<HashMap<SocketAddr, Senders>>,
+    dials: Sender<Dial>,
+}
+
+impl TcpLinks {
+    /// Also returns the queue from which the connections to be opened come.
+    pub fn new() -> (Self, Receiver<Dial>) {
+        let (dials, dial_receiver) = mpsc::channel(DIAL_BACKLOG);
+        (Self { connections: Mutex::default(), dials }, dial_receiver)
+    }
+
+    /// Queues `frames`, which lie `stride` bytes apart. Only a knock opens a connection where there is none.
+    pub fn send(
+        &self,
+        to: SocketAddr,
+        frames: &[u8],
+        stride: usize,
+        priority: Priority,
+    ) -> Result<(), DropReason> {
+        if Kind::of(frames) == Ok(Kind::Knock) && !self.lock().contains_key(&to) {
+            let permit = self.dials.try_reserve().map_err(|_| DropReason::QueueFull)?;
+            permit.send(Dial { to, backlog: self.register(to) });
+        }
+        let bytes = framing::encode(frames, stride);
+        let connections = self.lock();
+        let senders = connections.get(&to).ok_or(DropReason::SendFailed)?;
+        let queue = match priority {
+            Priority::Control => &senders.control,
+            Priority::Data => &senders.data,
+        };
+        queue.try_send(bytes).map_err(|_| DropReason::QueueFull)
+    }
+
+    /// Makes the queues for a connection with `remote`, in place of any that it had.
+    pub fn register(&self, remote: SocketAddr) -> Backlog {
+        let (control_sender, control) = mpsc::channel(CONTROL_BACKLOG);
+        let (data_sender, data) = mpsc::channel(DATA_BACKLOG);
+        self.lock().insert(remote, Senders { control: control_sender, data: data_sender });
+        Backlog { control, data }
+    }
+
+    /// Forgets the connections whose [`Backlog`] has been dropped.
+    pub fn forget_closed(&self) {
+        self.lock().retain(|_, senders| !senders.control.is_closed());
+    }
+
+    fn lock(&self) -> MutexGuard<'_, HashMap<SocketAddr, Senders>> {
+        self.connections.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}

@@ -1,0 +1,168 @@
+//! Starts a node, in an order that matters.
+//!
+//! 1. It loads the settings and the state folder, and takes over the signals.
+//! 2. It does all that may need privileges: it binds ports, opens the TUN and installs routing rules.
+//! 3. It gives up those privileges while it still has one thread, so that every later thread is confined too.
+//! 4. It starts the threads, and runs the event loop.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use arc_swap::ArcSwap;
+use tracing::{info, warn};
+
+use super::bridge::{self, BridgeHandle, BridgeThread};
+use super::control::Listener;
+use super::datapath::{self, Datapath, Device, Shared, Underlay};
+use super::event_loop::Agent;
+use super::host::{self, Duties, Host, InstalledRoutes, Ipv6Need, PrivilegedHelper, RuleSet, Signals};
+use super::http::Site;
+use super::members::state::State;
+use super::members::{self, Records};
+use super::peers::{Discovery, TcpConnector};
+use super::reload::Configuration;
+use crate::config::{Settings, Sources};
+use crate::forward::firewall::Conntrack;
+use crate::node::Node;
+use crate::os::host::{name as host_name, now, random};
+use crate::os::privileges::{self, Capability};
+use crate::os::{netlink, process};
+use crate::overlay::{Beacon, BeaconKey, Counters, Gate};
+use crate::stack::Switch;
+use crate::trust::{Certificate, MESH_DOMAIN_SUFFIX};
+
+/// Runs a node, and returns when a signal stops it or it cannot go on.
+pub fn run(sources: Sources) -> Result<()> {
+    let config = Configuration::load(sources)?;
+    let settings = config.settings();
+    members::check_credentials(settings)?;
+    let state = Arc::new(State::open(&settings.state_dir)?);
+    let identity = members::identify(settings, &state)?;
+    // This function keeps a reference, so the state folder stays locked while a failed start is undone.
+    let (records, revocations) = Records::load(state.clone(), identity.mesh.clone())?;
+    let own = identity.certificate.clone();
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let entered = runtime.enter();
+    // The signals are taken over before anything is made that a stop must remove.
+    let signals = Signals::new()?;
+
+    check_bridge(settings)?;
+    let listener = Listener::bind(&settings.socket)?;
+    let underlay = Underlay::bind(settings.listen, settings.threads)?;
+    let listen = underlay.port.address;
+    let (tcp_connector, tcp_links) = TcpConnector::bind(listen);
+    let beacon = Beacon { id: own.id, port: listen.port() };
+    let discovery = settings.discovers_lan.then(|| Discovery::new(BeaconKey::new(&identity.mesh), beacon));
+    let listeners = datapath::bind_listeners(&settings.stack)?;
+    let site = settings.http.map(|address| bind_site(address, settings)).transpose()?;
+    let device = open_device(settings, &own)?;
+    let tun_index = device.as_ref().map(|device| netlink::link_index(&device.name)).transpose()?;
+    let routes = prepare_routes(settings, listen, tun_index)?;
+    let privileged_helper = start_privileged_helper(settings, device.as_ref())?;
+    process::raise_descriptor_limit();
+    host::confine(settings, config.sources()).context("cannot give up privileges")?;
+
+    let counters = Arc::new(Counters::default());
+    let gate = Gate::new(&identity.mesh);
+    let mut node = Node::new(now(), identity, settings.node.clone(), random(), counters.clone());
+    counters.count_failure(node.revoke(now(), revocations));
+    let (reporter, reports) = datapath::report_queues();
+    let (switch, arrivals) = Switch::new(own.clone(), device.is_some(), settings.stack.gateway.in_userspace);
+    let (bridge_handle, bridge_errors) =
+        settings.plain.is_some().then(BridgeHandle::new).transpose()?.unzip();
+    let shared = Arc::new(Shared {
+        table: ArcSwap::new(node.table().clone()),
+        gate,
+        counters,
+        conntrack: Arc::new(Conntrack::new(random())),
+        underlay,
+        tcp_links,
+        device,
+        switch,
+        bridge: bridge_handle,
+        reporter,
+    });
+    let datapath = Datapath::start(shared.clone(), &settings.stack, arrivals, listeners, tcp_connector)?;
+    let bridge = match (&shared.bridge, bridge_errors, &settings.plain) {
+        (Some(handle), Some(errors), Some(plain)) => {
+            Some(BridgeThread::spawn(&shared, handle.clone(), errors, settings, plain)?)
+        }
+        _ => None,
+    };
+    info!("{} is up as {}, listening on {listen}", settings.name, members::shown_addresses(&own));
+
+    let host = Host::new(tun_index, routes, privileged_helper)?;
+    drop(state);
+    let agent = Agent::new(config, node, datapath, host, discovery, records, bridge);
+    let outcome = runtime.block_on(agent.run(reports, listener, site, signals));
+    drop(entered);
+    // A name look-up may still be under way, and cannot be cancelled.
+    runtime.shutdown_background();
+    outcome
+}
+
+/// Fails if plain OLSR is asked for and could never work, and warns of what may keep it from working.
+fn check_bridge(settings: &Settings) -> Result<()> {
+    if let Some(plain) = &settings.plain {
+        bridge::check_interfaces(&plain.interfaces)?;
+        for doubt in bridge::doubts(&plain.interfaces, settings.rules.as_deref()) {
+            warn!("{}; {}", doubt.cause, doubt.remedy);
+        }
+    }
+    Ok(())
+}
+
+fn bind_site(address: SocketAddr, settings: &Settings) -> Result<Site> {
+    if !address.ip().is_loopback() {
+        warn!(
+            "the map asks for no password, so whoever can reach {address} can see the mesh's names and addresses"
+        );
+    }
+    let name = &settings.name;
+    let mut hosts = vec![name.to_string(), format!("{name}{MESH_DOMAIN_SUFFIX}"), host_name()];
+    hosts.extend_from_slice(&settings.http_hosts);
+    Site::bind(address, hosts).with_context(|| format!("cannot listen on {address}; change `http`"))
+}
+
+/// Opens the TUN, if the settings ask for one.
+fn open_device(settings: &Settings, own: &Certificate) -> Result<Option<Device>> {
+    let Some(tun) = &settings.tun else { return Ok(None) };
+    let has_configured_addresses = !settings.addresses.is_empty() && !own.is_invited();
+    let ipv6 = if has_configured_addresses { Ipv6Need::Required } else { Ipv6Need::Optional };
+    Device::open(tun, &own.claims.addresses, ipv6, settings.threads).map(Some)
+}
+
+/// Removes the routes that a crashed run left, and installs this run's rules if the settings ask for routes.
+fn prepare_routes(
+    settings: &Settings,
+    listen: SocketAddr,
+    tun_index: Option<u32>,
+) -> Result<Option<InstalledRoutes>> {
+    InstalledRoutes::clean_up_after_crash(&settings.state_dir);
+    let Some(tun_index) = tun_index.filter(|_| settings.install_routes) else { return Ok(None) };
+    let rule_set = if settings.plain.is_some() { RuleSet::Bridge } else { RuleSet::Ordinary };
+    InstalledRoutes::new(&settings.state_dir, listen.port(), tun_index, rule_set).map(Some)
+}
+
+/// Starts the privileged helper, if there is anything for it to do.
+fn start_privileged_helper(settings: &Settings, device: Option<&Device>) -> Result<Option<PrivilegedHelper>> {
+    let mut duties = Duties::default();
+    if settings.addresses.is_empty() {
+        duties.movable_tun = device.map(|device| device.name.clone());
+    }
+    if let Some(plain) = &settings.plain {
+        duties.blackholed_links = bridge::links_needing_blackhole(&plain.interfaces);
+    }
+    if !privileges::holds(Capability::CAP_NET_ADMIN) {
+        for link in duties.blackholed_links.drain(..) {
+            warn!(
+                "the kernel will answer IPv6 packets that this node forwards with errors, unless you run `sudo ip -6 rule add iif {link} priority 40000 blackhole`"
+            );
+        }
+    }
+    if duties.movable_tun.is_none() && duties.blackholed_links.is_empty() {
+        return Ok(None);
+    }
+    PrivilegedHelper::spawn(&duties).map(Some).context("cannot start the helper that keeps CAP_NET_ADMIN")
+}
