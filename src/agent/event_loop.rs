@@ -27,9 +27,11 @@ use crate::time::Time;
 
 const HOUSEKEEPING_INTERVAL: Duration = Duration::from_millis(2500);
 
-/// A running node and the parts around it. Each part owns its state, and the agent passes things between them.
+/// A running node and the parts around it.
+/// Each part owns its state, and the agent passes things between them.
 ///
-/// The fields are dropped in this order. The bridge's thread must stop before the host's privileged helper does,
+/// The fields are dropped in this order.
+/// The bridge's thread must stop before the host's privileged helper does,
 /// since the helper holds a rule for as long as the bridge forwards.
 pub struct Agent {
     config: Configuration,
@@ -101,13 +103,15 @@ impl Agent {
             save.write();
         }
         info!("stopped");
-        // The socket and the routes go while the state folder is locked, so that they cannot be the next run's.
+        // The socket and the routes go while the state folder is locked,
+        // so that they cannot be the next run's.
         drop(server);
         self.host.remove_routes();
         outcome
     }
 
-    /// Handles one input after another. Each turn drops the futures that did not win, so all must be cancel safe.
+    /// Handles one input after another.
+    /// Each turn drops the futures that did not win, so all must be cancel safe.
     async fn handle_inputs(
         &mut self,
         reports: &mut Reports,

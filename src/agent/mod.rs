@@ -1,7 +1,8 @@
 //! Runs a node on real devices.
 //!
-//! `startup` opens the devices and sockets, gives up privileges and starts the threads. `event_loop` then runs
-//! the control plane on one tokio thread. It feeds the node, and has these parts carry out its decisions:
+//! `startup` opens the devices and sockets, gives up privileges and starts the threads.
+//! `event_loop` then runs the control plane on one tokio thread.
+//! It feeds the node, and has these parts carry out its decisions:
 //!
 //! - `datapath` moves packets, on threads of its own.
 //! - `host` changes and watches the host.

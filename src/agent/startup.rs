@@ -37,10 +37,9 @@ pub fn run(sources: Sources) -> Result<()> {
     let config = Configuration::load(sources)?;
     let settings = config.settings();
     members::check_credentials(settings)?;
-    let state = Arc::new(State::open(&settings.state_dir)?);
+    let state = State::open(&settings.state_dir)?;
     let identity = members::identify(settings, &state)?;
-    // This function keeps a reference, so the state folder stays locked while a failed start is undone.
-    let (records, revocations) = Records::load(state.clone(), identity.mesh.clone())?;
+    let (records, revocations) = Records::load(state, identity.mesh.clone())?;
     let own = identity.certificate.clone();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let entered = runtime.enter();
@@ -93,7 +92,6 @@ pub fn run(sources: Sources) -> Result<()> {
     info!("{} is up as {}, listening on {listen}", settings.name, members::shown_addresses(&own));
 
     let host = Host::new(tun_index, routes, privileged_helper)?;
-    drop(state);
     let agent = Agent::new(config, node, datapath, host, discovery, records, bridge);
     let outcome = runtime.block_on(agent.run(reports, listener, site, signals));
     drop(entered);

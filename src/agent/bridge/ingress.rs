@@ -122,7 +122,8 @@ impl Ingress {
         Ok(())
     }
 
-    /// Answers a ping in the kernel's place. The kernel gets the packet too, but can answer only if it has a route.
+    /// Answers a ping in the kernel's place.
+    /// The kernel gets the packet too, but can answer only if it has a route.
     fn answer_ping_for_host(&mut self, batch: Batch, port: &Port, Frame { header, packet, .. }: &Frame) {
         let is_neighbor = batch.routers.has_link(LinkId { local: port.address(), remote: header.source });
         let is_on_link = is_neighbor && port.interface.network.contains(header.source);
@@ -139,7 +140,8 @@ impl Ingress {
     }
 }
 
-/// Whether a packet is one that a router may act on: unicast, not from a link-local address, and of the port's family.
+/// Whether a packet is one that a router may act on:
+/// unicast, not from a link-local address, and of the port's family.
 fn is_routable(header: &IpHeader, port: &Port) -> bool {
     let is_link_local = matches!(header.source, IpAddr::V6(source) if source.is_unicast_link_local());
     !header.destination.is_multicast()

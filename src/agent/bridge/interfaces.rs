@@ -46,7 +46,8 @@ pub fn scan(names: &[String]) -> Vec<Interface> {
     interfaces
 }
 
-/// Describes the link called `name` with its first address of this `version`. IPv6 link-local ones do not count.
+/// Describes the link called `name` with its first address of this `version`.
+/// IPv6 link-local ones do not count.
 fn find(name: &str, version: IpVersion, addresses: &[LinkAddress]) -> Option<Interface> {
     let index = netlink::link_index(name).ok()?;
     let link = Netlink::open().ok()?.ethernet_link(index).ok()?.filter(|link| link.has_carrier)?;

@@ -48,7 +48,8 @@ fn join_group(link_index: u32) -> io::Result<UdpSocket> {
     Ok(socket)
 }
 
-/// The ports on the configured links. A port stays while its link is down, so that its router need not start again.
+/// The ports on the configured links.
+/// A port stays while its link is down, so that its router need not start again.
 pub struct Ports {
     link_names: Vec<String>,
     open: Vec<Arc<Port>>,
@@ -75,7 +76,8 @@ impl Ports {
         self.open.iter().map(|port| port.address())
     }
 
-    /// Opens a port for each interface that is new or has changed, and calls `watch` with each of its sockets.
+    /// Opens a port for each interface that is new or has changed,
+    /// and calls `watch` with each of its sockets.
     pub fn rescan(&mut self, watch: impl Fn(&Socket) -> io::Result<()>) -> PortChanges {
         let found = interfaces::scan(&self.link_names);
         let old_addresses: Vec<_> = self.addresses().collect();

@@ -47,7 +47,8 @@ impl Routers {
         }
     }
 
-    /// Starts a new router for `version` on its `ports`, in place of any old one. Without such a port it does nothing.
+    /// Starts a new router for `version` on its `ports`, in place of any old one.
+    /// Without such a port it does nothing.
     pub fn restart(&mut self, now: Time, version: IpVersion, book: &Arc<AddressBook>, ports: &Ports) {
         let addresses: Vec<_> =
             ports.addresses().filter(|&address| IpVersion::of(address) == version).collect();
@@ -88,7 +89,8 @@ impl Routers {
         self.iter().map(|router| router.bridge.poll_timeout()).fold(Time::NEVER, Time::min)
     }
 
-    /// Gives the routers the mesh's address `book`, runs their timers, and returns whether their findings changed.
+    /// Gives the routers the mesh's address `book`, runs their timers,
+    /// and returns whether their findings changed.
     pub fn update(&mut self, now: Time, book: &Arc<AddressBook>) -> bool {
         let mut has_changed = false;
         for router in self.iter_mut() {

@@ -35,7 +35,8 @@ pub enum Call {
 
 /// The control socket's server. Dropping it ends every client's task, and removes the socket.
 pub struct Server {
-    /// The loop that accepts clients. It is no task of its own, so that it ends as soon as the server is dropped.
+    /// The loop that accepts clients.
+    /// It is no task of its own, so that it ends as soon as the server is dropped.
     accepting: Pin<Box<dyn Future<Output = Infallible>>>,
     handles: Handles,
     questions: mpsc::Receiver<(Question, Asker)>,

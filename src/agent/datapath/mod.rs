@@ -1,9 +1,9 @@
 //! The threads and devices that move packets, and the control plane's handle on them.
 //!
-//! Each `packet_thread` reads one queue of the TUN (`device`) and one socket of the UDP port (`underlay`). The
-//! `stack_thread` runs the userspace stack and the links over TCP. Every such thread has a forwarder of its own,
-//! which reads the `shared` table and writes to its `outputs`. What the control plane must hear of goes into
-//! the queues of `reports`.
+//! Each `packet_thread` reads one queue of the TUN (`device`) and one socket of the UDP port (`underlay`).
+//! The `stack_thread` runs the userspace stack and the links over TCP.
+//! Every such thread has a forwarder of its own, which reads the `shared` table and writes to its `outputs`.
+//! What the control plane must hear of goes into the queues of `reports`.
 
 mod device;
 mod listeners;
@@ -84,7 +84,8 @@ impl Datapath {
         Arc::ptr_eq(&self.shared.table.load().book, book)
     }
 
-    /// Puts a new table in use, and wakes every thread, since the packets that one holds may now be able to leave.
+    /// Puts a new table in use, and wakes every thread,
+    /// since the packets that one holds may now be able to leave.
     pub fn publish(&self, table: Arc<Table>) {
         self.shared.table.store(table);
         self.packet_threads.wake();

@@ -133,13 +133,15 @@ impl PacketThread {
         }
     }
 
-    /// Forwards up to `limit` runs of datagrams from `socket`. Returns the length of the longest, and at least 1.
+    /// Forwards up to `limit` runs of datagrams from `socket`.
+    /// Returns the length of the longest, and at least 1.
     fn receive(&mut self, shared: &Shared, socket: &UdpSocket, limit: usize) -> usize {
         let Ok(runs) = self.inbox.receive(socket, limit) else {
             socket.take_errors(|remote| self.outputs.report(Report::Unreachable(remote)));
             return 1;
         };
-        // The table is loaded after the datagrams came, so that it has any key that their senders had been told of.
+        // The table is loaded after the datagrams came,
+        // so that it has any key that their senders had been told of.
         let table = shared.table.load();
         let now = host::now();
         let mut longest = 1;

@@ -52,7 +52,8 @@ impl Underlay {
         self.uses_gso.load(Relaxed)
     }
 
-    /// Sends a control or handshake frame. It never waits, and has a socket to itself, so that data cannot delay it.
+    /// Sends a control or handshake frame.
+    /// It never waits, and has a socket to itself, so that data cannot delay it.
     pub fn send_control(&self, outbox: &mut Outbox, datagram: &Datagram) -> io::Result<()> {
         let Datagram { to, frame, is_nat_opener } = datagram;
         let outgoing = Outgoing {
@@ -102,7 +103,8 @@ impl Underlay {
         }
     }
 
-    /// Sends a run that failed again without GSO, if that may help. Returns how many of its datagrams are lost.
+    /// Sends a run that failed again without GSO, if that may help.
+    /// Returns how many of its datagrams are lost.
     fn recover(&self, socket: &UdpSocket, outbox: &mut Outbox, run: Outgoing, error: &io::Error) -> u64 {
         let count = run.bytes.len().div_ceil(run.stride) as u64;
         if count == 1 || matches!(error.raw_os_error(), Some(libc::EAGAIN | libc::ENOBUFS)) {

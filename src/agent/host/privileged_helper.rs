@@ -1,4 +1,5 @@
-//! A child process that keeps CAP_NET_ADMIN, so that the agent, which parses what the network sends, can give it up.
+//! A child process that keeps CAP_NET_ADMIN, so that the agent, which parses what the network sends,
+//! can give it up.
 //!
 //! The privileged helper has two duties:
 //! - It changes the TUN's addresses, since an automatic address must be able to move at any time.
@@ -121,7 +122,8 @@ fn replace_addresses(tun_index: Option<u32>, old: &[IpNetwork], new: &[IpNetwork
     Ok(())
 }
 
-/// Moves an address within its subnet. A compromised agent thus cannot draw other networks' traffic into the TUN.
+/// Moves an address within its subnet.
+/// A compromised agent thus cannot draw other networks' traffic into the TUN.
 fn replace_address(tun_index: u32, old: IpNetwork, new: IpNetwork) -> Result<()> {
     ensure!(old.network() == new.network() && old.prefix() == new.prefix(), "{new} is in another subnet");
     let netlink = Netlink::open()?;

@@ -40,7 +40,8 @@ impl ServiceManager {
         self.next_ping
     }
 
-    /// Pings the watchdog if that is due. Call it from the event loop, since it vouches for that loop's health.
+    /// Pings the watchdog if that is due.
+    /// Call it from the event loop, since it vouches for that loop's health.
     pub fn ping_watchdog(&mut self, now: Time) {
         if now >= self.next_ping {
             self.next_ping = now + self.ping_interval;

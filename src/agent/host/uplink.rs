@@ -153,7 +153,8 @@ fn log_changes(old: &[IpNetwork], new: &[IpNetwork]) {
     }
 }
 
-/// Whether a route to `destination` leads to any of `prefix`. For a default route, only a default route will do.
+/// Whether a route to `destination` leads to any of `prefix`.
+/// For a default route, only a default route will do.
 fn is_route_for(destination: IpNetwork, prefix: IpNetwork) -> bool {
     let overlaps = destination.contains(prefix.ip()) || prefix.contains(destination.ip());
     overlaps && (is_default_route(destination) || !is_default_route(prefix))

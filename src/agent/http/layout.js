@@ -1,65 +1,113 @@
-// Places nodes so that distances on the page follow distances in hops: stress minimisation by stochastic
-// gradient descent (Zheng, Pawar and Goodman). The same mesh always gets the same picture.
+// Places nodes so that distances on the page follow distances in hops. The method is stress minimisation by
+// stochastic gradient descent (Zheng, Pawar and Goodman). The same mesh always gets the same picture.
+//
+// A node is an index here, and `neighbors[node]` lists the nodes that it is linked to.
 
 const ROUNDS = 30;
+// The step size falls exponentially from round to round, and ends at this.
+const LAST_STEP_SIZE = 0.05;
+// A link grows longer once the square root of its busier end's number of links passes this.
+const CROWDING = 2.5;
+// These are the constants of the Park-Miller generator (MINSTD).
+const MULTIPLIER = 48271;
+const MODULUS = 2147483647;
 
-function generator() {
+// Returns a function that gives the same sequence of numbers between 0 and 1 each time.
+function seededRandom() {
   let state = 1;
-  return () => (state = (state * 48271) % 2147483647) / 2147483647;
+  return () => {
+    state = (state * MULTIPLIER) % MODULUS;
+    return state / MODULUS;
+  };
 }
 
-// Links at a crowded node are longer, so that its neighbours have room.
+// Returns the distance from `source` to each node, by a breadth-first search.
 function distancesFrom(source, neighbors) {
   const distances = new Float32Array(neighbors.length).fill(Infinity);
   distances[source] = 0;
-  for (const queue = [source]; queue.length; ) {
+  const queue = [source];
+  while (queue.length > 0) {
     const node = queue.shift();
-    for (const next of neighbors[node].filter((next) => distances[next] === Infinity)) {
-      distances[next] = distances[node] + Math.max(1, Math.sqrt(Math.max(neighbors[node].length, neighbors[next].length)) / 2.5);
+    for (const next of neighbors[node]) {
+      if (distances[next] !== Infinity) continue;
+      // Links at a crowded node are longer, so that its neighbours have room.
+      const degree = Math.max(neighbors[node].length, neighbors[next].length);
+      distances[next] = distances[node] + Math.max(1, Math.sqrt(degree) / CROWDING);
       queue.push(next);
     }
   }
   return distances;
 }
 
-// Turns the picture so that it is widest from left to right.
-function level(points) {
-  const mean = (value) => points.reduce((sum, point) => sum + value(point), 0) / points.length;
-  const [cx, cy] = [mean((point) => point.x), mean((point) => point.y)];
-  const [across, skew] = [mean(({ x, y }) => (x - cx) ** 2 - (y - cy) ** 2), mean(({ x, y }) => 2 * (x - cx) * (y - cy))];
-  const [cos, sin] = [Math.cos, Math.sin].map((of) => of(Math.atan2(skew, across) / 2));
-  return points.map(({ x, y }) => ({ x: (x - cx) * cos + (y - cy) * sin, y: (y - cy) * cos - (x - cx) * sin }));
+// Returns the longest distance between two connected nodes, and at least 1.
+function diameterOf(distances) {
+  let diameter = 1;
+  for (const row of distances) {
+    for (const distance of row) {
+      if (distance < Infinity && distance > diameter) diameter = distance;
+    }
+  }
+  return diameter;
 }
 
-// `before` has the last position of each node that had one. Those move only a little.
-export function place(neighbors, before) {
-  const random = generator();
-  const distances = neighbors.map((_, node) => distancesFrom(node, neighbors));
-  const widest = distances.reduce((most, row) => row.reduce((most, it) => (it < Infinity && it > most ? it : most), most), 1);
-  const isFresh = before.filter(Boolean).length * 3 <= before.length * 2;
-  const near = (node) => (isFresh ? undefined : before[node] ?? neighbors[node].map((it) => before[it]).find(Boolean));
-  const points = neighbors.map((_, node) => ({ x: (near(node)?.x ?? 0) + random() / 10, y: (near(node)?.y ?? 0) + random() / 10 }));
-  const order = points.map((_, node) => node);
+// Puts `items` in a random order (Fisher-Yates).
+function shuffle(items, random) {
+  for (let index = 0; index < items.length; index++) {
+    const other = Math.floor(random() * (index + 1));
+    [items[index], items[other]] = [items[other], items[index]];
+  }
+}
 
-  for (let round = isFresh ? 0 : ROUNDS / 2; round < ROUNDS; round++) {
-    const rate = widest ** 2 * (0.05 / widest ** 2) ** (round / (ROUNDS - 1));
-    order.forEach((node, at) => {
-      const other = Math.floor(random() * (at + 1));
-      [order[at], order[other]] = [order[other], node];
-    });
-    for (const a of order) {
-      for (const b of order) {
-        if (a >= b) continue;
-        const wanted = Math.min(distances[a][b], widest);
-        const [dx, dy] = [points[a].x - points[b].x, points[a].y - points[b].y];
-        const length = Math.hypot(dx, dy) || 1e-6;
-        const pull = (Math.min(rate / wanted ** 2, 1) * (length - wanted)) / length / 2;
-        points[a].x -= dx * pull;
-        points[a].y -= dy * pull;
-        points[b].x += dx * pull;
-        points[b].y += dy * pull;
+// Moves two points toward or away from each other, part of the way to the `wanted` distance.
+function relax(a, b, wanted, stepSize) {
+  const dx = a.x - b.x;
+  const dy = a.y - b.y;
+  const length = Math.hypot(dx, dy) || 1e-6;
+  const pull = (Math.min(stepSize / wanted ** 2, 1) * (length - wanted)) / length / 2;
+  a.x -= dx * pull;
+  a.y -= dy * pull;
+  b.x += dx * pull;
+  b.y += dy * pull;
+}
+
+// Centres the picture, and turns it so that its principal axis runs from left to right.
+function turnToLandscape(points) {
+  const mean = (valueOf) => points.reduce((sum, point) => sum + valueOf(point), 0) / points.length;
+  const centreX = mean((point) => point.x);
+  const centreY = mean((point) => point.y);
+  const centred = ({ x, y }) => ({ x: x - centreX, y: y - centreY });
+  const varianceDifference = mean((point) => centred(point).x ** 2 - centred(point).y ** 2);
+  const twiceCovariance = mean((point) => 2 * centred(point).x * centred(point).y);
+  const angle = Math.atan2(twiceCovariance, varianceDifference) / 2;
+  const cos = Math.cos(angle);
+  const sin = Math.sin(angle);
+  return points.map(centred).map(({ x, y }) => ({ x: x * cos + y * sin, y: y * cos - x * sin }));
+}
+
+// Returns a point for each node. `previous` has the last point of each node that had one.
+// If more than two thirds of the nodes had one, those move only a little.
+export function place(neighbors, previous) {
+  const random = seededRandom();
+  const nodes = neighbors.map((_, node) => node);
+  const distances = nodes.map((node) => distancesFrom(node, neighbors));
+  const diameter = diameterOf(distances);
+  const startsAfresh = previous.filter(Boolean).length * 3 <= previous.length * 2;
+
+  // A new node starts beside a neighbour. The jitter keeps points from coinciding.
+  const points = nodes.map((node) => {
+    const known = previous[node] ?? neighbors[node].map((neighbor) => previous[neighbor]).find(Boolean);
+    const start = known && !startsAfresh ? known : { x: 0, y: 0 };
+    return { x: start.x + random() / 10, y: start.y + random() / 10 };
+  });
+
+  for (let round = startsAfresh ? 0 : ROUNDS / 2; round < ROUNDS; round++) {
+    const stepSize = diameter ** 2 * (LAST_STEP_SIZE / diameter ** 2) ** (round / (ROUNDS - 1));
+    shuffle(nodes, random);
+    for (const a of nodes) {
+      for (const b of nodes) {
+        if (a < b) relax(points[a], points[b], Math.min(distances[a][b], diameter), stepSize);
       }
     }
   }
-  return isFresh ? level(points) : points;
+  return startsAfresh ? turnToLandscape(points) : points;
 }

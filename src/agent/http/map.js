@@ -1,27 +1,285 @@
-// Draws /map.json. Whatever the mesh says reaches the page only as text, never as markup.
+// Draws /map.json as a live map with a side panel.
+// Whatever the mesh says reaches the page only as text, never as markup.
 
 import { place } from "./layout.js";
 
 const REFRESH_MS = 2000;
-// Laying out takes the square of this. The nearest are shown.
+// Only this many of the nearest nodes are shown, since the layout takes time in the square of their number.
 const MAX_NODES = 1500;
-const MARGIN = 44;
-// Where a link's cost stops being good, and then fair: in milliseconds, and as ETX.
-const GRADES = { member: [10, 100], plain: [1.5, 3] };
+// A link's cost is good or fair up to these limits: in milliseconds between members, and as ETX between plain routers.
+const MEMBER_LIMITS = { good: 10, fair: 100 };
+const PLAIN_LIMITS = { good: 1.5, fair: 3 };
+// A link whose cost is not known counts as this, so that a path avoids it.
+const UNKNOWN_COST = 1e6;
+// Costs are written beside the links only on a map with at most this many.
+const MAX_LINKS_WITH_COSTS = 20;
+// Names are in smaller type on a map with more nodes than this.
+const MAX_NODES_WITH_LARGE_NAMES = 60;
+const MARGIN_PX = 44;
+const MAX_PX_PER_HOP = 260;
+// One axis may be stretched this much more than the other, which fills the page without misleading.
+const MAX_STRETCH = 1.5;
+const MIN_ZOOM = 0.5;
+const MAX_ZOOM = 40;
+const ZOOM_STEP = 1.2;
+const WHOLE_VIEW = { zoom: 1, x: 0, y: 0 };
 
-const $ = (id) => document.getElementById(id);
+// The mesh as `readMesh` last returned it.
 let mesh;
-let shape = "";
+// Each node's point in the layout, by its id, and a fingerprint of the graph that was laid out.
 let positions = new Map();
-let counted = new Map();
-let view = { zoom: 1, x: 0, y: 0 };
+let laidOutGraph = "";
+// The last reading of each byte counter.
+const readings = new Map();
+// The user's zoom, and panning in pixels.
+let view = WHOLE_VIEW;
+
+const byId = (id) => document.getElementById(id);
+
+// Reading the mesh
+
+// Returns the bytes a second by which the counter called `key` has grown since the last refresh.
+function byteRate(key, total) {
+  const last = readings.get(key);
+  const time = performance.now();
+  readings.set(key, { total, time });
+  return last ? Math.max(0, ((total - last.total) * 1000) / (time - last.time)) : 0;
+}
+
+// Returns the nearest nodes in the order of their names, each with its index and this node's route to it.
+function readNodes(topology, routes) {
+  const hostRoutes = routes.filter((route) => /\/(32|128)$/.test(route.destination));
+  const routeTo = new Map(hostRoutes.map((route) => [route.destination.split("/")[0], route]));
+  const hops = (node) => node.route?.hops ?? 0;
+  return topology.nodes
+    .map(({ id, label, properties }) => ({ id, label, ...properties, route: routeTo.get(id), links: [] }))
+    .sort((a, b) => hops(a) - hops(b))
+    .slice(0, MAX_NODES)
+    .sort((a, b) => a.label.localeCompare(b.label, "en", { numeric: true }))
+    .map((node, index) => ({ ...node, index }));
+}
+
+// Returns the CSS class for a link's cost.
+function gradeOf(cost, limits) {
+  if (cost === undefined) return "unknown";
+  if (cost > limits.fair) return "poor";
+  return cost > limits.good ? "fair" : "good";
+}
+
+// Links two nodes, unless one is not shown or they are linked already.
+function addLink(links, a, b, cost) {
+  if (!a || !b || a === b || a.links.some((link) => link.ends.includes(b))) return;
+  const link = { ends: [a, b], cost, grade: gradeOf(cost, a.plain || b.plain ? PLAIN_LIMITS : MEMBER_LIMITS) };
+  links.push(link);
+  a.links.push(link);
+  b.links.push(link);
+}
+
+const otherEnd = (link, node) => link.ends.find((end) => end !== node);
+
+// Turns /map.json into a graph of nodes and links that refer to each other.
+function readMesh({ status, neighbors, routes, topology }) {
+  const nodes = readNodes(topology, routes);
+  const nodeById = new Map(nodes.map((node) => [node.id, node]));
+  const own = nodeById.get(topology.router_id);
+  // A route names a plain next hop by the address of its interface, which need not be the router's id.
+  const firstHop = (node) => {
+    const nextHop = node.route?.next_hop;
+    const router = neighbors.find(({ transport, endpoint }) => transport === "plain" && endpoint.includes(nextHop));
+    return nodeById.get(router?.address ?? nextHop);
+  };
+
+  const links = [];
+  for (const { source, target, cost } of topology.links) {
+    addLink(links, nodeById.get(source), nodeById.get(target), cost);
+  }
+  for (const neighbor of neighbors) {
+    addLink(links, own, nodeById.get(neighbor.address), neighbor.cost);
+    neighbor.rate = byteRate(neighbor.address, neighbor.sent_bytes + neighbor.received_bytes);
+  }
+  // The cluster and reactive modes know no links far away, so such a node hangs from its first hop.
+  for (const node of nodes.filter((node) => node.links.length === 0)) {
+    addLink(links, firstHop(node) ?? own, node);
+  }
+
+  return {
+    status,
+    neighbors,
+    nodes,
+    links,
+    nodeById,
+    own,
+    firstHop,
+    sendRate: byteRate("sent", status.sent_bytes),
+    receiveRate: byteRate("received", status.received_bytes),
+    totalNodes: topology.nodes.length,
+    metric: topology.metric,
+  };
+}
+
+// Lays the mesh out again if its graph has changed.
+function layOut() {
+  const graph = mesh.links.map(({ ends }) => ends.map((node) => node.id)).join() + mesh.nodes.length;
+  if (graph === laidOutGraph) return;
+  laidOutGraph = graph;
+  const neighbors = mesh.nodes.map((node) => node.links.map((link) => otherEnd(link, node).index));
+  const previous = mesh.nodes.map((node) => positions.get(node.id));
+  const points = place(neighbors, previous);
+  positions = new Map(mesh.nodes.map((node) => [node.id, points[node.index]]));
+}
+
+// Returns the node whose name or id follows the # in the page's address.
+function chosenNode() {
+  const wanted = location.hash.slice(1);
+  return mesh.nodes.find((node) => node.label === wanted || node.id === wanted);
+}
+
+// Returns the nodes on the way to `target`: our own next hop, and from there the cheapest known path (Dijkstra).
+// Only `tunhop trace` asks each node for the way that it really takes.
+function pathTo(target) {
+  const first = target && mesh.firstHop(target);
+  if (!first) return [];
+  const frontier = new Map([[first, { node: first, cost: 0, path: [mesh.own, first] }]]);
+  const done = new Set([mesh.own]);
+  while (frontier.size > 0) {
+    const { node, cost, path } = [...frontier.values()].reduce((best, way) => (way.cost < best.cost ? way : best));
+    if (node === target) return path;
+    frontier.delete(node);
+    done.add(node);
+    for (const link of node.links) {
+      const next = otherEnd(link, node);
+      const nextCost = cost + (link.cost ?? UNKNOWN_COST);
+      if (!done.has(next) && nextCost < (frontier.get(next)?.cost ?? Infinity)) {
+        frontier.set(next, { node: next, cost: nextCost, path: [...path, next] });
+      }
+    }
+  }
+  return [mesh.own, first, target];
+}
+
+// Drawing the map
 
 function svg(tag, attributes, ...children) {
-  const element = document.createElementNS($("map").namespaceURI, tag);
-  Object.entries(attributes).forEach(([name, value]) => element.setAttribute(name, value));
+  const element = document.createElementNS(byId("map").namespaceURI, tag);
+  for (const [name, value] of Object.entries(attributes)) {
+    element.setAttribute(name, value);
+  }
   element.append(...children);
   return element;
 }
+
+// Returns the middle of the layout along `axis`, and the scale at which it would just fit into `pixels`.
+function fit(axis, pixels) {
+  const values = [...positions.values()].map((point) => point[axis]);
+  const least = Math.min(...values);
+  const most = Math.max(...values);
+  return { middle: (least + most) / 2, scale: (pixels - 2 * MARGIN_PX) / Math.max(most - least, 0.5) };
+}
+
+// Returns a function that gives a node's position in pixels.
+function projection() {
+  const { width, height } = byId("map").getBoundingClientRect();
+  const across = fit("x", width);
+  const down = fit("y", height);
+  const maxScale = Math.min(MAX_STRETCH * Math.min(across.scale, down.scale), MAX_PX_PER_HOP);
+  const scaleX = Math.min(across.scale, maxScale) * view.zoom;
+  const scaleY = Math.min(down.scale, maxScale) * view.zoom;
+  return (node) => {
+    const { x, y } = positions.get(node.id);
+    return {
+      x: width / 2 + view.x + (x - across.middle) * scaleX,
+      y: height / 2 + view.y + (y - down.middle) * scaleY,
+    };
+  };
+}
+
+function boxAround({ x, y }, halfWidth, halfHeight) {
+  return { left: x - halfWidth, top: y - halfHeight, right: x + halfWidth, bottom: y + halfHeight };
+}
+
+const areApart = (a, b) => a.right < b.left || a.left > b.right || a.bottom < b.top || a.top > b.bottom;
+
+// Returns as many names as fit without covering each other or a node. The `notable` nodes always get theirs.
+function drawNames(pixelsOf, radius, notable) {
+  const fontSize = mesh.nodes.length > MAX_NODES_WITH_LARGE_NAMES ? 11 : 14;
+  const gap = radius + 2;
+  const taken = mesh.nodes.map((node) => boxAround(pixelsOf(node), radius, radius));
+  const isFree = (box) => taken.every((other) => areApart(box, other));
+  const byPriority = (a, b) => notable.has(b) - notable.has(a) || b.links.length - a.links.length;
+  const names = [];
+  for (const node of [...mesh.nodes].sort(byPriority)) {
+    const { x, y } = pixelsOf(node);
+    // A letter is about two thirds as wide as it is high.
+    const halfWidth = node.label.length * fontSize * 0.33;
+    const below = { x, y: y + gap + fontSize / 2 };
+    const above = { x, y: y - gap - fontSize / 2 };
+    const right = { x: x + gap + halfWidth, y };
+    const left = { x: x - gap - halfWidth, y };
+    const boxes = [below, above, right, left].map((centre) => boxAround(centre, halfWidth, fontSize / 2));
+    const box = boxes.find(isFree) ?? (notable.has(node) ? boxes[0] : undefined);
+    if (!box) continue;
+    taken.push(box);
+    const baseline = box.bottom - fontSize * 0.15;
+    const kind = notable.has(node) ? "notable" : "";
+    names.push(svg("text", { x: box.left + halfWidth, y: baseline, "font-size": fontSize, class: kind }, node.label));
+  }
+  return names;
+}
+
+function drawLine(pixelsOf, kind, nodes, ...children) {
+  const points = nodes.map(pixelsOf).map(({ x, y }) => `${x},${y}`);
+  return svg("path", { class: kind, d: `M${points.join("L")}` }, ...children);
+}
+
+function drawLink(pixelsOf, { ends, grade, cost }) {
+  const tooltip = svg("title", {}, `${ends[0].label} – ${ends[1].label}: cost ${cost ?? "unknown"}`);
+  return drawLine(pixelsOf, `link ${grade}`, ends, tooltip);
+}
+
+// Writes a link's cost just above the middle of its line.
+function drawCost(pixelsOf, { ends, cost }) {
+  const [a, b] = ends.map(pixelsOf);
+  const upward = Math.sign(a.x - b.x || 1) / (Math.hypot(a.x - b.x, a.y - b.y) || 1);
+  const x = (a.x + b.x) / 2 + 22 * upward * (a.y - b.y);
+  const y = (a.y + b.y) / 2 + 4 - 14 * upward * (a.x - b.x);
+  return svg("text", { class: "cost", x, y }, cost.toFixed(1));
+}
+
+// Draws a gateway as a square, and any other node as a circle.
+function drawNode(pixelsOf, node, radius, target) {
+  const marks = { own: node === mesh.own, chosen: node === target, mpr: node.mpr, gateway: node.gateway, plain: node.plain };
+  const kind = ["node", ...Object.keys(marks).filter((mark) => marks[mark])].join(" ");
+  const attributes = { class: kind, "data-id": node.id };
+  const tooltip = svg("title", {}, `${node.label} (${node.id})`);
+  const { x, y } = pixelsOf(node);
+  const r = marks.own || marks.chosen || marks.gateway ? Math.max(radius, 6) : radius;
+  if (node.gateway) {
+    return svg("rect", { ...attributes, x: x - r, y: y - r, width: 2 * r, height: 2 * r }, tooltip);
+  }
+  return svg("circle", { ...attributes, cx: x, cy: y, r }, tooltip);
+}
+
+const clamp = (value, least, most) => Math.min(most, Math.max(least, value));
+
+function drawMap(target, path) {
+  const pixelsOf = projection();
+  // Nodes are smaller in a larger mesh, and grow with the zoom.
+  const radius = clamp((60 * Math.sqrt(view.zoom)) / Math.sqrt(mesh.nodes.length + 10), 3.5, 11);
+  const showsCosts = mesh.links.length <= MAX_LINKS_WITH_COSTS && mesh.metric !== "hops";
+  const busyNeighbors = mesh.neighbors.filter(({ rate, address }) => rate > 0 && mesh.nodeById.has(address));
+  const notable = new Set([mesh.own, ...path, ...mesh.nodes.filter((node) => node.gateway)]);
+  // Later elements are drawn over earlier ones.
+  byId("map").replaceChildren(
+    ...(path.length > 0 ? [drawLine(pixelsOf, "route", path)] : []),
+    ...mesh.links.map((link) => drawLink(pixelsOf, link)),
+    ...busyNeighbors.map(({ address }) => drawLine(pixelsOf, "traffic", [mesh.own, mesh.nodeById.get(address)])),
+    ...mesh.links.filter((link) => showsCosts && link.cost).map((link) => drawCost(pixelsOf, link)),
+    ...mesh.nodes.map((node) => drawNode(pixelsOf, node, radius, target)),
+    ...drawNames(pixelsOf, radius, notable),
+  );
+}
+
+// Drawing the panel
 
 function html(tag, ...children) {
   const element = document.createElement(tag);
@@ -29,148 +287,67 @@ function html(tag, ...children) {
   return element;
 }
 
-function bitRate(bytesPerSecond) {
-  const power = Math.min(3, Math.floor(Math.log10(Math.max(1, bytesPerSecond * 8)) / 3));
-  return `${Number(((bytesPerSecond * 8) / 1000 ** power).toPrecision(3))} ${["", "k", "M", "G"][power]}bit/s`;
+function describeRate(bytesPerSecond) {
+  const prefixes = ["", "k", "M", "G"];
+  const bits = bytesPerSecond * 8;
+  const power = Math.min(prefixes.length - 1, Math.floor(Math.log10(Math.max(1, bits)) / 3));
+  return `${Number((bits / 1000 ** power).toPrecision(3))} ${prefixes[power]}bit/s`;
 }
 
-// Bytes a second since the last refresh.
-function rate(key, total) {
-  const [before, now] = [counted.get(key), performance.now()];
-  counted.set(key, { total, now });
-  return before ? Math.max(0, ((total - before.total) * 1000) / (now - before.now)) : 0;
-}
-
-function digest({ status, neighbors, routes, topology }) {
-  const routeTo = new Map(routes.filter((route) => /\/(32|128)$/.test(route.destination)).map((it) => [it.destination.split("/")[0], it]));
-  const all = topology.nodes.map(({ id, label, properties }) => ({ id, label, ...properties, route: routeTo.get(id), links: [] }));
-  const nodes = all.sort((a, b) => (a.route?.hops ?? 0) - (b.route?.hops ?? 0)).slice(0, MAX_NODES);
-  nodes.sort((a, b) => a.label.localeCompare(b.label, "en", { numeric: true }));
-  const byId = new Map(nodes.map((node, index) => [node.id, Object.assign(node, { index })]));
-  const own = byId.get(topology.router_id);
-  const firstHop = (node) => byId.get(neighbors.find((it) => it.endpoint.includes(node.route?.next_hop) && it.transport === "plain")?.address ?? node.route?.next_hop);
-
-  const links = [];
-  const join = (a, b, cost) => {
-    if (!a || !b || a === b || a.links.some((link) => link.ends.includes(b))) return;
-    const grades = GRADES[a.plain || b.plain ? "plain" : "member"];
-    const link = { ends: [a, b], cost, grade: cost === undefined ? "unknown" : ["good", "fair", "poor"][grades.filter((limit) => cost > limit).length] };
-    [links, a.links, b.links].forEach((list) => list.push(link));
-  };
-  topology.links.forEach(({ source, target, cost }) => join(byId.get(source), byId.get(target), cost));
-  neighbors.forEach((neighbor) => join(own, byId.get(neighbor.address), neighbor.cost));
-  // The cluster and reactive modes know no links far away.
-  nodes.filter((node) => !node.links.length).forEach((node) => join(firstHop(node) ?? own, node));
-
-  neighbors.forEach((it) => (it.rate = rate(it.address, it.sent_bytes + it.received_bytes)));
-  const rates = [rate("sent", status.sent_bytes), rate("received", status.received_bytes)];
-  return { status, neighbors, nodes, links, byId, own, firstHop, rates, total: all.length, metric: topology.metric };
-}
-
-function layOut() {
-  const now = mesh.links.map(({ ends }) => ends.map((node) => node.id)).join() + mesh.nodes.length;
-  if (now === shape) return;
-  shape = now;
-  const neighbors = mesh.nodes.map((node) => node.links.map(({ ends }) => ends.find((end) => end !== node).index));
-  const points = place(neighbors, mesh.nodes.map((node) => positions.get(node.id)));
-  positions = new Map(mesh.nodes.map((node) => [node.id, points[node.index]]));
-}
-
-const chosen = () => mesh.nodes.find((node) => [node.label, node.id].includes(location.hash.slice(1)));
-
-// Our own next hop, and from there the cheapest known way. `tunhop trace` asks each node on it.
-function pathTo(target) {
-  const first = target && mesh.firstHop(target);
-  if (!first) return [];
-  const [best, done] = [new Map([[first, { cost: 0, path: [mesh.own, first] }]]), new Set([mesh.own])];
-  while (best.size) {
-    const [node, { cost, path }] = [...best].reduce((a, b) => (b[1].cost < a[1].cost ? b : a));
-    if (node === target) return path;
-    best.delete(node);
-    done.add(node);
-    for (const link of node.links) {
-      const [next, sum] = [link.ends.find((end) => end !== node), cost + (link.cost ?? 1e6)];
-      if (!done.has(next) && sum < (best.get(next)?.cost ?? Infinity)) best.set(next, { cost: sum, path: [...path, next] });
-    }
-  }
-  return [mesh.own, first, target];
-}
-
-// Positions in pixels.
-function projection() {
-  const { width, height } = $("map").getBoundingClientRect();
-  const spans = ["x", "y"].map((axis) => [Math.min, Math.max].map((pick) => pick(...[...positions.values()].map((point) => point[axis]))));
-  const fits = [width, height].map((side, axis) => (side - 2 * MARGIN) / Math.max(spans[axis][1] - spans[axis][0], 0.5));
-  // A little stretch fills the page without misleading.
-  const [sx, sy] = fits.map((fit) => Math.min(fit, 1.5 * Math.min(...fits), 260) * view.zoom);
-  const [cx, cy] = spans.map(([least, most]) => (least + most) / 2);
-  return (node) => [width / 2 + view.x + (positions.get(node.id).x - cx) * sx, height / 2 + view.y + (positions.get(node.id).y - cy) * sy];
-}
-
-// As many names as fit without covering each other or a node, the notable ones first.
-function labels(at, radius, notable) {
-  const size = mesh.nodes.length > 60 ? 11 : 14;
-  const taken = mesh.nodes.map(at).map(([x, y]) => [x - radius, y - radius, x + radius, y + radius]);
-  const isFree = ([left, top, right, bottom]) => taken.every((box) => right < box[0] || left > box[2] || bottom < box[1] || top > box[3]);
-  const weight = (node) => (notable.has(node) ? 1e6 : 0) + node.links.length;
-  return [...mesh.nodes].sort((a, b) => weight(b) - weight(a)).flatMap((node) => {
-    const [[x, y], half, gap] = [at(node), node.label.length * size * 0.33, radius + 2];
-    const centres = [[x, y + gap + size / 2], [x, y - gap - size / 2], [x + gap + half, y], [x - gap - half, y]];
-    const boxes = centres.map(([x, y]) => [x - half, y - size / 2, x + half, y + size / 2]);
-    const box = boxes.find(isFree) ?? (notable.has(node) && boxes[0]);
-    if (!box) return [];
-    taken.push(box);
-    return svg("text", { x: box[0] + half, y: box[3] - size * 0.15, "font-size": size, class: notable.has(node) ? "notable" : "" }, node.label);
-  });
-}
-
-function drawMap(target, path) {
-  const at = projection();
-  const radius = Math.min(11, Math.max(3.5, (60 * Math.sqrt(view.zoom)) / Math.sqrt(mesh.nodes.length + 10)));
-  const line = (kind, nodes, ...children) => svg("path", { class: kind, d: `M${nodes.map(at).join("L")}` }, ...children);
-  const links = mesh.links.map(({ ends, grade, cost }) => line(`link ${grade}`, ends, svg("title", {}, `${ends[0].label} – ${ends[1].label}: cost ${cost ?? "unknown"}`)));
-  const costs = mesh.links.filter(({ cost }) => mesh.links.length <= 20 && cost && mesh.metric !== "hops").map(({ ends, cost }) => {
-    const [[ax, ay], [bx, by]] = ends.map(at);
-    const aside = Math.sign(ax - bx || 1) / (Math.hypot(ax - bx, ay - by) || 1);
-    return svg("text", { class: "cost", x: (ax + bx) / 2 + 22 * aside * (ay - by), y: (ay + by) / 2 + 4 - 14 * aside * (ax - bx) }, cost.toFixed(1));
-  });
-  const busy = mesh.neighbors.filter((it) => it.rate > 0 && mesh.byId.has(it.address)).map((it) => line("traffic", [mesh.own, mesh.byId.get(it.address)]));
-  const nodes = mesh.nodes.map((node) => {
-    const marks = { own: node === mesh.own, chosen: node === target, mpr: node.mpr, gateway: node.gateway, plain: node.plain };
-    const kind = ["node", ...Object.keys(marks).filter((mark) => marks[mark])].join(" ");
-    const [[x, y], r] = [at(node), marks.own || marks.chosen || node.gateway ? Math.max(radius, 6) : radius];
-    const outline = node.gateway ? { x: x - r, y: y - r, width: 2 * r, height: 2 * r } : { cx: x, cy: y, r };
-    return svg(node.gateway ? "rect" : "circle", { class: kind, "data-id": node.id, ...outline }, svg("title", {}, `${node.label} (${node.id})`));
-  });
-  const notable = new Set([mesh.own, ...path, ...mesh.nodes.filter((node) => node.gateway)]);
-  $("map").replaceChildren(...(path.length ? [line("route", path)] : []), ...links, ...busy, ...costs, ...nodes, ...labels(at, radius, notable));
+function describeMesh() {
+  const { status, nodes, links, totalNodes, sendRate, receiveRate } = mesh;
+  const shown = nodes.length < totalNodes ? `The nearest ${nodes.length} of ` : "";
+  const knownLinks = links.filter((link) => link.cost).length;
+  const lines = [
+    status.addresses.join(", "),
+    `${shown}${totalNodes} nodes, ${knownLinks} links, ${status.mode}`,
+    `Sending ${describeRate(sendRate)}, receiving ${describeRate(receiveRate)}`,
+  ];
+  if (status.exit) lines.push(`Exit: ${status.exit}`);
+  return lines.join("\n");
 }
 
 function describeRoute(target, path) {
   if (!target) return "";
-  if (!path.length) return `${target.id}\n${target === mesh.own ? "This node." : "No route at present."}`;
+  if (path.length === 0) return `${target.id}\n${target === mesh.own ? "This node." : "No route at present."}`;
   const { hops, cost } = target.route;
-  const names = path.map((node, index) => (index > 1 && index === path.length - 1 && hops > index ? "… → " : "") + node.label);
-  return `${names.join(" → ")}\n${target.id}, ${hops === 1 ? "direct" : `${hops} hops`}, cost ${Number(cost.toFixed(1))}`;
+  const names = path.map((node) => node.label);
+  // The route can have more hops than the map knows of.
+  const knownHops = path.length - 1;
+  if (knownHops > 1 && hops > knownHops) names.splice(knownHops, 0, "…");
+  const length = hops === 1 ? "direct" : `${hops} hops`;
+  return `${names.join(" → ")}\n${target.id}, ${length}, cost ${Number(cost.toFixed(1))}`;
+}
+
+function neighborRow({ name, mpr, transport, rtt_ms, loss, rate }) {
+  return html(
+    "tr",
+    html("td", mpr ? `${name} (MPR)` : name),
+    html("td", transport === "plain" ? "" : `${rtt_ms.toFixed(1)} ms`),
+    html("td", `${Math.round(loss * 100)}%`),
+    html("td", describeRate(rate)),
+  );
 }
 
 function drawPanel(target, path) {
-  const { status, nodes, total, rates } = mesh;
-  document.title = `${status.name} – tunhop`;
-  $("name").textContent = status.name;
-  const count = `${nodes.length < total ? `The nearest ${nodes.length} of ` : ""}${total} nodes, ${mesh.links.filter((link) => link.cost).length} links, ${status.mode}`;
-  $("summary").textContent = `${status.addresses.join(", ")}\n${count}\nSending ${bitRate(rates[0])}, receiving ${bitRate(rates[1])}${status.exit ? `\nExit: ${status.exit}` : ""}`;
-  if (document.activeElement !== $("target")) {
-    $("target").replaceChildren(new Option("Choose a node", ""), ...nodes.map((node) => new Option(node.label, node.id, false, node === target)));
+  document.title = `${mesh.status.name} – tunhop`;
+  byId("name").textContent = mesh.status.name;
+  byId("summary").textContent = describeMesh();
+  // The menu is left alone while the user is choosing from it.
+  if (document.activeElement !== byId("target")) {
+    const options = mesh.nodes.map((node) => new Option(node.label, node.id, false, node === target));
+    byId("target").replaceChildren(new Option("Choose a node", ""), ...options);
   }
-  $("route").textContent = describeRoute(target, path);
-  const cells = (it) => [it.name + (it.mpr ? " (MPR)" : ""), it.transport === "plain" ? "" : `${it.rtt_ms.toFixed(1)} ms`, `${Math.round(it.loss * 100)}%`, bitRate(it.rate)];
-  $("links").replaceChildren(...mesh.neighbors.map((it) => html("tr", ...cells(it).map((cell) => html("td", cell)))));
+  byId("route").textContent = describeRoute(target, path);
+  byId("links").replaceChildren(...mesh.neighbors.map(neighborRow));
 }
+
+// Refreshing, and the user's input
 
 function draw() {
   if (!mesh) return;
-  const [target, path] = [chosen(), pathTo(chosen())];
+  const target = chosenNode();
+  const path = pathTo(target);
   drawMap(target, path);
   drawPanel(target, path);
 }
@@ -179,31 +356,43 @@ async function refresh() {
   try {
     const response = await fetch("map.json");
     if (!response.ok) throw new Error(await response.text());
-    mesh = digest(await response.json());
+    mesh = readMesh(await response.json());
     layOut();
     draw();
-    $("trouble").textContent = mesh.status.warnings.join("\n");
+    byId("trouble").textContent = mesh.status.warnings.join("\n");
   } catch (error) {
-    $("trouble").textContent = `The node does not answer, so this is out of date (${error.message}).`;
+    byId("trouble").textContent = `The node does not answer, so this is out of date (${error.message}).`;
   }
   setTimeout(refresh, REFRESH_MS);
 }
 
-function look(change) {
+function changeView(change) {
   view = { ...view, ...change };
   draw();
 }
 
-$("map").onpointerdown = ({ target }) => target.dataset.id && (location.hash = target.dataset.id);
-$("map").onpointermove = ({ buttons, movementX, movementY }) => buttons && look({ x: view.x + movementX, y: view.y + movementY });
-$("map").ondblclick = () => look({ zoom: 1, x: 0, y: 0 });
-$("map").onwheel = (event) => {
+// Zooms in or out by one step, and keeps the point under the pointer where it is.
+function handleWheel(event) {
   event.preventDefault();
-  const { left, top, width, height } = $("map").getBoundingClientRect();
-  const zoom = Math.min(40, Math.max(0.5, view.zoom * 1.2 ** -Math.sign(event.deltaY)));
-  const [x, y, factor] = [event.clientX - left - width / 2, event.clientY - top - height / 2, zoom / view.zoom];
-  look({ zoom, x: x + (view.x - x) * factor, y: y + (view.y - y) * factor });
+  const { left, top, width, height } = byId("map").getBoundingClientRect();
+  const zoom = clamp(view.zoom * ZOOM_STEP ** -Math.sign(event.deltaY), MIN_ZOOM, MAX_ZOOM);
+  const factor = zoom / view.zoom;
+  const x = event.clientX - left - width / 2;
+  const y = event.clientY - top - height / 2;
+  changeView({ zoom, x: x + (view.x - x) * factor, y: y + (view.y - y) * factor });
+}
+
+byId("map").onpointerdown = ({ target }) => {
+  if (target.dataset.id) location.hash = target.dataset.id;
 };
-$("target").onchange = ({ target }) => (location.hash = target.value);
-window.onhashchange = window.onresize = draw;
+byId("map").onpointermove = ({ buttons, movementX, movementY }) => {
+  if (buttons) changeView({ x: view.x + movementX, y: view.y + movementY });
+};
+byId("map").ondblclick = () => changeView(WHOLE_VIEW);
+byId("map").onwheel = handleWheel;
+byId("target").onchange = ({ target }) => {
+  location.hash = target.value;
+};
+window.onhashchange = draw;
+window.onresize = draw;
 refresh();

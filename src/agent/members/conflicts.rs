@@ -1,4 +1,5 @@
-//! Decides what to do when another node has this node's address or name: warn, move to other addresses, or stop.
+//! Decides what to do when another node has this node's address or name:
+//! warn, move to other addresses, or stop.
 
 use std::time::Duration;
 

@@ -27,11 +27,11 @@ pub struct Records {
 
 impl Records {
     /// Reads the records of `mesh`, and returns the revocations among them for the node to apply.
-    pub fn load(state: Arc<State>, mesh: Mesh) -> Result<(Self, Vec<Revocation>)> {
+    pub fn load(state: State, mesh: Mesh) -> Result<(Self, Vec<Revocation>)> {
         let invited = state.invited(&mesh)?;
         let revocations = state.revocations(&mesh)?;
         let records = Self {
-            state,
+            state: Arc::new(state),
             mesh,
             invited,
             invited_are_stored: true,

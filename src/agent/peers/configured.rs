@@ -86,7 +86,8 @@ impl ConfiguredPeers {
         }
     }
 
-    /// Counts a round of housekeeping. In one round soon after the peers were configured, it warns of silent ones.
+    /// Counts a round of housekeeping.
+    /// In one round soon after the peers were configured, it warns of silent ones.
     pub fn warn_of_unreached(&mut self, node: &Node) {
         self.rounds = self.rounds.saturating_add(1);
         if self.rounds != ROUNDS_BEFORE_WARNING {

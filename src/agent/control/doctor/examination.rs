@@ -89,7 +89,7 @@ impl<'a> Examination<'a> {
                 findings.push(Finding::problem("prefixes", message, remedy));
             }
         }
-        // A subnet that this node bridges is on one of the host's links by design.
+        // A subnet that this node bridges is meant to be reached by the host's own links.
         let book = &self.node.table().book;
         for subnet in self.node.status().subnets().filter(|subnet| !book.bridges(subnet.ip())) {
             if let Some(LinkAddress { link, network, .. }) = self.host_network_overlapping(subnet) {
@@ -152,7 +152,8 @@ impl<'a> Examination<'a> {
         let Some(first) = translated.first() else {
             return Finding::ok("nat", "neighbours see this node at its own addresses");
         };
-        // Two ports at one address mean an endpoint-dependent mapping (RFC 4787), which hinders hole punching.
+        // Two ports at one address mean an endpoint-dependent mapping (RFC 4787),
+        // which hinders hole punching.
         if translated.windows(2).any(|pair| pair[0].ip() == pair[1].ip()) {
             let message = format!(
                 "a NAT at {} shows each neighbour another port, so some traffic needs a relay",
@@ -236,7 +237,8 @@ impl<'a> Examination<'a> {
     }
 }
 
-/// Returns the first few `findings`. If there are none, it returns one that says that all is well with `check`.
+/// Returns the first few `findings`.
+/// If there are none, it returns one that says that all is well with `check`.
 fn or_ok(
     findings: impl IntoIterator<Item = Finding>,
     check: &str,
