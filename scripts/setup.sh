@@ -56,7 +56,17 @@ choose_profile() {
 }
 
 # Writes a static binary to the given path. Only the final link differs, so compiled libraries are reused.
+# Cargo puts it at $built first, so the ordinary binary that was there is put back afterwards.
 build_static() {
+    local ordinary=$built.ordinary
+    rm -f "$ordinary"
+    if [ -e "$built" ]; then
+        ln "$built" "$ordinary"
+    fi
     cargo rustc --profile "$profile" --locked --bin tunhop -- -C target-feature=+crt-static -C strip=symbols
     install "$built" "$1"
+    if [ -e "$ordinary" ]; then
+        ln -f "$ordinary" "$built"
+        rm "$ordinary"
+    fi
 }

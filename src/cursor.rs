@@ -94,7 +94,8 @@ pub fn with_length(bytes: &[u8]) -> Vec<u8> {
     [&(bytes.len() as u16).to_be_bytes(), bytes].concat()
 }
 
-/// Returns the number of bytes that [`put_address`] writes, which is how the formats tell the two families apart.
+/// Returns the number of bytes that [`put_address`] writes, which is how the formats tell the two families
+/// apart.
 pub fn address_size(address: IpAddr) -> u8 {
     if address.is_ipv4() { 4 } else { 16 }
 }

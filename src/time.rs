@@ -32,7 +32,8 @@ impl Sub for Time {
 
 /// Allows a burst of events, and then one in each `spacing`.
 ///
-/// It keeps a time in place of a count of tokens, as the generic cell rate algorithm does, and so needs no refilling.
+/// It keeps a time in place of a count of tokens, as the generic cell rate algorithm does, and so needs no
+/// refilling.
 #[derive(Debug)]
 pub struct TokenBucket {
     spacing: Duration,
@@ -61,7 +62,8 @@ impl TokenBucket {
         Time::ZERO + ((self.full_at + self.spacing) - (Time::ZERO + self.burst))
     }
 
-    /// Takes `cost` out of the bucket for an event that has happened, allowed or not. It never goes below empty.
+    /// Takes `cost` out of the bucket for an event that has happened, allowed or not. It never goes below
+    /// empty.
     pub fn record(&mut self, now: Time, cost: Duration) {
         self.full_at = (self.full_at.max(now) + cost).min(now + self.burst);
     }

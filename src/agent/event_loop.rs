@@ -30,9 +30,8 @@ const HOUSEKEEPING_INTERVAL: Duration = Duration::from_millis(2500);
 /// A running node and the parts around it.
 /// Each part owns its state, and the agent passes things between them.
 ///
-/// The fields are dropped in this order.
-/// The bridge's thread must stop before the host's privileged helper does,
-/// since the helper holds a rule for as long as the bridge forwards.
+/// The fields are dropped in this order. The bridge's thread must stop before the host's privileged helper
+/// does, since the helper holds a rule for as long as the bridge forwards.
 pub struct Agent {
     config: Configuration,
     node: Node,
@@ -103,8 +102,8 @@ impl Agent {
             save.write();
         }
         info!("stopped");
-        // The socket and the routes go while the state folder is locked,
-        // so that they cannot be the next run's.
+        // The socket and the routes go while the state folder is locked, so that they cannot be the next
+        // run's.
         drop(server);
         self.host.remove_routes();
         outcome

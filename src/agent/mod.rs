@@ -28,8 +28,3 @@ pub use self::control::examine_host;
 pub use self::host::{Ipv6Need, configure_tun, privileged_helper};
 pub use self::members::{check_credentials, state};
 pub use self::startup::run;
-
-// TRANSITIONAL: `configure_tun(name, addresses, Ipv6Need::Optional)` for true, `Ipv6Need::Required` for false
-pub fn set_up_link(name: &str, addresses: &[ipnetwork::IpNetwork], is_automatic: bool) -> anyhow::Result<()> {
-    configure_tun(name, addresses, if is_automatic { Ipv6Need::Optional } else { Ipv6Need::Required })
-}

@@ -7,8 +7,7 @@ use tracing::{debug, warn};
 use crate::config::{ConfigError, Settings, Sources, harmless};
 use crate::forward::firewall::{Destination, Rule, Service};
 use crate::node::is_default_route;
-// TRANSITIONAL: `use crate::stack::EXIT_DNS_PORT;`, once stack/ exports that name
-use crate::stack::EXIT_PORT as EXIT_DNS_PORT;
+use crate::stack::EXIT_DNS_PORT;
 
 /// The settings in force, with the sources from which they can be read again.
 pub struct Configuration {

@@ -30,6 +30,7 @@ use crate::os::privileges::{self, Capability};
 use crate::os::{netlink, process};
 use crate::overlay::{Beacon, BeaconKey, Counters, Gate};
 use crate::stack::Switch;
+use crate::stack::SwitchSettings;
 use crate::trust::{Certificate, MESH_DOMAIN_SUFFIX};
 
 /// Runs a node, and returns when a signal stops it or it cannot go on.
@@ -67,7 +68,9 @@ pub fn run(sources: Sources) -> Result<()> {
     let mut node = Node::new(now(), identity, settings.node.clone(), random(), counters.clone());
     counters.count_failure(node.revoke(now(), revocations));
     let (reporter, reports) = datapath::report_queues();
-    let (switch, arrivals) = Switch::new(own.clone(), device.is_some(), settings.stack.gateway.in_userspace);
+    let switch_settings =
+        SwitchSettings { has_tun: device.is_some(), is_gateway: settings.stack.gateway.in_userspace };
+    let (switch, arrivals) = Switch::new(own.clone(), switch_settings);
     let (bridge_handle, bridge_errors) =
         settings.plain.is_some().then(BridgeHandle::new).transpose()?.unzip();
     let shared = Arc::new(Shared {

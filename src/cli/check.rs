@@ -19,7 +19,8 @@ pub struct Options {
 
 pub fn run(options: &Options) -> Result<()> {
     let mut loaded = Settings::load(&options.node.sources())?;
-    // Settings without a secret or an invitation are still worth printing, so that lack is only a warning here.
+    // Settings without a secret or an invitation are still worth printing, so that lack is only a warning
+    // here.
     if let Err(error) = check_credentials(&loaded.settings) {
         loaded.warnings.push(error.to_string());
     }

@@ -66,7 +66,7 @@ fn show_pings_and_routes(lab: &Lab) -> Result<()> {
 }
 
 fn routes_of_n1(lab: &Lab) -> Result<Vec<Route>> {
-    Client::ask(&lab.backend().socket(lab, N1).unwrap_or_default(), Question::Routes)
+    Client::ask(&lab.backend().control_socket(N1).unwrap_or_default(), Question::Routes)
 }
 
 /// Waits until n1 reaches every node the short way round.
@@ -83,7 +83,7 @@ fn wait_for_shortest_routes(lab: &Lab) -> Result<()> {
 
 /// Pings n3 from n1 until there is a reply, and returns its round-trip time.
 fn wait_for_reply(lab: &Lab) -> Result<Duration> {
-    crate::lab::namespaces::enter(lab, N1)?;
+    lab.enter_namespace(N1)?;
     let start = Instant::now();
     while start.elapsed() < TIMEOUT {
         process::check_interrupted()?;

@@ -1,4 +1,5 @@
-//! `tunhop doctor`: prints the running node's findings about itself and its host, and fails if any is a problem.
+//! `tunhop doctor`: prints the running node's findings about itself and its host, and fails if any is a
+//! problem.
 
 use anyhow::{Result, ensure};
 

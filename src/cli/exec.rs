@@ -16,7 +16,7 @@ use ipnetwork::IpNetwork;
 
 use super::options::Socket;
 use crate::agent::control::{Client, Question, Request, Status};
-use crate::agent::set_up_link;
+use crate::agent::{Ipv6Need, configure_tun};
 use crate::os::netlink::{self, MAIN_TABLE, Netlink, Target};
 use crate::os::tun::{DEVICE_PATH, Tun};
 use crate::os::{descriptors, namespace};
@@ -75,7 +75,8 @@ pub struct ExecFailed {
 }
 
 impl ExecFailed {
-    /// Returns the status that a shell would give, so that a script can tell this from the command's own failure.
+    /// Returns the status that a shell would give, so that a script can tell this from the command's own
+    /// failure.
     pub fn exit_status(&self) -> u8 {
         const NOT_FOUND: u8 = 127;
         const NOT_EXECUTABLE: u8 = 126;
@@ -93,7 +94,7 @@ pub fn become_command(command: &mut Command) -> ExecFailed {
 fn set_up_network(addresses: &[IpNetwork]) -> Result<()> {
     let netlink = Netlink::open()?;
     netlink.set_up(netlink::link_index("lo")?)?;
-    set_up_link(DEVICE, addresses, true)?;
+    configure_tun(DEVICE, addresses, Ipv6Need::Optional)?;
     let tun = Target::Link(netlink::link_index(DEVICE)?);
     for address in addresses {
         let unspecified: IpAddr =

@@ -5,7 +5,7 @@ use anyhow::Result;
 use super::options::Query;
 use super::output::{list, table};
 use crate::agent::control::Question;
-use crate::node::status::Member;
+use crate::node::status::{Member, MemberPath};
 
 pub fn run(query: &Query) -> Result<()> {
     query.show(Question::Members, |members: Vec<Member>| {
@@ -29,10 +29,13 @@ fn describe_path(member: &Member) -> String {
     if member.revoked {
         return "revoked".into();
     }
-    match (member.path.as_str(), &member.via, member.hops) {
-        ("self", ..) => "this node".into(),
-        ("none", ..) => "no".into(),
-        ("relayed", Some(via), Some(hops)) => format!("through {via}, {hops} hops"),
-        (other, ..) => other.into(),
+    match (&member.path, &member.via, member.hops) {
+        (MemberPath::Own, ..) => "this node".into(),
+        (MemberPath::Direct, ..) => "direct".into(),
+        (MemberPath::Relayed, Some(via), Some(hops)) => format!("through {via}, {hops} hops"),
+        (MemberPath::Relayed, ..) => "relayed".into(),
+        (MemberPath::OnDemand, ..) => "on demand".into(),
+        (MemberPath::None, ..) => "no".into(),
+        (MemberPath::Other(name), ..) => name.clone(),
     }
 }

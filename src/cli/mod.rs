@@ -1,7 +1,7 @@
 //! The command line. Each command has a file with its clap `Options` and a `run` function.
 //!
-//! The doc comments on clap's types and fields are the `--help` text. `options`, `output`, `probes` and `pcap`
-//! are helpers, and no commands.
+//! The doc comments on clap's types and fields are the `--help` text. `options`, `output`, `probes` and
+//! `pcap` are helpers, and no commands.
 
 mod capture;
 mod check;

@@ -5,6 +5,7 @@ use anyhow::Result;
 use super::options::Query;
 use super::output::{list, percent, table};
 use crate::agent::control::Question;
+use crate::node::status::LinkTransport;
 use crate::node::status::Neighbor;
 use crate::overlay::FULL_MTU;
 
@@ -33,7 +34,7 @@ fn describe_link(neighbor: &Neighbor) -> String {
         ("symmetric", neighbor.symmetric),
         ("one-way", neighbor.advertised && !neighbor.symmetric),
         ("shortcut", !neighbor.advertised),
-        ("by TCP", neighbor.transport == "tcp"),
+        ("by TCP", neighbor.transport == LinkTransport::Tcp),
         ("plain", neighbor.is_plain()),
         ("narrow", neighbor.mtu < FULL_MTU && !neighbor.is_plain()),
         ("our MPR", neighbor.mpr),

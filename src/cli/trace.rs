@@ -9,6 +9,7 @@ use serde::Serialize;
 use super::options::Query;
 use super::output::{percent, table};
 use super::probes::{self, Ends, PathKind, RouteAnswer, Statistics};
+use crate::node::status::LinkTransport;
 use crate::node::status::{Named, NextHop};
 
 /// How often a node is asked for its next hop, since the path to it may be lossy.
@@ -35,7 +36,7 @@ struct Hop {
     #[serde(flatten)]
     node: Named,
     /// The transport of the link that leads to this hop.
-    transport: String,
+    transport: LinkTransport,
     /// Why the node before chose this hop.
     why: String,
     /// The round trips from the node that runs the trace.
@@ -149,7 +150,7 @@ fn row(number: usize, Hop { node, transport, why, statistics }: Hop) -> [String;
         node.address.to_string(),
         round_trip,
         percent(statistics.loss),
-        transport,
+        transport.to_string(),
         why,
     ]
 }

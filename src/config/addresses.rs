@@ -156,7 +156,8 @@ impl Setting for Prefix {
     }
 }
 
-/// A member's address, with the length of the mesh's subnet. That defaults to the automatic addresses' length.
+/// A member's address, with the length of the mesh's subnet. That defaults to the automatic addresses'
+/// length.
 pub struct MeshAddress(pub IpNetwork);
 
 impl Setting for MeshAddress {

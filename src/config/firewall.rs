@@ -58,7 +58,8 @@ impl Setting for Rule {
     }
 }
 
-/// Turns a mapping into rules in text form. Each field may be a list, and there is a rule for each combination.
+/// Turns a mapping into rules in text form. Each field may be a list, and there is a rule for each
+/// combination.
 fn expand_mapping(fields: &Map<String, Value>) -> Result<Vec<String>, String> {
     if let Some(unknown) = fields.keys().find(|key| !FIELDS.contains(&key.as_str())) {
         return Err(format!(

@@ -159,7 +159,8 @@ impl<'a> Keys<'a> {
 
     /// Reads a path and makes it absolute.
     ///
-    /// A relative path starts at the file's folder if the file gave it, and otherwise at the working directory.
+    /// A relative path starts at the file's folder if the file gave it, and otherwise at the working
+    /// directory.
     pub fn path(
         &mut self,
         key: &'static str,

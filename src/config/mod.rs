@@ -1,8 +1,8 @@
 //! A node's settings, from flags, `TUNHOP_*` variables and a YAML file, in that order of precedence.
 //!
 //! There is no schema. A key exists because some code asks `keys::Keys` for it, with its type, default and
-//! limits. `lookup` finds the key's text, and the type's [`Setting`] implementation parses it. Whatever the user
-//! gave that nobody asked for is then an unknown key (`known_keys`).
+//! limits. `lookup` finds the key's text, and the type's [`Setting`] implementation parses it. Whatever the
+//! user gave that nobody asked for is then an unknown key (`known_keys`).
 //!
 //! [`Settings::load`] asks for a node's keys, by way of `host`, `mesh`, `services`, `firewall` and `routing`.
 //! `scenario` does the same for the simulator, and `topology` reads the shapes of test meshes.

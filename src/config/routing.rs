@@ -54,7 +54,8 @@ pub fn read(keys: &mut Keys) -> Result<Settings, ConfigError> {
     })
 }
 
-/// Reads the period of HELLOs. Their holding time follows REFRESH_INTERVAL, not HELLO_INTERVAL (section 18.3).
+/// Reads the period of HELLOs. Their holding time follows REFRESH_INTERVAL, not HELLO_INTERVAL (section
+/// 18.3).
 fn hello_period(keys: &mut Keys, default_interval: Duration) -> Result<Period, ConfigError> {
     let interval = interval(keys, "routing.hello_interval", default_interval)?;
     let refresh_interval = keys.checked(

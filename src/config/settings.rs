@@ -101,7 +101,8 @@ impl Settings {
         host::state_dir(&mut Keys::new(sources, KEY_REFERENCE)?)
     }
 
-    /// Reads every key, in the order in which `tunhop check` prints them. The secret is no key, and is left out.
+    /// Reads every key, in the order in which `tunhop check` prints them. The secret is no key, and is left
+    /// out.
     fn read_keys(keys: &mut Keys) -> Result<Self, ConfigError> {
         // The invitation comes first, since it gives values for other keys.
         let state_dir = host::state_dir(keys)?;

@@ -32,6 +32,15 @@ pub struct UnusedPlainNetwork {
     pub is_refused: bool,
 }
 
+/// How this node reaches a prefix that it announces.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Served {
+    /// The node is configured as a gateway to it.
+    AsGateway,
+    /// It lies in the plain network, to which the node is a bridge.
+    Bridged,
+}
+
 /// The addresses, names and prefixes of the mesh, as this node sees them.
 pub struct AddressBook {
     /// This node's own certificate.
@@ -46,8 +55,8 @@ pub struct AddressBook {
     pub remote: Scope<Gateways>,
     /// A bridge that is also a gateway can still send from these networks, within its own wider prefix.
     pub unused_plain: Scope<UnusedPlainNetwork>,
-    /// The prefixes that this node announces, each with whether it lies in the plain network.
-    pub served: Scope<bool>,
+    /// The prefixes that this node announces, each with how it reaches them.
+    pub served: Scope<Served>,
     /// The firewall's rules. With `None` there is no firewall, and members may reach everything.
     pub rules: Option<Arc<[Rule]>>,
     /// The members whose names belong to others. No rule for a name applies to them.
@@ -101,7 +110,8 @@ impl AddressBook {
 
     /// Whether this node is a bridge to the plain network that `address` is in.
     pub fn bridges(&self, address: IpAddr) -> bool {
-        self.served.longest(address).is_some_and(|(_, &is_plain)| is_plain) && !self.is_in_mesh(address)
+        self.served.longest(address).is_some_and(|(_, &served)| served == Served::Bridged)
+            && !self.is_in_mesh(address)
     }
 
     /// Whether a packet that `sender` brings from `source` comes from a plain network.
@@ -112,8 +122,8 @@ impl AddressBook {
                 || self.unused_behind(sender, source).is_some())
     }
 
-    /// The unused plain network of `bridge` that holds `source`,
-    /// unless a prefix in use matches at least as closely.
+    /// The unused plain network of `bridge` that holds `source`, unless a prefix in use matches at least as
+    /// closely.
     fn unused_behind(&self, bridge: NodeId, source: IpAddr) -> Option<&UnusedPlainNetwork> {
         let (length, unused) = self.unused_plain.longest_containing(source)?;
         let is_longest =

@@ -8,7 +8,7 @@ use super::firewall::Filter;
 use super::{Arrival, Report, Sink, Table};
 use crate::overlay::frame::{Kind, OVERHEAD};
 use crate::overlay::{DropReason, Gate, Via};
-use crate::packet::{Coalescer, IpHeader};
+use crate::packet::{Coalescer, IpHeader, Mergeable};
 
 /// A control frame holds at most an OLSR packet.
 /// The queue for them is bounded by count, so their size must be too.
@@ -23,9 +23,8 @@ pub struct Delivery {
 }
 
 impl Delivery {
-    /// `merges_udp` says whether the host can take several UDP packets as one.
-    pub fn new(gate: Gate, filter: Filter, merges_udp: bool) -> Self {
-        Self { gate, filter, coalescer: Coalescer::new(merges_udp) }
+    pub fn new(gate: Gate, filter: Filter, mergeable: Mergeable) -> Self {
+        Self { gate, filter, coalescer: Coalescer::new(mergeable) }
     }
 
     /// Takes a frame that came directly, or the inner frame of one that was relayed.

@@ -9,7 +9,7 @@ use super::inbound::Inbound;
 use super::outbound::Outbound;
 use super::{AddressBook, Arrival, Sink, Table};
 use crate::overlay::{Counters, DropReason, Gate};
-use crate::packet::{IpHeader, Offload};
+use crate::packet::{IpHeader, Mergeable, Offload};
 use crate::time::Time;
 
 /// The packet path of one thread.
@@ -26,15 +26,14 @@ pub struct Forwarder {
 
 impl Forwarder {
     /// `port` is the overlay's own UDP port.
-    /// `merges_udp` says whether the host can take several UDP packets as one.
     pub fn new(
         gate: Gate,
         counters: Arc<Counters>,
         conntrack: Arc<Conntrack>,
         port: u16,
-        merges_udp: bool,
+        mergeable: Mergeable,
     ) -> Self {
-        let delivery = Delivery::new(gate, Filter::new(conntrack.clone()), merges_udp);
+        let delivery = Delivery::new(gate, Filter::new(conntrack.clone()), mergeable);
         Self {
             outbound: Outbound::new(port, Tracker::new(conntrack), counters.clone()),
             inbound: Inbound::new(delivery, counters.clone()),
@@ -76,8 +75,8 @@ impl Forwarder {
         self.inbound.handle_datagrams(table, arrival, buffer, stride, &mut self.batch, sink);
     }
 
-    /// Takes a packet from the plain network that is for this node, for a member,
-    /// or for a network behind one.
+    /// Takes a packet from the plain network that is for this node, for a member, or for a network behind
+    /// one.
     pub fn bridge(
         &mut self,
         now: Time,
@@ -112,9 +111,8 @@ impl Forwarder {
         Ok(())
     }
 
-    /// Sends the held packets for which `table` has a path and keys,
-    /// and drops those that have waited too long.
-    /// Call it before anything else that uses a table, so that later packets do not overtake them.
+    /// Sends the held packets for which `table` has a path and keys, and drops those that have waited too
+    /// long. Call it before anything else that uses a table, so that later packets do not overtake them.
     pub fn release_held(&mut self, now: Time, table: &Table, sink: &mut impl Sink) {
         if self.tried_generation == table.generation && now < self.poll_timeout() {
             return;

@@ -11,8 +11,8 @@ use crate::trust::NodeId;
 
 /// How long a packet waits before it is dropped.
 pub const HOLD_TIMEOUT: Duration = Duration::from_secs(3);
-/// Keys or a route are asked for again after this long,
-/// because a handshake can fail and a request can be lost.
+/// Keys or a route are asked for again after this long, because a handshake can fail and a request can be
+/// lost.
 const REQUEST_INTERVAL: Duration = Duration::from_millis(500);
 const MAX_PACKETS: usize = 256;
 /// One dead destination gets only half of the queue, so that it cannot shut out the others.
@@ -33,8 +33,7 @@ pub struct Waiting<P> {
 
 /// The held packets, oldest first.
 pub struct Held<P> {
-    // TRANSITIONAL: make this private; callers use `take_all()` and `put_back(waiting)`
-    pub queue: VecDeque<Waiting<P>>,
+    queue: VecDeque<Waiting<P>>,
     timeout: Duration,
 }
 

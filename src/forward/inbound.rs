@@ -114,8 +114,8 @@ impl Inbound {
         Ok(())
     }
 
-    /// Takes one piece of a frame that was too long for the link,
-    /// and then the frame if the piece completes it.
+    /// Takes one piece of a frame that was too long for the link, and then the frame if the piece completes
+    /// it.
     fn handle_piece(
         &mut self,
         table: &Table,

@@ -32,13 +32,9 @@ mod sizes;
 mod table;
 
 pub use arrival::Arrival;
-// TRANSITIONAL: `UnusedPlainNetwork`
-pub use book::UnusedPlainNetwork as Unused;
-pub use book::{AddressBook, Gateways};
+pub use book::{AddressBook, Gateways, Served, UnusedPlainNetwork};
 pub use forwarder::Forwarder;
-// TRANSITIONAL: `HOLD_TIMEOUT`
-pub use held::HOLD_TIMEOUT as PATIENCE;
-pub use held::Held;
+pub use held::{HOLD_TIMEOUT, Held};
 pub use sink::{Report, Run, Sink};
 pub use sizes::{MAX_SEGMENTS, MTU};
 pub use table::{Path, Table};

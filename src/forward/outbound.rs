@@ -57,8 +57,8 @@ impl Outbound {
         }
     }
 
-    /// Sends the held packets for which there are now a path and keys,
-    /// and refuses those that have waited too long.
+    /// Sends the held packets for which there are now a path and keys, and refuses those that have waited too
+    /// long.
     pub fn release_held(&mut self, now: Time, table: &Table, batch: &mut Batch, sink: &mut impl Sink) {
         for waiting in self.held.take_all() {
             let HeldPacket { offload, bytes } = &waiting.packet;
@@ -125,9 +125,8 @@ impl Outbound {
         }
     }
 
-    /// Whether the packet is one of the overlay's own datagrams,
-    /// which a route of the host's has led into the TUN.
-    /// Sending it would wrap it again on every round.
+    /// Whether the packet is one of the overlay's own datagrams, which a route of the host's has led into the
+    /// TUN. Sending it would wrap it again on every round.
     #[inline]
     fn is_from_overlay_port(&self, header: &IpHeader, packet: &[u8]) -> bool {
         header.transport().is_some() && packet[header.size..].starts_with(&self.overlay_port.to_be_bytes())

@@ -82,8 +82,8 @@ impl OpenedRelayHeader {
         self.relay_header
     }
 
-    /// Checks the frame at `position` against the replay window,
-    /// so that each frame that shares the header passes once.
+    /// Checks the frame at `position` against the replay window, so that each frame that shares the header
+    /// passes once.
     #[inline]
     pub fn admit(&self, position: u8) -> Result<(), DropReason> {
         if position >= self.relay_header.frames {

@@ -1,8 +1,8 @@
 //! Seals each segment of a packet into a datagram, with one copy and no allocation.
 //!
 //! On a direct path the datagram is a frame sealed for the destination. On any other path that frame follows
-//! a relay header, which is sealed for the next hop,
-//! and one byte for its position among those that share the header.
+//! a relay header, which is sealed for the next hop, and one byte for its position among those that share the
+//! header.
 
 use super::batch::Batch;
 use super::sink::mark_sending;

@@ -1,5 +1,5 @@
-//! The outputs of the packet path: datagrams for the mesh, packets for the host,
-//! and reports for the control plane.
+//! The outputs of the packet path: datagrams for the mesh, packets for the host, and reports for the control
+//! plane.
 
 use std::net::SocketAddr;
 use std::ops::Range;

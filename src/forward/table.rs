@@ -76,8 +76,8 @@ impl Table {
         RelayHeader { source: self.book.own.id, destination, hops_left, frames }
     }
 
-    /// Puts a handshake or control frame into a relay frame,
-    /// and returns that with the endpoint to send it to.
+    /// Puts a handshake or control frame into a relay frame, and returns that with the endpoint to send it
+    /// to.
     pub fn wrap_control(&self, destination: NodeId, inner: &[u8]) -> Result<(Endpoint, Vec<u8>), DropReason> {
         let path = self.path(destination)?;
         let frame = path.wrap_alone(Kind::RelayedControl, self.relay_header(destination, path, 1), inner)?;

@@ -76,7 +76,7 @@ impl Action {
             }
             Self::FromHost => {
                 let (header, packet) = bytes.split_first_chunk()?;
-                pair.send_from_targets_host(Offload::parse(header).ok()?, packet);
+                pair.send_from_targets_host(Offload::from_header(header).ok()?, packet);
             }
             // Squaring spreads the rounds from milliseconds to about a minute.
             Self::Wait => pair.run(3, Duration::from_millis(u64::from(*bytes.first()?).pow(2))),

@@ -3,7 +3,7 @@
 use etherparse::PacketBuilder;
 
 use super::members::{ipv4, ipv6};
-use crate::packet::{IpHeader, Offload, for_each_wire_packet};
+use crate::packet::{IpHeader, Offload, for_each_finished_packet};
 use crate::plain::{frame, hop};
 
 /// The two MAC addresses of every frame that is built here.
@@ -18,7 +18,7 @@ const DNS_PORT: u16 = 53;
 /// Tries the input as one read of a TUN device, and as one of a packet socket.
 pub fn run(input: &[u8]) {
     if let Some((header, packet)) = input.split_first_chunk()
-        && let Ok(offload) = Offload::parse(header)
+        && let Ok(offload) = Offload::from_header(header)
     {
         segment_and_wrap(offload, packet);
     }
@@ -27,7 +27,7 @@ pub fn run(input: &[u8]) {
         segment_and_wrap(offload, packet);
         let _ = frame.datagram();
         let _ = hop::echo_reply(header, packet);
-        hop::take(header, &mut packet.to_vec());
+        hop::decrement_hop_limit(header, &mut packet.to_vec());
         if header.may_fragment {
             for fragment in hop::fragments(header, packet, SMALL_MTU) {
                 assert!(fragment.len() <= SMALL_MTU);
@@ -39,7 +39,7 @@ pub fn run(input: &[u8]) {
 /// Cuts a packet into segments, and puts it in an Ethernet frame if it proves valid.
 fn segment_and_wrap(offload: Offload, packet: &[u8]) {
     let check_segment = |segment: &[u8]| assert!(segment.len() <= packet.len());
-    let can_be_segmented = for_each_wire_packet(offload, packet, &mut Vec::new(), check_segment).is_ok();
+    let can_be_segmented = for_each_finished_packet(offload, packet, &mut Vec::new(), check_segment).is_ok();
     if can_be_segmented && IpHeader::parse(packet).is_ok() {
         frame::wrap(&mut Vec::new(), MAC_ADDRESSES, offload, packet);
     }

@@ -16,7 +16,7 @@ use crate::node::{Node, Settings};
 use crate::olsr::Mode;
 use crate::overlay::Gate;
 use crate::overlay::frame::Kind;
-use crate::packet::{Ecn, Offload, for_each_wire_packet};
+use crate::packet::{Ecn, Mergeable, Offload, for_each_finished_packet};
 use crate::time::Time;
 
 /// The member numbers of the two nodes.
@@ -123,7 +123,13 @@ impl Host {
         let conntrack = Arc::new(Conntrack::new([1; 16]));
         Self {
             endpoint: ([198, 18, 0, number], PORT).into(),
-            forwarder: Forwarder::new(Gate::new(&identity.mesh), Arc::default(), conntrack, PORT, true),
+            forwarder: Forwarder::new(
+                Gate::new(&identity.mesh),
+                Arc::default(),
+                conntrack,
+                PORT,
+                Mergeable::TcpAndUdp,
+            ),
             node: Node::new(Time::ZERO, identity, settings, [number; 32], Arc::default()),
             out: Outputs::default(),
         }
@@ -171,7 +177,7 @@ impl Sink for Outputs {
     /// Checks that whatever reaches the host could be written to a TUN device and segmented there.
     fn deliver(&mut self, offload: Offload, packet: &[u8]) {
         offload.emit(packet);
-        assert!(for_each_wire_packet(offload, packet, &mut Vec::new(), |_| ()).is_ok());
+        assert!(for_each_finished_packet(offload, packet, &mut Vec::new(), |_| ()).is_ok());
     }
 
     fn report(&mut self, report: Report) {

@@ -1,8 +1,9 @@
 //! The protocol between a lab's creator and its holder.
 //!
-//! The holder is the process `tunhop lab hold`. It keeps a lab's namespaces alive, and removes a lab whose creator
-//! has died. It first writes one line to its standard output: `ready`, or an error. The creator later writes one
-//! byte to the holder's standard input to keep the lab. If that input closes first, the lab is removed.
+//! The holder is the process `tunhop lab hold`. It keeps a lab's namespaces alive, and removes a lab whose
+//! creator has died. It first writes one line to its standard output: `ready`, or an error. The creator later
+//! writes one byte to the holder's standard input to keep the lab. If that input closes first, the lab is
+//! removed.
 
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::path::Path;

@@ -1,8 +1,8 @@
 //! Makes cuts, loss and delay at one end of a link, with no help from netem or nftables.
 //!
-//! To cut a link, its end addresses its frames to a black hole: a MAC address that nobody has. For loss and delay,
-//! the process `tunhop lab impair` then captures those frames. It sends most of them again, later and to the
-//! right address.
+//! To cut a link, its end addresses its frames to a black hole: a MAC address that nobody has. For loss and
+//! delay, the process `tunhop lab impair` then captures those frames. It sends most of them again, later and
+//! to the right address.
 
 use std::collections::VecDeque;
 use std::io::Read;
@@ -84,9 +84,10 @@ impl Impairment {
         Ok(child)
     }
 
-    /// Drops and delays the end's frames until this process is ended. It calls `report_ready` once it captures.
+    /// Drops and delays the end's frames until this process is ended. It calls `report_ready` once it
+    /// captures.
     pub fn run(&self, report_ready: impl FnOnce() -> Result<()>) -> Result<()> {
-        let socket = packet_socket::open(self.end.find_interface()?, packet_socket::Frames::All)?;
+        let socket = packet_socket::bind(self.end.find_interface()?, packet_socket::FrameFilter::All)?;
         report_ready()?;
         let mut rng = fastrand::Rng::with_seed(u64::from_ne_bytes(host::random()));
         let mut delayed: VecDeque<DelayedFrame> = VecDeque::new();

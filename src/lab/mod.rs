@@ -1,8 +1,8 @@
 //! Test meshes of real agents, in network namespaces or in Docker containers.
 //!
-//! A lab is a `folder` that holds its [`Plan`]. Every verb of `tunhop lab` is a process that reads the folder and
-//! acts through the lab's [`Backend`]. Two kinds of process outlive a verb: the `holder` keeps the namespaces
-//! alive, and an `impairment` process makes a link's loss and delay.
+//! A lab is a `folder` that holds its [`Plan`]. Every verb of `tunhop lab` is a process that reads the folder
+//! and acts through the lab's [`Backend`]. Two kinds of process outlive a verb: the `holder` keeps the
+//! namespaces alive, and an `impairment` process makes a link's loss and delay.
 
 pub mod backend;
 pub mod compose;
@@ -28,13 +28,6 @@ use crate::config::ConfigError;
 use crate::os::host;
 use crate::trust::{Name, Secret};
 
-// TRANSITIONAL: for `lab::namespaces::enter(lab, node)`, write `lab.enter_namespace(node)`.
-pub mod namespaces {
-    pub fn enter(lab: &super::Lab, node: usize) -> anyhow::Result<()> {
-        lab.enter_namespace(node)
-    }
-}
-
 /// A lab that exists on this host.
 pub struct Lab {
     folder: Folder,
@@ -42,7 +35,8 @@ pub struct Lab {
 }
 
 impl Lab {
-    /// Builds the hosts and links, with no agent running. Dropping the guard removes the lab, unless it is kept.
+    /// Builds the hosts and links, with no agent running. Dropping the guard removes the lab, unless it is
+    /// kept.
     pub fn create(name: &Name, plan: Plan) -> Result<(Self, Guard)> {
         let folder = Folder::of_lab(name);
         Folder::create_parent()?;
@@ -98,7 +92,8 @@ impl Lab {
         }
     }
 
-    /// Moves this process, which must have one thread, to a node's network. The lab must be one of namespaces.
+    /// Moves this process, which must have one thread, to a node's network. The lab must be one of
+    /// namespaces.
     pub fn enter_namespace(&self, node: usize) -> Result<()> {
         Namespaces::new(&self.folder, &self.plan).enter(node)
     }

@@ -11,13 +11,13 @@ use serde::{Deserialize, Serialize};
 
 use super::link::{End, Port};
 use crate::config::ConfigError;
-use crate::config::topology::Topology;
+use crate::config::topology::{MAX_LAB_NODES, Topology};
 use crate::trust::Name;
 
-const MAX_NODES: usize = 1000;
 const MAX_LINKS: usize = 4000;
 const MESH_V4: Ipv4Addr = Ipv4Addr::new(10, 44, 0, 0);
-/// The start of the links' addresses. RFC 2544 sets this /15 aside for tests, so it is in none of Docker's pools.
+/// The start of the links' addresses. RFC 2544 sets this /15 aside for tests, so it is in none of Docker's
+/// pools.
 const UNDERLAY_V4: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 0);
 /// The first group of a link's IPv6 prefix. The second is the link's number.
 const UNDERLAY_V6_GROUP: u16 = 0xfd98;
@@ -60,9 +60,9 @@ pub fn numbered_name(node: usize) -> String {
 
 impl Plan {
     pub fn new(topology: Topology, settings: Vec<(String, String)>) -> Result<Self, ConfigError> {
-        if topology.ids.len() > MAX_NODES || topology.links.len() > MAX_LINKS {
+        if topology.ids.len() > MAX_LAB_NODES || topology.links.len() > MAX_LINKS {
             return Err(ConfigError::new(format_args!(
-                "a lab has at most {MAX_NODES} nodes and {MAX_LINKS} links"
+                "a lab has at most {MAX_LAB_NODES} nodes and {MAX_LINKS} links"
             )));
         }
         Ok(Self { names: choose_names(&topology.ids), topology, settings, first_subnet: 0, docker: None })

@@ -30,7 +30,7 @@ use ipnetwork::IpNetwork;
 use self::extra_links::ExtraLinks;
 pub use self::extra_links::Remembered;
 pub use self::gateways::{Exit, GatewayPolicy, is_default_route};
-pub use self::inquiry::Answer;
+
 use self::inquiry::{Action, Inquiries, Step};
 pub use self::members::AddressConflict;
 use self::members::{ClaimSource, ConflictDetector, Directory, NodeInfo};
@@ -524,102 +524,5 @@ impl Node {
     fn step_toward(&self, destination: NodeId) -> Option<Step> {
         let path = self.table().path(destination).ok()?;
         Step::explain(destination, path, &self.router, &self.overlay, &self.routes)
-    }
-}
-
-impl Node {
-    // TRANSITIONAL: node.status().reachable_count()
-    pub fn reachable_count(&self) -> usize {
-        self.status().reachable_count()
-    }
-
-    // TRANSITIONAL: node.status().clusterhead()
-    pub fn clusterhead(&self) -> Option<String> {
-        self.status().clusterhead()
-    }
-
-    // TRANSITIONAL: node.status().mismatches()
-    pub fn mismatches(&self) -> impl Iterator<Item = String> {
-        self.status().mismatches()
-    }
-
-    // TRANSITIONAL: node.status().exit()
-    pub fn exit(&self) -> Option<&Certificate> {
-        self.status().exit()
-    }
-
-    // TRANSITIONAL: node.status().exit_problem()
-    pub fn exit_problem(&self) -> Option<String> {
-        self.status().exit_problem()
-    }
-
-    // TRANSITIONAL: node.status().subnets()
-    pub fn subnets(&self) -> impl Iterator<Item = IpNetwork> {
-        self.status().subnets()
-    }
-
-    // TRANSITIONAL: node.status().known_members()
-    pub fn known_members(&self) -> impl Iterator<Item = &Arc<Certificate>> {
-        self.status().known_members()
-    }
-
-    // TRANSITIONAL: node.status().describe(member)
-    pub fn describe(&self, member: &Certificate) -> status::Member {
-        self.status().describe(member)
-    }
-
-    // TRANSITIONAL: node.status().traffic()
-    pub fn traffic(&self) -> overlay::Traffic {
-        self.status().traffic()
-    }
-
-    // TRANSITIONAL: node.status().find(text)
-    pub fn find(&self, text: &str) -> Option<NodeId> {
-        self.status().find(text)
-    }
-
-    // TRANSITIONAL: node.status().named(id)
-    pub fn named(&self, id: NodeId) -> status::Named {
-        self.status().named(id)
-    }
-
-    // TRANSITIONAL: node.status().echo(answer)
-    pub fn echo(&self, answer: Answer) -> status::Echo {
-        self.status().echo(answer)
-    }
-
-    // TRANSITIONAL: node.status().neighbors()
-    pub fn neighbors(&self) -> Vec<status::Neighbor> {
-        self.status().neighbors()
-    }
-
-    // TRANSITIONAL: node.status().routes()
-    pub fn routes(&self) -> Vec<status::Route> {
-        self.status().routes()
-    }
-
-    // TRANSITIONAL: node.status().topology()
-    pub fn topology(&self) -> status::Topology {
-        self.status().topology()
-    }
-
-    // TRANSITIONAL: node.status().clones()
-    pub fn clones(&self) -> impl Iterator<Item = &Arc<Certificate>> {
-        self.status().clones()
-    }
-
-    // TRANSITIONAL: node.status().name_conflict_winner()
-    pub fn name_conflict_winner(&self) -> Option<&Arc<Certificate>> {
-        self.status().name_conflict_winner()
-    }
-
-    // TRANSITIONAL: node.status().bootstrap_endpoints()
-    pub fn ways_in(&self) -> impl Iterator<Item = SocketAddr> {
-        self.status().bootstrap_endpoints()
-    }
-
-    // TRANSITIONAL: node.status().observed_endpoints()
-    pub fn observed_endpoints(&self) -> impl Iterator<Item = SocketAddr> {
-        self.status().observed_endpoints()
     }
 }

@@ -66,7 +66,8 @@ struct Coverage {
     chosen: usize,
 }
 
-/// What step 4 ranks a candidate by. The fields are in the order of their weight, and the greatest is the best.
+/// What step 4 ranks a candidate by. The fields are in the order of their weight, and the greatest is the
+/// best.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 struct Merit {
     willingness: u8,

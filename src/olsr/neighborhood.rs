@@ -226,7 +226,8 @@ impl Neighborhood {
         self.links.deadline().min(self.two_hop.tuples.deadline()).min(self.selectors.tuples.deadline())
     }
 
-    /// Returns what has changed since the last call, and discards the MPR Set if section 8.5 asks for a new one.
+    /// Returns what has changed since the last call, and discards the MPR Set if section 8.5 asks for a new
+    /// one.
     pub fn settle(&mut self, now: Time) -> Settled {
         self.update_neighbors(now);
         let neighbors_changed = std::mem::take(&mut self.neighbors_changed);
@@ -243,7 +244,8 @@ impl Neighborhood {
         }
     }
 
-    /// Returns the set N of section 8.3.1 for interface `local`, each member with its part of N2 and its D(y).
+    /// Returns the set N of section 8.3.1 for interface `local`, each member with its part of N2 and its
+    /// D(y).
     fn mpr_candidates(&self, local: IpAddr) -> Vec<Candidate> {
         let on_interface = || {
             self.symmetric()
@@ -264,7 +266,8 @@ impl Neighborhood {
         on_interface().map(candidate).collect()
     }
 
-    /// Returns what the HELLO of interface `local` lists: its links, then every other neighbour (section 6.2).
+    /// Returns what the HELLO of interface `local` lists: its links, then every other neighbour (section
+    /// 6.2).
     pub fn hello_blocks(&self, now: Time, local: IpAddr) -> Vec<LinkBlock> {
         let mut blocks = BTreeMap::<LinkCode, Vec<IpAddr>>::new();
         let mut cited = BTreeSet::new();

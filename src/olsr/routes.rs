@@ -68,7 +68,8 @@ pub(super) trait Region {
 pub(super) enum Links<'a> {
     All,
     Within(&'a dyn Region),
-    /// Only links that both ends advertise with a cost. olsrd uses no others, and would send our packets back.
+    /// Only links that both ends advertise with a cost. olsrd uses no others, and would send our packets
+    /// back.
     Mutual,
     /// All links but our own to this neighbour.
     Avoiding(IpAddr),
@@ -86,7 +87,7 @@ impl Links<'_> {
 
 /// What routes are calculated from.
 #[derive(Clone, Copy)]
-pub(super) struct LinkState<'a> {
+pub struct LinkState<'a> {
     pub neighborhood: &'a Neighborhood,
     pub remote: &'a RemoteBases,
     /// The costs of our own links. Without them every link costs 1, which gives the RFC's result.

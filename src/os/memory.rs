@@ -31,7 +31,8 @@ pub fn page_offset(bytes: &[u8]) -> usize {
     bytes.as_ptr().addr() % page_size()
 }
 
-/// Gives the whole pages within `bytes`, which are on the heap, back to the system. They read as zeros afterwards.
+/// Gives the whole pages within `bytes`, which are on the heap, back to the system. They read as zeros
+/// afterwards.
 pub fn discard(bytes: &mut [u8]) {
     let first_page_start = (page_size() - page_offset(bytes)) % page_size();
     let Some(pages) = bytes.get_mut(first_page_start..) else { return };
@@ -44,7 +45,8 @@ pub fn discard(bytes: &mut [u8]) {
 /// reads gigabytes at random otherwise spends most of its time on misses in the TLB.
 pub fn prefer_huge_pages() {
     #[cfg(target_env = "gnu")]
-    // SAFETY: mallopt and malloc have no preconditions, sbrk(0) only reads, and the advice changes no content.
+    // SAFETY: mallopt and malloc have no preconditions, sbrk(0) only reads, and the advice changes no
+    // content.
     unsafe {
         // This takes only address space. A kernel that will not promise this much leaves the heap as it is.
         const RESERVE: usize = 4 << 30;

@@ -12,7 +12,8 @@ use super::bpf::Condition::Equals;
 use super::bpf::{self, Instruction};
 use super::{IpVersion, socket_options};
 
-/// The size of the virtio header that precedes each frame. It carries an unfinished checksum through unchanged.
+/// The size of the virtio header that precedes each frame. It carries an unfinished checksum through
+/// unchanged.
 pub const HEADER_SIZE: usize = 10;
 const RECEIVE_BUFFER_SIZE: usize = 16 << 20;
 
@@ -129,28 +130,4 @@ fn bind_discarding(address: SocketAddr, kind: Type) -> io::Result<Socket> {
     socket.set_reuse_port(true)?;
     socket.bind(&address.into())?;
     Ok(socket)
-}
-
-// TRANSITIONAL: discarding_tcp_socket(address) or discarding_udp_socket(address)
-pub fn discarding_socket(address: SocketAddr, is_tcp: bool) -> io::Result<Socket> {
-    if is_tcp { discarding_tcp_socket(address) } else { discarding_udp_socket(address) }
-}
-
-// TRANSITIONAL: FrameFilter::{All, Unicast(version), UdpBroadcast { version, port }}, with os::IpVersion
-#[derive(Clone, Copy)]
-pub enum Frames {
-    All,
-    Unicast { is_ipv4: bool },
-    Broadcast { is_ipv4: bool, port: u16 },
-}
-
-// TRANSITIONAL: packet_socket::bind(link, filter)
-pub fn open(link: u32, frames: Frames) -> io::Result<Socket> {
-    let version = |is_ipv4| if is_ipv4 { IpVersion::V4 } else { IpVersion::V6 };
-    let filter = match frames {
-        Frames::All => FrameFilter::All,
-        Frames::Unicast { is_ipv4 } => FrameFilter::Unicast(version(is_ipv4)),
-        Frames::Broadcast { is_ipv4, port } => FrameFilter::UdpBroadcast { version: version(is_ipv4), port },
-    };
-    bind(link, filter)
 }

@@ -31,7 +31,8 @@ impl Poller {
         Ok(self.0.add(source, EpollEvent::new(EpollFlags::EPOLLIN, flag))?)
     }
 
-    /// Waits until a source is readable or `at_most` has passed, and returns the flags of the readable sources.
+    /// Waits until a source is readable or `at_most` has passed, and returns the flags of the readable
+    /// sources.
     pub fn wait(&self, at_most: Duration) -> u64 {
         let mut events = [EpollEvent::empty(); MAX_EVENTS];
         let count = self.0.wait(&mut events, timeout(at_most)).unwrap_or(0);
@@ -75,7 +76,8 @@ pub fn watched<T: AsRawFd + 'static>(source: T) -> io::Result<AsyncFd<T>> {
     unsafe { AsyncFd::register(source) }.map_err(Into::into)
 }
 
-/// Waits until `source` is readable or `at_most` has passed. Unlike `Poller::wait`, it keeps time to the microsecond.
+/// Waits until `source` is readable or `at_most` has passed. Unlike `Poller::wait`, it keeps time to the
+/// microsecond.
 pub fn wait_until_readable(source: impl AsFd, at_most: Duration) {
     let mut sources = [PollFd::new(source.as_fd(), PollFlags::POLLIN)];
     ppoll(&mut sources, Some(at_most.into()), None).ok();

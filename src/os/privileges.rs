@@ -16,7 +16,8 @@ pub fn holds(capability: Capability) -> bool {
     caps::has_cap(None, CapSet::Effective, capability).unwrap_or(false)
 }
 
-/// Drops every capability but `wanted`, and what it takes to go on reading `readable` and writing in `writable`.
+/// Drops every capability but `wanted`, and what it takes to go on reading `readable` and writing in
+/// `writable`.
 ///
 /// Where the kernel has Landlock, nothing outside `writable` can be written afterwards, not even by root.
 pub fn confine(wanted: &[Capability], readable: &[&Path], writable: &[&Path]) -> io::Result<()> {

@@ -15,7 +15,8 @@ const NO_OFFLOADS: libc::c_int = 0;
 pub struct Queue(File);
 
 impl Queue {
-    /// Duplicates `fd`, which a TUN crate's handle owns, so that the queue stays open once that handle is gone.
+    /// Duplicates `fd`, which a TUN crate's handle owns, so that the queue stays open once that handle is
+    /// gone.
     fn duplicate(fd: RawFd) -> io::Result<Self> {
         // SAFETY: every caller holds the handle that owns `fd` until this returns.
         let borrowed = unsafe { BorrowedFd::borrow_raw(fd) };
@@ -115,11 +116,6 @@ impl Tun {
         let reader = Queue::duplicate(device.as_raw_fd())?;
         let writer = Queue::duplicate(device.as_raw_fd())?;
         Ok(Self { readers: vec![reader], writer, has_offload: false, has_udp_offload: false })
-    }
-
-    // TRANSITIONAL: Tun::open_without_offload(name)
-    pub fn open_plain(name: &str) -> io::Result<Self> {
-        Self::open_without_offload(name)
     }
 }
 

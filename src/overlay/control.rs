@@ -57,7 +57,8 @@ pub struct Probe {
     pub wants_link: bool,
     /// The sender wants to know which endpoint the probe came from.
     pub asks_address: bool,
-    /// The sender no longer uses the path. Without this, each end would revive what the other has just dropped.
+    /// The sender no longer uses the path. Without this, each end would revive what the other has just
+    /// dropped.
     pub is_lapsing: bool,
 }
 

@@ -65,7 +65,8 @@ impl Dialer {
         boot == self.own_boot || peers.id_with_boot(boot).is_some_and(|id| peers.has_healthy_link(id))
     }
 
-    /// Marks the links to the targets as wanted, knocks at the targets that lack one, and calls off other knocks.
+    /// Marks the links to the targets as wanted, knocks at the targets that lack one, and calls off other
+    /// knocks.
     pub fn dial(&self, now: Time, peers: &mut PeerTable, handshaker: &mut Handshaker, outbox: &mut Outbox) {
         let targets = if self.is_stopped { &[] } else { &self.targets[..] };
         let mut wanted = Vec::new();
@@ -94,7 +95,8 @@ impl Dialer {
         }
     }
 
-    /// Records that the run `boot` has answered a knock at `address`. Returns whether to go on with the handshake.
+    /// Records that the run `boot` has answered a knock at `address`. Returns whether to go on with the
+    /// handshake.
     pub fn handle_answer(&mut self, now: Time, address: SocketAddr, boot: BootId, peers: &PeerTable) -> bool {
         if let Some(answer) = self.answers.get_mut(&address) {
             *answer = Answer { by: Some(boot), redial_at: now + REDIAL_GAP };

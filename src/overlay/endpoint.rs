@@ -8,7 +8,8 @@ use crate::trust::NodeId;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Endpoint {
     pub remote: SocketAddr,
-    /// The address of ours that the other side wrote to, if known. A reply from any other would not pass its NAT.
+    /// The address of ours that the other side wrote to, if known. A reply from any other would not pass its
+    /// NAT.
     pub local: Option<IpAddr>,
     pub is_tcp: bool,
 }

@@ -13,7 +13,8 @@ const COUNTER: Range<usize> = 4..8;
 pub const TAG_SIZE: usize = 16;
 /// What sealing adds to a payload.
 pub const OVERHEAD: usize = HEADER_SIZE + TAG_SIZE;
-/// What relaying adds to a frame: a sealed [`RelayHeader`], and the frame's position among those that share it.
+/// What relaying adds to a frame: a sealed [`RelayHeader`], and the frame's position among those that share
+/// it.
 pub const RELAY_OVERHEAD: usize = SEALED_RELAY_HEADER_SIZE + 1;
 pub const SEALED_RELAY_HEADER_SIZE: usize = OVERHEAD + RelayHeader::SIZE;
 /// This bit is set in the kinds that carry user data, so that the kernel can queue the others apart.

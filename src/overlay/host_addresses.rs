@@ -30,7 +30,8 @@ impl HostAddresses {
         has_changed
     }
 
-    /// Returns where any member might dial this node. An address on a NAT counts only once a neighbour has dialled it.
+    /// Returns where any member might dial this node. An address on a NAT counts only once a neighbour has
+    /// dialled it.
     pub fn dialable_endpoints(&self, peers: &PeerTable) -> Vec<SocketAddr> {
         self.endpoints(peers, |link| link.was_dialled)
     }
@@ -52,7 +53,8 @@ impl HostAddresses {
             && !self.listening.contains(&endpoint)
     }
 
-    /// Returns the endpoints on NATs at which the chosen links' neighbours see this node, and then the host's own.
+    /// Returns the endpoints on NATs at which the chosen links' neighbours see this node, and then the host's
+    /// own.
     fn endpoints(&self, peers: &PeerTable, is_chosen: impl Fn(&Link) -> bool) -> Vec<SocketAddr> {
         let mut on_nats: Vec<_> = peers
             .links()

@@ -93,7 +93,8 @@ impl Overlay {
         }
     }
 
-    /// Lists a run that has one of our addresses in our address claim, and shows the neighbours the new claim.
+    /// Lists a run that has one of our addresses in our address claim, and shows the neighbours the new
+    /// claim.
     pub fn list_conflict(&mut self, other: BootId) {
         self.handshaker.list_conflict(other);
         let claim = Control::AddressClaim(self.handshaker.address_claim().encoded());

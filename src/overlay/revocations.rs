@@ -1,10 +1,10 @@
 //! The revoked keys, and how neighbours keep their lists of them equal.
 //!
-//! Revocations go from neighbour to neighbour, apart from routing. So no member can supersede or withdraw one,
-//! and any member can hand one on, long after its signer has gone.
+//! Revocations go from neighbour to neighbour, apart from routing. So no member can supersede or withdraw
+//! one, and any member can hand one on, long after its signer has gone.
 //!
-//! A new one is passed on at once. Neighbours then compare tallies, which are digests of their lists, until those
-//! agree. That repairs losses, and brings up to date whoever was away.
+//! A new one is passed on at once. Neighbours then compare tallies, which are digests of their lists, until
+//! those agree. That repairs losses, and brings up to date whoever was away.
 
 use std::collections::BTreeMap;
 use std::ops::Bound::{Excluded, Unbounded};

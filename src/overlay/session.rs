@@ -171,7 +171,8 @@ impl Session {
         self.admit(counter).map(|()| payload)
     }
 
-    /// Does the first half of [`Self::open`]. Returns the payload, and the counter, which has yet to pass `admit`.
+    /// Does the first half of [`Self::open`]. Returns the payload, and the counter, which has yet to pass
+    /// `admit`.
     pub fn decrypt<'a>(&self, frame: &'a mut [u8]) -> Result<(u32, &'a mut [u8]), DropReason> {
         let (header, payload, tag) = split(frame)?;
         let counter = frame::counter(header);

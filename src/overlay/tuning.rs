@@ -10,7 +10,8 @@ pub const SESSION_LIFETIME: Duration = Duration::from_secs(180);
 pub const ROTATE_AFTER_FRAMES: u64 = 1 << 27;
 /// 2^28 frames of 1.4 kB are the 2^34.5 blocks that RFC 8446 section 5.5 allows one AES-GCM key.
 pub const MAX_FRAMES: u64 = 1 << 28;
-/// A peer keeps this many sessions. The older ones open frames that were under way, or follow a crossed handshake.
+/// A peer keeps this many sessions. The older ones open frames that were under way, or follow a crossed
+/// handshake.
 pub const SESSIONS_PER_PEER: usize = 4;
 /// Sessions are checked for age and volume this often.
 pub const UPKEEP_INTERVAL: Duration = Duration::from_secs(1);

@@ -1,7 +1,7 @@
 //! Builds whole packets with finished checksums.
 //!
-//! Each function returns `None` if the two addresses are of different families,
-//! or the packet would be too long.
+//! Each function returns `None` if the two addresses are of different families, or the packet would be too
+//! long.
 
 use std::net::{IpAddr, SocketAddr};
 

@@ -7,10 +7,6 @@ use std::net::IpAddr;
 
 use etherparse::checksum::Sum16BitWords;
 
-// TRANSITIONAL: `packet::field::read_u16` and `packet::field::write_u16`
-pub use super::field::{read_u16 as read, write_u16 as write};
-// TRANSITIONAL: `packet::ipv4::refresh_checksum`
-pub use super::ipv4::refresh_checksum as refresh_ipv4;
 use super::{IpHeader, Transport, field, udp};
 
 /// Returns a ones' complement sum after one of its words has changed from `old` to `new` (RFC 1624).

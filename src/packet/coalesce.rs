@@ -1,5 +1,5 @@
-//! Coalescing (GRO): merges consecutive packets of one flow into an offloaded packet,
-//! the reverse of `segment`.
+//! Coalescing (GRO): merges consecutive packets of one flow into an offloaded packet, the reverse of
+//! `segment`.
 //!
 //! Only unsummed packets are merged. A finished checksum may be a wrong one, which the host must see.
 
@@ -12,9 +12,17 @@ const MAX_SIZE: usize = u16::MAX as usize;
 /// Every kernel takes this many UDP segments in one packet.
 const MAX_SEGMENTS: usize = 64;
 
+/// The transports of which the host can take several packets as one.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Mergeable {
+    Tcp,
+    /// This needs the UDP offload of a recent kernel.
+    TcpAndUdp,
+}
+
 /// Merges packets, and hands them to a `deliver` function in the order in which they came.
 pub struct Coalescer {
-    merges_udp: bool,
+    mergeable: Mergeable,
     /// The packet being gathered: the first segment whole, and the payloads of the later ones.
     gathered: Vec<u8>,
     /// The shape of the first segment in `gathered`, unless that is empty.
@@ -48,9 +56,8 @@ impl Shape {
 }
 
 impl Coalescer {
-    /// `merges_udp` says whether the host can take several UDP packets as one.
-    pub fn new(merges_udp: bool) -> Self {
-        Self { merges_udp, gathered: Vec::with_capacity(MAX_SIZE), first: None, segments: 0 }
+    pub fn new(mergeable: Mergeable) -> Self {
+        Self { mergeable, gathered: Vec::with_capacity(MAX_SIZE), first: None, segments: 0 }
     }
 
     /// Delivers a packet whose checksum is finished, after whatever was gathered before it.
@@ -118,7 +125,7 @@ impl Coalescer {
         shape.payload_size > 0
             && match shape.transport {
                 Transport::Tcp => packet[shape.tcp_flags_at()] & !(tcp::PSH | tcp::ECE) == tcp::ACK,
-                Transport::Udp => self.merges_udp,
+                Transport::Udp => self.mergeable == Mergeable::TcpAndUdp,
             }
     }
 
@@ -150,8 +157,8 @@ impl Coalescer {
             && (id_counts_up || !header.may_fragment)
     }
 
-    /// Whether `next` has the next sequence number,
-    /// and otherwise the same TCP header but for PSH and the checksum.
+    /// Whether `next` has the next sequence number, and otherwise the same TCP header but for PSH and the
+    /// checksum.
     #[inline]
     fn continues_tcp(&self, first: &Shape, next: &[u8]) -> bool {
         let gathered_payload_size = self.gathered.len() - first.headers_size;

@@ -1,5 +1,5 @@
-//! IP fragments of both families (RFC 791 section 3.2, RFC 8200 section 4.5): reading one,
-//! and cutting a packet into them.
+//! IP fragments of both families (RFC 791 section 3.2, RFC 8200 section 4.5): reading one, and cutting a
+//! packet into them.
 
 use etherparse::IpNumber;
 
@@ -67,8 +67,8 @@ impl<'a> Fragment<'a> {
         self.offset == 0
     }
 
-    /// Builds the packet that carries this fragment behind a copy of `ip_header`,
-    /// whose parsed form is `header`.
+    /// Builds the packet that carries this fragment behind a copy of `ip_header`, whose parsed form is
+    /// `header`.
     fn emit(&self, header: &IpHeader, ip_header: &[u8]) -> Vec<u8> {
         let mut packet = ip_header.to_vec();
         if header.is_ipv4() {

@@ -24,7 +24,7 @@ pub const BURST: u32 = 50;
 pub const SPACING: Duration = Duration::from_millis(10);
 
 /// The types and codes of ICMP.
-mod v4 {
+pub mod v4 {
     pub const ECHO_REPLY: u8 = 0;
     pub const DESTINATION_UNREACHABLE: u8 = 3;
     pub const SOURCE_QUENCH: u8 = 4;
@@ -41,7 +41,7 @@ mod v4 {
 }
 
 /// The types and codes of ICMPv6.
-mod v6 {
+pub mod v6 {
     pub const DESTINATION_UNREACHABLE: u8 = 1;
     pub const PACKET_TOO_BIG: u8 = 2;
     pub const TIME_EXCEEDED: u8 = 3;

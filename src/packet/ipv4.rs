@@ -1,5 +1,7 @@
 //! The layout of the IPv4 header (RFC 791 section 3.1).
 
+use std::ops::Range;
+
 use etherparse::checksum::Sum16BitWords;
 
 use super::field;
@@ -9,8 +11,11 @@ pub const TOTAL_LENGTH_AT: usize = 2;
 pub const IDENTIFICATION_AT: usize = 4;
 /// The word that holds the flags and the fragment offset.
 pub const FRAGMENTATION_AT: usize = 6;
+pub const TTL_AT: usize = 8;
 pub const CHECKSUM_AT: usize = 10;
 pub const SOURCE_AT: usize = 12;
+/// The source address, followed by the destination.
+pub const ADDRESSES: Range<usize> = SOURCE_AT..20;
 
 /// The flag in the fragmentation word that is set in every fragment but the last.
 pub const MORE_FRAGMENTS: u16 = 0x2000;

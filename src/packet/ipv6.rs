@@ -1,10 +1,15 @@
 //! The layout of the IPv6 header and its extension headers (RFC 8200 sections 3 and 4).
 
+use std::ops::Range;
+
 pub const HEADER_SIZE: usize = 40;
 /// The byte whose high half is the low half of the traffic class.
 pub const TRAFFIC_CLASS_LOW_AT: usize = 1;
 pub const PAYLOAD_LENGTH_AT: usize = 4;
 pub const NEXT_HEADER_AT: usize = 6;
+pub const HOP_LIMIT_AT: usize = 7;
+/// The source address, followed by the destination.
+pub const ADDRESSES: Range<usize> = 8..HEADER_SIZE;
 
 /// Every extension header starts alike.
 pub mod extension {

@@ -28,17 +28,15 @@ mod offload_tests;
 mod scope;
 mod segment;
 pub mod tcp;
-// TRANSITIONAL: delete with the file, once its callers have moved.
-mod transitional;
+
 mod transport;
 pub mod udp;
 
-pub use coalesce::Coalescer;
+pub use coalesce::{Coalescer, Mergeable};
 pub use error::PacketError;
 pub use ip::{Ecn, IpHeader};
 pub use offload::Offload;
 pub use scope::{Scope, restricted_ranges};
 pub use segment::{Segments, for_each_finished_packet};
-// TRANSITIONAL: `for_each_finished_packet`
-pub use transitional::for_each_wire_packet;
+
 pub use transport::Transport;

@@ -29,8 +29,8 @@ pub enum Offload {
     /// The checksum of all bytes from `start` on is missing.
     /// The field at `start + offset` holds only the pseudo-header's sum.
     Checksum { start: usize, offset: usize },
-    /// The checksum of the transport at `start` is missing,
-    /// and the payload is that of several packets, `size` bytes for each.
+    /// The checksum of the transport at `start` is missing, and the payload is that of several packets,
+    /// `size` bytes for each.
     Segments { transport: Transport, start: usize, size: usize },
 }
 

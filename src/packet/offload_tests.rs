@@ -145,7 +145,7 @@ impl Host {
 fn coalesce(packets: &[Vec<u8>]) -> Host {
     let mut host = Host::default();
     let mut deliver = |offload, packet: &[u8]| host.deliver(offload, packet);
-    let mut coalescer = Coalescer::new(true);
+    let mut coalescer = Coalescer::new(Mergeable::TcpAndUdp);
     for packet in packets {
         coalescer.push_unsummed(IpHeader::parse(packet).unwrap(), packet, &mut deliver).unwrap();
     }
@@ -165,8 +165,8 @@ fn normalised(mut packets: Vec<Vec<u8>>) -> Vec<Vec<u8>> {
     packets
 }
 
-/// Whether the byte at `at` is part of a checksum or of UDP's length,
-/// which follow from the rest of the packet.
+/// Whether the byte at `at` is part of a checksum or of UDP's length, which follow from the rest of the
+/// packet.
 fn is_derived(header: &IpHeader, transport: Transport, at: usize) -> bool {
     let is_in_word = |word_at: usize| (word_at..word_at + 2).contains(&at);
     (header.is_ipv4() && is_in_word(ipv4::CHECKSUM_AT))

@@ -1,5 +1,5 @@
-//! Longest-prefix matching for both address families,
-//! in which a short prefix does not reach private addresses.
+//! Longest-prefix matching for both address families, in which a short prefix does not reach private
+//! addresses.
 //!
 //! A prefix *opens* an address if it contains the address and, where that lies in a restricted range, lies
 //! within the range itself. So a default route opens only the Internet, and so do two halves of one.
@@ -104,8 +104,8 @@ impl<T> Scope<T> {
         self.longest_containing(address).filter(|&(length, _)| length >= min_prefix_length(address))
     }
 
-    /// The length and value of the longest prefix that contains `address`, restricted or not,
-    /// as any router finds it.
+    /// The length and value of the longest prefix that contains `address`, restricted or not, as any router
+    /// finds it.
     pub fn longest_containing(&self, address: IpAddr) -> Option<(u8, &T)> {
         match address {
             IpAddr::V4(address) => {

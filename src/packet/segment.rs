@@ -113,8 +113,8 @@ impl<'a> Segments<'a> {
         self.header.set_length(out);
     }
 
-    /// Advances the sequence number, and leaves CWR only on the first segment,
-    /// and FIN and PSH only on the last.
+    /// Advances the sequence number, and leaves CWR only on the first segment, and FIN and PSH only on the
+    /// last.
     fn adjust_tcp_header(&self, index: usize, segment: &mut [u8]) {
         let sequence = tcp::sequence(segment).wrapping_add((index * self.payload_size) as u32);
         field::write_u32(segment, tcp::SEQUENCE_AT, sequence);

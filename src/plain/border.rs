@@ -10,7 +10,7 @@ use std::net::IpAddr;
 use ipnetwork::IpNetwork;
 
 use super::frame::Mac;
-use crate::forward::AddressBook;
+use crate::forward::{AddressBook, Served};
 use crate::olsr::{LinkId, Routes};
 
 /// The length of 0.0.0.0/8 and ::/8. A shorter prefix that starts with zeros is a route to the Internet.
@@ -86,7 +86,11 @@ impl<'a> Border<'a> {
     /// that we can reach through the mesh and that our certificate grants.
     pub fn exports(&self) -> Vec<IpNetwork> {
         let book = self.book;
-        let own_networks = book.served.iter().filter(|&(_, &is_plain)| !is_plain).map(|(network, _)| network);
+        let own_networks = book
+            .served
+            .iter()
+            .filter(|&(_, &served)| served == Served::AsGateway)
+            .map(|(network, _)| network);
         let networks = self.remote_networks().into_iter().chain(own_networks);
         let mut exports: BTreeSet<_> = networks.filter(|&network| book.own.may_announce(network)).collect();
 
@@ -114,8 +118,8 @@ impl<'a> Border<'a> {
         networks
     }
 
-    /// Returns the next hop toward each network. Where a network is of two kinds, our own export wins over the
-    /// plain network's, and that wins over another bridge's.
+    /// Returns the next hop toward each network. Where a network is of two kinds, our own export wins over
+    /// the plain network's, and that wins over another bridge's.
     pub fn next_hops(
         &self,
         exports: &[IpNetwork],

@@ -27,7 +27,8 @@ pub struct Bridge {
     /// The router's interface addresses. The first is this node's address in the mesh, if it has one of the
     /// family, so that the overlay is its first OLSR interface.
     addresses: Vec<IpAddr>,
-    /// Each neighbour's MAC address. It comes from the frames of its OLSR packets, so no kernel table is needed.
+    /// Each neighbour's MAC address. It comes from the frames of its OLSR packets, so no kernel table is
+    /// needed.
     macs: BTreeMap<LinkId, Mac>,
     book: Arc<AddressBook>,
     /// Whether anything that the findings depend on has changed since the last recalculation.
@@ -42,7 +43,7 @@ pub struct Findings {
     /// The networks that the mesh can reach through this node.
     pub imports: Vec<IpNetwork>,
     /// The forwarding table: the next hop toward each network.
-    pub ways: BTreeMap<IpNetwork, NextHop>,
+    pub next_hops: BTreeMap<IpNetwork, NextHop>,
 }
 
 impl Bridge {
@@ -123,7 +124,7 @@ impl Bridge {
         }
         let findings = self.recalculate(now);
         self.next_recalculation =
-            now + RECALCULATION_GAP + RECALCULATION_GAP_PER_ROUTE * findings.ways.len() as u32;
+            now + RECALCULATION_GAP + RECALCULATION_GAP_PER_ROUTE * findings.next_hops.len() as u32;
         self.is_stale = false;
         Some(findings)
     }
@@ -136,6 +137,6 @@ impl Bridge {
         let border = Border::new(&self.book, &self.addresses, &self.routes, gateways);
         let exports = border.exports();
         self.router.set_networks(now, &exports);
-        Findings { imports: border.imports(), ways: border.next_hops(&exports, &self.macs) }
+        Findings { imports: border.imports(), next_hops: border.next_hops(&exports, &self.macs) }
     }
 }

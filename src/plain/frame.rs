@@ -6,7 +6,7 @@ use etherparse::{EtherType, Ethernet2Header, Ethernet2HeaderSlice, Ipv4Header, P
 
 use crate::olsr::PORT;
 use crate::overlay::DropReason;
-use crate::packet::{IpHeader, Offload, Transport, checksum};
+use crate::packet::{IpHeader, Offload, Transport, checksum, field, ipv4, udp};
 
 /// An Ethernet address.
 pub type Mac = [u8; 6];
@@ -19,8 +19,6 @@ const BROADCAST_MAC: Mac = [0xff; 6];
 const TRAFFIC_CLASS: u8 = 0xc0;
 /// An OLSR packet goes no further than the link.
 const OLSR_HOP_LIMIT: u8 = 1;
-const IPV4_TOS_AT: usize = 1;
-const UDP_HEADER_SIZE: usize = 8;
 
 /// A received frame that holds an IP packet.
 pub struct Frame<'a> {
@@ -48,17 +46,18 @@ impl<'a> Frame<'a> {
         if header.source.is_ipv4() && !checksum::verifies(0, &packet[..header.size]) {
             return Err(DropReason::Malformed);
         }
-        let offload = Offload::parse(virtio_header)?.without(Ethernet2Header::LEN)?;
+        let offload = Offload::from_header(virtio_header)?.without(Ethernet2Header::LEN)?;
         Ok(Self { from, offload, header, packet })
     }
 
     /// Returns the payload, if the packet is an intact UDP datagram.
     pub fn datagram(&self) -> Result<&'a [u8], DropReason> {
         let segment = &self.packet[self.header.size..];
-        let (udp, payload) = segment.split_first_chunk::<UDP_HEADER_SIZE>().ok_or(DropReason::Malformed)?;
+        let (udp_header, payload) =
+            segment.split_first_chunk::<{ udp::HEADER_SIZE }>().ok_or(DropReason::Malformed)?;
         // An offloaded checksum is unfinished, and one of zero was never computed.
-        let has_checksum =
-            self.offload == Offload::None && checksum::read(udp, Transport::Udp.checksum_offset()) != 0;
+        let has_checksum = self.offload == Offload::None
+            && field::read_u16(udp_header, udp::CHECKSUM_AT) != udp::NO_CHECKSUM;
         let is_damaged = has_checksum
             && !checksum::verifies(checksum::pseudo_header(&self.header, segment.len()), segment);
         if is_damaged || self.header.transport() != Some(Transport::Udp) {
@@ -75,8 +74,7 @@ pub fn wrap<'a>(
     offload: Offload,
     packet: &[u8],
 ) -> &'a mut [u8] {
-    let ip_version = packet[0] >> 4;
-    let ether_type = if ip_version == 4 { EtherType::IPV4 } else { EtherType::IPV6 };
+    let ether_type = if ipv4::is_ipv4(packet) { EtherType::IPV4 } else { EtherType::IPV6 };
     out.clear();
     out.extend(offload.emit_behind(Ethernet2Header::LEN, packet));
     out.extend(Ethernet2Header { source, destination, ether_type }.to_bytes());
@@ -98,8 +96,8 @@ pub fn wrap_olsr(out: &mut Vec<u8>, mac: Mac, source: IpAddr, olsr: &[u8]) {
     let mut packet = Vec::new();
     builder.udp(PORT, PORT).write(&mut packet, olsr).expect("an OLSR packet fits a datagram");
     if source.is_ipv4() {
-        packet[IPV4_TOS_AT] = TRAFFIC_CLASS;
-        checksum::refresh_ipv4(&mut packet[..Ipv4Header::MIN_LEN]);
+        packet[ipv4::TYPE_OF_SERVICE_AT] = TRAFFIC_CLASS;
+        ipv4::refresh_checksum(&mut packet[..Ipv4Header::MIN_LEN]);
     } else {
         // IPv6's traffic class starts in the low half of the first byte. The rest of ours is zero.
         packet[0] |= TRAFFIC_CLASS >> 4;

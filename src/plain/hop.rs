@@ -1,40 +1,20 @@
 //! What an IP router owes a packet that it passes on (RFC 1812 section 5, RFC 8200).
 
-use std::ops::Range;
-
 use etherparse::IpNumber;
 
-use crate::packet::{IpHeader, checksum};
+use crate::packet::{IpHeader, checksum, field, fragment, icmp, ipv4, ipv6};
 
-// These are positions within an IP header.
-const IPV4_FRAGMENT_FIELD_AT: usize = 6;
-const IPV4_TTL_AT: usize = 8;
-const IPV4_ADDRESSES: Range<usize> = 12..20;
-const IPV6_HOP_LIMIT_AT: usize = 7;
-const IPV6_ADDRESSES: Range<usize> = 8..40;
-
-/// The flag, in IPv4's fragment field, of every fragment but the last.
-const MORE_FRAGMENTS: u16 = 0x2000;
-/// A fragment's offset is counted in units of this many bytes.
-const FRAGMENT_UNIT: usize = 8;
 /// The hop limit that our own replies start with.
 const REPLY_HOP_LIMIT: u8 = 64;
 
-const ICMP_HEADER_SIZE: usize = 8;
-const ICMP_CHECKSUM_AT: usize = 2;
-const ICMPV4_ECHO_REQUEST: u8 = 8;
-const ICMPV4_ECHO_REPLY: u8 = 0;
-const ICMPV6_ECHO_REQUEST: u8 = 128;
-const ICMPV6_ECHO_REPLY: u8 = 129;
-
 fn hop_limit_at(header: &IpHeader) -> usize {
-    if header.source.is_ipv4() { IPV4_TTL_AT } else { IPV6_HOP_LIMIT_AT }
+    if header.source.is_ipv4() { ipv4::TTL_AT } else { ipv6::HOP_LIMIT_AT }
 }
 
 fn set_hop_limit(header: &IpHeader, packet: &mut [u8], limit: u8) {
     packet[hop_limit_at(header)] = limit;
     if header.source.is_ipv4() {
-        checksum::refresh_ipv4(&mut packet[..header.size]);
+        ipv4::refresh_checksum(&mut packet[..header.size]);
     }
 }
 
@@ -44,23 +24,23 @@ pub fn is_expired(header: &IpHeader, packet: &[u8]) -> bool {
 }
 
 /// Takes one hop off the packet's TTL or hop limit.
-pub fn take(header: &IpHeader, packet: &mut [u8]) {
+pub fn decrement_hop_limit(header: &IpHeader, packet: &mut [u8]) {
     set_hop_limit(header, packet, packet[hop_limit_at(header)].saturating_sub(1));
 }
 
-/// Cuts an IPv4 packet, which may be a fragment itself, to fit `mtu`. Every piece repeats any options.
+/// Cuts an IPv4 packet, which may be a fragment itself, to fit `mtu`. Every fragment repeats any options.
 pub fn fragments(header: &IpHeader, packet: &[u8], mtu: usize) -> impl Iterator<Item = Vec<u8>> {
     let (header_bytes, payload) = packet.split_at(header.size);
-    let original_field = checksum::read(packet, IPV4_FRAGMENT_FIELD_AT);
-    let units_each = (mtu.saturating_sub(header.size) / FRAGMENT_UNIT).max(1);
-    let piece_size = units_each * FRAGMENT_UNIT;
+    let original_word = field::read_u16(packet, ipv4::FRAGMENTATION_AT);
+    let units_each = (mtu.saturating_sub(header.size) / fragment::UNIT).max(1);
+    let piece_size = units_each * fragment::UNIT;
     payload.chunks(piece_size).enumerate().map(move |(index, piece)| {
-        let mut field = original_field.wrapping_add((index * units_each) as u16);
+        let mut word = original_word.wrapping_add((index * units_each) as u16);
         if (index + 1) * piece_size < payload.len() {
-            field |= MORE_FRAGMENTS;
+            word |= ipv4::MORE_FRAGMENTS;
         }
         let mut fragment = [header_bytes, piece].concat();
-        checksum::write(&mut fragment, IPV4_FRAGMENT_FIELD_AT, field);
+        field::write_u16(&mut fragment, ipv4::FRAGMENTATION_AT, word);
         header.set_length(&mut fragment);
         fragment
     })
@@ -69,13 +49,13 @@ pub fn fragments(header: &IpHeader, packet: &[u8], mtu: usize) -> impl Iterator<
 /// Returns the reply to `packet`, if that is a whole ICMP echo request.
 pub fn echo_reply(header: &IpHeader, packet: &[u8]) -> Option<Vec<u8>> {
     let icmp_at = header.size;
-    let icmp_type = packet.get(icmp_at..icmp_at + ICMP_HEADER_SIZE)?[0];
+    let icmp_type = packet.get(icmp_at..icmp_at + icmp::HEADER_SIZE)?[0];
     let is_ipv4 = header.source.is_ipv4();
     let (reply_type, addresses) = match (header.protocol, icmp_type) {
-        (IpNumber::ICMP, ICMPV4_ECHO_REQUEST) if is_ipv4 && !header.is_fragment => {
-            (ICMPV4_ECHO_REPLY, IPV4_ADDRESSES)
+        (IpNumber::ICMP, icmp::v4::ECHO_REQUEST) if is_ipv4 && !header.is_fragment => {
+            (icmp::v4::ECHO_REPLY, ipv4::ADDRESSES)
         }
-        (IpNumber::IPV6_ICMP, ICMPV6_ECHO_REQUEST) if !is_ipv4 => (ICMPV6_ECHO_REPLY, IPV6_ADDRESSES),
+        (IpNumber::IPV6_ICMP, icmp::v6::ECHO_REQUEST) if !is_ipv4 => (icmp::v6::ECHO_REPLY, ipv6::ADDRESSES),
         _ => return None,
     };
     let mut reply = packet.to_vec();
@@ -84,12 +64,13 @@ pub fn echo_reply(header: &IpHeader, packet: &[u8]) -> Option<Vec<u8>> {
     source.swap_with_slice(destination);
     reply[icmp_at] = reply_type;
 
-    // Swapping the addresses changes no sum, so only the word that holds the type needs accounting for (RFC 1624).
-    let old_word = checksum::read(packet, icmp_at);
-    let new_word = checksum::read(&reply, icmp_at);
-    let old_sum = !checksum::read(packet, icmp_at + ICMP_CHECKSUM_AT);
+    // Swapping the addresses changes no sum, so only the word that holds the type needs accounting for (RFC
+    // 1624).
+    let old_word = field::read_u16(packet, icmp_at);
+    let new_word = field::read_u16(&reply, icmp_at);
+    let old_sum = !field::read_u16(packet, icmp_at + icmp::CHECKSUM_AT);
     let new_sum = checksum::replace_word(old_sum, old_word, new_word);
-    checksum::write(&mut reply, icmp_at + ICMP_CHECKSUM_AT, !new_sum);
+    field::write_u16(&mut reply, icmp_at + icmp::CHECKSUM_AT, !new_sum);
     set_hop_limit(header, &mut reply, REPLY_HOP_LIMIT);
     Some(reply)
 }
@@ -99,7 +80,6 @@ mod tests {
     use super::*;
     use crate::testing::{host, udp_packet};
 
-    const OFFSET_MASK: u16 = 0x1fff;
     const HEADER_SIZE: usize = 20;
 
     fn cut(packet: &[u8], mtu: usize) -> Vec<Vec<u8>> {
@@ -112,11 +92,11 @@ mod tests {
         let pieces: Vec<_> = cut(&packet, 1500).iter().flat_map(|piece| cut(piece, 576)).collect();
         let mut payload = Vec::new();
         for (index, piece) in pieces.iter().enumerate() {
-            let field = checksum::read(piece, IPV4_FRAGMENT_FIELD_AT);
+            let word = field::read_u16(piece, ipv4::FRAGMENTATION_AT);
             assert!(piece.len() <= 576);
             assert!(checksum::verifies(0, &piece[..HEADER_SIZE]));
-            assert_eq!(usize::from(field & OFFSET_MASK) * FRAGMENT_UNIT, payload.len());
-            assert_eq!(field & MORE_FRAGMENTS != 0, index + 1 < pieces.len());
+            assert_eq!(usize::from(word & ipv4::FRAGMENT_OFFSET_MASK) * fragment::UNIT, payload.len());
+            assert_eq!(word & ipv4::MORE_FRAGMENTS != 0, index + 1 < pieces.len());
             payload.extend_from_slice(&piece[HEADER_SIZE..]);
         }
         assert_eq!(payload, packet[HEADER_SIZE..]);

@@ -7,7 +7,8 @@ pub const DIALECTS: [(&str, Dialect); 2] = [("lq", Dialect::Lq), ("rfc", Dialect
 /// TCs and MIDs are valid for this many times as long as on the overlay, because olsrd holds a message for up
 /// to 2 s at each hop, and no flood is repaired. HNAs are not, because nothing but expiry withdraws one.
 const FLOOD_HOLD_FACTOR: u32 = 8;
-/// LQ_HELLOs are valid for this many times as long, because a link that ETX still uses may lose many in a row.
+/// LQ_HELLOs are valid for this many times as long, because a link that ETX still uses may lose many in a
+/// row.
 const LQ_HELLO_HOLD_FACTOR: u32 = 3;
 
 /// The `plain_olsr` section of the configuration.

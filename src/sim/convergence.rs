@@ -36,7 +36,7 @@ impl Convergence {
     }
 
     pub fn handle_timeout(&mut self, now: Time, stations: &mut [Station], graph: &Graph) {
-        self.last_failure = if self.mode == Mode::Reactive {
+        self.last_failure = if self.mode.finds_routes_on_demand() {
             find_unrouted_neighbor(stations, graph)
         } else {
             self.find_unreachable_pair(stations, graph)
@@ -49,7 +49,8 @@ impl Convergence {
         }
     }
 
-    /// Looks for a connected pair that is not reachable, in three ways that each cost more than the one before.
+    /// Looks for a connected pair that is not reachable, in three ways that each cost more than the one
+    /// before.
     fn find_unreachable_pair(&self, stations: &mut [Station], graph: &Graph) -> Option<Pair> {
         let components = graph.components();
         let is_connected = |Pair { source, destination }| {

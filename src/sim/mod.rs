@@ -1,8 +1,9 @@
 //! A discrete-event simulator of the routers that ship. A run replays exactly from its seed.
 //!
 //! A [`World`] runs a [`Scenario`] and ends with a [`Report`]. Its `network` has one `station` for each node,
-//! joined by a `medium`: either fixed `links` or a shared `radio` channel. `traffic` decides when data is sent,
-//! `tally` counts what happens, and `audit` and `convergence` check the routes against the true `graph`.
+//! joined by a `medium`: either fixed `links` or a shared `radio` channel. `traffic` decides when data is
+//! sent, `tally` counts what happens, and `audit` and `convergence` check the routes against the true
+//! `graph`.
 //!
 //! Nodes are numbered from 0, and `addressing` maps those numbers to the addresses that routers use.
 

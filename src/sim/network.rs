@@ -50,7 +50,8 @@ impl Network {
         self.medium.graph(now)
     }
 
-    /// Returns what an audit compares: the stations, which have the routes, and the links that exist at `now`.
+    /// Returns what an audit compares: the stations, which have the routes, and the links that exist at
+    /// `now`.
     pub fn stations_and_graph(&mut self, now: Time) -> (&mut [Station], &Graph) {
         (&mut self.stations, self.medium.graph(now))
     }
@@ -119,7 +120,8 @@ impl Network {
     }
 
     /// Handles a packet that `neighbor` did not receive. With link-layer detection, `node` gives the link up
-    /// and reroutes the packet, with all others that were queued for the link. Without it, the packet is lost.
+    /// and reroutes the packet, with all others that were queued for the link. Without it, the packet is
+    /// lost.
     fn handle_failed_unicast(&mut self, now: Time, node: usize, neighbor: usize, packet: DataPacket) {
         let Some(queued) = self.medium.recall(node, neighbor) else {
             self.tally.count_lost(Loss::Link);
@@ -152,7 +154,8 @@ impl Network {
         }
     }
 
-    /// Carries out what a station has decided, and schedules its next wake-up. This follows every input to it.
+    /// Carries out what a station has decided, and schedules its next wake-up. This follows every input to
+    /// it.
     fn poll_station(&mut self, now: Time, node: usize) {
         while let Some(frame) = self.stations[node].poll_transmit() {
             self.tally.count_control(now, &frame);

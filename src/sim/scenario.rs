@@ -121,7 +121,7 @@ impl Flows {
         size: 64,
         start: Duration::ZERO..=Duration::ZERO,
         duration: Duration::MAX,
-        patience: crate::forward::PATIENCE,
+        patience: crate::forward::HOLD_TIMEOUT,
     };
 }
 

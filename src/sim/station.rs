@@ -21,7 +21,8 @@ pub struct Station {
     router: Router,
     /// The packets that wait for a route which is being sought on demand.
     held: Held<DataPacket>,
-    /// The next hop to each destination. An entry has two bytes, since thousands of whole tables would not fit.
+    /// The next hop to each destination. An entry has two bytes, since thousands of whole tables would not
+    /// fit.
     next_hops: Vec<u16>,
     /// Whether the routes may have changed since `next_hops` was filled. It is refilled only when it is read.
     is_stale: bool,
@@ -77,7 +78,8 @@ impl Station {
         }
     }
 
-    /// Decides what to do with a data packet. As in the papers, only on-demand routing lets one wait for a route.
+    /// Decides what to do with a data packet. As in the papers, only on-demand routing lets one wait for a
+    /// route.
     pub fn route(&mut self, now: Time, packet: DataPacket) -> Forwarding {
         let destination = address_of(packet.destination);
         if let Some(next_hop) = self.next_hop(packet.destination) {
@@ -117,13 +119,13 @@ impl Station {
         if !have_routes_changed && now < self.held.deadline() {
             return released;
         }
-        for waiting in std::mem::take(&mut self.held.queue) {
+        for waiting in self.held.take_all() {
             if self.next_hop(waiting.packet.destination).is_some() {
                 released.routable.push(waiting.packet);
             } else if now >= waiting.until {
                 released.expired += 1;
             } else {
-                self.held.queue.push_back(waiting);
+                self.held.put_back(waiting);
             }
         }
         released

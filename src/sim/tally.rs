@@ -9,9 +9,6 @@ use crate::olsr::Mode;
 use crate::olsr::wire::{Kind, Packet};
 use crate::time::Time;
 
-/// The size of the block that names a clusterhead in a HELLO.
-const CLUSTERHEAD_BLOCK_SIZE: u64 = 8;
-
 /// All counters of a run.
 pub struct Tally {
     /// Control traffic before this time is in the timeline, but not in the totals.
@@ -49,7 +46,7 @@ impl Tally {
     pub fn new(warm_up: Duration, mode: Mode) -> Self {
         Self {
             warm_up_end: Time::ZERO + warm_up,
-            topology_bytes_per_hello: if mode == Mode::Cluster { CLUSTERHEAD_BLOCK_SIZE } else { 0 },
+            topology_bytes_per_hello: mode.hello_overhead() as u64,
             control: ControlTotals::default(),
             data: DataTotals::default(),
             timeline: Vec::new(),

@@ -17,7 +17,7 @@ use super::scenario::{Scenario, Setting};
 use super::station::Station;
 use super::tally::Tally;
 use super::traffic::Traffic;
-use crate::olsr::{self, Mode, Router};
+use crate::olsr::{self, Router};
 use crate::time::Time;
 
 /// One run of a scenario.
@@ -148,7 +148,7 @@ impl World {
 
     /// Counts the clusterheads, or returns `None` in a mode that has no clusters.
     fn count_clusters(&self) -> Option<usize> {
-        if self.scenario.routing.mode != Mode::Cluster {
+        if !self.scenario.routing.mode.has_clusters() {
             return None;
         }
         let heads = self

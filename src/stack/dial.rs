@@ -1,7 +1,7 @@
 //! Opens flows from this node to a name or an address.
 //!
-//! None of them ever uses the host's own uplink or resolver,
-//! unless this node is the gateway that they lead to.
+//! None of them ever uses the host's own uplink or resolver, unless this node is the gateway that they lead
+//! to.
 
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, SocketAddr};

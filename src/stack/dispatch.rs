@@ -76,8 +76,8 @@ impl Dispatcher {
         let packet = Packet::parse(&bytes).ok_or(DropReason::NotServed)?;
         let handler = self.flows.handler(&packet.flow);
         match handler {
-            // A kernel's stack verifies checksums and cuts segments itself,
-            // so these two take the packet as it is.
+            // A kernel's stack verifies checksums and cuts segments itself, so these two take the packet as
+            // it is.
             Some(Handler::Guest(flow)) => {
                 let port_at = packet.local_port_at;
                 flow.deliver(offload, &mut bytes, port_at)

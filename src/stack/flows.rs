@@ -142,7 +142,11 @@ impl FlowTable {
         if !kernel_sees_answers {
             return None;
         }
-        packet_socket::discarding_socket(key.local, key.protocol == Protocol::Tcp).ok()
+        if key.protocol == Protocol::Tcp {
+            packet_socket::discarding_tcp_socket(key.local).ok()
+        } else {
+            packet_socket::discarding_udp_socket(key.local).ok()
+        }
     }
 
     fn remove(&self, key: FlowKey, initiator: Initiator) {

@@ -39,10 +39,9 @@ use std::sync::Arc;
 
 pub use egress::Wire;
 pub use guest::Guest;
-// TRANSITIONAL: `EXIT_DNS_PORT`
-pub use ports::EXIT_DNS_PORT as EXIT_PORT;
+pub use ports::EXIT_DNS_PORT;
 pub use settings::{Forward, GatewaySettings, HostPort, Port, Protocol, Settings};
-pub use switch::{Arrivals, Switch};
+pub use switch::{Arrivals, Switch, SwitchSettings};
 use tokio::task::spawn_local;
 
 use self::dial::Dialer;
@@ -67,8 +66,8 @@ pub struct Listeners {
     pub udp_forwards: Vec<(UdpSocket, HostPort)>,
 }
 
-/// A running stack. Its tasks own most of its parts,
-/// and this handle has those that new clients and guests need.
+/// A running stack. Its tasks own most of its parts, and this handle has those that new clients and guests
+/// need.
 pub struct Stack {
     dialer: Rc<Dialer>,
     dns: Rc<dns::Server>,
@@ -120,11 +119,6 @@ impl Stack {
     /// Serves the network of one `tunhop exec`, and returns when its command has ended.
     pub async fn serve_guest(self: Rc<Self>, guest: Guest) -> io::Result<()> {
         guest::serve(guest, self.guests.clone(), self.dns.clone()).await
-    }
-
-    // TRANSITIONAL: `stack.clone().serve_guest(guest)`
-    pub async fn host(self: Rc<Self>, guest: Guest) -> io::Result<()> {
-        self.serve_guest(guest).await
     }
 
     /// Spawns a task for each of the `listeners`.

@@ -167,8 +167,8 @@ pub fn echo_reply(key: FlowKey, echo: &[u8]) -> Option<Vec<u8>> {
     build::echo_reply(key.local.ip(), key.remote.ip(), header, data)
 }
 
-/// Changes the port at `port_at` in a packet that `Packet::parse` accepts,
-/// and updates its checksum (RFC 1624).
+/// Changes the port at `port_at` in a packet that `Packet::parse` accepts, and updates its checksum (RFC
+/// 1624).
 ///
 /// An unfinished checksum does not cover the ports yet.
 /// The checksum inside an ICMP error's quote is left too, because nothing reads it.

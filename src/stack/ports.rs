@@ -2,8 +2,8 @@
 
 use std::ops::RangeInclusive;
 
-/// Flows that start in the stack take their ports from here,
-/// above the range that Linux gives the host's sockets.
+/// Flows that start in the stack take their ports from here, above the range that Linux gives the host's
+/// sockets.
 pub const EPHEMERAL_PORTS: RangeInclusive<u16> = 61_000..=65_535;
 /// An exit answers other members' DNS queries at this UDP port.
 /// It is not 53, because the exit's host may use that.

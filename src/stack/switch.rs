@@ -48,12 +48,18 @@ struct FragmentedPacket {
     id: u32,
 }
 
+/// What a node has that decides where its packets go.
+#[derive(Clone, Copy)]
+pub struct SwitchSettings {
+    pub has_tun: bool,
+    /// Whether the stack, rather than the kernel, carries the traffic for announced prefixes.
+    pub is_gateway: bool,
+}
+
 /// Divides the packets that arrive at this node between the host's TUN and the stack. All threads share it.
 pub struct Switch {
     own: ArcSwap<Certificate>,
-    has_tun: bool,
-    /// Whether the stack, rather than the kernel, carries the traffic for announced prefixes.
-    is_gateway: bool,
+    settings: SwitchSettings,
     answers_dns: AtomicBool,
     /// How many of the stack's flows use each of `EPHEMERAL_PORTS`.
     port_claims: Box<[AtomicU16]>,
@@ -65,14 +71,11 @@ pub struct Switch {
 }
 
 impl Switch {
-    /// `is_gateway` says whether the stack, rather than the kernel,
-    /// carries the traffic for announced prefixes.
-    pub fn new(own: Arc<Certificate>, has_tun: bool, is_gateway: bool) -> (Arc<Self>, Arrivals) {
+    pub fn new(own: Arc<Certificate>, settings: SwitchSettings) -> (Arc<Self>, Arrivals) {
         let (queue, arrivals) = mpsc::unbounded_channel();
         let switch = Self {
             own: own.into(),
-            has_tun,
-            is_gateway,
+            settings,
             answers_dns: AtomicBool::new(false),
             port_claims: EPHEMERAL_PORTS.map(|_| AtomicU16::new(0)).collect(),
             fragmented: Mutex::default(),
@@ -95,11 +98,11 @@ impl Switch {
     /// Whether a packet that the firewall has admitted is for the stack rather than the TUN.
     pub fn wants(&self, bytes: &[u8]) -> bool {
         let Ok(header) = IpHeader::parse(bytes) else { return false };
-        if !self.has_tun {
+        if !self.settings.has_tun {
             return true;
         }
         if !self.is_own(header.destination) {
-            return self.is_gateway;
+            return self.settings.is_gateway;
         }
         match Fragment::parse(&header, bytes) {
             None => self.is_for_claimed_port(bytes),
@@ -110,11 +113,6 @@ impl Switch {
     /// Queues a copy of a packet that the switch `wants`.
     pub fn enqueue_received(&self, offload: Offload, packet: &[u8]) -> Result<(), DropReason> {
         self.push(offload, packet, Source::Network)
-    }
-
-    // TRANSITIONAL: `switch.enqueue_received(offload, packet)`
-    pub fn enqueue(&self, offload: Offload, packet: &[u8], is_local: bool) -> Result<(), DropReason> {
-        if is_local { self.enqueue_loopback(offload, packet) } else { self.enqueue_received(offload, packet) }
     }
 
     /// Queues a copy of a packet that the stack sends to itself.
@@ -128,7 +126,7 @@ impl Switch {
     }
 
     pub(super) fn has_tun(&self) -> bool {
-        self.has_tun
+        self.settings.has_tun
     }
 
     /// Whether `address` is one of this node's.

@@ -66,8 +66,8 @@ fn wire(own: &Arc<Certificate>, peer: &Arc<Certificate>, peer_switch: &Arc<Switc
 /// Starts both stacks. Their tasks keep them running.
 fn start(n1_listeners: Listeners, n2_settings: Settings) {
     let [n1, n2] = [1, 2].map(|number| identity(&secret(), number).certificate);
-    let (switch1, arrivals1) = Switch::new(n1.clone(), false, true);
-    let (switch2, arrivals2) = Switch::new(n2.clone(), false, true);
+    let (switch1, arrivals1) = Switch::new(n1.clone(), SwitchSettings { has_tun: false, is_gateway: true });
+    let (switch2, arrivals2) = Switch::new(n2.clone(), SwitchSettings { has_tun: false, is_gateway: true });
     switch2.set_answers_dns(true);
     let wire1 = wire(&n1, &n2, &switch2);
     let wire2 = wire(&n2, &n1, &switch1);

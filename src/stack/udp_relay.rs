@@ -1,5 +1,5 @@
-//! Relays local clients' datagrams into the mesh and the replies back,
-//! for a UDP forward or a SOCKS association.
+//! Relays local clients' datagrams into the mesh and the replies back, for a UDP forward or a SOCKS
+//! association.
 
 use std::collections::HashMap;
 use std::hash::Hash;

@@ -34,7 +34,8 @@ impl AddressClaim {
         Self::sign(identity, boot, Vec::new())
     }
 
-    /// Returns a new claim of our own that also lists `other`. The oldest entry gives way if the list is full.
+    /// Returns a new claim of our own that also lists `other`. The oldest entry gives way if the list is
+    /// full.
     pub fn listing(&self, identity: &Identity, other: BootId) -> Self {
         let conflicts = [other].into_iter().chain(self.conflicts.iter().copied()).take(MAX_CONFLICTS);
         Self::sign(identity, self.boot, conflicts.collect())
@@ -55,8 +56,8 @@ impl AddressClaim {
         }
     }
 
-    /// Parses a claim and verifies its certificate. The node's own signature matters only in a conflict, and is left
-    /// to [`Self::is_signed`].
+    /// Parses a claim and verifies its certificate. The node's own signature matters only in a conflict, and
+    /// is left to [`Self::is_signed`].
     pub fn parse(mesh: &Mesh, encoded: &[u8]) -> Result<Self, Malformed> {
         let input = &mut Cursor(encoded);
         Ok(Self {
@@ -76,8 +77,8 @@ impl AddressClaim {
         self.conflicts.contains(&other)
     }
 
-    /// Of two runs with one address or name, the one with the lower rank keeps it. What the authority said comes first,
-    /// so an invited member cannot get ahead by lying about when it started.
+    /// Of two runs with one address or name, the one with the lower rank keeps it. What the authority said
+    /// comes first, so an invited member cannot get ahead by lying about when it started.
     pub fn rank(&self) -> (Admission, u64, BootId) {
         (self.certificate.claims.admission, self.started, self.boot)
     }

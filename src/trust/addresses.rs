@@ -1,7 +1,7 @@
 //! Picks addresses in the mesh: automatic ones for holders of the secret, and free ones for invited members.
 //!
-//! People number their hosts from the bottom of a subnet. Automatic addresses stay out of its last sixteenth, which
-//! is left to invited members, because those cannot move in a conflict.
+//! People number their hosts from the bottom of a subnet. Automatic addresses stay out of its last sixteenth,
+//! which is left to invited members, because those cannot move in a conflict.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 

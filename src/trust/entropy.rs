@@ -17,7 +17,8 @@ pub fn derive_bytes<const N: usize>(key: &[u8], input: &[u8]) -> [u8; N] {
     std::array::from_fn(|index| digest[index])
 }
 
-/// A generator of keys. It replaces its state at every draw, so that a stolen state tells nothing of earlier keys.
+/// A generator of keys. It replaces its state at every draw, so that a stolen state tells nothing of earlier
+/// keys.
 pub struct Entropy(Zeroizing<[u8; 32]>);
 
 impl Entropy {

@@ -15,7 +15,8 @@ use crate::cursor::{Cursor, Malformed, with_length};
 pub struct Invitation {
     pub mesh: Mesh,
     pub certificate: Arc<Certificate>,
-    /// The node's private key. It is absent if the new node made its own, and only had the public half certified.
+    /// The node's private key. It is absent if the new node made its own, and only had the public half
+    /// certified.
     pub key: Option<NodeKey>,
     /// Configuration keys, with the values that the new node takes as their defaults.
     pub defaults: Vec<(String, String)>,

@@ -52,8 +52,8 @@ impl Mesh {
         derive(&*self.key, purpose.as_bytes())
     }
 
-    /// Returns the addresses of a node that is given none. They stay the same for as long as it keeps its key.
-    /// `moves` counts the address conflicts that it has lost, each of which gives it others.
+    /// Returns the addresses of a node that is given none. They stay the same for as long as it keeps its
+    /// key. `moves` counts the address conflicts that it has lost, each of which gives it others.
     pub fn automatic_addresses(&self, key: &NodeKey, moves: u32) -> Vec<IpNetwork> {
         let seed = [&key.public().exchange[..], &moves.to_be_bytes()].concat();
         addresses::automatic(&self.shared_key("network"), &derive(&*self.shared_key("address"), &seed))

@@ -1,7 +1,7 @@
 //! Who belongs to a mesh.
 //!
-//! The mesh's secret seeds the authority's signing key. That key's signature on a certificate admits a member, and
-//! its signature on a revocation shuts one out. docs/protocol.md has the formats.
+//! The mesh's secret seeds the authority's signing key. That key's signature on a certificate admits a
+//! member, and its signature on a revocation shuts one out. docs/protocol.md has the formats.
 
 mod address_claim;
 mod addresses;

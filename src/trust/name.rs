@@ -14,7 +14,8 @@ const MAX_GROUP_LENGTH: usize = 32;
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Name(String);
 
-/// A group that firewall rules can name. It is shorter than a member's name, so that several fit a certificate.
+/// A group that firewall rules can name. It is shorter than a member's name, so that several fit a
+/// certificate.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Group(pub Name);
 

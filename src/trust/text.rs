@@ -1,4 +1,5 @@
-//! Bytes as one word that survives mail and chat: a prefix, then base32 of a length, the bytes and a checksum.
+//! Bytes as one word that survives mail and chat: a prefix, then base32 of a length, the bytes and a
+//! checksum.
 
 use data_encoding::BASE32_NOPAD;
 use zeroize::Zeroizing;
@@ -36,7 +37,8 @@ pub fn encode(prefix: &str, content: &[u8]) -> Zeroizing<String> {
     format!("{prefix}{}", BASE32_NOPAD.encode(&whole).to_ascii_lowercase()).into()
 }
 
-/// Finds the word among other text, whatever its case and whatever punctuation or white space was put into it.
+/// Finds the word among other text, whatever its case and whatever punctuation or white space was put into
+/// it.
 pub fn decode(prefix: &str, text: &str) -> Result<Zeroizing<Vec<u8>>, Fault> {
     let letters = text.chars().filter(char::is_ascii_alphanumeric).map(|letter| letter.to_ascii_uppercase());
     let letters: Zeroizing<String> = letters.collect::<String>().into();

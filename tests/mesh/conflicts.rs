@@ -43,7 +43,8 @@ fn when_partitions_merge_an_automatic_address_moves_and_an_invited_member_stops(
     require(&["ping"]);
     let lab = Lab::up("chain:6 --no-start");
     lab.run("cut n3 n4");
-    // The left has an automatic address and an invited member. On the right, later nodes are given those two addresses.
+    // The left has an automatic address and an invited member. On the right, later nodes are given those two
+    // addresses.
     let automatic = lab.agent(2, "tunhop up --set addresses=");
     let _n3 = lab.agent(3, "tunhop up");
     let address = || lab.ask(2, "status")["addresses"][0].as_str().unwrap().to_owned();

@@ -22,7 +22,8 @@ enum NatInput {
     Dropped,
 }
 
-/// Builds n1 - n2 (NAT) - n3 (the Internet, and a public member) - n4 (NAT) - n5. Returns the agents of n1, n3 and n5.
+/// Builds n1 - n2 (NAT) - n3 (the Internet, and a public member) - n4 (NAT) - n5. Returns the agents of n1,
+/// n3 and n5.
 fn behind_two_nats(masquerade: &str, input: NatInput) -> (Lab, [Background; 3]) {
     let lab = Lab::up("chain:5 --no-start --set discovery.direct_paths=true");
     for (node, via) in [(1, 3), (2, 11), (4, 18), (5, 26)] {

@@ -191,7 +191,8 @@ fn across_the_overlay(dialect: &'static str, family: u8) {
     net.all_pairs_ping(&members.chain([net.router(1, 2), net.router(5, 4)]).collect::<Vec<_>>());
     net.tcp_crosses(1, 5);
     transfer(connect(&net.lab, 3, 5, &net.host(5)), 5);
-    // What lies behind a bridge is announced as its networks, so olsrd picks it as MPR only if it is always willing.
+    // What lies behind a bridge is announced as its networks, so olsrd picks it as MPR only if it is always
+    // willing.
     net.assert_olsrd_sees(1, 2, Role::Neighbor);
     net.assert_olsrd_sees(5, 4, Role::Mpr);
 }

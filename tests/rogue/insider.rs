@@ -18,7 +18,7 @@ use crate::forward::{Arrival, Forwarder, Report, Run, Sink};
 use crate::node::{Node, Settings};
 use crate::overlay::Gate;
 use crate::overlay::frame::{Kind, RELAY_OVERHEAD};
-use crate::packet::{Ecn, Offload};
+use crate::packet::{Ecn, Mergeable, Offload};
 use crate::time::Time;
 use crate::trust::{Identity, Invitation, Secret};
 
@@ -73,7 +73,7 @@ impl Insider {
     fn new(invitation: Invitation) -> Result<Self> {
         let Invitation { mesh, certificate, key, defaults } = invitation;
         let conntrack = Arc::new(Conntrack::new([0; 16]));
-        let forwarder = Forwarder::new(Gate::new(&mesh), Arc::default(), conntrack, PORT, false);
+        let forwarder = Forwarder::new(Gate::new(&mesh), Arc::default(), conntrack, PORT, Mergeable::Tcp);
         let identity =
             Identity { mesh, certificate, key: key.context("the invitation has no key")?, started: 0 };
         let mut settings = Settings::default();

@@ -85,7 +85,7 @@ impl Egress {
         let mut send_frame = |offload, packet: &[u8]| -> io::Result<usize> {
             let framed_packet = frame::wrap(scratch, [port.interface.mac, mac], offload, packet);
             if origin == Origin::Forwarded {
-                hop::take(header, framed_packet);
+                hop::decrement_hop_limit(header, framed_packet);
             }
             port.data.send(scratch)
         };

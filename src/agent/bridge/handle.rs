@@ -19,8 +19,8 @@ const ICMP_ERROR_BACKLOG: usize = 16;
 /// Lets any thread send to the plain network, and signal the bridge's thread.
 pub struct BridgeHandle {
     egress: ArcSwap<Egress>,
-    /// The bridge's thread sends these ICMP errors to members,
-    /// since the thread that made one is within a batch.
+    /// The bridge's thread sends these ICMP errors to members, since the thread that made one is within a
+    /// batch.
     icmp_errors: SyncSender<Vec<u8>>,
     waker: Waker,
     has_network_changed: AtomicBool,
@@ -53,8 +53,8 @@ impl BridgeHandle {
 
     /// Sends a packet from the mesh to the plain network, or has an ICMP error sent back.
     ///
-    /// For another member's packet, `forwarding_as` is this node's mesh address,
-    /// from which such an error comes.
+    /// For another member's packet, `forwarding_as` is this node's mesh address, from which such an error
+    /// comes.
     pub fn send(
         &self,
         offload: Offload,

@@ -117,7 +117,7 @@ impl Ingress {
             return Err(DropReason::HopLimit.into());
         }
         packet.clone_into(&mut self.scratch);
-        hop::take(header, &mut self.scratch);
+        hop::decrement_hop_limit(header, &mut self.scratch);
         self.forwarder.bridge(batch.now, batch.table, offload, &self.scratch, &mut self.outputs);
         Ok(())
     }

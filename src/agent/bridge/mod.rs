@@ -1,9 +1,8 @@
 //! Bridges the mesh to a plain network, which is one whose routers speak unencrypted OLSR on real interfaces.
 //!
 //! One `thread` reads the packet sockets (`ports`) of the configured `interfaces`. It gives OLSR packets to
-//! the `routers` and data to the `ingress`.
-//! From the routers' routes it publishes an `egress` table,
-//! through which any thread can send by the `handle`, and a `report` for the control plane.
+//! the `routers` and data to the `ingress`. From the routers' routes it publishes an `egress` table, through
+//! which any thread can send by the `handle`, and a `report` for the control plane.
 
 mod egress;
 mod handle;

@@ -76,8 +76,8 @@ impl Ports {
         self.open.iter().map(|port| port.address())
     }
 
-    /// Opens a port for each interface that is new or has changed,
-    /// and calls `watch` with each of its sockets.
+    /// Opens a port for each interface that is new or has changed, and calls `watch` with each of its
+    /// sockets.
     pub fn rescan(&mut self, watch: impl Fn(&Socket) -> io::Result<()>) -> PortChanges {
         let found = interfaces::scan(&self.link_names);
         let old_addresses: Vec<_> = self.addresses().collect();

@@ -8,6 +8,7 @@ use std::net::IpAddr;
 use ipnetwork::IpNetwork;
 
 use super::egress::Egress;
+use crate::node::status::LinkTransport;
 use crate::node::status::{Neighbor, NodeProperties, Route, Topology, TopologyLink, TopologyNode};
 use crate::olsr::wire::Quality;
 use crate::olsr::{Dialect, PORT};
@@ -64,7 +65,7 @@ impl Report {
                 loss: quality.map_or(0.0, loss),
                 cost: unit.shown_link_cost(quality.and_then(Quality::etx)),
                 advertised: true,
-                transport: "plain".into(),
+                transport: LinkTransport::Plain,
                 mtu: egress.port(link.local).map_or(0, |port| port.interface.mtu),
                 cipher: "none".into(),
                 handshakes: 0,

@@ -89,8 +89,8 @@ impl Routers {
         self.iter().map(|router| router.bridge.poll_timeout()).fold(Time::NEVER, Time::min)
     }
 
-    /// Gives the routers the mesh's address `book`, runs their timers,
-    /// and returns whether their findings changed.
+    /// Gives the routers the mesh's address `book`, runs their timers, and returns whether their findings
+    /// changed.
     pub fn update(&mut self, now: Time, book: &Arc<AddressBook>) -> bool {
         let mut has_changed = false;
         for router in self.iter_mut() {
@@ -132,7 +132,7 @@ impl Routers {
 
     /// Builds the forwarding table from the routers' findings.
     pub fn egress(&self, ports: &Ports) -> Egress {
-        let next_hops = self.iter().flat_map(|router| &router.findings.ways);
+        let next_hops = self.iter().flat_map(|router| &router.findings.next_hops);
         Egress {
             ports: ports.all().to_vec(),
             next_hops: next_hops.map(|(&network, &next_hop)| (network, next_hop)).collect(),

@@ -147,8 +147,8 @@ impl BridgeLoop {
         self.ingress.flush();
     }
 
-    /// Scans the interfaces if the host's network or the node's addresses have changed,
-    /// and returns whether it did.
+    /// Scans the interfaces if the host's network or the node's addresses have changed, and returns whether
+    /// it did.
     fn review_ports(&mut self, now: Time, table: &Table) -> bool {
         let has_moved = self.own_id != table.book.own.id;
         self.own_id = table.book.own.id;

@@ -1,9 +1,8 @@
 //! The control socket, by which commands talk to a running node.
 //!
-//! A `client` sends one line of JSON, a [`Request`], and reads lines of JSON back (`protocol`).
-//! The `server` passes `questions` to the event loop,
-//! which replies with `answers` and the `doctor`'s findings.
-//! Clients that need more than an immediate reply are kept `waiting`.
+//! A `client` sends one line of JSON, a [`Request`], and reads lines of JSON back (`protocol`). The `server`
+//! passes `questions` to the event loop, which replies with `answers` and the `doctor`'s findings. Clients
+//! that need more than an immediate reply are kept `waiting`.
 
 mod answers;
 mod client;

@@ -53,8 +53,8 @@ impl MeshWire {
         }
     }
 
-    /// Sends or drops the packets that wait for keys or a route,
-    /// whenever the table changes or one's time is up.
+    /// Sends or drops the packets that wait for keys or a route, whenever the table changes or one's time is
+    /// up.
     pub async fn keep_releasing_held(self: Rc<Self>) {
         loop {
             let wait = self.release_held();

@@ -84,8 +84,8 @@ impl Datapath {
         Arc::ptr_eq(&self.shared.table.load().book, book)
     }
 
-    /// Puts a new table in use, and wakes every thread,
-    /// since the packets that one holds may now be able to leave.
+    /// Puts a new table in use, and wakes every thread, since the packets that one holds may now be able to
+    /// leave.
     pub fn publish(&self, table: Arc<Table>) {
         self.shared.table.store(table);
         self.packet_threads.wake();

@@ -1,5 +1,5 @@
-//! Takes a forwarder's results to the UDP port, a TCP link, the TUN, the stack,
-//! the bridge or the control plane.
+//! Takes a forwarder's results to the UDP port, a TCP link, the TUN, the stack, the bridge or the control
+//! plane.
 
 use std::sync::Arc;
 
@@ -32,8 +32,8 @@ impl Outputs {
         }
     }
 
-    /// Makes the outputs of the stack's or the bridge's thread,
-    /// which sends on the first packet thread's socket.
+    /// Makes the outputs of the stack's or the bridge's thread, which sends on the first packet thread's
+    /// socket.
     pub fn for_other_thread(shared: Arc<Shared>) -> Self {
         Self::for_packet_thread(shared, 0)
     }

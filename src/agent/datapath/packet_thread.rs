@@ -87,7 +87,7 @@ impl PacketThread {
         // The last thread also reads the two sockets whose frames are for the control plane.
         if index + 1 == port.data.len() {
             poller.watch(&port.control, CONTROL_SOCKET)?;
-            poller.watch(&port.others, HANDSHAKE_SOCKET)?;
+            poller.watch(&port.handshakes, HANDSHAKE_SOCKET)?;
         }
         if let Some(queue) = shared.device.as_ref().and_then(|device| device.tun.readers.get(index)) {
             poller.watch(queue, TUN_QUEUE)?;
@@ -118,7 +118,7 @@ impl PacketThread {
                 self.receive(shared, &port.control, Inbox::CAPACITY);
             }
             if ready & HANDSHAKE_SOCKET != 0 {
-                self.receive(shared, &port.others, Inbox::CAPACITY);
+                self.receive(shared, &port.handshakes, Inbox::CAPACITY);
             }
             if ready & DATA_SOCKET != 0 {
                 let longest_run = self.receive(shared, &port.data[self.index], self.batch_limit);
@@ -140,8 +140,8 @@ impl PacketThread {
             socket.take_errors(|remote| self.outputs.report(Report::Unreachable(remote)));
             return 1;
         };
-        // The table is loaded after the datagrams came,
-        // so that it has any key that their senders had been told of.
+        // The table is loaded after the datagrams came, so that it has any key that their senders had been
+        // told of.
         let table = shared.table.load();
         let now = host::now();
         let mut longest = 1;

@@ -79,6 +79,7 @@ mod tests {
     use crate::forward::{Arrival, Forwarder, Run, Sink};
     use crate::node::{Node, Settings};
     use crate::overlay::{Gate, Session, Via};
+    use crate::packet::Mergeable;
     use crate::packet::{Ecn, Offload};
     use crate::testing::{identity, secret};
     use crate::time::Time;
@@ -106,7 +107,8 @@ mod tests {
             Node::new(now, identity(&secret, number), Settings::default(), [number as u8; 32], Arc::default())
         });
         let conntrack = Arc::new(Conntrack::new(Default::default()));
-        let mut forwarder = Forwarder::new(Gate::new(&secret.mesh()), Arc::default(), conntrack, 6980, false);
+        let mut forwarder =
+            Forwarder::new(Gate::new(&secret.mesh()), Arc::default(), conntrack, 6980, Mergeable::Tcp);
         nodes[0].set_peers(now, vec![vec![endpoint(1)]]);
         for (from, to) in [(0, 1), (1, 0)].into_iter().cycle().take(1000) {
             now = now + Duration::from_millis(1);

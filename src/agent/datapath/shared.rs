@@ -12,6 +12,7 @@ use crate::agent::peers::TcpLinks;
 use crate::forward::firewall::Conntrack;
 use crate::forward::{Forwarder, Table};
 use crate::overlay::{Counters, Gate};
+use crate::packet::Mergeable;
 use crate::stack::Switch;
 
 /// What the threads that forward packets have in common with each other and with the control plane.
@@ -33,13 +34,14 @@ pub struct Shared {
 impl Shared {
     /// Makes a forwarder for one thread.
     pub fn new_forwarder(&self) -> Forwarder {
-        let merges_udp = self.device.as_ref().is_some_and(|device| device.tun.has_udp_offload);
+        let has_udp_offload = self.device.as_ref().is_some_and(|device| device.tun.has_udp_offload);
+        let mergeable = if has_udp_offload { Mergeable::TcpAndUdp } else { Mergeable::Tcp };
         Forwarder::new(
             self.gate.clone(),
             self.counters.clone(),
             self.conntrack.clone(),
             self.underlay.port.address.port(),
-            merges_udp,
+            mergeable,
         )
     }
 }

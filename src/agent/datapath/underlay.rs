@@ -15,8 +15,8 @@ use crate::os::udp::{Outbox, Outgoing, Steering, UdpPort, UdpSocket};
 use crate::overlay::frame::{DATA_BIT, Kind};
 use crate::overlay::{Counters, DropReason};
 
-/// A packet thread waits this long for room in its socket. That slows the senders behind it
-/// instead of dropping their packets.
+/// A packet thread waits this long for room in its socket. That slows the senders behind it instead of
+/// dropping their packets.
 const SEND_TIMEOUT: Duration = Duration::from_millis(20);
 /// A datagram that only opens our own NAT for hole punching must expire before it reaches the peer's NAT.
 const NAT_OPENER_HOP_LIMIT: u8 = 2;
@@ -147,8 +147,8 @@ fn send_singly<'a>(
     lost
 }
 
-/// Sends some of the `runs`, and returns how many. After most errors it tries once more,
-/// and if the socket is full it first waits a little for room.
+/// Sends some of the `runs`, and returns how many. After most errors it tries once more, and if the socket is
+/// full it first waits a little for room.
 fn send_with_retry<'a>(
     socket: &UdpSocket,
     outbox: &mut Outbox,

@@ -144,16 +144,16 @@ fn rules(port: u16, rule_set: RuleSet, version: IpVersion) -> Vec<Rule> {
         Rule { source_port: Some(port), ..rule(1, None) },
     ];
     if rule_set == RuleSet::Bridge {
-        // Our host routes beat the main table, since plain routers often share one subnet
-        // although most are out of each other's range.
+        // Our host routes beat the main table, since plain routers often share one subnet although most are
+        // out of each other's range.
         let address_bits = match version {
             IpVersion::V4 => Ipv4Addr::BITS,
             IpVersion::V6 => Ipv6Addr::BITS,
         };
-        rules.push(Rule { ignores_up_to: Some(address_bits - 1), ..rule(2, own_table) });
+        rules.push(Rule { suppress_prefix_length: Some(address_bits - 1), ..rule(2, own_table) });
     }
     // The LAN and the containers keep their routes: all of the main table counts but its default route.
-    rules.push(Rule { ignores_up_to: Some(0), ..rule(2, Some(MAIN_TABLE)) });
+    rules.push(Rule { suppress_prefix_length: Some(0), ..rule(2, Some(MAIN_TABLE)) });
     rules.push(rule(3, own_table));
     rules
 }

@@ -1,9 +1,8 @@
 //! What the agent puts on the host, and what it watches there.
 //!
 //! The agent puts the TUN's configuration (`tun`) and routes (`installed_routes`) on the host, and gives up
-//! the privileges for that (`confinement`) except in the `privileged_helper`.
-//! It watches the host's `network`, a gateway's `uplink` and the `signals`,
-//! and reports to the `service_manager`.
+//! the privileges for that (`confinement`) except in the `privileged_helper`. It watches the host's
+//! `network`, a gateway's `uplink` and the `signals`, and reports to the `service_manager`.
 
 mod confinement;
 mod installed_routes;

@@ -13,8 +13,8 @@ use crate::os::poller::watched;
 use crate::os::udp::can_send;
 use crate::time::Time;
 
-/// A change is reported after this delay, since notifications come in groups,
-/// and the kernel marks a link's routes only after it has told of the link.
+/// A change is reported after this delay, since notifications come in groups, and the kernel marks a link's
+/// routes only after it has told of the link.
 const DEBOUNCE: Duration = Duration::from_millis(20);
 /// On a host whose routes never rest, changes are reported no more often than this.
 const MIN_INTERVAL: Duration = Duration::from_millis(250);

@@ -97,8 +97,8 @@ impl Page {
 
     fn link_samples<'a>(&mut self, links: impl Iterator<Item = &'a Neighbor>, value: fn(&Neighbor) -> f64) {
         for link in links {
-            // The address tells links apart,
-            // since names can conflict and a plain router can have several links.
+            // The address tells links apart, since names can conflict and a plain router can have several
+            // links.
             let address = if link.is_plain() { link.endpoint.ip() } else { link.address };
             self.sample(&[("neighbor", &link.name), ("address", &address.to_string())], value(link));
         }

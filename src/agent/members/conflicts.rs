@@ -127,7 +127,7 @@ pub fn explain_name_conflict(node: &Node) -> Option<Explanation> {
 }
 
 fn explain(conflict: &AddressConflict) -> Explanation {
-    let other = conflict.rival.name();
+    let other = conflict.other.name();
     let address = conflict.address;
     if conflict.is_clone {
         Explanation {
@@ -151,8 +151,8 @@ mod tests {
 
     /// Returns a conflict that this node wins.
     fn won() -> AddressConflict {
-        let rival = identity(&secret(), 2).certificate;
-        AddressConflict { rival, address: host(1), is_clone: false, must_yield: false }
+        let other = identity(&secret(), 2).certificate;
+        AddressConflict { other, address: host(1), is_clone: false, must_yield: false }
     }
 
     fn lost() -> AddressConflict {

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use crate::node::Node;
-use crate::node::status::Member;
+use crate::node::status::{Member, MemberPath};
 use crate::trust::{Certificate, Name, PublicKey};
 
 /// The members that the node has heard from, joined with the invited members in the state folder.
@@ -48,7 +48,7 @@ impl<'a> KnownMembers<'a> {
                 name: revocation.name.to_string(),
                 invited: true,
                 revoked: true,
-                path: "none".into(),
+                path: MemberPath::None,
                 ..Member::default()
             });
         }

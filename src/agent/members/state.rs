@@ -26,8 +26,8 @@ const MEMBERS_FILE: &str = "members.json";
 const MEMBERS_VERSION: u32 = 1;
 
 // These are the names of the lists. A list's file has a line with its name and version, and then a line of
-// hexadecimal for each item. The mesh's fingerprint ends the file's name,
-// so that a folder can move to another mesh and back.
+// hexadecimal for each item. The mesh's fingerprint ends the file's name, so that a folder can move to
+// another mesh and back.
 const REVOKED: &str = "revoked";
 const INVITED: &str = "invited";
 const MOVES: &str = "moves";

@@ -1,6 +1,7 @@
 //! `tunhop lab map`, which serves a node's web site on the host.
 //!
-//! A lab's networks have no way out, so the site runs in this process and passes its questions on to the node.
+//! A lab's networks have no way out, so the site runs in this process and passes its questions on to the
+//! node.
 
 use std::net::SocketAddr;
 

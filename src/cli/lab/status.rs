@@ -108,7 +108,8 @@ impl<'a> NodeStatus<'a> {
         ]
     }
 
-    /// Returns the name, with the id if that differs. An id is any text from a file, so it is cut and escaped.
+    /// Returns the name, with the id if that differs. An id is any text from a file, so it is cut and
+    /// escaped.
     fn label(&self) -> String {
         if self.id == self.name {
             return self.name.into();

@@ -50,7 +50,8 @@ pub fn run(name: &Name, options: &Options) -> Result<()> {
     Ok(())
 }
 
-/// Returns a function that shows progress. It rewrites one line at a terminal, and elsewhere prints one a second.
+/// Returns a function that shows progress. It rewrites one line at a terminal, and elsewhere prints one a
+/// second.
 fn progress_printer() -> impl FnMut(&str) {
     let is_terminal = std::io::stderr().is_terminal();
     let mut last_printed = Instant::now();

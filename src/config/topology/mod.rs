@@ -4,6 +4,8 @@ mod limits;
 mod netjson;
 mod shapes;
 
+pub use limits::MAX_LAB_NODES;
+
 use std::collections::BTreeMap;
 use std::path::Path;
 

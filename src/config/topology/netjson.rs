@@ -1,7 +1,7 @@
 //! Reads a NetJSON NetworkGraph, as loosely as other tools write it.
 //!
-//! A repeated node is one node. A link counts once, at its worst quality, in whichever directions it is listed.
-//! A link from a node to itself is ignored.
+//! A repeated node is one node. A link counts once, at its worst quality, in whichever directions it is
+//! listed. A link from a node to itself is ignored.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
@@ -109,8 +109,8 @@ fn parse_links(links: &[Value], ids: &[String]) -> Result<BTreeMap<(usize, usize
 
 /// Reads a link's quality, with its source as the first end.
 ///
-/// A `cost` other than 1 is taken as ETX. Otherwise the delivery ratios give the cost. A ratio that is missing or
-/// out of range follows from the cost, and counts as perfect if there is no usable cost either.
+/// A `cost` other than 1 is taken as ETX. Otherwise the delivery ratios give the cost. A ratio that is
+/// missing or out of range follows from the cost, and counts as perfect if there is no usable cost either.
 fn parse_quality(link: &Value) -> Quality {
     let stated_cost = parse_number(&link["cost"]).filter(|&cost| cost > 0.0 && cost != 1.0);
     // ETX is 1 / (forward ratio × reverse ratio), and the two ratios are taken to be equal.

@@ -1,5 +1,5 @@
-//! Connection tracking: the table of flows in progress,
-//! which all packet threads share with no lock and no allocation.
+//! Connection tracking: the table of flows in progress, which all packet threads share with no lock and no
+//! allocation.
 //!
 //! The table is a set-associative cache of fixed size. Each entry is one atomic word, which holds a
 //! fingerprint of the flow under a secret key, two flags, and an expiry.

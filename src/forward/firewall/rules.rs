@@ -14,8 +14,8 @@ pub struct Rule {
     pub to: Destination,
 }
 
-/// Whom a rule is for. A member is known by the certificate under which a packet came,
-/// not by its source address.
+/// Whom a rule is for. A member is known by the certificate under which a packet came, not by its source
+/// address.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Sender {
     /// Any member.

@@ -51,9 +51,11 @@ pub fn adapt_plan(plan: &mut Plan, name: &Name, image: &str) -> Result<()> {
     Ok(())
 }
 
-/// Returns the subnets of the Docker networks in `network_ids`, which has one a line, and of the host's routes.
+/// Returns the subnets of the Docker networks in `network_ids`, which has one a line, and of the host's
+/// routes.
 fn taken_subnets(network_ids: &str) -> Result<Vec<IpNetwork>> {
-    // The exit status is ignored. A network may be gone by now, which fails the command but still lists the others.
+    // The exit status is ignored. A network may be gone by now, which fails the command but still lists the
+    // others.
     let inspection = docker(["network", "inspect", "--format", "{{range .IPAM.Config}}{{.Subnet}} {{end}}"])
         .args(network_ids.lines())
         .output()?;
@@ -255,7 +257,8 @@ fn docker<'a>(words: impl IntoIterator<Item = &'a str>) -> Command {
     command
 }
 
-/// Runs a `docker` command and returns its standard output. Ctrl-C does not reach it, so nothing is left half made.
+/// Runs a `docker` command and returns its standard output. Ctrl-C does not reach it, so nothing is left half
+/// made.
 fn run(command: &mut Command) -> Result<String> {
     let output = process::detach(command)
         .output()

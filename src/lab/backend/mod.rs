@@ -34,8 +34,8 @@ pub enum LogMode {
 
 /// Makes and drives the hosts and links of one lab.
 ///
-/// A lab is made in three steps: `prepare` in the creator, `create_namespaces` in the holder process, and then
-/// `build` in the creator. No agent runs after them.
+/// A lab is made in three steps: `prepare` in the creator, `create_namespaces` in the holder process, and
+/// then `build` in the creator. No agent runs after them.
 pub trait Backend {
     /// Writes the files that the nodes need into the lab's folder.
     fn prepare(&self) -> Result<()>;
@@ -70,9 +70,4 @@ pub trait Backend {
 
     /// Returns the node's control socket, if this host can reach it.
     fn control_socket(&self, node: usize) -> Option<PathBuf>;
-
-    // TRANSITIONAL: for `lab.backend().socket(lab, node)`, write `lab.backend().control_socket(node)`.
-    fn socket(&self, _lab: &dyn std::any::Any, node: usize) -> Option<PathBuf> {
-        self.control_socket(node)
-    }
 }

@@ -12,7 +12,8 @@ use crate::os::netlink::{self, Netlink, VethEnd};
 use crate::os::tun::DEVICE_PATH;
 use crate::os::{namespace, process};
 
-/// Builds the plan's network, and returns each node's namespace. The calling process leaves the host's network.
+/// Builds the plan's network, and returns each node's namespace. The calling process leaves the host's
+/// network.
 pub fn create_hosts_and_links(plan: &Plan) -> Result<Vec<File>> {
     process::raise_descriptor_limit();
     leave_host_network()?;
@@ -47,7 +48,8 @@ fn check_tun_device(plan: &Plan) -> Result<()> {
 fn create_host() -> io::Result<File> {
     let host = namespace::new_network()?;
     Netlink::open()?.set_up(netlink::link_index("lo")?)?;
-    // A new namespace inherits forwarding from the machine. This fails in containers whose /proc/sys is read-only.
+    // A new namespace inherits forwarding from the machine. This fails in containers whose /proc/sys is
+    // read-only.
     namespace::set_network_option("ipv4/ip_forward", "0").ok();
     Ok(host)
 }
@@ -83,7 +85,7 @@ fn bring_up(host: &File, name: &str, end: &End) -> io::Result<Interface> {
     namespace::enter_network(host)?;
     let netlink = Netlink::open()?;
     let index = netlink::link_index(name)?;
-    netlink.forgo_link_local(index).ok();
+    netlink.disable_link_local(index).ok();
     netlink.set_up(index)?;
     netlink.add_address(index, end.own.ipv4())?;
     // The kernel may have no IPv6.

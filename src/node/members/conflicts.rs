@@ -13,7 +13,7 @@ use crate::trust::{AddressClaim, BootId, Certificate};
 #[derive(Clone)]
 pub struct AddressConflict {
     /// The other node's certificate.
-    pub rival: Arc<Certificate>,
+    pub other: Arc<Certificate>,
     pub address: IpAddr,
     /// The other node has this node's key too, so a state folder was copied.
     pub is_clone: bool,
@@ -68,7 +68,7 @@ impl ConflictDetector {
         }
         self.last_reported = Some(other.boot);
         let is_clone = other.certificate.key == own.certificate.key;
-        let conflict = AddressConflict { rival: other.certificate.clone(), address, is_clone, must_yield };
+        let conflict = AddressConflict { other: other.certificate.clone(), address, is_clone, must_yield };
         Reaction { must_list, newly_proven: Some(conflict) }
     }
 }

@@ -74,7 +74,7 @@ impl NodeInfo {
         };
         if !self.mode.is_some_and(|mode| mode.works_with(ours.mode)) {
             Some(warning("mode", self.mode.map(Mode::name), ours.mode.name(), "routes between us fail"))
-        } else if self.metric != Some(ours.metric) && ours.mode != Mode::Reactive {
+        } else if self.metric != Some(ours.metric) && ours.mode.uses_metric() {
             Some(warning("metric", self.metric.map(Metric::name), ours.metric.name(), "routes can loop"))
         } else {
             None

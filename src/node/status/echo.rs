@@ -1,6 +1,6 @@
 //! Puts the answer to an inquiry into the words that `tunhop ping` and `tunhop trace` print.
 
-use super::types::{Echo, Named, NextHop};
+use super::types::{Echo, LinkTransport, Named, NextHop};
 use super::units::{cost_in_milliseconds, milliseconds};
 use crate::node::inquiry::{Answer, Reason, Step};
 use crate::node::table::Roster;
@@ -10,7 +10,7 @@ use crate::trust::NodeId;
 pub fn echo(answer: Answer, roster: Roster, metric: Metric) -> Echo {
     let next = answer.step.map(|step| NextHop {
         node: named(step.next_hop, roster),
-        transport: if step.is_tcp { "tcp" } else { "udp" }.into(),
+        transport: if step.is_tcp { LinkTransport::Tcp } else { LinkTransport::Udp },
         hops: step.hops,
         why: explain(step, roster, metric),
     });

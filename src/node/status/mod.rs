@@ -7,6 +7,7 @@ mod units;
 mod view;
 
 pub use types::{
-    Echo, Member, Named, Neighbor, NextHop, NodeProperties, Route, Topology, TopologyLink, TopologyNode,
+    Echo, LinkTransport, Member, MemberPath, Named, Neighbor, NextHop, NodeProperties, Route, Topology,
+    TopologyLink, TopologyNode,
 };
 pub use view::Status;

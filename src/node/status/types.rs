@@ -1,9 +1,53 @@
 //! The types that commands print as JSON. Their field names, order and values are a released interface.
 
+use std::fmt;
 use std::net::{IpAddr, SocketAddr};
 
 use ipnetwork::IpNetwork;
 use serde::{Deserialize, Serialize};
+
+/// What a link runs on.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum LinkTransport {
+    Udp,
+    Tcp,
+    /// The link leads to a router that speaks unencrypted OLSR.
+    Plain,
+    /// A node of a later version has named a transport that this one does not know.
+    #[serde(untagged)]
+    Other(String),
+}
+
+impl fmt::Display for LinkTransport {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter.write_str(match self {
+            Self::Udp => "udp",
+            Self::Tcp => "tcp",
+            Self::Plain => "plain",
+            Self::Other(name) => name,
+        })
+    }
+}
+
+/// How a member is reached.
+#[derive(Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum MemberPath {
+    /// The member is this node.
+    #[serde(rename = "self")]
+    Own,
+    Direct,
+    Relayed,
+    /// A route will be sought when a packet needs one.
+    #[serde(rename = "on demand")]
+    OnDemand,
+    #[default]
+    None,
+    /// A node of a later version has named a kind of path that this one does not know.
+    #[serde(untagged)]
+    Other(String),
+}
 
 /// One direct link, as `tunhop neighbors` shows it.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -26,8 +70,7 @@ pub struct Neighbor {
     pub cost: f64,
     /// This is false for a shortcut, which only its two ends use.
     pub advertised: bool,
-    /// One of `udp`, `tcp` and `plain`.
-    pub transport: String,
+    pub transport: LinkTransport,
     /// The size of the longest datagram that crosses the link.
     pub mtu: usize,
     pub cipher: String,
@@ -43,7 +86,7 @@ impl Neighbor {
     /// Returns whether this is a link to a plain router, which has no round-trip time and no count of
     /// traffic.
     pub fn is_plain(&self) -> bool {
-        self.transport == "plain"
+        self.transport == LinkTransport::Plain
     }
 }
 
@@ -74,8 +117,7 @@ pub struct Member {
     /// Another member has the better right to its name.
     pub name_taken: bool,
     pub reachable: bool,
-    /// How the member is reached: `self`, `direct`, `relayed`, `on demand` or `none`.
-    pub path: String,
+    pub path: MemberPath,
     /// The name of the next hop.
     pub via: Option<String>,
     pub hops: Option<u16>,
@@ -138,7 +180,7 @@ pub struct Echo {
 pub struct NextHop {
     pub node: Named,
     /// Either `udp` or `tcp`.
-    pub transport: String,
+    pub transport: LinkTransport,
     /// The number of hops that are left, as far as the node that answered knows.
     pub hops: u16,
     /// A phrase that tells the user why this next hop was chosen.

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use ipnetwork::IpNetwork;
 
-use super::types::{Echo, Member, Named, Neighbor, Route, Topology};
+use super::types::{Echo, LinkTransport, Member, MemberPath, Named, Neighbor, Route, Topology};
 use super::units::{milliseconds, round_to_thousandths, shown_cost};
 use super::{echo, topology};
 use crate::forward::Table;
@@ -61,12 +61,12 @@ impl<'a> Status<'a> {
             !revoked && self.roster().certificate(member.id).is_some_and(|current| current.key == member.key);
         let path = if is_current { self.table.path(member.id).ok() } else { None };
         let reached_by = match path {
-            _ if !is_current => None,
-            _ if member.id == self.own().id => Some("self"),
-            Some(path) if path.is_direct() => Some("direct"),
-            Some(_) => Some("relayed"),
-            None if self.routes.is_on_demand() => Some("on demand"),
-            None => None,
+            _ if !is_current => MemberPath::None,
+            _ if member.id == self.own().id => MemberPath::Own,
+            Some(path) if path.is_direct() => MemberPath::Direct,
+            Some(_) => MemberPath::Relayed,
+            None if self.routes.is_on_demand() => MemberPath::OnDemand,
+            None => MemberPath::None,
         };
         Member {
             name: member.name().to_string(),
@@ -76,8 +76,8 @@ impl<'a> Status<'a> {
             invited: member.is_invited(),
             revoked,
             name_taken: is_current && self.table.book.name_conflict_losers.contains(&member.id),
-            reachable: reached_by.is_some(),
-            path: reached_by.unwrap_or("none").into(),
+            reachable: reached_by != MemberPath::None,
+            path: reached_by,
             via: path.map(|path| path.next_hop.terms.peer.name().to_string()),
             hops: path.map(|path| path.hops),
         }
@@ -181,7 +181,7 @@ impl<'a> Status<'a> {
                 loss: round_to_thousandths(link.quality.loss()),
                 cost: shown_cost(self.metric(), link.quality.cost().into(), 1),
                 advertised: link.announced.is_some(),
-                transport: if link.endpoint.is_tcp { "tcp" } else { "udp" }.into(),
+                transport: if link.endpoint.is_tcp { LinkTransport::Tcp } else { LinkTransport::Udp },
                 mtu: link.mtu(),
                 cipher: peer.session.terms.cipher.name().into(),
                 handshakes: peer.handshakes,

@@ -10,7 +10,7 @@ use super::ownership::{Certificates, Ranking, assign_free_addresses};
 use super::roster::Roster;
 use super::routes::RoutingTable;
 use crate::forward::firewall::Rule;
-use crate::forward::{AddressBook, Unused};
+use crate::forward::{AddressBook, Served, UnusedPlainNetwork};
 use crate::node::gateways::{GatewayChoice, GatewayPolicy, Offer, Origin};
 use crate::olsr::Router;
 use crate::packet::Scope;
@@ -99,10 +99,10 @@ impl BookBuilder {
         book
     }
 
-    /// Returns the prefixes that this node serves, each with whether it lies in the plain network.
-    fn served(&self) -> Scope<bool> {
-        let bridged = self.bridged.iter().map(|&network| (network, true));
-        let announced = self.announced.iter().map(|&network| (network, false));
+    /// Returns the prefixes that this node serves, each with how it reaches them.
+    fn served(&self) -> Scope<Served> {
+        let bridged = self.bridged.iter().map(|&network| (network, Served::Bridged));
+        let announced = self.announced.iter().map(|&network| (network, Served::AsGateway));
         bridged.chain(announced).collect()
     }
 
@@ -153,13 +153,13 @@ impl BookBuilder {
     }
 
     /// Returns the plain networks that bridges announce and that have no chosen gateway.
-    fn unused_plain(&self, of_bridges: Announcements) -> Scope<Unused> {
+    fn unused_plain(&self, of_bridges: Announcements) -> Scope<UnusedPlainNetwork> {
         let mut unused = Scope::default();
         for (network, bridges) in of_bridges {
             if !self.gateways.has_gateway_for(network) {
                 let bridges = bridges.into_iter().filter_map(NodeId::from_address).collect();
                 let is_refused = !self.gateways.policy().accepts_plain(network);
-                unused.insert(network, Unused { bridges, is_refused });
+                unused.insert(network, UnusedPlainNetwork { bridges, is_refused });
             }
         }
         unused

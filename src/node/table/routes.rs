@@ -6,7 +6,7 @@ use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use super::usage::RouteUsage;
-use crate::olsr::{self, Metric, Mode, Routes};
+use crate::olsr::{self, Metric, Routes};
 use crate::overlay::{self, Overlay};
 use crate::time::Time;
 use crate::trust::NodeId;
@@ -44,7 +44,7 @@ impl RoutingTable {
     pub fn new(routing: &olsr::Settings, overlay: &overlay::Settings) -> Self {
         Self {
             metric: routing.metric,
-            is_on_demand: routing.mode == Mode::Reactive,
+            is_on_demand: routing.mode.finds_routes_on_demand(),
             allows_shortcuts: overlay.direct_paths,
             routes: Routes::default(),
             awaiting_repair: BTreeMap::new(),

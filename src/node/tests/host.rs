@@ -6,10 +6,11 @@ use std::sync::Arc;
 
 use crate::forward::firewall::Conntrack;
 use crate::forward::{Arrival, Forwarder, Report, Run, Sink, Table};
+use crate::node::inquiry::Answer;
 use crate::node::status::Status;
-use crate::node::{AddressConflict, Answer, Event, Node, Settings};
+use crate::node::{AddressConflict, Event, Node, Settings};
 use crate::overlay::{Counters, Gate};
-use crate::packet::{Ecn, Offload, for_each_wire_packet};
+use crate::packet::{Ecn, Mergeable, Offload, for_each_finished_packet};
 use crate::testing::{Datagram, Machine};
 use crate::time::Time;
 use crate::trust::Identity;
@@ -42,8 +43,10 @@ impl Sink for Outputs {
     }
 
     fn deliver(&mut self, offload: Offload, packet: &[u8]) {
-        for_each_wire_packet(offload, packet, &mut Vec::new(), |packet| self.delivered.push(packet.to_vec()))
-            .unwrap();
+        for_each_finished_packet(offload, packet, &mut Vec::new(), |packet| {
+            self.delivered.push(packet.to_vec())
+        })
+        .unwrap();
     }
 
     fn report(&mut self, report: Report) {
@@ -70,7 +73,13 @@ impl Host {
     pub fn new(now: Time, index: usize, identity: Identity, settings: Settings, run: u8) -> Self {
         let counters = Arc::new(Counters::default());
         let conntrack = Arc::new(Conntrack::new([run; 16]));
-        let forwarder = Forwarder::new(Gate::new(&identity.mesh), counters.clone(), conntrack, PORT, true);
+        let forwarder = Forwarder::new(
+            Gate::new(&identity.mesh),
+            counters.clone(),
+            conntrack,
+            PORT,
+            Mergeable::TcpAndUdp,
+        );
         let mut seed = [run; 32];
         seed[..8].copy_from_slice(&index.to_be_bytes());
         Self {

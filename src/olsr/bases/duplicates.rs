@@ -125,7 +125,8 @@ impl DuplicateSet {
         }
         tuple.expires = now + self.hold;
         tuple.retransmitted = duty == Duty::Relay && message.ttl > 1;
-        // Deviation, except under `FirstCopy`: a copy that is not ours to relay leaves the way open for one that is.
+        // Deviation, except under `FirstCopy`: a copy that is not ours to relay leaves the way open for one
+        // that is.
         if duty == Duty::Relay || self.flooding == Flooding::FirstCopy {
             tuple.interfaces |= interface_bit;
         }

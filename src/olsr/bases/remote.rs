@@ -35,7 +35,8 @@ pub struct RemoteChanges {
 }
 
 impl RemoteBases {
-    /// Processes a message by its type (section 3.4, step 3b). A type that we do not implement teaches nothing.
+    /// Processes a message by its type (section 3.4, step 3b). A type that we do not implement teaches
+    /// nothing.
     pub fn learn(&mut self, message: &Message, expires: Time) -> Result<(), Malformed> {
         let Message { originator, ref body, .. } = *message;
         let family = Family::of(originator);
@@ -64,7 +65,8 @@ impl RemoteBases {
         Ok(())
     }
 
-    /// Records the usable links of an LQ_TC. A farewell also withdraws the originator's interfaces and networks.
+    /// Records the usable links of an LQ_TC. A farewell also withdraws the originator's interfaces and
+    /// networks.
     fn learn_lq_tc(&mut self, originator: IpAddr, tc: &LqTc, expires: Time) {
         let usable: Vec<_> =
             tc.entries.iter().filter_map(|entry| Some((entry.address, entry.quality.etx()?))).collect();

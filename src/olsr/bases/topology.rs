@@ -32,8 +32,8 @@ impl<Label: Copy + PartialEq> TopologySet<Label> {
     ) {
         // Step 3 leaves all tuples of one originator with one ANSN, so any of them will do.
         if let Some((known, known_until)) = self.tuples.any_of(originator) {
-            // Deviation, as in olsrd: only an ANSN that is a little behind counts as old. The RFC would ignore
-            // a restarted node for as long as its last TC is valid.
+            // Deviation, as in olsrd: only an ANSN that is a little behind counts as old. The RFC would
+            // ignore a restarted node for as long as its last TC is valid.
             if ansn.straggles_behind(known.ansn) {
                 return;
             }

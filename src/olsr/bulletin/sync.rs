@@ -91,7 +91,8 @@ impl Synchronizer {
         }
     }
 
-    /// Hands over what a neighbour's summary lacks, and plans a summary of ours if it lists anything that we lack.
+    /// Hands over what a neighbour's summary lacks, and plans a summary of ours if it lists anything that we
+    /// lack.
     pub fn handle_summary(
         &mut self,
         now: Time,

@@ -64,7 +64,7 @@ pub struct HelloExtension {
 /// For each packet the router calls `expire`, then `handle_hello` or `handle_message` for each message, and
 /// then the hooks under "Changes" in their order. For each timeout it calls `expire`, the hooks under
 /// "Changes", `handle_timeout` and `send_due`.
-pub(in crate::olsr) trait RoutingMode: Send {
+pub trait RoutingMode: Send {
     // What this node says.
 
     /// Returns the message types that the mode floods in its own way. It is asked once, at the start.

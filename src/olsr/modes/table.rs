@@ -54,7 +54,7 @@ impl Mode {
     }
 
     /// Returns the state of this mode for a new router.
-    pub(in crate::olsr) fn build(self, settings: ModeSettings, rng: &mut Rng) -> Box<dyn RoutingMode> {
+    pub fn build(self, settings: ModeSettings, rng: &mut Rng) -> Box<dyn RoutingMode> {
         (self.row().build)(settings, rng)
     }
 
@@ -75,19 +75,16 @@ impl Mode {
     }
 
     /// Whether routes depend on the metric, so that all nodes must agree on it.
-    #[allow(dead_code)] // TRANSITIONAL: drop once node/directory.rs calls this.
     pub fn uses_metric(self) -> bool {
         self.row().properties.uses_metric
     }
 
     /// Whether nodes elect clusterheads.
-    #[allow(dead_code)] // TRANSITIONAL: drop once sim/report.rs calls this.
     pub fn has_clusters(self) -> bool {
         self.row().properties.has_clusters
     }
 
     /// Returns how many bytes the mode adds to each HELLO of an IPv4 network.
-    #[allow(dead_code)] // TRANSITIONAL: drop once sim/report.rs calls this.
     pub fn hello_overhead(self) -> usize {
         self.row().properties.hello_overhead
     }

@@ -460,12 +460,14 @@ impl Router {
         &self.settings
     }
 
-    /// Returns the routing table. It is calculated on each call, so the caller decides how often that is worth it.
+    /// Returns the routing table. It is calculated on each call, so the caller decides how often that is
+    /// worth it.
     pub fn routes(&self) -> Routes {
         self.mode.routes(self.own_links.link_state(&self.neighborhood, &self.remote))
     }
 
-    /// Returns the routes that there would be without our link to `neighbor`, if the mode knows enough to tell.
+    /// Returns the routes that there would be without our link to `neighbor`, if the mode knows enough to
+    /// tell.
     pub fn routes_avoiding(&self, neighbor: IpAddr) -> Option<Routes> {
         if !self.settings.mode.knows_whole_topology() {
             return None;

@@ -1,4 +1,5 @@
-//! The Bridged message, which lists the networks that a bridge has learnt by plain OLSR. It is not in the RFC.
+//! The Bridged message, which lists the networks that a bridge has learnt by plain OLSR. It is not in the
+//! RFC.
 
 use ipnetwork::IpNetwork;
 

@@ -5,7 +5,8 @@ use std::net::IpAddr;
 use super::{Bytes, Topic};
 use crate::cursor::{Cursor, Malformed};
 
-/// The XOR of a hash of each bulletin. It is equal at two nodes that hold the same versions of the same topics.
+/// The XOR of a hash of each bulletin. It is equal at two nodes that hold the same versions of the same
+/// topics.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Digest(u64);
 

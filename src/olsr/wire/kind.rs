@@ -27,7 +27,8 @@ impl Kind {
     pub const TC_CLUSTER: Self = Self(147);
     /// The addresses that the originator wants routes to. An empty one is a reply.
     pub const ROUTE: Self = Self(148);
-    /// Networks of either family that the originator has learnt from other routers, and that nobody vouches for.
+    /// Networks of either family that the originator has learnt from other routers, and that nobody vouches
+    /// for.
     pub const BRIDGED: Self = Self(149);
     /// olsrd's HELLO with link qualities.
     pub const LQ_HELLO: Self = Self(201);
@@ -46,7 +47,8 @@ impl Kind {
         matches!(self, Self::HELLO | Self::LQ_HELLO)
     }
 
-    /// Whether data packets wait for messages of this type, so that every node relays them with little jitter.
+    /// Whether data packets wait for messages of this type, so that every node relays them with little
+    /// jitter.
     pub fn is_awaited(self) -> bool {
         self == Self::ROUTE
     }

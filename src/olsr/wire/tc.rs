@@ -5,7 +5,8 @@ use std::net::IpAddr;
 use super::{Bytes, Family, Sequence, split_addresses};
 use crate::cursor::{Cursor, Malformed};
 
-/// The size of the ANSN and the two reserved bytes that start a TC, and every message that is laid out like one.
+/// The size of the ANSN and the two reserved bytes that start a TC, and every message that is laid out like
+/// one.
 pub const ANSN_HEADER_SIZE: usize = 4;
 
 /// The body of a TC.

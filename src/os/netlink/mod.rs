@@ -135,25 +135,4 @@ impl Netlink {
     pub fn delete_ipv6_blackhole_rule(&self, link: &str) -> io::Result<()> {
         self.0.change(Message::DelRule(rules::ipv6_blackhole_message(link)))
     }
-
-    // TRANSITIONAL: ethernet_link(index), whose result has the fields mac, mtu and has_carrier
-    pub fn ethernet(&self, index: u32) -> io::Result<Option<(Mac, usize, bool)>> {
-        Ok(self.ethernet_link(index)?.map(|link| (link.mac, link.mtu, link.has_carrier)))
-    }
-
-    // TRANSITIONAL: disable_link_local(index)
-    pub fn forgo_link_local(&self, index: u32) -> io::Result<()> {
-        self.disable_link_local(index)
-    }
-
-    // TRANSITIONAL: add_ipv6_blackhole_rule(link) for true, delete_ipv6_blackhole_rule(link) for false
-    pub fn change_silence(&self, link: &str, is_wanted: bool) -> io::Result<()> {
-        if is_wanted { self.add_ipv6_blackhole_rule(link) } else { self.delete_ipv6_blackhole_rule(link) }
-    }
-
-    // TRANSITIONAL: add_rule(rule, version) or delete_rule(rule, version), with os::IpVersion::{V4, V6}
-    pub fn change_rule(&self, rule: Rule, is_ipv4: bool, is_wanted: bool) -> io::Result<()> {
-        let version = if is_ipv4 { IpVersion::V4 } else { IpVersion::V6 };
-        if is_wanted { self.add_rule(rule, version) } else { self.delete_rule(rule, version) }
-    }
 }

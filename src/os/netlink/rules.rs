@@ -18,7 +18,7 @@ pub struct Rule {
     /// The table to look in. Without one, the packet is refused as unreachable.
     pub table: Option<u32>,
     /// Routes with a prefix of this length or shorter are ignored (`suppress_prefixlength`).
-    pub ignores_up_to: Option<u32>,
+    pub suppress_prefix_length: Option<u32>,
 }
 
 impl Rule {
@@ -30,7 +30,7 @@ impl Rule {
         let attributes = &mut message.attributes;
         attributes.push(RuleAttribute::Priority(self.priority));
         attributes.extend(self.table.map(RuleAttribute::Table));
-        attributes.extend(self.ignores_up_to.map(RuleAttribute::SuppressPrefixLen));
+        attributes.extend(self.suppress_prefix_length.map(RuleAttribute::SuppressPrefixLen));
         if let Some(port) = self.source_port {
             attributes.push(RuleAttribute::SourcePortRange(RulePortRange { start: port, end: port }));
         }
@@ -38,7 +38,8 @@ impl Rule {
     }
 }
 
-/// Returns the message for a rule that drops the IPv6 packets from `link` for which the main table has no route.
+/// Returns the message for a rule that drops the IPv6 packets from `link` for which the main table has no
+/// route.
 pub fn ipv6_blackhole_message(link: &str) -> RuleMessage {
     let mut message = RuleMessage::default();
     message.header.family = family(IpVersion::V6);

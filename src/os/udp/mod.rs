@@ -18,19 +18,17 @@ pub use send::{Outbox, Outgoing};
 pub use socket::{UdpSocket, receive_one};
 pub use steering::Steering;
 
-// TRANSITIONAL: udp::Steering
-pub type Sorting = Steering;
-
 /// The sockets that share one port (SO_REUSEPORT).
 ///
-/// Each kind of datagram has a socket, and so a queue, of its own. A flood of one kind cannot crowd out another.
+/// Each kind of datagram has a socket, and so a queue, of its own. A flood of one kind cannot crowd out
+/// another.
 pub struct UdpPort {
     /// The bound address, with the port that the kernel picked if none was asked for.
     pub address: SocketAddr,
     /// The socket for control frames. What it sends is never fragmented.
     pub control: UdpSocket,
     /// The socket for handshake frames, and whatever else is neither control nor data.
-    pub others: UdpSocket,
+    pub handshakes: UdpSocket,
     /// The sockets for data frames. All the data of one sender arrives on the same one.
     pub data: Vec<UdpSocket>,
     /// Whether the kernel cuts up a run that we send (UDP_SEGMENT).
@@ -43,17 +41,19 @@ pub struct UdpPort {
 
 impl UdpPort {
     pub fn bind(address: SocketAddr, data_sockets: usize, steering: Steering) -> io::Result<Self> {
-        // A group would silently share the port with another of this user's. A lone socket fails if it is taken.
+        // A group would silently share the port with another of this user's. A lone socket fails if it is
+        // taken.
         let address = UdpSocket::bind_alone(address)?.local_address()?;
 
         // The steering program numbers the sockets in the order in which they are bound.
         let control = UdpSocket::bind_in_group(address)?;
-        let others = UdpSocket::bind_in_group(address)?;
+        let handshakes = UdpSocket::bind_in_group(address)?;
         let data: Vec<UdpSocket> =
             (0..data_sockets).map(|_| UdpSocket::bind_in_group(address)).collect::<io::Result<_>>()?;
 
         control.forbid_fragments();
-        // Without steering the kernel still gives each sender one socket. Control frames only lose their own queue.
+        // Without steering the kernel still gives each sender one socket. Control frames only lose their own
+        // queue.
         steering.attach(&control, data_sockets).ok();
         let can_coalesce = data.iter().chain([&control]).all(|socket| socket.enable_gro().is_ok());
         Ok(Self {
@@ -62,7 +62,7 @@ impl UdpPort {
             can_coalesce,
             receive_buffer: control.receive_buffer_size()?,
             control,
-            others,
+            handshakes,
             data,
         })
     }
@@ -89,10 +89,10 @@ mod tests {
         let port = UdpPort::bind((Ipv4Addr::LOCALHOST, 0).into(), 1, steering).unwrap();
         let mut inbox = Inbox::new();
         for (first_byte, socket) in [
-            (3, &port.others),
+            (3, &port.handshakes),
             (4, &port.control),
             (5, &port.control),
-            (6, &port.others),
+            (6, &port.handshakes),
             (0x84, &port.data[0]),
         ] {
             let bytes = [first_byte, 1, 2];

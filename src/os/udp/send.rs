@@ -125,7 +125,8 @@ impl Outbox {
         self.slots.extend(runs.take(CAPACITY).map(Slot::new));
         self.headers.clear();
         self.headers.extend(self.slots.iter_mut().map(Slot::header));
-        // SAFETY: the headers point into `slots` and the runs' bytes, which outlive the call and are only read.
+        // SAFETY: the headers point into `slots` and the runs' bytes, which outlive the call and are only
+        // read.
         let sent = unsafe {
             libc::sendmmsg(socket.as_fd().as_raw_fd(), self.headers.as_mut_ptr(), self.headers.len() as _, 0)
         };

@@ -11,7 +11,8 @@ use socket2::{Domain, Socket, Type};
 
 use crate::os::socket_options;
 
-/// The size of each buffer. It holds a few milliseconds at 10 Gbit/s, for when a packet thread waits for a core.
+/// The size of each buffer. It holds a few milliseconds at 10 Gbit/s, for when a packet thread waits for a
+/// core.
 const BUFFER_SIZE: usize = 4 << 20;
 /// The room for the control messages of one entry in the error queue.
 const ERROR_CONTROL_SIZE: usize = 256;

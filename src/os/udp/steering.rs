@@ -11,7 +11,7 @@ use crate::os::bpf::{self, Instruction};
 
 // The program returns a socket's position in the group, which is the order of binding.
 const CONTROL_SOCKET: u32 = 0;
-const OTHERS_SOCKET: u32 = 1;
+const HANDSHAKE_SOCKET: u32 = 1;
 const FIRST_DATA_SOCKET: u32 = 2;
 
 /// The IP version is the upper half of the header's first byte.
@@ -50,8 +50,9 @@ impl Steering {
             bpf::skip_unless(AtLeast(lowest_control), 2),
             bpf::skip_if(Above(highest_control), 1),
             bpf::return_value(CONTROL_SOCKET),
-            bpf::return_value(OTHERS_SOCKET),
-            // A data frame goes by the last 32 bits of its source address, whose place depends on the IP version.
+            bpf::return_value(HANDSHAKE_SOCKET),
+            // A data frame goes by the last 32 bits of its source address, whose place depends on the IP
+            // version.
             bpf::load_byte(bpf::in_ip_header(0)),
             bpf::shift_right(IP_VERSION_SHIFT),
             bpf::skip_unless(Equals(4), 2),

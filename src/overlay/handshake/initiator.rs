@@ -191,7 +191,8 @@ impl Initiator {
         }
     }
 
-    /// Goes on to the initiation, unless the attempt is a dial and `should_go_on` objects to who has answered.
+    /// Goes on to the initiation, unless the attempt is a dial and `should_go_on` objects to who has
+    /// answered.
     pub fn handle_cookie(
         &mut self,
         now: Time,

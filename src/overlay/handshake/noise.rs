@@ -122,7 +122,8 @@ impl Exchange {
     }
 }
 
-/// Gives snow its own primitives, with ephemeral keys drawn from the node's seed so that a simulation replays.
+/// Gives snow its own primitives, with ephemeral keys drawn from the node's seed so that a simulation
+/// replays.
 struct SeededResolver(Mutex<Entropy>);
 
 impl Random for Entropy {

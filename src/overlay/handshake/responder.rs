@@ -154,7 +154,8 @@ impl Responder {
         Ok(())
     }
 
-    /// Returns the session and its way. It does so again for a resent finish, until the session has been used.
+    /// Returns the session and its way. It does so again for a resent finish, until the session has been
+    /// used.
     pub fn handle_finish(
         &mut self,
         now: Time,

@@ -1,8 +1,8 @@
 //! UDP hole punching, which opens a direct path between two members that talk through relays.
 //!
 //! Each sends the other an offer of its endpoints, through the relays, and then probes the other's. The first
-//! probes have so low a TTL that they die just past the sender's own NAT. They open that NAT, and do not reach
-//! the other one before it is open too, where they would take the very port that its member needs.
+//! probes have so low a TTL that they die just past the sender's own NAT. They open that NAT, and do not
+//! reach the other one before it is open too, where they would take the very port that its member needs.
 
 mod puncher;
 mod schedule;

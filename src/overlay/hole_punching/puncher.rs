@@ -13,7 +13,8 @@ use crate::trust::NodeId;
 
 const MAX_ATTEMPTS_AT_ONCE: usize = 8;
 
-/// Drives the [`Schedule`](super::Schedule) of each peer. A schedule is kept with its peer, and so ends with it.
+/// Drives the [`Schedule`](super::Schedule) of each peer. A schedule is kept with its peer, and so ends with
+/// it.
 pub struct HolePuncher {
     is_enabled: bool,
 }
@@ -23,7 +24,8 @@ impl HolePuncher {
         Self { is_enabled: settings.direct_paths }
     }
 
-    /// Starts an attempt toward `id`, unless it has a direct path already, or a limit or its backoff forbids that.
+    /// Starts an attempt toward `id`, unless it has a direct path already, or a limit or its backoff forbids
+    /// that.
     pub fn start_if_due(&self, now: Time, id: NodeId, peers: &mut PeerTable) {
         let under_way = peers.iter().filter(|peer| peer.hole_punching.is_under_way()).count();
         if !self.is_enabled || under_way >= MAX_ATTEMPTS_AT_ONCE {

@@ -67,7 +67,8 @@ impl Schedule {
         self.backoff = Duration::ZERO;
     }
 
-    /// Takes the peer's endpoints. Returns whether they are the first of this attempt, which restarts its rounds.
+    /// Takes the peer's endpoints. Returns whether they are the first of this attempt, which restarts its
+    /// rounds.
     pub fn handle_offer(&mut self, now: Time, offer: &Offer) -> bool {
         let is_first = self.endpoints.is_none();
         self.endpoints = Some(offer.endpoints.clone());

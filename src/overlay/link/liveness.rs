@@ -1,7 +1,8 @@
 //! When to probe a link, and when to call it down. The probes are also the link's keepalives.
 //!
-//! A link goes down after a number of unanswered probes, and never by time alone, because a node that was itself
-//! stalled has sent none. The number grows with the link's loss, and their spacing with its round trip.
+//! A link goes down after a number of unanswered probes, and never by time alone, because a node that was
+//! itself stalled has sent none. The number grows with the link's loss, and their spacing with its round
+//! trip.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -33,7 +34,8 @@ pub struct Liveness {
     busy_until: Time,
     /// How many probes have been sent since a reply became overdue. The link is in doubt unless this is zero.
     overdue: u32,
-    /// The kernel or ICMP has reported an error. That could be forged or stale, so it only hastens the verdict.
+    /// The kernel or ICMP has reported an error. That could be forged or stale, so it only hastens the
+    /// verdict.
     is_suspect: bool,
     /// The unanswered probes went to another endpoint, so their loss is not held against this one.
     has_moved: bool,
@@ -88,7 +90,8 @@ impl Liveness {
         self.busy_until = now + BUSY_FOR;
     }
 
-    /// Data shows that the peer lives though its replies are held up, so the count of overdue probes starts over.
+    /// Data shows that the peer lives though its replies are held up, so the count of overdue probes starts
+    /// over.
     pub fn handle_data_received(&mut self) {
         self.overdue = self.overdue.min(1);
     }

@@ -129,7 +129,8 @@ impl PeerTable {
         }
     }
 
-    /// Drops a peer's expired sessions, its link if that is abandoned, and the peer itself if no session is left.
+    /// Drops a peer's expired sessions, its link if that is abandoned, and the peer itself if no session is
+    /// left.
     pub fn expire(&mut self, now: Time, id: NodeId, outbox: &mut Outbox) {
         let Some(peer) = self.get_mut(id) else { return };
         if peer.drop_expired_sessions(now) {

@@ -1,7 +1,8 @@
 //! A medium of one shared radio channel, after 802.11's distributed coordination function (DCF).
 //!
-//! It has carrier sense, backoff, collisions and unicast retries, with the timings of DSSS. It has no RTS/CTS and
-//! no fading, and an ACK is never lost. `placement` knows where the nodes are, and `transceiver` is one node's MAC.
+//! It has carrier sense, backoff, collisions and unicast retries, with the timings of DSSS. It has no RTS/CTS
+//! and no fading, and an ACK is never lost. `placement` knows where the nodes are, and `transceiver` is one
+//! node's MAC.
 
 mod placement;
 mod transceiver;

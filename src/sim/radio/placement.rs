@@ -53,7 +53,8 @@ impl Placement {
         if now < self.next_step {
             return;
         }
-        // Positions are taken at the start of the step, not at `now`, so that every protocol meets the same ones.
+        // Positions are taken at the start of the step, not at `now`, so that every protocol meets the same
+        // ones.
         let steps = (now - Time::ZERO).as_millis() / STEP.as_millis();
         let step_start = Time::ZERO + STEP * steps as u32;
         let Radio { area, ref movement, .. } = self.radio;

@@ -1,9 +1,10 @@
-//! A model of C-OLSR's overhead, counted from its description in the paper on clustered OLSR. It routes nothing.
+//! A model of C-OLSR's overhead, counted from its description in the paper on clustered OLSR. It routes
+//! nothing.
 //!
 //! Clustering and the TCs within clusters cost what they did in a run of our cluster mode. In place of
-//! TC_Cluster, each cluster acts as one OLSR node at the RFC's intervals. Its C-Hello crosses itself and every
-//! neighbouring cluster. Its C-TC, if it is a C-MPR, crosses itself and each cluster that relays as a C-MPR.
-//! To cross a cluster takes the same share of its nodes as relayed each TC_Cluster.
+//! TC_Cluster, each cluster acts as one OLSR node at the RFC's intervals. Its C-Hello crosses itself and
+//! every neighbouring cluster. Its C-TC, if it is a C-MPR, crosses itself and each cluster that relays as a
+//! C-MPR. To cross a cluster takes the same share of its nodes as relayed each TC_Cluster.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
@@ -97,7 +98,8 @@ impl Clusters {
         clusters.into_iter().map(|&cluster| self.sizes[cluster]).sum()
     }
 
-    /// Returns the clusters that a flood from `source` crosses: itself, and every C-MPR of one that it crosses.
+    /// Returns the clusters that a flood from `source` crosses: itself, and every C-MPR of one that it
+    /// crosses.
     fn relays(&self, source: usize) -> BTreeSet<usize> {
         let mut relays = BTreeSet::from([source]);
         let mut frontier = VecDeque::from([source]);

@@ -61,7 +61,8 @@ impl Point {
     }
 }
 
-/// Returns the figures that the samples make. Figures, series and points keep the order of their first samples.
+/// Returns the figures that the samples make. Figures, series and points keep the order of their first
+/// samples.
 pub fn from_samples(samples: impl Iterator<Item = Sample>) -> Vec<Figure> {
     let groups = group_by(samples, |sample| sample.axes);
     groups.into_iter().map(|(axes, samples)| Figure { axes, series: series_of(samples) }).collect()

@@ -1,4 +1,5 @@
-//! Compares MPR flooding with classical flooding, after Jacquet et al., "Optimized Link State Routing Protocol".
+//! Compares MPR flooding with classical flooding, after Jacquet et al., "Optimized Link State Routing
+//! Protocol".
 
 use std::time::Duration;
 

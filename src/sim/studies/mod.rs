@@ -1,7 +1,8 @@
 //! The experiments of the published papers, which `tunhop sim study` repeats.
 //!
-//! `study` runs an experiment's trials, `figure` turns their samples into curves, and `setup` has the scenarios
-//! that experiments share. Each other file holds the experiments of one paper, or a model that one needs.
+//! `study` runs an experiment's trials, `figure` turns their samples into curves, and `setup` has the
+//! scenarios that experiments share. Each other file holds the experiments of one paper, or a model that one
+//! needs.
 
 mod c_olsr;
 mod clusters;

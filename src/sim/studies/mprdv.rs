@@ -1,4 +1,5 @@
-//! The experiment of Allard, Jacquet and Viennot, "Ad hoc routing protocols with multipoint relaying", section 4.
+//! The experiment of Allard, Jacquet and Viennot, "Ad hoc routing protocols with multipoint relaying",
+//! section 4.
 //!
 //! Its protocol, MPRDV (multipoint relay distance vector), is our reactive mode.
 

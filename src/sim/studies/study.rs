@@ -21,7 +21,8 @@ pub enum Scale {
     Quick,
 }
 
-/// One setting of an experiment's parameters. It simulates with the seed that it is given, and returns samples.
+/// One setting of an experiment's parameters. It simulates with the seed that it is given, and returns
+/// samples.
 pub type Trial = Box<dyn Fn(u64) -> Vec<Sample> + Sync>;
 
 impl Study {

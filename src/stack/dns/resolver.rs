@@ -22,8 +22,8 @@ const MEMBER_TTL: u32 = 10;
 /// A query is sent this many times. Each attempt may go to another exit, if the last has died meanwhile.
 const ATTEMPTS: usize = 6;
 const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(1);
-/// Some servers drop AAAA queries, so once there is an IPv4 address,
-/// IPv6 addresses are awaited only this long.
+/// Some servers drop AAAA queries, so once there is an IPv4 address, IPv6 addresses are awaited only this
+/// long.
 const AAAA_GRACE: Duration = Duration::from_secs(1);
 
 /// The outcome of looking up a name's addresses.
@@ -68,8 +68,8 @@ impl Resolver {
         }
     }
 
-    /// Returns `None` for a name that is not the mesh's,
-    /// and no addresses for one that is but that no member has.
+    /// Returns `None` for a name that is not the mesh's, and no addresses for one that is but that no member
+    /// has.
     fn member_addresses(&self, name: &str) -> Option<Vec<IpAddr>> {
         let name = name.trim_end_matches('.').to_ascii_lowercase();
         let label = name.strip_suffix(MESH_DOMAIN_SUFFIX).unwrap_or(&name);
@@ -101,8 +101,8 @@ impl Resolver {
     }
 
     async fn ask_exit(&self, query: &[u8]) -> io::Result<Vec<u8>> {
-        // The flow is kept while the exit stays the same,
-        // so that a late reply to an earlier attempt still counts.
+        // The flow is kept while the exit stays the same, so that a late reply to an earlier attempt still
+        // counts.
         let mut current: Option<UdpFlow> = None;
         for _ in 0..ATTEMPTS {
             let exit = self.exit_server()?;

@@ -16,8 +16,8 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Carries the connection that `syn` opens, until it ends.
 ///
-/// The SYN is answered only once the onward connection is open,
-/// so that the member learns of a refusal as such.
+/// The SYN is answered only once the onward connection is open, so that the member learns of a refusal as
+/// such.
 pub async fn carry(tcp: Rc<Tcp>, egress: Rc<Egress>, lease: Lease, target: Target, syn: Vec<u8>) {
     let addresses = target.addresses();
     match io_timeout(CONNECT_TIMEOUT, TcpStream::connect(&addresses[..])).await {

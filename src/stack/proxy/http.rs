@@ -80,8 +80,8 @@ async fn forward(
     let (mut origin, connection) = handshake.map_err(io::Error::other)?;
     spawn_local(connection);
 
-    // An origin server expects only the path in the request line,
-    // and the host in a header (RFC 9112 section 3.2).
+    // An origin server expects only the path in the request line, and the host in a header (RFC 9112 section
+    // 3.2).
     *request.uri_mut() = request.uri().path_and_query().cloned().map_or_else(Uri::default, Uri::from);
     remove_hop_by_hop_headers(request.headers_mut());
     let host = HeaderValue::from_str(without_userinfo(authority)).map_err(|_| not_a_proxy_request())?;

@@ -100,8 +100,8 @@ impl ReceiveBuffer {
         self.share.limit()
     }
 
-    /// Whether the buffer holds far more than any window now offered,
-    /// because the sender goes by an earlier one.
+    /// Whether the buffer holds far more than any window now offered, because the sender goes by an earlier
+    /// one.
     pub fn is_overrun(&self) -> bool {
         self.share.used() > 2 * self.share.limit() + DISCARD_BATCH
     }

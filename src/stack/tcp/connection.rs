@@ -1,7 +1,7 @@
 //! The TCP state machine of one connection, which is a smoltcp socket.
 //!
-//! Each connection has an interface of its own,
-//! because smoltcp searches an interface's sockets one by one for every packet.
+//! Each connection has an interface of its own, because smoltcp searches an interface's sockets one by one
+//! for every packet.
 
 use std::io::{self, ErrorKind};
 use std::pin::Pin;
@@ -86,8 +86,8 @@ impl Connection {
         let state_before = self.socket().state();
         self.waker.wake_by_ref();
         if let Content::Error(error) = packet.content {
-            // Once the connection is open,
-            // an error may be a passing change of route (RFC 1122 section 4.2.3.9).
+            // Once the connection is open, an error may be a passing change of route (RFC 1122 section
+            // 4.2.3.9).
             if error.is_fatal() && state_before == State::SynSent {
                 self.failure = Some(ErrorKind::HostUnreachable);
             }

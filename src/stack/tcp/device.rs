@@ -99,8 +99,8 @@ impl TxToken<'_> {
         if self.segment_size.is_none() && packet.len() <= MTU {
             return Offload::unsummed(Transport::Tcp, start);
         }
-        // smoltcp does not count its SACK option against the segment size,
-        // so its segments may exceed the MTU.
+        // smoltcp does not count its SACK option against the segment size, so its segments may exceed the
+        // MTU.
         let room = MTU - start - tcp::header_size(&packet[start..]).unwrap_or_default();
         let size = self.segment_size.map_or(room, |wanted| wanted.min(room));
         Offload::Segments { transport: Transport::Tcp, start, size }

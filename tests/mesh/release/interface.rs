@@ -1,7 +1,8 @@
 //! Every command, flag, variable, JSON field, metric and HTTP route of a release is still there.
 //!
 //! An [`Interface`] is observed from outside a binary, as one line for each such name. A later binary may add
-//! lines, and must keep all the earlier ones. stored.rs checks the keys of the configuration and their values.
+//! lines, and must keep all the earlier ones. stored.rs checks the keys of the configuration and their
+//! values.
 
 use std::collections::BTreeSet;
 use std::path::Path;

@@ -64,7 +64,8 @@ pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
 /// A folder that any user can write, with a copy of the binary that any user can run.
 pub fn public_folder() -> tempfile::TempDir {
     let folder = tempfile::tempdir().unwrap();
-    // Another process makes the copy, since a descriptor of ours could leak into a fork and make the file busy.
+    // Another process makes the copy, since a descriptor of ours could leak into a fork and make the file
+    // busy.
     succeed(shell(&format!("chmod 777 . && cp '{TUNHOP}' tunhop && chmod 755 tunhop")).current_dir(&folder));
     folder
 }

@@ -38,8 +38,8 @@ impl Deref for Internet {
 }
 
 impl Internet {
-    /// Builds the hosts, and starts no agent. n4 serves www.example.test,
-    /// and the same as v6.example.test over IPv6 alone. /cgi-bin/ip shows who asked.
+    /// Builds the hosts, and starts no agent. n4 serves www.example.test, and the same as v6.example.test
+    /// over IPv6 alone. /cgi-bin/ip shows who asked.
     pub fn new() -> Self {
         let lab = Lab::up("ring:6 --no-start");
         let home = public_folder();
@@ -107,7 +107,8 @@ impl Internet {
         self.start_as(AS_NOBODY, node, flags)
     }
 
-    /// Starts the client, the relay n2 and the exit n3. The arguments are more flags for the first and the last.
+    /// Starts the client, the relay n2 and the exit n3. The arguments are more flags for the first and the
+    /// last.
     pub fn start_chain(&self, client: &str, gateway: &str) -> [Background; 3] {
         let agents = [
             self.start(1, &format!("--no-tun --exit auto {client}")),

@@ -9,6 +9,7 @@ use crate::agent::bridge;
 use crate::agent::control::protocol::{Finding, PeerStatus, Status};
 use crate::agent::host::needs_raw_sockets_for_ping;
 use crate::config::Settings;
+use crate::node::status::LinkTransport;
 use crate::node::status::Neighbor;
 use crate::node::{Exit, Node};
 use crate::os::netlink::{self, LinkAddress};
@@ -152,8 +153,8 @@ impl<'a> Examination<'a> {
         let Some(first) = translated.first() else {
             return Finding::ok("nat", "neighbours see this node at its own addresses");
         };
-        // Two ports at one address mean an endpoint-dependent mapping (RFC 4787),
-        // which hinders hole punching.
+        // Two ports at one address mean an endpoint-dependent mapping (RFC 4787), which hinders hole
+        // punching.
         if translated.windows(2).any(|pair| pair[0].ip() == pair[1].ip()) {
             let message = format!(
                 "a NAT at {} shows each neighbour another port, so some traffic needs a relay",
@@ -186,10 +187,12 @@ impl<'a> Examination<'a> {
     }
 
     fn check_transports(&self) -> impl Iterator<Item = Finding> {
-        self.member_links().filter(|link| link.transport == "tcp").take(MAX_FINDINGS).map(|link| {
-            let remedy = format!("allow UDP to and from {}", link.endpoint);
-            Finding::warning("peer", format!("the link to {} runs over TCP", link.name), remedy)
-        })
+        self.member_links().filter(|link| link.transport == LinkTransport::Tcp).take(MAX_FINDINGS).map(
+            |link| {
+                let remedy = format!("allow UDP to and from {}", link.endpoint);
+                Finding::warning("peer", format!("the link to {} runs over TCP", link.name), remedy)
+            },
+        )
     }
 
     fn check_bridge(&self) -> Vec<Finding> {

@@ -71,8 +71,8 @@ impl TcpConnector {
     }
 }
 
-/// Makes a socket on the node's own port. The connections that we dial use that port too,
-/// since it is by their source port that the installed routes keep them out of the overlay.
+/// Makes a socket on the node's own port. The connections that we dial use that port too, since it is by
+/// their source port that the installed routes keep them out of the overlay.
 fn bound_socket(local: SocketAddr) -> io::Result<Socket> {
     let socket = Socket::new(Domain::for_address(local), Type::STREAM, None)?;
     socket.set_reuse_address(true)?;

@@ -24,8 +24,8 @@ pub fn head_named_in(hello: &Hello) -> Option<IpAddr> {
     hello.blocks.iter().find(|block| block.code == HEAD_LINK_CODE)?.addresses.first().copied()
 }
 
-/// How a node came by its head, from the best way to the worst. A node joins through a neighbour whose kind is
-/// no worse than its own, so no chain of joins leads back to itself.
+/// How a node came by its head, from the best way to the worst. A node joins through a neighbour whose kind
+/// is no worse than its own, so no chain of joins leads back to itself.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum JoinKind {
     /// The head is the one that Max-Min chose, and it is reached within the cluster.

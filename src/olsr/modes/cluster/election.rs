@@ -118,8 +118,8 @@ impl Election {
 
     /// Returns the MPRs of the cluster, taken as a network of its own.
     ///
-    /// The paper selects MPRs without regard to clusters. But an MPR outside the cluster relays no TC of ours,
-    /// which would leave members unheard of.
+    /// The paper selects MPRs without regard to clusters. But an MPR outside the cluster relays no TC of
+    /// ours, which would leave members unheard of.
     pub fn cluster_mprs(&self, neighborhood: &Neighborhood) -> BTreeSet<IpAddr> {
         let is_two_hops_away = |&node: &IpAddr| node != self.own && !self.is_cluster_peer(node);
         let mut candidates = Vec::new();
@@ -146,7 +146,8 @@ impl Election {
         winners
     }
 
-    /// Returns what each neighbour enters in `round`: itself in the first, and then its winner of the round before.
+    /// Returns what each neighbour enters in `round`: itself in the first, and then its winner of the round
+    /// before.
     fn entrants(&self, round: usize) -> impl Iterator<Item = IpAddr> {
         self.voters.iter().filter_map(move |(&neighbor, voter)| {
             let ballot = voter.ballot.as_ref()?;

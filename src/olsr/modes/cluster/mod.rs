@@ -1,8 +1,8 @@
 //! The `cluster` mode: OLSR within each cluster, and TC_Cluster messages between clusters.
 //!
 //! Nodes hold an `election` of clusterheads by exchanging a `ballot` with each HELLO. TCs stay inside their
-//! cluster. Each head takes a `census` of its members and floods it as a `tc_cluster` message. From that flood
-//! every node learns the cluster's `membership`, and a reverse route to its head.
+//! cluster. Each head takes a `census` of its members and floods it as a `tc_cluster` message. From that
+//! flood every node learns the cluster's `membership`, and a reverse route to its head.
 
 mod ballot;
 mod census;

@@ -35,7 +35,8 @@ pub fn scope_after(sent: u32) -> Scope {
 }
 
 impl Ring {
-    /// Returns how soon changes reach this ring with adaptive timers. Endless ones slow to the rate of the cycle.
+    /// Returns how soon changes reach this ring with adaptive timers. Endless ones slow to the rate of the
+    /// cycle.
     pub fn pace(self, tc_interval: Duration) -> Pace {
         if self.every == 1 {
             return AT_ONCE;
@@ -45,7 +46,8 @@ impl Ring {
         Pace { delay, gap_min: (delay * 2).min(gap_max), gap_max }
     }
 
-    /// Returns this ring's preview of a bulletin. It is not repeated, so it is valid until the bulletin follows.
+    /// Returns this ring's preview of a bulletin. It is not repeated, so it is valid until the bulletin
+    /// follows.
     pub fn preview(self, tc_interval: Duration) -> Preview {
         Preview { scope: Scope { ttl: self.ttl, hold_factor: OUTERMOST.every }, pace: self.pace(tc_interval) }
     }

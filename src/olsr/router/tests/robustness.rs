@@ -12,7 +12,8 @@ use crate::olsr::{HysteresisSettings, Period, Router, Settings};
 use crate::testing::{Datagram, host};
 use crate::time::Time;
 
-/// Replaces node 3's router with a new one, whose message numbers and ANSN are `offset` ahead of the old one's.
+/// Replaces node 3's router with a new one, whose message numbers and ANSN are `offset` ahead of the old
+/// one's.
 fn restart_node_3(router: &mut Router, now: Time, seed: u64, offset: u16) {
     let next_message = router.outbox.originate(Kind::TC, 1, secs(1), [].into()).sequence;
     let ansn = router.own_links.tc().ansn;
@@ -66,7 +67,8 @@ fn a_restart_at_any_sequence_number_leaves_nothing_stale_and_causes_no_storm() {
         let messages = logged(&mut network).len();
         assert!(messages < 600, "offset {offset}: a storm");
         network.run_for(secs(2000));
-        // A few are due when a withdrawal expires at one node just before the next. Endless ones would be thousands.
+        // A few are due when a withdrawal expires at one node just before the next. Endless ones would be
+        // thousands.
         let summaries = logged(&mut network).iter().filter(|sent| sent.message.kind == Kind::SUMMARY).count();
         assert!(summaries < 100, "offset {offset}: {summaries} summaries");
         message_counts.push(messages);

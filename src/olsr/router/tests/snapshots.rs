@@ -17,7 +17,8 @@ use crate::time::Time;
 const NODES: usize = 25;
 const STEP: Duration = Duration::from_millis(100);
 
-/// Runs for a minute, in which node 0 sends to the far corner. Returns when every node first had all its routes.
+/// Runs for a minute, in which node 0 sends to the far corner. Returns when every node first had all its
+/// routes.
 fn run_a_minute(network: &mut Network<Router>, mode: Mode) -> Option<Duration> {
     let start = network.now;
     let far_corner = host(NODES - 1);

@@ -96,7 +96,8 @@ impl SettledDelay {
 
     /// Moves the settled delay to the least round trip, if noise cannot explain their difference.
     ///
-    /// Noise only ever adds delay. So a rise needs more proof than a fall: it must stand clear of the jitter, or last.
+    /// Noise only ever adds delay. So a rise needs more proof than a fall: it must stand clear of the jitter,
+    /// or last.
     pub fn settle(&mut self, now: Time) {
         let least = self.least_of_last_period.min(self.least_of_this_period).max(LEAST_RTT);
         let settled = self.settled.max(LEAST_RTT);

@@ -1,7 +1,7 @@
 //! A link's measured loss and delay, and the cost that routes go by.
 //!
-//! The cost does not follow each measurement, or routes would flap. It uses a settled loss and a settled delay,
-//! each of which moves only by a step that noise cannot explain.
+//! The cost does not follow each measurement, or routes would flap. It uses a settled loss and a settled
+//! delay, each of which moves only by a step that noise cannot explain.
 
 mod delay;
 mod loss;
