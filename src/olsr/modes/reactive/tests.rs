@@ -77,5 +77,5 @@ fn a_search_for_nobody_is_tried_three_times_and_searches_are_rate_limited() {
     assert_eq!(floods_for(9..10), 3);
     let floods = floods_for(100..3000);
     assert!((10..80).contains(&floods));
-    expect![""].assert_eq(&floods.to_string());
+    expect!["36"].assert_eq(&floods.to_string());
 }
