@@ -65,7 +65,7 @@ pub(super) trait Region {
 
 /// Which links a search may use.
 #[derive(Clone, Copy)]
-pub(super) enum Links<'a> {
+pub enum Links<'a> {
     All,
     Within(&'a dyn Region),
     /// Only links that both ends advertise with a cost. olsrd uses no others, and would send our packets
