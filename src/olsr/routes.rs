@@ -55,7 +55,7 @@ impl Routes {
 }
 
 /// A part of the network that a search stays within.
-pub(super) trait Region {
+pub trait Region {
     /// Whether one of our neighbours is in the region.
     fn contains_neighbor(&self, neighbor: IpAddr) -> bool;
 
