@@ -107,8 +107,13 @@ impl RoutingTable {
     /// A shortcut is a direct path that is opened for one conversation and is not advertised.
     pub fn shortcut_cost(&self, overlay: &Overlay, destination: NodeId) -> Option<u64> {
         let link = overlay.link(destination)?;
-        let is_measured_shortcut = link.is_up() && link.announced.is_none() && !link.quality.is_young();
-        if !self.allows_shortcuts || !is_measured_shortcut {
+        if !self.allows_shortcuts || !link.began_as_shortcut {
+            return None;
+        }
+        // A shortcut that has become a link stays in use until OLSR takes it over, which needs an exchange of HELLOs.
+        // Until then OLSR's route may lead through the very relay whose loss caused the change.
+        let route = self.routes.hosts.get(&destination.address());
+        if link.announced.is_some() && route.is_some_and(|route| route.hops == 1) {
             return None;
         }
         let cost = match self.metric {

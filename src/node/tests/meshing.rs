@@ -212,6 +212,37 @@ fn a_conversation_gets_a_shortcut_that_is_not_advertised_and_ends_with_it() {
 }
 
 #[test]
+fn a_shortcut_loses_nothing_while_it_becomes_a_link() {
+    let mut network = mesh(3, &star(3), &Settings::default(), 1);
+    // As behind NATs, the addresses that hosts 1 and 2 publish lead nowhere, so only hole punching joins them.
+    for index in [1, 2] {
+        let private = SocketAddr::new([192, 168, index as u8, 1].into(), PORT);
+        network.with(index, |host, now| host.node.handle_network_change(now, vec![private]));
+    }
+    network.connect(underlay(1), underlay(2));
+    network.run_for(millis(2000));
+    for _ in 0..30 {
+        assert!(reaches(&mut network, 1, 2));
+    }
+    let is_link = |network: &Network<Host>| {
+        network.machines()[2].node.overlay.link(node_id(1)).unwrap().announced.is_some()
+    };
+    assert_eq!(next_hop(&network, 2, 1), Some(1));
+    assert!(!is_link(&network));
+
+    // Host 1 loses the hub and promotes the shortcut, while host 2 still has its route through the hub.
+    network.disconnect(underlay(0), underlay(1));
+    let packet = udp_packet(address(2), address(1), b"data");
+    for _ in 0..5000 {
+        send(&mut network, 2, &packet);
+        network.run_for(millis(1));
+    }
+    network.run_for(millis(100));
+    assert!(is_link(&network));
+    assert_eq!(take_delivered(&mut network, 1).len(), 5000);
+}
+
+#[test]
 fn the_meshs_own_addresses_are_neither_offered_nor_dialled() {
     let mut network = mesh(2, &[(0, 1)], &Settings::default(), 1);
     let at = |address: IpAddr| SocketAddr::new(address, PORT);

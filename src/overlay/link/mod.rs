@@ -58,6 +58,8 @@ pub struct Link {
     pub observed: Option<SocketAddr>,
     /// The cost at which OLSR knows of the link. It is `None` for a shortcut, and for a link that is down.
     pub announced: Option<Cost>,
+    /// The path has been measured as a shortcut, and has not been down since. It may be an OLSR link by now.
+    pub began_as_shortcut: bool,
     /// When the path last carried data or was wanted.
     last_needed: Time,
 }
@@ -75,6 +77,7 @@ impl Link {
             was_dialled: false,
             observed: None,
             announced: None,
+            began_as_shortcut: false,
             last_needed: now,
         }
     }
@@ -131,9 +134,12 @@ impl Link {
         }
     }
 
-    /// Brings `announced` in line with the link's state.
+    /// Brings `announced` and `began_as_shortcut` in line with the link's state.
     pub fn update_announcement(&mut self, now: Time) {
         self.announced = (self.is_up() && self.is_wanted(now)).then(|| self.quality.cost());
+        if self.announced.is_none() {
+            self.began_as_shortcut = self.is_up() && !self.quality.is_young();
+        }
     }
 
     pub fn handle_data_sent(&mut self, now: Time) {
