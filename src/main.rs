@@ -1,3 +1,5 @@
+//! The `tunhop` binary.
+
 fn main() -> std::process::ExitCode {
     tunhop::main()
 }

@@ -1,7 +1,8 @@
-//! The command line. Each command has a file with its clap `Options` and a `run` function.
+//! The command line. Each command has a file or a folder, with a `run` function and any clap options of its
+//! own.
 //!
 //! The doc comments on clap's types and fields are the `--help` text. `options`, `output`, `probes` and
-//! `pcap` are helpers, and no commands.
+//! `pcap` are helpers, not commands.
 
 mod capture;
 mod check;

@@ -11,7 +11,7 @@ use super::sources::{Flag, Sources};
 use super::topology::{Quality, Topology, numbered_ids};
 use super::{ConfigError, routing};
 use crate::olsr::{self, Flooding};
-use crate::sim::{Flows, Link, Movement, Radio, Scenario, Setting};
+use crate::sim::{Flows, Link, MediumKind, Movement, Radio, Scenario};
 
 const DEFAULT_DURATION: Duration = Duration::from_secs(60);
 const MAX_DURATION: Duration = Duration::from_hours(24);
@@ -43,13 +43,13 @@ pub fn load(subject: &str, flags: Vec<Flag>) -> Result<(Scenario, Vec<String>), 
     let sources = Sources { flags, file, ..Sources::default() };
     let keys = &mut Keys::new(&sources, "docs/simulator.md")?;
 
-    let (ids, setting) = if is_radio {
+    let (ids, medium) = if is_radio {
         let nodes = keys.within("nodes", DEFAULT_RADIO_NODES, 1..=MAX_RADIO_NODES)?;
-        (numbered_ids(nodes as usize), Setting::Radio(radio(keys)?))
+        (numbered_ids(nodes as usize), MediumKind::Radio(radio(keys)?))
     } else {
         let topology = Topology::parse(subject)?;
         let links = links(keys, &topology)?;
-        (topology.ids, Setting::Links(links))
+        (topology.ids, MediumKind::Links(links))
     };
     let duration = keys.within("duration", DEFAULT_DURATION, POSITIVE_TIME)?;
     // The first choice is the default.
@@ -61,7 +61,7 @@ pub fn load(subject: &str, flags: Vec<Flag>) -> Result<(Scenario, Vec<String>), 
     let flooding = keys.choice("flooding", &flooding_choices)?;
     let scenario = Scenario {
         nodes: ids.len(),
-        setting,
+        medium,
         routing: olsr::Settings { flooding, ..routing::read(keys)? },
         flows: flows(keys, duration)?,
         duration,

@@ -42,14 +42,14 @@ impl<P> Held<P> {
         Self { queue: VecDeque::new(), timeout }
     }
 
-    /// Holds the packet of `size` bytes that `packet` makes, if there is room for it.
-    /// Returns whether the caller should ask for a route to `destination`, or for keys with it.
+    /// Holds a packet of `size` bytes. `make_packet` is called only if there is room, so a refused one is not
+    /// copied. Returns whether the caller should ask for a route to `destination`, or for keys with it.
     pub fn push(
         &mut self,
         now: Time,
         destination: NodeId,
         size: usize,
-        packet: impl FnOnce() -> P,
+        make_packet: impl FnOnce() -> P,
     ) -> Result<bool, DropReason> {
         if !self.has_room(destination, size) {
             return Err(DropReason::QueueFull);
@@ -60,7 +60,13 @@ impl<P> Held<P> {
             .waiting_for(destination)
             .any(|earlier| earlier.has_asked && until - earlier.until < REQUEST_INTERVAL);
         let should_ask = !was_asked_lately;
-        self.queue.push_back(Waiting { destination, packet: packet(), until, size, has_asked: should_ask });
+        self.queue.push_back(Waiting {
+            destination,
+            packet: make_packet(),
+            until,
+            size,
+            has_asked: should_ask,
+        });
         Ok(should_ask)
     }
 

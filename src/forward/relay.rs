@@ -67,6 +67,7 @@ impl Relay {
         let (sealed, rest) = frame.split_first_chunk_mut().ok_or(DropReason::Malformed)?;
         let (position, inner) = rest.split_first_mut().ok_or(DropReason::Malformed)?;
         let opened = self.headers.open(table, sealed)?;
+        // The frame's position among those that share the header picks its replay counter.
         opened.admit(*position)?;
         if kind == Kind::RelayedPacket {
             opened.session().received.fetch_add(size as u64, Relaxed);

@@ -13,8 +13,8 @@ use crate::olsr::{Dialect, Mode, Router, Settings};
 use crate::plain;
 use crate::time::Time;
 
-/// There are the overlay's four modes, and the two dialects of plain OLSR.
-const PROTOCOLS: u8 = 6;
+/// There are the overlay's modes, and the two dialects of plain OLSR.
+const PROTOCOLS: u8 = Mode::ALL.len() as u8 + 2;
 const FAMILIES: u8 = 2;
 /// An OLSR packet starts with its length, in this many bytes (RFC 3626 section 3.3).
 const LENGTH_SIZE: usize = 2;

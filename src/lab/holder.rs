@@ -51,6 +51,7 @@ impl Holder {
 
     /// Closes the holder's input, and waits until the process has ended.
     pub fn wait_for_exit(&mut self) {
+        // `wait` closes the standard input first.
         self.child.wait().ok();
     }
 }

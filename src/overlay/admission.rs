@@ -19,7 +19,7 @@ use crate::trust::AddressClaim;
 /// A member that has proved its certificate, and is not a peer under this session yet.
 pub struct Candidate<'a> {
     pub session: &'a Session,
-    /// The way by which the handshake ran.
+    /// The path by which the handshake ran.
     pub via: Via,
 }
 

@@ -30,7 +30,8 @@ pub const HANDSHAKE_BURST: u32 = 512;
 pub const HANDSHAKE_SPACING: Duration = Duration::from_millis(5);
 /// This many handshakes can be under way in each role.
 pub const MAX_HANDSHAKES: usize = 1024;
-/// The size of each replay cache. It is more than the rate limit admits while one cookie is good.
+/// The size of each replay cache. It holds more initiations than the rate limit admits while one cookie is
+/// good.
 pub const REMEMBERED_FRAMES: usize = 8192;
 pub const MAX_PEERS: usize = 4096;
 

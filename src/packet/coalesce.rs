@@ -9,7 +9,7 @@ use super::transport::PORTS_SIZE;
 use super::{IpHeader, Offload, PacketError, Transport, checksum, field, ipv4, ipv6, tcp};
 
 const MAX_SIZE: usize = u16::MAX as usize;
-/// Every kernel takes this many UDP segments in one packet.
+/// The most segments that are merged, for TCP too. It is the lowest UDP_MAX_SEGMENTS of any kernel.
 const MAX_SEGMENTS: usize = 64;
 
 /// The transports of which the host can take several packets as one.

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 pub const HEADER_SIZE: usize = 40;
-/// The byte whose high half is the low half of the traffic class.
+/// The byte that holds the low four bits of the traffic class, among them ECN's, in its own high four.
 pub const TRAFFIC_CLASS_LOW_AT: usize = 1;
 pub const PAYLOAD_LENGTH_AT: usize = 4;
 pub const NEXT_HEADER_AT: usize = 6;

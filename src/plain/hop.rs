@@ -1,4 +1,5 @@
-//! What an IP router owes a packet that it passes on (RFC 1812 section 5, RFC 8200).
+//! The TTL, IPv4 fragmentation and echo replies, which a bridge handles as any IP router does (RFC 1812
+//! section 5, RFC 8200).
 
 use etherparse::IpNumber;
 
@@ -31,16 +32,16 @@ pub fn decrement_hop_limit(header: &IpHeader, packet: &mut [u8]) {
 /// Cuts an IPv4 packet, which may be a fragment itself, to fit `mtu`. Every fragment repeats any options.
 pub fn fragments(header: &IpHeader, packet: &[u8], mtu: usize) -> impl Iterator<Item = Vec<u8>> {
     let (header_bytes, payload) = packet.split_at(header.size);
-    let original_word = field::read_u16(packet, ipv4::FRAGMENTATION_AT);
+    let original_flags_and_offset = field::read_u16(packet, ipv4::FRAGMENTATION_AT);
     let units_each = (mtu.saturating_sub(header.size) / fragment::UNIT).max(1);
     let piece_size = units_each * fragment::UNIT;
     payload.chunks(piece_size).enumerate().map(move |(index, piece)| {
-        let mut word = original_word.wrapping_add((index * units_each) as u16);
+        let mut flags_and_offset = original_flags_and_offset.wrapping_add((index * units_each) as u16);
         if (index + 1) * piece_size < payload.len() {
-            word |= ipv4::MORE_FRAGMENTS;
+            flags_and_offset |= ipv4::MORE_FRAGMENTS;
         }
         let mut fragment = [header_bytes, piece].concat();
-        field::write_u16(&mut fragment, ipv4::FRAGMENTATION_AT, word);
+        field::write_u16(&mut fragment, ipv4::FRAGMENTATION_AT, flags_and_offset);
         header.set_length(&mut fragment);
         fragment
     })

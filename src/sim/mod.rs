@@ -28,5 +28,5 @@ mod wake_queue;
 mod world;
 
 pub use report::{Report, Second};
-pub use scenario::{Flows, Link, Movement, Radio, Scenario, Setting};
+pub use scenario::{Flows, Link, MediumKind, Movement, Radio, Scenario};
 pub use world::World;

@@ -9,7 +9,7 @@ use crate::olsr;
 #[derive(Clone, Debug)]
 pub struct Scenario {
     pub nodes: usize,
-    pub setting: Setting,
+    pub medium: MediumKind,
     pub routing: olsr::Settings,
     pub flows: Flows,
     pub duration: Duration,
@@ -21,7 +21,7 @@ pub struct Scenario {
 
 /// The medium that joins the nodes.
 #[derive(Clone, Debug)]
-pub enum Setting {
+pub enum MediumKind {
     Links(Vec<Link>),
     Radio(Radio),
 }

@@ -13,7 +13,8 @@ use crate::time::Time;
 pub struct Tally {
     /// Control traffic before this time is in the timeline, but not in the totals.
     warm_up_end: Time,
-    /// The bytes of each HELLO that count as topology traffic.
+    /// The bytes that the mode adds to each HELLO. They serve routing beyond two hops, so they count as
+    /// topology traffic.
     topology_bytes_per_hello: u64,
     control: ControlTotals,
     data: DataTotals,
@@ -38,6 +39,7 @@ pub struct DataTotals {
     total_delay: Duration,
     /// The delivered packets that had a path when they were sent. The next two fields cover only these.
     comparable: u64,
+    /// A packet's stretch is the hops that it took, divided by the fewest that it could have.
     total_stretch: f64,
     on_shortest_path: u64,
 }

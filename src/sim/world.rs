@@ -13,7 +13,7 @@ use super::medium::Medium;
 use super::network::Network;
 use super::radio::Channel;
 use super::report::Report;
-use super::scenario::{Scenario, Setting};
+use super::scenario::{MediumKind, Scenario};
 use super::station::Station;
 use super::tally::Tally;
 use super::traffic::Traffic;
@@ -36,7 +36,7 @@ impl World {
         let medium = new_medium(&scenario, rng.fork());
         let traffic = Traffic::new(&scenario, rng.fork());
         let mut stations = new_stations(&scenario, &mut rng);
-        if let Setting::Links(links) = &scenario.setting {
+        if let MediumKind::Links(links) = &scenario.medium {
             for link in links {
                 let [a, b] = link.ends;
                 stations[a].handle_link_up(Time::ZERO, b, link.cost);
@@ -160,15 +160,15 @@ impl World {
 }
 
 fn new_medium(scenario: &Scenario, rng: Rng) -> Box<dyn Medium> {
-    match &scenario.setting {
-        Setting::Links(links) => Box::new(Links::new(scenario.nodes, links, rng)),
-        Setting::Radio(radio) => Box::new(Channel::new(scenario.nodes, radio.clone(), rng)),
+    match &scenario.medium {
+        MediumKind::Links(links) => Box::new(Links::new(scenario.nodes, links, rng)),
+        MediumKind::Radio(radio) => Box::new(Channel::new(scenario.nodes, radio.clone(), rng)),
     }
 }
 
 fn new_stations(scenario: &Scenario, rng: &mut Rng) -> Vec<Station> {
     // Routers are told of fixed links, as an agent's overlay tells them. On a radio they rely on HELLOs.
-    let has_link_layer = matches!(scenario.setting, Setting::Links(_));
+    let has_link_layer = matches!(scenario.medium, MediumKind::Links(_));
     let routing = olsr::Settings { has_link_layer, ..scenario.routing.clone() };
     let new_station = |node| {
         let start = Time::ZERO + scenario.start_within.mul_f64(rng.f64());

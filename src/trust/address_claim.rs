@@ -9,7 +9,8 @@ use std::sync::Arc;
 use super::{Admission, Certificate, Identity, Mesh, key};
 use crate::cursor::{Cursor, Malformed, with_length};
 
-/// The node signs this before the content. The words are part of the wire format.
+/// The node signs this before the content. The words are part of the wire format, and so cannot follow the
+/// type's name.
 const CONTEXT: &[u8] = b"tunhop tenure";
 /// A claim lists at most this many runs.
 const MAX_CONFLICTS: usize = 4;
@@ -36,7 +37,7 @@ impl AddressClaim {
 
     /// Returns a new claim of our own that also lists `other`. The oldest entry gives way if the list is
     /// full.
-    pub fn listing(&self, identity: &Identity, other: BootId) -> Self {
+    pub fn with_conflict(&self, identity: &Identity, other: BootId) -> Self {
         let conflicts = [other].into_iter().chain(self.conflicts.iter().copied()).take(MAX_CONFLICTS);
         Self::sign(identity, self.boot, conflicts.collect())
     }

@@ -1,4 +1,5 @@
-//! A read-only view of every member that this node knows of, whether it is present or away.
+//! A read-only view of every member that this node knows of, whether it has been heard from or was only
+//! invited.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -22,8 +23,8 @@ impl<'a> KnownMembers<'a> {
     /// Returns every member's certificate, revoked ones included.
     pub fn all(self) -> impl Iterator<Item = &'a Arc<Certificate>> {
         let heard: BTreeSet<_> = self.node.status().known_members().map(|member| member.key).collect();
-        let away = self.invited.iter().filter(move |member| !heard.contains(&member.key));
-        self.node.status().known_members().chain(away)
+        let only_invited = self.invited.iter().filter(move |member| !heard.contains(&member.key));
+        self.node.status().known_members().chain(only_invited)
     }
 
     pub fn unrevoked(self) -> impl Iterator<Item = &'a Arc<Certificate>> {

@@ -35,6 +35,7 @@ impl ConfiguredPeers {
         for peer in peers {
             let addresses = self.addresses.entry(peer.clone()).or_default();
             match peer.host.parse::<IpAddr>() {
+                // An IPv4 address that is written as ::ffff:a.b.c.d must equal the source of its replies.
                 Ok(address) => *addresses = vec![SocketAddr::new(address.to_canonical(), peer.port)],
                 Err(_) => self.resolver.start(peer),
             }
@@ -63,7 +64,8 @@ impl ConfiguredPeers {
         self.addresses.values().map(dialable).collect()
     }
 
-    /// Whether there are peers, and none of them has an address yet.
+    /// Whether there are peers, and none of them has an address yet. An exit's default routes are not
+    /// installed meanwhile, since they would swallow the DNS queries.
     pub fn are_all_unresolved(&self) -> bool {
         !self.addresses.is_empty() && self.addresses.values().all(Vec::is_empty)
     }

@@ -100,7 +100,7 @@ mod tests {
         assert!(reaction.must_list);
         assert!(reaction.newly_proven.is_none());
 
-        let proof = older.listing(&started_at(1), own.boot);
+        let proof = older.with_conflict(&started_at(1), own.boot);
         let conflict = detector.handle_claim(&own, &proof, ClaimSource::NodeInfo).newly_proven.unwrap();
         assert!(conflict.must_yield);
         assert!(conflict.is_clone);

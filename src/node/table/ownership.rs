@@ -1,4 +1,5 @@
-//! Decides whose each address and name is. Every node ranks the members alike, so all reach the same result.
+//! Decides which member owns each address and name. Every node ranks the members alike, so all reach the same
+//! result.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
@@ -11,7 +12,7 @@ use crate::trust::{AddressClaim, Certificate, NodeId};
 /// The certificates of some members, by their ids.
 pub type Certificates<'a> = BTreeMap<NodeId, &'a Arc<Certificate>>;
 
-/// The address claims of some members, with the best right first.
+/// The address claims of some members, in the order of their priority in a conflict.
 pub struct Ranking<'a> {
     claims: Vec<&'a AddressClaim>,
 }
@@ -48,6 +49,7 @@ impl<'a> Ranking<'a> {
     /// With routes on demand nobody knows who is still there, and the older holder of a name is the likelier
     /// to be gone.
     pub fn prefer_newest_secret_holders(&mut self) {
+        // Invited members rank after all holders of the secret.
         let secret_holders = self.claims.partition_point(|claim| !claim.certificate.is_invited());
         self.claims[..secret_holders].sort_by_key(|claim| Reverse((claim.started, claim.boot)));
     }

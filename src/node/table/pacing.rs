@@ -10,7 +10,8 @@ const MIN_GAP_PER_ROUTE: Duration = Duration::from_micros(200);
 /// The CPU budget is a token bucket that is measured in time. It holds this many tokens of one second each.
 const BUDGET_TOKENS: u32 = 4;
 const BUDGET_TOKEN: Duration = Duration::from_secs(1);
-/// A recalculation takes this much from the budget for each route.
+/// A recalculation is charged this much for each route, which is far more than it takes. So under constant
+/// change, a node with 250 routes recalculates once a second.
 const BUDGET_COST_PER_ROUTE: Duration = Duration::from_millis(4);
 
 /// What may have changed since the last recalculation.

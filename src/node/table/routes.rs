@@ -110,8 +110,8 @@ impl RoutingTable {
         if !self.allows_shortcuts || !link.began_as_shortcut {
             return None;
         }
-        // A shortcut that has become a link stays in use until OLSR takes it over, which needs an exchange of HELLOs.
-        // Until then OLSR's route may lead through the very relay whose loss caused the change.
+        // A shortcut that has become a link stays in use until OLSR takes it over, which needs an exchange of
+        // HELLOs. Until then OLSR's route may lead through the very relay whose loss caused the change.
         let route = self.routes.hosts.get(&destination.address());
         if link.announced.is_some() && route.is_some_and(|route| route.hops == 1) {
             return None;

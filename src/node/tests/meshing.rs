@@ -214,7 +214,8 @@ fn a_conversation_gets_a_shortcut_that_is_not_advertised_and_ends_with_it() {
 #[test]
 fn a_shortcut_loses_nothing_while_it_becomes_a_link() {
     let mut network = mesh(3, &star(3), &Settings::default(), 1);
-    // As behind NATs, the addresses that hosts 1 and 2 publish lead nowhere, so only hole punching joins them.
+    // As behind NATs, the addresses that hosts 1 and 2 publish lead nowhere, so only hole punching joins
+    // them.
     for index in [1, 2] {
         let private = SocketAddr::new([192, 168, index as u8, 1].into(), PORT);
         network.with(index, |host, now| host.node.handle_network_change(now, vec![private]));

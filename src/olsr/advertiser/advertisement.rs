@@ -254,6 +254,7 @@ impl Advertisement {
     }
 
     fn originate_stamped(&self, stamp: Stamp, hold: Duration, body: Bytes, outbox: &mut Outbox) -> Stamped {
+        // The stamp goes before the message, and takes the sequence number before its own.
         outbox.skip_sequence();
         Stamped { stamp: Some(stamp), message: outbox.originate(self.kind, Message::FLOOD_TTL, hold, body) }
     }

@@ -135,9 +135,10 @@ impl LinkSet {
 
     /// Counts a link as heard, because the link layer reports it. This deviates from the RFC, in which
     /// L_LOST_LINK_time would keep it lost. Our next HELLO then draws one from the neighbour, even if that
-    /// never noticed the link go.
+    /// never noticed the link go. With hysteresis the link is pending at first, as any new one is.
     pub fn handle_link_up(&mut self, now: Time, id: LinkId) {
         self.links.remove(&id);
+        // The interface address stands for the main address until a HELLO tells that.
         self.create(id, id.remote);
         self.update(now, id, |link, hold| {
             link.heard_until = now + hold;
@@ -150,6 +151,7 @@ impl LinkSet {
         if !self.links.contains_key(&id) && self.links.len() < MAX_LINKS {
             let link = Link {
                 main_address,
+                // The neighbour is not picked as an MPR before its first HELLO.
                 willingness: WILL_NEVER,
                 symmetric_until: Time::ZERO,
                 heard_until: Time::ZERO,

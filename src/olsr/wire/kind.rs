@@ -63,7 +63,7 @@ impl Kind {
             Self::STAMP => "Stamp",
             Self::DIGEST => "Digest",
             Self::SUMMARY => "Summary",
-            Self::NODE_INFO => "Note",
+            Self::NODE_INFO => "NodeInfo",
             Self::COSTS => "Costs",
             Self::BALLOT => "Ballot",
             Self::TC_CLUSTER => "TC_Cluster",

@@ -46,9 +46,9 @@ impl Steering {
         vec![
             // A frame that is not data goes to the socket for its kind.
             bpf::load_byte(0),
-            bpf::skip_if(HasAnyBitOf(self.data_bit.into()), 4),
-            bpf::skip_unless(AtLeast(lowest_control), 2),
-            bpf::skip_if(Above(highest_control), 1),
+            bpf::skip_if(HasAnyBitOf(self.data_bit.into()), 4), // To the hash below.
+            bpf::skip_unless(AtLeast(lowest_control), 2),       // To the handshake socket.
+            bpf::skip_if(Above(highest_control), 1),            // To the handshake socket.
             bpf::return_value(CONTROL_SOCKET),
             bpf::return_value(HANDSHAKE_SOCKET),
             // A data frame goes by the last 32 bits of its source address, whose place depends on the IP

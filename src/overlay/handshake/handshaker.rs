@@ -44,7 +44,7 @@ impl Handshaker {
 
     /// Signs a new address claim, which lists the run `other` as being in conflict with this one.
     pub fn list_conflict(&mut self, other: BootId) {
-        let claim = self.address_claim().listing(&self.credentials.identity, other);
+        let claim = self.address_claim().with_conflict(&self.credentials.identity, other);
         self.credentials.address_claim = Arc::new(claim);
     }
 
@@ -112,12 +112,13 @@ impl Handshaker {
         Ok(())
     }
 
-    /// Returns the responder's session, and the way by which its handshake ran.
+    /// Returns the responder's session, and the path by which its handshake ran.
     pub fn handle_finish(&mut self, now: Time, finish: &Incoming) -> Result<(Arc<Session>, Via), DropReason> {
         self.responder.handle_finish(now, finish, &self.credentials)
     }
 
-    /// Ends the handshake, if there is one, that waited for the responder to use `session`. Returns its way.
+    /// Ends the handshake, if there is one, that waited for the responder to use `session`. Returns the path
+    /// by which it ran.
     pub fn confirm(&mut self, session: &Session) -> Option<Via> {
         self.initiator.confirm(session)
     }

@@ -1,7 +1,7 @@
 //! Handshakes: Noise XX, behind a gate that only members pass.
 //!
 //! ```text
-//! Knock       ->             the gate's tag shows a member; nothing is stored
+//! Knock       ->             the gate's tag shows a member; only that tag is kept
 //!             <- Cookie      binds what follows to this address and these few seconds
 //! Initiation  ->             the first public-key operation
 //!             <- Response    the responder's certificate

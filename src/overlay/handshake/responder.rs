@@ -65,6 +65,8 @@ struct Pending {
     expires: Time,
 }
 
+/// A frame with a stale cookie, or for a handshake that is no longer pending, is late or recorded, and is
+/// counted as replayed.
 pub struct Responder {
     cookie_key: CookieKey,
     knocks: ReplayCache,
@@ -154,8 +156,8 @@ impl Responder {
         Ok(())
     }
 
-    /// Returns the session and its way. It does so again for a resent finish, until the session has been
-    /// used.
+    /// Completes a handshake, and returns the session and the path that it came by. A resent finish gets the
+    /// same until the session has been used, so that a lost confirmation is sent again.
     pub fn handle_finish(
         &mut self,
         now: Time,

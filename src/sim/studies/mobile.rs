@@ -10,7 +10,7 @@ use super::setup::{ratio, rfc_routing, simulate};
 use super::study::{Scale, Study, Trial};
 use crate::olsr::{self, Flooding, Mode};
 use crate::sim::report::Loss;
-use crate::sim::{Flows, Movement, Radio, Scenario, Setting};
+use crate::sim::{Flows, MediumKind, Movement, Radio, Scenario};
 
 pub const JITTER: Study = Study {
     name: "jitter",
@@ -73,7 +73,7 @@ fn papers_olsr() -> Protocol {
 fn scenario(protocol: &Protocol, speed: RangeInclusive<f64>, flows: usize, scale: Scale) -> Scenario {
     Scenario {
         nodes: 50,
-        setting: Setting::Radio(Radio {
+        medium: MediumKind::Radio(Radio {
             movement: Movement { speed, pause: Duration::ZERO..=Duration::from_secs(5) },
             link_layer_detection: protocol.link_layer_detection,
             ..Radio::default()

@@ -9,7 +9,7 @@ use super::figure::Axes;
 use super::setup::{rfc_routing, simulate};
 use super::study::{Scale, Study, Trial};
 use crate::olsr::{self, Flooding, Mode, Period};
-use crate::sim::{Flows, Movement, Radio, Scenario, Setting};
+use crate::sim::{Flows, MediumKind, Movement, Radio, Scenario};
 
 pub const STUDY: Study = Study {
     name: "mprdv",
@@ -81,7 +81,7 @@ fn trial(variant: Variant, pause: Duration, duration: Duration) -> Trial {
 fn scenario(variant: Variant, pause: Duration, duration: Duration) -> Scenario {
     Scenario {
         nodes: 50,
-        setting: Setting::Radio(Radio {
+        medium: MediumKind::Radio(Radio {
             area: [1500.0, 300.0],
             movement: Movement { speed: 0.0..=20.0, pause: pause..=pause },
             link_layer_detection: variant.link_layer_detection,

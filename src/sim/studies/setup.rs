@@ -8,9 +8,9 @@ use fastrand::Rng;
 use crate::olsr::{self, Flooding, Metric, Mode, Timers};
 use crate::sim::graph::Graph;
 use crate::sim::movement::random_point;
-use crate::sim::{Flows, Link, Report, Scenario, Setting, World};
+use crate::sim::{Flows, Link, MediumKind, Report, Scenario, World};
 
-/// Returns the routing that every paper uses: hop counts, the RFC's timers, and its rule for relaying.
+/// Returns the routing that the studies start from: hop counts, the RFC's timers, and its rule for relaying.
 pub fn rfc_routing(mode: Mode) -> olsr::Settings {
     olsr::Settings {
         mode,
@@ -42,7 +42,7 @@ impl StaticMesh {
         let links = Graph::within_range(&points, 1.0).edges().map(|[a, b]| Link::perfect(a, b)).collect();
         Scenario {
             nodes: self.nodes,
-            setting: Setting::Links(links),
+            medium: MediumKind::Links(links),
             routing,
             flows: Flows::NONE,
             duration: self.warm_up + self.measured,

@@ -12,7 +12,7 @@ pub const BUFFER_SIZE: usize = 2 << 20;
 const TOTAL: usize = 64 << 20;
 /// Each buffer may use this much, whatever the others do.
 const GUARANTEED: usize = 16 << 10;
-/// A buffer may take one part in this many of what the others leave, so that some is always left.
+/// A buffer may take at most an eighth of what the others leave, so that some is always left.
 const SHARE_DIVISOR: usize = 8;
 
 /// The account of the bytes that all buffers use.

@@ -11,6 +11,7 @@ pub const TESTS: &[ReleaseTest] = &[
     ("mixed_chains::rfc_timers_and_chacha", rfc_timers_and_chacha),
     ("keys_rotate_between_versions", keys_rotate_between_versions),
     ("revocations_cross_versions", revocations_cross_versions),
+    ("versions_settle_an_address_conflict", versions_settle_an_address_conflict),
     ("versions_find_each_other_on_a_lan", versions_find_each_other_on_a_lan),
     ("versions_link_over_tcp", versions_link_over_tcp),
     ("versions_cross_a_narrow_path", versions_cross_a_narrow_path),
@@ -131,6 +132,18 @@ fn revocations_cross_versions(release: Release) {
         agents[1].wait_for_log("mallory has been revoked");
         mallory.wait_for_log("this node has been revoked");
         assert!(!lab.pings(2, &address));
+    }
+}
+
+/// Only a conflict makes a node check the signature on another's address claim.
+fn versions_settle_an_address_conflict(release: Release) {
+    require_root();
+    for versions in both_orders(release) {
+        let lab = Lab::up("chain:4 --no-start");
+        let agents = [1, 2, 3].map(|node| versions.start(&lab, node, ""));
+        let mut newcomer = versions.start(&lab, 4, "--address 10.44.0.1/16");
+        assert_eq!(newcomer.wait().code(), Some(1));
+        agents[0].wait_for_log("This node keeps the address");
     }
 }
 

@@ -35,8 +35,8 @@ pub fn scope_after(sent: u32) -> Scope {
 }
 
 impl Ring {
-    /// Returns how soon changes reach this ring with adaptive timers. Endless ones slow to the rate of the
-    /// cycle.
+    /// Returns how soon changes reach this ring with adaptive timers. Under constant change, updates slow to
+    /// the rate at which the RFC's timers would reach it.
     pub fn pace(self, tc_interval: Duration) -> Pace {
         if self.every == 1 {
             return AT_ONCE;
