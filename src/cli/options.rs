@@ -1,6 +1,6 @@
 //! Options that several commands share.
 //!
-//! The structs have plain comments, because clap would show a doc comment as a command's description.
+//! The structs have ordinary comments, because clap would show a doc comment as a command's description.
 
 use std::env;
 use std::path::{Path, PathBuf};

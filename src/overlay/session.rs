@@ -79,7 +79,7 @@ const CONTROL_LANE: u32 = 1 << 31;
 const SENDING: u8 = 0;
 /// No data has been sent since the control plane last asked.
 const QUIET: u8 = 1;
-/// As [`QUIET`], and the control plane wants to be told when that ends.
+/// No data has been sent lately, and the next packet must be reported to the control plane.
 const ASLEEP: u8 = 2;
 
 /// One sequence of counters in each direction.

@@ -17,14 +17,13 @@ const FORWARD: &str = "echo 1 > /proc/sys/net/ipv4/ip_forward";
 
 /// What a NAT does with packets from outside that are for the NAT itself.
 #[derive(Clone, Copy, PartialEq)]
-enum NatInput {
+pub enum NatInput {
     Accepted,
     Dropped,
 }
 
-/// Builds n1 - n2 (NAT) - n3 (the Internet, and a public member) - n4 (NAT) - n5. Returns the agents of n1,
-/// n3 and n5.
-fn behind_two_nats(masquerade: &str, input: NatInput) -> (Lab, [Background; 3]) {
+/// Builds n1 - n2 (NAT) - n3 (the Internet, and a public member) - n4 (NAT) - n5, and starts no agent.
+pub fn two_nats(masquerade: &str, input: NatInput) -> Lab {
     let lab = Lab::up("chain:5 --no-start --set discovery.direct_paths=true");
     for (node, via) in [(1, 3), (2, 11), (4, 18), (5, 26)] {
         lab.sh(node, &format!("ip route add default via 198.18.0.{via}"));
@@ -37,6 +36,12 @@ fn behind_two_nats(masquerade: &str, input: NatInput) -> (Lab, [Background; 3]) 
             lab.filter(nat, "input", "iif to-n3 drop");
         }
     }
+    lab
+}
+
+/// Builds [`two_nats`], and returns it with the agents of n1, n3 and n5.
+fn behind_two_nats(masquerade: &str, input: NatInput) -> (Lab, [Background; 3]) {
+    let lab = two_nats(masquerade, input);
     let agents = [(1, "198.18.0.11"), (3, "''"), (5, "198.18.0.18")]
         .map(|(node, peer)| lab.agent(node, &format!("tunhop up --peer {peer}")));
     wait_until("the mesh is whole", || lab.next_hop(1, "n5") == "n3" && lab.next_hop(5, "n1") == "n3");

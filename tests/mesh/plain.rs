@@ -14,7 +14,7 @@ pub fn tests() -> Vec<Trial> {
 }
 
 /// A mesh of its own in 10.`mesh`.0.0/16, with plain OLSR toward these nodes.
-fn foreign(lab: &Lab, node: usize, mesh: u8, toward: &str, flags: &str) -> Background {
+pub fn foreign(lab: &Lab, node: usize, mesh: u8, toward: &str, flags: &str) -> Background {
     lab.sh(node, &format!("tunhop secret > secret{node}"));
     let identity = format!("--secret-file secret{node} --address 10.{mesh}.0.{node}/16,fd{mesh}::{node}/64");
     let plain = format!("--set plain_olsr.interfaces={toward} {QUICK_OLSR}");

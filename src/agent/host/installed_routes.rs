@@ -20,7 +20,12 @@ use crate::packet::restricted_ranges;
 const MARKER_FILE: &str = "installed-routes";
 /// The marker starts with its format's version, and the port follows.
 const MARKER_PREFIX: &str = "1 ";
-const FIRST_PRIORITY: u32 = 6980;
+// These are the priorities of the rules. The kernel tries the lowest first.
+const OVERLAY_BY_MAIN: u32 = 6980;
+const OVERLAY_REFUSED: u32 = 6981;
+const SPECIFIC_ROUTES: u32 = 6982;
+const GATEWAY_ROUTES: u32 = 6983;
+
 /// The kernel's own tables have numbers below this.
 const FIRST_FREE_TABLE: u16 = 256;
 /// A port that is too low to number a table is added to this, which is above every port.
@@ -136,12 +141,12 @@ fn table_of(port: u16) -> u32 {
 
 /// Returns the rules for the node that listens on `port`, in the order in which the kernel is to try them.
 fn rules(port: u16, rule_set: RuleSet, version: IpVersion) -> Vec<Rule> {
-    let rule = |offset: u32, table| Rule { priority: FIRST_PRIORITY + offset, table, ..Rule::default() };
+    let rule = |priority, table| Rule { priority, table, ..Rule::default() };
     let own_table = Some(table_of(port));
     // The overlay's own datagrams use the main table or are refused, so they never enter the overlay.
     let mut rules = vec![
-        Rule { source_port: Some(port), ..rule(0, Some(MAIN_TABLE)) },
-        Rule { source_port: Some(port), ..rule(1, None) },
+        Rule { source_port: Some(port), ..rule(OVERLAY_BY_MAIN, Some(MAIN_TABLE)) },
+        Rule { source_port: Some(port), ..rule(OVERLAY_REFUSED, None) },
     ];
     if rule_set == RuleSet::Bridge {
         // Our host routes beat the main table, since plain routers often share one subnet although most are
@@ -150,11 +155,14 @@ fn rules(port: u16, rule_set: RuleSet, version: IpVersion) -> Vec<Rule> {
             IpVersion::V4 => Ipv4Addr::BITS,
             IpVersion::V6 => Ipv6Addr::BITS,
         };
-        rules.push(Rule { suppress_prefix_length: Some(address_bits - 1), ..rule(2, own_table) });
+        rules.push(Rule {
+            suppress_prefix_length: Some(address_bits - 1),
+            ..rule(SPECIFIC_ROUTES, own_table)
+        });
     }
     // The LAN and the containers keep their routes: all of the main table counts but its default route.
-    rules.push(Rule { suppress_prefix_length: Some(0), ..rule(2, Some(MAIN_TABLE)) });
-    rules.push(rule(3, own_table));
+    rules.push(Rule { suppress_prefix_length: Some(0), ..rule(SPECIFIC_ROUTES, Some(MAIN_TABLE)) });
+    rules.push(rule(GATEWAY_ROUTES, own_table));
     rules
 }
 

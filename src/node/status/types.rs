@@ -193,3 +193,32 @@ pub struct Named {
     pub name: String,
     pub address: IpAddr,
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn transports_and_paths_keep_their_released_names_and_accept_later_ones() {
+        let transports = [
+            LinkTransport::Udp,
+            LinkTransport::Tcp,
+            LinkTransport::Plain,
+            LinkTransport::Other("quic".into()),
+        ];
+        let text = r#"["udp","tcp","plain","quic"]"#;
+        assert_eq!(serde_json::to_string(&transports).unwrap(), text);
+        assert_eq!(serde_json::from_str::<Vec<LinkTransport>>(text).unwrap(), transports);
+
+        let paths = [
+            MemberPath::Own,
+            MemberPath::Direct,
+            MemberPath::Relayed,
+            MemberPath::OnDemand,
+            MemberPath::None,
+        ];
+        let text = r#"["self","direct","relayed","on demand","none"]"#;
+        assert_eq!(serde_json::to_string(&paths).unwrap(), text);
+        assert_eq!(serde_json::from_str::<Vec<MemberPath>>(text).unwrap(), paths);
+    }
+}

@@ -25,13 +25,13 @@ pub enum Duty {
 
 /// A duplicate tuple, which records that one message has been seen.
 struct Duplicate {
-    /// D_seq_num.
+    /// The message's sequence number (D_seq_num).
     sequence: Sequence,
-    /// D_retransmitted.
+    /// This node has relayed the message (D_retransmitted).
     retransmitted: bool,
-    /// D_iface_list, as bits by the interfaces' positions.
+    /// The interfaces that the message has come in on, as one bit for each position (D_iface_list).
     interfaces: u32,
-    /// D_time.
+    /// When the tuple is forgotten (D_time).
     expires: Time,
 }
 

@@ -22,15 +22,15 @@ pub struct Link {
     /// The neighbour's main address. It comes from the HELLO itself, so that a link need not wait for a MID.
     pub main_address: IpAddr,
     pub willingness: u8,
-    /// L_SYM_time.
+    /// Until this time the link is known to work both ways (L_SYM_time).
     symmetric_until: Time,
-    /// L_ASYM_time.
+    /// Until this time the neighbour counts as heard (L_ASYM_time).
     heard_until: Time,
-    /// L_LOST_LINK_time.
+    /// Until this time HELLOs declare the link lost (L_LOST_LINK_time).
     lost_until: Time,
-    /// L_time.
+    /// When the tuple is forgotten (L_time).
     expires: Time,
-    /// L_link_pending: hysteresis has not accepted the link.
+    /// Hysteresis has not accepted the link yet (L_link_pending).
     pending: bool,
     hysteresis: Option<Hysteresis>,
 }

@@ -9,7 +9,7 @@ use crate::time::Time;
 /// What a topology tuple holds beside the link's two ends.
 #[derive(PartialEq)]
 pub struct Advertised<Label> {
-    /// T_seq.
+    /// The ANSN of the message that advertised the link (T_seq).
     ansn: Sequence,
     label: Label,
 }

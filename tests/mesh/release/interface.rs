@@ -25,6 +25,9 @@ pub fn tests() -> Vec<Trial> {
 const RECORD: &str = "interface.txt";
 const SITE: &str = "http://127.0.0.1:6981";
 const HTTP_ROUTES: [&str; 4] = ["/", "/map.json", "/metrics", "/healthz"];
+/// The fields whose strings come from a fixed set, so that programs compare them.
+const ENUMERATED: [&str; 9] =
+    [".path", ".transport", ".check", ".level", ".mode", ".type", ".protocol", ".metric", ".backend"];
 /// The lab's node that is observed. It uses n1 as its exit, through n2.
 const OBSERVED: usize = 3;
 
@@ -48,6 +51,8 @@ const JSON_COMMANDS: &[(&str, &str)] = &[
     ("lab list", ""),
     ("lab compose", "chain:2"),
     ("sim run", "chain:3 --mode cluster"),
+    ("sim run", "chain:3 --mode reactive"),
+    ("sim run", "chain:3 --set routing.willingness=0"),
     ("sim study", "flooding --quick --seeds 1"),
 ];
 
@@ -207,7 +212,12 @@ impl Interface {
             Value::Bool(_) => "boolean",
             Value::Number(number) if number.is_f64() => "number",
             Value::Number(_) => "integer",
-            Value::String(_) => "string",
+            Value::String(text) => {
+                if ENUMERATED.iter().any(|field| path.ends_with(field)) {
+                    self.0.insert(format!("{path} = {text}"));
+                }
+                "string"
+            }
             Value::Array(items) => {
                 for item in items {
                     self.add_json(&format!("{path}[]"), item);

@@ -3,8 +3,11 @@
 use std::net::{TcpListener, TcpStream};
 
 use nix::sys::signal::SIGTERM;
+use serde_json::Value;
 
 use super::program::{Program, Release, ReleaseTest};
+use crate::nat::{NatInput, two_nats};
+use crate::plain::foreign;
 use crate::support::*;
 
 pub const TESTS: &[ReleaseTest] = &[
@@ -15,7 +18,8 @@ pub const TESTS: &[ReleaseTest] = &[
     ("versions_find_each_other_on_a_lan", versions_find_each_other_on_a_lan),
     ("versions_link_over_tcp", versions_link_over_tcp),
     ("versions_cross_a_narrow_path", versions_cross_a_narrow_path),
-    ("versions_open_a_direct_path", versions_open_a_direct_path),
+    ("versions_punch_through_two_nats", versions_punch_through_two_nats),
+    ("versions_bridge_a_plain_network", versions_bridge_a_plain_network),
     ("a_mesh_is_upgraded_one_node_at_a_time", a_mesh_is_upgraded_one_node_at_a_time),
 ];
 
@@ -42,7 +46,7 @@ impl Alternating {
     }
 
     /// Asks a node with the command of its own version.
-    fn ask(&self, lab: &Lab, node: usize, question: &str) -> serde_json::Value {
+    fn ask(&self, lab: &Lab, node: usize, question: &str) -> Value {
         serde_json::from_str(&lab.sh(node, &format!("{} {question} --json", self.of(node)))).unwrap()
     }
 }
@@ -123,7 +127,7 @@ fn revocations_cross_versions(release: Release) {
         // n1 invites and revokes a member of its own version, which is linked to n2.
         let lab = Lab::named().run_by(&versions.odd.0);
         lab.run("up chain:3 --no-start");
-        let agents = [1, 2].map(|node| versions.start(&lab, node, ""));
+        let mut agents = [1, 2].map(|node| versions.start(&lab, node, ""));
         let address = lab.enlist(1, 3, "mallory", "--peer 198.18.0.10");
         let mallory = lab.agent(3, &from_state("mallory"));
         lab.wait_for_ping(2, &address);
@@ -132,6 +136,10 @@ fn revocations_cross_versions(release: Release) {
         agents[1].wait_for_log("mallory has been revoked");
         mallory.wait_for_log("this node has been revoked");
         assert!(!lab.pings(2, &address));
+
+        // A node that has missed it catches up, once the tallies show that its list differs.
+        assert!(agents[1].stop(SIGTERM).success());
+        versions.start(&lab, 2, "--state-dir empty").wait_for_log("mallory has been revoked");
     }
 }
 
@@ -179,31 +187,41 @@ fn versions_cross_a_narrow_path(release: Release) {
         lab.filter(node, "prerouting", &format!("iif to-n{other} meta length gt 1124 drop"));
     }
     let _agents = [1, 2].map(|node| versions.start(&lab, node, ""));
+    for node in [1, 2] {
+        wait_until("the path MTU is found", || versions.ask(&lab, node, "neighbors")[0]["mtu"] == 768);
+    }
     lab.wait_for_ping(1, "-s 1300 10.44.0.2");
 }
 
-/// Two stateful firewalls need hole punching, as two NATs do.
-fn versions_open_a_direct_path(release: Release) {
+fn versions_punch_through_two_nats(release: Release) {
     require(&["ping", "nft"]);
     for versions in both_orders(release) {
-        // n1 and n2 both dial n3, and their firewalls admit only answers on the link between them.
-        let lab = Lab::up("ring:3 --no-start --set discovery.direct_paths=true");
-        for (node, other) in [(1, 2), (2, 1)] {
-            lab.filter(
-                node,
-                "input",
-                &format!("iif to-n{other} meta l4proto {{ udp, tcp }} ct state new drop"),
-            );
-        }
+        let lab = two_nats("masquerade", NatInput::Dropped);
         let _agents = [
-            versions.start(&lab, 3, "--peer ''"),
             versions.start(&lab, 1, "--peer 198.18.0.11"),
-            versions.start(&lab, 2, "--peer 198.18.0.19"),
+            versions.start(&lab, 3, "--peer ''"),
+            lab.agent(5, &format!("{} up --peer 198.18.0.18", versions.even)),
         ];
-        wait_until("the path is direct", || {
+        wait_until("n1 has a shortcut to n5", || {
             let links = versions.ask(&lab, 1, "neighbors");
-            lab.pings(1, "10.44.0.2") && links.as_array().unwrap().iter().any(|link| link["name"] == "n2")
+            let is_shortcut = |link: &Value| link["name"] == "n5" && link["advertised"] == false;
+            lab.pings(1, "10.44.0.5") && links.as_array().unwrap().iter().any(is_shortcut)
         });
+    }
+}
+
+/// n2 bridges between the member n1 and the plain router n3, which both run the other version.
+fn versions_bridge_a_plain_network(release: Release) {
+    require(&["ping"]);
+    for versions in both_orders(release) {
+        let lab = Lab::named().run_by(&versions.odd.0);
+        lab.run("up chain:3 --no-start");
+        let _agents = [
+            versions.start(&lab, 1, "--install-routes"),
+            versions.start(&lab, 2, &format!("--set plain_olsr.interfaces=to-n3 {QUICK_OLSR}")),
+            foreign(&lab, 3, 53, "to-n2", "--install-routes"),
+        ];
+        lab.wait_for_ping(1, "10.53.0.3");
     }
 }
 
