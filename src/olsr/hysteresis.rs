@@ -21,7 +21,7 @@ pub enum Verdict {
 /// The quality estimate of one link.
 pub struct Hysteresis {
     settings: HysteresisSettings,
-    /// L_link_quality.
+    /// The estimate, from 0 to 1, of how reliably the link delivers (L_link_quality).
     quality: f64,
     last_packet: Option<Sequence>,
     hello_interval: Duration,

@@ -18,7 +18,7 @@ use super::tuning::DEFAULT_COST;
 pub struct Route {
     /// The first link: R_iface_addr and R_next_addr.
     pub link: LinkId,
-    /// R_dist.
+    /// The number of hops to the destination (R_dist).
     pub hops: u16,
     /// The sum of its links' costs. It equals `hops` where the metric is the hop count.
     pub cost: u64,
