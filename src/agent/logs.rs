@@ -88,33 +88,20 @@ impl<S: Subscriber> Layer<S> for RateLimit {
 
 #[cfg(test)]
 mod tests {
-    use std::sync::Arc;
 
     use tracing::{debug, info};
 
     use super::*;
-
-    #[derive(Clone, Default)]
-    struct Buffer(Arc<Mutex<Vec<u8>>>);
-
-    impl io::Write for Buffer {
-        fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-            self.0.lock().unwrap().write(bytes)
-        }
-
-        fn flush(&mut self) -> io::Result<()> {
-            Ok(())
-        }
-    }
+    use crate::testing::LogBuffer;
 
     /// Returns what `write` adds to a rate-limited log at `level`.
     fn log_of(level: Level, write: impl FnOnce()) -> String {
-        let buffer = Buffer::default();
+        let buffer = LogBuffer::default();
         let writer = buffer.clone();
         let logger = tracing_subscriber::fmt().with_writer(move || writer.clone()).with_max_level(level);
         let logger = logger.with_target(false).with_ansi(false).without_time();
         tracing::subscriber::with_default(logger.finish().with(RateLimit::default()), write);
-        String::from_utf8(buffer.0.lock().unwrap().clone()).unwrap()
+        buffer.text()
     }
 
     /// This is one test, since the count of suppressed lines belongs to the whole process.

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use crate::time::Time;
-use crate::trust::{NodeId, derive};
+use crate::trust::{NodeId, derive_bytes};
 
 /// An attempt has failed if no link is up after this long.
 const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(2);
@@ -155,6 +155,5 @@ impl Candidate {
 
 fn ring_hash(ids: &[NodeId]) -> u64 {
     let octets: Vec<u8> = ids.iter().flat_map(|id| id.0.octets()).collect();
-    let digest = derive(RING_HASH_CONTEXT, &octets);
-    u64::from_be_bytes(std::array::from_fn(|index| digest[index]))
+    u64::from_be_bytes(derive_bytes(RING_HASH_CONTEXT, &octets))
 }

@@ -1,8 +1,5 @@
 //! Tests that the debug log explains each change of a route, a gateway and an extra link.
 
-use std::io::{self, Write};
-use std::sync::{Arc, Mutex};
-
 use tracing::Level;
 
 use tracing_subscriber::filter::Targets;
@@ -10,27 +7,14 @@ use tracing_subscriber::layer::SubscriberExt;
 
 use super::*;
 use crate::node::{Exit, GatewayPolicy};
-
-/// A log in memory.
-#[derive(Clone, Default)]
-struct Buffer(Arc<Mutex<Vec<u8>>>);
-
-impl Write for Buffer {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.0.lock().unwrap().write(bytes)
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
-    }
-}
+use crate::testing::LogBuffer;
 
 /// Returns the lines that all hosts log from `module` while `scenario` runs.
 fn debug_log_of(module: &str, scenario: impl FnOnce()) -> String {
     // While there is only one subscriber, tracing lets whichever thread first reaches a log statement decide
     // for all whether it is on. A second one keeps the tests that run in parallel from turning ours off.
     let _second_subscriber = tracing::Dispatch::new(tracing_subscriber::registry());
-    let buffer = Buffer::default();
+    let buffer = LogBuffer::default();
     let writer = buffer.clone();
     let lines = tracing_subscriber::fmt::layer()
         .with_writer(move || writer.clone())
@@ -41,7 +25,7 @@ fn debug_log_of(module: &str, scenario: impl FnOnce()) -> String {
     // A filter on the layer alone would lose the line after each `enabled!` that it turns down.
     let filter = Targets::new().with_target(format!("tunhop::{module}"), Level::DEBUG);
     tracing::subscriber::with_default(tracing_subscriber::registry().with(lines).with(filter), scenario);
-    String::from_utf8(buffer.0.lock().unwrap().clone()).unwrap()
+    buffer.text()
 }
 
 #[test]
