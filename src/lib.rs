@@ -20,6 +20,7 @@ mod packet;
 mod plain;
 mod sim;
 mod stack;
+mod tcp;
 #[cfg(test)]
 mod testing;
 mod time;

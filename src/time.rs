@@ -22,6 +22,14 @@ impl Add<Duration> for Time {
     }
 }
 
+impl Sub<Duration> for Time {
+    type Output = Self;
+
+    fn sub(self, span: Duration) -> Self {
+        Self(self.0.saturating_sub(u64::try_from(span.as_nanos()).unwrap_or(u64::MAX)))
+    }
+}
+
 impl Sub for Time {
     type Output = Duration;
 
@@ -59,7 +67,7 @@ impl TokenBucket {
 
     /// Returns when there will be a token.
     pub fn next_allowed(&self) -> Time {
-        Time::ZERO + ((self.full_at + self.spacing) - (Time::ZERO + self.burst))
+        self.full_at + self.spacing - self.burst
     }
 
     /// Takes `cost` out of the bucket for an event that has happened, allowed or not. It never goes below

@@ -1,4 +1,4 @@
-"""Measures a gateway: its throughput on a clean and a bad link, its memory for many connections, and failover.
+"""Measures a gateway: its throughput on a clean link, its memory under load, and failover.
 
 All but the failover use this chain:
 
@@ -13,26 +13,30 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from connections import PORT as ECHO_PORT
+from connections import PORTS as ECHO_PORTS
 from lab import IPERF_PORT, Lab, lab_of, memory_mb, wait_until
 from report import Row
 
 SERVER = "203.0.113.10"
-CONNECTIONS = 2000
-BAD_LINK_SECONDS = 8
+ECHO_PORT = ECHO_PORTS[0]
+#: This is above the default, so that one client can open all the connections.
+FLOWS_PER_MEMBER = 16_384
 CONNECTIONS_SCRIPT = f"{sys.executable} -B {Path(__file__).with_name('connections.py')}"
 
 
 @contextmanager
-def gateway(via: str) -> Iterator[Lab]:
-    """Sets the chain up, with a gateway that forwards in the "kernel" or in "userspace"."""
+def gateway(via: str, flags: str = "", tunhop: str = "tunhop") -> Iterator[Lab]:
+    """Sets the chain up, with a gateway that forwards in the "kernel" or in "userspace".
+
+    Both agents are the binary `tunhop`, and get the `flags`.
+    """
     with lab_of("chain:3", "--no-start") as lab:
         lab.sh(3, f"ip address add {SERVER} dev lo; ip route add 10.44.0.0/16 via 198.18.0.10")
         ip_forward = 1 if via == "kernel" else 0
         lab.sh(2, f"ip route add {SERVER} via 198.18.0.11; echo {ip_forward} > /proc/sys/net/ipv4/ip_forward")
-        forwards = " ".join(f"--forward {port}={SERVER}:{port}" for port in (IPERF_PORT, ECHO_PORT))
-        lab.spawn(1, f"tunhop up --install-routes {forwards}")
-        lab.spawn(2, f"tunhop up --announce {SERVER} --set announce.via={via}")
+        forwards = " ".join(f"--forward {port}={SERVER}:{port}" for port in (IPERF_PORT, *ECHO_PORTS))
+        lab.spawn(1, f"{tunhop} up --install-routes {forwards} {flags}")
+        lab.spawn(2, f"{tunhop} up --announce {SERVER} --set announce.via={via} {flags}")
         lab.spawn(3, f"iperf3 -s -B {SERVER}")
         lab.wait_for_ping(1, SERVER)
         yield lab
@@ -45,31 +49,27 @@ def megabits(lab: Lab, command: str, seconds: int) -> float:
     return float(result["end"]["sum_received"]["bits_per_second"]) / 1e6
 
 
-def both_ways(lab: Lab, command: str, seconds: int) -> Row:
-    return {"Up, Mbit/s": megabits(lab, command, seconds), "Down, Mbit/s": megabits(lab, f"{command} -R", seconds)}
-
-
-def clean_link(client: str, via: str, seconds: int) -> Row:
-    """Measures a client that reaches the gateway by its "TUN", by "exec" or by a "forward"."""
-    commands = {
+def iperf_client(client: str) -> str:
+    """Returns the command of a client that reaches the gateway by its "TUN", by "exec" or by a "forward"."""
+    return {
         "TUN": f"iperf3 -c {SERVER}",
         "exec": f"tunhop exec -- iperf3 -c {SERVER}",
         "forward": "iperf3 -c 127.0.0.1",
-    }
-    with gateway(via) as lab:
-        return both_ways(lab, commands[client], seconds)
+    }[client]
 
 
-def bad_link(via: str, loss: str) -> Row:
-    with gateway(via) as lab:
-        lab.verb("delay", "n1", "n2", "25ms")
-        lab.verb("loss", "n1", "n2", loss)
-        return both_ways(lab, f"iperf3 -c {SERVER}", BAD_LINK_SECONDS)
+def clean_link(client: str, via: str, tunhop: str, seconds: int) -> Row:
+    with gateway(via, tunhop=tunhop) as lab:
+        command = iperf_client(client)
+        return {"Up, Mbit/s": megabits(lab, command, seconds), "Down, Mbit/s": megabits(lab, f"{command} -R", seconds)}
 
 
-def many_connections(seconds: int) -> Row:
-    """Opens the connections through a forward, so that both nodes end every one in userspace."""
-    with gateway("userspace") as lab:
+def under_load(role: str, count: int, seconds: int) -> Row:
+    """Puts a load of connections.py on the gateway, and measures the larger of the two agents.
+
+    Connections go through a forward, so that both nodes end every one in userspace. A flood comes from the TUN.
+    """
+    with gateway("userspace", f"--set announce.flows_per_member={FLOWS_PER_MEMBER}") as lab:
         agents = [process.pid for process in lab.processes[:2]]
 
         def memory(field: str) -> float:
@@ -77,10 +77,17 @@ def many_connections(seconds: int) -> Row:
 
         figures = {"RSS before, MB": memory("VmRSS")}
         lab.spawn(3, f"{CONNECTIONS_SCRIPT} serve {SERVER}")
-        lab.wait_for_listener(3, ECHO_PORT)
-        clients = lab.spawn(1, f"{CONNECTIONS_SCRIPT} {CONNECTIONS} 127.0.0.1", "clients")
-        wait_until("every connection has had its data", lambda: "done" in (lab.folder / "clients").read_text(), 120)
+        lab.wait_for_listener(3, ECHO_PORTS[-1])
+        if role == "flood":
+            chain = "add table t; add chain t input { type filter hook input priority 0; }"
+            lab.sh(1, f"nft '{chain}; add rule t input tcp sport {ECHO_PORT} drop'")
+        address = SERVER if role == "flood" else "127.0.0.1"
+        clients = lab.spawn(1, f"{CONNECTIONS_SCRIPT} {role} {count} {address}", "clients")
+        wait_until("the load is in place", lambda: "done" in (lab.folder / "clients").read_text(), 120)
         figures["Peak RSS, MB"] = memory("VmHWM")
+        if role == "flood":
+            # The flooding member's own new connections wait for the flood's to time out.
+            return figures
         figures["One more download, Mbit/s"] = megabits(lab, f"iperf3 -R -c {SERVER}", seconds)
         clients.terminate()
         wait_until("the connections are closed", lambda: not lab.sh(2, f"ss -Htn state established dport {ECHO_PORT}"))

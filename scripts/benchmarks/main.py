@@ -17,6 +17,7 @@ import labs
 import report
 import scale
 import startup
+import tcp
 import vpns
 from forwarding import DIRECT, LOADED_PING, ONE_RELAY, PING, SMALL
 from report import Contenders, Figures, Row
@@ -102,17 +103,45 @@ def run_tables(tables: dict[str, Contenders], options: argparse.Namespace) -> No
 
 def run_gateway(options: argparse.Namespace) -> None:
     clean: Contenders = {
-        f"{via} gateway, client's {client}": partial(gateway.clean_link, client, via, options.seconds)
-        for client, via in (("TUN", "kernel"), ("TUN", "userspace"), ("exec", "userspace"), ("forward", "userspace"))
+        "kernel gateway, client's TUN": partial(gateway.clean_link, "TUN", "kernel", "tunhop", options.seconds)
     }
-    bad: Contenders = {
-        f"{via} gateway, 50 ms, {loss} loss": partial(gateway.bad_link, via, loss)
-        for loss in ("0%", "1%")
-        for via in ("kernel", "userspace")
+    binaries = {"userspace": "tunhop"}
+    if vpns.RELEASED.is_installed():
+        binaries["released userspace"] = vpns.RELEASED.programs[0]
+    else:
+        print("SKIPPED: the release needs TUNHOP_RELEASED", file=sys.stderr)
+    for client in ("TUN", "exec", "forward"):
+        for name, binary in binaries.items():
+            clean[f"{name} gateway, client's {client}"] = partial(
+                gateway.clean_link, client, "userspace", binary, options.seconds
+            )
+    loads = {"idle": 10_000, "busy": 2000, "stalled": 500, "flood": 200_000}
+    loaded: Contenders = {
+        f"{count} {role}": partial(gateway.under_load, role, count, options.seconds) for role, count in loads.items()
     }
-    many: Contenders = {f"{gateway.CONNECTIONS} connections": partial(gateway.many_connections, options.seconds)}
     failover: Contenders = {"two exits": gateway.failover}
-    run_tables({"gateway": clean | bad, "connections": many, "failover": failover}, options)
+    run_tables({"gateway": clean, "connections": loaded, "failover": failover}, options)
+
+
+def run_tcp(options: argparse.Namespace) -> None:
+    paths = {
+        "kernel": ("TUN", "kernel"),
+        "userspace, TUN": ("TUN", "userspace"),
+        "userspace, forward": ("forward", "userspace"),
+    }
+    long_links: Contenders = {
+        f"{name}, {loss} loss": partial(tcp.long_link, *path, loss)
+        for loss in ("0%", "1%", "5%")
+        for name, path in paths.items()
+    }
+    fetches: Contenders = {f"{name}, fetch": partial(tcp.fetch, *path) for name, path in paths.items()}
+    mixes = (["bbr"], ["userspace"], ["bbr", "bbr"], ["userspace", "bbr"], ["bbr", "cubic"], ["userspace", "cubic"])
+    sharing: Contenders = {
+        f"{' and '.join(senders)}, {round_trip}": partial(tcp.share, senders, delay)
+        for round_trip, delay in (("50 ms", tcp.ONE_WAY_DELAY), ("2 ms", "1ms"))
+        for senders in mixes
+    }
+    run_tables({"long-links": long_links, "fetch": fetches, "sharing": sharing}, options)
 
 
 def run_firewall(options: argparse.Namespace) -> None:
@@ -161,6 +190,7 @@ SUITES: dict[str, Callable[[argparse.Namespace], None]] = {
     "endurance": run_endurance,
     "startup": run_startup,
     "gateway": run_gateway,
+    "tcp": run_tcp,
     "firewall": run_firewall,
     "labs": run_labs,
     "scale": run_scale,

@@ -95,6 +95,7 @@ impl Agent {
         let outcome = self.handle_inputs(&mut reports, &mut server, &mut signals).await;
 
         self.host.service_manager.notify_stopping();
+        self.datapath.stop_stack().await;
         self.node.stop();
         self.drain_node();
         self.records.store(&self.node);

@@ -10,6 +10,7 @@ mod offload;
 mod olsr;
 mod pair;
 mod steps;
+mod tcp;
 
 use std::path::Path;
 
@@ -22,12 +23,13 @@ struct Target {
     seeds: fn() -> Vec<Vec<u8>>,
 }
 
-const TARGETS: [Target; 7] = [
+const TARGETS: [Target; 8] = [
     Target { name: "olsr", run: olsr::run, seeds: olsr::seeds },
     Target { name: "frames", run: node::frames, seeds: node::frame_seeds },
     Target { name: "handshakes", run: node::handshakes, seeds: node::handshake_seeds },
     Target { name: "invitations", run: invitations::run, seeds: invitations::seeds },
     Target { name: "offload", run: offload::run, seeds: offload::seeds },
+    Target { name: "tcp", run: tcp::run, seeds: tcp::seeds },
     Target { name: "control", run: control::run, seeds: control::seeds },
     Target { name: "node", run: node::whole, seeds: node::whole_seeds },
 ];

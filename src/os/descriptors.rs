@@ -45,3 +45,18 @@ pub fn of_this_process() -> io::Result<OwnedFd> {
     // SAFETY: the call succeeded, so `fd` is a new descriptor that nothing else owns.
     Ok(unsafe { OwnedFd::from_raw_fd(fd) })
 }
+
+/// Closes every descriptor but `kept`, and points the standard streams at /dev/null.
+///
+/// It is for the child of a fork that never returns to the code that owns the others.
+pub fn close_all_but(kept: &[BorrowedFd]) {
+    let entries = std::fs::read_dir("/proc/self/fd").into_iter().flatten().flatten();
+    let open: Vec<RawFd> = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).collect();
+    for fd in open.into_iter().filter(|&fd| kept.iter().all(|kept| kept.as_raw_fd() != fd)) {
+        nix::unistd::close(fd).ok();
+    }
+    // New descriptors take the lowest free numbers, which are those of the three streams.
+    for _ in libc::STDIN_FILENO..=libc::STDERR_FILENO {
+        std::mem::forget(std::fs::File::options().read(true).write(true).open("/dev/null"));
+    }
+}

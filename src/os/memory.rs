@@ -1,12 +1,7 @@
-//! Tuning of the allocator, so that buffers cost nothing until they are used and can be given back.
+//! Tuning of the allocator, so that memory that is freed goes back to the system.
 
 /// Blocks at least this large get a mapping of their own.
 const MAPPING_THRESHOLD: usize = 1 << 20;
-
-pub fn page_size() -> usize {
-    // SAFETY: sysconf has no preconditions.
-    unsafe { libc::sysconf(libc::_SC_PAGESIZE) as usize }
-}
 
 /// Keeps large blocks out of the heap. Left alone, glibc raises its threshold as such blocks are freed.
 pub fn map_large_blocks() {
@@ -24,21 +19,6 @@ pub fn trim_heap() {
     unsafe {
         libc::malloc_trim(0);
     }
-}
-
-/// Returns how far `bytes` starts into a page.
-pub fn page_offset(bytes: &[u8]) -> usize {
-    bytes.as_ptr().addr() % page_size()
-}
-
-/// Gives the whole pages within `bytes`, which are on the heap, back to the system. They read as zeros
-/// afterwards.
-pub fn discard(bytes: &mut [u8]) {
-    let first_page_start = (page_size() - page_offset(bytes)) % page_size();
-    let Some(pages) = bytes.get_mut(first_page_start..) else { return };
-    let length = pages.len() - pages.len() % page_size();
-    // SAFETY: the range is ours alone and is private anonymous memory, so this acts like writing zeros.
-    unsafe { libc::madvise(pages.as_mut_ptr().cast(), length, libc::MADV_DONTNEED) };
 }
 
 /// Has the heap use huge pages from here on, where the kernel gives them on request. A process that

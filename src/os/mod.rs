@@ -8,6 +8,7 @@ compile_error!("tunhop runs on Linux only");
 
 mod bpf;
 pub mod descriptors;
+pub mod error_queue;
 pub mod files;
 pub mod host;
 mod ip_version;
@@ -19,7 +20,8 @@ pub mod ping;
 pub mod poller;
 pub mod privileges;
 pub mod process;
-mod socket_options;
+pub mod socket_options;
+pub mod tcp;
 pub mod tun;
 pub mod udp;
 

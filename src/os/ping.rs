@@ -70,8 +70,16 @@ impl EchoSocket {
             IpVersion::V4 => ICMPV4_ECHO_REPLY,
             IpVersion::V6 => ICMPV6_ECHO_REPLY,
         };
-        let is_ours = self.raw_identifier.is_none_or(|ours| ours == identifier);
-        if reply[TYPE_OFFSET] == reply_type && is_ours { Some(reply) } else { None }
+        if reply[TYPE_OFFSET] == reply_type && self.is_ours(identifier) { Some(reply) } else { None }
+    }
+
+    /// Whether `quoted`, which an ICMP error has brought back, starts one of our requests.
+    pub fn has_sent(self, quoted: &[u8]) -> bool {
+        quoted.get(IDENTIFIER_FIELD).is_some_and(|identifier| self.is_ours(identifier))
+    }
+
+    fn is_ours(self, identifier: &[u8]) -> bool {
+        self.raw_identifier.is_none_or(|ours| ours == identifier)
     }
 
     /// Strips the IP header, which only a raw IPv4 socket delivers.

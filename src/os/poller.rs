@@ -76,9 +76,15 @@ pub fn watched<T: AsRawFd + 'static>(source: T) -> io::Result<AsyncFd<T>> {
     unsafe { AsyncFd::register(source) }.map_err(Into::into)
 }
 
-/// Waits until `source` is readable or `at_most` has passed. Unlike `Poller::wait`, it keeps time to the
+/// Returns whether `source` became readable within `at_most`. Unlike `Poller::wait`, it keeps time to the
 /// microsecond.
-pub fn wait_until_readable(source: impl AsFd, at_most: Duration) {
+pub fn wait_until_readable(source: impl AsFd, at_most: Duration) -> bool {
     let mut sources = [PollFd::new(source.as_fd(), PollFlags::POLLIN)];
-    ppoll(&mut sources, Some(at_most.into()), None).ok();
+    ppoll(&mut sources, Some(at_most.into()), None) == Ok(1)
+}
+
+/// Waits for as long as it takes until one of `sources` is readable.
+pub fn wait_until_any_readable<const N: usize>(sources: [BorrowedFd; N]) {
+    let mut sources = sources.map(|source| PollFd::new(source, PollFlags::POLLIN));
+    while poll(&mut sources, PollTimeout::NONE) == Err(nix::Error::EINTR) {}
 }

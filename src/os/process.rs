@@ -1,5 +1,6 @@
 //! Finding and stopping other processes, and this process's own signals and limits.
 
+use std::ffi::CStr;
 use std::fs;
 use std::io;
 use std::os::unix::process::CommandExt;
@@ -9,7 +10,8 @@ use std::time::{Duration, Instant};
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, kill, sigaction};
-use nix::unistd::Pid;
+use nix::sys::wait::{WaitStatus, waitpid};
+use nix::unistd::{ForkResult, Pid, fork};
 use serde::{Deserialize, Serialize};
 
 /// How long processes get to end after a signal.
@@ -85,6 +87,32 @@ pub fn detach(command: &mut Command) -> &mut Command {
     unsafe { command.pre_exec(start_session) }
 }
 
+/// Runs `work` in a process of this `name` that is no child of this one, has a session of its own, and is not
+/// ended by SIGINT, SIGTERM or SIGHUP. This process must have only one thread.
+pub fn fork_daemon(name: &CStr, work: impl FnOnce()) -> io::Result<()> {
+    // SAFETY: with one thread, no lock can be held in the child by a thread that is not there.
+    if let ForkResult::Parent { child } = unsafe { fork() }? {
+        return match waitpid(child, None) {
+            // A process that ignores SIGCHLD gets no status.
+            Ok(WaitStatus::Exited(_, libc::EXIT_SUCCESS)) | Err(nix::Error::ECHILD) => Ok(()),
+            _ => Err(io::Error::other("fork has failed")),
+        };
+    }
+    nix::unistd::setsid().ok();
+    nix::sys::prctl::set_name(name).ok();
+    // SAFETY: the child has only one thread too.
+    let status = match defer_interruptions().and_then(|()| Ok(unsafe { fork() }?)) {
+        Ok(ForkResult::Child) => {
+            work();
+            libc::EXIT_SUCCESS
+        }
+        Ok(ForkResult::Parent { .. }) => libc::EXIT_SUCCESS,
+        Err(_) => libc::EXIT_FAILURE,
+    };
+    // SAFETY: _exit has no preconditions. Unlike exit, it does not flush what the parent has buffered.
+    unsafe { libc::_exit(status) }
+}
+
 /// Keeps SIGINT, SIGTERM and SIGHUP from ending this process. They make `check_interrupted` fail instead.
 pub fn defer_interruptions() -> io::Result<()> {
     extern "C" fn record_interruption(_signal: libc::c_int) {
@@ -109,4 +137,12 @@ pub fn raise_descriptor_limit() {
     if let Ok((_soft, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
         setrlimit(Resource::RLIMIT_NOFILE, hard, hard).ok();
     }
+}
+
+/// How many descriptors this process may have open.
+pub fn descriptor_limit() -> usize {
+    getrlimit(Resource::RLIMIT_NOFILE)
+        .ok()
+        .and_then(|(soft, _hard)| soft.try_into().ok())
+        .unwrap_or(usize::MAX)
 }

@@ -7,8 +7,13 @@ use std::os::fd::AsRawFd;
 use nix::sys::socket::{setsockopt, sockopt};
 use socket2::Socket;
 
+use super::IpVersion;
+
+/// As a hop limit, this stands for that of the route.
+const DEFAULT_HOP_LIMIT: c_int = -1;
+
 /// Sets an option whose value is one `int`.
-pub fn set_int(socket: &Socket, level: c_int, name: c_int, value: c_int) -> io::Result<()> {
+pub(super) fn set_int(socket: &Socket, level: c_int, name: c_int, value: c_int) -> io::Result<()> {
     let size = size_of_val(&value) as libc::socklen_t;
     // SAFETY: the pointer and the size are those of `value`, which the call only reads.
     let result =
@@ -18,11 +23,43 @@ pub fn set_int(socket: &Socket, level: c_int, name: c_int, value: c_int) -> io::
 }
 
 /// Sizes the receive buffer. Without CAP_NET_ADMIN, the kernel cuts the size to net.core.rmem_max.
-pub fn set_receive_buffer(socket: &Socket, size: usize) -> io::Result<()> {
+pub(super) fn set_receive_buffer(socket: &Socket, size: usize) -> io::Result<()> {
     setsockopt(socket, sockopt::RcvBufForce, &size).or_else(|_| socket.set_recv_buffer_size(size))
 }
 
 /// Sizes the send buffer. Without CAP_NET_ADMIN, the kernel cuts the size to net.core.wmem_max.
-pub fn set_send_buffer(socket: &Socket, size: usize) -> io::Result<()> {
+pub(super) fn set_send_buffer(socket: &Socket, size: usize) -> io::Result<()> {
     setsockopt(socket, sockopt::SndBufForce, &size).or_else(|_| socket.set_send_buffer_size(size))
+}
+
+/// Sets the TTL or hop limit of the packets that the socket sends.
+pub fn set_hop_limit(socket: &Socket, version: IpVersion, hop_limit: u8) -> io::Result<()> {
+    set_for_version(socket, version, [libc::IP_TTL, libc::IPV6_UNICAST_HOPS], hop_limit.into())
+}
+
+pub fn reset_hop_limit(socket: &Socket, version: IpVersion) -> io::Result<()> {
+    set_for_version(socket, version, [libc::IP_TTL, libc::IPV6_UNICAST_HOPS], DEFAULT_HOP_LIMIT)
+}
+
+/// Has a datagram that is too long for its path fail, where it would be sent in fragments.
+pub fn forbid_fragments(socket: &Socket, version: IpVersion) -> io::Result<()> {
+    // Both versions number their modes alike.
+    set_for_version(socket, version, [libc::IP_MTU_DISCOVER, libc::IPV6_MTU_DISCOVER], libc::IP_PMTUDISC_DO)
+}
+
+pub fn allow_fragments(socket: &Socket, version: IpVersion) -> io::Result<()> {
+    set_for_version(socket, version, [libc::IP_MTU_DISCOVER, libc::IPV6_MTU_DISCOVER], libc::IP_PMTUDISC_WANT)
+}
+
+/// Sets the first of two options on an IPv4 socket, and the second on an IPv6 socket.
+fn set_for_version(
+    socket: &Socket,
+    version: IpVersion,
+    [v4, v6]: [c_int; 2],
+    value: c_int,
+) -> io::Result<()> {
+    match version {
+        IpVersion::V4 => set_int(socket, libc::IPPROTO_IP, v4, value),
+        IpVersion::V6 => set_int(socket, libc::IPPROTO_IPV6, v6, value),
+    }
 }

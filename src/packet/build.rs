@@ -1,13 +1,15 @@
-//! Builds whole packets with finished checksums.
+//! Builds whole packets with finished checksums, and the IP header for the segments of `tcp`.
 //!
-//! Each function returns `None` if the two addresses are of different families, or the packet would be too
-//! long.
+//! A function returns `None` if the two addresses are of different families, or the packet would be too long.
 
 use std::net::{IpAddr, SocketAddr};
 
 use etherparse::{
-    IcmpEchoHeader, Icmpv4Type, Icmpv6Type, IpHeaders, PacketBuilder, PacketBuilderStep, TcpHeaderSlice,
+    IcmpEchoHeader, Icmpv4Type, Icmpv6Type, IpHeaders, IpNumber, Ipv4Header, Ipv6Header, PacketBuilder,
+    PacketBuilderStep, TcpHeaderSlice,
 };
+
+use super::{Ecn, IpHeader};
 
 const HOP_LIMIT: u8 = 64;
 
@@ -24,6 +26,45 @@ pub(super) fn ip(source: IpAddr, destination: IpAddr) -> Option<PacketBuilderSte
     }
 }
 
+/// Replaces `out` with the IP header of a TCP segment, whose length the caller must set.
+/// Unless both addresses are IPv4's, the header is IPv6's.
+pub fn start_tcp(source: IpAddr, destination: IpAddr, out: &mut Vec<u8>) -> IpHeader {
+    let as_v6 = |address| match address {
+        IpAddr::V4(address) => address.to_ipv6_mapped().octets(),
+        IpAddr::V6(address) => address.octets(),
+    };
+    out.clear();
+    if let (IpAddr::V4(source), IpAddr::V4(destination)) = (source, destination) {
+        let header = Ipv4Header {
+            source: source.octets(),
+            destination: destination.octets(),
+            protocol: IpNumber::TCP,
+            time_to_live: HOP_LIMIT,
+            dont_fragment: true,
+            ..Ipv4Header::default()
+        };
+        out.extend_from_slice(&header.to_bytes());
+    } else {
+        let header = Ipv6Header {
+            source: as_v6(source),
+            destination: as_v6(destination),
+            next_header: IpNumber::TCP,
+            hop_limit: HOP_LIMIT,
+            ..Ipv6Header::default()
+        };
+        out.extend_from_slice(&header.to_bytes());
+    }
+    IpHeader {
+        source,
+        destination,
+        size: out.len(),
+        protocol: IpNumber::TCP,
+        ecn: Ecn::default(),
+        is_fragment: false,
+        may_fragment: false,
+    }
+}
+
 /// Builds a UDP datagram.
 pub fn udp(source: SocketAddr, destination: SocketAddr, payload: &[u8]) -> Option<Vec<u8>> {
     let builder = ip(source.ip(), destination.ip())?.udp(source.port(), destination.port());
@@ -32,15 +73,34 @@ pub fn udp(source: SocketAddr, destination: SocketAddr, payload: &[u8]) -> Optio
     Some(packet)
 }
 
-/// Builds an ICMP echo reply.
-pub fn echo_reply(source: IpAddr, destination: IpAddr, echo: IcmpEchoHeader, data: &[u8]) -> Option<Vec<u8>> {
+/// The two kinds of echo message.
+#[derive(Clone, Copy)]
+pub enum Echo {
+    Request(IcmpEchoHeader),
+    Reply(IcmpEchoHeader),
+}
+
+/// Builds an ICMP echo request or reply.
+pub fn echo(source: IpAddr, destination: IpAddr, echo: Echo, data: &[u8]) -> Option<Vec<u8>> {
     let builder = ip(source, destination)?;
+    let (v4, v6) = match echo {
+        Echo::Request(header) => (Icmpv4Type::EchoRequest(header), Icmpv6Type::EchoRequest(header)),
+        Echo::Reply(header) => (Icmpv4Type::EchoReply(header), Icmpv6Type::EchoReply(header)),
+    };
     let mut packet = Vec::new();
     if source.is_ipv4() {
-        builder.icmpv4(Icmpv4Type::EchoReply(echo)).write(&mut packet, data).ok()?;
+        builder.icmpv4(v4).write(&mut packet, data).ok()?;
     } else {
-        builder.icmpv6(Icmpv6Type::EchoReply(echo)).write(&mut packet, data).ok()?;
+        builder.icmpv6(v6).write(&mut packet, data).ok()?;
     }
+    Some(packet)
+}
+
+/// Builds a SYN with no options, whose sequence number and window are zero.
+pub fn tcp_syn(source: SocketAddr, destination: SocketAddr) -> Option<Vec<u8>> {
+    let builder = ip(source.ip(), destination.ip())?.tcp(source.port(), destination.port(), 0, 0).syn();
+    let mut packet = Vec::new();
+    builder.write(&mut packet, &[]).ok()?;
     Some(packet)
 }
 

@@ -16,6 +16,8 @@ const CODE_AT: usize = 1;
 pub const CHECKSUM_AT: usize = 2;
 pub const ECHO_IDENTIFIER_AT: usize = 4;
 pub const ECHO_SEQUENCE_AT: usize = 6;
+/// The MTU in an error about a packet's size. ICMPv6 has two more bytes before it, for MTUs that no link has.
+pub const MTU_AT: usize = 6;
 pub const HEADER_SIZE: usize = 8;
 
 /// The token bucket for one thread's errors holds this many (RFC 1812 section 4.3.2.8).
@@ -136,6 +138,8 @@ impl Message {
 #[derive(Clone, Copy)]
 pub enum Problem {
     Unreachable,
+    /// There is no route to the network.
+    NoNetwork,
     /// Nothing listens at the port.
     Refused,
     /// The packet is longer than this MTU.
@@ -148,6 +152,7 @@ impl Problem {
     fn to_v4(self) -> Icmpv4Type {
         match self {
             Self::Unreachable => Icmpv4Type::DestinationUnreachable(DestUnreachableHeader::Host),
+            Self::NoNetwork => Icmpv4Type::DestinationUnreachable(DestUnreachableHeader::Network),
             Self::Refused => Icmpv4Type::DestinationUnreachable(DestUnreachableHeader::Port),
             Self::TooBig(mtu) => {
                 Icmpv4Type::DestinationUnreachable(DestUnreachableHeader::FragmentationNeeded {
@@ -161,6 +166,7 @@ impl Problem {
     fn to_v6(self) -> Icmpv6Type {
         match self {
             Self::Unreachable => Icmpv6Type::DestinationUnreachable(DestUnreachableCode::Address),
+            Self::NoNetwork => Icmpv6Type::DestinationUnreachable(DestUnreachableCode::NoRoute),
             Self::Refused => Icmpv6Type::DestinationUnreachable(DestUnreachableCode::Port),
             Self::TooBig(mtu) => Icmpv6Type::PacketTooBig { mtu: mtu as u32 },
             Self::Expired => Icmpv6Type::TimeExceeded(icmpv6::TimeExceededCode::HopLimitExceeded),
@@ -173,10 +179,15 @@ impl Problem {
 /// The error comes from the packet's destination: the mesh has no router address of its own, and Linux
 /// drops a packet that arrives from one of the host's.
 pub fn error(problem: Problem, header: &IpHeader, packet: &[u8]) -> Option<Vec<u8>> {
+    error_from(header.destination, problem, header, packet)
+}
+
+/// Builds the same error as [`error`], from the address `source`.
+pub fn error_from(source: IpAddr, problem: Problem, header: &IpHeader, packet: &[u8]) -> Option<Vec<u8>> {
     if must_not_cause_error(header, packet) {
         return None;
     }
-    let builder = build::ip(header.destination, header.source)?;
+    let builder = build::ip(source, header.source)?;
     let mut error = Vec::new();
     if header.is_ipv4() {
         let quote = &packet[..packet.len().min(v4::MAX_QUOTE)];

@@ -6,6 +6,8 @@ use etherparse::checksum::Sum16BitWords;
 
 use super::field;
 
+/// The size of a header without options.
+pub const MIN_HEADER_SIZE: usize = 20;
 pub const TYPE_OF_SERVICE_AT: usize = 1;
 pub const TOTAL_LENGTH_AT: usize = 2;
 pub const IDENTIFICATION_AT: usize = 4;

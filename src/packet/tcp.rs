@@ -30,6 +30,13 @@ pub fn header_size(segment: &[u8]) -> Option<usize> {
     if (MIN_HEADER_SIZE..=segment.len()).contains(&size) { Some(size) } else { None }
 }
 
+/// Makes `header`, which is a whole header with its options, state its size.
+#[inline]
+pub fn set_header_size(header: &mut [u8]) {
+    let words = (header.len() / 4) as u8;
+    header[DATA_OFFSET_AT] = words << 4;
+}
+
 /// The sequence number of a segment whose header is known to be there.
 #[inline]
 pub fn sequence(segment: &[u8]) -> u32 {

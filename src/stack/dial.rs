@@ -13,7 +13,7 @@ use super::egress::Egress;
 use super::flows::{FlowTable, Handler};
 use super::sockets::io_timeout;
 use super::tcp::{Stream, Tcp};
-use super::udp::{Udp, UdpFlow};
+
 use super::{HostPort, Protocol};
 use crate::forward::AddressBook;
 
@@ -26,29 +26,27 @@ pub struct Dialer {
     egress: Rc<Egress>,
     flows: Rc<FlowTable>,
     tcp: Rc<Tcp>,
-    udp: Rc<Udp>,
     resolver: Rc<Resolver>,
 }
 
 impl Dialer {
-    pub fn new(
-        egress: Rc<Egress>,
-        flows: Rc<FlowTable>,
-        tcp: Rc<Tcp>,
-        udp: Rc<Udp>,
-        resolver: Rc<Resolver>,
-    ) -> Self {
-        Self { egress, flows, tcp, udp, resolver }
+    pub fn new(egress: Rc<Egress>, flows: Rc<FlowTable>, tcp: Rc<Tcp>, resolver: Rc<Resolver>) -> Self {
+        Self { egress, flows, tcp, resolver }
     }
 
     /// Tries each address of `target` in turn. If none answers, the error is that of the first.
-    pub async fn connect_tcp(&self, target: &HostPort) -> io::Result<Stream> {
-        let addresses = self.routable_addresses(target).await?;
+    ///
+    /// The future is boxed, so that the task of an open connection does not keep its memory.
+    pub fn connect_tcp(&self, target: &HostPort) -> impl Future<Output = io::Result<Stream>> {
+        Box::pin(async move { self.connect_any(&self.routable_addresses(target).await?).await })
+    }
+
+    async fn connect_any(&self, addresses: &[SocketAddr]) -> io::Result<Stream> {
         let mut first_error = None;
         for (index, &address) in addresses.iter().enumerate() {
             let is_last = index + 1 == addresses.len();
             let limit = if is_last { CONNECT_TIMEOUT } else { FALLBACK_TIMEOUT };
-            let lease = self.flows.originate(Protocol::Tcp, address, Handler::Pending)?;
+            let lease = self.flows.connect(Protocol::Tcp, address, Handler::Pending)?;
             match io_timeout(limit, self.tcp.connect(lease)).await {
                 Ok(stream) => return Ok(stream),
                 Err(error) => first_error = first_error.or(Some(error)),
@@ -57,14 +55,8 @@ impl Dialer {
         Err(first_error.unwrap_or(ErrorKind::NetworkUnreachable.into()))
     }
 
-    /// Opens a flow to the first address of `target`.
-    pub async fn connect_udp(&self, target: &HostPort) -> io::Result<UdpFlow> {
-        let addresses = self.routable_addresses(target).await?;
-        self.udp.connect(addresses[0])
-    }
-
     /// Returns the addresses of `target` that the mesh leads to. There is at least one.
-    async fn routable_addresses(&self, target: &HostPort) -> io::Result<Vec<SocketAddr>> {
+    pub async fn routable_addresses(&self, target: &HostPort) -> io::Result<Vec<SocketAddr>> {
         let addresses = match target.host.parse::<IpAddr>() {
             Ok(address) => vec![address.to_canonical()],
             Err(_) => self.resolver.resolve(&target.host).await?,

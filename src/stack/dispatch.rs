@@ -1,23 +1,21 @@
 //! Takes each packet that arrives at the stack to its flow.
 
-use std::io::{self, ErrorKind};
 use std::rc::Rc;
 use std::sync::Arc;
 
-use tokio::sync::mpsc;
-
 use super::egress::Egress;
 use super::flows::{FlowTable, Handler};
-use super::gateway::Gateway;
-use super::packet::{Content, FlowKey, Packet};
+use super::gateway::{Gateway, Refusal};
+use super::packet::{Content, FlowKey, Packet, hop_limit};
 use super::reassembly::Reassembler;
 use super::switch::{Arrival, Arrivals, Source};
 use super::{Protocol, Switch};
 use crate::os::host;
 use crate::overlay::{Counters, DropReason};
 use crate::packet::fragment::Fragment;
-use crate::packet::icmp::{self, Problem};
+use crate::packet::icmp::Problem;
 use crate::packet::{IpHeader, Offload, for_each_finished_packet};
+use crate::tcp::Segment;
 
 /// This many packets are dispatched before the flows' own tasks get a turn.
 const PACKETS_PER_TURN: usize = 32;
@@ -74,8 +72,12 @@ impl Dispatcher {
     fn dispatch(&mut self, arrival: Arrival) -> Result<(), DropReason> {
         let Arrival { offload, packet: mut bytes, source } = arrival;
         let packet = Packet::parse(&bytes).ok_or(DropReason::NotServed)?;
-        let handler = self.flows.handler(&packet.flow);
-        match handler {
+        // The gateway is a router, so it counts as a hop (RFC 1812 section 5.3.1).
+        if hop_limit(&bytes) <= 1 && !self.switch.is_own(packet.header.destination) {
+            self.egress.report(None, Problem::Expired, &bytes);
+            return Err(DropReason::HopLimit);
+        }
+        match self.flows.handler(packet.flow) {
             // A kernel's stack verifies checksums and cuts segments itself, so these two take the packet as
             // it is.
             Some(Handler::Guest(flow)) => {
@@ -92,21 +94,27 @@ impl Dispatcher {
                 self.dispatch_each_datagram(offload, &bytes, source)
             }
 
-            Some(Handler::Tcp(connection)) => {
-                connection.borrow_mut().handle_packet(&self.egress, &packet, &bytes)
-            }
-            Some(Handler::Udp(replies)) => pass_to_udp_flow(&replies, &packet),
+            Some(Handler::Socket(socket)) => socket.handle_packet(&packet, &bytes),
             _ if matches!(packet.content, Content::Error(_)) => Ok(()),
             Some(Handler::Pending) => Ok(()),
-            Some(Handler::Nat(packets)) => packets.try_send(bytes).map_err(|_| DropReason::QueueFull),
-            None => {
-                let outcome = self.gateway.open(&packet, &bytes);
-                if outcome.is_err() {
-                    self.egress.refuse(Problem::Refused, &bytes);
+            Some(Handler::TimeWait(time_wait)) => {
+                let segment = Segment::parse(packet.segment).ok_or(DropReason::Malformed)?;
+                if segment.is_opening() {
+                    self.flows.remove(packet.flow);
+                    return self.open(&packet, &bytes);
                 }
-                outcome
+                self.egress.send_built(|answer| time_wait.answer(&segment, answer));
+                Ok(())
             }
+            None => self.open(&packet, &bytes),
         }
+    }
+
+    fn open(&mut self, packet: &Packet, bytes: &[u8]) -> Result<(), DropReason> {
+        self.gateway.open(packet, bytes).map_err(|Refusal { reason, problem }| {
+            problem.into_iter().for_each(|problem| self.egress.refuse(problem, bytes));
+            reason
+        })
     }
 
     /// Cuts up UDP datagrams that were coalesced, since each is a message of its own.
@@ -133,15 +141,4 @@ impl Dispatcher {
 
 fn is_whole(packet: &[u8]) -> bool {
     IpHeader::parse(packet).is_ok_and(|header| Fragment::parse(&header, packet).is_none())
-}
-
-/// Passes on a datagram's payload, or an ICMP error that ends the flow.
-fn pass_to_udp_flow(replies: &mpsc::Sender<io::Result<Vec<u8>>>, packet: &Packet) -> Result<(), DropReason> {
-    let reply = match packet.content {
-        Content::Error(icmp::ErrorKind::PortUnreachable) => Err(ErrorKind::ConnectionRefused.into()),
-        Content::Error(kind) if kind.is_fatal() => Err(ErrorKind::HostUnreachable.into()),
-        Content::Error(_) => return Ok(()),
-        Content::Data | Content::EchoRequest => Ok(packet.udp_payload().to_vec()),
-    };
-    replies.try_send(reply).map_err(|_| DropReason::QueueFull)
 }

@@ -9,7 +9,7 @@ use super::packet::{FlowKey, Packet};
 use super::{Protocol, Switch};
 use crate::forward::{AddressBook, MTU};
 use crate::os::host;
-use crate::overlay::Counters;
+use crate::overlay::{Counters, DropReason};
 use crate::packet::icmp::{self, Problem};
 use crate::packet::{IpHeader, Offload, build, fragment};
 use crate::time::TokenBucket;
@@ -36,17 +36,35 @@ pub struct Egress {
     switch: Arc<Switch>,
     counters: Arc<Counters>,
     refusal_rate: RefCell<TokenBucket>,
+    /// The packet that `send_built` has last sent, which is kept for its memory.
+    built: RefCell<Vec<u8>>,
 }
 
 impl Egress {
     pub fn new(wire: Box<dyn Wire>, switch: Arc<Switch>, counters: Arc<Counters>) -> Self {
         let refusal_rate = RefCell::new(TokenBucket::new(REFUSAL_SPACING, REFUSAL_BURST));
-        Self { wire, switch, counters, refusal_rate }
+        Self { wire, switch, counters, refusal_rate, built: RefCell::default() }
     }
 
     /// The address book by which packets are routed at present.
     pub fn book(&self) -> Arc<AddressBook> {
         self.wire.book()
+    }
+
+    /// This node's first address in the family of `remote`.
+    pub fn own_address_for(&self, remote: IpAddr) -> Option<IpAddr> {
+        self.book().own.addresses().find(|own| own.is_ipv4() == remote.is_ipv4())
+    }
+
+    /// Counts a packet that does not get to leave.
+    pub fn count(&self, reason: DropReason) {
+        self.counters.count(reason);
+    }
+
+    /// Sends the packet that `build` writes, if it writes one, and returns whether it has.
+    pub fn send_built(&self, build: impl FnOnce(&mut Vec<u8>) -> Option<Offload>) -> bool {
+        let packet = &mut *self.built.borrow_mut();
+        build(packet).inspect(|&offload| self.send(offload, packet)).is_some()
     }
 
     /// Sends a packet, by the next `flush` at the latest.
@@ -90,17 +108,30 @@ impl Egress {
         self.flush();
     }
 
-    /// Tells the sender of `bytes` that the packet goes nowhere, as a host or a router would.
+    /// Tells the sender of `bytes` that the packet goes nowhere, in the name of its destination.
     pub fn refuse(&self, problem: Problem, bytes: &[u8]) {
         let Some(packet) = Packet::parse(bytes) else { return };
-        if !self.refusal_rate.borrow_mut().allow(host::now()) {
-            return;
-        }
-        let answer = match (packet.flow.protocol, problem) {
+        self.send_refusal(|| match (packet.flow.protocol, problem) {
             (Protocol::Tcp, Problem::Refused) => packet.reset(),
             _ => icmp::error(problem, &packet.header, bytes),
-        };
-        self.send_now(answer);
+        });
+    }
+
+    /// Tells the sender of `bytes` what the host `reporter` beyond this gateway, or else this node, has said.
+    pub fn report(&self, reporter: Option<IpAddr>, problem: Problem, bytes: &[u8]) {
+        let Ok(header) = IpHeader::parse(bytes) else { return };
+        let book = self.book();
+        // A member takes no packet from an address that this node does not announce, and a kernel none from
+        // its own.
+        let own = || self.own_address_for(header.source).filter(|_| !book.is_own(header.source));
+        let source = reporter.filter(|&address| book.serves(address)).or_else(own);
+        self.send_refusal(|| icmp::error_from(source.unwrap_or(header.destination), problem, &header, bytes));
+    }
+
+    fn send_refusal(&self, build: impl FnOnce() -> Option<Vec<u8>>) {
+        if self.refusal_rate.borrow_mut().allow(host::now()) {
+            self.send_now(build());
+        }
     }
 }
 

@@ -7,28 +7,25 @@ use tracing::debug;
 
 use super::HostPort;
 use super::dial::Dialer;
-use super::udp_relay::{RelayConfig, UdpRelay};
+use super::tcp::{HostSocket, Preface, splice};
+use super::udp_relay::{RelayParts, UdpRelay};
 
 /// Connects one client to `target`. If that fails, the client's connection is reset.
-pub async fn serve_tcp(dialer: Rc<Dialer>, client: TcpStream, target: HostPort) {
+pub async fn serve_tcp(dialer: Rc<Dialer>, client: TcpStream, target: Rc<HostPort>) {
+    let client = Rc::new(HostSocket::new(client));
     match dialer.connect_tcp(&target).await {
-        Ok(stream) => stream.splice_with_socket(client).await,
-        Err(error) => {
-            debug!("cannot forward to {target}: {error}");
-            client.set_zero_linger().ok();
-        }
+        Ok(stream) => splice(stream, client, Preface::default()).await,
+        Err(error) => debug!("cannot forward to {target}: {error}"),
     }
 }
 
-/// Relays the datagrams of all clients of `socket` to `target`, with a flow for each client.
-/// It never returns.
-pub async fn serve_udp(dialer: Rc<Dialer>, config: RelayConfig, socket: UdpSocket, target: HostPort) {
+/// Relays the datagrams of all clients of `socket` to `target`. It never returns.
+pub async fn serve_udp(parts: Rc<RelayParts>, socket: UdpSocket, target: HostPort) {
     let no_reply_header = |_| Vec::new();
-    let mut relay = UdpRelay::new(dialer, config, socket, no_reply_header);
+    let mut relay = UdpRelay::new(parts, socket, no_reply_header);
     loop {
         if let Ok((payload, client)) = relay.receive().await {
-            let key = client;
-            relay.send(key, client, &target, payload);
+            relay.send(client, &target, &payload);
         }
     }
 }

@@ -7,6 +7,7 @@
 //! - A new flow from a member ends at the `gateway`, and goes on through an ordinary socket: to the
 //!   Internet, to an announced network, or to an exposed port.
 //! - The `proxy` and the port `forwards` start flows into the mesh (`dial`), and so does `dns`.
+//! - `tcp` runs each of those connections, and splices it to the host's socket.
 //! - A `guest` has a kernel's stack of its own, and only its ports are translated.
 //!
 //! The parts are shared between tasks by `Rc`. No `RefCell` is borrowed across an `await`.
@@ -31,11 +32,13 @@ mod tcp;
 mod tests;
 mod udp;
 mod udp_relay;
+mod weak_map;
 
 use std::io;
 use std::net::{TcpListener, UdpSocket};
 use std::rc::Rc;
 use std::sync::Arc;
+use std::time::Duration;
 
 pub use egress::Wire;
 pub use guest::Guest;
@@ -43,6 +46,7 @@ pub use ports::EXIT_DNS_PORT;
 pub use settings::{Forward, GatewaySettings, HostPort, Port, Protocol, Settings};
 pub use switch::{Arrivals, Switch, SwitchSettings};
 use tokio::task::spawn_local;
+use tokio::time::sleep;
 
 use self::dial::Dialer;
 use self::dispatch::Dispatcher;
@@ -53,8 +57,14 @@ use self::guest::GuestNat;
 use self::sockets::{accept_all, adopt_tcp, adopt_udp};
 use self::tcp::Tcp;
 use self::udp::Udp;
-use self::udp_relay::RelayConfig;
+use self::udp_relay::RelayParts;
 use crate::overlay::Counters;
+
+/// A stopping node sends its RSTs in bursts of this many, which the smallest socket buffer on their way holds.
+const RESETS_PER_BURST: usize = 128;
+const RESET_BURST_SPACING: Duration = Duration::from_millis(1);
+/// It then stays this long, in which it repeats them twice and answers the challenges that they draw.
+const RESET_GRACE: Duration = Duration::from_millis(350);
 
 /// The services' sockets on the host, which are bound while the node may still bind any port.
 #[derive(Default)]
@@ -71,8 +81,9 @@ pub struct Listeners {
 pub struct Stack {
     dialer: Rc<Dialer>,
     dns: Rc<dns::Server>,
-    udp_relays: RelayConfig,
+    udp_relays: Rc<RelayParts>,
     guests: Rc<GuestNat>,
+    flows: Rc<FlowTable>,
 }
 
 impl Stack {
@@ -87,20 +98,23 @@ impl Stack {
     ) -> io::Result<Rc<Self>> {
         let limits = &settings.gateway;
         let egress = Rc::new(Egress::new(wire, switch.clone(), counters.clone()));
-        let flows = Rc::new(FlowTable::new(
-            limits.flows_per_member,
-            egress.clone(),
-            switch.clone(),
-            counters.clone(),
-        ));
+        let flows = Rc::new(FlowTable::new(limits.flows_per_member, egress.clone(), switch.clone()));
         let tcp = Rc::new(Tcp::new(egress.clone(), limits.tcp_timeout));
         let udp = Rc::new(Udp::new(egress.clone(), flows.clone()));
-        let resolver = Rc::new(dns::Resolver::new(egress.clone(), udp.clone()));
-        let dialer = Rc::new(Dialer::new(egress.clone(), flows.clone(), tcp.clone(), udp, resolver.clone()));
+        let resolver = Rc::new(dns::Resolver::new(egress.clone(), udp));
+        let dialer = Rc::new(Dialer::new(egress.clone(), flows.clone(), tcp.clone(), resolver.clone()));
+        let udp_relays = Rc::new(RelayParts {
+            idle_timeout: limits.udp_timeout,
+            dialer: dialer.clone(),
+            egress: egress.clone(),
+            flows: flows.clone(),
+            counters: counters.clone(),
+        });
         let stack = Self {
             dialer,
             dns: Rc::new(dns::Server::new(resolver, counters.clone())),
-            udp_relays: RelayConfig { idle_timeout: limits.udp_timeout, counters: counters.clone() },
+            udp_relays,
+            flows: flows.clone(),
             guests: Rc::new(GuestNat::new(
                 limits,
                 egress.clone(),
@@ -111,6 +125,7 @@ impl Stack {
         };
 
         let gateway = Gateway::new(&settings, egress.clone(), flows.clone(), switch.clone(), tcp);
+        spawn_local(flows.clone().keep_sweeping());
         spawn_local(Dispatcher::new(gateway, egress, flows, switch, counters).run(arrivals));
         stack.listen(listeners)?;
         Ok(Rc::new(stack))
@@ -121,12 +136,23 @@ impl Stack {
         guest::serve(guest, self.guests.clone(), self.dns.clone()).await
     }
 
+    /// Resets every connection and refuses new flows, so that no remote end waits for a node that has gone.
+    pub async fn stop(&self) {
+        let mut resets = 0;
+        for sockets in self.flows.close().chunks(RESETS_PER_BURST) {
+            resets += sockets.iter().filter(|socket| socket.reset()).count();
+            sleep(RESET_BURST_SPACING).await;
+        }
+        if resets > 0 {
+            sleep(RESET_GRACE).await;
+        }
+    }
+
     /// Spawns a task for each of the `listeners`.
     fn listen(&self, listeners: Listeners) -> io::Result<()> {
         if let Some(listener) = listeners.proxy {
-            let dialer = self.dialer.clone();
             let udp_relays = self.udp_relays.clone();
-            let serve = move |client| proxy::serve(dialer.clone(), udp_relays.clone(), client);
+            let serve = move |client| proxy::serve(udp_relays.clone(), client);
             spawn_local(accept_all(adopt_tcp(listener)?, serve));
         }
         if let Some((socket, listener)) = listeners.dns {
@@ -134,16 +160,12 @@ impl Stack {
         }
         for (listener, target) in listeners.tcp_forwards {
             let dialer = self.dialer.clone();
+            let target = Rc::new(target);
             let serve = move |client| forwards::serve_tcp(dialer.clone(), client, target.clone());
             spawn_local(accept_all(adopt_tcp(listener)?, serve));
         }
         for (socket, target) in listeners.udp_forwards {
-            spawn_local(forwards::serve_udp(
-                self.dialer.clone(),
-                self.udp_relays.clone(),
-                adopt_udp(socket)?,
-                target,
-            ));
+            spawn_local(forwards::serve_udp(self.udp_relays.clone(), adopt_udp(socket)?, target));
         }
         Ok(())
     }

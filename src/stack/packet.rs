@@ -5,9 +5,10 @@ use std::net::SocketAddr;
 use etherparse::{IcmpEchoHeader, IpNumber, TcpHeaderSlice};
 
 use super::Protocol;
+use crate::packet::build::Echo;
 use crate::packet::flow::{self, Flow, FlowPacket, Kind, Parsed};
 use crate::packet::icmp::{self, Message};
-use crate::packet::{IpHeader, Offload, build, checksum, field, tcp, udp};
+use crate::packet::{IpHeader, Offload, build, checksum, field, ipv4, ipv6, tcp, udp};
 
 /// Identifies a flow as its arriving packets do: `local` is their destination, and `remote` their source.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -20,6 +21,30 @@ pub struct FlowKey {
 impl FlowKey {
     fn of_arriving(protocol: Protocol, flow: Flow) -> Self {
         Self { protocol, local: flow.destination.into(), remote: flow.source.into() }
+    }
+
+    /// For UDP, the key of a flow from this node that takes answers from any port. Other keys stay as they are.
+    pub fn with_any_remote_port(self) -> Self {
+        if self.protocol == Protocol::Udp {
+            Self { remote: (self.remote.ip(), 0).into(), ..self }
+        } else {
+            self
+        }
+    }
+
+    /// For UDP, the key of a member's flow to any port of an address. Other keys stay as they are.
+    pub fn with_any_local_port(self) -> Self {
+        if self.protocol == Protocol::Udp {
+            Self { local: (self.local.ip(), 0).into(), ..self }
+        } else {
+            self
+        }
+    }
+
+    /// A key that is the same for all packets of the socket that sent this one. Only a UDP socket sends to
+    /// more than one place.
+    pub fn of_sending_socket(self) -> Self {
+        if self.protocol == Protocol::Udp { Self { local: self.remote, ..self } } else { self }
     }
 }
 
@@ -133,6 +158,16 @@ impl<'a> Packet<'a> {
         &self.segment[udp::HEADER_SIZE..]
     }
 
+    /// The sequence number that an ICMP error about a TCP segment quotes. The error was parsed from `bytes`.
+    pub fn quoted_sequence(&self, bytes: &[u8]) -> u32 {
+        tcp::sequence(&bytes[self.local_port_at - tcp::SOURCE_PORT_AT..])
+    }
+
+    /// The MTU that an ICMP error about a packet's size names.
+    pub fn reported_mtu(&self) -> usize {
+        field::read_u16(self.segment, icmp::MTU_AT).into()
+    }
+
     /// Verifies the checksum of a whole packet whose checksum is finished.
     pub fn has_right_checksum(&self) -> bool {
         let pseudo_header = match self.header.protocol {
@@ -161,10 +196,27 @@ impl<'a> Packet<'a> {
 
 /// Builds an echo reply for the flow `key`, with the sequence number and data of the ICMP message `echo`.
 pub fn echo_reply(key: FlowKey, echo: &[u8]) -> Option<Vec<u8>> {
+    let (header, data) = split_echo(key, echo)?;
+    build::echo(key.local.ip(), key.remote.ip(), Echo::Reply(header), data)
+}
+
+/// Builds the echo request of the flow `key` that had the sequence number and data of `echo`.
+pub fn echo_request(key: FlowKey, echo: &[u8]) -> Option<Vec<u8>> {
+    let (header, data) = split_echo(key, echo)?;
+    build::echo(key.remote.ip(), key.local.ip(), Echo::Request(header), data)
+}
+
+fn split_echo(key: FlowKey, echo: &[u8]) -> Option<(IcmpEchoHeader, &[u8])> {
     let (header, data) = echo.split_first_chunk::<{ icmp::HEADER_SIZE }>()?;
-    let header =
-        IcmpEchoHeader { id: key.remote.port(), seq: field::read_u16(header, icmp::ECHO_SEQUENCE_AT) };
-    build::echo_reply(key.local.ip(), key.remote.ip(), header, data)
+    Some((
+        IcmpEchoHeader { id: key.remote.port(), seq: field::read_u16(header, icmp::ECHO_SEQUENCE_AT) },
+        data,
+    ))
+}
+
+/// The TTL or hop limit of a packet whose header has been checked.
+pub fn hop_limit(bytes: &[u8]) -> u8 {
+    bytes[if ipv4::is_ipv4(bytes) { ipv4::TTL_AT } else { ipv6::HOP_LIMIT_AT }]
 }
 
 /// Changes the port at `port_at` in a packet that `Packet::parse` accepts, and updates its checksum (RFC
@@ -178,6 +230,8 @@ pub fn rewrite_port(offload: Offload, bytes: &mut [u8], port_at: usize, port: u1
     let checksum_offset = match packet.tcp() {
         Some(_) => tcp::CHECKSUM_AT,
         None if is_udp => udp::CHECKSUM_AT,
+        // The segment has no whole header, so its receiver will drop it.
+        None if packet.is_data_of(Protocol::Tcp) => return,
         None => icmp::CHECKSUM_AT,
     };
     let checksum_at = bytes.len() - packet.segment.len() + checksum_offset;

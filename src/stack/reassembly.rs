@@ -4,8 +4,8 @@ use std::collections::VecDeque;
 use std::net::IpAddr;
 use std::time::Duration;
 
-use etherparse::IpFragOffset;
 use etherparse::defrag::IpDefragBuf;
+use etherparse::{IpFragOffset, IpNumber};
 
 use crate::packet::IpHeader;
 use crate::packet::fragment::{self, Fragment};
@@ -22,6 +22,7 @@ struct PacketId {
     source: IpAddr,
     destination: IpAddr,
     id: u32,
+    protocol: Option<IpNumber>,
 }
 
 /// A packet of which some fragments have arrived.
@@ -49,7 +50,10 @@ impl Reassembler {
         fragment: &Fragment,
     ) -> Option<Vec<u8>> {
         self.partials.retain(|partial| partial.expires > now);
-        let id = PacketId { source: header.source, destination: header.destination, id: fragment.id };
+        // IPv4 numbers the packets of each protocol apart (RFC 791 section 3.2), and IPv6 does not.
+        let protocol = header.is_ipv4().then_some(fragment.protocol);
+        let id =
+            PacketId { source: header.source, destination: header.destination, id: fragment.id, protocol };
         let mut partial = self.take(&id).unwrap_or_else(|| Partial {
             id,
             payload: IpDefragBuf::new(fragment.protocol, Vec::new(), Vec::new()),
@@ -73,8 +77,6 @@ impl Reassembler {
 
 #[cfg(test)]
 mod tests {
-    use etherparse::IpNumber;
-
     use super::*;
     use crate::forward::MTU;
     use crate::testing::udp_packet;

@@ -14,7 +14,7 @@ use tokio::time::{sleep, timeout};
 use crate::os;
 
 /// One listener serves this many clients at once. More wait in its backlog.
-const MAX_CLIENTS: usize = 4096;
+const MAX_CLIENTS: usize = 16_384;
 /// `accept` fails when the process is out of descriptors, which trying again at once would not mend.
 const ACCEPT_BACKOFF: Duration = Duration::from_millis(100);
 const MAX_DATAGRAM_SIZE: usize = 1 << 16;
@@ -40,7 +40,8 @@ pub async fn accept_all<F: Future + 'static>(listener: TcpListener, serve: impl 
             continue;
         };
         client.set_nodelay(true).ok();
-        let serving = serve(client);
+        // Without the box, the task would have room for the future twice.
+        let serving = Box::pin(serve(client));
         spawn_local(async move {
             serving.await;
             drop(permit);
@@ -48,11 +49,16 @@ pub async fn accept_all<F: Future + 'static>(listener: TcpListener, serve: impl 
     }
 }
 
-/// Opens a UDP socket that talks only to `target`.
-pub async fn connect_udp(target: SocketAddr) -> io::Result<UdpSocket> {
+/// Opens a UDP socket at a free port, in the family of `target`.
+pub fn bind_udp_for(target: SocketAddr) -> io::Result<UdpSocket> {
     let any =
         if target.is_ipv4() { IpAddr::from(Ipv4Addr::UNSPECIFIED) } else { Ipv6Addr::UNSPECIFIED.into() };
-    let socket = UdpSocket::bind((any, 0)).await?;
+    adopt_udp(std::net::UdpSocket::bind((any, 0))?)
+}
+
+/// Opens a UDP socket that talks only to `target`.
+pub async fn connect_udp(target: SocketAddr) -> io::Result<UdpSocket> {
+    let socket = bind_udp_for(target)?;
     socket.connect(target).await?;
     Ok(socket)
 }

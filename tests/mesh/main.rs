@@ -26,6 +26,7 @@ mod olsrd;
 mod plain;
 mod privileges;
 mod release;
+mod stack;
 mod support;
 mod underlay;
 
@@ -61,6 +62,7 @@ fn main() -> ExitCode {
         plain::tests(),
         privileges::tests(),
         release::tests(),
+        stack::tests(),
         underlay::tests(),
     ];
     support::run_tests(tests.into_iter().flatten().collect())

@@ -143,8 +143,8 @@ async fn take_guest(stream: &mut UnixStream, guests: &mpsc::Sender<Guest>) -> io
     write_reply(stream, Ok(())).await?;
     let receive = stream.async_io(Interest::READABLE, || descriptors::receive(&*stream));
     let received = timeout(REQUEST_TIMEOUT, receive).await??;
-    let [tun, dns_udp, dns_tcp, process] = received.try_into().map_err(|_| ErrorKind::InvalidData)?;
-    let taken = guests.send(Guest { tun, dns_udp, dns_tcp, process }).await;
+    let [tun, dns_udp, dns_tcp, lifeline] = received.try_into().map_err(|_| ErrorKind::InvalidData)?;
+    let taken = guests.send(Guest { tun, dns_udp, dns_tcp, lifeline }).await;
     write_reply(stream, taken.map_err(|_| "the node is stopping".into())).await
 }
 

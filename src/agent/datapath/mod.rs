@@ -79,6 +79,11 @@ impl Datapath {
         self.stack_thread.guests()
     }
 
+    /// Resets the stack's connections. Call it once, while the node still has its routes.
+    pub async fn stop_stack(&mut self) {
+        self.stack_thread.stop_stack().await;
+    }
+
     /// Whether the table in use has this very address book.
     pub fn has_book(&self, book: &Arc<AddressBook>) -> bool {
         Arc::ptr_eq(&self.shared.table.load().book, book)

@@ -4,7 +4,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use anyhow::Result;
-use tokio::sync::{Notify, mpsc};
+use tokio::sync::{Notify, mpsc, oneshot};
 use tokio::task::{LocalSet, spawn_local};
 use tracing::error;
 
@@ -17,10 +17,13 @@ use crate::stack::{Arrivals, Guest, Listeners, Settings, Stack};
 /// This many new guests can wait for the thread to take them.
 const GUEST_BACKLOG: usize = 16;
 
-/// The control plane's handle on the stack's thread. The thread ends once no more guests can come.
+/// The control plane's handle on the stack's thread.  The thread runs until the process ends.
 pub struct StackThread {
     guests: mpsc::Sender<Guest>,
     waker: Arc<Notify>,
+    stop: Arc<Notify>,
+    /// This resolves when the stack has stopped.
+    stopped: oneshot::Receiver<()>,
 }
 
 impl StackThread {
@@ -35,7 +38,9 @@ impl StackThread {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let (guests, mut new_guests) = mpsc::channel::<Guest>(GUEST_BACKLOG);
         let waker = Arc::new(Notify::new());
-        let handle = Self { guests, waker: waker.clone() };
+        let stop = Arc::new(Notify::new());
+        let (report_stopped, stopped) = oneshot::channel();
+        let handle = Self { guests, waker: waker.clone(), stop: stop.clone(), stopped };
         // The future is made on the new thread, since it holds `Rc`s.
         let run = move || async move {
             let switch = shared.switch.clone();
@@ -44,10 +49,16 @@ impl StackThread {
             spawn_local(wire.clone().keep_releasing_held());
             spawn_local(tcp_connector.run(wire.clone()));
             let stack = Stack::start(settings, Box::new(wire), switch, counters, arrivals, listeners)?;
-            while let Some(guest) = new_guests.recv().await {
-                spawn_local(stack.clone().serve_guest(guest));
+            loop {
+                tokio::select! {
+                    Some(guest) = new_guests.recv() => drop(spawn_local(stack.clone().serve_guest(guest))),
+                    () = stop.notified() => break,
+                }
             }
-            anyhow::Ok(())
+            stack.stop().await;
+            report_stopped.send(()).ok();
+            // The links over TCP have yet to carry the node's farewell.
+            std::future::pending::<Result<()>>().await
         };
         std::thread::Builder::new().name("stack".into()).spawn(move || {
             if let Err(error) = LocalSet::new().block_on(&runtime, run()) {
@@ -59,6 +70,12 @@ impl StackThread {
 
     pub fn guests(&self) -> mpsc::Sender<Guest> {
         self.guests.clone()
+    }
+
+    /// Resets the stack's connections, and returns once their remote ends have been told.
+    pub async fn stop_stack(&mut self) {
+        self.stop.notify_one();
+        (&mut self.stopped).await.ok();
     }
 
     /// Has the thread look at the table again, for the packets that it holds.

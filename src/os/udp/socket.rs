@@ -1,24 +1,18 @@
 //! One non-blocking UDP socket: its options, and the ICMP errors that its datagrams draw.
 
-use std::io::{self, IoSliceMut};
+use std::io;
 use std::net::SocketAddr;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
-use nix::sys::socket::{
-    ControlMessageOwned, MsgFlags, SockaddrStorage, getsockopt, recvfrom, recvmsg, setsockopt, sockopt,
-};
+use nix::sys::socket::{SockaddrStorage, getsockopt, recvfrom, setsockopt, sockopt};
 use socket2::{Domain, Socket, Type};
 
+use crate::os::error_queue::{self, Cause, to_socket_address};
 use crate::os::socket_options;
 
 /// The size of each buffer. It holds a few milliseconds at 10 Gbit/s, for when a packet thread waits for a
 /// core.
 const BUFFER_SIZE: usize = 4 << 20;
-/// The room for the control messages of one entry in the error queue.
-const ERROR_CONTROL_SIZE: usize = 256;
-
-const ICMPV4_TIME_EXCEEDED: u8 = 11;
-const ICMPV6_TIME_EXCEEDED: u8 = 3;
 
 /// A socket that reports each datagram's destination address and traffic class, and queues ICMP errors.
 pub struct UdpSocket(Socket);
@@ -97,19 +91,9 @@ impl UdpSocket {
 
     /// Empties the error queue (IP_RECVERR in ip(7)), and reports each destination that proved unreachable.
     pub fn take_errors(&self, mut on_unreachable: impl FnMut(SocketAddr)) {
-        // An entry quotes the datagram that failed, which we do not need.
-        let mut quoted = [0];
-        let mut control = [0; ERROR_CONTROL_SIZE];
-        while let Ok(entry) = recvmsg::<SockaddrStorage>(
-            self.0.as_raw_fd(),
-            &mut [IoSliceMut::new(&mut quoted)],
-            Some(&mut control),
-            MsgFlags::MSG_ERRQUEUE,
-        ) {
-            let is_unreachable = entry.cmsgs().into_iter().flatten().any(reports_unreachable);
-            if is_unreachable
-                && let Some(mut destination) = entry.address.as_ref().and_then(to_socket_address)
-            {
+        while let Some(entry) = error_queue::take(self, &mut []) {
+            // Hole punching opens our own NAT with datagrams that are meant to run out of hops.
+            if let (Cause::Unreachable(_), Some(mut destination)) = (entry.cause, entry.destination) {
                 // A dual-stack socket reports an IPv4 destination as a mapped IPv6 address.
                 let canonical = destination.ip().to_canonical();
                 if canonical.is_ipv4() {
@@ -132,26 +116,4 @@ pub fn receive_one(socket: impl AsFd, buffer: &mut [u8]) -> io::Result<(usize, S
     let (length, from) = recvfrom::<SockaddrStorage>(socket.as_fd().as_raw_fd(), buffer)?;
     let from = from.as_ref().and_then(to_socket_address).ok_or(io::ErrorKind::InvalidData)?;
     Ok((length, from))
-}
-
-/// Whether a control message from the error queue means that the destination cannot be reached.
-fn reports_unreachable(message: ControlMessageOwned) -> bool {
-    let (ControlMessageOwned::Ipv4RecvErr(error, _) | ControlMessageOwned::Ipv6RecvErr(error, _)) = message
-    else {
-        return false;
-    };
-    let is_too_big = error.ee_errno == libc::EMSGSIZE as u32;
-    // Hole punching opens our own NAT with datagrams that are meant to run out of hops.
-    let is_time_exceeded = matches!(
-        (error.ee_origin, error.ee_type),
-        (libc::SO_EE_ORIGIN_ICMP, ICMPV4_TIME_EXCEEDED) | (libc::SO_EE_ORIGIN_ICMP6, ICMPV6_TIME_EXCEEDED)
-    );
-    !is_too_big && !is_time_exceeded
-}
-
-fn to_socket_address(address: &SockaddrStorage) -> Option<SocketAddr> {
-    match address.as_sockaddr_in() {
-        Some(&v4) => Some(v4.into()),
-        None => address.as_sockaddr_in6().map(|&v6| v6.into()),
-    }
 }

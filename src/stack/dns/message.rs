@@ -1,10 +1,14 @@
-//! Builds DNS replies, and frames DNS messages on TCP.
+//! Builds DNS messages, and frames them on TCP.
 
 use std::io;
 
-use simple_dns::{Packet, PacketFlag, RCODE};
+use simple_dns::rdata::OPT;
+use simple_dns::{CLASS, Name, Packet, PacketFlag, Question, RCODE, TYPE};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
+
+/// The size of datagram that our replies say we take. It fits the least MTU of IPv6.
+const EDNS_UDP_SIZE: u16 = 1232;
 
 /// Starts a reply to `query`, with no records yet.
 pub fn reply_to<'a>(query: &Packet<'a>, code: RCODE) -> Packet<'a> {
@@ -15,7 +19,23 @@ pub fn reply_to<'a>(query: &Packet<'a>, code: RCODE) -> Packet<'a> {
         reply.set_flags(PacketFlag::RECURSION_DESIRED);
     }
     *reply.rcode_mut() = code;
+    offer_edns(&mut reply, query);
     reply
+}
+
+/// Gives `reply` an OPT record with no options if `query` has one, and else none (RFC 6891 section 7).
+pub fn offer_edns(reply: &mut Packet, query: &Packet) {
+    *reply.opt_mut() =
+        query.opt().map(|_| OPT { opt_codes: Vec::new(), udp_packet_size: EDNS_UDP_SIZE, version: 0 });
+}
+
+/// Builds a recursive query.
+pub fn query_for(name: Name, record_type: TYPE, id: u16) -> Packet {
+    let mut query = Packet::new_query(id);
+    query.set_flags(PacketFlag::RECURSION_DESIRED);
+    let wants_unicast_reply = false;
+    query.questions.push(Question::new(name, record_type.into(), CLASS::IN.into(), wants_unicast_reply));
+    query
 }
 
 /// Builds the SERVFAIL reply to `query`.

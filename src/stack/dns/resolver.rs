@@ -1,5 +1,6 @@
 //! Resolves a name or answers a query, from the members' names or through the exit.
 
+use std::cell::RefCell;
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, SocketAddr};
 use std::pin::pin;
@@ -7,21 +8,22 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use simple_dns::rdata::RData;
-use simple_dns::{CLASS, Name, Packet, PacketFlag, QTYPE, Question, RCODE, ResourceRecord, TYPE};
+use simple_dns::{Name, Packet, PacketFlag, RCODE, ResourceRecord, TYPE};
 use tokio::time::{sleep, timeout};
 
-use super::message::{reply_to, server_failure};
+use super::cache::Cache;
+use super::message::{query_for, server_failure};
+use super::upstream::QUERY_TIMEOUT;
+use super::zone::{self, Node};
 use crate::os::host;
 use crate::stack::egress::Egress;
 use crate::stack::ports::EXIT_DNS_PORT;
 use crate::stack::udp::{Udp, UdpFlow};
-use crate::trust::MESH_DOMAIN_SUFFIX;
 
-/// The TTL of a member's records, in seconds.
-const MEMBER_TTL: u32 = 10;
-/// A query is sent this many times. Each attempt may go to another exit, if the last has died meanwhile.
-const ATTEMPTS: usize = 6;
+/// A query is sent again after this long. Each attempt may go to another exit, if the last has died meanwhile.
 const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(1);
+/// The attempts outlast the exit's own wait for its servers.
+const ATTEMPTS: u64 = QUERY_TIMEOUT.as_secs() / ATTEMPT_TIMEOUT.as_secs() + 1;
 /// Some servers drop AAAA queries, so once there is an IPv4 address, IPv6 addresses are awaited only this
 /// long.
 const AAAA_GRACE: Duration = Duration::from_secs(1);
@@ -33,17 +35,19 @@ type Lookup = io::Result<Vec<IpAddr>>;
 pub struct Resolver {
     egress: Rc<Egress>,
     udp: Rc<Udp>,
+    cache: RefCell<Cache>,
 }
 
 impl Resolver {
     pub fn new(egress: Rc<Egress>, udp: Rc<Udp>) -> Self {
-        Self { egress, udp }
+        Self { egress, udp, cache: RefCell::default() }
     }
 
     /// Returns the addresses of `name`, IPv4 first. There is at least one.
     pub async fn resolve(&self, name: &str) -> Lookup {
-        let mut addresses = match self.member_addresses(name) {
-            Some(addresses) => addresses,
+        let mut addresses = match zone::find(&self.egress.book(), name) {
+            Some(Node::Member(addresses)) => addresses,
+            Some(_) => Vec::new(),
             None => {
                 let name = Name::new(name.trim_end_matches('.')).map_err(|_| no_such_name())?;
                 let grace = async { sleep(AAAA_GRACE).await };
@@ -62,36 +66,15 @@ impl Resolver {
             return None;
         }
         let question = query.questions.first()?;
-        match self.member_addresses(&question.qname.to_string()) {
-            Some(addresses) => authoritative_reply(&query, question, &addresses),
+        match zone::find(&self.egress.book(), &question.qname.to_string()) {
+            Some(node) => zone::reply(&query, &node),
             None => self.ask_exit(message).await.ok().or_else(|| server_failure(&query)),
         }
     }
 
-    /// Returns `None` for a name that is not the mesh's, and no addresses for one that is but that no member
-    /// has.
-    fn member_addresses(&self, name: &str) -> Option<Vec<IpAddr>> {
-        let name = name.trim_end_matches('.').to_ascii_lowercase();
-        let label = name.strip_suffix(MESH_DOMAIN_SUFFIX).unwrap_or(&name);
-        if let Some(member) = self.egress.book().names.get(label) {
-            return Some(member.addresses().collect());
-        }
-        let is_in_mesh_domain =
-            name.ends_with(MESH_DOMAIN_SUFFIX) || name == MESH_DOMAIN_SUFFIX.trim_start_matches('.');
-        if is_in_mesh_domain { Some(Vec::new()) } else { None }
-    }
-
     /// Asks the exit for the records of `name` that have `record_type`, which is A or AAAA.
     async fn look_up(&self, name: &Name<'_>, record_type: TYPE) -> Lookup {
-        let mut query = Packet::new_query(u16::from_ne_bytes(host::random()));
-        query.set_flags(PacketFlag::RECURSION_DESIRED);
-        let wants_unicast_reply = false;
-        query.questions.push(Question::new(
-            name.clone(),
-            QTYPE::TYPE(record_type),
-            CLASS::IN.into(),
-            wants_unicast_reply,
-        ));
+        let query = query_for(name.clone(), record_type, u16::from_ne_bytes(host::random()));
         let reply = self.ask_exit(&query.build_bytes_vec().map_err(io::Error::other)?).await?;
         let reply = Packet::parse(&reply).map_err(io::Error::other)?;
         if !matches!(reply.rcode(), RCODE::NoError | RCODE::NameError) {
@@ -106,13 +89,17 @@ impl Resolver {
         let mut current: Option<UdpFlow> = None;
         for _ in 0..ATTEMPTS {
             let exit = self.exit_server()?;
+            if let Some(reply) = self.cache.borrow_mut().get(host::now(), &[exit], query) {
+                return Ok(reply);
+            }
             let flow = match &mut current {
                 Some(flow) if flow.remote() == exit => flow,
                 other => other.insert(self.udp.connect(exit)?),
             };
             flow.send(query);
             if let Ok(reply) = timeout(ATTEMPT_TIMEOUT, flow.receive()).await {
-                return reply;
+                return reply
+                    .inspect(|reply| self.cache.borrow_mut().insert(host::now(), &[exit], query, reply));
             }
         }
         Err(io::Error::new(ErrorKind::TimedOut, "the exit does not answer DNS queries"))
@@ -168,28 +155,6 @@ fn address_in(record: &ResourceRecord) -> Option<IpAddr> {
         RData::AAAA(data) => Some(IpAddr::from(data.address.to_be_bytes())),
         _ => None,
     }
-}
-
-/// Builds the reply for a name of the mesh's that has `addresses`. Without any, the name does not exist.
-fn authoritative_reply<'a>(
-    query: &Packet<'a>,
-    question: &Question<'a>,
-    addresses: &[IpAddr],
-) -> Option<Vec<u8>> {
-    let code = if addresses.is_empty() { RCODE::NameError } else { RCODE::NoError };
-    let mut reply = reply_to(query, code);
-    reply.set_flags(PacketFlag::AUTHORITATIVE_ANSWER);
-    for &address in addresses {
-        let data = match address {
-            IpAddr::V4(address) => RData::A(address.into()),
-            IpAddr::V6(address) => RData::AAAA(address.into()),
-        };
-        let record = ResourceRecord::new(question.qname.clone(), CLASS::IN, MEMBER_TTL, data);
-        if record.match_qtype(question.qtype) {
-            reply.answers.push(record);
-        }
-    }
-    reply.build_bytes_vec().ok()
 }
 
 #[cfg(test)]

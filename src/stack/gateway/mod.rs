@@ -1,32 +1,60 @@
 //! A NAT in userspace: each new flow from a member ends here, and goes on through an ordinary socket.
 
-mod datagrams;
+mod errors;
+mod local_udp;
+mod nat;
 mod streams;
-mod target;
 
+use std::collections::HashMap;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::sync::mpsc;
+use tokio::sync::{Semaphore, mpsc};
 use tokio::task::spawn_local;
 
-use self::datagrams::DatagramNat;
-use self::target::Target;
+use self::errors::problem_of;
+use self::local_udp::{LocalFlow, PayloadQueue};
+use self::nat::{Mapping, idle_timeout};
+use self::streams::Opening;
 use super::dns::Upstream;
 use super::egress::Egress;
-use super::flows::{DATAGRAM_BACKLOG, FlowTable, Handler};
+use super::flows::{DATAGRAM_BACKLOG, FlowTable, Handler, Socket};
 use super::packet::{self, Content, FlowKey, Packet};
 use super::tcp::Tcp;
+use super::weak_map::WeakMap;
 use super::{Port, Protocol, Settings, Switch};
 use crate::overlay::DropReason;
+use crate::packet::icmp::Problem;
+use crate::tcp::Segment;
 use crate::trust::NodeId;
 
-/// Opens a flow for each packet that belongs to none, and spawns the task that carries it.
+/// A member may have this many connections that are not established yet. Like a listener whose backlog is
+/// full, the gateway ignores further SYNs, which their senders repeat.
+const MAX_HALF_OPEN: usize = 1024;
+
+/// Why a packet opened no flow.
+pub struct Refusal {
+    pub reason: DropReason,
+    /// What the sender is told, if anything.
+    pub problem: Option<Problem>,
+}
+
+impl From<DropReason> for Refusal {
+    fn from(reason: DropReason) -> Self {
+        Self { reason, problem: Some(Problem::Refused) }
+    }
+}
+
+/// Opens a flow for each packet that belongs to none, and starts whatever carries it.
 pub struct Gateway {
     /// The loopback ports that members may reach on a node without a TUN.
     exposed_ports: Vec<Port>,
     udp_timeout: Duration,
+    /// The NAT's mappings, by the key of a member's packets. For UDP the key leaves the destination out.
+    mappings: WeakMap<FlowKey, Mapping>,
+    half_open: HashMap<NodeId, Arc<Semaphore>>,
     dns: Rc<Upstream>,
     egress: Rc<Egress>,
     flows: Rc<FlowTable>,
@@ -45,6 +73,8 @@ impl Gateway {
         Self {
             exposed_ports: settings.expose.clone(),
             udp_timeout: settings.gateway.udp_timeout,
+            mappings: WeakMap::new(),
+            half_open: HashMap::new(),
             dns: Rc::new(Upstream::new(settings.gateway.resolvers.clone(), egress.clone())),
             egress,
             flows,
@@ -53,68 +83,85 @@ impl Gateway {
         }
     }
 
-    /// Takes a packet that belongs to no flow. The caller refuses it if this fails.
-    pub fn open(&self, packet: &Packet, bytes: &[u8]) -> Result<(), DropReason> {
+    /// Takes a packet that belongs to no flow.
+    pub fn open(&mut self, packet: &Packet, bytes: &[u8]) -> Result<(), Refusal> {
         let key = packet.flow;
         let book = self.egress.book();
         let member =
             if book.is_own(key.remote.ip()) { book.own.id } else { book.destination(key.remote.ip())? };
         let is_for_this_node = book.is_own(key.local.ip());
-        let target =
-            || if is_for_this_node { self.target_on_this_node(key) } else { Ok(Target::Address(key.local)) };
         match (key.protocol, packet.content) {
+            (Protocol::Tcp, _) if Segment::parse(packet.segment).is_some_and(|tcp| tcp.is_opening()) => {
+                let addresses = if is_for_this_node { self.local_addresses(key)? } else { vec![key.local] };
+                self.open_tcp(key, member, addresses, bytes)
+            }
             (Protocol::Echo, Content::EchoRequest) if is_for_this_node => {
                 self.egress.send_now(packet::echo_reply(key, packet.segment));
                 Ok(())
             }
             (Protocol::Udp, _) if is_for_this_node && self.switch.is_exit_dns_port(key) => {
-                self.open_dns(key, member, packet.udp_payload())
+                let lease = self.flows.admit(key, member, Handler::Pending)?;
+                spawn_local(self.dns.clone().answer_member(lease, packet.udp_payload().to_vec()));
+                Ok(())
             }
-            (Protocol::Tcp, _) if packet.tcp().is_some_and(|tcp| tcp.syn() && !tcp.ack()) => {
-                self.open_tcp(key, member, target()?, bytes)
-            }
+            (Protocol::Udp, _) if is_for_this_node => Ok(self.open_local_udp(packet, member, bytes)?),
             (Protocol::Udp, _) | (Protocol::Echo, Content::EchoRequest) => {
-                self.open_datagrams(key, member, target()?, bytes)
+                self.open_nat(packet, member, bytes)
             }
-            _ => Err(DropReason::NotServed),
+            _ => Err(DropReason::NotServed.into()),
         }
     }
 
-    /// Where a flow to one of this node's own addresses goes on to.
-    fn target_on_this_node(&self, key: FlowKey) -> Result<Target, DropReason> {
+    /// Where a flow to one of this node's own addresses goes on to, in the order of trying.
+    fn local_addresses(&self, key: FlowKey) -> Result<Vec<SocketAddr>, DropReason> {
+        let port = key.local.port();
         if self.switch.has_tun() {
-            Ok(Target::Address(key.local))
-        } else if self.exposed_ports.contains(&Port(key.local.port(), key.protocol)) {
-            Ok(Target::Loopback { port: key.local.port() })
+            Ok(vec![key.local])
+        } else if self.exposed_ports.contains(&Port(port, key.protocol)) {
+            Ok(vec![(Ipv4Addr::LOCALHOST, port).into(), (Ipv6Addr::LOCALHOST, port).into()])
         } else {
             Err(DropReason::NotServed)
         }
     }
 
-    fn open_dns(&self, key: FlowKey, member: NodeId, query: &[u8]) -> Result<(), DropReason> {
-        let lease = self.flows.admit(key, member, Handler::Pending)?;
-        spawn_local(self.dns.clone().answer_member(lease, query.to_vec()));
-        Ok(())
-    }
-
-    fn open_tcp(&self, key: FlowKey, member: NodeId, target: Target, syn: &[u8]) -> Result<(), DropReason> {
-        let lease = self.flows.admit(key, member, Handler::Pending)?;
-        spawn_local(streams::carry(self.tcp.clone(), self.egress.clone(), lease, target, syn.to_vec()));
-        Ok(())
-    }
-
-    fn open_datagrams(
-        &self,
+    fn open_tcp(
+        &mut self,
         key: FlowKey,
         member: NodeId,
-        target: Target,
-        first: &[u8],
-    ) -> Result<(), DropReason> {
-        let (sender, packets) = mpsc::channel(DATAGRAM_BACKLOG);
-        sender.try_send(first.to_vec()).ok();
-        let lease = self.flows.admit(key, member, Handler::Nat(sender))?;
-        let nat = DatagramNat::new(self.egress.clone(), lease, packets, target, self.udp_timeout);
-        spawn_local(nat.run());
+        addresses: Vec<SocketAddr>,
+        syn: &[u8],
+    ) -> Result<(), Refusal> {
+        let backlog = self.half_open.entry(member).or_insert_with(|| Arc::new(Semaphore::new(MAX_HALF_OPEN)));
+        let ignored = Refusal { reason: DropReason::OverLimit, problem: None };
+        let permit = backlog.clone().try_acquire_owned().map_err(|_| ignored)?;
+        let lease = self.flows.admit(key, member, Handler::Pending)?;
+        let opening = Box::new(Opening { lease, syn: syn.to_vec(), addresses, permit });
+        spawn_local(streams::carry(self.tcp.clone(), self.egress.clone(), opening));
         Ok(())
+    }
+
+    fn open_local_udp(&self, packet: &Packet, member: NodeId, bytes: &[u8]) -> Result<(), DropReason> {
+        let key = packet.flow;
+        let addresses = self.local_addresses(key)?;
+        let (sender, payloads) = mpsc::channel(DATAGRAM_BACKLOG);
+        let queue = Rc::new(PayloadQueue(sender));
+        let lease = self.flows.admit(key, member, Handler::Socket(queue.clone()))?;
+        lease.keep_until_idle(idle_timeout(key, self.udp_timeout));
+        let flow = LocalFlow { key, addresses, egress: self.egress.clone(), flows: self.flows.clone() };
+        spawn_local(flow.carry(payloads));
+        queue.handle_packet(packet, bytes)
+    }
+
+    fn open_nat(&mut self, packet: &Packet, member: NodeId, bytes: &[u8]) -> Result<(), Refusal> {
+        let key = packet.flow;
+        let lease = self.flows.admit(key.with_any_local_port(), member, Handler::Pending)?;
+        let open = || Mapping::open(key, self.udp_timeout, self.egress.clone(), self.flows.clone());
+        let mapping = self
+            .mappings
+            .get_or_try_insert(key.of_sending_socket(), open)
+            .map_err(|error| Refusal { reason: DropReason::SendFailed, problem: Some(problem_of(&error)) })?;
+        lease.set_handler(Handler::Socket(mapping.clone()));
+        lease.keep_until_idle(idle_timeout(key, self.udp_timeout));
+        mapping.handle_packet(packet, bytes).map_err(|reason| Refusal { reason, problem: None })
     }
 }

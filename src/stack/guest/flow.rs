@@ -1,9 +1,10 @@
-//! The NAT state of one flow of a guest's.
+//! The NAT state of one socket of a guest's.
 
 use std::cell::Cell;
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 use std::time::Duration;
 
+use etherparse::TcpHeaderSlice;
 use tokio::io::unix::AsyncFd;
 
 use crate::os::host;
@@ -13,44 +14,63 @@ use crate::packet::Offload;
 use crate::stack::packet::{Packet, rewrite_port};
 use crate::time::Time;
 
-/// One flow of a guest's. The guest's task and the dispatcher share it.
+/// How far one direction of a TCP connection has come.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Direction {
+    Open,
+    /// A FIN has passed, which an ACK with this number will confirm.
+    Closing(u32),
+    Closed,
+}
+
+/// One socket of a guest's. The guest's task and the dispatcher share it.
 pub struct GuestFlow {
-    tun: Rc<AsyncFd<Queue>>,
+    /// A UDP flow may outlast its guest, and must not keep the TUN.
+    tun: Weak<AsyncFd<Queue>>,
     /// The port that the guest itself uses.
     guest_port: u16,
+    /// The port of the node's that stands for it.
+    pub(super) node_port: u16,
     last_used: Cell<Time>,
-    guest_has_finished: Cell<bool>,
-    remote_has_finished: Cell<bool>,
+    from_guest: Cell<Direction>,
+    from_remote: Cell<Direction>,
 }
 
 impl GuestFlow {
-    pub(super) fn new(tun: Rc<AsyncFd<Queue>>, guest_port: u16) -> Self {
+    pub(super) fn new(tun: &Rc<AsyncFd<Queue>>, guest_port: u16, node_port: u16) -> Self {
         Self {
-            tun,
+            tun: Rc::downgrade(tun),
             guest_port,
+            node_port,
             last_used: Cell::new(Time::ZERO),
-            guest_has_finished: Cell::new(false),
-            remote_has_finished: Cell::new(false),
+            from_guest: Cell::new(Direction::Open),
+            from_remote: Cell::new(Direction::Open),
         }
     }
 
     /// Writes a packet from the remote end to the guest's TUN, with the guest's own port at `port_at`.
     pub fn deliver(&self, offload: Offload, bytes: &mut [u8], port_at: usize) -> Result<(), DropReason> {
+        let tun = self.tun.upgrade().ok_or(DropReason::NotServed)?;
         if let Some(packet) = Packet::parse(bytes) {
-            self.track(&packet, &self.remote_has_finished);
+            self.track(&packet, &self.from_remote, &self.from_guest);
         }
         rewrite_port(offload, bytes, port_at, self.guest_port);
-        self.tun.get_ref().write(&offload.emit(bytes), bytes).map_err(|_| DropReason::TunFailed)
+        tun.get_ref().write(&offload.emit(bytes), bytes).map_err(|_| DropReason::TunFailed)
     }
 
     /// Updates the state for a packet that the guest has sent.
     pub(super) fn track_sent(&self, packet: &Packet) {
-        self.track(packet, &self.guest_has_finished);
+        self.track(packet, &self.from_guest, &self.from_remote);
     }
 
-    /// Whether both ends have sent a FIN, or either a RST.
+    /// Whether the remote end has all that the guest will ever send.
+    pub(super) fn has_delivered(&self) -> bool {
+        self.from_guest.get() == Direction::Closed
+    }
+
+    /// Whether both FINs have been acknowledged, or either end has sent a RST.
     pub(super) fn is_closed(&self) -> bool {
-        self.guest_has_finished.get() && self.remote_has_finished.get()
+        self.has_delivered() && self.from_remote.get() == Direction::Closed
     }
 
     /// How long ago the last packet passed in either direction.
@@ -58,18 +78,27 @@ impl GuestFlow {
         now - self.last_used.get()
     }
 
-    fn track(&self, packet: &Packet, sender_has_finished: &Cell<bool>) {
+    /// Follows a packet that goes in the direction `own`, and acknowledges the `other`.
+    fn track(&self, packet: &Packet, own: &Cell<Direction>, other: &Cell<Direction>) {
         self.last_used.set(host::now());
         let Some(tcp) = packet.tcp() else { return };
-        if tcp.rst() {
-            self.guest_has_finished.set(true);
-            self.remote_has_finished.set(true);
-        } else if tcp.syn() {
-            // A new connection reuses the ports of a closed one.
-            self.guest_has_finished.set(false);
-            self.remote_has_finished.set(false);
-        } else if tcp.fin() {
-            sender_has_finished.set(true);
+        if tcp.rst() || tcp.syn() {
+            // A SYN means that a new connection reuses the ports of a closed one.
+            let state = if tcp.rst() { Direction::Closed } else { Direction::Open };
+            own.set(state);
+            other.set(state);
+            return;
+        }
+        if tcp.fin() && own.get() == Direction::Open {
+            own.set(Direction::Closing(sequence_after_fin(&tcp, packet.segment)));
+        }
+        if other.get() == Direction::Closing(tcp.acknowledgment_number()) {
+            other.set(Direction::Closed);
         }
     }
+}
+
+fn sequence_after_fin(tcp: &TcpHeaderSlice, segment: &[u8]) -> u32 {
+    let data_size = segment.len() - tcp.slice().len();
+    tcp.sequence_number().wrapping_add(data_size as u32 + 1)
 }

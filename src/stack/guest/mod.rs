@@ -27,20 +27,21 @@ pub struct Guest {
     pub dns_udp: OwnedFd,
     /// The TCP listener of the DNS server in the guest's namespace.
     pub dns_tcp: OwnedFd,
-    /// This descriptor becomes readable when the command ends.
-    pub process: OwnedFd,
+    /// This descriptor becomes readable when the command ends. Closing it tells the command's watcher that the
+    /// node has let go.
+    pub lifeline: OwnedFd,
 }
 
 /// Serves the guest's TUN and DNS queries, and returns when its command and its connections have ended.
 pub async fn serve(guest: Guest, nat: Rc<GuestNat>, dns: Rc<dns::Server>) -> io::Result<()> {
     let tun = watched(Queue::adopt(guest.tun)?)?;
-    let process = watched(guest.process)?;
+    let lifeline = watched(guest.lifeline)?;
     let serving_dns = dns.serve(adopt_udp(guest.dns_udp.into())?, adopt_tcp(guest.dns_tcp.into())?);
     let mut translator = Translator::new(nat, tun);
     tokio::select! {
         outcome = translator.run() => return outcome,
         () = serving_dns => {}
-        _ = process.readable() => {}
+        _ = lifeline.readable() => {}
     }
     // The guest's kernel may still be sending what the command wrote last.
     translator.drain().await

@@ -1,7 +1,7 @@
 //! Translates the source ports of the packets that a guest sends, and expires its idle flows.
 
 use std::collections::HashMap;
-use std::collections::hash_map::Entry;
+
 use std::io;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -19,6 +19,7 @@ use crate::packet::{IpHeader, Offload};
 use crate::stack::egress::Egress;
 use crate::stack::flows::{FlowTable, Handler, Lease};
 use crate::stack::packet::{Content, FlowKey, Packet, rewrite_port};
+use crate::stack::weak_map::WeakMap;
 use crate::stack::{GatewaySettings, Protocol, Switch};
 
 /// Idle flows are looked for at this interval.
@@ -29,6 +30,8 @@ const CLOSED_TIMEOUT: Duration = Duration::from_secs(4);
 const DRAIN_INTERVAL: Duration = Duration::from_millis(100);
 /// After the command has ended, a connection that is quiet for this long is given up.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(30);
+/// One that still has data to deliver gets this long, which spans the kernel's longest wait between two probes.
+const UNDELIVERED_DRAIN_TIMEOUT: Duration = Duration::from_secs(130);
 /// This many packets are read from a guest before other tasks get a turn.
 const PACKETS_PER_TURN: usize = 16;
 
@@ -42,9 +45,9 @@ pub struct GuestNat {
     counters: Arc<Counters>,
 }
 
-/// A guest's flow, and the port of the node's that it has.
-struct Mapping {
-    lease: Lease,
+/// A guest's TCP connection, and its place in the table.
+struct Connection {
+    _lease: Lease,
     flow: Rc<GuestFlow>,
 }
 
@@ -66,35 +69,31 @@ impl GuestNat {
         }
     }
 
-    /// Gives a port to the flow whose packets, as they arrive from the guest's `tun`, have `key`.
-    fn map(&self, key: FlowKey, tun: Rc<AsyncFd<Queue>>) -> io::Result<Mapping> {
+    /// Picks a port for the socket whose packets, as they arrive from the guest's `tun`, have `key`.
+    fn new_flow(&self, key: FlowKey, tun: &Rc<AsyncFd<Queue>>) -> Result<GuestFlow, DropReason> {
         let FlowKey { protocol, local: target, remote: guest } = key;
-        let flow = Rc::new(GuestFlow::new(tun, guest.port()));
-        let lease = self.flows.originate_from(guest.ip(), protocol, target, Handler::Guest(flow.clone()))?;
-        Ok(Mapping { lease, flow })
+        let node_port = self.flows.free_key(protocol, guest.ip(), target)?.local.port();
+        Ok(GuestFlow::new(tun, guest.port(), node_port))
     }
 
-    fn is_expired(&self, protocol: Protocol, flow: &GuestFlow) -> bool {
-        let limit = match protocol {
-            Protocol::Tcp if flow.is_closed() => CLOSED_TIMEOUT,
-            Protocol::Tcp => self.tcp_timeout,
-            Protocol::Udp | Protocol::Echo => self.udp_timeout,
-        };
-        flow.idle_time(host::now()) > limit
+    fn is_expired(&self, flow: &GuestFlow) -> bool {
+        flow.idle_time(host::now()) > if flow.is_closed() { CLOSED_TIMEOUT } else { self.tcp_timeout }
     }
 }
 
-/// Reads one guest's TUN, and owns that guest's mappings.
+/// Reads one guest's TUN, and owns that guest's connections.
 pub struct Translator {
     nat: Rc<GuestNat>,
     tun: Rc<AsyncFd<Queue>>,
     /// The key is that of the packets as they arrive from the guest, so its `remote` end is the guest.
-    mappings: HashMap<FlowKey, Mapping>,
+    connections: HashMap<FlowKey, Connection>,
+    /// The UDP and echo sockets, which last as long as the table keeps any of their flows.
+    datagram_sockets: WeakMap<FlowKey, GuestFlow>,
 }
 
 impl Translator {
     pub fn new(nat: Rc<GuestNat>, tun: AsyncFd<Queue>) -> Self {
-        Self { nat, tun: Rc::new(tun), mappings: HashMap::new() }
+        Self { nat, tun: Rc::new(tun), connections: HashMap::new(), datagram_sockets: WeakMap::new() }
     }
 
     /// Translates until the TUN fails. No packet is lost if this future is dropped.
@@ -132,13 +131,14 @@ impl Translator {
     }
 
     fn has_active_connection(&self) -> bool {
-        self.mappings.iter().any(|(key, Mapping { flow, .. })| {
-            key.protocol == Protocol::Tcp && !flow.is_closed() && flow.idle_time(host::now()) < DRAIN_TIMEOUT
+        self.connections.values().any(|Connection { flow, .. }| {
+            let limit = if flow.has_delivered() { DRAIN_TIMEOUT } else { UNDELIVERED_DRAIN_TIMEOUT };
+            !flow.is_closed() && flow.idle_time(host::now()) < limit
         })
     }
 
     fn remove_expired(&mut self) {
-        self.mappings.retain(|key, mapping| !self.nat.is_expired(key.protocol, &mapping.flow));
+        self.connections.retain(|_, connection| !self.nat.is_expired(&connection.flow));
     }
 
     /// Translates and sends what one `read` of the TUN returned: an offload header and a packet.
@@ -155,22 +155,42 @@ impl Translator {
         // A later fragment has no port to translate.
         if Fragment::parse(&header, bytes).is_none_or(|fragment| fragment.is_first()) {
             let packet = Packet::parse(bytes).ok_or(DropReason::NotServed)?;
-            let Some(mapping) = self.mapping_for(&packet) else { return Ok(()) };
-            mapping.flow.track_sent(&packet);
+            let flow = self.flow_for(&packet)?;
+            flow.track_sent(&packet);
             let port_at = packet.remote_port_at;
-            rewrite_port(offload, bytes, port_at, mapping.lease.key().local.port());
+            rewrite_port(offload, bytes, port_at, flow.node_port);
         }
         self.nat.egress.send(offload, bytes);
         Ok(())
     }
 
-    /// Finds or makes the packet's mapping.
-    /// An ICMP error makes none, and the flow table counts a failure to make one.
-    fn mapping_for(&mut self, packet: &Packet) -> Option<&Mapping> {
-        match self.mappings.entry(packet.flow) {
-            Entry::Occupied(known) => Some(known.into_mut()),
-            Entry::Vacant(_) if matches!(packet.content, Content::Error(_)) => None,
-            Entry::Vacant(new) => Some(new.insert(self.nat.map(packet.flow, self.tun.clone()).ok()?)),
+    /// Finds the socket that sent the packet, or gives it a port. An ICMP error gets none.
+    fn flow_for(&mut self, packet: &Packet) -> Result<Rc<GuestFlow>, DropReason> {
+        let key = packet.flow;
+        if let Some(connection) = self.connections.get(&key) {
+            return Ok(connection.flow.clone());
         }
+        if matches!(packet.content, Content::Error(_)) {
+            return self.datagram_sockets.get(&key.of_sending_socket()).ok_or(DropReason::NotServed);
+        }
+        let new_flow = || self.nat.new_flow(key, &self.tun);
+        let translated = |flow: &GuestFlow| FlowKey {
+            local: (key.remote.ip(), flow.node_port).into(),
+            remote: key.local,
+            ..key
+        };
+        if key.protocol != Protocol::Tcp {
+            let flow = self.datagram_sockets.get_or_try_insert(key.of_sending_socket(), new_flow)?;
+            self.nat.flows.expect_answers(
+                translated(&flow),
+                Handler::Guest(flow.clone()),
+                self.nat.udp_timeout,
+            )?;
+            return Ok(flow);
+        }
+        let flow = Rc::new(new_flow()?);
+        let lease = self.nat.flows.originate(translated(&flow), Handler::Guest(flow.clone()))?;
+        self.connections.insert(key, Connection { _lease: lease, flow: flow.clone() });
+        Ok(flow)
     }
 }

@@ -14,44 +14,36 @@ use tokio::net::{TcpStream, UdpSocket};
 use tokio::time::timeout;
 
 use crate::stack::HostPort;
-use crate::stack::dial::Dialer;
-use crate::stack::udp_relay::{RelayConfig, UdpRelay};
+use crate::stack::tcp::Stream;
+use crate::stack::udp_relay::{RelayParts, UdpRelay};
 
 /// The reply to CONNECT must name a bound address, for which clients have no use.
 const NO_BOUND_ADDRESS: SocketAddr = SocketAddr::V4(SocketAddrV4::new(Ipv4Addr::UNSPECIFIED, 0));
 /// The FRAG field of a datagram that is not a fragment (section 7).
 const UNFRAGMENTED: u8 = 0;
 
-/// An association has a flow for each pair of a client's socket and a target.
-#[derive(PartialEq, Eq, Hash)]
-struct AssociationFlow {
-    client: SocketAddr,
-    target: HostPort,
-}
-
-/// Serves one client's request.
+/// Serves one client's request. For a CONNECT, it returns the stream that the client is to be spliced to.
 pub async fn serve(
-    dialer: Rc<Dialer>,
-    udp_relays: RelayConfig,
-    client: TcpStream,
+    parts: Rc<RelayParts>,
+    client: &mut TcpStream,
     request_timeout: Duration,
-) -> Result<()> {
+) -> Result<Option<Stream>> {
     let own_address = client.local_addr()?.ip().to_canonical();
     let client_address = client.peer_addr()?.ip().to_canonical();
     let reading = async { Socks5ServerProtocol::accept_no_auth(client).await?.read_command().await };
     let (request, command, target) = timeout(request_timeout, reading).await??;
     match command {
-        Socks5Command::TCPConnect => match dialer.connect_tcp(&host_port(target)).await {
+        Socks5Command::TCPConnect => match parts.dialer.connect_tcp(&host_port(target)).await {
             Ok(stream) => {
-                let client = request.reply_success(NO_BOUND_ADDRESS).await?;
-                stream.splice_with_socket(client).await;
+                request.reply_success(NO_BOUND_ADDRESS).await?;
+                return Ok(Some(stream));
             }
             Err(error) => request.reply_error(&reply_for(&error)).await?,
         },
         Socks5Command::UDPAssociate => {
             let socket = UdpSocket::bind((own_address, 0)).await?;
-            let mut control = request.reply_success(socket.local_addr()?).await?;
-            let relay = UdpRelay::new(dialer, udp_relays, socket, reply_header);
+            let control = request.reply_success(socket.local_addr()?).await?;
+            let relay = UdpRelay::new(parts, socket, reply_header);
             // The association lasts as long as the connection that asked for it.
             tokio::select! {
                 () = relay_datagrams(relay, client_address) => {}
@@ -60,20 +52,18 @@ pub async fn serve(
         }
         Socks5Command::TCPBind => request.reply_error(&ReplyError::CommandNotSupported).await?,
     }
-    Ok(())
+    Ok(None)
 }
 
 /// Relays for ever. As section 7 says, it drops datagrams from any other host than the client's,
 /// and fragments.
-async fn relay_datagrams(mut relay: UdpRelay<AssociationFlow>, client_address: IpAddr) {
+async fn relay_datagrams(mut relay: UdpRelay, client_address: IpAddr) {
     loop {
         if let Ok((datagram, client)) = relay.receive().await
             && client.ip() == client_address
             && let Ok((UNFRAGMENTED, target, payload)) = parse_udp_request(&datagram).await
         {
-            let target = host_port(target);
-            let key = AssociationFlow { client, target: target.clone() };
-            relay.send(key, client, &target, payload.to_vec());
+            relay.send(client, &host_port(target), payload);
         }
     }
 }

@@ -1,43 +1,100 @@
-//! A connection as its task sees it: opened, then spliced to another stream until both have ended.
+//! A connection as its task sees it. Whatever the task waits for, it keeps the connection's timers running.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell, RefMut};
 use std::future::poll_fn;
 use std::io::{self, ErrorKind};
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 use std::rc::Rc;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
-use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::TcpStream;
 use tokio::time::{Instant, Sleep, sleep};
 
-use super::Connection;
+use crate::os::host;
+use crate::overlay::DropReason;
 use crate::stack::egress::Egress;
-use crate::stack::flows::{Handler, Lease};
-use crate::stack::packet::Packet;
+use crate::stack::flows::{Handler, Lease, Socket};
+use crate::stack::packet::{Content, Packet};
+use crate::tcp::{Connection, Failure, Segment, TimeWait};
+use crate::time::Time;
 
-/// A connection that has been quiet this long gives its buffers' pages back.
-const SHRINK_AFTER: Duration = Duration::from_secs(1);
-
-/// What one step of work on a connection has achieved.
-struct Progress {
-    is_done: bool,
-    /// Whether bytes, or the end of a direction, were passed on. That restarts the idle timers.
-    has_moved: bool,
+/// What a step of work on a connection asks for next.
+pub enum Step<T> {
+    Done(T),
+    /// It has moved bytes, and may be able to move more.
+    Again,
+    /// It waits for a packet, for its own I/O, or until this time.
+    WaitUntil(Time),
 }
 
-/// An open connection. Dropping it before it has closed resets it.
-pub struct Stream {
-    /// The flow stays in the table for as long as the stream lives.
-    _lease: Lease,
-    /// The dispatcher shares the connection, to hand it arriving packets.
-    connection: Rc<RefCell<Connection>>,
+/// The part of a stream that its task shares with the dispatcher.
+pub struct Shared {
+    connection: RefCell<Connection>,
+    /// The waker of the task that drives the connection.
+    waker: RefCell<Waker>,
+    /// When either application last gave a sign of life: data, or a keepalive.
+    last_active: Cell<Time>,
     egress: Rc<Egress>,
+}
+
+impl Shared {
+    pub fn connection(&self) -> RefMut<'_, Connection> {
+        self.connection.borrow_mut()
+    }
+
+    /// Restarts the idle timeout.
+    pub fn mark_active(&self, now: Time) {
+        self.last_active.set(now);
+    }
+
+    /// Sends the connection's next packet, and returns whether there was one.
+    fn transmit(&self, now: Time) -> bool {
+        self.egress.send_built(|packet| self.connection().poll_transmit(now, packet))
+    }
+
+    fn abort(&self) {
+        let now = host::now();
+        self.connection().abort(now);
+        while self.transmit(now) {}
+        self.egress.flush();
+    }
+}
+
+impl Socket for Shared {
+    fn handle_packet(&self, packet: &Packet, bytes: &[u8]) -> Result<(), DropReason> {
+        let now = host::now();
+        self.waker.borrow().wake_by_ref();
+        if let Content::Error(kind) = packet.content {
+            self.connection().handle_icmp(kind, packet.quoted_sequence(bytes), packet.reported_mtu());
+            return Ok(());
+        }
+        let segment = Segment::parse(packet.segment).ok_or(DropReason::Malformed)?;
+        self.connection().handle_segment(now, &segment);
+        if self.connection().pending_keepalive().is_some() {
+            self.mark_active(now);
+        }
+        if self.connection().is_ack_urgent() {
+            self.transmit(now);
+        }
+        Ok(())
+    }
+
+    fn reset(&self) -> bool {
+        self.abort();
+        self.waker.borrow().wake_by_ref();
+        true
+    }
+}
+
+/// A connection into the mesh. Dropping it before it has ended resets it.
+pub struct Stream {
+    /// The flow stays in the table until the connection has ended.
+    lease: Option<Lease>,
+    shared: Rc<Shared>,
     idle_timeout: Duration,
     timer: Pin<Box<Sleep>>,
-    /// When a byte last moved.
-    last_active: Instant,
+    /// When `timer` runs out.
+    timer_at: Time,
 }
 
 impl Stream {
@@ -48,135 +105,153 @@ impl Stream {
         egress: Rc<Egress>,
         idle_timeout: Duration,
     ) -> Self {
-        let connection = Rc::new(RefCell::new(connection));
-        lease.set_handler(Handler::Tcp(connection.clone()));
-        Self {
-            _lease: lease,
-            connection,
+        let shared = Rc::new(Shared {
+            connection: RefCell::new(connection),
+            waker: RefCell::new(Waker::noop().clone()),
+            last_active: Cell::new(host::now()),
             egress,
+        });
+        lease.set_handler(Handler::Socket(shared.clone()));
+        Self {
+            lease: Some(lease),
+            shared,
             idle_timeout,
             timer: Box::pin(sleep(Duration::ZERO)),
-            last_active: Instant::now(),
+            timer_at: Time::NEVER,
         }
     }
 
-    /// Hands the connection the SYN that arrived before it existed.
-    pub(super) fn handle_syn(&self, syn: &[u8]) {
-        if let Some(packet) = Packet::parse(syn) {
-            self.connection.borrow_mut().handle_packet(&self.egress, &packet, syn).ok();
+    pub(super) fn shared(&self) -> &Rc<Shared> {
+        &self.shared
+    }
+
+    /// Waits until the connection is established, or returns why it is not.
+    pub async fn finish_handshake(&mut self) -> Option<Failure> {
+        self.drive_until(|connection| connection.is_established() || connection.failure().is_some()).await;
+        self.shared.connection().failure()
+    }
+
+    /// Awaits `future`, which may use the stream's [`super::StreamIo`].
+    pub async fn run<T>(&mut self, future: impl Future<Output = T>) -> T {
+        let mut future = pin!(future);
+        let step = |_: &Shared, context: &mut Context, _| match future.as_mut().poll(context) {
+            Poll::Ready(output) => Step::Done(output),
+            Poll::Pending => Step::WaitUntil(Time::NEVER),
+        };
+        self.drive(step).await
+    }
+
+    /// Closes the connection as close(2) does: in order, unless the remote end has more to say.
+    pub async fn close(mut self) {
+        self.shared.connection().close();
+        let has_ended = |connection: &Connection| {
+            connection.is_finished() || connection.failure().is_some() || !connection.unread()[0].is_empty()
+        };
+        self.drive_until(has_ended).await;
+        self.end().await;
+    }
+
+    /// Leaves a finished connection in TIME-WAIT, and resets any other.
+    pub async fn end(mut self) {
+        let time_wait = self.shared.connection().time_wait(host::now());
+        if let Some((lease, time_wait)) = self.lease.take().zip(time_wait) {
+            lease.set_handler(Handler::TimeWait(Rc::new(time_wait)));
+            lease.keep_until_idle(TimeWait::DURATION);
         }
-    }
-
-    pub(super) async fn wait_until_established(&mut self) -> io::Result<()> {
-        self.drive(|connection, _| Ok(Progress { is_done: connection.may_send(), has_moved: false })).await
-    }
-
-    /// Works as `splice` does, and also turns a reset on either side into one on the other.
-    pub async fn splice_with_socket(self, mut socket: TcpStream) {
-        if self.splice(&mut socket).await.is_err() {
-            socket.set_zero_linger().ok();
-        }
-    }
-
-    /// Copies both ways between the connection and `other`, until both directions have ended.
-    pub async fn splice(mut self, other: impl AsyncRead + AsyncWrite + Unpin) -> io::Result<()> {
-        let mut splice = Splice { other, is_receiving: true, is_sending: true };
-        self.drive(|connection, context| splice.step(connection, context)).await
+        self.shared.abort();
+        self.drive_until(|connection| !connection.is_resetting()).await;
     }
 
     /// Runs `step` whenever a packet arrives, a timer fires or the step's own I/O is ready, until it is done.
-    async fn drive(
+    pub(super) async fn drive<T>(
         &mut self,
-        mut step: impl FnMut(&mut Connection, &mut Context) -> io::Result<Progress>,
-    ) -> io::Result<()> {
+        mut step: impl FnMut(&Shared, &mut Context, Time) -> Step<T>,
+    ) -> T {
         poll_fn(|context| self.poll_step(context, &mut step)).await
     }
 
-    fn poll_step(
+    async fn drive_until(&mut self, condition: impl Fn(&Connection) -> bool) {
+        let step = |shared: &Shared, _: &mut Context, _| {
+            if condition(&shared.connection()) { Step::Done(()) } else { Step::WaitUntil(Time::NEVER) }
+        };
+        self.drive(step).await;
+    }
+
+    fn poll_step<T>(
         &mut self,
         context: &mut Context,
-        step: &mut impl FnMut(&mut Connection, &mut Context) -> io::Result<Progress>,
-    ) -> Poll<io::Result<()>> {
-        let connection = &mut *self.connection.borrow_mut();
-        connection.register_waker(context.waker());
-        let progress = step(connection, context)?;
+        step: &mut impl FnMut(&Shared, &mut Context, Time) -> Step<T>,
+    ) -> Poll<T> {
+        let shared = &*self.shared;
+        shared.waker.borrow_mut().clone_from(context.waker());
+        let mut now = host::now();
+        shared.connection().handle_timeout(now);
+        if now >= self.idle_deadline(now) {
+            shared.connection().abort(now);
+        }
+        // Steps and packets alternate, so that the sender never runs dry while its source has more.
+        let outcome = loop {
+            let outcome = step(shared, context, now);
+            let has_sent = shared.transmit(now);
+            match outcome {
+                Step::Done(output) => {
+                    while shared.transmit(now) {}
+                    break Ok(output);
+                }
+                Step::WaitUntil(deadline) if !has_sent => break Err(deadline),
+                Step::WaitUntil(_) | Step::Again => now = host::now(),
+            }
+        };
+        shared.egress.flush();
+        match outcome {
+            Ok(output) => Poll::Ready(output),
+            Err(deadline) => {
+                let protocol_deadline = shared.connection().poll_timeout();
+                self.wake_by(deadline.min(protocol_deadline).min(self.idle_deadline(now)), now, context);
+                Poll::Pending
+            }
+        }
+    }
 
-        let now = Instant::now();
-        if progress.has_moved {
-            self.last_active = now;
+    /// When the connection will have been idle for too long. One whose data waits for a reader is not idle.
+    fn idle_deadline(&self, now: Time) -> Time {
+        let connection = self.shared.connection();
+        if !connection.is_established() || connection.is_finished() {
+            return Time::NEVER;
         }
-        let shrink_at = self.last_active + SHRINK_AFTER;
-        let give_up_at = self.last_active + self.idle_timeout;
-        if now >= shrink_at {
-            connection.shrink();
+        if connection.undelivered() > 0 || !connection.unread()[0].is_empty() {
+            self.shared.mark_active(now);
+            return Time::NEVER;
         }
-        let transmit_delay = connection.transmit(&self.egress);
+        self.shared.last_active.get() + self.idle_timeout
+    }
 
-        if let Some(failure) = connection.failure() {
-            return Poll::Ready(Err(failure.into()));
+    /// Has the task woken no later than `deadline`. Waking early is cheaper than moving the timer at each ACK.
+    fn wake_by(&mut self, deadline: Time, now: Time, context: &mut Context) {
+        if deadline < self.timer_at || self.timer.is_elapsed() {
+            self.timer_at = deadline;
+            self.timer.as_mut().reset(Instant::now() + (deadline - now));
         }
-        if progress.is_done {
-            return Poll::Ready(Ok(()));
-        }
-        if now >= give_up_at {
-            return Poll::Ready(Err(ErrorKind::TimedOut.into()));
-        }
-
-        let mut wake_at = give_up_at;
-        if let Some(delay) = transmit_delay {
-            wake_at = wake_at.min(now + delay);
-        }
-        if now < shrink_at {
-            wake_at = wake_at.min(shrink_at);
-        }
-        self.timer.as_mut().reset(wake_at);
         // Polling the timer registers the waker, unless it has fired already.
         if self.timer.as_mut().poll(context).is_ready() {
             context.waker().wake_by_ref();
         }
-        Poll::Pending
     }
 }
 
 impl Drop for Stream {
     fn drop(&mut self) {
-        self.connection.borrow_mut().abort(&self.egress);
+        self.shared.abort();
     }
 }
 
-/// The copying between a connection and another stream.
-/// Each direction ends on its own, so that half-close works.
-struct Splice<S> {
-    other: S,
-    /// Whether the direction from the connection to `other` is still open.
-    is_receiving: bool,
-    /// Whether the direction from `other` to the connection is still open.
-    is_sending: bool,
-}
-
-impl<S: AsyncRead + AsyncWrite + Unpin> Splice<S> {
-    /// Copies all that can be copied now.
-    fn step(&mut self, connection: &mut Connection, context: &mut Context) -> io::Result<Progress> {
-        let mut has_moved = false;
-        while self.is_receiving
-            && let Poll::Ready(length) = connection.poll_receive_into(context, Pin::new(&mut self.other))?
-        {
-            has_moved = true;
-            if length == 0 {
-                // A shutdown that is pending is tried again in the next step.
-                self.is_receiving = Pin::new(&mut self.other).poll_shutdown(context).is_pending();
-                break;
-            }
-        }
-        while self.is_sending
-            && let Poll::Ready(length) = connection.poll_send_from(context, Pin::new(&mut self.other))?
-        {
-            has_moved = true;
-            if length == 0 {
-                self.is_sending = false;
-                connection.close();
-            }
-        }
-        Ok(Progress { is_done: !self.is_receiving && connection.is_closed(), has_moved })
-    }
+/// The error that a socket would give for `failure`.
+pub fn error_of(failure: Failure) -> io::Error {
+    io::Error::from(match failure {
+        Failure::Refused => ErrorKind::ConnectionRefused,
+        Failure::Unreachable => ErrorKind::HostUnreachable,
+        Failure::Reset => ErrorKind::ConnectionReset,
+        Failure::TimedOut => ErrorKind::TimedOut,
+        Failure::Aborted => ErrorKind::ConnectionAborted,
+    })
 }

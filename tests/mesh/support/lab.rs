@@ -1,5 +1,6 @@
 //! `tunhop lab`, driven from a test.
 
+use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -163,12 +164,7 @@ impl Lab {
     pub fn within<T: Send>(&self, node: usize, work: impl FnOnce() -> T + Send) -> T {
         let inside = Background::spawn(&mut self.command(node, "echo inside; exec sleep 60"));
         inside.wait_for_log("inside");
-        let namespace = std::fs::File::open(format!("/proc/{}/ns/net", inside.pid())).unwrap();
-        let entered = || {
-            nix::sched::setns(namespace, nix::sched::CloneFlags::CLONE_NEWNET).unwrap();
-            work()
-        };
-        std::thread::scope(|scope| scope.spawn(entered).join().unwrap())
+        in_network(&File::open(format!("/proc/{}/ns/net", inside.pid())).unwrap(), work)
     }
 
     /// Starts tcpdump with these arguments. SIGINT completes the file.
@@ -188,6 +184,15 @@ impl Lab {
         );
         fields.lines().map(str::to_owned).collect()
     }
+}
+
+/// Runs `work` in a network namespace. Sockets that it makes stay there.
+pub fn in_network<T: Send>(namespace: &File, work: impl FnOnce() -> T + Send) -> T {
+    let entered = || {
+        nix::sched::setns(namespace, nix::sched::CloneFlags::CLONE_NEWNET).unwrap();
+        work()
+    };
+    std::thread::scope(|scope| scope.spawn(entered).join().unwrap())
 }
 
 /// The command that runs an agent from a state folder, with none of the lab's settings but its socket.

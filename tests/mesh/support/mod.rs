@@ -1,6 +1,7 @@
 //! What the mesh tests share.
 
 mod background;
+mod bad_wire;
 mod commands;
 mod harness;
 mod internet;
@@ -8,8 +9,9 @@ mod lab;
 mod traffic;
 
 pub use background::Background;
+pub use bad_wire::BadWire;
 pub use commands::*;
 pub use harness::*;
 pub use internet::*;
-pub use lab::{Lab, from_state};
+pub use lab::{Lab, from_state, in_network};
 pub use traffic::*;

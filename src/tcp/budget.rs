@@ -1,17 +1,16 @@
 //! Divides a fixed amount of memory among the buffers of all connections.
 //!
-//! smoltcp cannot resize a buffer, so each is large, and costs only the pages that hold data. A few busy
-//! connections can fill theirs; when many are busy, each is held to a small share.
+//! A few busy connections can have large buffers. When many are busy, each is held to a small share.
 
 use std::cell::Cell;
 use std::rc::Rc;
 
-/// The size of each buffer, which is enough for 300 Mbit/s at a round trip of 50 ms.
-pub const BUFFER_SIZE: usize = 2 << 20;
+/// No buffer grows beyond this, which is a round trip of 50 ms at 1.3 Gbit/s.
+pub const MAX_BUFFER_SIZE: usize = 8 << 20;
 /// The bytes that all buffers together may use, beyond their guarantees.
-const TOTAL: usize = 64 << 20;
+pub const TOTAL: usize = 64 << 20;
 /// Each buffer may use this much, whatever the others do.
-const GUARANTEED: usize = 16 << 10;
+pub const GUARANTEED: usize = 16 << 10;
 /// A buffer may take at most an eighth of what the others leave, so that some is always left.
 const SHARE_DIVISOR: usize = 8;
 
@@ -19,6 +18,13 @@ const SHARE_DIVISOR: usize = 8;
 #[derive(Default)]
 pub struct Budget {
     used: Cell<usize>,
+}
+
+impl Budget {
+    #[cfg(any(test, feature = "fuzz"))]
+    pub fn used(&self) -> usize {
+        self.used.get()
+    }
 }
 
 /// One buffer's part of the budget, which is given back when this is dropped.
@@ -32,14 +38,10 @@ impl Share {
         Self { budget: budget.clone(), used: 0 }
     }
 
-    pub fn used(&self) -> usize {
-        self.used
-    }
-
     /// How much the buffer may hold now.
     pub fn limit(&self) -> usize {
         let others = self.budget.used.get() - self.used;
-        (TOTAL.saturating_sub(others) / SHARE_DIVISOR).clamp(GUARANTEED, BUFFER_SIZE)
+        (TOTAL.saturating_sub(others) / SHARE_DIVISOR).clamp(GUARANTEED, MAX_BUFFER_SIZE)
     }
 
     pub fn set_used(&mut self, used: usize) {
@@ -65,10 +67,10 @@ mod tests {
         for share in &mut shares {
             share.set_used(share.limit());
         }
-        assert_eq!(shares[0].used, BUFFER_SIZE);
+        assert_eq!(shares[0].used, MAX_BUFFER_SIZE);
         assert_eq!(shares[3999].used, GUARANTEED);
         assert!(budget.used.get() <= TOTAL + 4000 * GUARANTEED);
         drop(shares);
-        assert_eq!(Share::new(&budget).limit(), BUFFER_SIZE);
+        assert_eq!(Share::new(&budget).limit(), MAX_BUFFER_SIZE);
     }
 }

@@ -2,11 +2,13 @@
 //!
 //! n1 has the proxy, the forwards and the DNS server. n2 exposes ports and is n1's exit. Neither has a TUN.
 
+mod dns;
+mod http;
+
 use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use simple_dns::{CLASS, Name, Packet, Question, RCODE, TYPE};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream, UdpSocket};
 use tokio::task::{LocalSet, spawn_local};
@@ -193,52 +195,5 @@ fn socks_reaches_an_exposed_port_and_is_refused_at_another() {
         assert_eq!(exchange(stream, b"hello").await, b"hello");
         let (_, code) = socks_connect(proxy, hidden).await;
         assert_eq!(code, CONNECTION_REFUSED);
-    });
-}
-
-#[test]
-fn the_http_proxy_tunnels_and_explains_its_failures() {
-    run(async {
-        let port = spawn_tcp_echo().await;
-        let proxy = start_with_proxy(vec![Port(port, Protocol::Tcp)]);
-        for (request_line, status, ending) in [
-            (format!("CONNECT n2:{port}"), "200", "\r\n\r\n"),
-            ("GET /".into(), "400", "an absolute http:// URL\n"),
-            ("GET http://n2:99999/".into(), "400", "up to 65535\n"),
-            ("GET http://nobody.mesh.internal/".into(), "502", "there is no such name\n"),
-        ] {
-            let request = format!("{request_line} HTTP/1.1\r\n\r\n");
-            let response = exchange(TcpStream::connect(proxy).await.unwrap(), request.as_bytes()).await;
-            let response = String::from_utf8(response).unwrap();
-            assert!(response.starts_with(&format!("HTTP/1.1 {status}")), "{response}");
-            assert!(response.ends_with(ending), "{response}");
-        }
-    });
-}
-
-fn a_query(name: &str) -> Vec<u8> {
-    let mut query = Packet::new_query(7);
-    query.questions.push(Question::new(Name::new(name).unwrap(), TYPE::A.into(), CLASS::IN.into(), false));
-    query.build_bytes_vec().unwrap()
-}
-
-#[test]
-fn members_resolve_locally_and_other_names_at_the_exit() {
-    run(async {
-        let upstream = spawn_udp_server(|_| Packet::new_reply(7).build_bytes_vec().unwrap()).await;
-        let socket = std::net::UdpSocket::bind(ANY_PORT).unwrap();
-        let server = socket.local_addr().unwrap();
-        let dns = Some((socket, std::net::TcpListener::bind(ANY_PORT).unwrap()));
-        start(Listeners { dns, ..Listeners::default() }, settings(Vec::new(), vec![upstream]));
-
-        let reply = ask_udp(server, &a_query("N2.mesh.internal")).await;
-        assert_eq!(Packet::parse(&reply).unwrap().answers.len(), 1);
-        assert!(reply.ends_with(&[10, 44, 0, 2]));
-
-        let reply = ask_udp(server, &a_query("nobody.mesh.internal")).await;
-        assert_eq!(Packet::parse(&reply).unwrap().rcode(), RCODE::NameError);
-
-        let reply = ask_udp(server, &a_query("example.test")).await;
-        assert_eq!(reply, Packet::new_reply(7).build_bytes_vec().unwrap());
     });
 }
