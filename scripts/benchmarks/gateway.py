@@ -45,8 +45,11 @@ def gateway(via: str, flags: str = "", tunhop: str = "tunhop") -> Iterator[Lab]:
 def megabits(lab: Lab, command: str, seconds: int) -> float:
     """Runs an iperf3 client on n1, once the server has finished with the last, and returns its throughput."""
     wait_until("iperf3 is free", lambda: not lab.sh(3, f"ss -Htn state established sport {IPERF_PORT}"))
-    result = json.loads(lab.sh(1, f"{command} -J -t {seconds}"))
-    return float(result["end"]["sum_received"]["bits_per_second"]) / 1e6
+    return received_megabits(lab.sh(1, f"{command} -J -t {seconds}"))
+
+
+def received_megabits(iperf_report: str) -> float:
+    return float(json.loads(iperf_report)["end"]["sum_received"]["bits_per_second"]) / 1e6
 
 
 def iperf_client(client: str) -> str:

@@ -1,12 +1,12 @@
 """Measures the userspace TCP beside the kernel's BBR, on links with delay, loss and a bottleneck."""
 
-import json
 import re
 import statistics
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
-from gateway import SERVER, gateway, iperf_client, megabits
+from gateway import SERVER, gateway, iperf_client, megabits, received_megabits
 from lab import IPERF_PORT, Lab, lab_of, underlay, wait_until
 from report import Row
 
@@ -74,6 +74,11 @@ def start_download(lab: Lab, sender: str, number: int) -> None:
     lab.spawn(1, f"iperf3 -R -J -C {algorithm} -c {address} -p {port} {timing}", f"flow{number}")
 
 
+def finished_megabits(report: Path) -> float:
+    wait_until("the flow has ended", lambda: report.read_text().endswith("\n}\n"))
+    return received_megabits(report.read_text())
+
+
 def share(senders: list[str], delay: str) -> Row:
     """Measures flows that share the bottleneck, and how long a ping waits in its queue."""
     with bottleneck(delay) as lab:
@@ -85,10 +90,7 @@ def share(senders: list[str], delay: str) -> Row:
         idle = ping_ms(10)
         for number, sender in enumerate(senders):
             start_download(lab, sender, number)
-        queue = ping_ms(10 * (SHARING_SECONDS - 1)) - idle
-        figures = {}
-        for number, heading in zip(range(len(senders)), ("First, Mbit/s", "Second, Mbit/s"), strict=False):
-            report = lab.folder / f"flow{number}"
-            wait_until("the flow has ended", lambda: report.read_text().endswith("\n}\n"))  # noqa: B023
-            figures[heading] = json.loads(report.read_text())["end"]["sum_received"]["bits_per_second"] / 1e6
-        return figures | {"Queue, ms": queue}
+        figures = {"Queue, ms": ping_ms(10 * (SHARING_SECONDS - 1)) - idle}
+        for number, heading in enumerate(("First, Mbit/s", "Second, Mbit/s")[: len(senders)]):
+            figures[heading] = finished_megabits(lab.folder / f"flow{number}")
+        return figures

@@ -41,14 +41,17 @@ pub fn reset_hop_limit(socket: &Socket, version: IpVersion) -> io::Result<()> {
     set_for_version(socket, version, [libc::IP_TTL, libc::IPV6_UNICAST_HOPS], DEFAULT_HOP_LIMIT)
 }
 
-/// Has a datagram that is too long for its path fail, where it would be sent in fragments.
-pub fn forbid_fragments(socket: &Socket, version: IpVersion) -> io::Result<()> {
-    // Both versions number their modes alike.
-    set_for_version(socket, version, [libc::IP_MTU_DISCOVER, libc::IPV6_MTU_DISCOVER], libc::IP_PMTUDISC_DO)
+/// Whether a datagram that is too long for its path may be cut up, by this host or by a router.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Fragments {
+    Allowed,
+    Forbidden,
 }
 
-pub fn allow_fragments(socket: &Socket, version: IpVersion) -> io::Result<()> {
-    set_for_version(socket, version, [libc::IP_MTU_DISCOVER, libc::IPV6_MTU_DISCOVER], libc::IP_PMTUDISC_WANT)
+pub fn set_fragments(socket: &Socket, version: IpVersion, fragments: Fragments) -> io::Result<()> {
+    // Both versions number their modes alike.
+    let mode = if fragments == Fragments::Allowed { libc::IP_PMTUDISC_DONT } else { libc::IP_PMTUDISC_DO };
+    set_for_version(socket, version, [libc::IP_MTU_DISCOVER, libc::IPV6_MTU_DISCOVER], mode)
 }
 
 /// Sets the first of two options on an IPv4 socket, and the second on an IPv6 socket.

@@ -41,7 +41,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use egress::Wire;
-pub use guest::Guest;
+pub use guest::{Guest, provoke_reset};
 pub use ports::EXIT_DNS_PORT;
 pub use settings::{Forward, GatewaySettings, HostPort, Port, Protocol, Settings};
 pub use switch::{Arrivals, Switch, SwitchSettings};

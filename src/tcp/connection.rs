@@ -174,7 +174,7 @@ impl Connection {
 
     /// Removes the first `count` of the unread bytes.
     pub fn consume(&mut self, now: Time, count: usize) {
-        self.receiver.consume(now, count, self.sender.flight().rtt().smoothed().unwrap_or_default());
+        self.receiver.consume(now, count);
         self.schedule_shrink(now);
     }
 
@@ -329,7 +329,9 @@ impl Connection {
     }
 
     fn establish(&mut self, now: Time, window: u64) {
-        let flight = Flight::new(now, self.syn + 1, self.terms, self.clock, self.syn_timer.round_trip(now));
+        let rtt = self.syn_timer.round_trip(now);
+        rtt.into_iter().for_each(|rtt| self.receiver.handle_round_trip(rtt));
+        let flight = Flight::new(now, self.syn + 1, self.terms, self.clock, rtt);
         self.sender = Sender::new(flight, window, self.config.max_batch, &self.config.budget);
         self.keepalive.handle_heard(now);
         self.state = State::Synchronized;
@@ -363,7 +365,10 @@ impl Connection {
         }
 
         let silence = self.keepalive.handle_heard(now);
-        if self.recent.is_some() && position <= self.receiver.last_ack_sent() {
+        // The segment must span the last ACK, or just reach it as a keepalive does (RFC 7323 section 4.3).
+        if self.recent.is_some()
+            && (position..=position + segment.length() + 1).contains(&self.receiver.last_ack_sent())
+        {
             self.recent = timestamps.map(|new| Recent::new(now, new)).or(self.recent.take());
         }
         let had_fin = self.receiver.has_fin();
@@ -372,6 +377,12 @@ impl Connection {
             self.pending_keepalive = Some(silence);
         } else if !segment.payload.is_empty() {
             self.receiver.handle_data(position, segment.payload);
+            // Only a sender with more to send answers an ACK at once, and it sends full segments.
+            if segment.payload.len() >= self.terms.payload_size()
+                && let Some(rtt) = timestamps.and_then(|timestamps| self.clock.since(now, timestamps.echo))
+            {
+                self.receiver.handle_round_trip(rtt);
+            }
             self.schedule_shrink(now);
         } else if position < next && !header.has(tcp::FIN) {
             self.challenge(now);
@@ -417,7 +428,12 @@ impl Connection {
             sack.map(|block| block.map(|block| widen(block.start, position)..widen(block.end, position)));
         let echo = header.options.timestamps.map(|timestamps| timestamps.echo);
         let ack = Ack { position, blocks: &blocks, echo, is_bare: segment.length() == 0 };
+        let has_advanced = position > self.sender.flight().unacknowledged();
         self.sender.handle_ack(now, ack, window);
+        // A remote end whose reader is slow may take as long as it likes (RFC 9293 section 3.8.6.1).
+        if has_advanced || self.sender.is_window_closed() {
+            self.keepalive.stop_waiting();
+        }
         self.schedule_shrink(now);
         true
     }
@@ -436,8 +452,11 @@ impl Connection {
 
     /// Answers a segment that belongs to no connection that this end knows with one RST.
     fn refuse(&mut self, now: Time, header: &Header) {
-        if header.has(tcp::ACK) && !header.has(tcp::RST) && self.challenges.allow(now) {
-            self.resets.answer(header.acknowledgment);
+        if header.has(tcp::ACK) && !header.has(tcp::RST) {
+            self.resets.handle_ack(header.acknowledgment);
+            if self.challenges.allow(now) {
+                self.resets.answer();
+            }
         }
     }
 

@@ -6,7 +6,7 @@ use crate::time::Time;
 
 /// A remote end that has been silent this long is probed. One that has lost the connection then resets it.
 pub const INTERVAL: Duration = Duration::from_secs(60);
-/// A remote end that owes an acknowledgment is given up after this much silence, as in Linux.
+/// A connection whose data makes no progress for this long is given up, as in Linux.
 pub const USER_TIMEOUT: Duration = Duration::from_secs(925);
 
 /// Tracks how long the remote end has been silent.
@@ -15,7 +15,7 @@ pub struct Keepalive {
     timeout: Duration,
     last_heard: Time,
     probe_at: Time,
-    /// When the remote end came to owe an acknowledgment, if it owes one.
+    /// Since when data has waited for an acknowledgment with no progress, if any waits.
     waiting_since: Option<Time>,
     unanswered: u32,
 }
@@ -36,6 +36,7 @@ impl Keepalive {
         self.waiting_since.get_or_insert(now);
     }
 
+    /// Records that nothing waits, or that the wait starts anew.
     pub fn stop_waiting(&mut self) {
         self.waiting_since = None;
     }
@@ -62,7 +63,7 @@ impl Keepalive {
 
     pub fn give_up_at(&self) -> Time {
         match self.waiting_since {
-            Some(since) => since.max(self.last_heard) + USER_TIMEOUT,
+            Some(since) => since + USER_TIMEOUT,
             // The first probe always gets the time to be answered.
             None => self.last_heard + self.timeout.max(2 * INTERVAL),
         }

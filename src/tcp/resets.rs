@@ -15,6 +15,8 @@ const REPEAT_INTERVALS: [Duration; 3] =
 #[derive(Default)]
 pub struct Resets {
     sequence: u32,
+    /// Whether `sequence` is a number that the remote end has acknowledged.
+    is_confirmed: bool,
     is_answer_due: bool,
     /// When the RST of an abort is next sent, if it is.
     next_at: Option<Time>,
@@ -27,9 +29,17 @@ impl Resets {
         *self = Self { sequence, next_at: Some(now), ..Self::default() };
     }
 
-    /// Has one RST sent at once, with the number that the remote end expects. Any repeats get it too.
-    pub fn answer(&mut self, sequence: u32) {
-        self.sequence = sequence;
+    /// Takes the number that the remote end expects. During an abort, an ACK that was overtaken is ignored.
+    pub fn handle_ack(&mut self, acknowledgment: u32) {
+        let is_older = acknowledgment.wrapping_sub(self.sequence).cast_signed() < 0;
+        if !(self.next_at.is_some() && self.is_confirmed && is_older) {
+            self.sequence = acknowledgment;
+        }
+        self.is_confirmed = true;
+    }
+
+    /// Has one RST sent at once, besides any repeats.
+    pub fn answer(&mut self) {
         self.is_answer_due = true;
     }
 

@@ -18,6 +18,12 @@ impl Clock {
     pub fn read(self, now: Time) -> u32 {
         ((now - Time::ZERO).as_millis() as u32).wrapping_add(self.offset)
     }
+
+    /// The time since the clock read `echo`, rounded up. There is none for a reading that is yet to come.
+    pub fn since(self, now: Time, echo: u32) -> Option<Duration> {
+        let reading = self.read(now);
+        (!is_before(reading, echo)).then(|| Duration::from_millis(u64::from(reading.wrapping_sub(echo)) + 1))
+    }
 }
 
 /// Whether timestamp `left` is older than `right`.

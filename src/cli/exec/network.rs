@@ -10,10 +10,11 @@ use ipnetwork::IpNetwork;
 
 use crate::agent::control::Client;
 use crate::agent::{Ipv6Need, configure_tun};
+use crate::os::namespace;
 use crate::os::netlink::{self, MAIN_TABLE, Netlink, Target};
+use crate::os::tcp::Endpoints;
 use crate::os::tun::{DEVICE_PATH, Queue, Tun};
-use crate::os::{namespace, tcp};
-use crate::packet::{Offload, build};
+use crate::stack::provoke_reset;
 
 const DEVICE: &str = "tunhop0";
 /// Where the node serves DNS inside the namespace. The C library also asks here if there is no resolv.conf.
@@ -76,16 +77,9 @@ impl Network {
         Ok(())
     }
 
-    /// Has each open connection send an ACK, as a SYN makes it do (RFC 5961 section 4.2). A new node gives that
-    /// another port, so the far end resets it, and a command that only reads does not wait for ever.
-    pub fn probe_connections(&self) {
-        for connection in
-            tcp::connections().iter().filter(|connection| connection.local.ip() != connection.remote.ip())
-        {
-            if let Some(syn) = build::tcp_syn(connection.remote, connection.local) {
-                self.tun.write(&Offload::None.emit(&syn), &syn).ok();
-            }
-        }
+    /// Has a connection that an earlier node carried reset by its far end, if that can be reached.
+    pub fn reset(&self, connection: &Endpoints) {
+        provoke_reset(&self.tun, connection.local, connection.remote);
     }
 }
 

@@ -7,6 +7,8 @@ use simple_dns::{CLASS, Name, Packet, PacketFlag, Question, RCODE, TYPE};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
+/// The first question follows the header.
+const HEADER_SIZE: usize = 12;
 /// The size of datagram that our replies say we take. It fits the least MTU of IPv6.
 const EDNS_UDP_SIZE: u16 = 1232;
 
@@ -38,9 +40,29 @@ pub fn query_for(name: Name, record_type: TYPE, id: u16) -> Packet {
     query
 }
 
-/// Builds the SERVFAIL reply to `query`.
-pub fn server_failure(query: &Packet) -> Option<Vec<u8>> {
-    reply_to(query, RCODE::ServerFailure).build_bytes_vec().ok()
+/// Builds a reply to the message `query` with `build`, whatever type of record it asks for.
+///
+/// The parser refuses a question of a type that it does not know, such as SSHFP. So `build` sees a type in its
+/// place that no name of ours has, and the reply gets the real one back.
+pub fn build_reply(query: &[u8], build: impl FnOnce(&Packet) -> Option<Vec<u8>>) -> Option<Vec<u8>> {
+    if let Ok(parsed) = Packet::parse(query) {
+        return build(&parsed);
+    }
+    let mut type_at = HEADER_SIZE;
+    while let label_size @ 1.. = usize::from(*query.get(type_at)?) {
+        type_at += 1 + label_size;
+    }
+    let field = type_at + 1..type_at + 1 + size_of::<u16>();
+    let mut legible = query.to_vec();
+    legible.get_mut(field.clone())?.copy_from_slice(&u16::from(TYPE::HINFO).to_be_bytes());
+    let mut reply = build(&Packet::parse(&legible).ok()?)?;
+    reply.get_mut(field.clone())?.copy_from_slice(&query[field]);
+    Some(reply)
+}
+
+/// Builds the SERVFAIL reply to the message `query`.
+pub fn server_failure(query: &[u8]) -> Option<Vec<u8>> {
+    build_reply(query, |query| reply_to(query, RCODE::ServerFailure).build_bytes_vec().ok())
 }
 
 /// Reads a message, which follows its length in two bytes (RFC 1035 section 4.2.2).

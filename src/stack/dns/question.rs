@@ -14,7 +14,8 @@ pub struct QuestionKey {
 impl QuestionKey {
     pub fn of(message: &Packet) -> Option<Self> {
         let [question] = &message.questions[..] else { return None };
-        Some(Self {
+        // The parser takes the class's top bit for a flag of mDNS.
+        (!question.unicast_response).then(|| Self {
             labels: question.qname.as_bytes().map(<[u8]>::to_ascii_lowercase).collect(),
             record_type: question.qtype.into(),
             class: question.qclass.into(),

@@ -8,11 +8,11 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use simple_dns::rdata::RData;
-use simple_dns::{Name, Packet, PacketFlag, RCODE, ResourceRecord, TYPE};
+use simple_dns::{Name, Packet, PacketFlag, RCODE, ResourceRecord, TYPE, header_buffer};
 use tokio::time::{sleep, timeout};
 
 use super::cache::Cache;
-use super::message::{query_for, server_failure};
+use super::message::{build_reply, query_for, server_failure};
 use super::upstream::QUERY_TIMEOUT;
 use super::zone::{self, Node};
 use crate::os::host;
@@ -60,15 +60,15 @@ impl Resolver {
 
     /// Returns the reply to a local client's message, or `None` if it is to get none.
     pub(super) async fn answer(&self, message: &[u8]) -> Option<Vec<u8>> {
-        // The parser does not know every record type, and the exit's server may.
-        let Ok(query) = Packet::parse(message) else { return self.ask_exit(message).await.ok() };
-        if query.has_flags(PacketFlag::RESPONSE) {
+        if header_buffer::has_flags(message, PacketFlag::RESPONSE).ok()? {
             return None;
         }
-        let question = query.questions.first()?;
-        match zone::find(&self.egress.book(), &question.qname.to_string()) {
-            Some(node) => zone::reply(&query, &node),
-            None => self.ask_exit(message).await.ok().or_else(|| server_failure(&query)),
+        let own_reply = build_reply(message, |query| {
+            zone::reply(query, &zone::find(&self.egress.book(), &query.questions.first()?.qname.to_string())?)
+        });
+        match own_reply {
+            Some(reply) => Some(reply),
+            None => self.ask_exit(message).await.ok().or_else(|| server_failure(message)),
         }
     }
 

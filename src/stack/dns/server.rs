@@ -5,12 +5,12 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use simple_dns::{Packet, PacketFlag, RCODE};
+use simple_dns::{PacketFlag, RCODE};
 use tokio::net::{TcpListener, TcpStream, UdpSocket};
 use tokio::sync::Semaphore;
 use tokio::task::spawn_local;
 
-use super::message::{self, reply_to};
+use super::message::{self, build_reply, reply_to};
 use super::resolver::Resolver;
 use crate::overlay::{Counters, DropReason};
 use crate::stack::sockets::{self, accept_all, io_timeout};
@@ -52,10 +52,8 @@ impl Server {
             let resolver = self.resolver.clone();
             let socket = socket.clone();
             spawn_local(async move {
-                if let Some(reply) = resolver.answer(&query).await
-                    && let Some(reply) = truncate_for_udp(&query, reply)
-                {
-                    socket.send_to(&reply, client).await.ok();
+                if let Some(reply) = resolver.answer(&query).await {
+                    socket.send_to(&truncate_for_udp(&query, reply), client).await.ok();
                 }
                 drop(permit);
             });
@@ -65,15 +63,14 @@ impl Server {
 
 /// Replaces a reply that is too long for the client with an empty one whose TC flag says to ask again over
 /// TCP.
-fn truncate_for_udp(query: &[u8], reply: Vec<u8>) -> Option<Vec<u8>> {
-    let Ok(query) = Packet::parse(query) else { return Some(reply) };
-    let edns_size = query.opt().map_or(0, |options| usize::from(options.udp_packet_size));
-    if reply.len() <= edns_size.max(DEFAULT_UDP_SIZE) {
-        return Some(reply);
-    }
-    let mut truncated = reply_to(&query, RCODE::NoError);
-    truncated.set_flags(PacketFlag::TRUNCATION);
-    truncated.build_bytes_vec().ok()
+fn truncate_for_udp(query: &[u8], reply: Vec<u8>) -> Vec<u8> {
+    let truncated = build_reply(query, |query| {
+        let edns_size = query.opt().map_or(0, |options| usize::from(options.udp_packet_size));
+        let mut truncated = reply_to(query, RCODE::NoError);
+        truncated.set_flags(PacketFlag::TRUNCATION);
+        truncated.build_bytes_vec().ok().filter(|_| reply.len() > edns_size.max(DEFAULT_UDP_SIZE))
+    });
+    truncated.unwrap_or(reply)
 }
 
 /// Answers one query after another, until one gets no reply.

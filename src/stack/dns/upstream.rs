@@ -4,7 +4,7 @@
 //! One that was overtaken or refused the datagram is asked last for a while.
 
 use std::cell::RefCell;
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::rc::Rc;
@@ -18,6 +18,7 @@ use tracing::debug;
 
 use super::cache::Cache;
 use super::message::{self, server_failure};
+use super::question::QuestionKey;
 use crate::os::host;
 use crate::stack::egress::Egress;
 use crate::stack::flows::Lease;
@@ -42,13 +43,20 @@ pub struct Upstream {
     configured_servers: Vec<SocketAddr>,
     /// Until when each server that has failed is asked last.
     demoted: RefCell<HashMap<SocketAddr, Time>>,
+    under_way: RefCell<HashSet<QuestionKey>>,
     cache: RefCell<Cache>,
     egress: Rc<Egress>,
 }
 
 impl Upstream {
     pub fn new(configured_servers: Vec<SocketAddr>, egress: Rc<Egress>) -> Self {
-        Self { configured_servers, demoted: RefCell::default(), cache: RefCell::default(), egress }
+        Self {
+            configured_servers,
+            demoted: RefCell::default(),
+            under_way: RefCell::default(),
+            cache: RefCell::default(),
+            egress,
+        }
     }
 
     /// Answers the `query` that opened the flow of `lease`, which then ends.
@@ -57,9 +65,7 @@ impl Upstream {
         if !header_buffer::opcode(&query).is_ok_and(|opcode| opcode == OPCODE::StandardQuery) {
             return;
         }
-        if let Some(reply) =
-            self.answer(&query).await.or_else(|| server_failure(&Packet::parse(&query).ok()?))
-        {
+        if let Some(reply) = self.answer(&query).await.or_else(|| server_failure(&query)) {
             self.egress.send_udp(lease.key(), &reply);
         }
     }
@@ -76,9 +82,17 @@ impl Upstream {
         // A member that knew the ID could forge the reply that all members then get (RFC 5452).
         let (id, rest) = query.split_at_checked(ID_SIZE)?;
         let disguised = [&host::random::<ID_SIZE>(), rest].concat();
-        let mut reply = self.race(&self.in_order(&servers), disguised.into()).await?;
+        // With many equal queries under way it could guess one ID, so only the first is cached (section 5).
+        let question = Packet::parse(query).ok().as_ref().and_then(QuestionKey::of);
+        let first = question.filter(|question| self.under_way.borrow_mut().insert(question.clone()));
+        let reply = self.race(&self.in_order(&servers), disguised.into()).await;
+        let is_first = first.is_some_and(|question| self.under_way.borrow_mut().remove(&question));
+
+        let mut reply = reply?;
         reply.get_mut(..ID_SIZE)?.copy_from_slice(id);
-        self.cache.borrow_mut().insert(host::now(), &servers, query, &reply);
+        if is_first {
+            self.cache.borrow_mut().insert(host::now(), &servers, query, &reply);
+        }
         Some(reply)
     }
 

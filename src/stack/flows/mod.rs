@@ -67,7 +67,8 @@ struct Flow {
 /// The flows of the stack.
 pub struct FlowTable {
     entries: RefCell<Entries<Flow>>,
-    max_flows: Cell<usize>,
+    max_flows: usize,
+    is_closed: Cell<bool>,
     flows_per_member: usize,
     /// How many flows have ended so far.
     ended: Cell<usize>,
@@ -81,7 +82,8 @@ impl FlowTable {
         let descriptors = process::descriptor_limit();
         Self {
             entries: RefCell::new(Entries::new()),
-            max_flows: Cell::new(MAX_FLOWS.min(descriptors - descriptors / SPARE_DESCRIPTORS_DIVISOR)),
+            max_flows: MAX_FLOWS.min(descriptors - descriptors / SPARE_DESCRIPTORS_DIVISOR),
+            is_closed: Cell::new(false),
             flows_per_member,
             ended: Cell::new(0),
             has_expiring_flow: Notify::new(),
@@ -217,7 +219,7 @@ impl FlowTable {
 
     /// Refuses all new flows from now on, and returns the sockets of those that there are.
     pub fn close(&self) -> Vec<Rc<dyn Socket>> {
-        self.max_flows.set(0);
+        self.is_closed.set(true);
         let socket_of = |flow: &Flow| match &flow.handler {
             Handler::Socket(socket) => Some(socket.clone()),
             _ => None,
@@ -238,8 +240,8 @@ impl FlowTable {
     }
 
     fn insert(self: &Rc<Self>, key: FlowKey, initiator: Initiator, flow: Flow) -> Result<Lease, DropReason> {
-        let max_flows = self.max_flows.get();
-        if max_flows == 0 {
+        let max_flows = self.max_flows;
+        if self.is_closed.get() {
             return Err(DropReason::NotServed);
         }
         if self.entries.borrow().len() >= max_flows {
@@ -291,6 +293,11 @@ pub struct Lease {
 impl Lease {
     pub fn key(&self) -> FlowKey {
         self.key
+    }
+
+    /// Whether the node is stopping, so that the flow must not open.
+    pub fn is_too_late(&self) -> bool {
+        self.table.is_closed.get()
     }
 
     /// Has the flow's packets go to `handler` from now on.

@@ -16,7 +16,9 @@ use tokio::task::{AbortHandle, spawn_local};
 use tracing::warn;
 
 use super::errors::{self, problem_of};
+use crate::forward::MTU;
 use crate::os::ping::EchoSocket;
+use crate::os::socket_options::Fragments;
 use crate::os::{IpVersion, error_queue, socket_options};
 use crate::overlay::DropReason;
 use crate::packet::build;
@@ -52,8 +54,9 @@ struct Outside {
     first: FlowKey,
     /// An echo flow has this, to format its requests and recognise its replies.
     echo: Option<EchoSocket>,
-    /// The hop limit that the socket is set to.
+    /// What the socket is set to, which follows the member's packets.
     hop_limit: Cell<Option<u8>>,
+    fragments: Cell<Option<Fragments>>,
     egress: Rc<Egress>,
     flows: Rc<FlowTable>,
 }
@@ -72,13 +75,19 @@ impl Mapping {
                 EchoSocket::connect(key.local.ip()).inspect_err(warn_once_if_ping_is_forbidden)?;
             (sockets::adopt_udp(socket)?, Some(echo))
         } else {
-            let socket = sockets::bind_udp_for(key.local)?;
-            socket_options::forbid_fragments(&SockRef::from(&socket), version)?;
-            (socket, None)
+            (sockets::bind_udp_for(key.local)?, None)
         };
         error_queue::enable(&socket, version)?;
-        let outside =
-            Rc::new(Outside { socket, version, first: key, echo, hop_limit: Cell::new(None), egress, flows });
+        let outside = Rc::new(Outside {
+            socket,
+            version,
+            first: key,
+            echo,
+            hop_limit: Cell::new(None),
+            fragments: Cell::new(None),
+            egress,
+            flows,
+        });
         let receiving = spawn_local(outside.clone().keep_receiving()).abort_handle();
         Ok(Self { outside, udp_timeout, receiving })
     }
@@ -91,14 +100,13 @@ impl Socket for Mapping {
             return Ok(());
         }
         self.outside.flows.let_expire(key.with_any_local_port(), idle_timeout(key, self.udp_timeout));
-        match self.outside.send(packet, packet::hop_limit(bytes).saturating_sub(1)) {
-            Ok(()) => Ok(()),
-            Err(error) if error.kind() == ErrorKind::WouldBlock => Err(DropReason::QueueFull),
-            Err(error) => {
+        self.outside.send(packet, bytes).map_err(|error| {
+            // Other errors, such as a full queue, say nothing of the destination.
+            if matches!(error.kind(), ErrorKind::NetworkUnreachable | ErrorKind::HostUnreachable) {
                 self.outside.egress.refuse(problem_of(&error), bytes);
-                Err(DropReason::SendFailed)
             }
-        }
+            DropReason::SendFailed
+        })
     }
 }
 
@@ -109,35 +117,35 @@ impl Drop for Mapping {
 }
 
 impl Outside {
-    /// Sends on what the member's `packet` carries.
-    fn send(&self, packet: &Packet, hop_limit: u8) -> io::Result<()> {
+    /// Sends on what the member's `packet` carries, which was parsed from `bytes`.
+    fn send(&self, packet: &Packet, bytes: &[u8]) -> io::Result<()> {
         let socket = SockRef::from(&self.socket);
+        let hop_limit = packet::hop_limit(bytes).saturating_sub(1);
         if self.hop_limit.replace(Some(hop_limit)) != Some(hop_limit) {
             socket_options::set_hop_limit(&socket, self.version, hop_limit)?;
         }
-        let send = || match self.echo {
-            Some(echo) => socket.send(&echo.request(packet.segment)),
-            None => socket.send_to(packet.udp_payload(), &packet.flow.local.into()),
+        let send = |fragments| {
+            if self.fragments.replace(Some(fragments)) != Some(fragments) {
+                socket_options::set_fragments(&socket, self.version, fragments)?;
+            }
+            match self.echo {
+                Some(echo) => socket.send(&echo.request(packet.segment)),
+                None => socket.send_to(packet.udp_payload(), &packet.flow.local.into()),
+            }
         };
-        if send().is_ok() {
-            return Ok(());
-        }
-        // Either the error was that of an earlier datagram, or this one is too long for the path. The member
+        let may_fragment = packet.header.may_fragment || bytes.len() > MTU;
+        let outcome = send(if may_fragment { Fragments::Allowed } else { Fragments::Forbidden });
+        // The error may be that of an earlier datagram, or this one may be too long for the path. The member
         // learns of both (REQ-12, REQ-13), but not every sender can act on that, so the datagram goes anyway.
-        self.pass_errors_on();
-        socket_options::allow_fragments(&socket, self.version)?;
-        let outcome = send();
-        if self.echo.is_none() {
-            socket_options::forbid_fragments(&socket, self.version)?;
-        }
-        outcome.map(drop)
+        if outcome.is_err() && self.pass_errors_on(bytes) > 0 { send(Fragments::Allowed) } else { outcome }
+            .map(drop)
     }
 
     async fn keep_receiving(self: Rc<Self>) {
         loop {
             match sockets::receive_from(&self.socket).await {
                 Ok((received, from)) => self.pass_back(&received, from),
-                Err(_) => self.pass_errors_on(),
+                Err(_) => _ = self.pass_errors_on(&[]),
             }
         }
     }
@@ -153,21 +161,30 @@ impl Outside {
         });
     }
 
-    fn pass_errors_on(&self) {
+    /// Empties the socket's error queue, and returns how many errors it held.
+    /// One that this host has made is about the member's packet `sending`.
+    fn pass_errors_on(&self, sending: &[u8]) -> usize {
         let mut quoted = [0; MAX_QUOTE];
+        let mut count = 0;
         while let Some(entry) = error_queue::take(&self.socket, &mut quoted) {
-            let quoted = &quoted[..entry.quoted_size];
-            let Some(key) = entry.destination.map(|destination| self.key_toward(destination)) else {
-                continue;
-            };
-            let original = match self.echo {
-                Some(echo) if echo.has_sent(quoted) => packet::echo_request(key, quoted),
-                Some(_) => None,
-                None => build::udp(key.remote, key.local, quoted),
-            };
-            if let Some(original) = original {
+            count += 1;
+            if entry.reporter.is_none() {
+                errors::pass_on(&self.egress, &entry, sending);
+            } else if let Some(original) =
+                entry.destination.and_then(|to| self.original(to, &quoted[..entry.quoted_size]))
+            {
                 errors::pass_on(&self.egress, &entry, &original);
             }
+        }
+        count
+    }
+
+    /// Rebuilds the member's packet to `target` from what an ICMP error has quoted of ours.
+    fn original(&self, target: SocketAddr, quoted: &[u8]) -> Option<Vec<u8>> {
+        let key = self.key_toward(target);
+        match self.echo {
+            Some(echo) => packet::echo_request(key, quoted).filter(|_| echo.has_sent(quoted)),
+            None => build::udp(key.remote, key.local, quoted),
         }
     }
 

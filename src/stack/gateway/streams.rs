@@ -13,6 +13,7 @@ use tokio::time::timeout;
 use super::errors::{self, problem_of};
 use crate::os::error_queue::{self, Entry};
 use crate::os::{self, IpVersion, socket_options};
+use crate::packet::icmp::Problem;
 use crate::stack::egress::Egress;
 use crate::stack::flows::Lease;
 use crate::stack::packet::{self, Packet};
@@ -53,6 +54,7 @@ async fn open(tcp: &Tcp, egress: &Egress, opening: Opening) -> Option<(Stream, H
     let Opening { lease, syn, addresses, permit: _permit } = opening;
     let hop_limit = packet::hop_limit(&syn).saturating_sub(1).max(1);
     match timeout(CONNECT_TIMEOUT, connect_any(&addresses, hop_limit)).await.ok()? {
+        Ok(_) if lease.is_too_late() => egress.refuse(Problem::Refused, &syn),
         Ok(onward) => {
             let mut stream = tcp.accept(lease, &Segment::parse(Packet::parse(&syn)?.segment)?);
             // If the handshake fails, the splice resets the onward connection.

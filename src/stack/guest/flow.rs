@@ -1,6 +1,7 @@
 //! The NAT state of one socket of a guest's.
 
 use std::cell::Cell;
+use std::net::SocketAddr;
 use std::rc::{Rc, Weak};
 use std::time::Duration;
 
@@ -10,17 +11,20 @@ use tokio::io::unix::AsyncFd;
 use crate::os::host;
 use crate::os::tun::Queue;
 use crate::overlay::DropReason;
-use crate::packet::Offload;
+use crate::packet::{Offload, build};
 use crate::stack::packet::{Packet, rewrite_port};
 use crate::time::Time;
 
 /// How far one direction of a TCP connection has come.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Direction {
+    /// Only the other direction has had its SYN.
+    Unanswered,
     Open,
     /// A FIN has passed, which an ACK with this number will confirm.
     Closing(u32),
     Closed,
+    Reset,
 }
 
 /// One socket of a guest's. The guest's task and the dispatcher share it.
@@ -65,12 +69,17 @@ impl GuestFlow {
 
     /// Whether the remote end has all that the guest will ever send.
     pub(super) fn has_delivered(&self) -> bool {
-        self.from_guest.get() == Direction::Closed
+        matches!(self.from_guest.get(), Direction::Closed | Direction::Reset)
     }
 
     /// Whether both FINs have been acknowledged, or either end has sent a RST.
     pub(super) fn is_closed(&self) -> bool {
-        self.has_delivered() && self.from_remote.get() == Direction::Closed
+        self.has_delivered() && matches!(self.from_remote.get(), Direction::Closed | Direction::Reset)
+    }
+
+    /// Whether the guest's SYN has had no answer.
+    pub(super) fn is_unanswered(&self) -> bool {
+        self.from_remote.get() == Direction::Unanswered
     }
 
     /// How long ago the last packet passed in either direction.
@@ -82,12 +91,23 @@ impl GuestFlow {
     fn track(&self, packet: &Packet, own: &Cell<Direction>, other: &Cell<Direction>) {
         self.last_used.set(host::now());
         let Some(tcp) = packet.tcp() else { return };
-        if tcp.rst() || tcp.syn() {
-            // A SYN means that a new connection reuses the ports of a closed one.
-            let state = if tcp.rst() { Direction::Closed } else { Direction::Open };
-            own.set(state);
-            other.set(state);
-            return;
+        let set_both = |own_state, other_state| {
+            own.set(own_state);
+            other.set(other_state);
+        };
+        if tcp.rst() {
+            return set_both(Direction::Reset, Direction::Reset);
+        }
+        if tcp.syn() {
+            // A new connection may reuse the ports of a closed one.
+            return set_both(
+                Direction::Open,
+                if tcp.ack() { Direction::Open } else { Direction::Unanswered },
+            );
+        }
+        if own.get() == Direction::Reset {
+            // Either the RST was not accepted, or this segment draws another.
+            set_both(Direction::Open, Direction::Open);
         }
         if tcp.fin() && own.get() == Direction::Open {
             own.set(Direction::Closing(sequence_after_fin(&tcp, packet.segment)));
@@ -101,4 +121,12 @@ impl GuestFlow {
 fn sequence_after_fin(tcp: &TcpHeaderSlice, segment: &[u8]) -> u32 {
     let data_size = segment.len() - tcp.slice().len();
     tcp.sequence_number().wrapping_add(data_size as u32 + 1)
+}
+
+/// Ends a guest's connection whose port at the node is gone, so that a command that only reads does not wait for
+/// ever. A SYN makes the guest send an ACK (RFC 5961 section 4.2), which gets a new port and so draws a RST.
+pub fn provoke_reset(tun: &Queue, guest: SocketAddr, remote: SocketAddr) {
+    if let Some(syn) = build::tcp_syn(remote, guest) {
+        tun.write(&Offload::None.emit(&syn), &syn).ok();
+    }
 }

@@ -10,7 +10,7 @@ use std::io;
 use std::os::fd::OwnedFd;
 use std::rc::Rc;
 
-pub use flow::GuestFlow;
+pub use flow::{GuestFlow, provoke_reset};
 pub use nat::GuestNat;
 
 use self::nat::Translator;

@@ -10,7 +10,7 @@ use std::time::Duration;
 use tokio::io::unix::AsyncFd;
 use tokio::time::{interval, timeout};
 
-use super::flow::GuestFlow;
+use super::flow::{GuestFlow, provoke_reset};
 use crate::os::host;
 use crate::os::tun::Queue;
 use crate::overlay::{Counters, DropReason};
@@ -26,6 +26,8 @@ use crate::stack::{GatewaySettings, Protocol, Switch};
 const SWEEP_INTERVAL: Duration = Duration::from_secs(2);
 /// A closed connection keeps its port this long, for its last retransmissions.
 const CLOSED_TIMEOUT: Duration = Duration::from_secs(4);
+/// A SYN keeps its port this long, which is longer than a gateway takes to answer it.
+const UNANSWERED_TIMEOUT: Duration = Duration::from_secs(40);
 /// After the command has ended, its connections are checked at this interval.
 const DRAIN_INTERVAL: Duration = Duration::from_millis(100);
 /// After the command has ended, a connection that is quiet for this long is given up.
@@ -77,7 +79,14 @@ impl GuestNat {
     }
 
     fn is_expired(&self, flow: &GuestFlow) -> bool {
-        flow.idle_time(host::now()) > if flow.is_closed() { CLOSED_TIMEOUT } else { self.tcp_timeout }
+        let limit = if flow.is_closed() {
+            CLOSED_TIMEOUT
+        } else if flow.is_unanswered() {
+            UNANSWERED_TIMEOUT
+        } else {
+            self.tcp_timeout
+        };
+        flow.idle_time(host::now()) > limit
     }
 }
 
@@ -133,12 +142,18 @@ impl Translator {
     fn has_active_connection(&self) -> bool {
         self.connections.values().any(|Connection { flow, .. }| {
             let limit = if flow.has_delivered() { DRAIN_TIMEOUT } else { UNDELIVERED_DRAIN_TIMEOUT };
-            !flow.is_closed() && flow.idle_time(host::now()) < limit
+            !flow.is_closed() && !flow.is_unanswered() && flow.idle_time(host::now()) < limit
         })
     }
 
     fn remove_expired(&mut self) {
-        self.connections.retain(|_, connection| !self.nat.is_expired(&connection.flow));
+        for (key, Connection { flow, .. }) in
+            self.connections.extract_if(|_, known| self.nat.is_expired(&known.flow))
+        {
+            if !flow.is_closed() && !flow.is_unanswered() {
+                provoke_reset(self.tun.get_ref(), key.remote, key.local);
+            }
+        }
     }
 
     /// Translates and sends what one `read` of the TUN returned: an offload header and a packet.

@@ -1,13 +1,16 @@
 //! A connection of the host's own, which remembers how it failed and never ends in order by accident.
 
 use std::cell::Cell;
+use std::future::poll_fn;
 use std::io::{self, ErrorKind, IoSlice};
+use std::mem::MaybeUninit;
 use std::net::Shutdown;
+use std::pin::pin;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use socket2::{SockRef, TcpKeepalive};
-use tokio::io::{Interest, ReadBuf};
+use tokio::io::Interest;
 use tokio::net::TcpStream;
 
 use crate::os::tcp::{self, Info};
@@ -82,9 +85,11 @@ impl HostSocket {
     }
 
     /// Whether there are bytes to read.
-    pub fn poll_has_input(&self, context: &mut Context) -> bool {
-        let peeked = self.socket.poll_peek(context, &mut ReadBuf::new(&mut [0]));
-        matches!(peeked.map_err(|error| self.record(error)), Poll::Ready(Ok(1..)))
+    pub fn has_input(&self) -> bool {
+        match SockRef::from(&self.socket).peek(&mut [MaybeUninit::uninit()]) {
+            Err(error) if error.kind() == ErrorKind::WouldBlock => false,
+            outcome => outcome.map_err(|error| self.record(error)).is_ok_and(|count| count > 0),
+        }
     }
 
     /// Sends a FIN after all that has been written.
@@ -100,7 +105,14 @@ impl HostSocket {
 
     /// Waits until the socket fails, which it may do while nothing is read or written.
     pub async fn wait_for_failure(&self) {
-        self.socket.ready(Interest::ERROR).await.ok();
+        let mut flagged = pin!(self.socket.ready(Interest::ERROR));
+        // If a read or a write takes the error first, the kernel no longer flags it.
+        poll_fn(
+            |context| {
+                if self.has_failed() { Poll::Ready(()) } else { flagged.as_mut().poll(context).map(drop) }
+            },
+        )
+        .await;
         if let Ok(Some(error)) = self.socket.take_error() {
             self.record(error);
         }

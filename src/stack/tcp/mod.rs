@@ -6,6 +6,7 @@
 mod host_socket;
 mod liveness;
 mod splice;
+mod stall;
 mod stream;
 mod stream_io;
 
@@ -15,7 +16,8 @@ use std::rc::Rc;
 use std::time::Duration;
 
 pub use host_socket::HostSocket;
-pub use splice::{Preface, close_once_sent, reset_once_delivered, splice};
+pub use splice::{Preface, splice};
+pub use stall::{close_once_sent, reset_once_delivered};
 pub use stream::Stream;
 pub use stream_io::StreamIo;
 

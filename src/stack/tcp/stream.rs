@@ -88,8 +88,9 @@ impl Socket for Shared {
 
 /// A connection into the mesh. Dropping it before it has ended resets it.
 pub struct Stream {
-    /// The flow stays in the table until the connection has ended.
-    lease: Option<Lease>,
+    /// The flow stays in the table until the connection has ended. The box keeps a stream cheap to move, since
+    /// each future that it passes through has room for it.
+    lease: Option<Box<Lease>>,
     shared: Rc<Shared>,
     idle_timeout: Duration,
     timer: Pin<Box<Sleep>>,
@@ -113,7 +114,7 @@ impl Stream {
         });
         lease.set_handler(Handler::Socket(shared.clone()));
         Self {
-            lease: Some(lease),
+            lease: Some(Box::new(lease)),
             shared,
             idle_timeout,
             timer: Box::pin(sleep(Duration::ZERO)),
@@ -163,11 +164,11 @@ impl Stream {
     }
 
     /// Runs `step` whenever a packet arrives, a timer fires or the step's own I/O is ready, until it is done.
-    pub(super) async fn drive<T>(
+    pub(super) fn drive<T>(
         &mut self,
         mut step: impl FnMut(&Shared, &mut Context, Time) -> Step<T>,
-    ) -> T {
-        poll_fn(|context| self.poll_step(context, &mut step)).await
+    ) -> impl Future<Output = T> {
+        poll_fn(move |context| self.poll_step(context, &mut step))
     }
 
     async fn drive_until(&mut self, condition: impl Fn(&Connection) -> bool) {

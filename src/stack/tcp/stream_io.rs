@@ -1,5 +1,6 @@
 //! A stream as tokio's reader and writer, for hyper.
 
+use std::cell::Cell;
 use std::io;
 use std::pin::Pin;
 use std::rc::Rc;
@@ -12,40 +13,53 @@ use crate::os::host;
 
 /// Reads and writes a stream. It works only within that stream's [`Stream::run`], which does the waking.
 #[derive(Clone)]
-pub struct StreamIo(Rc<Shared>);
+pub struct StreamIo {
+    stream: Rc<Shared>,
+    is_blocked: Rc<Cell<bool>>,
+}
 
 impl StreamIo {
     pub fn of(stream: &Stream) -> Self {
-        Self(stream.shared().clone())
+        Self { stream: stream.shared().clone(), is_blocked: Rc::default() }
     }
 
     /// Whether the connection has been reset, or has timed out.
     pub fn has_failed(&self) -> bool {
-        self.0.connection().failure().is_some()
+        self.stream.connection().failure().is_some()
     }
 
     /// Whether the remote end has finished sending with a FIN.
     pub fn is_closed_in_order(&self) -> bool {
-        self.0.connection().has_received_fin()
+        self.stream.connection().has_received_fin()
     }
 
-    /// Whether a write would take some bytes now.
-    pub fn has_room(&self) -> bool {
-        self.0.connection().write_room() > 0
+    /// Whether the last write found no room, so that the writer still holds bytes.
+    pub fn is_blocked(&self) -> bool {
+        self.is_blocked.get()
+    }
+
+    /// Whether the remote end has taken all that was written.
+    pub fn is_delivered(&self) -> bool {
+        !self.is_blocked() && self.stream.connection().undelivered() == 0
+    }
+
+    /// Whether the remote end takes nothing at present.
+    pub fn is_stalled(&self) -> bool {
+        self.has_failed() || self.stream.connection().is_window_closed()
     }
 
     pub fn close(&self) {
-        self.0.connection().close();
+        self.stream.connection().close();
     }
 
     pub fn abort(&self) {
-        self.0.connection().abort(host::now());
+        self.stream.connection().abort(host::now());
     }
 }
 
 impl AsyncRead for StreamIo {
     fn poll_read(self: Pin<&mut Self>, _: &mut Context, buffer: &mut ReadBuf) -> Poll<io::Result<()>> {
-        let mut connection = self.0.connection();
+        let mut connection = self.stream.connection();
         let [unread, _] = connection.unread();
         if unread.is_empty() {
             return match connection.failure() {
@@ -65,10 +79,9 @@ impl AsyncWrite for StreamIo {
     /// A write to a connection that has failed waits for ever. The error comes from a read instead, once the
     /// bytes that arrived before it have been read.
     fn poll_write(self: Pin<&mut Self>, _: &mut Context, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        match self.0.connection().write(host::now(), bytes) {
-            0 => Poll::Pending,
-            count => Poll::Ready(Ok(count)),
-        }
+        let count = self.stream.connection().write(host::now(), bytes);
+        self.is_blocked.set(count == 0);
+        if count == 0 { Poll::Pending } else { Poll::Ready(Ok(count)) }
     }
 
     fn poll_flush(self: Pin<&mut Self>, _: &mut Context) -> Poll<io::Result<()>> {

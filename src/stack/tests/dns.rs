@@ -3,7 +3,7 @@
 use std::cell::Cell;
 
 use simple_dns::rdata::{OPT, RData};
-use simple_dns::{CLASS, Name, Packet, PacketFlag, Question, RCODE, ResourceRecord, TYPE};
+use simple_dns::{CLASS, Name, Packet, PacketFlag, Question, RCODE, ResourceRecord, TYPE, header_buffer};
 
 use super::*;
 
@@ -134,5 +134,19 @@ fn a_dead_resolver_is_remembered_and_an_answer_is_too() {
         }
         assert_eq!(dead.queries.get(), asked_of_dead);
         assert_eq!(live.queries.get(), 2);
+    });
+}
+
+#[test]
+fn a_type_that_the_parser_does_not_know_is_answered_here_for_a_member() {
+    const SSHFP: u8 = 44;
+    run(async {
+        let resolver = Resolver::spawn(|_| None).await;
+        let question = [&b"\x02n2\x04mesh\x08internal\0"[..], &[0, SSHFP, 0, 1]].concat();
+        let query = [&[0, 7, 1, 0, 0, 1, 0, 0, 0, 0, 0, 0][..], &question].concat();
+        let reply = ask_udp(start_with_dns(vec![resolver.address]), &query).await;
+        assert_eq!(header_buffer::rcode(&reply), Ok(RCODE::NoError));
+        assert!(reply[12..].starts_with(&question));
+        assert_eq!(resolver.queries.get(), 0);
     });
 }

@@ -61,7 +61,7 @@ fn one_connection_carries_requests_and_responses_with_hundreds_of_headers() {
 }
 
 #[test]
-fn bytes_that_come_right_behind_an_upgrade_or_a_connect_are_kept() {
+fn bytes_and_a_fin_that_come_right_behind_an_upgrade_or_a_connect_are_kept() {
     for (request, response) in [
         (
             "GET ws://n2:PORT/ HTTP/1.1\r\nConnection: Upgrade\r\nUpgrade: websocket",
@@ -77,16 +77,17 @@ fn bytes_that_come_right_behind_an_upgrade_or_a_connect_are_kept() {
             let (mut client, listener, port) = client_and_server().await;
             let request = request.replace("PORT", &port.to_string()) + "\r\n\r\nearly";
             client.write_all(request.as_bytes()).await.unwrap();
+            client.shutdown().await.unwrap();
             let (mut server, _) = listener.accept().await.unwrap();
             if !response.is_empty() {
                 assert!(read_head(&mut server).await.contains("Upgrade: websocket\r\n"));
             }
             server.write_all(format!("{response}prompt").as_bytes()).await.unwrap();
             read_head(&mut client).await;
-            let (at_client, at_server) =
-                tokio::join!(exchange(client, b" late"), exchange(server, b" tardy"));
+            assert_eq!(exchange(server, b" tardy").await, b"early");
+            let mut at_client = Vec::new();
+            client.read_to_end(&mut at_client).await.unwrap();
             assert_eq!(at_client, b"prompt tardy");
-            assert_eq!(at_server, b"early late");
         });
     }
 }

@@ -134,13 +134,16 @@ impl Receiver {
     }
 
     /// Removes `count` of the unread bytes, which may open the window.
-    pub fn consume(&mut self, now: Time, count: usize, round_trip: Duration) {
+    pub fn consume(&mut self, now: Time, count: usize) {
         self.buffer.advance(count);
         self.start += count as u64;
-        self.window.handle_read(now, count, round_trip);
-        if self.fin.is_none() && self.window.is_worth_announcing(self.in_order_end, self.room()) {
-            self.request_ack(AckNeed::Soon);
-        }
+        self.window.handle_read(now, count);
+        self.announce_room();
+    }
+
+    /// Takes a sample of the round trip, by which the window is sized.
+    pub fn handle_round_trip(&mut self, sample: Duration) {
+        self.window.handle_round_trip(sample);
     }
 
     /// Returns the window field of a SYN.
@@ -177,7 +180,14 @@ impl Receiver {
     pub fn shrink(&mut self) -> bool {
         self.out_of_order.shrink();
         self.buffer.set_overhead(self.out_of_order.footprint());
+        self.announce_room();
         self.buffer.shrink()
+    }
+
+    fn announce_room(&mut self) {
+        if !self.has_fin() && self.window.is_worth_announcing(self.in_order_end, self.room()) {
+            self.request_ack(AckNeed::Soon);
+        }
     }
 
     /// The positions that the buffer should have room for.

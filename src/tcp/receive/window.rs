@@ -15,6 +15,10 @@ const MIN_SIZE: usize = 128 << 10;
 const ROUND_TRIPS: usize = 4;
 /// On a short path the reader's turns on the processor set the pace, not the round trip.
 const MIN_PERIOD: Duration = Duration::from_millis(4);
+/// This stands for a round trip that could not be measured.
+const DEFAULT_ROUND_TRIP: Duration = Duration::from_millis(100);
+/// One sample raises the round trip by at most one part in this many.
+const RISE_DIVISOR: u32 = 8;
 /// In each period in which less is read, the window loses at most one part in this many.
 const DECAY_DIVISOR: usize = 16;
 
@@ -28,6 +32,7 @@ pub struct Window {
     segment_size: u64,
     /// The size of buffer that the reader's speed calls for.
     wanted_size: usize,
+    round_trip: Option<Duration>,
     period_start: Time,
     read_in_period: usize,
 }
@@ -40,6 +45,7 @@ impl Window {
             shift: terms.window_shifts.unwrap_or_default().local,
             segment_size: terms.payload_size() as u64,
             wanted_size: MIN_SIZE,
+            round_trip: None,
             period_start: Time::ZERO,
             read_in_period: 0,
         }
@@ -57,9 +63,16 @@ impl Window {
         self.wanted_size
     }
 
+    /// Takes a sample of the round trip. One from an echoed timestamp includes any pause of the sender's, so the
+    /// estimate falls at once and rises slowly.
+    pub fn handle_round_trip(&mut self, sample: Duration) {
+        self.round_trip =
+            Some(self.round_trip.map_or(sample, |known| sample.min(known + known / RISE_DIVISOR)));
+    }
+
     /// Sizes the window by what the application reads in a round trip.
-    pub fn handle_read(&mut self, now: Time, count: usize, round_trip: Duration) {
-        if now - self.period_start >= round_trip.max(MIN_PERIOD) {
+    pub fn handle_read(&mut self, now: Time, count: usize) {
+        if now - self.period_start >= self.round_trip.unwrap_or(DEFAULT_ROUND_TRIP).max(MIN_PERIOD) {
             self.wanted_size -= self.wanted_size / DECAY_DIVISOR;
             self.period_start = now;
             self.read_in_period = 0;
@@ -81,13 +94,9 @@ impl Window {
         if let Some(end) = self.wider_end(next, &room) {
             self.extend_to(end);
         }
-        // Rounding down would take back a little of the last offer (RFC 7323 section 2.4). Rounding up for ever
-        // would let small segments fill any amount of memory.
-        let size = self.end.saturating_sub(next);
-        let units = if next < room.end { size.div_ceil(1 << self.shift) } else { size >> self.shift };
-        let field = u16::try_from(units).unwrap_or(u16::MAX);
-        self.extend_to(next + (u64::from(field) << self.shift));
-        field
+        // Rounding down can take back a few bytes of the last offer, which are still accepted (RFC 7323 section
+        // 2.4). Rounding up would move the end a little with every ACK, until no buffer could hold it.
+        u16::try_from(self.end.saturating_sub(next) >> self.shift).unwrap_or(u16::MAX)
     }
 
     /// Whether the window could at least double, which is worth an ACK of its own.

@@ -34,8 +34,10 @@ struct Delivery {
     bytes: u64,
     /// The latest transmission among the delivered segments.
     latest: Option<Transmission>,
-    /// When the latest of those that were sent only once left. Only they time a round trip (Karn's rule).
-    latest_original_at: Option<Time>,
+    /// When the latest of those that can time a round trip left. A segment cannot if it was sent twice (Karn's
+    /// rule), nor if its ACK may have waited for one that was.
+    timed_from: Option<Time>,
+    has_repeat: bool,
 }
 
 /// Everything between SND.UNA and SND.NXT.
@@ -60,6 +62,8 @@ pub struct Flight {
     tail_probe_at: Time,
     /// The position whose ACK ends the tail loss probe that is under way (TLP.end_seq).
     tail_probe_end: Option<Position>,
+    /// Whether no round trip has been timed since the last probe. Another would then keep it from being timed.
+    is_probe_untimed: bool,
     /// Whether one segment is to be sent whatever the congestion window and the pacer say.
     is_segment_owed: bool,
 }
@@ -88,6 +92,7 @@ impl Flight {
             backoffs: 0,
             tail_probe_at: Time::NEVER,
             tail_probe_end: None,
+            is_probe_untimed: false,
             is_segment_owed: false,
         }
     }
@@ -164,8 +169,15 @@ impl Flight {
         let has_advanced = ack.position > self.unacknowledged;
         self.unacknowledged = self.unacknowledged.max(ack.position);
         let delivery = self.update_scoreboard(now, ack);
-        let rtt = delivery.latest_original_at.map(|at| now - at);
-        rtt.into_iter().for_each(|sample| self.rtt.update(sample));
+        let rtt = delivery.timed_from.map(|at| now - at);
+        // A timestamp times any segment (RFC 7323 section 4), but also counts the time in which ACKs were lost.
+        let echoed =
+            || Some(self.clock.since(now, ack.echo.filter(|_| has_advanced)?)?.min(2 * self.rtt.timeout(0)));
+        if let Some(sample) = rtt.or_else(echoed) {
+            self.rtt.update(sample);
+            self.backoffs = 0;
+            self.is_probe_untimed = false;
+        }
 
         self.tail_probe_end.take_if(|end| self.unacknowledged >= *end);
         if self.recovery_end.take_if(|end| self.unacknowledged >= *end).is_some() {
@@ -188,18 +200,18 @@ impl Flight {
             if self.bbr.is_probing_rtt() {
                 self.sampler.mark_app_limited(in_flight);
             }
+        }
+        if has_advanced || delivery.bytes > 0 {
             self.restart_timers(now);
         }
     }
 
-    /// Starts the timers afresh, because the remote end has shown that it takes data.
-    ///
-    /// RFC 6298 section 5.3 does so only when SND.UNA moves. But while SACKs come, RACK repairs the first
-    /// segment sooner than a timeout would, and without halting the rest.
-    pub fn restart_timers(&mut self, now: Time) {
-        self.backoffs = 0;
-        self.retransmit_at = if self.board.is_empty() { Time::NEVER } else { now + self.rtt.timeout(0) };
-        self.schedule_tail_probe(now);
+    /// Resumes at once when a window opens that was closed for so long that the timer has backed off.
+    pub fn handle_window_reopened(&mut self, now: Time) {
+        if std::mem::take(&mut self.backoffs) > 0 {
+            self.board.mark_all_lost();
+        }
+        self.restart_timers(now);
     }
 
     /// Lowers the segment size, and has all that is in flight sent again in that size (RFC 1191 section 6.4).
@@ -223,6 +235,7 @@ impl Flight {
             // RFC 8985 section 7.3. BBR does not slow down for a loss, so section 7.4 has no work here.
             self.tail_probe_at = Time::NEVER;
             self.tail_probe_end = Some(self.next);
+            self.is_probe_untimed = true;
             self.is_segment_owed = true;
             self.retransmit_at = now + self.rtt.timeout(self.backoffs);
         }
@@ -241,17 +254,28 @@ impl Flight {
         self.board.shrink();
     }
 
+    /// Starts the timers afresh, because the remote end has shown that it takes data.
+    ///
+    /// RFC 6298 section 5.3 does so only when SND.UNA moves. But while SACKs come, RACK repairs the first
+    /// segment sooner than a timeout would, and without halting the rest.
+    fn restart_timers(&mut self, now: Time) {
+        self.retransmit_at =
+            if self.board.is_empty() { Time::NEVER } else { now + self.rtt.timeout(self.backoffs) };
+        self.schedule_tail_probe(now);
+    }
+
     /// Applies the cumulative ACK and the SACK blocks.
     fn update_scoreboard(&mut self, now: Time, ack: &Ack) -> Delivery {
         let mut delivery = Delivery::default();
-        let mut handle_delivered = |sent: &Sent, echo: Option<u32>| {
+        let mut handle_delivered = |delivery: &mut Delivery, sent: &Sent, echo: Option<u32>| {
             let last = sent.last;
             delivery.bytes += sent.size();
             if delivery.latest.is_none_or(|latest| last.number > latest.number) {
                 delivery.latest = Some(last);
             }
+            delivery.has_repeat |= last.is_repeat;
             if !last.is_repeat {
-                delivery.latest_original_at = delivery.latest_original_at.max(Some(last.at));
+                delivery.timed_from = delivery.timed_from.max(Some(last.at));
             }
             // An ACK that comes too soon, or echoes too old a timestamp, is that of an earlier transmission.
             let is_for_earlier = now - last.at < self.rtt.min()
@@ -260,7 +284,8 @@ impl Flight {
                 self.rack.handle_arrived(now, sent);
             }
         };
-        self.board.acknowledge(ack.position, |sent| handle_delivered(sent, ack.echo));
+        self.board.acknowledge(ack.position, |sent| handle_delivered(&mut delivery, sent, ack.echo));
+        delivery.timed_from.take_if(|_| delivery.has_repeat);
 
         let mut blocks: Vec<_> = ack.blocks.iter().flatten().filter(|_| self.has_sack).collect();
         let has_dsack = match blocks[..] {
@@ -272,7 +297,7 @@ impl Flight {
         for block in blocks.into_iter().filter(|block| block.end <= self.next) {
             // The echo is that of the last segment that came in order, so it says nothing of these.
             let unacknowledged = block.start.max(self.unacknowledged)..block.end;
-            self.board.sack(unacknowledged, |sent| handle_delivered(sent, None));
+            self.board.sack(unacknowledged, |sent| handle_delivered(&mut delivery, sent, None));
         }
         if has_dsack && self.tail_probe_end.is_none() {
             self.rack.handle_dsack(self.unacknowledged, self.next);
@@ -298,8 +323,9 @@ impl Flight {
         } else {
             false
         };
-        self.is_segment_owed |= is_first_lost;
-        if is_first_lost { self.board.mark_first_lost() } else { 0 }
+        let lost = if is_first_lost { self.board.mark_first_lost() } else { 0 };
+        self.is_segment_owed |= lost > 0;
+        lost
     }
 
     fn start_recovery_if(&mut self, has_new_loss: bool) {
@@ -315,7 +341,8 @@ impl Flight {
         let is_allowed = self.has_sack
             && !self.board.is_empty()
             && self.recovery_end.is_none()
-            && self.tail_probe_end.is_none();
+            && self.tail_probe_end.is_none()
+            && !self.is_probe_untimed;
         self.tail_probe_at = match self.rtt.smoothed() {
             Some(rtt) if is_allowed => {
                 // The ACK of a single segment may be delayed.

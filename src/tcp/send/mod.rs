@@ -143,7 +143,7 @@ impl Sender {
         self.buffer.advance(self.buffer.len() - unacknowledged_data as usize);
         self.buffer.set_overhead(self.flight.board().footprint());
         if was_closed && !self.is_window_closed() {
-            self.flight.restart_timers(now);
+            self.flight.handle_window_reopened(now);
         }
     }
 
@@ -181,7 +181,12 @@ impl Sender {
     /// Returns whether a zero-window probe is due (RFC 9293 section 3.8.6.1). Call it when `poll_data` has no
     /// more, since it also starts the persist timer.
     pub fn poll_window_probe(&mut self, now: Time) -> bool {
-        if self.is_paced || self.unsent() == 0 || !self.flight.board().is_empty() {
+        let is_waiting_for_window = if self.flight.board().is_empty() {
+            self.unsent() > 0 && !self.is_paced
+        } else {
+            self.window_end <= self.flight.unacknowledged()
+        };
+        if !is_waiting_for_window {
             self.persist_at = Time::NEVER;
             return false;
         }

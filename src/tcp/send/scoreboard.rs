@@ -123,7 +123,10 @@ impl Scoreboard {
                 self.segments[0].range.start = position;
             }
         }
-        self.sacked.take_through(position);
+        let sacked_end = self.sacked.take_through(position);
+        if sacked_end > position {
+            self.sacked.insert(position..sacked_end);
+        }
     }
 
     /// Takes a SACK block, and calls `delivered` with each segment that is now wholly covered.
@@ -163,10 +166,11 @@ impl Scoreboard {
         before - self.in_flight
     }
 
-    /// Marks the first segment as lost, and returns the bytes that this takes out of flight.
+    /// Marks the first segment as lost, unless it has been sent again already. Returns the bytes that this takes
+    /// out of flight.
     pub fn mark_first_lost(&mut self) -> u64 {
         let before = self.in_flight;
-        if !self.is_empty() {
+        if self.segments.front().is_some_and(|first| !first.last.is_repeat) {
             self.set_fate(0, Fate::Lost);
         }
         before - self.in_flight

@@ -67,3 +67,15 @@ fn an_abort_is_repeated_and_follows_the_number_that_a_challenge_names() {
     assert_eq!(script.wait(60_000), ["+100 R 1001", "+300 R 1001", "+700 R 1001"]);
     assert!(!script.connection.is_resetting());
 }
+
+#[test]
+fn the_repeats_of_an_abort_name_the_highest_of_many_acks() {
+    let mut script = Script::established(with_sack());
+    script.write(3000);
+    script.connection.abort(script.now);
+    script.output();
+    for acknowledgment in (1..=2001).step_by(50).chain([101]) {
+        script.inject(ack(acknowledgment, &[]));
+    }
+    assert_eq!(script.wait(100), ["+100 R 2001"]);
+}

@@ -141,3 +141,49 @@ fn a_narrow_path_has_the_data_sent_again_in_smaller_segments() {
     let segments = crate::packet::Segments::parse(offload, &packet).unwrap();
     assert_eq!([segments.size(0), segments.size(1)], [640, 440]);
 }
+
+#[test]
+fn a_path_that_passes_only_small_packets_ends_in_a_timeout_too() {
+    let mut script = Script::established(with_sack());
+    script.write(1000);
+    for _ in 0..31 {
+        script.wait(30_000);
+        script.inject(ack(1, &[]));
+    }
+    assert_eq!(script.connection.failure(), Some(Failure::TimedOut));
+}
+
+#[test]
+fn the_timeout_adapts_to_a_path_that_has_become_much_slower() {
+    let mut script = Script::established(with_sack());
+    let mut repeats_of_request = |number: u32| {
+        script.write(100);
+        let repeats = script.wait(1500).len();
+        script.inject(ack(1 + 100 * number, &[]));
+        repeats
+    };
+    let repeats: Vec<_> = (1..=12).map(&mut repeats_of_request).collect();
+    assert!(repeats[0] > 0);
+    assert_eq!(repeats[9..], [0; 3], "{repeats:?}");
+}
+
+#[test]
+fn an_outage_of_the_acks_does_not_count_as_a_round_trip() {
+    let mut script = Script::established(with_sack());
+    script.write(5000);
+    script.wait(30_000);
+    script.inject(ack(5001, &[]));
+    script.write(1000);
+    script.wait(100);
+    script.inject(ack(6001, &[]));
+    script.write(2000);
+    assert_eq!(script.wait(300), ["+202 7001:8001 ack 1"]);
+}
+
+#[test]
+fn data_that_a_window_took_back_is_sent_again_as_soon_as_it_reopens() {
+    let mut script = after_writing(with_sack(), 3000);
+    script.inject(Header { window: 0, ..ack(1001, &[]) });
+    script.wait(100_000);
+    assert_eq!(script.inject(ack(1001, &[])), "1001:2001 ack 1");
+}

@@ -43,7 +43,7 @@ fn loss_costs_little_more_than_what_is_lost() {
         rates_until(&mut pair, 8)[0]
     });
     assert!(rates.iter().all(|&rate| rate > 70.0), "{rates:?}");
-    expect!["[92, 88, 83]"].assert_eq(&format!("{rates:.0?}"));
+    expect!["[92, 89, 83]"].assert_eq(&format!("{rates:.0?}"));
 }
 
 #[test]
@@ -53,7 +53,7 @@ fn one_flow_fills_a_link_and_leaves_its_queue_short() {
     let rate = rates_until(&mut pair, 30)[0];
     assert!(rate > 18.0, "{rate}");
     assert!(mean_queue(&pair) < millis(10), "{:?}", mean_queue(&pair));
-    expect!["18.8 Mbit/s, 5.3ms"].assert_eq(&format!("{rate:.1} Mbit/s, {:.1?}", mean_queue(&pair)));
+    expect!["18.8 Mbit/s, 6.3ms"].assert_eq(&format!("{rate:.1} Mbit/s, {:.1?}", mean_queue(&pair)));
 }
 
 #[test]
@@ -65,7 +65,7 @@ fn a_latecomer_gets_its_share() {
     rates_until(&mut pair, 25);
     let rates = rates_until(&mut pair, 60);
     assert!(rates.iter().all(|&rate| rate > 7.0), "{rates:?}");
-    expect!["[9.3, 9.6]"].assert_eq(&format!("{rates:.1?}"));
+    expect!["[9.2, 9.7]"].assert_eq(&format!("{rates:.1?}"));
 }
 
 #[test]
@@ -95,4 +95,19 @@ fn a_fetch_of_100_kb_takes_the_round_trips_that_slow_start_needs() {
     let milliseconds = (0..1000).find(has_arrived).unwrap();
     assert!(milliseconds <= 270, "{milliseconds}");
     expect!["259"].assert_eq(&milliseconds.to_string());
+}
+
+#[test]
+fn the_receive_window_follows_a_path_that_has_become_longer() {
+    let mut pair = path(100.0, 0.0);
+    let set_delay =
+        |pair: &mut Pair, delay| pair.links.iter_mut().for_each(|link| link.conditions.delay = delay);
+    set_delay(&mut pair, millis(1));
+    start_upload(&mut pair);
+    rates_until(&mut pair, 1);
+    set_delay(&mut pair, millis(50));
+    // BBR keeps its least round trip for 10 s.
+    rates_until(&mut pair, 16);
+    let rate = rates_until(&mut pair, 19)[0];
+    assert!(rate > 70.0, "{rate}");
 }

@@ -21,6 +21,7 @@ pub fn tests() -> Vec<Trial> {
         keepalives_find_out_that_the_far_host_has_gone,
         a_response_that_is_cut_short_ends_as_its_server_ended_it,
         a_client_that_leaves_the_http_proxy_closes_the_servers_connection,
+        a_client_that_resets_a_stalled_upload_through_the_http_proxy_resets_the_server,
         exec_gets_its_network_back_after_a_restart_and_its_old_connections_are_reset,
     ]
 }
@@ -98,7 +99,9 @@ fn keepalives_from_either_end_hold_a_connection_open_beyond_the_idle_timeout() {
         }
     }
     let onward = || paths.net.sh(GATEWAY, &format!("ss -Hto dport {PORT}"));
-    wait_until("every onward socket has a keepalive timer", || onward().matches("keepalive").count() == kept.len());
+    wait_until("every onward socket has a keepalive timer", || {
+        onward().matches("keepalive").count() == kept.len()
+    });
     // These show that the timeout has passed twice.
     for path in [Path::Forward, Path::Tun] {
         assert_eq!(paths.connect(path).each_ref().map(read_out), [RESET; 2]);
@@ -132,7 +135,7 @@ fn a_response_that_is_cut_short_ends_as_its_server_ended_it() {
     let paths = Paths::start(Link::Clean, "");
     for head in ["HTTP/1.0 200 OK\r\n\r\n", "HTTP/1.1 200 OK\r\nContent-Length: 9000000\r\n\r\n"] {
         for ending in [Ok(()), Err(ErrorKind::ConnectionReset)] {
-            let [mut client, mut server] = paths.get();
+            let [mut client, mut server] = paths.request("GET", "");
             scope(|scope| {
                 scope.spawn(move || {
                     server.write_all(&[head.as_bytes(), &[7; SIZE]].concat()).unwrap();
@@ -150,7 +153,7 @@ fn a_client_that_leaves_the_http_proxy_closes_the_servers_connection() {
     let paths = Paths::start(Link::Clean, "");
     for start_of_response in ["", "HTTP/1.1 200 OK\r\nContent-Length: 100\r\n\r\n"] {
         for ending in [Ok(()), Err(ErrorKind::ConnectionReset)] {
-            let [mut client, mut server] = paths.get();
+            let [mut client, mut server] = paths.request("GET", "");
             if !start_of_response.is_empty() {
                 server.write_all(start_of_response.as_bytes()).unwrap();
                 read_head(&mut client);
@@ -160,6 +163,19 @@ fn a_client_that_leaves_the_http_proxy_closes_the_servers_connection() {
             assert_eq!(read_out(&server), (0, ending), "{start_of_response}");
         }
     }
+}
+
+fn a_client_that_resets_a_stalled_upload_through_the_http_proxy_resets_the_server() {
+    let paths = Paths::start(Link::Clean, "");
+    let descriptors = || std::fs::read_dir(format!("/proc/{}/fd", paths.client.pid())).unwrap().count();
+    let [mut client, server] = paths.request("PUT", "Content-Length: 900000000\r\n");
+    client.set_write_timeout(Some(Duration::from_secs(1))).unwrap();
+    while client.write(&[7; 65536]).is_ok() {}
+    let with_client = descriptors();
+    SockRef::from(&client).set_linger(Some(Duration::ZERO)).unwrap();
+    drop(client);
+    wait_until("the proxy has let go of the client", || descriptors() < with_client);
+    assert_eq!(read_out(&server).1, Err(ErrorKind::ConnectionReset));
 }
 
 fn exec_gets_its_network_back_after_a_restart_and_its_old_connections_are_reset() {

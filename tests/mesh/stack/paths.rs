@@ -61,6 +61,10 @@ impl Paths {
     pub fn start(link: Link, flags: &str) -> Self {
         require(&["setpriv", "busybox", "dnsmasq", "nft", "ping"]);
         let net = Internet::new();
+        for node in [INTERNET, 5] {
+            // The agents' own attempts at direct paths would use up the ICMP errors that a test waits for.
+            net.sh(node, "cd /proc/sys/net; echo 0 | tee ipv4/icmp_ratelimit ipv6/icmp/ratelimit");
+        }
         let gateway = net.start(GATEWAY, &format!("{EXIT} --expose {PORT}/tcp,{PORT}/udp {flags}"));
         let mut client_flags = format!(
             "--exit auto --install-routes --proxy {PROXY} --forward {PORT}={SERVER_V4}:{PORT} {flags}"
@@ -144,10 +148,10 @@ impl Paths {
         [client, server]
     }
 
-    /// Returns both ends of a connection through the HTTP proxy, on which the server has read a GET.
-    pub fn get(&self) -> [TcpStream; 2] {
+    /// Returns both ends of a connection through the HTTP proxy, on which the server has read a request's head.
+    pub fn request(&self, method: &str, headers: &str) -> [TcpStream; 2] {
         let mut client = patient(self.within(Path::Http, || TcpStream::connect(PROXY).unwrap()));
-        write!(client, "GET http://{SERVER_V4}:{PORT}/ HTTP/1.1\r\n\r\n").unwrap();
+        write!(client, "{method} http://{SERVER_V4}:{PORT}/ HTTP/1.1\r\n{headers}\r\n").unwrap();
         let mut server = accept(&self.server);
         read_head(&mut server);
         [client, server]

@@ -24,9 +24,6 @@ fn route_to_far_host(net: &Internet) {
              ip route add 10.44.0.0/16 via 198.18.0.26"
         ),
     );
-    for node in [INTERNET, 5] {
-        net.sh(node, "cd /proc/sys/net; echo 0 | tee ipv4/icmp_ratelimit ipv6/icmp/ratelimit");
-    }
 }
 
 fn traceroute_shows_the_gateway_and_then_the_hops_beyond_it() {

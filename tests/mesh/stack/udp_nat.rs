@@ -131,12 +131,17 @@ fn a_closed_port_is_reported_and_a_narrow_path_is_too() {
         let socket = paths.within(Path::Exec, || UdpSocket::bind("[::]:0").unwrap());
         socket.set_read_timeout(Some(PATIENCE)).unwrap();
         socket.connect((target, 9)).and_then(|()| socket.send(b"anyone?")).unwrap();
-        assert_eq!(socket.recv(&mut [0]).unwrap_err().kind(), std::io::ErrorKind::ConnectionRefused);
+        assert_eq!(
+            socket.recv(&mut [0]).unwrap_err().kind(),
+            std::io::ErrorKind::ConnectionRefused,
+            "{target}"
+        );
     }
 
     paths.net.sh(GATEWAY, "ip link set to-n4 mtu 1300");
     let server = server(&paths, SERVER_V4);
-    Client::open(&paths, Path::Tun).send(&[7; 1350], server.local_addr().unwrap());
+    let client = Client::open(&paths, Path::Tun);
+    client.send(&[7; 1350], server.local_addr().unwrap());
     assert_eq!(receive(&server), [7; 1350]);
     let route = || paths.net.sh(CLIENT, &format!("ip route get {SERVER_V4}"));
     wait_until("the client knows the path's MTU", || route().contains("mtu 1300"));

@@ -68,12 +68,13 @@ pub async fn serve(
         .max_headers(MAX_HEADERS)
         .serve_connection(TokioIo::new(ClientIo { socket: client, is_blocked: &is_blocked }), service);
     let serving = poll_fn(|context| {
-        let is_cut = || session.cut.get().is_some() && !is_blocked.get();
-        if http.poll_without_shutdown(context).is_ready() || is_cut() {
-            Poll::Ready(())
-        } else {
-            Poll::Pending
-        }
+        let is_done = match http.poll_without_shutdown(context) {
+            Poll::Ready(Err(_)) => return Poll::Ready(()),
+            Poll::Ready(Ok(())) => true,
+            Poll::Pending => session.cut.get().is_some(),
+        };
+        // hyper counts as done before it has written all that it holds.
+        if is_done && !is_blocked.get() { Poll::Ready(()) } else { Poll::Pending }
     });
     serving.await;
 

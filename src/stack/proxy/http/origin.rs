@@ -1,9 +1,11 @@
 //! One exchange with an origin server, on a connection of its own.
 
+use std::cell::Cell;
+use std::convert::Infallible;
 use std::future::{pending, poll_fn};
 use std::io;
 use std::rc::Rc;
-use std::task::Poll;
+use std::task::{Poll, ready};
 
 use hyper::body::Incoming;
 use hyper::client::conn::http1::{Builder, Connection};
@@ -32,14 +34,11 @@ pub enum Cut {
 
 /// The task that keeps one exchange moving.
 struct Exchange {
-    stream: Stream,
+    io: StreamIo,
     client: Rc<HostSocket>,
     wants_upgrade: bool,
-    /// These resolve when hyper has taken the last of the request's body, and of the response's.
-    request_ended: oneshot::Receiver<Ending>,
-    response_ended: oneshot::Receiver<()>,
-    /// This takes the connection, if the response has switched protocols.
-    tunnel: oneshot::Sender<Tunnel>,
+    /// Whether hyper has taken the last of the request's body.
+    is_request_taken: Rc<Cell<bool>>,
 }
 
 /// Sends `request` to the origin server at the other end of `stream`, and returns its response, with the
@@ -55,13 +54,15 @@ pub async fn exchange(
     builder.preserve_header_case(true).max_headers(MAX_HEADERS);
     let (mut origin, http) = builder.handshake(TokioIo::new(io.clone())).await.map_err(io::Error::other)?;
 
-    let (end_request, request_ended) = oneshot::channel();
     let (end_response, response_ended) = oneshot::channel();
     let (tunnel, upgraded) = oneshot::channel();
     let wants_upgrade = request.headers().contains_key(header::UPGRADE);
-    spawn_local(Exchange { stream, client, wants_upgrade, request_ended, response_ended, tunnel }.run(http));
+    let is_request_taken = Rc::new(Cell::new(false));
+    let exchange =
+        Exchange { io: io.clone(), client, wants_upgrade, is_request_taken: is_request_taken.clone() };
+    spawn_local(exchange.run(stream, http, response_ended, tunnel));
 
-    let request = request.map(|body| Relayed::new(body, |ending| _ = end_request.send(ending)));
+    let request = request.map(|body| Relayed::new(body, move |_| is_request_taken.set(true)));
     let response = origin.send_request(request).await.map_err(io::Error::other)?;
     let tunnel = match response.status() {
         StatusCode::SWITCHING_PROTOCOLS => Some(upgraded.await.map_err(io::Error::other)?),
@@ -71,7 +72,7 @@ pub async fn exchange(
         }
     };
     let report = move |ending| {
-        drop::<oneshot::Sender<()>>(end_response);
+        end_response.send(()).ok();
         if ending == Ending::Failed {
             handle_cut(if io.is_closed_in_order() { Cut::Closed } else { Cut::Reset });
         }
@@ -80,21 +81,20 @@ pub async fn exchange(
 }
 
 impl Exchange {
-    async fn run(self, mut http: Connection<TokioIo<StreamIo>, Relayed>) {
-        let Self { mut stream, client, wants_upgrade, request_ended, response_ended, tunnel } = self;
-        let io = StreamIo::of(&stream);
-        let follow_client = async {
-            request_ended.await.ok();
-            let ending = client.wait_for_end().await;
-            poll_until(|| io.has_room() || io.has_failed()).await;
-            // A client that has left looks like one that has half-closed, so the server gets to decide.
-            if ending.is_ok() && !wants_upgrade {
-                io.close()
-            } else {
-                io.abort()
-            }
-            pending().await
-        };
+    /// Runs hyper's connection. If the response switches protocols, `tunnel` gets the stream.
+    async fn run(
+        self,
+        mut stream: Stream,
+        mut http: Connection<TokioIo<StreamIo>, Relayed>,
+        response_ended: oneshot::Receiver<()>,
+        mut tunnel: oneshot::Sender<Tunnel>,
+    ) {
+        let io = &self.io;
+        // hyper counts as done before it has written all that it holds.
+        let speak_http = poll_fn(|context| match ready!(http.poll_without_shutdown(context)) {
+            Ok(()) if io.is_blocked() => Poll::Pending,
+            _ => Poll::Ready(()),
+        });
         // hyper would wait for ever to write the rest of a request that the server has answered and reset.
         let outlast_response = async {
             response_ended.await.ok();
@@ -103,23 +103,43 @@ impl Exchange {
         let exchanging = async {
             tokio::select! {
                 biased;
-                outcome = poll_fn(|context| http.poll_without_shutdown(context)) => outcome.is_ok(),
-                never = follow_client => never,
-                () = outlast_response => false,
+                () = speak_http => {}
+                () = outlast_response => {}
+                never = self.pass_fin_on(&mut tunnel) => match never {},
+                never = self.pass_reset_on() => match never {},
             }
         };
-        let is_complete = stream.run(exchanging).await;
-        drop(client);
+        stream.run(exchanging).await;
 
+        if self.client.has_failed() {
+            io.abort();
+        }
+        drop(self);
         let early = http.into_parts().read_buf.to_vec();
-        let unwanted = if is_complete {
-            tunnel.send(Tunnel { stream, early }).err()
-        } else {
-            Some(Tunnel { stream, early })
-        };
-        if let Some(Tunnel { stream, .. }) = unwanted {
+        if let Err(Tunnel { stream, .. }) = tunnel.send(Tunnel { stream, early }) {
             stream.close().await;
         }
+    }
+
+    /// A client that has left looks like one that has half-closed, so the server gets to decide.
+    async fn pass_fin_on(&self, tunnel: &mut oneshot::Sender<Tunnel>) -> Infallible {
+        poll_until(|| self.is_request_taken.get()).await;
+        if self.wants_upgrade {
+            // Bytes for the new protocol may wait before the FIN, and a tunnel passes both on.
+            tunnel.closed().await;
+        }
+        if self.client.wait_for_end().await.is_ok() {
+            poll_until(|| !self.io.is_blocked()).await;
+            self.io.close();
+        }
+        pending().await
+    }
+
+    async fn pass_reset_on(&self) -> Infallible {
+        self.client.wait_for_failure().await;
+        poll_until(|| self.io.is_stalled() || (self.is_request_taken.get() && self.io.is_delivered())).await;
+        self.io.abort();
+        pending().await
     }
 }
 

@@ -233,7 +233,10 @@ impl Bbr {
             gain if gain > 1.0 => {
                 is_full_length && (feedback.lost > 0 || in_flight_before >= self.target_in_flight(gain))
             }
-            gain if gain < 1.0 => is_full_length || in_flight_before <= self.target_in_flight(1.0),
+            // The draft stops at BBRInflight, which leaves the hosts' share standing in the bottleneck's queue.
+            gain if gain < 1.0 => {
+                is_full_length || in_flight_before <= self.model.path_capacity().unwrap_or(0)
+            }
             _ => is_full_length,
         }
     }
@@ -257,9 +260,15 @@ impl Bbr {
 
     /// BBRInflight: `gain` times the bytes that fill the path, and those that the two hosts hold.
     fn target_in_flight(&self, gain: f64) -> u64 {
-        let Some(rtt) = self.model.min_rtt() else { return INITIAL_WINDOW * self.segment_size };
-        let in_path = gain * self.model.bandwidth() * rtt.as_secs_f64();
-        (in_path as u64).saturating_add(self.quantum().saturating_mul(QUANTA_IN_FLIGHT))
+        let Some(capacity) = self.model.path_capacity() else { return INITIAL_WINDOW * self.segment_size };
+        let in_path = gain * capacity as f64;
+        let mut target = (in_path as u64).saturating_add(self.quantum().saturating_mul(QUANTA_IN_FLIGHT));
+        // On a short path, a probe would otherwise not add even one packet.
+        if matches!(self.mode, Mode::ProbeBandwidth { phase: 0, .. }) {
+            target = target.saturating_add(2 * self.segment_size);
+        }
+        // Receivers acknowledge pairs of segments.
+        target.div_ceil(2 * self.segment_size).saturating_mul(2 * self.segment_size)
     }
 
     fn min_window(&self) -> u64 {

@@ -69,6 +69,11 @@ impl Model {
         self.min_rtt
     }
 
+    /// The bandwidth-delay product: the bytes that fill the path with no queue.
+    pub fn path_capacity(&self) -> Option<u64> {
+        self.min_rtt.map(|rtt| (self.bandwidth() * rtt.as_secs_f64()) as u64)
+    }
+
     /// The bytes that must be in flight, beyond those that fill the path, to last until the next bunch of ACKs.
     pub fn aggregation(&self) -> u64 {
         self.aggregation.get().min(self.bandwidth() * MAX_AGGREGATION.as_secs_f64()) as u64
