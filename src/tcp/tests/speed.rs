@@ -43,7 +43,7 @@ fn loss_costs_little_more_than_what_is_lost() {
         rates_until(&mut pair, 8)[0]
     });
     assert!(rates.iter().all(|&rate| rate > 70.0), "{rates:?}");
-    expect!["[92, 89, 83]"].assert_eq(&format!("{rates:.0?}"));
+    expect!["[92, 88, 83]"].assert_eq(&format!("{rates:.0?}"));
 }
 
 #[test]
@@ -53,7 +53,7 @@ fn one_flow_fills_a_link_and_leaves_its_queue_short() {
     let rate = rates_until(&mut pair, 30)[0];
     assert!(rate > 18.0, "{rate}");
     assert!(mean_queue(&pair) < millis(10), "{:?}", mean_queue(&pair));
-    expect!["18.8 Mbit/s, 6.3ms"].assert_eq(&format!("{rate:.1} Mbit/s, {:.1?}", mean_queue(&pair)));
+    expect!["18.7 Mbit/s, 4.9ms"].assert_eq(&format!("{rate:.1} Mbit/s, {:.1?}", mean_queue(&pair)));
 }
 
 #[test]
@@ -65,7 +65,7 @@ fn a_latecomer_gets_its_share() {
     rates_until(&mut pair, 25);
     let rates = rates_until(&mut pair, 60);
     assert!(rates.iter().all(|&rate| rate > 7.0), "{rates:?}");
-    expect!["[9.2, 9.7]"].assert_eq(&format!("{rates:.1?}"));
+    expect!["[9.1, 9.8]"].assert_eq(&format!("{rates:.1?}"));
 }
 
 #[test]
@@ -81,7 +81,7 @@ fn the_rate_follows_a_link_that_changes_and_recovers_from_an_outage() {
         rates.push(rates_until(&mut pair, end)[0] / megabits);
     }
     assert!(rates.iter().all(|&share| share > 0.8), "{rates:?}");
-    expect!["[0.90, 0.92, 0.96]"].assert_eq(&format!("{rates:.2?}"));
+    expect!["[0.90, 0.92, 0.95]"].assert_eq(&format!("{rates:.2?}"));
 }
 
 #[test]

@@ -24,6 +24,8 @@ const WINDOW_GAIN: f64 = 2.0;
 const GAIN_CYCLE: [f64; 8] = [1.25, 0.75, 1.0, 1.0, 1.0, 1.0, 1.0, 1.0];
 /// The first phase of the cycle that neither probes nor drains.
 const FIRST_CRUISING_PHASE: usize = 2;
+/// The phase that drains lasts at most this many round trips. A queue that outlasts it is another flow's.
+const MAX_DRAIN_ROUND_TRIPS: u32 = 2;
 /// Pacing a little below the bandwidth lets a queue drain.
 const PACING_MARGIN: f64 = 0.99;
 /// Startup ends once the bandwidth has failed to grow by this factor for `FULL_PIPE_ROUNDS` round trips.
@@ -227,15 +229,17 @@ impl Bbr {
 
     /// Whether the phase of ProbeBW that has lasted for `age` has done its work (section 4.3.4.3).
     fn is_phase_over(&self, age: Duration, feedback: &Feedback) -> bool {
-        let is_full_length = self.model.min_rtt().is_none_or(|rtt| age > rtt);
+        let has_lasted = |round_trips: u32| self.model.min_rtt().is_none_or(|rtt| age > round_trips * rtt);
+        let is_full_length = has_lasted(1);
         let in_flight_before = feedback.in_flight + feedback.acked + feedback.lost;
         match self.pacing_gain() {
             gain if gain > 1.0 => {
                 is_full_length && (feedback.lost > 0 || in_flight_before >= self.target_in_flight(gain))
             }
-            // The draft stops at BBRInflight, which leaves the hosts' share standing in the bottleneck's queue.
+            // The draft stops after one round trip, or at BBRInflight, and either leaves a queue standing.
             gain if gain < 1.0 => {
-                is_full_length || in_flight_before <= self.model.path_capacity().unwrap_or(0)
+                has_lasted(MAX_DRAIN_ROUND_TRIPS)
+                    || in_flight_before <= self.model.path_capacity().unwrap_or(0)
             }
             _ => is_full_length,
         }
