@@ -83,8 +83,8 @@ pub fn wait_until_readable(source: impl AsFd, at_most: Duration) -> bool {
     ppoll(&mut sources, Some(at_most.into()), None) == Ok(1)
 }
 
-/// Returns whether one of `sources` became readable within `at_most`. A signal ends the wait early.
-pub fn wait_until_any_readable<const N: usize>(sources: [BorrowedFd; N], at_most: Duration) -> bool {
+/// Waits for as long as it takes until one of `sources` is readable.
+pub fn wait_until_any_readable<const N: usize>(sources: [BorrowedFd; N]) {
     let mut sources = sources.map(|source| PollFd::new(source, PollFlags::POLLIN));
-    matches!(poll(&mut sources, timeout(at_most)), Ok(1..))
+    while poll(&mut sources, PollTimeout::NONE) == Err(nix::Error::EINTR) {}
 }

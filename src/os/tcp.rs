@@ -63,7 +63,7 @@ pub fn start_connecting(socket: &Socket, target: SocketAddr) -> io::Result<()> {
 }
 
 /// The addresses of a connection.
-#[derive(Debug, PartialEq, Eq, Hash)]
+#[derive(Debug, PartialEq, Eq)]
 pub struct Endpoints {
     pub local: SocketAddr,
     pub remote: SocketAddr,

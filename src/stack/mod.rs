@@ -41,7 +41,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use egress::Wire;
-pub use guest::{Guest, provoke_reset};
+pub use guest::{Guest, reset_unserved};
 pub use ports::EXIT_DNS_PORT;
 pub use settings::{Forward, GatewaySettings, HostPort, Port, Protocol, Settings};
 pub use switch::{Arrivals, Switch, SwitchSettings};
@@ -60,7 +60,8 @@ use self::udp::Udp;
 use self::udp_relay::RelayParts;
 use crate::overlay::Counters;
 
-/// A stopping node sends its RSTs in bursts of this many, which the smallest socket buffer on their way holds.
+/// A stopping node sends its RSTs in bursts of this many, which the smallest socket buffer on their way
+/// holds.
 const RESETS_PER_BURST: usize = 128;
 const RESET_BURST_SPACING: Duration = Duration::from_millis(1);
 /// It then stays this long, in which it repeats them twice and answers the challenges that they draw.

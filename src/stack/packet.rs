@@ -23,7 +23,8 @@ impl FlowKey {
         Self { protocol, local: flow.destination.into(), remote: flow.source.into() }
     }
 
-    /// For UDP, the key of a flow from this node that takes answers from any port. Other keys stay as they are.
+    /// For UDP, the key of a flow from this node that takes answers from any port. Other keys stay as they
+    /// are.
     pub fn with_any_remote_port(self) -> Self {
         if self.protocol == Protocol::Udp {
             Self { remote: (self.remote.ip(), 0).into(), ..self }

@@ -57,7 +57,8 @@ struct Client {
     address: SocketAddr,
     /// The port at this node from which its datagrams leave.
     port: u16,
-    /// The address that each name had when the client first used it, so that a conversation stays with one host.
+    /// The address that each name had when the client first used it, so that a conversation stays with one
+    /// host.
     names: RefCell<HashMap<String, IpAddr>>,
     socket: Weak<UdpSocket>,
     reply_header: ReplyHeader,
@@ -75,7 +76,8 @@ impl UdpRelay {
         }
     }
 
-    /// Returns the next datagram from a client, and the client's address. Meanwhile it sends those that waited.
+    /// Returns the next datagram from a client, and the client's address. Meanwhile it sends those that
+    /// waited.
     pub async fn receive(&mut self) -> io::Result<(Vec<u8>, SocketAddr)> {
         loop {
             tokio::select! {

@@ -234,8 +234,8 @@ impl Connection {
     pub fn handle_icmp(&mut self, kind: ErrorKind, sequence: u32, mtu: usize) {
         let flight = self.sender.flight();
         let position = widen(sequence, flight.next());
-        // An error counts only if it quotes what is outstanding (RFC 5927 section 4.1). Once the connection is
-        // open, an unreachable host may be a passing change of route (section 3.9.2.2).
+        // An error counts only if it quotes what is outstanding (RFC 5927 section 4.1). Once the connection
+        // is open, an unreachable host may be a passing change of route (section 3.9.2.2).
         match (self.state, kind) {
             (State::SynSent, ErrorKind::PortUnreachable) if position == self.syn => {
                 self.state = State::Failed(Failure::Refused);

@@ -42,7 +42,8 @@ pub struct Options {
 }
 
 impl Options {
-    /// Skips an option that is unknown or of the wrong size, and stops at one that does not fit, as Linux does.
+    /// Skips an option that is unknown or of the wrong size, and stops at one that does not fit, as Linux
+    /// does.
     pub fn parse(mut bytes: &[u8]) -> Self {
         let mut options = Self::default();
         loop {

@@ -12,9 +12,9 @@ use crate::agent::control::Client;
 use crate::agent::{Ipv6Need, configure_tun};
 use crate::os::namespace;
 use crate::os::netlink::{self, MAIN_TABLE, Netlink, Target};
-use crate::os::tcp::Endpoints;
+use crate::os::tcp::{self, Endpoints};
 use crate::os::tun::{DEVICE_PATH, Queue, Tun};
-use crate::stack::provoke_reset;
+use crate::stack::reset_unserved;
 
 const DEVICE: &str = "tunhop0";
 /// Where the node serves DNS inside the namespace. The C library also asks here if there is no resolv.conf.
@@ -77,9 +77,13 @@ impl Network {
         Ok(())
     }
 
-    /// Has a connection that an earlier node carried reset by its far end, if that can be reached.
-    pub fn reset(&self, connection: &Endpoints) {
-        provoke_reset(&self.tun, connection.local, connection.remote);
+    /// Resets the connections that leave the namespace. Call it only while no node reads the TUN.
+    pub fn reset_connections(&self) {
+        for Endpoints { local, remote } in tcp::connections() {
+            if !remote.ip().is_loopback() && remote.ip() != local.ip() {
+                reset_unserved(&self.tun, local, remote);
+            }
+        }
     }
 }
 

@@ -42,8 +42,8 @@ pub fn query_for(name: Name, record_type: TYPE, id: u16) -> Packet {
 
 /// Builds a reply to the message `query` with `build`, whatever type of record it asks for.
 ///
-/// The parser refuses a question of a type that it does not know, such as SSHFP. So `build` sees a type in its
-/// place that no name of ours has, and the reply gets the real one back.
+/// The parser refuses a question of a type that it does not know, such as SSHFP. So `build` sees a type in
+/// its place that no name of ours has, and the reply gets the real one back.
 pub fn build_reply(query: &[u8], build: impl FnOnce(&Packet) -> Option<Vec<u8>>) -> Option<Vec<u8>> {
     if let Ok(parsed) = Packet::parse(query) {
         return build(&parsed);

@@ -20,7 +20,8 @@ use crate::stack::egress::Egress;
 use crate::stack::ports::EXIT_DNS_PORT;
 use crate::stack::udp::{Udp, UdpFlow};
 
-/// A query is sent again after this long. Each attempt may go to another exit, if the last has died meanwhile.
+/// A query is sent again after this long. Each attempt may go to another exit, if the last has died
+/// meanwhile.
 const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(1);
 /// The attempts outlast the exit's own wait for its servers.
 const ATTEMPTS: u64 = QUERY_TIMEOUT.as_secs() / ATTEMPT_TIMEOUT.as_secs() + 1;

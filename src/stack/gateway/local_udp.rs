@@ -54,7 +54,8 @@ impl LocalFlow {
         }
     }
 
-    /// Sends `payload` on the socket that worked last, or else to each address. Returns the socket that took it.
+    /// Sends `payload` on the socket that worked last, or else to each address. Returns the socket that took
+    /// it.
     async fn deliver(&self, known: Option<UdpSocket>, payload: &[u8]) -> Option<UdpSocket> {
         if let Some(socket) = known
             && send_unless_refused(&socket, payload).await.is_ok()

@@ -1,7 +1,7 @@
 //! The NAT for UDP (RFC 4787) and for echo.
 //!
-//! A member's UDP socket has one socket here, whomever it talks to. It has a flow for each address that it has
-//! sent to, and only those addresses can reach it. ICMP errors are passed back, and end nothing.
+//! A member's UDP socket has one socket here, whomever it talks to. It has a flow for each address that it
+//! has sent to, and only those addresses can reach it. ICMP errors are passed back, and end nothing.
 
 use std::cell::Cell;
 use std::io::{self, ErrorKind};

@@ -1,7 +1,7 @@
 //! The NAT state of one socket of a guest's.
 
 use std::cell::Cell;
-use std::net::SocketAddr;
+
 use std::rc::{Rc, Weak};
 use std::time::Duration;
 
@@ -11,7 +11,7 @@ use tokio::io::unix::AsyncFd;
 use crate::os::host;
 use crate::os::tun::Queue;
 use crate::overlay::DropReason;
-use crate::packet::{Offload, build};
+use crate::packet::Offload;
 use crate::stack::packet::{Packet, rewrite_port};
 use crate::time::Time;
 
@@ -121,12 +121,4 @@ impl GuestFlow {
 fn sequence_after_fin(tcp: &TcpHeaderSlice, segment: &[u8]) -> u32 {
     let data_size = segment.len() - tcp.slice().len();
     tcp.sequence_number().wrapping_add(data_size as u32 + 1)
-}
-
-/// Ends a guest's connection whose port at the node is gone, so that a command that only reads does not wait for
-/// ever. A SYN makes the guest send an ACK (RFC 5961 section 4.2), which gets a new port and so draws a RST.
-pub fn provoke_reset(tun: &Queue, guest: SocketAddr, remote: SocketAddr) {
-    if let Some(syn) = build::tcp_syn(remote, guest) {
-        tun.write(&Offload::None.emit(&syn), &syn).ok();
-    }
 }

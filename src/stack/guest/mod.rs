@@ -5,13 +5,15 @@
 
 mod flow;
 mod nat;
+mod reset;
 
 use std::io;
 use std::os::fd::OwnedFd;
 use std::rc::Rc;
 
-pub use flow::{GuestFlow, provoke_reset};
+pub use flow::GuestFlow;
 pub use nat::GuestNat;
+pub use reset::reset_unserved;
 
 use self::nat::Translator;
 use super::dns;
@@ -27,8 +29,8 @@ pub struct Guest {
     pub dns_udp: OwnedFd,
     /// The TCP listener of the DNS server in the guest's namespace.
     pub dns_tcp: OwnedFd,
-    /// This descriptor becomes readable when the command ends. Closing it tells the command's watcher that the
-    /// node has let go.
+    /// This descriptor becomes readable when the command ends. Closing it tells the command's watcher that
+    /// the node has let go.
     pub lifeline: OwnedFd,
 }
 

@@ -10,7 +10,8 @@ use std::time::Duration;
 use tokio::io::unix::AsyncFd;
 use tokio::time::{interval, timeout};
 
-use super::flow::{GuestFlow, provoke_reset};
+use super::flow::GuestFlow;
+use super::reset::provoke_reset;
 use crate::os::host;
 use crate::os::tun::Queue;
 use crate::overlay::{Counters, DropReason};
@@ -32,7 +33,8 @@ const UNANSWERED_TIMEOUT: Duration = Duration::from_secs(40);
 const DRAIN_INTERVAL: Duration = Duration::from_millis(100);
 /// After the command has ended, a connection that is quiet for this long is given up.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(30);
-/// One that still has data to deliver gets this long, which spans the kernel's longest wait between two probes.
+/// One that still has data to deliver gets this long, which spans the kernel's longest wait between two
+/// probes.
 const UNDELIVERED_DRAIN_TIMEOUT: Duration = Duration::from_secs(130);
 /// This many packets are read from a guest before other tasks get a turn.
 const PACKETS_PER_TURN: usize = 16;

@@ -118,8 +118,8 @@ impl HostSocket {
         }
     }
 
-    /// Waits until the peer has finished or failed, and all its data has been read. If there is more data, this
-    /// never returns.
+    /// Waits until the peer has finished or failed, and all its data has been read. If there is more data,
+    /// this never returns.
     pub async fn wait_for_end(&self) -> io::Result<()> {
         match self.socket.peek(&mut [0]).await {
             Ok(0) => self.ending(),

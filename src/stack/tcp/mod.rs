@@ -1,7 +1,7 @@
 //! Runs connections of [`crate::tcp`] as tasks, and joins them to the host's sockets.
 //!
-//! [`Tcp`] opens and accepts [`Stream`]s. [`splice`] joins one to a [`HostSocket`], so that the applications at
-//! the two far ends see the bytes and the ending that they would see on one connection.
+//! [`Tcp`] opens and accepts [`Stream`]s. [`splice`] joins one to a [`HostSocket`], so that the applications
+//! at the two far ends see the bytes and the ending that they would see on one connection.
 
 mod host_socket;
 mod liveness;

@@ -9,8 +9,8 @@ use crate::os::host;
 use crate::os::tcp::Info;
 use crate::time::Time;
 
-/// The bytes are given up once a slow reader has taken none of them for this long, and one that is writing for
-/// the second time.
+/// The bytes are given up once a slow reader has taken none of them for this long, and one that is writing
+/// for the second time.
 const PATIENCE: Duration = Duration::from_secs(2 * 3600);
 const PATIENCE_WITH_WRITER: Duration = Duration::from_secs(1);
 /// The kernel does not report that data has been acknowledged, so it is asked, at an interval within these.
@@ -55,8 +55,8 @@ impl Stall {
     }
 }
 
-/// Ends the socket in order, and waits until all that was written has been sent. The kernel would soon give up
-/// on a closed socket whose peer does not read.
+/// Ends the socket in order, and waits until all that was written has been sent. The kernel would soon give
+/// up on a closed socket whose peer does not read.
 pub async fn close_once_sent(socket: &HostSocket) {
     socket.shut_down();
     socket.allow_close();

@@ -18,6 +18,9 @@ use crate::stack::packet::{Content, Packet};
 use crate::tcp::{Connection, Failure, Segment, TimeWait};
 use crate::time::Time;
 
+/// A closed stream waits this long for the remote end's FIN, as a closed socket does in Linux.
+const FIN_TIMEOUT: Duration = Duration::from_secs(60);
+
 /// What a step of work on a connection asks for next.
 pub enum Step<T> {
     Done(T),
@@ -88,8 +91,8 @@ impl Socket for Shared {
 
 /// A connection into the mesh. Dropping it before it has ended resets it.
 pub struct Stream {
-    /// The flow stays in the table until the connection has ended. The box keeps a stream cheap to move, since
-    /// each future that it passes through has room for it.
+    /// The flow stays in the table until the connection has ended. The box keeps a stream cheap to move,
+    /// since each future that it passes through has room for it.
     lease: Option<Box<Lease>>,
     shared: Rc<Shared>,
     idle_timeout: Duration,
@@ -145,10 +148,21 @@ impl Stream {
     /// Closes the connection as close(2) does: in order, unless the remote end has more to say.
     pub async fn close(mut self) {
         self.shared.connection().close();
-        let has_ended = |connection: &Connection| {
-            connection.is_finished() || connection.failure().is_some() || !connection.unread()[0].is_empty()
+        let mut give_up_at = Time::NEVER;
+        let step = |shared: &Shared, _: &mut Context, now: Time| {
+            let connection = shared.connection();
+            if connection.undelivered() == 0 {
+                give_up_at = give_up_at.min(now + FIN_TIMEOUT);
+            }
+            let has_ended = connection.is_finished() || connection.failure().is_some();
+            let has_more = !connection.unread()[0].is_empty();
+            if has_ended || has_more || now >= give_up_at {
+                Step::Done(())
+            } else {
+                Step::WaitUntil(give_up_at)
+            }
         };
-        self.drive_until(has_ended).await;
+        self.drive(step).await;
         self.end().await;
     }
 
@@ -227,7 +241,8 @@ impl Stream {
         self.shared.last_active.get() + self.idle_timeout
     }
 
-    /// Has the task woken no later than `deadline`. Waking early is cheaper than moving the timer at each ACK.
+    /// Has the task woken no later than `deadline`. Waking early is cheaper than moving the timer at each
+    /// ACK.
     fn wake_by(&mut self, deadline: Time, now: Time, context: &mut Context) {
         if deadline < self.timer_at || self.timer.is_elapsed() {
             self.timer_at = deadline;

@@ -63,8 +63,8 @@ impl Window {
         self.wanted_size
     }
 
-    /// Takes a sample of the round trip. One from an echoed timestamp includes any pause of the sender's, so the
-    /// estimate falls at once and rises slowly.
+    /// Takes a sample of the round trip. One from an echoed timestamp includes any pause of the sender's, so
+    /// the estimate falls at once and rises slowly.
     pub fn handle_round_trip(&mut self, sample: Duration) {
         self.round_trip =
             Some(self.round_trip.map_or(sample, |known| sample.min(known + known / RISE_DIVISOR)));
@@ -94,8 +94,9 @@ impl Window {
         if let Some(end) = self.wider_end(next, &room) {
             self.extend_to(end);
         }
-        // Rounding down can take back a few bytes of the last offer, which are still accepted (RFC 7323 section
-        // 2.4). Rounding up would move the end a little with every ACK, until no buffer could hold it.
+        // Rounding down can take back a few bytes of the last offer, which are still accepted (RFC 7323
+        // section 2.4). Rounding up would move the end a little with every ACK, until no buffer could hold
+        // it.
         u16::try_from(self.end.saturating_sub(next) >> self.shift).unwrap_or(u16::MAX)
     }
 

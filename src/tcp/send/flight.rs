@@ -34,8 +34,8 @@ struct Delivery {
     bytes: u64,
     /// The latest transmission among the delivered segments.
     latest: Option<Transmission>,
-    /// When the latest of those that can time a round trip left. A segment cannot if it was sent twice (Karn's
-    /// rule), nor if its ACK may have waited for one that was.
+    /// When the latest of those that can time a round trip left. A segment cannot if it was sent twice
+    /// (Karn's rule), nor if its ACK may have waited for one that was.
     timed_from: Option<Time>,
     has_repeat: bool,
 }
@@ -62,7 +62,8 @@ pub struct Flight {
     tail_probe_at: Time,
     /// The position whose ACK ends the tail loss probe that is under way (TLP.end_seq).
     tail_probe_end: Option<Position>,
-    /// Whether no round trip has been timed since the last probe. Another would then keep it from being timed.
+    /// Whether no round trip has been timed since the last probe. Another would then keep it from being
+    /// timed.
     is_probe_untimed: bool,
     /// Whether one segment is to be sent whatever the congestion window and the pacer say.
     is_segment_owed: bool,
@@ -170,7 +171,8 @@ impl Flight {
         self.unacknowledged = self.unacknowledged.max(ack.position);
         let delivery = self.update_scoreboard(now, ack);
         let rtt = delivery.timed_from.map(|at| now - at);
-        // A timestamp times any segment (RFC 7323 section 4), but also counts the time in which ACKs were lost.
+        // A timestamp times any segment (RFC 7323 section 4), but also counts the time in which ACKs were
+        // lost.
         let echoed =
             || Some(self.clock.since(now, ack.echo.filter(|_| has_advanced)?)?.min(2 * self.rtt.timeout(0)));
         if let Some(sample) = rtt.or_else(echoed) {

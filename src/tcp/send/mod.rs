@@ -230,8 +230,9 @@ impl Sender {
         INITIAL_WINDOW * self.flight.segment_size()
     }
 
-    /// RFC 9293 orders updates by SND.WL1, which fails once either end has taken back some of its window. Here
-    /// an ACK that may be older than the last can only widen the window or close it, which a probe would mend.
+    /// RFC 9293 orders updates by SND.WL1, which fails once either end has taken back some of its window.
+    /// Here an ACK that may be older than the last can only widen the window or close it, which a probe would
+    /// mend.
     fn update_window(&mut self, ack: Position, window: u64) {
         let unacknowledged = self.flight.unacknowledged();
         if ack > unacknowledged || (ack == unacknowledged && window == 0) {
@@ -242,8 +243,8 @@ impl Sender {
         self.max_window = self.max_window.max(window);
     }
 
-    /// The one segment that a timer has called for: a retransmission, a tail loss probe, or what fits a window
-    /// that has stayed small.
+    /// The one segment that a timer has called for: a retransmission, a tail loss probe, or what fits a
+    /// window that has stayed small.
     fn pick_owed(&mut self, now: Time) -> Option<Range<Position>> {
         let size = self.flight.segment_size();
         if self.flight.take_owed_segment() {

@@ -21,7 +21,8 @@ pub enum Phase {
 
 /// The state of section 5.3.
 pub struct Rack {
-    /// The number of the latest transmission that has arrived, which stands for RACK.xmit_ts and RACK.end_seq.
+    /// The number of the latest transmission that has arrived, which stands for RACK.xmit_ts and
+    /// RACK.end_seq.
     latest_arrived: u64,
     /// RACK.rtt, the round trip of that transmission.
     latest_rtt: Duration,

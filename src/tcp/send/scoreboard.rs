@@ -82,7 +82,8 @@ impl Scoreboard {
         self.segments.len() * size_of::<Sent>() + self.tickets.len() * size_of::<Ticket>()
     }
 
-    /// Records the sending of `range` as segments of `size` bytes, either new or as they were recorded before.
+    /// Records the sending of `range` as segments of `size` bytes, either new or as they were recorded
+    /// before.
     pub fn handle_sent(&mut self, now: Time, range: Range<Position>, size: u64, snapshot: Snapshot) {
         let mut start = range.start;
         while start < range.end {
@@ -166,8 +167,8 @@ impl Scoreboard {
         before - self.in_flight
     }
 
-    /// Marks the first segment as lost, unless it has been sent again already. Returns the bytes that this takes
-    /// out of flight.
+    /// Marks the first segment as lost, unless it has been sent again already. Returns the bytes that this
+    /// takes out of flight.
     pub fn mark_first_lost(&mut self) -> u64 {
         let before = self.in_flight;
         if self.segments.front().is_some_and(|first| !first.last.is_repeat) {
@@ -178,8 +179,8 @@ impl Scoreboard {
 
     /// Marks all segments in flight as lost.
     pub fn mark_all_lost(&mut self) {
-        // A receiver that had the first segment would have acknowledged it, so it has dropped what it reported
-        // (RFC 2018 section 8).
+        // A receiver that had the first segment would have acknowledged it, so it has dropped what it
+        // reported (RFC 2018 section 8).
         let has_reneged = self.segments.front().is_some_and(|first| first.fate == Fate::Sacked);
         self.mark_lost_while(|_| true);
         if has_reneged {

@@ -114,7 +114,8 @@ fn keepalives_from_either_end_hold_a_connection_open_beyond_the_idle_timeout() {
 
 fn keepalives_find_out_that_the_far_host_has_gone() {
     let paths = Paths::start(Link::Clean, "");
-    // Behind a proxy or a forward the client's own kernel answers its keepalives, so only a reset can tell it.
+    // Behind a proxy or a forward the client's own kernel answers its keepalives, so only a reset can tell
+    // it.
     let expected = [
         (Path::Direct, ErrorKind::TimedOut),
         (Path::Tun, ErrorKind::TimedOut),
@@ -183,8 +184,8 @@ fn exec_gets_its_network_back_after_a_restart_and_its_old_connections_are_reset(
     for signal in [SIGTERM, SIGKILL] {
         let [old, _server] = paths.connect(Path::Exec);
         paths.client.stop(signal);
-        paths.restart_client();
         assert_eq!(read_out(&old), RESET);
+        paths.restart_client();
         let [client, server] = paths.connect(Path::Exec);
         transfer((server, client), 1);
     }

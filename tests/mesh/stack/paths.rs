@@ -148,7 +148,8 @@ impl Paths {
         [client, server]
     }
 
-    /// Returns both ends of a connection through the HTTP proxy, on which the server has read a request's head.
+    /// Returns both ends of a connection through the HTTP proxy, on which the server has read a request's
+    /// head.
     pub fn request(&self, method: &str, headers: &str) -> [TcpStream; 2] {
         let mut client = patient(self.within(Path::Http, || TcpStream::connect(PROXY).unwrap()));
         write!(client, "{method} http://{SERVER_V4}:{PORT}/ HTTP/1.1\r\n{headers}\r\n").unwrap();

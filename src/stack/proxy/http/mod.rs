@@ -47,7 +47,8 @@ struct Session<'a> {
     cut: Rc<Cell<Option<Cut>>>,
 }
 
-/// Serves one client's requests. If the last opens a tunnel, this returns what the client is to be spliced to.
+/// Serves one client's requests. If the last opens a tunnel, this returns what the client is to be spliced
+/// to.
 pub async fn serve(
     dialer: &Dialer,
     client: &Rc<HostSocket>,

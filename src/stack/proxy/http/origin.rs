@@ -143,7 +143,8 @@ impl Exchange {
     }
 }
 
-/// Waits for a condition of a stream, within that stream's `run`, which polls again whenever it may have changed.
+/// Waits for a condition of a stream, within that stream's `run`, which polls again whenever it may have
+/// changed.
 async fn poll_until(condition: impl Fn() -> bool) {
     poll_fn(|_| if condition() { Poll::Ready(()) } else { Poll::Pending }).await;
 }

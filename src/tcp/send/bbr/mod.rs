@@ -20,7 +20,8 @@ const MIN_WINDOW: u64 = 4;
 const HIGH_GAIN: f64 = 2.885;
 /// The window is this many times what fills the path, once the bandwidth is known.
 const WINDOW_GAIN: f64 = 2.0;
-/// The pacing gains of ProbeBW: one phase looks for more bandwidth, and the next drains the queue that it made.
+/// The pacing gains of ProbeBW: one phase looks for more bandwidth, and the next drains the queue that it
+/// made.
 const GAIN_CYCLE: [f64; 8] = [1.25, 0.75, 1.0, 1.0, 1.0, 1.0, 1.0, 1.0];
 /// The first phase of the cycle that neither probes nor drains.
 const FIRST_CRUISING_PHASE: usize = 2;

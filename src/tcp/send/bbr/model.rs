@@ -74,7 +74,8 @@ impl Model {
         self.min_rtt.map(|rtt| (self.bandwidth() * rtt.as_secs_f64()) as u64)
     }
 
-    /// The bytes that must be in flight, beyond those that fill the path, to last until the next bunch of ACKs.
+    /// The bytes that must be in flight, beyond those that fill the path, to last until the next bunch of
+    /// ACKs.
     pub fn aggregation(&self) -> u64 {
         self.aggregation.get().min(self.bandwidth() * MAX_AGGREGATION.as_secs_f64()) as u64
     }
