@@ -178,10 +178,12 @@ fn flows_are_bounded_for_each_member_and_idle_ones_expire() {
     let sender = udp_socket(&net, CLIENT, "127.0.0.1:0");
     let receiver = udp_socket(&net, INTERNET, "[::]:7000");
     sender.send_to(b"once", "127.0.0.1:7000").unwrap();
+    let outside_port = receiver.peek_from(&mut [0; 4]).unwrap().1.port();
+    let show_socket = format!("ss -Huan sport {outside_port}");
     assert_eq!(receive(&receiver), b"once");
     assert!(is_reset(client));
     assert!(is_reset(server));
-    wait_until("the gateway has closed its UDP socket", || net.sh(3, "ss -Hun").is_empty());
+    wait_until("the gateway has closed its UDP socket", || net.sh(3, &show_socket).is_empty());
 }
 
 fn a_default_route_opens_nothing_private_and_an_announced_subnet_does() {

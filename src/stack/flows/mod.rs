@@ -32,6 +32,9 @@ pub const DATAGRAM_BACKLOG: usize = 128;
 const MAX_FLOWS: usize = 32_768;
 /// Most flows hold a descriptor. They leave one in this many of the process's to the rest of the node.
 const SPARE_DESCRIPTORS_DIVISOR: usize = 8;
+/// Under a low limit they leave this many, or half. The node has about thirty of its own, and a flow that
+/// has given way keeps its descriptor until its task has run.
+const MIN_SPARE_DESCRIPTORS: usize = 128;
 /// Each time this many flows have ended, freed memory goes back to the system.
 const FLOWS_PER_HEAP_TRIM: usize = 256;
 /// Idle flows are looked for at this interval, while there are any that can expire.
@@ -80,9 +83,10 @@ pub struct FlowTable {
 impl FlowTable {
     pub fn new(flows_per_member: usize, egress: Rc<Egress>, switch: Arc<Switch>) -> Self {
         let descriptors = process::descriptor_limit();
+        let spare = (descriptors / SPARE_DESCRIPTORS_DIVISOR).max(MIN_SPARE_DESCRIPTORS).min(descriptors / 2);
         Self {
             entries: RefCell::new(Entries::new()),
-            max_flows: MAX_FLOWS.min(descriptors - descriptors / SPARE_DESCRIPTORS_DIVISOR),
+            max_flows: MAX_FLOWS.min(descriptors - spare),
             is_closed: Cell::new(false),
             flows_per_member,
             ended: Cell::new(0),

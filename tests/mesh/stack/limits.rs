@@ -1,7 +1,7 @@
 //! What one client can make a gateway hold. The benchmark measures the memory that it takes.
 
 use std::io::Write;
-use std::net::SocketAddr;
+use std::net::{SocketAddr, UdpSocket};
 use std::time::Duration;
 
 use socket2::{Domain, Socket, Type};
@@ -14,6 +14,7 @@ pub fn tests() -> Vec<Trial> {
         a_syn_flood_is_held_to_the_backlog_and_leaves_open_connections_alone,
         a_reader_that_never_reads_stops_its_sender_and_nobody_else,
         connections_that_have_closed_give_way_to_new_ones,
+        idle_flows_give_way_before_the_descriptors_run_out,
     ]
 }
 
@@ -58,4 +59,22 @@ fn connections_that_have_closed_give_way_to_new_ones() {
         transfer((server, client), 0);
     }
     assert_eq!(paths.net.status(GATEWAY)["drops"]["over_limit"], 0);
+}
+
+fn idle_flows_give_way_before_the_descriptors_run_out() {
+    require(&["setpriv", "prlimit", "busybox", "dnsmasq", "curl"]);
+    let net = Internet::new();
+    let _agents = [
+        net.start_as(&format!("prlimit --nofile=128 {AS_NOBODY}"), GATEWAY, EXIT),
+        net.start(2, "--no-tun"),
+        net.start_as("", CLIENT, "--exit auto --install-routes"),
+    ];
+    net.wait_for_exit(Some("n3"));
+    let server = udp_socket(&net, INTERNET, &format!("{SERVER_V4}:{PORT}"));
+    let clients = net.within(CLIENT, || [(); 400].map(|()| UdpSocket::bind("0.0.0.0:0").unwrap()));
+    for client in clients {
+        client.send_to(b"hello", (SERVER_V4, PORT)).unwrap();
+        assert_eq!(receive(&server), b"hello");
+    }
+    assert_eq!(net.client(&format!("curl -sS {SERVER_V4}")), "hello\n");
 }
