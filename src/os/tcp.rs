@@ -20,7 +20,7 @@ pub struct Info {
     pub is_delivered: bool,
     /// Whether some of it has not been sent even once.
     pub has_unsent: bool,
-    /// Whether data waits while none is in flight, because the peer's window is closed.
+    /// Whether data waits because the peer's window is closed.
     pub is_window_closed: bool,
     pub bytes_acknowledged: u64,
     pub segments_received: u32,
@@ -42,10 +42,13 @@ pub fn info(socket: &impl AsFd) -> io::Result<Info> {
     nix::Error::result(result)?;
     let is_in_flight = raw.tcpi_unacked > 0;
     let is_waiting = raw.tcpi_notsent_bytes > 0;
+    // A peer that is short of memory closes its window on data in flight. Linux tells that since 5.4.
+    let tells_window = size as usize > std::mem::offset_of!(libc::tcp_info, tcpi_snd_wnd);
+    let is_window_shut_on_flight = is_in_flight && tells_window && raw.tcpi_snd_wnd == 0;
     Ok(Info {
         is_delivered: raw.tcpi_state == CLOSE || !(is_in_flight || is_waiting),
         has_unsent: is_waiting && raw.tcpi_state != CLOSE,
-        is_window_closed: is_waiting && !is_in_flight,
+        is_window_closed: (is_waiting && !is_in_flight) || is_window_shut_on_flight,
         bytes_acknowledged: raw.tcpi_bytes_acked,
         segments_received: raw.tcpi_segs_in,
         segments_sent: raw.tcpi_segs_out,
