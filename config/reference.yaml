@@ -4,9 +4,11 @@
 # name: alice                  # default: the host name
 # secret_file: mesh.secret     # or set TUNHOP_SECRET
 addresses: []                  # such as [10.44.0.1/24, "fd44::1/64"]; empty picks stable ones
+subnet: 10.44.0.0/16           # where those come from; the same on every member, and invitations carry it
 groups: []                     # for members' firewalls; an invited node has those of its invitation
 listen: "[::]:6980"            # both IP versions
 peers: []                      # such as [vps.example.org, "192.0.2.1:7000"]
+# peer_proxy: http://proxy.example.org:3128  # or socks5://; for networks where only a proxy leads out
 # state_dir: /var/lib/tunhop   # for other users than root: ~/.local/state/tunhop
 # socket: /run/tunhop/control.sock  # for other users: $XDG_RUNTIME_DIR/tunhop/control.sock
 # threads: 2                   # packet threads; default: half the cores, at most 8
@@ -19,6 +21,7 @@ tun:
 discovery:
   lan: true                    # find members on local networks
   direct_paths: true           # open links and shortcuts to members that are not in peers
+  port_mapping: true           # once a direct path has failed, ask the router for a port: PCP, NAT-PMP, UPnP
 
 announce:                      # this node as a gateway (HNA)
   prefixes: []                 # such as [192.168.1.0/24]
@@ -33,6 +36,7 @@ gateways:                      # this node as a user of gateways
   exit: none                   # none, auto, or a node's name
   subnets: true                # use the prefixes that gateways announce, other than default routes
   install_routes: false        # route the host's own traffic to gateways
+  kill_switch: false           # let none of it leave but by the exit, even after the node has stopped
   accept_plain: [0.0.0.0/0, "::/0"]  # networks from plain OLSR are used only within these
 
 plain_olsr:                    # unencrypted OLSR with other routers; see docs/olsrd.md

@@ -41,10 +41,12 @@ def outage(lab: Lab, source: int, target: str, fault: Callable[[], object]) -> f
 def tunhop_outages() -> Row:
     """Measures the outage when n1 pings n3 through n2, and that path fails."""
     figures = {}
+    duplicates = 0
     for name, verb in (("Silent link, ms", ("cut", "n2", "n3")), ("SIGTERM, ms", ("stop", "n2"))):
         with lab_of("ring:6") as lab:
             figures[name] = 1000 * outage(lab, 1, "10.44.0.3", partial(lab.verb, *verb))
-    return figures
+            duplicates += (lab.folder / "pings").read_text().count("DUP!")
+    return figures | {"Duplicates": duplicates}
 
 
 def babeld_outage() -> Row:

@@ -1,9 +1,9 @@
 //! The control plane's event loop, which feeds the node and has the other parts carry out its decisions.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 use std::time::Duration;
 
-use anyhow::{Result, bail};
+use anyhow::Result;
 use serde_json::json;
 use tokio::time::sleep;
 use tracing::{debug, error, info, warn};
@@ -14,34 +14,30 @@ use super::control::{
 };
 use super::datapath::{Datapath, Reports};
 use super::event_log::{self, MismatchWarnings};
-use super::host::{Host, Signal, Signals, underlay_addresses};
+use super::host::{Attachment, Host, HostEvent, Internet, Signal, Signals};
 use super::http::Site;
 use super::logs;
 use super::members::{self, Conflicts, Records};
-use super::peers::{ConfiguredPeers, Discovery, EndpointCache};
+use super::peers::{PeerEvent, Peers};
 use super::reload::{Configuration, Reloaded};
-use crate::node::{Event, Exit, Node, is_default_route};
+use crate::node::{Event, Node, is_default_route};
 use crate::os::host::{now, random};
 use crate::os::memory;
+use crate::overlay::Purpose;
 use crate::time::Time;
 
 const HOUSEKEEPING_INTERVAL: Duration = Duration::from_millis(2500);
 
 /// A running node and the parts around it.
 /// Each part owns its state, and the agent passes things between them.
-///
-/// The fields are dropped in this order. The bridge's thread must stop before the host's privileged helper
-/// does, since the helper holds a rule for as long as the bridge forwards.
 pub struct Agent {
     config: Configuration,
     node: Node,
     datapath: Datapath,
-    discovery: Option<Discovery>,
-    endpoint_cache: EndpointCache,
     records: Records,
     bridge: Option<BridgeThread>,
     host: Host,
-    peers: ConfiguredPeers,
+    peers: Peers,
     conflicts: Conflicts,
     clients: WaitingClients,
     mismatch_warnings: MismatchWarnings,
@@ -51,24 +47,21 @@ pub struct Agent {
 impl Agent {
     pub fn new(
         config: Configuration,
-        mut node: Node,
+        node: Node,
         datapath: Datapath,
         host: Host,
-        discovery: Option<Discovery>,
+        peers: Peers,
         records: Records,
         bridge: Option<BridgeThread>,
     ) -> Self {
-        let endpoint_cache = EndpointCache::restore(now(), records.state().clone(), &mut node);
         Self {
             config,
             node,
             datapath,
-            discovery,
-            endpoint_cache,
             records,
             bridge,
             host,
-            peers: ConfiguredPeers::new(),
+            peers,
             conflicts: Conflicts::new(),
             clients: WaitingClients::new(),
             mismatch_warnings: MismatchWarnings::new(),
@@ -99,14 +92,18 @@ impl Agent {
         self.node.stop();
         self.drain_node();
         self.records.store(&self.node);
-        if let Some(save) = self.endpoint_cache.poll_save(&self.node) {
+        if let Some(save) = self.peers.endpoint_cache.poll_save(&self.node) {
             save.write();
         }
-        info!("stopped");
+        if let Some(port_mapper) = &mut self.peers.port_mapper {
+            port_mapper.release().await;
+        }
         // The socket and the routes go while the state folder is locked, so that they cannot be the next
-        // run's.
+        // run's. The bridge goes first, since it needs its rule for as long as it forwards.
         drop(server);
-        self.host.remove_routes();
+        self.bridge = None;
+        self.host.installation.withdraw().await;
+        info!("stopped");
         outcome
     }
 
@@ -136,12 +133,15 @@ impl Agent {
             tokio::select! {
                 Some(report) = reports.next() => self.node.handle_report(now(), report),
                 () = sleep(wait) => {}
-                () = self.peers.changed() => self.dial_peers(),
-                () = self.host.network.changed() => self.handle_network_change(),
-                () = self.host.uplink.health_changed() => self.check_uplink(),
-                Some((beacon, from)) = async { Some(self.discovery.as_mut()?.next().await) } => {
-                    self.node.handle_beacon(now(), beacon, from);
-                }
+                event = self.peers.next_event() => match event {
+                    PeerEvent::Resolved => self.dial_peers(),
+                    PeerEvent::Beacon(beacon, from) => self.node.handle_beacon(now(), beacon, from),
+                    PeerEvent::MappingChanged => self.node.set_mapped_endpoint(now(), self.peers.mapped_endpoint()),
+                },
+                event = self.host.next_event() => match event? {
+                    HostEvent::NetworkChanged => self.handle_network_change(),
+                    HostEvent::UplinkChanged => self.announce_prefixes(),
+                },
                 Some(()) = async { self.bridge.as_mut()?.report_changed().await } => self.announce_bridged(),
                 call = server.next() => match call {
                     Call::Question(question, asker) => self.handle_question(question, asker),
@@ -151,9 +151,7 @@ impl Agent {
                     Signal::Reload => self.reload(),
                     Signal::Stop => return Ok(()),
                 },
-                Some(error) = self.datapath.failure() => {
-                    bail!("the TUN device is gone ({error}); start tunhop again")
-                }
+                () = self.datapath.tun_deleted() => self.restore_tun()?,
             }
         }
     }
@@ -177,15 +175,28 @@ impl Agent {
         Ok(())
     }
 
+    fn restore_tun(&mut self) -> Result<()> {
+        let Some(device) = &self.datapath.shared().device else { return Ok(()) };
+        self.host.installation.restore_tun(now(), &device.tun)
+    }
+
+    /// Has the host's rules let the spare ports that are bound now out, and no others.
+    fn exempt_spare_ports(&mut self) {
+        let ranges = self.datapath.shared().underlay.spare_ports.ranges();
+        self.host.installation.update(|wanted| wanted.spare_ports = ranges);
+    }
+
     fn do_housekeeping(&mut self) {
-        self.peers.resolve_unreached(&self.node);
+        self.datapath.shared().underlay.spare_ports.retain(&self.node.spare_ports());
+        self.exempt_spare_ports();
+        self.peers.configured.resolve_unreached(&self.node);
         // A storm of routing messages leaves free memory that glibc would otherwise keep.
         memory::trim_heap();
-        self.peers.warn_of_unreached(&self.node);
+        self.peers.configured.warn_of_unreached(&self.node);
         self.records.store(&self.node);
         self.conflicts.warn_of_name_conflict(&self.node);
         logs::log_suppressed();
-        if let Some(save) = self.endpoint_cache.poll_save(&self.node) {
+        if let Some(save) = self.peers.endpoint_cache.poll_save(&self.node) {
             tokio::task::spawn_blocking(move || save.write());
         }
     }
@@ -199,8 +210,13 @@ impl Agent {
                 self.install_routes();
             }
         }
+        let mut has_opened_ports = false;
         while let Some(datagram) = self.node.poll_transmit() {
+            has_opened_ports |= datagram.purpose == Purpose::NatOpener && datagram.to.spare_port.is_some();
             self.datapath.send(&datagram);
+        }
+        if has_opened_ports {
+            self.exempt_spare_ports();
         }
         let mut has_revocations = false;
         while let Some(event) = self.node.poll_event() {
@@ -227,6 +243,11 @@ impl Agent {
             Event::Answer(number, answer) => {
                 let echo = answer.map(|answer| self.node.status().echo(answer));
                 self.clients.finish_inquiry(number, echo);
+            }
+            Event::PortMappingWanted => {
+                if let Some(port_mapper) = &mut self.peers.port_mapper {
+                    port_mapper.want();
+                }
             }
             Event::Olsr { from, to, packet } => self.clients.send_captured(Captured { from, to, packet }),
         }
@@ -271,7 +292,7 @@ impl Agent {
             settings: self.config.settings(),
             datapath: self.datapath.shared(),
             peers: &self.peers,
-            uplink: &self.host.uplink,
+            host: &self.host,
             conflicts: &self.conflicts,
             records: &self.records,
             bridge: self.bridge.as_ref(),
@@ -309,39 +330,31 @@ impl Agent {
         self.announce_prefixes();
         self.node.set_gateway_policy(now(), self.config.settings().node.gateways.clone());
         self.announce_bridged();
-        self.peers.configure(&self.config.settings().peers);
+        self.peers.configured.configure(self.config.settings());
         self.dial_peers();
     }
 
     fn handle_wake(&mut self) {
         info!("awake again");
-        if let Some(discovery) = &mut self.discovery {
+        if let Some(discovery) = &mut self.peers.discovery {
             discovery.announce_soon();
         }
         self.handle_network_change();
     }
 
     fn handle_network_change(&mut self) {
-        let listen = self.datapath.listen_address();
-        let addresses = underlay_addresses(listen, self.datapath.tun_name());
-        let endpoints: Vec<_> =
-            addresses.iter().map(|address| SocketAddr::new(address.network.ip(), listen.port())).collect();
-        debug!(?endpoints, "host network changed");
-        self.node.handle_network_change(now(), endpoints);
-        if let Some(discovery) = &mut self.discovery {
-            discovery.set_addresses(&addresses);
-        }
+        let attachment = Attachment::observe(self.datapath.listen_address(), self.datapath.tun_name());
+        let network = attachment.for_overlay();
+        debug!(endpoints = ?network.listening, uplinks = ?network.uplinks, "host network changed");
+        self.datapath.set_attachment(&attachment);
+        self.peers.set_attachment(&attachment);
+        self.node.handle_network_change(now(), network);
+        self.node.set_mapped_endpoint(now(), self.peers.mapped_endpoint());
         if let Some(bridge) = &self.bridge {
             bridge.handle_network_change();
         }
-        self.check_uplink();
-        self.peers.resolve_unreached(&self.node);
-    }
-
-    fn check_uplink(&mut self) {
-        if self.host.uplink.review() {
-            self.announce_prefixes();
-        }
+        self.host.uplink.handle_network_change();
+        self.peers.configured.resolve_unreached(&self.node);
     }
 
     /// Announces the prefixes that the host can serve. An exit also answers members' DNS queries.
@@ -361,29 +374,28 @@ impl Agent {
 
     fn dial_peers(&mut self) {
         self.install_routes();
-        self.node.set_peers(now(), self.peers.dialable_from(self.datapath.listen_address()));
+        self.datapath.shared().tcp_links.set_names(self.peers.configured.names());
+        self.node.set_peers(now(), self.peers.configured.dialable_from(self.datapath.listen_address()));
     }
 
     fn install_routes(&mut self) {
-        // Until some peer has an address, the host's resolver must still be able to get out.
-        let wants_exit = self.config.settings().node.gateways.exit != Exit::None;
-        let default_routes = wants_exit && !self.peers.are_all_unresolved();
-        let Some(routes) = self.host.installed_routes() else { return };
-        let subnets = self.node.status().subnets();
-        if default_routes {
-            routes.set_subnets_and_defaults(subnets);
-        } else {
-            routes.set_subnets(subnets);
+        if self.host.installation.installs_routes() {
+            let internet = Internet::wanted_by(self.config.settings(), self.peers.configured.resolution());
+            self.host.installation.update(|wanted| {
+                wanted.subnets = self.node.status().subnets().collect();
+                wanted.internet = internet;
+            });
         }
     }
 
     /// Moves to the next automatic addresses, by replacing the node with one that has them.
     fn move_addresses(&mut self) -> Result<()> {
-        let settings = self.config.settings();
-        let identity = members::next_identity(settings, self.records.state(), self.records.mesh())?;
+        let moves = self.records.count_move()?;
+        self.records.store(&self.node);
+        let identity = members::moved_identity(self.config.settings(), self.records.state(), moves)?;
         let own = identity.certificate.clone();
         if self.datapath.tun_name().is_some() {
-            self.host.replace_tun_addresses(&self.node.own().claims.addresses, &own.claims.addresses)?;
+            self.host.installation.move_to(&own.claims.addresses)?;
         }
         self.node.stop();
         self.drain_node();
@@ -394,7 +406,7 @@ impl Agent {
         let old_node = std::mem::replace(&mut self.node, node);
         self.node.take_over_from(moved_at, &old_node);
         self.datapath.shared().switch.set_own(own.clone());
-        if let Some(discovery) = &mut self.discovery {
+        if let Some(discovery) = &mut self.peers.discovery {
             discovery.set_id(own.id);
         }
         self.handle_network_change();

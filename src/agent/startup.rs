@@ -1,11 +1,11 @@
 //! Starts a node, in an order that matters.
 //!
 //! 1. It loads the settings and the state folder, and takes over the signals.
-//! 2. It does all that may need privileges: it binds ports, opens the TUN and installs routing rules.
+//! 2. It does all that may need privileges: it binds ports, opens the TUN and starts the privileged helper.
 //! 3. It gives up those privileges while it still has one thread, so that every later thread is confined too.
 //! 4. It starts the threads, and runs the event loop.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
@@ -16,22 +16,25 @@ use super::bridge::{self, BridgeHandle, BridgeThread};
 use super::control::Listener;
 use super::datapath::{self, Datapath, Device, Shared, Underlay};
 use super::event_loop::Agent;
-use super::host::{self, Duties, Host, InstalledRoutes, Ipv6Need, PrivilegedHelper, RuleSet, Signals};
+use super::host::{
+    self, Duties, Host, Installation, Internet, Ipv6Need, Marker, Resolution, RoutingDuty, Signals, TunDuty,
+    Wanted,
+};
 use super::http::Site;
 use super::members::state::State;
 use super::members::{self, Records};
-use super::peers::{Discovery, TcpConnector};
+use super::peers::{Discovery, Peers, PortMapper, TcpConnector};
 use super::reload::Configuration;
 use crate::config::{Settings, Sources};
 use crate::forward::firewall::Conntrack;
 use crate::node::Node;
 use crate::os::host::{name as host_name, now, random};
 use crate::os::privileges::{self, Capability};
-use crate::os::{netlink, process};
+use crate::os::process;
 use crate::overlay::{Beacon, BeaconKey, Counters, Gate};
 use crate::stack::Switch;
 use crate::stack::SwitchSettings;
-use crate::trust::{Certificate, MESH_DOMAIN_SUFFIX};
+use crate::trust::{Certificate, MESH_DOMAIN_SUFFIX, subnet_of};
 
 /// Runs a node, and returns when a signal stops it or it cannot go on.
 pub fn run(sources: Sources) -> Result<()> {
@@ -51,15 +54,16 @@ pub fn run(sources: Sources) -> Result<()> {
     let listener = Listener::bind(&settings.socket)?;
     let underlay = Underlay::bind(settings.listen, settings.threads)?;
     let listen = underlay.port.address;
-    let (tcp_connector, tcp_links) = TcpConnector::bind(listen);
+    let (tcp_connector, tcp_links) = TcpConnector::bind(listen, settings);
     let beacon = Beacon { id: own.id, port: listen.port() };
     let discovery = settings.discovers_lan.then(|| Discovery::new(BeaconKey::new(&identity.mesh), beacon));
+    let port_mapper = settings
+        .maps_ports
+        .then(|| PortMapper::new(listen.port(), *identity.mesh.shared_key("port mapping")));
     let listeners = datapath::bind_listeners(&settings.stack)?;
     let site = settings.http.map(|address| bind_site(address, settings)).transpose()?;
     let device = open_device(settings, &own)?;
-    let tun_index = device.as_ref().map(|device| netlink::link_index(&device.name)).transpose()?;
-    let routes = prepare_routes(settings, listen, tun_index)?;
-    let privileged_helper = start_privileged_helper(settings, device.as_ref())?;
+    let installation = install(settings, &own, listen.port(), device.as_ref())?;
     process::raise_descriptor_limit();
     host::confine(settings, config.sources()).context("cannot give up privileges")?;
 
@@ -94,8 +98,9 @@ pub fn run(sources: Sources) -> Result<()> {
     };
     info!("{} is up as {}, listening on {listen}", settings.name, members::shown_addresses(&own));
 
-    let host = Host::new(tun_index, routes, privileged_helper)?;
-    let agent = Agent::new(config, node, datapath, host, discovery, records, bridge);
+    let host = Host::new(installation, &own.claims.addresses, datapath.tun_name())?;
+    let peers = Peers::new(now(), discovery, port_mapper, records.state().clone(), &mut node);
+    let agent = Agent::new(config, node, datapath, host, peers, records, bridge);
     let outcome = runtime.block_on(agent.run(reports, listener, site, signals));
     drop(entered);
     // A name look-up may still be under way, and cannot be cancelled.
@@ -134,36 +139,40 @@ fn open_device(settings: &Settings, own: &Certificate) -> Result<Option<Device>>
     Device::open(tun, &own.claims.addresses, ipv6, settings.threads).map(Some)
 }
 
-/// Removes the routes that a crashed run left, and installs this run's rules if the settings ask for routes.
-fn prepare_routes(
+/// Puts on the host what the settings ask for, and has it kept there.
+fn install(
     settings: &Settings,
-    listen: SocketAddr,
-    tun_index: Option<u32>,
-) -> Result<Option<InstalledRoutes>> {
-    InstalledRoutes::clean_up_after_crash(&settings.state_dir);
-    let Some(tun_index) = tun_index.filter(|_| settings.install_routes) else { return Ok(None) };
-    let rule_set = if settings.plain.is_some() { RuleSet::Bridge } else { RuleSet::Ordinary };
-    InstalledRoutes::new(&settings.state_dir, listen.port(), tun_index, rule_set).map(Some)
+    own: &Certificate,
+    port: u16,
+    device: Option<&Device>,
+) -> Result<Installation> {
+    let addresses = own.claims.addresses.clone();
+    let duties = Duties {
+        tun: device.map(|device| TunDuty {
+            name: device.name.clone(),
+            offloads: device.tun.offloads(),
+            subnets: addresses.iter().copied().map(subnet_of).collect(),
+        }),
+        routing: settings.install_routes.then_some(RoutingDuty { port, is_bridge: settings.plain.is_some() }),
+        blackholed_links: links_to_blackhole(settings),
+    };
+    let has_only_names =
+        !settings.peers.is_empty() && settings.peers.iter().all(|peer| peer.host.parse::<IpAddr>().is_err());
+    let resolution = if has_only_names { Resolution::Pending } else { Resolution::Done };
+    let wanted =
+        Wanted { addresses, internet: Internet::wanted_by(settings, resolution), ..Wanted::default() };
+    Installation::start(&duties, wanted, Marker::in_folder(&settings.state_dir), port)
 }
 
-/// Starts the privileged helper, if there is anything for it to do.
-fn start_privileged_helper(settings: &Settings, device: Option<&Device>) -> Result<Option<PrivilegedHelper>> {
-    let mut duties = Duties::default();
-    if settings.addresses.is_empty() {
-        duties.movable_tun = device.map(|device| device.name.clone());
-    }
-    if let Some(plain) = &settings.plain {
-        duties.blackholed_links = bridge::links_needing_blackhole(&plain.interfaces);
-    }
+fn links_to_blackhole(settings: &Settings) -> Vec<String> {
+    let Some(plain) = &settings.plain else { return Vec::new() };
+    let mut links = bridge::links_needing_blackhole(&plain.interfaces);
     if !privileges::holds(Capability::CAP_NET_ADMIN) {
-        for link in duties.blackholed_links.drain(..) {
+        for link in links.drain(..) {
             warn!(
                 "the kernel will answer IPv6 packets that this node forwards with errors, unless you run `sudo ip -6 rule add iif {link} priority 40000 blackhole`"
             );
         }
     }
-    if duties.movable_tun.is_none() && duties.blackholed_links.is_empty() {
-        return Ok(None);
-    }
-    PrivilegedHelper::spawn(&duties).map(Some).context("cannot start the helper that keeps CAP_NET_ADMIN")
+    links
 }

@@ -39,7 +39,8 @@ pub fn run() -> Result<()> {
         "Every node has a route to every other after {:.1} s.",
         start.elapsed().as_secs_f64()
     ))?;
-    wait_for_shortest_routes(&lab)?;
+    // On a busy machine, a link's first round trips can be slow enough to send traffic the long way.
+    wait_for_routes(&lab, |route| route.hops <= RING_DIAMETER)?;
     show_pings_and_routes(&lab)?;
 
     line("\nCutting the link from n1 to n2, without telling either.")?;
@@ -47,6 +48,8 @@ pub fn run() -> Result<()> {
     let cut = Instant::now();
     wait_for_reply(&lab)?;
     line(format_args!("The mesh has healed after {:.1} s.", cut.elapsed().as_secs_f64()))?;
+    // At first it is copies that get through, while the routes still lead over the link.
+    wait_for_routes(&lab, |route| route.next_hop != lab.plan.address(N2))?;
     show_pings_and_routes(&lab)?;
 
     drop(guard);
@@ -69,12 +72,14 @@ fn routes_of_n1(lab: &Lab) -> Result<Vec<Route>> {
     Client::ask(&lab.backend().control_socket(N1).unwrap_or_default(), Question::Routes)
 }
 
-/// Waits until n1 reaches every node the short way round.
-///
-/// On a busy machine, a link's first round trips can be slow enough to send traffic the long way.
-fn wait_for_shortest_routes(lab: &Lab) -> Result<()> {
+/// Waits until n1 has a route to n2 and all of its routes are as expected, or time is up.
+fn wait_for_routes(lab: &Lab, is_expected: impl Fn(&Route) -> bool) -> Result<()> {
     let start = Instant::now();
-    while routes_of_n1(lab)?.iter().any(|route| route.hops > RING_DIAMETER) && start.elapsed() < TIMEOUT {
+    let is_done = |routes: Vec<Route>| {
+        routes.iter().all(&is_expected)
+            && routes.iter().any(|route| route.destination.ip() == lab.plan.address(N2))
+    };
+    while !is_done(routes_of_n1(lab)?) && start.elapsed() < TIMEOUT {
         process::check_interrupted()?;
         std::thread::sleep(POLL_INTERVAL);
     }

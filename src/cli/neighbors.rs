@@ -37,6 +37,7 @@ fn describe_link(neighbor: &Neighbor) -> String {
         ("by TCP", neighbor.transport == LinkTransport::Tcp),
         ("plain", neighbor.is_plain()),
         ("narrow", neighbor.mtu < FULL_MTU && !neighbor.is_plain()),
+        ("with a standby", neighbor.paths.len() > 1),
         ("our MPR", neighbor.mpr),
         ("MPR selector", neighbor.mpr_selector),
     ];

@@ -4,11 +4,12 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
-use ipnetwork::IpNetwork;
+use ipnetwork::{IpNetwork, Ipv4Network};
 use serde_json::Value;
 
 use super::values::Setting;
 use crate::stack::HostPort;
+use crate::trust::subnet_of;
 
 /// The overlay's UDP port, unless the user names another.
 const DEFAULT_PORT: u16 = 6980;
@@ -22,6 +23,8 @@ const MAX_HOST_NAME_LENGTH: usize = 254;
 const AUTOMATIC_IPV4_LENGTH: u8 = 16;
 const AUTOMATIC_IPV6_LENGTH: u8 = 64;
 const MIN_SUBNET_LENGTH: u8 = 8;
+/// A smaller subnet has no last sixteenth to leave to invited members.
+const MAX_AUTOMATIC_LENGTH: u8 = 28;
 /// An IPv4 subnet of this length has no network or broadcast address (RFC 3021).
 const POINT_TO_POINT_LENGTH: u8 = 31;
 
@@ -53,7 +56,7 @@ impl Setting for Service {
     }
 }
 
-fn parse_host_port(text: &str, default_port: Option<u16>) -> Option<HostPort> {
+pub(super) fn parse_host_port(text: &str, default_port: Option<u16>) -> Option<HostPort> {
     // The colons of an IPv6 address do not start a port.
     let is_only_address = is_ipv6_address(text) || text.ends_with(']');
     let (host, port) = match text.rsplit_once(':') {
@@ -146,9 +149,34 @@ pub struct Prefix(pub IpNetwork);
 impl Setting for Prefix {
     fn parse(text: &str) -> Result<Self, String> {
         parse_network(text, bits_in)
-            .and_then(|network| IpNetwork::new(network.network(), network.prefix()).ok())
+            .map(subnet_of)
             .map(Self)
             .ok_or("write a prefix such as 192.168.1.0/24, 0.0.0.0/0 or \"::/0\"".into())
+    }
+
+    fn show(&self) -> Value {
+        self.0.to_string().into()
+    }
+}
+
+/// The range of the automatic IPv4 addresses.
+pub struct Subnet(pub Ipv4Network);
+
+impl Setting for Subnet {
+    fn parse(text: &str) -> Result<Self, String> {
+        match parse_network(text, automatic_length).map(subnet_of) {
+            Some(IpNetwork::V4(subnet)) if is_reserved(subnet.ip().into()) => {
+                Err("it is a reserved range; use a private one such as 10.45.0.0/16".into())
+            }
+            Some(IpNetwork::V4(subnet))
+                if (MIN_SUBNET_LENGTH..=MAX_AUTOMATIC_LENGTH).contains(&subnet.prefix()) =>
+            {
+                Ok(Self(subnet))
+            }
+            _ => Err(format!(
+                "write an IPv4 prefix of a length from {MIN_SUBNET_LENGTH} to {MAX_AUTOMATIC_LENGTH}, such as 10.45.0.0/16"
+            )),
+        }
     }
 
     fn show(&self) -> Value {

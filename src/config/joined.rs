@@ -8,7 +8,8 @@ use crate::trust::Invitation;
 /// The longest text that is read as an invitation.
 pub const MAX_BYTES: usize = 64 << 10;
 /// The only keys for which an invitation can give a value.
-pub const INHERITED: [&str; 4] = ["peers", "routing.mode", "routing.metric", "routing.cluster_radius"];
+pub const INHERITED: [&str; 5] =
+    ["peers", "routing.mode", "routing.metric", "routing.cluster_radius", "subnet"];
 
 pub fn path(state_dir: &Path) -> PathBuf {
     state_dir.join("invitation")

@@ -257,7 +257,9 @@ fn parse<T: Setting>(text: &str) -> Result<T, String> {
         return Err("this value is in typographic quotes; retype them as plain ones".into());
     }
     T::parse(text).map_err(|remedy| {
-        let quoted: String = text.chars().take(MAX_QUOTED).collect();
+        // What comes before an `@` may be a password.
+        let shown = text.rsplit_once('@').map_or(text.to_owned(), |(_, rest)| format!("…@{rest}"));
+        let quoted: String = shown.chars().take(MAX_QUOTED).collect();
         format!("`{quoted}` will not do; {remedy}")
     })
 }

@@ -3,12 +3,13 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
-use ipnetwork::IpNetwork;
+use ipnetwork::{IpNetwork, Ipv4Network};
 use serde_json::{Value, json};
 
-use super::addresses::{Listen, Local, MeshAddress};
+use super::addresses::{Listen, Local, MeshAddress, Subnet};
 use super::host::TunSettings;
 use super::keys::Keys;
+use super::peer_proxy::PeerProxy;
 use super::services::Announce;
 use super::sources::Sources;
 use super::values::Setting;
@@ -16,7 +17,7 @@ use super::{ConfigError, firewall, host, joined, mesh, secret, services};
 use crate::forward::firewall::Rule;
 use crate::os::udp::can_send;
 use crate::stack::{self, HostPort};
-use crate::trust::{Group, Invitation, MAX_ADDRESSES, MAX_GROUPS, Name, Secret};
+use crate::trust::{DEFAULT_SUBNET, Group, Invitation, MAX_ADDRESSES, MAX_GROUPS, Name, Secret};
 use crate::{node, os, plain};
 
 const MAX_PEERS: usize = 512;
@@ -36,9 +37,13 @@ pub struct Settings {
     pub groups: Vec<Group>,
     /// The node's addresses in the mesh. If there are none, the node derives its own.
     pub addresses: Vec<IpNetwork>,
+    /// The range from which it derives its IPv4 address.
+    pub subnet: Ipv4Network,
     /// The overlay's address in the underlying network.
     pub listen: SocketAddr,
     pub peers: Vec<HostPort>,
+    /// The proxy through which links over TCP are dialled.
+    pub peer_proxy: Option<PeerProxy>,
     pub state_dir: PathBuf,
     /// The control socket.
     pub socket: PathBuf,
@@ -47,9 +52,13 @@ pub struct Settings {
     pub tun: Option<TunSettings>,
     /// Whether the node looks for members on local networks.
     pub discovers_lan: bool,
+    /// Whether the node may ask its router to forward its port.
+    pub maps_ports: bool,
     pub announce: Announce,
     /// Whether the node routes the host's own traffic to gateways.
     pub install_routes: bool,
+    /// Whether the host's firewall keeps that traffic from leaving by any other way than the exit.
+    pub kill_switch: bool,
     /// The firewall's rules. With `None` there is no firewall, and members may reach everything.
     pub rules: Option<Vec<Rule>>,
     /// Where the map, /metrics and /healthz are served.
@@ -112,6 +121,7 @@ impl Settings {
         let name = keys.get("name", Name::from_host_name(&os::host::name()))?;
         let secret_file = keys.path("secret_file", None)?;
         let addresses = keys.list("addresses", MAX_ADDRESSES)?;
+        let Subnet(subnet) = keys.get("subnet", Subnet(DEFAULT_SUBNET))?;
         let Listen(listen) = keys.get("listen", Listen::default())?;
         Ok(Self {
             state_dir,
@@ -120,16 +130,20 @@ impl Settings {
             secret: None,
             secret_file,
             addresses: addresses.into_iter().map(|MeshAddress(address)| address).collect(),
+            subnet,
             listen,
             peers: keys.list("peers", MAX_PEERS)?,
+            peer_proxy: keys.optional("peer_proxy")?,
             groups: keys.list("groups", MAX_GROUPS)?,
             socket: host::socket(keys)?,
             threads: host::threads(keys)?,
             tun: host::tun(keys)?,
             discovers_lan: keys.get("discovery.lan", true)?,
+            maps_ports: keys.get("discovery.port_mapping", true)?,
             announce: services::announce(keys)?,
             stack: services::stack(keys)?,
             install_routes: keys.get("gateways.install_routes", false)?,
+            kill_switch: keys.get("gateways.kill_switch", false)?,
             http: keys.optional("http")?.map(|Local(address)| address),
             http_hosts: keys.list("http_hosts", MAX_HTTP_HOSTS)?,
             plain: mesh::plain_olsr(keys)?,
@@ -167,6 +181,11 @@ impl Settings {
         }
         let is_exit = self.announce.prefixes.iter().any(|&prefix| node::is_default_route(prefix));
         let uses_exit = self.node.gateways.exit != node::Exit::None;
+        if self.kill_switch && !(self.install_routes && uses_exit) {
+            let what =
+                "it guards the routes to an exit; set `gateways.install_routes` and `gateways.exit` too";
+            return Err(keys.fault("gateways.kill_switch", what));
+        }
         if self.install_routes && is_exit && uses_exit {
             let what =
                 "an exit would send its members' traffic back into the mesh; set `gateways.exit: none`";

@@ -57,12 +57,13 @@ impl Delivery {
                 })?;
                 sink.report(Report::Handshake { via, frame: frame.to_vec() });
             }
-            // The control frame is too long, and the others cannot be nested.
+            // The control frame is too long, and the others do not belong here.
             Kind::Control
             | Kind::RelayedPacket
             | Kind::RelayedControl
             | Kind::PacketPiece
-            | Kind::ControlPiece => {
+            | Kind::ControlPiece
+            | Kind::Detour => {
                 return Err(DropReason::Malformed);
             }
         }

@@ -103,7 +103,7 @@ impl Inbound {
         sink: &mut impl Sink,
     ) -> Result<(), DropReason> {
         let frame = &mut buffer[datagram.clone()];
-        let Some(path) = self.handle_frame(table, arrival, frame, sink)? else { return Ok(()) };
+        let Some(path) = self.handle_frame(table, arrival, frame, batch, sink)? else { return Ok(()) };
         // On a narrow path some frames go in pieces, so all go by the batch and keep their order.
         if path.mtu < FULL_MTU.max(frame.len()) {
             return batch.add_frame(path, arrival.ecn, frame, sink);
@@ -132,7 +132,7 @@ impl Inbound {
         }
         // The buffer is only borrowed, and goes back so that its allocation is reused.
         let mut frame = std::mem::take(&mut self.joined);
-        let outcome = match self.handle_frame(table, arrival, &mut frame, sink) {
+        let outcome = match self.handle_frame(table, arrival, &mut frame, batch, sink) {
             Ok(Some(path)) => batch.add_frame(path, arrival.ecn, &frame, sink),
             Ok(None) => Ok(()),
             Err(reason) => Err(reason),
@@ -147,6 +147,7 @@ impl Inbound {
         table: &'t Table,
         arrival: Arrival,
         frame: &mut [u8],
+        batch: &mut Batch,
         sink: &mut impl Sink,
     ) -> Result<Option<&'t Path>, DropReason> {
         let kind = Kind::of(frame)?;
@@ -154,9 +155,9 @@ impl Inbound {
             self.delivery.handle_frame(table, Via::Direct(arrival.from), arrival, frame, sink)?;
             return Ok(None);
         }
-        match self.relay.handle_frame(table, arrival, kind, frame, sink)? {
+        match self.relay.handle_frame(table, arrival, kind, frame, batch, sink)? {
             Verdict::PassOn(path) => Ok(Some(path)),
-            Verdict::Held => Ok(None),
+            Verdict::Taken => Ok(None),
             Verdict::ForThisNode { source, inner } => {
                 let outcome = self.delivery.handle_frame(table, Via::Relayed(source), arrival, inner, sink);
                 // The source still uses a session that this node no longer has.

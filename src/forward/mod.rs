@@ -12,12 +12,15 @@
 //!    its flow against the `firewall` (`delivery`).
 //! 3. It merges the packet with its predecessors, for one write to the host.
 //!
+//! While a link is silent, both directions also send a copy of each packet another way (`detour`).
+//!
 //! All results go to a [`Sink`]. Nothing here allocates for a packet that is forwarded.
 
 mod arrival;
 mod batch;
 mod book;
 mod delivery;
+mod detour;
 mod drop_reason;
 pub mod firewall;
 mod forwarder;
@@ -37,4 +40,4 @@ pub use forwarder::Forwarder;
 pub use held::{HOLD_TIMEOUT, Held};
 pub use sink::{Report, Run, Sink};
 pub use sizes::{MAX_SEGMENTS, MTU};
-pub use table::{Path, Table};
+pub use table::{Detour, Path, Table, Tunnel};

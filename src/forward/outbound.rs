@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use etherparse::IpNumber;
+
 use super::batch::Batch;
 use super::firewall::Tracker;
 use super::held::{HOLD_TIMEOUT, Held};
@@ -99,7 +101,7 @@ impl Outbound {
     ) -> Result<(), DropReason> {
         let segments = Segments::parse(offload, packet)?;
         let header = &segments.header;
-        if self.is_from_overlay_port(header, packet) {
+        if self.is_overlays_own(table, header, packet) {
             return Err(DropReason::OverlayLoop);
         }
         let destination = table.book.destination(header.destination)?;
@@ -127,9 +129,14 @@ impl Outbound {
 
     /// Whether the packet is one of the overlay's own datagrams, which a route of the host's has led into the
     /// TUN. Sending it would wrap it again on every round.
+    ///
+    /// The port alone does not tell: an exit that listens on 443 also carries the answers of web servers.
     #[inline]
-    fn is_from_overlay_port(&self, header: &IpHeader, packet: &[u8]) -> bool {
-        header.transport().is_some() && packet[header.size..].starts_with(&self.overlay_port.to_be_bytes())
+    fn is_overlays_own(&self, table: &Table, header: &IpHeader, packet: &[u8]) -> bool {
+        let is_from_own_port = header.transport().is_some()
+            && packet[header.size..].starts_with(&self.overlay_port.to_be_bytes());
+        let is_own_udp = || header.protocol == IpNumber::UDP && table.book.is_own(header.source);
+        is_from_own_port && (table.endpoints.contains(&header.destination) || is_own_udp())
     }
 
     /// Has a packet wait, and sends `request` to the control plane unless an earlier packet has lately done

@@ -5,10 +5,11 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::batch::Batch;
+use super::detour::{Carried, Wrapper, may_be_copy};
 use super::held::{HOLD_TIMEOUT, Held};
 use super::relay_headers::RelayHeaderCache;
 use super::{Arrival, Path, Report, Sink, Table};
-use crate::overlay::frame::{Kind, RELAY_OVERHEAD, RelayHeader};
+use crate::overlay::frame::{DetourHeader, Kind, RELAY_OVERHEAD, RelayHeader};
 use crate::overlay::{Counters, DropReason};
 use crate::packet::Ecn;
 use crate::time::Time;
@@ -20,8 +21,8 @@ pub enum Verdict<'table, 'frame> {
     ForThisNode { source: NodeId, inner: &'frame mut [u8] },
     /// The frame has been resealed, and is to be sent along this path.
     PassOn(&'table Path),
-    /// A copy of the frame waits for a route.
-    Held,
+    /// The frame waits for a route, or has left its tunnel and been sent on.
+    Taken,
 }
 
 /// Another node's frame that waits for a route.
@@ -46,11 +47,12 @@ pub struct Relay {
     headers: RelayHeaderCache,
     /// Frames wait here only where routes are found on demand.
     held: Held<HeldFrame>,
+    wrapper: Wrapper,
 }
 
 impl Relay {
     pub fn new() -> Self {
-        Self { headers: RelayHeaderCache::new(), held: Held::new(HOLD_TIMEOUT) }
+        Self { headers: RelayHeaderCache::new(), held: Held::new(HOLD_TIMEOUT), wrapper: Wrapper::default() }
     }
 
     /// Takes a frame whose `kind` is `RelayedPacket` or `RelayedControl`. Only the former counts as traffic.
@@ -61,6 +63,7 @@ impl Relay {
         arrival: Arrival,
         kind: Kind,
         frame: &'frame mut [u8],
+        batch: &mut Batch,
         sink: &mut impl Sink,
     ) -> Result<Verdict<'table, 'frame>, DropReason> {
         let size = frame.len();
@@ -74,15 +77,27 @@ impl Relay {
         }
 
         let relay_header = opened.relay_header();
-        let destination = relay_header.destination;
+        let RelayHeader { source, destination, .. } = relay_header;
         if destination == table.book.own.id {
-            return Ok(Verdict::ForThisNode { source: relay_header.source, inner });
+            let Some((DetourHeader { destination, next_hop }, frame)) = DetourHeader::parse(inner) else {
+                return Ok(Verdict::ForThisNode { source, inner });
+            };
+            let packet = Carried { source, destination, ecn: arrival.ecn, frame };
+            let link = table.links.get(&next_hop).ok_or(DropReason::NoRoute)?;
+            self.wrapper.send_from_tunnel(link, relay_header, packet, batch, sink)?;
+            return Ok(Verdict::Taken);
         }
         match table.path(destination) {
             Ok(path) => {
                 *sealed = opened.reseal(path, kind)?;
                 if kind == Kind::RelayedPacket {
                     path.record_sent(size, sink);
+                    if let Some(detour) = &path.detour
+                        && !may_be_copy(relay_header, inner, path)
+                    {
+                        let packet = Carried { source, destination, ecn: arrival.ecn, frame: inner };
+                        self.wrapper.send_copy(detour, packet, batch, sink)?;
+                    }
                 }
                 Ok(Verdict::PassOn(path))
             }
@@ -92,7 +107,7 @@ impl Relay {
                 if should_ask {
                     sink.report(Report::RouteNeeded(destination));
                 }
-                Ok(Verdict::Held)
+                Ok(Verdict::Taken)
             }
             Err(reason) => Err(reason),
         }

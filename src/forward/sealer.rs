@@ -5,6 +5,7 @@
 //! header.
 
 use super::batch::Batch;
+use super::detour::{Carried, Wrapper};
 use super::sink::mark_sending;
 use super::table::SealedRelayHeader;
 use super::{Path, Sink, Table};
@@ -28,8 +29,9 @@ pub struct Route<'a> {
 /// Turns packets into datagrams.
 #[derive(Default)]
 pub struct Sealer {
-    /// A datagram that is too long for its path is built here, and then sent in pieces.
-    oversized: Vec<u8>,
+    /// A datagram is built here if it must be sent in pieces, or copied for a detour.
+    staged: Vec<u8>,
+    wrapper: Wrapper,
 }
 
 impl Sealer {
@@ -73,12 +75,17 @@ impl Sealer {
                 session.seal(kind, frame)
             };
             let datagram_size = overhead + segment_size;
-            if datagram_size <= path.mtu {
+            if datagram_size <= path.mtu && path.detour.is_none() {
                 batch.add(&path.endpoint, ecn, datagram_size, sink, write)?;
             } else {
-                self.oversized.resize(datagram_size, 0);
-                write(&mut self.oversized)?;
-                batch.add_frame(path, ecn, &self.oversized, sink)?;
+                self.staged.resize(datagram_size, 0);
+                write(&mut self.staged)?;
+                batch.add_frame(path, ecn, &self.staged, sink)?;
+                if let Some(detour) = &path.detour {
+                    let frame = &self.staged[relay_overhead..];
+                    let packet = Carried { source: table.book.own.id, destination, ecn, frame };
+                    self.wrapper.send_copy(detour, packet, batch, sink)?;
+                }
             }
         }
         Ok(())

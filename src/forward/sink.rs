@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::ops::Range;
 use std::sync::Arc;
 
-use crate::overlay::{Endpoint, Session, Via};
+use crate::overlay::{Endpoint, SendError, Session, Via};
 use crate::packet::{Ecn, Offload};
 use crate::trust::NodeId;
 
@@ -43,7 +43,7 @@ pub enum Report {
     /// The first data in a while has gone to or through this member.
     Traffic(NodeId),
     /// ICMP says that a datagram did not reach this address.
-    Unreachable(SocketAddr),
+    Unreachable(SocketAddr, SendError),
 }
 
 /// Marks `session` as carrying data, and tells the control plane if it was idle.

@@ -1,9 +1,10 @@
 //! The forwarding table: all that a packet thread needs to know, as the control plane last published it.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::sink::mark_sending;
 use super::{AddressBook, Sink};
@@ -12,7 +13,7 @@ use crate::overlay::{DropReason, Endpoint, KeyIndex, Session};
 use crate::trust::{Certificate, NodeId};
 
 /// A frame may take this many hops beyond twice its route's, in case routes change under it.
-const SPARE_HOPS: u16 = 8;
+pub(super) const SPARE_HOPS: u16 = 8;
 
 /// A relay header as it travels between two neighbours.
 pub type SealedRelayHeader = [u8; SEALED_RELAY_HEADER_SIZE];
@@ -25,6 +26,10 @@ pub struct Table {
     /// The sessions that can open frames, by the key index that those frames carry.
     pub sessions: FxHashMap<KeyIndex, Arc<Session>>,
     pub paths: FxHashMap<NodeId, Path>,
+    /// The path over each link that is up, whether or not the route to that neighbour takes it.
+    pub links: FxHashMap<NodeId, Path>,
+    /// The addresses on the underlay that this node has direct paths to.
+    pub endpoints: FxHashSet<IpAddr>,
     /// Whether routes are found on demand, so that a missing path may appear once it is asked for.
     pub is_on_demand: bool,
 }
@@ -43,6 +48,22 @@ pub struct Path {
     /// A route that lasts only while it is used has this flag.
     /// Traffic sets it, and the control plane clears it.
     pub in_use: Option<Arc<AtomicBool>>,
+    /// While the link to the next hop is silent, a copy of each packet goes this way.
+    pub detour: Option<Box<Detour>>,
+}
+
+/// A second way to a member, which does not need the other nodes to know that the first has failed.
+pub struct Detour {
+    pub path: Path,
+    /// Copies need this if the next hop would send them back.
+    pub tunnel: Option<Tunnel>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Tunnel {
+    pub end: NodeId,
+    /// The neighbour of the end to which that is to send the copies.
+    pub next_hop: NodeId,
 }
 
 impl Table {
@@ -53,6 +74,8 @@ impl Table {
             book: Arc::new(AddressBook::new(own)),
             sessions: FxHashMap::default(),
             paths: FxHashMap::default(),
+            links: FxHashMap::default(),
+            endpoints: FxHashSet::default(),
             is_on_demand: false,
         }
     }

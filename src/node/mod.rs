@@ -21,7 +21,7 @@ mod table;
 #[cfg(test)]
 mod tests;
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
@@ -29,8 +29,7 @@ use ipnetwork::IpNetwork;
 
 use self::extra_links::ExtraLinks;
 pub use self::extra_links::Remembered;
-pub use self::gateways::{Exit, GatewayPolicy, is_default_route};
-
+pub use self::gateways::{Exit, GatewayPolicy, SHORTEST_IPV4_SUBNET, SHORTEST_IPV6_SUBNET, is_default_route};
 use self::inquiry::{Action, Inquiries, Step};
 pub use self::members::AddressConflict;
 use self::members::{ClaimSource, ConflictDetector, Directory, NodeInfo};
@@ -42,7 +41,7 @@ use self::table::{BookBuilder, Pace, Publisher, Roster, RoutingTable, Stale};
 use crate::forward::firewall::Rule;
 use crate::forward::{AddressBook, Report, Table};
 use crate::olsr::{self, Router};
-use crate::overlay::{self, Beacon, Counters, DropReason, Overlay, Target, Via};
+use crate::overlay::{self, Beacon, Counters, DropReason, HostNetwork, Overlay, Target, Via};
 use crate::time::Time;
 use crate::trust::{AddressClaim, Certificate, Entropy, Identity, NodeId, Revocation};
 
@@ -154,6 +153,13 @@ impl Node {
         self.rebuild_book_soon(now);
     }
 
+    /// Sets the endpoint that the router forwards to this node.
+    pub fn set_mapped_endpoint(&mut self, now: Time, mapped: Option<SocketAddr>) {
+        self.overlay.set_mapped_endpoint(mapped);
+        self.is_node_info_stale = true;
+        self.settle(now);
+    }
+
     /// Applies revocations and passes them on. It fails if the node's list is too full to hold them all.
     pub fn revoke(&mut self, now: Time, revocations: Vec<Revocation>) -> Result<(), DropReason> {
         let outcome = self.overlay.revoke(now, revocations);
@@ -187,7 +193,7 @@ impl Node {
         self.settle(now);
     }
 
-    /// Says goodbye to the neighbours, so that they route around this node at once.
+    /// Says goodbye to its peers, so that they route around this node at once.
     pub fn stop(&mut self) {
         self.overlay.say_goodbye();
     }
@@ -204,7 +210,7 @@ impl Node {
             Report::KeysNeeded(id) => self.overlay.request_keys(now, id),
             Report::RouteNeeded(id) => self.router.request_route(id.address()),
             Report::Traffic(id) => self.overlay.handle_traffic(now, id),
-            Report::Unreachable(remote) => self.overlay.handle_send_error(now, remote),
+            Report::Unreachable(remote, error) => self.overlay.handle_send_error(now, remote, error),
         }
         self.settle(now);
     }
@@ -216,8 +222,8 @@ impl Node {
     }
 
     /// Handles a change of the host's interfaces, addresses or routes, or its waking from sleep.
-    pub fn handle_network_change(&mut self, now: Time, own_addresses: Vec<SocketAddr>) {
-        self.overlay.handle_network_change(now, own_addresses);
+    pub fn handle_network_change(&mut self, now: Time, network: HostNetwork) {
+        self.overlay.handle_network_change(now, network);
         self.extra_links.handle_network_change(now);
         self.settle(now);
     }
@@ -259,11 +265,11 @@ impl Node {
 
     pub fn poll_transmit(&mut self) -> Option<Datagram> {
         loop {
-            let overlay::Transmit { via, frame, is_nat_opener } = self.overlay.poll_transmit()?;
+            let overlay::Transmit { via, frame, purpose } = self.overlay.poll_transmit()?;
             match via {
-                Via::Direct(to) => return Some(Datagram { to, frame, is_nat_opener }),
+                Via::Direct(to) => return Some(Datagram { to, frame, purpose }),
                 Via::Relayed(destination) => match self.table().wrap_control(destination, &frame) {
-                    Ok((to, frame)) => return Some(Datagram { to, frame, is_nat_opener }),
+                    Ok((to, frame)) => return Some(Datagram { to, frame, purpose }),
                     Err(reason) => {
                         // The handshake retransmits the frame, and by then there may be a route.
                         self.router.request_route(destination.address());
@@ -319,6 +325,11 @@ impl Node {
         self.overlay.has_reached(address)
     }
 
+    /// Returns the spare UDP ports that must stay bound. A port is bound when a datagram first needs it.
+    pub fn spare_ports(&self) -> BTreeSet<u16> {
+        self.overlay.spare_ports()
+    }
+
     /// Draws the consequences of an input, by passing on what the parts have for each other.
     fn settle(&mut self, now: Time) {
         loop {
@@ -370,6 +381,7 @@ impl Node {
             overlay::Event::ConflictBetweenOthers(members) => {
                 self.events.push_back(Event::ConflictBetweenOthers(members))
             }
+            overlay::Event::PortMappingWanted => self.events.push_back(Event::PortMappingWanted),
             overlay::Event::Revoked(revocation) => {
                 for id in self.directory.ids_with_key(revocation.key) {
                     self.extra_links.handle_revocation(now, id);
@@ -412,7 +424,14 @@ impl Node {
     /// Tells the overlay whom to keep links to: the configured peers, and the extra links chosen now.
     fn review_links(&mut self, now: Time) {
         let is_linked = |id| self.overlay.link(id).is_some_and(|link| link.announced.is_some());
-        let extra = self.extra_links.review(now, is_linked, |endpoint| self.overlay.is_usable(endpoint));
+        let is_present = |id| {
+            self.routes.cost(id).is_some() || self.routes.is_on_demand() && self.directory.get(id).is_some()
+        };
+        let extra =
+            self.extra_links.review(now, is_linked, is_present, |endpoint| self.overlay.is_usable(endpoint));
+        for id in Vec::from_iter(self.overlay.links().map(|(id, _)| id)) {
+            self.overlay.set_endpoints_of(id, self.extra_links.endpoints_of(id));
+        }
         self.overlay.set_targets(now, self.configured_peers.iter().cloned().chain(extra).collect());
         self.is_node_info_stale = true;
     }
@@ -447,7 +466,8 @@ impl Node {
     }
 
     fn recalculation_deadline(&self) -> Time {
-        let due = if self.stale.any() { Time::ZERO } else { self.routes.repair_deadline() };
+        let waits = self.routes.repair_deadline().min(self.book_builder.gateways().poll_timeout());
+        let due = if self.stale.any() { Time::ZERO } else { waits };
         due.max(self.pace.not_before())
     }
 
@@ -461,14 +481,17 @@ impl Node {
 
         let new_book = if self.recalculation_deadline() <= now { self.recalculate(now) } else { None };
         let has_overlay_changed = self.overlay.poll_changed();
+        // The gateway that is being waited for may have said that it has left.
+        self.stale.book |= has_overlay_changed && self.book_builder.gateways().poll_timeout() != Time::NEVER;
         if has_overlay_changed || new_book.is_some() {
-            self.publisher.publish(new_book, &self.overlay, &self.directory, &self.routes);
+            self.publisher.publish(new_book, &self.router, &self.overlay, &self.directory, &self.routes);
         }
     }
 
     /// Brings all that is stale up to date. Returns a new address book, unless nothing turns out to differ.
     fn recalculate(&mut self, now: Time) -> Option<AddressBook> {
-        let stale = std::mem::take(&mut self.stale);
+        let mut stale = std::mem::take(&mut self.stale);
+        stale.book |= self.book_builder.gateways().poll_timeout() <= now;
         let new_routes = stale.routes.then(|| self.router.routes());
         let update = self.routes.update(now, new_routes);
         self.pace.record(now, self.routes.count());
@@ -484,7 +507,7 @@ impl Node {
             return None;
         }
         let roster = Roster::new(&self.overlay, &self.directory, &self.routes);
-        Some(self.book_builder.build(roster, &self.router, &self.routes))
+        Some(self.book_builder.build(now, roster, &self.router, &self.routes))
     }
 
     /// Reads the router's node infos into the directory, and acts on each that is new.

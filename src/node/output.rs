@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::inquiry::Answer;
 use super::members::AddressConflict;
-use crate::overlay::{Endpoint, LinkDownReason};
+use crate::overlay::{Endpoint, LinkDownReason, Purpose};
 use crate::trust::{Certificate, Revocation};
 
 /// Something that the node's owner may want to log, store or act on.
@@ -28,6 +28,8 @@ pub enum Event {
     Answer(u32, Option<Answer>),
     /// A member's routing mode or metric does not work with this node's. The text explains it to the user.
     Mismatch(String),
+    /// A direct path from behind a NAT has failed, so it is worth asking the router for a port.
+    PortMappingWanted,
     /// An OLSR packet was sent or received, which a capture may show. `to` is `None` for a broadcast.
     Olsr { from: IpAddr, to: Option<IpAddr>, packet: Vec<u8> },
 }
@@ -36,6 +38,5 @@ pub enum Event {
 pub struct Datagram {
     pub to: Endpoint,
     pub frame: Vec<u8>,
-    /// The datagram only opens this node's own NAT for hole punching, and should go no further than two hops.
-    pub is_nat_opener: bool,
+    pub purpose: Purpose,
 }

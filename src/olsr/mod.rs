@@ -14,6 +14,7 @@
 //! link-quality messages.
 
 mod advertiser;
+mod alternates;
 mod bases;
 mod bulletin;
 mod dialect;
@@ -33,13 +34,14 @@ mod settings;
 mod tuning;
 pub mod wire;
 
+pub use alternates::Alternates;
 pub use bases::LinkId;
 pub use dialect::DialectMismatch;
 pub use modes::Mode;
 pub use outbox::Transmit;
 pub use parameters::{Dialect, Flooding, HysteresisSettings, Metric, Period, TcRedundancy, Timers};
 pub use router::Router;
-pub use routes::Routes;
+pub use routes::{Route, Routes};
 pub use settings::Settings;
 
 /// The UDP port of OLSR (section 3.1).

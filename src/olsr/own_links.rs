@@ -9,10 +9,10 @@ use super::dialect::Translator;
 use super::modes::RoutingMode;
 use super::neighborhood::Neighborhood;
 use super::outbox::Outbox;
-use super::parameters::{Dialect, Metric, TcRedundancy, Timers, WILL_NEVER};
+use super::parameters::{Dialect, Metric, TcRedundancy, Timers, WILL_DEFAULT, WILL_NEVER};
 use super::routes::{LinkState, Links};
 use super::settings::Settings;
-use super::tuning::DEFAULT_COST;
+use super::tuning::{DEFAULT_COST, RELUCTANCE_COST};
 use super::wire::{Costs, Framing, Kind, LqEntry, LqTc, Message, Quality, Sequence, Tc};
 use crate::time::Time;
 
@@ -118,7 +118,8 @@ impl OwnLinks {
     /// Advertises new Costs if any link or cost has changed.
     ///
     /// MPRs preserve the shortest paths but not the cheapest ones, so every link is listed. A node that no
-    /// route can pass through lists none.
+    /// route can pass through lists none. One of low willingness overstates them, which has every other node
+    /// use it last.
     pub fn update_costs(
         &mut self,
         now: Time,
@@ -129,10 +130,14 @@ impl OwnLinks {
         if self.settings.metric == Metric::Hops || self.settings.willingness == WILL_NEVER {
             return;
         }
+        let reluctance = RELUCTANCE_COST * u32::from(WILL_DEFAULT.saturating_sub(self.settings.willingness));
+        let cost_to = |neighbor| {
+            self.link_costs.get(&neighbor).copied().unwrap_or(DEFAULT_COST).saturating_add(reluctance)
+        };
         let mut links: Vec<_> = neighborhood
             .symmetric_addresses()
             .filter(|&neighbor| mode.advertises_link_to(neighbor))
-            .map(|neighbor| (neighbor, self.link_costs.get(&neighbor).copied().unwrap_or(DEFAULT_COST)))
+            .map(|neighbor| (neighbor, cost_to(neighbor)))
             .collect();
         if links.len() < MIN_TRANSIT_LINKS {
             links.clear();

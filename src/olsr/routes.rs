@@ -159,6 +159,8 @@ struct Tentative {
     preference: Reverse<Preference>,
     destination: IpAddr,
     route: Route,
+    /// The node before the destination, unless that is this one.
+    last_hop: Option<IpAddr>,
 }
 
 /// A routing table in the making. No step replaces a route that an earlier one found.
@@ -184,16 +186,31 @@ impl<'a> Calculation<'a> {
 
     /// Adds the cheapest route over `links` to every node, by Dijkstra's algorithm (steps 2 to 4).
     pub fn add_shortest_paths(&mut self, links: Links) {
+        self.add_shortest_path_tree(links, |_, _| {});
+    }
+
+    /// Does the same, and tells `record` the last hop of each route that has several, as its end and its start.
+    pub fn add_shortest_path_tree(&mut self, links: Links, mut record: impl FnMut(IpAddr, IpAddr)) {
         let mut frontier = self.start_at_neighbors(links);
         let mut onward = Vec::new();
         while let Some(Reverse(best)) = frontier.pop() {
             let Entry::Vacant(place) = self.hosts.entry(best.destination) else { continue };
             place.insert(best.route);
+            if let Some(last_hop) = best.last_hop {
+                record(best.destination, last_hop);
+            }
             self.state.find_onward_links(best.destination, links, &mut onward);
             for (destination, link_cost) in onward.drain(..) {
                 if !self.hosts.contains_key(&destination) {
                     let route = best.route.extended(link_cost);
-                    frontier.push(Reverse(Tentative { cost: route.cost, destination, route, ..best }));
+                    let last_hop = Some(best.destination);
+                    frontier.push(Reverse(Tentative {
+                        cost: route.cost,
+                        destination,
+                        route,
+                        last_hop,
+                        ..best
+                    }));
                 }
             }
         }
@@ -215,7 +232,13 @@ impl<'a> Calculation<'a> {
                 willingness: neighbor.willingness,
                 is_selector: neighborhood.selectors().contains(destination),
             });
-            frontier.push(Reverse(Tentative { cost: route.cost, preference, destination, route }));
+            frontier.push(Reverse(Tentative {
+                cost: route.cost,
+                preference,
+                destination,
+                route,
+                last_hop: None,
+            }));
         }
         frontier
     }

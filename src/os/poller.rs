@@ -40,6 +40,13 @@ impl Poller {
     }
 }
 
+/// A poller is itself readable while any of its sources is.
+impl AsFd for Poller {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.0.as_fd()
+    }
+}
+
 /// A descriptor by which one thread ends another's wait (eventfd(2)).
 pub struct Waker(EventFd);
 

@@ -6,10 +6,15 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
 
 use nix::fcntl::{F_SETFL, OFlag, fcntl};
 
+use super::host;
+use super::netlink::{Netlink, link_index};
+
 pub const DEVICE_PATH: &str = "/dev/net/tun";
 
 /// The flags for TUNSETOFFLOAD that turn every offload off.
-const NO_OFFLOADS: libc::c_int = 0;
+const NO_OFFLOADS: libc::c_uint = 0;
+const TCP_OFFLOADS: libc::c_uint = libc::TUN_F_CSUM | libc::TUN_F_TSO4 | libc::TUN_F_TSO6;
+const UDP_OFFLOADS: libc::c_uint = libc::TUN_F_USO4 | libc::TUN_F_USO6;
 
 /// One non-blocking queue of a TUN device.
 pub struct Queue(File);
@@ -39,15 +44,38 @@ impl Queue {
         (&self.0).write_vectored(&[IoSlice::new(header), IoSlice::new(packet)]).map(drop)
     }
 
+    /// Whether somebody has deleted the queue's device.
+    pub fn is_orphaned(&self) -> bool {
+        self.request(libc::TUNGETIFF, "", 0).is_err()
+    }
+
     /// Stops the kernel from sending to this queue. It can still be written to.
     fn detach(&self) -> io::Result<()> {
-        // SAFETY: all zeros is a valid `ifreq`, and TUNSETQUEUE reads one and keeps no pointer.
-        let result = unsafe {
-            let mut request: libc::ifreq = std::mem::zeroed();
-            request.ifr_ifru.ifru_flags = libc::IFF_DETACH_QUEUE as libc::c_short;
-            libc::ioctl(self.0.as_raw_fd(), libc::TUNSETQUEUE, &request)
-        };
-        nix::Error::result(result)?;
+        self.request(libc::TUNSETQUEUE, "", libc::IFF_DETACH_QUEUE)
+    }
+
+    /// Keeps other users from attaching queues of their own to the device.
+    fn reserve_device(&self) -> io::Result<()> {
+        self.set(libc::TUNSETOWNER, host::user_id())
+    }
+
+    /// Makes an ioctl that takes an `ifreq` with a name and flags.
+    fn request(&self, code: libc::Ioctl, name: &str, flags: libc::c_int) -> io::Result<()> {
+        // SAFETY: all zeros is a valid `ifreq`.
+        let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
+        for (place, byte) in request.ifr_name[..libc::IFNAMSIZ - 1].iter_mut().zip(name.bytes()) {
+            *place = byte as libc::c_char;
+        }
+        request.ifr_ifru.ifru_flags = flags as libc::c_short;
+        // SAFETY: each of our requests reads or writes one `ifreq`, and keeps no pointer.
+        nix::Error::result(unsafe { libc::ioctl(self.0.as_raw_fd(), code, &raw mut request) })?;
+        Ok(())
+    }
+
+    /// Makes an ioctl that takes a number.
+    fn set(&self, code: libc::Ioctl, value: libc::c_uint) -> io::Result<()> {
+        // SAFETY: each of our requests takes its number by value.
+        nix::Error::result(unsafe { libc::ioctl(self.0.as_raw_fd(), code, libc::c_ulong::from(value)) })?;
         Ok(())
     }
 }
@@ -91,9 +119,20 @@ impl Tun {
     pub fn open_offloaded(name: &str, queues: usize) -> io::Result<Self> {
         // tun-rs would create a missing device node, which is not ours to leave behind.
         std::fs::metadata(DEVICE_PATH)?;
+        // A device with several queues lets anyone add more, and then gives those a share of its flows.
+        let queues_before = attached_queues(name);
+        if queues_before > Some(0) {
+            return Err(io::Error::from_raw_os_error(libc::EBUSY));
+        }
         let (device, queues) = open_in_either_mode(name, queues)?;
+        if attached_queues(name) > Some(1) {
+            return Err(io::Error::from_raw_os_error(libc::EBUSY));
+        }
 
         let mut readers = vec![Queue::duplicate(device.as_raw_fd())?];
+        if queues_before.is_none() {
+            readers[0].reserve_device()?;
+        }
         for _ in 1..queues {
             readers.push(add_queue(&device)?);
         }
@@ -110,13 +149,57 @@ impl Tun {
     /// Opens or creates the device with one queue, whose packets are whole and have no header.
     pub fn open_without_offload(name: &str) -> io::Result<Self> {
         let device = tun_tap::Iface::without_packet_info(name, tun_tap::Mode::Tun)?;
-        // A persistent device keeps the offloads of its last user, and we could not finish such packets.
-        // SAFETY: TUNSETOFFLOAD takes its flags by value.
-        unsafe { libc::ioctl(device.as_raw_fd(), libc::TUNSETOFFLOAD, NO_OFFLOADS) };
         let reader = Queue::duplicate(device.as_raw_fd())?;
+        // A persistent device keeps the offloads of its last user, and we could not finish such packets.
+        reader.set(libc::TUNSETOFFLOAD, NO_OFFLOADS).ok();
         let writer = Queue::duplicate(device.as_raw_fd())?;
         Ok(Self { readers: vec![reader], writer, has_offload: false, has_udp_offload: false })
     }
+
+    /// Returns the readers and then the writer, as [`recreate`] takes them.
+    pub fn queues(&self) -> Vec<BorrowedFd<'_>> {
+        self.readers.iter().chain([&self.writer]).map(Queue::as_fd).collect()
+    }
+
+    /// Returns the flags for TUNSETOFFLOAD that are in force.
+    pub fn offloads(&self) -> u32 {
+        match (self.has_offload, self.has_udp_offload) {
+            (false, _) => NO_OFFLOADS,
+            (true, false) => TCP_OFFLOADS,
+            (true, true) => TCP_OFFLOADS | UDP_OFFLOADS,
+        }
+    }
+}
+
+/// Makes a new device for the `queues` of one that has been deleted. Whoever else holds them can then use
+/// them again. It does nothing if they have a device.
+pub fn recreate(name: &str, offloads: u32, queues: &[Queue]) -> io::Result<()> {
+    let [first, other_readers @ .., writer] = queues else { return Err(io::ErrorKind::InvalidInput.into()) };
+    if !first.is_orphaned() {
+        return Ok(());
+    }
+    let mut flags = libc::IFF_TUN | libc::IFF_NO_PI;
+    if offloads != NO_OFFLOADS {
+        flags |= libc::IFF_VNET_HDR;
+    }
+    if !other_readers.is_empty() {
+        flags |= libc::IFF_MULTI_QUEUE;
+    }
+    first.request(libc::TUNSETIFF, name, flags | libc::IFF_TUN_EXCL)?;
+    first.reserve_device()?;
+    first.set(libc::TUNSETOFFLOAD, offloads)?;
+    // With one reader, the writer is the same queue.
+    if !other_readers.is_empty() {
+        queues[1..].iter().try_for_each(|queue| queue.request(libc::TUNSETIFF, name, flags))?;
+        writer.detach()?;
+    }
+    Ok(())
+}
+
+/// Returns how many queues the device called `name` has if it can have several, and `None` if it is absent.
+fn attached_queues(name: &str) -> Option<usize> {
+    let index = link_index(name).ok()?;
+    Some(Netlink::open().and_then(|netlink| netlink.link(index)).map_or(0, |link| link.tun_queues))
 }
 
 /// Opens the device, and returns it with the number of queues to read from.

@@ -68,9 +68,10 @@ impl Candidate<'_> {
         };
         let Some(link) = peer.link.as_mut().filter(|link| link.is_healthy()) else { return Ok(()) };
         let incumbent = peer.address_claim.clone();
-        let to_incumbent = Via::Direct(link.endpoint);
-        let are_both_alive = terms.role == Role::Initiator || link.liveness.last_reply() > terms.created;
-        link.liveness.probe_soon(now);
+        let to_incumbent = Via::Direct(link.endpoint());
+        let are_both_alive =
+            terms.role == Role::Initiator || link.path().liveness.last_reply() > terms.created;
+        link.probe_soon(now);
 
         if are_both_alive {
             peers.send_to(id, to_incumbent, &Control::AddressClaim(terms.address_claim.encoded()), outbox);

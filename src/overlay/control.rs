@@ -25,6 +25,8 @@ const PROBE_WANTS_LINK: u8 = 1;
 const PROBE_ASKS_ADDRESS: u8 = 2;
 const PROBE_IS_LAPSING: u8 = 4;
 const OFFER_IS_ANSWER: u8 = 1;
+const OFFER_CAN_SCAN: u8 = 2;
+const OFFER_CAN_OPEN_PORTS: u8 = 4;
 const TALLY_WANTS_ANSWER: u8 = 1;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -63,10 +65,9 @@ pub struct Probe {
 }
 
 impl Probe {
-    /// Tries an endpoint that no link uses yet: in hole punching, or by UDP beside a link on TCP.
+    /// Tries an endpoint that no path uses yet, as in hole punching.
     pub const TRIAL: Self = Self { number: 0, wants_link: false, asks_address: false, is_lapsing: false };
-    /// Follows a peer's trial by UDP. It has another number, so that it draws a reply and no further trial.
-    pub const COUNTER_TRIAL: Self = Self { number: u32::MAX, ..Self::TRIAL };
+
     /// Sets the numbers of path MTU probes apart from those that measure loss.
     pub const PATH_MTU_BIT: u32 = 1 << 31;
 
@@ -82,12 +83,29 @@ pub struct Reply {
     pub observed: Option<SocketAddr>,
 }
 
+impl Reply {
+    pub fn is_to_trial(&self) -> bool {
+        self.number == Probe::TRIAL.number
+    }
+}
+
 /// Tells where the sender might be reached directly, for hole punching.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Offer {
     /// The offer answers one from the receiver, and so needs no answer itself.
     pub is_answer: bool,
+    /// The part that the sender can take if the first probes fail. Its outside endpoint then comes first.
+    pub role: Option<PortRole>,
     pub endpoints: Vec<SocketAddr>,
+}
+
+/// The two parts in finding a way through one symmetric NAT.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum PortRole {
+    /// The node's outside port is the same toward everybody. It probes many ports of the other's NAT.
+    Scanner,
+    /// The node's outside port cannot be foreseen. It opens many, from spare ports of its own.
+    Opener,
 }
 
 /// A digest of the sender's revocations, which is equal at two nodes that hold the same ones.
@@ -104,6 +122,15 @@ pub fn is_probe_or_reply(payload: &[u8]) -> bool {
 }
 
 impl<'a> Control<'a> {
+    /// Whether the message tries a path, or answers such a try.
+    pub fn is_about_trial(&self) -> bool {
+        match self {
+            Self::Probe(probe) => probe.is_trial(),
+            Self::Reply(reply) => reply.is_to_trial(),
+            _ => false,
+        }
+    }
+
     /// Bytes beyond the known fields are padding, or are for later versions.
     pub fn parse(payload: &'a [u8]) -> Result<Self, Malformed> {
         let mut input = Cursor(payload);
@@ -124,10 +151,19 @@ impl<'a> Control<'a> {
                 Self::Reply(Reply { number: input.u32()?, observed: parse_endpoints(&mut input)?.pop() })
             }
             OLSR => Self::Olsr(input.0),
-            OFFER => Self::Offer(Offer {
-                is_answer: input.u8()? & OFFER_IS_ANSWER != 0,
-                endpoints: parse_endpoints(&mut input)?,
-            }),
+            OFFER => {
+                let flags = input.u8()?;
+                let role = match flags & (OFFER_CAN_SCAN | OFFER_CAN_OPEN_PORTS) {
+                    OFFER_CAN_SCAN => Some(PortRole::Scanner),
+                    OFFER_CAN_OPEN_PORTS => Some(PortRole::Opener),
+                    _ => None,
+                };
+                Self::Offer(Offer {
+                    is_answer: flags & OFFER_IS_ANSWER != 0,
+                    role,
+                    endpoints: parse_endpoints(&mut input)?,
+                })
+            }
             REVOCATIONS => Self::Revocations(input.counted(usize::MAX, Cursor::long_bytes)?),
             TALLY => {
                 Self::Tally(Tally { sum: input.u64()?, wants_answer: input.u8()? & TALLY_WANTS_ANSWER != 0 })
@@ -153,10 +189,12 @@ impl<'a> Control<'a> {
                 message(REPLY, &[&reply.number.to_be_bytes(), &emit_endpoints(reply.observed.as_slice())])
             }
             Self::Olsr(packet) => message(OLSR, &[packet]),
-            Self::Offer(offer) => message(
-                OFFER,
-                &[&[flag(offer.is_answer, OFFER_IS_ANSWER)], &emit_endpoints(&offer.endpoints)],
-            ),
+            Self::Offer(offer) => {
+                let flags = flag(offer.is_answer, OFFER_IS_ANSWER)
+                    | flag(offer.role == Some(PortRole::Scanner), OFFER_CAN_SCAN)
+                    | flag(offer.role == Some(PortRole::Opener), OFFER_CAN_OPEN_PORTS);
+                message(OFFER, &[&[flags], &emit_endpoints(&offer.endpoints)])
+            }
             Self::Revocations(list) => {
                 let items: Vec<u8> = list.iter().flat_map(|revocation| with_length(revocation)).collect();
                 message(REVOCATIONS, &[&[list.len() as u8], &items])
@@ -208,8 +246,12 @@ mod tests {
             (Control::Reply(Reply { number: 7, observed: None }), &[4, 0, 0, 0, 7, 0]),
             (Control::Olsr(&[9, 9]), &[5, 9, 9]),
             (
-                Control::Offer(Offer { is_answer: true, endpoints: vec![endpoint] }),
-                &[6, 1, 1, 4, 192, 0, 2, 1, 1, 2],
+                Control::Offer(Offer {
+                    is_answer: true,
+                    role: Some(PortRole::Opener),
+                    endpoints: vec![endpoint],
+                }),
+                &[6, 5, 1, 4, 192, 0, 2, 1, 1, 2],
             ),
             (Control::Revocations(vec![&[9]]), &[7, 1, 0, 1, 9]),
             (Control::Tally(Tally { sum: 9, wants_answer: true }), &[8, 0, 0, 0, 0, 0, 0, 0, 9, 1]),

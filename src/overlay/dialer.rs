@@ -102,10 +102,19 @@ impl Dialer {
             *answer = Answer { by: Some(boot), redial_at: now + REDIAL_GAP };
         }
         // A link that is in doubt needs no new keys if the same run still answers at the same address.
-        let will_do = |link: &Link| link.is_healthy() || (link.is_up() && link.endpoint.remote == address);
+        let will_do = |link: &Link| link.is_healthy() || (link.is_up() && link.endpoint().remote == address);
         let is_linked =
             peers.iter().any(|peer| peer.boot() == boot && peer.link.as_ref().is_some_and(will_do));
         boot != self.own_boot && !is_linked
+    }
+
+    /// Returns all addresses of the configured peers at one of which the run `boot` has answered.
+    pub fn addresses_of(&self, boot: BootId) -> impl Iterator<Item = SocketAddr> {
+        let is_its = move |target: &&Target| {
+            target.id.is_none()
+                && target.addresses.iter().any(|address| self.answers[address].by == Some(boot))
+        };
+        self.targets.iter().filter(is_its).flat_map(|target| target.addresses.iter().copied())
     }
 
     /// Returns the peers whose links are the target's.
@@ -116,7 +125,7 @@ impl Dialer {
         };
         // A shortcut that was punched to some other address stays a shortcut.
         let is_its_link =
-            |link: &Link| link.announced.is_some() || target.addresses.contains(&link.endpoint.remote);
+            |link: &Link| link.announced.is_some() || target.addresses.contains(&link.endpoint().remote);
         if peers.link(id).is_some_and(is_its_link) { vec![id] } else { Vec::new() }
     }
 

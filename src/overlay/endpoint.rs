@@ -11,12 +11,22 @@ pub struct Endpoint {
     /// The address of ours that the other side wrote to, if known. A reply from any other would not pass its
     /// NAT.
     pub local: Option<IpAddr>,
+    /// The spare port of ours that the path runs on, if it does not use the node's own.
+    pub spare_port: Option<u16>,
     pub is_tcp: bool,
+}
+
+impl Endpoint {
+    /// Whether both may stand for one path. A local address that is not known matches any.
+    pub fn matches(self, other: Self) -> bool {
+        let local = self.local.or(other.local);
+        Self { local, ..self } == Self { local: other.local.or(local), ..other }
+    }
 }
 
 impl From<SocketAddr> for Endpoint {
     fn from(remote: SocketAddr) -> Self {
-        Self { remote, local: None, is_tcp: false }
+        Self { remote, local: None, spare_port: None, is_tcp: false }
     }
 }
 

@@ -40,11 +40,13 @@ pub enum Kind {
     RelayedPacket = 0x1a,
     /// A piece of a frame with the data bit.
     PacketPiece = 0x1b,
+    /// A [`DetourHeader`] and a sealed packet. It travels in a relay frame for the member that is to pass it on.
+    Detour = 0x1c,
 }
 
 impl Kind {
     /// Every kind, in the order of their bytes, which have no gaps.
-    const ALL: [Self; 12] = [
+    const ALL: [Self; 13] = [
         Self::Knock,
         Self::Cookie,
         Self::Initiation,
@@ -57,6 +59,7 @@ impl Kind {
         Self::UnsummedPacket,
         Self::RelayedPacket,
         Self::PacketPiece,
+        Self::Detour,
     ];
 
     /// Returns the kind of `frame`.
@@ -86,6 +89,34 @@ pub fn key_index(frame: &[u8]) -> Result<KeyIndex, DropReason> {
     match *frame {
         [_kind, high, middle, low, ..] if frame.len() >= OVERHEAD => Ok(KeyIndex::from([high, middle, low])),
         _ => Err(DropReason::Malformed),
+    }
+}
+
+/// What comes before the packet in a detour frame.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct DetourHeader {
+    /// The member that the packet is sealed for.
+    pub destination: NodeId,
+    /// The neighbour to which the end of the tunnel is to send it, whatever its own routes say.
+    pub next_hop: NodeId,
+}
+
+impl DetourHeader {
+    /// Returns the header and the packet of a detour frame, or `None` for any other frame.
+    #[inline]
+    pub fn parse(frame: &[u8]) -> Option<(Self, &[u8])> {
+        let (&[kind, a, b, c, d, e, f, g, h], packet) = frame.split_first_chunk()?;
+        let header = Self {
+            destination: NodeId(Ipv4Addr::new(a, b, c, d)),
+            next_hop: NodeId(Ipv4Addr::new(e, f, g, h)),
+        };
+        (kind == Kind::Detour as u8).then_some((header, packet))
+    }
+
+    pub fn emit(&self) -> [u8; 9] {
+        let [a, b, c, d] = self.destination.0.octets();
+        let [e, f, g, h] = self.next_hop.0.octets();
+        [Kind::Detour as u8, a, b, c, d, e, f, g, h]
     }
 }
 

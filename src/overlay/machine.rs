@@ -1,23 +1,25 @@
 //! The overlay's coordinator. It hands each input to the part that owns it, and draws the consequences.
 
+use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
 use tracing::debug;
 
-use super::control::Control;
+use super::control::{Control, Probe};
 use super::dialer::Dialer;
 use super::frame::Kind;
 use super::handshake::{Goal, Handshaker, Incoming};
 use super::hole_punching::HolePuncher;
-use super::host_addresses::HostAddresses;
-use super::link::Link;
+use super::host_addresses::{HostAddresses, HostNetwork};
+use super::link::{Link, SendError};
 use super::outbox::Outbox;
 use super::peers::{Peer, PeerTable};
 use super::revocations::{self, RevocationList};
 use super::tuning::UPKEEP_INTERVAL;
 use super::{
-    Counters, DropReason, Event, LinkDownReason, Session, Settings, Target, Traffic, Transmit, Via, admission,
+    Counters, DropReason, Endpoint, Event, LinkDownReason, Nat, Session, Settings, Target, Traffic, Transmit,
+    Via, admission,
 };
 use crate::time::Time;
 use crate::trust::{AddressClaim, BootId, Certificate, Entropy, Identity, NodeId, Revocation};
@@ -42,7 +44,7 @@ impl Overlay {
         let handshaker = Handshaker::new(identity, &settings, entropy);
         Self {
             dialer: Dialer::new(handshaker.address_claim().boot),
-            hole_puncher: HolePuncher::new(&settings),
+            hole_puncher: HolePuncher::new(&settings, handshaker.address_claim().boot),
             peers: PeerTable::default(),
             revocations: RevocationList::default(),
             outbox: Outbox::new(counters),
@@ -85,8 +87,26 @@ impl Overlay {
         self.peers.send_to(to, Via::Relayed(to), &Control::Inquiry(inquiry), &mut self.outbox);
     }
 
-    /// Tells the other end of every link that this node is stopping.
+    /// Sets where a peer is said to listen, by its beacons and its node info.
+    pub fn set_endpoints_of(&mut self, id: NodeId, endpoints: BTreeSet<SocketAddr>) {
+        if let Some(peer) = self.peers.get_mut(id) {
+            peer.exploration.set_endpoints(endpoints);
+        }
+    }
+
+    /// Sets the endpoint that the router forwards to this node.
+    pub fn set_mapped_endpoint(&mut self, mapped: Option<SocketAddr>) {
+        if self.host_addresses.set_mapped(mapped) {
+            self.peers.retry_paths();
+        }
+    }
+
+    /// Tells every peer that this node is stopping.
     pub fn say_goodbye(&mut self) {
+        // The relays hear of it last, since they then drop what this node sends.
+        for id in self.peers.ids_where(|peer| peer.working_link().is_none()) {
+            self.peers.send_to(id, Via::Relayed(id), &Control::Goodbye, &mut self.outbox);
+        }
         // It is sent twice, since there is no later chance to repair a loss.
         for _ in 0..2 {
             self.peers.send_on_links(|_, _| true, &Control::Goodbye, &mut self.outbox);
@@ -170,19 +190,19 @@ impl Overlay {
     }
 
     /// Handles a send to `remote` that failed, or that ICMP says has failed.
-    pub fn handle_send_error(&mut self, now: Time, remote: SocketAddr) {
-        self.peers.handle_send_error(now, remote);
+    pub fn handle_send_error(&mut self, now: Time, remote: SocketAddr, error: SendError) {
+        self.peers.handle_send_error(now, remote, error);
     }
 
     /// Handles a change of the host's interfaces, addresses or routes, or its waking from sleep.
-    pub fn handle_network_change(&mut self, now: Time, own_addresses: Vec<SocketAddr>) {
+    pub fn handle_network_change(&mut self, now: Time, network: HostNetwork) {
         for id in self.peers.ids() {
             self.peers.change_link(now, id, &mut self.outbox, |link| {
-                link.handle_network_change(now, &own_addresses)
+                link.handle_network_change(now, &network.listening)
             });
         }
-        if self.host_addresses.set(own_addresses) {
-            self.peers.reset_hole_punching_backoff();
+        if self.host_addresses.set(network) {
+            self.peers.retry_paths();
         }
         self.handshaker.resend_soon(now);
     }
@@ -200,6 +220,7 @@ impl Overlay {
         for id in self.peers.ids_due_for_probes(now) {
             self.collect_activity(now, id);
             self.peers.send_probes(now, id, &mut self.outbox);
+            self.explore(now, id);
         }
         self.hole_puncher.handle_timeout(now, &mut self.peers, &self.host_addresses, &mut self.outbox);
         if self.links().any(|(_, link)| !link.is_healthy()) {
@@ -285,6 +306,52 @@ impl Overlay {
         self.host_addresses.is_usable(endpoint)
     }
 
+    /// Returns the NAT that neighbours see this node behind, if any does.
+    pub fn nat(&self) -> Option<Nat> {
+        self.host_addresses.nat(&self.peers)
+    }
+
+    /// Returns whether any neighbour has said where it sees this node by UDP.
+    pub fn has_been_seen(&self) -> bool {
+        self.host_addresses.has_been_seen(&self.peers)
+    }
+
+    /// Returns whether a member is known to have stopped, or this node has no keys with it anyway.
+    pub fn has_left(&self, id: NodeId) -> bool {
+        self.peer(id).is_none() || self.link(id).is_some_and(Link::is_refused)
+    }
+
+    /// Returns the spare ports that paths run on, or that hole punching is trying.
+    pub fn spare_ports(&self) -> BTreeSet<u16> {
+        let in_use =
+            self.links().flat_map(|(_, link)| link.paths()).filter_map(|path| path.endpoint.spare_port);
+        let searches = self.peers().filter_map(|peer| peer.hole_punching.search());
+        in_use.chain(searches.flat_map(|search| search.spare_ports())).collect()
+    }
+
+    /// Tries further paths to `id`, if that is due.
+    fn explore(&mut self, now: Time, id: NodeId) {
+        let Some(peer) = self.peers.get_mut(id) else { return };
+        let Some(link) = &peer.link else { return };
+        let configured = self.dialer.addresses_of(peer.boot());
+        for endpoint in
+            peer.exploration.poll_trials(now, link, configured, |remote| self.host_addresses.ways_to(remote))
+        {
+            self.outbox.send_control(
+                &peer.session,
+                Via::Direct(endpoint),
+                &Control::Probe(Probe::TRIAL).emit(),
+            );
+        }
+    }
+
+    /// A link that works takes no second path through another VPN. That one could be doing the same, and each
+    /// would then carry the other without end.
+    fn is_unwelcome(&self, id: NodeId, from: Endpoint) -> bool {
+        self.host_addresses.is_tunnelled(from)
+            && self.link(id).is_some_and(|link| link.is_up() && !link.has_path(from))
+    }
+
     /// A revoked node neither dials nor answers.
     fn is_self_revoked(&self) -> bool {
         self.is_revoked(&self.address_claim().certificate)
@@ -350,6 +417,9 @@ impl Overlay {
 
     /// Handles a control message under an established session.
     fn handle_peer_control(&mut self, now: Time, id: NodeId, via: Via, control: Control) {
+        if control.is_about_trial() && matches!(via, Via::Direct(from) if self.is_unwelcome(id, from)) {
+            return;
+        }
         let outbox = &mut self.outbox;
         match (control, via) {
             (Control::Goodbye, _) => {
@@ -419,6 +489,7 @@ impl Overlay {
     fn maintain_peer(&mut self, now: Time, id: NodeId) {
         self.collect_activity(now, id);
         self.peers.review_link(now, id, &mut self.outbox);
+        self.explore(now, id);
         if self.link(id).is_some_and(Link::is_up) {
             self.peers.sync_revocations(id, &self.revocations, &mut self.outbox);
         }
@@ -427,7 +498,7 @@ impl Overlay {
             && let Some(reason) = peer.reason_to_rotate(now, &self.settings)
         {
             debug!(peer = %peer.name(), ?reason, "key rotation is due");
-            let via = peer.working_link().map_or(Via::Relayed(id), |link| Via::Direct(link.endpoint));
+            let via = peer.working_link().map_or(Via::Relayed(id), |link| Via::Direct(link.endpoint()));
             self.begin_handshake(now, id, via);
         }
     }

@@ -5,7 +5,7 @@
 //! - `dialer` knocks wherever a link is wanted and missing.
 //! - `handshake` agrees on keys, and `admission` decides whether the other side may become a peer.
 //! - `peers` holds each peer's sessions, and its `link` if there is a direct path to it.
-//! - `hole_punching` opens direct paths through NATs.
+//! - `hole_punching` opens a direct path through NATs, and `exploration` finds further ones.
 //! - `revocations` holds the revoked keys, and keeps the neighbours' lists in step.
 //!
 //! The [`Session`]s that result are shared with the packet threads, which seal and open every [`frame`].
@@ -17,6 +17,7 @@ mod control;
 mod counters;
 mod dialer;
 mod endpoint;
+mod exploration;
 pub mod frame;
 mod handshake;
 mod hole_punching;
@@ -24,6 +25,7 @@ mod host_addresses;
 mod key_index;
 mod link;
 mod machine;
+mod nat;
 mod outbox;
 mod peers;
 pub mod pieces;
@@ -41,10 +43,13 @@ pub use endpoint::{Endpoint, Via};
 #[cfg(any(test, feature = "fuzz"))]
 pub use handshake::Envelope;
 pub use handshake::Gate;
+pub use hole_punching::Failure as PunchingFailure;
+pub use host_addresses::HostNetwork;
 pub use key_index::KeyIndex;
-pub use link::FULL_MTU;
+pub use link::{FULL_MTU, Path as LinkPath, SendError};
 pub use machine::Overlay;
-pub use outbox::{Event, LinkDownReason, Transmit};
+pub use nat::{Nat, NatKind};
+pub use outbox::{Event, LinkDownReason, Purpose, Transmit};
 pub use session::Session;
 pub use settings::Settings;
 pub use tuning::{ROTATE_AFTER, ROTATE_AFTER_FRAMES};

@@ -39,6 +39,8 @@ pub enum Event {
     ConflictingClaim(Arc<AddressClaim>),
     /// Two other nodes have one address. The first is our neighbour, and the second was refused.
     ConflictBetweenOthers([Arc<Certificate>; 2]),
+    /// Hole punching from behind a NAT has failed, so it is worth asking the router for a port.
+    PortMappingWanted,
     /// A revocation is new to this node.
     Revoked(Revocation),
 }
@@ -47,8 +49,17 @@ pub enum Event {
 pub struct Transmit {
     pub via: Via,
     pub frame: Vec<u8>,
-    /// The frame is only to open our own NAT for hole punching, and should go no further than two hops.
-    pub is_nat_opener: bool,
+    pub purpose: Purpose,
+}
+
+/// What a frame is for, where that changes how it is sent.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Purpose {
+    Ordinary,
+    /// It only opens our own NAT for hole punching, and should go no further than two hops.
+    NatOpener,
+    /// It tries whether its size gets through, and so must not be fragmented.
+    SizeProbe,
 }
 
 /// Collects the output of all the overlay's parts, in the order in which they produce it.
@@ -67,7 +78,7 @@ impl Outbox {
 
     /// Queues a finished frame.
     pub fn send(&mut self, via: Via, frame: Vec<u8>) {
-        self.transmits.push_back(Transmit { via, frame, is_nat_opener: false });
+        self.transmits.push_back(Transmit { via, frame, purpose: Purpose::Ordinary });
     }
 
     /// Seals `payload` as one control frame, however long that is.
@@ -93,10 +104,10 @@ impl Outbox {
         }
     }
 
-    /// Seals `payload` as a control frame that is to die just past this node's own NAT.
-    pub fn send_nat_opener(&mut self, session: &Session, via: Via, payload: &[u8]) {
+    /// Seals `payload` as one control frame, which is sent as `purpose` requires.
+    pub fn send_for(&mut self, purpose: Purpose, session: &Session, to: Endpoint, payload: &[u8]) {
         if let Some(frame) = self.seal(session, payload) {
-            self.transmits.push_back(Transmit { via, frame, is_nat_opener: true });
+            self.transmits.push_back(Transmit { via: Via::Direct(to), frame, purpose });
         }
     }
 

@@ -102,8 +102,8 @@ pub struct Session {
     control: Lane,
     /// This holds [`SENDING`], [`QUIET`] or [`ASLEEP`].
     sending: AtomicU8,
-    /// Data has been opened since the control plane last asked.
-    has_received: AtomicBool,
+    /// What `received` was when the control plane last asked.
+    received_before: AtomicU64,
     /// How many frames have been split into pieces, which numbers the next.
     split_frames: AtomicU16,
     /// These count the bytes of data frames on the link to this peer, whoever they are from or for.
@@ -127,7 +127,7 @@ impl Session {
             data: Lane::default(),
             control: Lane::default(),
             sending: AtomicU8::new(ASLEEP),
-            has_received: AtomicBool::default(),
+            received_before: AtomicU64::default(),
             split_frames: AtomicU16::default(),
             sent: AtomicU64::default(),
             received: AtomicU64::default(),
@@ -194,9 +194,6 @@ impl Session {
             return Err(DropReason::Replayed);
         }
         lane.opened_any.store(true, Relaxed);
-        if is_data {
-            self.has_received.store(true, Relaxed);
-        }
         Ok(())
     }
 
@@ -205,11 +202,13 @@ impl Session {
         self.sending.load(Relaxed) != SENDING && self.sending.swap(SENDING, Relaxed) == ASLEEP
     }
 
-    /// Returns whether data was sent, and received, since the last call.
+    /// Returns whether data was sent, and received on the link itself, since the last call.
     pub(super) fn take_activity(&self, watch: Watch) -> Activity {
         let next = |state| if watch == Watch::WakeOnSend && state != SENDING { ASLEEP } else { QUIET };
         let before = self.sending.fetch_update(Relaxed, Relaxed, |state| Some(next(state)));
-        Activity { has_sent: before == Ok(SENDING), has_received: self.has_received.swap(false, Relaxed) }
+        let received = self.received.load(Relaxed);
+        let has_received = self.received_before.swap(received, Relaxed) != received;
+        Activity { has_sent: before == Ok(SENDING), has_received }
     }
 
     pub(super) fn next_split_number(&self) -> u16 {

@@ -35,20 +35,32 @@ pub const MAX_HANDSHAKES: usize = 1024;
 pub const REMEMBERED_FRAMES: usize = 8192;
 pub const MAX_PEERS: usize = 4096;
 
-/// The gaps between probes: the regular one, and the one after a reply has become overdue.
+/// How a path is probed.
 #[derive(Clone, Copy)]
 pub struct Probing {
+    /// The gap between probes.
     pub regular: Duration,
+    /// The gap once a reply is overdue.
     pub in_doubt: Duration,
+    /// However short the round trip, no reply is overdue sooner.
+    pub min_timeout: Duration,
 }
 
-pub const BUSY_PROBING: Probing =
-    Probing { regular: Duration::from_millis(100), in_doubt: Duration::from_millis(25) };
+pub const BUSY_PROBING: Probing = Probing {
+    regular: Duration::from_millis(100),
+    in_doubt: Duration::from_millis(25),
+    min_timeout: Duration::from_millis(50),
+};
 /// The probes of an idle link are also the keepalives of its NAT's binding.
-pub const IDLE_PROBING: Probing =
-    Probing { regular: Duration::from_millis(1500), in_doubt: Duration::from_millis(100) };
+pub const IDLE_PROBING: Probing = Probing {
+    regular: Duration::from_millis(1500),
+    in_doubt: Duration::from_millis(100),
+    min_timeout: Duration::from_millis(100),
+};
 /// A link is busy for this long after it last carried data.
 pub const BUSY_FOR: Duration = Duration::from_secs(3);
+/// A link that carries data looks for other paths to its peer this often.
+pub const EXPLORE_INTERVAL: Duration = Duration::from_secs(30);
 /// After an error from the kernel or ICMP, a link goes down once more than this many probes are overdue.
 pub const SUSPECT_PROBES: u32 = 4;
 /// A link that is down is probed at this interval for [`RECOVERY_FOR`], and then as an idle one is.

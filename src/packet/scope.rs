@@ -38,6 +38,11 @@ pub fn restricted_ranges() -> impl Iterator<Item = IpNetwork> {
     v4.chain(v6).flatten()
 }
 
+/// The restricted ranges that a LAN can have. The one that is left out leads to the Internet, through NAT64.
+pub fn local_ranges() -> impl Iterator<Item = IpNetwork> {
+    restricted_ranges().filter(|range| range.ip() != Ipv6Addr::UNSPECIFIED)
+}
+
 /// How long a prefix must be to open `address`.
 fn min_prefix_length(address: IpAddr) -> u8 {
     match address {

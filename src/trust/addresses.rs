@@ -5,22 +5,23 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
-use ipnetwork::IpNetwork;
+use ipnetwork::{IpNetwork, Ipv4Network};
 
-const AUTOMATIC_SUBNET: Ipv4Addr = Ipv4Addr::new(10, 44, 0, 0);
-const AUTOMATIC_IPV4_PREFIX: u8 = 16;
+/// Automatic IPv4 addresses come from this, unless the mesh has another `subnet`.
+pub const DEFAULT_SUBNET: Ipv4Network =
+    Ipv4Network::new_checked(Ipv4Addr::new(10, 44, 0, 0), 16).expect("the length fits IPv4");
 const AUTOMATIC_IPV6_PREFIX: u8 = 64;
-/// The number of hosts below the last sixteenth of the subnet.
-const AUTOMATIC_HOSTS: u32 = 0xefff;
 /// The first byte of a unique local address (RFC 4193 section 3.1).
 const UNIQUE_LOCAL: u8 = 0xfd;
 /// A search for a free address tries this many in each range, which is more than a mesh has members.
 const MAX_TRIES: u128 = 1 << 16;
 
-/// Returns an IPv4 and an IPv6 address, from one hash that stands for the mesh and one for the node.
-pub(super) fn automatic(mesh: &[u8; 32], node: &[u8; 32]) -> Vec<IpNetwork> {
-    let host = 1 + u32::from_be_bytes([node[0], node[1], node[2], node[3]]) % AUTOMATIC_HOSTS;
-    let ipv4 = Ipv4Addr::from_bits(AUTOMATIC_SUBNET.to_bits() + host);
+/// Returns an IPv4 address in `subnet` and an IPv6 address, from one hash that stands for the mesh and one
+/// for the node.
+pub(super) fn automatic(subnet: Ipv4Network, mesh: &[u8; 32], node: &[u8; 32]) -> Vec<IpNetwork> {
+    let hosts = subnet.size() - subnet.size() / 16 - 1;
+    let host = 1 + u32::from_be_bytes([node[0], node[1], node[2], node[3]]) % hosts;
+    let ipv4 = Ipv4Addr::from_bits(subnet.network().to_bits() + host);
 
     // After the first byte come a global id of five bytes, a subnet id of zero, and an interface id of eight.
     let mut ipv6 = [0; 16];
@@ -29,7 +30,7 @@ pub(super) fn automatic(mesh: &[u8; 32], node: &[u8; 32]) -> Vec<IpNetwork> {
     ipv6[8..].copy_from_slice(&node[4..12]);
 
     let network = |address, prefix| IpNetwork::new(address, prefix).expect("each prefix fits its family");
-    vec![network(ipv4.into(), AUTOMATIC_IPV4_PREFIX), network(ipv6.into(), AUTOMATIC_IPV6_PREFIX)]
+    vec![network(ipv4.into(), subnet.prefix()), network(ipv6.into(), AUTOMATIC_IPV6_PREFIX)]
 }
 
 /// Returns a random address of `subnet` that is not taken: from its last sixteenth if one is free there, else

@@ -75,6 +75,16 @@ pub fn covers(outer: IpNetwork, inner: IpNetwork) -> bool {
     outer.contains(inner.ip()) && outer.prefix() <= inner.prefix()
 }
 
+/// Returns whether two prefixes have an address in common.
+pub fn overlap(a: IpNetwork, b: IpNetwork) -> bool {
+    covers(a, b) || covers(b, a)
+}
+
+/// Returns the prefix that an address with a length is in.
+pub fn subnet_of(address: IpNetwork) -> IpNetwork {
+    IpNetwork::new(address.network(), address.prefix()).expect("the length is that of a valid prefix")
+}
+
 impl Claims {
     /// A holder of the secret could sign itself any grant, so it has them all.
     pub fn of_secret_holder(name: Name, addresses: Vec<IpNetwork>) -> Self {

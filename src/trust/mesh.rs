@@ -1,7 +1,7 @@
 //! The keys that every member of a mesh has, and no stranger.
 
 use ed25519_dalek::VerifyingKey;
-use ipnetwork::IpNetwork;
+use ipnetwork::{IpNetwork, Ipv4Network};
 use zeroize::Zeroizing;
 
 use super::certificate::InvalidCertificate;
@@ -54,8 +54,12 @@ impl Mesh {
 
     /// Returns the addresses of a node that is given none. They stay the same for as long as it keeps its
     /// key. `moves` counts the address conflicts that it has lost, each of which gives it others.
-    pub fn automatic_addresses(&self, key: &NodeKey, moves: u32) -> Vec<IpNetwork> {
+    pub fn automatic_addresses(&self, subnet: Ipv4Network, key: &NodeKey, moves: u32) -> Vec<IpNetwork> {
         let seed = [&key.public().exchange[..], &moves.to_be_bytes()].concat();
-        addresses::automatic(&self.shared_key("network"), &derive(&*self.shared_key("address"), &seed))
+        addresses::automatic(
+            subnet,
+            &self.shared_key("network"),
+            &derive(&*self.shared_key("address"), &seed),
+        )
     }
 }

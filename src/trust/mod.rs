@@ -18,9 +18,10 @@ mod secret;
 mod text;
 
 pub use address_claim::{AddressClaim, BootId};
-pub use addresses::free_address;
+pub use addresses::{DEFAULT_SUBNET, free_address};
 pub use certificate::{
-    Admission, Certificate, Claims, MAX_ADDRESSES, MAX_GRANTS, MAX_GROUPS, covers, everything,
+    Admission, Certificate, Claims, MAX_ADDRESSES, MAX_GRANTS, MAX_GROUPS, covers, everything, overlap,
+    subnet_of,
 };
 pub use entropy::{Entropy, derive, derive_bytes};
 pub use identity::Identity;

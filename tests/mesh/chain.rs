@@ -174,7 +174,10 @@ fn a_packet_larger_than_the_mtu_arrives_or_gets_its_icmp_error() {
     }
     transfer(connect(&lab, 1, 3, "10.44.0.3"), 5);
 
-    lab.sh(1, "ip link set tunhop0 mtu 1500");
+    lab.sh(
+        1,
+        "for host in 10.44.0.2 10.44.0.3 fd44::3; do ip route add $host dev tunhop0 mtu lock 1500; done",
+    );
     assert!(lab.sh(1, "ping -c1 -W20 -M do -s 1472 10.44.0.3 || true").contains("mtu = 1392"));
     assert!(lab.sh(1, "ping -c1 -W20 -M do -s 1452 fd44::3 || true").contains("mtu=1392"));
     assert!(lab.pings(1, "-M dont -s 1472 10.44.0.2"));

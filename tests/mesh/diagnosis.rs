@@ -61,7 +61,7 @@ fn doctor_has_a_remedy_for_each_finding() {
         lab.agent(2, "tunhop up --exit auto --peer 198.18.0.2,198.18.0.5 --set tun.offload=false"),
     ];
     lab.wait_for_ping(1, "10.44.0.2");
-    lab.sh(2, "ip address del fd44::2/64 dev tunhop0");
+    lab.sh(2, "echo 1 > /proc/sys/net/ipv6/conf/tunhop0/disable_ipv6");
     wait_until("all is found", || {
         findings(2)
             == (false, ["tun", "prefixes", "peer", "mtu", "offloads", "exit"].map(String::from).into())

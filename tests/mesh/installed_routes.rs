@@ -36,6 +36,9 @@ fn routes_lead_to_the_exit_leak_nothing_without_one_and_are_removed_even_after_a
     assert_eq!(net.kernel_state(), before);
 
     net.start_as("", CLIENT, INSTALL).stop(SIGKILL);
+    wait_until("the helper has cleaned up", || net.kernel_state() == before);
+
+    net.start_as("", CLIENT, INSTALL).kill_with_helper();
     assert_ne!(net.kernel_state(), before);
     net.start_as("", CLIENT, "--listen 7000").stop(SIGTERM);
     assert_eq!(net.kernel_state(), before);

@@ -13,7 +13,6 @@ pub fn tests() -> Vec<Trial> {
         a_tun_that_cannot_be_opened_is_explained,
         a_second_node_is_told_what_is_taken_and_a_damaged_key_is_kept,
         sighup_applies_new_peers_and_keeps_the_old_on_a_bad_file,
-        a_node_whose_tun_is_deleted_says_so_and_exits,
         a_service_manager_hears_of_readiness_health_reloads_and_the_end,
     ]
 }
@@ -158,15 +157,6 @@ fn sighup_applies_new_peers_and_keeps_the_old_on_a_bad_file() {
     second.signal(SIGHUP);
     second.wait_for_log("keeping the old settings");
     assert!(lab.works(2, "ping -c1 -W20 10.44.0.1"));
-}
-
-fn a_node_whose_tun_is_deleted_says_so_and_exits() {
-    require(&["ip"]);
-    let lab = Lab::up("chain:1 --no-start");
-    let mut agent = lab.agent(1, "tunhop up");
-    lab.sh(1, "ip link delete tunhop0");
-    assert_eq!(agent.wait().code(), Some(1));
-    assert!(agent.log().contains("the TUN device is gone"));
 }
 
 fn a_service_manager_hears_of_readiness_health_reloads_and_the_end() {

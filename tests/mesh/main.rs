@@ -13,6 +13,7 @@ mod exec;
 mod firewall;
 mod flood;
 mod gateway;
+mod host;
 mod http;
 mod installed_routes;
 mod lab;
@@ -23,11 +24,13 @@ mod nat;
 mod networks;
 mod offload;
 mod olsrd;
+mod paths;
 mod plain;
 mod privileges;
 mod release;
 mod stack;
 mod support;
+mod traversal;
 mod underlay;
 
 use std::process::ExitCode;
@@ -49,6 +52,7 @@ fn main() -> ExitCode {
         firewall::tests(),
         flood::tests(),
         gateway::tests(),
+        host::tests(),
         http::tests(),
         installed_routes::tests(),
         lab::tests(),
@@ -59,10 +63,12 @@ fn main() -> ExitCode {
         networks::tests(),
         offload::tests(),
         olsrd::tests(),
+        paths::tests(),
         plain::tests(),
         privileges::tests(),
         release::tests(),
         stack::tests(),
+        traversal::tests(),
         underlay::tests(),
     ];
     support::run_tests(tests.into_iter().flatten().collect())

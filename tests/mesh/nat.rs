@@ -102,15 +102,8 @@ fn between_two_symmetric_nats_a_member_relays() {
 fn two_members_behind_a_nat_without_hairpin_use_their_lan() {
     require(&["nft", "ping"]);
     // n1 and n2 share a LAN and the NAT n3; n4 is public.
-    let lab = Lab::named();
-    let links = [(1, 2), (1, 3), (2, 3), (3, 4)].map(|(a, b)| serde_json::json!({"source": a, "target": b}));
-    std::fs::write(
-        lab.path("graph.json"),
-        serde_json::json!({"nodes": [{"id": 1}, {"id": 2}, {"id": 3}, {"id": 4}], "links": links})
-            .to_string(),
-    )
-    .unwrap();
-    lab.run("up graph.json --no-start --set discovery.direct_paths=true --set peers=198.18.0.27");
+    let links = [(1, 2), (1, 3), (2, 3), (3, 4)];
+    let lab = Lab::of_links(4, &links, "--set discovery.direct_paths=true --set peers=198.18.0.27");
     lab.sh(1, "ip route add default via 198.18.0.11");
     lab.sh(2, "ip route add default via 198.18.0.19");
     lab.sh(3, FORWARD);

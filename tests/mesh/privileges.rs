@@ -50,7 +50,6 @@ fn a_persistent_tun_made_by_root_needs_no_privilege_afterwards() {
 fn a_node_keeps_only_the_capabilities_that_it_still_needs() {
     require(&["setpriv", "ping", "busybox", "dnsmasq"]);
     const DAC_READ_SEARCH: u64 = 1 << 2;
-    const NET_ADMIN: u64 = 1 << 12;
     const NET_RAW: u64 = 1 << 13;
     let net = Internet::new();
     let with_net_admin = format!("{AS_NOBODY} --inh-caps +net_admin --ambient-caps +net_admin");
@@ -65,7 +64,7 @@ fn a_node_keeps_only_the_capabilities_that_it_still_needs() {
 
     net.sh(1, &format!("chown 0 {}/secret", net.home.path().display()));
     assert_eq!(capabilities(&net.start_as("", 6, "")), 0);
-    assert_eq!(capabilities(&net.start_as("", 6, "--install-routes")), NET_ADMIN);
+    assert_eq!(capabilities(&net.start_as("", 6, "--install-routes")), 0);
     let gateway = net.start_as("", 3, EXIT);
     assert_eq!(capabilities(&gateway), NET_RAW);
     net.wait_for_exit(Some("n3"));

@@ -50,13 +50,13 @@ pub fn scan(names: &[String]) -> Vec<Interface> {
 /// IPv6 link-local ones do not count.
 fn find(name: &str, version: IpVersion, addresses: &[LinkAddress]) -> Option<Interface> {
     let index = netlink::link_index(name).ok()?;
-    let link = Netlink::open().ok()?.ethernet_link(index).ok()?.filter(|link| link.has_carrier)?;
+    let link = Netlink::open().ok()?.link(index).ok().filter(|link| link.has_carrier)?;
     let is_usable = |address: IpAddr| {
         let is_link_local = matches!(address, IpAddr::V6(address) if address.is_unicast_link_local());
         IpVersion::of(address) == version && !is_link_local
     };
     let address = addresses.iter().find(|address| address.link == name && is_usable(address.network.ip()))?;
-    Some(Interface { name: name.into(), index, network: address.network, mac: link.mac, mtu: link.mtu })
+    Some(Interface { name: name.into(), index, network: address.network, mac: link.mac?, mtu: link.mtu })
 }
 
 /// Fails on what would keep plain OLSR from ever working on the named links.
@@ -73,7 +73,7 @@ pub fn check_interfaces(names: &[String]) -> Result<()> {
             ),
             opened => opened.with_context(|| format!("cannot open a packet socket on {shown}"))?,
         };
-        if Netlink::open()?.ethernet_link(index)?.is_none() {
+        if Netlink::open()?.link(index)?.mac.is_none() {
             bail!("plain_olsr.interfaces: {shown} is neither Ethernet nor Wi-Fi; name one that is");
         }
     }

@@ -71,6 +71,7 @@ impl Report {
                 handshakes: 0,
                 sent_bytes: 0,
                 received_bytes: 0,
+                paths: Vec::new(),
             });
         }
     }

@@ -10,13 +10,14 @@ use super::doctor::{self, Examination};
 use super::protocol::{Finding, Reply, Status};
 use crate::agent::bridge::BridgeThread;
 use crate::agent::datapath::Shared;
-use crate::agent::host::Uplink;
+use crate::agent::host::Host;
 use crate::agent::members::{Conflicts, Records};
-use crate::agent::peers::ConfiguredPeers;
+use crate::agent::peers::Peers;
 use crate::config::Settings;
 use crate::forward::MTU;
 use crate::node::Node;
 use crate::node::status::{Neighbor, Route, Topology};
+use crate::os::netlink;
 use crate::trust::NodeId;
 
 /// `status` shows at most this many warnings, so that it fits a screen.
@@ -27,8 +28,8 @@ pub struct Answers<'a> {
     pub node: &'a Node,
     pub settings: &'a Settings,
     pub datapath: &'a Shared,
-    pub peers: &'a ConfiguredPeers,
-    pub uplink: &'a Uplink,
+    pub peers: &'a Peers,
+    pub host: &'a Host,
     pub conflicts: &'a Conflicts,
     pub records: &'a Records,
     pub bridge: Option<&'a BridgeThread>,
@@ -51,16 +52,17 @@ impl Answers<'_> {
             threads: port.data.len(),
             offloads: self.offloads(),
             receive_buffer: port.receive_buffer,
-            peers: self.peers.statuses(self.node),
+            peers: self.peers.configured.statuses(self.node),
             neighbors: self.neighbors().iter().filter(|link| link.symmetric || !link.is_plain()).count(),
             reachable: node.reachable_count(),
             mode: self.settings.node.routing.mode.name().into(),
             clusterhead: node.clusterhead(),
-            warnings: self.urgent().into_iter().take(MAX_WARNINGS).map(|finding| finding.message).collect(),
+            warnings: self.warnings(),
+            host_faults: self.host.installation.faults().iter().map(|fault| fault.cause.clone()).collect(),
             exit: node.exit().map(|exit| exit.name().to_string()),
             exit_problem: node.exit_problem(),
-            announced: self.uplink.announced().to_vec(),
-            withdrawn: self.uplink.withdrawn(),
+            announced: self.host.uplink.announced().to_vec(),
+            withdrawn: self.host.uplink.withdrawn(),
             proxy: self.settings.stack.proxy,
             sent_bytes: traffic.sent,
             received_bytes: traffic.received,
@@ -103,7 +105,23 @@ impl Answers<'_> {
 
     /// Returns the findings of `tunhop doctor`.
     pub fn findings(&self) -> Vec<Finding> {
-        Examination::new(self.node, self.settings, self.status(), self.neighbors()).findings(self.urgent())
+        let examination = Examination {
+            node: self.node,
+            settings: self.settings,
+            host: self.host,
+            peers: self.peers,
+            tcp_links: &self.datapath.tcp_links,
+            status: self.status(),
+            neighbors: self.neighbors(),
+            host_addresses: netlink::addresses().unwrap_or_default(),
+        };
+        examination.findings(self.urgent())
+    }
+
+    fn warnings(&self) -> Vec<String> {
+        let on_host = self.host.installation.faults().iter().chain(self.host.overlaps.found());
+        let on_host = on_host.map(|fault| format!("{}; {}", fault.cause, fault.remedy));
+        self.urgent().into_iter().map(|finding| finding.message).chain(on_host).take(MAX_WARNINGS).collect()
     }
 
     fn urgent(&self) -> Vec<Finding> {

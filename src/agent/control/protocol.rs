@@ -136,6 +136,9 @@ pub struct Status {
     pub clusterhead: Option<String>,
     /// The most urgent problems, which need the user's attention.
     pub warnings: Vec<String>,
+    /// What is wrong with the TUN, the routes or the rules on the host, and could not be mended.
+    #[serde(default)]
+    pub host_faults: Vec<String>,
     /// The name of the exit in use.
     pub exit: Option<String>,
     /// The reason why no exit is in use, although one is asked for.

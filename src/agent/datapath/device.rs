@@ -1,6 +1,6 @@
 //! Opens, reads and writes the node's TUN, with those offloads that the kernel grants and then honours.
 
-use std::io::{self, ErrorKind};
+use std::io;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use anyhow::{Result, anyhow};
@@ -76,13 +76,18 @@ impl Device {
             return Err(DropReason::TunFailed);
         }
         // Only now is it clear that the offload was at fault, and not the device or the packet.
-        if let Some(error) = refusal.filter(|error| error.kind() != ErrorKind::OutOfMemory)
+        if let Some(error) = refusal.filter(|error| !is_passing(error))
             && self.writes_offloaded.swap(false, Relaxed)
         {
             warn!("the kernel rejects offloaded writes to {} ({error}); writing single packets", self.name);
         }
         Ok(())
     }
+}
+
+/// Whether a write failed for lack of memory, or because the device was down or deleted just then.
+fn is_passing(error: &io::Error) -> bool {
+    matches!(error.raw_os_error(), Some(libc::ENOMEM | libc::EIO | libc::EBADFD))
 }
 
 /// Splits what was read into the offload that its virtio header describes, and the packet.

@@ -1,6 +1,7 @@
 //! The threads and devices that move packets, and the control plane's handle on them.
 //!
 //! Each `packet_thread` reads one queue of the TUN (`device`) and one socket of the UDP port (`underlay`).
+//! The underlay also has `spare_ports`, and `source_routing` for a host with several uplinks.
 //! The `stack_thread` runs the userspace stack and the links over TCP.
 //! Every such thread has a forwarder of its own, which reads the `shared` table and writes to its `outputs`.
 //! What the control plane must hear of goes into the queues of `reports`.
@@ -12,10 +13,11 @@ mod outputs;
 mod packet_thread;
 mod reports;
 mod shared;
+mod source_routing;
+mod spare_ports;
 mod stack_thread;
 mod underlay;
 
-use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
@@ -29,13 +31,15 @@ pub use self::outputs::Outputs;
 use self::packet_thread::PacketThreads;
 pub use self::reports::{Reports, report_queues};
 pub use self::shared::Shared;
+use self::source_routing::SourceRouting;
 use self::stack_thread::StackThread;
 pub use self::underlay::Underlay;
-use super::peers::{Priority, TcpConnector};
+use super::host::Attachment;
+use super::peers::{Priority, TcpConnector, is_placeholder};
 use crate::forward::{AddressBook, Report, Table};
 use crate::node::Datagram;
 use crate::os::udp::Outbox;
-use crate::overlay::DropReason;
+use crate::overlay::{DropReason, SendError};
 use crate::stack::{self, Arrivals, Guest, Listeners};
 
 /// The control plane's handle on the packet threads and the stack's thread.
@@ -100,6 +104,11 @@ impl Datapath {
         self.stack_thread.wake();
     }
 
+    /// Takes the host's links and addresses as they are now.
+    pub fn set_attachment(&self, attachment: &Attachment) {
+        self.shared.underlay.source_routing.store(Arc::new(SourceRouting::of(attachment)));
+    }
+
     /// Sends one of the node's handshake or control frames.
     pub fn send(&mut self, datagram: &Datagram) {
         let Shared { underlay, tcp_links, counters, reporter, .. } = &*self.shared;
@@ -107,21 +116,24 @@ impl Datapath {
         if to.is_tcp {
             return counters.count_failure(tcp_links.send(to.remote, frame, frame.len(), Priority::Control));
         }
+        if is_placeholder(to.remote) {
+            return;
+        }
         let Err(error) = underlay.send_control(&mut self.outbox, datagram) else { return };
         match error.raw_os_error() {
             // This is no failure: a path MTU probe is sent to find out whether it is too long.
             Some(libc::EMSGSIZE) => {}
             Some(libc::ENETUNREACH | libc::EHOSTUNREACH | libc::ENETDOWN) => {
                 counters.count(DropReason::SendFailed);
-                reporter.send(Report::Unreachable(to.remote)).ok();
+                reporter.send(Report::Unreachable(to.remote, SendError::Unreachable)).ok();
             }
             // A firewall's EPERM or a full queue may hit one datagram and not the next, so the link stays.
             _ => counters.count(DropReason::SendFailed),
         }
     }
 
-    /// Waits until a packet thread has stopped because the TUN is gone. It is cancel safe.
-    pub async fn failure(&mut self) -> Option<io::Error> {
-        self.packet_threads.failure().await
+    /// Waits until a packet thread has found the TUN deleted. It is cancel safe.
+    pub async fn tun_deleted(&self) {
+        self.packet_threads.tun_deleted().await
     }
 }

@@ -70,8 +70,11 @@ impl Outputs {
 impl Sink for Outputs {
     fn transmit(&mut self, buffer: &[u8], runs: &[Run]) {
         let Shared { underlay, tcp_links, counters, .. } = &*self.shared;
-        // Adjacent UDP runs leave in one system call. Each TCP run is a group of its own.
-        for group in runs.chunk_by(|a, b| !a.endpoint.is_tcp && !b.endpoint.is_tcp) {
+        // Adjacent UDP runs from one port leave in one system call. Each TCP run is a group of its own.
+        let share_socket = |a: &Run, b: &Run| {
+            !a.endpoint.is_tcp && !b.endpoint.is_tcp && a.endpoint.spare_port == b.endpoint.spare_port
+        };
+        for group in runs.chunk_by(share_socket) {
             match group {
                 [run] if run.endpoint.is_tcp => {
                     let frames = &buffer[run.bytes.clone()];

@@ -2,8 +2,9 @@
 
 use std::io;
 use std::sync::Arc;
+use std::time::Duration;
 
-use tokio::sync::mpsc::{self, UnboundedReceiver};
+use tokio::sync::Notify;
 
 use super::device::Device;
 use super::outputs::Outputs;
@@ -12,7 +13,7 @@ use crate::forward::{Arrival, Forwarder, Report, Sink};
 use crate::os::host;
 use crate::os::poller::{Poller, Waker};
 use crate::os::udp::{Inbox, UdpSocket};
-use crate::overlay::Endpoint;
+use crate::overlay::{Endpoint, SendError};
 use crate::packet::{Ecn, Offload};
 
 // The poller sets one of these bits for each descriptor that is ready.
@@ -21,6 +22,10 @@ const DATA_SOCKET: u64 = 2;
 const TUN_QUEUE: u64 = 4;
 const WAKER: u64 = 8;
 const HANDSHAKE_SOCKET: u64 = 16;
+const SPARE_SOCKETS: u64 = 32;
+
+/// The queue of a deleted TUN is always ready, so a thread rests this long each turn until there is a new one.
+const REST_WITHOUT_TUN: Duration = Duration::from_millis(10);
 
 /// A batch from the TUN ends after this many packets or bytes, so that the other direction gets its turn.
 const BATCH_PACKETS: usize = 64;
@@ -29,25 +34,25 @@ const BATCH_BYTES: usize = 128 << 10;
 /// The control plane's handle on the running packet threads.
 pub struct PacketThreads {
     wakers: Vec<Arc<Waker>>,
-    /// A thread that stops sends the reason here.
-    failures: UnboundedReceiver<io::Error>,
+    /// A thread notifies this whenever it finds the TUN deleted.
+    tun_deleted: Arc<Notify>,
 }
 
 impl PacketThreads {
     /// Starts one thread for each data socket.
     pub fn spawn(shared: &Arc<Shared>) -> io::Result<Self> {
-        let (failure_sender, failures) = mpsc::unbounded_channel();
+        let tun_deleted = Arc::new(Notify::new());
         let mut wakers = Vec::new();
         for index in 0..shared.underlay.port.data.len() {
             let thread = PacketThread::new(shared, index)?;
             wakers.push(thread.waker.clone());
             let shared = shared.clone();
-            let failure_sender = failure_sender.clone();
+            let tun_deleted = tun_deleted.clone();
             std::thread::Builder::new()
                 .name(format!("packets-{index}"))
-                .spawn(move || failure_sender.send(thread.run(&shared)))?;
+                .spawn(move || thread.run(&shared, &tun_deleted))?;
         }
-        Ok(Self { wakers, failures })
+        Ok(Self { wakers, tun_deleted })
     }
 
     /// Has each thread look at the table again, for the packets that it holds.
@@ -57,9 +62,9 @@ impl PacketThreads {
         }
     }
 
-    /// Waits until a thread has stopped, and returns why.
-    pub async fn failure(&mut self) -> Option<io::Error> {
-        self.failures.recv().await
+    /// Waits until a thread has found the TUN deleted.
+    pub async fn tun_deleted(&self) {
+        self.tun_deleted.notified().await
     }
 }
 
@@ -84,10 +89,11 @@ impl PacketThread {
         let waker = Arc::new(Waker::new()?);
         poller.watch(&*waker, WAKER)?;
         poller.watch(&port.data[index], DATA_SOCKET)?;
-        // The last thread also reads the two sockets whose frames are for the control plane.
+        // The last thread also reads the two sockets whose frames are for the control plane, and the spare ones.
         if index + 1 == port.data.len() {
             poller.watch(&port.control, CONTROL_SOCKET)?;
             poller.watch(&port.handshakes, HANDSHAKE_SOCKET)?;
+            poller.watch(shared.underlay.spare_ports.readiness(), SPARE_SOCKETS)?;
         }
         if let Some(queue) = shared.device.as_ref().and_then(|device| device.tun.readers.get(index)) {
             poller.watch(queue, TUN_QUEUE)?;
@@ -104,8 +110,8 @@ impl PacketThread {
         })
     }
 
-    /// Forwards packets, and returns only if the TUN is gone.
-    fn run(mut self, shared: &Shared) -> io::Error {
+    /// Forwards packets for as long as the process runs.
+    fn run(mut self, shared: &Shared, tun_deleted: &Notify) {
         let port = &shared.underlay.port;
         // The TUN may have fewer queues than there are threads.
         let device = shared.device.as_ref().filter(|device| self.index < device.tun.readers.len());
@@ -115,29 +121,45 @@ impl PacketThread {
                 self.waker.reset();
             }
             if ready & CONTROL_SOCKET != 0 {
-                self.receive(shared, &port.control, Inbox::CAPACITY);
+                self.receive(shared, &port.control, None, Inbox::CAPACITY);
             }
             if ready & HANDSHAKE_SOCKET != 0 {
-                self.receive(shared, &port.handshakes, Inbox::CAPACITY);
+                self.receive(shared, &port.handshakes, None, Inbox::CAPACITY);
+            }
+            if ready & SPARE_SOCKETS != 0 {
+                for (&spare_port, socket) in shared.underlay.spare_ports.all().iter() {
+                    self.receive(shared, socket, Some(spare_port), Inbox::CAPACITY);
+                }
             }
             if ready & DATA_SOCKET != 0 {
-                let longest_run = self.receive(shared, &port.data[self.index], self.batch_limit);
+                let longest_run = self.receive(shared, &port.data[self.index], None, self.batch_limit);
                 // A larger batch would push its first run out of the processor's cache before we got to it.
                 self.batch_limit = BATCH_BYTES / longest_run;
             }
             // The host may have answered within our write to the TUN, so that is worth a read too.
             let may_have_packets = self.outputs.take_has_written_to_tun() || ready & TUN_QUEUE != 0;
-            if let Err(error) = self.send(shared, device.filter(|_| may_have_packets)) {
-                return error;
+            if self.send(shared, device.filter(|_| may_have_packets)).is_err() {
+                tun_deleted.notify_one();
+                std::thread::sleep(REST_WITHOUT_TUN);
             }
         }
     }
 
     /// Forwards up to `limit` runs of datagrams from `socket`.
     /// Returns the length of the longest, and at least 1.
-    fn receive(&mut self, shared: &Shared, socket: &UdpSocket, limit: usize) -> usize {
+    fn receive(
+        &mut self,
+        shared: &Shared,
+        socket: &UdpSocket,
+        spare_port: Option<u16>,
+        limit: usize,
+    ) -> usize {
         let Ok(runs) = self.inbox.receive(socket, limit) else {
-            socket.take_errors(|remote| self.outputs.report(Report::Unreachable(remote)));
+            socket.take_errors(|remote, error| {
+                let is_refused = error.kind() == io::ErrorKind::ConnectionRefused;
+                let error = if is_refused { SendError::Refused } else { SendError::Unreachable };
+                self.outputs.report(Report::Unreachable(remote, error));
+            });
             return 1;
         };
         // The table is loaded after the datagrams came, so that it has any key that their senders had been
@@ -147,7 +169,7 @@ impl PacketThread {
         let mut longest = 1;
         for run in runs {
             longest = longest.max(run.bytes.len());
-            let from = Endpoint { remote: run.from, local: run.to, is_tcp: false };
+            let from = Endpoint { remote: run.from, local: run.to, spare_port, is_tcp: false };
             let arrival = Arrival { now, from, ecn: Ecn::of_traffic_class(run.traffic_class) };
             self.forwarder.inbound(&table, arrival, run.bytes, run.stride, &mut self.outputs);
         }

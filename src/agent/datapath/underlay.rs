@@ -2,18 +2,22 @@
 
 use std::io::{self, ErrorKind};
 use std::net::{Ipv4Addr, SocketAddr};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use arc_swap::ArcSwap;
 use tracing::warn;
 
+use super::source_routing::SourceRouting;
+use super::spare_ports::SparePorts;
 use crate::forward::Run;
 use crate::node::Datagram;
 use crate::os::poller::wait_until_writable;
 use crate::os::udp::{Outbox, Outgoing, Steering, UdpPort, UdpSocket};
 use crate::overlay::frame::{DATA_BIT, Kind};
-use crate::overlay::{Counters, DropReason};
+use crate::overlay::{Counters, DropReason, Endpoint, Purpose};
 
 /// A packet thread waits this long for room in its socket. That slows the senders behind it instead of
 /// dropping their packets.
@@ -28,6 +32,8 @@ const STEERING: Steering =
 /// The node's UDP port, which all threads share.
 pub struct Underlay {
     pub port: UdpPort,
+    pub spare_ports: SparePorts,
+    pub source_routing: ArcSwap<SourceRouting>,
     /// This is cleared for good when the kernel or a driver rejects a segmented send.
     uses_gso: AtomicBool,
 }
@@ -44,7 +50,12 @@ impl Underlay {
         let port = port.with_context(|| {
             format!("cannot listen on {listen}; pick another address or port with --listen")
         })?;
-        Ok(Self { uses_gso: port.can_segment.into(), port })
+        Ok(Self {
+            uses_gso: port.can_segment.into(),
+            spare_ports: SparePorts::new(port.address)?,
+            source_routing: ArcSwap::default(),
+            port,
+        })
     }
 
     /// Whether a run of datagrams leaves in one send (UDP GSO).
@@ -55,21 +66,28 @@ impl Underlay {
     /// Sends a control or handshake frame.
     /// It never waits, and has a socket to itself, so that data cannot delay it.
     pub fn send_control(&self, outbox: &mut Outbox, datagram: &Datagram) -> io::Result<()> {
-        let Datagram { to, frame, is_nat_opener } = datagram;
+        let Datagram { to, frame, purpose } = datagram;
         let outgoing = Outgoing {
             to: to.remote,
             from: to.local,
+            link: self.source_routing.load().link_for(to),
             traffic_class: 0,
-            hop_limit: if *is_nat_opener { Some(NAT_OPENER_HOP_LIMIT) } else { None },
+            hop_limit: (*purpose == Purpose::NatOpener).then_some(NAT_OPENER_HOP_LIMIT),
             bytes: frame,
             stride: frame.len(),
         };
-        let mut send = || outbox.send(&self.port.control, [outgoing].into_iter());
+        if let (Some(port), Purpose::NatOpener) = (to.spare_port, purpose) {
+            self.spare_ports.bind(port)?;
+        }
+        let spare = self.spare_socket(to)?;
+        let own = if *purpose == Purpose::SizeProbe { &self.port.control } else { &self.port.handshakes };
+        let mut send = || outbox.send(spare.as_deref().unwrap_or(own), [outgoing].into_iter());
         // The first error may be that of an earlier datagram, which ICMP has only now reported.
         send().or_else(|_| send()).map(drop)
     }
 
     /// Sends the `runs` of `buffer` on one of the data sockets, and counts the datagrams that are lost.
+    /// If any is from a spare port, all must be from that one.
     pub fn send_data(
         &self,
         socket_index: usize,
@@ -78,10 +96,15 @@ impl Underlay {
         mut runs: &[Run],
         counters: &Counters,
     ) {
-        let socket = &self.port.data[socket_index];
+        let Ok(spare) = runs.first().map_or(Ok(None), |run| self.spare_socket(&run.endpoint)) else {
+            return counters.count(DropReason::SendFailed);
+        };
+        let socket = spare.as_deref().unwrap_or(&self.port.data[socket_index]);
+        let source_routing = self.source_routing.load();
         let outgoing = |run: &Run| Outgoing {
             to: run.endpoint.remote,
             from: run.endpoint.local,
+            link: source_routing.link_for(&run.endpoint),
             traffic_class: run.ecn.0,
             hop_limit: None,
             bytes: &buffer[run.bytes.clone()],
@@ -101,6 +124,14 @@ impl Underlay {
                 }
             }
         }
+    }
+
+    /// Returns the socket of the spare port that `endpoint` names, if it names one.
+    fn spare_socket(&self, endpoint: &Endpoint) -> io::Result<Option<Arc<UdpSocket>>> {
+        endpoint
+            .spare_port
+            .map(|port| self.spare_ports.get(port).ok_or(ErrorKind::AddrNotAvailable.into()))
+            .transpose()
     }
 
     /// Sends a run that failed again without GSO, if that may help.

@@ -10,9 +10,6 @@ use crate::os::privileges::{self, Capability};
 /// Keeps only the capabilities and the access to files that the settings need.
 pub fn confine(settings: &Settings, sources: &Sources) -> io::Result<()> {
     let mut capabilities = Vec::new();
-    if settings.install_routes {
-        capabilities.push(Capability::CAP_NET_ADMIN);
-    }
     if settings.plain.is_some() || needs_raw_sockets_for_ping(settings) {
         capabilities.push(Capability::CAP_NET_RAW);
     }

@@ -1,72 +1,82 @@
 //! What the agent puts on the host, and what it watches there.
 //!
-//! The agent puts the TUN's configuration (`tun`) and routes (`installed_routes`) on the host, and gives up
-//! the privileges for that (`confinement`) except in the `privileged_helper`. It watches the host's
-//! `network`, a gateway's `uplink` and the `signals`, and reports to the `service_manager`.
+//! All that it puts there is the `wanted` state. It sets the `tun` up itself, and then gives up its privileges
+//! (`confinement`). From then on the `reconciler` keeps the host in that state, in the `privileged_helper`.
+//! The `installation` is the agent's side of this, and the `marker` tells the next run what may be left.
+//!
+//! The agent watches the host's `network` with its `default_routes`, its `overlaps` with the mesh, a gateway's
+//! `uplink` and the `signals`, and reports to the `service_manager`.
 
 mod confinement;
-mod installed_routes;
+mod default_routes;
+mod installation;
+mod marker;
 mod network;
+mod overlaps;
+mod paced_job;
 pub mod privileged_helper;
+mod reconciler;
 mod service_manager;
 mod signals;
 mod tun;
 mod uplink;
+mod wanted;
 
-use std::io;
-
-use anyhow::{Context, Result};
+use anyhow::Result;
 use ipnetwork::IpNetwork;
 
 pub use self::confinement::{confine, needs_raw_sockets_for_ping};
-pub use self::installed_routes::{InstalledRoutes, RuleSet};
-use self::network::NetworkWatcher;
-pub use self::network::underlay_addresses;
-pub use self::privileged_helper::{Duties, PrivilegedHelper};
+pub use self::installation::Installation;
+pub use self::marker::Marker;
+pub use self::network::Attachment;
+use self::network::{NetworkWatcher, Notice};
+use self::overlaps::Overlaps;
 use self::service_manager::ServiceManager;
 pub use self::signals::{Signal, Signals};
 pub use self::tun::{Ipv6Need, configure_or_check_tun, configure_tun};
 pub use self::uplink::Uplink;
+pub use self::wanted::{Duties, Fault, Internet, Resolution, RoutingDuty, TunDuty, Wanted};
 
-/// The host as a running agent sees it. Every change to the host after start-up goes through here.
+/// The host as a running agent sees it.
 pub struct Host {
+    pub installation: Installation,
     pub network: NetworkWatcher,
+    pub overlaps: Overlaps,
     pub uplink: Uplink,
     pub service_manager: ServiceManager,
-    routes: Option<InstalledRoutes>,
-    privileged_helper: Option<PrivilegedHelper>,
+}
+
+/// A change on the host that the node must hear of.
+pub enum HostEvent {
+    NetworkChanged,
+    /// The prefixes that the host can serve have changed.
+    UplinkChanged,
 }
 
 impl Host {
-    pub fn new(
-        tun_index: Option<u32>,
-        routes: Option<InstalledRoutes>,
-        privileged_helper: Option<PrivilegedHelper>,
-    ) -> io::Result<Self> {
+    /// `addresses` are the node's own in the mesh, and `tun` is the name of its device.
+    pub fn new(installation: Installation, addresses: &[IpNetwork], tun: Option<&str>) -> Result<Self> {
         Ok(Self {
+            installation,
             network: NetworkWatcher::new()?,
-            uplink: Uplink::new(tun_index),
+            overlaps: Overlaps::new(addresses, tun.map(str::to_owned)),
+            uplink: Uplink::new(tun.map(str::to_owned)),
             service_manager: ServiceManager::new(),
-            routes,
-            privileged_helper,
         })
     }
 
-    /// Returns the installed routes, or `None` unless `gateways.install_routes` is set.
-    pub fn installed_routes(&mut self) -> Option<&mut InstalledRoutes> {
-        self.routes.as_mut()
-    }
-
-    /// Removes the installed routes and their rules for good.
-    pub fn remove_routes(&mut self) {
-        self.routes = None;
-    }
-
-    /// Has the privileged helper, if there is one, give the TUN `new` addresses in place of the `old`.
-    pub fn replace_tun_addresses(&mut self, old: &[IpNetwork], new: &[IpNetwork]) -> Result<()> {
-        let Some(helper) = &mut self.privileged_helper else { return Ok(()) };
-        helper
-            .replace_addresses(old, new)
-            .context("cannot change the TUN's addresses; start tunhop again, which will use the new ones")
+    /// Keeps watch until there is an event. It fails if the node must stop, and is cancel safe.
+    pub async fn next_event(&mut self) -> Result<HostEvent> {
+        loop {
+            tokio::select! {
+                notice = self.network.next() => match notice {
+                    Notice::Change(change) => self.overlaps.handle_change(&change),
+                    Notice::Settled => return Ok(HostEvent::NetworkChanged),
+                },
+                () = self.uplink.changed() => return Ok(HostEvent::UplinkChanged),
+                () = self.overlaps.watch() => {}
+                outcome = self.installation.watch() => outcome?,
+            }
+        }
     }
 }

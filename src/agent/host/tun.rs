@@ -28,11 +28,7 @@ impl Ipv6Need {
 pub fn configure_tun(name: &str, addresses: &[IpNetwork], ipv6: Ipv6Need) -> Result<()> {
     let netlink = Netlink::open()?;
     let index = netlink::link_index(name)?;
-    netlink.set_mtu(index, MTU)?;
-    // Forwarding needs neither of these two, and not every kernel has them.
-    netlink.set_max_segments(index, MAX_SEGMENTS).ok();
-    netlink.disable_link_local(index).ok();
-    netlink.set_up(index)?;
+    prepare_link(&netlink, index)?;
     for &address in addresses {
         match netlink.add_address(index, address) {
             Err(error) if ipv6.can_do_without(address) => {
@@ -44,6 +40,15 @@ pub fn configure_tun(name: &str, addresses: &[IpNetwork], ipv6: Ipv6Need) -> Res
         }
     }
     Ok(())
+}
+
+/// Sets the MTU of the TUN with `index`, and brings it up.
+pub fn prepare_link(netlink: &Netlink, index: u32) -> io::Result<()> {
+    netlink.set_mtu(index, MTU)?;
+    // Forwarding needs neither of these two, and not every kernel has them.
+    netlink.set_max_segments(index, MAX_SEGMENTS).ok();
+    netlink.disable_link_local(index).ok();
+    netlink.set_up(index)
 }
 
 /// Configures the TUN or, without the privilege for that, checks that somebody else has.

@@ -10,7 +10,7 @@ use serde::de::DeserializeOwned;
 use serde_json::json;
 
 use super::metrics;
-use crate::agent::control::{Question, Questions, Reply};
+use crate::agent::control::{Question, Questions, Reply, Status};
 
 // These are the content types.
 const TEXT: &str = "text/plain; charset=utf-8";
@@ -84,10 +84,10 @@ impl Pages {
         Ok(metrics::render(&status, &neighbors))
     }
 
-    /// The node is healthy if its event loop answers.
+    /// The node is healthy if its event loop answers, and all that it has put on the host is in place.
     async fn health(&self) -> Reply<String> {
-        self.questions.ask(Question::Status).await?;
-        Ok("ok\n".into())
+        let status: Status = self.ask(Question::Status).await?;
+        status.host_faults.first().map_or(Ok("ok\n".into()), |fault| Err(format!("{fault}\n")))
     }
 
     async fn ask<T: DeserializeOwned>(&self, question: Question) -> Reply<T> {

@@ -26,6 +26,19 @@ pub fn check_credentials(settings: &Settings) -> Result<(), ConfigError> {
 
 /// Returns this node's key and certificate, from its invitation if it has one, and otherwise from the secret.
 pub fn identify(settings: &Settings, state: &State) -> Result<Identity> {
+    identify_after(settings, state, |mesh| state.moves(mesh))
+}
+
+/// Returns the identity that a holder of the secret has once its automatic addresses have moved this often.
+pub fn moved_identity(settings: &Settings, state: &State, moves: u32) -> Result<Identity> {
+    identify_after(settings, state, |_| Ok(moves))
+}
+
+fn identify_after(
+    settings: &Settings,
+    state: &State,
+    moves: impl FnOnce(&Mesh) -> Result<u32>,
+) -> Result<Identity> {
     let started = wall_clock_ms();
     if let Some(Invitation { mesh, certificate, key, .. }) = settings.invitation.clone() {
         // An invitation that was made for an existing key does not carry that key.
@@ -43,7 +56,7 @@ pub fn identify(settings: &Settings, state: &State) -> Result<Identity> {
     let key = state.node_key()?;
     let mesh = secret.mesh();
     let (addresses, admission) = if settings.addresses.is_empty() {
-        (mesh.automatic_addresses(&key, state.moves(&mesh)?), Admission::Automatic)
+        (mesh.automatic_addresses(settings.subnet, &key, moves(&mesh)?), Admission::Automatic)
     } else {
         (settings.addresses.clone(), Admission::Configured)
     };
@@ -53,12 +66,6 @@ pub fn identify(settings: &Settings, state: &State) -> Result<Identity> {
         ..Claims::of_secret_holder(settings.name.clone(), addresses)
     };
     Ok(Identity { started, ..secret.enroll(key, claims) })
-}
-
-/// Records one more move of the automatic addresses, and returns the identity that has the next ones.
-pub fn next_identity(settings: &Settings, state: &State, mesh: &Mesh) -> Result<Identity> {
-    state.store_moves(mesh, state.moves(mesh)?.wrapping_add(1))?;
-    identify(settings, state)
 }
 
 /// Returns the mesh's secret, or an error that says that only its holders can do `action`.

@@ -166,6 +166,7 @@ fn inherited_settings(peers: &[String], settings: &Settings) -> Vec<(String, Str
         routing.mode.name().into(),
         routing.metric.name().into(),
         routing.cluster_radius.to_string(),
+        settings.subnet.to_string(),
     ];
     joined::INHERITED.map(str::to_owned).into_iter().zip(values).collect()
 }

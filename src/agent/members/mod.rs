@@ -11,7 +11,7 @@ mod revocations;
 pub mod state;
 
 pub use self::conflicts::{CLONE_REMEDY, Conflicts, Explanation, explain_name_conflict};
-pub use self::identity::{check_credentials, identify, next_identity, shown_addresses, wall_clock_ms};
+pub use self::identity::{check_credentials, identify, moved_identity, shown_addresses, wall_clock_ms};
 pub use self::invitations::invite;
 pub use self::records::Records;
 pub use self::revocations::revoke;

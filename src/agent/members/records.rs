@@ -22,6 +22,8 @@ pub struct Records {
     invited_are_stored: bool,
     /// The number of revocations on disk. The node holds the revocations themselves, and never loses one.
     revocations_stored: usize,
+    /// How often the automatic addresses have moved, while that is not on disk.
+    unstored_moves: Option<u32>,
     failure: Option<String>,
 }
 
@@ -36,6 +38,7 @@ impl Records {
             invited,
             invited_are_stored: true,
             revocations_stored: revocations.len(),
+            unstored_moves: None,
             failure: None,
         };
         Ok((records, revocations))
@@ -45,8 +48,10 @@ impl Records {
         &self.state
     }
 
-    pub fn mesh(&self) -> &Mesh {
-        &self.mesh
+    /// Counts one more move of the automatic addresses, and returns how many there have been.
+    pub fn count_move(&mut self) -> Result<u32> {
+        let moves = self.unstored_moves.map_or_else(|| self.state.moves(&self.mesh), Ok)?;
+        Ok(*self.unstored_moves.insert(moves.wrapping_add(1)))
     }
 
     /// Returns why the last call of [`Self::store`] failed, if it did.
@@ -106,6 +111,10 @@ impl Records {
         if revocation_count != self.revocations_stored {
             self.state.store_revocations(&self.mesh, node.revocations())?;
             self.revocations_stored = revocation_count;
+        }
+        if let Some(moves) = self.unstored_moves {
+            self.state.store_moves(&self.mesh, moves)?;
+            self.unstored_moves = None;
         }
         if !self.invited_are_stored {
             self.state.store_invited(&self.mesh, &self.invited)?;

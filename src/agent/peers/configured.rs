@@ -6,7 +6,10 @@ use std::net::{IpAddr, SocketAddr};
 use tracing::{debug, warn};
 
 use super::resolver::{Resolved, Resolver};
+use super::tcp_links::{is_placeholder, placeholder_for};
 use crate::agent::control::PeerStatus;
+use crate::agent::host::Resolution;
+use crate::config::Settings;
 use crate::node::Node;
 use crate::os::udp::can_send;
 use crate::stack::HostPort;
@@ -28,7 +31,8 @@ impl ConfiguredPeers {
     }
 
     /// Replaces the peers, and looks every name up anew. A peer that stays keeps its addresses meanwhile.
-    pub fn configure(&mut self, peers: &[HostPort]) {
+    pub fn configure(&mut self, settings: &Settings) {
+        let peers = &settings.peers;
         self.addresses.retain(|peer, _| peers.contains(peer));
         self.resolver.stop_all();
         self.rounds = 0;
@@ -37,7 +41,13 @@ impl ConfiguredPeers {
             match peer.host.parse::<IpAddr>() {
                 // An IPv4 address that is written as ::ffff:a.b.c.d must equal the source of its replies.
                 Ok(address) => *addresses = vec![SocketAddr::new(address.to_canonical(), peer.port)],
-                Err(_) => self.resolver.start(peer),
+                Err(_) => {
+                    // The proxy can be asked for a name that this host cannot resolve.
+                    if settings.peer_proxy.is_some() && addresses.is_empty() {
+                        addresses.push(placeholder_for(peer));
+                    }
+                    self.resolver.start(peer);
+                }
             }
         }
     }
@@ -59,15 +69,25 @@ impl ConfiguredPeers {
     /// Returns, for each peer, those of its addresses that a port bound to `listen` can send to.
     pub fn dialable_from(&self, listen: SocketAddr) -> Vec<Vec<SocketAddr>> {
         let dialable = |addresses: &Vec<SocketAddr>| {
-            addresses.iter().copied().filter(|address| can_send(listen, address.ip())).collect()
+            addresses
+                .iter()
+                .copied()
+                .filter(|&address| is_placeholder(address) || can_send(listen, address.ip()))
+                .collect()
         };
         self.addresses.values().map(dialable).collect()
     }
 
-    /// Whether there are peers, and none of them has an address yet. An exit's default routes are not
-    /// installed meanwhile, since they would swallow the DNS queries.
-    pub fn are_all_unresolved(&self) -> bool {
-        !self.addresses.is_empty() && self.addresses.values().all(Vec::is_empty)
+    /// Yields each address with its peer.
+    pub fn names(&self) -> impl Iterator<Item = (SocketAddr, HostPort)> {
+        self.addresses
+            .iter()
+            .flat_map(|(peer, addresses)| addresses.iter().map(|&address| (address, peer.clone())))
+    }
+
+    pub fn resolution(&self) -> Resolution {
+        let has_none = !self.addresses.is_empty() && self.addresses.values().all(Vec::is_empty);
+        if has_none { Resolution::Pending } else { Resolution::Done }
     }
 
     pub fn statuses(&self, node: &Node) -> Vec<PeerStatus> {

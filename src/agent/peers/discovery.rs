@@ -1,10 +1,11 @@
 //! LAN discovery: sends and hears multicast beacons, by which members on one LAN find each other.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6};
 use std::time::Duration;
 
-use socket2::{Domain, InterfaceIndexOrAddress, SockRef, Socket, Type};
+use socket2::{Domain, InterfaceIndexOrAddress, Socket, Type};
 use tokio::net::UdpSocket;
 use tokio::time::{Instant, sleep_until};
 use tracing::debug;
@@ -14,7 +15,7 @@ use crate::os::netlink::{self, LinkAddress};
 use crate::overlay::{Beacon, BeaconKey};
 use crate::trust::NodeId;
 
-const PORT: u16 = 6979;
+pub const BEACON_PORT: u16 = 6979;
 /// Neither group is routed: the first is sent to with a TTL of 1, and the second is link-local.
 const GROUP_V4: Ipv4Addr = Ipv4Addr::new(239, 255, 69, 80);
 const GROUP_V6: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 0x6980);
@@ -32,6 +33,9 @@ pub struct Discovery {
     ipv6_listener: Option<UdpSocket>,
     /// The addresses that beacons are sent from, one for each LAN.
     sources: Vec<LinkAddress>,
+    /// A socket for each LAN, by its link's index, which only keeps the host in the groups there. One socket
+    /// can join on no more than 20 links (`igmp_max_memberships`), but a listener hears what any has joined.
+    memberships: BTreeMap<u32, Socket>,
     next_beacon: Instant,
     interval: Duration,
 }
@@ -44,6 +48,7 @@ impl Discovery {
             ipv4_listener: listen(Ipv4Addr::UNSPECIFIED.into()).ok(),
             ipv6_listener: listen(Ipv6Addr::UNSPECIFIED.into()).ok(),
             sources: Vec::new(),
+            memberships: BTreeMap::new(),
             next_beacon: Instant::now(),
             interval: MIN_INTERVAL,
         }
@@ -54,9 +59,10 @@ impl Discovery {
         let mut sources: Vec<_> = addresses.iter().filter(|address| address.is_on_lan).cloned().collect();
         sources.sort_by_key(|source| (source.link.clone(), source.network.is_ipv6()));
         sources.dedup_by_key(|source| source.link.clone());
-        for link_index in sources.iter().filter_map(|source| netlink::link_index(&source.link).ok()) {
-            self.join_groups(link_index);
-        }
+        let links = sources.iter().filter_map(|source| netlink::link_index(&source.link).ok());
+        let mut earlier = std::mem::take(&mut self.memberships);
+        self.memberships =
+            links.filter_map(|link| Some((link, join_groups(earlier.remove(&link), link).ok()?))).collect();
         if sources != self.sources {
             self.sources = sources;
             self.announce_soon();
@@ -96,17 +102,6 @@ impl Discovery {
         }
     }
 
-    /// Joins the multicast groups on a link. Joining a second time fails, and does no harm.
-    fn join_groups(&self, link_index: u32) {
-        if let Some(listener) = &self.ipv4_listener {
-            let link = InterfaceIndexOrAddress::Index(link_index);
-            SockRef::from(listener).join_multicast_v4_n(&GROUP_V4, &link).ok();
-        }
-        if let Some(listener) = &self.ipv6_listener {
-            SockRef::from(listener).join_multicast_v6(&GROUP_V6, link_index).ok();
-        }
-    }
-
     fn send_beacons(&mut self) {
         self.next_beacon = Instant::now() + self.interval;
         self.interval = (self.interval * 2).min(MAX_INTERVAL);
@@ -128,13 +123,23 @@ impl Discovery {
         let group = if address.is_ipv4() { GROUP_V4.into() } else { GROUP_V6.into() };
         let socket = std::net::UdpSocket::bind(on_link(address, 0))?;
         socket.set_nonblocking(true)?;
-        socket.send_to(&self.key.seal(self.own, address, host::random()), on_link(group, PORT))?;
+        socket.send_to(&self.key.seal(self.own, address, host::random()), on_link(group, BEACON_PORT))?;
         Ok(())
     }
 }
 
+/// Joins the multicast groups on a link, with `socket` or a new one. Joining a second time fails, and does no
+/// harm.
+fn join_groups(socket: Option<Socket>, link_index: u32) -> io::Result<Socket> {
+    let open = |domain| Socket::new(domain, Type::DGRAM, None);
+    let socket = socket.map_or_else(|| open(Domain::IPV6).or_else(|_| open(Domain::IPV4)), Ok)?;
+    socket.join_multicast_v4_n(&GROUP_V4, &InterfaceIndexOrAddress::Index(link_index)).ok();
+    socket.join_multicast_v6(&GROUP_V6, link_index).ok();
+    Ok(socket)
+}
+
 fn listen(any: IpAddr) -> io::Result<UdpSocket> {
-    let address = SocketAddr::new(any, PORT);
+    let address = SocketAddr::new(any, BEACON_PORT);
     let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
     // With this, every node on this host gets a copy of each beacon.
     socket.set_reuse_address(true)?;

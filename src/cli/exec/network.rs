@@ -1,7 +1,7 @@
 //! The network of the command's namespace, and the descriptors by which a node serves it.
 
 use std::io;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddrV4, TcpListener, UdpSocket};
+use std::net::{Ipv4Addr, SocketAddrV4, TcpListener, UdpSocket};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::net::UnixStream;
 
@@ -10,10 +10,10 @@ use ipnetwork::IpNetwork;
 
 use crate::agent::control::Client;
 use crate::agent::{Ipv6Need, configure_tun};
-use crate::os::namespace;
-use crate::os::netlink::{self, MAIN_TABLE, Netlink, Target};
+use crate::os::netlink::{self, MAIN_TABLE, Netlink, Route, Target};
 use crate::os::tcp::{self, Endpoints};
 use crate::os::tun::{DEVICE_PATH, Queue, Tun};
+use crate::os::{IpVersion, namespace};
 use crate::stack::reset_unserved;
 
 const DEVICE: &str = "tunhop0";
@@ -92,13 +92,13 @@ fn add_addresses_and_routes(addresses: &[IpNetwork]) -> Result<()> {
     let netlink = Netlink::open()?;
     configure_tun(DEVICE, addresses, Ipv6Need::Optional)?;
     let tun = Target::Link(netlink::link_index(DEVICE)?);
-    for address in addresses {
-        let unspecified: IpAddr =
-            if address.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
-        let outcome = netlink.set_route(MAIN_TABLE, IpNetwork::new(unspecified, 0)?, tun);
-        // The host may have IPv6 disabled, so only IPv4 must work.
-        if address.is_ipv4() {
-            outcome?;
+    for version in IpVersion::BOTH {
+        if addresses.iter().any(|address| IpVersion::of(address.ip()) == version) {
+            let outcome = netlink.add_route(&Route::new(MAIN_TABLE, version.default_route(), 0, tun));
+            // The host may have IPv6 disabled, so only IPv4 must work.
+            if version == IpVersion::V4 {
+                outcome?;
+            }
         }
     }
     Ok(())

@@ -2,8 +2,8 @@
 //! allocation.
 //!
 //! The table is a set-associative cache of fixed size. Each entry is one atomic word, which holds a
-//! fingerprint of the flow under a secret key, two flags, and an expiry.
-//! A forged packet matches an entry with odds under 2^-33.
+//! fingerprint of the flow under a secret key, three flags, and an expiry.
+//! A forged packet matches an entry with odds under 2^-32.
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -21,10 +21,11 @@ const TICK_SECONDS: u64 = 16;
 
 // These timeouts are Linux's.
 const TCP_TIMEOUT_SECONDS: u64 = 5 * 86_400;
+const UNANSWERED_TIMEOUT_SECONDS: u64 = 120;
 const OTHER_TIMEOUT_SECONDS: u64 = 180;
 const FRAGMENT_TIMEOUT_SECONDS: u64 = 30;
 
-/// Which side began a flow.
+/// One side of a flow, usually the one that began it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Origin {
     /// This host began it, so its answers pass whatever the rules say.
@@ -38,16 +39,22 @@ pub struct State {
     pub origin: Origin,
     /// Whether a FIN or a RST has been seen, which shortens TCP's timeout.
     is_closing: bool,
+    /// Whether the side that did not begin the flow has sent anything.
+    is_answered: bool,
 }
 
 impl State {
     pub fn new(origin: Origin) -> Self {
-        Self { origin, is_closing: false }
+        Self { origin, is_closing: false, is_answered: false }
     }
 
-    /// The state after a packet with this `role`.
-    pub fn after(self, role: Role) -> Self {
-        Self { is_closing: self.is_closing || role == Role::Closing, ..self }
+    /// The state after a packet with this `role` from the side `sender`.
+    pub fn after(self, role: Role, sender: Origin) -> Self {
+        Self {
+            is_closing: self.is_closing || role == Role::Closing,
+            is_answered: self.is_answered || sender != self.origin,
+            ..self
+        }
     }
 }
 
@@ -72,7 +79,8 @@ impl Conntrack {
 
     /// Records `state` for `key`, and restarts its timeout.
     ///
-    /// In a full set, remote flows are evicted first, and a remote flow never evicts a live local one.
+    /// In a full set, remote flows are evicted first, and then local ones that have had no answer. A remote flow
+    /// never evicts a live local one, and a packet's fragments evict none that has been answered.
     pub(super) fn set(&self, now: Time, key: Key, state: State) {
         let (set, fingerprint) = self.locate(key);
         let now = tick(now);
@@ -85,7 +93,9 @@ impl Conntrack {
                 return;
             };
             let evicts_local_flow = old.fingerprint() != fingerprint && old.is_live_and_local(now);
-            if evicts_local_flow && state.origin == Origin::Remote {
+            let may_evict = state.origin == Origin::Local
+                || (matches!(key, Key::Fragments { .. }) && !old.state().is_answered);
+            if evicts_local_flow && !may_evict {
                 return;
             }
             if old == new || slot.compare_exchange(old.0, new.0, Relaxed, Relaxed).is_ok() {
@@ -111,6 +121,7 @@ fn tick(now: Time) -> u64 {
 
 fn timeout_seconds(key: Key, state: State) -> u64 {
     match key {
+        Key::Flow(_) if !state.is_answered => UNANSWERED_TIMEOUT_SECONDS,
         Key::Flow(flow) if flow.protocol == IpNumber::TCP && !state.is_closing => TCP_TIMEOUT_SECONDS,
         Key::Flow(_) => OTHER_TIMEOUT_SECONDS,
         Key::Fragments { .. } => FRAGMENT_TIMEOUT_SECONDS,
@@ -128,6 +139,7 @@ struct Retention {
     /// The key's own old entry is always the one to replace.
     is_other_key: bool,
     is_live_and_local: bool,
+    is_live_and_answered: bool,
     expiry: u64,
 }
 
@@ -136,7 +148,8 @@ impl Entry {
     const EXPIRY_MASK: u64 = (1 << 25) - 1;
     const LOCAL: u64 = 1 << 25;
     const CLOSING: u64 = 1 << 26;
-    const FINGERPRINT_MASK: u64 = !(Self::EXPIRY_MASK | Self::LOCAL | Self::CLOSING);
+    const ANSWERED: u64 = 1 << 27;
+    const FINGERPRINT_MASK: u64 = !(Self::EXPIRY_MASK | Self::LOCAL | Self::CLOSING | Self::ANSWERED);
 
     fn new(fingerprint: u64, state: State, expiry: u64) -> Self {
         let mut word = fingerprint | expiry.min(Self::EXPIRY_MASK);
@@ -145,6 +158,9 @@ impl Entry {
         }
         if state.is_closing {
             word |= Self::CLOSING;
+        }
+        if state.is_answered {
+            word |= Self::ANSWERED;
         }
         Self(word)
     }
@@ -163,7 +179,7 @@ impl Entry {
 
     fn state(self) -> State {
         let origin = if self.0 & Self::LOCAL != 0 { Origin::Local } else { Origin::Remote };
-        State { origin, is_closing: self.0 & Self::CLOSING != 0 }
+        State { origin, is_closing: self.0 & Self::CLOSING != 0, is_answered: self.0 & Self::ANSWERED != 0 }
     }
 
     fn is_live(self, tick: u64) -> bool {
@@ -178,6 +194,7 @@ impl Entry {
         Retention {
             is_other_key: self.fingerprint() != wanted_fingerprint,
             is_live_and_local: self.is_live_and_local(tick),
+            is_live_and_answered: self.is_live(tick) && self.state().is_answered,
             expiry: self.expiry(),
         }
     }

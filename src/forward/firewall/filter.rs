@@ -71,7 +71,7 @@ impl Filter {
         if !is_answer && !matching::rules_allow(&table.book, sender, &flow) {
             return false;
         }
-        self.conntrack.set(now, Key::Flow(flow), state.after(role));
+        self.conntrack.set(now, Key::Flow(flow), state.after(role, Origin::Remote));
         self.last_admitted.set(now, admission);
         true
     }

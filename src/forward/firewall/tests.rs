@@ -273,6 +273,26 @@ fn extended(port: u16, extensions: &[Extension]) -> Vec<u8> {
 }
 
 #[test]
+fn unanswered_connects_end_after_two_minutes_and_keep_no_fragments_out() {
+    let mut firewall = Firewall::new("n2=22/tcp");
+    for port in 1..=u16::MAX {
+        for member in [2, 3] {
+            firewall.sends(&outbound(Syn, member, port));
+        }
+    }
+    let allowed = inbound(Syn, 2, 22);
+    for id in 0..100 {
+        assert!(firewall.admits(2, &fragment(&allowed, id, 0..24)));
+        assert!(firewall.admits(2, &fragment(&allowed, id, 24..48)));
+    }
+    assert!(firewall.admits(3, &inbound(Ack, 3, u16::MAX)));
+
+    firewall.now = seconds(250);
+    assert!(firewall.admits(3, &inbound(Ack, 3, u16::MAX)));
+    assert!(!firewall.admits(3, &inbound(Ack, 3, u16::MAX - 1)));
+}
+
+#[test]
 fn ports_are_found_behind_extension_headers() {
     let mut firewall = Firewall::new("n2=53/udp");
     assert!(!firewall.admits(2, &extended(54, &[HOP_BY_HOP, OPTIONS, FIRST_FRAGMENT])));

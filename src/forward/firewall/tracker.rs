@@ -34,7 +34,7 @@ impl Tracker {
             (_, Role::Opening) | (None, Role::Data) => State::new(Origin::Local),
             // A remote flow is refreshed too.
             // If it expired, this host's next answer would make it a local one.
-            (Some(state), _) => state.after(role),
+            (Some(state), _) => state.after(role, Origin::Local),
             (None, Role::Closing) => return,
         };
         self.conntrack.set(now, key, state);

@@ -3,6 +3,7 @@
 use std::ffi::OsString;
 use std::fs::File;
 use std::io::{self, IsTerminal};
+use std::ops::ControlFlow;
 use std::path::PathBuf;
 use std::process::Command;
 
@@ -15,10 +16,11 @@ use crate::lab::folder::Folder;
 use crate::lab::impairment::Impairment;
 use crate::lab::link::{Condition, End};
 use crate::lab::plan::{DockerSettings, Plan, SUBNETS};
-use crate::os::netlink::Netlink;
 use crate::os::tun::DEVICE_PATH;
+use crate::os::{IpVersion, netlink};
 use crate::os::{host, process};
 use crate::trust::Name;
+use crate::trust::overlap;
 
 /// The key of the label on a lab's containers and networks.
 const LABEL: &str = "tunhop.lab";
@@ -61,15 +63,19 @@ fn taken_subnets(network_ids: &str) -> Result<Vec<IpNetwork>> {
         .output()?;
     let mut taken: Vec<IpNetwork> =
         String::from_utf8_lossy(&inspection.stdout).split_whitespace().flat_map(str::parse).collect();
-    let destinations = Netlink::open()?.routes()?.into_iter().map(|route| route.destination);
-    taken.extend(destinations.filter(|destination| destination.prefix() >= MIN_ROUTE_PREFIX));
+    for version in IpVersion::BOTH {
+        netlink::scan_routes(version, |route| {
+            taken.extend(
+                Some(route.destination).filter(|destination| destination.prefix() >= MIN_ROUTE_PREFIX),
+            );
+            ControlFlow::Continue(())
+        })?;
+    }
     Ok(taken)
 }
 
 fn move_to_free_subnets(plan: &mut Plan, taken: &[IpNetwork]) -> Result<()> {
-    let is_taken = |subnet: IpNetwork| {
-        taken.iter().any(|other| other.contains(subnet.ip()) || subnet.contains(other.ip()))
-    };
+    let is_taken = |subnet: IpNetwork| taken.iter().any(|&other| overlap(other, subnet));
     for _ in 0..MAX_SUBNET_ATTEMPTS {
         plan.first_subnet = usize::from(u16::from_ne_bytes(host::random())) % SUBNETS;
         if !plan.links().any(|link| is_taken(plan.subnet(link))) {

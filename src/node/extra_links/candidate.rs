@@ -14,6 +14,9 @@ const BACKOFF_MIN: Duration = Duration::from_secs(10);
 const BACKOFF_MAX: Duration = Duration::from_secs(600);
 /// An endpoint on the LAN is kept for three beacon intervals and a little more.
 const LAN_ENDPOINT_LIFETIME: Duration = Duration::from_secs(100);
+/// A member is forgotten once it has been out of the mesh for this long. Until then it may be in another part of
+/// a mesh that has split, which only dialling it can mend.
+const FORGET_AFTER: Duration = Duration::from_hours(7 * 24);
 const MAX_LAN_ENDPOINTS: usize = 4;
 const RING_HASH_CONTEXT: &[u8] = b"tunhop 1 ring";
 
@@ -32,6 +35,8 @@ pub struct Candidate {
     /// The length of the last backoff, or zero if no attempt has failed since the last success.
     backoff: Duration,
     backoff_until: Time,
+    /// Since when the member has been out of the mesh.
+    absent_since: Option<Time>,
 }
 
 impl Candidate {
@@ -44,6 +49,7 @@ impl Candidate {
             attempt_started: None,
             backoff: Duration::ZERO,
             backoff_until: Time::ZERO,
+            absent_since: None,
         }
     }
 
@@ -146,6 +152,18 @@ impl Candidate {
     /// Returns whether an attempt has failed since the member was last linked or published new endpoints.
     pub fn has_failed(&self) -> bool {
         !self.backoff.is_zero()
+    }
+
+    pub fn handle_present(&mut self) {
+        self.absent_since = None;
+    }
+
+    pub fn handle_absent(&mut self, now: Time) {
+        self.absent_since.get_or_insert(now);
+    }
+
+    pub fn has_left_for_good(&self, now: Time) -> bool {
+        self.absent_since.is_some_and(|since| now >= since + FORGET_AFTER)
     }
 
     pub fn is_backing_off(&self, now: Time) -> bool {

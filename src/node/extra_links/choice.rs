@@ -17,6 +17,7 @@ const SUCCESSORS: usize = 2;
 /// A token bucket allows a burst of attempts, and then one per spacing.
 const ATTEMPT_BURST: u32 = 12;
 const ATTEMPT_SPACING: Duration = Duration::from_secs(15);
+const RESERVED_ATTEMPTS: u32 = ATTEMPT_BURST / 2;
 const REVIEW_INTERVAL: Duration = Duration::from_secs(2);
 /// A review waits this long after a change, so that it covers the changes that come together.
 const REVIEW_DELAY: Duration = Duration::from_millis(100);
@@ -94,6 +95,11 @@ impl ExtraLinks {
         self.chosen.changes.pop_front()
     }
 
+    /// Returns where a member is said to listen, by its beacons and its node info.
+    pub fn endpoints_of(&self, id: NodeId) -> BTreeSet<SocketAddr> {
+        self.candidates.get(&id).map(|candidate| candidate.endpoints(|_| true).collect()).unwrap_or_default()
+    }
+
     /// Returns the members to store for the next run, in the order of their ids.
     ///
     /// If there are too many, it prefers those that have not failed, and then the nearest on the ring.
@@ -110,17 +116,27 @@ impl ExtraLinks {
 
     /// Returns the members to keep links to from now on.
     ///
-    /// `is_linked` says whether a member has an OLSR link with this node. `is_usable` says whether a
-    /// published endpoint can be reached from this host.
+    /// `is_linked` says whether a member has an OLSR link with this node. `is_present` says whether it is in the
+    /// mesh at all. `is_usable` says whether a published endpoint can be reached from this host.
     pub fn review(
         &mut self,
         now: Time,
         is_linked: impl Fn(NodeId) -> bool,
+        is_present: impl Fn(NodeId) -> bool,
         is_usable: impl Fn(SocketAddr) -> bool,
     ) -> Vec<Target> {
         self.update_candidates(now, &is_linked);
         self.next_review = if self.candidates.is_empty() { Time::NEVER } else { now + REVIEW_INTERVAL };
         let is_isolated = !self.candidates.keys().any(|&id| is_linked(id));
+        self.candidates.retain(|&id, candidate| {
+            // A node that is alone cannot tell who has left.
+            if is_isolated || is_present(id) {
+                candidate.handle_present()
+            } else {
+                candidate.handle_absent(now)
+            }
+            !candidate.has_left_for_good(now)
+        });
 
         let mut ring: Vec<_> =
             self.candidates.iter_mut().filter(|(_, candidate)| !candidate.is_backing_off(now)).collect();
@@ -151,7 +167,15 @@ impl ExtraLinks {
                 // A first attempt needs no token if the member is on the LAN, or if this node has no link at
                 // all.
                 let is_exempt = !candidate.has_failed() && (is_isolated || candidate.is_on_lan());
-                if !is_exempt && !self.attempt_limit.allow(now) {
+                // Members that are away leave some tokens to those that are in the mesh.
+                let reserve = if is_present(id) || candidate.is_on_lan() || is_isolated {
+                    0
+                } else {
+                    RESERVED_ATTEMPTS
+                };
+                let has_token = now >= self.attempt_limit.next_allowed() + ATTEMPT_SPACING * reserve;
+                let may_dial = is_exempt || (has_token && self.attempt_limit.allow(now));
+                if !may_dial {
                     self.chosen.reject(id, Rejection::RateLimited);
                     continue;
                 }
@@ -268,23 +292,45 @@ mod tests {
     #[test]
     fn a_node_dials_two_successors_and_a_chord_and_keeps_them_once_linked() {
         let mut links = among_a_hundred();
-        let targets = links.review(seconds(0), |_| false, |_| true);
+        let targets = links.review(seconds(0), |_| false, |_| true, |_| true);
         assert_eq!(
             decisions(&mut links),
             [Role::Successor, Role::Successor, Role::Chord].map(Decision::Dial)
         );
-        assert_eq!(links.review(seconds(2), |_| true, |_| true), targets);
+        assert_eq!(links.review(seconds(2), |_| true, |_| true, |_| true), targets);
         assert_eq!(decisions(&mut links), []);
     }
 
     #[test]
     fn members_that_do_not_answer_are_replaced_until_their_backoff_ends() {
         let mut links = among_a_hundred();
-        let first = links.review(seconds(0), |_| false, |_| true);
+        let first = links.review(seconds(0), |_| false, |_| true, |_| true);
         decisions(&mut links);
-        let second = links.review(seconds(2), |_| false, |_| true);
+        let second = links.review(seconds(2), |_| false, |_| true, |_| true);
         assert_eq!(decisions(&mut links)[..3], [Decision::Drop(Rejection::NoAnswer); 3]);
         assert!(second.iter().all(|target| !first.contains(target)));
-        assert!(links.review(seconds(12), |_| false, |_| true).contains(&first[0]));
+        assert!(links.review(seconds(12), |_| false, |_| true, |_| true).contains(&first[0]));
+    }
+
+    #[test]
+    fn members_that_have_left_keep_nobody_from_being_dialled_and_are_forgotten() {
+        let id = |number| NodeId::from_address(host(number)).unwrap();
+        let mut links = among_a_hundred();
+        let mut linked = BTreeSet::from([id(2)]);
+        // Members 2 to 100 have left, but for the first.
+        let is_present = |member| member == id(2) || member == id(101);
+        for second in (0..3600).step_by(2).chain([8 * 86_400]) {
+            if second == 600 {
+                links.set_published(seconds(second), id(101), vec![([192, 0, 2, 101], 6980).into()]);
+            }
+            let targets =
+                links.review(seconds(second), |member| linked.contains(&member), is_present, |_| true);
+            linked.extend(targets.iter().filter_map(|target| target.id).filter(|&member| is_present(member)));
+            assert_eq!(linked.contains(&id(101)), second >= 600, "after {second} s");
+        }
+        assert_eq!(
+            Vec::from_iter(links.worth_remembering().iter().map(|member| NodeId(member.id))),
+            [id(2), id(101)]
+        );
     }
 }

@@ -5,20 +5,13 @@ use std::sync::Arc;
 use ipnetwork::IpNetwork;
 
 use super::log::{ChangeLog, Refusal};
+use super::patience::{Patience, Presence};
 use super::policy::{GatewayPolicy, is_default_route};
-use super::selection::{Selection, Selections, exit_of};
+use super::selection::{Origin, Selection, Selections, exit_of};
 use crate::forward::Gateways;
 use crate::packet::Scope;
+use crate::time::Time;
 use crate::trust::{Certificate, NodeId};
-
-/// On whose word a prefix is offered.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Origin {
-    /// A member announces it as its own.
-    Member,
-    /// A bridge passes on what an unauthenticated router of the plain network has said.
-    Plain,
-}
 
 /// A prefix with the reachable members that offer it.
 pub struct Offer<'a> {
@@ -33,11 +26,12 @@ pub struct GatewayChoice {
     own: NodeId,
     policy: GatewayPolicy,
     selections: Selections,
+    patience: Patience,
 }
 
 impl GatewayChoice {
     pub fn new(own: NodeId, policy: GatewayPolicy) -> Self {
-        Self { own, policy, selections: Selections::new() }
+        Self { own, policy, selections: Selections::new(), patience: Patience::default() }
     }
 
     pub fn policy(&self) -> &GatewayPolicy {
@@ -52,9 +46,17 @@ impl GatewayChoice {
     /// Chooses anew from `offers`, and returns the result in the form that the packet threads use.
     ///
     /// Every offer of [`Origin::Member`] must come before any of [`Origin::Plain`].
-    pub fn choose<'a>(&mut self, offers: impl Iterator<Item = Offer<'a>>) -> Scope<Gateways> {
+    pub fn choose<'a>(
+        &mut self,
+        now: Time,
+        offers: impl Iterator<Item = Offer<'a>>,
+        presence_of: impl Fn(&Certificate) -> Presence,
+    ) -> Scope<Gateways> {
         let mut log = ChangeLog::start(&self.selections);
         let mut previous = std::mem::take(&mut self.selections);
+        self.patience.review(&mut previous, |network, gateway| {
+            if self.policy.accepts(network, gateway) { presence_of(gateway) } else { Presence::Certain }
+        });
         let mut chosen = Scope::default();
         let mut member_subnets = Scope::default();
         for offer in offers {
@@ -69,17 +71,28 @@ impl GatewayChoice {
                 log.record_refusal(network, Refusal::NoAcceptedGateway);
                 continue;
             }
-            let selection = Selection::select(previous.remove(&network), &gateways, self.own);
-            let all = gateways.iter().map(|gateway| gateway.id).collect();
-            let in_use = selection.in_use.clone();
-            chosen.insert(network, Gateways { chosen: selection.gateway.id, all, in_use, is_plain });
+            let selection = match self.patience.keep_despite_offer(now, network) {
+                Some(kept) => kept,
+                None => Selection::select(previous.remove(&network), &gateways, self.own, offer.origin),
+            };
+
+            chosen.insert(network, for_packet_threads(&selection, &gateways));
             self.selections.insert(network, selection);
             if !is_plain && !is_default_route(network) {
                 member_subnets.insert(network, ());
             }
         }
+        for (network, selection) in self.patience.keep_without_offer(&self.selections) {
+            chosen.insert(network, for_packet_threads(&selection, &[]));
+            self.selections.insert(network, selection);
+        }
         log.finish(&self.selections);
         chosen
+    }
+
+    /// Returns when a wait for an unreachable gateway ends, which calls for a [`Self::choose`].
+    pub fn poll_timeout(&self) -> Time {
+        self.patience.poll_timeout()
     }
 
     /// Returns whether a plain network may be used.
@@ -115,4 +128,12 @@ impl GatewayChoice {
     pub fn exit(&self) -> Option<NodeId> {
         exit_of(&self.selections).map(|(_, selection)| selection.gateway.id)
     }
+}
+
+/// The selected gateway need not be among those `on_offer`, if it is being waited for.
+fn for_packet_threads(selection: &Selection, on_offer: &[&Arc<Certificate>]) -> Gateways {
+    let chosen = selection.gateway.id;
+    let others = on_offer.iter().map(|gateway| gateway.id).filter(|&id| id != chosen);
+    let all = others.chain([chosen]).collect();
+    Gateways { chosen, all, in_use: selection.in_use.clone(), is_plain: selection.origin == Origin::Plain }
 }

@@ -4,8 +4,11 @@
 
 mod choice;
 mod log;
+mod patience;
 mod policy;
 mod selection;
 
-pub use choice::{GatewayChoice, Offer, Origin};
-pub use policy::{Exit, GatewayPolicy, is_default_route};
+pub use choice::{GatewayChoice, Offer};
+pub use patience::Presence;
+pub use policy::{Exit, GatewayPolicy, SHORTEST_IPV4_SUBNET, SHORTEST_IPV6_SUBNET, is_default_route};
+pub use selection::Origin;

@@ -6,9 +6,9 @@ use crate::packet::restricted_ranges;
 use crate::trust::{Certificate, Name, covers, everything};
 
 /// No real IPv4 network is larger than a /8.
-const SHORTEST_IPV4_SUBNET: u8 = 8;
+pub const SHORTEST_IPV4_SUBNET: u8 = 8;
 /// No real IPv6 network is larger than the /7 of the unique local addresses (RFC 4193).
-const SHORTEST_IPV6_SUBNET: u8 = 7;
+pub const SHORTEST_IPV6_SUBNET: u8 = 7;
 
 /// Returns whether `network` is a default route, or is so large that it can only be a piece of one.
 ///

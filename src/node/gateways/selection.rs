@@ -12,6 +12,15 @@ use crate::trust::{Certificate, NodeId};
 /// The selection for each prefix that has a gateway.
 pub type Selections = BTreeMap<IpNetwork, Selection>;
 
+/// On whose word a prefix is offered.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Origin {
+    /// A member announces it as its own.
+    Member,
+    /// A bridge passes on what an unauthenticated router of the plain network has said.
+    Plain,
+}
+
 /// Why a gateway was selected.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Reason {
@@ -32,6 +41,7 @@ pub struct Selection {
     /// A packet thread sets this when it first sends a packet for the prefix to the gateway.
     pub in_use: Arc<AtomicBool>,
     pub reason: Reason,
+    pub origin: Origin,
 }
 
 impl Selection {
@@ -39,18 +49,27 @@ impl Selection {
     ///
     /// Unlike the RFC, this keeps a gateway that is in use for as long as it is on offer, because a move
     /// breaks the connections through its NAT.
-    pub fn select(previous: Option<Self>, gateways: &[&Arc<Certificate>], own: NodeId) -> Self {
+    pub fn select(
+        previous: Option<Self>,
+        gateways: &[&Arc<Certificate>],
+        own: NodeId,
+        origin: Origin,
+    ) -> Self {
         let nearest = *gateways.first().expect("the caller skips prefixes that have no gateway");
         let reason = match previous {
             None => Reason::FirstOffer,
-            Some(previous) if previous.gateway.id == nearest.id => return previous,
+            Some(previous) if previous.gateway.id == nearest.id => return Self { origin, ..previous },
             // This node's own LAN is never reached through another gateway, which could send packets back.
             Some(_) if nearest.id == own => Reason::OwnPrefix,
             Some(previous) if !previous.is_among(gateways) => Reason::PreviousIsGone,
-            Some(previous) if previous.in_use.load(Relaxed) => return previous,
+            Some(previous) if previous.is_in_use() => return Self { origin, ..previous },
             Some(_) => Reason::Nearer,
         };
-        Self { gateway: nearest.clone(), in_use: Arc::default(), reason }
+        Self { gateway: nearest.clone(), in_use: Arc::default(), reason, origin }
+    }
+
+    pub fn is_in_use(&self) -> bool {
+        self.in_use.load(Relaxed)
     }
 
     fn is_among(&self, gateways: &[&Arc<Certificate>]) -> bool {
@@ -73,7 +92,7 @@ mod tests {
     fn the_nearest_gateway_wins_unless_another_is_in_use() {
         let [own, near, far] = [1, 2, 3].map(|number| identity(&secret(), number).certificate);
         let select = |previous: Option<&Selection>, gateways: &[&Arc<Certificate>]| {
-            Selection::select(previous.cloned(), gateways, own.id)
+            Selection::select(previous.cloned(), gateways, own.id, Origin::Member)
         };
         let first = select(None, &[&far]);
         assert_eq!(select(Some(&first), &[&near, &far]).reason, Reason::Nearer);

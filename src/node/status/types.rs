@@ -80,6 +80,20 @@ pub struct Neighbor {
     pub sent_bytes: u64,
     /// The bytes of the data frames received on the link, including relayed ones.
     pub received_bytes: u64,
+    /// The paths that answer, of which the first is in use.
+    #[serde(default)]
+    pub paths: Vec<NeighborPath>,
+}
+
+/// One of the ways to a neighbour.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct NeighborPath {
+    pub endpoint: SocketAddr,
+    /// This host's address on the path, once it is known.
+    pub local: Option<IpAddr>,
+    pub transport: LinkTransport,
+    pub rtt_ms: f64,
+    pub loss: f64,
 }
 
 impl Neighbor {

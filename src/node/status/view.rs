@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use ipnetwork::IpNetwork;
 
-use super::types::{Echo, LinkTransport, Member, MemberPath, Named, Neighbor, Route, Topology};
+use super::types::{Echo, LinkTransport, Member, MemberPath, Named, Neighbor, NeighborPath, Route, Topology};
 use super::units::{milliseconds, round_to_thousandths, shown_cost};
 use super::{echo, topology};
 use crate::forward::Table;
@@ -15,7 +15,7 @@ use crate::node::inquiry::Answer;
 use crate::node::members::Directory;
 use crate::node::table::{BookBuilder, Roster, RoutingTable};
 use crate::olsr::{Metric, Router};
-use crate::overlay::{Overlay, Traffic};
+use crate::overlay::{LinkPath, Nat, Overlay, PunchingFailure, Traffic};
 use crate::trust::{Certificate, MESH_DOMAIN_SUFFIX, NodeId};
 
 /// At most this many of the bootstrap endpoints are this node's own, which leaves room for other members.
@@ -173,20 +173,21 @@ impl<'a> Status<'a> {
             neighbors.push(Neighbor {
                 name: certificate.name().to_string(),
                 address: certificate.shown_address(),
-                endpoint: link.endpoint.remote,
+                endpoint: link.endpoint().remote,
                 symmetric: olsr.symmetric,
                 mpr: olsr.mpr,
                 mpr_selector: olsr.mpr_selector,
-                rtt_ms: milliseconds(link.quality.rtt()),
-                loss: round_to_thousandths(link.quality.loss()),
-                cost: shown_cost(self.metric(), link.quality.cost().into(), 1),
+                rtt_ms: milliseconds(link.quality().rtt()),
+                loss: round_to_thousandths(link.quality().loss()),
+                cost: shown_cost(self.metric(), link.quality().cost().into(), 1),
                 advertised: link.announced.is_some(),
-                transport: if link.endpoint.is_tcp { LinkTransport::Tcp } else { LinkTransport::Udp },
-                mtu: link.mtu(),
+                transport: transport_of(link.path()),
+                mtu: link.path().mtu(),
                 cipher: peer.session.terms.cipher.name().into(),
                 handshakes: peer.handshakes,
                 sent_bytes: peer.traffic().sent,
                 received_bytes: peer.traffic().received,
+                paths: link.paths().filter(|path| path.liveness.is_up()).map(describe_path).collect(),
             });
         }
         neighbors
@@ -208,8 +209,7 @@ impl<'a> Status<'a> {
     /// Describes the route to `destination`, which `member` has or is the gateway to.
     fn route(self, destination: IpNetwork, member: NodeId) -> Option<Route> {
         let path = self.table.path(member).ok()?;
-        let olsr_cost = self.routes.cost(member)?;
-        let cost = self.routes.shortcut_cost(self.overlay, member).unwrap_or(olsr_cost);
+        let cost = self.routes.shortcut_cost(self.overlay, member).or(self.routes.cost(member))?;
         let next_hop = &path.next_hop.terms.peer;
         Some(Route {
             destination,
@@ -247,16 +247,26 @@ impl<'a> Status<'a> {
     /// away.
     pub fn bootstrap_endpoints(self) -> impl Iterator<Item = SocketAddr> {
         let own = self.overlay.dialable_endpoints().into_iter().take(MAX_OWN_BOOTSTRAP_ENDPOINTS);
-        let udp_links = self.overlay.links().filter(|(_, link)| link.is_up() && !link.endpoint.is_tcp);
-        let of_neighbors = udp_links.map(|(_, link)| link.endpoint.remote);
+        let udp_links = self.overlay.links().filter(|(_, link)| link.is_up() && !link.endpoint().is_tcp);
+        let of_neighbors = udp_links.map(|(_, link)| link.endpoint().remote);
         let published = self.directory.members().filter_map(|info| info.endpoints.first().copied());
         own.chain(of_neighbors).chain(published)
     }
 
-    /// Returns the endpoint at which each neighbour sees this node over UDP, for those that have said.
-    pub fn observed_endpoints(self) -> impl Iterator<Item = SocketAddr> {
-        let udp_links = self.overlay.links().filter(|(_, link)| link.is_up() && !link.endpoint.is_tcp);
-        udp_links.filter_map(|(_, link)| link.observed)
+    /// Returns the NAT that neighbours see this node behind, if any does.
+    pub fn nat(self) -> Option<Nat> {
+        self.overlay.nat()
+    }
+
+    /// Returns whether any neighbour has said where it sees this node by UDP.
+    pub fn has_been_seen(self) -> bool {
+        self.overlay.has_been_seen()
+    }
+
+    /// Returns the members toward which hole punching has failed, and that still have no direct path.
+    pub fn punching_failures(self) -> impl Iterator<Item = (&'a Certificate, PunchingFailure)> {
+        let relayed = self.overlay.peers().filter(|peer| peer.working_link().is_none());
+        relayed.filter_map(|peer| Some((peer.certificate().as_ref(), peer.hole_punching.last_failure()?)))
     }
 
     fn roster(self) -> Roster<'a> {
@@ -269,5 +279,19 @@ impl<'a> Status<'a> {
 
     fn metric(self) -> Metric {
         self.router.settings().metric
+    }
+}
+
+fn transport_of(path: &LinkPath) -> LinkTransport {
+    if path.endpoint.is_tcp { LinkTransport::Tcp } else { LinkTransport::Udp }
+}
+
+fn describe_path(path: &LinkPath) -> NeighborPath {
+    NeighborPath {
+        endpoint: path.endpoint.remote,
+        local: path.endpoint.local,
+        transport: transport_of(path),
+        rtt_ms: milliseconds(path.quality.rtt()),
+        loss: round_to_thousandths(path.quality.loss()),
     }
 }

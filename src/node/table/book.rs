@@ -14,6 +14,7 @@ use crate::forward::{AddressBook, Served, UnusedPlainNetwork};
 use crate::node::gateways::{GatewayChoice, GatewayPolicy, Offer, Origin};
 use crate::olsr::Router;
 use crate::packet::Scope;
+use crate::time::Time;
 use crate::trust::{Certificate, NodeId};
 
 /// A node may announce this many prefixes, and bridge as many again.
@@ -80,7 +81,13 @@ impl BookBuilder {
     }
 
     /// Builds a book for the members that are reachable now, and chooses the gateways anew.
-    pub fn build(&mut self, roster: Roster, router: &Router, routes: &RoutingTable) -> AddressBook {
+    pub fn build(
+        &mut self,
+        now: Time,
+        roster: Roster,
+        router: &Router,
+        routes: &RoutingTable,
+    ) -> AddressBook {
         let mut book = AddressBook {
             served: self.served(),
             rules: self.rules.clone(),
@@ -93,7 +100,8 @@ impl BookBuilder {
         let of_bridges = router.bridges(routes.olsr_routes());
         let member_offers = self.offers(Origin::Member, of_gateways, &admitted);
         let plain_offers = self.offers(Origin::Plain, of_bridges.clone(), &admitted);
-        book.remote = self.gateways.choose(member_offers.chain(plain_offers));
+        book.remote =
+            self.gateways.choose(now, member_offers.chain(plain_offers), |gateway| roster.presence(gateway));
         book.unused_plain = self.unused_plain(of_bridges);
         book.exit = self.exit_address(roster);
         book

@@ -8,6 +8,7 @@
 //! A change of keys needs only the last step, which is not paced.
 
 mod book;
+mod detours;
 mod ownership;
 mod pacing;
 mod publisher;

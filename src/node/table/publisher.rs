@@ -2,11 +2,13 @@
 
 use std::sync::Arc;
 
+use super::detours::{self, path_by};
 use super::roster::Roster;
 use super::route_log;
 use super::routes::{NextHop, RoutingTable};
 use crate::forward::{AddressBook, Path, Table};
 use crate::node::members::Directory;
+use crate::olsr::Router;
 use crate::overlay::Overlay;
 use crate::trust::{Certificate, NodeId};
 
@@ -33,6 +35,7 @@ impl Publisher {
     pub fn publish(
         &mut self,
         new_book: Option<AddressBook>,
+        router: &Router,
         overlay: &Overlay,
         directory: &Directory,
         routes: &RoutingTable,
@@ -40,16 +43,27 @@ impl Publisher {
         let book = new_book.map_or_else(|| self.table.book.clone(), Arc::new);
         // A shortcut may lead to a member that OLSR has no route to.
         let destinations = routes.destinations().chain(overlay.links().map(|(id, _)| id));
-        let table = Table {
+        let mut table = Table {
             generation: self.table.generation + 1,
             sessions: overlay
                 .sessions()
                 .map(|session| (session.terms.local_index, session.clone()))
                 .collect(),
             paths: destinations.filter_map(|id| Some((id, path_to(id, overlay, routes, &book)?))).collect(),
+            endpoints: overlay
+                .links()
+                .flat_map(|(_, link)| link.paths())
+                .map(|path| path.endpoint.remote.ip())
+                .collect(),
+            links: overlay
+                .links()
+                .filter(|(_, link)| link.is_up())
+                .filter_map(|(id, link)| Some((id, path_by(overlay, id, link.path(), 1)?)))
+                .collect(),
             book,
             is_on_demand: routes.is_on_demand(),
         };
+        detours::add(&mut table, router, overlay, routes);
         route_log::log_changes(&self.table, &table, overlay, routes, Roster::new(overlay, directory, routes));
         self.table = Arc::new(table);
     }
@@ -83,16 +97,12 @@ fn path_to(
 ) -> Option<Path> {
     let NextHop { neighbor, hops } = routes.next_hop(overlay, destination)?;
     let link = overlay.link(neighbor).filter(|link| link.is_up())?;
-    let session_with = |id| overlay.peer(id).map(|peer| peer.session.clone());
+    let session = overlay.peer(destination).map(|peer| peer.session.clone());
     Some(Path {
-        next_hop: session_with(neighbor)?,
-        endpoint: link.endpoint,
-        mtu: link.mtu(),
         // Packets must not be sealed for a member that has taken the destination's address without the right.
-        end_to_end: session_with(destination)
-            .filter(|session| !book.address_conflict_losers.contains(&session.terms.peer.key)),
-        hops,
+        end_to_end: session.filter(|session| !book.address_conflict_losers.contains(&session.terms.peer.key)),
         // A route to a neighbour lasts without traffic.
         in_use: if hops > 1 { routes.usage_flag(destination) } else { None },
+        ..path_by(overlay, neighbor, link.path(), hops)?
     })
 }

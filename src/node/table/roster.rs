@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::routes::RoutingTable;
+use crate::node::gateways::Presence;
 use crate::node::members::{Directory, always_loses_to};
 use crate::overlay::Overlay;
 use crate::trust::{AddressClaim, Certificate, NodeId, PublicKey};
@@ -61,6 +62,23 @@ impl<'a> Roster<'a> {
         match self.certificate(id) {
             Some(member) => member.name().to_string(),
             None => id.to_string(),
+        }
+    }
+
+    /// Returns what has become of a member that this node has used as a gateway.
+    pub fn presence(self, member: &Certificate) -> Presence {
+        let id = member.id;
+        let is_same_member = self.certificate(id).is_some_and(|current| current.key == member.key);
+        if self.routes.cost(id).is_some()
+            || self.routes.is_on_demand()
+            || !is_same_member
+            || self.overlay.has_left(id)
+        {
+            Presence::Certain
+        } else if self.routes.awaiting_repair().any(|lost| lost == id) {
+            Presence::JustLost
+        } else {
+            Presence::Lost
         }
     }
 

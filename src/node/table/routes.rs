@@ -118,7 +118,7 @@ impl RoutingTable {
         }
         let cost = match self.metric {
             Metric::Hops => 1,
-            Metric::Quality => link.quality.cost().into(),
+            Metric::Quality => link.quality().cost().into(),
         };
         match self.cost(destination) {
             Some(route_cost) if route_cost <= cost => None,

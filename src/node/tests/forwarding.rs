@@ -44,6 +44,7 @@ fn copy_table(host: &Host) -> Table {
         next_hop: path.next_hop.clone(),
         end_to_end: path.end_to_end.clone(),
         in_use: None,
+        detour: None,
         ..*path
     };
     Table {
@@ -51,6 +52,8 @@ fn copy_table(host: &Host) -> Table {
         book: table.book.clone(),
         sessions: table.sessions.clone(),
         paths: table.paths.iter().map(|(&id, path)| (id, copy_path(path))).collect(),
+        endpoints: table.endpoints.clone(),
+        links: table.links.iter().map(|(&id, path)| (id, copy_path(path))).collect(),
         is_on_demand: false,
     }
 }

@@ -117,12 +117,12 @@ fn a_mesh_with_a_tenth_lost_on_every_link_has_no_outage_in_an_hour() {
     // Four or five lossy hops let 66% or 59% through.
     let delivered = take_delivered(&mut network, 7).len();
     assert!(delivered > 20_500, "{delivered}");
-    expect!["21249 delivered"].assert_eq(&format!("{delivered} delivered"));
-    expect!["657295 datagrams, 59400070 bytes, digest fcdb6b4a"].assert_eq(&network.traffic().to_string());
+    expect!["21775 delivered"].assert_eq(&format!("{delivered} delivered"));
+    expect!["952051 datagrams, 88389884 bytes, digest ea3da15a"].assert_eq(&network.traffic().to_string());
 }
 
 #[test]
-fn a_link_that_goes_silent_under_traffic_is_routed_around_within_a_second() {
+fn a_link_that_goes_silent_under_traffic_is_routed_around_within_a_fifth_of_a_second() {
     let mut outages = Vec::new();
     let mut traffic = Traffic::default();
     for seed in 0..10 {
@@ -133,7 +133,7 @@ fn a_link_that_goes_silent_under_traffic_is_routed_around_within_a_second() {
         let cut = seed as usize % 2;
         network.disconnect(underlay(cut), underlay(cut + 1));
         let outage = longest_gap(&mut network, 0, 2, millis(3000));
-        assert!(outage < millis(800), "seed {seed}");
+        assert!(outage <= millis(200), "seed {seed}");
         outages.push(outage);
 
         network.connect(underlay(cut), underlay(cut + 1));
@@ -141,9 +141,9 @@ fn a_link_that_goes_silent_under_traffic_is_routed_around_within_a_second() {
         assert_eq!(next_hop(&network, 0, 2), Some(1), "seed {seed}");
         traffic += network.traffic();
     }
-    expect!["[520ms, 600ms, 580ms, 580ms, 560ms, 540ms, 540ms, 520ms, 600ms, 600ms]"]
+    expect!["[80ms, 160ms, 140ms, 140ms, 120ms, 100ms, 100ms, 80ms, 160ms, 160ms]"]
         .assert_eq(&format!("{outages:?}"));
-    expect!["39747 datagrams, 4183099 bytes, digest 17b9b987"].assert_eq(&traffic.to_string());
+    expect!["42084 datagrams, 4367651 bytes, digest 8fbc1ceb"].assert_eq(&traffic.to_string());
 }
 
 #[test]
@@ -159,7 +159,7 @@ fn packets_wait_while_the_only_route_is_repaired() {
     let repair_ms = run_and_time(&mut network, millis(1000), has_converged);
     assert_eq!(take_delivered(&mut network, 0).len(), 0, "the sender got an ICMP error");
     assert_eq!(take_delivered(&mut network, 2).len(), 1);
-    expect!["detected in 481 ms, repaired in 196 ms"]
+    expect!["detected in 431 ms, repaired in 146 ms"]
         .assert_eq(&format!("detected in {detection_ms} ms, repaired in {repair_ms} ms"));
 }
 
@@ -182,7 +182,7 @@ fn a_slow_link_and_a_filling_queue_are_no_failure() {
     assert!(gap < millis(200), "{gap:?}");
     assert_eq!(links_lost(&network), 0);
     expect!["40ms"].assert_eq(&format!("{gap:?}"));
-    expect!["8317 datagrams, 521299 bytes, digest 03b8b786"].assert_eq(&network.traffic().to_string());
+    expect!["8318 datagrams, 522751 bytes, digest 36c6b450"].assert_eq(&network.traffic().to_string());
 }
 
 #[test]
@@ -204,7 +204,7 @@ fn a_clean_path_of_two_hops_beats_a_direct_link_that_loses_most() {
         traffic += network.traffic();
     }
     expect!["[20ms, 20ms, 20ms, 20ms, 20ms, 20ms, 20ms, 20ms, 20ms]"].assert_eq(&format!("{gaps:?}"));
-    expect!["351143 datagrams, 30429451 bytes, digest 4472793a"].assert_eq(&traffic.to_string());
+    expect!["354870 datagrams, 30895263 bytes, digest 2708e284"].assert_eq(&traffic.to_string());
 }
 
 #[test]
@@ -233,8 +233,8 @@ fn of_two_paths_with_equal_hops_the_faster_wins_and_jitter_makes_none_flap() {
         all_changes.push(changes);
         traffic += network.traffic();
     }
-    expect!["[0, 0, 1, 2, 0, 2]"].assert_eq(&format!("{all_changes:?}"));
-    expect!["537170 datagrams, 48122939 bytes, digest 9d123b69"].assert_eq(&traffic.to_string());
+    expect!["[0, 0, 0, 2, 0, 2]"].assert_eq(&format!("{all_changes:?}"));
+    expect!["532408 datagrams, 47977886 bytes, digest b246e3e1"].assert_eq(&traffic.to_string());
 }
 
 #[test]
@@ -270,4 +270,71 @@ fn full_size_packets_cross_narrow_links_and_one_that_narrows_and_widens_again() 
     converse(&mut network, 0, 3, millis(25_000));
     assert_eq!(mtu_in_the_middle(&network), 1452);
     expect!["12492 datagrams, 1235405 bytes, digest f811610b"].assert_eq(&network.traffic().to_string());
+}
+
+#[test]
+fn on_random_graphs_a_silent_link_is_barely_felt_and_no_packet_comes_twice() {
+    let mut outages = Vec::new();
+    for seed in 0..60 {
+        let mut rng = Rng::with_seed(seed);
+        let hosts = rng.usize(4..12);
+        // The ring makes sure that there is a way round every link.
+        let mut edges = ring(hosts);
+        edges.extend(random_connected(&mut rng, hosts, hosts).into_iter().filter(|_| seed % 2 == 0));
+        edges.sort();
+        edges.dedup();
+        let mut network = mesh(hosts, &edges, &without_direct_paths(), seed);
+        for &edge in &edges {
+            let delay = 0.2 + rng.f64() * 3.0;
+            set_link(&mut network, edge, 0.0, delay..delay * 1.1);
+        }
+        network.run_for(millis(100_000));
+        let to = rng.usize(1..hosts);
+        converse(&mut network, 0, to, millis(1000));
+        let route = follow_route(&network, 0, to);
+        let hop = rng.usize(1..route.len());
+        network.disconnect(underlay(route[hop - 1]), underlay(route[hop]));
+
+        for number in 0..1000_u16 {
+            send(&mut network, 0, &udp_packet(address(0), address(to), &number.to_be_bytes()));
+            network.run_for(millis(2));
+        }
+        let delivered = take_delivered(&mut network, to);
+        let mut numbers =
+            Vec::from_iter(delivered.iter().map(|packet| u16::from_be_bytes(*packet.last_chunk().unwrap())));
+        numbers.retain(|&number| number < 1000);
+        numbers.sort();
+        assert!(numbers.windows(2).all(|pair| pair[0] != pair[1]), "seed {seed}");
+        let outage = 2 * (1000 - numbers.len());
+        assert!(outage <= 200, "seed {seed}: {outage} ms");
+        outages.push(outage);
+    }
+    expect![""].assert_eq(&format!("at most {} ms", outages.iter().max().unwrap()));
+}
+
+#[test]
+fn a_member_of_low_willingness_relays_only_when_nobody_else_can() {
+    let mut network = mesh(4, &ring(4), &without_direct_paths(), 1);
+    let mut metered = without_direct_paths();
+    metered.routing.willingness = 1;
+    network.with(1, |host, now| *host = Host::new(now, 1, member(1), metered, SECOND_RUN));
+    dial(&mut network, 1, &[0]);
+    set_link(&mut network, (0, 3), 0.0, 200.0..200.0);
+    network.run_for(millis(10_000));
+    assert_eq!(follow_route(&network, 0, 2), [0, 3, 2]);
+    assert_eq!(follow_route(&network, 0, 1), [0, 1]);
+
+    network.disconnect(underlay(0), underlay(3));
+    network.run_for(millis(15_000));
+    assert!(reaches(&mut network, 0, 2));
+}
+
+#[test]
+fn a_link_at_rest_that_fails_is_found_out_by_the_first_packets() {
+    let mut network = mesh(6, &ring(6), &without_direct_paths(), 1);
+    converse(&mut network, 0, 2, millis(2000));
+    network.run_for(millis(110_000));
+    network.disconnect(underlay(1), underlay(2));
+    let outage = longest_gap(&mut network, 0, 2, millis(2000));
+    assert!(outage <= millis(200), "{outage:?}");
 }

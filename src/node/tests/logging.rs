@@ -91,7 +91,7 @@ fn the_log_explains_an_extra_link_that_is_dialled_and_dropped() {
         // Hosts 0 and 2 have endpoints to publish, and no way to each other but through host 1.
         for index in [0, 2] {
             let own = vec![SocketAddr::new(underlay(index), PORT)];
-            network.with(index, |host, now| host.node.handle_network_change(now, own));
+            network.with(index, |host, now| host.node.handle_network_change(now, own.into()));
         }
         network.run_for(millis(5000));
     });

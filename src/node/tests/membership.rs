@@ -60,8 +60,8 @@ fn a_revocation_crosses_ten_lossy_links_within_five_seconds_and_ends_conversatio
         }
         traffic += network.traffic();
     }
-    expect!["[9, 10, 10, 1805, 9]"].assert_eq(&format!("{spreading_ms:?}"));
-    expect!["7630 datagrams, 1365972 bytes, digest 509908c5"].assert_eq(&traffic.to_string());
+    expect!["[9, 10, 10, 806, 9]"].assert_eq(&format!("{spreading_ms:?}"));
+    expect!["7358 datagrams, 1321944 bytes, digest c3807e00"].assert_eq(&traffic.to_string());
 }
 
 #[test]
@@ -103,7 +103,7 @@ fn conflicting_nodes_at_any_distance_agree_on_who_yields_in_every_mode() {
             traffic += network.traffic();
         }
     }
-    expect!["29839 datagrams, 6482895 bytes, digest 9ef51bf4"].assert_eq(&traffic.to_string());
+    expect!["29863 datagrams, 6483615 bytes, digest 45ced45e"].assert_eq(&traffic.to_string());
 }
 
 #[test]

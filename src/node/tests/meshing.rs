@@ -28,7 +28,7 @@ fn send_rates(network: &mut Network<Host>, seconds: usize) -> Vec<usize> {
 fn on_one_network(network: &mut Network<Host>, can_talk: impl Fn(usize, usize) -> bool) {
     for later in 0..network.machines().len() {
         network.with(later, |host, now| {
-            host.node.handle_network_change(now, vec![SocketAddr::new(host.underlay, PORT)])
+            host.node.handle_network_change(now, vec![SocketAddr::new(host.underlay, PORT)].into())
         });
         for earlier in 0..later {
             if can_talk(earlier, later) {
@@ -62,14 +62,14 @@ fn all_reach(hosts: &[Host], count: usize) -> bool {
 }
 
 #[test]
-fn a_ring_of_ten_at_rest_sends_under_300_bytes_a_second_from_each_node() {
+fn a_ring_of_ten_at_rest_sends_under_100_bytes_a_second_from_each_node() {
     let mut network = mesh(10, &ring(10), &without_direct_paths(), 1);
-    network.run_for(millis(20_000));
+    network.run_for(millis(75_000));
     let rates = send_rates(&mut network, 300);
     println!("ring of ten: at most {} B/s", rates.iter().max().unwrap());
-    assert!(rates.iter().all(|&rate| rate < 300), "{rates:?}");
-    expect!["[226, 226, 226, 226, 226, 226, 226, 226, 226, 226]"].assert_eq(&format!("{rates:?}"));
-    expect!["10242 datagrams, 601836 bytes, digest 48858b07"].assert_eq(&network.traffic().to_string());
+    assert!(rates.iter().all(|&rate| rate < 100), "{rates:?}");
+    expect!["[49, 50, 50, 49, 50, 50, 50, 50, 50, 51]"].assert_eq(&format!("{rates:?}"));
+    expect!["4098 datagrams, 430570 bytes, digest 7fbb351c"].assert_eq(&network.traffic().to_string());
 }
 
 #[test]
@@ -84,8 +84,8 @@ fn leipzig_at_rest_averages_under_a_kilobyte_a_second() {
     let average = send_rates(&mut network, 1200).iter().sum::<usize>() / HOSTS;
     println!("Leipzig: on average {average} B/s");
     assert!(average < 1000, "{average}");
-    expect!["632 B/s"].assert_eq(&format!("{average} B/s"));
-    expect!["1727104 datagrams, 195874117 bytes, digest 4ee768ce"].assert_eq(&network.traffic().to_string());
+    expect!["269 B/s"].assert_eq(&format!("{average} B/s"));
+    expect!["469089 datagrams, 157156890 bytes, digest cfcf343a"].assert_eq(&network.traffic().to_string());
 }
 
 /// Lets fifty hosts find each other by beacons alone, checks the mesh, and returns its figures.
@@ -126,13 +126,13 @@ fn form_mesh_on_a_lan(settings: &Settings) -> String {
 
 #[test]
 fn fifty_nodes_on_a_lan_form_one_mesh_with_few_links_each() {
-    expect!["at most 9 links and 1530 B/s; 430636 datagrams, 164210743 bytes, digest 7b5e02c2"]
+    expect!["at most 9 links and 773 B/s; 365196 datagrams, 162172967 bytes, digest d577a099"]
         .assert_eq(&form_mesh_on_a_lan(&Settings::default()));
 }
 
 #[test]
 fn fifty_nodes_on_a_lan_form_one_mesh_even_without_direct_paths() {
-    expect!["at most 9 links and 1642 B/s; 417115 datagrams, 150188389 bytes, digest 273e17d9"]
+    expect!["at most 9 links and 886 B/s; 351990 datagrams, 148107377 bytes, digest b507bac1"]
         .assert_eq(&form_mesh_on_a_lan(&without_direct_paths()));
 }
 
@@ -158,9 +158,9 @@ fn the_mesh_outlives_the_peer_that_it_was_joined_through_even_across_a_restart()
     on_one_network(&mut network, |earlier, _| earlier > 0);
     let restart_ms = run_and_time(&mut network, millis(6000), survivors_are_whole);
     assert!(survivors_are_whole(&network));
-    expect!["2920 ms, and 249 ms after the restart"]
+    expect!["2920 ms, and 141 ms after the restart"]
         .assert_eq(&format!("{healing_ms} ms, and {restart_ms} ms after the restart"));
-    expect!["8187 datagrams, 1419268 bytes, digest e92c247e"].assert_eq(&network.traffic().to_string());
+    expect!["8035 datagrams, 1416911 bytes, digest 293c9af5"].assert_eq(&network.traffic().to_string());
 }
 
 #[test]
@@ -184,7 +184,7 @@ fn among_hundreds_of_members_that_it_cannot_reach_a_node_tries_few() {
         attempts.len(),
         tried.len()
     ));
-    expect!["122452 datagrams, 49522786 bytes, digest bfc3db4d"].assert_eq(&network.traffic().to_string());
+    expect!["112331 datagrams, 48540501 bytes, digest a1a31eee"].assert_eq(&network.traffic().to_string());
 }
 
 #[test]
@@ -208,7 +208,7 @@ fn a_conversation_gets_a_shortcut_that_is_not_advertised_and_ends_with_it() {
 
     network.run_for(millis(70_000));
     assert!(link_to(&network, distant).is_none());
-    expect!["37334 datagrams, 3255234 bytes, digest 26f0d713"].assert_eq(&network.traffic().to_string());
+    expect!["30294 datagrams, 3030086 bytes, digest 0c540680"].assert_eq(&network.traffic().to_string());
 }
 
 #[test]
@@ -218,7 +218,7 @@ fn a_shortcut_loses_nothing_while_it_becomes_a_link() {
     // them.
     for index in [1, 2] {
         let private = SocketAddr::new([192, 168, index as u8, 1].into(), PORT);
-        network.with(index, |host, now| host.node.handle_network_change(now, vec![private]));
+        network.with(index, |host, now| host.node.handle_network_change(now, vec![private].into()));
     }
     network.connect(underlay(1), underlay(2));
     network.run_for(millis(2000));
@@ -248,7 +248,7 @@ fn the_meshs_own_addresses_are_neither_offered_nor_dialled() {
     let mut network = mesh(2, &[(0, 1)], &Settings::default(), 1);
     let at = |address: IpAddr| SocketAddr::new(address, PORT);
     let own = vec![at(address(0)), at(address_v6(0)), at([127, 0, 0, 1].into()), at(underlay(0))];
-    network.with(0, |host, now| host.node.handle_network_change(now, own));
+    network.with(0, |host, now| host.node.handle_network_change(now, own.into()));
     network.run_for(millis(2000));
     assert_eq!(network.machines()[1].node.remembered()[0].endpoints, [at(underlay(0))]);
     let overlay = &network.machines()[0].node.overlay;

@@ -46,7 +46,7 @@ fn on_demand_a_flow_loses_nothing_to_discovery_or_to_a_repair_that_a_relay_makes
     for route in network.machines()[0].status().routes() {
         assert_eq!(route.hops, 1);
     }
-    expect!["8166 datagrams, 755359 bytes, digest 0d58b5c2"].assert_eq(&network.traffic().to_string());
+    expect!["8166 datagrams, 755359 bytes, digest 05fa5f0f"].assert_eq(&network.traffic().to_string());
 }
 
 #[test]

@@ -16,7 +16,7 @@ fn a_chain_carries_its_first_packet_within_a_second_of_starting() {
     }
     expect!["[38, 39, 38, 40, 40, 38, 40, 38, 39, 39, 38, 38, 39, 38, 40, 39, 40, 39, 39, 38]"]
         .assert_eq(&format!("{convergence_ms:?}"));
-    expect!["5529 datagrams, 999321 bytes, digest 3d0d23f0"].assert_eq(&traffic.to_string());
+    expect!["5529 datagrams, 999321 bytes, digest ecdc8df5"].assert_eq(&traffic.to_string());
 }
 
 #[test]
@@ -39,7 +39,7 @@ fn handshakes_get_through_loss_reordering_and_crossing() {
         assert!(reaches(&mut network, 3, 0), "seed {seed}");
         traffic += network.traffic();
     }
-    expect!["125682 datagrams, 13443309 bytes, digest c40351da"].assert_eq(&traffic.to_string());
+    expect!["125624 datagrams, 13459440 bytes, digest 55cef0c1"].assert_eq(&traffic.to_string());
 }
 
 /// Returns how many handshakes host 0 has completed with each member that it shares keys with.
@@ -72,7 +72,7 @@ fn keys_rotate_by_age_and_by_volume_and_lose_nothing() {
         traffic += network.traffic();
     }
     expect!["[[15, 14], [20, 14]]"].assert_eq(&format!("{all_counts:?}"));
-    expect!["84442 datagrams, 7783278 bytes, digest 7c8b8031"].assert_eq(&traffic.to_string());
+    expect!["84442 datagrams, 7783278 bytes, digest 7ddef10c"].assert_eq(&traffic.to_string());
 }
 
 #[test]
@@ -103,8 +103,8 @@ fn any_node_is_reachable_within_two_seconds_of_a_crash_and_restart() {
             traffic += network.traffic();
         }
     }
-    expect!["[1340, 1210, 870, 430, 1331, 1199, 861, 421, 1329, 1199, 860, 419, 1332, 1199, 861, 420, 185, 185, 186, 183]"].assert_eq(&format!("{convergence_ms:?}"));
-    expect!["11365 datagrams, 1807674 bytes, digest 1b28d9d5"].assert_eq(&traffic.to_string());
+    expect!["[1340, 1210, 870, 430, 1327, 1201, 860, 420, 1329, 1200, 859, 419, 1332, 1202, 858, 418, 182, 183, 185, 186]"].assert_eq(&format!("{convergence_ms:?}"));
+    expect!["11349 datagrams, 1802060 bytes, digest 0fdafc74"].assert_eq(&traffic.to_string());
 }
 
 #[test]

@@ -16,6 +16,7 @@ use ipnetwork::IpNetwork;
 
 use self::known_links::KnownLinks;
 use super::advertiser::{Advertiser, Content, Policies};
+use super::alternates::Alternates;
 use super::bases::{Duty, LinkId, LinkSet, RemoteBases};
 use super::bulletin::Bulletins;
 use super::dialect::{DialectMismatch, Translator};
@@ -474,6 +475,12 @@ impl Router {
         }
         let state = self.own_links.link_state(&self.neighborhood, &self.remote);
         Some(Calculation::shortest_paths(state, Links::Avoiding(neighbor)))
+    }
+
+    /// Returns the ways round our link to `neighbor` that are free of loops at once, if the mode knows enough.
+    pub fn alternates(&self, neighbor: IpAddr) -> Option<Alternates> {
+        let state = self.own_links.link_state(&self.neighborhood, &self.remote);
+        self.settings.mode.knows_whole_topology().then(|| Alternates::new(state, neighbor))
     }
 
     /// Returns each announced network with the gateways to it that `routes` reach, nearest first.

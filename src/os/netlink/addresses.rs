@@ -23,6 +23,8 @@ pub struct LinkAddress {
     pub network: IpNetwork,
     /// Whether the link has a carrier and can multicast to other hosts.
     pub is_on_lan: bool,
+    /// Whether the link leads to a single other end, as a VPN's does.
+    pub is_point_to_point: bool,
 }
 
 /// Returns the addresses of every link that is up.
@@ -38,6 +40,7 @@ fn to_link_address(entry: InterfaceAddress) -> Option<LinkAddress> {
         link: entry.interface_name,
         network: IpNetwork::with_netmask(address, netmask).ok()?,
         is_on_lan: is_lan(entry.flags),
+        is_point_to_point: entry.flags.contains(InterfaceFlags::IFF_POINTOPOINT),
     })
 }
 

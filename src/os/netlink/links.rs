@@ -3,15 +3,18 @@
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd};
 
+use netlink_packet_core::Nla;
 use netlink_packet_route::link::{
-    AfSpecInet6, AfSpecUnspec, In6AddrGenMode, InfoData, InfoKind, InfoVeth, LinkAttribute, LinkFlags,
-    LinkInfo, LinkLayerType, LinkMessage,
+    AfSpecInet6, AfSpecUnspec, In6AddrGenMode, InfoData, InfoKind, InfoTun, InfoVeth, LinkAttribute,
+    LinkFlags, LinkInfo, LinkLayerType, LinkMessage,
 };
 
 /// The MTU that is assumed if the kernel reports none.
 const ETHERNET_MTU: usize = 1500;
 /// With this index, the kernel picks one for a new link.
 const ANY_INDEX: u32 = 0;
+const IFLA_TUN_NUM_QUEUES: u16 = 8;
+const IFLA_TUN_NUM_DISABLED_QUEUES: u16 = 9;
 
 /// An Ethernet address.
 pub type Mac = [u8; 6];
@@ -24,30 +27,62 @@ pub struct VethEnd<'a> {
     pub namespace: BorrowedFd<'a>,
 }
 
-/// The state of an Ethernet or Wi-Fi link.
-pub struct EthernetLink {
-    pub mac: Mac,
+/// The state of a link.
+pub struct Link {
+    pub name: String,
+    /// Only an Ethernet or Wi-Fi link has this.
+    pub mac: Option<Mac>,
     pub mtu: usize,
+    pub is_up: bool,
     pub has_carrier: bool,
+    /// How many queues are attached to it, if it is a TUN that can have several.
+    pub tun_queues: usize,
 }
 
-impl EthernetLink {
-    /// Reads the kernel's description of a link. Returns `None` for a link of another kind.
-    pub(super) fn parse(link: &LinkMessage) -> Option<Self> {
-        if link.header.link_layer_type != LinkLayerType::Ether {
-            return None;
-        }
-        let mut mac = None;
-        let mut mtu = ETHERNET_MTU;
-        for attribute in &link.attributes {
+impl Link {
+    /// Reads the kernel's description of a link.
+    pub(super) fn parse(message: &LinkMessage) -> Self {
+        let header = &message.header;
+        let mut link = Self {
+            name: String::new(),
+            mac: None,
+            mtu: ETHERNET_MTU,
+            is_up: header.flags.contains(LinkFlags::Up),
+            has_carrier: header.flags.contains(LinkFlags::LowerUp),
+            tun_queues: 0,
+        };
+        for attribute in &message.attributes {
             match attribute {
-                LinkAttribute::Address(bytes) => mac = bytes[..].try_into().ok(),
-                LinkAttribute::Mtu(size) => mtu = *size as usize,
+                LinkAttribute::IfName(name) => link.name.clone_from(name),
+                LinkAttribute::Address(bytes) if header.link_layer_type == LinkLayerType::Ether => {
+                    link.mac = bytes[..].try_into().ok()
+                }
+                LinkAttribute::Mtu(size) => link.mtu = *size as usize,
+                LinkAttribute::LinkInfo(infos) => link.tun_queues = infos.iter().map(tun_queues_in).sum(),
                 _ => {}
             }
         }
-        Some(Self { mac: mac?, mtu, has_carrier: link.header.flags.contains(LinkFlags::LowerUp) })
+        link
     }
+}
+
+fn tun_queues_in(info: &LinkInfo) -> usize {
+    let LinkInfo::Data(InfoData::Tun(attributes)) = info else { return 0 };
+    let counts = attributes.iter().filter(|attribute| {
+        [IFLA_TUN_NUM_QUEUES, IFLA_TUN_NUM_DISABLED_QUEUES].contains(&attribute.kind())
+            && attribute.value_len() == size_of::<u32>()
+    });
+    let value_of = |count: &InfoTun| {
+        let mut bytes = [0; size_of::<u32>()];
+        count.emit_value(&mut bytes);
+        u32::from_ne_bytes(bytes) as usize
+    };
+    counts.map(value_of).sum()
+}
+
+/// Returns the name of the link with `index`, or else that number as text.
+pub fn link_name(index: u32) -> String {
+    nix::net::if_::if_indextoname(index).map_or(index.to_string(), |name| name.to_string_lossy().into_owned())
 }
 
 /// Returns the index of the link called `name`.
@@ -63,10 +98,10 @@ pub fn message(index: u32, attributes: Vec<LinkAttribute>) -> LinkMessage {
     link
 }
 
-/// Returns the message that brings a link up and leaves its other flags alone.
-pub fn up_message(index: u32) -> LinkMessage {
+/// Returns the message that sets or clears a link's `Up` flag as `flags` has it, and leaves the others alone.
+pub fn state_message(index: u32, flags: LinkFlags) -> LinkMessage {
     let mut link = message(index, Vec::new());
-    link.header.flags = LinkFlags::Up;
+    link.header.flags = flags;
     link.header.change_mask = LinkFlags::Up;
     link
 }

@@ -2,9 +2,11 @@
 //!
 //! [`Netlink`] lists the operations. `links`, `addresses`, `routes` and `rules` build and read the messages,
 //! and `socket` exchanges them with the kernel. A link is named by its index, which [`link_index`] looks up.
+//! The firewall has a netlink protocol of its own, which [`nftables`] speaks.
 
 mod addresses;
 mod links;
+pub mod nftables;
 mod routes;
 mod rules;
 mod socket;
@@ -12,25 +14,23 @@ mod watcher;
 
 use std::io;
 use std::net::IpAddr;
+use std::ops::ControlFlow;
 
-pub use addresses::{LinkAddress, addresses};
-use ipnetwork::IpNetwork;
-pub use links::{Mac, VethEnd, link_index};
-use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE};
-use netlink_packet_route::RouteNetlinkMessage as Message;
-use netlink_packet_route::link::LinkAttribute;
-use netlink_packet_route::route::RouteMessage;
-pub use routes::{MAIN_TABLE, Route, Target};
-pub use rules::Rule;
-pub use watcher::Watcher;
-
-use self::links::EthernetLink;
 use self::socket::RouteSocket;
 use super::IpVersion;
+pub use addresses::{LinkAddress, addresses};
+use ipnetwork::IpNetwork;
+pub use links::{Link, Mac, VethEnd, link_index, link_name};
+use netlink_packet_core::{NLM_F_APPEND, NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE};
+use netlink_packet_route::RouteNetlinkMessage as Message;
+use netlink_packet_route::link::{LinkAttribute, LinkFlags};
+pub use routes::{LOCAL_TABLE, Lookup, MAIN_TABLE, Route, Target};
+pub use rules::{Action, Rule};
+pub use watcher::{Change, Watcher};
 
 const CREATE_OR_REPLACE: u16 = NLM_F_CREATE | NLM_F_REPLACE;
 const CREATE_OR_FAIL: u16 = NLM_F_CREATE | NLM_F_EXCL;
-const CREATE_EVEN_IF_PRESENT: u16 = NLM_F_CREATE;
+const CREATE_BEHIND_OTHERS: u16 = NLM_F_CREATE | NLM_F_APPEND;
 
 /// Reads and changes the configuration of the network namespace in which it was opened.
 pub struct Netlink(RouteSocket);
@@ -40,18 +40,22 @@ impl Netlink {
         RouteSocket::open().map(Self)
     }
 
-    /// Describes an Ethernet or Wi-Fi link. Returns `None` for a link of another kind.
-    pub fn ethernet_link(&self, index: u32) -> io::Result<Option<EthernetLink>> {
-        let replies = self.0.get(Message::GetLink(links::message(index, Vec::new())))?;
-        match replies.first() {
-            Some(Message::NewLink(link)) => Ok(EthernetLink::parse(link)),
-            _ => Ok(None),
+    pub fn link(&self, index: u32) -> io::Result<Link> {
+        match self.0.get(Message::GetLink(links::message(index, Vec::new())))? {
+            Some(Message::NewLink(link)) => Ok(Link::parse(&link)),
+            _ => Err(io::ErrorKind::InvalidData.into()),
         }
     }
 
     /// Brings the link up.
     pub fn set_up(&self, index: u32) -> io::Result<()> {
-        self.0.change(Message::SetLink(links::up_message(index)))
+        self.0.change(Message::SetLink(links::state_message(index, LinkFlags::Up)))
+    }
+
+    /// Renames the link, and leaves it down, since Linux before 6.2 renames no link that is up.
+    pub fn rename(&self, index: u32, name: &str) -> io::Result<()> {
+        self.0.change(Message::SetLink(links::state_message(index, LinkFlags::empty())))?;
+        self.set_link_attribute(index, LinkAttribute::IfName(name.into()))
     }
 
     pub fn set_mtu(&self, index: u32, mtu: usize) -> io::Result<()> {
@@ -95,44 +99,85 @@ impl Netlink {
         self.0.create(Message::NewNeighbour(message), CREATE_OR_REPLACE)
     }
 
-    /// Adds a route, or replaces the one that `table` has for `destination`.
-    pub fn set_route(&self, table: u32, destination: IpNetwork, target: Target) -> io::Result<()> {
-        let message = routes::static_route_message(table, destination, target);
-        self.0.create(Message::NewRoute(message), CREATE_OR_REPLACE)
+    /// Adds a route, and fails if the same route exists.
+    pub fn add_route(&self, route: &Route) -> io::Result<()> {
+        self.0.create(Message::NewRoute(route.addition()), CREATE_BEHIND_OTHERS)
     }
 
-    pub fn delete_route(&self, table: u32, destination: IpNetwork) -> io::Result<()> {
-        self.0.change(Message::DelRoute(routes::message(table, destination)))
+    /// Adds the route to the subnet of `address`. It fails if that exists, or if the link lacks the address.
+    pub fn add_subnet_route(&self, index: u32, address: IpNetwork) -> io::Result<()> {
+        self.0.create(Message::NewRoute(routes::subnet_route_message(index, address)), CREATE_BEHIND_OTHERS)
     }
 
-    /// Returns the IPv4 and IPv6 routes of every table.
-    pub fn routes(&self) -> io::Result<Vec<Route>> {
-        let replies = self.0.dump(Message::GetRoute(RouteMessage::default()))?;
-        let routes = replies.iter().filter_map(|reply| match reply {
-            Message::NewRoute(route) => Route::parse(route),
+    pub fn delete_route(&self, route: &Route) -> io::Result<()> {
+        self.0.change(Message::DelRoute(route.deletion()))
+    }
+
+    /// Returns the route that a packet would take, if there is one. Its cost does not grow with the tables.
+    pub fn route_for(&self, lookup: Lookup) -> Option<Route> {
+        match self.0.get(Message::GetRoute(lookup.message())) {
+            Ok(Some(Message::NewRoute(route))) => Route::parse(&route),
             _ => None,
-        });
-        Ok(routes.collect())
+        }
     }
 
     /// Adds a policy routing rule, and fails if the same rule exists.
-    pub fn add_rule(&self, rule: Rule, version: IpVersion) -> io::Result<()> {
-        self.0.create(Message::NewRule(rule.message(version)), CREATE_OR_FAIL)
+    pub fn add_rule(&self, rule: &Rule) -> io::Result<()> {
+        self.0.create(Message::NewRule(rule.message()), CREATE_OR_FAIL)
     }
 
-    pub fn delete_rule(&self, rule: Rule, version: IpVersion) -> io::Result<()> {
-        self.0.change(Message::DelRule(rule.message(version)))
+    pub fn delete_rule(&self, rule: &Rule) -> io::Result<()> {
+        self.0.change(Message::DelRule(rule.message()))
     }
+}
 
-    /// Adds a last IPv6 rule, which drops what came in by `link` and has no route, without an ICMP error.
-    ///
-    /// A link may have several such rules at once.
-    pub fn add_ipv6_blackhole_rule(&self, link: &str) -> io::Result<()> {
-        self.0.create(Message::NewRule(rules::ipv6_blackhole_message(link)), CREATE_EVEN_IF_PRESENT)
-    }
+/// Shows `visit` the routes of every table until it has seen enough. It keeps none of them, but a host may
+/// have a million, so this can take seconds.
+pub fn scan_routes(version: IpVersion, visit: impl FnMut(Route) -> ControlFlow<()>) -> io::Result<()> {
+    dump_routes(version, None, visit)
+}
 
-    /// Deletes one of the rules that `add_ipv6_blackhole_rule` added for `link`.
-    pub fn delete_ipv6_blackhole_rule(&self, link: &str) -> io::Result<()> {
-        self.0.change(Message::DelRule(rules::ipv6_blackhole_message(link)))
+/// Returns the IPv4 and IPv6 routes of one table.
+pub fn routes_in(table: u32) -> io::Result<Vec<Route>> {
+    let mut routes = Vec::new();
+    for version in IpVersion::BOTH {
+        dump_routes(version, Some(table), |route| {
+            routes.extend(Some(route).filter(|route| route.table == table));
+            ControlFlow::Continue(())
+        })?;
     }
+    Ok(routes)
+}
+
+fn dump_routes(
+    version: IpVersion,
+    table: Option<u32>,
+    mut visit: impl FnMut(Route) -> ControlFlow<()>,
+) -> io::Result<()> {
+    RouteSocket::open()?.dump(Message::GetRoute(routes::dump_message(version, table)), |reply| {
+        let Message::NewRoute(message) = reply else { return ControlFlow::Continue(()) };
+        // A kernel that lacks IPv6 answers with the routes of every family that it has.
+        let route = Route::parse(&message).filter(|route| IpVersion::of(route.destination.ip()) == version);
+        route.map_or(ControlFlow::Continue(()), &mut visit)
+    })
+}
+
+/// Returns those policy routing rules that a [`Rule`] can describe. A kernel without rules has none.
+pub fn rules() -> io::Result<Vec<Rule>> {
+    let mut all = Vec::new();
+    for version in IpVersion::BOTH {
+        let outcome = RouteSocket::open()?.dump(Message::GetRule(rules::dump_message(version)), |reply| {
+            if let Message::NewRule(message) = reply {
+                all.extend(Rule::parse(&message));
+            }
+            ControlFlow::Continue(())
+        });
+        outcome.or_else(|error| if is_unsupported(&error) { Ok(()) } else { Err(error) })?;
+    }
+    Ok(all)
+}
+
+/// Whether a request failed because the kernel lacks its IP version, or has IPv6 turned off on the link.
+pub fn is_unsupported(error: &io::Error) -> bool {
+    matches!(error.raw_os_error(), Some(libc::EAFNOSUPPORT | libc::EOPNOTSUPP | libc::EACCES))
 }

@@ -1,77 +1,111 @@
-//! The rtnetlink socket, which sends one request at a time and collects the replies (netlink(7)).
+//! Netlink sockets, and the rtnetlink one that sends a request at a time and collects the replies (netlink(7)).
 
 use std::io::{self, Read};
+use std::ops::ControlFlow;
+use std::os::fd::AsRawFd;
 
 use netlink_packet_core::{NLM_F_ACK, NLM_F_DUMP, NLM_F_REQUEST, NetlinkMessage, NetlinkPayload};
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
+use nix::sys::socket::{NetlinkAddr, bind};
 use socket2::{Domain, Protocol, Socket, Type};
 
-use crate::os::IpVersion;
+use crate::os::{IpVersion, socket_options};
 
 /// The most that the kernel puts in one datagram of a dump.
-const MAX_DATAGRAM_SIZE: usize = 32 << 10;
-/// Each message in a datagram starts at a multiple of this (NLMSG_ALIGNTO).
-const MESSAGE_ALIGNMENT: usize = 4;
+pub const MAX_DATAGRAM_SIZE: usize = 32 << 10;
+/// Each message, and each attribute in it, starts at a multiple of this (NLMSG_ALIGNTO).
+pub const ALIGNMENT: usize = 4;
+/// With this port id, the kernel picks one for the socket.
+const ANY_PORT_ID: u32 = 0;
 
 /// A blocking socket for requests to the kernel.
 pub struct RouteSocket(Socket);
 
 impl RouteSocket {
     pub fn open() -> io::Result<Self> {
-        open_raw().map(Self)
+        let socket = open_raw(libc::NETLINK_ROUTE)?;
+        // With this the kernel dumps only the table that is asked for. Linux before 4.20 dumps them all.
+        socket_options::set_int(&socket, libc::SOL_NETLINK, libc::NETLINK_GET_STRICT_CHK, 1).ok();
+        Ok(Self(socket))
     }
 
     /// Creates an object. `flags` say what happens if it exists already.
     pub fn create(&self, message: RouteNetlinkMessage, flags: u16) -> io::Result<()> {
-        self.exchange(message, NLM_F_ACK | flags)?;
-        Ok(())
+        self.exchange(message, NLM_F_ACK | flags, |_| ControlFlow::Continue(()))
     }
 
     /// Changes or deletes an object.
     pub fn change(&self, message: RouteNetlinkMessage) -> io::Result<()> {
-        self.exchange(message, NLM_F_ACK)?;
-        Ok(())
+        self.exchange(message, NLM_F_ACK, |_| ControlFlow::Continue(()))
     }
 
     /// Asks for one object.
-    pub fn get(&self, message: RouteNetlinkMessage) -> io::Result<Vec<RouteNetlinkMessage>> {
-        self.exchange(message, NLM_F_ACK)
+    pub fn get(&self, message: RouteNetlinkMessage) -> io::Result<Option<RouteNetlinkMessage>> {
+        let mut object = None;
+        self.exchange(message, NLM_F_ACK, |reply| {
+            object = Some(reply);
+            ControlFlow::Continue(())
+        })?;
+        Ok(object)
     }
 
-    /// Asks for all objects of one kind.
-    pub fn dump(&self, message: RouteNetlinkMessage) -> io::Result<Vec<RouteNetlinkMessage>> {
-        self.exchange(message, NLM_F_DUMP)
+    /// Shows `visit` the objects of one kind until it has seen enough. The rest go with the socket.
+    pub fn dump(
+        self,
+        message: RouteNetlinkMessage,
+        visit: impl FnMut(RouteNetlinkMessage) -> ControlFlow<()>,
+    ) -> io::Result<()> {
+        self.exchange(message, NLM_F_DUMP, visit)
     }
 
-    /// Sends a request, and returns the replies that come before its acknowledgement or the end of its dump.
-    fn exchange(&self, message: RouteNetlinkMessage, flags: u16) -> io::Result<Vec<RouteNetlinkMessage>> {
+    /// Sends a request, and passes on the replies that come before its acknowledgement or the end of its dump.
+    fn exchange(
+        &self,
+        message: RouteNetlinkMessage,
+        flags: u16,
+        mut visit: impl FnMut(RouteNetlinkMessage) -> ControlFlow<()>,
+    ) -> io::Result<()> {
         self.0.send(&encode_request(message, flags))?;
 
         let awaits_ack = flags & NLM_F_ACK != 0;
-        let mut replies = Vec::new();
         let mut datagram = vec![0; MAX_DATAGRAM_SIZE];
+        let mut unreadable = None;
         loop {
             let length = (&self.0).read(&mut datagram)?;
-            let mut rest = &datagram[..length];
-            while let Some(size) = first_message_size(rest) {
-                match NetlinkMessage::deserialize(rest).map(|reply| reply.payload) {
+            for message in messages_in(&datagram[..length]) {
+                let flow = match NetlinkMessage::deserialize(message).map(|reply| reply.payload) {
                     Ok(NetlinkPayload::Error(error)) if error.code.is_some() => return Err(error.to_io()),
                     // An error message without a code is the acknowledgement.
-                    Ok(NetlinkPayload::Error(_) | NetlinkPayload::Done(_)) => return Ok(replies),
-                    Ok(NetlinkPayload::InnerMessage(reply)) => replies.push(reply),
-                    Err(error) if awaits_ack => return Err(io::Error::other(error)),
+                    Ok(NetlinkPayload::Error(_) | NetlinkPayload::Done(_)) => ControlFlow::Break(()),
+                    Ok(NetlinkPayload::InnerMessage(reply)) => visit(reply),
+                    // The acknowledgement must still be read, or the next request would take it for its own.
+                    Err(error) if awaits_ack => {
+                        unreadable = Some(io::Error::other(error));
+                        continue;
+                    }
                     // In a dump, a message that the crate cannot read is one that we do not need.
-                    _ => {}
+                    _ => continue,
+                };
+                if flow.is_break() {
+                    return unreadable.map_or(Ok(()), Err);
                 }
-                rest = rest.get(size.next_multiple_of(MESSAGE_ALIGNMENT)..).unwrap_or_default();
             }
         }
     }
 }
 
-/// Opens an rtnetlink socket that belongs to no multicast group.
-pub fn open_raw() -> io::Result<Socket> {
-    Socket::new(Domain::from(libc::AF_NETLINK), Type::RAW, Some(Protocol::from(libc::NETLINK_ROUTE)))
+/// Opens a blocking socket of this netlink protocol, which belongs to no multicast group.
+pub fn open_raw(protocol: libc::c_int) -> io::Result<Socket> {
+    Socket::new(Domain::from(libc::AF_NETLINK), Type::RAW, Some(Protocol::from(protocol)))
+}
+
+/// Opens a non-blocking socket that gets the notifications of these multicast groups.
+pub fn open_subscribed(protocol: libc::c_int, groups: &[u32]) -> io::Result<Socket> {
+    let socket = open_raw(protocol)?;
+    let mask = groups.iter().fold(0, |mask, group| mask | 1 << (group - 1));
+    bind(socket.as_raw_fd(), &NetlinkAddr::new(ANY_PORT_ID, mask))?;
+    socket.set_nonblocking(true)?;
+    Ok(socket)
 }
 
 /// Returns the address family by which messages name `version`.
@@ -82,6 +116,26 @@ pub fn family(version: IpVersion) -> AddressFamily {
     }
 }
 
+pub fn version_of(address_family: AddressFamily) -> Option<IpVersion> {
+    IpVersion::BOTH.into_iter().find(|&version| family(version) == address_family)
+}
+
+/// Yields each whole message of a datagram, with its header.
+pub fn messages_in(mut datagram: &[u8]) -> impl Iterator<Item = &[u8]> {
+    std::iter::from_fn(move || {
+        let size = u32::from_ne_bytes(*datagram.first_chunk()?) as usize;
+        let message = datagram.get(..size).filter(|_| size >= size_of::<libc::nlmsghdr>())?;
+        datagram = datagram.get(size.next_multiple_of(ALIGNMENT)..).unwrap_or_default();
+        Some(message)
+    })
+}
+
+/// Returns the type field of a message from [`messages_in`].
+pub fn type_of(message: &[u8]) -> u16 {
+    let at = std::mem::offset_of!(libc::nlmsghdr, nlmsg_type);
+    u16::from_ne_bytes([message[at], message[at + 1]])
+}
+
 fn encode_request(message: RouteNetlinkMessage, flags: u16) -> Vec<u8> {
     let mut request = NetlinkMessage::from(message);
     request.header.flags = NLM_F_REQUEST | flags;
@@ -89,12 +143,4 @@ fn encode_request(message: RouteNetlinkMessage, flags: u16) -> Vec<u8> {
     let mut bytes = vec![0; request.buffer_len()];
     request.serialize(&mut bytes);
     bytes
-}
-
-/// Returns the length field of the message that starts `bytes`, or `None` if no message is left.
-fn first_message_size(bytes: &[u8]) -> Option<usize> {
-    match u32::from_ne_bytes(*bytes.first_chunk()?) {
-        0 => None,
-        size => Some(size as usize),
-    }
 }

@@ -1,48 +1,83 @@
 //! Notifications that the kernel's network configuration has changed.
 
-use std::io::{self, Read};
-use std::os::fd::{AsRawFd, RawFd};
+use std::io::{self, ErrorKind, Read};
 
-use nix::sys::socket::{NetlinkAddr, bind};
+use netlink_packet_core::{NetlinkMessage, NetlinkPayload};
+use netlink_packet_route::RouteNetlinkMessage as Message;
 use socket2::Socket;
+use tokio::io::unix::AsyncFd;
 
+use super::routes::Route;
 use super::socket;
+use crate::os::poller::watched;
 
-/// The multicast groups for changes of links, addresses and routes.
-const GROUPS: libc::c_int = libc::RTMGRP_LINK
-    | libc::RTMGRP_IPV4_IFADDR
-    | libc::RTMGRP_IPV6_IFADDR
-    | libc::RTMGRP_IPV4_ROUTE
-    | libc::RTMGRP_IPV6_ROUTE;
-/// With this port id, the kernel picks one for the socket.
-const ANY_PORT_ID: u32 = 0;
+const NETWORK_GROUPS: [u32; 7] = [
+    libc::RTNLGRP_LINK,
+    libc::RTNLGRP_IPV4_IFADDR,
+    libc::RTNLGRP_IPV6_IFADDR,
+    libc::RTNLGRP_IPV4_ROUTE,
+    libc::RTNLGRP_IPV6_ROUTE,
+    libc::RTNLGRP_IPV4_RULE,
+    libc::RTNLGRP_IPV6_RULE,
+];
+/// Only notifications about routes are read to the end, and this holds any of those.
+const READ_SIZE: usize = 4096;
 
-/// A descriptor that becomes readable when a link, an address or a route changes.
-pub struct Watcher(Socket);
+/// What one notification says.
+pub enum Change {
+    /// This route has been added or deleted.
+    Route(Route),
+    /// Something else has changed. A link that goes down takes its IPv4 routes along, with no word of them.
+    Other,
+    /// There were more notifications than the socket holds, so anything may have changed.
+    Unknown,
+}
+
+/// A subscription to some of the kernel's notifications. It needs a tokio runtime.
+pub struct Watcher(AsyncFd<Socket>);
 
 impl Watcher {
-    pub fn open() -> io::Result<Self> {
-        let socket = socket::open_raw()?;
-        bind(socket.as_raw_fd(), &NetlinkAddr::new(ANY_PORT_ID, GROUPS as u32))?;
-        socket.set_nonblocking(true)?;
-        Ok(Self(socket))
+    /// Watches links, addresses, routes and rules.
+    pub fn of_network() -> io::Result<Self> {
+        watched(socket::open_subscribed(libc::NETLINK_ROUTE, &NETWORK_GROUPS)?).map(Self)
     }
 
-    /// Discards the notifications that have arrived.
-    pub fn drain(&self) {
-        loop {
-            match (&self.0).read(&mut [0]) {
-                Ok(_) => {}
-                // This error only says that there were more notifications than the buffer holds.
-                Err(error) if error.raw_os_error() == Some(libc::ENOBUFS) => {}
-                Err(_) => return,
+    /// Watches the nftables rule set, which needs CAP_NET_ADMIN.
+    pub fn of_firewall() -> io::Result<Self> {
+        let group = libc::NFNLGRP_NFTABLES as u32;
+        watched(socket::open_subscribed(libc::NETLINK_NETFILTER, &[group])?).map(Self)
+    }
+
+    /// Waits for the next notification. It is cancel safe.
+    pub async fn next(&self) -> Change {
+        let mut datagram = [0; READ_SIZE];
+        let read = |mut socket: &Socket| socket.read(&mut datagram);
+        match self.0.async_io(tokio::io::Interest::READABLE, read).await {
+            Ok(length) => route_in(&datagram[..length]).map_or(Change::Other, Change::Route),
+            Err(_) => Change::Unknown,
+        }
+    }
+
+    /// Discards the notifications that wait, for a caller that is about to look at everything anyway.
+    pub fn discard(&self) {
+        /// A socket of the default size holds fewer, so this ends even during a flood.
+        const MAX_WAITING: usize = 1024;
+        for _ in 0..MAX_WAITING {
+            if self.0.get_ref().read(&mut [0]).is_err_and(|error| error.kind() == ErrorKind::WouldBlock) {
+                return;
             }
         }
     }
 }
 
-impl AsRawFd for Watcher {
-    fn as_raw_fd(&self) -> RawFd {
-        self.0.as_raw_fd()
+fn route_in(datagram: &[u8]) -> Option<Route> {
+    let is_about_route =
+        |message: &&[u8]| matches!(socket::type_of(message), libc::RTM_NEWROUTE | libc::RTM_DELROUTE);
+    let message = socket::messages_in(datagram).find(is_about_route)?;
+    match NetlinkMessage::deserialize(message).ok()?.payload {
+        NetlinkPayload::InnerMessage(Message::NewRoute(route) | Message::DelRoute(route)) => {
+            Route::parse(&route)
+        }
+        _ => None,
     }
 }

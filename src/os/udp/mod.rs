@@ -25,9 +25,9 @@ pub use steering::Steering;
 pub struct UdpPort {
     /// The bound address, with the port that the kernel picked if none was asked for.
     pub address: SocketAddr,
-    /// The socket for control frames. What it sends is never fragmented.
+    /// The socket on which control frames arrive. What it sends is never fragmented.
     pub control: UdpSocket,
-    /// The socket for handshake frames, and whatever else is neither control nor data.
+    /// The socket on which handshake frames arrive, and whatever else is neither control nor data.
     pub handshakes: UdpSocket,
     /// The sockets for data frames. All the data of one sender arrives on the same one.
     pub data: Vec<UdpSocket>,
@@ -99,6 +99,7 @@ mod tests {
             let run = Outgoing {
                 to: port.address,
                 from: Some(port.address.ip()),
+                link: None,
                 traffic_class: 0x20,
                 hop_limit: Some(9),
                 bytes: &bytes,

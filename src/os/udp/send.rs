@@ -12,7 +12,7 @@ use super::socket::UdpSocket;
 /// The most runs that one call sends.
 const CAPACITY: usize = 64;
 /// An interface index of zero in an `in_pktinfo` or `in6_pktinfo`, which leaves the choice to the kernel.
-const ANY_INTERFACE: [u8; 4] = [0; 4];
+const ANY_INTERFACE: u32 = 0;
 /// The last field of an `in_pktinfo`, which the kernel ignores when it sends.
 const UNUSED_DESTINATION: [u8; 4] = [0; 4];
 
@@ -22,6 +22,8 @@ pub struct Outgoing<'a> {
     pub to: SocketAddr,
     /// The source address, if the kernel is not to pick it.
     pub from: Option<IpAddr>,
+    /// With a source address, this is the index of the link to leave by, if the kernel is not to pick it.
+    pub link: Option<u32>,
     /// The DSCP and ECN bits of the IP header.
     pub traffic_class: u8,
     /// The TTL or hop limit, if it is not to be the system's default.
@@ -56,14 +58,15 @@ impl Outgoing<'_> {
             };
             messages.push(level, kind, &[&i32::from(hops).to_ne_bytes()]);
         }
+        let link = self.link.unwrap_or(ANY_INTERFACE).to_ne_bytes();
         match self.from {
             Some(IpAddr::V4(from)) => messages.push(
                 libc::IPPROTO_IP,
                 libc::IP_PKTINFO,
-                &[&ANY_INTERFACE, &from.octets(), &UNUSED_DESTINATION],
+                &[&link, &from.octets(), &UNUSED_DESTINATION],
             ),
             Some(IpAddr::V6(from)) => {
-                messages.push(libc::IPPROTO_IPV6, libc::IPV6_PKTINFO, &[&from.octets(), &ANY_INTERFACE])
+                messages.push(libc::IPPROTO_IPV6, libc::IPV6_PKTINFO, &[&from.octets(), &link])
             }
             None => {}
         }

@@ -30,6 +30,11 @@ impl UdpSocket {
         Self::bind(address, PortUse::Exclusive)
     }
 
+    /// Binds a socket that shares its port with no other, and that sends no fragments.
+    pub fn bind_unfragmented(address: SocketAddr) -> io::Result<Self> {
+        Self::bind_alone(address).inspect(Self::forbid_fragments)
+    }
+
     /// Binds the next socket of the group at `address`.
     pub(super) fn bind_in_group(address: SocketAddr) -> io::Result<Self> {
         Self::bind(address, PortUse::Shared)
@@ -74,13 +79,13 @@ impl UdpSocket {
         Ok(setsockopt(&self.0, sockopt::UdpGroSegment, &true)?)
     }
 
-    /// Sends every datagram whole and with "don't fragment", whatever the kernel believes of the path's MTU.
+    /// Sends every datagram whole and with "don't fragment", and refuses one that exceeds its route's MTU.
     ///
-    /// Path MTU discovery needs this, so that a long probe measures the path itself.
+    /// Path MTU discovery needs both, so that a size that it confirms is one that no socket would fragment.
     pub(super) fn forbid_fragments(&self) {
         let options = [
-            (libc::IPPROTO_IP, libc::IP_MTU_DISCOVER, libc::IP_PMTUDISC_PROBE),
-            (libc::IPPROTO_IPV6, libc::IPV6_MTU_DISCOVER, libc::IPV6_PMTUDISC_PROBE),
+            (libc::IPPROTO_IP, libc::IP_MTU_DISCOVER, libc::IP_PMTUDISC_DO),
+            (libc::IPPROTO_IPV6, libc::IPV6_MTU_DISCOVER, libc::IPV6_PMTUDISC_DO),
             (libc::IPPROTO_IPV6, libc::IPV6_DONTFRAG, 1),
         ];
         for (level, name, value) in options {
@@ -90,16 +95,16 @@ impl UdpSocket {
     }
 
     /// Empties the error queue (IP_RECVERR in ip(7)), and reports each destination that proved unreachable.
-    pub fn take_errors(&self, mut on_unreachable: impl FnMut(SocketAddr)) {
+    pub fn take_errors(&self, mut on_unreachable: impl FnMut(SocketAddr, &io::Error)) {
         while let Some(entry) = error_queue::take(self, &mut []) {
             // Hole punching opens our own NAT with datagrams that are meant to run out of hops.
-            if let (Cause::Unreachable(_), Some(mut destination)) = (entry.cause, entry.destination) {
+            if let (Cause::Unreachable(error), Some(mut destination)) = (entry.cause, entry.destination) {
                 // A dual-stack socket reports an IPv4 destination as a mapped IPv6 address.
                 let canonical = destination.ip().to_canonical();
                 if canonical.is_ipv4() {
                     destination.set_ip(canonical);
                 }
-                on_unreachable(destination);
+                on_unreachable(destination, &error);
             }
         }
     }

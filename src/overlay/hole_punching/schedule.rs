@@ -3,11 +3,14 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use crate::overlay::control::Offer;
+use super::many_ports::{self, SCANNED_PORTS, SPARE_PORTS, Search};
+use crate::overlay::control::{Offer, PortRole};
 use crate::time::Time;
 
-/// The wait after each round, in milliseconds. An attempt ends after the last.
+/// The wait after each round, in milliseconds. An attempt ends after the last, unless it tries many ports.
 const ROUND_WAITS: [u64; 6] = [150, 150, 300, 600, 1000, 1000];
+/// A search of many ports takes the place of the rounds from this one on.
+const ROUNDS_BEFORE_SEARCH: usize = 4;
 /// The wait before the first round where the peer's NAT is open already, so that only ours has yet to be.
 const WAIT_FOR_OWN_NAT: Duration = Duration::from_millis(5);
 /// The gap between attempts doubles from the first of these to the second.
@@ -20,19 +23,32 @@ pub enum Round {
     /// The peer's endpoints have not come, so ours are offered.
     Offer,
     Probe(Vec<SocketAddr>),
+    /// This has the number of the round within the search.
+    Search(Search, usize),
     GiveUp,
+}
+
+/// What was tried in an attempt that failed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Failure {
+    /// How many endpoints of the peer were probed. It is `None` if the peer made no offer.
+    pub endpoints: Option<usize>,
+    /// How many ports were opened or scanned after that.
+    pub ports: usize,
 }
 
 #[derive(Default)]
 pub struct Schedule {
-    /// The peer's endpoints, once it has offered them in this attempt.
-    endpoints: Option<Vec<SocketAddr>>,
+    /// The peer's offer, once it has come in this attempt.
+    offer: Option<Offer>,
+    search: Option<Search>,
     round: usize,
     /// The time of the next round. It is set only during an attempt.
     next_round: Option<Time>,
     /// The earliest time for the next attempt.
     retry_at: Time,
     backoff: Duration,
+    last_failure: Option<Failure>,
 }
 
 impl Schedule {
@@ -44,13 +60,26 @@ impl Schedule {
         self.next_round.unwrap_or(Time::NEVER)
     }
 
+    /// Returns the search of many ports that is under way, if any.
+    pub fn search(&self) -> Option<Search> {
+        self.search
+    }
+
+    /// Returns what the last attempt has tried, unless that has succeeded.
+    pub fn last_failure(&self) -> Option<Failure> {
+        self.last_failure
+    }
+
     /// Starts an attempt, unless the backoff forbids it. Returns whether it did.
     pub fn start(&mut self, now: Time) -> bool {
-        if now < self.retry_at {
+        if now < self.retry_at || self.is_under_way() {
             return false;
         }
-        let backoff = (self.backoff * 2).clamp(MIN_BACKOFF, MAX_BACKOFF);
-        *self = Self { endpoints: None, round: 0, next_round: Some(now), retry_at: now + backoff, backoff };
+        self.backoff = (self.backoff * 2).clamp(MIN_BACKOFF, MAX_BACKOFF);
+        self.retry_at = now + self.backoff;
+        self.offer = None;
+        self.round = 0;
+        self.next_round = Some(now);
         true
     }
 
@@ -70,8 +99,7 @@ impl Schedule {
     /// Takes the peer's endpoints. Returns whether they are the first of this attempt, which restarts its
     /// rounds.
     pub fn handle_offer(&mut self, now: Time, offer: &Offer) -> bool {
-        let is_first = self.endpoints.is_none();
-        self.endpoints = Some(offer.endpoints.clone());
+        let is_first = self.offer.replace(offer.clone()).is_none();
         if is_first {
             // A peer opens its own NAT before it answers an offer.
             let wait = if offer.is_answer { WAIT_FOR_OWN_NAT } else { Duration::from_millis(ROUND_WAITS[0]) };
@@ -81,20 +109,52 @@ impl Schedule {
         is_first
     }
 
+    /// Returns the peer's part and its outside endpoint, if the next round is the one to begin a search.
+    pub fn occasion_for_search(&self) -> Option<(PortRole, SocketAddr)> {
+        let offer = self.offer.as_ref().filter(|_| self.round == ROUNDS_BEFORE_SEARCH)?;
+        Some((offer.role?, *offer.endpoints.first()?))
+    }
+
+    pub fn begin_search(&mut self, search: Search) {
+        self.search = Some(search);
+    }
+
     /// Moves on to the round that is due.
     pub fn advance(&mut self, now: Time) -> Round {
-        self.next_round = ROUND_WAITS.get(self.round).map(|&wait| now + Duration::from_millis(wait));
+        let round = self.round;
         self.round += 1;
-        if self.next_round.is_none() {
+        let next = match self.search {
+            Some(search) => Some(round - ROUNDS_BEFORE_SEARCH)
+                .filter(|&round| round < many_ports::ROUNDS)
+                .map(|round| (Round::Search(search, round), many_ports::ROUND_WAIT)),
+            None => ROUND_WAITS.get(round).map(|&wait| {
+                let round =
+                    self.offer.as_ref().map_or(Round::Offer, |offer| Round::Probe(offer.endpoints.clone()));
+                (round, Duration::from_millis(wait))
+            }),
+        };
+        let Some((round, wait)) = next else {
+            self.give_up();
             return Round::GiveUp;
-        }
-        self.endpoints.clone().map_or(Round::Offer, Round::Probe)
+        };
+        self.next_round = Some(now + wait);
+        round
     }
 
     /// Ends the attempt, because a direct path is open.
     pub fn succeed(&mut self) {
+        *self = Self { retry_at: self.retry_at, ..Self::default() };
+    }
+
+    fn give_up(&mut self) {
+        let ports = match self.search.take().map(|search| search.role) {
+            Some(PortRole::Scanner) => SCANNED_PORTS,
+            Some(PortRole::Opener) => SPARE_PORTS.into(),
+            None => 0,
+        };
+        self.last_failure =
+            Some(Failure { endpoints: self.offer.as_ref().map(|offer| offer.endpoints.len()), ports });
         self.next_round = None;
-        self.backoff = Duration::ZERO;
     }
 }
 
@@ -110,18 +170,27 @@ mod tests {
         assert_eq!(schedule.advance(Time::ZERO), Round::Offer);
 
         let endpoints = vec!["192.0.2.1:6980".parse().unwrap()];
-        assert!(schedule.handle_offer(Time::ZERO, &Offer { is_answer: true, endpoints: endpoints.clone() }));
+        let offer = Offer { is_answer: true, role: None, endpoints: endpoints.clone() };
+        assert!(schedule.handle_offer(Time::ZERO, &offer));
         for _ in ROUND_WAITS {
             assert_eq!(schedule.advance(schedule.deadline()), Round::Probe(endpoints.clone()));
         }
         assert_eq!(schedule.advance(schedule.deadline()), Round::GiveUp);
         assert!(!schedule.is_under_way());
+        assert_eq!(schedule.last_failure(), Some(Failure { endpoints: Some(1), ports: 0 }));
     }
 
     #[test]
     fn the_gap_between_attempts_doubles_up_to_five_minutes() {
         let mut schedule = Schedule::default();
-        let starts: Vec<_> = (0..1000).filter(|&second| schedule.start(seconds(second))).collect();
+        let mut attempt_at = |now| {
+            let has_started = schedule.start(now);
+            while schedule.is_under_way() {
+                schedule.advance(now);
+            }
+            has_started
+        };
+        let starts: Vec<_> = (0..1000).filter(|&second| attempt_at(seconds(second))).collect();
         assert_eq!(starts, [0, 10, 30, 70, 150, 310, 610, 910]);
     }
 }

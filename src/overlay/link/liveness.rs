@@ -1,16 +1,15 @@
-//! When to probe a link, and when to call it down. The probes are also the link's keepalives.
+//! When to probe a path, and when to call it down. The probes are also the path's keepalives.
 //!
-//! A link goes down after a number of unanswered probes, and never by time alone, because a node that was
-//! itself stalled has sent none. The number grows with the link's loss, and their spacing with its round
+//! A path goes down after a number of unanswered probes, and never by time alone, because a node that was
+//! itself stalled has sent none. The number grows with the path's loss, and their spacing with its round
 //! trip.
 
 use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::quality::Quality;
-use crate::overlay::control::Probe;
 use crate::overlay::tuning::{
-    BUSY_FOR, BUSY_PROBING, IDLE_PROBING, RECOVERY_FOR, RECOVERY_INTERVAL, SUSPECT_PROBES,
+    BUSY_PROBING, IDLE_PROBING, Probing, RECOVERY_FOR, RECOVERY_INTERVAL, SUSPECT_PROBES,
 };
 use crate::time::Time;
 
@@ -18,10 +17,26 @@ use crate::time::Time;
 const MAX_UNANSWERED: usize = 128;
 /// A longer run of losses is an outage, and says little about the loss at other times.
 const MAX_LOSSES_COUNTED: usize = 6;
-/// A slow link that is in doubt gets this many probes in each reply timeout.
+/// A slow path that is in doubt gets this many probes in each reply timeout.
 const PROBES_PER_TIMEOUT: u32 = 8;
-/// However slow it is, a link in doubt is probed at least this often.
+/// However slow it is, a path in doubt is probed at least this often.
 const MAX_GAP_IN_DOUBT: Duration = Duration::from_millis(400);
+/// These bits of a probe's number count. Those above them tell the paths of a link apart.
+const COUNTER_BITS: u32 = 24;
+const COUNTER_MASK: u32 = (1 << COUNTER_BITS) - 1;
+
+/// What the kernel or ICMP has said of a datagram. That could be forged or stale, so it only hastens a verdict.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum SendError {
+    Unreachable,
+    /// The peer's host is there, and nothing listens at the port.
+    Refused,
+}
+
+/// Returns the series of the path that has sent the probe `number`.
+pub fn series_of(number: u32) -> u8 {
+    (number >> COUNTER_BITS) as u8
+}
 
 pub struct Liveness {
     is_up: bool,
@@ -31,28 +46,23 @@ pub struct Liveness {
     last_number: u32,
     last_reply: Time,
     next_probe: Time,
-    busy_until: Time,
-    /// How many probes have been sent since a reply became overdue. The link is in doubt unless this is zero.
+    /// How many probes have been sent since a reply became overdue. The path is in doubt unless this is zero.
     overdue: u32,
-    /// The kernel or ICMP has reported an error. That could be forged or stale, so it only hastens the
-    /// verdict.
-    is_suspect: bool,
-    /// The unanswered probes went to another endpoint, so their loss is not held against this one.
-    has_moved: bool,
+    /// The last error since the last reply.
+    error: Option<SendError>,
 }
 
 impl Liveness {
-    pub fn new(now: Time) -> Self {
+    /// `series` must differ among the paths of a link, and be below 128.
+    pub fn new(now: Time, series: u8) -> Self {
         Self {
             is_up: false,
             unanswered: VecDeque::new(),
-            last_number: 0,
+            last_number: u32::from(series) << COUNTER_BITS,
             last_reply: now,
             next_probe: now,
-            busy_until: Time::ZERO,
             overdue: 0,
-            is_suspect: false,
-            has_moved: false,
+            error: None,
         }
     }
 
@@ -64,9 +74,17 @@ impl Liveness {
         self.overdue > 0
     }
 
-    /// Returns whether the link has carried data lately, and so is probed often.
-    pub fn is_busy(&self, now: Time) -> bool {
-        now < self.busy_until
+    pub fn error(&self) -> Option<SendError> {
+        self.error
+    }
+
+    pub fn unanswered(&self) -> usize {
+        self.unanswered.len()
+    }
+
+    /// Returns when the oldest unanswered probe went out.
+    pub fn waiting_since(&self) -> Option<Time> {
+        self.unanswered.front().copied()
     }
 
     pub fn last_reply(&self) -> Time {
@@ -77,17 +95,14 @@ impl Liveness {
         self.next_probe
     }
 
+    pub fn series(&self) -> u8 {
+        series_of(self.last_number)
+    }
+
     /// Makes a probe due now, or shortly if one has only just gone out.
     pub fn probe_soon(&mut self, now: Time) {
         let earliest = self.unanswered.back().map_or(now, |&last| last + BUSY_PROBING.in_doubt);
         self.next_probe = self.next_probe.min(earliest.max(now));
-    }
-
-    pub fn handle_data_sent(&mut self, now: Time) {
-        if !self.is_busy(now) {
-            self.next_probe = self.next_probe.min(now);
-        }
-        self.busy_until = now + BUSY_FOR;
     }
 
     /// Data shows that the peer lives though its replies are held up, so the count of overdue probes starts
@@ -96,49 +111,40 @@ impl Liveness {
         self.overdue = self.overdue.min(1);
     }
 
-    pub fn handle_error(&mut self, now: Time) {
-        if self.is_up && !self.is_suspect {
-            self.is_suspect = true;
+    pub fn handle_error(&mut self, now: Time, error: SendError) {
+        if self.is_up && self.error.replace(error).is_none() {
             self.probe_soon(now);
         }
     }
 
-    /// Gives a new endpoint a fresh count. A link that was in doubt stays so until it is answered.
-    pub fn handle_move(&mut self, now: Time) {
-        self.overdue = self.overdue.min(1);
-        self.is_suspect = false;
-        self.has_moved = true;
-        self.next_probe = now;
-    }
-
     /// Handles the reply to the probe `number`. The unanswered probes before that one count as lost.
-    pub fn handle_reply(&mut self, now: Time, number: u32, quality: &mut Quality) {
-        let sent_since = self.last_number.wrapping_sub(number) as usize;
+    pub fn handle_reply(&mut self, now: Time, number: u32, quality: &mut Quality, probing: Probing) {
+        let sent_since = (self.last_number.wrapping_sub(number) & COUNTER_MASK) as usize;
         // This fails for a probe that is not among the unanswered ones.
         let Some(lost) = self.unanswered.len().checked_sub(1 + sent_since) else { return };
         let sent_at = self.unanswered[lost];
         self.unanswered.drain(..=lost);
 
-        let counted_losses = if self.is_up && !self.has_moved { lost.min(MAX_LOSSES_COUNTED) } else { 0 };
-        quality.record(now, now - sent_at, counted_losses);
+        quality.record(now, now - sent_at, if self.is_up { lost.min(MAX_LOSSES_COUNTED) } else { 0 });
         self.is_up = true;
         self.last_reply = now;
         self.overdue = 0;
-        self.is_suspect = false;
-        self.has_moved = false;
+        self.error = None;
         let last_sent = self.unanswered.back().copied().unwrap_or(sent_at);
-        self.next_probe = self.next_probe_after(now, last_sent, quality);
+        self.next_probe = self.next_probe_after(now, last_sent, quality, probing);
     }
 
-    /// Returns the number of a probe to send now, if one is due. This is also where a link goes down.
-    pub fn poll_probe(&mut self, now: Time, quality: &Quality) -> Option<u32> {
+    /// Returns the number of a probe to send now, if one is due. This is also where a path goes down.
+    pub fn poll_probe(&mut self, now: Time, quality: &Quality, probing: Probing) -> Option<u32> {
         if now < self.next_probe {
             return None;
         }
-        if now >= self.overdue_at(quality) {
+        let probing = if self.error.is_some() { BUSY_PROBING } else { probing };
+        if now >= self.overdue_at(quality, probing) {
             self.overdue = self.overdue.saturating_add(1);
         }
-        let tolerated = if self.is_suspect { SUSPECT_PROBES } else { quality.longest_chance_run_of_losses() };
+        let tolerated =
+            if self.error.is_some() { SUSPECT_PROBES } else { quality.longest_chance_run_of_losses() };
         if self.overdue > tolerated {
             self.is_up = false;
         }
@@ -146,28 +152,28 @@ impl Liveness {
             self.unanswered.pop_front();
         }
         self.unanswered.push_back(now);
-        self.last_number = self.last_number.wrapping_add(1) & !Probe::PATH_MTU_BIT;
-        self.next_probe = self.next_probe_after(now, now, quality);
+        self.last_number = self.last_number & !COUNTER_MASK | (self.last_number + 1) & COUNTER_MASK;
+        self.next_probe = self.next_probe_after(now, now, quality, probing);
         Some(self.last_number)
     }
 
     /// Returns when the reply to the oldest unanswered probe becomes overdue.
-    fn overdue_at(&self, quality: &Quality) -> Time {
-        self.unanswered.front().map_or(Time::NEVER, |&oldest| oldest + quality.reply_timeout())
+    fn overdue_at(&self, quality: &Quality, probing: Probing) -> Time {
+        self.waiting_since().map_or(Time::NEVER, |oldest| oldest + quality.reply_timeout(probing))
     }
 
-    fn next_probe_after(&self, now: Time, last_sent: Time, quality: &Quality) -> Time {
+    fn next_probe_after(&self, now: Time, last_sent: Time, quality: &Quality, probing: Probing) -> Time {
         if !self.is_up {
-            let may_recover_soon = now < self.last_reply + RECOVERY_FOR;
+            let may_recover_soon = now < self.waiting_since().unwrap_or(now) + RECOVERY_FOR;
             return last_sent + if may_recover_soon { RECOVERY_INTERVAL } else { IDLE_PROBING.regular };
         }
-        let probing = if self.is_busy(now) || self.is_suspect { BUSY_PROBING } else { IDLE_PROBING };
+        let probing = if self.error.is_some() { BUSY_PROBING } else { probing };
         if self.is_in_doubt() {
-            let gap = probing.in_doubt.max(quality.reply_timeout() / PROBES_PER_TIMEOUT);
+            let gap = probing.in_doubt.max(quality.reply_timeout(probing) / PROBES_PER_TIMEOUT);
             return last_sent + gap.min(MAX_GAP_IN_DOUBT);
         }
-        // A new link is probed briskly until there are enough measurements to go by.
+        // A new path is probed briskly until there are enough measurements to go by.
         let gap = if quality.is_young() { BUSY_PROBING.regular } else { probing.regular };
-        self.overdue_at(quality).min(last_sent + gap)
+        self.overdue_at(quality, probing).min(last_sent + gap)
     }
 }

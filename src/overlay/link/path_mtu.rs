@@ -86,6 +86,11 @@ impl PathMtuDiscovery {
         self.next_attempt = now;
     }
 
+    /// Has the next [`Self::recheck_if_due`] start a search, because the host's links or routes have changed.
+    pub fn distrust(&mut self) {
+        self.last_checked = Time::ZERO;
+    }
+
     /// Returns a probe if one is due. The one before it counts as lost after `reply_timeout`.
     pub fn poll_trial(&mut self, now: Time, reply_timeout: Duration) -> Option<SizeTrial> {
         let mut position = self.trying.filter(|_| now >= self.next_attempt)?;

@@ -21,11 +21,15 @@ pub fn report(peer: &Arc<Certificate>, before: &LinkState, after: &LinkState, ou
             let reason = if after.is_up { LinkDownReason::Unwanted } else { LinkDownReason::Silence };
             outbox.report(Event::LinkDown(peer.clone(), reason));
         }
-        (Some(old), Some(new)) if old != new => outbox.report(Event::LinkCost(peer.id, new)),
-        (Some(_), Some(_)) if has_moved(before, after) => {
-            outbox.report(Event::LinkMoved(peer.clone(), after.endpoint));
+        (Some(old), Some(new)) => {
+            if has_moved(before, after) {
+                outbox.report(Event::LinkMoved(peer.clone(), after.endpoint));
+            }
+            if old != new {
+                outbox.report(Event::LinkCost(peer.id, new));
+            }
         }
-        _ => {}
+        (None, None) => {}
     }
 }
 
@@ -40,6 +44,9 @@ pub fn log(peer: &Certificate, before: &LinkState, after: &LinkState) {
         (false, true) => debug!(%peer, %endpoint, "direct path answers"),
         (true, false) => debug!(%peer, %endpoint, "direct path stopped answering"),
         _ => {}
+    }
+    if after.is_silent && !before.is_silent {
+        debug!(%peer, %endpoint, "direct path is silent, so packets also go another way");
     }
     if before.mtu != after.mtu {
         debug!(%peer, mtu = after.mtu, previous = before.mtu, "path MTU changed");

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use tracing::debug;
 
+use crate::overlay::exploration::Exploration;
 use crate::overlay::link::Link;
 use crate::overlay::revocations::RevocationSync;
 use crate::overlay::session::{Activity, Role, Watch};
@@ -31,6 +32,7 @@ pub struct Peer {
     /// The direct path, if the peer has been heard on one.
     pub link: Option<Link>,
     pub hole_punching: hole_punching::Schedule,
+    pub exploration: Exploration,
     pub revocation_sync: RevocationSync,
     /// How many handshakes have been completed with it.
     pub handshakes: u64,
@@ -47,6 +49,7 @@ impl Peer {
             past_traffic: Traffic::default(),
             link: None,
             hole_punching: hole_punching::Schedule::default(),
+            exploration: Exploration::default(),
             revocation_sync: RevocationSync::default(),
             handshakes: 1,
         }
@@ -94,7 +97,7 @@ impl Peer {
     /// any data that has come in.
     pub fn take_activity(&mut self, now: Time) -> Activity {
         // A busy link is asked again at its next probe, which comes soon. Any other needs to be woken.
-        let is_busy = self.working_link().is_some_and(|link| link.liveness.is_busy(now));
+        let is_busy = self.working_link().is_some_and(|link| link.is_busy(now));
         let activity = self.session.take_activity(if is_busy { Watch::Polling } else { Watch::WakeOnSend });
         if activity.has_received
             && let Some(link) = &mut self.link

@@ -9,12 +9,12 @@ use tracing::debug;
 use super::{Peer, link_changes};
 use crate::overlay::control::{Control, Probe, Reply, Tally};
 use crate::overlay::frame::OVERHEAD;
-use crate::overlay::link::{DueProbe, Link};
+use crate::overlay::link::{DueProbe, Link, SendError};
 use crate::overlay::outbox::Outbox;
 use crate::overlay::revocations::{self, RevocationList};
 use crate::overlay::session::Role;
 use crate::overlay::tuning::TRY_UDP_EVERY;
-use crate::overlay::{Endpoint, Event, KeyIndex, LinkDownReason, Session, Traffic, Via};
+use crate::overlay::{Endpoint, Event, KeyIndex, LinkDownReason, Purpose, Session, Traffic, Via};
 use crate::time::Time;
 use crate::trust::{BootId, NodeId};
 
@@ -137,7 +137,7 @@ impl PeerTable {
             outbox.mark_changed();
         }
         if let Some(link) = peer.link.take_if(|link| link.announced.is_none() && link.is_abandoned(now)) {
-            debug!(peer = %peer.name(), endpoint = %link.endpoint, "direct path forgotten");
+            debug!(peer = %peer.name(), endpoint = %link.endpoint(), "direct path forgotten");
             outbox.mark_changed();
         }
         if peer.is_expired(now) {
@@ -145,8 +145,10 @@ impl PeerTable {
         }
     }
 
-    pub fn reset_hole_punching_backoff(&mut self) {
+    /// Has paths that failed tried again, because this node can now be reached in other ways.
+    pub fn retry_paths(&mut self) {
         for peer in self.peers.values_mut() {
+            peer.exploration.handle_change();
             peer.hole_punching.reset_backoff();
         }
     }
@@ -158,7 +160,7 @@ impl PeerTable {
     pub fn send(&self, session: &Session, via: Via, control: &Control, outbox: &mut Outbox) {
         match (via, self.link(session.terms.peer.id)) {
             (Via::Direct(_), Some(link)) => {
-                outbox.send_control_within(link.mtu(), session, via, &control.emit())
+                outbox.send_control_within(link.path().mtu(), session, via, &control.emit())
             }
             _ => outbox.send_control(session, via, &control.emit()),
         }
@@ -179,7 +181,7 @@ impl PeerTable {
         outbox: &mut Outbox,
     ) {
         for (id, link) in self.links().filter(|&(id, link)| is_chosen(id, link)) {
-            self.send_to(id, Via::Direct(link.endpoint), control, outbox);
+            self.send_to(id, Via::Direct(link.endpoint()), control, outbox);
         }
     }
 
@@ -192,7 +194,7 @@ impl PeerTable {
     pub fn sync_revocations(&mut self, id: NodeId, ours: &RevocationList, outbox: &mut Outbox) {
         let Some(peer) = self.get_mut(id) else { return };
         let Some(link) = &peer.link else { return };
-        let via = Via::Direct(link.endpoint);
+        let via = Via::Direct(link.endpoint());
         let Some(turn) = peer.revocation_sync.next_turn(ours) else { return };
         for message in revocations::messages(&turn) {
             self.send_to(id, via, &message, outbox);
@@ -231,7 +233,7 @@ impl PeerTable {
         let link = peer.link.as_mut()?;
         let before = link.state();
         let result = change(link);
-        link.update_announcement(now);
+        link.settle(now);
         let after = link.state();
         if after != before {
             link_changes::log(&peer.session.terms.peer, &before, &after);
@@ -257,7 +259,8 @@ impl PeerTable {
                 }
                 payload.resize(trial.size - OVERHEAD, 0);
             }
-            outbox.send_control(&peer.session, Via::Direct(endpoint), &payload);
+            let purpose = if path_mtu.is_some() { Purpose::SizeProbe } else { Purpose::Ordinary };
+            outbox.send_for(purpose, &peer.session, endpoint, &payload);
             if endpoint.is_tcp && probe.number.is_multiple_of(TRY_UDP_EVERY) {
                 self.send_to(id, Via::Direct(endpoint.remote.into()), &Control::Probe(Probe::TRIAL), outbox);
             }
@@ -285,14 +288,6 @@ impl PeerTable {
         let reply = Reply { number: probe.number, observed: probe.asks_address.then_some(from.remote) };
         self.send_to(id, Via::Direct(from), &Control::Reply(reply), outbox);
 
-        // The peer is trying UDP beside a link on TCP. This node then tries the other direction.
-        if probe.is_trial()
-            && !from.is_tcp
-            && let Some(link) = self.link(id).filter(|link| link.endpoint.is_tcp)
-        {
-            let counter_trial = Probe { wants_link: link.is_wanted_here(now), ..Probe::COUNTER_TRIAL };
-            self.send_to(id, Via::Direct(from), &Control::Probe(counter_trial), outbox);
-        }
         if probe.is_lapsing && self.link(id).is_none() {
             return;
         }
@@ -304,18 +299,17 @@ impl PeerTable {
     }
 
     pub fn handle_reply(&mut self, now: Time, id: NodeId, from: Endpoint, reply: Reply, outbox: &mut Outbox) {
-        if reply.number == Probe::TRIAL.number && !self.link(id).is_some_and(Link::is_up) {
+        if reply.is_to_trial() {
             self.handle_heard(now, id, from, outbox);
+        } else {
+            self.change_link(now, id, outbox, |link| link.handle_reply(now, from, reply));
         }
-        self.change_link(now, id, outbox, |link| link.handle_reply(now, from, reply));
     }
 
-    /// Casts doubt on each link that runs by UDP to `remote`.
-    pub fn handle_send_error(&mut self, now: Time, remote: SocketAddr) {
+    /// Casts doubt on each path that runs by UDP to `remote`.
+    pub fn handle_send_error(&mut self, now: Time, remote: SocketAddr, error: SendError) {
         for link in self.peers.values_mut().filter_map(|peer| peer.link.as_mut()) {
-            if link.endpoint.remote == remote && !link.endpoint.is_tcp {
-                link.liveness.handle_error(now);
-            }
+            link.handle_send_error(now, remote, error);
         }
     }
 

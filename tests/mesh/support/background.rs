@@ -53,6 +53,19 @@ impl Background {
         self.child.wait().unwrap()
     }
 
+    /// The process id of an agent's privileged helper.
+    pub fn helper(&self) -> Pid {
+        let children = std::fs::read_to_string(format!("/proc/{0}/task/{0}/children", self.pid())).unwrap();
+        Pid::from_raw(children.trim().parse().unwrap())
+    }
+
+    /// Kills an agent and its helper, so that neither can clean up.
+    pub fn kill_with_helper(&mut self) {
+        self.signal(Signal::SIGSTOP);
+        kill(self.helper(), Signal::SIGKILL).unwrap();
+        self.stop(Signal::SIGKILL);
+    }
+
     #[track_caller]
     pub fn stop(&mut self, signal: Signal) -> ExitStatus {
         self.signal(signal);

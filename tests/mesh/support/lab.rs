@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use super::{Background, TUNHOP, shell, shell_with, succeed, wait_until};
 
@@ -24,6 +24,22 @@ impl Lab {
         let lab = Self::named();
         lab.run(&format!("up {arguments}"));
         lab
+    }
+
+    /// Builds a lab of the nodes 1 to `count` with these links, and starts no agent.
+    pub fn of_links(count: usize, links: &[(usize, usize)], flags: &str) -> Self {
+        let lab = Self::named();
+        let nodes = Vec::from_iter((1..=count).map(|node| json!({"id": node})));
+        let links = Vec::from_iter(links.iter().map(|(a, b)| json!({"source": a, "target": b})));
+        std::fs::write(lab.path("graph.json"), json!({"nodes": nodes, "links": links}).to_string()).unwrap();
+        lab.run(&format!("up graph.json --no-start {flags}"));
+        lab
+    }
+
+    /// The IPv4 address that `node` has on its link to `facing`.
+    pub fn address(&self, node: usize, facing: usize) -> String {
+        let listing = self.sh(node, &format!("ip -4 -brief address show dev to-n{facing}"));
+        listing.split_whitespace().nth(2).unwrap().split('/').next().unwrap().into()
     }
 
     /// Picks a name and a folder for a lab, and builds nothing yet.

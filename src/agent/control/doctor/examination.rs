@@ -1,49 +1,54 @@
 //! The doctor's checks of a running node.
 
-use std::collections::BTreeSet;
-use std::net::SocketAddr;
+use std::net::IpAddr;
 
 use ipnetwork::IpNetwork;
 
+use super::nat;
 use crate::agent::bridge;
 use crate::agent::control::protocol::{Finding, PeerStatus, Status};
-use crate::agent::host::needs_raw_sockets_for_ping;
+use crate::agent::host::{Fault, Host, needs_raw_sockets_for_ping};
+use crate::agent::peers::{BEACON_PORT, Peers, TcpLinks};
 use crate::config::Settings;
 use crate::node::status::LinkTransport;
 use crate::node::status::Neighbor;
 use crate::node::{Exit, Node};
-use crate::os::netlink::{self, LinkAddress};
+use crate::os::netlink::LinkAddress;
 use crate::os::privileges::{self, Capability};
 use crate::overlay::FULL_MTU;
+use crate::trust::overlap;
 
 /// One check gives at most this many findings.
 const MAX_FINDINGS: usize = 5;
 
 /// The facts that the checks read.
 pub struct Examination<'a> {
-    node: &'a Node,
-    settings: &'a Settings,
-    status: Status,
+    pub node: &'a Node,
+    pub settings: &'a Settings,
+    pub host: &'a Host,
+    pub peers: &'a Peers,
+    pub tcp_links: &'a TcpLinks,
+    pub status: Status,
     /// The links to members and to plain routers.
-    neighbors: Vec<Neighbor>,
-    host_addresses: Vec<LinkAddress>,
+    pub neighbors: Vec<Neighbor>,
+    pub host_addresses: Vec<LinkAddress>,
 }
 
-impl<'a> Examination<'a> {
-    pub fn new(node: &'a Node, settings: &'a Settings, status: Status, neighbors: Vec<Neighbor>) -> Self {
-        Self { node, settings, status, neighbors, host_addresses: netlink::addresses().unwrap_or_default() }
-    }
-
+impl Examination<'_> {
     /// Runs every check, and returns the findings after the `urgent` problems.
     pub fn findings(&self, urgent: Vec<Finding>) -> Vec<Finding> {
         let mut findings =
             or_ok(urgent, "identity", "no other node is known to have its key, address or name");
         findings.push(self.check_privileges());
         findings.push(self.check_tun());
+        findings.extend(self.check_installation());
         findings.extend(self.check_prefixes());
         findings.extend(self.status.peers.iter().map(|peer| self.check_peer(peer)));
         findings.push(self.check_mesh());
-        findings.push(self.check_nat());
+        let mapping = self.peers.port_mapper.as_ref().map(|mapper| mapper.state());
+        findings.extend(
+            nat::check(self.node.status(), self.status.listen.port(), mapping).into_iter().take(MAX_FINDINGS),
+        );
         findings.extend(self.check_path_mtus());
         findings.extend(self.check_transports());
         findings.extend(self.check_bridge());
@@ -80,18 +85,30 @@ impl<'a> Examination<'a> {
         }
     }
 
+    fn check_installation(&self) -> Vec<Finding> {
+        or_ok(
+            problems("host", self.host.installation.faults()),
+            "host",
+            "all that the node has put on it is in place",
+        )
+    }
+
     /// Checks the mesh's and the gateways' prefixes against the host's networks, and reports withdrawn ones.
     fn check_prefixes(&self) -> Vec<Finding> {
-        let mut findings = Vec::new();
-        for &own in &self.status.addresses {
-            if let Some(LinkAddress { link, network, .. }) = self.host_network_overlapping(own) {
-                let message = format!("the mesh's {own} overlaps {network} on {link}");
-                let remedy = "give the mesh's members `addresses` in a subnet that no host is on";
-                findings.push(Finding::problem("prefixes", message, remedy));
-            }
+        let mut findings: Vec<_> = problems("prefixes", self.host.overlaps.found()).collect();
+        let book = &self.node.table().book;
+        let is_outside = |address: &&IpAddr| {
+            let mut subnets =
+                self.status.addresses.iter().filter(|own| own.is_ipv4() == address.is_ipv4()).peekable();
+            subnets.peek().is_some() && !subnets.any(|own| own.contains(**address))
+        };
+        if let Some(address) = book.members.keys().filter(is_outside).min() {
+            let message = format!(
+                "the member at {address} is outside this node's subnet, so the host has no route to it"
+            );
+            findings.push(Finding::warning("prefixes", message, "give every member the same `subnet`"));
         }
         // A subnet that this node bridges is meant to be reached by the host's own links.
-        let book = &self.node.table().book;
         for subnet in self.node.status().subnets().filter(|subnet| !book.bridges(subnet.ip())) {
             if let Some(LinkAddress { link, network, .. }) = self.host_network_overlapping(subnet) {
                 let message = format!("a gateway's {subnet} overlaps {network} on {link}");
@@ -108,10 +125,8 @@ impl<'a> Examination<'a> {
 
     /// Returns an address of the host, other than the TUN's, whose network overlaps `prefix`.
     fn host_network_overlapping(&self, prefix: IpNetwork) -> Option<&LinkAddress> {
-        let overlaps =
-            |other: IpNetwork| other.contains(prefix.network()) || prefix.contains(other.network());
         let is_on_tun = |address: &LinkAddress| Some(&address.link) == self.status.tun.as_ref();
-        self.host_addresses.iter().find(|address| !is_on_tun(address) && overlaps(address.network))
+        self.host_addresses.iter().find(|address| !is_on_tun(address) && overlap(address.network, prefix))
     }
 
     fn check_peer(&self, PeerStatus { peer, addresses, reached }: &PeerStatus) -> Finding {
@@ -120,6 +135,13 @@ impl<'a> Examination<'a> {
         }
         // A peer that is away matters less while there are other neighbours.
         let finding = if self.status.neighbors == 0 { Finding::problem } else { Finding::warning };
+        if let Some(failure) = addresses.iter().find_map(|&address| self.tcp_links.proxy_failure(address)) {
+            return finding(
+                "peer",
+                failure,
+                "check `peer_proxy`, and that the peer listens on a port that it allows".to_owned(),
+            );
+        }
         match addresses.first() {
             None => {
                 let remedy = "check its spelling, and this host's DNS".to_owned();
@@ -135,37 +157,16 @@ impl<'a> Examination<'a> {
     fn check_mesh(&self) -> Finding {
         let Status { neighbors, reachable, .. } = self.status;
         if neighbors == 0 {
-            let remedy = "name a member in `peers`, or have one name this node";
+            let mut remedy = "name a member in `peers`, or have one name this node".to_owned();
+            if self.settings.discovers_lan {
+                let port = self.status.listen.port();
+                remedy += &format!(
+                    "; to find one on the LAN, the firewall must admit UDP ports {BEACON_PORT} and {port}"
+                );
+            }
             return Finding::warning("mesh", "this node has no neighbour", remedy);
         }
         Finding::ok("mesh", format!("{neighbors} linked and {reachable} reachable"))
-    }
-
-    /// Tells whether there is a NAT, and of which kind, from the endpoints at which neighbours see this node.
-    fn check_nat(&self) -> Finding {
-        let observed: BTreeSet<_> = self.node.status().observed_endpoints().collect();
-        if observed.is_empty() {
-            return Finding::ok("nat", "no neighbour has said yet where it sees this node");
-        }
-        let is_own =
-            |endpoint: &SocketAddr| self.host_addresses.iter().any(|own| own.network.ip() == endpoint.ip());
-        let translated: Vec<_> = observed.into_iter().filter(|endpoint| !is_own(endpoint)).collect();
-        let Some(first) = translated.first() else {
-            return Finding::ok("nat", "neighbours see this node at its own addresses");
-        };
-        // Two ports at one address mean an endpoint-dependent mapping (RFC 4787), which hinders hole
-        // punching.
-        if translated.windows(2).any(|pair| pair[0].ip() == pair[1].ip()) {
-            let message = format!(
-                "a NAT at {} shows each neighbour another port, so some traffic needs a relay",
-                first.ip()
-            );
-            let port = self.status.listen.port();
-            let remedy =
-                format!("forward UDP port {port} to this host, or keep a member with a public address");
-            return Finding::warning("nat", message, remedy);
-        }
-        Finding::ok("nat", format!("behind a NAT, and seen at {first}"))
     }
 
     fn member_links(&self) -> impl Iterator<Item = &Neighbor> {
@@ -238,6 +239,10 @@ impl<'a> Examination<'a> {
             }
         }
     }
+}
+
+fn problems(check: &str, faults: &[Fault]) -> impl Iterator<Item = Finding> {
+    faults.iter().map(move |fault| Finding::problem(check, &fault.cause, &fault.remedy))
 }
 
 /// Returns the first few `findings`.

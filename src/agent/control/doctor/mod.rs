@@ -2,6 +2,7 @@
 
 mod examination;
 mod host;
+mod nat;
 mod urgent;
 
 pub use self::examination::Examination;

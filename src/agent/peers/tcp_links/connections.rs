@@ -6,19 +6,21 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use socket2::{Domain, SockRef, Socket, Type};
+use socket2::SockRef;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::tcp::{ReadHalf, WriteHalf};
-use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 use tokio::sync::mpsc::Receiver;
 use tokio::task::spawn_local;
 use tokio::time::{sleep, timeout};
 use tracing::{debug, warn};
 
+use super::dialling::{Dialling, bound_socket};
 use super::framing;
 use super::queues::{Backlog, Dial, TcpLinks};
 use crate::agent::datapath::MeshWire;
+use crate::config::Settings;
 use crate::overlay::Endpoint;
 use crate::stack::Wire;
 
@@ -30,7 +32,6 @@ const LISTEN_BACKLOG: i32 = 256;
 const FIRST_WRITE_TIMEOUT: Duration = Duration::from_secs(3);
 /// A connection is closed when either direction has been silent or stuck for this long.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(10);
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(4);
 /// After a failure to connect, the same address is not dialled for this long.
 const REDIAL_DELAY: Duration = Duration::from_secs(2);
 /// `accept` fails when descriptors have run out, which trying again at once would not mend.
@@ -43,20 +44,19 @@ const MAX_READ_SIZE: usize = 1 << 16;
 
 /// Opens the connections that [`TcpLinks`] asks for, and accepts those of other nodes.
 pub struct TcpConnector {
-    /// The node's UDP address, which every TCP socket is bound to as well.
-    local: SocketAddr,
+    dialling: Dialling,
     listener: Option<std::net::TcpListener>,
     dials: Receiver<Dial>,
 }
 
 impl TcpConnector {
     /// Listens on `local` if it can, and also returns the queues that feed the connections.
-    pub fn bind(local: SocketAddr) -> (Self, TcpLinks) {
+    pub fn bind(local: SocketAddr, settings: &Settings) -> (Self, TcpLinks) {
         let listener = listen(local).inspect_err(|error| {
             warn!("cannot listen on TCP {local} ({error}); others can link to this node only by UDP")
         });
         let (links, dials) = TcpLinks::new();
-        (Self { local, listener: listener.ok(), dials }, links)
+        (Self { dialling: Dialling::new(local, settings), listener: listener.ok(), dials }, links)
     }
 
     /// Runs a task for each connection, whose frames go to `wire`.
@@ -64,25 +64,12 @@ impl TcpConnector {
         if let Some(listener) = self.listener {
             spawn_local(accept_all(TcpListener::from_std(listener)?, wire.clone()));
         }
+        let dialling = Rc::new(self.dialling);
         while let Some(request) = self.dials.recv().await {
-            spawn_local(dial(self.local, request, wire.clone()));
+            spawn_local(dial(dialling.clone(), request, wire.clone()));
         }
         Ok(())
     }
-}
-
-/// Makes a socket on the node's own port. The connections that we dial use that port too, since it is by
-/// their source port that the installed routes keep them out of the overlay.
-fn bound_socket(local: SocketAddr) -> io::Result<Socket> {
-    let socket = Socket::new(Domain::for_address(local), Type::STREAM, None)?;
-    socket.set_reuse_address(true)?;
-    socket.set_reuse_port(true)?;
-    socket.set_nonblocking(true)?;
-    if local.is_ipv6() {
-        socket.set_only_v6(false)?;
-    }
-    socket.bind(&local.into())?;
-    Ok(socket)
 }
 
 fn listen(local: SocketAddr) -> io::Result<std::net::TcpListener> {
@@ -91,9 +78,9 @@ fn listen(local: SocketAddr) -> io::Result<std::net::TcpListener> {
     Ok(socket.into())
 }
 
-async fn dial(local: SocketAddr, Dial { to, mut backlog }: Dial, wire: Rc<MeshWire>) {
+async fn dial(dialling: Rc<Dialling>, Dial { to, mut backlog }: Dial, wire: Rc<MeshWire>) {
     debug!(address = %to, "TCP link dialled");
-    match connect(local, to).await {
+    match connect(&dialling, to, wire.tcp_links()).await {
         Ok(stream) => run_connection(stream, to, &mut backlog, &wire).await,
         Err(error) => {
             debug!(address = %to, %error, "TCP link cannot connect");
@@ -105,13 +92,17 @@ async fn dial(local: SocketAddr, Dial { to, mut backlog }: Dial, wire: Rc<MeshWi
     wire.tcp_links().forget_closed();
 }
 
-async fn connect(local: SocketAddr, to: SocketAddr) -> io::Result<TcpStream> {
-    let to = match (local, to) {
-        (SocketAddr::V6(_), SocketAddr::V4(to)) => (to.ip().to_ipv6_mapped(), to.port()).into(),
-        _ => to,
-    };
-    let socket = TcpSocket::from_std_stream(bound_socket(local)?.into());
-    timeout(CONNECT_TIMEOUT, socket.connect(to)).await?
+async fn connect(dialling: &Dialling, to: SocketAddr, links: &TcpLinks) -> io::Result<TcpStream> {
+    let Some(proxy) = &dialling.proxy else { return dialling.connect_directly(to).await };
+    let peer = links.name_of(to);
+    let outcome = dialling.connect_through(proxy, &peer).await;
+    let failure = outcome.as_ref().err().map(|error| format!("cannot reach {peer} through {proxy}: {error}"));
+    if links.set_proxy_failure(to, failure.clone())
+        && let Some(failure) = failure
+    {
+        warn!("{failure}");
+    }
+    outcome
 }
 
 async fn accept_all(listener: TcpListener, wire: Rc<MeshWire>) {

@@ -1,11 +1,14 @@
 //! Links over TCP, for networks that block UDP.
 //!
 //! Any thread puts frames into a connection's `queues`. The stack's thread runs the `connections` themselves.
-//! On the stream, `framing` puts each frame behind its length.
+//! `dialling` opens one, directly or through a `proxy`. On the stream, `framing` puts each frame behind its length.
 
 mod connections;
+mod dialling;
 mod framing;
+mod proxy;
 mod queues;
 
 pub use self::connections::TcpConnector;
+pub use self::proxy::{is_placeholder, placeholder_for};
 pub use self::queues::{Priority, TcpLinks};

@@ -9,6 +9,7 @@ use tokio::sync::mpsc::{self, Receiver, Sender};
 use super::framing;
 use crate::overlay::DropReason;
 use crate::overlay::frame::Kind;
+use crate::stack::HostPort;
 
 /// This many batches of data can wait for one connection.
 /// Further ones are dropped, which the TCP inside the tunnel needs as its sign of congestion.
@@ -42,17 +43,26 @@ pub struct Dial {
     pub backlog: Backlog,
 }
 
+struct ProxiedPeer {
+    /// The proxy is given the peer as the user wrote it, since its rules may go by names.
+    name: HostPort,
+    /// Why the last attempt failed, if it did.
+    failure: Option<String>,
+}
+
 /// The queues of every TCP connection, by its remote address. Any thread can send through them.
 pub struct TcpLinks {
     connections: Mutex<HashMap<SocketAddr, Senders>>,
     dials: Sender<Dial>,
+    /// The configured peers, by each of their addresses. Only a node with a proxy needs this.
+    peers: Mutex<HashMap<SocketAddr, ProxiedPeer>>,
 }
 
 impl TcpLinks {
     /// Also returns the queue from which the connections to be opened come.
     pub fn new() -> (Self, Receiver<Dial>) {
         let (dials, dial_receiver) = mpsc::channel(DIAL_BACKLOG);
-        (Self { connections: Mutex::default(), dials }, dial_receiver)
+        (Self { connections: Mutex::default(), dials, peers: Mutex::default() }, dial_receiver)
     }
 
     /// Queues `frames`, which lie `stride` bytes apart. Only a knock opens a connection where there is none.
@@ -63,12 +73,12 @@ impl TcpLinks {
         stride: usize,
         priority: Priority,
     ) -> Result<(), DropReason> {
-        if Kind::of(frames) == Ok(Kind::Knock) && !self.lock().contains_key(&to) {
+        if Kind::of(frames) == Ok(Kind::Knock) && !lock(&self.connections).contains_key(&to) {
             let permit = self.dials.try_reserve().map_err(|_| DropReason::QueueFull)?;
             permit.send(Dial { to, backlog: self.register(to) });
         }
         let bytes = framing::encode(frames, stride);
-        let connections = self.lock();
+        let connections = lock(&self.connections);
         let senders = connections.get(&to).ok_or(DropReason::SendFailed)?;
         let queue = match priority {
             Priority::Control => &senders.control,
@@ -81,16 +91,42 @@ impl TcpLinks {
     pub fn register(&self, remote: SocketAddr) -> Backlog {
         let (control_sender, control) = mpsc::channel(CONTROL_BACKLOG);
         let (data_sender, data) = mpsc::channel(DATA_BACKLOG);
-        self.lock().insert(remote, Senders { control: control_sender, data: data_sender });
+        lock(&self.connections).insert(remote, Senders { control: control_sender, data: data_sender });
         Backlog { control, data }
     }
 
     /// Forgets the connections whose [`Backlog`] has been dropped.
     pub fn forget_closed(&self) {
-        self.lock().retain(|_, senders| !senders.control.is_closed());
+        lock(&self.connections).retain(|_, senders| !senders.control.is_closed());
     }
 
-    fn lock(&self) -> MutexGuard<'_, HashMap<SocketAddr, Senders>> {
-        self.connections.lock().unwrap_or_else(PoisonError::into_inner)
+    /// Sets the configured peers' addresses, each with the peer's name.
+    pub fn set_names(&self, names: impl Iterator<Item = (SocketAddr, HostPort)>) {
+        let mut peers = lock(&self.peers);
+        let mut earlier = std::mem::take(&mut *peers);
+        peers.extend(names.map(|(address, name)| {
+            (address, ProxiedPeer { name, failure: earlier.remove(&address).and_then(|peer| peer.failure) })
+        }));
     }
+
+    pub fn name_of(&self, address: SocketAddr) -> HostPort {
+        let known = lock(&self.peers).get(&address).map(|peer| peer.name.clone());
+        known.unwrap_or(HostPort { host: address.ip().to_string(), port: address.port() })
+    }
+
+    /// Records how an attempt through the proxy has ended. Returns whether the one before ended otherwise.
+    pub fn set_proxy_failure(&self, address: SocketAddr, failure: Option<String>) -> bool {
+        let mut peers = lock(&self.peers);
+        peers
+            .get_mut(&address)
+            .is_some_and(|peer| std::mem::replace(&mut peer.failure, failure) != peer.failure)
+    }
+
+    pub fn proxy_failure(&self, address: SocketAddr) -> Option<String> {
+        lock(&self.peers).get(&address)?.failure.clone()
+    }
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -18,10 +18,12 @@ fn host_v6(number: usize) -> IpAddr {
 /// Returns one node's settings. What all nodes must agree on depends only on `seed`.
 fn random_settings(seed: u64, timers: Timers, rng: &mut Rng) -> Settings {
     let redundancies = [TcRedundancy::Selectors, TcRedundancy::SelectorsAndMprs, TcRedundancy::AllNeighbors];
+    // With costs, a low willingness lengthens routes on purpose.
+    let (metric, low) = if seed.is_multiple_of(5) { (Metric::Quality, 3) } else { (Metric::Hops, 1) };
     Settings {
-        metric: if seed.is_multiple_of(5) { Metric::Quality } else { Metric::Hops },
+        metric,
         timers,
-        willingness: [0, 1, 3, 3, 3, 3, 3, 3, 6, 7][rng.usize(..10)],
+        willingness: [0, low, 3, 3, 3, 3, 3, 3, 6, 7][rng.usize(..10)],
         tc_redundancy: redundancies[rng.usize(..3)],
         mpr_coverage: rng.usize(1..=2),
         hysteresis: (rng.u8(..5) == 0).then(HysteresisSettings::default),

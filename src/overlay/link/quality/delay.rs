@@ -10,7 +10,6 @@ use crate::time::Time;
 /// A shorter round trip counts as this, so that on a LAN hops decide and noise does not.
 pub const LEAST_RTT: Duration = Duration::from_millis(1);
 
-const MIN_TIMEOUT: Duration = Duration::from_millis(100);
 const MAX_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// The delay is the least round trip of one to two such periods. Our own traffic's queue must not raise it,
@@ -48,7 +47,7 @@ impl RoundTrip {
 
     /// Returns the RFC's timeout, with a quarter of a round trip to spare for a link that shows no deviation.
     pub fn timeout(&self) -> Duration {
-        (self.smoothed * 5 / 4 + self.deviation * 4).clamp(MIN_TIMEOUT, MAX_TIMEOUT)
+        (self.smoothed * 5 / 4 + self.deviation * 4).min(MAX_TIMEOUT)
     }
 }
 

@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use self::delay::{LEAST_RTT, RoundTrip, SettledDelay};
 use self::loss::Loss;
+use crate::overlay::tuning::Probing;
 use crate::time::Time;
 
 /// A link's cost, in microseconds of round trip.
@@ -66,8 +67,8 @@ impl Quality {
     }
 
     /// Returns how long a reply may take before it is overdue.
-    pub fn reply_timeout(&self) -> Duration {
-        self.round_trip.timeout()
+    pub fn reply_timeout(&self, probing: Probing) -> Duration {
+        self.round_trip.timeout().max(probing.min_timeout)
     }
 
     /// Returns how many probes in a row the link could lose by chance. One more shows that it is down.

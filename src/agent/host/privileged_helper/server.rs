@@ -1,0 +1,107 @@
+//! The helper's process: runs the reconciler whenever the wanted state or the host has changed.
+
+use std::io::{self, ErrorKind};
+use std::os::fd::AsFd;
+use std::time::Duration;
+
+use anyhow::Result;
+use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader, Interest};
+use tokio::net::UnixStream;
+use tokio::time::{Instant, sleep_until};
+
+use crate::agent::host::reconciler::Reconciler;
+use crate::agent::host::wanted::Wanted;
+use crate::os::netlink::Watcher;
+use crate::os::privileges::{self, Capability};
+use crate::os::tun::{self, Queue};
+use crate::os::{descriptors, process};
+
+/// The hidden command that runs [`serve`].
+pub const COMMAND: &str = "keeper";
+
+/// The host is looked at this often even if the kernel tells of no change.
+const CHECK_INTERVAL: Duration = Duration::from_secs(30);
+const RETRY_INTERVAL: Duration = Duration::from_millis(500);
+/// After a pass, notifications wait for this long, and for this many times as long as the pass took. That
+/// bounds the work on a host that never rests, and in a fight with another program.
+const MIN_GAP: Duration = Duration::from_millis(50);
+const GAP_PER_PASS_TIME: u32 = 3;
+
+/// Runs the helper's process until the agent has gone. `duties` is the JSON of its duties.
+pub fn serve(duties: &str) -> Result<()> {
+    // Otherwise the process is listed as `exe`.
+    nix::sys::prctl::set_name(c"tunhop-keeper").ok();
+    privileges::confine(&[Capability::CAP_NET_ADMIN], &[], &[])?;
+    // A service manager signals every process of the service, and this one must outlast the agent.
+    process::defer_interruptions()?;
+
+    let mut reconciler = Reconciler::new(serde_json::from_str(duties)?)?;
+    let mut wanted = Wanted::default();
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let outcome = runtime.block_on(keep_reconciling(&mut reconciler, &mut wanted));
+    reconciler.withdraw(&wanted)?;
+    outcome
+}
+
+async fn keep_reconciling(reconciler: &mut Reconciler, wanted: &mut Wanted) -> Result<()> {
+    // The agent takes the end of this socket for the end of the helper. Standard input holds it open until then.
+    let mut socket = adopt_socket(io::stdin())?;
+    let (requests, mut replies) = socket.split();
+    let mut requests = BufReader::new(requests).lines();
+    let deleted_tuns = adopt_socket(io::stdout())?;
+    let network = Watcher::of_network()?;
+    let firewall = reconciler.duties().routing.and_then(|_| Watcher::of_firewall().ok());
+
+    let Some(first) = requests.next_line().await? else { return Ok(()) };
+    *wanted = serde_json::from_str(&first)?;
+    let mut told_faults = None;
+    loop {
+        let start = Instant::now();
+        std::iter::once(&network).chain(&firewall).for_each(Watcher::discard);
+        let outcome = reconciler.reconcile(wanted);
+        let not_before = Instant::now() + MIN_GAP.max(start.elapsed() * GAP_PER_PASS_TIME);
+        let due = not_before + if outcome.faults.is_empty() { CHECK_INTERVAL } else { RETRY_INTERVAL };
+
+        let has_acted = !outcome.changes.is_empty() || !outcome.repairs.is_empty();
+        if has_acted || told_faults.as_ref() != Some(&outcome.faults) {
+            replies.write_all(format!("{}\n", serde_json::to_string(&outcome)?).as_bytes()).await?;
+            told_faults = Some(outcome.faults);
+        }
+        let host_changed = async {
+            sleep_until(not_before).await;
+            tokio::select! {
+                _ = network.next() => {}
+                Some(_) = async { Some(firewall.as_ref()?.next().await) } => {}
+            }
+        };
+        tokio::select! {
+            biased;
+            line = requests.next_line() => match line? {
+                Some(line) => *wanted = serde_json::from_str(&line)?,
+                None => return Ok(()),
+            },
+            queues = receive_queues(&deleted_tuns) => {
+                // If this fails, the pass finds the TUN gone, and says so.
+                if let Some(duty) = &reconciler.duties().tun {
+                    tun::recreate(&duty.name, duty.offloads, &queues?).ok();
+                }
+            }
+            () = host_changed => {}
+            () = sleep_until(due) => {}
+        }
+    }
+}
+
+fn adopt_socket(stream: impl AsFd) -> io::Result<UnixStream> {
+    let socket = std::os::unix::net::UnixStream::from(stream.as_fd().try_clone_to_owned()?);
+    socket.set_nonblocking(true)?;
+    UnixStream::from_std(socket)
+}
+
+async fn receive_queues(socket: &UnixStream) -> io::Result<Vec<Queue>> {
+    let received = socket.async_io(Interest::READABLE, || descriptors::receive(socket)).await?;
+    if received.is_empty() {
+        return Err(ErrorKind::UnexpectedEof.into());
+    }
+    received.into_iter().map(Queue::adopt).collect()
+}

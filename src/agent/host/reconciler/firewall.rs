@@ -1,0 +1,114 @@
+//! The node's own nftables table, which marks the overlay's datagrams and holds the kill switch.
+
+use std::io;
+use std::ops::RangeInclusive;
+
+use super::pass::{Occasion, Pass};
+use crate::agent::host::wanted::Internet;
+use crate::os::netlink::nftables::{Chain, Condition, Hook, Rule, Table, Verdict};
+use crate::packet::local_ranges;
+
+/// The mark of arriving overlay datagrams. It has none of the bits that Kubernetes and Tailscale look at.
+pub const OVERLAY_MARK: u32 = 0x6980_0000;
+
+const DHCP_SERVER_PORT: u16 = 67;
+const DHCP_CLIENT_PORT: u16 = 68;
+/// These are the solicitations and advertisements of routers and neighbours (RFC 4861 section 4).
+const NEIGHBOR_DISCOVERY: RangeInclusive<u8> = 133..=136;
+
+pub struct Firewall {
+    name: String,
+    port: u16,
+    /// The table is opened on first use, since a kernel may have no nftables.
+    table: Option<Table>,
+    /// The chains that were last written, and how the kernel described them then.
+    written: Option<(Vec<Chain>, Vec<u8>)>,
+}
+
+impl Firewall {
+    pub fn new(port: u16) -> Self {
+        Self { name: format!("tunhop-{port}"), port, table: None, written: None }
+    }
+
+    pub fn keep(
+        &mut self,
+        pass: &mut Pass,
+        tun: &str,
+        internet: Internet,
+        spare_ports: &[RangeInclusive<u16>],
+    ) {
+        let mut overlay =
+            vec![(libc::IPPROTO_UDP, self.port..=self.port), (libc::IPPROTO_TCP, self.port..=self.port)];
+        overlay.extend(spare_ports.iter().map(|ports| (libc::IPPROTO_UDP, ports.clone())));
+        let mut chains = vec![marking(&overlay)];
+        if internet == Internet::OnlyByExit {
+            chains.push(kill_switch(tun, &overlay));
+        }
+        let action = format!("write the nftables table {}", self.name);
+        match self.write_unless_intact(chains) {
+            Ok(None) => {}
+            Ok(Some(occasion)) => pass.record(occasion, action, Ok(())),
+            Err(error) if internet == Internet::OnlyByExit => pass.fail_to(&action, &error),
+            // A host without nftables is unlikely to have a filter that needs the mark.
+            Err(_) => {}
+        }
+    }
+
+    /// Deletes the table. That fails only on a host that cannot have one, or while another node owns it.
+    pub fn remove(self) {
+        Table::open(self.name).and_then(|table| table.delete()).ok();
+    }
+
+    /// Returns why the table had to be written, if it had.
+    fn write_unless_intact(&mut self, chains: Vec<Chain>) -> io::Result<Option<Occasion>> {
+        let table = match &mut self.table {
+            Some(table) => table,
+            none => none.insert(Table::open(self.name.clone())?),
+        };
+        let occasion = match &self.written {
+            Some((written, _)) if *written != chains => Occasion::Change,
+            Some((_, snapshot)) if *snapshot == table.snapshot()? => return Ok(None),
+            Some(_) => Occasion::Repair,
+            None => Occasion::Change,
+        };
+        table.replace(&chains)?;
+        self.written = Some((chains, table.snapshot()?));
+        Ok(Some(occasion))
+    }
+}
+
+/// The overlay's sockets, as IP protocols with their ports.
+type OverlayPorts = [(libc::c_int, RangeInclusive<u16>)];
+
+fn marking(overlay: &OverlayPorts) -> Chain {
+    let rules = overlay.iter().cloned().map(|(protocol, ports)| Rule {
+        conditions: vec![Condition::Protocol(protocol), Condition::DestinationPort(ports), Condition::ToHost],
+        verdict: Verdict::Mark(OVERLAY_MARK),
+    });
+    Chain { name: "mark_overlay", hook: Hook::Prerouting, rules: rules.collect() }
+}
+
+/// Drops all that leaves, except the mesh's own traffic and what the host needs on its LAN.
+fn kill_switch(tun: &str, overlay: &OverlayPorts) -> Chain {
+    use Condition::*;
+    let mut allowed = vec![vec![OutputLink(tun.into())], vec![OutputLink("lo".into())]];
+    allowed.extend(
+        overlay
+            .iter()
+            .cloned()
+            .map(|(protocol, ports)| vec![Protocol(protocol), SourcePort(ports), FromHost]),
+    );
+    allowed.push(vec![InputLink(tun.into())]);
+    allowed.extend(local_ranges().map(|range| vec![Destination(range)]));
+    allowed.push(vec![Protocol(libc::IPPROTO_ICMPV6), IcmpType(NEIGHBOR_DISCOVERY), FromHost]);
+    allowed.push(vec![
+        Protocol(libc::IPPROTO_UDP),
+        SourcePort(DHCP_CLIENT_PORT..=DHCP_CLIENT_PORT),
+        DestinationPort(DHCP_SERVER_PORT..=DHCP_SERVER_PORT),
+        FromHost,
+    ]);
+    let mut rules: Vec<_> =
+        allowed.into_iter().map(|conditions| Rule { conditions, verdict: Verdict::Accept }).collect();
+    rules.push(Rule { conditions: Vec::new(), verdict: Verdict::Drop });
+    Chain { name: "kill_switch", hook: Hook::Postrouting, rules }
+}

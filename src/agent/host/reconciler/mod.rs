@@ -1,0 +1,115 @@
+//! Compares the host with the wanted state, and mends the difference.
+//!
+//! It keeps no picture of the host: each pass asks the kernel anew. It remembers only what was wanted
+//! before, to tell its own changes from repairs.
+//!
+//! Traffic for an exit is held in by up to three layers. `rules` lead it to a table of `routes`, where each
+//! route into the `tun` has an unreachable one behind it. The `firewall` drops what gets past those.
+
+mod firewall;
+mod pass;
+mod routes;
+mod rules;
+mod tun;
+
+use std::collections::BTreeSet;
+use std::io;
+
+use self::firewall::Firewall;
+use self::pass::Pass;
+use self::tun::TunKeeper;
+use super::wanted::{Duties, Internet, Outcome, Wanted};
+use crate::os::netlink::{self, Netlink, Route, Rule};
+
+pub struct Reconciler {
+    duties: Duties,
+    netlink: Netlink,
+    tun: TunKeeper,
+    /// The rules that the last pass wanted. There are none before the first.
+    rules: Option<BTreeSet<Rule>>,
+    routes: Option<BTreeSet<Route>>,
+    firewall: Option<Firewall>,
+}
+
+impl Reconciler {
+    pub fn new(duties: Duties) -> io::Result<Self> {
+        Ok(Self {
+            netlink: Netlink::open()?,
+            tun: TunKeeper::default(),
+            rules: None,
+            routes: None,
+            firewall: duties.routing.map(|routing| Firewall::new(routing.port)),
+            duties,
+        })
+    }
+
+    pub fn duties(&self) -> &Duties {
+        &self.duties
+    }
+
+    pub fn reconcile(&mut self, wanted: &Wanted) -> Outcome {
+        let mut pass = Pass::new(&self.netlink);
+        let tun = self.duties.tun.as_ref();
+        let own_table = self.duties.routing.map(|routing| routes::table_of(routing.port));
+        let index = tun.and_then(|tun| self.tun.keep(&mut pass, tun, &wanted.addresses, own_table));
+
+        let faults_of_tun = pass.fault_count();
+        if let Some(table) = own_table {
+            routes::keep(&mut pass, table, routes::wanted(table, index, wanted), &mut self.routes);
+        }
+        if self.duties.routing.is_some() || !self.duties.blackholed_links.is_empty() {
+            let port = self.duties.routing.map(|routing| routing.port);
+            rules::keep(&mut pass, port, rules::wanted(&self.duties, wanted), &mut self.rules);
+        }
+        if let (Some(firewall), Some(tun), Some(table)) = (&mut self.firewall, tun, own_table) {
+            let mut internet = wanted.internet;
+            if internet != Internet::ByUplink {
+                routes::check_for_bypass(&mut pass, table);
+                // What cannot be mended fails closed.
+                if pass.fault_count() > faults_of_tun {
+                    internet = Internet::OnlyByExit;
+                }
+            }
+            firewall.keep(&mut pass, &tun.name, internet, &wanted.spare_ports);
+        }
+        pass.finish()
+    }
+
+    /// Removes what was installed, unless a kill switch is to outlast the node.
+    pub fn withdraw(mut self, wanted: &Wanted) -> io::Result<()> {
+        if wanted.internet == Internet::OnlyByExit {
+            // Any program may get the spare ports from now on.
+            self.reconcile(&Wanted { spare_ports: Vec::new(), ..wanted.clone() });
+            return Ok(());
+        }
+        // The table can be deleted only once the socket that owns it has closed.
+        drop(self.firewall);
+        for rule in self.rules.iter().flatten().rev() {
+            self.netlink.delete_rule(rule).ok();
+        }
+        self.duties.routing.map_or(Ok(()), |routing| remove_routing(routing.port))
+    }
+}
+
+/// Whether the host has the rules of a node on `port`.
+pub fn has_routing(port: u16) -> bool {
+    netlink::rules().is_ok_and(|rules| rules.iter().any(|rule| rules::is_only_for(port, rule)))
+}
+
+/// Removes all that a node on `port` may have installed beside its TUN, in this version or an earlier one.
+pub fn remove_routing(port: u16) -> io::Result<()> {
+    let netlink = Netlink::open()?;
+    // The rule that refuses the overlay's datagrams must go before the one that lets them out.
+    for rule in netlink::rules()?.iter().rev().filter(|rule| rules::may_be_for(port, rule)) {
+        ignore_absent(netlink.delete_rule(rule))?;
+    }
+    for route in netlink::routes_in(routes::table_of(port))? {
+        ignore_absent(netlink.delete_route(&route))?;
+    }
+    Firewall::new(port).remove();
+    Ok(())
+}
+
+fn ignore_absent(outcome: io::Result<()>) -> io::Result<()> {
+    outcome.or_else(|error| if pass::is_absent(&error) { Ok(()) } else { Err(error) })
+}
