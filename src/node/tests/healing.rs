@@ -117,8 +117,8 @@ fn a_mesh_with_a_tenth_lost_on_every_link_has_no_outage_in_an_hour() {
     // Four or five lossy hops let 66% or 59% through.
     let delivered = take_delivered(&mut network, 7).len();
     assert!(delivered > 20_500, "{delivered}");
-    expect!["21775 delivered"].assert_eq(&format!("{delivered} delivered"));
-    expect!["952051 datagrams, 88389884 bytes, digest ea3da15a"].assert_eq(&network.traffic().to_string());
+    expect!["21910 delivered"].assert_eq(&format!("{delivered} delivered"));
+    expect!["956686 datagrams, 88609793 bytes, digest d96c3d66"].assert_eq(&network.traffic().to_string());
 }
 
 #[test]
@@ -143,7 +143,7 @@ fn a_link_that_goes_silent_under_traffic_is_routed_around_within_a_fifth_of_a_se
     }
     expect!["[80ms, 160ms, 140ms, 140ms, 120ms, 100ms, 100ms, 80ms, 160ms, 160ms]"]
         .assert_eq(&format!("{outages:?}"));
-    expect!["42084 datagrams, 4367651 bytes, digest 8fbc1ceb"].assert_eq(&traffic.to_string());
+    expect!["42084 datagrams, 4369722 bytes, digest 732c1163"].assert_eq(&traffic.to_string());
 }
 
 #[test]
@@ -309,7 +309,7 @@ fn on_random_graphs_a_silent_link_is_barely_felt_and_no_packet_comes_twice() {
         assert!(outage <= 200, "seed {seed}: {outage} ms");
         outages.push(outage);
     }
-    expect![""].assert_eq(&format!("at most {} ms", outages.iter().max().unwrap()));
+    expect!["at most 90 ms"].assert_eq(&format!("at most {} ms", outages.iter().max().unwrap()));
 }
 
 #[test]

@@ -70,10 +70,14 @@ fn systemd_networkd_leaves_the_rules_and_routes_alone() {
         1,
         "ip rule add priority 100 from 192.0.2.1 lookup 100; ip route add throw 192.0.2.0/24 table 100",
     );
-    lab.sh(1, r"mkdir network; printf '[Match]\nName=to-n2\n[Network]\nAddress=198.18.0.4/29\n' > network/lan.network; chmod -R a+rX network");
+    lab.sh(1, r"mkdir network; printf '[Match]\nName=lan0\n[Network]\nAddress=192.168.7.1/24\n' > network/lan.network; chmod -R a+rX network");
     // With /sys read-only it does not wait for udev, and with a /run of its own it finds no bus.
     let isolate = "mount --bind network /etc/systemd/network; mount -t sysfs -o ro none /sys; mount -t tmpfs none /run; mkdir /run/systemd";
-    let _networkd = lab.spawn(1, &format!("unshare -m sh -ec '{isolate}; exec {NETWORKD}'"));
+    let networkd =
+        lab.spawn(1, &format!("SYSTEMD_LOG_TARGET=console unshare -m sh -ec '{isolate}; exec {NETWORKD}'"));
+    networkd.wait_for_log("Enumeration completed");
+    // It removes what it does not know whenever it configures a link.
+    lab.sh(1, "ip link add lan0 type veth peer name lan1; ip link set lan1 up");
     wait_until("it has removed what is unprotected", || {
         !lab.sh(1, "ip rule; ip route show table all").contains("192.0.2.")
     });
