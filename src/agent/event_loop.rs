@@ -14,7 +14,7 @@ use super::control::{
 };
 use super::datapath::{Datapath, Reports};
 use super::event_log::{self, MismatchWarnings};
-use super::host::{Attachment, Host, HostEvent, Internet, Signal, Signals};
+use super::host::{Attachment, Host, HostEvent, Resolution, Signal, Signals};
 use super::http::Site;
 use super::logs;
 use super::members::{self, Conflicts, Records};
@@ -374,17 +374,19 @@ impl Agent {
 
     fn dial_peers(&mut self) {
         self.install_routes();
-        self.datapath.shared().tcp_links.set_names(self.peers.configured.names());
+        let tcp_links = &self.datapath.shared().tcp_links;
+        tcp_links.set_names(self.peers.configured.names());
+        tcp_links.set_proxy_addresses(self.peers.configured.proxy_addresses());
         self.node.set_peers(now(), self.peers.configured.dialable_from(self.datapath.listen_address()));
     }
 
     fn install_routes(&mut self) {
         if self.host.installation.installs_routes() {
-            let internet = Internet::wanted_by(self.config.settings(), self.peers.configured.resolution());
-            self.host.installation.update(|wanted| {
-                wanted.subnets = self.node.status().subnets().collect();
-                wanted.internet = internet;
-            });
+            let status = self.node.status();
+            // A member may have been found on the LAN, or at a remembered endpoint.
+            let resolution =
+                if status.exit().is_some() { Resolution::Done } else { self.peers.configured.resolution() };
+            self.host.installation.set_routes(self.config.settings(), resolution, status.subnets().collect());
         }
     }
 

@@ -5,7 +5,7 @@
 //! 3. It gives up those privileges while it still has one thread, so that every later thread is confined too.
 //! 4. It starts the threads, and runs the event loop.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
@@ -153,14 +153,15 @@ fn install(
             offloads: device.tun.offloads(),
             subnets: addresses.iter().copied().map(subnet_of).collect(),
         }),
-        routing: settings.install_routes.then_some(RoutingDuty { port, is_bridge: settings.plain.is_some() }),
+        routing: settings.install_routes.then_some(RoutingDuty {
+            port,
+            is_bridge: settings.plain.is_some(),
+            has_kill_switch: settings.kill_switch,
+        }),
         blackholed_links: links_to_blackhole(settings),
     };
-    let has_only_names =
-        !settings.peers.is_empty() && settings.peers.iter().all(|peer| peer.host.parse::<IpAddr>().is_err());
-    let resolution = if has_only_names { Resolution::Pending } else { Resolution::Done };
-    let wanted =
-        Wanted { addresses, internet: Internet::wanted_by(settings, resolution), ..Wanted::default() };
+    let internet = Internet::wanted_by(settings, Resolution::before_any_lookup(settings));
+    let wanted = Wanted { addresses, internet, ..Wanted::default() };
     Installation::start(&duties, wanted, Marker::in_folder(&settings.state_dir), port)
 }
 

@@ -96,7 +96,8 @@ impl Relay {
                         && !may_be_copy(relay_header, inner, path)
                     {
                         let packet = Carried { source, destination, ecn: arrival.ecn, frame: inner };
-                        self.wrapper.send_copy(detour, packet, batch, sink)?;
+                        // The packet itself must not be lost with its copy.
+                        self.wrapper.send_copy(detour, packet, batch, sink).ok();
                     }
                 }
                 Ok(Verdict::PassOn(path))

@@ -84,7 +84,8 @@ impl Sealer {
                 if let Some(detour) = &path.detour {
                     let frame = &self.staged[relay_overhead..];
                     let packet = Carried { source: table.book.own.id, destination, ecn, frame };
-                    self.wrapper.send_copy(detour, packet, batch, sink)?;
+                    // The packet itself must not be lost with its copy.
+                    self.wrapper.send_copy(detour, packet, batch, sink).ok();
                 }
             }
         }

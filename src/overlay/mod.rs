@@ -43,7 +43,7 @@ pub use endpoint::{Endpoint, Via};
 #[cfg(any(test, feature = "fuzz"))]
 pub use handshake::Envelope;
 pub use handshake::Gate;
-pub use hole_punching::Failure as PunchingFailure;
+pub use hole_punching::{Failure as PunchingFailure, SPARE_RANGE};
 pub use host_addresses::HostNetwork;
 pub use key_index::KeyIndex;
 pub use link::{FULL_MTU, Path as LinkPath, SendError};

@@ -36,7 +36,7 @@ pub use coalesce::{Coalescer, Mergeable};
 pub use error::PacketError;
 pub use ip::{Ecn, IpHeader};
 pub use offload::Offload;
-pub use scope::{Scope, local_ranges, restricted_ranges};
+pub use scope::{Scope, is_local, local_ranges, restricted_ranges};
 pub use segment::{Segments, for_each_finished_packet};
 
 pub use transport::Transport;

@@ -43,6 +43,11 @@ pub fn local_ranges() -> impl Iterator<Item = IpNetwork> {
     restricted_ranges().filter(|range| range.ip() != Ipv6Addr::UNSPECIFIED)
 }
 
+/// Whether `address` is in one of the [`local_ranges`].
+pub fn is_local(address: IpAddr) -> bool {
+    local_ranges().any(|range| range.contains(address))
+}
+
 /// How long a prefix must be to open `address`.
 fn min_prefix_length(address: IpAddr) -> u8 {
     match address {

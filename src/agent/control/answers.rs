@@ -58,7 +58,7 @@ impl Answers<'_> {
             mode: self.settings.node.routing.mode.name().into(),
             clusterhead: node.clusterhead(),
             warnings: self.warnings(),
-            host_faults: self.host.installation.faults().iter().map(|fault| fault.cause.clone()).collect(),
+            host_faults: self.host.installation.faults().into_iter().map(|fault| fault.cause).collect(),
             exit: node.exit().map(|exit| exit.name().to_string()),
             exit_problem: node.exit_problem(),
             announced: self.host.uplink.announced().to_vec(),
@@ -119,7 +119,8 @@ impl Answers<'_> {
     }
 
     fn warnings(&self) -> Vec<String> {
-        let on_host = self.host.installation.faults().iter().chain(self.host.overlaps.found());
+        let faults = self.host.installation.faults();
+        let on_host = faults.iter().chain(self.host.overlaps.found());
         let on_host = on_host.map(|fault| format!("{}; {}", fault.cause, fault.remedy));
         self.urgent().into_iter().map(|finding| finding.message).chain(on_host).take(MAX_WARNINGS).collect()
     }

@@ -8,7 +8,9 @@ use tracing::{debug, error, info, warn};
 
 use super::marker::Marker;
 use super::privileged_helper::PrivilegedHelper;
-use super::wanted::{Duties, Fault, Internet, Outcome, Wanted};
+use super::reconciler;
+use super::wanted::{Duties, Fault, Internet, Outcome, Resolution, Wanted};
+use crate::config::Settings;
 use crate::os::netlink;
 use crate::os::privileges::{self, Capability};
 use crate::os::tun::Tun;
@@ -24,6 +26,8 @@ pub struct Installation {
     helper: Option<PrivilegedHelper>,
     wanted: Wanted,
     faults: Vec<Fault>,
+    /// Whether traffic that is meant for an exit still goes by the uplink, for the resolver's sake.
+    awaits_resolver: bool,
     /// Only a node that installs routes has this.
     marker: Option<Marker>,
     can_configure: bool,
@@ -35,14 +39,15 @@ impl Installation {
     /// Puts `wanted` in place, and starts the helper that keeps it there. Call it before giving up privileges.
     pub fn start(duties: &Duties, mut wanted: Wanted, marker: Marker, port: u16) -> Result<Self> {
         let can_configure = privileges::holds(Capability::CAP_NET_ADMIN);
+        let tun = duties.tun.as_ref().map(|tun| tun.name.as_str());
         if duties.routing.is_some() {
             ensure!(
                 can_configure,
                 "cannot install routes; `gateways.install_routes` needs root or CAP_NET_ADMIN"
             );
-            marker.claim(port);
+            refuse_rival(port, tun, wanted.internet, &marker)?;
         } else {
-            marker.clean_up(port);
+            marker.clean_up(port, tun);
         }
         if !can_configure {
             // The user has been told of any address that the TUN lacks and can do without.
@@ -53,6 +58,7 @@ impl Installation {
             helper: None,
             wanted: wanted.clone(),
             faults: Vec::new(),
+            awaits_resolver: false,
             marker: duties.routing.map(|_| marker),
             can_configure,
             tun_lost_at: None,
@@ -63,6 +69,9 @@ impl Installation {
             installation.helper = Some(helper);
             installation.handle_outcome(outcome);
         }
+        if let Some(marker) = &installation.marker {
+            marker.claim(port, tun);
+        }
         Ok(installation)
     }
 
@@ -71,8 +80,26 @@ impl Installation {
     }
 
     /// Returns what is wrong on the host and could not be mended.
-    pub fn faults(&self) -> &[Fault] {
-        &self.faults
+    pub fn faults(&self) -> Vec<Fault> {
+        let unresolved = self.awaits_resolver.then(|| Fault {
+            cause:
+                "the host's traffic still leaves by its uplink, since no name of a peer or proxy has resolved"
+                    .into(),
+            remedy: "give one by its address, or set `gateways.kill_switch`".into(),
+        });
+        self.faults.iter().cloned().chain(unresolved).collect()
+    }
+
+    /// Sets what is routed into the TUN. Once the Internet is, no failure to resolve a name takes it out again.
+    pub fn set_routes(&mut self, settings: &Settings, resolution: Resolution, subnets: Vec<IpNetwork>) {
+        let resolution =
+            if self.wanted.internet == Internet::ByUplink { resolution } else { Resolution::Done };
+        let internet = Internet::wanted_by(settings, resolution);
+        self.awaits_resolver = internet != Internet::wanted_by(settings, Resolution::Done);
+        self.update(|wanted| {
+            wanted.subnets = subnets;
+            wanted.internet = internet;
+        });
     }
 
     /// Changes the wanted state.
@@ -159,4 +186,22 @@ impl Installation {
         }
         self.faults = faults;
     }
+}
+
+/// Fails if the routes of another node on this host cannot stand beside those of a node on `port`.
+fn refuse_rival(port: u16, tun: Option<&str>, internet: Internet, marker: &Marker) -> Result<()> {
+    ensure!(
+        !reconciler::is_in_use(port, tun),
+        "another node on this host has installed routes for port {port}; give this one another port in `listen`"
+    );
+    let is_rival = |&other: &u16| other != port && Some(other) != marker.port();
+    if internet != Internet::ByUplink
+        && let Some(other) = reconciler::ports_with_exits().into_iter().find(is_rival)
+    {
+        bail!(
+            "the routes of a node on port {other} already lead this host to an exit; \
+             start that one without `gateways.install_routes`, or this one with `--exit none`"
+        );
+    }
+    Ok(())
 }

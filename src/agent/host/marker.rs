@@ -1,5 +1,6 @@
 //! The file in the state folder that tells the next run which routes this one may have left behind.
 
+use std::io;
 use std::path::{Path, PathBuf};
 
 use tracing::warn;
@@ -20,18 +21,25 @@ impl Marker {
     }
 
     /// Removes what earlier runs have left, for a node on `port` that installs no routes.
-    pub fn clean_up(&self, port: u16) {
-        self.clean_up_other_port(port);
-        // The file may never have been written. No other node can be using this port now.
-        if self.port() == Some(port) || reconciler::has_routing(port) {
-            self.remove_leftovers(port);
+    pub fn clean_up(&self, port: u16, tun: Option<&str>) {
+        // The file may never have been written, so the node's own port is looked at too.
+        let leftovers =
+            self.port().into_iter().chain(Some(port).filter(|&port| reconciler::has_routing(port)));
+        for port in leftovers.filter(|&port| !reconciler::is_in_use(port, tun)) {
+            if has_removed(reconciler::remove_routing(port)) {
+                self.remove();
+            }
         }
     }
 
-    /// Notes that a node on `port` installs routes. What an earlier run on that port has left stays in force
-    /// until the reconciler takes it over, so that a restart opens no gap.
-    pub fn claim(&self, port: u16) {
-        self.clean_up_other_port(port);
+    /// Notes that a node on `port` has installed routes, and removes those of an earlier run on another port.
+    /// Call it once the new ones are in place, so that a restart opens no gap.
+    pub fn claim(&self, port: u16, tun: Option<&str>) {
+        if let Some(former) =
+            self.port().filter(|&former| former != port && !reconciler::is_in_use(former, tun))
+        {
+            has_removed(reconciler::remove_routing_of_former_port(former));
+        }
         if let Err(error) = files::replace(&self.0, format!("{PREFIX}{port}\n").as_bytes()) {
             warn!("cannot write {} ({error}); after a crash, start again on port {port}", self.0.display());
         }
@@ -42,22 +50,17 @@ impl Marker {
         std::fs::remove_file(&self.0).ok();
     }
 
-    fn clean_up_other_port(&self, port: u16) {
-        if let Some(other) = self.port().filter(|&other| other != port) {
-            self.remove_leftovers(other);
-        }
-    }
-
-    fn remove_leftovers(&self, port: u16) {
-        match reconciler::remove_routing(port) {
-            Ok(()) => self.remove(),
-            Err(error) => {
-                warn!("cannot remove the routes of an earlier run ({error}); start it once as root")
-            }
-        }
-    }
-
-    fn port(&self) -> Option<u16> {
+    /// Returns the port of the run that may have left routes.
+    pub fn port(&self) -> Option<u16> {
         std::fs::read_to_string(&self.0).ok()?.strip_prefix(PREFIX)?.trim().parse().ok()
     }
+}
+
+/// Returns whether a removal has worked, and warns if not.
+fn has_removed(outcome: io::Result<()>) -> bool {
+    outcome
+        .inspect_err(|error| {
+            warn!("cannot remove the routes of an earlier run ({error}); start it once as root")
+        })
+        .is_ok()
 }

@@ -1,5 +1,6 @@
 //! All that a node puts on its host, as one value, and what becomes of it.
 
+use std::net::IpAddr;
 use std::ops::RangeInclusive;
 
 use ipnetwork::IpNetwork;
@@ -7,6 +8,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::config::Settings;
 use crate::node::Exit;
+use crate::overlay::SPARE_RANGE;
+use crate::stack::HostPort;
 
 /// The part that is fixed when the node starts, before it has read anything from the network.
 #[derive(Default, Serialize, Deserialize)]
@@ -33,6 +36,7 @@ pub struct RoutingDuty {
     /// The node's UDP port, after which its routing table and its firewall table are named.
     pub port: u16,
     pub is_bridge: bool,
+    pub has_kill_switch: bool,
 }
 
 /// The part that can change while the node runs.
@@ -46,6 +50,27 @@ pub struct Wanted {
     pub spare_ports: Vec<RangeInclusive<u16>>,
 }
 
+impl Wanted {
+    /// Cuts this down to what `duties` allow, so that a compromised agent cannot lift or set a kill switch.
+    pub fn within(mut self, duties: &Duties) -> Self {
+        if duties.routing.is_some_and(|routing| routing.has_kill_switch) {
+            self.internet = Internet::OnlyByExit;
+        } else if self.internet == Internet::OnlyByExit {
+            self.internet = Internet::ByExit;
+        }
+        self.spare_ports
+            .retain(|ports| SPARE_RANGE.contains(ports.start()) && SPARE_RANGE.contains(ports.end()));
+        self
+    }
+}
+
+/// The ports from which the overlay's datagrams leave past the exit. A node that has gone has none.
+#[derive(Default)]
+pub struct OverlayPorts<'a> {
+    pub own: Option<u16>,
+    pub spare: &'a [RangeInclusive<u16>],
+}
+
 /// Where the host's traffic for the Internet goes.
 #[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 pub enum Internet {
@@ -57,20 +82,31 @@ pub enum Internet {
     OnlyByExit,
 }
 
-/// Whether the node knows the address of any configured peer, if it has some.
+/// Whether the node can get into the mesh without the host's resolver.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Resolution {
     Pending,
     Done,
 }
 
+impl Resolution {
+    pub fn before_any_lookup(settings: &Settings) -> Self {
+        let is_name = |server: &HostPort| server.host.parse::<IpAddr>().is_err();
+        let needs_resolver = match &settings.peer_proxy {
+            Some(proxy) => is_name(&proxy.server),
+            None => settings.peers.iter().all(is_name),
+        };
+        if needs_resolver && !settings.peers.is_empty() { Self::Pending } else { Self::Done }
+    }
+}
+
 impl Internet {
-    pub fn wanted_by(settings: &Settings, peers: Resolution) -> Self {
-        if !settings.install_routes || settings.node.gateways.exit == Exit::None {
-            Self::ByUplink
-        } else if settings.kill_switch {
+    pub fn wanted_by(settings: &Settings, resolution: Resolution) -> Self {
+        if settings.kill_switch {
             Self::OnlyByExit
-        } else if peers == Resolution::Pending {
+        } else if !settings.install_routes || settings.node.gateways.exit == Exit::None {
+            Self::ByUplink
+        } else if resolution == Resolution::Pending {
             // The host's resolver must still be able to get out.
             Self::ByUplink
         } else {
@@ -95,4 +131,30 @@ pub struct Outcome {
 pub struct Fault {
     pub cause: String,
     pub remedy: String,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn duties(has_kill_switch: bool) -> Duties {
+        Duties {
+            routing: Some(RoutingDuty { port: 6980, is_bridge: false, has_kill_switch }),
+            ..Duties::default()
+        }
+    }
+
+    #[test]
+    fn only_the_duties_decide_on_the_kill_switch() {
+        let asking_for = |internet| Wanted { internet, ..Wanted::default() };
+        assert!(asking_for(Internet::ByUplink).within(&duties(true)).internet == Internet::OnlyByExit);
+        assert!(asking_for(Internet::OnlyByExit).within(&duties(false)).internet == Internet::ByExit);
+    }
+
+    #[test]
+    fn spare_ports_outside_their_range_are_not_let_past_the_exit() {
+        let wanted =
+            Wanted { spare_ports: vec![1..=20_000, 20_001..=20_256, 30_000..=65_535], ..Wanted::default() };
+        assert_eq!(wanted.within(&duties(true)).spare_ports, [20_001..=20_256]);
+    }
 }

@@ -9,7 +9,7 @@ use super::resolver::{Resolved, Resolver};
 use super::tcp_links::{is_placeholder, placeholder_for};
 use crate::agent::control::PeerStatus;
 use crate::agent::host::Resolution;
-use crate::config::Settings;
+use crate::config::{PeerProxy, Settings};
 use crate::node::Node;
 use crate::os::udp::can_send;
 use crate::stack::HostPort;
@@ -20,6 +20,8 @@ const ROUNDS_BEFORE_WARNING: u32 = 2;
 pub struct ConfiguredPeers {
     /// Each peer's addresses, from the last look-up that worked. There are none before the first.
     addresses: BTreeMap<HostPort, Vec<SocketAddr>>,
+    /// The server of `peer_proxy`, with its addresses. They are kept, since an exit may stand before the resolver.
+    proxy: Option<(HostPort, Vec<SocketAddr>)>,
     resolver: Resolver,
     /// The rounds of housekeeping since the peers were configured.
     rounds: u32,
@@ -27,7 +29,7 @@ pub struct ConfiguredPeers {
 
 impl ConfiguredPeers {
     pub fn new() -> Self {
-        Self { addresses: BTreeMap::new(), resolver: Resolver::new(), rounds: 0 }
+        Self { addresses: BTreeMap::new(), proxy: None, resolver: Resolver::new(), rounds: 0 }
     }
 
     /// Replaces the peers, and looks every name up anew. A peer that stays keeps its addresses meanwhile.
@@ -36,6 +38,10 @@ impl ConfiguredPeers {
         self.addresses.retain(|peer, _| peers.contains(peer));
         self.resolver.stop_all();
         self.rounds = 0;
+        if let Some(PeerProxy { server, .. }) = &settings.peer_proxy {
+            self.proxy.get_or_insert_with(|| (server.clone(), Vec::new()));
+            self.resolver.start(server);
+        }
         for peer in peers {
             let addresses = self.addresses.entry(peer.clone()).or_default();
             match peer.host.parse::<IpAddr>() {
@@ -56,7 +62,8 @@ impl ConfiguredPeers {
     pub async fn changed(&mut self) {
         loop {
             let Resolved { peer, addresses } = self.resolver.next().await;
-            if let Some(known) = self.addresses.get_mut(&peer)
+            let of_proxy = self.proxy.as_mut().filter(|(server, _)| *server == peer).map(|(_, known)| known);
+            if let Some(known) = of_proxy.or(self.addresses.get_mut(&peer))
                 && *known != addresses
             {
                 debug!(%peer, ?addresses, "peer's name resolved");
@@ -85,9 +92,16 @@ impl ConfiguredPeers {
             .flat_map(|(peer, addresses)| addresses.iter().map(|&address| (address, peer.clone())))
     }
 
+    pub fn proxy_addresses(&self) -> &[SocketAddr] {
+        self.proxy.as_ref().map_or(&[], |(_, addresses)| addresses)
+    }
+
     pub fn resolution(&self) -> Resolution {
-        let has_none = !self.addresses.is_empty() && self.addresses.values().all(Vec::is_empty);
-        if has_none { Resolution::Pending } else { Resolution::Done }
+        let has_none = match &self.proxy {
+            Some((_, addresses)) => addresses.is_empty(),
+            None => self.addresses.values().all(Vec::is_empty),
+        };
+        if has_none && !self.addresses.is_empty() { Resolution::Pending } else { Resolution::Done }
     }
 
     pub fn statuses(&self, node: &Node) -> Vec<PeerStatus> {

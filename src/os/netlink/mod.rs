@@ -109,8 +109,24 @@ impl Netlink {
         self.0.create(Message::NewRoute(routes::subnet_route_message(index, address)), CREATE_BEHIND_OTHERS)
     }
 
+    /// Deletes `route`, whoever has added it.
     pub fn delete_route(&self, route: &Route) -> io::Result<()> {
-        self.0.change(Message::DelRoute(route.deletion()))
+        let outcome = self.0.change(Message::DelRoute(route.deletion()));
+        if !outcome.as_ref().is_err_and(|error| error.raw_os_error() == Some(libc::ESRCH)) {
+            return outcome;
+        }
+        // The route may have a key that a `Route` lacks, such as a TOS or a source. The kernel's own words have all.
+        let mut listed = None;
+        let request = routes::dump_message(IpVersion::of(route.destination.ip()), Some(route.table));
+        RouteSocket::open()?.dump(Message::GetRoute(request), |reply| match reply {
+            Message::NewRoute(message) if Route::parse(&message) == Some(*route) => {
+                listed = Some(message);
+                ControlFlow::Break(())
+            }
+            _ => ControlFlow::Continue(()),
+        })?;
+        listed
+            .map_or(outcome, |message| self.0.change(Message::DelRoute(routes::deletion_of_listed(message))))
     }
 
     /// Returns the route that a packet would take, if there is one. Its cost does not grow with the tables.

@@ -172,6 +172,18 @@ pub fn subnet_route_message(index: u32, address: IpNetwork) -> RouteMessage {
     message
 }
 
+/// Turns the kernel's description of a route into the message that deletes it.
+pub fn deletion_of_listed(mut message: RouteMessage) -> RouteMessage {
+    use RouteAttribute::{Gateway, MultiPath, NhId, Oif, Via};
+    // The kernel lists the hops of a next-hop object beside its number, but takes only one of the two.
+    if message.attributes.iter().any(|attribute| matches!(attribute, NhId(_))) {
+        message
+            .attributes
+            .retain(|attribute| !matches!(attribute, Gateway(_) | MultiPath(_) | Oif(_) | Via(_)));
+    }
+    message
+}
+
 /// Returns the message that asks for the routes of one table, or of all.
 pub fn dump_message(version: IpVersion, table: Option<u32>) -> RouteMessage {
     let mut message = RouteMessage::default();

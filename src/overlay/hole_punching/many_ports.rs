@@ -12,7 +12,7 @@ use crate::overlay::{Endpoint, Purpose};
 
 pub const SPARE_PORTS: u16 = 256;
 /// Spare ports are a block within these, which is below the range that Linux gives to other programs.
-const SPARE_RANGE: Range<u16> = 16_384..32_768;
+pub const SPARE_RANGE: Range<u16> = 16_384..32_768;
 
 pub const ROUNDS: usize = 32;
 pub const ROUND_WAIT: Duration = Duration::from_millis(100);

@@ -10,5 +10,6 @@ mod many_ports;
 mod puncher;
 mod schedule;
 
+pub use many_ports::SPARE_RANGE;
 pub use puncher::HolePuncher;
 pub use schedule::{Failure, Schedule};

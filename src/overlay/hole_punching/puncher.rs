@@ -4,6 +4,8 @@ use std::time::Duration;
 
 use tracing::debug;
 
+use std::net::SocketAddr;
+
 use super::many_ports::Search;
 use super::schedule::Round;
 use crate::overlay::control::{Control, Offer, PortRole, Probe};
@@ -11,6 +13,7 @@ use crate::overlay::host_addresses::HostAddresses;
 use crate::overlay::outbox::Outbox;
 use crate::overlay::peers::PeerTable;
 use crate::overlay::{Event, Purpose, Settings, Via};
+use crate::packet::is_local;
 use crate::time::{Time, TokenBucket};
 use crate::trust::{BootId, NodeId};
 
@@ -78,7 +81,9 @@ impl HolePuncher {
             debug!(peer = %peer.name(), is_enabled = self.is_enabled, "hole punching offer ignored");
             return;
         }
-        if !offer.endpoints.first().is_some_and(|&outside| host.is_usable(outside)) {
+        // A member must not be able to have the ports of a host on this node's LAN scanned.
+        let may_be_scanned = |outside: SocketAddr| host.is_usable(outside) && !is_local(outside.ip());
+        if !offer.endpoints.first().copied().is_some_and(may_be_scanned) {
             offer.role = None;
         }
         offer.endpoints.retain(|&endpoint| host.is_usable(endpoint));

@@ -15,6 +15,8 @@ pub fn tests() -> Vec<Trial> {
         a_rule_that_leads_past_the_exit_fails_closed_and_loudly,
         neither_nat64_nor_a_tun_without_ipv6_opens_a_way_past_the_exit,
         the_kill_switch_outlasts_a_stop_spares_the_lan_and_goes_with_its_setting,
+        a_name_that_never_resolves_is_told_and_holds_no_exit_back,
+        a_second_node_cannot_take_the_exit_or_the_routes_of_the_first,
     ]
 }
 
@@ -26,10 +28,11 @@ const BY_N6: &str = "ip route replace default via 198.18.0.11; ip route replace 
 const BY_N2: &str = "ip route replace default via 198.18.0.3; ip route replace default via fd98::3";
 
 /// What others do to the host. Only while one of the first few is unmended may packets leak.
-const CHANGES: [&str; 16] = [
+const CHANGES: [&str; 17] = [
     "for v in -4 -6; do for p in 6983 6982 6981 6980; do ip $v rule delete priority $p; done; done",
     "ip route flush table 6980; ip -6 route flush table 6980",
     "ip route add default via 198.18.0.11 table 6980 metric 1",
+    "ip route add default tos 0x10 via 198.18.0.11 table 6980; ip nexthop replace id 7 via 198.18.0.11 dev to-n6; ip route add 128.0.0.0/1 nhid 7 table 6980",
     "ip link set tunhop0 down; sleep 0.01",
     "ip link set tunhop0 down; ip link set tunhop0 up",
     "ip link set tunhop0 mtu 1200",
@@ -44,7 +47,7 @@ const CHANGES: [&str; 16] = [
     BY_N2,
     BY_N6,
 ];
-const LEAKY_CHANGES: usize = 3;
+const LEAKY_CHANGES: usize = 4;
 
 /// A client on n1 with an exit on n3, and a capture at the far end of each of the client's links.
 struct Scene {
@@ -273,9 +276,55 @@ fn the_kill_switch_outlasts_a_stop_spares_the_lan_and_goes_with_its_setting() {
     assert!(client.stop(SIGTERM).success());
     assert!(client.log().contains("the kill switch stays on"));
     scene.send_to(&[SERVER_V4, SERVER_V6]);
+    send_stamps(&udp_socket(net, CLIENT, "[::]:6980"), &[SERVER_V4, SERVER_V6]);
     net.wait_for_ping(CLIENT, "192.168.1.6");
+
+    let mut on_other_port = under_traffic(udp_socket(net, CLIENT, "[::]:0"), || {
+        let client = scene.start_client(&format!("{KILL_SWITCH} --listen 7000"));
+        scene.wait_for_delivery();
+        client
+    });
+    assert!(!net.sh(CLIENT, "ip rule; nft list tables").contains("6980\n"));
+    on_other_port.stop(SIGTERM);
 
     net.start_as("", CLIENT, "").stop(SIGTERM);
     assert_eq!(net.kernel_state(), before);
     assert_eq!(scene.leaks(), [0.0; 0]);
+}
+
+fn a_name_that_never_resolves_is_told_and_holds_no_exit_back() {
+    require(&["unshare"]);
+    let lab = Lab::up("chain:2 --no-start");
+    lab.sh(1, "echo 'hosts: files' > nsswitch.conf");
+    let up =
+        format!("mount --bind nsswitch.conf /etc/nsswitch.conf; exec tunhop up {INSTALL} --peer gone.test");
+    let _client = lab.agent(1, &format!("unshare -m sh -ec '{up}'"));
+    assert!(lab.ask(1, "status")["host_faults"][0].as_str().unwrap().contains("still leaves by its uplink"));
+
+    lab.sh(2, "ip route add default dev to-n1");
+    let mut exit = lab.agent(2, &format!("tunhop up {EXIT} --peer {}", lab.address(1, 2)));
+    let is_routed = || lab.sh(1, "ip route show table all").contains("default dev tunhop0 table 6980");
+    wait_until("the exit is used", is_routed);
+    assert_eq!(lab.ask(1, "status")["host_faults"], serde_json::json!([]));
+    exit.stop(SIGTERM);
+    wait_until("the exit has gone", || lab.ask(1, "status")["exit"].is_null());
+    assert!(is_routed());
+}
+
+fn a_second_node_cannot_take_the_exit_or_the_routes_of_the_first() {
+    require_root();
+    let lab = Lab::up("chain:2 --no-start");
+    let first = lab.agent(1, &format!("tunhop up {INSTALL} --listen {}:6980", lab.address(1, 2)));
+    let rules = lab.sh(1, "ip rule");
+    let second = "tunhop up --set tun.name=second --state-dir second --socket second.sock";
+    for (flags, reason) in [
+        (format!("{INSTALL} --listen 7000"), "port 6980 already lead this host to an exit"),
+        ("--install-routes --listen 127.0.0.1:6980".into(), "another port"),
+    ] {
+        let refusal = fail(&mut lab.command(1, &format!("{second} {flags}")), 1);
+        assert!(refusal.contains(reason), "{refusal}");
+    }
+    let _second = lab.agent(1, &format!("{second} --listen 127.0.0.1:6980"));
+    assert_eq!(lab.sh(1, "ip rule"), rules);
+    assert!(!first.log().contains("something else changed"));
 }

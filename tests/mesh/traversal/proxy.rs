@@ -15,7 +15,7 @@ fn start_proxies(net: &Sites) -> [Background; 2] {
     require(&["microsocks", "unshare"]);
     let router = net.sites[0].routers[0];
     let files = format!(
-        "echo {SERVER_V4} hub.test > hosts; : > no-hosts; echo 'hosts: files' > nsswitch.conf
+        "echo {SERVER_V4} hub.test > hosts; echo 192.168.1.1 proxy.test > site-hosts; echo 'hosts: files' > nsswitch.conf
          printf 'Port 8080\\nBasicAuth user s3cret\\nConnectPort 6980\\nConnectPort 7000\\n' > guarded.conf"
     );
     net.lab.sh(router, &files);
@@ -44,11 +44,11 @@ fn both_kinds_of_proxy_carry_links_to_names_that_only_they_can_resolve() {
     lab.sh(router, "ip address add 192.168.1.1/24 dev to-n2");
     lab.sh(site.host, &format!("ip address add 192.168.1.2/24 dev to-n{router}"));
     let peers = format!("hub.test,{}:7000", lab.address(public.host, HUB));
-    for proxy in ["http://user:s3cret@192.168.1.1:8080", "socks5://user:s3cret@192.168.1.1"] {
+    for proxy in ["http://user:s3cret@192.168.1.1:8080", "socks5://user:s3cret@proxy.test"] {
         let up =
             format!("tunhop up --peer {peers} --install-routes --exit auto --set gateways.kill_switch=true");
         let agent =
-            lab.agent(site.host, &format!("TUNHOP_PEER_PROXY={proxy} {}", with_hosts("no-hosts", &up)));
+            lab.agent(site.host, &format!("TUNHOP_PEER_PROXY={proxy} {}", with_hosts("site-hosts", &up)));
         wait_until("both links are up", || lab.ask(site.host, "status")["neighbors"] == 2);
         assert_eq!(lab.link(site.host, "n1")["transport"], "tcp");
         transfer(connect(lab, site.host, HUB, "10.44.0.1"), 10);

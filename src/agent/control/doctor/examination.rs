@@ -87,7 +87,7 @@ impl Examination<'_> {
 
     fn check_installation(&self) -> Vec<Finding> {
         or_ok(
-            problems("host", self.host.installation.faults()),
+            problems("host", &self.host.installation.faults()),
             "host",
             "all that the node has put on it is in place",
         )

@@ -36,14 +36,15 @@ pub fn serve(duties: &str) -> Result<()> {
     process::defer_interruptions()?;
 
     let mut reconciler = Reconciler::new(serde_json::from_str(duties)?)?;
-    let mut wanted = Wanted::default();
+    // What an earlier run has left stays, unless the agent has said what is to take its place.
+    let mut wanted = None;
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let outcome = runtime.block_on(keep_reconciling(&mut reconciler, &mut wanted));
-    reconciler.withdraw(&wanted)?;
+    wanted.map_or(Ok(()), |wanted| reconciler.withdraw(&wanted))?;
     outcome
 }
 
-async fn keep_reconciling(reconciler: &mut Reconciler, wanted: &mut Wanted) -> Result<()> {
+async fn keep_reconciling(reconciler: &mut Reconciler, wanted: &mut Option<Wanted>) -> Result<()> {
     // The agent takes the end of this socket for the end of the helper. Standard input holds it open until then.
     let mut socket = adopt_socket(io::stdin())?;
     let (requests, mut replies) = socket.split();
@@ -53,7 +54,7 @@ async fn keep_reconciling(reconciler: &mut Reconciler, wanted: &mut Wanted) -> R
     let firewall = reconciler.duties().routing.and_then(|_| Watcher::of_firewall().ok());
 
     let Some(first) = requests.next_line().await? else { return Ok(()) };
-    *wanted = serde_json::from_str(&first)?;
+    let wanted = wanted.insert(parse_wanted(&first, reconciler)?);
     let mut told_faults = None;
     loop {
         let start = Instant::now();
@@ -77,7 +78,7 @@ async fn keep_reconciling(reconciler: &mut Reconciler, wanted: &mut Wanted) -> R
         tokio::select! {
             biased;
             line = requests.next_line() => match line? {
-                Some(line) => *wanted = serde_json::from_str(&line)?,
+                Some(line) => *wanted = parse_wanted(&line, reconciler)?,
                 None => return Ok(()),
             },
             queues = receive_queues(&deleted_tuns) => {
@@ -90,6 +91,10 @@ async fn keep_reconciling(reconciler: &mut Reconciler, wanted: &mut Wanted) -> R
             () = sleep_until(due) => {}
         }
     }
+}
+
+fn parse_wanted(line: &str, reconciler: &Reconciler) -> Result<Wanted> {
+    Ok(serde_json::from_str::<Wanted>(line)?.within(reconciler.duties()))
 }
 
 fn adopt_socket(stream: impl AsFd) -> io::Result<UnixStream> {

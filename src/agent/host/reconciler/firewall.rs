@@ -4,7 +4,7 @@ use std::io;
 use std::ops::RangeInclusive;
 
 use super::pass::{Occasion, Pass};
-use crate::agent::host::wanted::Internet;
+use crate::agent::host::wanted::{Internet, OverlayPorts};
 use crate::os::netlink::nftables::{Chain, Condition, Hook, Rule, Table, Verdict};
 use crate::packet::local_ranges;
 
@@ -18,7 +18,6 @@ const NEIGHBOR_DISCOVERY: RangeInclusive<u8> = 133..=136;
 
 pub struct Firewall {
     name: String,
-    port: u16,
     /// The table is opened on first use, since a kernel may have no nftables.
     table: Option<Table>,
     /// The chains that were last written, and how the kernel described them then.
@@ -27,19 +26,16 @@ pub struct Firewall {
 
 impl Firewall {
     pub fn new(port: u16) -> Self {
-        Self { name: format!("tunhop-{port}"), port, table: None, written: None }
+        Self { name: format!("tunhop-{port}"), table: None, written: None }
     }
 
-    pub fn keep(
-        &mut self,
-        pass: &mut Pass,
-        tun: &str,
-        internet: Internet,
-        spare_ports: &[RangeInclusive<u16>],
-    ) {
-        let mut overlay =
-            vec![(libc::IPPROTO_UDP, self.port..=self.port), (libc::IPPROTO_TCP, self.port..=self.port)];
-        overlay.extend(spare_ports.iter().map(|ports| (libc::IPPROTO_UDP, ports.clone())));
+    pub fn keep(&mut self, pass: &mut Pass, tun: &str, internet: Internet, ports: &OverlayPorts) {
+        let own = ports
+            .own
+            .iter()
+            .flat_map(|&port| [(libc::IPPROTO_UDP, port..=port), (libc::IPPROTO_TCP, port..=port)]);
+        let spare = ports.spare.iter().map(|ports| (libc::IPPROTO_UDP, ports.clone()));
+        let overlay = Vec::from_iter(own.chain(spare));
         let mut chains = vec![marking(&overlay)];
         if internet == Internet::OnlyByExit {
             chains.push(kill_switch(tun, &overlay));
@@ -78,9 +74,9 @@ impl Firewall {
 }
 
 /// The overlay's sockets, as IP protocols with their ports.
-type OverlayPorts = [(libc::c_int, RangeInclusive<u16>)];
+type Sockets = [(libc::c_int, RangeInclusive<u16>)];
 
-fn marking(overlay: &OverlayPorts) -> Chain {
+fn marking(overlay: &Sockets) -> Chain {
     let rules = overlay.iter().cloned().map(|(protocol, ports)| Rule {
         conditions: vec![Condition::Protocol(protocol), Condition::DestinationPort(ports), Condition::ToHost],
         verdict: Verdict::Mark(OVERLAY_MARK),
@@ -89,7 +85,7 @@ fn marking(overlay: &OverlayPorts) -> Chain {
 }
 
 /// Drops all that leaves, except the mesh's own traffic and what the host needs on its LAN.
-fn kill_switch(tun: &str, overlay: &OverlayPorts) -> Chain {
+fn kill_switch(tun: &str, overlay: &Sockets) -> Chain {
     use Condition::*;
     let mut allowed = vec![vec![OutputLink(tun.into())], vec![OutputLink("lo".into())]];
     allowed.extend(

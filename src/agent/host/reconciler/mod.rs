@@ -18,8 +18,9 @@ use std::io;
 use self::firewall::Firewall;
 use self::pass::Pass;
 use self::tun::TunKeeper;
-use super::wanted::{Duties, Internet, Outcome, Wanted};
-use crate::os::netlink::{self, Netlink, Route, Rule};
+use super::wanted::{Duties, Internet, Outcome, OverlayPorts, Wanted};
+use crate::node::is_default_route;
+use crate::os::netlink::{self, Netlink, Route, Rule, Target};
 
 pub struct Reconciler {
     duties: Duties,
@@ -48,6 +49,11 @@ impl Reconciler {
     }
 
     pub fn reconcile(&mut self, wanted: &Wanted) -> Outcome {
+        let own = self.duties.routing.map(|routing| routing.port);
+        self.run_pass(wanted, &OverlayPorts { own, spare: &wanted.spare_ports })
+    }
+
+    fn run_pass(&mut self, wanted: &Wanted, ports: &OverlayPorts) -> Outcome {
         let mut pass = Pass::new(&self.netlink);
         let tun = self.duties.tun.as_ref();
         let own_table = self.duties.routing.map(|routing| routes::table_of(routing.port));
@@ -59,7 +65,7 @@ impl Reconciler {
         }
         if self.duties.routing.is_some() || !self.duties.blackholed_links.is_empty() {
             let port = self.duties.routing.map(|routing| routing.port);
-            rules::keep(&mut pass, port, rules::wanted(&self.duties, wanted), &mut self.rules);
+            rules::keep(&mut pass, port, rules::wanted(&self.duties, ports), &mut self.rules);
         }
         if let (Some(firewall), Some(tun), Some(table)) = (&mut self.firewall, tun, own_table) {
             let mut internet = wanted.internet;
@@ -70,7 +76,7 @@ impl Reconciler {
                     internet = Internet::OnlyByExit;
                 }
             }
-            firewall.keep(&mut pass, &tun.name, internet, &wanted.spare_ports);
+            firewall.keep(&mut pass, &tun.name, internet, ports);
         }
         pass.finish()
     }
@@ -78,8 +84,8 @@ impl Reconciler {
     /// Removes what was installed, unless a kill switch is to outlast the node.
     pub fn withdraw(mut self, wanted: &Wanted) -> io::Result<()> {
         if wanted.internet == Internet::OnlyByExit {
-            // Any program may get the spare ports from now on.
-            self.reconcile(&Wanted { spare_ports: Vec::new(), ..wanted.clone() });
+            // Any program may get the overlay's ports from now on.
+            self.run_pass(wanted, &OverlayPorts::default());
             return Ok(());
         }
         // The table can be deleted only once the socket that owns it has closed.
@@ -96,11 +102,43 @@ pub fn has_routing(port: u16) -> bool {
     netlink::rules().is_ok_and(|rules| rules.iter().any(|rule| rules::is_only_for(port, rule)))
 }
 
+/// Whether a running node with another TUN than `own_tun` has installed routes for `port`.
+pub fn is_in_use(port: u16, own_tun: Option<&str>) -> bool {
+    let own_index = own_tun.and_then(|name| netlink::link_index(name).ok());
+    let leads_into_other_tun = |route: &Route| {
+        route.is_usable && matches!(route.target, Target::Link(index) if Some(index) != own_index)
+    };
+    netlink::routes_in(routes::table_of(port)).is_ok_and(|routes| routes.iter().any(leads_into_other_tun))
+}
+
+/// Returns the ports of the nodes, running or not, whose routes take the host's traffic for the Internet.
+pub fn ports_with_exits() -> BTreeSet<u16> {
+    let has_default_route = |port: &u16| {
+        netlink::routes_in(routes::table_of(*port))
+            .is_ok_and(|routes| routes.iter().any(|route| is_default_route(route.destination)))
+    };
+    netlink::rules()
+        .unwrap_or_default()
+        .iter()
+        .filter_map(rules::port_served_by)
+        .filter(has_default_route)
+        .collect()
+}
+
 /// Removes all that a node on `port` may have installed beside its TUN, in this version or an earlier one.
 pub fn remove_routing(port: u16) -> io::Result<()> {
+    remove(port, rules::may_be_for)
+}
+
+/// Removes the same, except the rules that a node on any port needs.
+pub fn remove_routing_of_former_port(port: u16) -> io::Result<()> {
+    remove(port, rules::is_only_for)
+}
+
+fn remove(port: u16, picks_rule: fn(u16, &Rule) -> bool) -> io::Result<()> {
     let netlink = Netlink::open()?;
     // The rule that refuses the overlay's datagrams must go before the one that lets them out.
-    for rule in netlink::rules()?.iter().rev().filter(|rule| rules::may_be_for(port, rule)) {
+    for rule in netlink::rules()?.iter().rev().filter(|rule| picks_rule(port, rule)) {
         ignore_absent(netlink.delete_rule(rule))?;
     }
     for route in netlink::routes_in(routes::table_of(port))? {

@@ -33,6 +33,11 @@ pub fn table_of(port: u16) -> u32 {
     if port < FIRST_FREE_TABLE { LOW_PORT_TABLES + u32::from(port) } else { port.into() }
 }
 
+/// This is the reverse of [`table_of`].
+pub fn port_of(table: u32) -> u16 {
+    (table % LOW_PORT_TABLES) as u16
+}
+
 /// Returns the routes of `table`. `tun` is the index of the TUN, if that is there and up.
 pub fn wanted(table: u32, tun: Option<u32>, wanted: &Wanted) -> BTreeSet<Route> {
     let mut routes = BTreeSet::new();

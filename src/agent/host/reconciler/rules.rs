@@ -6,8 +6,8 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 
 use super::firewall::OVERLAY_MARK;
 use super::pass::{Item, Pass};
-use super::routes::table_of;
-use crate::agent::host::wanted::{Duties, RoutingDuty, Wanted};
+use super::routes::{port_of, table_of};
+use crate::agent::host::wanted::{Duties, OverlayPorts, RoutingDuty};
 use crate::node::{SHORTEST_IPV4_SUBNET, SHORTEST_IPV6_SUBNET};
 use crate::os::IpVersion;
 use crate::os::netlink::{self, Action, LOCAL_TABLE, MAIN_TABLE, Netlink, Rule};
@@ -23,7 +23,7 @@ const AFTER_MAIN: u32 = 40_000;
 /// To a rule, the host's own packets come in by this link.
 const LOOPBACK: &str = "lo";
 
-pub fn wanted(duties: &Duties, wanted: &Wanted) -> BTreeSet<Rule> {
+pub fn wanted(duties: &Duties, ports: &OverlayPorts) -> BTreeSet<Rule> {
     let blackhole = |link: &String| Rule {
         input_link: Some(link.clone()),
         ..Rule::new(IpVersion::V6, AFTER_MAIN, Action::Blackhole)
@@ -31,7 +31,7 @@ pub fn wanted(duties: &Duties, wanted: &Wanted) -> BTreeSet<Rule> {
     let mut rules: BTreeSet<_> = duties.blackholed_links.iter().map(blackhole).collect();
     if let Some(routing) = duties.routing {
         for version in IpVersion::BOTH {
-            rules.extend(for_overlay(version, routing.port, wanted));
+            rules.extend(for_overlay(version, ports));
             rules.extend(for_other_traffic(version, routing));
         }
     }
@@ -39,22 +39,24 @@ pub fn wanted(duties: &Duties, wanted: &Wanted) -> BTreeSet<Rule> {
 }
 
 /// The overlay's own datagrams use the main table or are refused, so they never enter the overlay.
-fn for_overlay(version: IpVersion, port: u16, wanted: &Wanted) -> Vec<Rule> {
+fn for_overlay(version: IpVersion, ports: &OverlayPorts) -> Vec<Rule> {
+    let Some(port) = ports.own else { return Vec::new() };
     let by_main = Rule::new(version, OVERLAY_BY_MAIN, Action::Lookup(MAIN_TABLE));
     let from_ports =
         |ports| Rule { input_link: Some(LOOPBACK.into()), source_ports: Some(ports), ..by_main.clone() };
+    let or_refused = |rule: Rule| {
+        [Rule { priority: BEFORE_SPECIFIC_ROUTES, action: Action::Unreachable, ..rule.clone() }, rule]
+    };
     let mut rules = vec![
-        from_ports([port, port]),
-        Rule { priority: BEFORE_SPECIFIC_ROUTES, action: Action::Unreachable, ..from_ports([port, port]) },
         // This one changes no route. But `rp_filter` looks at ports only if a rule for any link does.
         Rule { input_link: None, action: Action::Lookup(LOCAL_TABLE), ..from_ports([port, port]) },
         // A firewall's reverse-path filter looks at no ports, but at the mark that ours has set.
         Rule { mark: Some(OVERLAY_MARK), ..by_main.clone() },
     ];
-    let spare_ports = wanted.spare_ports.iter();
-    rules.extend(
-        spare_ports.map(|ports| Rule { is_udp_only: true, ..from_ports([*ports.start(), *ports.end()]) }),
-    );
+    rules.extend(or_refused(from_ports([port, port])));
+    for spare in ports.spare {
+        rules.extend(or_refused(Rule { is_udp_only: true, ..from_ports([*spare.start(), *spare.end()]) }));
+    }
     rules
 }
 
@@ -106,12 +108,21 @@ pub fn is_only_for(port: u16, rule: &Rule) -> bool {
 
 /// Whether a node on `port` can have added `rule`, of this version or an earlier one.
 pub fn may_be_for(port: u16, rule: &Rule) -> bool {
-    let is_for_any_node = match rule.priority {
-        OVERLAY_BY_MAIN => rule.is_udp_only || rule.mark == Some(OVERLAY_MARK),
-        SPECIFIC_ROUTES => rule.suppress_prefix_length.is_some(),
+    let is_for_any_node = match (rule.priority, rule.action) {
+        (OVERLAY_BY_MAIN, Action::Lookup(MAIN_TABLE)) => rule.is_udp_only || rule.mark == Some(OVERLAY_MARK),
+        (BEFORE_SPECIFIC_ROUTES, Action::Unreachable) => rule.is_udp_only,
+        (SPECIFIC_ROUTES, Action::Lookup(MAIN_TABLE)) => rule.suppress_prefix_length.is_some(),
         _ => false,
     };
-    is_only_for(port, rule) || (is_for_any_node && rule.action == Action::Lookup(MAIN_TABLE))
+    is_only_for(port, rule) || is_for_any_node
+}
+
+/// Returns the port of the node into whose table `rule` leads the host's traffic, if it does that.
+pub fn port_served_by(rule: &Rule) -> Option<u16> {
+    match (rule.priority, rule.action) {
+        (GATEWAY_ROUTES, Action::Lookup(table)) if table_of(port_of(table)) == table => Some(port_of(table)),
+        _ => None,
+    }
 }
 
 impl Item for Rule {

@@ -5,14 +5,14 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use socket2::{Domain, Socket, Type};
-use tokio::net::{TcpSocket, TcpStream, lookup_host};
+use tokio::net::{TcpSocket, TcpStream};
 use tokio::time::timeout;
 
 use super::proxy::request_tunnel;
 use crate::config::{PeerProxy, Settings};
 use crate::os::IpVersion;
 use crate::os::udp::can_send;
-use crate::packet::local_ranges;
+use crate::packet::is_local;
 use crate::stack::HostPort;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(4);
@@ -37,9 +37,14 @@ impl Dialling {
         connect(self.local, to).await
     }
 
-    pub async fn connect_through(&self, proxy: &PeerProxy, peer: &HostPort) -> io::Result<TcpStream> {
+    pub async fn connect_through(
+        &self,
+        proxy: &PeerProxy,
+        addresses: &[SocketAddr],
+        peer: &HostPort,
+    ) -> io::Result<TcpStream> {
         let open_tunnel = async {
-            let mut stream = self.connect_to_proxy(&proxy.server).await?;
+            let mut stream = self.connect_to_any(addresses).await?;
             // This avoids TIME_WAIT, which would block the next attempt.
             stream.set_zero_linger()?;
             request_tunnel(&mut stream, proxy, peer).await?;
@@ -48,30 +53,32 @@ impl Dialling {
         timeout(PROXY_TIMEOUT, open_tunnel).await?
     }
 
-    async fn connect_to_proxy(&self, server: &HostPort) -> io::Result<TcpStream> {
-        let mut outcome = Err(io::Error::other("it has no address of the IP version that `listen` has"));
-        for address in lookup_host((server.host.as_str(), server.port)).await? {
-            // One port allows only one connection to the proxy. Any other port is routed like the host's own
-            // traffic, and so must not be used where that would lead into the mesh.
-            let may_use_any_port =
-                !self.installs_routes || local_ranges().any(|range| range.contains(address.ip()));
-            if may_use_any_port {
-                outcome =
-                    connect(SocketAddr::new(IpVersion::of(address.ip()).unspecified(), ANY_PORT), address)
-                        .await;
-            } else if can_send(self.local, address.ip()) {
-                outcome = connect(self.local, address).await.map_err(|error| match error.kind() {
-                    ErrorKind::AddrNotAvailable => io::Error::other(
-                        "with installed routes, a proxy at a public address carries only one link",
-                    ),
-                    _ => error,
-                });
-            }
+    async fn connect_to_any(&self, addresses: &[SocketAddr]) -> io::Result<TcpStream> {
+        let mut outcome = Err(io::Error::other("its name has not resolved"));
+        for &address in addresses {
+            outcome = self.connect_to_proxy(address).await;
             if outcome.is_ok() {
                 break;
             }
         }
         outcome
+    }
+
+    /// Installed routes never lead the node's own port into the mesh, but one port allows only one connection
+    /// to the proxy. Any other is routed like the host's own traffic, and so can reach only a private address.
+    async fn connect_to_proxy(&self, address: SocketAddr) -> io::Result<TcpStream> {
+        if self.installs_routes && can_send(self.local, address.ip()) {
+            match connect(self.local, address).await {
+                Err(error) if error.kind() == ErrorKind::AddrNotAvailable => {}
+                outcome => return outcome,
+            }
+        }
+        if self.installs_routes && !is_local(address.ip()) {
+            return Err(io::Error::other(
+                "with installed routes, a proxy at a public address carries only one link, of the IP version that `listen` has",
+            ));
+        }
+        connect(SocketAddr::new(IpVersion::of(address.ip()).unspecified(), ANY_PORT), address).await
     }
 }
 

@@ -1,13 +1,15 @@
 //! Links over TCP, for networks that block UDP.
 //!
 //! Any thread puts frames into a connection's `queues`. The stack's thread runs the `connections` themselves.
-//! `dialling` opens one, directly or through a `proxy`. On the stream, `framing` puts each frame behind its length.
+//! `dialling` opens one, directly or through a `proxy`, which may speak `socks`.
+//! On the stream, `framing` puts each frame behind its length.
 
 mod connections;
 mod dialling;
 mod framing;
 mod proxy;
 mod queues;
+mod socks;
 
 pub use self::connections::TcpConnector;
 pub use self::proxy::{is_placeholder, placeholder_for};

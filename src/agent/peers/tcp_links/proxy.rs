@@ -5,12 +5,11 @@ use std::io;
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 
 use data_encoding::BASE64;
-use fast_socks5::client::{Config, Socks5Stream};
-use fast_socks5::util::target_addr::TargetAddr;
-use fast_socks5::{AuthenticationMethod, Socks5Command};
+
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
+use super::socks;
 use crate::config::{PeerProxy, ProxyProtocol};
 use crate::stack::HostPort;
 
@@ -33,7 +32,7 @@ pub fn is_placeholder(address: SocketAddr) -> bool {
 pub async fn request_tunnel(stream: &mut TcpStream, proxy: &PeerProxy, peer: &HostPort) -> io::Result<()> {
     match proxy.protocol {
         ProxyProtocol::Http => request_by_http(stream, proxy, peer).await,
-        ProxyProtocol::Socks5 => request_by_socks(stream, proxy, peer).await.map_err(io::Error::other),
+        ProxyProtocol::Socks5 => socks::request_tunnel(stream, proxy, peer).await,
     }
 }
 
@@ -64,21 +63,4 @@ async fn request_by_http(stream: &mut TcpStream, proxy: &PeerProxy, peer: &HostP
         Some(status) => format!("it answers {status}"),
         None => "it does not speak HTTP".into(),
     }))
-}
-
-async fn request_by_socks(
-    stream: &mut TcpStream,
-    proxy: &PeerProxy,
-    peer: &HostPort,
-) -> fast_socks5::Result<()> {
-    let method = proxy.credentials.clone().map(|credentials| AuthenticationMethod::Password {
-        username: credentials.user,
-        password: credentials.password,
-    });
-    let target = match peer.host.parse() {
-        Ok(address) => TargetAddr::Ip(SocketAddr::new(address, peer.port)),
-        Err(_) => TargetAddr::Domain(peer.host.clone(), peer.port),
-    };
-    let mut socks = Socks5Stream::use_stream(stream, method, Config::default()).await?;
-    socks.request(Socks5Command::TCPConnect, target).await.map(drop)
 }

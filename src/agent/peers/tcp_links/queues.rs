@@ -56,13 +56,22 @@ pub struct TcpLinks {
     dials: Sender<Dial>,
     /// The configured peers, by each of their addresses. Only a node with a proxy needs this.
     peers: Mutex<HashMap<SocketAddr, ProxiedPeer>>,
+    proxy_addresses: Mutex<Vec<SocketAddr>>,
 }
 
 impl TcpLinks {
     /// Also returns the queue from which the connections to be opened come.
     pub fn new() -> (Self, Receiver<Dial>) {
         let (dials, dial_receiver) = mpsc::channel(DIAL_BACKLOG);
-        (Self { connections: Mutex::default(), dials, peers: Mutex::default() }, dial_receiver)
+        (
+            Self {
+                connections: Mutex::default(),
+                dials,
+                peers: Mutex::default(),
+                proxy_addresses: Mutex::default(),
+            },
+            dial_receiver,
+        )
     }
 
     /// Queues `frames`, which lie `stride` bytes apart. Only a knock opens a connection where there is none.
@@ -107,6 +116,14 @@ impl TcpLinks {
         peers.extend(names.map(|(address, name)| {
             (address, ProxiedPeer { name, failure: earlier.remove(&address).and_then(|peer| peer.failure) })
         }));
+    }
+
+    pub fn set_proxy_addresses(&self, addresses: &[SocketAddr]) {
+        *lock(&self.proxy_addresses) = addresses.to_vec();
+    }
+
+    pub fn proxy_addresses(&self) -> Vec<SocketAddr> {
+        lock(&self.proxy_addresses).clone()
     }
 
     pub fn name_of(&self, address: SocketAddr) -> HostPort {
