@@ -1,11 +1,13 @@
 //! The file in the state folder that tells the next run which routes this one may have left behind.
 
+use std::collections::BTreeSet;
 use std::io;
 use std::path::{Path, PathBuf};
 
-use tracing::warn;
+use tracing::{info, warn};
 
 use super::reconciler;
+use super::wanted::Fault;
 use crate::os::files;
 
 /// The file holds the port of the run that installed routes.
@@ -23,10 +25,11 @@ impl Marker {
     /// Removes what earlier runs have left, for a node on `port` that installs no routes.
     pub fn clean_up(&self, port: u16, tun: Option<&str>) {
         // The file may never have been written, so the node's own port is looked at too.
-        let leftovers =
-            self.port().into_iter().chain(Some(port).filter(|&port| reconciler::has_routing(port)));
-        for port in leftovers.filter(|&port| !reconciler::is_in_use(port, tun)) {
+        let leftovers: BTreeSet<_> =
+            self.port().into_iter().chain(reconciler::has_routing(port).then_some(port)).collect();
+        for port in leftovers.into_iter().filter(|&port| !reconciler::is_in_use(port, tun)) {
             if has_removed(reconciler::remove_routing(port)) {
+                info!("removed the routes and any kill switch that an earlier run has left");
                 self.remove();
             }
         }
@@ -54,6 +57,17 @@ impl Marker {
     pub fn port(&self) -> Option<u16> {
         std::fs::read_to_string(&self.0).ok()?.strip_prefix(PREFIX)?.trim().parse().ok()
     }
+}
+
+/// Yields the routes to an exit that stopped nodes have left, on any port but that of the node that asks.
+pub fn leftovers(own_port: Option<u16>) -> impl Iterator<Item = Fault> {
+    let is_left = move |&port: &u16| Some(port) != own_port && !reconciler::is_in_use(port, None);
+    reconciler::ports_with_exits().into_iter().filter(is_left).map(|port| Fault {
+        cause: format!(
+            "a kill switch or routes of a stopped node on port {port} keep this host off the Internet"
+        ),
+        remedy: "start that node again; to lift them, do so without `gateways.kill_switch`".into(),
+    })
 }
 
 /// Returns whether a removal has worked, and warns if not.

@@ -27,7 +27,7 @@ use ipnetwork::IpNetwork;
 
 pub use self::confinement::{confine, needs_raw_sockets_for_ping};
 pub use self::installation::Installation;
-pub use self::marker::Marker;
+pub use self::marker::{Marker, leftovers};
 pub use self::network::Attachment;
 use self::network::{NetworkWatcher, Notice};
 use self::overlaps::Overlaps;

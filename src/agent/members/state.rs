@@ -156,7 +156,8 @@ impl State {
         }
         let key = NodeKey::from_random(host::random());
         let text = Zeroizing::new(format!("{KEY_PREFIX}{TEXT_VERSION} {}\n", HEXLOWER.encode(key.private())));
-        write(&self.folder.join(KEY_FILE), &text).context("name another folder with --state-dir")?;
+        write(&self.folder.join(KEY_FILE), &text)
+            .map_err(|error| anyhow!("{error:#}; name another folder with --state-dir"))?;
         Ok(key)
     }
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use tracing::debug;
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use super::many_ports::Search;
 use super::schedule::Round;
@@ -13,7 +13,7 @@ use crate::overlay::host_addresses::HostAddresses;
 use crate::overlay::outbox::Outbox;
 use crate::overlay::peers::PeerTable;
 use crate::overlay::{Event, Purpose, Settings, Via};
-use crate::packet::is_local;
+
 use crate::time::{Time, TokenBucket};
 use crate::trust::{BootId, NodeId};
 
@@ -82,7 +82,7 @@ impl HolePuncher {
             return;
         }
         // A member must not be able to have the ports of a host on this node's LAN scanned.
-        let may_be_scanned = |outside: SocketAddr| host.is_usable(outside) && !is_local(outside.ip());
+        let may_be_scanned = |outside: SocketAddr| host.is_usable(outside) && !is_private(outside.ip());
         if !offer.endpoints.first().copied().is_some_and(may_be_scanned) {
             offer.role = None;
         }
@@ -160,6 +160,13 @@ fn send_offer(id: NodeId, offer: Offer, peers: &PeerTable, outbox: &mut Outbox) 
     let Some(peer) = peers.get(id) else { return };
     debug!(peer = %peer.name(), endpoints = ?offer.endpoints, "hole punching offer sent");
     peers.send(&peer.session, Via::Relayed(id), &Control::Offer(offer), outbox);
+}
+
+fn is_private(address: IpAddr) -> bool {
+    match address {
+        IpAddr::V4(address) => address.is_private(),
+        IpAddr::V6(address) => address.is_unique_local(),
+    }
 }
 
 fn trial_probe() -> Vec<u8> {

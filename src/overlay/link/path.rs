@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 
 use super::liveness::Liveness;
 use super::path_mtu::{FULL_MTU, PathMtuDiscovery};
-use super::quality::Quality;
+use super::quality::{Cost, Quality};
 use crate::overlay::Endpoint;
 use crate::time::Time;
 
@@ -20,6 +20,8 @@ pub struct Path {
     pub last_heard: Time,
     /// Until this time it is probed even as the standby of an idle link.
     pub on_trial_until: Time,
+    /// Its cost when traffic left it, and until when that is remembered.
+    pub cost_in_use: Option<(Cost, Time)>,
 }
 
 impl Path {
@@ -33,6 +35,7 @@ impl Path {
             observed: None,
             last_heard: now,
             on_trial_until: now,
+            cost_in_use: None,
         }
     }
 

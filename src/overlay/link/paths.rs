@@ -19,6 +19,8 @@ const FORGET_AFTER: Duration = Duration::from_secs(10);
 const MARGIN_DIVISOR: Cost = 4;
 const MIN_MARGIN: Cost = 1000;
 const HOLD_DOWN: Duration = Duration::from_secs(10);
+/// What a path cost while it carried the traffic counts against it for this long.
+const REMEMBER_COST_FOR: Duration = Duration::from_mins(5);
 /// Traffic leaves for a costlier path once this many probes are unanswered. One alone is often mere loss.
 const UNANSWERED_TO_RETREAT: usize = 5;
 
@@ -102,6 +104,9 @@ impl Paths {
             self.best_where(|standby| self.can_take_over(standby))
         };
         let Some(index) = best else { return false };
+        // A path that has failed under the traffic has done no better than the one that takes over.
+        let cost = self.active.quality.cost().max(self.standbys[index].quality.cost());
+        self.active.cost_in_use = Some((cost, now + REMEMBER_COST_FOR));
         self.activate(index);
         self.active.liveness.probe_soon(now);
         self.held_until = now + HOLD_DOWN;
@@ -113,9 +118,17 @@ impl Paths {
         if self.active.endpoint.is_tcp != standby.endpoint.is_tcp {
             return self.active.endpoint.is_tcp;
         }
-        let cost = standby.quality.cost();
-        let with_margin = cost.saturating_add(cost / MARGIN_DIVISOR + MIN_MARGIN);
-        now >= self.held_until && !standby.quality.is_young() && with_margin < self.active.quality.cost()
+        let is_clearly_below =
+            |cost: Cost, other| cost.saturating_add(cost / MARGIN_DIVISOR + MIN_MARGIN) < other;
+        // The traffic's own queue follows it from path to path. So a path that it has lately left must be
+        // better with both of them idle, or have been better with both of them loaded.
+        let idle = standby.quality.cost();
+        let loaded =
+            standby.cost_in_use.filter(|&(_, until)| now < until).map_or(idle, |(cost, _)| cost.max(idle));
+        let active = &self.active.quality;
+        let is_better =
+            is_clearly_below(idle, active.least_cost()) || is_clearly_below(loaded, active.cost());
+        now >= self.held_until && !standby.quality.is_young() && is_better
     }
 
     /// Whether `standby` should replace an active path that is down or in doubt.
@@ -154,5 +167,47 @@ impl Paths {
         }
         self.standbys
             .push(Path { on_trial_until: now + TRIAL, ..Path::new(now, endpoint, self.last_series) });
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::overlay::tuning::BUSY_PROBING;
+
+    /// Runs a link with the ports 1 and 2 for four minutes, and returns the ports that traffic has moved to.
+    /// `delay_ms` gives a port's round trip from the second, the port, and whether it is in use.
+    fn moves(delay_ms: impl Fn(u64, u16, bool) -> u64) -> Vec<u16> {
+        let endpoint = |port| Endpoint::from(std::net::SocketAddr::from(([192, 0, 2, 1], port)));
+        let mut paths = Paths::new(Time::ZERO, endpoint(1));
+        paths.add_standby(Time::ZERO, endpoint(2));
+        let mut moves = Vec::new();
+        for second in 0..240 {
+            let now = Time::ZERO + Duration::from_secs(second);
+            for (index, path) in paths.iter_mut().enumerate() {
+                let rtt = Duration::from_millis(delay_ms(second, path.endpoint.remote.port(), index == 0));
+                let number = path.liveness.poll_probe(now, &path.quality, BUSY_PROBING).unwrap();
+                path.liveness.handle_reply(now + rtt, number, &mut path.quality, BUSY_PROBING);
+            }
+            if paths.select(now) {
+                moves.push(paths.active.endpoint.remote.port());
+            }
+        }
+        moves
+    }
+
+    #[test]
+    fn a_queue_that_follows_the_traffic_moves_it_only_once() {
+        assert_eq!(moves(|second, _, is_in_use| if is_in_use && second > 10 { 100 } else { 5 }), [2]);
+    }
+
+    #[test]
+    fn traffic_returns_to_a_path_that_has_recovered() {
+        let delay_ms = |second, port, _| match (port, second) {
+            (1, 10..60) => 300,
+            (1, _) => 5,
+            _ => 50,
+        };
+        assert_eq!(moves(delay_ms), [2, 1]);
     }
 }

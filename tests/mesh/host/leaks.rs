@@ -152,15 +152,14 @@ fn installed(net: &Internet) -> String {
     text(&net.command(CLIENT, show).output().unwrap())
 }
 
-/// Returns the steps numbered below `count`, shuffled anew for each seed. `SEEDS` sets how many there are.
+/// Returns the steps numbered below `count`, shuffled anew for each seed.
 fn shuffled_steps(count: usize) -> Vec<usize> {
-    let seeds = std::env::var("SEEDS").map_or(2, |seeds| seeds.parse().unwrap());
     let round = |seed| {
         let mut steps = Vec::from_iter(0..count);
         fastrand::Rng::with_seed(seed).shuffle(&mut steps);
         steps
     };
-    (0..seeds).flat_map(round).collect()
+    seeds(0..2).flat_map(round).collect()
 }
 
 /// Takes one of the steps that follow [`CHANGES`], which both end the exit and start it again.
@@ -275,6 +274,7 @@ fn the_kill_switch_outlasts_a_stop_spares_the_lan_and_goes_with_its_setting() {
     net.wait_for_ping(CLIENT, "192.168.1.6");
     assert!(client.stop(SIGTERM).success());
     assert!(client.log().contains("the kill switch stays on"));
+    assert!(text(&net.command_as("", CLIENT, "tunhop doctor").output().unwrap()).contains("a kill switch"));
     scene.send_to(&[SERVER_V4, SERVER_V6]);
     send_stamps(&udp_socket(net, CLIENT, "[::]:6980"), &[SERVER_V4, SERVER_V6]);
     net.wait_for_ping(CLIENT, "192.168.1.6");

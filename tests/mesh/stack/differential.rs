@@ -27,11 +27,7 @@ fn every_path_agrees_with_the_kernel_over_a_bad_link() {
 }
 
 fn compare(paths: &Paths, usual_seeds: Range<u64>, max_bytes: usize) {
-    let seeds = std::env::var("SEEDS").map_or(usual_seeds, |text| {
-        let (first, end) = text.split_once("..").expect("SEEDS is FIRST..END");
-        first.parse().unwrap()..end.parse().unwrap()
-    });
-    let scripts: Vec<_> = seeds.map(|seed| Script::new(seed, max_bytes)).collect();
+    let scripts: Vec<_> = seeds(usual_seeds).map(|seed| Script::new(seed, max_bytes)).collect();
     let mut differences = String::new();
     for batch in scripts.chunks(BATCH) {
         let [expected, through_tunhop @ ..] = run(paths, batch);

@@ -72,3 +72,11 @@ pub fn skip_even_in_ci(lack: &str) -> ! {
     // Unlike `panic!`, this prints no message.
     resume_unwind(Box::new(Skipped(lack.into())))
 }
+
+/// Returns the `usual` seeds, unless `SEEDS=FIRST..END` names others.
+pub fn seeds(usual: std::ops::Range<u64>) -> std::ops::Range<u64> {
+    std::env::var("SEEDS").map_or(usual, |text| {
+        let (first, end) = text.split_once("..").expect("SEEDS is FIRST..END");
+        first.parse().unwrap()..end.parse().unwrap()
+    })
+}

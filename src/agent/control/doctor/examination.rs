@@ -7,7 +7,7 @@ use ipnetwork::IpNetwork;
 use super::nat;
 use crate::agent::bridge;
 use crate::agent::control::protocol::{Finding, PeerStatus, Status};
-use crate::agent::host::{Fault, Host, needs_raw_sockets_for_ping};
+use crate::agent::host::{Fault, Host, leftovers, needs_raw_sockets_for_ping};
 use crate::agent::peers::{BEACON_PORT, Peers, TcpLinks};
 use crate::config::Settings;
 use crate::node::status::LinkTransport;
@@ -86,11 +86,10 @@ impl Examination<'_> {
     }
 
     fn check_installation(&self) -> Vec<Finding> {
-        or_ok(
-            problems("host", &self.host.installation.faults()),
-            "host",
-            "all that the node has put on it is in place",
-        )
+        let mut faults = self.host.installation.faults();
+        faults.extend(leftovers(Some(self.status.listen.port())));
+        let with = if self.settings.kill_switch { ", with the kill switch" } else { "" };
+        or_ok(problems("host", &faults), "host", format!("all that the node has put on it is in place{with}"))
     }
 
     /// Checks the mesh's and the gateways' prefixes against the host's networks, and reports withdrawn ones.
@@ -117,7 +116,7 @@ impl Examination<'_> {
             }
         }
         for prefix in &self.status.withdrawn {
-            let remedy = "check the host's route to it, and `announce.health_check`";
+            let remedy = "check the host's route to it and `announce.health_check`, or do not announce it";
             findings.push(Finding::problem("prefixes", format!("{prefix} is not announced"), remedy));
         }
         or_ok(findings, "prefixes", "none overlaps a network of this host")
@@ -139,7 +138,8 @@ impl Examination<'_> {
             return finding(
                 "peer",
                 failure,
-                "check `peer_proxy`, and that the peer listens on a port that it allows".to_owned(),
+                "check `peer_proxy`, its password, and that the peer listens on a port that it allows"
+                    .to_owned(),
             );
         }
         match addresses.first() {
@@ -190,6 +190,12 @@ impl Examination<'_> {
     fn check_transports(&self) -> impl Iterator<Item = Finding> {
         self.member_links().filter(|link| link.transport == LinkTransport::Tcp).take(MAX_FINDINGS).map(
             |link| {
+                if let Some(proxy) = &self.settings.peer_proxy {
+                    return Finding::ok(
+                        "peer",
+                        format!("the link to {} runs over TCP, with {proxy} as the proxy", link.name),
+                    );
+                }
                 let remedy = format!("allow UDP to and from {}", link.endpoint);
                 Finding::warning("peer", format!("the link to {} runs over TCP", link.name), remedy)
             },

@@ -4,12 +4,14 @@ use std::fs::OpenOptions;
 use std::io::ErrorKind;
 
 use crate::agent::control::protocol::Finding;
+use crate::agent::host::leftovers;
 use crate::os::privileges::{self, Capability};
 use crate::os::tun::DEVICE_PATH;
 
-/// Checks whether this user could start a node with a TUN.
-pub fn examine_host() -> [Finding; 2] {
-    [check_privileges(), check_tun_device()]
+/// Checks whether a node has left routes behind, and whether this user could start one with a TUN.
+pub fn examine_host() -> impl Iterator<Item = Finding> {
+    let left = leftovers(None).map(|fault| Finding::problem("host", fault.cause, fault.remedy));
+    left.chain([check_privileges(), check_tun_device()])
 }
 
 fn check_privileges() -> Finding {

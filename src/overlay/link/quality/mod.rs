@@ -28,6 +28,7 @@ pub struct Quality {
     loss: Loss,
     round_trip: RoundTrip,
     delay: SettledDelay,
+    least_cost: Option<Cost>,
 }
 
 impl Quality {
@@ -43,6 +44,7 @@ impl Quality {
         if !self.is_young() {
             self.delay.settle(now);
             self.loss.settle();
+            self.least_cost = Some(self.least_cost().min(self.cost()));
         }
     }
 
@@ -50,6 +52,11 @@ impl Quality {
         let cost =
             HOP_COST + self.delay.get().max(LEAST_RTT) + LOSS_PENALTY.mul_f64(self.loss.settled().powi(2));
         cost.as_micros().try_into().unwrap_or(Cost::MAX)
+    }
+
+    /// Returns the lowest that the cost has been, which is with no queue.
+    pub fn least_cost(&self) -> Cost {
+        self.least_cost.unwrap_or_else(|| self.cost())
     }
 
     pub fn is_young(&self) -> bool {
