@@ -17,8 +17,7 @@ use super::control::Listener;
 use super::datapath::{self, Datapath, Device, Shared, Underlay};
 use super::event_loop::Agent;
 use super::host::{
-    self, Duties, Host, Installation, Internet, Ipv6Need, Marker, Resolution, RoutingDuty, Signals, TunDuty,
-    Wanted,
+    self, Duties, Host, Installation, Internet, Ipv6Need, Resolution, RoutingDuty, Signals, TunDuty, Wanted,
 };
 use super::http::Site;
 use super::members::state::State;
@@ -162,7 +161,7 @@ fn install(
     };
     let internet = Internet::wanted_by(settings, Resolution::before_any_lookup(settings));
     let wanted = Wanted { addresses, internet, ..Wanted::default() };
-    Installation::start(&duties, wanted, Marker::in_folder(&settings.state_dir), port)
+    Installation::start(&duties, wanted, settings, port)
 }
 
 fn links_to_blackhole(settings: &Settings) -> Vec<String> {

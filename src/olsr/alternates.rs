@@ -3,7 +3,8 @@
 //! A neighbour whose own route to the destination does not lead back through us is a loop-free alternate
 //! (RFC 5286). A ring has none. There a packet is tunnelled to a node further on, which the neighbour reaches
 //! without us: a remote alternate (RFC 7490). That RFC leaves meshes uncovered in which no such node also
-//! reaches the destination without us. So the tunnel names the link by which its end is to send the packet on.
+//! reaches the destination without us. So the tunnel names the link by which its end is to send the packet
+//! on.
 //!
 //! That link is sought only on the best path that avoids the link. The parts of that path bound the other
 //! nodes' distances, so if links cost the same both ways, no calculation from their points of view is needed.
@@ -22,7 +23,8 @@ const CLEAR_LEAD_DIVISOR: u64 = 8;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Alternate {
     pub route: Route,
-    /// Unless the neighbour is loop-free, packets are tunnelled to the first of these, which hands them to the second.
+    /// Unless the neighbour is loop-free, packets are tunnelled to the first of these, which hands them to
+    /// the second.
     pub tunnel: Option<[IpAddr; 2]>,
 }
 

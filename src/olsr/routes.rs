@@ -189,7 +189,8 @@ impl<'a> Calculation<'a> {
         self.add_shortest_path_tree(links, |_, _| {});
     }
 
-    /// Does the same, and tells `record` the last hop of each route that has several, as its end and its start.
+    /// Does the same, and tells `record` the last hop of each route that has several, as its end and its
+    /// start.
     pub fn add_shortest_path_tree(&mut self, links: Links, mut record: impl FnMut(IpAddr, IpAddr)) {
         let mut frontier = self.start_at_neighbors(links);
         let mut onward = Vec::new();

@@ -45,6 +45,6 @@ pub const MAX_LINKS: usize = 1024;
 /// The most tuples in each information base.
 pub const MAX_TUPLES: usize = 1 << 17;
 
-/// Each step of willingness below the default adds this to the costs that a node advertises. It is ten seconds
-/// of round trip, which is more than any path that works.
+/// Each step of willingness below the default adds this to the costs that a node advertises. It is ten
+/// seconds of round trip, which is more than any path that works.
 pub const RELUCTANCE_COST: u32 = 10_000_000;

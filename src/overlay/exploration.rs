@@ -1,4 +1,5 @@
-//! Looks for further paths to a peer that has a link, by trying each of its endpoints from each of our uplinks.
+//! Looks for further paths to a peer that has a link, by trying each of its endpoints from each of our
+//! uplinks.
 //!
 //! A path that answers becomes a standby of the link. A link at rest is left alone unless something changes.
 
@@ -40,8 +41,8 @@ impl Exploration {
         self.searches_owed = SEARCHES_PER_CHANGE;
     }
 
-    /// Returns the paths to try now, if a search is due. `configured` yields further addresses of the peer, and
-    /// `ways_to` the ways from this host to one address.
+    /// Returns the paths to try now, if a search is due. `configured` yields further addresses of the peer,
+    /// and `ways_to` the ways from this host to one address.
     pub fn poll_trials(
         &mut self,
         now: Time,

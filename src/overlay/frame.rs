@@ -40,7 +40,8 @@ pub enum Kind {
     RelayedPacket = 0x1a,
     /// A piece of a frame with the data bit.
     PacketPiece = 0x1b,
-    /// A [`DetourHeader`] and a sealed packet. It travels in a relay frame for the member that is to pass it on.
+    /// A [`DetourHeader`] and a sealed packet. It travels in a relay frame for the member that is to pass it
+    /// on.
     Detour = 0x1c,
 }
 

@@ -98,7 +98,8 @@ impl HostAddresses {
             && !listening.contains(&endpoint)
     }
 
-    /// Returns the ways to a usable `remote`: the one that the kernel picks, and one from each of several uplinks.
+    /// Returns the ways to a usable `remote`: the one that the kernel picks, and one from each of several
+    /// uplinks.
     pub fn ways_to(&self, remote: SocketAddr) -> Vec<Endpoint> {
         let uplinks = self.network.uplinks.iter().filter(|uplink| uplink.is_ipv4() == remote.is_ipv4());
         let sources =

@@ -24,7 +24,8 @@ const WAKER: u64 = 8;
 const HANDSHAKE_SOCKET: u64 = 16;
 const SPARE_SOCKETS: u64 = 32;
 
-/// The queue of a deleted TUN is always ready, so a thread rests this long each turn until there is a new one.
+/// The queue of a deleted TUN is always ready, so a thread rests this long each turn until there is a new
+/// one.
 const REST_WITHOUT_TUN: Duration = Duration::from_millis(10);
 
 /// A batch from the TUN ends after this many packets or bytes, so that the other direction gets its turn.
@@ -89,7 +90,8 @@ impl PacketThread {
         let waker = Arc::new(Waker::new()?);
         poller.watch(&*waker, WAKER)?;
         poller.watch(&port.data[index], DATA_SOCKET)?;
-        // The last thread also reads the two sockets whose frames are for the control plane, and the spare ones.
+        // The last thread also reads the two sockets whose frames are for the control plane, and the spare
+        // ones.
         if index + 1 == port.data.len() {
             poller.watch(&port.control, CONTROL_SOCKET)?;
             poller.watch(&port.handshakes, HANDSHAKE_SOCKET)?;

@@ -1,4 +1,5 @@
-//! What the node has put on its host, as the agent knows it: what it wants there, and what it is told is wrong.
+//! What the node has put on its host, as the agent knows it: what it wants there, and what it is told is
+//! wrong.
 
 use std::time::Duration;
 
@@ -36,8 +37,10 @@ pub struct Installation {
 }
 
 impl Installation {
-    /// Puts `wanted` in place, and starts the helper that keeps it there. Call it before giving up privileges.
-    pub fn start(duties: &Duties, mut wanted: Wanted, marker: Marker, port: u16) -> Result<Self> {
+    /// Puts `wanted` in place, and starts the helper that keeps it there. Call it before giving up
+    /// privileges.
+    pub fn start(duties: &Duties, mut wanted: Wanted, settings: &Settings, port: u16) -> Result<Self> {
+        let marker = Marker::in_folder(&settings.state_dir);
         let can_configure = privileges::holds(Capability::CAP_NET_ADMIN);
         let tun = duties.tun.as_ref().map(|tun| tun.name.as_str());
         if duties.routing.is_some() {
@@ -45,7 +48,7 @@ impl Installation {
                 can_configure,
                 "cannot install routes; `gateways.install_routes` needs root or CAP_NET_ADMIN"
             );
-            refuse_rival(port, tun, wanted.internet, &marker)?;
+            refuse_rival(port, tun, Internet::wanted_by(settings, Resolution::Done), &marker)?;
         } else {
             marker.clean_up(port, tun);
         }
@@ -90,7 +93,8 @@ impl Installation {
         self.faults.iter().cloned().chain(unresolved).collect()
     }
 
-    /// Sets what is routed into the TUN. Once the Internet is, no failure to resolve a name takes it out again.
+    /// Sets what is routed into the TUN. Once the Internet is, no failure to resolve a name takes it out
+    /// again.
     pub fn set_routes(&mut self, settings: &Settings, resolution: Resolution, subnets: Vec<IpNetwork>) {
         let resolution =
             if self.wanted.internet == Internet::ByUplink { resolution } else { Resolution::Done };

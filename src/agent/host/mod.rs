@@ -1,11 +1,12 @@
 //! What the agent puts on the host, and what it watches there.
 //!
-//! All that it puts there is the `wanted` state. It sets the `tun` up itself, and then gives up its privileges
-//! (`confinement`). From then on the `reconciler` keeps the host in that state, in the `privileged_helper`.
-//! The `installation` is the agent's side of this, and the `marker` tells the next run what may be left.
+//! All that it puts there is the `wanted` state. It sets the `tun` up itself, and then gives up its
+//! privileges (`confinement`). From then on the `reconciler` keeps the host in that state, in the
+//! `privileged_helper`. The `installation` is the agent's side of this, and the `marker` tells the next run
+//! what may be left.
 //!
-//! The agent watches the host's `network` with its `default_routes`, its `overlaps` with the mesh, a gateway's
-//! `uplink` and the `signals`, and reports to the `service_manager`.
+//! The agent watches the host's `network` with its `default_routes`, its `overlaps` with the mesh, a
+//! gateway's `uplink` and the `signals`, and reports to the `service_manager`.
 
 mod confinement;
 mod default_routes;
@@ -27,7 +28,7 @@ use ipnetwork::IpNetwork;
 
 pub use self::confinement::{confine, needs_raw_sockets_for_ping};
 pub use self::installation::Installation;
-pub use self::marker::{Marker, leftovers};
+pub use self::marker::leftovers;
 pub use self::network::Attachment;
 use self::network::{NetworkWatcher, Notice};
 use self::overlaps::Overlaps;

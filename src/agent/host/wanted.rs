@@ -78,7 +78,8 @@ pub enum Internet {
     ByUplink,
     /// It is routed into the TUN, whether or not there is an exit.
     ByExit,
-    /// The firewall also keeps it from going elsewhere, even after the node has gone (`gateways.kill_switch`).
+    /// The firewall also keeps it from going elsewhere, even after the node has gone
+    /// (`gateways.kill_switch`).
     OnlyByExit,
 }
 

@@ -20,7 +20,8 @@ const ROUNDS_BEFORE_WARNING: u32 = 2;
 pub struct ConfiguredPeers {
     /// Each peer's addresses, from the last look-up that worked. There are none before the first.
     addresses: BTreeMap<HostPort, Vec<SocketAddr>>,
-    /// The server of `peer_proxy`, with its addresses. They are kept, since an exit may stand before the resolver.
+    /// The server of `peer_proxy`, with its addresses. They are kept, since an exit may stand before the
+    /// resolver.
     proxy: Option<(HostPort, Vec<SocketAddr>)>,
     resolver: Resolver,
     /// The rounds of housekeeping since the peers were configured.

@@ -1,7 +1,8 @@
 //! The ways in which a node finds and reaches other members on the underlay.
 //!
 //! It finds them as `configured` peers, by `discovery` on the LAN, and in the `endpoint_cache` of its last
-//! run. Where UDP is blocked, it reaches them by `tcp_links`. Behind a NAT, `port_mapping` lets them reach it.
+//! run. Where UDP is blocked, it reaches them by `tcp_links`. Behind a NAT, `port_mapping` lets them reach
+//! it.
 
 mod configured;
 mod discovery;

@@ -79,8 +79,8 @@ impl Conntrack {
 
     /// Records `state` for `key`, and restarts its timeout.
     ///
-    /// In a full set, remote flows are evicted first, and then local ones that have had no answer. A remote flow
-    /// never evicts a live local one, and a packet's fragments evict none that has been answered.
+    /// In a full set, remote flows are evicted first, and then local ones that have had no answer. A remote
+    /// flow never evicts a live local one, and a packet's fragments evict none that has been answered.
     pub(super) fn set(&self, now: Time, key: Key, state: State) {
         let (set, fingerprint) = self.locate(key);
         let now = tick(now);

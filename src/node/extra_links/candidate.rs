@@ -14,8 +14,8 @@ const BACKOFF_MIN: Duration = Duration::from_secs(10);
 const BACKOFF_MAX: Duration = Duration::from_secs(600);
 /// An endpoint on the LAN is kept for three beacon intervals and a little more.
 const LAN_ENDPOINT_LIFETIME: Duration = Duration::from_secs(100);
-/// A member is forgotten once it has been out of the mesh for this long. Until then it may be in another part of
-/// a mesh that has split, which only dialling it can mend.
+/// A member is forgotten once it has been out of the mesh for this long. Until then it may be in another part
+/// of a mesh that has split, which only dialling it can mend.
 const FORGET_AFTER: Duration = Duration::from_hours(7 * 24);
 const MAX_LAN_ENDPOINTS: usize = 4;
 const RING_HASH_CONTEXT: &[u8] = b"tunhop 1 ring";

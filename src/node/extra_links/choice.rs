@@ -116,8 +116,8 @@ impl ExtraLinks {
 
     /// Returns the members to keep links to from now on.
     ///
-    /// `is_linked` says whether a member has an OLSR link with this node. `is_present` says whether it is in the
-    /// mesh at all. `is_usable` says whether a published endpoint can be reached from this host.
+    /// `is_linked` says whether a member has an OLSR link with this node. `is_present` says whether it is in
+    /// the mesh at all. `is_usable` says whether a published endpoint can be reached from this host.
     pub fn review(
         &mut self,
         now: Time,

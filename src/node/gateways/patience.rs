@@ -34,8 +34,8 @@ struct Wait {
 pub struct Patience(BTreeMap<IpNetwork, Wait>);
 
 impl Patience {
-    /// Begins a round of choosing. It moves the `previous` selections whose gateways are missed here, and those
-    /// whose gateways are no longer missed back.
+    /// Begins a round of choosing. It moves the `previous` selections whose gateways are missed here, and
+    /// those whose gateways are no longer missed back.
     pub fn review(
         &mut self,
         previous: &mut Selections,
@@ -70,8 +70,8 @@ impl Patience {
         None
     }
 
-    /// Ends a round. Returns the selections to keep for the prefixes that nobody offers, which are not yet among
-    /// those `chosen`. The others are only remembered, for when their gateways return.
+    /// Ends a round. Returns the selections to keep for the prefixes that nobody offers, which are not yet
+    /// among those `chosen`. The others are only remembered, for when their gateways return.
     pub fn keep_without_offer(&mut self, chosen: &Selections) -> Vec<(IpNetwork, Selection)> {
         let mut kept = Vec::new();
         for (&network, wait) in self.0.iter_mut().filter(|(network, _)| !chosen.contains_key(network)) {

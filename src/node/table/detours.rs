@@ -9,8 +9,8 @@ use crate::trust::NodeId;
 /// If more links than this are silent at once, the node is probably overloaded itself, and must not add work.
 const MAX_SILENT_LINKS: usize = 4;
 
-/// A detour takes a standby path of the same link if there is one. Failing that it takes OLSR's route in place
-/// of a shortcut, and an alternate in place of an OLSR link.
+/// A detour takes a standby path of the same link if there is one. Failing that it takes OLSR's route in
+/// place of a shortcut, and an alternate in place of an OLSR link.
 pub fn add(table: &mut Table, router: &Router, overlay: &Overlay, routes: &RoutingTable) {
     let silent: Vec<_> = overlay.links().filter(|(_, link)| link.is_silent()).collect();
     if silent.len() > MAX_SILENT_LINKS {

@@ -477,7 +477,8 @@ impl Router {
         Some(Calculation::shortest_paths(state, Links::Avoiding(neighbor)))
     }
 
-    /// Returns the ways round our link to `neighbor` that are free of loops at once, if the mode knows enough.
+    /// Returns the ways round our link to `neighbor` that are free of loops at once, if the mode knows
+    /// enough.
     pub fn alternates(&self, neighbor: IpAddr) -> Option<Alternates> {
         let state = self.own_links.link_state(&self.neighborhood, &self.remote);
         self.settings.mode.knows_whole_topology().then(|| Alternates::new(state, neighbor))

@@ -115,7 +115,8 @@ impl Netlink {
         if !outcome.as_ref().is_err_and(|error| error.raw_os_error() == Some(libc::ESRCH)) {
             return outcome;
         }
-        // The route may have a key that a `Route` lacks, such as a TOS or a source. The kernel's own words have all.
+        // The route may have a key that a `Route` lacks, such as a TOS or a source. The kernel's own words
+        // have all.
         let mut listed = None;
         let request = routes::dump_message(IpVersion::of(route.destination.ip()), Some(route.table));
         RouteSocket::open()?.dump(Message::GetRoute(request), |reply| match reply {

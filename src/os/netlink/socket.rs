@@ -1,4 +1,5 @@
-//! Netlink sockets, and the rtnetlink one that sends a request at a time and collects the replies (netlink(7)).
+//! Netlink sockets, and the rtnetlink one that sends a request at a time and collects the replies
+//! (netlink(7)).
 
 use std::io::{self, Read};
 use std::ops::ControlFlow;
@@ -58,7 +59,8 @@ impl RouteSocket {
         self.exchange(message, NLM_F_DUMP, visit)
     }
 
-    /// Sends a request, and passes on the replies that come before its acknowledgement or the end of its dump.
+    /// Sends a request, and passes on the replies that come before its acknowledgement or the end of its
+    /// dump.
     fn exchange(
         &self,
         message: RouteNetlinkMessage,

@@ -137,7 +137,8 @@ impl HolePuncher {
         }
     }
 
-    /// Begins a search of many ports, if the attempt toward `id` has come that far and just one NAT is symmetric.
+    /// Begins a search of many ports, if the attempt toward `id` has come that far and just one NAT is
+    /// symmetric.
     fn begin_search_if_due(&mut self, now: Time, id: NodeId, peers: &mut PeerTable, host: &HostAddresses) {
         let waiting = peers.get(id).filter(|peer| peer.working_link().is_none());
         let Some((its_role, target)) = waiting.and_then(|peer| peer.hole_punching.occasion_for_search())

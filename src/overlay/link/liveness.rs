@@ -25,7 +25,8 @@ const MAX_GAP_IN_DOUBT: Duration = Duration::from_millis(400);
 const COUNTER_BITS: u32 = 24;
 const COUNTER_MASK: u32 = (1 << COUNTER_BITS) - 1;
 
-/// What the kernel or ICMP has said of a datagram. That could be forged or stale, so it only hastens a verdict.
+/// What the kernel or ICMP has said of a datagram. That could be forged or stale, so it only hastens a
+/// verdict.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum SendError {
     Unreachable,

@@ -272,7 +272,8 @@ impl Link {
         }
     }
 
-    /// Handles an authentic frame from `from`, which is how a link learns of paths and follows a peer that roams.
+    /// Handles an authentic frame from `from`, which is how a link learns of paths and follows a peer that
+    /// roams.
     pub fn handle_heard(&mut self, now: Time, from: Endpoint) {
         // The peer may have a new path because the one in use has failed.
         if self.paths.handle_heard(now, from) {

@@ -58,7 +58,8 @@ impl Pace {
         }
     }
 
-    /// Handles a path that has failed, or is now seen at another port. At rest, the gap is taken to be too long.
+    /// Handles a path that has failed, or is now seen at another port. At rest, the gap is taken to be too
+    /// long.
     pub fn handle_binding_lost(&mut self, now: Time) {
         if self.is_stretched() {
             self.limit = Some(((self.gap / 2).max(IDLE_PROBING.regular), now + RETRY_LONGER_GAP_AFTER));

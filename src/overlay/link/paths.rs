@@ -70,7 +70,8 @@ impl Paths {
                 path.liveness.probe_soon(now);
             }
         }
-        // Until some path answers, what is sent to the peer has its best chance where the peer was last heard.
+        // Until some path answers, what is sent to the peer has its best chance where the peer was last
+        // heard.
         if !self.active.liveness.is_up()
             && let Some(index) = self
                 .standbys
@@ -95,7 +96,8 @@ impl Paths {
         self.best_where(|_| true).map(|index| &self.standbys[index])
     }
 
-    /// Moves traffic to a standby, if the active path fails or is clearly worse. Returns whether it has moved.
+    /// Moves traffic to a standby, if the active path fails or is clearly worse. Returns whether it has
+    /// moved.
     pub fn select(&mut self, now: Time) -> bool {
         let active = &self.active;
         let best = if active.is_healthy() {

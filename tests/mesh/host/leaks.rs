@@ -63,7 +63,8 @@ fn now() -> f64 {
 }
 
 impl Scene {
-    /// Starts all but the client's node. One datagram of each family then leaks, to show that it would be seen.
+    /// Starts all but the client's node. One datagram of each family then leaks, to show that it would be
+    /// seen.
     fn new() -> Self {
         require(&["setpriv", "busybox", "dnsmasq", "nft", "tcpdump", "tshark", "ping"]);
         let net = Internet::new();
@@ -318,7 +319,7 @@ fn a_second_node_cannot_take_the_exit_or_the_routes_of_the_first() {
     let rules = lab.sh(1, "ip rule");
     let second = "tunhop up --set tun.name=second --state-dir second --socket second.sock";
     for (flags, reason) in [
-        (format!("{INSTALL} --listen 7000"), "port 6980 already lead this host to an exit"),
+        (format!("{INSTALL} --listen 7000 --peer localhost"), "port 6980 already lead this host to an exit"),
         ("--install-routes --listen 127.0.0.1:6980".into(), "another port"),
     ] {
         let refusal = fail(&mut lab.command(1, &format!("{second} {flags}")), 1);

@@ -21,6 +21,8 @@ fn each_protocol_opens_a_direct_path_and_gives_its_port_back() {
     let (other, sites) = net.sites.split_last().unwrap();
     for (site, (_, requests)) in sites.iter().zip(hidden) {
         net.lab.filter(site.routers[0], "input", &format!("{requests} drop"));
+        // As ufw does, the host's firewall lets in only answers, and the port that has been opened.
+        net.lab.filter(site.host, "input", "ct state new udp dport != 6980 drop");
     }
     let mut agents = net.start_all("");
     let mappings = |router| net.lab.sh(router, "nft list table inet upnp").matches("dnat").count();

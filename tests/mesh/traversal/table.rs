@@ -34,7 +34,8 @@ fn the_table_in_the_docs_is_what_each_pair_of_networks_gets() {
         for (row, column) in pairs {
             let (a, b) = (&left[row], &right[column]);
             let has_failed = || net.doctor(a).contains(&format!("traffic to {} is relayed", b.name()));
-            // An attempt fails before a router is asked, and one search of many ports in thousands fails by chance.
+            // An attempt fails before a router is asked, and one search of many ports in thousands fails by
+            // chance.
             let is_worth_retrying =
                 || (a.kind, b.kind) == (Kind::Upnp, Kind::Upnp) || net.doctor(a).contains("nor did trying");
             wait_until(&format!("{:?} and {:?} have tried all", a.kind, b.kind), || {

@@ -45,7 +45,8 @@ pub fn serve(duties: &str) -> Result<()> {
 }
 
 async fn keep_reconciling(reconciler: &mut Reconciler, wanted: &mut Option<Wanted>) -> Result<()> {
-    // The agent takes the end of this socket for the end of the helper. Standard input holds it open until then.
+    // The agent takes the end of this socket for the end of the helper. Standard input holds it open until
+    // then.
     let mut socket = adopt_socket(io::stdin())?;
     let (requests, mut replies) = socket.split();
     let mut requests = BufReader::new(requests).lines();

@@ -37,7 +37,8 @@ impl Request {
         self.lifetime.as_secs() as u32
     }
 
-    /// Sends `question` to each of `destinations`, until `parse` makes something of a datagram from the router.
+    /// Sends `question` to each of `destinations`, until `parse` makes something of a datagram from the
+    /// router.
     pub async fn ask<T>(
         &self,
         destinations: &[SocketAddr],

@@ -58,7 +58,8 @@ pub async fn map(request: &Request) -> io::Result<Grant> {
     outcome
 }
 
-/// Asks the router directly as well as by multicast, since only then does a host's firewall expect the answer.
+/// Asks the router directly as well as by multicast, since only then does a host's firewall expect the
+/// answer.
 async fn discover(request: &Request) -> io::Result<Location> {
     let search = format!(
         "M-SEARCH * HTTP/1.1\r\nHOST: {SSDP_GROUP}:{SSDP_PORT}\r\nMAN: \"ssdp:discover\"\r\nMX: 1\r\nST: {DEVICE_TYPE}\r\n\r\n"

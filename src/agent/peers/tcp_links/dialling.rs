@@ -65,7 +65,8 @@ impl Dialling {
     }
 
     /// Installed routes never lead the node's own port into the mesh, but one port allows only one connection
-    /// to the proxy. Any other is routed like the host's own traffic, and so can reach only a private address.
+    /// to the proxy. Any other is routed like the host's own traffic, and so can reach only a private
+    /// address.
     async fn connect_to_proxy(&self, address: SocketAddr) -> io::Result<TcpStream> {
         if self.installs_routes && can_send(self.local, address.ip()) {
             match connect(self.local, address).await {
