@@ -48,7 +48,7 @@ impl Installation {
                 can_configure,
                 "cannot install routes; `gateways.install_routes` needs root or CAP_NET_ADMIN"
             );
-            refuse_rival(port, tun, Internet::wanted_by(settings, Resolution::Done), &marker)?;
+            refuse_route_conflict(port, tun, Internet::wanted_by(settings, Resolution::Done), &marker)?;
         } else {
             marker.clean_up(port, tun);
         }
@@ -193,14 +193,14 @@ impl Installation {
 }
 
 /// Fails if the routes of another node on this host cannot stand beside those of a node on `port`.
-fn refuse_rival(port: u16, tun: Option<&str>, internet: Internet, marker: &Marker) -> Result<()> {
+fn refuse_route_conflict(port: u16, tun: Option<&str>, internet: Internet, marker: &Marker) -> Result<()> {
     ensure!(
         !reconciler::is_in_use(port, tun),
         "another node on this host has installed routes for port {port}; give this one another port in `listen`"
     );
-    let is_rival = |&other: &u16| other != port && Some(other) != marker.port();
+    let is_other_nodes = |&other: &u16| other != port && Some(other) != marker.port();
     if internet != Internet::ByUplink
-        && let Some(other) = reconciler::ports_with_exits().into_iter().find(is_rival)
+        && let Some(other) = reconciler::ports_with_exits().into_iter().find(is_other_nodes)
     {
         bail!(
             "the routes of a node on port {other} already lead this host to an exit; \

@@ -29,9 +29,9 @@ fn a_host_is_in_two_meshes_with_a_subnet_each_and_an_overlap_is_told() {
         )
     };
 
-    let clashing = founder("");
-    lab.enlist(3, 2, "clashing", "");
-    let mut node = second_node("clashing");
+    let overlapping = founder("");
+    lab.enlist(3, 2, "overlapping", "");
+    let mut node = second_node("overlapping");
     node.wait_for_log(
         "the mesh's 10.44.0.0/16 overlaps 10.44.0.0/16 on tunhop0; give every member of the mesh a `subnet`",
     );
@@ -39,7 +39,7 @@ fn a_host_is_in_two_meshes_with_a_subnet_each_and_an_overlap_is_told() {
         lab.ask(2, "status")["warnings"].to_string().contains("on other0")
     });
     node.stop(nix::sys::signal::SIGTERM);
-    drop(clashing);
+    drop(overlapping);
     wait_until("the overlap is over", || lab.ask(2, "status")["warnings"] == serde_json::json!([]));
 
     let _founder = founder("--set subnet=10.45.0.0/24");

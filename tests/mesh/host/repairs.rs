@@ -55,10 +55,15 @@ fn without_its_helper_a_node_says_so_and_stops_only_if_it_guards_routes() {
         kill(agent.helper(), SIGKILL).unwrap();
         agent.wait_for_log("the privileged helper has gone");
     }
-    let [_running, mut guarding] = agents;
+    let [mut running, mut guarding] = agents;
     assert_eq!(lab.ask(1, "status")["host_faults"].as_array().unwrap().len(), 1);
     assert_eq!(guarding.wait().code(), Some(1));
     assert!(lab.sh(2, "ip route show table 6980").contains("unreachable default"));
+
+    // Only the helper can make a TUN anew.
+    lab.sh(1, "ip link delete tunhop0");
+    assert_eq!(running.wait().code(), Some(1));
+    assert!(running.log().contains("the TUN device is gone"));
 }
 
 fn systemd_networkd_leaves_the_rules_and_routes_alone() {
