@@ -2,7 +2,7 @@
 # Relative paths start at this file's folder. A time is 500ms, 2s, 1m, or a number of seconds.
 
 # name: alice                  # default: the host name
-# secret_file: mesh.secret     # or set TUNHOP_SECRET
+# secret_file: mesh.secret     # or set TUNHOP_SECRET; not needed after `tunhop init` or `tunhop join`
 addresses: []                  # such as [10.44.0.1/24, "fd44::1/64"]; empty picks stable ones
 subnet: 10.44.0.0/16           # where those come from; the same on every member, and invitations carry it
 groups: []                     # for members' firewalls; an invited node has those of its invitation
@@ -11,7 +11,10 @@ peers: []                      # such as [vps.example.org, "192.0.2.1:7000"]
 # peer_proxy: http://proxy.example.org:3128  # or socks5://; for networks where only a proxy leads out
 # state_dir: /var/lib/tunhop   # for other users than root: ~/.local/state/tunhop
 # socket: /run/tunhop/control.sock  # for other users: $XDG_RUNTIME_DIR/tunhop/control.sock
+readers: all                   # or owner: who may run status, members, ping and the like, beside root
 # threads: 2                   # packet threads; default: half the cores, at most 8
+
+names: auto                    # how the host's programs find members: auto, resolved, hosts or off
 
 tun:
   enabled: true
@@ -36,6 +39,7 @@ gateways:                      # this node as a user of gateways
   exit: none                   # none, auto, or a node's name
   subnets: true                # use the prefixes that gateways announce, other than default routes
   install_routes: false        # route the host's own traffic to gateways
+  all_traffic: false           # as install_routes, and send the host's DNS queries to the exit too
   kill_switch: false           # let none of it leave but by the exit, even after the node has stopped
   accept_plain: [0.0.0.0/0, "::/0"]  # networks from plain OLSR are used only within these
 

@@ -5,7 +5,7 @@
 #   docker/build
 #   export TUNHOP_SECRET=$(docker run --rm --network none tunhop secret)
 #   docker compose -f docker/compose.yaml up -d
-#   docker compose -f docker/compose.yaml exec app ping -c 3 10.44.0.5
+#   docker compose -f docker/compose.yaml exec app ping -c 3 n5
 #   docker compose -f docker/compose.yaml exec app wget -qO- http://198.51.100.10
 
 x-node: &node
@@ -19,6 +19,8 @@ x-settings: &settings
   # Keep to the links that are listed, so that traffic has to hop.
   TUNHOP_DISCOVERY_LAN: "false"
   TUNHOP_DISCOVERY_DIRECT_PATHS: "false"
+  # A container counts as healthy only while it has a link.
+  TUNHOP_HEALTH_NEIGHBORS: "1"
 
 x-busybox: &busybox
   image: ${TUNHOP_IMAGE:-tunhop}

@@ -1,8 +1,8 @@
-# Settings of tunhop.service. /usr/share/doc/tunhop/config/reference.yaml lists every key.
+# Settings of tunhop.service, which tunhop.yaml(5) lists. After `sudo tunhop init` or `sudo tunhop join` it needs none,
+# and `sudo tunhop set` changes them without this file.
 
-# Make it with `sudo tunhop secret -o /etc/tunhop/mesh.secret`, or copy it from a member.
-# A node that has run `sudo tunhop join` needs none.
+# The mesh's secret, for a node that has done neither.
 secret_file: mesh.secret
 
-# Members to dial, such as [vps.example.org]. Those on the same LAN are found without it.
-peers: []
+# Members to dial. Those in an invitation and those on the same LAN are found without it.
+# peers: [vps.example.org]

@@ -1,4 +1,4 @@
-//! Logs what the node reports about its links and about other members' settings.
+//! Logs what the node reports about its links , about other members' settings, and about strangers.
 
 use std::time::Duration;
 
@@ -10,6 +10,7 @@ use crate::trust::Certificate;
 
 const MISMATCH_SPACING: Duration = Duration::from_secs(60);
 const MISMATCH_BURST: u32 = 5;
+const STRANGER_MEMORY: Duration = Duration::from_secs(120);
 
 pub fn link_up(peer: &Certificate, endpoint: Endpoint) {
     info!("link up to {} ({}) at {endpoint}", peer.name(), peer.shown_address());
@@ -35,5 +36,30 @@ impl MismatchWarnings {
         if self.0.allow(now) {
             warn!("{text}");
         }
+    }
+}
+
+/// Tells whether nodes with another secret have lately tried to link to this one.
+#[derive(Default)]
+pub struct Strangers {
+    count: u64,
+    last_heard: Option<Time>,
+}
+
+impl Strangers {
+    /// Takes the count of their handshake frames, and logs the first after a quiet time.
+    pub fn update(&mut self, now: Time, count: u64) {
+        if std::mem::replace(&mut self.count, count) == count {
+            return;
+        }
+        if self.recent_count(now).is_none() {
+            info!("a node with another secret tries to link to this one, and gets no answer");
+        }
+        self.last_heard = Some(now);
+    }
+
+    /// Returns the count, unless it has stopped growing.
+    pub fn recent_count(&self, now: Time) -> Option<u64> {
+        self.last_heard.filter(|&heard| now < heard + STRANGER_MEMORY).map(|_| self.count)
     }
 }

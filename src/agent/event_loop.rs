@@ -1,6 +1,7 @@
 //! The control plane's event loop, which feeds the node and has the other parts carry out its decisions.
 
 use std::net::IpAddr;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -9,24 +10,49 @@ use tokio::time::sleep;
 use tracing::{debug, error, info, warn};
 
 use super::bridge::BridgeThread;
+use super::configuration::{Candidate, Configuration, Part};
 use super::control::{
-    self, Answers, Asker, Call, Captured, Listener, Question, Reply, Server, WaitingClients, reply_from,
+    Answers, Asker, Call, Captured, Changed, Kept, Listener, Question, Reply, Server, SetOutcome,
+    WaitingClients, reply_from,
 };
-use super::datapath::{Datapath, Reports};
-use super::event_log::{self, MismatchWarnings};
-use super::host::{Attachment, Host, HostEvent, Resolution, Signal, Signals};
+use super::datapath::{BoundSockets, Datapath, Reports, may_bind_after_restart};
+use super::event_log::{self, MismatchWarnings, Strangers};
+use super::host::{Attachment, Host, HostEvent, Resolution, Signal, Signals, needs_raw_sockets_for_ping};
 use super::http::Site;
 use super::logs;
-use super::members::{self, Conflicts, Records};
+use super::members::{self, Conflicts, Names, Records};
 use super::peers::{PeerEvent, Peers};
-use super::reload::{Configuration, Reloaded};
+use crate::config::remembered::Change;
+use crate::config::{ConfigError, NameService};
+use crate::forward::Report;
 use crate::node::{Event, Node, is_default_route};
 use crate::os::host::{now, random};
 use crate::os::memory;
-use crate::overlay::Purpose;
+use crate::os::privileges::{self, Capability};
+use crate::overlay::{DropReason, Purpose};
 use crate::time::Time;
+use crate::trust::Identity;
 
 const HOUSEKEEPING_INTERVAL: Duration = Duration::from_millis(2500);
+
+/// What whoever starts a node has to say to it, beside its settings.
+#[derive(Default)]
+pub struct Launch {
+    /// The file that the log goes to.
+    pub log: Option<PathBuf>,
+    /// This is called once the node answers commands.
+    pub on_ready: Option<fn()>,
+}
+
+/// The parts that `startup` has made.
+pub struct Parts {
+    pub datapath: Datapath,
+    pub sockets: BoundSockets,
+    pub host: Host,
+    pub peers: Peers,
+    pub records: Records,
+    pub bridge: Option<BridgeThread>,
+}
 
 /// A running node and the parts around it.
 /// Each part owns its state, and the agent passes things between them.
@@ -34,6 +60,9 @@ pub struct Agent {
     config: Configuration,
     node: Node,
     datapath: Datapath,
+    sockets: BoundSockets,
+
+    server: Server,
     records: Records,
     bridge: Option<BridgeThread>,
     host: Host,
@@ -41,54 +70,52 @@ pub struct Agent {
     conflicts: Conflicts,
     clients: WaitingClients,
     mismatch_warnings: MismatchWarnings,
+    strangers: Strangers,
+    launch: Launch,
     started: Time,
+    is_told_to_stop: bool,
 }
 
 impl Agent {
-    pub fn new(
-        config: Configuration,
-        node: Node,
-        datapath: Datapath,
-        host: Host,
-        peers: Peers,
-        records: Records,
-        bridge: Option<BridgeThread>,
-    ) -> Self {
+    pub fn new(config: Configuration, node: Node, parts: Parts, listener: Listener, launch: Launch) -> Self {
+        let Parts { datapath, sockets, host, peers, records, bridge } = parts;
+        let clients = WaitingClients::new();
         Self {
+            server: Server::new(listener, clients.captures(), datapath.guests()),
             config,
             node,
             datapath,
+            sockets,
             records,
             bridge,
             host,
             peers,
             conflicts: Conflicts::new(),
-            clients: WaitingClients::new(),
+            clients,
             mismatch_warnings: MismatchWarnings::new(),
+            strangers: Strangers::default(),
+            launch,
             started: now(),
+            is_told_to_stop: false,
         }
     }
 
-    /// Runs the node until a signal stops it or it cannot go on, and then shuts it down.
-    pub async fn run(
-        mut self,
-        mut reports: Reports,
-        listener: Listener,
-        site: Option<Site>,
-        mut signals: Signals,
-    ) -> Result<()> {
-        let mut server = Server::new(listener, self.clients.captures(), self.datapath.guests());
+    /// Runs the node until it is stopped or it cannot go on, and then shuts it down.
+    pub async fn run(mut self, mut reports: Reports, site: Option<Site>, mut signals: Signals) -> Result<()> {
         if let Some(site) = site {
-            tokio::spawn(site.serve(server.questions()));
+            tokio::spawn(site.serve(self.server.questions()));
         }
         self.handle_network_change();
         self.apply_settings();
         self.host.service_manager.notify_ready();
 
-        let outcome = self.handle_inputs(&mut reports, &mut server, &mut signals).await;
+        self.launch.on_ready.inspect(|on_ready| on_ready());
+        let outcome = self.handle_inputs(&mut reports, &mut signals).await;
 
         self.host.service_manager.notify_stopping();
         self.datapath.stop_stack().await;
+        self.records.observe(&self.node);
+        self.records.last_seen_write().into_iter().for_each(|write| write());
         self.node.stop();
         self.drain_node();
         self.records.store(&self.node);
@@ -100,7 +127,7 @@ impl Agent {
         }
         // The socket and the routes go while the state folder is locked, so that they cannot be the next
         // run's. The bridge goes first, since it needs its rule for as long as it forwards.
-        drop(server);
+        drop(self.server);
         self.bridge = None;
         self.host.installation.withdraw().await;
         info!("stopped");
@@ -109,15 +136,10 @@ impl Agent {
 
     /// Handles one input after another.
     /// Each turn drops the futures that did not win, so all must be cancel safe.
-    async fn handle_inputs(
-        &mut self,
-        reports: &mut Reports,
-        server: &mut Server,
-        signals: &mut Signals,
-    ) -> Result<()> {
+    async fn handle_inputs(&mut self, reports: &mut Reports, signals: &mut Signals) -> Result<()> {
         // Housekeeping does not wake the loop. It is done in the first turn after it is due.
         let mut housekeeping_due = now() + HOUSEKEEPING_INTERVAL;
-        loop {
+        while !self.is_told_to_stop {
             if self.host.network.has_slept() {
                 self.handle_wake();
             }
@@ -131,9 +153,9 @@ impl Agent {
 
             let wait = self.poll_timeout() - now();
             tokio::select! {
-                Some(report) = reports.next() => self.node.handle_report(now(), report),
+                Some(report) = reports.next() => self.handle_report(report),
                 () = sleep(wait) => {}
-                event = self.peers.next_event() => match event {
+                event = self.peers.next_event(&self.node.table().book) => match event {
                     PeerEvent::Resolved => self.dial_peers(),
                     PeerEvent::Beacon(beacon, from) => self.node.handle_beacon(now(), beacon, from),
                     PeerEvent::MappingChanged => self.node.set_mapped_endpoint(now(), self.peers.mapped_endpoint()),
@@ -143,7 +165,7 @@ impl Agent {
                     HostEvent::UplinkChanged => self.announce_prefixes(),
                 },
                 Some(()) = async { self.bridge.as_mut()?.report_changed().await } => self.announce_bridged(),
-                call = server.next() => match call {
+                call = self.server.next() => match call {
                     Call::Question(question, asker) => self.handle_question(question, asker),
                     Call::BeginCapture => self.node.begin_capture(now()),
                 },
@@ -154,6 +176,14 @@ impl Agent {
                 () = self.datapath.tun_deleted() => self.restore_tun()?,
             }
         }
+        Ok(())
+    }
+
+    fn handle_report(&mut self, report: Report) {
+        if let Report::Unreachable(remote, error) = report {
+            self.peers.configured.handle_send_error(now(), remote, error);
+        }
+        self.node.handle_report(now(), report);
     }
 
     fn poll_timeout(&self) -> Time {
@@ -192,7 +222,12 @@ impl Agent {
         self.peers.configured.resolve_unreached(&self.node);
         // A storm of routing messages leaves free memory that glibc would otherwise keep.
         memory::trim_heap();
-        self.peers.configured.warn_of_unreached(&self.node);
+        self.peers.configured.warn_of_unreached(&self.node, &self.datapath.shared().tcp_links);
+        self.count_strangers();
+        self.records.observe(&self.node);
+        if self.records.is_last_seen_due() {
+            self.records.last_seen_write().map(tokio::task::spawn_blocking);
+        }
         self.records.store(&self.node);
         self.conflicts.warn_of_name_conflict(&self.node);
         logs::log_suppressed();
@@ -201,13 +236,19 @@ impl Agent {
         }
     }
 
+    fn count_strangers(&mut self) {
+        self.strangers.update(now(), self.datapath.shared().counters.get(DropReason::Stranger));
+    }
+
     /// Carries out all that the node has put out: a new table, datagrams and events.
     fn drain_node(&mut self) {
         if let Some(table) = self.node.poll_table() {
             let has_new_book = !self.datapath.has_book(&table.book);
             self.datapath.publish(table);
             if has_new_book {
+                self.records.observe(&self.node);
                 self.install_routes();
+                self.publish_names();
             }
         }
         let mut has_opened_ports = false;
@@ -225,6 +266,7 @@ impl Agent {
         }
         if has_revocations {
             self.records.store(&self.node);
+            self.publish_names();
         }
     }
 
@@ -259,10 +301,22 @@ impl Agent {
             Question::Neighbors => Ok(json!(self.answers().neighbors())),
             Question::Routes => Ok(json!(self.answers().routes())),
             Question::Topology => Ok(json!(self.answers().topology())),
-            Question::Doctor => Ok(json!(self.answers().findings())),
-            Question::Members => Ok(json!(self.records.known_members(&self.node).list())),
+            Question::Doctor => {
+                self.count_strangers();
+                Ok(json!(self.answers().findings()))
+            }
+            Question::Members => {
+                self.records.observe(&self.node);
+                Ok(json!(self.records.known_members(&self.node).list()))
+            }
             Question::Find(text) => {
-                control::find(&self.node, &text).map(|id| json!(self.node.status().named(id)))
+                self.records.known_members(&self.node).find(&text).map(|(_, named)| json!(named))
+            }
+            Question::Set(changes) => reply_from(self.set(&changes)),
+            Question::Remember => reply_from(self.remember()),
+            Question::Stop => {
+                self.is_told_to_stop = true;
+                Ok(json!(null))
             }
             Question::Invite(request) => {
                 let listen = self.datapath.listen_address();
@@ -297,12 +351,15 @@ impl Agent {
             records: &self.records,
             bridge: self.bridge.as_ref(),
             uptime: now() - self.started,
+            strangers: self.strangers.recent_count(now()),
+            log: self.launch.log.as_deref(),
         }
     }
 
     /// Sends an inquiry for `ping` or `trace`, and returns its number.
     fn begin_inquiry(&mut self, to: IpAddr, about: Option<IpAddr>) -> Reply<u32> {
-        let find = |address: IpAddr| control::find(&self.node, &address.to_string());
+        let members = self.records.known_members(&self.node);
+        let find = |address: IpAddr| members.find(&address.to_string()).map(|(id, _)| id);
         let to = find(to)?;
         let about = about.map(find).transpose()?;
         self.node.inquire(now(), to, about).ok_or_else(|| "too many pings are under way".into())
@@ -310,21 +367,85 @@ impl Agent {
 
     fn reload(&mut self) {
         self.host.service_manager.notify_reloading();
-        match self.config.reload() {
-            Ok(reloaded) => {
-                self.apply_settings();
-                info!("reloaded the firewall, the peers, the announced prefixes and the choice of gateways");
-                if reloaded == Reloaded::Partly {
-                    warn!("other settings have changed too; they take effect at the next start");
+        match self.change_settings(&[]) {
+            Ok(Changed { needs_restart, .. }) => {
+                info!("reloaded the settings");
+                if !needs_restart.is_empty() {
+                    warn!(
+                        "these have changed too, and take effect at the next start: {}",
+                        needs_restart.join(", ")
+                    );
                 }
             }
-            Err(fault) => error!("keeping the old settings: {fault}"),
+            Err(fault) => error!("keeping the old settings: {fault:#}"),
         }
         self.host.service_manager.notify_ready();
     }
 
-    /// Gives the node and the other parts the settings that a reload can change.
+    fn set(&mut self, changes: &[Change]) -> Result<SetOutcome> {
+        let changed = match self.change_settings(changes) {
+            Err(error) if error.is::<ConfigError>() => return Ok(SetOutcome::Invalid(error.to_string())),
+            outcome => outcome?,
+        };
+        info!("changed {}", Vec::from_iter(changed.values.keys().cloned()).join(", "));
+        Ok(SetOutcome::Changed(changed))
+    }
+
+    fn remember(&self) -> Result<Kept> {
+        let file = self.config.sources().file.as_ref().map(std::path::absolute).transpose()?;
+        Ok(Kept { keys: self.config.remember(self.records.state())?, file })
+    }
+
+    /// Reads the settings again with `changes`, and puts in force all that a running node can. After an error,
+    /// nothing has changed.
+    fn change_settings(&mut self, changes: &[Change]) -> Result<Changed> {
+        let candidate = Candidate::new(self.config.sources().clone(), changes)?;
+        let old = self.config.settings().clone();
+        let mut parts = Vec::from(Part::ALL);
+        // The bridge has a router of its own, which keeps its settings.
+        parts.retain(|&part| part != Part::ControlPlane || self.bridge.is_none());
+        parts.retain(|&part| part != Part::Host || old.tun.is_some());
+        let (sockets, listeners) = match self.sockets.rebind(&self.config.merged_with(&candidate, &parts)) {
+            Err(error) if may_bind_after_restart(&error) => {
+                parts.retain(|&part| part != Part::Services);
+                self.sockets.rebind(&self.config.merged_with(&candidate, &parts))?
+            }
+            outcome => outcome?,
+        };
+        let new = self.config.merged_with(&candidate, &parts);
+        self.host.installation.check(&new)?;
+        let is_renewed =
+            self.config.merged_with(&candidate, &[Part::ControlPlane]) != old && self.bridge.is_none();
+        let identity =
+            is_renewed.then(|| members::moved_identity(&new, self.records.state(), self.records.moves()?));
+        let identity = identity.transpose()?;
+        candidate.store(self.records.state())?;
+
+        let mut changed = candidate.describe();
+        changed.needs_restart = self.config.adopt(candidate, &parts);
+        changed.overridden = self.config.overridden().to_vec();
+        // The node gave that capability up when it started as no gateway.
+        let needs_raw_sockets =
+            needs_raw_sockets_for_ping(&new) && !privileges::holds(Capability::CAP_NET_RAW);
+        if needs_raw_sockets && old.announce.prefixes.is_empty() && crate::os::host::is_root() {
+            changed.needs_restart.push("passing pings on".into());
+        }
+        if new.stack != old.stack || sockets.host_dns != self.sockets.host_dns {
+            self.datapath.set_services(listeners, &new.stack);
+        }
+        self.sockets = sockets;
+        match identity {
+            Some(identity) => self.replace_node(identity),
+            None => self.apply_settings(),
+        }
+        Ok(changed)
+    }
+
+    /// Gives the node and the other parts the settings that can change while it runs.
     fn apply_settings(&mut self) {
+        self.server.set_readers(self.config.settings().readers);
+        self.datapath.shared().tcp_links.set_installs_routes(self.config.settings().install_routes);
+        self.publish_names();
         self.host.uplink.configure(&self.config.settings().announce);
         self.node.set_rules(now(), self.config.firewall_rules());
         self.announce_prefixes();
@@ -381,13 +502,26 @@ impl Agent {
     }
 
     fn install_routes(&mut self) {
-        if self.host.installation.installs_routes() {
-            let status = self.node.status();
-            // A member may have been found on the LAN, or at a remembered endpoint.
-            let resolution =
-                if status.exit().is_some() { Resolution::Done } else { self.peers.configured.resolution() };
-            self.host.installation.set_routes(self.config.settings(), resolution, status.subnets().collect());
-        }
+        let settings = self.config.settings();
+        let status = self.node.status();
+        // A member may have been found on the LAN, or at a remembered endpoint.
+        let resolution =
+            if status.exit().is_some() { Resolution::Done } else { self.peers.configured.resolution() };
+        let subnets = if settings.install_routes { status.subnets().collect() } else { Vec::new() };
+        self.host.installation.set_routes(settings, resolution, subnets);
+    }
+
+    /// Tells the host and the node's own DNS server which names there are.
+    fn publish_names(&mut self) {
+        let settings = self.config.settings();
+        let members = self.records.known_members(&self.node);
+        let names = (settings.names != NameService::Off).then(|| Names::of(&self.node.table().book, members));
+        self.host.installation.update(|wanted| {
+            wanted.dns_server = self.sockets.host_dns;
+            wanted.name_service = settings.names;
+            wanted.members = names.as_ref().map(|names| names.for_hosts_file(settings)).unwrap_or_default();
+        });
+        self.datapath.shared().switch.set_absent_members(names.map(|names| names.absent).unwrap_or_default());
     }
 
     /// Moves to the next automatic addresses, by replacing the node with one that has them.
@@ -395,10 +529,16 @@ impl Agent {
         let moves = self.records.count_move()?;
         self.records.store(&self.node);
         let identity = members::moved_identity(self.config.settings(), self.records.state(), moves)?;
-        let own = identity.certificate.clone();
         if self.datapath.tun_name().is_some() {
-            self.host.installation.move_to(&own.claims.addresses)?;
+            self.host.installation.move_to(&identity.certificate.claims.addresses)?;
         }
+        self.replace_node(identity);
+        Ok(())
+    }
+
+    /// Says goodbye, and goes on with a new control plane that has `identity` and the settings in force.
+    fn replace_node(&mut self, identity: Identity) {
+        let own = identity.certificate.clone();
         self.node.stop();
         self.drain_node();
 
@@ -414,6 +554,5 @@ impl Agent {
         self.handle_network_change();
         self.apply_settings();
         info!("{} is now {}", own.name(), members::shown_addresses(&own));
-        Ok(())
     }
 }

@@ -1,7 +1,8 @@
-//! Writes the log to standard error, at a limited rate, so that the network cannot flood it.
+//! Writes the log to standard error or a file, at a limited rate, so that the network cannot flood it.
 
 use std::collections::HashMap;
 use std::io::{self, IsTerminal};
+use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
@@ -10,9 +11,11 @@ use tracing::callsite::Identifier;
 use tracing::level_filters::LevelFilter;
 use tracing::{Event, Level, Subscriber, warn};
 use tracing_subscriber::Layer;
+use tracing_subscriber::fmt::writer::BoxMakeWriter;
 use tracing_subscriber::layer::{Context, SubscriberExt};
 use tracing_subscriber::util::SubscriberInitExt;
 
+use super::log_file::LogFile;
 use crate::os::host;
 use crate::time::TokenBucket;
 
@@ -32,12 +35,16 @@ pub enum Format {
     Json,
 }
 
-/// Starts the process's log. Lines below `level` are left out before the rate limit sees them.
-pub fn start(level: LevelFilter, format: Format) {
+/// Starts the process's log, in a file in `state_dir` if that is given.
+/// Lines below `level` are left out before the rate limit sees them.
+pub fn start(level: LevelFilter, format: Format, state_dir: Option<&Path>) {
+    // A node runs from a state folder that it cannot write, and then has no log.
+    let file = state_dir.and_then(|folder| LogFile::open(folder).ok());
+    let writer = file.map_or(BoxMakeWriter::new(io::stderr), |file| BoxMakeWriter::new(Mutex::new(file)));
     let is_terminal = io::stderr().is_terminal();
-    let is_journal = std::env::var_os("JOURNAL_STREAM").is_some() && !is_terminal;
+    let is_journal = std::env::var_os("JOURNAL_STREAM").is_some() && !is_terminal && state_dir.is_none();
     let logger = tracing_subscriber::fmt()
-        .with_writer(io::stderr)
+        .with_writer(writer)
         .with_max_level(level)
         .with_target(false)
         .with_ansi(format == Format::Text && is_terminal)

@@ -4,6 +4,7 @@
 //! `event_loop` then runs the control plane on one tokio thread.
 //! It feeds the node, and has these parts carry out its decisions:
 //!
+//! - `configuration` holds the settings, and takes changes to them.
 //! - `datapath` moves packets, on threads of its own.
 //! - `host` changes and watches the host.
 //! - `members` keeps this node's identity, invitations and revocations, and settles conflicts.
@@ -12,19 +13,25 @@
 //! - `control` and `http` answer the user's commands and the web site's visitors.
 
 mod bridge;
+pub mod configuration;
 pub mod control;
 mod datapath;
 mod event_log;
 mod event_loop;
 mod host;
 pub mod http;
+mod log_file;
 pub mod logs;
 mod members;
 mod peers;
-mod reload;
+
 mod startup;
 
 pub use self::control::examine_host;
-pub use self::host::{Ipv6Need, configure_tun, privileged_helper};
-pub use self::members::{check_credentials, state};
+pub use self::event_loop::Launch;
+pub use self::host::{
+    HostTraffic, Ipv6Need, clean_up_after, configure_tun, kill_switch_remains, notify_failure,
+    privileged_helper,
+};
+pub use self::members::{check_credentials, identify, state, unix_time};
 pub use self::startup::run;

@@ -13,9 +13,10 @@ use arc_swap::ArcSwap;
 use tracing::{info, warn};
 
 use super::bridge::{self, BridgeHandle, BridgeThread};
+use super::configuration::Configuration;
 use super::control::Listener;
-use super::datapath::{self, Datapath, Device, Shared, Underlay};
-use super::event_loop::Agent;
+use super::datapath::{self, BoundSockets, Datapath, Device, Shared, Underlay};
+use super::event_loop::{Agent, Launch, Parts};
 use super::host::{
     self, Duties, Host, Installation, Internet, Ipv6Need, Resolution, RoutingDuty, Signals, TunDuty, Wanted,
 };
@@ -23,7 +24,6 @@ use super::http::Site;
 use super::members::state::State;
 use super::members::{self, Records};
 use super::peers::{Discovery, Peers, PortMapper, TcpConnector};
-use super::reload::Configuration;
 use crate::config::{Settings, Sources};
 use crate::forward::firewall::Conntrack;
 use crate::node::Node;
@@ -35,8 +35,8 @@ use crate::stack::Switch;
 use crate::stack::SwitchSettings;
 use crate::trust::{Certificate, MESH_DOMAIN_SUFFIX, subnet_of};
 
-/// Runs a node, and returns when a signal stops it or it cannot go on.
-pub fn run(sources: Sources) -> Result<()> {
+/// Runs a node, and returns when it is stopped or cannot go on.
+pub fn run(sources: Sources, launch: Launch) -> Result<()> {
     let config = Configuration::load(sources)?;
     let settings = config.settings();
     members::check_credentials(settings)?;
@@ -50,7 +50,7 @@ pub fn run(sources: Sources) -> Result<()> {
     let signals = Signals::new()?;
 
     check_bridge(settings)?;
-    let listener = Listener::bind(&settings.socket)?;
+    let listener = Listener::bind(&settings.socket, settings.readers)?;
     let underlay = Underlay::bind(settings.listen, settings.threads)?;
     let listen = underlay.port.address;
     let (tcp_connector, tcp_links) = TcpConnector::bind(listen, settings);
@@ -59,10 +59,10 @@ pub fn run(sources: Sources) -> Result<()> {
     let port_mapper = settings
         .maps_ports
         .then(|| PortMapper::new(listen.port(), *identity.mesh.shared_key("port mapping")));
-    let listeners = datapath::bind_listeners(&settings.stack)?;
+    let (sockets, listeners) = BoundSockets::default().rebind(settings)?;
     let site = settings.http.map(|address| bind_site(address, settings)).transpose()?;
     let device = open_device(settings, &own)?;
-    let installation = install(settings, &own, listen.port(), device.as_ref())?;
+    let installation = install(settings, &own, listen.port(), device.as_ref(), &sockets)?;
     process::raise_descriptor_limit();
     host::confine(settings, config.sources()).context("cannot give up privileges")?;
 
@@ -98,9 +98,10 @@ pub fn run(sources: Sources) -> Result<()> {
     info!("{} is up as {}, listening on {listen}", settings.name, members::shown_addresses(&own));
 
     let host = Host::new(installation, &own.claims.addresses, datapath.tun_name())?;
-    let peers = Peers::new(now(), discovery, port_mapper, records.state().clone(), &mut node);
-    let agent = Agent::new(config, node, datapath, host, peers, records, bridge);
-    let outcome = runtime.block_on(agent.run(reports, listener, site, signals));
+    let peers = Peers::new(now(), discovery, port_mapper, records.state().clone(), listen, &mut node);
+    let agent =
+        Agent::new(config, node, Parts { datapath, sockets, host, peers, records, bridge }, listener, launch);
+    let outcome = runtime.block_on(agent.run(reports, site, signals));
     drop(entered);
     // A name look-up may still be under way, and cannot be cancelled.
     runtime.shutdown_background();
@@ -144,6 +145,7 @@ fn install(
     own: &Certificate,
     port: u16,
     device: Option<&Device>,
+    sockets: &BoundSockets,
 ) -> Result<Installation> {
     let addresses = own.claims.addresses.clone();
     let duties = Duties {
@@ -151,8 +153,9 @@ fn install(
             name: device.name.clone(),
             offloads: device.tun.offloads(),
             subnets: addresses.iter().copied().map(subnet_of).collect(),
+            state_dir: settings.state_dir.to_string_lossy().into_owned(),
         }),
-        routing: settings.install_routes.then_some(RoutingDuty {
+        routing: (device.is_some() && privileges::holds(Capability::CAP_NET_ADMIN)).then_some(RoutingDuty {
             port,
             is_bridge: settings.plain.is_some(),
             has_kill_switch: settings.kill_switch,
@@ -160,7 +163,15 @@ fn install(
         blackholed_links: links_to_blackhole(settings),
     };
     let internet = Internet::wanted_by(settings, Resolution::before_any_lookup(settings));
-    let wanted = Wanted { addresses, internet, ..Wanted::default() };
+    let wanted = Wanted {
+        addresses,
+        installs_routes: settings.install_routes,
+        internet,
+        dns_server: sockets.host_dns,
+        takes_all_dns: settings.all_traffic,
+        name_service: settings.names,
+        ..Wanted::default()
+    };
     Installation::start(&duties, wanted, settings, port)
 }
 

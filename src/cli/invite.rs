@@ -1,5 +1,7 @@
 //! `tunhop invite`: has the running node certify a new member, and prints the invitation.
 
+use std::net::SocketAddr;
+
 use anyhow::Result;
 use clap::Args;
 use ipnetwork::IpNetwork;
@@ -9,6 +11,7 @@ use super::output::{self, list};
 use crate::agent::control::{InviteRequest, Invited, Question};
 use crate::config::{MeshAddress, Prefix, Setting};
 use crate::os::files;
+use crate::packet::is_local;
 use crate::stack::HostPort;
 use crate::trust::{Group, Name, PublicKey};
 
@@ -69,6 +72,10 @@ fn print_instructions(Invited { name, addresses, peers, .. }: &Invited, risk: &s
         output::note(
             "This node knows no way in, so the new one needs a --peer unless it shares a LAN with a member.",
         );
+    } else if peers.iter().all(|peer| peer.parse().is_ok_and(|peer: SocketAddr| is_local(peer.ip()))) {
+        output::note(format_args!(
+            "Those are private addresses. If {name} is elsewhere, it needs a member's public one: `tunhop join --peer HOST`."
+        ));
     }
     output::note(format_args!("Give this line to `tunhop join` there. Send it privately: {risk}."));
 }

@@ -1,29 +1,38 @@
-//! `tunhop join`: stores an invitation in the state folder, so that `tunhop up` runs as that member.
+//! `tunhop join`: stores an invitation or a secret in the state folder, so that `tunhop up` runs as that member.
 
 use std::io::{BufRead, IsTerminal, Read};
 use std::path::Path;
 
 use anyhow::{Result, bail};
 use clap::Args;
-use serde_json::json;
+
 use zeroize::Zeroizing;
 
+use super::enrolment::{FirstSettings, Member};
 use super::options::StateOptions;
-use super::output::{self, list};
+use super::output;
 use crate::agent::state::{self, State};
-use crate::config::{ConfigError, joined};
-use crate::trust::Invitation;
+use crate::config::{ConfigError, joined, secret, text};
+use crate::trust::{InvalidInvitation, InvalidSecret, Invitation, Mesh, Secret, redact};
 
 #[derive(Args)]
 pub struct Options {
-    /// What `tunhop invite` printed. Other users can see a command line, so on a shared host leave it out:
-    /// it is then read from standard input
+    /// What `tunhop invite` printed, the mesh's secret, or a file that holds either. Other users can see a command
+    /// line, so on a shared host name a file, or leave this out: it is then read from standard input
     invitation: Vec<String>,
     /// Replace the identity that the state folder has
     #[arg(long)]
     force: bool,
     #[command(flatten)]
+    first: FirstSettings,
+    #[command(flatten)]
     state: StateOptions,
+}
+
+/// What lets a node into a mesh.
+enum Credential {
+    Invitation(Box<Invitation>),
+    Secret(Secret),
 }
 
 /// How the key in the state folder relates to the key that the invitation certifies.
@@ -36,39 +45,77 @@ enum StoredKey {
 }
 
 pub fn run(options: &Options) -> Result<()> {
-    let text = match options.invitation.concat().as_str() {
-        "" | "-" => read_standard_input()?,
-        words => Zeroizing::new(words.to_owned()),
-    };
-    let invitation: Invitation = text.parse().map_err(ConfigError::new)?;
-    let folder = options.state.folder()?;
+    let credential = parse(&read_text(&options.invitation)?)?;
+    let folder = options.state.folder.path()?;
     let state = State::open(&folder)?;
     let place = folder.display();
-
-    let stored_key = compare_stored_key(&folder, &invitation);
     // An invitation from `tunhop invite --key` has no private key, and needs the one that is stored.
-    if invitation.key.is_none() && stored_key != StoredKey::Matching {
+    if let Credential::Invitation(invitation) = &credential
+        && invitation.key.is_none()
+        && compare_stored_key(&folder, invitation) != StoredKey::Matching
+    {
         bail!(
-            "the invitation is for a key that {place} does not have; \
-             use the --state-dir in which `tunhop key` was run"
+            "the invitation is for a key that {place} does not have; use the --state-dir in which `tunhop key` was run"
         );
     }
-    if let Some(held) = what_would_be_replaced(&folder, &invitation, stored_key)
+    if let Some(held) = what_would_be_replaced(&folder, &credential)
         && !options.force
     {
         bail!("{place} already holds {held}; add --force to replace it, or name another --state-dir");
     }
-    state.store_invitation(&invitation)?;
-
-    let name = invitation.certificate.name().as_str();
-    let addresses = &invitation.certificate.claims.addresses;
-    if options.state.json {
-        return output::json(&json!({"name": name, "addresses": addresses, "state_dir": folder}));
+    let mesh = match &credential {
+        Credential::Invitation(invitation) => invitation.mesh.clone(),
+        Credential::Secret(secret) => secret.mesh(),
+    };
+    // The peers and the exit of another mesh mean nothing in this one.
+    if stored_mesh(&folder).is_some_and(|stored| stored != mesh) {
+        state.forget_settings()?;
     }
-    output::line(format_args!(
-        "Joined as {name}, with {}. Run `tunhop up` with the state in {place}.",
-        list(addresses)
-    ))
+    options.first.store(&state)?;
+    match &credential {
+        Credential::Invitation(invitation) => state.store_invitation(invitation)?,
+        Credential::Secret(secret) => state.store_secret(secret)?,
+    }
+
+    let member = Member::read(&folder, &state)?;
+    if matches!(credential, Credential::Secret(_)) && member.settings.peers.is_empty() {
+        output::note("A secret names no peer. Unless a member is on this LAN, run `tunhop set peers=HOST`.");
+    }
+    if options.state.json { member.print_json() } else { member.print("Joined") }
+}
+
+fn read_text(words: &[String]) -> Result<Zeroizing<String>> {
+    let joined_words = Zeroizing::new(words.concat());
+    let is_meant_as_text = redact(&joined_words) != *joined_words || parse(&joined_words).is_ok();
+    match words {
+        _ if ["", "-"].contains(&joined_words.as_str()) => read_standard_input(),
+        [path] if !is_meant_as_text && (Path::new(path).exists() || path.contains(['/', '.'])) => {
+            let remedy = |error| {
+                ConfigError::new(format_args!("{error}; name the file that `tunhop invite` has written"))
+            };
+            Ok(text::read(Path::new(path), joined::MAX_BYTES).map_err(remedy)?)
+        }
+        _ => Ok(joined_words),
+    }
+}
+
+fn parse(text: &str) -> Result<Credential, ConfigError> {
+    match (text.parse(), secret::parse_file(text)) {
+        (Ok(invitation), _) => Ok(Credential::Invitation(Box::new(invitation))),
+        (_, Ok(secret)) => Ok(Credential::Secret(secret)),
+        (_, Err(InvalidSecret::Empty)) => {
+            Err(ConfigError::new("the invitation is empty; `tunhop invite` may have failed, so run it again"))
+        }
+        (Err(InvalidInvitation::Secret), _) => Err(ConfigError::new(
+            "the secret is cut short, or has other text around it; copy all of it, and nothing else",
+        )),
+        (Err(error), _) => Err(ConfigError::new(error)),
+    }
+}
+
+fn stored_mesh(folder: &Path) -> Option<Mesh> {
+    let of_invitation = joined::read(folder).ok().flatten().map(|invitation| invitation.mesh);
+    of_invitation.or_else(|| Some(secret::stored(folder).ok()??.mesh()))
 }
 
 fn compare_stored_key(folder: &Path, invitation: &Invitation) -> StoredKey {
@@ -79,14 +126,20 @@ fn compare_stored_key(folder: &Path, invitation: &Invitation) -> StoredKey {
     }
 }
 
-/// Describes the identity that `folder` would lose by taking `invitation`, if it would lose one.
-fn what_would_be_replaced(folder: &Path, invitation: &Invitation, stored_key: StoredKey) -> Option<String> {
-    match joined::read(folder) {
-        Ok(Some(held)) if held == *invitation => None,
-        Ok(Some(held)) => Some(format!("the identity of {}", held.certificate.name())),
-        Ok(None) if stored_key == StoredKey::Other => Some("the identity of a node".into()),
-        Ok(None) => None,
-        Err(_) => Some("a damaged invitation".into()),
+/// Describes the identity that `folder` would lose by taking `credential`, if it would lose one.
+fn what_would_be_replaced(folder: &Path, credential: &Credential) -> Option<String> {
+    match (joined::read(folder), secret::stored(folder), credential) {
+        (Ok(Some(held)), _, Credential::Invitation(new)) if held == **new => None,
+        (Ok(Some(held)), ..) => Some(format!("the identity of {}", held.certificate.name())),
+        (Err(_), ..) => Some("a damaged invitation".into()),
+        (_, Ok(Some(held)), Credential::Secret(new)) if held == *new => None,
+        (_, Ok(Some(_)) | Err(_), _) => {
+            Some("the secret of a mesh, from `tunhop init` or `join`, which would be deleted".into())
+        }
+        (.., Credential::Invitation(new)) if compare_stored_key(folder, new) == StoredKey::Other => {
+            Some("the identity of a node".into())
+        }
+        _ => None,
     }
 }
 
@@ -101,7 +154,8 @@ fn read_standard_input() -> Result<Zeroizing<String>> {
     for line in std::io::stdin().lock().take(joined::MAX_BYTES as u64).split(b'\n') {
         let line = Zeroizing::new(line?);
         text.push_str(&String::from_utf8_lossy(&line));
-        if text.parse::<Invitation>().is_ok() {
+        text.push('\n');
+        if parse(&text).is_ok() {
             break;
         }
     }

@@ -6,14 +6,16 @@ use serde_json::json;
 use super::options::StateOptions;
 use super::output;
 use crate::agent::state::{self, State};
+use crate::config::joined;
 
 pub fn run(options: &StateOptions) -> Result<()> {
-    let folder = options.folder()?;
+    let folder = options.folder.path()?;
     // A running node holds the lock that `State::open` takes, so an existing key is read without it.
-    let key = match state::stored_key(&folder)? {
-        Some(key) => key,
-        None => State::open(&folder)?.node_key()?,
-    };
-    let public_key = key.public().to_string();
+    let public_key = match (joined::read(&folder)?, state::stored_key(&folder)?) {
+        (Some(invitation), _) => invitation.certificate.key,
+        (None, Some(key)) => key.public(),
+        (None, None) => State::open(&folder)?.node_key()?.public(),
+    }
+    .to_string();
     if options.json { output::json(&json!({"key": public_key})) } else { output::line(public_key) }
 }

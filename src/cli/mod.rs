@@ -1,31 +1,47 @@
 //! The command line. Each command has a file or a folder, with a `run` function and any clap options of its
 //! own.
 //!
-//! The doc comments on clap's types and fields are the `--help` text. `options`, `output`, `probes` and
-//! `pcap` are helpers, not commands.
+//! The doc comments on clap's types and fields are the `--help` text. `detached`, `enrolment`, `options`,
+//! `output`, `pcap`, `phrases`, `probes`, `running`, `started`, `suggestions` and `systemd` are helpers, not commands.
 
 mod capture;
 mod check;
 mod demo;
+mod detached;
 mod doctor;
+mod down;
+mod enrolment;
 mod exec;
+mod exit;
+mod health;
+mod init;
 mod invite;
+mod ip;
 mod join;
 mod key;
 mod lab;
+mod leave;
+mod logs;
 mod manuals;
 mod members;
 mod neighbors;
 mod options;
 mod output;
 mod pcap;
+mod phrases;
 mod ping;
 mod probes;
 mod revoke;
 mod routes;
+mod running;
 mod secret;
+mod service;
+mod set;
 mod sim;
+mod started;
 mod status;
+mod suggestions;
+mod systemd;
 mod topology;
 mod trace;
 mod up;
@@ -40,9 +56,6 @@ use crate::agent::privileged_helper;
 use crate::config::{ConfigError, harmless};
 use crate::trust::redact;
 
-/// The exit status for wrong usage or configuration, which is also the one that clap uses.
-const USAGE_STATUS: u8 = 2;
-
 const SECRET_ON_COMMAND_LINE: &str = "other users can see a command line; put the secret in TUNHOP_SECRET \
                                       or a --secret-file, and give an invitation only to `tunhop join`";
 
@@ -50,16 +63,46 @@ const SECRET_ON_COMMAND_LINE: &str = "other users can see a command line; put th
 #[derive(Parser)]
 #[command(name = "tunhop", version)]
 enum Command {
-    /// Build a small mesh in namespaces, show it working and healing, and clean up
-    Demo,
-    /// Print a new mesh secret
-    Secret(secret::Options),
-    /// Run a node in the foreground
+    /// Make a new mesh, with this host as its first member
+    Init(init::Options),
+    /// On a running node that holds the secret: print an invitation for a new member
+    Invite(invite::Options),
+    /// Enter a mesh with an invitation or its secret
+    Join(join::Options),
+    /// Run the node now and at every boot, or no longer
+    #[command(subcommand)]
+    Service(service::Verb),
+    /// Run a node in the foreground, or with --detach in the background
     Up(up::Options),
-    /// Validate the settings and print those in force
-    Check(check::Options),
+    /// Stop the node, however it was started
+    Down(running::Place),
+    /// List who is online, how each is reached, and what each offers
+    Members(members::Options),
     /// Show the running node's addresses, peers, traffic and drops
     Status(status::Options),
+    /// Print a member's address, or this node's
+    Ip(ip::Options),
+    /// List the exits to the Internet, or pick one and remember it
+    Exit(exit::Options),
+    /// Change settings, also of a running node, and remember them
+    Set(set::Options),
+    /// Validate the settings, and print those in force and where each comes from
+    Check(check::Options),
+    /// Look for what is wrong with the node or its host, and say how to mend it
+    Doctor(Query),
+    /// Measure the round trip to a member; needs no TUN and no root
+    Ping(ping::Options),
+    /// Show each hop to a member, with its delay and loss and why it was chosen
+    Trace(trace::Options),
+    /// Print the log of a detached node or of the service
+    #[command(alias = "log")]
+    Logs(logs::Options),
+    /// Fail unless the node is well, as the health check of a container
+    Health(health::Options),
+    /// On a running node that holds the secret: ban an invited member everywhere
+    Revoke(revoke::Options),
+    /// Stop the node, remove its service, and forget the mesh
+    Leave(leave::Options),
     /// List the running node's links
     #[command(alias = "neighbours")]
     Neighbors(Query),
@@ -67,22 +110,12 @@ enum Command {
     Routes(Query),
     /// Show the mesh as the running node knows it
     Topology(topology::Options),
-    /// List the mesh's members, and how each is reached
-    Members(Query),
-    /// Measure the round trip to a member; needs no TUN and no root
-    Ping(ping::Options),
-    /// Show each hop to a member, with its delay and loss and why it was chosen
-    Trace(trace::Options),
-    /// Look for what is wrong with the node or its host, and say how to mend it
-    Doctor(Query),
-    /// On a running node that holds the secret: print an invitation for a new member
-    Invite(invite::Options),
-    /// Store an invitation, so that `tunhop up` runs as that member
-    Join(join::Options),
+    /// Print a new mesh secret
+    Secret(secret::Options),
     /// Print this node's public key, for `tunhop invite --key`
     Key(StateOptions),
-    /// On a running node that holds the secret: ban an invited member everywhere
-    Revoke(revoke::Options),
+    /// Build a small mesh in namespaces, show it working and healing, and clean up
+    Demo,
     /// Write the running node's OLSR packets, decrypted, to a pcap file
     Capture(capture::Options),
     /// Run a command whose only network is the mesh and its gateways
@@ -96,8 +129,8 @@ enum Command {
     Completions { shell: clap_complete::Shell },
     /// Write the man pages to a folder
     Man { folder: PathBuf },
-    // A node starts this process itself.
-    #[command(name = privileged_helper::COMMAND, hide = true)]
+    // A node starts this process itself. clap does not know of it, or it would suggest it to users.
+    #[command(skip)]
     PrivilegedHelper { duties: String },
 }
 
@@ -118,6 +151,15 @@ pub fn main() -> ExitCode {
 
 /// Parses the arguments. On wrong usage or `--help`, clap prints its text and ends the process.
 fn parse_arguments() -> anyhow::Result<Command> {
+    let words: Vec<_> = std::env::args_os().skip(1).map(|word| word.to_string_lossy().into_owned()).collect();
+    if let [command, duties] = &words[..]
+        && command == privileged_helper::COMMAND
+    {
+        return Ok(Command::PrivilegedHelper { duties: duties.clone() });
+    }
+    if let Some(message) = words.first().and_then(|word| suggestions::for_command(word)) {
+        return Err(ConfigError::new(message).into());
+    }
     Command::try_parse().map_err(|usage| {
         // clap quotes the argument that it refuses, which must not happen to a secret.
         let message = usage.to_string();
@@ -132,7 +174,7 @@ fn exit_code_for(error: &anyhow::Error) -> ExitCode {
     if let Some(failure) = error.downcast_ref::<exec::ExecFailed>() {
         failure.exit_status().into()
     } else if error.is::<ConfigError>() {
-        USAGE_STATUS.into()
+        ConfigError::EXIT_STATUS.into()
     } else {
         ExitCode::FAILURE
     }
@@ -148,7 +190,16 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Neighbors(query) => neighbors::run(&query),
         Command::Routes(query) => routes::run(&query),
         Command::Topology(options) => topology::run(&options),
-        Command::Members(query) => members::run(&query),
+        Command::Members(options) => members::run(&options),
+        Command::Init(options) => init::run(&options),
+        Command::Service(verb) => service::run(&verb),
+        Command::Down(place) => down::run(&place),
+        Command::Ip(options) => ip::run(&options),
+        Command::Exit(options) => exit::run(&options),
+        Command::Set(options) => set::run(&options),
+        Command::Logs(options) => logs::run(&options),
+        Command::Health(options) => health::run(&options),
+        Command::Leave(options) => leave::run(&options),
         Command::Ping(options) => ping::run(&options),
         Command::Trace(options) => trace::run(&options),
         Command::Doctor(query) => doctor::run(&query),

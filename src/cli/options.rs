@@ -14,11 +14,13 @@ use super::output;
 use crate::agent::control::{Client, Question};
 use crate::config::{Flag, Settings, Sources, paths};
 
-// The flags of `up` and `check`. Each stands for a key, and `config` parses and validates its value.
+// The flags of `up`, `check` and `service install`. Each stands for a key, and `config` parses and validates its value.
 #[derive(Args)]
 #[command(
-    after_help = "The mesh secret comes from TUNHOP_SECRET or a file. Every key of the configuration is also a variable, \
-                        such as TUNHOP_TUN_OFFLOAD for tun.offload. A flag beats a variable, which beats the file."
+    after_help = "After `tunhop init` or `tunhop join`, a node needs none of these. Otherwise the mesh secret comes from \
+                  TUNHOP_SECRET or a file, or an invitation from TUNHOP_INVITATION. Every key of the configuration is also \
+                  a variable, such as TUNHOP_TUN_OFFLOAD for tun.offload. A flag beats a variable, which beats \
+                  `tunhop set`, which beats the file."
 )]
 pub struct NodeOptions {
     /// The configuration file [env: TUNHOP_CONFIG]
@@ -72,6 +74,9 @@ pub struct NodeOptions {
     /// Route the host's own traffic to the gateways, in a routing table of its own
     #[arg(long)]
     install_routes: bool,
+    /// As --install-routes, and send the host's DNS queries to the exit too
+    #[arg(long)]
+    all_traffic: bool,
     /// Set any key, such as routing.willingness=6; repeatable
     #[arg(long, value_name = "KEY=VALUE", value_parser = parse_assignment)]
     set: Vec<Flag>,
@@ -117,6 +122,9 @@ impl NodeOptions {
         if self.install_routes {
             add("--install-routes", "gateways.install_routes", &["true".into()]);
         }
+        if self.all_traffic {
+            add("--all-traffic", "gateways.all_traffic", &["true".into()]);
+        }
         flags.extend(self.set.iter().cloned());
         flags
     }
@@ -129,7 +137,7 @@ fn sources(flags: Vec<Flag>, file: Option<&Path>) -> Sources {
         .filter(|(name, _)| name.starts_with("TUNHOP_") || name == "HOME")
         .collect();
     let file = file.map(Path::to_path_buf).or_else(|| path_variable("TUNHOP_CONFIG"));
-    Sources { flags, variables, file }
+    Sources { flags, variables, remembered: None, file }
 }
 
 /// Returns the path in an environment variable. An empty one counts as unset.
@@ -148,7 +156,16 @@ pub struct Socket {
 impl Socket {
     /// Returns the path from the flag, the variable or the default, in that order.
     pub fn path(&self) -> PathBuf {
-        self.socket.clone().or_else(|| path_variable("TUNHOP_SOCKET")).unwrap_or_else(paths::socket_to_ask)
+        self.named().unwrap_or_else(paths::socket_to_ask)
+    }
+
+    /// Returns the path from the flag or the variable.
+    pub fn named(&self) -> Option<PathBuf> {
+        self.socket.clone().or_else(|| path_variable("TUNHOP_SOCKET"))
+    }
+
+    pub fn has_flag(&self) -> bool {
+        self.socket.is_some()
     }
 }
 
@@ -183,27 +200,45 @@ impl Query {
     }
 }
 
-// The flags of a command that works on a state folder, with no node running.
+// The flags by which a command finds a state folder.
 #[derive(Args)]
-pub struct StateOptions {
+pub struct StateFolder {
     /// The node's state folder [env: TUNHOP_STATE_DIR]
     #[arg(long, value_name = "DIR")]
     state_dir: Option<String>,
     /// A configuration file that names the state folder [env: TUNHOP_CONFIG]
     #[arg(short, long, value_name = "FILE")]
     config: Option<PathBuf>,
+}
+
+impl StateFolder {
+    /// Returns the state folder that `tunhop up` would use with the same flags.
+    pub fn path(&self) -> Result<PathBuf> {
+        Ok(Settings::state_dir(&self.sources())?)
+    }
+
+    pub fn sources(&self) -> Sources {
+        sources(
+            self.state_dir.iter().map(|folder| state_dir_flag(Path::new(folder))).collect(),
+            self.config.as_deref(),
+        )
+    }
+
+    pub fn has_flag(&self) -> bool {
+        self.state_dir.is_some()
+    }
+}
+
+pub fn state_dir_flag(folder: &Path) -> Flag {
+    Flag { name: "--state-dir".into(), key: "state_dir".into(), value: folder.to_string_lossy().into_owned() }
+}
+
+// The flags of a command that works on a state folder, with no node running.
+#[derive(Args)]
+pub struct StateOptions {
+    #[command(flatten)]
+    pub folder: StateFolder,
     /// Print JSON
     #[arg(long)]
     pub json: bool,
-}
-
-impl StateOptions {
-    /// Returns the state folder that `tunhop up` would use with the same flags.
-    pub fn folder(&self) -> Result<PathBuf> {
-        let mut flags = Vec::new();
-        if let Some(folder) = &self.state_dir {
-            flags.push(Flag { name: "--state-dir".into(), key: "state_dir".into(), value: folder.clone() });
-        }
-        Ok(Settings::state_dir(&sources(flags, self.config.as_deref()))?)
-    }
 }

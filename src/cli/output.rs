@@ -8,7 +8,7 @@ use comfy_table::{Table, presets};
 use serde::Serialize;
 
 /// The spaces between the columns of a table.
-const COLUMN_GAP: u16 = 2;
+pub const COLUMN_GAP: u16 = 2;
 
 /// The error for a reader that has gone away. The process then ends quietly and successfully.
 #[derive(Debug, thiserror::Error)]
@@ -47,6 +47,13 @@ pub fn table(header: &[&str], rows: impl IntoIterator<Item = impl IntoIterator<I
 /// Formats a share from 0 to 1 as a whole percentage.
 pub fn percent(share: f64) -> String {
     format!("{:.0}%", share * 100.0)
+}
+
+/// Formats a number of seconds in the largest unit that it reaches.
+pub fn rough_duration(seconds: u64) -> String {
+    const UNITS: [(&str, u64); 3] = [("d", 24 * 3600), ("h", 3600), ("m", 60)];
+    let (unit, size) = UNITS.into_iter().find(|&(_, size)| seconds >= size).unwrap_or(("s", 1));
+    format!("{}{unit}", seconds / size)
 }
 
 /// Joins the items with commas. Returns "none" if there are no items.

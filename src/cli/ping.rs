@@ -54,12 +54,15 @@ pub fn run(options: &Options) -> Result<()> {
         RouteAnswer::NoRoute | RouteAnswer::NoAnswer => None,
     };
     let (path, description) = describe_path(&ends, next.as_ref());
+    let description = probes::absence_of(query, &ends.target)?.unwrap_or(description);
     let target = ends.target;
     print_progress(query, format!("{} ({}): {description}", target.name, target.address))?;
 
     let statistics = send_probes(options, &target)?;
     let is_answered = statistics.received > 0;
     let name = target.name.clone();
+    let absence = probes::absence_of(query, &target)?.filter(|_| !is_answered);
+    let offline = absence.map(|absence| probes::offline_error(query, &target, &absence)).transpose()?;
     let report = Report {
         target,
         path,
@@ -69,6 +72,7 @@ pub fn run(options: &Options) -> Result<()> {
         statistics,
     };
     query.print(report, |report| summarize(&report.statistics))?;
+    offline.map_or(Ok(()), Err)?;
     ensure!(is_answered, "{name} does not answer; `tunhop trace {name}` shows how far packets get");
     Ok(())
 }

@@ -2,11 +2,12 @@
 
 use std::net::IpAddr;
 
-use anyhow::Result;
+use anyhow::{Result, anyhow};
 use serde::Serialize;
 
 use super::options::Query;
 use super::output;
+use super::phrases::describe_absence;
 use crate::agent::control::{Question, Status};
 use crate::node::status::{Echo, Member, Named, NextHop};
 
@@ -43,6 +44,26 @@ impl Ends {
         }
         Ok(Self { own, target })
     }
+}
+
+/// Returns "offline, last seen …" if the node has no path to `target`.
+pub fn absence_of(query: &Query, target: &Named) -> Result<Option<String>> {
+    let members: Vec<Member> = query.ask(Question::Members)?;
+    let has_address =
+        |member: &&Member| member.addresses.iter().any(|network| network.ip() == target.address);
+    let member = members.iter().filter(has_address).max_by_key(|member| member.reachable);
+    Ok(member.filter(|member| !member.reachable).map(describe_absence))
+}
+
+/// Returns the error for a member that is offline. That may be this node's own doing.
+pub fn offline_error(query: &Query, target: &Named, absence: &str) -> Result<anyhow::Error> {
+    let remedy = match query.ask::<Status>(Question::Status)? {
+        Status { neighbors: 0, peers, .. } if !peers.is_empty() => {
+            "this node has no link at all, and `tunhop doctor` says why"
+        }
+        _ => "start tunhop there, or run `tunhop doctor` there if it runs",
+    };
+    Ok(anyhow!("{} is {absence}; {remedy}", target.name))
 }
 
 fn belongs_to_a_member(query: &Query, address: IpAddr) -> Result<bool> {

@@ -3,12 +3,20 @@
 use anyhow::Result;
 
 use super::options::Query;
-use super::output::table;
+use super::output::{self, table};
+use super::phrases::describe_exit;
 use crate::agent::control::Question;
+use crate::node::is_default_route;
 use crate::node::status::Route;
 
 pub fn run(query: &Query) -> Result<()> {
-    query.show(Question::Routes, render)
+    let routes: Vec<Route> = query.ask(Question::Routes)?;
+    let has_exit = routes.iter().any(|route| is_default_route(route.destination));
+    query.print(routes, render)?;
+    if has_exit && !query.json {
+        output::note(describe_exit(&query.ask(Question::Status)?));
+    }
+    Ok(())
 }
 
 /// Lays `routes` out as a table.

@@ -69,7 +69,7 @@ fn render(status: Status, previous: Option<Traffic>) -> String {
     let mut rows = vec![
         ("name", status.name.clone()),
         ("addresses", list(&status.addresses)),
-        ("version", format!("{}, up for {} s", status.version, status.uptime_s)),
+        ("version", format!("{}, up for {}", status.version, output::rough_duration(status.uptime_s))),
         ("listen", status.listen.to_string()),
         ("tun", list(status.tun.as_ref().map(|name| format!("{name}, MTU {}", status.mtu)))),
         ("offloads", list(offloads)),
@@ -78,6 +78,7 @@ fn render(status: Status, previous: Option<Traffic>) -> String {
         ("neighbors", status.neighbors.to_string()),
         ("reachable", status.reachable.to_string()),
         ("exit", describe_exit(&status)),
+        ("names", list(&status.names)),
         ("announcing", short_list(status.announced.iter())),
         ("withdrawn", short_list(status.withdrawn.iter())),
         ("proxy", list(status.proxy)),
@@ -85,6 +86,15 @@ fn render(status: Status, previous: Option<Traffic>) -> String {
         ("traffic", describe_traffic(Traffic::of(&status), previous)),
         ("drops", describe_drops(&status)),
     ];
+    rows.extend(status.log.as_ref().map(|log| ("log", log.display().to_string())));
+    if status.neighbors == 0 {
+        let problem = status.peers.iter().find_map(|peer| peer.problem.as_ref());
+        rows.extend(
+            problem
+                .into_iter()
+                .flat_map(|fault| [("warning", fault.cause.clone()), ("remedy", fault.remedy.clone())]),
+        );
+    }
     rows.extend(status.warnings.into_iter().map(|warning| ("warning", warning)));
     table(&[], rows.into_iter().map(|(label, value)| [label.into(), value]))
 }
@@ -96,7 +106,7 @@ fn describe_peers(peers: &[PeerStatus]) -> String {
     short_list(peers.into_iter().map(describe_peer))
 }
 
-fn describe_peer(PeerStatus { peer, addresses, reached }: &PeerStatus) -> String {
+fn describe_peer(PeerStatus { peer, addresses, reached, .. }: &PeerStatus) -> String {
     if *reached {
         peer.clone()
     } else if addresses.is_empty() {
@@ -115,7 +125,8 @@ fn describe_routing(status: &Status) -> String {
 
 fn describe_exit(status: &Status) -> String {
     match &status.exit {
-        Some(exit) => exit.clone(),
+        Some(exit) => list(std::iter::once(exit).chain(&status.exit_scope)),
+        None if status.exit_choice.as_deref() == Some("none") => "none".into(),
         None => format!("none: {}", status.exit_problem.as_deref().unwrap_or_default()),
     }
 }

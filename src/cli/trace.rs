@@ -70,10 +70,11 @@ pub fn run(Options { node, count, query }: &Options) -> Result<()> {
         1 => PathKind::Direct,
         _ => PathKind::Relayed,
     };
-    query.print(Report { target: ends.target, reached: failure.is_none(), path, hops }, render)?;
-    match failure {
-        Some(failure) => bail!("{failure}; see `tunhop doctor`, here and there"),
-        None => Ok(()),
+    query.print(Report { target: ends.target.clone(), reached: failure.is_none(), path, hops }, render)?;
+    let Some(failure) = failure else { return Ok(()) };
+    match probes::absence_of(query, &ends.target)? {
+        Some(absence) => Err(probes::offline_error(query, &ends.target, &absence)?),
+        None => bail!("{failure}; see `tunhop doctor`, here and there"),
     }
 }
 

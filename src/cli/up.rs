@@ -1,17 +1,25 @@
-//! `tunhop up`: starts the log, and runs a node in the foreground.
+//! `tunhop up`: starts the log, and runs a node in the foreground or the background.
 
 use anyhow::Result;
 use clap::Args;
 use tracing::level_filters::LevelFilter;
 
 use super::options::NodeOptions;
-use crate::agent::{self, logs};
-use crate::config::{ConfigError, harmless};
+use super::{detached, output, started};
+
+use crate::agent::state::State;
+use crate::agent::{self, Launch, logs};
+use crate::config::{ConfigError, Settings, Sources, harmless, paths};
 
 #[derive(Args)]
 pub struct Options {
     #[command(flatten)]
     node: NodeOptions,
+    /// Run it in the background, and return once it is ready. `tunhop down` stops it
+    #[arg(short, long)]
+    detach: bool,
+    #[arg(long = detached::FLAG, hide = true)]
+    is_in_background: bool,
     /// How the log is written. TUNHOP_LOG sets its level
     #[arg(long, env = "TUNHOP_LOG_FORMAT", default_value = "text", value_name = "FORMAT")]
     log_format: logs::Format,
@@ -24,13 +32,51 @@ pub struct AlreadyLogged;
 
 pub fn run(options: &Options) -> Result<()> {
     let level = log_level()?;
-    logs::start(level, options.log_format);
-    agent::run(options.node.sources()).map_err(|error| {
+    let sources = options.node.sources();
+    if options.is_in_background {
+        return run_in_background(sources, level, options.log_format);
+    }
+    if options.detach {
+        return detach(&sources);
+    }
+    logs::start(level, options.log_format, None);
+    agent::run(sources, Launch::default()).map_err(|error| {
+        let message = harmless(&format!("{error:#}"));
+        agent::notify_failure(&message);
         if options.log_format == logs::Format::Text || level == LevelFilter::OFF {
             return error;
         }
         // A program that reads a JSON log must get the fatal error as JSON too.
-        tracing::error!("{}", harmless(&format!("{error:#}")));
+        tracing::error!("{message}");
+        error.context(AlreadyLogged)
+    })
+}
+
+fn detach(sources: &Sources) -> Result<()> {
+    let settings = Settings::load(sources)?.settings;
+    agent::check_credentials(&settings)?;
+    // This makes the folder for the log, and keeps a second node out of the first one's.
+    drop(State::open(&settings.state_dir)?);
+    let [log, _] = paths::logs(&settings.state_dir);
+    let earlier_length = log.metadata().map_or(0, |file| file.len() as usize);
+    detached::start(&mut detached::own_command()?)?;
+    let lines = std::fs::read(&log).unwrap_or_default();
+    for line in String::from_utf8_lossy(lines.get(earlier_length..).unwrap_or_default()).lines() {
+        if let Some((_, warning)) = line.split_once(" WARN ") {
+            output::note(format_args!("warning: {warning}"));
+        }
+    }
+    started::report(&settings.socket, &format!("Its log is {}, and `tunhop down` stops it.", log.display()))
+}
+
+fn run_in_background(sources: Sources, level: LevelFilter, format: logs::Format) -> Result<()> {
+    let state_dir = Settings::state_dir(&sources)?;
+    logs::start(level, format, Some(&state_dir));
+    let [log, _] = paths::logs(&state_dir);
+    agent::run(sources, Launch { log: Some(log), on_ready: Some(detached::report_ready) }).map_err(|error| {
+        let message = harmless(&format!("{error:#}"));
+        tracing::error!("{message}");
+        detached::report_error(&message);
         error.context(AlreadyLogged)
     })
 }

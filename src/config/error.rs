@@ -10,6 +10,9 @@ use crate::trust::redact;
 pub struct ConfigError(String);
 
 impl ConfigError {
+    /// clap uses the same status for wrong usage.
+    pub const EXIT_STATUS: u8 = 2;
+
     pub fn new(message: impl Display) -> Self {
         Self(harmless(&message.to_string()))
     }

@@ -1,6 +1,8 @@
-//! The keys for what a node takes of its host: a folder, a control socket, threads and a TUN device.
+//! The keys for what a node takes of its host: a folder, a control socket, threads, a TUN device and names.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+
+use serde::{Deserialize, Serialize};
 
 use super::keys::Keys;
 use super::{ConfigError, paths};
@@ -19,6 +21,45 @@ pub struct TunSettings {
     pub name: String,
     /// Whether to ask the device for checksum and segmentation offload.
     pub offload: bool,
+}
+
+/// How the host's programs find members by name.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub enum NameService {
+    /// It is systemd-resolved where programs ask that, and otherwise /etc/hosts.
+    Auto,
+    Resolved,
+    Hosts,
+    #[default]
+    Off,
+}
+
+/// Who may ask the node the questions that change nothing, beside its own user and root.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Readers {
+    All,
+    Owner,
+}
+
+pub fn readers(keys: &mut Keys) -> Result<Readers, ConfigError> {
+    keys.choice("readers", &[("all", Readers::All), ("owner", Readers::Owner)])
+}
+
+/// Reads `names`. `auto` acts only for the host's main node, which has a TUN and the default state folder.
+pub fn names(
+    keys: &mut Keys,
+    tun: Option<&TunSettings>,
+    state_dir: &Path,
+) -> Result<NameService, ConfigError> {
+    use NameService::*;
+    match keys.choice("names", &[("auto", Auto), ("resolved", Resolved), ("hosts", Hosts), ("off", Off)])? {
+        Auto if tun.is_none() || paths::state_dir().as_deref() != Some(state_dir) => Ok(Off),
+        Resolved | Hosts if tun.is_none() => Err(keys.fault(
+            "names",
+            "the host's programs reach members only through a TUN; enable `tun`, or write `auto`",
+        )),
+        service => Ok(service),
+    }
 }
 
 pub fn state_dir(keys: &mut Keys) -> Result<PathBuf, ConfigError> {

@@ -1,9 +1,11 @@
-//! The invitation that `tunhop join` stored in the state folder.
+//! The invitation in `TUNHOP_INVITATION`, or the one that `tunhop join` stored in the state folder.
 
 use std::path::{Path, PathBuf};
 
-use super::{ConfigError, text};
+use super::{ConfigError, Sources, text};
 use crate::trust::Invitation;
+
+pub const VARIABLE: &str = "TUNHOP_INVITATION";
 
 /// The longest text that is read as an invitation.
 pub const MAX_BYTES: usize = 64 << 10;
@@ -28,6 +30,21 @@ pub fn read(state_dir: &Path) -> Result<Option<Invitation>, ConfigError> {
             Err(ConfigError::new(format_args!("{}: {error}, with `tunhop join --force`", path.display())))
         }
     }
+}
+
+/// Returns the invitation that a node runs with. The variable beats the stored one.
+pub(super) fn in_force(sources: &Sources, state_dir: &Path) -> Result<Option<Invitation>, ConfigError> {
+    match sources.variable(VARIABLE) {
+        Some(text) => {
+            text.parse().map(Some).map_err(|error| ConfigError::new(format_args!("{VARIABLE}: {error}")))
+        }
+        None => read(state_dir),
+    }
+}
+
+/// Names the place of the invitation in force, for a message.
+pub(super) fn place(sources: &Sources, state_dir: &Path) -> String {
+    sources.variable(VARIABLE).map_or_else(|| path(state_dir).display().to_string(), |_| VARIABLE.into())
 }
 
 /// Returns the keys and values that a node inherits from `invitation`.

@@ -1,6 +1,6 @@
 //! Reads keys as typed values, and blames the right flag, variable or line for a fault.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Display;
 use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
@@ -10,12 +10,22 @@ use serde_json::Value;
 use super::ConfigError;
 use super::known_keys::KnownKeys;
 use super::lookup::{Found, Lookup};
-use super::sources::Sources;
+use super::remembered::Remembered;
+use super::sources::{Flag, Sources};
 use super::values::Setting;
 use crate::trust::redact;
 
 /// How many characters of a bad value its message quotes.
 const MAX_QUOTED: usize = 80;
+
+/// Where the value of a key comes from.
+pub struct Origin {
+    pub key: &'static str,
+    /// The source as a message names it, such as `--peer` or `node.yaml:3`.
+    pub place: String,
+    /// The value's text if a flag or a variable gave it, so that it lasts for only one run.
+    pub transient: Option<String>,
+}
 
 /// The reader of one configuration. A key is written with its section, as in `tun.name`.
 ///
@@ -26,12 +36,24 @@ pub struct Keys<'a> {
     known: KnownKeys,
     /// The value of every key that was asked for, nested as in a file.
     in_force: Value,
+    /// The keys whose values something else has decided, each with the name of that.
+    overruled: BTreeMap<&'static str, &'static str>,
 }
 
 impl<'a> Keys<'a> {
     /// `reference` tells a user who gave an unknown key where to look the keys up.
     pub fn new(sources: &'a Sources, reference: &'static str) -> Result<Self, ConfigError> {
-        Ok(Self { lookup: Lookup::new(sources)?, known: KnownKeys::new(reference), in_force: Value::Null })
+        Ok(Self {
+            lookup: Lookup::new(sources)?,
+            known: KnownKeys::new(reference),
+            in_force: Value::Null,
+            overruled: BTreeMap::new(),
+        })
+    }
+
+    /// Adds the values that `tunhop set` has stored.
+    pub fn recall(&mut self, remembered: Remembered) {
+        self.lookup.recall(remembered);
     }
 
     /// Adds an invitation's keys and values, which apply where the user gave none.
@@ -41,7 +63,9 @@ impl<'a> Keys<'a> {
 
     /// Reads a key that has no default.
     pub fn optional<T: Setting>(&mut self, key: &'static str) -> Result<Option<T>, ConfigError> {
-        let value = match self.lookup.find(key).into_value() {
+        let found = self.lookup.find(key);
+        let is_reset = matches!(found, Found::Remembered { text: "" });
+        let value = match found.into_value().filter(|_| !is_reset) {
             None => None,
             Some(Value::String(text)) => Some(parse::<T>(&text).map_err(|what| self.fault(key, what))?),
             Some(_) => {
@@ -185,10 +209,11 @@ impl<'a> Keys<'a> {
         }
     }
 
-    /// Records `value` for a key outside any section. Returns whether the user had asked for another value.
-    pub fn overrule(&mut self, key: &str, value: Value) -> bool {
-        let differs = self.in_force[key] != value;
-        self.in_force[key] = value;
+    /// Records `value` for a key, on the word of `place`. Returns whether the user had asked for another value.
+    pub fn overrule(&mut self, key: &'static str, value: Value, place: &'static str) -> bool {
+        let differs = *value_at(&self.in_force, key) != value;
+        self.record(key, value);
+        self.overruled.insert(key, place);
         differs && self.is_given(key)
     }
 
@@ -199,6 +224,11 @@ impl<'a> Keys<'a> {
     /// Whether the file has `key`, even with nothing after it.
     pub fn is_in_file(&self, key: &str) -> bool {
         self.lookup.is_in_file(key)
+    }
+
+    /// Whether there is a file, and it has no key.
+    pub fn is_file_empty(&self) -> bool {
+        self.lookup.document().is_some_and(|document| document.root().is_null())
     }
 
     /// Whether the value of `key` comes from the invitation, and so not from the user.
@@ -230,6 +260,44 @@ impl<'a> Keys<'a> {
         self.known.misspelt_variables(self.sources())
     }
 
+    /// Fails unless `key` has been read. `place` names whoever has asked for it.
+    pub fn refuse_if_unknown(&self, key: &str, place: &str) -> Result<(), ConfigError> {
+        self.known.check_flags(&[Flag { name: place.into(), key: key.into(), value: String::new() }])
+    }
+
+    /// Returns a warning for each remembered value that is not used, or that hides another in the file.
+    pub fn doubts_about_remembered(&self) -> Vec<String> {
+        let doubt = |(key, text): (&String, &String)| {
+            let remedy = format!("`tunhop set --unset {key}` forgets it");
+            if self.refuse_if_unknown(key, "").is_err() {
+                return Some(format!("the remembered `{key}` is no key of this version; {remedy}"));
+            }
+            let Found::File { document, value } = self.lookup.find_in_file(key)? else { return None };
+            let hides = value != text && matches!(self.lookup.find(key), Found::Remembered { .. });
+            hides.then(|| {
+                format!("the remembered `{key}` hides the one in {}; {remedy}", document.path().display())
+            })
+        };
+        self.lookup.remembered().0.iter().filter_map(doubt).collect()
+    }
+
+    /// Returns where the value of each key that was read comes from. For a long file that takes a while.
+    pub fn origins(&self) -> Vec<Origin> {
+        let origin = |key| {
+            let found = self.lookup.find(key);
+            let transient = match &found {
+                Found::Flag { text, .. } => Some(text.clone()),
+                Found::Variable { text, .. } => Some((*text).into()),
+                _ => None,
+            };
+            match self.overruled.get(key) {
+                Some(&place) => Origin { key, place: place.into(), transient: None },
+                None => Origin { key, place: found.place(key), transient },
+            }
+        };
+        self.known.all().map(origin).collect()
+    }
+
     /// Returns the value of every key that was read, nested as in a file.
     pub fn into_values_in_force(self) -> Value {
         self.in_force
@@ -240,6 +308,11 @@ impl<'a> Keys<'a> {
         let slot = key.split('.').fold(&mut self.in_force, |section, step| &mut section[step]);
         *slot = value;
     }
+}
+
+/// Returns the value of `key` among values that are nested as in a file.
+pub fn value_at<'a>(values: &'a Value, key: &str) -> &'a Value {
+    key.split('.').fold(values, |section, step| &section[step])
 }
 
 /// Parses one value, after the checks that apply to every type. The error says what to write instead.

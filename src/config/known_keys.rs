@@ -3,9 +3,9 @@
 use serde_json::Value;
 use strsim::damerau_levenshtein as edit_distance;
 
-use super::ConfigError;
 use super::sources::{Flag, Sources, VARIABLE_ALIASES, variable_of};
 use super::yaml::{Document, Step};
+use super::{ConfigError, joined};
 
 /// A key of this length or more gets no suggestion, since edit distances take quadratic time.
 const TOO_LONG_TO_COMPARE: usize = 100;
@@ -31,6 +31,10 @@ impl KnownKeys {
         }
     }
 
+    pub fn all(&self) -> impl Iterator<Item = &'static str> {
+        self.keys.iter().copied()
+    }
+
     fn contains(&self, key: &str) -> bool {
         self.keys.contains(&key)
     }
@@ -38,9 +42,25 @@ impl KnownKeys {
     /// Fails on the first flag that sets an unknown key.
     pub fn check_flags(&self, flags: &[Flag]) -> Result<(), ConfigError> {
         match flags.iter().find(|flag| !self.contains(&flag.key)) {
-            Some(flag) => Err(self.unknown_key(&flag.name, &flag.key)),
+            Some(Flag { name, key, .. }) => {
+                let remedy = match self.meant_by_flag(key) {
+                    Some(meant) => format!("did you mean `{meant}`?"),
+                    None => self.remedy_for(key),
+                };
+                Err(ConfigError::new(format_args!("{name}: unknown key `{key}`; {remedy}")))
+            }
             None => Ok(()),
         }
+    }
+
+    /// Returns the key to suggest on a command line, where a key is written whole.
+    fn meant_by_flag(&self, key: &str) -> Option<&'static str> {
+        let key = key.trim_start_matches('-').replace('-', "_");
+        let in_section = |section: &str| {
+            self.all().find(|known| known.split_once('.').is_some_and(|(its, _)| its == section))
+        };
+        let nearest = in_section(&key).or_else(|| self.nearest_to(&key))?;
+        in_section(nearest).or(Some(nearest))
     }
 
     /// Fails on the first unknown key in the file, or on a section that is given a value.
@@ -95,6 +115,7 @@ impl KnownKeys {
     pub fn misspelt_variables(&self, sources: &Sources) -> Vec<String> {
         let mut ours: Vec<String> = self.keys.iter().map(|key| variable_of(key)).collect();
         ours.extend(VARIABLE_ALIASES.map(|(_, alias)| alias.into()));
+        ours.push(joined::VARIABLE.into());
 
         let mut warnings = Vec::new();
         for name in sources.variables.keys().filter(|name| !ours.contains(name)) {

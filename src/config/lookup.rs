@@ -5,7 +5,8 @@ use std::collections::BTreeMap;
 use serde_json::Value;
 
 use super::ConfigError;
-use super::sources::{Flag, Sources, VARIABLE_ALIASES, variable_of};
+use super::remembered::Remembered;
+use super::sources::{Flag, Sources, variables_of};
 use super::yaml::{Document, Step};
 
 /// A key's unparsed value, and where it comes from. The variants are in order of precedence.
@@ -17,6 +18,10 @@ pub enum Found<'a> {
     },
     Variable {
         name: String,
+        text: &'a str,
+    },
+    /// A command such as `tunhop set` has stored it.
+    Remembered {
         text: &'a str,
     },
     File {
@@ -35,7 +40,9 @@ impl Found<'_> {
     pub fn into_value(self) -> Option<Value> {
         match self {
             Self::Flag { text, .. } => Some(text.into()),
-            Self::Variable { text, .. } | Self::Invitation { text } => Some(text.into()),
+            Self::Variable { text, .. } | Self::Remembered { text } | Self::Invitation { text } => {
+                Some(text.into())
+            }
             Self::File { value, .. } => Some(value.clone()),
             Self::Nowhere => None,
         }
@@ -47,6 +54,7 @@ impl Found<'_> {
             Self::Flag { name, .. } => name.into(),
             Self::Variable { name, .. } => name,
             Self::File { document, .. } => document.place_of_key(&steps_to(key)),
+            Self::Remembered { .. } => "tunhop set".into(),
             Self::Invitation { .. } => "the invitation".into(),
             Self::Nowhere => "the default".into(),
         }
@@ -69,6 +77,7 @@ fn steps_to(key: &str) -> Vec<Step<'_>> {
 pub struct Lookup<'a> {
     sources: &'a Sources,
     document: Option<Document>,
+    remembered: Remembered,
     /// The text that the invitation gives, by key.
     inherited: BTreeMap<String, String>,
 }
@@ -85,7 +94,7 @@ impl<'a> Lookup<'a> {
                 "{place}: this is not a configuration; write lines of `key: value`"
             )));
         }
-        Ok(Self { sources, document, inherited: BTreeMap::new() })
+        Ok(Self { sources, document, remembered: Remembered::default(), inherited: BTreeMap::new() })
     }
 
     pub fn sources(&self) -> &'a Sources {
@@ -94,6 +103,15 @@ impl<'a> Lookup<'a> {
 
     pub fn document(&self) -> Option<&Document> {
         self.document.as_ref()
+    }
+
+    /// Adds the remembered values, between the variables and the file.
+    pub fn recall(&mut self, remembered: Remembered) {
+        self.remembered = remembered;
+    }
+
+    pub fn remembered(&self) -> &Remembered {
+        &self.remembered
     }
 
     /// Adds an invitation's keys and values, below all other sources.
@@ -105,6 +123,7 @@ impl<'a> Lookup<'a> {
     pub fn find(&self, key: &str) -> Found<'_> {
         self.find_in_flags(key)
             .or_else(|| self.find_in_variables(key))
+            .or_else(|| self.remembered.0.get(key).map(|text| Found::Remembered { text }))
             .or_else(|| self.find_in_file(key))
             .or_else(|| self.inherited.get(key).map(|text| Found::Invitation { text }))
             .unwrap_or(Found::Nowhere)
@@ -123,15 +142,14 @@ impl<'a> Lookup<'a> {
     }
 
     fn find_in_variables(&self, key: &str) -> Option<Found<'_>> {
-        let alias =
-            VARIABLE_ALIASES.iter().find(|&&(aliased, _)| aliased == key).map(|&(_, name)| name.into());
-        let mut names = std::iter::once(variable_of(key)).chain(alias);
-        names.find_map(|name| Some(Found::Variable { text: self.sources.variable(&name)?, name }))
+        variables_of(key).find_map(|name| Some(Found::Variable { text: self.sources.variable(&name)?, name }))
     }
 
-    fn find_in_file(&self, key: &str) -> Option<Found<'_>> {
+    pub fn find_in_file(&self, key: &str) -> Option<Found<'_>> {
         let document = self.document()?;
         let value = key.split('.').fold(document.root(), |section, step| &section[step]);
-        if value.is_null() { None } else { Some(Found::File { document, value }) }
+        // A file that lists no peers, as examples do, must not hide those of the invitation.
+        let yields = value.as_array().is_some_and(Vec::is_empty) && self.inherited.contains_key(key);
+        if value.is_null() || yields { None } else { Some(Found::File { document, value }) }
     }
 }

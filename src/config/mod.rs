@@ -1,4 +1,5 @@
-//! A node's settings, from flags, `TUNHOP_*` variables and a YAML file, in that order of precedence.
+//! A node's settings, from flags, `TUNHOP_*` variables, the `remembered` values of `tunhop set` and a YAML file,
+//! in that order of precedence.
 //!
 //! There is no schema. A key exists because some code asks `keys::Keys` for it, with its type, default and
 //! limits. `lookup` finds the key's text, and the type's [`Setting`] implementation parses it. Whatever the
@@ -16,28 +17,31 @@ mod keys;
 mod known_keys;
 mod lookup;
 mod mesh;
+pub mod other_users;
 pub mod paths;
 mod peer_proxy;
 mod ports;
+pub mod remembered;
 mod routing;
 pub mod scenario;
-mod secret;
+pub mod secret;
 mod services;
 mod settings;
 mod sources;
 #[cfg(test)]
 mod tests;
-mod text;
+pub mod text;
 pub mod topology;
 mod values;
 mod yaml;
 
-pub use addresses::{Local, MeshAddress, Prefix};
+pub use addresses::{Local, MeshAddress, Prefix, Subnet};
 pub use error::{ConfigError, harmless};
-pub use host::TunSettings;
+pub use host::{NameService, Readers, TunSettings};
+pub use keys::value_at;
 pub use peer_proxy::{PeerProxy, ProxyProtocol};
 pub use services::Announce;
-pub use settings::Settings;
+pub use settings::{Loaded, Settings};
 pub use sources::{Flag, Sources, variable_of};
 pub use values::Setting;
 pub use yaml::to_yaml;

@@ -43,6 +43,11 @@ pub fn load(subject: &str, flags: Vec<Flag>) -> Result<(Scenario, Vec<String>), 
     let sources = Sources { flags, file, ..Sources::default() };
     let keys = &mut Keys::new(&sources, "docs/simulator.md")?;
 
+    if is_radio && keys.is_file_empty() {
+        return Err(ConfigError::new(format_args!(
+            "{subject} is empty; a scenario needs a key such as `nodes: 50`"
+        )));
+    }
     let (ids, medium) = if is_radio {
         let nodes = keys.within("nodes", DEFAULT_RADIO_NODES, 1..=MAX_RADIO_NODES)?;
         (numbered_ids(nodes as usize), MediumKind::Radio(radio(keys)?))

@@ -1,19 +1,29 @@
-//! Reads the mesh secret from `TUNHOP_SECRET` or from its file.
+//! Reads the mesh secret from `TUNHOP_SECRET`, from its file, or from the state folder.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use zeroize::Zeroizing;
 
 use super::keys::Keys;
-use super::{ConfigError, text};
+use super::{ConfigError, joined, text};
 use crate::os::files;
-use crate::trust::Secret;
+use crate::trust::{InvalidSecret, Secret};
 
 const VARIABLE: &str = "TUNHOP_SECRET";
 const MAX_FILE_SIZE: usize = 4096;
 
+pub fn stored_path(state_dir: &Path) -> PathBuf {
+    state_dir.join("mesh.secret")
+}
+
+/// Returns the secret that `tunhop init` or `tunhop join` has stored, if one has.
+pub fn stored(state_dir: &Path) -> Result<Option<Secret>, ConfigError> {
+    let path = stored_path(state_dir);
+    path.exists().then(|| read_file(&path).map_err(ConfigError::new)).transpose()
+}
+
 /// Returns the secret, if the user gave one. The variable beats `file`, unless a flag named the file.
-pub fn read(
+pub(super) fn read(
     keys: &Keys,
     file: Option<&Path>,
     warnings: &mut Vec<String>,
@@ -21,7 +31,13 @@ pub fn read(
     if let Some(text) = keys.sources().variable(VARIABLE)
         && !keys.sources().has_flag_for("secret_file")
     {
-        return text.parse().map(Some).map_err(|error| ConfigError::new(format_args!("{VARIABLE}: {error}")));
+        let fault = |error| match error {
+            InvalidSecret::Invitation => {
+                format!("{VARIABLE}: this is an invitation, not the secret; put it in {}", joined::VARIABLE)
+            }
+            error => format!("{VARIABLE}: {error}"),
+        };
+        return text.parse().map(Some).map_err(|error| ConfigError::new(fault(error)));
     }
     let Some(path) = file else { return Ok(None) };
     if files::is_readable_by_all(path) {
@@ -33,7 +49,11 @@ pub fn read(
 fn read_file(path: &Path) -> Result<Secret, String> {
     let text = text::read(path, MAX_FILE_SIZE)
         .map_err(|error| format!("{error}; `tunhop secret > FILE` makes a new mesh's secret"))?;
+    parse_file(&text).map_err(|error| format!("{}: {error}", path.display()))
+}
+
+/// Parses the text of a secret's file, which may have lines of comment.
+pub fn parse_file(text: &str) -> Result<Secret, InvalidSecret> {
     let is_comment = |line: &str| line.trim_start().starts_with('#');
-    let without_comments = Zeroizing::new(text.lines().filter(|line| !is_comment(line)).collect::<String>());
-    without_comments.parse().map_err(|error| format!("{}: {error}", path.display()))
+    Zeroizing::new(text.lines().filter(|line| !is_comment(line)).collect::<String>()).parse()
 }

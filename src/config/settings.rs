@@ -7,9 +7,10 @@ use ipnetwork::{IpNetwork, Ipv4Network};
 use serde_json::{Value, json};
 
 use super::addresses::{Listen, Local, MeshAddress, Subnet};
-use super::host::TunSettings;
-use super::keys::Keys;
+use super::host::{NameService, Readers, TunSettings};
+use super::keys::{Keys, Origin};
 use super::peer_proxy::PeerProxy;
+use super::remembered::{Change, Remembered};
 use super::services::Announce;
 use super::sources::Sources;
 use super::values::Setting;
@@ -32,7 +33,7 @@ pub struct Settings {
     /// The mesh secret. A node that has an invitation goes without it.
     pub secret: Option<Secret>,
     pub secret_file: Option<PathBuf>,
-    /// The invitation that `tunhop join` stored.
+    /// The invitation that `tunhop join` stored, or that `TUNHOP_INVITATION` holds.
     pub invitation: Option<Invitation>,
     pub groups: Vec<Group>,
     /// The node's addresses in the mesh. If there are none, the node derives its own.
@@ -47,9 +48,11 @@ pub struct Settings {
     pub state_dir: PathBuf,
     /// The control socket.
     pub socket: PathBuf,
+    pub readers: Readers,
     /// The number of packet threads.
     pub threads: usize,
     pub tun: Option<TunSettings>,
+    pub names: NameService,
     /// Whether the node looks for members on local networks.
     pub discovers_lan: bool,
     /// Whether the node may ask its router to forward its port.
@@ -57,6 +60,8 @@ pub struct Settings {
     pub announce: Announce,
     /// Whether the node routes the host's own traffic to gateways.
     pub install_routes: bool,
+    /// Whether the host's DNS queries go to the exit too. This implies `install_routes`.
+    pub all_traffic: bool,
     /// Whether the host's firewall keeps that traffic from leaving by any other way than the exit.
     pub kill_switch: bool,
     /// The firewall's rules. With `None` there is no firewall, and members may reach everything.
@@ -82,27 +87,24 @@ pub struct Loaded {
 impl Settings {
     /// Reads and validates the settings, along with the secret or the stored invitation.
     pub fn load(sources: &Sources) -> Result<Loaded, ConfigError> {
+        Self::load_changed(sources, &[])
+    }
+
+    /// Loads the settings of `sources` to which `changes` have been made, and refuses any to an unknown key.
+    pub fn load_changed(sources: &Sources, changes: &[Change]) -> Result<Loaded, ConfigError> {
         let mut keys = Keys::new(sources, KEY_REFERENCE)?;
-        let mut settings = Self::read_keys(&mut keys)?;
-        keys.refuse_unknown()?;
-        settings.check_peers(&keys)?;
-        settings.check_gateway_keys(&keys)?;
-
-        let mut warnings = keys.misspelt_variables();
-        if settings.rules.is_none() && keys.is_in_file("firewall") {
-            let warning =
-                "`firewall` has no `allow`, so members may reach everything; `allow: []` admits only answers";
-            warnings.push(warning.into());
+        let (settings, warnings) = Self::read_and_check(&mut keys)?;
+        for change in changes.iter().filter(|change| change.value.is_some()) {
+            keys.refuse_if_unknown(&change.key, "tunhop set")?;
         }
-
-        // An invited node may lack the secret's file, so that one configuration can serve every member.
-        let secret_file =
-            settings.secret_file.as_deref().filter(|path| settings.invitation.is_none() || path.exists());
-        settings.secret = secret::read(&keys, secret_file, &mut warnings)?;
-
-        settings.check_invitation(&keys)?;
-        warnings.extend(settings.adopt_certificate(&mut keys));
         Ok(Loaded { settings, in_force: keys.into_values_in_force(), warnings })
+    }
+
+    /// Returns where the value of each key comes from.
+    pub fn origins(sources: &Sources) -> Result<Vec<Origin>, ConfigError> {
+        let mut keys = Keys::new(sources, KEY_REFERENCE)?;
+        Self::read_and_check(&mut keys)?;
+        Ok(keys.origins())
     }
 
     /// Reads only `state_dir`, for the commands that prepare a node's state.
@@ -110,12 +112,66 @@ impl Settings {
         host::state_dir(&mut Keys::new(sources, KEY_REFERENCE)?)
     }
 
+    /// Reads only `socket`.
+    pub fn socket(sources: &Sources) -> Result<PathBuf, ConfigError> {
+        host::socket(&mut Keys::new(sources, KEY_REFERENCE)?)
+    }
+
+    /// Returns the settings with their warnings.
+    fn read_and_check(keys: &mut Keys) -> Result<(Self, Vec<String>), ConfigError> {
+        let mut settings = Self::read_keys(keys)?;
+        keys.refuse_unknown()?;
+        settings.check_peers(keys)?;
+        settings.check_gateway_keys(keys)?;
+
+        let mut warnings = keys.misspelt_variables();
+        warnings.extend(keys.doubts_about_remembered());
+        if settings.rules.is_none() && keys.is_in_file("firewall") {
+            let warning =
+                "`firewall` has no `allow`, so members may reach everything; `allow: []` admits only answers";
+            warnings.push(warning.into());
+        }
+        settings.secret = settings.read_secret(keys, &mut warnings)?;
+        settings.check_invitation(keys)?;
+        warnings.extend(settings.adopt_certificate(keys));
+        if settings.name.is_reserved() {
+            warnings.push(format!(
+                "`{}` will never lead other members here; give this node another `name`",
+                settings.name
+            ));
+        }
+        Ok((settings, warnings))
+    }
+
+    /// Returns the secret that the user gave, or else the one in the state folder.
+    fn read_secret(&self, keys: &Keys, warnings: &mut Vec<String>) -> Result<Option<Secret>, ConfigError> {
+        let stored_path = secret::stored_path(&self.state_dir);
+        // A node that has joined may lack the secret's file, so that one configuration can serve every member.
+        let is_optional =
+            self.invitation.is_some() || stored_path.exists() && !keys.sources().has_flag_for("secret_file");
+        let file = self.secret_file.as_deref().filter(|path| !is_optional || path.exists());
+        let Some(given) = secret::read(keys, file, warnings)? else {
+            return if self.invitation.is_some() { Ok(None) } else { secret::stored(&self.state_dir) };
+        };
+        if secret::stored(&self.state_dir).ok().flatten().is_some_and(|stored| stored != given) {
+            warnings.push(format!(
+                "{} is ignored, since the secret of another mesh is given",
+                stored_path.display()
+            ));
+        }
+        Ok(Some(given))
+    }
+
     /// Reads every key, in the order in which `tunhop check` prints them. The secret is no key, and is left
     /// out.
     fn read_keys(keys: &mut Keys) -> Result<Self, ConfigError> {
-        // The invitation comes first, since it gives values for other keys.
+        // The state folder comes first, since it holds values for other keys.
         let state_dir = host::state_dir(keys)?;
-        let invitation = joined::read(&state_dir)?;
+        keys.recall(match &keys.sources().remembered {
+            Some(remembered) => remembered.clone(),
+            None => Remembered::read(&state_dir)?,
+        });
+        let invitation = joined::in_force(keys.sources(), &state_dir)?;
         keys.inherit(invitation.iter().flat_map(joined::inherited_values));
 
         let name = keys.get("name", Name::from_host_name(&os::host::name()))?;
@@ -123,7 +179,7 @@ impl Settings {
         let addresses = keys.list("addresses", MAX_ADDRESSES)?;
         let Subnet(subnet) = keys.get("subnet", Subnet(DEFAULT_SUBNET))?;
         let Listen(listen) = keys.get("listen", Listen::default())?;
-        Ok(Self {
+        let mut settings = Self {
             state_dir,
             invitation,
             name,
@@ -136,20 +192,29 @@ impl Settings {
             peer_proxy: keys.optional("peer_proxy")?,
             groups: keys.list("groups", MAX_GROUPS)?,
             socket: host::socket(keys)?,
+            readers: host::readers(keys)?,
             threads: host::threads(keys)?,
             tun: host::tun(keys)?,
+            names: NameService::Off,
             discovers_lan: keys.get("discovery.lan", true)?,
             maps_ports: keys.get("discovery.port_mapping", true)?,
             announce: services::announce(keys)?,
             stack: services::stack(keys)?,
             install_routes: keys.get("gateways.install_routes", false)?,
+            all_traffic: keys.get("gateways.all_traffic", false)?,
             kill_switch: keys.get("gateways.kill_switch", false)?,
             http: keys.optional("http")?.map(|Local(address)| address),
             http_hosts: keys.list("http_hosts", MAX_HTTP_HOSTS)?,
             plain: mesh::plain_olsr(keys)?,
             rules: firewall::read(keys)?,
             node: mesh::node(keys)?,
-        })
+        };
+        settings.names = host::names(keys, settings.tun.as_ref(), &settings.state_dir)?;
+        if settings.all_traffic && !settings.install_routes {
+            settings.install_routes = true;
+            keys.overrule("gateways.install_routes", true.into(), "gateways.all_traffic");
+        }
+        Ok(settings)
     }
 
     /// Refuses a peer that `listen` cannot send to. An invitation's peers are not the user's fault, and pass.
@@ -175,21 +240,22 @@ impl Settings {
                 keys.fault("announce.via", "`kernel` needs a TUN; write `userspace`, or enable `tun`")
             );
         }
+        let routes_key = if self.all_traffic { "gateways.all_traffic" } else { "gateways.install_routes" };
         if self.tun.is_none() && self.install_routes {
             let what = "routes need a TUN to lead to; enable `tun`, or use the proxy or `tunhop exec`";
-            return Err(keys.fault("gateways.install_routes", what));
+            return Err(keys.fault(routes_key, what));
         }
         let is_exit = self.announce.prefixes.iter().any(|&prefix| node::is_default_route(prefix));
         let uses_exit = self.node.gateways.exit != node::Exit::None;
         if self.kill_switch && !(self.install_routes && uses_exit) {
-            let what =
-                "it guards the routes to an exit; set `gateways.install_routes` and `gateways.exit` too";
+            let what = "it guards the routes to an exit; set `gateways.install_routes` and `gateways.exit` too, \
+                 or lift it with `tunhop set gateways.kill_switch=false`";
             return Err(keys.fault("gateways.kill_switch", what));
         }
         if self.install_routes && is_exit && uses_exit {
             let what =
                 "an exit would send its members' traffic back into the mesh; set `gateways.exit: none`";
-            return Err(keys.fault("gateways.install_routes", what));
+            return Err(keys.fault(routes_key, what));
         }
         Ok(())
     }
@@ -200,15 +266,16 @@ impl Settings {
         for &prefix in &self.announce.prefixes {
             if !invitation.certificate.may_announce(prefix) {
                 let what = format!(
-                    "this node's invitation does not grant {prefix}; ask for one with `--announce {prefix}`"
+                    "this node's invitation does not grant {prefix}; ask for one with `--announce {prefix}`, \
+                     and take it with `tunhop join --force`"
                 );
                 return Err(keys.fault("announce.prefixes", what));
             }
         }
         if self.secret.as_ref().is_some_and(|secret| secret.mesh() != invitation.mesh) {
             return Err(ConfigError::new(format_args!(
-                "the secret is of one mesh and {} of another; leave the secret out, or delete that file",
-                joined::path(&self.state_dir).display()
+                "the secret is of one mesh and {} of another; leave the secret out, or run `tunhop leave`",
+                joined::place(keys.sources(), &self.state_dir)
             )));
         }
         Ok(())
@@ -231,17 +298,21 @@ impl Settings {
             ("groups", claims.groups.iter().map(Setting::show).collect()),
         ];
         for (key, value) in certified {
-            if keys.overrule(key, value) {
+            if keys.overrule(key, value, "the invitation") {
                 ignored.push(format!("`{key}`"));
             }
+        }
+        if joined::inherited_values(invitation)
+            .any(|(key, value)| key == "subnet" && value != self.subnet.to_string())
+        {
+            ignored.push("`subnet`".into());
         }
         self.name = claims.name;
         self.addresses = claims.addresses;
         self.groups = claims.groups;
 
-        let file = joined::path(&self.state_dir);
-        let warning =
-            |what| format!("{what} is ignored: this node is the member that {} describes", file.display());
+        let place = joined::place(keys.sources(), &self.state_dir);
+        let warning = |what| format!("{what} is ignored: this node is the member that {place} describes");
         ignored.into_iter().map(warning).collect()
     }
 }

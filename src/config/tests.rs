@@ -22,6 +22,7 @@ fn load_with(
     }
     Settings::load(&Sources {
         file: Some(folder.join("node.yaml")),
+        remembered: Some(remembered::Remembered::default()),
         variables: variables.iter().map(|&(name, value)| (name.into(), value.into())).collect(),
         flags: flags
             .iter()

@@ -52,7 +52,7 @@ impl Folder {
 
     /// Creates the folder. This fails if it exists, so only one of two processes can create a lab.
     pub fn create(&self) -> io::Result<()> {
-        fs::create_dir(&self.path)
+        files::create_new_dir(&self.path)
     }
 
     pub fn remove(&self) -> Result<()> {

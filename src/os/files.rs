@@ -10,6 +10,8 @@ use super::host;
 
 const PRIVATE_FILE: u32 = 0o600;
 const PRIVATE_DIR: u32 = 0o700;
+const PUBLIC_DIR: u32 = 0o755;
+const PUBLIC_SOCKET: u32 = 0o666;
 const READABLE_BY_OTHERS: u32 = 0o004;
 
 /// Creates the missing folders of `path` as private ones. A folder that exists keeps its mode.
@@ -28,6 +30,11 @@ pub fn create_own_dir(path: &Path) -> io::Result<()> {
     Ok(())
 }
 
+/// Creates a private folder, and fails if `path` exists.
+pub fn create_new_dir(path: &Path) -> io::Result<()> {
+    DirBuilder::new().mode(PRIVATE_DIR).create(path)
+}
+
 /// Returns options that open a file for writing, and make it private if they create it.
 pub fn private() -> OpenOptions {
     let mut options = OpenOptions::new();
@@ -43,6 +50,14 @@ pub fn replace(path: &Path, content: &[u8]) -> io::Result<()> {
 /// Atomically creates a private file, and fails if `path` exists.
 pub fn create_new(path: &Path, content: &[u8]) -> io::Result<()> {
     write_atomically(path, content, |draft| fs::hard_link(draft, path))
+}
+
+/// Atomically replaces `path` with a file of this `mode`, or creates it.
+pub fn replace_with_mode(path: &Path, content: &[u8], mode: u32) -> io::Result<()> {
+    write_atomically(path, content, |draft| {
+        fs::set_permissions(draft, Permissions::from_mode(mode))?;
+        fs::rename(draft, path)
+    })
 }
 
 /// Writes `content` to a draft beside `path`, and calls `put_in_place` with the draft once it is on the disk.
@@ -87,6 +102,16 @@ pub fn make_private_if_file(output: impl AsFd) -> io::Result<()> {
 /// Makes `path` readable and writable by its owner only.
 pub fn make_private(path: &Path) -> io::Result<()> {
     fs::set_permissions(path, Permissions::from_mode(PRIVATE_FILE))
+}
+
+/// Lets every user enter and list `folder`.
+pub fn make_folder_public(folder: &Path) -> io::Result<()> {
+    fs::set_permissions(folder, Permissions::from_mode(PUBLIC_DIR))
+}
+
+/// Lets every user who can reach `socket` connect to it.
+pub fn make_socket_public(socket: &Path) -> io::Result<()> {
+    fs::set_permissions(socket, Permissions::from_mode(PUBLIC_SOCKET))
 }
 
 /// Whether `path` is a regular file that every user may read.

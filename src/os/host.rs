@@ -1,9 +1,20 @@
-//! Facts about this machine: its clock, randomness, name and processor.
+//! Facts about this machine: its clock, randomness, name, users and processor.
+
+use std::path::PathBuf;
 
 use nix::time::{ClockId, clock_gettime};
 use ring::rand::{SecureRandom, SystemRandom};
 
 use crate::time::Time;
+
+pub const ROOT_USER_ID: u32 = 0;
+
+/// An account on this host.
+pub struct User {
+    pub id: u32,
+    pub name: String,
+    pub home: PathBuf,
+}
 
 /// Returns the time since boot.
 ///
@@ -29,6 +40,25 @@ pub fn name() -> String {
 /// Returns the effective user id.
 pub fn user_id() -> u32 {
     nix::unistd::geteuid().as_raw()
+}
+
+pub fn is_root() -> bool {
+    user_id() == ROOT_USER_ID
+}
+
+/// Returns the accounts in /etc/passwd. The one that has called sudo comes first.
+pub fn users() -> Vec<User> {
+    let parse = |line: &str| match line.split(':').collect::<Vec<_>>()[..] {
+        [name, _, id, _, _, home, _] => {
+            Some(User { id: id.parse().ok()?, name: name.into(), home: home.into() })
+        }
+        _ => None,
+    };
+    let accounts = std::fs::read_to_string("/etc/passwd").unwrap_or_default();
+    let mut users: Vec<_> = accounts.lines().filter_map(parse).collect();
+    let caller = std::env::var("SUDO_USER").unwrap_or_default();
+    users.sort_by_key(|user| user.name != caller);
+    users
 }
 
 /// Returns how many cores this process may use.

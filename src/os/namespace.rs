@@ -67,6 +67,18 @@ pub fn isolate() -> io::Result<()> {
     Ok(mount(UNUSED, "/", UNUSED, MsFlags::MS_REC | MsFlags::MS_SLAVE, UNUSED)?)
 }
 
+/// Moves to a new mount namespace in which `path` is the file `source`. All other mounts are shared as before.
+pub fn substitute_file(path: &str, source: &Path) -> io::Result<()> {
+    unshare(CloneFlags::CLONE_NEWNS)?;
+    let path = fs::canonicalize(path)?;
+    // Only a mount point takes the flag, so the first that does is the mount that holds the file.
+    let stop_propagating = |point: &Path| mount(UNUSED, point, UNUSED, MsFlags::MS_SLAVE, UNUSED).is_ok();
+    if !path.ancestors().any(stop_propagating) {
+        return Err(io::Error::last_os_error());
+    }
+    Ok(mount(Some(source), &path, UNUSED, MsFlags::MS_BIND, UNUSED)?)
+}
+
 /// Bind-mounts a file with `content` over `path`, if that exists. Call it only after `isolate`.
 pub fn mount_over_file(path: &str, content: &str) -> io::Result<()> {
     if !Path::new(path).exists() {

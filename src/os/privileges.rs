@@ -7,7 +7,9 @@ use std::path::Path;
 
 pub use caps::Capability;
 use caps::{CapSet, CapsHashSet};
-use landlock::{ABI, AccessFs, Ruleset, RulesetAttr, RulesetCreatedAttr, RulesetError, path_beneath_rules};
+use landlock::{
+    ABI, AccessFs, BitFlags, Ruleset, RulesetAttr, RulesetCreatedAttr, RulesetError, path_beneath_rules,
+};
 use nix::fcntl::{AT_FDCWD, AtFlags};
 use nix::unistd::{AccessFlags, faccessat};
 
@@ -31,7 +33,14 @@ pub fn confine(wanted: &[Capability], readable: &[&Path], writable: &[&Path]) ->
     set_capabilities(CapSet::Effective, &held)?;
 
     drop_all_but(&kept)?;
-    restrict_writes_to(writable).map_err(io::Error::other)
+    restrict_writes_to(writable, AccessFs::from_write(ABI::V3)).map_err(io::Error::other)
+}
+
+/// Drops every capability but `wanted`. Where the kernel has Landlock, no file can be made or removed
+/// afterwards, and only those in `folders` can be changed.
+pub fn confine_to_editing(wanted: &[Capability], folders: &[&Path]) -> io::Result<()> {
+    drop_all_but(&wanted.iter().copied().filter(|&capability| holds(capability)).collect())?;
+    restrict_writes_to(folders, AccessFs::WriteFile | AccessFs::Truncate).map_err(io::Error::other)
 }
 
 /// Returns the capability among `held` that this thread needs in order to use the paths, if it needs one.
@@ -64,10 +73,10 @@ fn set_capabilities(set: CapSet, capabilities: &CapsHashSet) -> io::Result<()> {
     caps::set(None, set, capabilities).map_err(io::Error::other)
 }
 
-/// Has Landlock refuse writes outside `folders`. On a kernel without Landlock this does nothing.
-fn restrict_writes_to(folders: &[&Path]) -> Result<(), RulesetError> {
+/// Has Landlock refuse all writes but `allowed` ones in `folders`. On a kernel without Landlock this does nothing.
+fn restrict_writes_to(folders: &[&Path], allowed: BitFlags<AccessFs>) -> Result<(), RulesetError> {
     let writing = AccessFs::from_write(ABI::V3);
     let ruleset = Ruleset::default().handle_access(writing)?.create()?;
-    ruleset.add_rules(path_beneath_rules(folders, writing))?.restrict_self()?;
+    ruleset.add_rules(path_beneath_rules(folders, allowed))?.restrict_self()?;
     Ok(())
 }

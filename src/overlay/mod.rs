@@ -46,7 +46,7 @@ pub use handshake::Gate;
 pub use hole_punching::{Failure as PunchingFailure, SPARE_RANGE};
 pub use host_addresses::HostNetwork;
 pub use key_index::KeyIndex;
-pub use link::{FULL_MTU, Path as LinkPath, SendError};
+pub use link::{FULL_MTU, HOP_COST, Path as LinkPath, SendError};
 pub use machine::Overlay;
 pub use nat::{Nat, NatKind};
 pub use outbox::{Event, LinkDownReason, Purpose, Transmit};

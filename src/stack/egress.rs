@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::packet::{FlowKey, Packet};
+use super::switch::AbsentMembers;
 use super::{Protocol, Switch};
 use crate::forward::{AddressBook, MTU};
 use crate::os::host;
@@ -49,6 +50,10 @@ impl Egress {
     /// The address book by which packets are routed at present.
     pub fn book(&self) -> Arc<AddressBook> {
         self.wire.book()
+    }
+
+    pub fn absent_members(&self) -> Arc<AbsentMembers> {
+        self.switch.absent_members()
     }
 
     /// This node's first address in the family of `remote`.

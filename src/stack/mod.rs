@@ -34,18 +34,20 @@ mod udp;
 mod udp_relay;
 mod weak_map;
 
+use std::cell::RefCell;
 use std::io;
 use std::net::{TcpListener, UdpSocket};
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use dns::look_up_over;
 pub use egress::Wire;
 pub use guest::{Guest, reset_unserved};
-pub use ports::EXIT_DNS_PORT;
+pub use ports::{DNS_PORT, EXIT_DNS_PORT};
 pub use settings::{Forward, GatewaySettings, HostPort, Port, Protocol, Settings};
 pub use switch::{Arrivals, Switch, SwitchSettings};
-use tokio::task::spawn_local;
+use tokio::task::{JoinSet, spawn_local};
 use tokio::time::sleep;
 
 use self::dial::Dialer;
@@ -67,11 +69,11 @@ const RESET_BURST_SPACING: Duration = Duration::from_millis(1);
 /// It then stays this long, in which it repeats them twice and answers the challenges that they draw.
 const RESET_GRACE: Duration = Duration::from_millis(350);
 
-/// The services' sockets on the host, which are bound while the node may still bind any port.
+/// The services' sockets on the host.
 #[derive(Default)]
 pub struct Listeners {
     pub proxy: Option<TcpListener>,
-    pub dns: Option<(UdpSocket, TcpListener)>,
+    pub dns: Vec<(UdpSocket, TcpListener)>,
     /// Each forward's socket, with the place that it leads to.
     pub tcp_forwards: Vec<(TcpListener, HostPort)>,
     pub udp_forwards: Vec<(UdpSocket, HostPort)>,
@@ -85,6 +87,9 @@ pub struct Stack {
     udp_relays: Rc<RelayParts>,
     guests: Rc<GuestNat>,
     flows: Rc<FlowTable>,
+    exposed_ports: Rc<RefCell<Vec<Port>>>,
+    /// A task for each listening socket.
+    listening: RefCell<JoinSet<()>>,
 }
 
 impl Stack {
@@ -116,6 +121,8 @@ impl Stack {
             dns: Rc::new(dns::Server::new(resolver, counters.clone())),
             udp_relays,
             flows: flows.clone(),
+            exposed_ports: Rc::new(RefCell::new(settings.expose.clone())),
+            listening: RefCell::default(),
             guests: Rc::new(GuestNat::new(
                 limits,
                 egress.clone(),
@@ -125,7 +132,14 @@ impl Stack {
             )),
         };
 
-        let gateway = Gateway::new(&settings, egress.clone(), flows.clone(), switch.clone(), tcp);
+        let gateway = Gateway::new(
+            &settings,
+            stack.exposed_ports.clone(),
+            egress.clone(),
+            flows.clone(),
+            switch.clone(),
+            tcp,
+        );
         spawn_local(flows.clone().keep_sweeping());
         spawn_local(Dispatcher::new(gateway, egress, flows, switch, counters).run(arrivals));
         stack.listen(listeners)?;
@@ -149,25 +163,33 @@ impl Stack {
         }
     }
 
-    /// Spawns a task for each of the `listeners`.
-    fn listen(&self, listeners: Listeners) -> io::Result<()> {
+    /// Sets the loopback ports that members may reach. Open connections stay.
+    pub fn expose(&self, ports: Vec<Port>) {
+        self.exposed_ports.replace(ports);
+    }
+
+    /// Serves new clients at `listeners`, and no longer at the earlier ones. Open connections stay.
+    pub fn listen(&self, listeners: Listeners) -> io::Result<()> {
+        let mut tasks = JoinSet::new();
         if let Some(listener) = listeners.proxy {
             let udp_relays = self.udp_relays.clone();
             let serve = move |client| proxy::serve(udp_relays.clone(), client);
-            spawn_local(accept_all(adopt_tcp(listener)?, serve));
+            tasks.spawn_local(accept_all(adopt_tcp(listener)?, serve));
         }
-        if let Some((socket, listener)) = listeners.dns {
-            spawn_local(self.dns.clone().serve(adopt_udp(socket)?, adopt_tcp(listener)?));
+        for (socket, listener) in listeners.dns {
+            tasks.spawn_local(self.dns.clone().serve(adopt_udp(socket)?, adopt_tcp(listener)?));
         }
         for (listener, target) in listeners.tcp_forwards {
             let dialer = self.dialer.clone();
             let target = Rc::new(target);
             let serve = move |client| forwards::serve_tcp(dialer.clone(), client, target.clone());
-            spawn_local(accept_all(adopt_tcp(listener)?, serve));
+            tasks.spawn_local(accept_all(adopt_tcp(listener)?, serve));
         }
         for (socket, target) in listeners.udp_forwards {
-            spawn_local(forwards::serve_udp(self.udp_relays.clone(), adopt_udp(socket)?, target));
+            let serving = forwards::serve_udp(self.udp_relays.clone(), adopt_udp(socket)?, target);
+            tasks.spawn_local(serving);
         }
+        self.listening.replace(tasks);
         Ok(())
     }
 }

@@ -1,6 +1,6 @@
 //! The packet threads' side of the stack: it decides which packets are the stack's, and queues them for it.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::net::IpAddr;
 use std::sync::atomic::{AtomicBool, AtomicU16, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, PoisonError};
@@ -38,6 +38,9 @@ pub struct Arrival {
     pub source: Source,
 }
 
+/// The addresses of the members that are away, by their names in lower case.
+pub type AbsentMembers = BTreeMap<String, Vec<IpAddr>>;
+
 /// The stack's end of the queue.
 pub type Arrivals = UnboundedReceiver<Arrival>;
 
@@ -61,6 +64,7 @@ pub struct Switch {
     own: ArcSwap<Certificate>,
     settings: SwitchSettings,
     answers_dns: AtomicBool,
+    absent_members: ArcSwap<AbsentMembers>,
     /// How many of the stack's flows use each of `EPHEMERAL_PORTS`.
     port_claims: Box<[AtomicU16]>,
     /// Later fragments have no port to go by, so they follow the first. The newest packet is first.
@@ -77,6 +81,7 @@ impl Switch {
             own: own.into(),
             settings,
             answers_dns: AtomicBool::new(false),
+            absent_members: ArcSwap::default(),
             port_claims: EPHEMERAL_PORTS.map(|_| AtomicU16::new(0)).collect(),
             fragmented: Mutex::default(),
             queue,
@@ -93,6 +98,14 @@ impl Switch {
     /// Sets whether this node resolves names for other members, as only an exit does.
     pub fn set_answers_dns(&self, answers: bool) {
         self.answers_dns.store(answers, Relaxed);
+    }
+
+    pub fn set_absent_members(&self, members: AbsentMembers) {
+        self.absent_members.store(members.into());
+    }
+
+    pub(super) fn absent_members(&self) -> Arc<AbsentMembers> {
+        self.absent_members.load_full()
     }
 
     /// Whether a packet that the firewall has admitted is for the stack rather than the TUN.

@@ -28,9 +28,7 @@ pub enum InvalidInvitation {
         "this is not an invitation; one starts with `tunhop1` and the letter i, and `tunhop invite NAME` prints it"
     )]
     Foreign,
-    #[error(
-        "this is the mesh's secret, not an invitation; give it to `tunhop up` in TUNHOP_SECRET or a --secret-file"
-    )]
+    #[error("this is the mesh's secret, not an invitation; put it in TUNHOP_SECRET")]
     Secret,
     #[error("the invitation is damaged: it is cut short; copy all of it again")]
     CutShort,

@@ -25,13 +25,13 @@ pub use certificate::{
 };
 pub use entropy::{Entropy, derive, derive_bytes};
 pub use identity::Identity;
-pub use invitation::Invitation;
+pub use invitation::{InvalidInvitation, Invitation};
 pub use key::{NodeKey, PublicKey};
 pub use mesh::Mesh;
 pub use name::{Group, MESH_DOMAIN_SUFFIX, Name};
 pub use node_id::NodeId;
 pub use revocation::{MAX_REVOCATIONS, Revocation};
-pub use secret::Secret;
+pub use secret::{InvalidSecret, Secret};
 pub use text::redact;
 #[cfg(any(test, feature = "fuzz"))]
 pub use text::{INVITATION, decode, encode};

@@ -8,6 +8,22 @@ use crate::cursor::{Cursor, Malformed};
 /// What follows a member's name in its fully qualified DNS name.
 pub const MESH_DOMAIN_SUFFIX: &str = ".mesh.internal";
 
+/// Hosts give these a meaning of their own: the loopback (RFC 6761 section 6.3) under its usual names,
+/// systemd's synthetic names, and those under which programs look for a proxy or a tunnel.
+const RESERVED: [&str; 11] = [
+    "localhost",
+    "localhost4",
+    "localhost6",
+    "ip6-localhost",
+    "ip6-loopback",
+    "_gateway",
+    "_outbound",
+    "_localdnsstub",
+    "_localdnsproxy",
+    "wpad",
+    "isatap",
+];
+
 const MAX_LENGTH: usize = 63;
 const MAX_GROUP_LENGTH: usize = 32;
 
@@ -37,6 +53,11 @@ impl Name {
 
     pub fn as_str(&self) -> &str {
         &self.0
+    }
+
+    /// Whether this name must never lead to a member, unless [`MESH_DOMAIN_SUFFIX`] follows it.
+    pub fn is_reserved(&self) -> bool {
+        RESERVED.iter().any(|reserved| self.is(reserved))
     }
 
     /// Compares without regard to case, as DNS does.

@@ -8,7 +8,7 @@ use data_encoding::BASE32_NOPAD;
 use ed25519_dalek::SigningKey;
 use zeroize::Zeroizing;
 
-use super::text::SECRET as PREFIX;
+use super::text::{INVITATION, SECRET as PREFIX};
 use super::{Certificate, Claims, Identity, Mesh, NodeKey, PublicKey, Revocation, derive, derive_bytes};
 
 /// A secret's text ends in a checksum, so that a typo is an error and not a new mesh.
@@ -23,6 +23,8 @@ pub enum InvalidSecret {
     Empty,
     #[error("this is not a mesh secret, and a password will not do; make one with `tunhop secret`")]
     Foreign,
+    #[error("this is an invitation, not the secret; give it to `tunhop join`")]
+    Invitation,
     #[error("the secret is cut short or mistyped; copy all of it again")]
     Damaged,
 }
@@ -80,6 +82,9 @@ impl FromStr for Secret {
         let text = Zeroizing::new(text.replace(is_padding, "").to_ascii_uppercase());
         if text.is_empty() {
             return Err(InvalidSecret::Empty);
+        }
+        if text.contains(&INVITATION.to_ascii_uppercase()) {
+            return Err(InvalidSecret::Invitation);
         }
         let encoded = text.strip_prefix(&PREFIX.to_ascii_uppercase()).ok_or(InvalidSecret::Foreign)?;
         let bytes =

@@ -80,6 +80,8 @@ fn the_compose_example_hops_fetches_and_recovers() {
     wait_until("the mesh is whole", is_whole);
     assert!(compose.works("n1", "sh -c 'tunhop routes | grep \"^10.44.0.5/32 .* 4\"'"));
     assert!(!compose.works("n4", fetch));
+    wait_until("names work", || compose.works("app", "ping -c1 -W1 n5"));
+    assert!(compose.works("app", "ping -c1 -W20 n2.mesh.internal"));
     wait_until("n1 is healthy", || compose.inspect("n1", ".State.Health.Status") == "healthy");
 
     // Had Docker needed to kill it, its status would be 137.

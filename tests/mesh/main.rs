@@ -5,6 +5,7 @@
 mod chain;
 mod commands;
 mod conflicts;
+mod daily;
 mod debug_log;
 mod demo;
 mod diagnosis;
@@ -44,6 +45,7 @@ fn main() -> ExitCode {
         chain::tests(),
         commands::tests(),
         conflicts::tests(),
+        daily::tests(),
         debug_log::tests(),
         demo::tests(),
         diagnosis::tests(),

@@ -8,7 +8,7 @@ pub fn tests() -> Vec<Trial> {
     tests![
         a_persistent_tun_made_by_root_needs_no_privilege_afterwards,
         a_node_keeps_only_the_capabilities_that_it_still_needs,
-        the_control_socket_admits_only_its_owner_and_root,
+        with_readers_off_the_control_socket_admits_only_its_owner_and_root,
     ]
 }
 
@@ -71,13 +71,13 @@ fn a_node_keeps_only_the_capabilities_that_it_still_needs() {
     net.client(&format!("tunhop exec -- sh -ec 'ping -c1 -W20 {SERVER_V4}; ping -c1 -W20 {SERVER_V6}'"));
 }
 
-fn the_control_socket_admits_only_its_owner_and_root() {
+fn with_readers_off_the_control_socket_admits_only_its_owner_and_root() {
     require(&["setpriv"]);
     let lab = Lab::up("chain:2 --no-start");
     let folder = public_folder();
     let there =
         format!("cd {}; unset TUNHOP_CONFIG; export TUNHOP_SOCKET=$PWD/socket;", folder.path().display());
-    let up = "./tunhop up --no-tun --state-dir state";
+    let up = "./tunhop up --no-tun --state-dir state --set readers=owner";
     let agent = Background::spawn(
         &mut lab.command(1, &format!("{there} export TUNHOP_SECRET=$(tunhop secret); exec {AS_NOBODY} {up}")),
     );

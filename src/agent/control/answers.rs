@@ -1,6 +1,7 @@
 //! Answers the questions that change nothing, from a read-only view of the running node.
 
 use std::collections::BTreeMap;
+use std::path::Path;
 use std::time::Duration;
 
 use serde::Serialize;
@@ -13,12 +14,11 @@ use crate::agent::datapath::Shared;
 use crate::agent::host::Host;
 use crate::agent::members::{Conflicts, Records};
 use crate::agent::peers::Peers;
-use crate::config::Settings;
+use crate::config::{Setting, Settings};
 use crate::forward::MTU;
 use crate::node::Node;
 use crate::node::status::{Neighbor, Route, Topology};
 use crate::os::netlink;
-use crate::trust::NodeId;
 
 /// `status` shows at most this many warnings, so that it fits a screen.
 const MAX_WARNINGS: usize = 3;
@@ -34,6 +34,9 @@ pub struct Answers<'a> {
     pub records: &'a Records,
     pub bridge: Option<&'a BridgeThread>,
     pub uptime: Duration,
+    /// The handshake frames of nodes with another secret, if they are still coming.
+    pub strangers: Option<u64>,
+    pub log: Option<&'a Path>,
 }
 
 impl Answers<'_> {
@@ -52,7 +55,7 @@ impl Answers<'_> {
             threads: port.data.len(),
             offloads: self.offloads(),
             receive_buffer: port.receive_buffer,
-            peers: self.peers.configured.statuses(self.node),
+            peers: self.peers.configured.statuses(self.node, &self.datapath.tcp_links),
             neighbors: self.neighbors().iter().filter(|link| link.symmetric || !link.is_plain()).count(),
             reachable: node.reachable_count(),
             mode: self.settings.node.routing.mode.name().into(),
@@ -61,6 +64,12 @@ impl Answers<'_> {
             host_faults: self.host.installation.faults().into_iter().map(|fault| fault.cause).collect(),
             exit: node.exit().map(|exit| exit.name().to_string()),
             exit_problem: node.exit_problem(),
+            exit_choice: self.settings.node.gateways.exit.show().as_str().map(str::to_owned),
+            exit_traffic: Some(self.host.installation.host_traffic()),
+            exit_scope: Some(self.host.installation.host_traffic().describe().into()),
+            names: self.host.installation.names().sources.clone(),
+            pid: Some(std::process::id()),
+            log: self.log.map(Path::to_path_buf),
             announced: self.host.uplink.announced().to_vec(),
             withdrawn: self.host.uplink.withdrawn(),
             proxy: self.settings.stack.proxy,
@@ -110,7 +119,8 @@ impl Answers<'_> {
             settings: self.settings,
             host: self.host,
             peers: self.peers,
-            tcp_links: &self.datapath.tcp_links,
+            device: self.datapath.device.as_ref(),
+            strangers: self.strangers,
             status: self.status(),
             neighbors: self.neighbors(),
             host_addresses: netlink::addresses().unwrap_or_default(),
@@ -143,13 +153,6 @@ impl Answers<'_> {
         ];
         offloads.into_iter().map(|(name, is_in_use)| (name.into(), is_in_use)).collect()
     }
-}
-
-/// Returns the member that a name or an address leads to.
-pub fn find(node: &Node, text: &str) -> Reply<NodeId> {
-    node.status()
-        .find(text)
-        .ok_or_else(|| format!("no member or gateway is known as {text}; see `tunhop members`"))
 }
 
 /// Turns a command's outcome into a reply. An error is given with all of its causes.

@@ -10,9 +10,15 @@ use anyhow::{Context, Result, anyhow, bail};
 use serde::de::DeserializeOwned;
 
 use super::protocol::{Question, Reply, Request};
+use crate::config::{other_users, paths};
 use crate::os::descriptors;
 
 const REPLY_TIMEOUT: Duration = Duration::from_secs(20);
+
+/// The error for a socket at which no node listens.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct NoNode(String);
 
 /// A connection to a running node, on which one request has been sent.
 pub struct Client {
@@ -27,18 +33,22 @@ impl Client {
         Self::open(socket, &Request::Ask(question)).map(|(_, answer)| answer)
     }
 
+    pub fn connect(socket: &Path) -> Result<UnixStream> {
+        let place = socket.display();
+        UnixStream::connect(socket).map_err(|error| match error.kind() {
+ErrorKind::PermissionDenied => anyhow!("{place} belongs to another user; run this as the node's user, or with sudo"),
+_ => match other_users::hint_at_node().filter(|_| socket == paths::socket()) {
+Some(hint) => anyhow!("no node of this user's is running; {hint}"),
+None => NoNode(format!(
+"no node answers at {place}; start one with `tunhop up --detach` or `tunhop service install`, or name its --socket"
+)).into(),
+},
+})
+    }
+
     /// Sends a request and reads the first line of its answer.
     pub fn open<T: DeserializeOwned>(socket: &Path, request: &Request) -> Result<(Self, T)> {
-        let mut stream = UnixStream::connect(socket).map_err(|error| match error.kind() {
-            ErrorKind::PermissionDenied => anyhow!(
-                "{} belongs to another user; run this as the node's user, or with sudo",
-                socket.display()
-            ),
-            _ => anyhow!(
-                "no node answers at {} ({error}); start one with `tunhop up`, or name its --socket",
-                socket.display()
-            ),
-        })?;
+        let mut stream = Self::connect(socket)?;
         // If the node has hung up already, it has said why, and that is read below.
         stream.write_all((serde_json::to_string(request)? + "\n").as_bytes()).ok();
         let mut client = Self { stream: BufReader::new(stream), line: Vec::new() };

@@ -2,8 +2,9 @@
 //!
 //! A `client` sends one line of JSON, a [`Request`], and reads lines of JSON back (`protocol`). The `server`
 //! passes `questions` to the event loop, which replies with `answers` and the `doctor`'s findings. Clients
-//! that need more than an immediate reply are kept `waiting`.
+//! that need more than an immediate reply are kept `waiting`. `admission` decides who may ask what.
 
+mod admission;
 mod answers;
 mod client;
 mod doctor;
@@ -13,12 +14,13 @@ mod questions;
 mod server;
 mod waiting;
 
-pub use self::answers::{Answers, find, reply_from};
-pub use self::client::Client;
+pub use self::answers::{Answers, reply_from};
+pub use self::client::{Client, NoNode};
 pub use self::doctor::examine_host;
 pub use self::listener::Listener;
 pub use self::protocol::{
-    Captured, Finding, InviteRequest, Invited, Level, PeerStatus, Question, Reply, Request, Status,
+    Captured, Changed, Finding, InviteRequest, Invited, Kept, Level, PeerStatus, Question, Reply, Request,
+    SetOutcome, Status,
 };
 pub use self::questions::{Asker, Questions};
 pub use self::server::{Call, Server};

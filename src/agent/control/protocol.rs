@@ -2,9 +2,14 @@
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
 
 use ipnetwork::IpNetwork;
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use crate::agent::host::{Fault, HostTraffic};
+use crate::config::remembered::Change;
 
 /// The one line that a client sends.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -39,6 +44,55 @@ pub enum Question {
         to: IpAddr,
         about: Option<IpAddr>,
     },
+    /// Changes settings, and remembers that. The reply is a [`SetOutcome`].
+    Set(Vec<Change>),
+    /// Stores what the node's flags and variables say. The reply is [`Kept`].
+    Remember,
+    Stop,
+}
+
+impl Question {
+    /// Whether it neither changes the node nor tells a secret, so that any local user may ask it.
+    pub fn is_for_readers(&self) -> bool {
+        match self {
+            Self::Status | Self::Neighbors | Self::Routes | Self::Topology | Self::Members | Self::Doctor => {
+                true
+            }
+            Self::Find(_) | Self::Inquire { .. } => true,
+            Self::Invite(_) | Self::Revoke(_) | Self::Set(_) | Self::Remember | Self::Stop => false,
+        }
+    }
+}
+
+/// The reply to [`Question::Set`].
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum SetOutcome {
+    /// Nothing has changed, for this fault in the settings.
+    Invalid(String),
+    Changed(Changed),
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct Changed {
+    /// The new value of each changed key.
+    pub values: BTreeMap<String, Value>,
+    /// The keys whose values take effect only at the next start.
+    pub needs_restart: Vec<String>,
+    /// The node's flags and variables that will beat remembered values again at the next start.
+    pub overridden: Vec<String>,
+    pub warnings: Vec<String>,
+    /// The changes that lead back, for when the node does not start with the new values.
+    pub undo: Vec<Change>,
+    pub state_dir: PathBuf,
+}
+
+/// The reply to [`Question::Remember`].
+#[derive(Default, Serialize, Deserialize)]
+pub struct Kept {
+    pub keys: Vec<String>,
+    /// The node's configuration file, whose values are not stored.
+    pub file: Option<PathBuf>,
 }
 
 /// Describes the member to invite. The node chooses the addresses, key and peers if those are left empty.
@@ -143,6 +197,22 @@ pub struct Status {
     pub exit: Option<String>,
     /// The reason why no exit is in use, although one is asked for.
     pub exit_problem: Option<String>,
+    /// What `gateways.exit` says.
+    #[serde(default)]
+    pub exit_choice: Option<String>,
+    /// Which of the host's own traffic is led to the exit, as a word and as a phrase.
+    #[serde(default)]
+    pub exit_traffic: Option<HostTraffic>,
+    #[serde(default)]
+    pub exit_scope: Option<String>,
+    /// The services and files in which the host's programs find the members' names.
+    #[serde(default)]
+    pub names: Vec<String>,
+    #[serde(default)]
+    pub pid: Option<u32>,
+    /// The log of a detached node.
+    #[serde(default)]
+    pub log: Option<PathBuf>,
     pub announced: Vec<IpNetwork>,
     /// The configured prefixes that are not announced while the uplink or the health check fails.
     pub withdrawn: Vec<IpNetwork>,
@@ -155,6 +225,22 @@ pub struct Status {
     pub drops: BTreeMap<String, u64>,
 }
 
+impl Status {
+    /// Fails unless all that the node has put on the host is in place, and it has this many `neighbors` or more.
+    pub fn check_health(&self, neighbors: usize) -> Result<(), String> {
+        if let Some(fault) = self.host_faults.first() {
+            return Err(fault.clone());
+        }
+        if self.neighbors < neighbors {
+            return Err(format!(
+                "the node has {} of the {neighbors} neighbours that are required",
+                self.neighbors
+            ));
+        }
+        Ok(())
+    }
+}
+
 /// The state of one configured peer.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct PeerStatus {
@@ -162,4 +248,7 @@ pub struct PeerStatus {
     /// The addresses that its name last resolved to.
     pub addresses: Vec<SocketAddr>,
     pub reached: bool,
+    /// Why it is not reached, as far as there is evidence.
+    #[serde(default)]
+    pub problem: Option<Fault>,
 }

@@ -3,6 +3,7 @@
 use std::convert::Infallible;
 use std::io::{self, ErrorKind};
 use std::pin::Pin;
+use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,21 +12,28 @@ use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader, Interes
 use tokio::net::UnixStream;
 use tokio::sync::{Notify, broadcast, mpsc};
 use tokio::task::JoinSet;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
 
+use super::admission::{Admission, Place, Role};
 use super::listener::Listener;
 use super::protocol::{Captured, Question, Reply, Request};
 use super::questions::{Asker, Questions};
-use crate::os::{descriptors, host};
+use crate::config::Readers;
+use crate::os::descriptors;
 use crate::stack::Guest;
 
-const MAX_CLIENTS: usize = 256;
 const MAX_REQUEST_BYTES: u64 = 16_384;
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
 /// `accept` fails when descriptors have run out, which trying again at once would not mend.
 const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(100);
 const QUESTION_BACKLOG: usize = 16;
-const ROOT_USER_ID: u32 = 0;
+/// A reader gets this long to take its reply, and then loses its place.
+const READER_TIMEOUT: Duration = Duration::from_secs(15);
+
+/// After a reader's question, the next waits this many times as long as the answer took.
+const REST_PER_ANSWER_TIME: u32 = 4;
+
+const OWNER_ONLY: &str = "only the node's own user and root may do that; run this with sudo";
 
 /// What a client needs the event loop to do.
 pub enum Call {
@@ -38,14 +46,20 @@ pub struct Server {
     /// The loop that accepts clients.
     /// It is no task of its own, so that it ends as soon as the server is dropped.
     accepting: Pin<Box<dyn Future<Output = Infallible>>>,
+    listener: Rc<Listener>,
     handles: Handles,
     questions: mpsc::Receiver<(Question, Asker)>,
+    readers_questions: mpsc::Receiver<(Question, Asker)>,
+    /// When the reader's question that is being answered was handed out.
+    answering_since: Option<Instant>,
+    readers_not_before: Instant,
 }
 
 /// The queues to which a client's task passes its request.
 #[derive(Clone)]
 struct Handles {
     questions: Questions,
+    readers_questions: Questions,
     captures: broadcast::Sender<Captured>,
     capture_began: Arc<Notify>,
     guests: mpsc::Sender<Guest>,
@@ -59,47 +73,76 @@ impl Server {
         guests: mpsc::Sender<Guest>,
     ) -> Self {
         let (question_sender, questions) = mpsc::channel(QUESTION_BACKLOG);
+        let (readers_sender, readers_questions) = mpsc::channel(QUESTION_BACKLOG);
+        let listener = Rc::new(listener);
         let handles = Handles {
             questions: Questions(question_sender),
+            readers_questions: Questions(readers_sender),
             captures,
             capture_began: Arc::default(),
             guests,
         };
-        Self { accepting: Box::pin(accept_all(listener, handles.clone())), handles, questions }
+        Self {
+            accepting: Box::pin(accept_all(listener.clone(), handles.clone())),
+            listener,
+            handles,
+            questions,
+            readers_questions,
+            answering_since: None,
+            readers_not_before: Instant::now(),
+        }
     }
 
-    /// Returns a way for the web site to ask questions, as a client of the socket does.
+    /// Returns a way for the web site to ask questions, as a reader does.
     pub fn questions(&self) -> Questions {
-        self.handles.questions.clone()
+        self.handles.readers_questions.clone()
+    }
+
+    pub fn set_readers(&self, readers: Readers) {
+        if readers != self.listener.readers() {
+            // Clients are checked one by one too, so the file's mode need not change.
+            self.listener.set_readers(readers).ok();
+        }
     }
 
     /// Accepts clients until one needs the event loop. It is cancel safe.
     pub async fn next(&mut self) -> Call {
+        if let Some(start) = self.answering_since.take() {
+            self.readers_not_before = Instant::now() + start.elapsed() * REST_PER_ANSWER_TIME;
+        }
+        let readers_question = async {
+            sleep_until(self.readers_not_before).await;
+            self.readers_questions.recv().await
+        };
         tokio::select! {
             Some((question, asker)) = self.questions.recv() => Call::Question(question, asker),
+            Some((question, asker)) = readers_question => {
+                self.answering_since = Some(Instant::now());
+                Call::Question(question, asker)
+            }
             () = self.handles.capture_began.notified() => Call::BeginCapture,
             never = &mut self.accepting => match never {},
         }
     }
 }
 
-async fn accept_all(listener: Listener, handles: Handles) -> Infallible {
+async fn accept_all(listener: Rc<Listener>, handles: Handles) -> Infallible {
+    let mut admission = Admission::default();
     let mut clients = JoinSet::new();
     loop {
         let Ok(stream) = listener.accept().await else {
             sleep(ACCEPT_RETRY_DELAY).await;
             continue;
         };
-        // The clients that have finished no longer count.
+
         while clients.try_join_next().is_some() {}
-        let is_allowed =
-            stream.peer_cred().is_ok_and(|peer| [ROOT_USER_ID, host::user_id()].contains(&peer.uid()));
-        if !is_allowed {
-            refuse(stream, "the node belongs to another user; run this as that user, or with sudo".into());
-        } else if clients.len() >= MAX_CLIENTS {
-            refuse(stream, format!("the node has {MAX_CLIENTS} clients already; end some of them"));
-        } else {
-            clients.spawn(serve_client(BufReader::new(stream), handles.clone()));
+        let user = stream.peer_cred().map_err(|error| error.to_string());
+        match user.and_then(|user| admission.admit(user.uid())) {
+            Ok(place) if place.role != Role::Owner && listener.readers() == Readers::Owner => {
+                refuse(stream, OWNER_ONLY.into())
+            }
+            Ok(place) => drop(clients.spawn(serve_client(BufReader::new(stream), place, handles.clone()))),
+            Err(reason) => refuse(stream, reason),
         }
     }
 }
@@ -112,11 +155,16 @@ fn refuse(stream: UnixStream, reason: String) {
     }
 }
 
-async fn serve_client(mut stream: BufReader<UnixStream>, handles: Handles) -> io::Result<()> {
+async fn serve_client(mut stream: BufReader<UnixStream>, place: Place, handles: Handles) -> io::Result<()> {
     let mut line = Vec::new();
     timeout(REQUEST_TIMEOUT, (&mut stream).take(MAX_REQUEST_BYTES).read_until(b'\n', &mut line)).await??;
     let stream = stream.get_mut();
     match serde_json::from_slice(&line) {
+        Ok(Request::Ask(question)) if place.role != Role::Owner && question.is_for_readers() => {
+            let reply = handles.readers_questions.ask(question).await;
+            timeout(READER_TIMEOUT, write_reply(stream, reply)).await?
+        }
+        Ok(_) if place.role != Role::Owner => write_reply::<()>(stream, Err(OWNER_ONLY.into())).await,
         Ok(Request::Ask(question)) => write_reply(stream, handles.questions.ask(question).await).await,
         Ok(Request::Capture) => serve_capture(stream, &handles).await,
         Ok(Request::Exec) => take_guest(stream, &handles.guests).await,

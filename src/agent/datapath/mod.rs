@@ -25,7 +25,7 @@ use anyhow::{Context, Result};
 use tokio::sync::mpsc;
 
 pub use self::device::Device;
-pub use self::listeners::bind_listeners;
+pub use self::listeners::{BoundSockets, may_bind_after_restart};
 pub use self::mesh_wire::MeshWire;
 pub use self::outputs::Outputs;
 use self::packet_thread::PacketThreads;
@@ -81,6 +81,11 @@ impl Datapath {
     /// Returns the queue by which the stack takes the guests of `tunhop exec`.
     pub fn guests(&self) -> mpsc::Sender<Guest> {
         self.stack_thread.guests()
+    }
+
+    /// Replaces the sockets at which the stack takes clients, and the ports that it exposes.
+    pub fn set_services(&self, listeners: Listeners, settings: &stack::Settings) {
+        self.stack_thread.set_services(listeners, settings.expose.clone());
     }
 
     /// Resets the stack's connections. Call it once, while the node still has its routes.

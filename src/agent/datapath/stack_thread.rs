@@ -12,7 +12,7 @@ use super::mesh_wire::MeshWire;
 use super::shared::Shared;
 use crate::agent::peers::TcpConnector;
 use crate::os::memory;
-use crate::stack::{Arrivals, Guest, Listeners, Settings, Stack};
+use crate::stack::{Arrivals, Guest, Listeners, Port, Settings, Stack};
 
 /// This many new guests can wait for the thread to take them.
 const GUEST_BACKLOG: usize = 16;
@@ -20,6 +20,7 @@ const GUEST_BACKLOG: usize = 16;
 /// The control plane's handle on the stack's thread.  The thread runs until the process ends.
 pub struct StackThread {
     guests: mpsc::Sender<Guest>,
+    services: mpsc::UnboundedSender<(Listeners, Vec<Port>)>,
     waker: Arc<Notify>,
     stop: Arc<Notify>,
     /// This resolves when the stack has stopped.
@@ -37,10 +38,11 @@ impl StackThread {
         memory::map_large_blocks();
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let (guests, mut new_guests) = mpsc::channel::<Guest>(GUEST_BACKLOG);
+        let (services, mut new_services) = mpsc::unbounded_channel();
         let waker = Arc::new(Notify::new());
         let stop = Arc::new(Notify::new());
         let (report_stopped, stopped) = oneshot::channel();
-        let handle = Self { guests, waker: waker.clone(), stop: stop.clone(), stopped };
+        let handle = Self { guests, services, waker: waker.clone(), stop: stop.clone(), stopped };
         // The future is made on the new thread, since it holds `Rc`s.
         let run = move || async move {
             let switch = shared.switch.clone();
@@ -52,6 +54,12 @@ impl StackThread {
             loop {
                 tokio::select! {
                     Some(guest) = new_guests.recv() => drop(spawn_local(stack.clone().serve_guest(guest))),
+                    Some((listeners, exposed)) = new_services.recv() => {
+                        stack.expose(exposed);
+                        if let Err(error) = stack.listen(listeners) {
+                            error!("cannot serve the new ports ({error}); restart the node");
+                        }
+                    }
                     () = stop.notified() => break,
                 }
             }
@@ -70,6 +78,11 @@ impl StackThread {
 
     pub fn guests(&self) -> mpsc::Sender<Guest> {
         self.guests.clone()
+    }
+
+    /// Replaces the sockets at which the stack takes clients, and the ports that it exposes.
+    pub fn set_services(&self, listeners: Listeners, exposed: Vec<Port>) {
+        self.services.send((listeners, exposed)).ok();
     }
 
     /// Resets the stack's connections, and returns once their remote ends have been told.

@@ -1,6 +1,7 @@
 //! What the node has put on its host, as the agent knows it: what it wants there, and what it is told is
 //! wrong.
 
+use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
@@ -10,8 +11,10 @@ use tracing::{debug, error, info, warn};
 use super::marker::Marker;
 use super::privileged_helper::PrivilegedHelper;
 use super::reconciler;
-use super::wanted::{Duties, Fault, Internet, Outcome, Resolution, Wanted};
-use crate::config::Settings;
+use super::wanted::{
+    Duties, Fault, HostTraffic, Internet, NamesOutcome, Outcome, Report, Resolution, Wanted,
+};
+use crate::config::{NameService, Settings};
 use crate::os::netlink;
 use crate::os::privileges::{self, Capability};
 use crate::os::tun::Tun;
@@ -29,8 +32,13 @@ pub struct Installation {
     faults: Vec<Fault>,
     /// Whether traffic that is meant for an exit still goes by the uplink, for the resolver's sake.
     awaits_resolver: bool,
-    /// Only a node that installs routes has this.
-    marker: Option<Marker>,
+    host_traffic: HostTraffic,
+    names: NamesOutcome,
+    marker: Marker,
+    /// Whether this run has installed routes at any time.
+    has_claimed_routes: bool,
+    port: u16,
+    tun: Option<String>,
     can_configure: bool,
     /// When the TUN was found deleted, until it is back.
     tun_lost_at: Option<Time>,
@@ -43,14 +51,15 @@ impl Installation {
         let marker = Marker::in_folder(&settings.state_dir);
         let can_configure = privileges::holds(Capability::CAP_NET_ADMIN);
         let tun = duties.tun.as_ref().map(|tun| tun.name.as_str());
-        if duties.routing.is_some() {
-            ensure!(
-                can_configure,
-                "cannot install routes; `gateways.install_routes` needs root or CAP_NET_ADMIN"
-            );
-            refuse_route_conflict(port, tun, Internet::wanted_by(settings, Resolution::Done), &marker)?;
+        if wanted.installs_routes {
+            check_routing(settings, can_configure, port, tun, &marker)?;
         } else {
             marker.clean_up(port, tun);
+        }
+        if wanted.name_service == NameService::Off
+            && let Err(error) = reconciler::remove_names_of(&settings.state_dir)
+        {
+            warn!("cannot remove the names that an earlier run has left in /etc/hosts: {error}");
         }
         if !can_configure {
             // The user has been told of any address that the TUN lacks and can do without.
@@ -62,24 +71,52 @@ impl Installation {
             wanted: wanted.clone(),
             faults: Vec::new(),
             awaits_resolver: false,
-            marker: duties.routing.map(|_| marker),
+            host_traffic: HostTraffic::None,
+            names: NamesOutcome::default(),
+            marker,
+            has_claimed_routes: false,
+            port,
+            tun: tun.map(str::to_owned),
             can_configure,
             tun_lost_at: None,
         };
         if duties.tun.is_some() || !duties.blackholed_links.is_empty() {
-            let (helper, outcome) = PrivilegedHelper::spawn(duties, wanted)
+            let (helper, report) = PrivilegedHelper::spawn(duties, wanted)
                 .context("cannot start the helper that keeps CAP_NET_ADMIN")?;
             installation.helper = Some(helper);
-            installation.handle_outcome(outcome);
+            installation.handle_report(report);
         }
-        if let Some(marker) = &installation.marker {
-            marker.claim(port, tun);
-        }
+        installation.claim_routes();
         Ok(installation)
     }
 
-    pub fn installs_routes(&self) -> bool {
-        self.marker.is_some()
+    /// Fails if a running node could not install the routes that new `settings` ask for.
+    pub fn check(&self, settings: &Settings) -> Result<()> {
+        if !settings.install_routes {
+            return Ok(());
+        }
+        let can_configure = self.can_configure && self.helper.is_some();
+        check_routing(settings, can_configure, self.port, self.tun.as_deref(), &self.marker)
+    }
+
+    fn claim_routes(&mut self) {
+        if self.wanted.installs_routes && !self.has_claimed_routes {
+            self.marker.claim(self.port, self.tun.as_deref());
+            self.has_claimed_routes = true;
+        }
+    }
+
+    /// Returns which of the host's traffic the helper has led to the exit.
+    pub fn host_traffic(&self) -> HostTraffic {
+        match (self.host_traffic, self.names.takes_all_dns) {
+            // The routes and resolved change one after the other.
+            (HostTraffic::All, false) | (HostTraffic::None, true) => HostTraffic::Routes,
+            (traffic, _) => traffic,
+        }
+    }
+
+    pub fn names(&self) -> &NamesOutcome {
+        &self.names
     }
 
     /// Returns what is wrong on the host and could not be mended.
@@ -90,7 +127,9 @@ impl Installation {
                     .into(),
             remedy: "give one by its address, or set `gateways.kill_switch`".into(),
         });
-        self.faults.iter().cloned().chain(unresolved).collect()
+        // Names that nobody has asked for are no reason to call a node unhealthy.
+        let of_names = self.names.fault.clone().filter(|_| self.wanted.name_service != NameService::Auto);
+        self.faults.iter().cloned().chain(unresolved).chain(of_names).collect()
     }
 
     /// Sets what is routed into the TUN. Once the Internet is, no failure to resolve a name takes it out
@@ -103,7 +142,10 @@ impl Installation {
         self.update(|wanted| {
             wanted.subnets = subnets;
             wanted.internet = internet;
+            wanted.installs_routes = settings.install_routes;
+            wanted.takes_all_dns = settings.all_traffic;
         });
+        self.claim_routes();
     }
 
     /// Changes the wanted state.
@@ -145,13 +187,14 @@ impl Installation {
     /// It fails if the helper has gone while there are routes to guard.
     pub async fn watch(&mut self) -> Result<()> {
         let Some(helper) = &mut self.helper else { return std::future::pending().await };
-        if let Some(outcome) = helper.next_outcome().await {
-            self.handle_outcome(outcome);
+        if let Some(report) = helper.next_report().await {
+            self.handle_report(report);
             return Ok(());
         }
         self.helper = None;
+        self.names = NamesOutcome::default();
         let cause = "the privileged helper has gone, so changes to the host are no longer undone";
-        ensure!(!self.installs_routes(), "{cause}; the routes stay until tunhop is started again");
+        ensure!(!self.wanted.installs_routes, "{cause}; the routes stay until tunhop is started again");
         let fault = Fault { cause: cause.into(), remedy: "restart the node".into() };
         self.handle_outcome(Outcome { faults: vec![fault], ..Outcome::default() });
         Ok(())
@@ -163,25 +206,43 @@ impl Installation {
         if !helper.stop().await {
             warn!("the privileged helper does not stop; the next start removes what it leaves");
         } else if self.wanted.internet == Internet::OnlyByExit {
-            warn!("the kill switch stays on; to lift it, start tunhop once without `gateways.kill_switch`");
-        } else if let Some(marker) = &self.marker {
-            marker.remove();
+            warn!(
+                "the kill switch stays on; to lift it, start tunhop once without `gateways.kill_switch`, or run `tunhop leave`"
+            );
+        } else if self.has_claimed_routes {
+            self.marker.remove();
         }
     }
 
-    fn handle_outcome(&mut self, Outcome { changes, repairs, faults }: Outcome) {
+    fn handle_report(&mut self, report: Report) {
+        match report {
+            Report::Network(outcome) => self.handle_outcome(outcome),
+            Report::Names(outcome) => self.handle_names(outcome),
+        }
+    }
+
+    fn handle_names(&mut self, outcome: NamesOutcome) {
+        log_repairs(&outcome.repairs);
+        if let Some(Fault { cause, remedy }) =
+            outcome.fault.as_ref().filter(|_| outcome.fault != self.names.fault)
+        {
+            warn!("{cause}; {remedy}");
+        }
+        if outcome.sources != self.names.sources && !outcome.sources.is_empty() {
+            info!("the members' names are in {}", outcome.sources.join(" and "));
+        }
+        self.names = outcome;
+    }
+
+    fn handle_outcome(&mut self, Outcome { changes, repairs, host_traffic, faults }: Outcome) {
+        self.host_traffic = host_traffic;
         for change in changes {
             debug!("had to {change}");
         }
         if !repairs.is_empty() {
             self.tun_lost_at = None;
-            let (named, others) = repairs.split_at(repairs.len().min(MAX_REPAIRS_NAMED));
-            let more = if others.is_empty() { "" } else { ", and more" };
-            warn!(
-                "something else changed this host, and it has been restored: had to {}{more}",
-                named.join(", ")
-            );
         }
+        log_repairs(&repairs);
         for Fault { cause, remedy } in faults.iter().filter(|fault| !self.faults.contains(fault)) {
             error!("{cause}; {remedy}");
         }
@@ -192,14 +253,45 @@ impl Installation {
     }
 }
 
-/// Fails if the routes of another node on this host cannot stand beside those of a node on `port`.
-fn refuse_route_conflict(port: u16, tun: Option<&str>, internet: Internet, marker: &Marker) -> Result<()> {
+fn log_repairs(repairs: &[String]) {
+    if !repairs.is_empty() {
+        let (named, others) = repairs.split_at(repairs.len().min(MAX_REPAIRS_NAMED));
+        let more = if others.is_empty() { "" } else { ", and more" };
+        warn!(
+            "something else changed this host, and it has been restored: had to {}{more}",
+            named.join(", ")
+        );
+    }
+}
+
+/// Removes the routes, any kill switch and the names that the node of `state_dir` has left. It must not be running.
+pub fn clean_up_after(state_dir: &Path) -> Result<()> {
+    let marker = Marker::in_folder(state_dir);
+    if let Some(port) = marker.port().filter(|&port| !reconciler::is_in_use(port, None)) {
+        reconciler::remove_routing(port).context("cannot remove the node's routes; run this with sudo")?;
+    }
+    marker.remove();
+    reconciler::remove_names_of(state_dir).context("cannot remove the members' names from /etc/hosts")
+}
+
+/// Fails if a node on `port` cannot install routes, or if those of another node cannot stand beside them.
+fn check_routing(
+    settings: &Settings,
+    can_configure: bool,
+    port: u16,
+    tun: Option<&str>,
+    marker: &Marker,
+) -> Result<()> {
+    ensure!(
+        can_configure,
+        "cannot install routes; `gateways.install_routes` needs a node that runs as root or with CAP_NET_ADMIN"
+    );
     ensure!(
         !reconciler::is_in_use(port, tun),
         "another node on this host has installed routes for port {port}; give this one another port in `listen`"
     );
     let is_other_nodes = |&other: &u16| other != port && Some(other) != marker.port();
-    if internet != Internet::ByUplink
+    if Internet::wanted_by(settings, Resolution::Done) != Internet::ByUplink
         && let Some(other) = reconciler::ports_with_exits().into_iter().find(is_other_nodes)
     {
         bail!(

@@ -66,8 +66,15 @@ pub fn leftovers(own_port: Option<u16>) -> impl Iterator<Item = Fault> {
         cause: format!(
             "a kill switch or routes of a stopped node on port {port} keep this host off the Internet"
         ),
-        remedy: "start that node again; to lift them, do so without `gateways.kill_switch`".into(),
+        remedy: "start that node again; to lift them, do so without `gateways.kill_switch`, \
+                 as after `tunhop set gateways.kill_switch=false`"
+            .into(),
     })
+}
+
+/// Whether the routes of a stopped node keep the host off the Internet.
+pub fn kill_switch_remains() -> bool {
+    leftovers(None).next().is_some()
 }
 
 /// Returns whether a removal has worked, and warns if not.

@@ -27,16 +27,19 @@ use anyhow::Result;
 use ipnetwork::IpNetwork;
 
 pub use self::confinement::{confine, needs_raw_sockets_for_ping};
-pub use self::installation::Installation;
-pub use self::marker::leftovers;
+pub use self::installation::{Installation, clean_up_after};
+pub use self::marker::{kill_switch_remains, leftovers};
 pub use self::network::Attachment;
 use self::network::{NetworkWatcher, Notice};
 use self::overlaps::Overlaps;
 use self::service_manager::ServiceManager;
+pub use self::service_manager::notify_failure;
 pub use self::signals::{Signal, Signals};
 pub use self::tun::{Ipv6Need, configure_or_check_tun, configure_tun};
 pub use self::uplink::Uplink;
-pub use self::wanted::{Duties, Fault, Internet, Resolution, RoutingDuty, TunDuty, Wanted};
+pub use self::wanted::{
+    DnsPorts, Duties, Fault, HostTraffic, Internet, NamedMember, Resolution, RoutingDuty, TunDuty, Wanted,
+};
 
 /// The host as a running agent sees it.
 pub struct Host {

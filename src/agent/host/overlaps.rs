@@ -78,7 +78,10 @@ fn search(subnet: IpNetwork, tun: Option<&str>) -> Option<Fault> {
         if found.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
     };
     netlink::scan_routes(IpVersion::of(subnet.ip()), visit).ok()?;
-    let route = found?;
+    // The link may have been the TUN, which somebody has deleted meanwhile.
+    let route = found.filter(|route| {
+        route.link().is_none_or(|link| netlink::link_index(&netlink::link_name(link)).is_ok())
+    })?;
     let place = route.link().map(|link| format!(" on {}", netlink::link_name(link))).unwrap_or_default();
     Some(Fault {
         cause: format!("the mesh's {subnet} overlaps {}{place}", route.destination),

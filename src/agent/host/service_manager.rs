@@ -6,6 +6,11 @@ use sd_notify::NotifyState;
 
 use crate::time::Time;
 
+/// Tells a service manager why the node ends, which `systemctl status` and `tunhop service install` then show.
+pub fn notify_failure(message: &str) {
+    sd_notify::notify(&[NotifyState::Status(&message.replace('\n', " "))]).ok();
+}
+
 /// The service manager that started this process, with the timer for its watchdog.
 pub struct ServiceManager {
     /// The time between pings, which is half of the watchdog's timeout.

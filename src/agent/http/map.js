@@ -6,6 +6,7 @@ import { place } from "./layout.js";
 const REFRESH_MS = 2000;
 // Only this many of the nearest nodes are shown, since the layout takes time in the square of their number.
 const MAX_NODES = 1500;
+const MAX_ABSENT = 100;
 // A link's cost is good or fair up to these limits: in milliseconds between members, and as ETX between plain routers.
 const MEMBER_LIMITS = { good: 10, fair: 100 };
 const PLAIN_LIMITS = { good: 1.5, fair: 3 };
@@ -15,6 +16,11 @@ const UNKNOWN_COST = 1e6;
 const MAX_LINKS_WITH_COSTS = 20;
 // Names are in smaller type on a map with more nodes than this.
 const MAX_NODES_WITH_LARGE_NAMES = 60;
+const COST_EXPLANATIONS = {
+  quality: "A link's cost is its round trip in ms, plus 1 for the hop and more for any loss. The cheapest route wins.",
+  hops: "Every link costs 1, and the route with the fewest hops wins.",
+};
+
 const MARGIN_PX = 44;
 const MAX_PX_PER_HOP = 260;
 // One axis may be stretched this much more than the other, which fills the page without misleading.
@@ -59,6 +65,18 @@ function readNodes(topology, routes) {
     .map((node, index) => ({ ...node, index }));
 }
 
+// Returns the members that this node has no route to. They stay on the map, so that a loss can be seen.
+function readAbsent(members, present) {
+  const ids = new Set(present.map((node) => node.id));
+  return members
+    .filter(({ reachable, revoked, addresses }) => !reachable && !revoked && addresses.length > 0)
+    .map(({ name, addresses, last_seen }) => ({ id: addresses[0].split("/")[0], label: name, lastSeen: last_seen }))
+    .filter(({ id }) => !ids.has(id) && ids.add(id))
+    .sort((a, b) => (b.lastSeen ?? 0) - (a.lastSeen ?? 0))
+    .slice(0, MAX_ABSENT)
+    .map((node, index) => ({ ...node, absent: true, links: [], index: present.length + index }));
+}
+
 // Returns the CSS class for a link's cost.
 function gradeOf(cost, limits) {
   if (cost === undefined) return "unknown";
@@ -75,17 +93,20 @@ function addLink(links, a, b, cost) {
   b.links.push(link);
 }
 
+// Returns the address in an endpoint such as 192.0.2.1:698 or [fe80::1%2]:698.
+const hostOf = (endpoint) => endpoint.replace(/^\[|(%\w+)?]?:\d+$/g, "");
+
 const otherEnd = (link, node) => link.ends.find((end) => end !== node);
 
 // Turns /map.json into a graph of nodes and links that refer to each other.
-function readMesh({ status, neighbors, routes, topology }) {
+function readMesh({ status, neighbors, routes, topology, members }) {
   const nodes = readNodes(topology, routes);
   const nodeById = new Map(nodes.map((node) => [node.id, node]));
   const own = nodeById.get(topology.router_id);
   // A route names a plain next hop by the address of its interface, which need not be the router's id.
   const firstHop = (node) => {
     const nextHop = node.route?.next_hop;
-    const router = neighbors.find(({ transport, endpoint }) => transport === "plain" && endpoint.includes(nextHop));
+    const router = neighbors.find(({ transport, endpoint }) => transport === "plain" && hostOf(endpoint) === nextHop);
     return nodeById.get(router?.address ?? nextHop);
   };
 
@@ -102,10 +123,18 @@ function readMesh({ status, neighbors, routes, topology }) {
     addLink(links, firstHop(node) ?? own, node);
   }
 
+  const absent = readAbsent(members, nodes);
+  // Each is laid out beside the nodes that it was last linked to, or else beside this one.
+  for (const node of absent) {
+    const before = mesh?.nodes.find(({ id }) => id === node.id);
+    node.anchors = before?.anchors ?? before?.links.map((link) => otherEnd(link, before).id) ?? [];
+  }
+
   return {
     status,
     neighbors,
-    nodes,
+    nodes: [...nodes, ...absent],
+    absentCount: absent.length,
     links,
     nodeById,
     own,
@@ -123,6 +152,13 @@ function layOut() {
   if (graph === laidOutGraph) return;
   laidOutGraph = graph;
   const neighbors = mesh.nodes.map((node) => node.links.map((link) => otherEnd(link, node).index));
+  for (const node of mesh.nodes.filter((node) => node.absent)) {
+    const anchors = node.anchors.map((id) => mesh.nodeById.get(id)).filter(Boolean);
+    for (const anchor of anchors.length > 0 ? anchors : [mesh.own]) {
+      neighbors[node.index].push(anchor.index);
+      neighbors[anchor.index].push(node.index);
+    }
+  }
   const previous = mesh.nodes.map((node) => positions.get(node.id));
   const points = place(neighbors, previous);
   positions = new Map(mesh.nodes.map((node) => [node.id, points[node.index]]));
@@ -220,7 +256,7 @@ function drawNames(pixelsOf, radius, notable) {
     if (!box) continue;
     taken.push(box);
     const baseline = box.bottom - fontSize * 0.15;
-    const kind = notable.has(node) ? "notable" : "";
+    const kind = node.absent ? "absent" : notable.has(node) ? "notable" : "";
     names.push(svg("text", { x: box.left + halfWidth, y: baseline, "font-size": fontSize, class: kind }, node.label));
   }
   return names;
@@ -248,9 +284,9 @@ function drawCost(pixelsOf, { ends, cost }) {
 // Draws a gateway as a square, and any other node as a circle.
 function drawNode(pixelsOf, node, radius, target) {
   const marks = { own: node === mesh.own, chosen: node === target, mpr: node.mpr, gateway: node.gateway, plain: node.plain };
-  const kind = ["node", ...Object.keys(marks).filter((mark) => marks[mark])].join(" ");
+  const kind = ["node", ...Object.keys(marks).filter((mark) => marks[mark]), ...(node.absent ? ["absent"] : [])].join(" ");
   const attributes = { class: kind, "data-id": node.id };
-  const tooltip = svg("title", {}, `${node.label} (${node.id})`);
+  const tooltip = svg("title", {}, `${node.label} (${node.id})${node.absent ? `: ${describeAbsence(node)}` : ""}`);
   const { x, y } = pixelsOf(node);
   const r = marks.own || marks.chosen || marks.gateway ? Math.max(radius, 6) : radius;
   if (node.gateway) {
@@ -294,21 +330,28 @@ function describeRate(bytesPerSecond) {
   return `${Number((bits / 1000 ** power).toPrecision(3))} ${prefixes[power]}bit/s`;
 }
 
+function describeAbsence({ lastSeen }) {
+  return lastSeen ? `offline, last seen ${new Date(lastSeen * 1000).toLocaleString()}` : "offline, never seen";
+}
+
 function describeMesh() {
-  const { status, nodes, links, totalNodes, sendRate, receiveRate } = mesh;
-  const shown = nodes.length < totalNodes ? `The nearest ${nodes.length} of ` : "";
+  const { status, nodes, absentCount, links, totalNodes, sendRate, receiveRate } = mesh;
+  const presentCount = nodes.length - absentCount;
+  const shown = presentCount < totalNodes ? `The nearest ${presentCount} of ` : "";
   const knownLinks = links.filter((link) => link.cost).length;
   const lines = [
     status.addresses.join(", "),
     `${shown}${totalNodes} nodes, ${knownLinks} links, ${status.mode}`,
     `Sending ${describeRate(sendRate)}, receiving ${describeRate(receiveRate)}`,
   ];
-  if (status.exit) lines.push(`Exit: ${status.exit}`);
+  if (absentCount > 0) lines.push(`${absentCount} offline`);
+  if (status.exit) lines.push(`Exit: ${[status.exit, status.exit_scope].filter(Boolean).join(", ").replaceAll("`", "")}`);
   return lines.join("\n");
 }
 
 function describeRoute(target, path) {
   if (!target) return "";
+  if (target.absent) return `${target.id}, ${describeAbsence(target)}`;
   if (path.length === 0) return `${target.id}\n${target === mesh.own ? "This node." : "No route at present."}`;
   const { hops, cost } = target.route;
   const names = path.map((node) => node.label);
@@ -338,6 +381,7 @@ function drawPanel(target, path) {
     const options = mesh.nodes.map((node) => new Option(node.label, node.id, false, node === target));
     byId("target").replaceChildren(new Option("Choose a node", ""), ...options);
   }
+  byId("costs").textContent = COST_EXPLANATIONS[mesh.metric] ?? "";
   byId("route").textContent = describeRoute(target, path);
   byId("links").replaceChildren(...mesh.neighbors.map(neighborRow));
 }

@@ -49,7 +49,7 @@ impl Pages {
             "/layout.js" => response(StatusCode::OK, JAVASCRIPT, include_str!("layout.js")),
             "/map.json" => response_from_node(JSON, self.map().await),
             "/metrics" => response_from_node(PROMETHEUS, self.metrics().await),
-            "/healthz" => response_from_node(TEXT, self.health().await),
+            "/healthz" => response_from_node(TEXT, self.health(request.uri().query()).await),
             _ => response(StatusCode::NOT_FOUND, TEXT, "there are /, /map.json, /metrics and /healthz\n"),
         }
     }
@@ -74,8 +74,9 @@ impl Pages {
         let neighbors = self.questions.ask(Question::Neighbors).await?;
         let routes = self.questions.ask(Question::Routes).await?;
         let topology = self.questions.ask(Question::Topology).await?;
-        Ok(json!({"status": status, "neighbors": neighbors, "routes": routes, "topology": topology})
-            .to_string())
+        let members = self.questions.ask(Question::Members).await?;
+        let map = json!({"status": status, "neighbors": neighbors, "routes": routes, "topology": topology, "members": members});
+        Ok(map.to_string())
     }
 
     async fn metrics(&self) -> Reply<String> {
@@ -84,10 +85,16 @@ impl Pages {
         Ok(metrics::render(&status, &neighbors))
     }
 
-    /// The node is healthy if its event loop answers, and all that it has put on the host is in place.
-    async fn health(&self) -> Reply<String> {
+    /// The node is healthy if its event loop answers, all that it has put on the host is in place, and it has as many
+    /// neighbours as a `query` such as `neighbors=1` requires.
+    async fn health(&self, query: Option<&str>) -> Reply<String> {
+        let count = query
+            .into_iter()
+            .flat_map(|query| query.split('&'))
+            .find_map(|pair| pair.strip_prefix("neighbors="));
+        let neighbors = count.map_or(Ok(0), str::parse).map_err(|_| "write a number after `neighbors=`\n")?;
         let status: Status = self.ask(Question::Status).await?;
-        status.host_faults.first().map_or(Ok("ok\n".into()), |fault| Err(format!("{fault}\n")))
+        status.check_health(neighbors).map(|()| "ok\n".into()).map_err(|fault| fault + "\n")
     }
 
     async fn ask<T: DeserializeOwned>(&self, question: Question) -> Reply<T> {

@@ -1,25 +1,36 @@
 //! Establishes who this node is: the member that it was invited as, or one that it signs for with the secret.
 
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use anyhow::{Context, Result};
 
 use super::state::{self, State};
-use crate::config::{ConfigError, Settings};
+use crate::config::{ConfigError, Settings, other_users, paths};
 use crate::trust::{Admission, Certificate, Claims, Identity, Invitation, Mesh, Secret};
 
-/// Returns the milliseconds since the Unix epoch. The wall clock is only ever used to break ties.
+/// Returns the milliseconds since the Unix epoch. The wall clock only breaks ties, and dates what users see.
 pub fn wall_clock_ms() -> u64 {
     SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64
+}
+
+/// Returns the seconds since the Unix epoch.
+pub fn unix_time() -> u64 {
+    Duration::from_millis(wall_clock_ms()).as_secs()
 }
 
 /// Fails unless the settings hold a way into a mesh.
 pub fn check_credentials(settings: &Settings) -> Result<(), ConfigError> {
     if settings.secret.is_none() && settings.invitation.is_none() {
-        return Err(ConfigError::new(
-            "there is no mesh secret and no invitation; set TUNHOP_SECRET or `secret_file`, or run `tunhop join`. \
-             `tunhop secret` makes one for a new mesh",
-        ));
+        let is_default = paths::state_dir().as_ref() == Some(&settings.state_dir);
+        let remedy = other_users::hint_at_state().filter(|_| is_default).unwrap_or_else(|| {
+            "start a mesh with `tunhop init`, or enter one with `tunhop join`. \
+             A container takes TUNHOP_INVITATION, or TUNHOP_SECRET from `tunhop secret`"
+                .into()
+        });
+        let folder = settings.state_dir.display();
+        return Err(ConfigError::new(format_args!(
+            "this user has joined no mesh: {folder} has no secret and no invitation; {remedy}"
+        )));
     }
     Ok(())
 }
@@ -71,7 +82,7 @@ fn identify_after(
 /// Returns the mesh's secret, or an error that says that only its holders can do `action`.
 pub fn secret_for<'a>(settings: &'a Settings, action: &str) -> Result<&'a Secret> {
     settings.secret.as_ref().with_context(|| {
-        format!("only a node that holds the mesh's secret can {action}, and this one was invited")
+        format!("only a node that holds the mesh's secret can {action}, and this one was invited; run this on the host that ran `tunhop init`")
     })
 }
 

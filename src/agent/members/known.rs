@@ -1,23 +1,25 @@
-//! A read-only view of every member that this node knows of, whether it has been heard from or was only
-//! invited.
+//! A read-only view of every member that this node knows of, whether it has been heard from, has left, or was
+//! only invited.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use super::last_seen::LastSeen;
 use crate::node::Node;
-use crate::node::status::{Member, MemberPath};
-use crate::trust::{Certificate, Name, PublicKey};
+use crate::node::status::{Member, MemberPath, Named};
+use crate::trust::{Certificate, MESH_DOMAIN_SUFFIX, Name, NodeId, PublicKey};
 
 /// The members that the node has heard from, joined with the invited members in the state folder.
 #[derive(Clone, Copy)]
 pub struct KnownMembers<'a> {
     node: &'a Node,
     invited: &'a [Arc<Certificate>],
+    last_seen: &'a LastSeen,
 }
 
 impl<'a> KnownMembers<'a> {
-    pub fn new(node: &'a Node, invited: &'a [Arc<Certificate>]) -> Self {
-        Self { node, invited }
+    pub fn new(node: &'a Node, invited: &'a [Arc<Certificate>], last_seen: &'a LastSeen) -> Self {
+        Self { node, invited, last_seen }
     }
 
     /// Returns every member's certificate, revoked ones included.
@@ -31,6 +33,36 @@ impl<'a> KnownMembers<'a> {
         self.all().filter(move |member| !self.node.is_revoked(member))
     }
 
+    /// Returns the members that are not among [`Self::all`], since the mesh no longer tells of them.
+    pub fn departed(self) -> impl Iterator<Item = &'a Arc<Certificate>> {
+        let known: BTreeSet<_> = self.all().map(|member| member.key).collect();
+        self.last_seen
+            .members()
+            .filter(move |member| !known.contains(&member.key) && !self.node.is_revoked(member))
+    }
+
+    /// Returns the member that a name or an address leads to, which may be away, or else the gateway to that address.
+    pub fn find(self, text: &str) -> Result<(NodeId, Named), String> {
+        let status = self.node.status();
+        if let Some(id) = status.find(text) {
+            return Ok((id, status.named(id)));
+        }
+        let label = text.trim_end_matches('.').trim_end_matches(MESH_DOMAIN_SUFFIX);
+        let is_meant = |member: &&Arc<Certificate>| {
+            member.name().is(label) || member.addresses().any(|address| text.parse() == Ok(address))
+        };
+        if let Some(member) = self.unrevoked().chain(self.departed()).find(is_meant) {
+            return Ok((
+                member.id,
+                Named { name: member.name().to_string(), address: member.shown_address() },
+            ));
+        }
+        if self.node.revocations().any(|revocation| revocation.name.is(label)) {
+            return Err(format!("{label} has been revoked; `tunhop invite {label}` lets it in again"));
+        }
+        Err(format!("no member or gateway is known as {text}; see `tunhop members`"))
+    }
+
     /// Returns the name of the member that has `key`, or that had it until it was revoked.
     pub fn owner_of(self, key: PublicKey) -> Option<&'a Name> {
         match self.node.revocations().find(|revocation| revocation.key == key) {
@@ -41,7 +73,19 @@ impl<'a> KnownMembers<'a> {
 
     /// Returns the rows of `tunhop members`, by name, with the revoked members last.
     pub fn list(self) -> Vec<Member> {
-        let mut members: Vec<_> = self.all().map(|member| self.node.status().describe(member)).collect();
+        let status = self.node.status();
+        let mut offers = status.offers();
+        let mut describe = |member: &Arc<Certificate>| {
+            let row = status.describe(member);
+            let offers = row.reachable.then(|| offers.remove(&member.id)).flatten().unwrap_or_default();
+            (member.key, Member { last_seen: self.last_seen.time_of(member), offers, ..row })
+        };
+        let rows: Vec<_> = self.all().chain(self.departed()).map(&mut describe).collect();
+        // The mesh tells of a member's former addresses for a while after it has changed them.
+        let reachable: BTreeSet<_> =
+            rows.iter().filter(|(_, row)| row.reachable).map(|&(key, _)| key).collect();
+        let is_current = |(key, row): &(PublicKey, Member)| row.reachable || !reachable.contains(key);
+        let mut members: Vec<_> = rows.into_iter().filter(is_current).map(|(_, row)| row).collect();
         // Of some members, nothing but the revocation is left.
         let listed: BTreeSet<_> = self.all().map(|member| member.key).collect();
         for revocation in self.node.revocations().filter(|revocation| !listed.contains(&revocation.key)) {

@@ -6,12 +6,18 @@ mod conflicts;
 mod identity;
 mod invitations;
 mod known;
+mod last_seen;
+mod names;
 mod records;
 mod revocations;
 pub mod state;
 
 pub use self::conflicts::{CLONE_REMEDY, Conflicts, Explanation, explain_name_conflict};
-pub use self::identity::{check_credentials, identify, moved_identity, shown_addresses, wall_clock_ms};
+pub use self::identity::{
+    check_credentials, identify, moved_identity, shown_addresses, unix_time, wall_clock_ms,
+};
 pub use self::invitations::invite;
+
+pub use self::names::Names;
 pub use self::records::Records;
 pub use self::revocations::revoke;

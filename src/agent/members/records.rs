@@ -1,11 +1,13 @@
-//! Keeps the state folder's lists of invited and revoked members up to date.
+//! Keeps the state folder's lists of invited, revoked and seen members up to date.
 
 use std::sync::Arc;
 
 use anyhow::Result;
-use tracing::{error, info, warn};
+use tracing::{debug, error, info, warn};
 
+use super::identity::unix_time;
 use super::known::KnownMembers;
+use super::last_seen::LastSeen;
 use super::state::State;
 use crate::config::Settings;
 use crate::node::Node;
@@ -24,6 +26,7 @@ pub struct Records {
     revocations_stored: usize,
     /// How often the automatic addresses have moved, while that is not on disk.
     unstored_moves: Option<u32>,
+    last_seen: LastSeen,
     failure: Option<String>,
 }
 
@@ -32,6 +35,8 @@ impl Records {
     pub fn load(state: State, mesh: Mesh) -> Result<(Self, Vec<Revocation>)> {
         let invited = state.invited(&mesh)?;
         let revocations = state.revocations(&mesh)?;
+        // This list only informs, so one that cannot be read counts as empty.
+        let last_seen = LastSeen::new(state.last_seen(&mesh).unwrap_or_default());
         let records = Self {
             state: Arc::new(state),
             mesh,
@@ -39,6 +44,7 @@ impl Records {
             invited_are_stored: true,
             revocations_stored: revocations.len(),
             unstored_moves: None,
+            last_seen,
             failure: None,
         };
         Ok((records, revocations))
@@ -48,9 +54,14 @@ impl Records {
         &self.state
     }
 
-    /// Counts one more move of the automatic addresses, and returns how many there have been.
+    /// Returns how often the automatic addresses have moved.
+    pub fn moves(&self) -> Result<u32> {
+        self.unstored_moves.map_or_else(|| self.state.moves(&self.mesh), Ok)
+    }
+
+    /// Counts one more move, and returns how many there have been.
     pub fn count_move(&mut self) -> Result<u32> {
-        let moves = self.unstored_moves.map_or_else(|| self.state.moves(&self.mesh), Ok)?;
+        let moves = self.moves()?;
         Ok(*self.unstored_moves.insert(moves.wrapping_add(1)))
     }
 
@@ -60,7 +71,28 @@ impl Records {
     }
 
     pub fn known_members<'a>(&'a self, node: &'a Node) -> KnownMembers<'a> {
-        KnownMembers::new(node, &self.invited)
+        KnownMembers::new(node, &self.invited, &self.last_seen)
+    }
+
+    /// Notes which members are reachable now.
+    pub fn observe(&mut self, node: &Node) {
+        self.last_seen.observe(unix_time(), node);
+    }
+
+    pub fn is_last_seen_due(&self) -> bool {
+        self.last_seen.is_write_due(unix_time())
+    }
+
+    /// Returns the work of storing when members were last seen, if there is any. It blocks.
+    pub fn last_seen_write(&mut self) -> Option<impl FnOnce() + Send + use<>> {
+        let list = self.last_seen.take_list(unix_time())?;
+        let state = self.state.clone();
+        let mesh = self.mesh.clone();
+        Some(move || {
+            if let Err(error) = state.store_last_seen(&mesh, &list) {
+                debug!(error = format!("{error:#}"), "times of members not stored");
+            }
+        })
     }
 
     pub fn has_room_for_invited(&self) -> bool {

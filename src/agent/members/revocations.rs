@@ -19,7 +19,8 @@ pub fn revoke(
     records: &mut Records,
 ) -> Result<Vec<Member>> {
     let secret = secret_for(settings, "revoke")?;
-    let named = records.known_members(node).all().filter(|member| member.name().is(name));
+    let members = records.known_members(node);
+    let named = members.all().chain(members.departed()).filter(|member| member.name().is(name));
     let (invited, secret_holders): (Vec<_>, Vec<_>) = named.cloned().partition(|member| member.is_invited());
 
     let has_unrevoked = invited.iter().any(|member| !node.is_revoked(member));
@@ -43,6 +44,13 @@ pub fn revoke(
     records.store(node);
     if let Some(failure) = records.failure() {
         bail!("{name} is cut off and the other members are told, but this node {failure}. It keeps trying");
+    }
+    if let Some(holder) = secret_holders.iter().find(|holder| !node.is_revoked(holder)) {
+        bail!(
+            "the invitation for {name} is revoked, but {name} is still in, at {}: that node has joined with the mesh's secret, \
+             and can sign itself a new certificate. Move the other members to a new secret, as docs/members.md describes",
+            holder.shown_address()
+        );
     }
     Ok(invited.iter().map(|member| node.status().describe(member)).collect())
 }

@@ -10,10 +10,12 @@ use data_encoding::HEXLOWER;
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
-use crate::config::joined;
+use crate::config::remembered::{self, Change};
+use crate::config::{joined, other_users, paths, secret};
 use crate::node::Remembered;
+use crate::os::process::Process;
 use crate::os::{files, host};
-use crate::trust::{Certificate, Invitation, Mesh, NodeKey, Revocation};
+use crate::trust::{Certificate, Invitation, Mesh, NodeKey, Revocation, Secret};
 
 const KEY_FILE: &str = "node.key";
 /// The key file starts with this. The format's version, a space and the key in hexadecimal follow.
@@ -31,6 +33,7 @@ const MEMBERS_VERSION: u32 = 1;
 const REVOKED: &str = "revoked";
 const INVITED: &str = "invited";
 const MOVES: &str = "moves";
+const LAST_SEEN: &str = "seen";
 
 /// The contents of [`MEMBERS_FILE`].
 #[derive(Serialize, Deserialize)]
@@ -56,9 +59,15 @@ impl State {
         match lock.try_lock() {
             Ok(()) => Ok(Self { folder: folder.into(), _lock: lock }),
             Err(TryLockError::WouldBlock) => {
+                let process =
+                    Process::holding_lock_on(folder).map(|node| format!(", as process {}", node.pid));
+                let is_default = paths::state_dir().as_deref() == Some(folder);
+                let flag =
+                    if is_default { String::new() } else { format!(" --state-dir {}", folder.display()) };
                 bail!(
-                    "a node is running from {}; stop it first, or name another --state-dir",
-                    folder.display()
+                    "a node is running from {}{}; `tunhop down{flag}` stops it, and a second node needs another --state-dir",
+                    folder.display(),
+                    process.unwrap_or_default()
                 )
             }
             Err(TryLockError::Error(error)) => Err(error).with_context(unusable),
@@ -111,9 +120,90 @@ impl State {
         self.write_list(MOVES, mesh, [&moves.to_be_bytes()[..]].into_iter())
     }
 
-    /// Stores the invitation with which this node has joined.
+    /// Returns members, each with the Unix time at which it was last reachable.
+    pub fn last_seen(&self, mesh: &Mesh) -> Result<Vec<(u64, Arc<Certificate>)>> {
+        self.read_list(LAST_SEEN, mesh, |bytes| {
+            let (time, certificate) = bytes.split_first_chunk()?;
+            Some((u64::from_be_bytes(*time), mesh.verify(certificate).ok()?.into()))
+        })
+    }
+
+    pub fn store_last_seen(&self, mesh: &Mesh, all: &[(u64, Arc<Certificate>)]) -> Result<()> {
+        let items: Vec<_> =
+            all.iter().map(|(time, member)| [&time.to_be_bytes(), member.encoded()].concat()).collect();
+        self.write_list(LAST_SEEN, mesh, items.iter().map(Vec::as_slice))
+    }
+
+    /// Stores the invitation with which this node has joined, in place of any secret.
     pub fn store_invitation(&self, invitation: &Invitation) -> Result<()> {
-        write(&joined::path(&self.folder), &Zeroizing::new(format!("{}\n", *invitation.to_text())))
+        write(&joined::path(&self.folder), &Zeroizing::new(format!("{}\n", *invitation.to_text())))?;
+        remove(&secret::stored_path(&self.folder))
+    }
+
+    /// Stores the secret with which this node has joined, in place of any invitation.
+    pub fn store_secret(&self, secret: &Secret) -> Result<()> {
+        write(&secret::stored_path(&self.folder), &Zeroizing::new(format!("{}\n", *secret.to_text())))?;
+        remove(&joined::path(&self.folder))
+    }
+
+    /// Stores `invitation`, unless that would replace another way into a mesh.
+    pub fn add_invitation(&self, invitation: &Invitation) -> Result<()> {
+        self.refuse_to_replace(joined::read(&self.folder)?.as_ref() == Some(invitation))?;
+        self.store_invitation(invitation)
+    }
+
+    /// Stores `secret`, unless that would replace another way into a mesh.
+    pub fn add_secret(&self, secret: &Secret) -> Result<()> {
+        self.refuse_to_replace(secret::stored(&self.folder)?.as_ref() == Some(secret))?;
+        self.store_secret(secret)
+    }
+
+    fn refuse_to_replace(&self, is_same: bool) -> Result<()> {
+        if !is_same && other_users::has_joined(&self.folder) {
+            bail!(
+                "{} has joined a mesh in another way already; run `tunhop leave` first",
+                self.folder.display()
+            );
+        }
+        Ok(())
+    }
+
+    pub fn store_settings(&self, values: &remembered::Remembered) -> Result<()> {
+        write(&remembered::path(&self.folder), &values.to_text())
+    }
+
+    /// Makes `changes` to the remembered settings. They must have been found valid.
+    pub fn change_settings(&self, changes: &[Change]) -> Result<()> {
+        let mut values = remembered::Remembered::read(&self.folder)?;
+        if values.apply(changes)?.is_empty() { Ok(()) } else { self.store_settings(&values) }
+    }
+
+    pub fn forget_settings(&self) -> Result<()> {
+        remove(&remembered::path(&self.folder))
+    }
+
+    /// Deletes all that nodes and commands have stored, and the folder unless it holds something else too.
+    pub fn erase(self) -> Result<()> {
+        let [log, older_log] = paths::logs(&self.folder);
+        let mut files = vec![
+            joined::path(&self.folder),
+            secret::stored_path(&self.folder),
+            remembered::path(&self.folder),
+            self.folder.join(KEY_FILE),
+            self.folder.join(MEMBERS_FILE),
+            log,
+            older_log,
+        ];
+        let is_list = |path: &PathBuf| {
+            let is_ours = |name| path.file_stem().is_some_and(|stem| stem == name);
+            let has_header = |text: String| text.starts_with("tunhop-");
+            [REVOKED, INVITED, MOVES, LAST_SEEN].into_iter().any(is_ours)
+                && std::fs::read_to_string(path).is_ok_and(has_header)
+        };
+        files.extend(std::fs::read_dir(&self.folder)?.flatten().map(|entry| entry.path()).filter(is_list));
+        files.iter().try_for_each(|path| remove(path))?;
+        std::fs::remove_dir(&self.folder).ok();
+        Ok(())
     }
 
     fn list_path(&self, name: &str, mesh: &Mesh) -> PathBuf {
@@ -176,6 +266,13 @@ pub fn stored_key(folder: &Path) -> Result<Option<NodeKey>> {
 
 fn write(path: &Path, text: &str) -> Result<()> {
     files::replace(path, text.as_bytes()).with_context(|| format!("cannot write {}", path.display()))
+}
+
+fn remove(path: &Path) -> Result<()> {
+    match std::fs::remove_file(path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+        outcome => outcome.with_context(|| format!("cannot remove {}", path.display())),
+    }
 }
 
 /// Parses the key file. The error is the rest of a sentence that starts with the file's path.

@@ -5,10 +5,12 @@
 //! it.
 
 mod configured;
+mod direct_lookup;
 mod discovery;
 mod endpoint_cache;
 mod port_mapping;
 mod resolver;
+mod silence;
 mod tcp_links;
 
 use std::net::SocketAddr;
@@ -21,6 +23,7 @@ pub use self::port_mapping::{MappingState, PortMapper};
 pub use self::tcp_links::{Priority, TcpConnector, TcpLinks, is_placeholder};
 use super::host::Attachment;
 use super::members::state::State;
+use crate::forward::AddressBook;
 use crate::node::Node;
 use crate::overlay::Beacon;
 use crate::time::Time;
@@ -49,14 +52,16 @@ impl Peers {
         discovery: Option<Discovery>,
         port_mapper: Option<PortMapper>,
         state: Arc<State>,
+        listen: SocketAddr,
         node: &mut Node,
     ) -> Self {
         let endpoint_cache = EndpointCache::restore(now, state, node);
-        Self { configured: ConfiguredPeers::new(), discovery, port_mapper, endpoint_cache }
+        Self { configured: ConfiguredPeers::new(listen), discovery, port_mapper, endpoint_cache }
     }
 
     /// Takes the host's links and addresses as they are now.
     pub fn set_attachment(&mut self, attachment: &Attachment) {
+        self.configured.set_networks(attachment);
         if let Some(discovery) = &mut self.discovery {
             discovery.set_addresses(&attachment.addresses);
         }
@@ -71,9 +76,9 @@ impl Peers {
     }
 
     /// Waits for the next event. It is cancel safe.
-    pub async fn next_event(&mut self) -> PeerEvent {
+    pub async fn next_event(&mut self, mesh: &AddressBook) -> PeerEvent {
         tokio::select! {
-            () = self.configured.changed() => PeerEvent::Resolved,
+            () = self.configured.changed(mesh) => PeerEvent::Resolved,
             Some((beacon, from)) = async { Some(self.discovery.as_mut()?.next().await) } => PeerEvent::Beacon(beacon, from),
             Some(()) = async { self.port_mapper.as_mut()?.changed().await; Some(()) } => PeerEvent::MappingChanged,
         }

@@ -1,6 +1,7 @@
 //! Looks up peers' names in the background, again and again, since their addresses can change.
 
 use std::collections::BTreeMap;
+use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,6 +13,7 @@ use tokio::task::JoinSet;
 use tokio::time::timeout;
 use tracing::{debug, warn};
 
+use super::direct_lookup;
 use crate::stack::HostPort;
 
 /// The time to the next look-up after one that worked, and after one that failed.
@@ -26,9 +28,20 @@ pub struct Resolved {
     pub addresses: Vec<SocketAddr>,
 }
 
+/// Where the host's own DNS queries go.
+#[derive(Clone, Copy)]
+pub enum HostDns {
+    Free,
+    /// They go to the exit, unless they come from the node's `own` address and port.
+    Redirected {
+        own: SocketAddr,
+    },
+}
+
 /// A task for each name that is being looked up.
 pub struct Resolver {
     tasks: JoinSet<()>,
+    dns: HostDns,
     /// Each of these cuts its task's wait short.
     wakers: BTreeMap<HostPort, Arc<Notify>>,
     answer_sender: Sender<Resolved>,
@@ -38,17 +51,18 @@ pub struct Resolver {
 impl Resolver {
     pub fn new() -> Self {
         let (answer_sender, answers) = mpsc::channel(ANSWER_BACKLOG);
-        Self { tasks: JoinSet::new(), wakers: BTreeMap::new(), answer_sender, answers }
+        Self { tasks: JoinSet::new(), dns: HostDns::Free, wakers: BTreeMap::new(), answer_sender, answers }
     }
 
-    /// Looks `peer` up now, and from time to time until [`Self::stop_all`].
+    /// Looks `peer` up now, and from time to time until [`Self::reset`].
     pub fn start(&mut self, peer: &HostPort) {
         let waker = self.wakers.entry(peer.clone()).or_default().clone();
-        self.tasks.spawn(keep_resolving(peer.clone(), self.answer_sender.clone(), waker));
+        self.tasks.spawn(keep_resolving(peer.clone(), self.dns, self.answer_sender.clone(), waker));
     }
 
     /// Ends every task. Answers that are queued already still arrive.
-    pub fn stop_all(&mut self) {
+    pub fn reset(&mut self, dns: HostDns) {
+        self.dns = dns;
         self.tasks = JoinSet::new();
         self.wakers.clear();
     }
@@ -66,10 +80,17 @@ impl Resolver {
     }
 }
 
-async fn keep_resolving(peer: HostPort, answers: Sender<Resolved>, waker: Arc<Notify>) {
+async fn look_up(peer: &HostPort, dns: HostDns) -> io::Result<Vec<SocketAddr>> {
+    match (lookup_host((peer.host.as_str(), peer.port)).await, dns) {
+        (Err(_), HostDns::Redirected { own }) => direct_lookup::look_up(peer, own).await,
+        (outcome, _) => outcome.map(Vec::from_iter),
+    }
+}
+
+async fn keep_resolving(peer: HostPort, dns: HostDns, answers: Sender<Resolved>, waker: Arc<Notify>) {
     let mut is_failing = false;
     loop {
-        match lookup_host((peer.host.as_str(), peer.port)).await.map(Vec::from_iter) {
+        match look_up(&peer, dns).await {
             Ok(addresses) => {
                 is_failing = false;
                 answers.send(Resolved { peer: peer.clone(), addresses: choose(addresses) }).await.ok();

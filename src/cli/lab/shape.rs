@@ -4,6 +4,7 @@ use anyhow::Result;
 use clap::Args;
 
 use crate::cli::options::parse_assignment;
+use crate::config::remembered::Remembered;
 use crate::config::topology::Topology;
 use crate::config::{Flag, Settings, Sources};
 use crate::lab::Plan;
@@ -23,7 +24,11 @@ pub struct Shape {
 impl Shape {
     pub fn plan(&self) -> Result<Plan> {
         // A wrong key or value is reported here, once, and not by every agent.
-        Settings::load(&Sources { flags: self.set.clone(), ..Sources::default() })?;
+        Settings::load(&Sources {
+            flags: self.set.clone(),
+            remembered: Some(Remembered::default()),
+            ..Sources::default()
+        })?;
         Ok(Plan::new(Topology::parse(&self.topology)?, self.settings())?)
     }
 

@@ -38,6 +38,9 @@ impl Topology {
             Some((kind, size)) if kind.chars().all(|c| c.is_ascii_alphabetic()) && !path.is_file() => {
                 Shape::generate(kind, size).map(Self::from_shape).ok_or_else(|| no_such_shape(text))
             }
+            _ if !path.exists() && path.extension().is_none() && !text.contains('/') => {
+                Err(no_such_shape(text))
+            }
             _ => netjson::read(path).map(Self::from_graph),
         }
     }
@@ -74,8 +77,13 @@ pub(super) fn numbered_ids(nodes: usize) -> Vec<String> {
 }
 
 fn no_such_shape(text: &str) -> ConfigError {
+    let example = match text {
+        "chain" | "ring" | "random" => format!("did you mean {text}:5? Otherwise "),
+        "grid" => "did you mean grid:3x3? Otherwise ".into(),
+        _ => String::new(),
+    };
     ConfigError::new(format_args!(
-        "`{text}` is no topology; write chain:N, ring:N, grid:WxH or random:N with {}, or name a NetJSON file",
+        "`{text}` is no topology; {example}write chain:N, ring:N, grid:WxH or random:N with {}, or name a NetJSON file",
         limits::describe()
     ))
 }

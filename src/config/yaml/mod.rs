@@ -3,6 +3,7 @@
 //! All use of serde_yaml is in this folder, because it is no longer maintained and must be easy to replace.
 
 mod locate;
+mod pasted;
 mod syntax;
 
 use std::path::{Path, PathBuf};
@@ -24,7 +25,7 @@ pub struct Document {
 
 impl Document {
     pub fn read(path: &Path) -> Result<Self, ConfigError> {
-        let text = text::read(path, MAX_BYTES)?.to_string();
+        let text = pasted::clean(&text::read(path, MAX_BYTES)?);
         let yaml = syntax::parse(&text).map_err(|fault| {
             ConfigError::new(format_args!("{}: {}", place(path, fault.line), fault.message))
         })?;

@@ -2,6 +2,8 @@
 
 use serde_yaml::Value as Yaml;
 
+use super::pasted;
+
 /// How deep brackets may nest. The parser takes long over deeper ones.
 const MAX_NESTING: usize = 32;
 
@@ -29,15 +31,13 @@ fn check_layout(text: &str) -> Result<(), Fault> {
         if content.is_empty() || content.starts_with('#') {
             continue;
         }
-        let indentation = &line[..line.len() - content.len()];
-        match indentation.chars().find(|&c| c != ' ') {
-            Some('\t') => return fault("this line is indented with a tab; YAML needs spaces"),
-            Some(_) => {
-                return fault("this line is indented with a no-break space; retype it with plain spaces");
-            }
-            None => {}
+        if line[..line.len() - content.len()].contains('\t') {
+            return fault("this line is indented with a tab; YAML needs spaces");
         }
-        for character in content.chars() {
+        if pasted::is_fence(line) {
+            return fault("this line is a Markdown fence; keep only the lines between the fences");
+        }
+        for character in outside_quotes(content) {
             match character {
                 '[' | '{' => nesting += 1,
                 ']' | '}' => nesting = nesting.saturating_sub(1),
@@ -51,6 +51,33 @@ fn check_layout(text: &str) -> Result<(), Fault> {
     Ok(())
 }
 
+/// Yields the characters of a line that are neither in its comment nor between quotes that it closes.
+fn outside_quotes(line: &str) -> impl Iterator<Item = char> {
+    let mut rest = line;
+    let mut previous = ' ';
+    std::iter::from_fn(move || {
+        let character = rest.chars().next()?;
+        rest = &rest[character.len_utf8()..];
+        let starts_word = previous.is_whitespace() || "[{,".contains(previous);
+        match character {
+            '#' if previous.is_whitespace() => return None,
+            '"' | '\'' if starts_word => rest = rest.split_once(character).map_or(rest, |(_, after)| after),
+            _ => {}
+        }
+        previous = character;
+        Some(character)
+    })
+}
+
+/// Returns the number of the line that follows the first document in `text`.
+fn end_of_first_document(text: &str) -> Option<usize> {
+    let mut lines =
+        text.lines().zip(1..).filter(|(line, _)| !line.trim().is_empty() && !line.starts_with('#'));
+    let (_, first) = lines.next()?;
+    let marker = lines.find(|(line, _)| line.starts_with("---") || line.starts_with("..."));
+    Some(marker.map_or(first, |(_, number)| number))
+}
+
 /// Adds the likely remedy to the parser's error.
 fn explain(text: &str, error: &serde_yaml::Error) -> Fault {
     let message = error.to_string();
@@ -59,6 +86,11 @@ fn explain(text: &str, error: &serde_yaml::Error) -> Fault {
         // The parser reports a repeated key at the start of its mapping.
         let line = line.map(|start| second_definition(text, key, start).unwrap_or(start));
         return Fault { line, message: format!("`{key}` is set twice; keep one") };
+    }
+    if message.contains("more than one document") {
+        let message =
+            "the settings end here, and more follows; remove any `---`, and write lines of `key: value`";
+        return Fault { line: end_of_first_document(text), message: message.into() };
     }
     let faulty_line = line.and_then(|line| text.lines().nth(line - 1)).unwrap_or_default();
     let remedy = if faulty_line.contains("::") {

@@ -22,12 +22,15 @@ use crate::lab::json_file;
 use crate::lab::link::{Condition, End};
 use crate::lab::plan::{Plan, numbered_name};
 use crate::os::process::{self, Process};
-use crate::os::{files, namespace};
+use crate::os::{files, hosts, namespace};
+use crate::trust::{MESH_DOMAIN_SUFFIX, Name};
 
 /// The file in the lab's folder that holds the [`HolderRecord`].
 const HOLDER_FILE: &str = "holder.json";
 /// The file in a node's folder that names the process of its agent.
 const AGENT_FILE: &str = "agent.json";
+/// The file in the lab's folder that stands in for /etc/hosts on every node.
+const HOSTS_FILE: &str = "hosts";
 const CONFIG_FILE: &str = "config.yaml";
 const SOCKET_FILE: &str = "control.sock";
 const LOG_FILE: &str = "log";
@@ -98,6 +101,22 @@ impl<'a> Namespaces<'a> {
         self.node_folder(node).join(name)
     }
 
+    /// Returns the host's /etc/hosts with the nodes' names added.
+    fn hosts(&self) -> Vec<u8> {
+        let entry = |node| {
+            let name = self.plan.name(node).to_ascii_lowercase();
+            let is_reserved = name.parse().is_ok_and(|name: Name| name.is_reserved());
+            hosts::Entry {
+                addresses: self.plan.addresses(node).into(),
+                full_name: format!("{name}{MESH_DOMAIN_SUFFIX}"),
+                short_name: (!is_reserved).then_some(name),
+            }
+        };
+        let entries: Vec<_> = self.plan.nodes().map(entry).collect();
+        hosts::Block::new("lab", MESH_DOMAIN_SUFFIX)
+            .put_into(&fs::read(hosts::PATH).unwrap_or_default(), &entries)
+    }
+
     /// Returns the node's configuration file, whose paths are relative to the node's folder.
     fn config(&self, node: usize) -> Value {
         let mut config =
@@ -121,7 +140,7 @@ impl Backend for Namespaces<'_> {
             fs::write(self.node_file(node, CONFIG_FILE), to_yaml(&config))?;
             fs::write(self.node_file(node, LOG_FILE), "")?;
         }
-        Ok(())
+        Ok(fs::write(self.folder.path().join(HOSTS_FILE), self.hosts())?)
     }
 
     fn create_namespaces(&self) -> Result<Vec<File>> {
@@ -181,6 +200,11 @@ impl Backend for Namespaces<'_> {
 
     fn command(&self, node: usize, words: &[OsString], _: Interaction) -> Result<Command> {
         self.enter(node)?;
+        let hosts = self.folder.path().join(HOSTS_FILE);
+        // This process may have started another node before. Without the file, only the names are missing.
+        if namespace::identify(&hosts).ok() != namespace::identify(hosts::PATH).ok() {
+            namespace::substitute_file(hosts::PATH, &hosts).ok();
+        }
         let mut command = Command::new(&words[0]);
         command.args(&words[1..]);
         for (name, _) in env::vars_os() {

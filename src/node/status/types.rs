@@ -6,6 +6,8 @@ use std::net::{IpAddr, SocketAddr};
 use ipnetwork::IpNetwork;
 use serde::{Deserialize, Serialize};
 
+use crate::node::gateways::is_default_route;
+
 /// What a link runs on.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -135,6 +137,21 @@ pub struct Member {
     /// The name of the next hop.
     pub via: Option<String>,
     pub hops: Option<u16>,
+    /// The round trip of a direct link, or an estimate from the route's cost.
+    #[serde(default)]
+    pub rtt_ms: Option<f64>,
+    /// The Unix time at which this node last had a path to it.
+    #[serde(default)]
+    pub last_seen: Option<u64>,
+    /// The prefixes that it is a gateway to now.
+    #[serde(default)]
+    pub offers: Vec<IpNetwork>,
+}
+
+impl Member {
+    pub fn offers_exit(&self) -> bool {
+        self.offers.iter().any(|&prefix| is_default_route(prefix))
+    }
 }
 
 /// The mesh as a NetJSON NetworkGraph.

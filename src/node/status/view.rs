@@ -1,21 +1,22 @@
 //! A read-only view of a node, which answers the questions of `tunhop status` and the other commands.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
+use std::time::Duration;
 
 use ipnetwork::IpNetwork;
 
 use super::types::{Echo, LinkTransport, Member, MemberPath, Named, Neighbor, NeighborPath, Route, Topology};
 use super::units::{milliseconds, round_to_thousandths, shown_cost};
 use super::{echo, topology};
-use crate::forward::Table;
+use crate::forward::{Path, Table};
 use crate::node::gateways::{Exit, is_default_route};
 use crate::node::inquiry::Answer;
 use crate::node::members::Directory;
 use crate::node::table::{BookBuilder, Roster, RoutingTable};
 use crate::olsr::{Metric, Router};
-use crate::overlay::{LinkPath, Nat, Overlay, PunchingFailure, Traffic};
+use crate::overlay::{HOP_COST, LinkPath, Nat, Overlay, PunchingFailure, Traffic};
 use crate::trust::{Certificate, MESH_DOMAIN_SUFFIX, NodeId};
 
 /// At most this many of the bootstrap endpoints are this node's own, which leaves room for other members.
@@ -80,7 +81,34 @@ impl<'a> Status<'a> {
             path: reached_by,
             via: path.map(|path| path.next_hop.terms.peer.name().to_string()),
             hops: path.map(|path| path.hops),
+            rtt_ms: path.and_then(|path| self.round_trip_ms(member.id, path)),
+            ..Member::default()
         }
+    }
+
+    /// A route's cost is its round trip, with a fixed cost for each hop and a penalty for any loss.
+    fn round_trip_ms(self, member: NodeId, path: &Path) -> Option<f64> {
+        if path.is_direct() {
+            return Some(milliseconds(self.overlay.link(member)?.quality().rtt()));
+        }
+        let cost = self.routes.cost(member).filter(|_| self.metric() == Metric::Quality)?;
+        Some(milliseconds(Duration::from_micros(cost).saturating_sub(HOP_COST * path.hops.into())))
+    }
+
+    /// Returns the prefixes that each member announces and has the right to, whether or not this node uses them.
+    pub fn offers(self) -> BTreeMap<NodeId, Vec<IpNetwork>> {
+        let mut offers = BTreeMap::from([(self.own().id, self.book_builder.announced().to_vec())]);
+        let routes = self.routes.olsr_routes();
+        for (prefix, gateways) in self.router.gateways(routes).into_iter().chain(self.router.bridges(routes))
+        {
+            let is_granted = |&id: &NodeId| {
+                self.roster().certificate(id).is_some_and(|gateway| gateway.may_announce(prefix))
+            };
+            for id in gateways.into_iter().filter_map(NodeId::from_address).filter(is_granted) {
+                offers.entry(id).or_default().push(prefix);
+            }
+        }
+        offers
     }
 
     /// Returns the member that has the name or address in `text`, or else the gateway to that address.

@@ -19,8 +19,8 @@ pub use self::path::Path;
 pub use self::path_mtu::FULL_MTU;
 use self::path_mtu::SizeTrial;
 use self::paths::Paths;
-pub use self::quality::Cost;
 use self::quality::Quality;
+pub use self::quality::{Cost, HOP_COST};
 use super::Endpoint;
 use super::control::{Probe, Reply};
 use super::tuning::{

@@ -9,10 +9,11 @@ use std::time::Duration;
 
 use simple_dns::rdata::RData;
 use simple_dns::{Name, Packet, PacketFlag, RCODE, ResourceRecord, TYPE, header_buffer};
+use tokio::net::TcpStream;
 use tokio::time::{sleep, timeout};
 
 use super::cache::Cache;
-use super::message::{build_reply, query_for, server_failure};
+use super::message::{self, build_reply, query_for, server_failure};
 use super::upstream::QUERY_TIMEOUT;
 use super::zone::{self, Node};
 use crate::os::host;
@@ -65,7 +66,11 @@ impl Resolver {
             return None;
         }
         let own_reply = build_reply(message, |query| {
-            zone::reply(query, &zone::find(&self.egress.book(), &query.questions.first()?.qname.to_string())?)
+            let name = query.questions.first()?.qname.to_string();
+            match zone::find(&self.egress.book(), &name)? {
+                Node::Missing => zone::reply(query, &zone::find_absent(&self.egress.absent_members(), &name)),
+                node => zone::reply(query, &node),
+            }
         });
         match own_reply {
             Some(reply) => Some(reply),
@@ -113,6 +118,24 @@ impl Resolver {
         };
         Ok(SocketAddr::new(exit, EXIT_DNS_PORT))
     }
+}
+
+/// Returns the addresses of `name`, as the DNS server at the other end of `stream` gives them.
+pub async fn look_up_over(stream: &mut TcpStream, name: &str) -> Lookup {
+    let name = Name::new(name.trim_end_matches('.')).map_err(|_| no_such_name())?;
+    let mut addresses = Vec::new();
+    for record_type in [TYPE::A, TYPE::AAAA] {
+        let query = query_for(name.clone(), record_type, u16::from_ne_bytes(host::random()));
+        message::write_to(stream, &query.build_bytes_vec().map_err(io::Error::other)?).await?;
+        match message::read_from(stream).await {
+            Ok(reply) => addresses.extend(
+                Packet::parse(&reply).map_err(io::Error::other)?.answers.iter().filter_map(address_in),
+            ),
+            // Some routers close the connection after one reply.
+            Err(_) => break,
+        }
+    }
+    if addresses.is_empty() { Err(no_such_name()) } else { Ok(addresses) }
 }
 
 fn no_such_name() -> io::Error {

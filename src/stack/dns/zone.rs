@@ -7,6 +7,7 @@ use simple_dns::{CLASS, Name, Packet, PacketFlag, RCODE, ResourceRecord};
 
 use super::message::reply_to;
 use crate::forward::AddressBook;
+use crate::stack::switch::AbsentMembers;
 use crate::trust::MESH_DOMAIN_SUFFIX;
 
 /// The TTL of every record, and of a negative answer, in seconds.
@@ -27,7 +28,15 @@ pub enum Node {
 /// Returns `None` for a name that is not the mesh's.
 pub fn find(book: &AddressBook, name: &str) -> Option<Node> {
     let name = name.trim_end_matches('.').to_ascii_lowercase();
-    if let Some(member) = book.names.get(name.strip_suffix(MESH_DOMAIN_SUFFIX).unwrap_or(&name)) {
+    // These are the loopback's, whatever a member or an exit says (RFC 6761 section 6.3).
+    if name.rsplit('.').next() == Some("localhost") {
+        return Some(Node::Member(vec![Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()]));
+    }
+    let member = match name.strip_suffix(MESH_DOMAIN_SUFFIX) {
+        Some(label) => book.names.get(label),
+        None => book.names.get(&name).filter(|member| !member.name().is_reserved()),
+    };
+    if let Some(member) = member {
         return Some(Node::Member(member.addresses().collect()));
     }
     if name == domain() {
@@ -39,6 +48,15 @@ pub fn find(book: &AddressBook, name: &str) -> Option<Node> {
     let address = reversed_address(&name).filter(|&address| book.is_in_mesh(address))?;
     let owner = book.names.iter().find(|(_, member)| member.addresses().any(|own| own == address));
     Some(owner.map_or(Node::Missing, |(name, _)| Node::Reverse(format!("{name}{MESH_DOMAIN_SUFFIX}"))))
+}
+
+/// Looks `name` up among the members that are away, so that a program fails to reach one and not to find it.
+pub fn find_absent(absent: &AbsentMembers, name: &str) -> Node {
+    let name = name.trim_end_matches('.').to_ascii_lowercase();
+    name.strip_suffix(MESH_DOMAIN_SUFFIX)
+        .and_then(|label| absent.get(label))
+        .cloned()
+        .map_or(Node::Missing, Node::Member)
 }
 
 /// Builds the reply to `query`, whose first question names `node`.

@@ -5,6 +5,7 @@ mod local_udp;
 mod nat;
 mod streams;
 
+use std::cell::RefCell;
 use std::collections::HashMap;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::rc::Rc;
@@ -50,7 +51,7 @@ impl From<DropReason> for Refusal {
 /// Opens a flow for each packet that belongs to none, and starts whatever carries it.
 pub struct Gateway {
     /// The loopback ports that members may reach on a node without a TUN.
-    exposed_ports: Vec<Port>,
+    exposed_ports: Rc<RefCell<Vec<Port>>>,
     udp_timeout: Duration,
     /// The NAT's mappings, by the key of a member's packets. For UDP the key leaves the destination out.
     mappings: WeakMap<FlowKey, Mapping>,
@@ -65,13 +66,14 @@ pub struct Gateway {
 impl Gateway {
     pub fn new(
         settings: &Settings,
+        exposed_ports: Rc<RefCell<Vec<Port>>>,
         egress: Rc<Egress>,
         flows: Rc<FlowTable>,
         switch: Arc<Switch>,
         tcp: Rc<Tcp>,
     ) -> Self {
         Self {
-            exposed_ports: settings.expose.clone(),
+            exposed_ports,
             udp_timeout: settings.gateway.udp_timeout,
             mappings: WeakMap::new(),
             half_open: HashMap::new(),
@@ -117,7 +119,7 @@ impl Gateway {
         let port = key.local.port();
         if self.switch.has_tun() {
             Ok(vec![key.local])
-        } else if self.exposed_ports.contains(&Port(port, key.protocol)) {
+        } else if self.exposed_ports.borrow().contains(&Port(port, key.protocol)) {
             Ok(vec![(Ipv4Addr::LOCALHOST, port).into(), (Ipv6Addr::LOCALHOST, port).into()])
         } else {
             Err(DropReason::NotServed)

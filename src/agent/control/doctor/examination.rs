@@ -4,15 +4,16 @@ use std::net::IpAddr;
 
 use ipnetwork::IpNetwork;
 
-use super::nat;
+use super::{host_firewall, nat};
 use crate::agent::bridge;
 use crate::agent::control::protocol::{Finding, PeerStatus, Status};
-use crate::agent::host::{Fault, Host, leftovers, needs_raw_sockets_for_ping};
-use crate::agent::peers::{BEACON_PORT, Peers, TcpLinks};
+use crate::agent::datapath::Device;
+use crate::agent::host::{Fault, Host, HostTraffic, leftovers, needs_raw_sockets_for_ping};
+use crate::agent::peers::{BEACON_PORT, Peers};
 use crate::config::Settings;
 use crate::node::status::LinkTransport;
 use crate::node::status::Neighbor;
-use crate::node::{Exit, Node};
+use crate::node::{Exit, Node, is_default_route};
 use crate::os::netlink::LinkAddress;
 use crate::os::privileges::{self, Capability};
 use crate::overlay::FULL_MTU;
@@ -27,7 +28,8 @@ pub struct Examination<'a> {
     pub settings: &'a Settings,
     pub host: &'a Host,
     pub peers: &'a Peers,
-    pub tcp_links: &'a TcpLinks,
+    pub device: Option<&'a Device>,
+    pub strangers: Option<u64>,
     pub status: Status,
     /// The links to members and to plain routers.
     pub neighbors: Vec<Neighbor>,
@@ -41,9 +43,12 @@ impl Examination<'_> {
             or_ok(urgent, "identity", "no other node is known to have its key, address or name");
         findings.push(self.check_privileges());
         findings.push(self.check_tun());
+        findings.extend(self.device.and_then(|device| host_firewall::check(device, self.node.own())));
         findings.extend(self.check_installation());
+        findings.push(self.check_names());
         findings.extend(self.check_prefixes());
         findings.extend(self.status.peers.iter().map(|peer| self.check_peer(peer)));
+        findings.extend(self.check_strangers());
         findings.push(self.check_mesh());
         let mapping = self.peers.port_mapper.as_ref().map(|mapper| mapper.state());
         findings.extend(
@@ -59,7 +64,8 @@ impl Examination<'_> {
 
     fn check_privileges(&self) -> Finding {
         if needs_raw_sockets_for_ping(self.settings) && !privileges::holds(Capability::CAP_NET_RAW) {
-            let remedy = "run `sudo sysctl net.ipv4.ping_group_range='0 2147483647'`";
+            let remedy =
+                "run `sudo sysctl net.ipv4.ping_group_range='0 2147483647'`, or restart the node as root";
             return Finding::warning("privileges", "this gateway cannot pass pings on", remedy);
         }
         Finding::ok("privileges", "the node has all that its settings need")
@@ -92,6 +98,29 @@ impl Examination<'_> {
         or_ok(problems("host", &faults), "host", format!("all that the node has put on it is in place{with}"))
     }
 
+    fn check_names(&self) -> Finding {
+        let names = self.host.installation.names();
+        match (&names.fault, &names.sources[..]) {
+            (Some(fault), _) => Finding::warning("names", &fault.cause, &fault.remedy),
+            (None, []) => Finding::ok(
+                "names",
+                "the host's programs get none; `names: auto` needs a TUN and the default state folder",
+            ),
+            (None, sources) => {
+                Finding::ok("names", format!("the members' names are in {}", sources.join(" and ")))
+            }
+        }
+    }
+
+    fn check_strangers(&self) -> Option<Finding> {
+        let message = format!(
+            "a node with another secret tries to link to this one ({} frames counted as `stranger`)",
+            self.strangers?
+        );
+        let remedy = "if it is one of yours, invite it from this mesh, and run `tunhop join --force` there";
+        Some(Finding::warning("mesh", message, remedy))
+    }
+
     /// Checks the mesh's and the gateways' prefixes against the host's networks, and reports withdrawn ones.
     fn check_prefixes(&self) -> Vec<Finding> {
         let mut findings: Vec<_> = problems("prefixes", self.host.overlaps.found()).collect();
@@ -116,6 +145,17 @@ impl Examination<'_> {
             }
         }
         for prefix in &self.status.withdrawn {
+            // An exit is usually told to offer both IP versions, whether or not its host has them.
+            if is_default_route(*prefix) && self.status.announced.iter().copied().any(is_default_route) {
+                let message =
+                    format!("{prefix} is not announced, so this exit carries only the other IP version");
+                findings.push(Finding::warning(
+                    "prefixes",
+                    message,
+                    "that is right if the host has no such route",
+                ));
+                continue;
+            }
             let remedy = "check the host's route to it and `announce.health_check`, or do not announce it";
             findings.push(Finding::problem("prefixes", format!("{prefix} is not announced"), remedy));
         }
@@ -128,36 +168,28 @@ impl Examination<'_> {
         self.host_addresses.iter().find(|address| !is_on_tun(address) && overlap(address.network, prefix))
     }
 
-    fn check_peer(&self, PeerStatus { peer, addresses, reached }: &PeerStatus) -> Finding {
-        if *reached {
-            return Finding::ok("peer", format!("{peer} answers"));
-        }
+    fn check_peer(&self, PeerStatus { peer, problem, .. }: &PeerStatus) -> Finding {
         // A peer that is away matters less while there are other neighbours.
         let finding = if self.status.neighbors == 0 { Finding::problem } else { Finding::warning };
-        if let Some(failure) = addresses.iter().find_map(|&address| self.tcp_links.proxy_failure(address)) {
-            return finding(
-                "peer",
-                failure,
-                "check `peer_proxy`, its password, and that the peer listens on a port that it allows"
-                    .to_owned(),
-            );
-        }
-        match addresses.first() {
-            None => {
-                let remedy = "check its spelling, and this host's DNS".to_owned();
-                finding("peer", format!("{peer} does not resolve"), remedy)
-            }
-            Some(address) => {
-                let remedy = format!("check that it runs in this mesh, and that {address} is open to UDP");
-                finding("peer", format!("{peer} does not answer"), remedy)
-            }
+        match problem {
+            Some(Fault { cause, remedy }) => finding("peer", cause, remedy),
+            None => Finding::ok("peer", format!("{peer} answers")),
         }
     }
 
     fn check_mesh(&self) -> Finding {
         let Status { neighbors, reachable, .. } = self.status;
+        if neighbors == 0 && !self.status.peers.is_empty() {
+            return Finding::warning(
+                "mesh",
+                "this node has no neighbour",
+                "mend what is said of its peers above",
+            );
+        }
         if neighbors == 0 {
-            let mut remedy = "name a member in `peers`, or have one name this node".to_owned();
+            let mut remedy =
+                "let a host in with `tunhop invite NAME`, or name a member with `tunhop set peers=HOST`"
+                    .to_owned();
             if self.settings.discovers_lan {
                 let port = self.status.listen.port();
                 remedy += &format!(
@@ -237,10 +269,19 @@ impl Examination<'_> {
 
     fn check_exit(&self) -> Finding {
         match (&self.status.exit, &self.settings.node.gateways.exit) {
-            (Some(exit), _) => Finding::ok("exit", format!("the exit is {exit}")),
+            (Some(exit), _) => {
+                let traffic = self.host.installation.host_traffic();
+                let mut message = format!("the exit is {exit}, {}", traffic.describe());
+                if traffic == HostTraffic::None {
+                    message += &format!(
+                        "; other programs go direct, unless you run `tunhop exit {exit} --all-traffic`"
+                    );
+                }
+                Finding::ok("exit", message)
+            }
             (None, Exit::None) => Finding::ok("exit", "none is asked for"),
             (None, _) => {
-                let remedy = "run a member with `--announce 0.0.0.0/0,::/0`, or change `gateways.exit`";
+                let remedy = "run `tunhop set announce.prefixes=0.0.0.0/0,::/0` on a member, or choose anew with `tunhop exit`";
                 Finding::problem("exit", self.status.exit_problem.clone().unwrap_or_default(), remedy)
             }
         }

@@ -2,6 +2,7 @@
 
 mod examination;
 mod host;
+mod host_firewall;
 mod nat;
 mod urgent;
 

@@ -14,7 +14,7 @@ use tokio::sync::watch;
 use tokio::time::timeout;
 
 use super::server::COMMAND;
-use crate::agent::host::wanted::{Duties, Outcome, Wanted};
+use crate::agent::host::wanted::{Duties, Report, Wanted};
 use crate::os::descriptors;
 use crate::os::tun::Tun;
 
@@ -31,7 +31,7 @@ pub struct PrivilegedHelper {
 impl PrivilegedHelper {
     /// Starts the helper, and returns it with the outcome of its first pass. Call it before giving up
     /// privileges, and within a tokio runtime.
-    pub fn spawn(duties: &Duties, wanted: Wanted) -> Result<(Self, Outcome)> {
+    pub fn spawn(duties: &Duties, wanted: Wanted) -> Result<(Self, Report)> {
         let (mut socket, helpers_socket) = UnixStream::pair()?;
         let (deleted_tuns, helpers_deleted_tuns) = UnixStream::pair()?;
         Command::new("/proc/self/exe")
@@ -70,8 +70,8 @@ impl PrivilegedHelper {
         descriptors::send(&self.deleted_tuns, &tun.queues()).ok();
     }
 
-    /// Waits for the outcome of a pass, and returns `None` if the helper has gone. It is cancel safe.
-    pub async fn next_outcome(&mut self) -> Option<Outcome> {
+    /// Waits for a report, and returns `None` if the helper has gone. It is cancel safe.
+    pub async fn next_report(&mut self) -> Option<Report> {
         serde_json::from_str(&self.outcomes.next_line().await.ok()??).ok()
     }
 

@@ -1,12 +1,14 @@
-//! The node's own nftables table, which marks the overlay's datagrams and holds the kill switch.
+//! The node's own nftables table, which marks the overlay's datagrams, redirects DNS and holds the kill switch.
 
 use std::io;
 use std::ops::RangeInclusive;
 
 use super::pass::{Occasion, Pass};
-use crate::agent::host::wanted::{Internet, OverlayPorts};
+use crate::agent::host::wanted::{DnsPorts, Internet, OverlayPorts};
+use crate::os::IpVersion;
 use crate::os::netlink::nftables::{Chain, Condition, Hook, Rule, Table, Verdict};
 use crate::packet::local_ranges;
+use crate::stack::DNS_PORT;
 
 /// The mark of arriving overlay datagrams. It has none of the bits that Kubernetes and Tailscale look at.
 pub const OVERLAY_MARK: u32 = 0x6980_0000;
@@ -15,6 +17,10 @@ const DHCP_SERVER_PORT: u16 = 67;
 const DHCP_CLIENT_PORT: u16 = 68;
 /// These are the solicitations and advertisements of routers and neighbours (RFC 4861 section 4).
 const NEIGHBOR_DISCOVERY: RangeInclusive<u8> = 133..=136;
+
+/// The host's DNS queries must go to the node's server at these ports. If it has none, they go nowhere.
+#[derive(Clone, Copy)]
+pub struct DnsRedirection(pub Option<DnsPorts>);
 
 pub struct Firewall {
     name: String,
@@ -29,7 +35,15 @@ impl Firewall {
         Self { name: format!("tunhop-{port}"), table: None, written: None }
     }
 
-    pub fn keep(&mut self, pass: &mut Pass, tun: &str, internet: Internet, ports: &OverlayPorts) {
+    /// Returns whether the table is as it should be.
+    pub fn keep(
+        &mut self,
+        pass: &mut Pass,
+        tun: &str,
+        internet: Internet,
+        dns: Option<DnsRedirection>,
+        ports: &OverlayPorts,
+    ) -> bool {
         let own = ports
             .own
             .iter()
@@ -40,14 +54,19 @@ impl Firewall {
         if internet == Internet::OnlyByExit {
             chains.push(kill_switch(tun, &overlay));
         }
+        if let Some(DnsRedirection(server)) = dns {
+            chains.push(dns_redirection(tun, &overlay, server.filter(|_| ports.own.is_some())));
+        }
         let action = format!("write the nftables table {}", self.name);
-        match self.write_unless_intact(chains) {
+        let outcome = self.write_unless_intact(chains);
+        match &outcome {
             Ok(None) => {}
-            Ok(Some(occasion)) => pass.record(occasion, action, Ok(())),
-            Err(error) if internet == Internet::OnlyByExit => pass.fail_to(&action, &error),
+            Ok(Some(occasion)) => pass.record(*occasion, action, Ok(())),
+            Err(error) if internet == Internet::OnlyByExit || dns.is_some() => pass.fail_to(&action, error),
             // A host without nftables is unlikely to have a filter that needs the mark.
             Err(_) => {}
         }
+        outcome.is_ok()
     }
 
     /// Deletes the table. That fails only on a host that cannot have one, or while another node owns it.
@@ -84,27 +103,55 @@ fn marking(overlay: &Sockets) -> Chain {
     Chain { name: "mark_overlay", hook: Hook::Prerouting, rules: rules.collect() }
 }
 
+/// Returns rules that accept what stays on the host or in the mesh, and what the overlay itself sends.
+fn accepting_own(tun: &str, overlay: &Sockets) -> Vec<Rule> {
+    use Condition::*;
+    let by_link = [tun, "lo"].map(|link| vec![OutputLink(link.into())]);
+    let of_overlay = overlay
+        .iter()
+        .cloned()
+        .map(|(protocol, ports)| vec![Protocol(protocol), SourcePort(ports), FromHost]);
+    by_link.into_iter().chain(of_overlay).map(accept).collect()
+}
+
+fn accept(conditions: Vec<Condition>) -> Rule {
+    Rule { conditions, verdict: Verdict::Accept }
+}
+
+/// Leads the queries that would leave by the uplink, as those to the LAN's resolver do, to `server`.
+///
+/// Unlike a change of /etc/resolv.conf, this holds when a network manager writes that file, and leaves
+/// nothing behind after a power cut.
+fn dns_redirection(tun: &str, overlay: &Sockets, server: Option<DnsPorts>) -> Chain {
+    use Condition::*;
+    let mut rules = accepting_own(tun, overlay);
+    let ports = [server.map(|server| server.ipv4), server.and_then(|server| server.ipv6)];
+    for (version, port) in [IpVersion::V4, IpVersion::V6].into_iter().zip(ports) {
+        rules.extend([libc::IPPROTO_UDP, libc::IPPROTO_TCP].map(|protocol| Rule {
+            conditions: vec![
+                Destination(version.default_route()),
+                Protocol(protocol),
+                DestinationPort(DNS_PORT..=DNS_PORT),
+            ],
+            verdict: port.map_or(Verdict::Drop, Verdict::Redirect),
+        }));
+    }
+    Chain { name: "redirect_dns", hook: Hook::OutputNat, rules }
+}
+
 /// Drops all that leaves, except the mesh's own traffic and what the host needs on its LAN.
 fn kill_switch(tun: &str, overlay: &Sockets) -> Chain {
     use Condition::*;
-    let mut allowed = vec![vec![OutputLink(tun.into())], vec![OutputLink("lo".into())]];
-    allowed.extend(
-        overlay
-            .iter()
-            .cloned()
-            .map(|(protocol, ports)| vec![Protocol(protocol), SourcePort(ports), FromHost]),
-    );
-    allowed.push(vec![InputLink(tun.into())]);
-    allowed.extend(local_ranges().map(|range| vec![Destination(range)]));
-    allowed.push(vec![Protocol(libc::IPPROTO_ICMPV6), IcmpType(NEIGHBOR_DISCOVERY), FromHost]);
-    allowed.push(vec![
+    let mut rules = accepting_own(tun, overlay);
+    rules.push(accept(vec![InputLink(tun.into())]));
+    rules.extend(local_ranges().map(|range| accept(vec![Destination(range)])));
+    rules.push(accept(vec![Protocol(libc::IPPROTO_ICMPV6), IcmpType(NEIGHBOR_DISCOVERY), FromHost]));
+    rules.push(accept(vec![
         Protocol(libc::IPPROTO_UDP),
         SourcePort(DHCP_CLIENT_PORT..=DHCP_CLIENT_PORT),
         DestinationPort(DHCP_SERVER_PORT..=DHCP_SERVER_PORT),
         FromHost,
-    ]);
-    let mut rules: Vec<_> =
-        allowed.into_iter().map(|conditions| Rule { conditions, verdict: Verdict::Accept }).collect();
+    ]));
     rules.push(Rule { conditions: Vec::new(), verdict: Verdict::Drop });
     Chain { name: "kill_switch", hook: Hook::Postrouting, rules }
 }

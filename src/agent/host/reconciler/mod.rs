@@ -5,9 +5,13 @@
 //!
 //! Traffic for an exit is held in by up to three layers. `rules` lead it to a table of `routes`, where each
 //! route into the `tun` has an unreachable one behind it. The `firewall` drops what gets past those.
+//!
+//! The members' `names` have a pass of their own, since a slow `resolved` must not delay those layers.
 
 mod firewall;
+mod names;
 mod pass;
+mod resolved;
 mod routes;
 mod rules;
 mod tun;
@@ -15,10 +19,11 @@ mod tun;
 use std::collections::BTreeSet;
 use std::io;
 
-use self::firewall::Firewall;
-use self::pass::Pass;
+use self::firewall::{DnsRedirection, Firewall};
+pub use self::names::{NameKeeper, WATCHED_FILES, remove_names_of};
+use self::pass::{Occasion, Pass};
 use self::tun::TunKeeper;
-use super::wanted::{Duties, Internet, Outcome, OverlayPorts, Wanted};
+use super::wanted::{Duties, HostTraffic, Internet, Outcome, OverlayPorts, RoutingDuty, Wanted};
 use crate::node::is_default_route;
 use crate::os::netlink::{self, Netlink, Route, Rule, Target};
 
@@ -29,6 +34,7 @@ pub struct Reconciler {
     /// The rules that the last pass wanted. There are none before the first.
     rules: Option<BTreeSet<Rule>>,
     routes: Option<BTreeSet<Route>>,
+    /// There is one for as long as routes are installed.
     firewall: Option<Firewall>,
 }
 
@@ -39,7 +45,7 @@ impl Reconciler {
             tun: TunKeeper::default(),
             rules: None,
             routes: None,
-            firewall: duties.routing.map(|routing| Firewall::new(routing.port)),
+            firewall: None,
             duties,
         })
     }
@@ -49,36 +55,63 @@ impl Reconciler {
     }
 
     pub fn reconcile(&mut self, wanted: &Wanted) -> Outcome {
-        let own = self.duties.routing.map(|routing| routing.port);
+        let own = self.routing_for(wanted).map(|routing| routing.port);
         self.run_pass(wanted, &OverlayPorts { own, spare: &wanted.spare_ports })
     }
 
-    fn run_pass(&mut self, wanted: &Wanted, ports: &OverlayPorts) -> Outcome {
-        let mut pass = Pass::new(&self.netlink);
-        let tun = self.duties.tun.as_ref();
-        let own_table = self.duties.routing.map(|routing| routes::table_of(routing.port));
-        let index = tun.and_then(|tun| self.tun.keep(&mut pass, tun, &wanted.addresses, own_table));
+    fn routing_for(&self, wanted: &Wanted) -> Option<RoutingDuty> {
+        self.duties.routing.filter(|_| wanted.installs_routes)
+    }
 
+    fn run_pass(&mut self, wanted: &Wanted, ports: &OverlayPorts) -> Outcome {
+        let routing = self.routing_for(wanted);
+        let removal = (routing.is_none() && self.routes.is_some()).then(|| self.remove_routing());
+        let mut pass = Pass::new(&self.netlink);
+        if let Some(outcome) = removal {
+            pass.record(Occasion::Change, "remove the routes and rules".into(), outcome);
+        }
+        let tun = self.duties.tun.as_ref();
+        let own_table = routing.map(|routing| routes::table_of(routing.port));
+        let index = tun.and_then(|tun| self.tun.keep(&mut pass, tun, &wanted.addresses, own_table));
         let faults_of_tun = pass.fault_count();
         if let Some(table) = own_table {
             routes::keep(&mut pass, table, routes::wanted(table, index, wanted), &mut self.routes);
         }
-        if self.duties.routing.is_some() || !self.duties.blackholed_links.is_empty() {
-            let port = self.duties.routing.map(|routing| routing.port);
-            rules::keep(&mut pass, port, rules::wanted(&self.duties, ports), &mut self.rules);
+        if routing.is_some() || !self.duties.blackholed_links.is_empty() {
+            let rules = rules::wanted(routing, &self.duties.blackholed_links, ports);
+            rules::keep(&mut pass, routing.map(|routing| routing.port), rules, &mut self.rules);
         }
-        if let (Some(firewall), Some(tun), Some(table)) = (&mut self.firewall, tun, own_table) {
+        let mut host_traffic = HostTraffic::None;
+        if let (Some(routing), Some(tun), Some(table)) = (routing, tun, own_table) {
             let mut internet = wanted.internet;
             if internet != Internet::ByUplink {
+                host_traffic = HostTraffic::Routes;
                 routes::check_for_bypass(&mut pass, table);
                 // What cannot be mended fails closed.
                 if pass.fault_count() > faults_of_tun {
                     internet = Internet::OnlyByExit;
                 }
             }
-            firewall.keep(&mut pass, &tun.name, internet, ports);
+            let dns = wanted.redirects_dns().then_some(DnsRedirection(wanted.dns_server));
+            let firewall = self.firewall.get_or_insert_with(|| Firewall::new(routing.port));
+            if firewall.keep(&mut pass, &tun.name, internet, dns, ports) && dns.is_some() {
+                host_traffic = HostTraffic::All;
+            }
         }
-        pass.finish()
+        Outcome { host_traffic, ..pass.finish() }
+    }
+
+    /// Removes the routes, their rules and the firewall's table. After a failure the next pass tries again.
+    fn remove_routing(&mut self) -> io::Result<()> {
+        // The table can be deleted only once the socket that owns it has closed.
+        self.firewall = None;
+        self.duties.routing.map_or(Ok(()), |routing| remove_routing(routing.port))?;
+        self.routes = None;
+        self.rules = self
+            .rules
+            .take()
+            .map(|_| rules::wanted(None, &self.duties.blackholed_links, &OverlayPorts::default()));
+        Ok(())
     }
 
     /// Removes what was installed, unless a kill switch is to outlast the node.
@@ -88,12 +121,11 @@ impl Reconciler {
             self.run_pass(wanted, &OverlayPorts::default());
             return Ok(());
         }
-        // The table can be deleted only once the socket that owns it has closed.
-        drop(self.firewall);
+
         for rule in self.rules.iter().flatten().rev() {
             self.netlink.delete_rule(rule).ok();
         }
-        self.duties.routing.map_or(Ok(()), |routing| remove_routing(routing.port))
+        if self.routes.is_some() { self.remove_routing() } else { Ok(()) }
     }
 }
 

@@ -7,7 +7,7 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 use super::firewall::OVERLAY_MARK;
 use super::pass::{Item, Pass};
 use super::routes::{port_of, table_of};
-use crate::agent::host::wanted::{Duties, OverlayPorts, RoutingDuty};
+use crate::agent::host::wanted::{OverlayPorts, RoutingDuty};
 use crate::node::{SHORTEST_IPV4_SUBNET, SHORTEST_IPV6_SUBNET};
 use crate::os::IpVersion;
 use crate::os::netlink::{self, Action, LOCAL_TABLE, MAIN_TABLE, Netlink, Rule};
@@ -23,13 +23,17 @@ const AFTER_MAIN: u32 = 40_000;
 /// To a rule, the host's own packets come in by this link.
 const LOOPBACK: &str = "lo";
 
-pub fn wanted(duties: &Duties, ports: &OverlayPorts) -> BTreeSet<Rule> {
+pub fn wanted(
+    routing: Option<RoutingDuty>,
+    blackholed_links: &[String],
+    ports: &OverlayPorts,
+) -> BTreeSet<Rule> {
     let blackhole = |link: &String| Rule {
         input_link: Some(link.clone()),
         ..Rule::new(IpVersion::V6, AFTER_MAIN, Action::Blackhole)
     };
-    let mut rules: BTreeSet<_> = duties.blackholed_links.iter().map(blackhole).collect();
-    if let Some(routing) = duties.routing {
+    let mut rules: BTreeSet<_> = blackholed_links.iter().map(blackhole).collect();
+    if let Some(routing) = routing {
         for version in IpVersion::BOTH {
             rules.extend(for_overlay(version, ports));
             rules.extend(for_other_traffic(version, routing));

@@ -93,9 +93,13 @@ async fn dial(dialling: Rc<Dialling>, Dial { to, mut backlog }: Dial, wire: Rc<M
 }
 
 async fn connect(dialling: &Dialling, to: SocketAddr, links: &TcpLinks) -> io::Result<TcpStream> {
-    let Some(proxy) = &dialling.proxy else { return dialling.connect_directly(to).await };
+    let Some(proxy) = &dialling.proxy else {
+        let outcome = dialling.connect_directly(to).await;
+        links.set_last_dial(to, outcome.as_ref().map(drop).map_err(io::Error::kind));
+        return outcome;
+    };
     let peer = links.name_of(to);
-    let outcome = dialling.connect_through(proxy, &links.proxy_addresses(), &peer).await;
+    let outcome = dialling.connect_through(proxy, links, &peer).await;
     let failure = outcome.as_ref().err().map(|error| format!("cannot reach {peer} through {proxy}: {error}"));
     if links.set_proxy_failure(to, failure.clone())
         && let Some(failure) = failure

@@ -9,6 +9,7 @@ use tokio::net::{TcpSocket, TcpStream};
 use tokio::time::timeout;
 
 use super::proxy::request_tunnel;
+use super::queues::TcpLinks;
 use crate::config::{PeerProxy, Settings};
 use crate::os::IpVersion;
 use crate::os::udp::can_send;
@@ -25,26 +26,25 @@ pub struct Dialling {
     /// The node's UDP address, which every TCP socket is bound to as well, if it can be.
     local: SocketAddr,
     pub proxy: Option<PeerProxy>,
-    installs_routes: bool,
 }
 
 impl Dialling {
     pub fn new(local: SocketAddr, settings: &Settings) -> Self {
-        Self { local, proxy: settings.peer_proxy.clone(), installs_routes: settings.install_routes }
+        Self { local, proxy: settings.peer_proxy.clone() }
     }
 
     pub async fn connect_directly(&self, to: SocketAddr) -> io::Result<TcpStream> {
-        connect(self.local, to).await
+        connect_from(self.local, to).await
     }
 
     pub async fn connect_through(
         &self,
         proxy: &PeerProxy,
-        addresses: &[SocketAddr],
+        links: &TcpLinks,
         peer: &HostPort,
     ) -> io::Result<TcpStream> {
         let open_tunnel = async {
-            let mut stream = self.connect_to_any(addresses).await?;
+            let mut stream = self.connect_to_any(links).await?;
             // This avoids TIME_WAIT, which would block the next attempt.
             stream.set_zero_linger()?;
             request_tunnel(&mut stream, proxy, peer).await?;
@@ -53,10 +53,10 @@ impl Dialling {
         timeout(PROXY_TIMEOUT, open_tunnel).await?
     }
 
-    async fn connect_to_any(&self, addresses: &[SocketAddr]) -> io::Result<TcpStream> {
+    async fn connect_to_any(&self, links: &TcpLinks) -> io::Result<TcpStream> {
         let mut outcome = Err(io::Error::other("its name has not resolved"));
-        for &address in addresses {
-            outcome = self.connect_to_proxy(address).await;
+        for address in links.proxy_addresses() {
+            outcome = self.connect_to_proxy(address, links).await;
             if outcome.is_ok() {
                 break;
             }
@@ -67,19 +67,19 @@ impl Dialling {
     /// Installed routes never lead the node's own port into the mesh, but one port allows only one connection
     /// to the proxy. Any other is routed like the host's own traffic, and so can reach only a private
     /// address.
-    async fn connect_to_proxy(&self, address: SocketAddr) -> io::Result<TcpStream> {
-        if self.installs_routes && can_send(self.local, address.ip()) {
-            match connect(self.local, address).await {
+    async fn connect_to_proxy(&self, address: SocketAddr, links: &TcpLinks) -> io::Result<TcpStream> {
+        if links.installs_routes() && can_send(self.local, address.ip()) {
+            match connect_from(self.local, address).await {
                 Err(error) if error.kind() == ErrorKind::AddrNotAvailable => {}
                 outcome => return outcome,
             }
         }
-        if self.installs_routes && !is_local(address.ip()) {
+        if links.installs_routes() && !is_local(address.ip()) {
             return Err(io::Error::other(
                 "with installed routes, a proxy at a public address carries only one link, of the IP version that `listen` has",
             ));
         }
-        connect(SocketAddr::new(IpVersion::of(address.ip()).unspecified(), ANY_PORT), address).await
+        connect_from(SocketAddr::new(IpVersion::of(address.ip()).unspecified(), ANY_PORT), address).await
     }
 }
 
@@ -97,7 +97,7 @@ pub fn bound_socket(local: SocketAddr) -> io::Result<Socket> {
     Ok(socket)
 }
 
-async fn connect(local: SocketAddr, to: SocketAddr) -> io::Result<TcpStream> {
+pub async fn connect_from(local: SocketAddr, to: SocketAddr) -> io::Result<TcpStream> {
     let to = match (local, to) {
         (SocketAddr::V6(_), SocketAddr::V4(to)) => (to.ip().to_ipv6_mapped(), to.port()).into(),
         _ => to,

@@ -12,5 +12,6 @@ mod queues;
 mod socks;
 
 pub use self::connections::TcpConnector;
+pub use self::dialling::connect_from;
 pub use self::proxy::{is_placeholder, placeholder_for};
 pub use self::queues::{Priority, TcpLinks};

@@ -1,7 +1,9 @@
 //! The queues in which frames wait for their TCP connection.
 
 use std::collections::HashMap;
+use std::io::ErrorKind;
 use std::net::SocketAddr;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use tokio::sync::mpsc::{self, Receiver, Sender};
@@ -43,20 +45,23 @@ pub struct Dial {
     pub backlog: Backlog,
 }
 
-struct ProxiedPeer {
+struct ConfiguredPeer {
     /// The proxy is given the peer as the user wrote it, since its rules may go by names.
     name: HostPort,
-    /// Why the last attempt failed, if it did.
+    /// Why the last attempt through the proxy failed, if it did.
     failure: Option<String>,
+    /// How the last attempt without a proxy has ended.
+    last_dial: Option<Result<(), ErrorKind>>,
 }
 
 /// The queues of every TCP connection, by its remote address. Any thread can send through them.
 pub struct TcpLinks {
     connections: Mutex<HashMap<SocketAddr, Senders>>,
     dials: Sender<Dial>,
-    /// The configured peers, by each of their addresses. Only a node with a proxy needs this.
-    peers: Mutex<HashMap<SocketAddr, ProxiedPeer>>,
+    /// The configured peers, by each of their addresses.
+    peers: Mutex<HashMap<SocketAddr, ConfiguredPeer>>,
     proxy_addresses: Mutex<Vec<SocketAddr>>,
+    installs_routes: AtomicBool,
 }
 
 impl TcpLinks {
@@ -69,6 +74,7 @@ impl TcpLinks {
                 dials,
                 peers: Mutex::default(),
                 proxy_addresses: Mutex::default(),
+                installs_routes: AtomicBool::new(false),
             },
             dial_receiver,
         )
@@ -114,8 +120,26 @@ impl TcpLinks {
         let mut peers = lock(&self.peers);
         let mut earlier = std::mem::take(&mut *peers);
         peers.extend(names.map(|(address, name)| {
-            (address, ProxiedPeer { name, failure: earlier.remove(&address).and_then(|peer| peer.failure) })
+            let (failure, last_dial) =
+                earlier.remove(&address).map(|peer| (peer.failure, peer.last_dial)).unwrap_or_default();
+            (address, ConfiguredPeer { name, failure, last_dial })
         }));
+    }
+
+    pub fn set_installs_routes(&self, installs_routes: bool) {
+        self.installs_routes.store(installs_routes, Relaxed);
+    }
+
+    pub fn installs_routes(&self) -> bool {
+        self.installs_routes.load(Relaxed)
+    }
+
+    pub fn set_last_dial(&self, address: SocketAddr, outcome: Result<(), ErrorKind>) {
+        lock(&self.peers).entry(address).and_modify(|peer| peer.last_dial = Some(outcome));
+    }
+
+    pub fn last_dial(&self, address: SocketAddr) -> Option<Result<(), ErrorKind>> {
+        lock(&self.peers).get(&address)?.last_dial
     }
 
     pub fn set_proxy_addresses(&self, addresses: &[SocketAddr]) {

@@ -52,6 +52,8 @@ pub enum Hook {
     Prerouting,
     /// It sees all that leaves, forwarded packets too, once their routes are final.
     Postrouting,
+    /// It sees the first packet of each flow that the host starts, and may give the flow another destination.
+    OutputNat,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -60,6 +62,8 @@ pub enum Verdict {
     Drop,
     /// The packet gets this firewall mark, and goes on.
     Mark(u32),
+    /// The flow goes to this port on the loopback instead. It needs [`Hook::OutputNat`].
+    Redirect(u16),
 }
 
 #[derive(Clone, PartialEq)]
@@ -98,6 +102,7 @@ impl Chain {
         let (number, priority) = match self.hook {
             Hook::Prerouting => (libc::NF_INET_PRE_ROUTING, libc::NF_IP_PRI_RAW - 1),
             Hook::Postrouting => (libc::NF_INET_POST_ROUTING, libc::NF_IP_PRI_FILTER),
+            Hook::OutputNat => (libc::NF_INET_LOCAL_OUT, libc::NF_IP_PRI_NAT_DST),
         };
         let hook = Attributes::default()
             .number(NFTA_HOOK_HOOKNUM, number as u32)
@@ -106,7 +111,7 @@ impl Chain {
             .text(NFTA_CHAIN_NAME, self.name)
             .nested(NFTA_CHAIN_HOOK, &hook)
             .number(NFTA_CHAIN_POLICY, libc::NF_ACCEPT as u32)
-            .text(NFTA_CHAIN_TYPE, "filter")
+            .text(NFTA_CHAIN_TYPE, if self.hook == Hook::OutputNat { "nat" } else { "filter" })
     }
 }
 
@@ -161,6 +166,10 @@ impl Expressions {
                     .number(NFTA_META_KEY, libc::NFT_META_MARK as u32)
                     .number(NFTA_META_SREG, libc::NFT_REG_1 as u32);
                 return self.push("immediate", &load).push("meta", &store);
+            }
+            Verdict::Redirect(port) => {
+                let load = in_register().nested(NFTA_IMMEDIATE_DATA, &value(&port.to_be_bytes()));
+                return self.push("immediate", &load).push("redir", &in_register());
             }
         };
         let code = Attributes::default().number(NFTA_VERDICT_CODE, code as u32);

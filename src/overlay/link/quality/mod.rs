@@ -17,7 +17,7 @@ use crate::time::Time;
 pub type Cost = u32;
 
 /// What a hop costs in itself.
-const HOP_COST: Duration = Duration::from_millis(1);
+pub const HOP_COST: Duration = Duration::from_millis(1);
 /// This is multiplied by the square of the loss: 5% of probes lost costs 2.5 ms, 20% 40 ms and half 250 ms.
 const LOSS_PENALTY: Duration = Duration::from_secs(1);
 /// A link is young, and its cost is not settled, until this many probes have been counted.

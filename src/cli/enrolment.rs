@@ -1,0 +1,91 @@
+//! What `init` and `join` share: the settings that they remember, and their account of the new member.
+
+use std::path::Path;
+
+use anyhow::Result;
+use clap::Args;
+use ipnetwork::IpNetwork;
+use serde_json::json;
+
+use super::options::state_dir_flag;
+use super::output::{self, list};
+use crate::agent::identify;
+use crate::agent::state::State;
+use crate::config::remembered::Change;
+use crate::config::{Setting, Settings, Sources, Subnet, harmless, paths};
+use crate::os::host;
+use crate::stack::HostPort;
+use crate::trust::Name;
+
+#[derive(Args)]
+pub struct FirstSettings {
+    /// This node's name, unless an invitation gives it [default: the host name]
+    #[arg(long)]
+    name: Option<Name>,
+    /// Where automatic IPv4 addresses come from; the same on every member [default: 10.44.0.0/16]
+    #[arg(long, value_name = "CIDR", value_parser = checked::<Subnet>)]
+    subnet: Option<String>,
+    /// A member to link to, with its port if that is not 6980; repeatable
+    #[arg(long, value_name = "HOST", value_delimiter = ',', value_parser = checked::<HostPort>)]
+    peer: Vec<String>,
+}
+
+fn checked<T: Setting>(text: &str) -> Result<String, String> {
+    T::parse(text).map(|_| text.into())
+}
+
+impl FirstSettings {
+    pub fn store(&self, state: &State) -> Result<()> {
+        let peers = Some(self.peer.join(",")).filter(|peers| !peers.is_empty());
+        let values = [
+            ("name", self.name.as_ref().map(Name::to_string)),
+            ("subnet", self.subnet.clone()),
+            ("peers", peers),
+        ];
+        let given = values.into_iter().filter(|(_, value)| value.is_some());
+        state.change_settings(&Vec::from_iter(given.map(|(key, value)| Change { key: key.into(), value })))
+    }
+}
+
+/// The node that a state folder holds.
+pub struct Member {
+    pub settings: Settings,
+    addresses: Vec<IpNetwork>,
+}
+
+impl Member {
+    pub fn read(folder: &Path, state: &State) -> Result<Self> {
+        let loaded = Settings::load(&Sources { flags: vec![state_dir_flag(folder)], ..Sources::default() })?;
+        for warning in &loaded.warnings {
+            output::note(format_args!("warning: {}", harmless(warning)));
+        }
+        let addresses = identify(&loaded.settings, state)?.certificate.claims.addresses.clone();
+        Ok(Self { settings: loaded.settings, addresses })
+    }
+
+    pub fn print_json(&self) -> Result<()> {
+        let Settings { name, state_dir, .. } = &self.settings;
+        output::json(&json!({"name": name.as_str(), "addresses": self.addresses, "state_dir": state_dir}))
+    }
+
+    /// Prints who it is, after `what` has happened, and how to start it.
+    pub fn print(&self, what: &str) -> Result<()> {
+        let Settings { name, state_dir, .. } = &self.settings;
+        output::line(format_args!("{what} as {name}, with {}.", list(&self.addresses)))?;
+        let sudo = if host::is_root() { "sudo " } else { "" };
+        if Some(state_dir) != paths::state_dir().as_ref() {
+            return output::line(format_args!(
+                "Start it with `tunhop up --state-dir {}`.",
+                state_dir.display()
+            ));
+        }
+        if !host::is_root() {
+            output::note(
+                "Without sudo the node gets no TUN, so add --no-tun to the next command, or repeat this one with sudo.",
+            );
+        }
+        output::line(format_args!(
+            "Start it with `{sudo}tunhop service install`, or for now with `{sudo}tunhop up --detach`."
+        ))
+    }
+}
