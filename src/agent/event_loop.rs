@@ -26,7 +26,7 @@ use crate::config::remembered::Change;
 use crate::config::{ConfigError, NameService};
 use crate::forward::Report;
 use crate::node::{Event, Node, is_default_route};
-use crate::os::host::{now, random};
+use crate::os::host::{is_root, now, random};
 use crate::os::memory;
 use crate::os::privileges::{self, Capability};
 use crate::overlay::{DropReason, Purpose};
@@ -427,7 +427,7 @@ impl Agent {
         // The node gave that capability up when it started as no gateway.
         let needs_raw_sockets =
             needs_raw_sockets_for_ping(&new) && !privileges::holds(Capability::CAP_NET_RAW);
-        if needs_raw_sockets && old.announce.prefixes.is_empty() && crate::os::host::is_root() {
+        if needs_raw_sockets && old.announce.prefixes.is_empty() && is_root() {
             changed.needs_restart.push("passing pings on".into());
         }
         if new.stack != old.stack || sockets.host_dns != self.sockets.host_dns {

@@ -156,7 +156,12 @@ mod tests {
             member(&"n".repeat(63), "10.144.200.200/16", MemberPath::Relayed, &["192.168.1.0/24"]),
             member("carol", "10.44.0.3/16", MemberPath::None, &[]),
         ];
-        expect![[r#""#]].assert_eq(&render(&members));
+        expect![[r#"
+            NAME          ADDRESS         STATE                       DELAY     OFFERS
+            vps           10.44.0.1       online, direct              1234 ms   exit, +2
+            nnnnnnnnnn..  10.144.200.200  online, relayed             ~1234 ms  +1
+            carol         10.44.0.3       offline, last seen 59m ago"#]]
+        .assert_eq(&render(&members));
         members.push(member("dave", "fd11:2222:3333:4444:5555:6666:7777:8888/64", MemberPath::Own, &[]));
         let table = render(&members);
         assert_eq!(table.lines().map(str::len).max(), Some(SCREEN_WIDTH), "{table}");

@@ -213,3 +213,28 @@ fn the_examples_load_and_the_reference_has_every_key_at_its_default() {
         assert!(text.contains(&format!("{key}:")), "reference.yaml lacks {key}");
     }
 }
+
+#[test]
+fn what_a_web_page_does_to_a_file_is_undone_or_named_with_its_line() {
+    let folder = tempfile::tempdir().unwrap();
+    let load = |file: &str| load_with(folder.path(), file.as_bytes(), &[], &[]).unwrap().settings;
+    let brackets = format!("{CLEAN}http_hosts: ['{0}'] # {0}\n", "[".repeat(40));
+    assert_eq!(load(&brackets).http_hosts, ["[".repeat(40)]);
+    for pasted in [CLEAN.replace(' ', "\u{a0}"), format!("```yaml\n{CLEAN}```\n")] {
+        assert_eq!(load(&pasted), load(CLEAN), "{pasted}");
+    }
+    assert!(
+        fault("Try this:\n```\nname: a\n```\n").starts_with("node.yaml:2: this line is a Markdown fence")
+    );
+    assert!(fault("name: a\n\n---\nname: b\n").starts_with("node.yaml:3: the settings end here"));
+
+    let scenario = folder.path().join("empty.yaml");
+    std::fs::write(&scenario, "# nodes: 5\n").unwrap();
+    assert!(
+        scenario::load(scenario.to_str().unwrap(), Vec::new())
+            .err()
+            .unwrap()
+            .to_string()
+            .contains("is empty")
+    );
+}

@@ -32,6 +32,16 @@ fn chromium_draws_the_map_and_loads_nothing_from_elsewhere() {
     assert!(map.contains(" mpr"), "{page}");
     assert!(page.contains("n1 → n2 → n3 → n4 → n5"), "{page}");
     assert!(page.contains("n2 (MPR)"), "{page}");
+    assert!(page.contains("multipoint relay"), "{page}");
+    assert!(page.contains("cost is its round trip"), "{page}");
+
+    lab.run("cut n4 n5");
+    wait_until("n5 is missed", || lab.member(1, "n5")["reachable"] == false);
+    let page =
+        lab.sh(1, &format!("{browser} --virtual-time-budget=1500 --dump-dom '{SITE}/#n5' 2>> browser.log"));
+    let (map, panel) = page.split_once("<aside>").unwrap();
+    assert_eq!(["data-id", "node absent"].map(|mark| map.matches(mark).count()), [5, 1], "{map}");
+    assert!(panel.contains("offline, last seen"), "{panel}");
     let log = std::fs::read_to_string(lab.path("browser.log")).unwrap();
     assert!(!log.contains("CONSOLE"), "{log}");
 }

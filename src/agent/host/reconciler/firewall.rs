@@ -69,7 +69,13 @@ impl Firewall {
         outcome.is_ok()
     }
 
-    /// Deletes the table. That fails only on a host that cannot have one, or while another node owns it.
+    /// Deletes the table that this has written. No other socket may do that while this one is open, as it also is
+    /// for a moment in each process that the helper starts.
+    pub fn remove_own(&self) -> io::Result<()> {
+        self.table.as_ref().filter(|_| self.written.is_some()).map_or(Ok(()), Table::delete)
+    }
+
+    /// Deletes the table of an earlier run. That fails only on a host that cannot have one, or while another node owns it.
     pub fn remove(self) {
         Table::open(self.name).and_then(|table| table.delete()).ok();
     }

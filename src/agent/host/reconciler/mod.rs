@@ -103,7 +103,7 @@ impl Reconciler {
 
     /// Removes the routes, their rules and the firewall's table. After a failure the next pass tries again.
     fn remove_routing(&mut self) -> io::Result<()> {
-        // The table can be deleted only once the socket that owns it has closed.
+        self.firewall.as_ref().map_or(Ok(()), Firewall::remove_own)?;
         self.firewall = None;
         self.duties.routing.map_or(Ok(()), |routing| remove_routing(routing.port))?;
         self.routes = None;
