@@ -192,8 +192,8 @@ impl Configuration {
         waiting
     }
 
-    /// Stores what flags and variables give, so that a node can run without them. Returns their keys.
-    pub fn remember(&self, state: &State) -> Result<Vec<String>> {
+    /// Stores what flags and variables give, so that a node can run without them. Returns the changes that undo that.
+    pub fn remember(&self, state: &State) -> Result<Vec<Change>> {
         let mut changes = Vec::new();
         let mut has_own_secret_file = false;
         for origin in Settings::origins(&self.sources)? {
@@ -210,8 +210,7 @@ impl Configuration {
             (None, Some(secret)) if !is_in_file => state.add_secret(secret)?,
             _ => {}
         }
-        state.change_settings(&changes)?;
-        Ok(changes.into_iter().map(|change| change.key).collect())
+        state.change_settings(&changes)
     }
 
     /// Returns the firewall's rules, or `None` if there is no firewall.

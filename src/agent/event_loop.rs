@@ -10,25 +10,26 @@ use tokio::time::sleep;
 use tracing::{debug, error, info, warn};
 
 use super::bridge::BridgeThread;
-use super::configuration::{Candidate, Configuration, Part};
+use super::configuration::Configuration;
 use super::control::{
     Answers, Asker, Call, Captured, Changed, Kept, Listener, Question, Reply, Server, SetOutcome,
     WaitingClients, reply_from,
 };
-use super::datapath::{BoundSockets, Datapath, Reports, may_bind_after_restart};
+use super::datapath::{BoundSockets, Datapath, Reports};
 use super::event_log::{self, MismatchWarnings, Strangers};
-use super::host::{Attachment, Host, HostEvent, Resolution, Signal, Signals, needs_raw_sockets_for_ping};
+use super::host::{Attachment, Host, HostEvent, Resolution, Signal, Signals};
 use super::http::Site;
 use super::logs;
 use super::members::{self, Conflicts, Names, Records};
 use super::peers::{PeerEvent, Peers};
+use super::reconfiguration::Reconfiguration;
 use crate::config::remembered::Change;
 use crate::config::{ConfigError, NameService};
 use crate::forward::Report;
 use crate::node::{Event, Node, is_default_route};
-use crate::os::host::{is_root, now, random};
+use crate::os::host::{now, random};
 use crate::os::memory;
-use crate::os::privileges::{self, Capability};
+
 use crate::overlay::{DropReason, Purpose};
 use crate::time::Time;
 use crate::trust::Identity;
@@ -230,6 +231,7 @@ impl Agent {
         }
         self.records.store(&self.node);
         self.conflicts.warn_of_name_conflict(&self.node);
+        self.conflicts.forget_settled(now());
         logs::log_suppressed();
         if let Some(save) = self.peers.endpoint_cache.poll_save(&self.node) {
             tokio::task::spawn_blocking(move || save.write());
@@ -272,7 +274,10 @@ impl Agent {
 
     fn handle_event(&mut self, event: Event) {
         match event {
-            Event::LinkUp(peer, endpoint) => event_log::link_up(&peer, endpoint),
+            Event::LinkUp(peer, endpoint) => {
+                self.peers.configured.handle_link_up(endpoint.remote);
+                event_log::link_up(&peer, endpoint);
+            }
             Event::LinkMoved(peer, endpoint) => event_log::link_moved(&peer, endpoint),
             Event::LinkDown(peer, reason) => event_log::link_down(&peer, reason),
             Event::Mismatch(text) => self.mismatch_warnings.warn(now(), &text),
@@ -393,48 +398,23 @@ impl Agent {
 
     fn remember(&self) -> Result<Kept> {
         let file = self.config.sources().file.as_ref().map(std::path::absolute).transpose()?;
-        Ok(Kept { keys: self.config.remember(self.records.state())?, file })
+        let undo = self.config.remember(self.records.state())?;
+        Ok(Kept { keys: undo.into_iter().map(|change| change.key).collect(), file })
     }
 
     /// Reads the settings again with `changes`, and puts in force all that a running node can. After an error,
     /// nothing has changed.
     fn change_settings(&mut self, changes: &[Change]) -> Result<Changed> {
-        let candidate = Candidate::new(self.config.sources().clone(), changes)?;
-        let old = self.config.settings().clone();
-        let mut parts = Vec::from(Part::ALL);
-        // The bridge has a router of its own, which keeps its settings.
-        parts.retain(|&part| part != Part::ControlPlane || self.bridge.is_none());
-        parts.retain(|&part| part != Part::Host || old.tun.is_some());
-        let (sockets, listeners) = match self.sockets.rebind(&self.config.merged_with(&candidate, &parts)) {
-            Err(error) if may_bind_after_restart(&error) => {
-                parts.retain(|&part| part != Part::Services);
-                self.sockets.rebind(&self.config.merged_with(&candidate, &parts))?
-            }
-            outcome => outcome?,
+        let reconfiguration = Reconfiguration {
+            config: &mut self.config,
+            sockets: &mut self.sockets,
+            datapath: &self.datapath,
+            installation: &self.host.installation,
+            records: &self.records,
+            is_bridge: self.bridge.is_some(),
         };
-        let new = self.config.merged_with(&candidate, &parts);
-        self.host.installation.check(&new)?;
-        let is_renewed =
-            self.config.merged_with(&candidate, &[Part::ControlPlane]) != old && self.bridge.is_none();
-        let identity =
-            is_renewed.then(|| members::moved_identity(&new, self.records.state(), self.records.moves()?));
-        let identity = identity.transpose()?;
-        candidate.store(self.records.state())?;
-
-        let mut changed = candidate.describe();
-        changed.needs_restart = self.config.adopt(candidate, &parts);
-        changed.overridden = self.config.overridden().to_vec();
-        // The node gave that capability up when it started as no gateway.
-        let needs_raw_sockets =
-            needs_raw_sockets_for_ping(&new) && !privileges::holds(Capability::CAP_NET_RAW);
-        if needs_raw_sockets && old.announce.prefixes.is_empty() && is_root() {
-            changed.needs_restart.push("passing pings on".into());
-        }
-        if new.stack != old.stack || sockets.host_dns != self.sockets.host_dns {
-            self.datapath.set_services(listeners, &new.stack);
-        }
-        self.sockets = sockets;
-        match identity {
+        let (changed, new_identity) = reconfiguration.run(changes)?;
+        match new_identity {
             Some(identity) => self.replace_node(identity),
             None => self.apply_settings(),
         }
@@ -521,7 +501,10 @@ impl Agent {
             wanted.name_service = settings.names;
             wanted.members = names.as_ref().map(|names| names.for_hosts_file(settings)).unwrap_or_default();
         });
-        self.datapath.shared().switch.set_absent_members(names.map(|names| names.absent).unwrap_or_default());
+        self.datapath
+            .shared()
+            .switch
+            .set_host_names(names.map(|names| names.for_dns(settings)).unwrap_or_default());
     }
 
     /// Moves to the next automatic addresses, by replacing the node with one that has them.

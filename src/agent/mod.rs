@@ -4,7 +4,7 @@
 //! `event_loop` then runs the control plane on one tokio thread.
 //! It feeds the node, and has these parts carry out its decisions:
 //!
-//! - `configuration` holds the settings, and takes changes to them.
+//! - `configuration` holds the settings, and a `reconfiguration` changes them.
 //! - `datapath` moves packets, on threads of its own.
 //! - `host` changes and watches the host.
 //! - `members` keeps this node's identity, invitations and revocations, and settles conflicts.
@@ -25,6 +25,7 @@ pub mod logs;
 mod members;
 mod peers;
 
+mod reconfiguration;
 mod startup;
 
 pub use self::control::examine_host;

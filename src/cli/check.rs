@@ -1,16 +1,15 @@
 //! `tunhop check`: validates the settings and prints those in force with their origins, without starting a node.
 
 use std::collections::BTreeMap;
-use std::path::Path;
 
 use anyhow::Result;
 use clap::Args;
 
 use super::options::NodeOptions;
 use super::output;
+use super::systemd::Service;
 use crate::agent::check_credentials;
-use crate::config::{Settings, harmless, paths, to_yaml};
-use crate::os::host;
+use crate::config::{Settings, harmless, to_yaml};
 
 const COMMENT_COLUMN: usize = 40;
 
@@ -34,10 +33,12 @@ pub fn run(options: &Options) -> Result<()> {
     if let Err(error) = check_credentials(&loaded.settings) {
         loaded.warnings.push(error.to_string());
     }
-    if sources.file.is_none() && host::is_root() && Path::new(paths::SYSTEM_CONFIG).exists() {
+    if let Some(file) =
+        Service::of_this_user().filter(|_| sources.file.is_none()).and_then(Service::config_file)
+    {
         output::note(format_args!(
             "The service also reads a file; to include it, add `-c {}`.",
-            paths::SYSTEM_CONFIG
+            file.display()
         ));
     }
     for warning in &loaded.warnings {

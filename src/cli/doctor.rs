@@ -5,11 +5,13 @@ use anyhow::{Result, ensure};
 
 use super::options::Query;
 use super::output::table;
+use super::stopped;
 use crate::agent::control::{Finding, Level, Question};
 use crate::agent::examine_host;
 
 pub fn run(query: &Query) -> Result<()> {
-    let findings = query.ask(Question::Doctor).unwrap_or_else(|error| findings_without_node(&error));
+    let findings =
+        query.ask(Question::Doctor).unwrap_or_else(|error| findings_without_node(&stopped::explain(error)));
     let problems = findings.iter().filter(|finding| finding.level == Level::Problem).count();
     query.print(findings, render)?;
     ensure!(problems == 0, "problems found: {problems}");

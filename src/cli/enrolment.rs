@@ -11,8 +11,8 @@ use super::options::state_dir_flag;
 use super::output::{self, list};
 use crate::agent::identify;
 use crate::agent::state::State;
-use crate::config::remembered::Change;
-use crate::config::{Setting, Settings, Sources, Subnet, harmless, paths};
+use crate::config::remembered::{Change, Remembered};
+use crate::config::{ConfigError, Setting, Settings, Sources, Subnet, harmless, paths};
 use crate::os::host;
 use crate::stack::HostPort;
 use crate::trust::Name;
@@ -35,6 +35,16 @@ fn checked<T: Setting>(text: &str) -> Result<String, String> {
 }
 
 impl FirstSettings {
+    /// Fails if a flag is given for what an invitation decides.
+    pub fn check_for_invitation(&self) -> Result<(), ConfigError> {
+        if self.name.is_some() || self.subnet.is_some() {
+            return Err(ConfigError::new(
+                "an invitation decides the name and the subnet; leave --name and --subnet out",
+            ));
+        }
+        Ok(())
+    }
+
     pub fn store(&self, state: &State) -> Result<()> {
         let peers = Some(self.peer.join(",")).filter(|peers| !peers.is_empty());
         let values = [
@@ -43,7 +53,20 @@ impl FirstSettings {
             ("peers", peers),
         ];
         let given = values.into_iter().filter(|(_, value)| value.is_some());
-        state.change_settings(&Vec::from_iter(given.map(|(key, value)| Change { key: key.into(), value })))
+        state
+            .change_settings(&Vec::from_iter(given.map(|(key, value)| Change { key: key.into(), value })))?;
+        Ok(())
+    }
+}
+
+/// The package's configuration names a secret of its own, which the service would use in place of the state folder's.
+pub fn warn_of_packaged_secret(folder: &Path) {
+    let secret = Path::new(paths::SYSTEM_CONFIG).with_file_name("mesh.secret");
+    if folder == Path::new(paths::SYSTEM_STATE_DIR) && secret.exists() {
+        output::note(format_args!(
+            "warning: {} still lets the service into its mesh; delete it unless that is meant",
+            secret.display()
+        ));
     }
 }
 
@@ -55,7 +78,13 @@ pub struct Member {
 
 impl Member {
     pub fn read(folder: &Path, state: &State) -> Result<Self> {
-        let loaded = Settings::load(&Sources { flags: vec![state_dir_flag(folder)], ..Sources::default() })?;
+        let sources = Sources { flags: vec![state_dir_flag(folder)], ..Sources::default() };
+        // The node has joined, even if what was set for its former self does not suit it.
+        let loaded = Settings::load(&sources).or_else(|error| {
+            output::note(format_args!("warning: the node will not start until this is mended: {error}"));
+            Settings::load(&Sources { remembered: Some(Remembered::default()), ..sources })
+        })?;
+        warn_of_packaged_secret(folder);
         for warning in &loaded.warnings {
             output::note(format_args!("warning: {}", harmless(warning)));
         }

@@ -15,8 +15,8 @@ use crate::agent::HostTraffic;
 use crate::agent::control::{Client, Question, Status};
 use crate::config::remembered::Change;
 use crate::config::{ConfigError, Setting};
-use crate::node::Exit;
 use crate::node::status::{Member, MemberPath};
+use crate::node::{Exit, is_default_route};
 use crate::trust::Name;
 
 /// A node that has just started gets this long to hear of the exit, and then to put its routes in place.
@@ -91,12 +91,17 @@ fn check_offer(socket: &Path, name: &Name) -> Result<()> {
     match members.iter().filter(|member| is_meant(member)).max_by_key(|member| member.reachable) {
         None => {
             let exits = list(members.iter().filter(|member| member.offers_exit()).map(|member| &member.name));
-            bail!("no member is called {name}; exits on offer: {exits}")
+            bail!("no member is called {name}; exits on offer: {exits}. `tunhop exit none` uses no exit")
         }
         Some(member) if !member.reachable => {
             bail!(
                 "{name} is {}; start it, or choose it for later with `tunhop set gateways.exit={name}`",
                 describe_absence(member)
+            )
+        }
+        Some(member) if member.invited && !member.grants.iter().copied().any(is_default_route) => {
+            bail!(
+                "{name} offers no exit, and its invitation allows none; {HOW_TO_OFFER} there says how to get one that does"
             )
         }
         Some(_) => {

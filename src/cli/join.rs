@@ -11,7 +11,9 @@ use zeroize::Zeroizing;
 use super::enrolment::{FirstSettings, Member};
 use super::options::StateOptions;
 use super::output;
+use super::running::RunningNode;
 use crate::agent::state::{self, State};
+use crate::config::remembered::Change;
 use crate::config::{ConfigError, joined, secret, text};
 use crate::trust::{InvalidInvitation, InvalidSecret, Invitation, Mesh, Secret, redact};
 
@@ -47,8 +49,10 @@ enum StoredKey {
 pub fn run(options: &Options) -> Result<()> {
     let credential = parse(&read_text(&options.invitation)?)?;
     let folder = options.state.folder.path()?;
-    let state = State::open(&folder)?;
     let place = folder.display();
+    if let Credential::Invitation(_) = credential {
+        options.first.check_for_invitation()?;
+    }
     // An invitation from `tunhop invite --key` has no private key, and needs the one that is stored.
     if let Credential::Invitation(invitation) = &credential
         && invitation.key.is_none()
@@ -61,15 +65,12 @@ pub fn run(options: &Options) -> Result<()> {
     if let Some(held) = what_would_be_replaced(&folder, &credential)
         && !options.force
     {
-        bail!("{place} already holds {held}; add --force to replace it, or name another --state-dir");
+        let stop = if RunningNode::of_folder(&folder).is_some() { "run `tunhop down` and " } else { "" };
+        bail!("{place} already holds {held}; {stop}add --force to replace it, or name another --state-dir");
     }
-    let mesh = match &credential {
-        Credential::Invitation(invitation) => invitation.mesh.clone(),
-        Credential::Secret(secret) => secret.mesh(),
-    };
-    // The peers and the exit of another mesh mean nothing in this one.
-    if stored_mesh(&folder).is_some_and(|stored| stored != mesh) {
-        state.forget_settings()?;
+    let state = State::open(&folder)?;
+    if let Credential::Invitation(invitation) = &credential {
+        forget_what_it_decides(&folder, &state, invitation)?;
     }
     options.first.store(&state)?;
     match &credential {
@@ -111,6 +112,18 @@ fn parse(text: &str) -> Result<Credential, ConfigError> {
         )),
         (Err(error), _) => Err(ConfigError::new(error)),
     }
+}
+
+/// Forgets the remembered values that the invitation overrules, and peers that would hide those of another mesh.
+fn forget_what_it_decides(folder: &Path, state: &State, invitation: &Invitation) -> Result<()> {
+    let is_other_mesh = stored_mesh(folder).is_some_and(|stored| stored != invitation.mesh);
+    let keys = joined::DECIDED.into_iter().chain(is_other_mesh.then_some("peers"));
+    let before =
+        state.change_settings(&Vec::from_iter(keys.map(|key| Change { key: key.into(), value: None })))?;
+    for Change { key, .. } in before.iter().filter(|change| change.value.is_some()) {
+        output::note(format_args!("The remembered `{key}` gives way to the invitation's."));
+    }
+    Ok(())
 }
 
 fn stored_mesh(folder: &Path) -> Option<Mesh> {

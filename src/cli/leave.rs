@@ -6,6 +6,7 @@ use std::path::Path;
 use anyhow::{Result, bail, ensure};
 use clap::Args;
 
+use super::enrolment::warn_of_packaged_secret;
 use super::options::StateFolder;
 use super::running::RunningNode;
 use super::systemd::Service;
@@ -28,7 +29,10 @@ pub fn run(options: &Options) -> Result<()> {
     let is_default = Some(&folder) == paths::state_dir().as_ref();
     let node = RunningNode::of_folder(&folder);
     let has_identity = other_users::has_joined(&folder) || !matches!(state::stored_key(&folder), Ok(None));
-    if !has_identity && node.is_none() {
+    // A node that ran from TUNHOP_INVITATION has no key here, but may have left routes and settings.
+    let has_run_here = is_default && folder.exists();
+    if !has_identity && !has_run_here && node.is_none() {
+        clean_up_after(&folder)?;
         if let Some(hint) = other_users::hint_at_state().filter(|_| is_default) {
             bail!("this user has joined no mesh; {hint}");
         }
@@ -45,12 +49,22 @@ pub fn run(options: &Options) -> Result<()> {
     let state = State::open(&folder)?;
     clean_up_after(&folder)?;
     state.erase()?;
-    if let Some(name) = invitation.as_ref().map(|invitation| invitation.certificate.name()) {
+    let stays_with_another = is_default && other_users::one_with_state().is_some();
+    if let Some(name) =
+        invitation.filter(|_| !stays_with_another).as_ref().map(|invitation| invitation.certificate.name())
+    {
         output::note(format_args!(
             "Its invitation stays valid until a holder of the secret runs `tunhop revoke {name}`."
         ));
     }
-    output::line("This host has left the mesh.")
+    warn_of_packaged_secret(&folder);
+    match other_users::one_with_state().filter(|_| is_default) {
+        Some((user, _)) => output::line(format_args!(
+            "This user has left the mesh, but {user} has not; if that is meant too, run `tunhop leave` as {user}."
+        )),
+        None if is_default => output::line("This host has left the mesh."),
+        None => output::line(format_args!("The node of {} has left the mesh.", folder.display())),
+    }
 }
 
 fn confirm(folder: &Path) -> Result<()> {

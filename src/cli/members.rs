@@ -6,7 +6,7 @@ use clap::Args;
 use super::options::Query;
 use super::output::{self, COLUMN_GAP, list, table};
 use super::phrases::{describe_absence, describe_delay, describe_exit};
-use crate::agent::control::Question;
+use crate::agent::control::{Question, Status};
 
 use crate::node::is_default_route;
 use crate::node::status::{Member, MemberPath};
@@ -40,8 +40,12 @@ pub fn run(options: &Options) -> Result<()> {
     members.retain(|member| options.all || !member.revoked);
     members.sort_by_key(|member| (member.revoked, !member.reachable));
     output::line(if options.wide { render_wide(&members) } else { render(&members) })?;
+    let status: Status = options.query.ask(Question::Status)?;
     if members.iter().any(|member| member.offers_exit() && member.path != MemberPath::Own) {
-        output::note(describe_exit(&options.query.ask(Question::Status)?));
+        output::note(describe_exit(&status));
+    }
+    for warning in &status.warnings {
+        output::note(format_args!("warning: {warning}; see `tunhop doctor`"));
     }
     Ok(())
 }
@@ -84,7 +88,7 @@ fn render(members: &[Member]) -> String {
 fn render_wide(members: &[Member]) -> String {
     let row = |member: &Member| {
         let relay = member.via.as_ref().zip(member.hops).filter(|_| member.path == MemberPath::Relayed);
-        let relay = relay.map(|(via, hops)| format!(" by {via}, {hops} hops")).unwrap_or_default();
+        let relay = relay.map(|(via, hops)| format!(" through {via}, {hops} hops")).unwrap_or_default();
         [
             member.name.clone(),
             list(member.addresses.iter().map(|address| address.ip())),

@@ -2,7 +2,7 @@
 //! own.
 //!
 //! The doc comments on clap's types and fields are the `--help` text. `detached`, `enrolment`, `options`,
-//! `output`, `pcap`, `phrases`, `probes`, `running`, `started`, `suggestions` and `systemd` are helpers, not commands.
+//! `output`, `pcap`, `phrases`, `probes`, `running`, `started`, `stopped`, `suggestions` and `systemd` are helpers, not commands.
 
 mod capture;
 mod check;
@@ -40,6 +40,7 @@ mod set;
 mod sim;
 mod started;
 mod status;
+mod stopped;
 mod suggestions;
 mod systemd;
 mod topology;
@@ -136,7 +137,7 @@ enum Command {
 
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
-    match parse_arguments().and_then(run) {
+    match parse_arguments().and_then(run).map_err(stopped::explain) {
         Ok(()) => ExitCode::SUCCESS,
         // Whoever read our output, such as `head`, has had enough.
         Err(error) if error.is::<output::Closed>() => ExitCode::SUCCESS,
@@ -157,16 +158,17 @@ fn parse_arguments() -> anyhow::Result<Command> {
     {
         return Ok(Command::PrivilegedHelper { duties: duties.clone() });
     }
-    if let Some(message) = words.first().and_then(|word| suggestions::for_command(word)) {
-        return Err(ConfigError::new(message).into());
-    }
+
     Command::try_parse().map_err(|usage| {
         // clap quotes the argument that it refuses, which must not happen to a secret.
         let message = usage.to_string();
         if redact(&message) != message {
             return ConfigError::new(SECRET_ON_COMMAND_LINE).into();
         }
-        usage.exit()
+        match suggestions::for_arguments(&words).filter(|_| usage.use_stderr()) {
+            Some(suggestion) => ConfigError::new(suggestion).into(),
+            None => usage.exit(),
+        }
     })
 }
 

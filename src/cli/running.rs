@@ -1,5 +1,6 @@
 //! Finds the node that a command is about, and stops or restarts it, however it was started.
 
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
@@ -11,6 +12,7 @@ use super::options::{Socket, StateFolder};
 use super::systemd::Service;
 use crate::agent::control::{Client, NoNode, Question};
 use crate::config::{Settings, paths};
+use crate::os::host;
 use crate::os::process::{self, Process};
 
 /// A node gets this long to say goodbye and to clean up, and is then killed.
@@ -32,6 +34,8 @@ pub struct RunningNode {
     pub socket: Option<PathBuf>,
     /// Its process may be in a container.
     pub process: Option<Process>,
+    /// Whether it was this user who made its socket or its state folder. Only then is its command line ours to run.
+    is_own: bool,
 }
 
 impl Place {
@@ -55,11 +59,11 @@ impl Place {
             .ok()
             .filter(|_| goes_by_folder || !is_socket_named)
             .and_then(|folder| RunningNode::of_folder(&folder));
-        match Client::connect(&socket).map(|stream| Process::listening_on(&stream)) {
-            Ok(process)
+        match Client::connect(&socket).map(|stream| Process::listening_on(&stream).unzip()) {
+            Ok((process, user))
                 if !goes_by_folder || holder.as_ref().is_some_and(|holder| holder.process == process) =>
             {
-                Ok(Some(RunningNode { socket: Some(socket), process }))
+                Ok(Some(RunningNode { socket: Some(socket), process, is_own: user == Some(host::user_id()) }))
             }
             Err(error) if holder.is_none() && !goes_by_folder && !error.is::<NoNode>() => Err(error),
             _ => Ok(holder),
@@ -81,7 +85,8 @@ impl RunningNode {
     /// Returns the node that has locked a state folder.
     pub fn of_folder(folder: &Path) -> Option<Self> {
         let is_node = |process: &Process| process.arguments().iter().any(|argument| argument == "up");
-        Some(Self { socket: None, process: Some(Process::holding_lock_on(folder).filter(is_node)?) })
+        let is_own = folder.metadata().is_ok_and(|folder| folder.uid() == host::user_id());
+        Some(Self { socket: None, process: Some(Process::holding_lock_on(folder).filter(is_node)?), is_own })
     }
 
     /// Stops the node, and returns when it has gone.
@@ -119,8 +124,13 @@ impl RunningNode {
         if let Some(service) = self.service() {
             return Some(Box::new(move || service.start()));
         }
-        let mut command = self.process.filter(detached::is_detached)?.same_command()?;
+        let mut command =
+            self.process.filter(|node| self.is_own && detached::is_detached(node))?.same_command()?;
         Some(Box::new(move || detached::start(&mut command)))
+    }
+
+    pub fn is_service(&self) -> bool {
+        self.service().is_some()
     }
 
     fn service(&self) -> Option<Service> {

@@ -8,8 +8,9 @@ use serde_json::{Value, json};
 
 use super::output::{self, list};
 use super::running::{Place, RunningNode};
+use super::systemd::Service;
 use crate::agent::configuration::Candidate;
-use crate::agent::control::{Changed, Client, Question, SetOutcome};
+use crate::agent::control::{Changed, Client, PINGS_NEED_RESTART, Question, SetOutcome};
 use crate::agent::state::State;
 use crate::config::remembered::Change;
 use crate::config::{ConfigError, harmless, other_users, paths};
@@ -64,6 +65,12 @@ pub fn run(options: &Options) -> Result<()> {
             other => other.to_string(),
         };
         output::line(harmless(&format!("{key}: {shown}")))?;
+        // A list is replaced whole, which somebody who meant to add to it must see.
+        let before =
+            changed.undo.iter().rfind(|change| change.key == *key).and_then(|change| change.value.as_ref());
+        if let Some(before) = before.filter(|before| value.is_array() && !before.is_empty()) {
+            output::note(format_args!("That replaces {}.", harmless(before)));
+        }
     }
     Ok(())
 }
@@ -88,16 +95,17 @@ pub fn apply(place: &Place, changes: Vec<Change>) -> Result<Changed> {
         output::note("No node is running, so this takes effect when one starts.");
         return Ok(changed);
     };
-    if changed.needs_restart.is_empty() {
-        return Ok(changed);
-    }
-    // With the same flags, a restart would undo what has been set over them.
-    match node.starter().filter(|_| changed.overridden.is_empty()) {
-        Some(start) => restart(&node, start, &mut changed)?,
-        None => output::note(format_args!(
-            "Restart the node for this to take effect: {}.",
-            list(&changed.needs_restart)
-        )),
+    // With the same flags, a restart would undo what has been set over them. An edit of the file cannot be undone.
+    let is_ours = |key: &String| changed.values.contains_key(key) || key == PINGS_NEED_RESTART;
+    let is_safe = changed.overridden.is_empty() && changed.needs_restart.iter().all(is_ours);
+    if !changed.needs_restart.is_empty() {
+        match node.starter().filter(|_| is_safe) {
+            Some(start) => restart(&node, start, &mut changed)?,
+            None => output::note(format_args!(
+                "Restart the node for this to take effect: {}.",
+                list(&changed.needs_restart)
+            )),
+        }
     }
     Ok(changed)
 }
@@ -124,7 +132,11 @@ fn store(place: &Place, changes: &[Change]) -> Result<Changed> {
     if !place.folder.has_flag() && !place.is_default()? && Some(&folder) == paths::state_dir().as_ref() {
         bail!("no node answers at {}; start it, or name its --state-dir", place.socket()?.display());
     }
-    let candidate = Candidate::new(place.folder.sources(), changes)?;
+    let mut sources = place.folder.sources();
+    if place.is_default()? {
+        sources.file = sources.file.or_else(|| Service::of_this_user()?.config_file());
+    }
+    let candidate = Candidate::new(sources, changes)?;
     candidate.store(&State::open(&folder)?)?;
     Ok(candidate.describe())
 }

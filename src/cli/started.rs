@@ -15,10 +15,14 @@ const PATIENCE: Duration = Duration::from_secs(2);
 /// Prints who the node at `socket` is, with `rest` after that, and whether it has found its mesh.
 pub fn report(socket: &Path, rest: &str) -> Result<()> {
     let is_waiting = |status: &Status| status.reachable == 0 && status.peers.iter().any(|peer| !peer.reached);
-    wait_for(PATIENCE, || !Client::ask(socket, Question::Status).is_ok_and(|status| is_waiting(&status)));
+    let has_news = |status: Status| !is_waiting(&status) || !status.warnings.is_empty();
+    wait_for(PATIENCE, || Client::ask(socket, Question::Status).map_or(true, has_news));
     let status: Status = Client::ask(socket, Question::Status)?;
     output::line(format_args!("{} is up as {}.\n{rest}", status.name, list(&status.addresses)))?;
-    if is_waiting(&status) {
+    for warning in &status.warnings {
+        output::note(format_args!("warning: {warning}; see `tunhop doctor`"));
+    }
+    if is_waiting(&status) && status.warnings.is_empty() {
         output::note(
             "warning: no peer has answered yet. The node keeps trying, and `tunhop doctor` says why.",
         );

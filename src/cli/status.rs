@@ -10,6 +10,7 @@ use clap::Args;
 
 use super::options::Query;
 use super::output::{self, list, table};
+use crate::agent::HostTraffic;
 use crate::agent::control::{PeerStatus, Question, Status};
 
 /// At one second, the growth of a byte count between two refreshes is its rate.
@@ -126,7 +127,9 @@ fn describe_routing(status: &Status) -> String {
 fn describe_exit(status: &Status) -> String {
     match &status.exit {
         Some(exit) => list(std::iter::once(exit).chain(&status.exit_scope)),
-        None if status.exit_choice.as_deref() == Some("none") => "none".into(),
+        None if status.exit_traffic.is_some_and(|traffic| traffic != HostTraffic::None) => {
+            format!("missing, so the host has no Internet: {}", list(&status.exit_problem))
+        }
         None => format!("none: {}", status.exit_problem.as_deref().unwrap_or_default()),
     }
 }

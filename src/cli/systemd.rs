@@ -10,6 +10,9 @@ use crate::os::host;
 
 pub const UNIT: &str = "tunhop.service";
 
+/// A unit of ours has its configuration file after this, on a line of its own.
+pub const CONFIG_COMMENT: &str = "# Configuration: ";
+
 /// This exists if systemd has booted the host (sd_booted(3)).
 const SIGN_OF_SYSTEMD: &str = "/run/systemd/system";
 
@@ -33,6 +36,16 @@ impl Service {
             Self::User => {
                 paths::user_config_dir().context("HOME is not set")?.join("systemd/user").join(UNIT)
             }
+        })
+    }
+
+    /// Returns the configuration file that the service reads, or would read if it were installed now.
+    pub fn config_file(self) -> Option<PathBuf> {
+        let unit =
+            self.unit_path().ok().and_then(|path| std::fs::read_to_string(path).ok()).unwrap_or_default();
+        let in_unit = unit.lines().find_map(|line| line.strip_prefix(CONFIG_COMMENT)).map(PathBuf::from);
+        in_unit.or_else(|| {
+            Some(PathBuf::from(paths::SYSTEM_CONFIG)).filter(|file| self == Self::System && file.exists())
         })
     }
 

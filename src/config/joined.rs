@@ -13,6 +13,9 @@ pub const MAX_BYTES: usize = 64 << 10;
 pub const INHERITED: [&str; 5] =
     ["peers", "routing.mode", "routing.metric", "routing.cluster_radius", "subnet"];
 
+/// The keys on which an invitation has the last word.
+pub const DECIDED: [&str; 4] = ["name", "addresses", "groups", "subnet"];
+
 pub fn path(state_dir: &Path) -> PathBuf {
     state_dir.join("invitation")
 }

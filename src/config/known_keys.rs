@@ -45,7 +45,7 @@ impl KnownKeys {
             Some(Flag { name, key, .. }) => {
                 let remedy = match self.meant_by_flag(key) {
                     Some(meant) => format!("did you mean `{meant}`?"),
-                    None => self.remedy_for(key),
+                    None => self.remedy_for(key).trim_start_matches("remove it; ").into(),
                 };
                 Err(ConfigError::new(format_args!("{name}: unknown key `{key}`; {remedy}")))
             }
@@ -55,11 +55,19 @@ impl KnownKeys {
 
     /// Returns the key to suggest on a command line, where a key is written whole.
     fn meant_by_flag(&self, key: &str) -> Option<&'static str> {
-        let key = key.trim_start_matches('-').replace('-', "_");
+        let key = match key.trim_start_matches('-').replace('-', "_").as_str() {
+            // These are other products' names.
+            "hostname" => "name".into(),
+            "exit_node" => "gateways.exit".into(),
+            "advertise_routes" => "announce.prefixes".into(),
+            key => key.to_owned(),
+        };
         let in_section = |section: &str| {
             self.all().find(|known| known.split_once('.').is_some_and(|(its, _)| its == section))
         };
-        let nearest = in_section(&key).or_else(|| self.nearest_to(&key))?;
+        let nearest = in_section(&key)
+            .or_else(|| self.all().find(|&known| known == key))
+            .or_else(|| self.nearest_to(&key))?;
         in_section(nearest).or(Some(nearest))
     }
 

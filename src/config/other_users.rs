@@ -11,28 +11,32 @@ pub fn has_joined(state_dir: &Path) -> bool {
     joined::path(state_dir).exists() || secret::stored_path(state_dir).exists()
 }
 
-/// Says which other user has joined a mesh and what to do, if there is a sign of one.
-pub fn hint_at_state() -> Option<String> {
+/// Returns another user who seems to have joined a mesh, with their state folder.
+pub fn one_with_state() -> Option<(String, PathBuf)> {
     if !host::is_root() {
         // Root's folder is private, so only its presence can be seen.
-        let folder = Path::new(paths::SYSTEM_STATE_DIR);
-        return folder
-            .exists()
-            .then(|| format!("root has state in {}; to use that, run this with sudo", folder.display()));
+        return Some(("root".into(), PathBuf::from(paths::SYSTEM_STATE_DIR)))
+            .filter(|(_, folder)| folder.exists());
     }
-    host::users().into_iter().find_map(|User { name, home, .. }| {
-        let folder = paths::state_dir_below_home(&home);
-        has_joined(&folder).then(|| {
-            let stored =
-                [joined::path(&folder), secret::stored_path(&folder)].into_iter().find(|path| path.exists());
-            format!(
-                "the user {name} has joined one, in {}; run this as {name} without sudo, \
-                 or join as root too with `sudo tunhop join {}`",
-                folder.display(),
-                stored.unwrap_or_default().display()
-            )
-        })
-    })
+    let mut folders =
+        host::users().into_iter().map(|user| (user.name, paths::state_dir_below_home(&user.home)));
+    folders.find(|(_, folder)| has_joined(folder))
+}
+
+/// Says who that is, and what to do.
+pub fn hint_at_state() -> Option<String> {
+    let (name, folder) = one_with_state()?;
+    if !host::is_root() {
+        return Some(format!("root has state in {}; to use that, run this with sudo", folder.display()));
+    }
+    let stored =
+        [joined::path(&folder), secret::stored_path(&folder)].into_iter().find(|path| path.exists())?;
+    Some(format!(
+        "the user {name} has joined one, in {}; run this as {name} without sudo, \
+         or move it to root with `sudo tunhop join {} && tunhop leave --yes`",
+        folder.display(),
+        stored.display()
+    ))
 }
 
 /// Says which other user runs a node and how to reach it, if one does.

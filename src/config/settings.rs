@@ -96,6 +96,15 @@ impl Settings {
         let (settings, warnings) = Self::read_and_check(&mut keys)?;
         for change in changes.iter().filter(|change| change.value.is_some()) {
             keys.refuse_if_unknown(&change.key, "tunhop set")?;
+            if settings.invitation.is_some() && joined::DECIDED.contains(&change.key.as_str()) {
+                return Err(keys.fault(
+                    &change.key,
+                    format_args!(
+                        "this node's invitation decides that; {}",
+                        how_to_reinvite(&settings.name, "NAME")
+                    ),
+                ));
+            }
         }
         Ok(Loaded { settings, in_force: keys.into_values_in_force(), warnings })
     }
@@ -155,8 +164,9 @@ impl Settings {
         };
         if secret::stored(&self.state_dir).ok().flatten().is_some_and(|stored| stored != given) {
             warnings.push(format!(
-                "{} is ignored, since the secret of another mesh is given",
-                stored_path.display()
+                "{} is ignored, since {} gives the secret of another mesh",
+                stored_path.display(),
+                file.map_or("TUNHOP_SECRET".into(), |file| file.display().to_string())
             ));
         }
         Ok(Some(given))
@@ -263,14 +273,22 @@ impl Settings {
     /// Refuses a prefix that the invitation does not grant, and the secret of another mesh.
     fn check_invitation(&self, keys: &Keys) -> Result<(), ConfigError> {
         let Some(invitation) = &self.invitation else { return Ok(()) };
-        for &prefix in &self.announce.prefixes {
-            if !invitation.certificate.may_announce(prefix) {
-                let what = format!(
-                    "this node's invitation does not grant {prefix}; ask for one with `--announce {prefix}`, \
-                     and take it with `tunhop join --force`"
-                );
-                return Err(keys.fault("announce.prefixes", what));
-            }
+        let certificate = &invitation.certificate;
+        if let Some(prefix) = self.announce.prefixes.iter().find(|&&prefix| !certificate.may_announce(prefix))
+        {
+            let list =
+                |networks: &[IpNetwork]| Vec::from_iter(networks.iter().map(IpNetwork::to_string)).join(",");
+            let name = certificate.name();
+            let arguments = format!(
+                "{name} --address {} --announce {}",
+                list(&certificate.claims.addresses),
+                list(&self.announce.prefixes)
+            );
+            let what = format!(
+                "this node's invitation does not grant {prefix}; {}",
+                how_to_reinvite(name, &arguments)
+            );
+            return Err(keys.fault("announce.prefixes", what));
         }
         if self.secret.as_ref().is_some_and(|secret| secret.mesh() != invitation.mesh) {
             return Err(ConfigError::new(format_args!(
@@ -302,8 +320,8 @@ impl Settings {
                 ignored.push(format!("`{key}`"));
             }
         }
-        if joined::inherited_values(invitation)
-            .any(|(key, value)| key == "subnet" && value != self.subnet.to_string())
+        if let Some((_, subnet)) = joined::inherited_values(invitation).find(|(key, _)| key == "subnet")
+            && keys.overrule("subnet", subnet.into(), "the invitation")
         {
             ignored.push("`subnet`".into());
         }
@@ -315,4 +333,12 @@ impl Settings {
         let warning = |what| format!("{what} is ignored: this node is the member that {place} describes");
         ignored.into_iter().map(warning).collect()
     }
+}
+
+/// Says how the member `name` gets another certificate, from `tunhop invite` with these `arguments`.
+fn how_to_reinvite(name: &Name, arguments: &str) -> String {
+    format!(
+        "to change that, run `tunhop revoke {name}` and `tunhop invite {arguments} > FILE` on the host that holds the secret, \
+         and then `tunhop down`, `tunhop join --force FILE` and `tunhop service install` here"
+    )
 }

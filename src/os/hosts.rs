@@ -36,7 +36,7 @@ impl Block {
     ///
     /// A name that the other lines or the host itself have is left out, so that no entry shadows it.
     pub fn put_into(&self, text: &[u8], entries: &[Entry]) -> Vec<u8> {
-        let mut others = self.other_lines(text);
+        let (mut others, place) = self.other_lines(text);
         let taken = taken_names(&others, entries);
         let is_free = |name: &&String| !taken.contains(name.as_bytes());
         let mut block = String::new();
@@ -50,21 +50,25 @@ impl Block {
         if !block.is_empty() {
             block = format!("{}\n{block}{}\n", self.begin, self.end);
         }
-        // The block goes last, so that others' lines seldom move. But a last line may lack its line feed.
-        let unfinished = others.last().is_some_and(|line| !line.ends_with(b"\n"));
-        others.insert(others.len() - usize::from(unfinished), block.as_bytes());
+        // The block stays where it is, or two owners would keep moving theirs. A new one goes last, so that others'
+        // lines seldom move, but before a last line that lacks its line feed.
+        let last = others.len() - usize::from(others.last().is_some_and(|line| !line.ends_with(b"\n")));
+        others.insert(place.map_or(last, |place| place.min(last)), block.as_bytes());
         others.concat()
     }
 
-    /// Returns the lines that are not the block's. Somebody may have put some into it, or deleted a marker.
-    fn other_lines<'a>(&self, text: &'a [u8]) -> Vec<&'a [u8]> {
+    /// Returns the lines that are not the block's, and its place among them.
+    /// Somebody may have put lines into it, or deleted a marker.
+    fn other_lines<'a>(&self, text: &'a [u8]) -> (Vec<&'a [u8]>, Option<usize>) {
         let is_entry =
             |line: &[u8]| names_in(line).next().is_some_and(|name| name.ends_with(self.suffix.as_bytes()));
         let mut others: Vec<&[u8]> = Vec::new();
         let mut is_inside = false;
+        let mut place = None;
         for line in text.split_inclusive(|&byte| byte == b'\n') {
             if line.trim_ascii() == self.begin.as_bytes() {
                 is_inside = true;
+                place.get_or_insert(others.len());
             } else if line.trim_ascii() == self.end.as_bytes() {
                 while !is_inside && others.pop_if(|line| is_entry(line)).is_some() {}
                 is_inside = false;
@@ -73,7 +77,7 @@ impl Block {
                 others.push(line);
             }
         }
-        others
+        (others, place)
     }
 }
 
@@ -130,6 +134,12 @@ mod tests {
         assert_eq!(put_text(&BLOCK.replace("# BEGIN tunhop a", "192.0.2.1 nas"), &[]), "192.0.2.1 nas\n");
         assert_eq!(put_text(&BLOCK.replace("# END tunhop a\n", other_block), &[]), other_block);
         assert_eq!(put_text(&BLOCK.replace('\n', "\r\n").repeat(2), &["bob"]), BLOCK);
+    }
+
+    #[test]
+    fn a_block_that_others_follow_needs_no_change() {
+        let text = format!("{BLOCK}# BEGIN tunhop b\n10.0.0.2\teve.test\n# END tunhop b\n192.0.2.1 nas\n");
+        assert_eq!(put_text(&text, &["bob"]), text);
     }
 
     proptest! {

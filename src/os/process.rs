@@ -83,9 +83,11 @@ impl Process {
         })
     }
 
-    /// Returns the process that listens at the other end of `socket`, unless it is in another PID namespace.
-    pub fn listening_on(socket: &UnixStream) -> Option<Self> {
-        Self::find(getsockopt(socket, PeerCredentials).ok()?.pid() as u32)
+    /// Returns the process that listens at the other end of `socket`, and the user that it was when it began to.
+    /// There is none if it is in another PID namespace.
+    pub fn listening_on(socket: &UnixStream) -> Option<(Self, u32)> {
+        let listener = getsockopt(socket, PeerCredentials).ok()?;
+        Some((Self::find(listener.pid() as u32)?, listener.uid()))
     }
 
     pub fn children(&self) -> Vec<Self> {

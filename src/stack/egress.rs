@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::packet::{FlowKey, Packet};
-use super::switch::AbsentMembers;
+use super::switch::HostNames;
 use super::{Protocol, Switch};
 use crate::forward::{AddressBook, MTU};
 use crate::os::host;
@@ -52,8 +52,8 @@ impl Egress {
         self.wire.book()
     }
 
-    pub fn absent_members(&self) -> Arc<AbsentMembers> {
-        self.switch.absent_members()
+    pub fn host_names(&self) -> Arc<HostNames> {
+        self.switch.host_names()
     }
 
     /// This node's first address in the family of `remote`.

@@ -46,7 +46,7 @@ pub use egress::Wire;
 pub use guest::{Guest, reset_unserved};
 pub use ports::{DNS_PORT, EXIT_DNS_PORT};
 pub use settings::{Forward, GatewaySettings, HostPort, Port, Protocol, Settings};
-pub use switch::{Arrivals, Switch, SwitchSettings};
+pub use switch::{Arrivals, HostNames, Switch, SwitchSettings};
 use tokio::task::{JoinSet, spawn_local};
 use tokio::time::sleep;
 

@@ -1,6 +1,6 @@
 //! The packet threads' side of the stack: it decides which packets are the stack's, and queues them for it.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::IpAddr;
 use std::sync::atomic::{AtomicBool, AtomicU16, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, PoisonError};
@@ -38,8 +38,14 @@ pub struct Arrival {
     pub source: Source,
 }
 
-/// The addresses of the members that are away, by their names in lower case.
-pub type AbsentMembers = BTreeMap<String, Vec<IpAddr>>;
+/// How the answers to the host's DNS queries differ from the address book. Names are in lower case.
+#[derive(Default)]
+pub struct HostNames {
+    /// The addresses of the members that are away.
+    pub absent: BTreeMap<String, Vec<IpAddr>>,
+    /// A search domain would lead these short names to a member, so not even their full names resolve.
+    pub withheld: BTreeSet<String>,
+}
 
 /// The stack's end of the queue.
 pub type Arrivals = UnboundedReceiver<Arrival>;
@@ -64,7 +70,7 @@ pub struct Switch {
     own: ArcSwap<Certificate>,
     settings: SwitchSettings,
     answers_dns: AtomicBool,
-    absent_members: ArcSwap<AbsentMembers>,
+    host_names: ArcSwap<HostNames>,
     /// How many of the stack's flows use each of `EPHEMERAL_PORTS`.
     port_claims: Box<[AtomicU16]>,
     /// Later fragments have no port to go by, so they follow the first. The newest packet is first.
@@ -81,7 +87,7 @@ impl Switch {
             own: own.into(),
             settings,
             answers_dns: AtomicBool::new(false),
-            absent_members: ArcSwap::default(),
+            host_names: ArcSwap::default(),
             port_claims: EPHEMERAL_PORTS.map(|_| AtomicU16::new(0)).collect(),
             fragmented: Mutex::default(),
             queue,
@@ -100,12 +106,12 @@ impl Switch {
         self.answers_dns.store(answers, Relaxed);
     }
 
-    pub fn set_absent_members(&self, members: AbsentMembers) {
-        self.absent_members.store(members.into());
+    pub fn set_host_names(&self, names: HostNames) {
+        self.host_names.store(names.into());
     }
 
-    pub(super) fn absent_members(&self) -> Arc<AbsentMembers> {
-        self.absent_members.load_full()
+    pub(super) fn host_names(&self) -> Arc<HostNames> {
+        self.host_names.load_full()
     }
 
     /// Whether a packet that the firewall has admitted is for the stack rather than the TUN.

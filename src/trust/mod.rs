@@ -28,7 +28,7 @@ pub use identity::Identity;
 pub use invitation::{InvalidInvitation, Invitation};
 pub use key::{NodeKey, PublicKey};
 pub use mesh::Mesh;
-pub use name::{Group, MESH_DOMAIN_SUFFIX, Name};
+pub use name::{Group, MESH_DOMAIN_SUFFIX, Name, SOUGHT_IN_SEARCH_DOMAINS};
 pub use node_id::NodeId;
 pub use revocation::{MAX_REVOCATIONS, Revocation};
 pub use secret::{InvalidSecret, Secret};

@@ -9,8 +9,8 @@ use crate::cursor::{Cursor, Malformed};
 pub const MESH_DOMAIN_SUFFIX: &str = ".mesh.internal";
 
 /// Hosts give these a meaning of their own: the loopback (RFC 6761 section 6.3) under its usual names,
-/// systemd's synthetic names, and those under which programs look for a proxy or a tunnel.
-const RESERVED: [&str; 11] = [
+/// and systemd's synthetic names.
+const RESERVED: [&str; 9] = [
     "localhost",
     "localhost4",
     "localhost6",
@@ -20,9 +20,10 @@ const RESERVED: [&str; 11] = [
     "_outbound",
     "_localdnsstub",
     "_localdnsproxy",
-    "wpad",
-    "isatap",
 ];
+
+/// Programs look for these in every search domain, to find a proxy or a tunnel.
+pub const SOUGHT_IN_SEARCH_DOMAINS: [&str; 2] = ["wpad", "isatap"];
 
 const MAX_LENGTH: usize = 63;
 const MAX_GROUP_LENGTH: usize = 32;
@@ -57,7 +58,7 @@ impl Name {
 
     /// Whether this name must never lead to a member, unless [`MESH_DOMAIN_SUFFIX`] follows it.
     pub fn is_reserved(&self) -> bool {
-        RESERVED.iter().any(|reserved| self.is(reserved))
+        RESERVED.iter().chain(&SOUGHT_IN_SEARCH_DOMAINS).any(|reserved| self.is(reserved))
     }
 
     /// Compares without regard to case, as DNS does.

@@ -40,7 +40,7 @@ fn chromium_draws_the_map_and_loads_nothing_from_elsewhere() {
     let page =
         lab.sh(1, &format!("{browser} --virtual-time-budget=1500 --dump-dom '{SITE}/#n5' 2>> browser.log"));
     let (map, panel) = page.split_once("<aside>").unwrap();
-    assert_eq!(["data-id", "node absent"].map(|mark| map.matches(mark).count()), [5, 1], "{map}");
+    assert_eq!(["data-id", " absent\""].map(|mark| map.matches(mark).count()), [5, 1], "{map}");
     assert!(panel.contains("offline, last seen"), "{panel}");
     let log = std::fs::read_to_string(lab.path("browser.log")).unwrap();
     assert!(!log.contains("CONSOLE"), "{log}");

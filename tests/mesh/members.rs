@@ -43,7 +43,7 @@ fn an_invited_node_pings_across_two_hops_while_its_inviter_is_offline() {
     assert_eq!(seen["hops"], 2, "{seen}");
     assert_eq!(seen["groups"][1], "eu", "{seen}");
     assert_eq!(lab.ask(4, "status")["mode"], "fisheye");
-    assert!(lab.sh(4, "tunhop members").contains("through n3, 2 hops"));
+    assert!(lab.sh(4, "tunhop members --wide").contains("through n3, 2 hops"));
     assert!(!dana.log().contains("tunhop1i"));
     assert!(fail(&mut lab.command(4, "tunhop invite eve"), 1).contains("holds the mesh's secret"));
     assert!(fail(&mut lab.command(4, "tunhop revoke n2"), 1).contains("only a node that holds"));

@@ -41,7 +41,7 @@ fn a_node_with_another_secret_gets_no_reply() {
     lab.filter(1, "output", "oif to-n2 meta l4proto { udp, icmp } counter");
     let _member = lab.agent(1, "tunhop up");
     let stranger = lab.agent(2, "TUNHOP_SECRET=$(tunhop secret) tunhop up");
-    stranger.wait_for_log("has not answered; check that it runs with the same secret");
+    stranger.wait_for_log("does not answer: its port is open, so it has another secret");
     assert!(lab.drops(1, "stranger") >= 3);
     assert!(lab.sh(1, "nft list ruleset").contains("counter packets 0 "));
 }

@@ -3,7 +3,7 @@
 use std::io::{BufRead, BufReader, ErrorKind, Write};
 use std::os::fd::BorrowedFd;
 use std::os::unix::net::UnixStream;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
@@ -17,8 +17,8 @@ const REPLY_TIMEOUT: Duration = Duration::from_secs(20);
 
 /// The error for a socket at which no node listens.
 #[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct NoNode(String);
+#[error("no node answers at {}; start one with `tunhop up --detach` or `tunhop service install`, or name its --socket", .0.display())]
+pub struct NoNode(pub PathBuf);
 
 /// A connection to a running node, on which one request has been sent.
 pub struct Client {
@@ -36,14 +36,14 @@ impl Client {
     pub fn connect(socket: &Path) -> Result<UnixStream> {
         let place = socket.display();
         UnixStream::connect(socket).map_err(|error| match error.kind() {
-ErrorKind::PermissionDenied => anyhow!("{place} belongs to another user; run this as the node's user, or with sudo"),
-_ => match other_users::hint_at_node().filter(|_| socket == paths::socket()) {
-Some(hint) => anyhow!("no node of this user's is running; {hint}"),
-None => NoNode(format!(
-"no node answers at {place}; start one with `tunhop up --detach` or `tunhop service install`, or name its --socket"
-)).into(),
-},
-})
+            ErrorKind::PermissionDenied => {
+                anyhow!("{place} belongs to another user; run this as the node's user, or with sudo")
+            }
+            _ => match other_users::hint_at_node().filter(|_| socket == paths::socket()) {
+                Some(hint) => anyhow!("no node of this user's is running; {hint}"),
+                None => NoNode(socket.into()).into(),
+            },
+        })
     }
 
     /// Sends a request and reads the first line of its answer.

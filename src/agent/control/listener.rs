@@ -39,7 +39,7 @@ impl Listener {
             match std::os::unix::net::UnixStream::connect(path) {
                 Ok(stream) => {
                     let process =
-                        Process::listening_on(&stream).map(|node| format!(", as process {}", node.pid));
+                        Process::listening_on(&stream).map(|(node, _)| format!(", as process {}", node.pid));
                     bail!(
                         "another node is answering at {}{}; `tunhop down` stops it, or give this one its own --socket",
                         path.display(),

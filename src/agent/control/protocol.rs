@@ -73,6 +73,9 @@ pub enum SetOutcome {
     Changed(Changed),
 }
 
+/// This stands among the keys that need a restart when a node has become a gateway without CAP_NET_RAW.
+pub const PINGS_NEED_RESTART: &str = "the privilege that a gateway needs to carry `ping`";
+
 #[derive(Default, Serialize, Deserialize)]
 pub struct Changed {
     /// The new value of each changed key.

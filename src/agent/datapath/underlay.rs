@@ -48,7 +48,8 @@ impl Underlay {
             _ => Err(error),
         });
         let port = port.with_context(|| {
-            format!("cannot listen on {listen}; pick another address or port with --listen")
+            format!("cannot listen on {listen}; if another user's node has the port, stop that with `tunhop down` as that user, \
+                 or pick another address or port with --listen")
         })?;
         Ok(Self {
             uses_gso: port.can_segment.into(),

@@ -144,8 +144,8 @@ impl Internet {
             Self::OnlyByExit
         } else if !settings.install_routes || settings.node.gateways.exit == Exit::None {
             Self::ByUplink
-        } else if resolution == Resolution::Pending {
-            // The host's resolver must still be able to get out.
+        } else if resolution == Resolution::Pending && !settings.all_traffic {
+            // The host's resolver must still be able to get out. With `all_traffic` the node asks it by its own port.
             Self::ByUplink
         } else {
             Self::ByExit

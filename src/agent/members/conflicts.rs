@@ -15,7 +15,11 @@ const YIELD_DELAY: Duration = Duration::from_secs(1);
 const WARNING_SPACING: Duration = Duration::from_secs(10);
 const WARNING_BURST: u32 = 3;
 
-pub const CLONE_REMEDY: &str = "delete the copied state folder, and start that node again or invite it anew";
+/// A conflict that this node has won is shown for this long. The loser has moved or stopped by then.
+const WON_CONFLICT_SHOWN_FOR: Duration = Duration::from_mins(5);
+
+pub const CLONE_REMEDY: &str =
+    "each host needs its own; on the second one only, run `tunhop leave` and join with a new invitation";
 
 /// A conflict in words for the user.
 pub struct Explanation {
@@ -29,6 +33,7 @@ pub struct Conflicts {
     last: Option<AddressConflict>,
     /// The time at which this node must give its addresses up.
     yield_at: Time,
+    last_at: Time,
     has_warned_of_name: bool,
     warnings: TokenBucket,
 }
@@ -38,6 +43,7 @@ impl Conflicts {
         Self {
             last: None,
             yield_at: Time::NEVER,
+            last_at: Time::ZERO,
             has_warned_of_name: false,
             warnings: TokenBucket::new(WARNING_SPACING, WARNING_BURST),
         }
@@ -55,7 +61,12 @@ impl Conflicts {
         let is_about_to_yield = self.last.as_ref().is_some_and(|last| last.must_yield);
         if conflict.must_yield || !is_about_to_yield {
             self.last = Some(conflict);
+            self.last_at = now;
         }
+    }
+
+    pub fn forget_settled(&mut self, now: Time) {
+        self.last.take_if(|conflict| !conflict.must_yield && now >= self.last_at + WON_CONFLICT_SHOWN_FOR);
     }
 
     /// Warns that a member was `refused` a link because a `neighbor` has its address.
@@ -130,9 +141,14 @@ fn explain(conflict: &AddressConflict) -> Explanation {
     let other = conflict.other.name();
     let address = conflict.address;
     if conflict.is_clone {
+        let how = if conflict.other.is_invited() {
+            "one invitation was used twice, or the state folder was cloned"
+        } else {
+            "the state folder was cloned"
+        };
         Explanation {
             cause: format!(
-                "another running node, {other}, has this node's key and its address {address}: the state folder was cloned"
+                "another running node, {other}, has this node's key and its address {address}: {how}"
             ),
             remedy: CLONE_REMEDY,
         }

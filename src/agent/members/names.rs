@@ -1,12 +1,14 @@
 //! Decides which names the host's programs are to find, and at which addresses.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
 use super::known::KnownMembers;
 use crate::agent::host::NamedMember;
-use crate::config::Settings;
+use crate::config::{NameService, Settings};
 use crate::forward::AddressBook;
+use crate::stack::HostNames;
+use crate::trust::SOUGHT_IN_SEARCH_DOMAINS;
 
 /// /etc/hosts is read from its start at each look-up, so it gets no more members than this.
 const MAX_IN_HOSTS_FILE: usize = 4096;
@@ -15,7 +17,7 @@ const MAX_IN_HOSTS_FILE: usize = 4096;
 pub struct Names {
     present: BTreeMap<String, Vec<IpAddr>>,
     /// These keep their names, so that a program fails to reach one and does not try the LAN's host of that name.
-    pub absent: BTreeMap<String, Vec<IpAddr>>,
+    absent: BTreeMap<String, Vec<IpAddr>>,
 }
 
 impl Names {
@@ -37,17 +39,33 @@ impl Names {
 
     /// Returns the members in the order of their names.
     pub fn for_hosts_file(&self, settings: &Settings) -> Vec<NamedMember> {
-        // In Compose, a peer's name on the underlay is usually its name in the mesh too.
-        let proxy = settings.peer_proxy.as_ref().map(|proxy| &proxy.server);
-        let outside = || settings.peers.iter().chain(proxy).chain(&settings.announce.health_check);
+        let taken = names_of_servers(settings);
         let named = |(name, addresses): (&String, &Vec<IpAddr>)| NamedMember {
             name: name.clone(),
             addresses: addresses.clone(),
-            is_name_taken: outside().any(|server| server.host.eq_ignore_ascii_case(name)),
+            is_name_taken: taken.contains(name),
         };
         let mut members: Vec<_> =
             self.present.iter().chain(&self.absent).take(MAX_IN_HOSTS_FILE).map(named).collect();
         members.sort_by(|a, b| a.name.cmp(&b.name));
         members
     }
+
+    pub fn for_dns(self, settings: &Settings) -> HostNames {
+        let mut withheld = BTreeSet::new();
+        if settings.names != NameService::Hosts {
+            withheld.extend(
+                names_of_servers(settings).into_iter().chain(SOUGHT_IN_SEARCH_DOMAINS.map(String::from)),
+            );
+        }
+        HostNames { absent: self.absent, withheld }
+    }
+}
+
+/// Returns the hosts outside the mesh that the node itself must find. In Compose, a peer's name on the underlay is
+/// usually its name in the mesh too.
+fn names_of_servers(settings: &Settings) -> BTreeSet<String> {
+    let proxy = settings.peer_proxy.as_ref().map(|proxy| &proxy.server);
+    let servers = settings.peers.iter().chain(proxy).chain(&settings.announce.health_check);
+    servers.map(|server| server.host.to_ascii_lowercase()).collect()
 }

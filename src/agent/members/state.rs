@@ -172,14 +172,15 @@ impl State {
         write(&remembered::path(&self.folder), &values.to_text())
     }
 
-    /// Makes `changes` to the remembered settings. They must have been found valid.
-    pub fn change_settings(&self, changes: &[Change]) -> Result<()> {
-        let mut values = remembered::Remembered::read(&self.folder)?;
-        if values.apply(changes)?.is_empty() { Ok(()) } else { self.store_settings(&values) }
-    }
-
-    pub fn forget_settings(&self) -> Result<()> {
-        remove(&remembered::path(&self.folder))
+    /// Makes `changes` to the remembered settings. They must have been found valid. Returns those that undo them.
+    pub fn change_settings(&self, changes: &[Change]) -> Result<Vec<Change>> {
+        let before = remembered::Remembered::read(&self.folder)?;
+        let mut values = before.clone();
+        let undo = values.apply(changes)?;
+        if values != before {
+            self.store_settings(&values)?;
+        }
+        Ok(undo)
     }
 
     /// Deletes all that nodes and commands have stored, and the folder unless it holds something else too.

@@ -67,6 +67,11 @@ impl ConfiguredPeers {
             .collect();
     }
 
+    /// Forgets what has been said against an address that has just answered.
+    pub fn handle_link_up(&mut self, remote: SocketAddr) {
+        self.send_errors.remove(&remote);
+    }
+
     pub fn handle_send_error(&mut self, now: Time, remote: SocketAddr, error: SendError) {
         if self.addresses.values().flatten().any(|&address| address == remote) {
             self.send_errors.retain(|_, &mut (_, time)| now < time + EVIDENCE_LIFETIME);
@@ -172,16 +177,25 @@ impl ConfiguredPeers {
                 "check `peer_proxy`, its password, and that the peer listens on a port that it allows";
             return Fault { cause, remedy: remedy.into() };
         }
-        let evidence = |&address: &SocketAddr| Evidence {
-            address,
-            is_in_mesh: node.table().book.is_in_mesh(address.ip()),
-            is_on_link: self.networks.iter().any(|network| network.contains(address.ip())),
-            udp: self
+        if node.is_revoked(node.own()) {
+            let cause = format!("{peer} does not answer, since this node has been revoked");
+            return Fault { cause, remedy: "join with a new invitation".into() };
+        }
+        let evidence = |&address: &SocketAddr| {
+            let tcp = tcp_links.last_dial(address);
+            // An error from before the port has opened says nothing of it.
+            let opened_at = tcp.filter(|tcp| tcp.result.is_ok()).map_or(Time::ZERO, |tcp| tcp.since);
+            let udp = self
                 .send_errors
                 .get(&address)
-                .filter(|&&(_, time)| now() < time + EVIDENCE_LIFETIME)
-                .map(|&(error, _)| error),
-            tcp: tcp_links.last_dial(address),
+                .filter(|&&(_, time)| time >= opened_at && now() < time + EVIDENCE_LIFETIME);
+            Evidence {
+                address,
+                is_in_mesh: node.table().book.is_in_mesh(address.ip()),
+                is_on_link: self.networks.iter().any(|network| network.contains(address.ip())),
+                udp: udp.map(|&(error, _)| error),
+                tcp: tcp.map(|tcp| tcp.result),
+            }
         };
         // A host that lacks one IP version has no route to those addresses, which says nothing of the peer.
         match addresses

@@ -12,8 +12,9 @@ use tokio::time::timeout;
 use super::tcp_links::connect_from;
 use crate::stack::{DNS_PORT, HostPort, look_up_over};
 
-/// systemd-resolved lists the servers behind its stub in the first.
-const SERVER_LISTS: [&str; 2] = ["/run/systemd/resolve/resolv.conf", "/etc/resolv.conf"];
+/// systemd-resolved and NetworkManager list the servers behind their local ones in the first two.
+const SERVER_LISTS: [&str; 3] =
+    ["/run/systemd/resolve/resolv.conf", "/run/NetworkManager/no-stub-resolv.conf", "/etc/resolv.conf"];
 
 const TIMEOUT: Duration = Duration::from_secs(5);
 

@@ -19,8 +19,9 @@ use crate::agent::check_credentials;
 use crate::agent::configuration::Configuration;
 use crate::agent::control::{Client, Kept, Question};
 use crate::agent::state::State;
+use crate::config::remembered::Change;
 use crate::config::{ConfigError, Settings, Sources, harmless, paths};
-use crate::os::{files, host};
+use crate::os::{files, host, process};
 
 /// Root's service must not run a file that another user could replace, so it gets a copy here.
 const SYSTEM_PROGRAM: &str = "/usr/local/bin/tunhop";
@@ -31,7 +32,7 @@ const HIDDEN_FOLDERS: [&str; 5] = ["/home", "/root", "/run/user", "/tmp", "/var/
 
 const UNIT_MODE: u32 = 0o644;
 const PROGRAM_MODE: u32 = 0o755;
-const WRITABLE_BY_ALL: u32 = 0o002;
+const WRITABLE_BY_OTHERS: u32 = 0o022;
 
 #[derive(Subcommand)]
 pub enum Verb {
@@ -62,19 +63,21 @@ pub fn run(verb: &Verb) -> Result<()> {
 fn install(service: Service, mut sources: Sources) -> Result<()> {
     let unit_path = service.unit_path()?;
     ensure!(is_ours_or_absent(&unit_path), "{} is not tunhop's own; move it away first", unit_path.display());
-    let reachable = service.systemctl(&["show-environment"]);
+    let reachable = service.systemctl(&["show-environment"]).ok();
     reachable
-        .context("this user has no service manager in this session; log in as that user, or use sudo")?;
+        .context("this user has no service manager in this session; use sudo, or log in as that user")?;
     let settings = Settings::load(&sources)?.settings;
     check_places(&settings)?;
 
     // A node that was started by hand becomes the service, with the settings that it has.
     let running = RunningNode::of_folder(&settings.state_dir);
-    let asked = running.as_ref().and_then(|_| Client::ask::<Kept>(&settings.socket, Question::Remember).ok());
-    let Kept { keys: mut remembered, file } = asked.unwrap_or_default();
-    let system_file =
-        Some(PathBuf::from(paths::SYSTEM_CONFIG)).filter(|file| service == Service::System && file.exists());
-    sources.file = sources.file.or(file).or(system_file).map(std::path::absolute).transpose()?;
+    let Kept { keys: mut remembered, file } = match &running {
+Some(node) if !node.is_service() => Client::ask(&settings.socket, Question::Remember)
+.context("the running node cannot hand its settings over; stop it with `tunhop down`, and give its flags to this command")?,
+_ => Kept::default(),
+};
+    sources.file =
+        sources.file.or(file).or_else(|| service.config_file()).map(std::path::absolute).transpose()?;
     let loaded = Settings::load(&sources)?;
     check_places(&loaded.settings)?;
     check_credentials(&loaded.settings)?;
@@ -86,20 +89,29 @@ fn install(service: Service, mut sources: Sources) -> Result<()> {
         Service::User => unit::for_user(&std::env::current_exe()?, file.as_deref(), &settings.state_dir)?,
     };
 
-    let was_enabled = service.is_enabled();
+    let mut former = Former::note(service, running.as_ref())?;
+    // This command's own terminal may be at the other end of the mesh.
+    process::defer_interruptions()?;
     running.iter().try_for_each(RunningNode::stop)?;
-    if service.is_active() {
-        service.stop()?;
-    }
-    remembered.extend(Configuration::load(sources)?.remember(&State::open(&settings.state_dir)?)?);
-    write_unit(service, &unit_path, &text)?;
-    if let Err(error) = service.start() {
-        if !was_enabled {
-            uninstall(service)?;
-        }
-        return Err(error.context("the service does not start"));
+    let start = |former: &mut Former| {
+        service.stop().ok();
+        former.undo = Configuration::load(sources)?.remember(&State::open(&settings.state_dir)?)?;
+        write_unit(service, &unit_path, Some(&text))?;
+        service.start()
+    };
+    if let Err(error) = start(&mut former) {
+        let restored = former.restore(service, &settings.state_dir);
+        let state = restored.map_or_else(
+            |error| format!("nor does the node start as before ({error:#})"),
+            |()| "so all is as before".into(),
+        );
+        return Err(error.context(format!("the service does not start, {state}")));
     }
     service.systemctl(&["enable", UNIT])?;
+    remembered.extend(former.undo.into_iter().map(|change| change.key));
+    if let Some(file) = file {
+        output::note(format_args!("The service reads {}.", file.display()));
+    }
 
     for warning in &loaded.warnings {
         output::note(format_args!("warning: {}", harmless(warning)));
@@ -116,6 +128,28 @@ fn install(service: Service, mut sources: Sources) -> Result<()> {
     started::report(&settings.socket, &format!("The service starts it {when}."))
 }
 
+/// How things were before an installation, so that one that fails does not cost a remote user their way in.
+struct Former {
+    unit: Option<String>,
+    /// The changes that lead back to the remembered settings.
+    undo: Vec<Change>,
+    start: Option<Box<dyn FnMut() -> Result<()>>>,
+}
+
+impl Former {
+    fn note(service: Service, running: Option<&RunningNode>) -> Result<Self> {
+        let unit = fs::read_to_string(service.unit_path()?).ok();
+        Ok(Self { unit, undo: Vec::new(), start: running.and_then(RunningNode::starter) })
+    }
+
+    fn restore(self, service: Service, state_dir: &Path) -> Result<()> {
+        State::open(state_dir)?.change_settings(&self.undo)?;
+        service.systemctl(&["reset-failed", UNIT]).ok();
+        write_unit(service, &service.unit_path()?, self.unit.as_deref())?;
+        self.start.map_or(Ok(()), |mut start| start())
+    }
+}
+
 /// Returns whether there was a service.
 pub fn uninstall(service: Service) -> Result<bool> {
     let unit_path = service.unit_path()?;
@@ -127,8 +161,7 @@ pub fn uninstall(service: Service) -> Result<bool> {
         return Ok(was_there);
     }
     service.systemctl(&["reset-failed", UNIT]).ok();
-    fs::remove_file(&unit_path).with_context(|| format!("cannot remove {}", unit_path.display()))?;
-    service.systemctl(&["daemon-reload"])?;
+    write_unit(service, &unit_path, None)?;
     Ok(true)
 }
 
@@ -165,9 +198,9 @@ fn system_program() -> Result<PathBuf> {
     let program = std::env::current_exe()?;
     let is_roots = |path: &Path| {
         path.metadata()
-            .is_ok_and(|file| file.uid() == host::ROOT_USER_ID && file.mode() & WRITABLE_BY_ALL == 0)
+            .is_ok_and(|file| file.uid() == host::ROOT_USER_ID && file.mode() & WRITABLE_BY_OTHERS == 0)
     };
-    if program.ancestors().all(is_roots) && !is_hidden(&program) {
+    if program == Path::new(SYSTEM_PROGRAM) || program.ancestors().all(is_roots) && !is_hidden(&program) {
         return Ok(program);
     }
     let copy = || files::replace_with_mode(Path::new(SYSTEM_PROGRAM), &fs::read(&program)?, PROGRAM_MODE);
@@ -176,15 +209,16 @@ fn system_program() -> Result<PathBuf> {
     Ok(SYSTEM_PROGRAM.into())
 }
 
-/// Writes the unit, unless the package has the same. That one is then used, since upgrades keep it current.
-fn write_unit(service: Service, path: &Path, text: &str) -> Result<()> {
-    if unit::is_as_packaged(text) && Path::new(PACKAGED_UNIT).exists() {
-        fs::remove_file(path).ok();
-    } else {
-        fs::create_dir_all(path.parent().unwrap_or(path))
-            .and_then(|()| files::replace_with_mode(path, text.as_bytes(), UNIT_MODE))
-            .with_context(|| format!("cannot write {}", path.display()))?;
-    }
+/// Writes the unit, or removes it. If the package has the same, that one is used, since upgrades keep it current.
+fn write_unit(service: Service, path: &Path, text: Option<&str>) -> Result<()> {
+    let outcome = match text.filter(|text| !(unit::is_as_packaged(text) && Path::new(PACKAGED_UNIT).exists()))
+    {
+        Some(text) => fs::create_dir_all(path.parent().unwrap_or(path))
+            .and_then(|()| files::replace_with_mode(path, text.as_bytes(), UNIT_MODE)),
+        None if path.exists() => fs::remove_file(path),
+        None => Ok(()),
+    };
+    outcome.with_context(|| format!("cannot change {}", path.display()))?;
     service.systemctl(&["daemon-reload"]).map(drop)
 }
 

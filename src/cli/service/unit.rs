@@ -4,6 +4,9 @@ use std::path::Path;
 
 use anyhow::{Context, Result};
 
+use crate::cli::systemd::CONFIG_COMMENT;
+use crate::config::paths::SYSTEM_CONFIG;
+
 /// The unit of the Debian package, from which that of the system is made.
 pub const PACKAGED: &str = include_str!("../../../packaging/tunhop.service");
 
@@ -16,8 +19,7 @@ const PACKAGED_FLAGS: &str = " --config /etc/tunhop/tunhop.yaml";
 
 pub fn for_system(program: &Path, config: Option<&Path>) -> Result<String> {
     let flags = flag("--config", config)?;
-    Ok(HEADER.to_owned()
-        + &PACKAGED.replace(PACKAGED_FLAGS, &flags).replace(PACKAGED_PROGRAM, &quote(program)?))
+    Ok(header(config) + &PACKAGED.replace(PACKAGED_FLAGS, &flags).replace(PACKAGED_PROGRAM, &quote(program)?))
 }
 
 /// A user's service manager can set up few of the system unit's restrictions. The node confines itself.
@@ -25,7 +27,7 @@ pub fn for_user(program: &Path, config: Option<&Path>, state_dir: &Path) -> Resu
     let program = quote(program)?;
     let flags = flag("--config", config)? + &flag("--state-dir", Some(state_dir))?;
     Ok(format!(
-        "{HEADER}\
+        "{}\
          [Unit]\n\
          Description=tunhop mesh VPN\n\
          StartLimitIntervalSec=0\n\n\
@@ -39,13 +41,21 @@ pub fn for_user(program: &Path, config: Option<&Path>, state_dir: &Path) -> Resu
          RestartPreventExitStatus=2\n\
          LimitCORE=0\n\n\
          [Install]\n\
-         WantedBy=default.target\n"
+         WantedBy=default.target\n",
+        header(config)
     ))
 }
 
 /// Whether `unit` does just what the package's does.
 pub fn is_as_packaged(unit: &str) -> bool {
-    unit.strip_prefix(HEADER) == Some(PACKAGED)
+    unit.strip_prefix(&header(Some(Path::new(SYSTEM_CONFIG)))) == Some(PACKAGED)
+}
+
+/// Call it only with a path that [`quote`] has taken.
+fn header(config: Option<&Path>) -> String {
+    // A line that ended in a backslash would swallow the next, so an empty one follows.
+    HEADER.to_owned()
+        + &config.map(|path| format!("{CONFIG_COMMENT}{}\n\n", path.display())).unwrap_or_default()
 }
 
 fn flag(name: &str, path: Option<&Path>) -> Result<String> {
@@ -66,7 +76,6 @@ fn quote(path: &Path) -> Result<String> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::config::paths::SYSTEM_CONFIG;
 
     #[test]
     fn paths_stay_one_word_and_the_packages_own_give_its_unit() {

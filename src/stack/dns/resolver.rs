@@ -67,10 +67,7 @@ impl Resolver {
         }
         let own_reply = build_reply(message, |query| {
             let name = query.questions.first()?.qname.to_string();
-            match zone::find(&self.egress.book(), &name)? {
-                Node::Missing => zone::reply(query, &zone::find_absent(&self.egress.absent_members(), &name)),
-                node => zone::reply(query, &node),
-            }
+            zone::reply(query, &zone::find_for_host(&self.egress.book(), &self.egress.host_names(), &name)?)
         });
         match own_reply {
             Some(reply) => Some(reply),

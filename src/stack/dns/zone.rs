@@ -7,7 +7,7 @@ use simple_dns::{CLASS, Name, Packet, PacketFlag, RCODE, ResourceRecord};
 
 use super::message::reply_to;
 use crate::forward::AddressBook;
-use crate::stack::switch::AbsentMembers;
+use crate::stack::switch::HostNames;
 use crate::trust::MESH_DOMAIN_SUFFIX;
 
 /// The TTL of every record, and of a negative answer, in seconds.
@@ -50,13 +50,15 @@ pub fn find(book: &AddressBook, name: &str) -> Option<Node> {
     Some(owner.map_or(Node::Missing, |(name, _)| Node::Reverse(format!("{name}{MESH_DOMAIN_SUFFIX}"))))
 }
 
-/// Looks `name` up among the members that are away, so that a program fails to reach one and not to find it.
-pub fn find_absent(absent: &AbsentMembers, name: &str) -> Node {
+/// Works like [`find`], for a program of the host's.
+pub fn find_for_host(book: &AddressBook, names: &HostNames, name: &str) -> Option<Node> {
+    let node = find(book, name)?;
     let name = name.trim_end_matches('.').to_ascii_lowercase();
-    name.strip_suffix(MESH_DOMAIN_SUFFIX)
-        .and_then(|label| absent.get(label))
-        .cloned()
-        .map_or(Node::Missing, Node::Member)
+    Some(match (name.strip_suffix(MESH_DOMAIN_SUFFIX), node) {
+        (Some(label), _) if names.withheld.contains(label) => Node::Missing,
+        (Some(label), Node::Missing) => names.absent.get(label).cloned().map_or(Node::Missing, Node::Member),
+        (_, node) => node,
+    })
 }
 
 /// Builds the reply to `query`, whose first question names `node`.

@@ -73,8 +73,16 @@ fn start(n1_listeners: Listeners, n2_settings: Settings) {
     switch2.set_answers_dns(true);
     let wire1 = wire(&n1, &n2, &switch2);
     let wire2 = wire(&n2, &n1, &switch1);
-    Stack::start(settings(Vec::new(), Vec::new()), wire1, switch1, Arc::default(), arrivals1, n1_listeners)
-        .unwrap();
+    let stack1 = Stack::start(
+        settings(Vec::new(), Vec::new()),
+        wire1,
+        switch1,
+        Arc::default(),
+        arrivals1,
+        n1_listeners,
+    );
+    // A stack listens for as long as its handle lives.
+    std::mem::forget(stack1.unwrap());
     Stack::start(n2_settings, wire2, switch2, Arc::default(), arrivals2, Listeners::default()).unwrap();
 }
 

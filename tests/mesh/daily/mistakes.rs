@@ -13,6 +13,7 @@ pub fn tests() -> Vec<Trial> {
         sudo_in_the_wrong_place_names_the_other_user,
         an_invitation_and_a_secret_work_wherever_they_can_and_are_named_elsewhere,
         revoking_a_holder_of_the_secret_says_that_it_is_still_in,
+        an_invitation_that_is_used_twice_or_allows_too_little_says_what_to_do,
         words_of_other_products_lead_to_ours,
     ]
 }
@@ -147,11 +148,40 @@ fn revoking_a_holder_of_the_secret_says_that_it_is_still_in() {
     vps.refuses("sudo tunhop revoke alice", 1, &["still in", "secret"]);
 }
 
+fn an_invitation_that_is_used_twice_or_allows_too_little_says_what_to_do() {
+    let world = World::new();
+    let [vps, alice, bob] = world.boot([Plain, Plain, Plain]);
+    found(&vps, "up --detach");
+    enlist(&vps, &alice, "alice", "service install");
+    bob.says(&format!("sudo tunhop join {}sudo tunhop service install", alice.sh("cat alice.txt")));
+    bob.wait_for("tunhop doctor | grep 'one invitation was used twice'");
+    bob.sh("sudo tunhop leave --yes");
+
+    alice.refuses("sudo tunhop set name=laptop", 2, &["invitation decides", "tunhop revoke alice"]);
+    vps.refuses("sudo tunhop exit alice", 1, &["its invitation allows none"]);
+    let offer = "sudo tunhop set announce.prefixes=0.0.0.0/0,::/0";
+    let address = alice.sh("tunhop ip");
+    let advice = fail(&mut alice.command(offer), 2);
+    let commands: Vec<_> =
+        advice.split('`').skip(1).step_by(2).map(|command| format!("sudo {command}\n")).collect();
+    let invitation =
+        vps.sh(&(commands[..2].concat().replace("> FILE", "--peer vps.example.org > FILE") + "cat FILE"));
+    alice.sh(&format!(
+        "echo {} > FILE\n{}{offer}",
+        invitation.lines().last().unwrap(),
+        commands[2..].concat()
+    ));
+    vps.wait_for("sudo tunhop exit alice");
+    assert_eq!(alice.sh("tunhop ip"), address);
+}
+
 fn words_of_other_products_lead_to_ours() {
     for (typed, meant) in [
         ("peers", "tunhop members"),
         ("stop", "tunhop down"),
         ("lab up ring", "ring:5"),
+        ("service stop", "tunhop down"),
+        ("set --exit-node=vps", "tunhop exit NAME"),
         ("membrs", "members"),
     ] {
         let error = fail(&mut shell(&format!("tunhop {typed}")), 2);

@@ -87,11 +87,22 @@ fn a_member_shadows_no_name_that_the_host_has() {
         assert_eq!(address_of(laptop, "printer"), "192.0.2.9");
     }
 
-    // The node must go on finding a peer that the LAN's search domain leads to.
+    // A node must go on finding a peer that the LAN's search domain leads to.
     vps.sh("sudo tunhop set name=vps");
-    alice.sh("echo search example.org | sudo tee -a /etc/resolv.conf; sudo tunhop set peers=vps");
-    wait_for_name(&alice, "vps.mesh.internal", &address);
-    wait_for_name(&alice, "vps", VPS_ADDRESS);
+    alice.sh("echo search example.org | sudo tee -a /etc/resolv.conf");
+    bob.sh("sudo resolvectl domain to-n4 example.org");
+    for laptop in [&alice, &bob] {
+        wait_for_name(laptop, "vps.mesh.internal", &address);
+        laptop.sh("sudo tunhop set peers=vps");
+        wait_for_name(laptop, "vps", VPS_ADDRESS);
+    }
+    assert_eq!(address_of(&alice, "vps.mesh.internal"), address.trim());
+
+    vps.sh("sudo tunhop set name=wpad");
+    for laptop in [&alice, &bob] {
+        laptop.wait_for("tunhop members | grep 'wpad.*online'");
+        assert_eq!(address_of(laptop, "wpad"), "");
+    }
 }
 
 fn resolved_keeps_the_names_whatever_happens_to_it() {

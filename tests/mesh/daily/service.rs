@@ -39,8 +39,18 @@ fn the_service_takes_over_a_node_with_its_flags_and_survives_crashes_and_power_c
 
     assert!(alice.sh("sudo tunhop down").contains("next boot"));
     assert_eq!(alice.says("systemctl is-active tunhop"), "inactive\n");
-    alice.sh("sudo tunhop service uninstall");
-    alice.refuses("sudo tunhop service install --listen 192.0.2.1:1", 1, &["cannot listen on 192.0.2.1:1"]);
+    alice.refuses("tunhop status", 1, &["the service is stopped", "sudo tunhop service install"]);
+
+    // A file that was named once stays, and an installation that fails leaves all as it was.
+    alice.sh("echo 'http: 6981' | sudo tee /etc/node.yaml; sudo tunhop service install -c /etc/node.yaml");
+    alice.sh("sudo tunhop down; sudo tunhop service install");
+    alice.refuses(
+        "sudo tunhop service install --listen 192.0.2.1:1",
+        1,
+        &["as before", "cannot listen on 192.0.2.1:1"],
+    );
+    assert_eq!(alice.ask("status")["http"], "127.0.0.1:6981");
+    alice.sh("sudo systemctl restart tunhop; sudo tunhop service uninstall");
     alice.reboot();
     alice.refuses("tunhop status", 1, &["no node answers"]);
 }

@@ -65,6 +65,10 @@ fn move_to_an_exit_and_back(resolver: Resolver) {
     // With no exit nothing gets out, but the node still finds the exit when that is back at another address.
     vps.sh("sudo tunhop down");
     alice.wait_for("tunhop exit | grep 'no Internet'");
+    alice.sh("sudo tunhop down; sudo rm -f /var/lib/tunhop/members.json");
+    world.move_vps_name("# gone");
+    alice.reboot();
+    alice.wait_for("tunhop doctor | grep 'sudo tunhop exit none'");
     assert!(!alice.works("getent hosts lonely.example.org || curl -sm1 198.51.100.80"));
     assert!(!world.lan_resolver.log().contains("lonely"));
     vps.sh("sudo sed -i s/113.1/113.7/ /etc/systemd/network/*; sudo networkctl reload; sudo rm -f /var/lib/tunhop/members.json");

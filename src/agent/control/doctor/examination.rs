@@ -14,6 +14,7 @@ use crate::config::Settings;
 use crate::node::status::LinkTransport;
 use crate::node::status::Neighbor;
 use crate::node::{Exit, Node, is_default_route};
+use crate::os::host::is_root;
 use crate::os::netlink::LinkAddress;
 use crate::os::privileges::{self, Capability};
 use crate::overlay::FULL_MTU;
@@ -59,6 +60,9 @@ impl Examination<'_> {
         findings.extend(self.check_bridge());
         findings.push(self.check_offloads());
         findings.push(self.check_exit());
+        if is_root() {
+            findings.iter_mut().filter_map(|finding| finding.remedy.as_mut()).for_each(add_sudo);
+        }
         findings
     }
 
@@ -281,10 +285,22 @@ impl Examination<'_> {
             }
             (None, Exit::None) => Finding::ok("exit", "none is asked for"),
             (None, _) => {
-                let remedy = "run `tunhop set announce.prefixes=0.0.0.0/0,::/0` on a member, or choose anew with `tunhop exit`";
-                Finding::problem("exit", self.status.exit_problem.clone().unwrap_or_default(), remedy)
+                let mut message = self.status.exit_problem.clone().unwrap_or_default();
+                if self.host.installation.host_traffic() != HostTraffic::None {
+                    message += ", so this host has no Internet";
+                }
+                let remedy = "`tunhop exit none` goes direct. Otherwise start the exit, \
+                              and if it offers none run `tunhop set announce.prefixes=0.0.0.0/0,::/0` there";
+                Finding::problem("exit", message, remedy)
             }
         }
+    }
+}
+
+/// Whoever reads the findings of root's node may well have asked without sudo, and the remedies need it.
+fn add_sudo(remedy: &mut String) {
+    for command in ["set", "exit none", "invite", "join", "leave"] {
+        *remedy = remedy.replace(&format!("`tunhop {command}"), &format!("`sudo tunhop {command}"));
     }
 }
 

@@ -10,7 +10,7 @@ const MAX_MISMATCHES: usize = 5;
 pub fn urgent_problems(node: &Node, conflicts: &Conflicts, records: &Records) -> Vec<Finding> {
     let mut problems = Vec::new();
     if node.is_revoked(node.own()) {
-        let remedy = "ask for a new invitation, stop the node, and run `tunhop join --force`";
+        let remedy = "ask for a new invitation, stop the node, run `tunhop join --force FILE`, and start it";
         problems.push(Finding::problem("identity", "this node has been revoked", remedy));
     }
     if let Some(Explanation { cause, remedy }) = conflicts.explain_last() {

@@ -21,6 +21,7 @@ use super::framing;
 use super::queues::{Backlog, Dial, TcpLinks};
 use crate::agent::datapath::MeshWire;
 use crate::config::Settings;
+use crate::os::host;
 use crate::overlay::Endpoint;
 use crate::stack::Wire;
 
@@ -95,7 +96,7 @@ async fn dial(dialling: Rc<Dialling>, Dial { to, mut backlog }: Dial, wire: Rc<M
 async fn connect(dialling: &Dialling, to: SocketAddr, links: &TcpLinks) -> io::Result<TcpStream> {
     let Some(proxy) = &dialling.proxy else {
         let outcome = dialling.connect_directly(to).await;
-        links.set_last_dial(to, outcome.as_ref().map(drop).map_err(io::Error::kind));
+        links.set_last_dial(host::now(), to, outcome.as_ref().map(drop).map_err(io::Error::kind));
         return outcome;
     };
     let peer = links.name_of(to);

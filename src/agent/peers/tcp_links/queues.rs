@@ -12,6 +12,7 @@ use super::framing;
 use crate::overlay::DropReason;
 use crate::overlay::frame::Kind;
 use crate::stack::HostPort;
+use crate::time::Time;
 
 /// This many batches of data can wait for one connection.
 /// Further ones are dropped, which the TCP inside the tunnel needs as its sign of congestion.
@@ -45,13 +46,19 @@ pub struct Dial {
     pub backlog: Backlog,
 }
 
+/// How the last attempt to connect without a proxy has ended, and since when all have ended so.
+#[derive(Clone, Copy)]
+pub struct DialOutcome {
+    pub result: Result<(), ErrorKind>,
+    pub since: Time,
+}
+
 struct ConfiguredPeer {
     /// The proxy is given the peer as the user wrote it, since its rules may go by names.
     name: HostPort,
     /// Why the last attempt through the proxy failed, if it did.
     failure: Option<String>,
-    /// How the last attempt without a proxy has ended.
-    last_dial: Option<Result<(), ErrorKind>>,
+    last_dial: Option<DialOutcome>,
 }
 
 /// The queues of every TCP connection, by its remote address. Any thread can send through them.
@@ -134,11 +141,14 @@ impl TcpLinks {
         self.installs_routes.load(Relaxed)
     }
 
-    pub fn set_last_dial(&self, address: SocketAddr, outcome: Result<(), ErrorKind>) {
-        lock(&self.peers).entry(address).and_modify(|peer| peer.last_dial = Some(outcome));
+    pub fn set_last_dial(&self, now: Time, address: SocketAddr, result: Result<(), ErrorKind>) {
+        if let Some(peer) = lock(&self.peers).get_mut(&address) {
+            let since = peer.last_dial.filter(|last| last.result == result).map_or(now, |last| last.since);
+            peer.last_dial = Some(DialOutcome { result, since });
+        }
     }
 
-    pub fn last_dial(&self, address: SocketAddr) -> Option<Result<(), ErrorKind>> {
+    pub fn last_dial(&self, address: SocketAddr) -> Option<DialOutcome> {
         lock(&self.peers).get(&address)?.last_dial
     }
 

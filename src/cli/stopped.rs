@@ -1,0 +1,41 @@
+//! Finds out why no node answers: it may have stopped with an error, or be root's and stopped.
+
+use anyhow::anyhow;
+
+use super::systemd::Service;
+use crate::agent::control::NoNode;
+use crate::config::{other_users, paths};
+use crate::os::host;
+
+/// Returns a better error in place of one that only says that the default socket is not there.
+pub fn explain(error: anyhow::Error) -> anyhow::Error {
+    let is_default = error.downcast_ref().is_some_and(|NoNode(socket)| *socket == paths::socket());
+    match is_default.then(reason).flatten() {
+        Some(reason) => anyhow!("no node answers, since {reason}"),
+        None => error,
+    }
+}
+
+fn reason() -> Option<String> {
+    let mut services = Service::of_this_user().into_iter().flat_map(|own| [own, Service::System]);
+    if let Some(service) = services.find(|service| service.is_enabled()) {
+        let sudo = if service == Service::System { "sudo " } else { "" };
+        return Some(match service.property("StatusText") {
+            error if error.is_empty() => {
+                format!("the service is stopped; `{sudo}tunhop service install` starts it")
+            }
+            error => format!("the service has stopped with an error: {error}"),
+        });
+    }
+    let folder = paths::state_dir()?;
+    let [log, _] = paths::logs(&folder);
+    let log = std::fs::read_to_string(log).unwrap_or_default();
+    if let Some((time, error)) = log.lines().last().and_then(|line| line.split_once(" ERROR ")) {
+        return Some(format!("the detached one has stopped with an error, at {time}: {error}"));
+    }
+    let is_roots =
+        !host::is_root() && !other_users::has_joined(&folder) && other_users::one_with_state().is_some();
+    is_roots.then(|| {
+        "root's is stopped; start it with `sudo tunhop up --detach` or `sudo tunhop service install`".into()
+    })
+}
