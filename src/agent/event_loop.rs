@@ -495,11 +495,16 @@ impl Agent {
     fn publish_names(&mut self) {
         let settings = self.config.settings();
         let members = self.records.known_members(&self.node);
-        let names = (settings.names != NameService::Off).then(|| Names::of(&self.node.table().book, members));
+        let has_names = settings.names != NameService::Off;
+        let names = (has_names || settings.all_traffic).then(|| Names::of(&self.node.table().book, members));
         self.host.installation.update(|wanted| {
             wanted.dns_server = self.sockets.host_dns;
             wanted.name_service = settings.names;
-            wanted.members = names.as_ref().map(|names| names.for_hosts_file(settings)).unwrap_or_default();
+            wanted.members = names
+                .as_ref()
+                .filter(|_| has_names)
+                .map(|names| names.for_hosts_file(settings))
+                .unwrap_or_default();
         });
         self.datapath
             .shared()

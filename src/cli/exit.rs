@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::time::Duration;
 
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 use clap::Args;
 use serde_json::json;
 
@@ -123,6 +123,7 @@ fn show(options: &Options, socket: &Path) -> Result<()> {
             "exits": exits,
         }));
     }
+    ensure!(status.exit_traffic.is_some(), describe_exit(&status));
     if options.choice.is_none() && exits.is_empty() {
         output::line(format_args!("No member offers an exit. To offer one, run\n{HOW_TO_OFFER} there."))?;
     } else if options.choice.is_none() {

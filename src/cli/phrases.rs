@@ -24,7 +24,9 @@ pub fn describe_delay(member: &Member) -> String {
 
 /// Says which exit is in use, and by which traffic.
 pub fn describe_exit(status: &Status) -> String {
-    let traffic = status.exit_traffic.unwrap_or_default();
+    let Some(traffic) = status.exit_traffic else {
+        return "The node is an older tunhop, which does not say what uses an exit; restart it.".into();
+    };
     match (&status.exit, status.exit_choice.as_deref(), traffic) {
         (Some(exit), _, HostTraffic::None) => format!(
             "The exit is {exit}, {}.\nOther programs go direct, unless you run `tunhop exit {exit} --all-traffic`.",

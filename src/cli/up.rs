@@ -7,7 +7,7 @@ use tracing::level_filters::LevelFilter;
 use super::options::NodeOptions;
 use super::{detached, output, started};
 
-use crate::agent::state::State;
+use crate::agent::state::{State, down_command};
 use crate::agent::{self, Launch, logs};
 use crate::config::{ConfigError, Settings, Sources, harmless, paths};
 
@@ -66,7 +66,8 @@ fn detach(sources: &Sources) -> Result<()> {
             output::note(format_args!("warning: {warning}"));
         }
     }
-    started::report(&settings.socket, &format!("Its log is {}, and `tunhop down` stops it.", log.display()))
+    let down = down_command(&settings.state_dir);
+    started::report(&settings.socket, &format!("Its log is {}, and `{down}` stops it.", log.display()))
 }
 
 fn run_in_background(sources: Sources, level: LevelFilter, format: logs::Format) -> Result<()> {

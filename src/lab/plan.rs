@@ -16,7 +16,6 @@ use crate::trust::Name;
 
 const MAX_LINKS: usize = 4000;
 const MESH_V4: Ipv4Addr = Ipv4Addr::new(10, 44, 0, 0);
-const MESH_V6: Ipv6Addr = Ipv6Addr::new(0xfd44, 0, 0, 0, 0, 0, 0, 0);
 /// The start of the links' addresses. RFC 2544 sets this /15 aside for tests, so it is in none of Docker's
 /// pools.
 const UNDERLAY_V4: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 0);
@@ -94,11 +93,6 @@ impl Plan {
         Ipv4Addr::from_bits(MESH_V4.to_bits() + node as u32 + 1)
     }
 
-    /// Returns the node's IPv4 and IPv6 addresses in the mesh.
-    pub fn addresses(&self, node: usize) -> [IpAddr; 2] {
-        [self.address(node).into(), Ipv6Addr::from_bits(MESH_V6.to_bits() + node as u128 + 1).into()]
-    }
-
     pub fn link_between(&self, a: usize, b: usize) -> Option<usize> {
         self.topology.links.iter().position(|&link| link == (a.min(b), a.max(b)))
     }
@@ -134,10 +128,9 @@ impl Plan {
         // On each link the later node dials the earlier.
         let dialled = self.ends_at(node).filter(|end| end.other_node < node);
         let peers: Vec<_> = dialled.map(|end| end.other.ipv4().ip().to_string()).collect();
-        let [ipv4, ipv6] = self.addresses(node);
         let defaults = [
             ("name", self.name(node).into()),
-            ("addresses", format!("{ipv4}/16,{ipv6}/64")),
+            ("addresses", format!("{}/16,fd44::{:x}/64", self.address(node), node + 1)),
             ("peers", peers.join(",")),
             ("discovery.lan", "false".into()),
             ("discovery.direct_paths", "false".into()),

@@ -41,7 +41,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use dns::look_up_over;
+pub use dns::{View, look_up_over};
 pub use egress::Wire;
 pub use guest::{Guest, reset_unserved};
 pub use ports::{DNS_PORT, EXIT_DNS_PORT};
@@ -73,7 +73,7 @@ const RESET_GRACE: Duration = Duration::from_millis(350);
 #[derive(Default)]
 pub struct Listeners {
     pub proxy: Option<TcpListener>,
-    pub dns: Vec<(UdpSocket, TcpListener)>,
+    pub dns: Vec<(UdpSocket, TcpListener, View)>,
     /// Each forward's socket, with the place that it leads to.
     pub tcp_forwards: Vec<(TcpListener, HostPort)>,
     pub udp_forwards: Vec<(UdpSocket, HostPort)>,
@@ -176,8 +176,8 @@ impl Stack {
             let serve = move |client| proxy::serve(udp_relays.clone(), client);
             tasks.spawn_local(accept_all(adopt_tcp(listener)?, serve));
         }
-        for (socket, listener) in listeners.dns {
-            tasks.spawn_local(self.dns.clone().serve(adopt_udp(socket)?, adopt_tcp(listener)?));
+        for (socket, listener, view) in listeners.dns {
+            tasks.spawn_local(self.dns.clone().serve(adopt_udp(socket)?, adopt_tcp(listener)?, view));
         }
         for (listener, target) in listeners.tcp_forwards {
             let dialer = self.dialer.clone();

@@ -1,6 +1,6 @@
 //! The packet threads' side of the stack: it decides which packets are the stack's, and queues them for it.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, VecDeque};
 use std::net::IpAddr;
 use std::sync::atomic::{AtomicBool, AtomicU16, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, PoisonError};
@@ -38,14 +38,8 @@ pub struct Arrival {
     pub source: Source,
 }
 
-/// How the answers to the host's DNS queries differ from the address book. Names are in lower case.
-#[derive(Default)]
-pub struct HostNames {
-    /// The addresses of the members that are away.
-    pub absent: BTreeMap<String, Vec<IpAddr>>,
-    /// A search domain would lead these short names to a member, so not even their full names resolve.
-    pub withheld: BTreeSet<String>,
-}
+/// The members' addresses as the host's programs are to find them, by their names in lower case.
+pub type HostNames = BTreeMap<String, Vec<IpAddr>>;
 
 /// The stack's end of the queue.
 pub type Arrivals = UnboundedReceiver<Arrival>;

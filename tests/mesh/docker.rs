@@ -4,6 +4,7 @@ use std::path::Path;
 use std::process::Command;
 
 use nix::sys::signal::{SIGINT, SIGKILL};
+use serde_json::json;
 
 use crate::support::*;
 
@@ -13,6 +14,7 @@ pub fn tests() -> Vec<Trial> {
         every_verb_works_in_containers,
         an_interrupted_up_leaves_no_container_or_network,
         a_generated_compose_file_runs,
+        a_container_joins_by_a_variable_and_is_healthy_only_with_a_neighbor,
     ]
 }
 
@@ -122,4 +124,35 @@ fn a_generated_compose_file_runs() {
     wait_until("n3 reaches the first node", || {
         compose.works("n3", "sh -c 'ping -c1 -W1 10.44.0.1 && tunhop routes | grep \" no \"'")
     });
+}
+
+fn a_container_joins_by_a_variable_and_is_healthy_only_with_a_neighbor() {
+    require_image();
+    let folder = tempfile::tempdir().unwrap();
+    let file = folder.path().join("compose.yaml");
+    let write = |guest: serde_json::Value| {
+        let mut services = json!({"hub": {"environment": ["TUNHOP_SECRET", "TUNHOP_NAME=hub"]}, "guest": {"environment": guest}});
+        for service in services.as_object_mut().unwrap().values_mut() {
+            service["image"] = "${TUNHOP_IMAGE}".into();
+            service["cap_add"] = json!(["NET_ADMIN"]);
+            service["devices"] = json!(["/dev/net/tun"]);
+            service["healthcheck"] = json!({"interval": "300ms"});
+        }
+        std::fs::write(
+            &file,
+            json!({"services": services, "networks": {"default": {"internal": true}}}).to_string(),
+        )
+        .unwrap();
+    };
+    write(json!([]));
+    let compose = Compose::up("invited", &file);
+    wait_until("the hub runs", || compose.works("hub", "tunhop health"));
+    let invitation = succeed(&mut compose.command("exec -T hub tunhop invite bob --peer hub"));
+    write(json!({"TUNHOP_INVITATION": invitation.trim(), "TUNHOP_HEALTH_NEIGHBORS": "1"}));
+    succeed(&mut compose.command("up -d"));
+    let is = |health: &str| compose.inspect("guest", ".State.Health.Status") == health;
+    wait_until("the guest is healthy", || is("healthy"));
+    wait_until("the hub finds it by name", || compose.works("hub", "ping -c1 -W1 bob"));
+    succeed(&mut compose.command("stop hub"));
+    wait_until("the guest is unhealthy", || is("unhealthy"));
 }

@@ -10,7 +10,7 @@ use tracing::warn;
 
 use crate::agent::host::DnsPorts;
 use crate::config::{NameService, Settings};
-use crate::stack::{Listeners, Protocol};
+use crate::stack::{Listeners, Protocol, View};
 
 /// The standard library's backlog of 128 is too short for a burst of connections.
 const LISTEN_BACKLOG: i32 = 4096;
@@ -42,7 +42,9 @@ impl BoundSockets {
             listeners.proxy = Some(next.add_tcp(self, proxy).with_context(|| cannot_listen("proxy", proxy))?);
         }
         if let Some(dns) = settings.stack.dns {
-            listeners.dns.push(next.add_both(self, dns).with_context(|| cannot_listen("dns", dns))?);
+            listeners
+                .dns
+                .push(next.add_dns(self, dns, View::Mesh).with_context(|| cannot_listen("dns", dns))?);
         }
         for forward in &settings.stack.forwards {
             let failure = || cannot_listen("forwards", forward.listen);
@@ -68,7 +70,7 @@ impl BoundSockets {
             let attempt = |_| {
                 let port =
                     port.or_else(|| Some(UdpSocket::bind((address, 0)).ok()?.local_addr().ok()?.port()))?;
-                listeners.dns.push(self.add_both(earlier, SocketAddr::new(address, port)).ok()?);
+                listeners.dns.push(self.add_dns(earlier, SocketAddr::new(address, port), View::Host).ok()?);
                 Some(port)
             };
             (0..FREE_PORT_ATTEMPTS).find_map(attempt)
@@ -78,9 +80,14 @@ impl BoundSockets {
         self.host_dns = ipv4.map(|ipv4| DnsPorts { ipv4, ipv6 });
     }
 
-    fn add_both(&mut self, earlier: &Self, address: SocketAddr) -> io::Result<(UdpSocket, TcpListener)> {
+    fn add_dns(
+        &mut self,
+        earlier: &Self,
+        address: SocketAddr,
+        view: View,
+    ) -> io::Result<(UdpSocket, TcpListener, View)> {
         let listener = self.add_tcp(earlier, address)?;
-        Ok((self.add_udp(earlier, address)?, listener))
+        Ok((self.add_udp(earlier, address)?, listener, view))
     }
 
     fn add_tcp(&mut self, earlier: &Self, address: SocketAddr) -> io::Result<TcpListener> {

@@ -47,9 +47,11 @@ impl Underlay {
             }
             _ => Err(error),
         });
+        let is_taken = port.as_ref().is_err_and(|error| error.kind() == ErrorKind::AddrInUse);
+        let other_node =
+            if is_taken { ", or if another user's node has it, run `tunhop down` as that user" } else { "" };
         let port = port.with_context(|| {
-            format!("cannot listen on {listen}; if another user's node has the port, stop that with `tunhop down` as that user, \
-                 or pick another address or port with --listen")
+            format!("cannot listen on {listen}; pick another address or port with --listen{other_node}")
         })?;
         Ok(Self {
             uses_gso: port.can_segment.into(),

@@ -5,10 +5,10 @@ use std::net::IpAddr;
 
 use super::known::KnownMembers;
 use crate::agent::host::NamedMember;
-use crate::config::{NameService, Settings};
+use crate::config::Settings;
 use crate::forward::AddressBook;
 use crate::stack::HostNames;
-use crate::trust::SOUGHT_IN_SEARCH_DOMAINS;
+use crate::trust::{Certificate, SOUGHT_IN_SEARCH_DOMAINS};
 
 /// /etc/hosts is read from its start at each look-up, so it gets no more members than this.
 const MAX_IN_HOSTS_FILE: usize = 4096;
@@ -23,7 +23,7 @@ pub struct Names {
 impl Names {
     pub fn of(book: &AddressBook, members: KnownMembers) -> Self {
         let present: BTreeMap<_, _> =
-            book.names.iter().map(|(name, member)| (name.clone(), member.addresses().collect())).collect();
+            book.names.iter().map(|(name, member)| (name.clone(), addresses_of(member, &book.own))).collect();
         let mut absent = BTreeMap::new();
         for member in members.unrevoked().chain(members.departed()) {
             let name = member.name().as_str().to_ascii_lowercase();
@@ -31,7 +31,7 @@ impl Names {
                 book.members.get(&address).is_none_or(|&id| id == member.id) && !book.is_own(address)
             });
             if has_free_addresses && !present.contains_key(&name) {
-                absent.entry(name).or_insert_with(|| member.addresses().collect());
+                absent.entry(name).or_insert_with(|| addresses_of(member, &book.own));
             }
         }
         Self { present, absent }
@@ -52,14 +52,20 @@ impl Names {
     }
 
     pub fn for_dns(self, settings: &Settings) -> HostNames {
-        let mut withheld = BTreeSet::new();
-        if settings.names != NameService::Hosts {
-            withheld.extend(
-                names_of_servers(settings).into_iter().chain(SOUGHT_IN_SEARCH_DOMAINS.map(String::from)),
-            );
-        }
-        HostNames { absent: self.absent, withheld }
+        // The search domain leads a short name to the full one, so a member cannot keep that either.
+        let taken = names_of_servers(settings);
+        let is_free =
+            |name: &String| !taken.contains(name) && !SOUGHT_IN_SEARCH_DOMAINS.contains(&name.as_str());
+        self.present.into_iter().chain(self.absent).filter(|(name, _)| is_free(name)).collect()
     }
+}
+
+/// Returns the member's IPv4 addresses if both nodes have one, and else all. Programs try IPv6 first, and the
+/// member's host may have that turned off, as containers often do.
+fn addresses_of(member: &Certificate, own: &Certificate) -> Vec<IpAddr> {
+    let has_ipv4 = |node: &Certificate| node.addresses().any(|address| address.is_ipv4());
+    let prefers_ipv4 = has_ipv4(member) && has_ipv4(own);
+    member.addresses().filter(|address| address.is_ipv4() || !prefers_ipv4).collect()
 }
 
 /// Returns the hosts outside the mesh that the node itself must find. In Compose, a peer's name on the underlay is

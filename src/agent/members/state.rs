@@ -61,13 +61,12 @@ impl State {
             Err(TryLockError::WouldBlock) => {
                 let process =
                     Process::holding_lock_on(folder).map(|node| format!(", as process {}", node.pid));
-                let is_default = paths::state_dir().as_deref() == Some(folder);
-                let flag =
-                    if is_default { String::new() } else { format!(" --state-dir {}", folder.display()) };
+
                 bail!(
-                    "a node is running from {}{}; `tunhop down{flag}` stops it, and a second node needs another --state-dir",
+                    "a node is running from {}{}; `{}` stops it, and a second node needs another --state-dir",
                     folder.display(),
-                    process.unwrap_or_default()
+                    process.unwrap_or_default(),
+                    down_command(folder)
                 )
             }
             Err(TryLockError::Error(error)) => Err(error).with_context(unusable),
@@ -250,6 +249,14 @@ impl State {
         write(&self.folder.join(KEY_FILE), &text)
             .map_err(|error| anyhow!("{error:#}; name another folder with --state-dir"))?;
         Ok(key)
+    }
+}
+
+/// Returns the command that stops the node of `folder`.
+pub fn down_command(folder: &Path) -> String {
+    match paths::state_dir().as_deref() == Some(folder) {
+        true => "tunhop down".into(),
+        false => format!("tunhop down --state-dir {}", folder.display()),
     }
 }
 

@@ -107,7 +107,7 @@ impl<'a> Namespaces<'a> {
             let name = self.plan.name(node).to_ascii_lowercase();
             let is_reserved = name.parse().is_ok_and(|name: Name| name.is_reserved());
             hosts::Entry {
-                addresses: self.plan.addresses(node).into(),
+                addresses: vec![self.plan.address(node).into()],
                 full_name: format!("{name}{MESH_DOMAIN_SUFFIX}"),
                 short_name: (!is_reserved).then_some(name),
             }

@@ -12,6 +12,6 @@ mod server;
 mod upstream;
 mod zone;
 
-pub use resolver::{Resolver, look_up_over};
+pub use resolver::{Resolver, View, look_up_over};
 pub use server::Server;
 pub use upstream::Upstream;

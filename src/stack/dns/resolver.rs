@@ -33,6 +33,15 @@ const AAAA_GRACE: Duration = Duration::from_secs(1);
 /// The outcome of looking up a name's addresses.
 type Lookup = io::Result<Vec<IpAddr>>;
 
+/// Which names of members a client gets.
+#[derive(Clone, Copy)]
+pub enum View {
+    /// It gets every address of each member that can be reached.
+    Mesh,
+    /// It is the host's own resolver, and gets what /etc/hosts would have.
+    Host,
+}
+
 /// A stub resolver whose server is the exit.
 pub struct Resolver {
     egress: Rc<Egress>,
@@ -61,13 +70,17 @@ impl Resolver {
     }
 
     /// Returns the reply to a local client's message, or `None` if it is to get none.
-    pub(super) async fn answer(&self, message: &[u8]) -> Option<Vec<u8>> {
+    pub(super) async fn answer(&self, message: &[u8], view: View) -> Option<Vec<u8>> {
         if header_buffer::has_flags(message, PacketFlag::RESPONSE).ok()? {
             return None;
         }
         let own_reply = build_reply(message, |query| {
             let name = query.questions.first()?.qname.to_string();
-            zone::reply(query, &zone::find_for_host(&self.egress.book(), &self.egress.host_names(), &name)?)
+            let node = match view {
+                View::Mesh => zone::find(&self.egress.book(), &name),
+                View::Host => zone::find_for_host(&self.egress.book(), &self.egress.host_names(), &name),
+            };
+            zone::reply(query, &node?)
         });
         match own_reply {
             Some(reply) => Some(reply),

@@ -11,7 +11,7 @@ use tokio::sync::Semaphore;
 use tokio::task::spawn_local;
 
 use super::message::{self, build_reply, reply_to};
-use super::resolver::Resolver;
+use super::resolver::{Resolver, View};
 use crate::overlay::{Counters, DropReason};
 use crate::stack::sockets::{self, accept_all, io_timeout};
 
@@ -35,14 +35,14 @@ impl Server {
     }
 
     /// Answers the clients of `socket` and `listener`. It never returns.
-    pub async fn serve(self: Rc<Self>, socket: UdpSocket, listener: TcpListener) {
+    pub async fn serve(self: Rc<Self>, socket: UdpSocket, listener: TcpListener, view: View) {
         tokio::join!(
-            self.serve_udp(Rc::new(socket)),
-            accept_all(listener, |client| serve_tcp_client(self.resolver.clone(), client)),
+            self.serve_udp(Rc::new(socket), view),
+            accept_all(listener, |client| serve_tcp_client(self.resolver.clone(), client, view)),
         );
     }
 
-    async fn serve_udp(&self, socket: Rc<UdpSocket>) {
+    async fn serve_udp(&self, socket: Rc<UdpSocket>, view: View) {
         loop {
             let Ok((query, client)) = sockets::receive_from(&socket).await else { continue };
             let Ok(permit) = self.query_permits.clone().try_acquire_owned() else {
@@ -52,7 +52,7 @@ impl Server {
             let resolver = self.resolver.clone();
             let socket = socket.clone();
             spawn_local(async move {
-                if let Some(reply) = resolver.answer(&query).await {
+                if let Some(reply) = resolver.answer(&query, view).await {
                     socket.send_to(&truncate_for_udp(&query, reply), client).await.ok();
                 }
                 drop(permit);
@@ -74,10 +74,10 @@ fn truncate_for_udp(query: &[u8], reply: Vec<u8>) -> Vec<u8> {
 }
 
 /// Answers one query after another, until one gets no reply.
-async fn serve_tcp_client(resolver: Rc<Resolver>, mut client: TcpStream) -> io::Result<()> {
+async fn serve_tcp_client(resolver: Rc<Resolver>, mut client: TcpStream, view: View) -> io::Result<()> {
     loop {
         let query = io_timeout(TCP_QUERY_TIMEOUT, message::read_from(&mut client)).await?;
-        let Some(reply) = resolver.answer(&query).await else { return Ok(()) };
+        let Some(reply) = resolver.answer(&query, view).await else { return Ok(()) };
         message::write_to(&mut client, &reply).await?;
     }
 }

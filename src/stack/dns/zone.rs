@@ -50,15 +50,13 @@ pub fn find(book: &AddressBook, name: &str) -> Option<Node> {
     Some(owner.map_or(Node::Missing, |(name, _)| Node::Reverse(format!("{name}{MESH_DOMAIN_SUFFIX}"))))
 }
 
-/// Works like [`find`], for a program of the host's.
+/// Works like [`find`], with the host's `names` in place of the address book's.
 pub fn find_for_host(book: &AddressBook, names: &HostNames, name: &str) -> Option<Node> {
-    let node = find(book, name)?;
     let name = name.trim_end_matches('.').to_ascii_lowercase();
-    Some(match (name.strip_suffix(MESH_DOMAIN_SUFFIX), node) {
-        (Some(label), _) if names.withheld.contains(label) => Node::Missing,
-        (Some(label), Node::Missing) => names.absent.get(label).cloned().map_or(Node::Missing, Node::Member),
-        (_, node) => node,
-    })
+    match name.strip_suffix(MESH_DOMAIN_SUFFIX) {
+        Some(label) => Some(names.get(label).cloned().map_or(Node::Missing, Node::Member)),
+        None => find(book, &name),
+    }
 }
 
 /// Builds the reply to `query`, whose first question names `node`.

@@ -38,7 +38,8 @@ pub struct Guest {
 pub async fn serve(guest: Guest, nat: Rc<GuestNat>, dns: Rc<dns::Server>) -> io::Result<()> {
     let tun = watched(Queue::adopt(guest.tun)?)?;
     let lifeline = watched(guest.lifeline)?;
-    let serving_dns = dns.serve(adopt_udp(guest.dns_udp.into())?, adopt_tcp(guest.dns_tcp.into())?);
+    let serving_dns =
+        dns.serve(adopt_udp(guest.dns_udp.into())?, adopt_tcp(guest.dns_tcp.into())?, dns::View::Mesh);
     let mut translator = Translator::new(nat, tun);
     tokio::select! {
         outcome = translator.run() => return outcome,

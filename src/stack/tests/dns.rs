@@ -11,7 +11,7 @@ use super::*;
 fn start_with_dns(resolvers: Vec<SocketAddr>) -> SocketAddr {
     let socket = std::net::UdpSocket::bind(ANY_PORT).unwrap();
     let server = socket.local_addr().unwrap();
-    let dns = vec![(socket, std::net::TcpListener::bind(ANY_PORT).unwrap())];
+    let dns = vec![(socket, std::net::TcpListener::bind(ANY_PORT).unwrap(), crate::stack::View::Mesh)];
     start(Listeners { dns, ..Listeners::default() }, settings(Vec::new(), resolvers));
     server
 }

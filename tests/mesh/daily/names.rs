@@ -10,6 +10,7 @@ use crate::support::*;
 pub fn tests() -> Vec<Trial> {
     tests![
         the_hosts_file_is_shared_with_others_and_left_as_it_was,
+        a_name_reaches_a_member_whose_host_has_no_ipv6,
         a_member_shadows_no_name_that_the_host_has,
         resolved_keeps_the_names_whatever_happens_to_it,
         a_second_node_and_a_host_that_cannot_be_written_are_left_alone,
@@ -60,6 +61,17 @@ fn the_hosts_file_is_shared_with_others_and_left_as_it_was() {
     wait_for_name(&vps, "alice", &absent);
     vps.sh("sudo tunhop revoke alice");
     wait_for_name(&vps, "alice", "");
+}
+
+fn a_name_reaches_a_member_whose_host_has_no_ipv6() {
+    let world = World::new();
+    let [vps, alice, bob] = world.boot([Plain, Plain, Resolved]);
+    world.lab.sh(1, "sysctl -q net.ipv6.conf.default.disable_ipv6=1");
+    found(&vps, "up --detach");
+    for (laptop, name) in [(&alice, "alice"), (&bob, "bob")] {
+        enlist(&vps, laptop, name, "up --detach");
+        laptop.wait_for("ping -c1 -W1 vps && ping -c1 -W1 vps.mesh.internal");
+    }
 }
 
 fn a_member_shadows_no_name_that_the_host_has() {
@@ -124,6 +136,13 @@ fn resolved_keeps_the_names_whatever_happens_to_it() {
     }
     assert_eq!(address_of(&alice, "www.example.org"), "198.51.100.80");
     assert!(!world.lan_resolver.log().contains("vps.mesh.internal"));
+
+    // The node starts before resolved, and does not start that itself.
+    alice.sh("sudo systemctl stop systemd-resolved; sudo systemctl restart tunhop");
+    alice.wait_for("grep -w vps /etc/hosts");
+    assert_eq!(alice.says("systemctl is-active systemd-resolved"), "inactive\n");
+    alice.sh("sudo systemctl start systemd-resolved");
+    wait_until("resolved has taken over", has_only_resolved);
 
     // Programs that pass resolved by need the file.
     alice.sh("sudo ln -sf /run/systemd/resolve/resolv.conf /etc/resolv.conf");

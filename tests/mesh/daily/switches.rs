@@ -77,6 +77,11 @@ fn move_to_an_exit_and_back(resolver: Resolver) {
     vps.sh("sudo tunhop service install");
     wait_until("the exit is back", || alice.says(WHOAMI) == "203.0.113.7");
 
+    alice.sh("sudo tunhop set gateways.kill_switch=true");
+    assert!(alice.says("sudo tunhop down").contains("kill switch"));
+    assert!(!world.lab.works(2, "dig +tries=1 +time=1 @192.168.2.1 stopped.test"));
+    alice.sh("sudo tunhop set gateways.kill_switch=false; sudo tunhop service install");
+
     alice.sh("sudo tunhop exit none");
     assert_eq!(alice.sh(WHOAMI), "192.168.2.2");
     assert_eq!(kernel_state(&alice), before);

@@ -55,7 +55,10 @@ impl Firewall {
             chains.push(kill_switch(tun, &overlay));
         }
         if let Some(DnsRedirection(server)) = dns {
-            chains.push(dns_redirection(tun, &overlay, server.filter(|_| ports.own.is_some())));
+            chains.extend(
+                server.filter(|_| ports.own.is_some()).map(|server| dns_redirection(tun, &overlay, server)),
+            );
+            chains.push(dns_barrier(tun, &overlay));
         }
         let action = format!("write the nftables table {}", self.name);
         let outcome = self.write_unless_intact(chains);
@@ -128,21 +131,31 @@ fn accept(conditions: Vec<Condition>) -> Rule {
 ///
 /// Unlike a change of /etc/resolv.conf, this holds when a network manager writes that file, and leaves
 /// nothing behind after a power cut.
-fn dns_redirection(tun: &str, overlay: &Sockets, server: Option<DnsPorts>) -> Chain {
-    use Condition::*;
+fn dns_redirection(tun: &str, overlay: &Sockets, server: DnsPorts) -> Chain {
     let mut rules = accepting_own(tun, overlay);
-    let ports = [server.map(|server| server.ipv4), server.and_then(|server| server.ipv6)];
-    for (version, port) in [IpVersion::V4, IpVersion::V6].into_iter().zip(ports) {
-        rules.extend([libc::IPPROTO_UDP, libc::IPPROTO_TCP].map(|protocol| Rule {
-            conditions: vec![
-                Destination(version.default_route()),
-                Protocol(protocol),
-                DestinationPort(DNS_PORT..=DNS_PORT),
-            ],
-            verdict: port.map_or(Verdict::Drop, Verdict::Redirect),
-        }));
+    for (version, port) in [(IpVersion::V4, Some(server.ipv4)), (IpVersion::V6, server.ipv6)] {
+        let of_version = Condition::Destination(version.default_route());
+        rules.extend(port.into_iter().flat_map(|port| for_dns(&of_version, Verdict::Redirect(port))));
     }
     Chain { name: "redirect_dns", hook: Hook::OutputNat, rules }
+}
+
+/// Drops the host's queries that are not redirected: those of flows from before, and all once the node has gone.
+fn dns_barrier(tun: &str, overlay: &Sockets) -> Chain {
+    let mut rules = accepting_own(tun, overlay);
+    rules.extend(for_dns(&Condition::FromHost, Verdict::Drop));
+    Chain { name: "drop_dns", hook: Hook::Postrouting, rules }
+}
+
+fn for_dns(condition: &Condition, verdict: Verdict) -> [Rule; 2] {
+    [libc::IPPROTO_UDP, libc::IPPROTO_TCP].map(|protocol| Rule {
+        conditions: vec![
+            condition.clone(),
+            Condition::Protocol(protocol),
+            Condition::DestinationPort(DNS_PORT..=DNS_PORT),
+        ],
+        verdict,
+    })
 }
 
 /// Drops all that leaves, except the mesh's own traffic and what the host needs on its LAN.

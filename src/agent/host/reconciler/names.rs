@@ -72,7 +72,8 @@ impl NameKeeper {
         outcome: &mut NamesOutcome,
     ) -> io::Result<()> {
         let Some(settings) = settings else {
-            if self.link_settings.take().is_some() {
+            // Asking a resolved that has been stopped would start it.
+            if self.link_settings.take().is_some() && resolved::is_running() {
                 resolved::revert(&self.tun)?;
             }
             return Err(io::Error::other("the node has no DNS server on the loopback"));
