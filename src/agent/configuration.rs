@@ -192,7 +192,8 @@ impl Configuration {
         waiting
     }
 
-    /// Stores what flags and variables give, so that a node can run without them. Returns the changes that undo that.
+    /// Stores what flags and variables give, so that a node can run without them. Returns the changes that
+    /// undo that.
     pub fn remember(&self, state: &State) -> Result<Vec<Change>> {
         let mut changes = Vec::new();
         let mut has_own_secret_file = false;
@@ -277,9 +278,10 @@ mod tests {
             let waiting = configuration.adopt(candidate, &Part::ALL);
             (waiting, configuration.settings == wanted)
         };
-        let live = "peers=a announce.prefixes=10.0.0.0/8 announce.health_check=a:1 gateways.exit=auto gateways.subnets=no \
-            gateways.accept_plain= firewall.allow=bob readers=owner gateways.all_traffic=yes names=hosts proxy=1 dns=2 \
-            forwards=3=a:4 expose=5 name=another groups=ops routing.willingness=1 keys.rotate_after=5s discovery.direct_paths=no";
+        let live = "peers=a announce.prefixes=10.0.0.0/8 announce.health_check=a:1 gateways.exit=auto \
+            gateways.subnets=no gateways.accept_plain= firewall.allow=bob readers=owner gateways.all_traffic=yes \
+            names=hosts proxy=1 dns=2 forwards=3=a:4 expose=5 name=another groups=ops routing.willingness=1 \
+            keys.rotate_after=5s discovery.direct_paths=no";
         assert_eq!(adopt(live), (Vec::new(), true));
         assert_eq!(
             adopt("listen=7000 tun.name=t peers=a"),

@@ -402,8 +402,8 @@ impl Agent {
         Ok(Kept { keys: undo.into_iter().map(|change| change.key).collect(), file })
     }
 
-    /// Reads the settings again with `changes`, and puts in force all that a running node can. After an error,
-    /// nothing has changed.
+    /// Reads the settings again with `changes`, and puts in force all that a running node can. After an
+    /// error, nothing has changed.
     fn change_settings(&mut self, changes: &[Change]) -> Result<Changed> {
         let reconfiguration = Reconfiguration {
             config: &mut self.config,

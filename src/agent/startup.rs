@@ -122,7 +122,8 @@ fn check_bridge(settings: &Settings) -> Result<()> {
 fn bind_site(address: SocketAddr, settings: &Settings) -> Result<Site> {
     if !address.ip().is_loopback() {
         warn!(
-            "the map asks for no password, so whoever can reach {address} can see the mesh's names and addresses"
+            "the map asks for no password, so whoever can reach {address} can see the mesh's names and \
+             addresses"
         );
     }
     let name = &settings.name;
@@ -181,7 +182,8 @@ fn links_to_blackhole(settings: &Settings) -> Vec<String> {
     if !privileges::holds(Capability::CAP_NET_ADMIN) {
         for link in links.drain(..) {
             warn!(
-                "the kernel will answer IPv6 packets that this node forwards with errors, unless you run `sudo ip -6 rule add iif {link} priority 40000 blackhole`"
+                "the kernel will answer IPv6 packets that this node forwards with errors, unless you run \
+                 `sudo ip -6 rule add iif {link} priority 40000 blackhole`"
             );
         }
     }

@@ -1,4 +1,5 @@
-//! `tunhop check`: validates the settings and prints those in force with their origins, without starting a node.
+//! `tunhop check`: validates the settings and prints those in force with their origins, without starting a
+//! node.
 
 use std::collections::BTreeMap;
 

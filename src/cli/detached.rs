@@ -1,7 +1,7 @@
 //! Starts a node in the background, and learns from it whether it is ready.
 //!
-//! The node is this program again, with one more flag. Its standard output is a pipe, into which it writes one line
-//! when it is ready, or else its error.
+//! The node is this program again, with one more flag. Its standard output is a pipe, into which it writes
+//! one line when it is ready, or else its error.
 
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::process::{Command, Stdio};

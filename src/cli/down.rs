@@ -9,7 +9,8 @@ use crate::agent::kill_switch_remains;
 
 pub fn run(place: &Place) -> Result<()> {
     let node = place.find()?;
-    // A service that keeps failing has no process most of the time, and would take the place of a stopped node.
+    // A service that keeps failing has no process most of the time, and would take the place of a stopped
+    // node.
     let service = if place.is_default()? { Service::of_this_user() } else { None };
     let active_service = service.filter(|service| service.is_active());
     active_service.into_iter().try_for_each(Service::stop)?;

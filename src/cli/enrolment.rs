@@ -59,7 +59,8 @@ impl FirstSettings {
     }
 }
 
-/// The package's configuration names a secret of its own, which the service would use in place of the state folder's.
+/// The package's configuration names a secret of its own, which the service would use in place of the state
+/// folder's.
 pub fn warn_of_packaged_secret(folder: &Path) {
     let secret = Path::new(paths::SYSTEM_CONFIG).with_file_name("mesh.secret");
     if folder == Path::new(paths::SYSTEM_STATE_DIR) && secret.exists() {
@@ -110,7 +111,8 @@ impl Member {
         }
         if !host::is_root() {
             output::note(
-                "Without sudo the node gets no TUN, so add --no-tun to the next command, or repeat this one with sudo.",
+                "Without sudo the node gets no TUN, so add --no-tun to the next command, or repeat this \
+                 one with sudo.",
             );
         }
         output::line(format_args!(

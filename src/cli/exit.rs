@@ -101,7 +101,8 @@ fn check_offer(socket: &Path, name: &Name) -> Result<()> {
         }
         Some(member) if member.invited && !member.grants.iter().copied().any(is_default_route) => {
             bail!(
-                "{name} offers no exit, and its invitation allows none; {HOW_TO_OFFER} there says how to get one that does"
+                "{name} offers no exit, and its invitation allows none; {HOW_TO_OFFER} there says how to \
+                 get one that does"
             )
         }
         Some(_) => {

@@ -74,7 +74,8 @@ fn print_instructions(Invited { name, addresses, peers, .. }: &Invited, risk: &s
         );
     } else if peers.iter().all(|peer| peer.parse().is_ok_and(|peer: SocketAddr| is_local(peer.ip()))) {
         output::note(format_args!(
-            "Those are private addresses. If {name} is elsewhere, it needs a member's public one: `tunhop join --peer HOST`."
+            "Those are private addresses. If {name} is elsewhere, it needs a member's public one: `tunhop \
+             join --peer HOST`."
         ));
     }
     output::note(format_args!("Give this line to `tunhop join` there. Send it privately: {risk}."));

@@ -1,4 +1,5 @@
-//! `tunhop join`: stores an invitation or a secret in the state folder, so that `tunhop up` runs as that member.
+//! `tunhop join`: stores an invitation or a secret in the state folder, so that `tunhop up` runs as that
+//! member.
 
 use std::io::{BufRead, IsTerminal, Read};
 use std::path::Path;
@@ -19,8 +20,8 @@ use crate::trust::{InvalidInvitation, InvalidSecret, Invitation, Mesh, Secret, r
 
 #[derive(Args)]
 pub struct Options {
-    /// What `tunhop invite` printed, the mesh's secret, or a file that holds either. Other users can see a command
-    /// line, so on a shared host name a file, or leave this out: it is then read from standard input
+    /// What `tunhop invite` printed, the mesh's secret, or a file that holds either. Other users can see a
+    /// command line, so on a shared host name a file, or leave this out: it is then read from standard input
     invitation: Vec<String>,
     /// Replace the identity that the state folder has
     #[arg(long)]
@@ -59,7 +60,8 @@ pub fn run(options: &Options) -> Result<()> {
         && compare_stored_key(&folder, invitation) != StoredKey::Matching
     {
         bail!(
-            "the invitation is for a key that {place} does not have; use the --state-dir in which `tunhop key` was run"
+            "the invitation is for a key that {place} does not have; use the --state-dir in which `tunhop \
+             key` was run"
         );
     }
     if let Some(held) = what_would_be_replaced(&folder, &credential)
@@ -114,7 +116,8 @@ fn parse(text: &str) -> Result<Credential, ConfigError> {
     }
 }
 
-/// Forgets the remembered values that the invitation overrules, and peers that would hide those of another mesh.
+/// Forgets the remembered values that the invitation overrules, and peers that would hide those of another
+/// mesh.
 fn forget_what_it_decides(folder: &Path, state: &State, invitation: &Invitation) -> Result<()> {
     let is_other_mesh = stored_mesh(folder).is_some_and(|stored| stored != invitation.mesh);
     let keys = joined::DECIDED.into_iter().chain(is_other_mesh.then_some("peers"));

@@ -21,7 +21,8 @@ pub fn run(options: &StateOptions) -> Result<()> {
         .is_some_and(|invitation| invitation.certificate.key != key.public())
     {
         output::note(
-            "The node runs with the key in its invitation. This one is for its next, from `tunhop invite --key`.",
+            "The node runs with the key in its invitation. This one is for its next, from `tunhop invite \
+             --key`.",
         );
     }
     let public_key = key.public().to_string();

@@ -60,7 +60,8 @@ pub fn run(options: &Options) -> Result<()> {
     warn_of_packaged_secret(&folder);
     match other_users::one_with_state().filter(|_| is_default) {
         Some((user, _)) => output::line(format_args!(
-            "This user has left the mesh, but {user} has not; if that is meant too, run `tunhop leave` as {user}."
+            "This user has left the mesh, but {user} has not; if that is meant too, run `tunhop leave` as \
+             {user}."
         )),
         None if is_default => output::line("This host has left the mesh."),
         None => output::line(format_args!("The node of {} has left the mesh.", folder.display())),

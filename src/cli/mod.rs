@@ -2,7 +2,8 @@
 //! own.
 //!
 //! The doc comments on clap's types and fields are the `--help` text. `detached`, `enrolment`, `options`,
-//! `output`, `pcap`, `phrases`, `probes`, `running`, `started`, `stopped`, `suggestions` and `systemd` are helpers, not commands.
+//! `output`, `pcap`, `phrases`, `probes`, `running`, `started`, `stopped`, `suggestions` and `systemd` are
+//! helpers, not commands.
 
 mod capture;
 mod check;

@@ -34,7 +34,8 @@ pub struct RunningNode {
     pub socket: Option<PathBuf>,
     /// Its process may be in a container.
     pub process: Option<Process>,
-    /// Whether it was this user who made its socket or its state folder. Only then is its command line ours to run.
+    /// Whether it was this user who made its socket or its state folder. Only then is its command line ours
+    /// to run.
     is_own: bool,
 }
 

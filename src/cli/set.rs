@@ -18,7 +18,8 @@ use crate::os::process;
 
 #[derive(Args)]
 #[command(
-    after_help = "`tunhop check` lists every key. A list has commas between its items. With no value, a list is \
+    after_help = "`tunhop check` lists every key. A list has commas between its items. With no value, a \
+         list is \
                         empty and any other key has its default."
 )]
 pub struct Options {
@@ -75,7 +76,8 @@ pub fn run(options: &Options) -> Result<()> {
     Ok(())
 }
 
-/// Makes `changes`, and restarts the node if they need that. It tells the user of all that is not in force yet.
+/// Makes `changes`, and restarts the node if they need that. It tells the user of all that is not in force
+/// yet.
 pub fn apply(place: &Place, changes: Vec<Change>) -> Result<Changed> {
     let node = place.find()?;
     let mut changed = match &node {
@@ -95,7 +97,8 @@ pub fn apply(place: &Place, changes: Vec<Change>) -> Result<Changed> {
         output::note("No node is running, so this takes effect when one starts.");
         return Ok(changed);
     };
-    // With the same flags, a restart would undo what has been set over them. An edit of the file cannot be undone.
+    // With the same flags, a restart would undo what has been set over them. An edit of the file cannot be
+    // undone.
     let is_ours = |key: &String| changed.values.contains_key(key) || key == PINGS_NEED_RESTART;
     let is_safe = changed.overridden.is_empty() && changed.needs_restart.iter().all(is_ours);
     if !changed.needs_restart.is_empty() {
@@ -141,7 +144,8 @@ fn store(place: &Place, changes: &[Change]) -> Result<Changed> {
     Ok(candidate.describe())
 }
 
-/// If the node does not start with the new values, it gets the old ones back. The user may have no other way in.
+/// If the node does not start with the new values, it gets the old ones back. The user may have no other way
+/// in.
 fn restart(node: &RunningNode, mut start: impl FnMut() -> Result<()>, changed: &mut Changed) -> Result<()> {
     output::note(format_args!(
         "Restarting the node, for {}.",

@@ -209,7 +209,8 @@ impl<'a> Keys<'a> {
         }
     }
 
-    /// Records `value` for a key, on the word of `place`. Returns whether the user had asked for another value.
+    /// Records `value` for a key, on the word of `place`. Returns whether the user had asked for another
+    /// value.
     pub fn overrule(&mut self, key: &'static str, value: Value, place: &'static str) -> bool {
         let differs = *value_at(&self.in_force, key) != value;
         self.record(key, value);

@@ -1,5 +1,5 @@
-//! A node's settings, from flags, `TUNHOP_*` variables, the `remembered` values of `tunhop set` and a YAML file,
-//! in that order of precedence.
+//! A node's settings, from flags, `TUNHOP_*` variables, the `remembered` values of `tunhop set` and a YAML
+//! file, in that order of precedence.
 //!
 //! There is no schema. A key exists because some code asks `keys::Keys` for it, with its type, default and
 //! limits. `lookup` finds the key's text, and the type's [`Setting`] implementation parses it. Whatever the

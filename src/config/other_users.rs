@@ -1,4 +1,5 @@
-//! Finds the nodes and state of other users, for somebody who has run a command with or without sudo by mistake.
+//! Finds the nodes and state of other users, for somebody who has run a command with or without sudo by
+//! mistake.
 
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};

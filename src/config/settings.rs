@@ -155,7 +155,8 @@ impl Settings {
     /// Returns the secret that the user gave, or else the one in the state folder.
     fn read_secret(&self, keys: &Keys, warnings: &mut Vec<String>) -> Result<Option<Secret>, ConfigError> {
         let stored_path = secret::stored_path(&self.state_dir);
-        // A node that has joined may lack the secret's file, so that one configuration can serve every member.
+        // A node that has joined may lack the secret's file, so that one configuration can serve every
+        // member.
         let is_optional =
             self.invitation.is_some() || stored_path.exists() && !keys.sources().has_flag_for("secret_file");
         let file = self.secret_file.as_deref().filter(|path| !is_optional || path.exists());
@@ -258,7 +259,8 @@ impl Settings {
         let is_exit = self.announce.prefixes.iter().any(|&prefix| node::is_default_route(prefix));
         let uses_exit = self.node.gateways.exit != node::Exit::None;
         if self.kill_switch && !(self.install_routes && uses_exit) {
-            let what = "it guards the routes to an exit; set `gateways.install_routes` and `gateways.exit` too, \
+            let what = "it guards the routes to an exit; set `gateways.install_routes` and \
+                 `gateways.exit` too, \
                  or lift it with `tunhop set gateways.kill_switch=false`";
             return Err(keys.fault("gateways.kill_switch", what));
         }
@@ -338,7 +340,8 @@ impl Settings {
 /// Says how the member `name` gets another certificate, from `tunhop invite` with these `arguments`.
 fn how_to_reinvite(name: &Name, arguments: &str) -> String {
     format!(
-        "to change that, run `tunhop revoke {name}` and `tunhop invite {arguments} > FILE` on the host that holds the secret, \
+        "to change that, run `tunhop revoke {name}` and `tunhop invite {arguments} > FILE` on the host \
+         that holds the secret, \
          and then `tunhop down`, `tunhop join --force FILE` and `tunhop service install` here"
     )
 }

@@ -50,8 +50,8 @@ impl Block {
         if !block.is_empty() {
             block = format!("{}\n{block}{}\n", self.begin, self.end);
         }
-        // The block stays where it is, or two owners would keep moving theirs. A new one goes last, so that others'
-        // lines seldom move, but before a last line that lacks its line feed.
+        // The block stays where it is, or two owners would keep moving theirs. A new one goes last, so that
+        // others' lines seldom move, but before a last line that lacks its line feed.
         let last = others.len() - usize::from(others.last().is_some_and(|line| !line.ends_with(b"\n")));
         others.insert(place.map_or(last, |place| place.min(last)), block.as_bytes());
         others.concat()
@@ -146,7 +146,9 @@ mod tests {
         #![proptest_config(crate::testing::seeded(500))]
 
         #[test]
-        fn any_file_comes_back_byte_for_byte(text in prop::collection::vec(prop::sample::select(&b"ab1 .#\t\r\n\n\xff"[..]), 0..80)) {
+        fn any_file_comes_back_byte_for_byte(
+            text in prop::collection::vec(prop::sample::select(&b"ab1 .#\t\r\n\n\xff"[..]), 0..80)
+        ) {
             let with_block = put(&text, &["carol"]);
             prop_assert_ne!(&with_block, &text);
             prop_assert_eq!(&put(&with_block, &["carol"]), &with_block);

@@ -67,7 +67,8 @@ pub fn isolate() -> io::Result<()> {
     Ok(mount(UNUSED, "/", UNUSED, MsFlags::MS_REC | MsFlags::MS_SLAVE, UNUSED)?)
 }
 
-/// Moves to a new mount namespace in which `path` is the file `source`. All other mounts are shared as before.
+/// Moves to a new mount namespace in which `path` is the file `source`. All other mounts are shared as
+/// before.
 pub fn substitute_file(path: &str, source: &Path) -> io::Result<()> {
     unshare(CloneFlags::CLONE_NEWNS)?;
     let path = fs::canonicalize(path)?;

@@ -73,7 +73,8 @@ fn set_capabilities(set: CapSet, capabilities: &CapsHashSet) -> io::Result<()> {
     caps::set(None, set, capabilities).map_err(io::Error::other)
 }
 
-/// Has Landlock refuse all writes but `allowed` ones in `folders`. On a kernel without Landlock this does nothing.
+/// Has Landlock refuse all writes but `allowed` ones in `folders`. On a kernel without Landlock this does
+/// nothing.
 fn restrict_writes_to(folders: &[&Path], allowed: BitFlags<AccessFs>) -> Result<(), RulesetError> {
     let writing = AccessFs::from_write(ABI::V3);
     let ruleset = Ruleset::default().handle_access(writing)?.create()?;

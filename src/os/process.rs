@@ -83,7 +83,8 @@ impl Process {
         })
     }
 
-    /// Returns the process that listens at the other end of `socket`, and the user that it was when it began to.
+    /// Returns the process that listens at the other end of `socket`, and the user that it was when it began
+    /// to.
     /// There is none if it is in another PID namespace.
     pub fn listening_on(socket: &UnixStream) -> Option<(Self, u32)> {
         let listener = getsockopt(socket, PeerCredentials).ok()?;

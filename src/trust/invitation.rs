@@ -25,7 +25,8 @@ pub struct Invitation {
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum InvalidInvitation {
     #[error(
-        "this is not an invitation; one starts with `tunhop1` and the letter i, and `tunhop invite NAME` prints it"
+        "this is not an invitation; one starts with `tunhop1` and the letter i, and `tunhop invite NAME` \
+         prints it"
     )]
     Foreign,
     #[error("this is the mesh's secret, not an invitation; put it in TUNHOP_SECRET")]

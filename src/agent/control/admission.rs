@@ -1,5 +1,5 @@
-//! Decides which clients the control socket takes. Other users' clients have places of their own, so that they
-//! can never take the owner's.
+//! Decides which clients the control socket takes. Other users' clients have places of their own, so that
+//! they can never take the owner's.
 
 use std::collections::HashMap;
 use std::sync::Arc;

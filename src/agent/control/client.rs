@@ -17,7 +17,8 @@ const REPLY_TIMEOUT: Duration = Duration::from_secs(20);
 
 /// The error for a socket at which no node listens.
 #[derive(Debug, thiserror::Error)]
-#[error("no node answers at {}; start one with `tunhop up --detach` or `tunhop service install`, or name its --socket", .0.display())]
+#[error("no node answers at {}; start one with `tunhop up --detach` or `tunhop service install`, or name \
+     its --socket", .0.display())]
 pub struct NoNode(pub PathBuf);
 
 /// A connection to a running node, on which one request has been sent.

@@ -41,7 +41,8 @@ impl Listener {
                     let process =
                         Process::listening_on(&stream).map(|(node, _)| format!(", as process {}", node.pid));
                     bail!(
-                        "another node is answering at {}{}; `tunhop down` stops it, or give this one its own --socket",
+                        "another node is answering at {}{}; `tunhop down` stops it, or give this one its \
+                         own --socket",
                         path.display(),
                         process.unwrap_or_default()
                     )

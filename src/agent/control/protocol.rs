@@ -229,7 +229,8 @@ pub struct Status {
 }
 
 impl Status {
-    /// Fails unless all that the node has put on the host is in place, and it has this many `neighbors` or more.
+    /// Fails unless all that the node has put on the host is in place, and it has this many `neighbors` or
+    /// more.
     pub fn check_health(&self, neighbors: usize) -> Result<(), String> {
         if let Some(fault) = self.host_faults.first() {
             return Err(fault.clone());

@@ -207,7 +207,8 @@ impl Installation {
             warn!("the privileged helper does not stop; the next start removes what it leaves");
         } else if self.wanted.internet == Internet::OnlyByExit {
             warn!(
-                "the kill switch stays on; to lift it, start tunhop once without `gateways.kill_switch`, or run `tunhop leave`"
+                "the kill switch stays on; to lift it, start tunhop once without `gateways.kill_switch`, \
+                 or run `tunhop leave`"
             );
         } else if self.has_claimed_routes {
             self.marker.remove();
@@ -264,7 +265,8 @@ fn log_repairs(repairs: &[String]) {
     }
 }
 
-/// Removes the routes, any kill switch and the names that the node of `state_dir` has left. It must not be running.
+/// Removes the routes, any kill switch and the names that the node of `state_dir` has left. It must not be
+/// running.
 pub fn clean_up_after(state_dir: &Path) -> Result<()> {
     let marker = Marker::in_folder(state_dir);
     if let Some(port) = marker.port().filter(|&port| !reconciler::is_in_use(port, None)) {

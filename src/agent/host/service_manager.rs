@@ -6,7 +6,8 @@ use sd_notify::NotifyState;
 
 use crate::time::Time;
 
-/// Tells a service manager why the node ends, which `systemctl status` and `tunhop service install` then show.
+/// Tells a service manager why the node ends, which `systemctl status` and `tunhop service install` then
+/// show.
 pub fn notify_failure(message: &str) {
     sd_notify::notify(&[NotifyState::Status(&message.replace('\n', " "))]).ok();
 }

@@ -76,8 +76,8 @@ pub struct NamedMember {
 }
 
 impl Wanted {
-    /// Cuts this down to what `duties` allow, so that a compromised agent can neither lift nor set a kill switch,
-    /// nor put more into /etc/hosts than names for addresses in the mesh.
+    /// Cuts this down to what `duties` allow, so that a compromised agent can neither lift nor set a kill
+    /// switch, nor put more into /etc/hosts than names for addresses in the mesh.
     pub fn within(mut self, duties: &Duties) -> Self {
         if duties.routing.is_some_and(|routing| routing.has_kill_switch) {
             self.internet = Internet::OnlyByExit;
@@ -145,7 +145,8 @@ impl Internet {
         } else if !settings.install_routes || settings.node.gateways.exit == Exit::None {
             Self::ByUplink
         } else if resolution == Resolution::Pending && !settings.all_traffic {
-            // The host's resolver must still be able to get out. With `all_traffic` the node asks it by its own port.
+            // The host's resolver must still be able to get out. With `all_traffic` the node asks it by its
+            // own port.
             Self::ByUplink
         } else {
             Self::ByExit

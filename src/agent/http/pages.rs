@@ -75,7 +75,13 @@ impl Pages {
         let routes = self.questions.ask(Question::Routes).await?;
         let topology = self.questions.ask(Question::Topology).await?;
         let members = self.questions.ask(Question::Members).await?;
-        let map = json!({"status": status, "neighbors": neighbors, "routes": routes, "topology": topology, "members": members});
+        let map = json!({
+            "status": status,
+            "neighbors": neighbors,
+            "routes": routes,
+            "topology": topology,
+            "members": members,
+        });
         Ok(map.to_string())
     }
 
@@ -85,8 +91,8 @@ impl Pages {
         Ok(metrics::render(&status, &neighbors))
     }
 
-    /// The node is healthy if its event loop answers, all that it has put on the host is in place, and it has as many
-    /// neighbours as a `query` such as `neighbors=1` requires.
+    /// The node is healthy if its event loop answers, all that it has put on the host is in place, and it has
+    /// as many neighbours as a `query` such as `neighbors=1` requires.
     async fn health(&self, query: Option<&str>) -> Reply<String> {
         let count = query
             .into_iter()

@@ -82,7 +82,10 @@ fn identify_after(
 /// Returns the mesh's secret, or an error that says that only its holders can do `action`.
 pub fn secret_for<'a>(settings: &'a Settings, action: &str) -> Result<&'a Secret> {
     settings.secret.as_ref().with_context(|| {
-        format!("only a node that holds the mesh's secret can {action}, and this one was invited; run this on the host that ran `tunhop init`")
+        format!(
+            "only a node that holds the mesh's secret can {action}, and this one was invited; run \
+             this on the host that ran `tunhop init`"
+        )
     })
 }
 

@@ -41,7 +41,8 @@ impl<'a> KnownMembers<'a> {
             .filter(move |member| !known.contains(&member.key) && !self.node.is_revoked(member))
     }
 
-    /// Returns the member that a name or an address leads to, which may be away, or else the gateway to that address.
+    /// Returns the member that a name or an address leads to, which may be away, or else the gateway to that
+    /// address.
     pub fn find(self, text: &str) -> Result<(NodeId, Named), String> {
         let status = self.node.status();
         if let Some(id) = status.find(text) {

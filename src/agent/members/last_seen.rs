@@ -13,7 +13,8 @@ const RETENTION: u64 = 90 * 24 * 3600;
 /// A running node looks more often than this. After more seconds, the host has slept or its clock has jumped.
 const LONGEST_GAP: u64 = 60;
 
-/// The list is written at most this often when members come and go, and this often when only their times change.
+/// The list is written at most this often when members come and go, and this often when only their times
+/// change.
 const WRITE_SPACING: u64 = 60;
 const REFRESH_SPACING: u64 = 900;
 
@@ -56,7 +57,8 @@ impl LastSeen {
         }
     }
 
-    /// Forgets those that have long gone, and those whose name another has now, as when a container is made anew.
+    /// Forgets those that have long gone, and those whose name another has now, as when a container is made
+    /// anew.
     fn forget_some(&mut self, now: u64, present: &[&Arc<Certificate>]) {
         let lower_case = |member: &Certificate| member.name().as_str().to_ascii_lowercase();
         let names: BTreeSet<_> = present.iter().map(|member| lower_case(member)).collect();

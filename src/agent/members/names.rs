@@ -16,7 +16,8 @@ const MAX_IN_HOSTS_FILE: usize = 4096;
 /// The members' addresses, by their names in lower case.
 pub struct Names {
     present: BTreeMap<String, Vec<IpAddr>>,
-    /// These keep their names, so that a program fails to reach one and does not try the LAN's host of that name.
+    /// These keep their names, so that a program fails to reach one and does not try the LAN's host of that
+    /// name.
     absent: BTreeMap<String, Vec<IpAddr>>,
 }
 
@@ -68,8 +69,8 @@ fn addresses_of(member: &Certificate, own: &Certificate) -> Vec<IpAddr> {
     member.addresses().filter(|address| address.is_ipv4() || !prefers_ipv4).collect()
 }
 
-/// Returns the hosts outside the mesh that the node itself must find. In Compose, a peer's name on the underlay is
-/// usually its name in the mesh too.
+/// Returns the hosts outside the mesh that the node itself must find. In Compose, a peer's name on the
+/// underlay is usually its name in the mesh too.
 fn names_of_servers(settings: &Settings) -> BTreeSet<String> {
     let proxy = settings.peer_proxy.as_ref().map(|proxy| &proxy.server);
     let servers = settings.peers.iter().chain(proxy).chain(&settings.announce.health_check);

@@ -171,7 +171,8 @@ impl State {
         write(&remembered::path(&self.folder), &values.to_text())
     }
 
-    /// Makes `changes` to the remembered settings. They must have been found valid. Returns those that undo them.
+    /// Makes `changes` to the remembered settings. They must have been found valid. Returns those that undo
+    /// them.
     pub fn change_settings(&self, changes: &[Change]) -> Result<Vec<Change>> {
         let before = remembered::Remembered::read(&self.folder)?;
         let mut values = before.clone();

@@ -108,7 +108,8 @@ impl ConfiguredPeers {
 
     /// Waits until a peer's addresses have changed. It is cancel safe.
     ///
-    /// With the mesh's names on the host, a peer's name may lead into the `mesh`. Addresses outside it are then kept.
+    /// With the mesh's names on the host, a peer's name may lead into the `mesh`. Addresses outside it are
+    /// then kept.
     pub async fn changed(&mut self, mesh: &AddressBook) {
         loop {
             let Resolved { peer, addresses } = self.resolver.next().await;

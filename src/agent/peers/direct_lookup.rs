@@ -1,7 +1,7 @@
 //! Looks a peer's name up while the host's DNS goes to an exit that is not there.
 //!
-//! The peer may be that very exit, at a new address. Only the node's own port leads past the exit, and its UDP
-//! side is taken, so the query goes by TCP.
+//! The peer may be that very exit, at a new address. Only the node's own port leads past the exit, and its
+//! UDP side is taken, so the query goes by TCP.
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};

@@ -1,4 +1,5 @@
-//! Tells why a peer does not answer. A node never answers a stranger, so the evidence is what the kernels say.
+//! Tells why a peer does not answer. A node never answers a stranger, so the evidence is what the kernels
+//! say.
 
 use std::io::ErrorKind;
 use std::net::SocketAddr;
@@ -22,7 +23,8 @@ pub struct Evidence {
 pub fn explain(peer: &str, evidence: Evidence) -> Fault {
     let port = evidence.address.port();
     let open_port = format!(
-        "let port {port} in for UDP and TCP: there with `sudo ufw allow {port}` or the like, and at its provider or router"
+        "let port {port} in for UDP and TCP: there with `sudo ufw allow {port}` or the like, and at its \
+         provider or router"
     );
     let (cause, remedy) = match (evidence.tcp, evidence.udp) {
         _ if evidence.is_in_mesh => (
@@ -31,15 +33,21 @@ pub fn explain(peer: &str, evidence: Evidence) -> Fault {
         ),
         (Some(Ok(())), Some(SendError::Refused)) => (
             format!("another program has its port {port}"),
-            "name the port that `tunhop status` shows there as `listen`, with `tunhop set peers=HOST:PORT`".into(),
+            "name the port that `tunhop status` shows there as `listen`, with `tunhop set \
+             peers=HOST:PORT`"
+                .into(),
         ),
         (Some(Ok(())), _) => (
             "its port is open, so it has another secret or has revoked this node".into(),
-            "`tunhop doctor` there tells of a wrong secret; get a new invitation for `tunhop join --force`".into(),
+            "`tunhop doctor` there tells of a wrong secret; get a new invitation for `tunhop join \
+             --force`"
+                .into(),
         ),
         (Some(Err(ErrorKind::ConnectionRefused)), _) | (_, Some(SendError::Refused)) => (
             format!("the host is there, but nothing listens on port {port}"),
-            "start tunhop there, or name the right port with `tunhop set peers=HOST:PORT`; a firewall may also reject it".into(),
+            "start tunhop there, or name the right port with `tunhop set peers=HOST:PORT`; a firewall may \
+             also reject it"
+                .into(),
         ),
         (Some(Err(ErrorKind::NetworkUnreachable | ErrorKind::AddrNotAvailable)), _) => (
             "there is no route to its network".into(),
@@ -58,7 +66,10 @@ pub fn explain(peer: &str, evidence: Evidence) -> Fault {
         }
         _ => (
             "the cause is not known yet".into(),
-            format!("ask again in 10 s; check that it runs in this mesh, and that {} is open to UDP", evidence.address),
+            format!(
+                "ask again in 10 s; check that it runs in this mesh, and that {} is open to UDP",
+                evidence.address
+            ),
         ),
     };
     Fault { cause: format!("{peer} does not answer: {cause}"), remedy }

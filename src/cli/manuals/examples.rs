@@ -60,12 +60,14 @@ const INTRODUCTORY: usize = 5;
 pub const FILES: [(&str, &str); 6] = [
     (
         "/var/lib/tunhop",
-        "Root's state: the node's key, its secret or invitation, and what `tunhop set` has stored. Other users have ~/.local/state/tunhop.",
+        "Root's state: the node's key, its secret or invitation, and what `tunhop set` has stored. Other \
+         users have ~/.local/state/tunhop.",
     ),
     ("/var/lib/tunhop/tunhop.log", "The log of a detached node. The service logs to the journal."),
     (
         "/run/tunhop/control.sock",
-        "The socket by which commands reach root's node. Other users have $XDG_RUNTIME_DIR/tunhop/control.sock.",
+        "The socket by which commands reach root's node. Other users have \
+         $XDG_RUNTIME_DIR/tunhop/control.sock.",
     ),
     ("/etc/tunhop/tunhop.yaml", "Optional settings of the system's service."),
     (

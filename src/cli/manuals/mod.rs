@@ -47,7 +47,8 @@ fn write_pages(command: &Command, folder: &Path) -> io::Result<()> {
 }
 
 fn configuration_page() -> String {
-    let description = "A key takes its value from the first of these that has one: a flag, a variable, `tunhop set`, \
+    let description = "A key takes its value from the first of these that has one: a flag, a variable, \
+         `tunhop set`, \
         the file that --config names, the invitation, and the default. Outside the file a key is written with its \
         section, as in gateways.exit, and its variable is TUNHOP_GATEWAYS_EXIT. `tunhop check` prints the values \
         in force, and where each comes from.";
@@ -71,7 +72,8 @@ fn verbatim(text: &str) -> String {
     format!(".nf\n{}.fi\n", text.lines().map(|line| escape(line) + "\n").collect::<String>())
 }
 
-/// Makes one line of text safe for roff, which reads a dot at its start as a request, and restyles dashes and quotes.
+/// Makes one line of text safe for roff, which reads a dot at its start as a request, and restyles dashes and
+/// quotes.
 fn escape(line: &str) -> String {
     format!(
         "\\&{}",

@@ -36,7 +36,8 @@ const WRITABLE_BY_OTHERS: u32 = 0o022;
 
 #[derive(Subcommand)]
 pub enum Verb {
-    /// Run the node now and at every boot: as a system service for root, else as the user's. Flags are remembered
+    /// Run the node now and at every boot: as a system service for root, else as the user's. Flags are
+    /// remembered
     Install(Box<NodeOptions>),
     /// Stop the service and remove it. The node stays a member
     Uninstall,
@@ -45,7 +46,8 @@ pub enum Verb {
 pub fn run(verb: &Verb) -> Result<()> {
     let Some(service) = Service::of_this_user() else {
         bail!(
-            "systemd does not run this host; have its own init system or cron's @reboot run `tunhop up --detach`"
+            "systemd does not run this host; have its own init system or cron's @reboot run `tunhop up \
+             --detach`"
         );
     };
     match verb {
@@ -72,10 +74,12 @@ fn install(service: Service, mut sources: Sources) -> Result<()> {
     // A node that was started by hand becomes the service, with the settings that it has.
     let running = RunningNode::of_folder(&settings.state_dir);
     let Kept { keys: mut remembered, file } = match &running {
-Some(node) if !node.is_service() => Client::ask(&settings.socket, Question::Remember)
-.context("the running node cannot hand its settings over; stop it with `tunhop down`, and give its flags to this command")?,
-_ => Kept::default(),
-};
+        Some(node) if !node.is_service() => Client::ask(&settings.socket, Question::Remember).context(
+            "the running node cannot hand its settings over; stop it with `tunhop down`, and give its flags \
+     to this command",
+        )?,
+        _ => Kept::default(),
+    };
     sources.file =
         sources.file.or(file).or_else(|| service.config_file()).map(std::path::absolute).transpose()?;
     let loaded = Settings::load(&sources)?;
@@ -209,7 +213,8 @@ fn system_program() -> Result<PathBuf> {
     Ok(SYSTEM_PROGRAM.into())
 }
 
-/// Writes the unit, or removes it. If the package has the same, that one is used, since upgrades keep it current.
+/// Writes the unit, or removes it. If the package has the same, that one is used, since upgrades keep it
+/// current.
 fn write_unit(service: Service, path: &Path, text: Option<&str>) -> Result<()> {
     let outcome = match text.filter(|text| !(unit::is_as_packaged(text) && Path::new(PACKAGED_UNIT).exists()))
     {

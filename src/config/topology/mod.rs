@@ -83,7 +83,8 @@ fn no_such_shape(text: &str) -> ConfigError {
         _ => String::new(),
     };
     ConfigError::new(format_args!(
-        "`{text}` is no topology; {example}write chain:N, ring:N, grid:WxH or random:N with {}, or name a NetJSON file",
+        "`{text}` is no topology; {example}write chain:N, ring:N, grid:WxH or random:N with {}, or name a \
+         NetJSON file",
         limits::describe()
     ))
 }

@@ -95,7 +95,8 @@ impl<'a> Status<'a> {
         Some(milliseconds(Duration::from_micros(cost).saturating_sub(HOP_COST * path.hops.into())))
     }
 
-    /// Returns the prefixes that each member announces and has the right to, whether or not this node uses them.
+    /// Returns the prefixes that each member announces and has the right to, whether or not this node uses
+    /// them.
     pub fn offers(self) -> BTreeMap<NodeId, Vec<IpNetwork>> {
         let mut offers = BTreeMap::from([(self.own().id, self.book_builder.announced().to_vec())]);
         let routes = self.routes.olsr_routes();

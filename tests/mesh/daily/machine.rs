@@ -1,4 +1,5 @@
-//! A container that systemd-nspawn boots on the network of a lab's node. scripts/build-machine makes its system.
+//! A container that systemd-nspawn boots on the network of a lab's node. scripts/build-machine makes its
+//! system.
 
 use std::path::PathBuf;
 use std::process::Command;

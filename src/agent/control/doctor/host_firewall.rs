@@ -1,7 +1,7 @@
 //! Finds out whether the host's firewall drops what members send.
 //!
-//! `tunhop ping` never reaches the kernel, and rules are too many and too varied to read. So this writes packets
-//! into the TUN as if a member had sent them, and looks whether they arrive. None leaves the host.
+//! `tunhop ping` never reaches the kernel, and rules are too many and too varied to read. So this writes
+//! packets into the TUN as if a member had sent them, and looks whether they arrive. None leaves the host.
 
 use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::time::{Duration, Instant};

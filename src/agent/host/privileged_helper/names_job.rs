@@ -1,4 +1,5 @@
-//! Runs the pass for the members' names on a thread of its own, whenever they or the host's files have changed.
+//! Runs the pass for the members' names on a thread of its own, whenever they or the host's files have
+//! changed.
 
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
@@ -13,7 +14,8 @@ use crate::os::file_watcher::FileWatcher;
 
 const CHECK_INTERVAL: Duration = Duration::from_secs(30);
 
-/// resolved hears of a new link a little after the kernel has made it, and of its own start before it answers.
+/// resolved hears of a new link a little after the kernel has made it, and of its own start before it
+/// answers.
 /// So a change is followed by a second pass.
 const SECOND_LOOK_DELAY: Duration = Duration::from_secs(1);
 
@@ -58,7 +60,9 @@ impl NamesJob {
                     self.told = NamesOutcome { repairs: Vec::new(), ..outcome.clone() };
                     return outcome;
                 },
-                Some(()) = async { self.watcher.as_ref()?.changed().await.ok() } => self.start_pass(SECOND_LOOK_DELAY),
+                Some(()) = async { self.watcher.as_ref()?.changed().await.ok() } => {
+                    self.start_pass(SECOND_LOOK_DELAY)
+                }
                 () = sleep_until(self.due), if self.wanted.is_some() => self.start_pass(CHECK_INTERVAL),
             }
         }

@@ -35,7 +35,8 @@ const GAP_PER_PASS_TIME: u32 = 3;
 pub fn serve(duties: &str) -> Result<()> {
     // Otherwise the process is listed as `exe`.
     nix::sys::prctl::set_name(c"tunhop-keeper").ok();
-    // Others replace the file, and Landlock's rule for it would go with the old one. So the rule is for its folder.
+    // Others replace the file, and Landlock's rule for it would go with the old one. So the rule is for its
+    // folder.
     let hosts_files = [Path::new(hosts::PATH).into(), fs::canonicalize(hosts::PATH).unwrap_or_default()];
     let hosts_folders: Vec<_> = hosts_files.iter().filter_map(|file: &PathBuf| file.parent()).collect();
     privileges::confine_to_editing(&[Capability::CAP_NET_ADMIN], &hosts_folders)?;
@@ -113,7 +114,9 @@ async fn keep_reconciling(
                     tun::recreate(&duty.name, duty.offloads, &queues?).ok();
                 }
             }
-            Some(outcome) = async { Some(names.as_mut()?.next().await) } => send(&mut replies, Report::Names(outcome)).await?,
+            Some(outcome) = async { Some(names.as_mut()?.next().await) } => {
+                send(&mut replies, Report::Names(outcome)).await?
+            }
             () = host_changed => {}
             () = sleep_until(due) => {}
         }

@@ -1,4 +1,5 @@
-//! The node's own nftables table, which marks the overlay's datagrams, redirects DNS and holds the kill switch.
+//! The node's own nftables table, which marks the overlay's datagrams, redirects DNS and holds the kill
+//! switch.
 
 use std::io;
 use std::ops::RangeInclusive;
@@ -72,13 +73,14 @@ impl Firewall {
         outcome.is_ok()
     }
 
-    /// Deletes the table that this has written. No other socket may do that while this one is open, as it also is
-    /// for a moment in each process that the helper starts.
+    /// Deletes the table that this has written. No other socket may do that while this one is open, as it
+    /// also is for a moment in each process that the helper starts.
     pub fn remove_own(&self) -> io::Result<()> {
         self.table.as_ref().filter(|_| self.written.is_some()).map_or(Ok(()), Table::delete)
     }
 
-    /// Deletes the table of an earlier run. That fails only on a host that cannot have one, or while another node owns it.
+    /// Deletes the table of an earlier run. That fails only on a host that cannot have one, or while another
+    /// node owns it.
     pub fn remove(self) {
         Table::open(self.name).and_then(|table| table.delete()).ok();
     }
@@ -140,7 +142,8 @@ fn dns_redirection(tun: &str, overlay: &Sockets, server: DnsPorts) -> Chain {
     Chain { name: "redirect_dns", hook: Hook::OutputNat, rules }
 }
 
-/// Drops the host's queries that are not redirected: those of flows from before, and all once the node has gone.
+/// Drops the host's queries that are not redirected: those of flows from before, and all once the node has
+/// gone.
 fn dns_barrier(tun: &str, overlay: &Sockets) -> Chain {
     let mut rules = accepting_own(tun, overlay);
     rules.extend(for_dns(&Condition::FromHost, Verdict::Drop));

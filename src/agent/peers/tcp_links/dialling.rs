@@ -76,7 +76,8 @@ impl Dialling {
         }
         if links.installs_routes() && !is_local(address.ip()) {
             return Err(io::Error::other(
-                "with installed routes, a proxy at a public address carries only one link, of the IP version that `listen` has",
+                "with installed routes, a proxy at a public address carries only one link, of the IP \
+                 version that `listen` has",
             ));
         }
         connect_from(SocketAddr::new(IpVersion::of(address.ip()).unspecified(), ANY_PORT), address).await
