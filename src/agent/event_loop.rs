@@ -29,7 +29,6 @@ use crate::forward::Report;
 use crate::node::{Event, Node, is_default_route};
 use crate::os::host::{now, random};
 use crate::os::memory;
-
 use crate::overlay::{DropReason, Purpose};
 use crate::time::Time;
 use crate::trust::Identity;
@@ -62,7 +61,6 @@ pub struct Agent {
     node: Node,
     datapath: Datapath,
     sockets: BoundSockets,
-
     server: Server,
     records: Records,
     bridge: Option<BridgeThread>,

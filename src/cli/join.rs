@@ -6,7 +6,6 @@ use std::path::Path;
 
 use anyhow::{Result, bail};
 use clap::Args;
-
 use zeroize::Zeroizing;
 
 use super::enrolment::{FirstSettings, Member};

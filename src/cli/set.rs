@@ -19,8 +19,7 @@ use crate::os::process;
 #[derive(Args)]
 #[command(
     after_help = "`tunhop check` lists every key. A list has commas between its items. With no value, a \
-         list is \
-                        empty and any other key has its default."
+                  list is empty and any other key has its default."
 )]
 pub struct Options {
     /// A key with its new value, such as peers=vps.example.org

@@ -76,7 +76,7 @@ fn install(service: Service, mut sources: Sources) -> Result<()> {
     let Kept { keys: mut remembered, file } = match &running {
         Some(node) if !node.is_service() => Client::ask(&settings.socket, Question::Remember).context(
             "the running node cannot hand its settings over; stop it with `tunhop down`, and give its flags \
-     to this command",
+             to this command",
         )?,
         _ => Kept::default(),
     };

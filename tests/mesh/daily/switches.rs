@@ -87,6 +87,15 @@ fn move_to_an_exit_and_back(resolver: Resolver) {
     assert_eq!(kernel_state(&alice), before);
     alice.says("getent hosts direct.example.org");
     world.lan_resolver.wait_for_log("direct.example.org");
+
+    // A kill switch outlasts the node, but not the membership.
+    alice.sh(
+        "sudo tunhop set gateways.kill_switch=true; sudo tunhop exit vps --all-traffic; sudo tunhop down",
+    );
+    assert!(!alice.works("curl -sm1 198.51.100.80"));
+    alice.sh("sudo tunhop leave --yes");
+    assert_eq!(alice.sh(WHOAMI), "192.168.2.2");
+    assert_eq!(kernel_state(&alice), before);
 }
 
 fn set_changes_a_running_node_and_check_says_where_values_come_from() {

@@ -7,7 +7,7 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep_until};
 
 use crate::agent::host::paced_job::PacedJob;
-use crate::agent::host::reconciler::{NameKeeper, WATCHED_FILES};
+use crate::agent::host::reconciler::{NameReconciler, WATCHED_FILES};
 use crate::agent::host::wanted::{NamesOutcome, TunDuty, Wanted};
 use crate::config::NameService;
 use crate::os::file_watcher::FileWatcher;
@@ -21,7 +21,7 @@ const SECOND_LOOK_DELAY: Duration = Duration::from_secs(1);
 
 /// It does nothing until a node first wants names or DNS, so that other nodes never touch the host's files.
 pub struct NamesJob {
-    keeper: Arc<Mutex<NameKeeper>>,
+    reconciler: Arc<Mutex<NameReconciler>>,
     job: PacedJob<NamesOutcome>,
     wanted: Option<Wanted>,
     /// Without this, which a user has only so many of, changes are found by the timer alone.
@@ -33,7 +33,7 @@ pub struct NamesJob {
 impl NamesJob {
     pub fn new(duty: &TunDuty) -> Self {
         Self {
-            keeper: Arc::new(Mutex::new(NameKeeper::new(duty))),
+            reconciler: Arc::new(Mutex::new(NameReconciler::new(duty))),
             job: PacedJob::new(),
             wanted: None,
             watcher: None,
@@ -71,14 +71,15 @@ impl NamesJob {
     /// Removes the names. Call it once no pass can be under way or start any more.
     pub fn withdraw(self) {
         if self.wanted.is_some() {
-            self.keeper.lock().unwrap_or_else(PoisonError::into_inner).withdraw();
+            self.reconciler.lock().unwrap_or_else(PoisonError::into_inner).withdraw();
         }
     }
 
     fn start_pass(&mut self, time_to_next: Duration) {
         self.due = Instant::now() + time_to_next;
-        let keeper = self.keeper.clone();
+        let reconciler = self.reconciler.clone();
         let wanted = self.wanted.clone().unwrap_or_default();
-        self.job.request(move || keeper.lock().unwrap_or_else(PoisonError::into_inner).keep(&wanted));
+        self.job
+            .request(move || reconciler.lock().unwrap_or_else(PoisonError::into_inner).reconcile(&wanted));
     }
 }

@@ -20,7 +20,7 @@ use std::collections::BTreeSet;
 use std::io;
 
 use self::firewall::{DnsRedirection, Firewall};
-pub use self::names::{NameKeeper, WATCHED_FILES, remove_names_of};
+pub use self::names::{NameReconciler, WATCHED_FILES, remove_names_of};
 use self::pass::{Occasion, Pass};
 use self::tun::TunKeeper;
 use super::wanted::{Duties, HostTraffic, Internet, Outcome, OverlayPorts, RoutingDuty, Wanted};

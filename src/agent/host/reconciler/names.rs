@@ -13,7 +13,7 @@ use crate::trust::{MESH_DOMAIN_SUFFIX, Name};
 /// A change of one of these calls for a pass.
 pub const WATCHED_FILES: [&str; 3] = [hosts::PATH, resolved::RESOLV_CONF, resolved::STUB_RESOLV_CONF];
 
-pub struct NameKeeper {
+pub struct NameReconciler {
     tun: String,
     state_dir: String,
     /// What the last pass has given resolved.
@@ -22,12 +22,12 @@ pub struct NameKeeper {
     listed: Option<Vec<NamedMember>>,
 }
 
-impl NameKeeper {
+impl NameReconciler {
     pub fn new(duty: &TunDuty) -> Self {
         Self { tun: duty.name.clone(), state_dir: duty.state_dir.clone(), link_settings: None, listed: None }
     }
 
-    pub fn keep(&mut self, wanted: &Wanted) -> NamesOutcome {
+    pub fn reconcile(&mut self, wanted: &Wanted) -> NamesOutcome {
         let mut outcome = NamesOutcome::default();
         let service = wanted.name_service;
         let has_members = matches!(service, NameService::Auto | NameService::Resolved);
