@@ -7,7 +7,6 @@ use super::options::Query;
 use super::output::{self, COLUMN_GAP, list, table};
 use super::phrases::{describe_absence, describe_delay, describe_exit};
 use crate::agent::control::{Question, Status};
-
 use crate::node::is_default_route;
 use crate::node::status::{Member, MemberPath};
 

@@ -19,10 +19,9 @@ use crate::config::{Flag, Settings, Sources, paths};
 #[derive(Args)]
 #[command(
     after_help = "After `tunhop init` or `tunhop join`, a node needs none of these. Otherwise the mesh \
-         secret comes from \
-                  TUNHOP_SECRET or a file, or an invitation from TUNHOP_INVITATION. Every key of the \
-                  configuration is also a variable, such as TUNHOP_TUN_OFFLOAD for tun.offload. A flag beats \
-                  a variable, which beats `tunhop set`, which beats the file."
+                  secret comes from TUNHOP_SECRET or a file, or an invitation from TUNHOP_INVITATION. Every \
+                  key of the configuration is also a variable, such as TUNHOP_TUN_OFFLOAD for tun.offload. A \
+                  flag beats a variable, which beats `tunhop set`, which beats the file."
 )]
 pub struct NodeOptions {
     /// The configuration file [env: TUNHOP_CONFIG]

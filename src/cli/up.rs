@@ -6,7 +6,6 @@ use tracing::level_filters::LevelFilter;
 
 use super::options::NodeOptions;
 use super::{detached, output, started};
-
 use crate::agent::state::{State, down_command};
 use crate::agent::{self, Launch, logs};
 use crate::config::{ConfigError, Settings, Sources, harmless, paths};

@@ -259,9 +259,8 @@ impl Settings {
         let is_exit = self.announce.prefixes.iter().any(|&prefix| node::is_default_route(prefix));
         let uses_exit = self.node.gateways.exit != node::Exit::None;
         if self.kill_switch && !(self.install_routes && uses_exit) {
-            let what = "it guards the routes to an exit; set `gateways.install_routes` and \
-                 `gateways.exit` too, \
-                 or lift it with `tunhop set gateways.kill_switch=false`";
+            let what = "it guards the routes to an exit; set `gateways.install_routes` and `gateways.exit` \
+                        too, or lift it with `tunhop set gateways.kill_switch=false`";
             return Err(keys.fault("gateways.kill_switch", what));
         }
         if self.install_routes && is_exit && uses_exit {
@@ -340,8 +339,8 @@ impl Settings {
 /// Says how the member `name` gets another certificate, from `tunhop invite` with these `arguments`.
 fn how_to_reinvite(name: &Name, arguments: &str) -> String {
     format!(
-        "to change that, run `tunhop revoke {name}` and `tunhop invite {arguments} > FILE` on the host \
-         that holds the secret, \
-         and then `tunhop down`, `tunhop join --force FILE` and `tunhop service install` here"
+        "to change that, run `tunhop revoke {name}` and `tunhop invite {arguments} > FILE` on the host that \
+         holds the secret, and then `tunhop down`, `tunhop join --force FILE` and `tunhop service install` \
+         here"
     )
 }

@@ -1,7 +1,6 @@
 //! All that a new node needs, as one line of text.
 
 use std::fmt;
-
 use std::str::FromStr;
 use std::sync::Arc;
 

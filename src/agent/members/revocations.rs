@@ -27,8 +27,7 @@ pub fn revoke(
     if !has_unrevoked && !secret_holders.is_empty() {
         bail!(
             "{name} holds the mesh's secret, and a holder of the secret cannot be revoked: it could sign \
-             itself a new \
-             certificate. Move the other members to a new secret, as docs/members.md describes"
+             itself a new certificate. Move the other members to a new secret, as docs/members.md describes"
         );
     }
     if invited.is_empty() && !node.revocations().any(|known| known.name.is(name)) {
@@ -49,10 +48,9 @@ pub fn revoke(
     }
     if let Some(holder) = secret_holders.iter().find(|holder| !node.is_revoked(holder)) {
         bail!(
-            "the invitation for {name} is revoked, but {name} is still in, at {}: that node has joined \
-             with the mesh's secret, \
-             and can sign itself a new certificate. Move the other members to a new secret, \
-             as docs/members.md describes",
+            "the invitation for {name} is revoked, but {name} is still in, at {}: that node has joined with \
+             the mesh's secret, and can sign itself a new certificate. Move the other members to a new \
+             secret, as docs/members.md describes",
             holder.shown_address()
         );
     }

@@ -48,10 +48,10 @@ fn write_pages(command: &Command, folder: &Path) -> io::Result<()> {
 
 fn configuration_page() -> String {
     let description = "A key takes its value from the first of these that has one: a flag, a variable, \
-         `tunhop set`, \
-        the file that --config names, the invitation, and the default. Outside the file a key is written with its \
-        section, as in gateways.exit, and its variable is TUNHOP_GATEWAYS_EXIT. `tunhop check` prints the values \
-        in force, and where each comes from.";
+                       `tunhop set`, the file that --config names, the invitation, and the default. Outside \
+                       the file a key is written with its section, as in gateways.exit, and its variable is \
+                       TUNHOP_GATEWAYS_EXIT. `tunhop check` prints the values in force, and where each comes \
+                       from.";
     format!(
         ".TH tunhop.yaml 5\n.SH NAME\ntunhop.yaml \\- settings of a tunhop node\n.SH DESCRIPTION\n{}\n.SH KEYS\n{}\
          .SH EXAMPLES\n{}{}.SH SEE ALSO\ntunhop(1), tunhop\\-set(1), tunhop\\-check(1)\n",
