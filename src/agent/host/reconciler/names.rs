@@ -34,7 +34,7 @@ impl NameReconciler {
         let has_all_names = wanted.redirects_dns();
         let settings = wanted.dns_server.filter(|_| has_members || has_all_names);
         let settings = settings.map(|server| LinkSettings { port: server.ipv4, has_members, has_all_names });
-        let told_resolved = self.keep_resolved(settings, &mut outcome);
+        let told_resolved = self.reconcile_resolved(settings, &mut outcome);
         outcome.takes_all_dns = has_all_names && (told_resolved.is_ok() || !resolved::is_running());
         match told_resolved {
             Ok(()) if has_members => outcome.sources.push("systemd-resolved".into()),
@@ -48,7 +48,7 @@ impl NameReconciler {
 
         let resolved_suffices = !outcome.sources.is_empty() && resolved::serves_all_programs();
         let uses_file = service == NameService::Hosts || service == NameService::Auto && !resolved_suffices;
-        match self.keep_file(uses_file.then_some(&wanted.members), &mut outcome) {
+        match self.reconcile_file(uses_file.then_some(&wanted.members), &mut outcome) {
             Ok(()) if uses_file => outcome.sources.push(hosts::PATH.into()),
             Err(error) if uses_file => {
                 let cause = format!("cannot put the members' names into {}: {error}", hosts::PATH);
@@ -62,11 +62,11 @@ impl NameReconciler {
     }
 
     pub fn withdraw(&mut self) {
-        self.keep(&Wanted::default());
+        self.reconcile(&Wanted::default());
     }
 
     /// Succeeds only if resolved has `settings` now.
-    fn keep_resolved(
+    fn reconcile_resolved(
         &mut self,
         settings: Option<LinkSettings>,
         outcome: &mut NamesOutcome,
@@ -89,7 +89,7 @@ impl NameReconciler {
     }
 
     /// With no `members`, the block goes. That also removes one that a crashed run has left.
-    fn keep_file(
+    fn reconcile_file(
         &mut self,
         members: Option<&Vec<NamedMember>>,
         outcome: &mut NamesOutcome,
