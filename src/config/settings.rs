@@ -259,8 +259,9 @@ impl Settings {
         let is_exit = self.announce.prefixes.iter().any(|&prefix| node::is_default_route(prefix));
         let uses_exit = self.node.gateways.exit != node::Exit::None;
         if self.kill_switch && !(self.install_routes && uses_exit) {
-            let what = "it guards the routes to an exit; set `gateways.install_routes` and `gateways.exit` \
-                        too, or lift it with `tunhop set gateways.kill_switch=false`";
+            let what = "it guards the routes to an exit; run `tunhop exit NAME --all-traffic` first, or set \
+                        `gateways.install_routes` and `gateways.exit`. To do without an exit, lift it with \
+                        `tunhop set gateways.kill_switch=false`";
             return Err(keys.fault("gateways.kill_switch", what));
         }
         if self.install_routes && is_exit && uses_exit {

@@ -28,7 +28,10 @@ pub struct Block {
 impl Block {
     /// `owner` tells this block from others. The full names of all its entries end in `suffix`.
     pub fn new(owner: &str, suffix: &'static str) -> Self {
-        let owner = owner.trim().escape_default();
+        Self::with_markers_of(&owner.trim().escape_default().to_string(), suffix)
+    }
+
+    fn with_markers_of(owner: &str, suffix: &'static str) -> Self {
         Self { begin: format!("{BEGIN}{owner}"), end: format!("{END}{owner}"), suffix }
     }
 
@@ -79,6 +82,13 @@ impl Block {
         }
         (others, place)
     }
+}
+
+/// Returns `text` without the block of any owner.
+pub fn without_blocks(text: &[u8], suffix: &'static str) -> Vec<u8> {
+    let lines = text.split(|&byte| byte == b'\n');
+    let owners = lines.filter_map(|line| str::from_utf8(line).ok()?.trim_ascii().strip_prefix(BEGIN));
+    owners.fold(text.to_vec(), |text, owner| Block::with_markers_of(owner, suffix).put_into(&text, &[]))
 }
 
 /// Returns those names of `entries` that `lines` have, and the host's own. A block list can have millions.
@@ -140,6 +150,12 @@ mod tests {
     fn a_block_that_others_follow_needs_no_change() {
         let text = format!("{BLOCK}# BEGIN tunhop b\n10.0.0.2\teve.test\n# END tunhop b\n192.0.2.1 nas\n");
         assert_eq!(put_text(&text, &["bob"]), text);
+    }
+
+    #[test]
+    fn the_blocks_of_all_owners_can_be_left_out() {
+        let text = format!("{BLOCK}192.0.2.1 nas\n{}", BLOCK.replace("tunhop a", "tunhop \\u{e9}"));
+        assert_eq!(without_blocks(text.as_bytes(), ".test"), b"192.0.2.1 nas\n");
     }
 
     proptest! {

@@ -81,14 +81,14 @@ pub fn substitute_file(path: &str, source: &Path) -> io::Result<()> {
 }
 
 /// Bind-mounts a file with `content` over `path`, if that exists. Call it only after `isolate`.
-pub fn mount_over_file(path: &str, content: &str) -> io::Result<()> {
+pub fn mount_over_file(path: &str, content: impl AsRef<[u8]>) -> io::Result<()> {
     if !Path::new(path).exists() {
         return Ok(());
     }
     let (descriptor, temporary) = nix::unistd::mkstemp(&std::env::temp_dir().join("tunhop-XXXXXX"))?;
     let mut file = File::from(descriptor);
     let mut fill_and_mount = || -> io::Result<()> {
-        file.write_all(content.as_bytes())?;
+        file.write_all(content.as_ref())?;
         file.set_permissions(fs::Permissions::from_mode(READABLE_BY_ALL))?;
         Ok(mount(Some(&temporary), path, UNUSED, MsFlags::MS_BIND, UNUSED)?)
     };

@@ -13,8 +13,9 @@ use crate::agent::{Ipv6Need, configure_tun};
 use crate::os::netlink::{self, MAIN_TABLE, Netlink, Route, Target};
 use crate::os::tcp::{self, Endpoints};
 use crate::os::tun::{DEVICE_PATH, Queue, Tun};
-use crate::os::{IpVersion, namespace};
+use crate::os::{IpVersion, hosts, namespace};
 use crate::stack::reset_unserved;
+use crate::trust::MESH_DOMAIN_SUFFIX;
 
 const DEVICE: &str = "tunhop0";
 /// Where the node serves DNS inside the namespace. The C library also asks here if there is no resolv.conf.
@@ -108,9 +109,16 @@ fn add_addresses_and_routes(addresses: &[IpNetwork]) -> Result<()> {
 ///
 /// The host's resolver, its caching daemon (nscd) and mDNS would all ask outside the mesh.
 fn redirect_name_resolution() -> io::Result<()> {
-    namespace::mount_over_file("/etc/resolv.conf", &format!("nameserver {}\n", DNS_SERVER.ip()))?;
+    namespace::mount_over_file("/etc/resolv.conf", format!("nameserver {}\n", DNS_SERVER.ip()))?;
     let nsswitch = std::fs::read_to_string("/etc/nsswitch.conf").unwrap_or_default();
-    namespace::mount_over_file("/etc/nsswitch.conf", &with_hosts_from_files_and_dns(&nsswitch))?;
+    namespace::mount_over_file("/etc/nsswitch.conf", with_hosts_from_files_and_dns(&nsswitch))?;
+    // The host's entries for members would come before the node's answers. They lack IPv6 addresses, and may
+    // be those of another mesh.
+    let hosts_file = std::fs::read(hosts::PATH).unwrap_or_default();
+    let without_members = hosts::without_blocks(&hosts_file, MESH_DOMAIN_SUFFIX);
+    if without_members != hosts_file {
+        namespace::mount_over_file(hosts::PATH, without_members)?;
+    }
     namespace::mount_over_file("/var/run/nscd/socket", "")
 }
 

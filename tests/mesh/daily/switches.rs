@@ -88,9 +88,10 @@ fn move_to_an_exit_and_back(resolver: Resolver) {
     alice.says("getent hosts direct.example.org");
     world.lan_resolver.wait_for_log("direct.example.org");
 
-    // A kill switch outlasts the node, but not the membership.
+    // A kill switch needs an exit. It outlasts the node, but not the membership.
+    alice.refuses("sudo tunhop set gateways.kill_switch=true", 2, &["exit NAME --all-traffic"]);
     alice.sh(
-        "sudo tunhop set gateways.kill_switch=true; sudo tunhop exit vps --all-traffic; sudo tunhop down",
+        "sudo tunhop exit vps --all-traffic; sudo tunhop set gateways.kill_switch=true; sudo tunhop down",
     );
     assert!(!alice.works("curl -sm1 198.51.100.80"));
     alice.sh("sudo tunhop leave --yes");
