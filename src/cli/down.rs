@@ -20,7 +20,7 @@ pub fn run(place: &Place) -> Result<()> {
     if kill_switch_remains() {
         output::note("A kill switch keeps this host off the Internet. `tunhop doctor` says how to lift it.");
     }
-    output::line(
+    output::line(output::advice(
         match (node.is_some() || active_service.is_some(), service.is_some_and(Service::is_enabled)) {
             (false, _) => "No node is running.",
             (true, false) => "The node has stopped.",
@@ -28,5 +28,5 @@ pub fn run(place: &Place) -> Result<()> {
                 "The node has stopped. It starts again at the next boot, or with `tunhop service install`."
             }
         },
-    )
+    ))
 }

@@ -102,21 +102,22 @@ impl Member {
     pub fn print(&self, what: &str) -> Result<()> {
         let Settings { name, state_dir, .. } = &self.settings;
         output::line(format_args!("{what} as {name}, with {}.", list(&self.addresses)))?;
-        let sudo = if host::is_root() { "sudo " } else { "" };
         if Some(state_dir) != paths::state_dir().as_ref() {
             return output::line(format_args!(
                 "Start it with `tunhop up --state-dir {}`.",
                 state_dir.display()
             ));
         }
+        let (sudo, flags) = if host::is_root() { ("sudo ", "") } else { ("", " --no-tun") };
         if !host::is_root() {
             output::note(
-                "Without sudo the node gets no TUN, so add --no-tun to the next command, or repeat this \
-                 one with sudo.",
+                "Without sudo the node gets no TUN, so only its proxy, forwards and `tunhop exec` reach the \
+                 mesh. For the whole host, repeat this command with sudo.",
             );
         }
         output::line(format_args!(
-            "Start it with `{sudo}tunhop service install`, or for now with `{sudo}tunhop up --detach`."
+            "Start it with `{sudo}tunhop service install{flags}`, or for now with \
+             `{sudo}tunhop up --detach{flags}`."
         ))
     }
 }

@@ -135,5 +135,5 @@ fn show(options: &Options, socket: &Path) -> Result<()> {
         };
         output::line(table(&["NAME", "ADDRESS", "DELAY", ""], exits.iter().map(row)))?;
     }
-    output::line(describe_exit(&status))
+    output::line(output::advice(describe_exit(&status)))
 }

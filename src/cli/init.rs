@@ -40,6 +40,8 @@ pub fn run(options: &Options) -> Result<()> {
         return member.print_json();
     }
     member.print("Made a new mesh")?;
-    output::line("Then `tunhop invite NAME` lets each other host in. Do not run `init` there.")?;
+    output::line(output::advice(
+        "Then `tunhop invite NAME` lets each other host in. Do not run `init` there.",
+    ))?;
     output::line(format_args!("Keep a copy of {}: it is the mesh.", secret::stored_path(&folder).display()))
 }

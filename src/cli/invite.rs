@@ -9,7 +9,7 @@ use ipnetwork::IpNetwork;
 use super::options::Query;
 use super::output::{self, list};
 use crate::agent::control::{InviteRequest, Invited, Question};
-use crate::config::{MeshAddress, Prefix, Setting};
+use crate::config::{MeshAddress, Prefix, Setting, doubt_about_prefix};
 use crate::os::files;
 use crate::packet::is_local;
 use crate::stack::HostPort;
@@ -47,6 +47,9 @@ fn parse_address(text: &str) -> Result<IpNetwork, String> {
 }
 
 pub fn run(options: Options) -> Result<()> {
+    for doubt in options.announce.iter().copied().filter_map(doubt_about_prefix) {
+        output::note(format_args!("warning: {doubt}"));
+    }
     let request = InviteRequest {
         name: options.name.to_string(),
         addresses: options.address,

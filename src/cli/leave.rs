@@ -54,14 +54,14 @@ pub fn run(options: &Options) -> Result<()> {
         invitation.filter(|_| !stays_with_another).as_ref().map(|invitation| invitation.certificate.name())
     {
         output::note(format_args!(
-            "Its invitation stays valid until a holder of the secret runs `tunhop revoke {name}`."
+            "Its invitation stays valid until a holder of the secret runs `tunhop revoke {name}`. That also \
+             shuts out any other host that uses it."
         ));
     }
     warn_of_packaged_secret(&folder);
     match other_users::one_with_state().filter(|_| is_default) {
         Some((user, _)) => output::line(format_args!(
-            "This user has left the mesh, but {user} has not; if that is meant too, run `tunhop leave` as \
-             {user}."
+            "This user has left the mesh. The node of {user} is a separate one, and stays."
         )),
         None if is_default => output::line("This host has left the mesh."),
         None => output::line(format_args!("The node of {} has left the mesh.", folder.display())),

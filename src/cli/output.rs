@@ -7,6 +7,9 @@ use anyhow::Result;
 use comfy_table::{Table, presets};
 use serde::Serialize;
 
+use crate::config::other_users::with_sudo;
+use crate::os::host;
+
 /// The spaces between the columns of a table.
 pub const COLUMN_GAP: u16 = 2;
 
@@ -28,7 +31,13 @@ pub fn json(value: &impl Serialize) -> Result<()> {
 
 /// Prints a remark for the user that is no part of the result.
 pub fn note(text: impl Display) {
-    writeln!(io::stderr(), "{text}").ok();
+    writeln!(io::stderr(), "{}", advice(text)).ok();
+}
+
+/// Returns `text` with its commands as this user must type them.
+pub fn advice(text: impl Display) -> String {
+    let text = text.to_string();
+    if host::is_under_sudo() { with_sudo(&text) } else { text }
 }
 
 /// Lays `rows` out in aligned columns, under `header` unless that is empty.

@@ -159,6 +159,21 @@ impl Setting for Prefix {
     }
 }
 
+/// Returns a warning if `prefix` is one address that looks like a network whose length was forgotten.
+pub fn doubt_about_prefix(prefix: IpNetwork) -> Option<String> {
+    let address = prefix.ip();
+    let meant = match address {
+        _ if prefix.prefix() != bits_in(address) => return None,
+        _ if address.is_unspecified() => format!("the whole Internet is {address}/0"),
+        IpAddr::V4(ipv4) if ipv4.octets()[3] == 0 => format!("a network is written as in {address}/24"),
+        IpAddr::V6(ipv6) if ipv6.segments()[4..] == [0; 4] => {
+            format!("a network is written as in {address}/64")
+        }
+        _ => return None,
+    };
+    Some(format!("{prefix} is a single address; {meant}"))
+}
+
 /// The range of the automatic IPv4 addresses.
 pub struct Subnet(pub Ipv4Network);
 

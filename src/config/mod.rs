@@ -35,7 +35,7 @@ pub mod topology;
 mod values;
 mod yaml;
 
-pub use addresses::{Local, MeshAddress, Prefix, Subnet};
+pub use addresses::{Local, MeshAddress, Prefix, Subnet, doubt_about_prefix};
 pub use error::{ConfigError, harmless};
 pub use host::{NameService, Readers, TunSettings};
 pub use keys::value_at;

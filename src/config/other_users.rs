@@ -40,6 +40,15 @@ pub fn hint_at_state() -> Option<String> {
     ))
 }
 
+/// Puts `sudo` before each command in `text` that only the owner of root's node may run.
+pub fn with_sudo(text: &str) -> String {
+    const COMMANDS: [&str; 10] =
+        ["down", "exit ", "init", "invite", "join", "leave", "revoke", "service", "set ", "up"];
+    COMMANDS.iter().fold(text.into(), |text, command| {
+        text.replace(&format!("`tunhop {command}"), &format!("`sudo tunhop {command}"))
+    })
+}
+
 /// Says which other user runs a node and how to reach it, if one does.
 pub fn hint_at_node() -> Option<String> {
     let answers = |socket: &PathBuf| UnixStream::connect(socket).is_ok();

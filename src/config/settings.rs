@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use ipnetwork::{IpNetwork, Ipv4Network};
 use serde_json::{Value, json};
 
-use super::addresses::{Listen, Local, MeshAddress, Subnet};
+use super::addresses::{Listen, Local, MeshAddress, Subnet, doubt_about_prefix};
 use super::host::{NameService, Readers, TunSettings};
 use super::keys::{Keys, Origin};
 use super::peer_proxy::PeerProxy;
@@ -135,6 +135,7 @@ impl Settings {
 
         let mut warnings = keys.misspelt_variables();
         warnings.extend(keys.doubts_about_remembered());
+        warnings.extend(settings.announce.prefixes.iter().copied().filter_map(doubt_about_prefix));
         if settings.rules.is_none() && keys.is_in_file("firewall") {
             let warning =
                 "`firewall` has no `allow`, so members may reach everything; `allow: []` admits only answers";

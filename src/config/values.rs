@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde_json::Value;
 
 use crate::node::Exit;
-use crate::trust::{Group, Name};
+use crate::trust::{Group, MESH_DOMAIN_SUFFIX, Name};
 
 /// A type that a key's value can have.
 pub trait Setting: Sized {
@@ -120,7 +120,11 @@ impl Setting for Exit {
         match text.to_lowercase().as_str() {
             "none" => Ok(Self::None),
             "auto" => Ok(Self::Auto),
-            _ => text.parse().map(Self::Named).map_err(|_| "write none, auto or a node's name".into()),
+            _ => {
+                let name = text.strip_suffix(MESH_DOMAIN_SUFFIX).unwrap_or(text);
+                let advice = "write none, auto or a member's name in the mesh, as `tunhop exit` lists it";
+                name.parse().map(Self::Named).map_err(|_| advice.into())
+            }
         }
     }
 

@@ -46,6 +46,10 @@ pub fn is_root() -> bool {
     user_id() == ROOT_USER_ID
 }
 
+pub fn is_under_sudo() -> bool {
+    is_root() && std::env::var_os("SUDO_USER").is_some_and(|caller| caller != "root")
+}
+
 /// Returns the accounts in /etc/passwd. The one that has called sudo comes first.
 pub fn users() -> Vec<User> {
     let parse = |line: &str| match line.split(':').collect::<Vec<_>>()[..] {

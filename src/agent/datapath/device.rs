@@ -129,5 +129,7 @@ fn explain(name: &str, error: &io::Error) -> anyhow::Error {
         Some(libc::EBUSY | libc::EINVAL) => "another device or node has that name. Pick a new one with --tun-name".into(),
         _ => error.to_string(),
     };
-    anyhow!("cannot create the TUN device {name}: {remedy}. To run without one, set `tun.enabled: false`")
+    anyhow!(
+        "cannot create the TUN device {name}: {remedy}. To run without one, add --no-tun or set `tun.enabled: false`"
+    )
 }

@@ -16,7 +16,7 @@ const WARNING_SPACING: Duration = Duration::from_secs(10);
 const WARNING_BURST: u32 = 3;
 
 /// A conflict that this node has won is shown for this long. The loser has moved or stopped by then.
-const WON_CONFLICT_SHOWN_FOR: Duration = Duration::from_mins(5);
+pub const WON_CONFLICT_SHOWN_FOR: Duration = Duration::from_mins(5);
 
 pub const CLONE_REMEDY: &str =
     "each host needs its own; on the second one only, run `tunhop leave` and join with a new invitation";

@@ -12,7 +12,9 @@ mod records;
 mod revocations;
 pub mod state;
 
-pub use self::conflicts::{CLONE_REMEDY, Conflicts, Explanation, explain_name_conflict};
+pub use self::conflicts::{
+    CLONE_REMEDY, Conflicts, Explanation, WON_CONFLICT_SHOWN_FOR, explain_name_conflict,
+};
 pub use self::identity::{
     check_credentials, identify, moved_identity, shown_addresses, unix_time, wall_clock_ms,
 };

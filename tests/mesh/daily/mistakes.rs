@@ -14,6 +14,7 @@ pub fn tests() -> Vec<Trial> {
         an_invitation_and_a_secret_work_wherever_they_can_and_are_named_elsewhere,
         revoking_a_holder_of_the_secret_says_that_it_is_still_in,
         an_invitation_that_is_used_twice_or_allows_too_little_says_what_to_do,
+        a_prefix_without_its_length_and_an_exit_by_its_dns_name_are_explained,
         words_of_other_products_lead_to_ours,
     ]
 }
@@ -56,7 +57,7 @@ fn a_firewall_that_drops_the_tun_is_named() {
     assert!(doctor().contains("only the ports that it has opened"));
     lab.sh(1, "tunhop doctor");
     lab.filter(1, "input", "iifname tunhop0 drop");
-    for words in ["PROBLEM  firewall", "ufw allow in on tunhop0", "firewall-cmd"] {
+    for words in ["PROBLEM  firewall", "ufw allow in on tunhop0", "firewall-cmd", "port 6980"] {
         assert!(doctor().contains(words), "{}", doctor());
     }
 }
@@ -89,15 +90,16 @@ fn sudo_in_the_wrong_place_names_the_other_user() {
     let [vps, alice] = world.boot([Plain, Plain]);
     found(&vps, "up --detach");
     vps.refuses("tunhop up", 2, &["root has state in /var/lib/tunhop", "sudo"]);
-    vps.refuses("sudo tunhop init", 1, &["holds a mesh already", "tunhop leave"]);
+    vps.refuses("sudo tunhop init", 1, &["holds a mesh already", "`sudo tunhop leave`"]);
+    vps.refuses("sudo tunhop up --detach", 1, &["`sudo tunhop down`"]);
 
     invite(&vps, &alice, "alice");
-    alice.sh("tunhop join alice.txt");
+    let advice = alice.sh("tunhop join alice.txt");
     let state = format!("/home/{USER}/.local/state/tunhop");
     for command in ["up", "up --detach", "service install"] {
         alice.refuses(&format!("sudo tunhop {command}"), 2, &[&state]);
     }
-    alice.sh("tunhop up --detach --no-tun");
+    alice.sh(advice.rsplit('`').nth(1).unwrap());
     for command in ["status", "down", "set proxy=1080"] {
         alice.refuses(&format!("sudo tunhop {command}"), 1, &[&format!("the user {USER} runs one")]);
     }
@@ -155,7 +157,7 @@ fn an_invitation_that_is_used_twice_or_allows_too_little_says_what_to_do() {
     enlist(&vps, &alice, "alice", "service install");
     bob.says(&format!("sudo tunhop join {}sudo tunhop service install", alice.sh("cat alice.txt")));
     bob.wait_for("tunhop doctor | grep 'one invitation was used twice'");
-    bob.sh("sudo tunhop leave --yes");
+    assert!(bob.says("sudo tunhop leave --yes").contains("also shuts out any other host"));
 
     alice.refuses("sudo tunhop set name=laptop", 2, &["invitation decides", "tunhop revoke alice"]);
     vps.refuses("sudo tunhop exit alice", 1, &["its invitation allows none"]);
@@ -163,7 +165,7 @@ fn an_invitation_that_is_used_twice_or_allows_too_little_says_what_to_do() {
     let address = alice.sh("tunhop ip");
     let advice = fail(&mut alice.command(offer), 2);
     let commands: Vec<_> =
-        advice.split('`').skip(1).step_by(2).map(|command| format!("sudo {command}\n")).collect();
+        advice.split('`').skip(1).step_by(2).map(|command| format!("{command}\n")).collect();
     let invitation =
         vps.sh(&(commands[..2].concat().replace("> FILE", "--peer vps.example.org > FILE") + "cat FILE"));
     alice.sh(&format!(
@@ -173,6 +175,20 @@ fn an_invitation_that_is_used_twice_or_allows_too_little_says_what_to_do() {
     ));
     vps.wait_for("sudo tunhop exit alice");
     assert_eq!(alice.sh("tunhop ip"), address);
+}
+
+fn a_prefix_without_its_length_and_an_exit_by_its_dns_name_are_explained() {
+    let world = World::new();
+    let [vps, alice] = world.boot([Plain, Plain]);
+    found(&vps, "up --detach");
+    enlist(&vps, &alice, "alice", "up --detach");
+    for command in ["sudo tunhop set announce.prefixes=0.0.0.0", "tunhop doctor"] {
+        assert!(vps.says(command).contains("the whole Internet is 0.0.0.0/0"), "{command}");
+    }
+    assert!(vps.says("sudo tunhop invite bob --announce 192.168.3.0").contains("192.168.3.0/24"));
+    assert!(!vps.says("sudo tunhop set announce.prefixes=0.0.0.0/0,192.0.2.7").contains("single address"));
+    alice.refuses("sudo tunhop exit vps.example.org", 2, &["name in the mesh", "`tunhop exit` lists"]);
+    alice.wait_for("sudo tunhop exit vps.mesh.internal | grep 'The exit is vps'");
 }
 
 fn words_of_other_products_lead_to_ours() {

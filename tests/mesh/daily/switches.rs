@@ -31,6 +31,8 @@ fn the_whole_host_moves_to_an_exit_and_back_with_resolved() {
 fn move_to_an_exit_and_back(resolver: Resolver) {
     let world = World::new();
     let [vps, mut alice] = world.boot([resolver, resolver]);
+    alice.wait_for(WHOAMI);
+    let untouched = kernel_state(&alice);
     found(&vps, "service install");
     enlist(&vps, &alice, "alice", "service install");
     alice.wait_for("ping -c1 -W1 vps");
@@ -96,7 +98,7 @@ fn move_to_an_exit_and_back(resolver: Resolver) {
     assert!(!alice.works("curl -sm1 198.51.100.80"));
     alice.sh("sudo tunhop leave --yes");
     assert_eq!(alice.sh(WHOAMI), "192.168.2.2");
-    assert_eq!(kernel_state(&alice), before);
+    assert_eq!(kernel_state(&alice), untouched);
 }
 
 fn set_changes_a_running_node_and_check_says_where_values_come_from() {

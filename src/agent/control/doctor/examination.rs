@@ -10,7 +10,8 @@ use crate::agent::control::protocol::{Finding, PeerStatus, Status};
 use crate::agent::datapath::Device;
 use crate::agent::host::{Fault, Host, HostTraffic, leftovers, needs_raw_sockets_for_ping};
 use crate::agent::peers::{BEACON_PORT, Peers};
-use crate::config::Settings;
+use crate::config::other_users::with_sudo;
+use crate::config::{Settings, doubt_about_prefix};
 use crate::node::status::LinkTransport;
 use crate::node::status::Neighbor;
 use crate::node::{Exit, Node, is_default_route};
@@ -44,7 +45,8 @@ impl Examination<'_> {
             or_ok(urgent, "identity", "no other node is known to have its key, address or name");
         findings.push(self.check_privileges());
         findings.push(self.check_tun());
-        findings.extend(self.device.and_then(|device| host_firewall::check(device, self.node.own())));
+        let port = self.status.listen.port();
+        findings.extend(self.device.and_then(|device| host_firewall::check(device, self.node.own(), port)));
         findings.extend(self.check_installation());
         findings.push(self.check_names());
         findings.extend(self.check_prefixes());
@@ -60,8 +62,11 @@ impl Examination<'_> {
         findings.extend(self.check_bridge());
         findings.push(self.check_offloads());
         findings.push(self.check_exit());
+        // Whoever reads the findings of root's node may well have asked without sudo.
         if is_root() {
-            findings.iter_mut().filter_map(|finding| finding.remedy.as_mut()).for_each(add_sudo);
+            for finding in &mut findings {
+                finding.remedy = finding.remedy.as_deref().map(with_sudo);
+            }
         }
         findings
     }
@@ -148,16 +153,17 @@ impl Examination<'_> {
                 findings.push(Finding::warning("prefixes", message, remedy));
             }
         }
+        for doubt in self.settings.announce.prefixes.iter().copied().filter_map(doubt_about_prefix) {
+            let remedy = "give its length, with `tunhop set announce.prefixes=PREFIX/LENGTH`";
+            findings.push(Finding::warning("prefixes", doubt, remedy));
+        }
         for prefix in &self.status.withdrawn {
             // An exit is usually told to offer both IP versions, whether or not its host has them.
             if is_default_route(*prefix) && self.status.announced.iter().copied().any(is_default_route) {
-                let message =
-                    format!("{prefix} is not announced, so this exit carries only the other IP version");
-                findings.push(Finding::warning(
-                    "prefixes",
-                    message,
-                    "that is right if the host has no such route",
-                ));
+                let version = if prefix.is_ipv6() { "IPv4" } else { "IPv6" };
+                let message = format!("{prefix} is not announced, so this exit carries only {version}");
+                let remedy = "none is needed, unless the host should have such a route";
+                findings.push(Finding::warning("prefixes", message, remedy));
                 continue;
             }
             let remedy = "check the host's route to it and `announce.health_check`, or do not announce it";
@@ -294,13 +300,6 @@ impl Examination<'_> {
                 Finding::problem("exit", message, remedy)
             }
         }
-    }
-}
-
-/// Whoever reads the findings of root's node may well have asked without sudo, and the remedies need it.
-fn add_sudo(remedy: &mut String) {
-    for command in ["set", "exit none", "invite", "join", "leave"] {
-        *remedy = remedy.replace(&format!("`tunhop {command}"), &format!("`sudo tunhop {command}"));
     }
 }
 

@@ -21,16 +21,22 @@ const PATIENCE: Duration = Duration::from_millis(30);
 const POLL_INTERVAL: Duration = Duration::from_millis(1);
 
 /// Returns nothing if the TUN is in no state to be tried, which other checks report.
-pub fn check(device: &Device, own: &Certificate) -> Option<Finding> {
+/// `port` is the overlay's, which cannot be tried from within the host.
+pub fn check(device: &Device, own: &Certificate, port: u16) -> Option<Finding> {
     let subnet = *own.claims.addresses.iter().min_by_key(|subnet| subnet.is_ipv6())?;
     let sender = free_address(subnet, 0, |address| address == subnet.ip())?.ip();
     let tun = &device.name;
     if admits_udp(device, sender, subnet.ip())? {
-        return Some(Finding::ok(CHECK, format!("the host admits what comes from {tun}")));
+        return Some(Finding::ok(
+            CHECK,
+            format!("the host admits what comes from {tun}; only other hosts can try port {port}"),
+        ));
     }
     let remedy = format!(
         "unless that is meant, run `sudo ufw allow in on {tun}`, or \
-         `sudo firewall-cmd --permanent --zone=trusted --add-interface={tun} && sudo firewall-cmd --reload`"
+         `sudo firewall-cmd --permanent --zone=trusted --add-interface={tun} && sudo firewall-cmd --reload`, \
+         or put `iifname {tun} accept` first in nftables' input chain. If other hosts dial this one, open \
+         port {port} too"
     );
     Some(match admits_ping(device, sender, subnet.ip()) {
         Some(false) => Finding::problem(

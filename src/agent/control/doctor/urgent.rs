@@ -1,7 +1,9 @@
 //! The problems that are urgent enough for `tunhop status` to show them too.
 
 use crate::agent::control::protocol::Finding;
-use crate::agent::members::{CLONE_REMEDY, Conflicts, Explanation, Records, explain_name_conflict};
+use crate::agent::members::{
+    CLONE_REMEDY, Conflicts, Explanation, Records, WON_CONFLICT_SHOWN_FOR, explain_name_conflict,
+};
 use crate::node::Node;
 
 const MAX_MISMATCHES: usize = 5;
@@ -14,7 +16,12 @@ pub fn urgent_problems(node: &Node, conflicts: &Conflicts, records: &Records) ->
         problems.push(Finding::problem("identity", "this node has been revoked", remedy));
     }
     if let Some(Explanation { cause, remedy }) = conflicts.explain_last() {
-        problems.push(Finding::problem("identity", format!("since this node started, {cause}"), remedy));
+        let minutes = WON_CONFLICT_SHOWN_FOR.as_secs() / 60;
+        problems.push(Finding::problem(
+            "identity",
+            format!("seen in the last {minutes} minutes: {cause}"),
+            format!("{remedy}. If that is done, this goes away by itself"),
+        ));
     } else if let Some(clone) = node.status().clones().next() {
         let address = clone.shown_address();
         let cause = format!("the member at {address} has this node's key: the state folder was cloned");
