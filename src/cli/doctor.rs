@@ -8,6 +8,7 @@ use super::output::table;
 use super::stopped;
 use crate::agent::control::{Finding, Level, Question};
 use crate::agent::examine_host;
+use crate::config::other_users;
 
 pub fn run(query: &Query) -> Result<()> {
     let findings =
@@ -24,7 +25,10 @@ fn findings_without_node(error: &anyhow::Error) -> Vec<Finding> {
     let error = error.to_string();
     let (message, remedy) = error.split_once("; ").unwrap_or((&error, "restart the node"));
     let mut findings = vec![Finding::problem("node", message, remedy)];
-    findings.extend(examine_host());
+    // What this user may do says nothing of root's node.
+    let is_about_user = |finding: &Finding| ["privileges", "tun"].contains(&finding.check.as_str());
+    let is_roots = other_users::only_root_has_joined();
+    findings.extend(examine_host().filter(|finding| !(is_roots && is_about_user(finding))));
     findings
 }
 

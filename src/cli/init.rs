@@ -36,6 +36,11 @@ pub fn run(options: &Options) -> Result<()> {
     options.first.store(&state)?;
     state.store_secret(&Secret::from_random(host::random()))?;
     let member = Member::read(&folder, &state)?;
+    if let Some((user, _)) = other_users::one_with_state().filter(|_| host::is_root()) {
+        output::note(format_args!(
+            "The user {user} is in another mesh. If that is not meant, {user} can `leave` it, without sudo."
+        ));
+    }
     if options.state.json {
         return member.print_json();
     }

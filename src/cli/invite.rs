@@ -1,6 +1,8 @@
 //! `tunhop invite`: has the running node certify a new member, and prints the invitation.
 
-use std::net::SocketAddr;
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::sync::mpsc;
+use std::time::Duration;
 
 use anyhow::Result;
 use clap::Args;
@@ -14,6 +16,9 @@ use crate::os::files;
 use crate::packet::is_local;
 use crate::stack::HostPort;
 use crate::trust::{Group, Name, PublicKey};
+
+/// The look-up of the peers only serves a warning, so the command waits no longer for it.
+const LOOKUP_PATIENCE: Duration = Duration::from_secs(1);
 
 #[derive(Args)]
 pub struct Options {
@@ -64,8 +69,23 @@ pub fn run(options: Options) -> Result<()> {
         if options.key.is_some() { "it shows where members listen" } else { "whoever has it can join" };
     options.query.show(Question::Invite(request), |invited: Invited| {
         print_instructions(&invited, risk);
+        warn_of_unknown_hosts(options.peer);
         invited.invitation
     })
+}
+
+/// The new member may have other DNS servers, so a name that this host does not know is no error.
+fn warn_of_unknown_hosts(peers: Vec<HostPort>) {
+    let (sender, outcome) = mpsc::channel();
+    std::thread::spawn(move || {
+        let is_unknown = |peer: &HostPort| (peer.host.as_str(), peer.port).to_socket_addrs().is_err();
+        sender.send(Vec::from_iter(peers.into_iter().filter(is_unknown))).ok();
+    });
+    for HostPort { host, .. } in outcome.recv_timeout(LOOKUP_PATIENCE).unwrap_or_default() {
+        output::note(format_args!(
+            "warning: {host} does not resolve here. If it is misspelt, add `--peer HOST` to `join` there."
+        ));
+    }
 }
 
 /// Tells the user what the invitation gives and how to pass it on. `risk` is the reason to keep it private.

@@ -123,7 +123,7 @@ fn forget_what_it_decides(folder: &Path, state: &State, invitation: &Invitation)
     let before =
         state.change_settings(&Vec::from_iter(keys.map(|key| Change { key: key.into(), value: None })))?;
     for Change { key, .. } in before.iter().filter(|change| change.value.is_some()) {
-        output::note(format_args!("The remembered `{key}` gives way to the invitation's."));
+        output::note(format_args!("The invitation now decides `{key}`; what was set before is forgotten."));
     }
     Ok(())
 }

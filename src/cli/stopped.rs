@@ -5,7 +5,6 @@ use anyhow::anyhow;
 use super::systemd::Service;
 use crate::agent::control::NoNode;
 use crate::config::{other_users, paths};
-use crate::os::host;
 
 /// Returns a better error in place of one that only says that the default socket is not there.
 pub fn explain(error: anyhow::Error) -> anyhow::Error {
@@ -19,13 +18,11 @@ pub fn explain(error: anyhow::Error) -> anyhow::Error {
 fn reason() -> Option<String> {
     let mut services = Service::of_this_user().into_iter().flat_map(|own| [own, Service::System]);
     if let Some(service) = services.find(|service| service.is_enabled()) {
-        let sudo = if service == Service::System { "sudo " } else { "" };
-        return Some(match service.property("StatusText") {
-            error if error.is_empty() => {
-                format!("the service is stopped; `{sudo}tunhop service install` starts it")
-            }
+        let reason = match service.property("StatusText") {
+            error if error.is_empty() => "the service is stopped; `tunhop service install` starts it".into(),
             error => format!("the service has stopped with an error: {error}"),
-        });
+        };
+        return Some(if service == Service::System { other_users::with_sudo(&reason) } else { reason });
     }
     let folder = paths::state_dir()?;
     let [log, _] = paths::logs(&folder);
@@ -33,9 +30,8 @@ fn reason() -> Option<String> {
     if let Some((time, error)) = log.lines().last().and_then(|line| line.split_once(" ERROR ")) {
         return Some(format!("the detached one has stopped with an error, at {time}: {error}"));
     }
-    let is_roots =
-        !host::is_root() && !other_users::has_joined(&folder) && other_users::one_with_state().is_some();
-    is_roots.then(|| {
-        "root's is stopped; start it with `sudo tunhop up --detach` or `sudo tunhop service install`".into()
+    other_users::only_root_has_joined().then(|| {
+        "root's is not running; start it with `sudo tunhop up --detach` or `sudo tunhop service install`"
+            .into()
     })
 }

@@ -24,6 +24,13 @@ pub fn one_with_state() -> Option<(String, PathBuf)> {
     folders.find(|(_, folder)| has_joined(folder))
 }
 
+/// Whether this is another user than root, on a host where the node is root's.
+pub fn only_root_has_joined() -> bool {
+    !host::is_root()
+        && !paths::state_dir().is_some_and(|folder| has_joined(&folder))
+        && one_with_state().is_some()
+}
+
 /// Says who that is, and what to do.
 pub fn hint_at_state() -> Option<String> {
     let (name, folder) = one_with_state()?;

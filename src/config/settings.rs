@@ -287,8 +287,13 @@ impl Settings {
                 list(&certificate.claims.addresses),
                 list(&self.announce.prefixes)
             );
+            let meaning = if node::is_default_route(*prefix) {
+                ", which would make it an exit (`tunhop exit NAME` uses one)"
+            } else {
+                ""
+            };
             let what = format!(
-                "this node's invitation does not grant {prefix}; {}",
+                "this node's invitation does not grant {prefix}{meaning}; {}",
                 how_to_reinvite(name, &arguments)
             );
             return Err(keys.fault("announce.prefixes", what));

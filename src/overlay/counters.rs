@@ -83,11 +83,11 @@ impl Counters {
         }
     }
 
-    /// Returns each reason's count, by its name.
     pub fn get(&self, reason: DropReason) -> u64 {
         self.drops[reason as usize].load(Relaxed)
     }
 
+    /// Returns each reason's count, by its name.
     pub fn drops(&self) -> BTreeMap<String, u64> {
         NAMES.iter().zip(&self.drops).map(|(&name, count)| (name.to_owned(), count.load(Relaxed))).collect()
     }

@@ -14,7 +14,7 @@ pub fn tests() -> Vec<Trial> {
         an_invitation_and_a_secret_work_wherever_they_can_and_are_named_elsewhere,
         revoking_a_holder_of_the_secret_says_that_it_is_still_in,
         an_invitation_that_is_used_twice_or_allows_too_little_says_what_to_do,
-        a_prefix_without_its_length_and_an_exit_by_its_dns_name_are_explained,
+        slips_in_a_prefix_a_peer_or_the_name_of_an_exit_are_explained,
         words_of_other_products_lead_to_ours,
     ]
 }
@@ -25,6 +25,10 @@ fn the_reasons_why_a_peer_is_silent_are_told_apart() {
     found(&vps, "up --detach");
     world.lab.filter(1, "input", "th dport 7001 drop");
     world.lab.filter(ROUTER, "input", "th dport 7001 drop");
+    // Several of these peers are one host, whose ICMP errors about one port would use up those about another.
+    for host in [1, ROUTER] {
+        world.lab.sh(host, "sysctl net.ipv4.icmp_ratemask=0");
+    }
     let expected = [
         (VPS_ADDRESS.to_owned(), "another secret"),
         (format!("{VPS_ADDRESS}:7000"), "nothing listens on port 7000"),
@@ -57,7 +61,7 @@ fn a_firewall_that_drops_the_tun_is_named() {
     assert!(doctor().contains("only the ports that it has opened"));
     lab.sh(1, "tunhop doctor");
     lab.filter(1, "input", "iifname tunhop0 drop");
-    for words in ["PROBLEM  firewall", "ufw allow in on tunhop0", "firewall-cmd", "port 6980"] {
+    for words in ["PROBLEM  firewall", "ufw allow in on tunhop0", "firewall-cmd", "th dport 6980 accept"] {
         assert!(doctor().contains(words), "{}", doctor());
     }
 }
@@ -103,6 +107,7 @@ fn sudo_in_the_wrong_place_names_the_other_user() {
     for command in ["status", "down", "set proxy=1080"] {
         alice.refuses(&format!("sudo tunhop {command}"), 1, &[&format!("the user {USER} runs one")]);
     }
+    assert!(alice.says("sudo tunhop init; sudo tunhop leave --yes").contains("in another mesh"));
     alice.sh(&format!("tunhop down; sudo tunhop join {state}/invitation; sudo tunhop up --detach"));
     alice.wait_for("ping -c1 -W1 vps");
 }
@@ -156,7 +161,8 @@ fn an_invitation_that_is_used_twice_or_allows_too_little_says_what_to_do() {
     found(&vps, "up --detach");
     enlist(&vps, &alice, "alice", "service install");
     bob.says(&format!("sudo tunhop join {}sudo tunhop service install", alice.sh("cat alice.txt")));
-    bob.wait_for("tunhop doctor | grep 'one invitation was used twice'");
+    bob.wait_for("tunhop doctor | grep -A1 'one invitation was used twice' | grep -F 'sudo tunhop leave'");
+    assert!(!bob.says("tunhop doctor").contains("chmod"));
     assert!(bob.says("sudo tunhop leave --yes").contains("also shuts out any other host"));
 
     alice.refuses("sudo tunhop set name=laptop", 2, &["invitation decides", "tunhop revoke alice"]);
@@ -164,6 +170,8 @@ fn an_invitation_that_is_used_twice_or_allows_too_little_says_what_to_do() {
     let offer = "sudo tunhop set announce.prefixes=0.0.0.0/0,::/0";
     let address = alice.sh("tunhop ip");
     let advice = fail(&mut alice.command(offer), 2);
+    let (purpose, advice) = advice.split_once("to change that").unwrap();
+    assert!(purpose.contains("`sudo tunhop exit NAME`"), "{purpose}");
     let commands: Vec<_> =
         advice.split('`').skip(1).step_by(2).map(|command| format!("{command}\n")).collect();
     let invitation =
@@ -177,7 +185,7 @@ fn an_invitation_that_is_used_twice_or_allows_too_little_says_what_to_do() {
     assert_eq!(alice.sh("tunhop ip"), address);
 }
 
-fn a_prefix_without_its_length_and_an_exit_by_its_dns_name_are_explained() {
+fn slips_in_a_prefix_a_peer_or_the_name_of_an_exit_are_explained() {
     let world = World::new();
     let [vps, alice] = world.boot([Plain, Plain]);
     found(&vps, "up --detach");
@@ -187,6 +195,11 @@ fn a_prefix_without_its_length_and_an_exit_by_its_dns_name_are_explained() {
     }
     assert!(vps.says("sudo tunhop invite bob --announce 192.168.3.0").contains("192.168.3.0/24"));
     assert!(!vps.says("sudo tunhop set announce.prefixes=0.0.0.0/0,192.0.2.7").contains("single address"));
+    assert!(
+        vps.says("sudo tunhop invite carol --peer vps.exmaple.org")
+            .contains("vps.exmaple.org does not resolve")
+    );
+    assert!(!vps.says("sudo tunhop invite dave --peer vps.example.org").contains("warning"));
     alice.refuses("sudo tunhop exit vps.example.org", 2, &["name in the mesh", "`tunhop exit` lists"]);
     alice.wait_for("sudo tunhop exit vps.mesh.internal | grep 'The exit is vps'");
 }

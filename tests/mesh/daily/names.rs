@@ -138,7 +138,9 @@ fn resolved_keeps_the_names_whatever_happens_to_it() {
     assert!(!world.lan_resolver.log().contains("vps.mesh.internal"));
 
     // The node starts before resolved, and does not start that itself.
-    alice.sh("sudo systemctl stop systemd-resolved; sudo systemctl restart tunhop");
+    // A resolvectl that is under way would start it again, unless it is masked.
+    alice.sh("sudo systemctl mask --runtime --now systemd-resolved; sudo systemctl stop tunhop
+         sudo systemctl unmask --runtime systemd-resolved; sudo systemctl start tunhop");
     alice.wait_for("grep -w vps /etc/hosts");
     assert_eq!(alice.says("systemctl is-active systemd-resolved"), "inactive\n");
     alice.sh("sudo systemctl start systemd-resolved");

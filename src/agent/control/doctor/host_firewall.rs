@@ -36,7 +36,7 @@ pub fn check(device: &Device, own: &Certificate, port: u16) -> Option<Finding> {
         "unless that is meant, run `sudo ufw allow in on {tun}`, or \
          `sudo firewall-cmd --permanent --zone=trusted --add-interface={tun} && sudo firewall-cmd --reload`, \
          or put `iifname {tun} accept` first in nftables' input chain. If other hosts dial this one, open \
-         port {port} too"
+         port {port} too: `sudo ufw allow {port}`, or `th dport {port} accept`"
     );
     Some(match admits_ping(device, sender, subnet.ip()) {
         Some(false) => Finding::problem(
