@@ -45,6 +45,7 @@ fn two_hosts_need_only_the_secret_and_keep_their_addresses() {
         );
     }
     assert_eq!(lab.sh(1, "stat -c %a state1 state1/node.key $TUNHOP_SOCKET"), "700\n600\n666\n");
+    assert_eq!(lab.sh(1, "stat -c %a state1/* | sort -u"), "600\n");
     assert!(!(first.log() + &second.log()).contains(&secret[10..30]));
 
     first.stop(SIGKILL);
