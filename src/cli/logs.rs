@@ -29,8 +29,7 @@ pub fn run(options: &Options) -> Result<()> {
     let pid = status.as_ref().and_then(|status| status.pid);
     let is_the_one =
         |service: &Service| pid.map_or(service.is_enabled() || !own_log.exists(), |pid| service.runs(pid));
-    let services = Service::of_this_user().into_iter().flat_map(|own| [own, Service::System]);
-    let service = services.filter(|_| options.place.is_default().unwrap_or(false)).find(is_the_one);
+    let service = Service::visible().filter(|_| options.place.is_default().unwrap_or(false)).find(is_the_one);
     let mut command = match (status.map(|status| status.log), service) {
         (_, Some(service)) => {
             let mut journal = service.journal();

@@ -5,7 +5,7 @@ use clap::Args;
 
 use super::options::Query;
 use super::output::{self, COLUMN_GAP, list, table};
-use super::phrases::{describe_absence, describe_delay, describe_exit};
+use super::phrases::{describe_absence, describe_delay, describe_exit, note_warnings};
 use crate::agent::control::{Question, Status};
 use crate::node::is_default_route;
 use crate::node::status::{Member, MemberPath};
@@ -43,9 +43,7 @@ pub fn run(options: &Options) -> Result<()> {
     if members.iter().any(|member| member.offers_exit() && member.path != MemberPath::Own) {
         output::note(describe_exit(&status));
     }
-    for warning in &status.warnings {
-        output::note(format_args!("warning: {warning}; see `tunhop doctor`"));
-    }
+    note_warnings(&status);
     Ok(())
 }
 

@@ -1,4 +1,4 @@
-//! The words for members and exits that several commands print.
+//! The words for members, exits and warnings that several commands print.
 
 use super::output::{self, list};
 use crate::agent::control::Status;
@@ -41,5 +41,12 @@ pub fn describe_exit(status: &Status) -> String {
             "No exit is in use: {}.\nThe host has no Internet until there is one, or you run `tunhop exit none`.",
             list(&status.exit_problem)
         ),
+    }
+}
+
+/// Prints the node's urgent problems.
+pub fn note_warnings(status: &Status) {
+    for warning in &status.warnings {
+        output::note(format_args!("warning: {warning}; see `tunhop doctor`"));
     }
 }

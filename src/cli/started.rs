@@ -6,6 +6,7 @@ use std::time::Duration;
 use anyhow::Result;
 
 use super::output::{self, list};
+use super::phrases::note_warnings;
 use super::running::wait_for;
 use crate::agent::control::{Client, Question, Status};
 
@@ -19,9 +20,7 @@ pub fn report(socket: &Path, rest: &str) -> Result<()> {
     wait_for(PATIENCE, || Client::ask(socket, Question::Status).map_or(true, has_news));
     let status: Status = Client::ask(socket, Question::Status)?;
     output::line(format_args!("{} is up as {}.\n{rest}", status.name, list(&status.addresses)))?;
-    for warning in &status.warnings {
-        output::note(format_args!("warning: {warning}; see `tunhop doctor`"));
-    }
+    note_warnings(&status);
     if is_waiting(&status) && status.warnings.is_empty() {
         output::note(
             "warning: no peer has answered yet. The node keeps trying, and `tunhop doctor` says why.",

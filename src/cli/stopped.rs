@@ -16,8 +16,7 @@ pub fn explain(error: anyhow::Error) -> anyhow::Error {
 }
 
 fn reason() -> Option<String> {
-    let mut services = Service::of_this_user().into_iter().flat_map(|own| [own, Service::System]);
-    if let Some(service) = services.find(|service| service.is_enabled()) {
+    if let Some(service) = Service::visible().find(|service| service.is_enabled()) {
         let reason = match service.property("StatusText") {
             error if error.is_empty() => "the service is stopped; `tunhop service install` starts it".into(),
             error => format!("the service has stopped with an error: {error}"),

@@ -29,6 +29,12 @@ impl Service {
         Path::new(SIGN_OF_SYSTEMD).exists().then(|| if host::is_root() { Self::System } else { Self::User })
     }
 
+    /// Yields the services whose node this user may be asking about: the user's own, and then root's.
+    pub fn visible() -> impl Iterator<Item = Self> {
+        let own = Self::of_this_user();
+        own.into_iter().chain((own == Some(Self::User)).then_some(Self::System))
+    }
+
     /// Returns the place of the unit that `tunhop service install` writes.
     pub fn unit_path(self) -> Result<PathBuf> {
         Ok(match self {
