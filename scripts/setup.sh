@@ -38,12 +38,20 @@ need_from_pypi() {
     for tool in "$@"; do
         "$tool" --version >/dev/null 2>&1 || missing+=("$tool")
     done
-    [ ${#missing[@]} = 0 ] && return
+    [ ${#missing[@]} = 0 ] || install_from_pypi "${missing[@]}"
+}
+
+# The argument is a module that PyPI has under the same name, for target/python/bin/python to import.
+need_module_from_pypi() {
+    target/python/bin/python -c "import $1" 2>/dev/null || install_from_pypi "$1"
+}
+
+install_from_pypi() {
     need python3:python3
     python3 -c 'import ensurepip' 2>/dev/null || need python3-venv:python3-venv
-    echo "Installing with pip into target/python: ${missing[*]}" >&2
+    echo "Installing with pip into target/python: $*" >&2
     python3 -m venv target/python
-    target/python/bin/pip install -q "${missing[@]}"
+    target/python/bin/pip install -q "$@"
 }
 
 # Takes a script's arguments, which may be --debug. Sets `profile`, and `built` to where cargo puts the binary.

@@ -1,6 +1,7 @@
 """Measures the throughput, packet rate, delay, processor time and memory of a VPN on a chain of hosts."""
 
 import json
+import os
 import re
 import statistics
 import threading
@@ -9,7 +10,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from lab import IPERF_PORT, Lab, cpu_seconds, lab_of, memory_mb
+from lab import IPERF_PORT, Lab, cpu_seconds, lab_of, memory_mb, wait_until
 from report import Row
 from vpns import Vpn
 
@@ -18,14 +19,27 @@ ONE_RELAY = "TCP 1 relay, Gbit/s"
 THREE_RELAYS = "TCP 3 relays, Gbit/s"
 FOUR_STREAMS = "4 streams, Gbit/s"
 SMALL = "UDP 64 B, kpps"
+SMALL_RELAYED = "64 B 1 relay, kpps"
 LARGE = "UDP 1200 B, Gbit/s"
 PING = "Ping idle, ms"
 LOADED_PING = "Ping loaded, ms"
 CPU = "CPU, s/GB"
 MEMORY = "RSS, MB"
-COLUMNS = [DIRECT, ONE_RELAY, THREE_RELAYS, FOUR_STREAMS, SMALL, LARGE, PING, LOADED_PING, CPU, MEMORY]
+COLUMNS = [
+    DIRECT,
+    ONE_RELAY,
+    THREE_RELAYS,
+    FOUR_STREAMS,
+    SMALL,
+    SMALL_RELAYED,
+    LARGE,
+    PING,
+    LOADED_PING,
+    CPU,
+    MEMORY,
+]
 
-SMALL_PACKET_BYTES = 64
+SMALL_PACKETS_PORT = 5300
 PINGS_PER_SECOND = 50
 IDLE_PING_SECONDS = 2
 
@@ -58,14 +72,24 @@ class Chain:
 
     def small_kilopackets(self) -> float:
         """Returns how many thousand small UDP packets arrive in a second."""
-        return self.gigabits(f"-u -b 0 -l {SMALL_PACKET_BYTES}") * 1e6 / (SMALL_PACKET_BYTES * 8)
+        program = os.environ["SMALL_PACKETS_BINARY"]
+        host = f"[{self.target}]" if ":" in self.target else self.target
+        address = f"'{host}:{SMALL_PACKETS_PORT}'"
+        result = self.lab.folder / "small"
+        result.write_text("")
+        receiver = self.lab.spawn(self.last_node, f"{program} receive {address}", result.name)
+        wait_until("the receiver listens", lambda: self.lab.sh(self.last_node, f"ss -Hlun sport {SMALL_PACKETS_PORT}"))
+        self.lab.sh(1, f"{program} send {address} {self.seconds}")
+        if receiver.wait():
+            raise RuntimeError(result.read_text())
+        return float(result.read_text()) / 1000
 
     def idle_ping_ms(self) -> float:
-        return median_ping(self.lab.sh(1, self._ping_command(IDLE_PING_SECONDS)))
+        return median_ping(self.lab.sh(1, self.ping_command(IDLE_PING_SECONDS)))
 
     def loaded_ping_ms(self) -> float:
         """Returns the round trip during a TCP transfer, leaving out its first and last half second."""
-        pinger = self.lab.spawn(1, f"sh -c 'sleep 0.5; exec {self._ping_command(self.seconds - 1)}'", "pings")
+        pinger = self.lab.spawn(1, f"sh -c 'sleep 0.5; exec {self.ping_command(self.seconds - 1)}'", "pings")
         self.iperf()
         pinger.wait()
         return median_ping((self.lab.folder / "pings").read_text())
@@ -74,7 +98,7 @@ class Chain:
         """Returns the processor time that the VPN has used on all nodes."""
         return sum(map(cpu_seconds, self.pids))
 
-    def _ping_command(self, seconds: int) -> str:
+    def ping_command(self, seconds: int) -> str:
         return f"ping -i {1 / PINGS_PER_SECOND} -c {seconds * PINGS_PER_SECOND} -W 1 {self.target}"
 
 
@@ -113,6 +137,8 @@ def measure(vpn: Vpn, seconds: int) -> Row:
         if relays <= vpn.max_relays:
             with chain_of(vpn, relays, seconds) as chain:
                 figures[column] = chain.gigabits()
+                if relays == 1:
+                    figures[SMALL_RELAYED] = chain.small_kilopackets()
     return figures
 
 

@@ -6,7 +6,7 @@ import re
 import statistics
 import subprocess
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
@@ -16,10 +16,11 @@ import healing
 import labs
 import report
 import scale
+import slow_links
 import startup
 import tcp
 import vpns
-from forwarding import DIRECT, LOADED_PING, ONE_RELAY, PING, SMALL
+from forwarding import DIRECT, LOADED_PING, ONE_RELAY, PING, SMALL, SMALL_RELAYED
 from report import Contenders, Figures, Row
 
 # After one of these errors a contender has no figures for that round, and the benchmark goes on.
@@ -69,7 +70,7 @@ def ratios(figures: Figures) -> Figures:
     rows: Figures = {}
     for name, baseline in baselines.items():
         row = {}
-        for column in (DIRECT, ONE_RELAY, SMALL, PING, LOADED_PING):
+        for column in (DIRECT, ONE_RELAY, SMALL, SMALL_RELAYED, PING, LOADED_PING):
             if column in ours and column in baseline:
                 heading_without_unit = column.split(",")[0]
                 row[heading_without_unit] = ours[column] / baseline[column]
@@ -77,15 +78,21 @@ def ratios(figures: Figures) -> Figures:
     return rows
 
 
-def run_forwarding(options: argparse.Namespace) -> None:
-    contenders: Contenders = {}
-    for vpn in vpns.ALL:
+def installed(candidates: list[vpns.Vpn], options: argparse.Namespace) -> Iterator[vpns.Vpn]:
+    """Yields the VPNs that were asked for and can run, and says which cannot."""
+    for vpn in candidates:
         if not re.search(options.only, vpn.name):
             continue
         if vpn.is_installed():
-            contenders[vpn.name] = partial(forwarding.measure, vpn, options.seconds)
+            yield vpn
         else:
             print(f"SKIPPED: {vpn.name} needs {', '.join(vpn.programs)}", file=sys.stderr)
+
+
+def run_forwarding(options: argparse.Namespace) -> None:
+    contenders: Contenders = {
+        vpn.name: partial(forwarding.measure, vpn, options.seconds) for vpn in installed(vpns.ALL, options)
+    }
     figures = medians(contenders, options.rounds, options.output / "forwarding.json")
     print(report.table(figures, forwarding.COLUMNS), end="\n\n")
     print(report.table(ratios(figures)), end="\n\n")
@@ -99,6 +106,11 @@ def run_tables(tables: dict[str, Contenders], options: argparse.Namespace) -> No
     for name, contenders in tables.items():
         chosen = {row: measure for row, measure in contenders.items() if re.search(options.only, row)}
         print(report.table(medians(chosen, options.rounds, options.output / f"{name}.json")), end="\n\n")
+
+
+def run_slow_links(options: argparse.Namespace) -> None:
+    chosen = installed([vpns.NO_VPN, vpns.TUNHOP, vpns.RELEASED, vpns.WIREGUARD_GO], options)
+    run_tables({"slow-links": {vpn.name: partial(slow_links.measure, vpn) for vpn in chosen}}, options)
 
 
 def run_gateway(options: argparse.Namespace) -> None:
@@ -187,6 +199,7 @@ def run_healing(options: argparse.Namespace) -> None:
 
 SUITES: dict[str, Callable[[argparse.Namespace], None]] = {
     "forwarding": run_forwarding,
+    "slow-links": run_slow_links,
     "endurance": run_endurance,
     "startup": run_startup,
     "gateway": run_gateway,

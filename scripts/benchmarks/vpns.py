@@ -14,6 +14,15 @@ from functools import partial
 from lab import Lab, underlay, wait_until
 
 YGGDRASIL_PORT = 9001
+EASYTIER_PORT = 11010
+#: The Python that has PyPI's easytier-pyo3, and the program with which it runs one node.
+EASYTIER_PYTHON = os.environ.get("EASYTIER_PYTHON", "EASYTIER_PYTHON is not set")
+EASYTIER_NODE = """
+import json, signal, sys, easytier_pyo3
+node = easytier_pyo3.Node(json.load(open(sys.argv[1])))
+node.start()
+signal.pause()
+"""
 
 
 @dataclass(frozen=True)
@@ -146,6 +155,25 @@ def yggdrasil(lab: Lab, nodes: int) -> str:
     return lab.sh(nodes, f"yggdrasil -useconffile ygg{nodes}.json -address").strip()
 
 
+def easytier(lab: Lab, nodes: int) -> str:
+    """Links neighbours by UDP. Its built-in STUN servers are replaced by loopback."""
+    program = lab.write("easytier_node.py", EASYTIER_NODE)
+    for node in range(1, nodes + 1):
+        config = {
+            "instance_name": f"n{node}",
+            "network_identity": {"network_name": "bench", "network_secret": "bench"},
+            "ipv4": f"10.44.0.{node}/24",
+            "listeners": [f"udp://0.0.0.0:{EASYTIER_PORT}"],
+            "peer": [{"uri": f"udp://{underlay(node - 1, node)}:{EASYTIER_PORT}"}] if node > 1 else [],
+            "stun_servers": ["127.0.0.1:3478"],
+            "tcp_stun_servers": ["127.0.0.1:3478"],
+            "stun_servers_v6": ["[::1]:3478"],
+            "flags": {"disable_upnp": True, "disable_p2p": True},
+        }
+        lab.spawn(node, f"{EASYTIER_PYTHON} {program} " + lab.write(f"easytier{node}.json", json.dumps(config)))
+    return f"10.44.0.{nodes}"
+
+
 def _wireguard_from(name: str, variable: str, default: str, flags: str) -> Vpn:
     """Returns a WireGuard whose program is named by an environment variable."""
     program = os.environ.get(variable, default)
@@ -164,17 +192,20 @@ NO_VPN = Vpn("no VPN", no_vpn)
 TUNHOP = Vpn("tunhop", partial(tunhop, "tunhop up"))
 RELEASED = _released_tunhop()
 LARGE_TABLE = Vpn("tunhop, large table", tunhop_with_large_table, max_relays=0)
+WIREGUARD_GO = _wireguard_from("wireguard-go", "WIREGUARD_GO", "WIREGUARD_GO is not set", "-f")
 ALL = [
     NO_VPN,
     TUNHOP,
     RELEASED,
     LARGE_TABLE,
+    Vpn("tunhop, AES-GCM", partial(tunhop, "tunhop up --set keys.cipher=aes-256-gcm")),
     Vpn("tunhop, ChaCha20", partial(tunhop, "tunhop up --set keys.cipher=chacha20-poly1305")),
     Vpn("tunhop, offload: false", partial(tunhop, "tunhop up --set tun.offload=false")),
-    _wireguard_from("wireguard-go", "WIREGUARD_GO", "WIREGUARD_GO is not set", "-f"),
+    WIREGUARD_GO,
     _wireguard_from("wireguard-go, Debian's (old)", "WIREGUARD_GO_OLD", "/usr/bin/wireguard-go", "-f"),
     _wireguard_from("GotaTun", "GOTATUN", "gotatun", "-f --disable-drop-privileges"),
     _wireguard_from("boringtun", "BORINGTUN", "boringtun-cli", "-f --disable-drop-privileges"),
+    Vpn("EasyTier", easytier, (EASYTIER_PYTHON,)),
     Vpn("Nebula", nebula, ("nebula", "nebula-cert"), max_relays=1),
     Vpn("tinc", tinc, ("tincd",)),
     Vpn("Yggdrasil", yggdrasil, ("yggdrasil",)),

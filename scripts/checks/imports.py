@@ -17,6 +17,8 @@ Name = tuple[str, ...]
 """A path in the crate, such as `("olsr", "wire", "Hello")`."""
 
 SHARED_BY_ALL = {"cursor", "time"}
+#: This file is in os/ only because it is `unsafe`. It does no I/O, so any folder may use it.
+PURE_IN_OS = ("os", "aegis")
 PURE = {"packet", "olsr", "trust", "overlay", "forward", "node", "plain"}
 MAY_USE: dict[str, set[str]] = {
     "cursor": set(),
@@ -144,7 +146,7 @@ def layering_faults(modules: dict[Name, Module], graph: dict[Name, set[Name]]) -
         if folder not in MAY_USE:
             yield f"{modules[name].file}: add {folder} to MAY_USE in {__file__}"
             continue
-        used = {target[0] for target in targets if target}
+        used = {target[0] for target in targets if target and target != PURE_IN_OS}
         for other in sorted(used - MAY_USE[folder] - SHARED_BY_ALL - {folder}):
             yield f"{modules[name].file}: {folder} may not use {other}"
 

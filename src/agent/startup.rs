@@ -53,7 +53,8 @@ pub fn run(sources: Sources, launch: Launch) -> Result<()> {
     let listener = Listener::bind(&settings.socket, settings.readers)?;
     let underlay = Underlay::bind(settings.listen, settings.threads)?;
     let listen = underlay.port.address;
-    let (tcp_connector, tcp_links) = TcpConnector::bind(listen, settings);
+    let counters = Arc::new(Counters::default());
+    let (tcp_connector, tcp_links) = TcpConnector::bind(listen, settings, counters.clone());
     let beacon = Beacon { id: own.id, port: listen.port() };
     let discovery = settings.discovers_lan.then(|| Discovery::new(BeaconKey::new(&identity.mesh), beacon));
     let port_mapper = settings
@@ -66,7 +67,6 @@ pub fn run(sources: Sources, launch: Launch) -> Result<()> {
     process::raise_descriptor_limit();
     host::confine(settings, config.sources()).context("cannot give up privileges")?;
 
-    let counters = Arc::new(Counters::default());
     let gate = Gate::new(&identity.mesh);
     let mut node = Node::new(now(), identity, settings.node.clone(), random(), counters.clone());
     counters.count_failure(node.revoke(now(), revocations));

@@ -7,7 +7,7 @@ use super::keys::Keys;
 use super::{ConfigError, routing};
 use crate::node::{self, GatewayPolicy};
 use crate::os::host;
-use crate::overlay::{self, ROTATE_AFTER, ROTATE_AFTER_FRAMES};
+use crate::overlay::{self, Abilities, Cipher, ROTATE_AFTER, ROTATE_AFTER_FRAMES};
 use crate::plain;
 
 const MAX_ACCEPTED_PREFIXES: usize = 512;
@@ -16,8 +16,12 @@ const MIN_ROTATE_AFTER: Duration = Duration::from_secs(1);
 const MIN_ROTATE_AFTER_FRAMES: u64 = 1000;
 
 /// Reads the keys of the control plane.
-pub fn node(keys: &mut Keys) -> Result<node::Settings, ConfigError> {
-    Ok(node::Settings { gateways: gateways(keys)?, overlay: overlay(keys)?, routing: routing::read(keys)? })
+pub fn node(keys: &mut Keys, threads: usize) -> Result<node::Settings, ConfigError> {
+    Ok(node::Settings {
+        gateways: gateways(keys)?,
+        overlay: overlay(keys, threads)?,
+        routing: routing::read(keys)?,
+    })
 }
 
 /// Reads the `plain_olsr` section. Returns `None` if it names no interface.
@@ -41,12 +45,13 @@ fn gateways(keys: &mut Keys) -> Result<GatewayPolicy, ConfigError> {
 }
 
 /// Reads the overlay's keys. Key rotation can be made more frequent than its default, but not less.
-fn overlay(keys: &mut Keys) -> Result<overlay::Settings, ConfigError> {
-    // The overlay offers AES-GCM only if it is told that the processor has it.
-    let ciphers = [("auto", host::has_fast_aes()), ("chacha20-poly1305", false)];
+fn overlay(keys: &mut Keys, threads: usize) -> Result<overlay::Settings, ConfigError> {
+    let direct_paths = keys.get("discovery.direct_paths", true)?;
+    let pinned_cipher = pinned_cipher(keys)?;
     Ok(overlay::Settings {
-        direct_paths: keys.get("discovery.direct_paths", true)?,
-        has_fast_aes: keys.choice("keys.cipher", &ciphers)?,
+        direct_paths,
+        abilities: Abilities::new(pinned_cipher.unwrap_or_else(fastest_cipher), threads),
+        is_cipher_pinned: pinned_cipher.is_some(),
         rotate_after: keys.within("keys.rotate_after", ROTATE_AFTER, MIN_ROTATE_AFTER..=ROTATE_AFTER)?,
         rotate_after_frames: keys.within(
             "keys.rotate_after_packets",
@@ -54,4 +59,27 @@ fn overlay(keys: &mut Keys) -> Result<overlay::Settings, ConfigError> {
             MIN_ROTATE_AFTER_FRAMES..=ROTATE_AFTER_FRAMES,
         )?,
     })
+}
+
+fn pinned_cipher(keys: &mut Keys) -> Result<Option<Cipher>, ConfigError> {
+    let mut options = vec![("auto", None)];
+    options.extend(Cipher::ALL.map(|cipher| (cipher.name(), Some(cipher))));
+    let pinned = keys.choice("keys.cipher", &options)?;
+    // In software, AEGIS is slow and its timing may depend on the key.
+    if pinned == Some(Cipher::Aegis128L) && !host::has_fast_aegis() {
+        return Err(
+            keys.fault("keys.cipher", "this processor lacks the instructions for aegis-128l; write auto")
+        );
+    }
+    Ok(pinned)
+}
+
+fn fastest_cipher() -> Cipher {
+    if host::has_fast_aegis() {
+        Cipher::Aegis128L
+    } else if host::has_fast_aes() {
+        Cipher::Aes256Gcm
+    } else {
+        Cipher::ChaCha20Poly1305
+    }
 }

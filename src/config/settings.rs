@@ -191,6 +191,7 @@ impl Settings {
         let addresses = keys.list("addresses", MAX_ADDRESSES)?;
         let Subnet(subnet) = keys.get("subnet", Subnet(DEFAULT_SUBNET))?;
         let Listen(listen) = keys.get("listen", Listen::default())?;
+        let threads = host::threads(keys)?;
         let mut settings = Self {
             state_dir,
             invitation,
@@ -205,7 +206,7 @@ impl Settings {
             groups: keys.list("groups", MAX_GROUPS)?,
             socket: host::socket(keys)?,
             readers: host::readers(keys)?,
-            threads: host::threads(keys)?,
+            threads,
             tun: host::tun(keys)?,
             names: NameService::Off,
             discovers_lan: keys.get("discovery.lan", true)?,
@@ -219,7 +220,7 @@ impl Settings {
             http_hosts: keys.list("http_hosts", MAX_HTTP_HOSTS)?,
             plain: mesh::plain_olsr(keys)?,
             rules: firewall::read(keys)?,
-            node: mesh::node(keys)?,
+            node: mesh::node(keys, threads)?,
         };
         settings.names = host::names(keys, settings.tun.as_ref(), &settings.state_dir)?;
         if settings.all_traffic && !settings.install_routes {

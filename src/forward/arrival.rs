@@ -1,14 +1,24 @@
 //! The circumstances in which datagrams arrived.
 
+use std::ops::Range;
+
 use crate::overlay::Endpoint;
 use crate::packet::Ecn;
 use crate::time::Time;
 
-/// What the datagrams of one received batch have in common.
+/// What the datagrams of one received run have in common.
 #[derive(Clone, Copy)]
 pub struct Arrival {
     pub now: Time,
     pub from: Endpoint,
     /// The ECN field of the datagrams' own IP header.
     pub ecn: Ecn,
+}
+
+/// A run of datagrams that lies in a buffer.
+pub struct Received {
+    pub arrival: Arrival,
+    pub bytes: Range<usize>,
+    /// The length of each datagram but the last, which may be shorter.
+    pub stride: usize,
 }

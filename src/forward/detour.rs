@@ -4,7 +4,7 @@ use super::batch::Batch;
 use super::table::SPARE_HOPS;
 use super::{Detour, Path, Sink};
 use crate::overlay::DropReason;
-use crate::overlay::frame::{DetourHeader, Kind, RelayHeader};
+use crate::overlay::frame::{DetourHeader, Kind, Lane, RelayHeader};
 use crate::packet::Ecn;
 use crate::trust::NodeId;
 
@@ -38,12 +38,12 @@ impl Wrapper {
         let hops_left = u8::try_from(detour.path.hops.saturating_add(SPARE_HOPS_OF_COPY)).unwrap_or(u8::MAX);
         let destination = detour.tunnel.map_or(packet.destination, |tunnel| tunnel.end);
         let header = RelayHeader { source: packet.source, destination, hops_left, frames: 1 };
-        self.begin(&detour.path, header)?;
+        self.begin(&detour.path, header, packet)?;
         if let Some(tunnel) = detour.tunnel {
             self.buffer
                 .extend(DetourHeader { destination: packet.destination, next_hop: tunnel.next_hop }.emit());
         }
-        self.finish(&detour.path, packet, batch, sink)
+        self.finish(&detour.path, header, packet, batch, sink)
     }
 
     /// Sends on a copy whose tunnel has ended here. `outer` is the relay header that it came with.
@@ -55,17 +55,15 @@ impl Wrapper {
         batch: &mut Batch,
         sink: &mut impl Sink,
     ) -> Result<(), DropReason> {
-        self.begin(
-            path,
-            RelayHeader { destination: packet.destination, frames: 1, ..outer.one_hop_further()? },
-        )?;
-        self.finish(path, packet, batch, sink)
+        let header = RelayHeader { destination: packet.destination, frames: 1, ..outer.one_hop_further()? };
+        self.begin(path, header, packet)?;
+        self.finish(path, header, packet, batch, sink)
     }
 
-    fn begin(&mut self, path: &Path, header: RelayHeader) -> Result<(), DropReason> {
+    fn begin(&mut self, path: &Path, header: RelayHeader, packet: Carried) -> Result<(), DropReason> {
         let position = 0;
         self.buffer.clear();
-        self.buffer.extend(path.seal_relay_header(Kind::RelayedPacket, header)?);
+        self.buffer.extend(path.seal_relay_header(Kind::RelayedPacket, Lane::of(packet.frame), header)?);
         self.buffer.push(position);
         Ok(())
     }
@@ -73,13 +71,15 @@ impl Wrapper {
     fn finish(
         &mut self,
         path: &Path,
+        header: RelayHeader,
         packet: Carried,
         batch: &mut Batch,
         sink: &mut impl Sink,
     ) -> Result<(), DropReason> {
         self.buffer.extend_from_slice(packet.frame);
         path.record_sent(self.buffer.len(), sink);
-        batch.add_frame(path, packet.ecn, &self.buffer, sink)
+        let label = path.relay_label(Kind::RelayedPacket, header, packet.ecn, packet.frame, sink);
+        batch.add_frame(path, label, &self.buffer, sink)
     }
 }
 

@@ -5,9 +5,10 @@ use std::sync::Arc;
 use super::batch::Batch;
 use super::delivery::Delivery;
 use super::firewall::{Conntrack, Filter, Tracker};
+use super::flows::Flows;
 use super::inbound::Inbound;
 use super::outbound::Outbound;
-use super::{AddressBook, Arrival, Sink, Table};
+use super::{AddressBook, Arrival, Received, Sink, Table};
 use crate::overlay::{Counters, DropReason, Gate};
 use crate::packet::{IpHeader, Mergeable, Offload};
 use crate::time::Time;
@@ -33,9 +34,10 @@ impl Forwarder {
         port: u16,
         mergeable: Mergeable,
     ) -> Self {
-        let delivery = Delivery::new(gate, Filter::new(conntrack.clone()), mergeable);
+        let delivery = Delivery::new(gate, Filter::new(conntrack.clone()), mergeable, counters.clone());
+        let flows = Flows::new(conntrack.derive_seed());
         Self {
-            outbound: Outbound::new(port, Tracker::new(conntrack), counters.clone()),
+            outbound: Outbound::new(port, Tracker::new(conntrack), flows, counters.clone()),
             inbound: Inbound::new(delivery, counters.clone()),
             batch: Batch::new(),
             counters,
@@ -43,36 +45,45 @@ impl Forwarder {
         }
     }
 
-    /// Takes a packet from this host.
+    /// Takes a packet from this host, and may destroy it.
     #[inline]
     pub fn outbound(
         &mut self,
         now: Time,
         table: &Table,
         offload: Offload,
-        packet: &[u8],
+        packet: &mut [u8],
         sink: &mut impl Sink,
     ) {
         self.outbound.handle_packet(now, table, offload, packet, &mut self.batch, sink);
     }
 
-    /// Takes the datagrams from the mesh that lie `stride` apart in `buffer`.
+    /// Takes the `runs` of datagrams from the mesh that lie in `buffer`, in rising order.
     pub fn inbound(
+        &mut self,
+        now: Time,
+        table: &Table,
+        buffer: &mut [u8],
+        runs: impl IntoIterator<Item = Received>,
+        sink: &mut impl Sink,
+    ) {
+        // Later frames must not overtake those that wait.
+        if self.inbound.has_held() {
+            self.release_held(now, table, sink);
+        }
+        self.inbound.handle_runs(table, buffer, runs, &mut self.batch, sink);
+    }
+
+    /// Takes a single datagram from the mesh.
+    pub fn inbound_datagram(
         &mut self,
         table: &Table,
         arrival: Arrival,
-        buffer: &mut [u8],
-        stride: usize,
+        datagram: &mut [u8],
         sink: &mut impl Sink,
     ) {
-        if buffer.is_empty() {
-            self.counters.count(DropReason::Malformed);
-        }
-        // Later frames must not overtake those that wait.
-        if self.inbound.has_held() {
-            self.release_held(arrival.now, table, sink);
-        }
-        self.inbound.handle_datagrams(table, arrival, buffer, stride, &mut self.batch, sink);
+        let run = Received { arrival, bytes: 0..datagram.len(), stride: datagram.len() };
+        self.inbound(arrival.now, table, datagram, [run], sink);
     }
 
     /// Takes a packet from the plain network that is for this node, for a member, or for a network behind
@@ -82,7 +93,7 @@ impl Forwarder {
         now: Time,
         table: &Table,
         offload: Offload,
-        packet: &[u8],
+        packet: &mut [u8],
         sink: &mut impl Sink,
     ) {
         let outcome = self.try_bridge(now, table, offload, packet, sink);
@@ -94,7 +105,7 @@ impl Forwarder {
         now: Time,
         table: &Table,
         offload: Offload,
-        packet: &[u8],
+        packet: &mut [u8],
         sink: &mut impl Sink,
     ) -> Result<(), DropReason> {
         let header = IpHeader::parse(packet)?;
@@ -129,7 +140,8 @@ impl Forwarder {
     }
 
     /// Ends a batch: whatever was gathered goes out.
-    pub fn flush(&mut self, sink: &mut impl Sink) {
+    pub fn flush(&mut self, table: &Table, sink: &mut impl Sink) {
+        self.outbound.flush(table, &mut self.batch, sink);
         self.batch.flush(sink);
         self.inbound.flush(sink);
     }

@@ -6,8 +6,10 @@ use etherparse::IpNumber;
 
 use super::batch::Batch;
 use super::firewall::Tracker;
+use super::flows::Flows;
 use super::held::{HOLD_TIMEOUT, Held};
-use super::sealer::{Route, Sealer};
+use super::packer::Packer;
+use super::sealer::Route;
 use super::sizes::{MAX_OVERHEAD, MAX_RUN_BYTES, MTU};
 use super::{Path, Report, Sink, Table};
 use crate::overlay::{Counters, DropReason};
@@ -27,30 +29,33 @@ pub struct Outbound {
     /// The overlay's own UDP port.
     overlay_port: u16,
     tracker: Tracker,
-    sealer: Sealer,
+    flows: Flows,
+    packer: Packer,
     held: Held<HeldPacket>,
     icmp_rate: TokenBucket,
     counters: Arc<Counters>,
 }
 
 impl Outbound {
-    pub fn new(overlay_port: u16, tracker: Tracker, counters: Arc<Counters>) -> Self {
+    pub fn new(overlay_port: u16, tracker: Tracker, flows: Flows, counters: Arc<Counters>) -> Self {
         Self {
             overlay_port,
             tracker,
-            sealer: Sealer::default(),
+            flows,
+            packer: Packer::new(counters.clone()),
             held: Held::new(HOLD_TIMEOUT),
             icmp_rate: TokenBucket::new(icmp::SPACING, icmp::BURST),
             counters,
         }
     }
 
+    /// Takes a packet, and may destroy it.
     pub fn handle_packet(
         &mut self,
         now: Time,
         table: &Table,
         offload: Offload,
-        packet: &[u8],
+        packet: &mut [u8],
         batch: &mut Batch,
         sink: &mut impl Sink,
     ) {
@@ -62,8 +67,8 @@ impl Outbound {
     /// Sends the held packets for which there are now a path and keys, and refuses those that have waited too
     /// long.
     pub fn release_held(&mut self, now: Time, table: &Table, batch: &mut Batch, sink: &mut impl Sink) {
-        for waiting in self.held.take_all() {
-            let HeldPacket { offload, bytes } = &waiting.packet;
+        for mut waiting in self.held.take_all() {
+            let HeldPacket { offload, bytes } = &mut waiting.packet;
             let is_expired = now >= waiting.until;
             match table.path(waiting.destination) {
                 Ok(Path { end_to_end: Some(_), .. }) => {
@@ -84,6 +89,11 @@ impl Outbound {
         }
     }
 
+    /// Seals the small packets that have gathered.
+    pub fn flush(&mut self, table: &Table, batch: &mut Batch, sink: &mut impl Sink) {
+        self.packer.flush(table, batch, sink);
+    }
+
     /// The time at which the oldest held packet expires.
     #[inline]
     pub fn poll_timeout(&self) -> Time {
@@ -95,7 +105,7 @@ impl Outbound {
         now: Time,
         table: &Table,
         offload: Offload,
-        packet: &[u8],
+        packet: &mut [u8],
         batch: &mut Batch,
         sink: &mut impl Sink,
     ) -> Result<(), DropReason> {
@@ -118,7 +128,13 @@ impl Outbound {
         match table.paths.get(&destination) {
             Some(path @ Path { end_to_end: Some(session), .. }) => {
                 self.tracker.track(now, header, packet);
-                self.sealer.seal(table, Route { destination, path, session }, &segments, batch, sink)
+                let flow = self.flows.bucket_of(header, packet);
+                let lane = self.flows.lane_of(now, flow, session);
+                let label = path.label(header.ecn, lane, flow, sink);
+                // With no relay to queue them apart, lanes that go to one thread may as well share frames.
+                let lane = if path.is_direct() { label.lane } else { lane };
+                let route = Route { table, destination, path, session, lane, label };
+                self.packer.pack(route, &segments, packet, batch, sink)
             }
             Some(_) => self.hold(now, destination, offload, packet, Report::KeysNeeded, sink),
             None if is_own_gateway => Err(DropReason::NoRoute),

@@ -2,26 +2,28 @@
 //!
 //! The inner frame is sealed end to end, so a relay neither reads nor copies it.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::batch::Batch;
 use super::detour::{Carried, Wrapper, may_be_copy};
+use super::group::Group;
 use super::held::{HOLD_TIMEOUT, Held};
 use super::relay_headers::RelayHeaderCache;
-use super::{Arrival, Path, Report, Sink, Table};
-use crate::overlay::frame::{DetourHeader, Kind, RELAY_OVERHEAD, RelayHeader};
+use super::{Arrival, Label, Path, Report, Sink, Table};
+use crate::overlay::frame::{DetourHeader, Kind, Lane, RELAY_OVERHEAD, RelayHeader};
 use crate::overlay::{Counters, DropReason};
 use crate::packet::Ecn;
 use crate::time::Time;
 use crate::trust::NodeId;
 
-/// What is to become of a relay frame.
-pub enum Verdict<'table, 'frame> {
-    /// The frame ends here, and `inner` has yet to be opened.
-    ForThisNode { source: NodeId, inner: &'frame mut [u8] },
-    /// The frame has been resealed, and is to be sent along this path.
-    PassOn(&'table Path),
-    /// The frame waits for a route, or has left its tunnel and been sent on.
+/// What is to become of a group of relay frames.
+pub enum Verdict<'table> {
+    /// The frames end here, and what they carry has yet to be opened.
+    ForThisNode { source: NodeId },
+    /// The frames have been resealed, and are to be sent along this path.
+    PassOn(&'table Path, Label),
+    /// The frames wait for a route, or have left their tunnel and been sent on.
     Taken,
 }
 
@@ -38,7 +40,8 @@ impl HeldFrame {
     fn send(&self, path: &Path, batch: &mut Batch, sink: &mut impl Sink) -> Result<(), DropReason> {
         path.record_sent(RELAY_OVERHEAD + self.inner.len(), sink);
         let frame = path.wrap_alone(self.kind, self.relay_header.one_hop_further()?, &self.inner)?;
-        batch.add_frame(path, self.ecn, &frame, sink)
+        let label = path.relay_label(self.kind, self.relay_header, self.ecn, &self.inner, sink);
+        batch.add_frame(path, label, &frame, sink)
     }
 }
 
@@ -48,86 +51,111 @@ pub struct Relay {
     /// Frames wait here only where routes are found on demand.
     held: Held<HeldFrame>,
     wrapper: Wrapper,
+    counters: Arc<Counters>,
 }
 
 impl Relay {
-    pub fn new() -> Self {
-        Self { headers: RelayHeaderCache::new(), held: Held::new(HOLD_TIMEOUT), wrapper: Wrapper::default() }
+    pub fn new(counters: Arc<Counters>) -> Self {
+        Self {
+            headers: RelayHeaderCache::new(),
+            held: Held::new(HOLD_TIMEOUT),
+            wrapper: Wrapper::default(),
+            counters,
+        }
     }
 
-    /// Takes a frame whose `kind` is `RelayedPacket` or `RelayedControl`. Only the former counts as traffic.
+    /// Takes frames whose `kind` is `RelayedPacket` or `RelayedControl`. Only the former count as traffic.
+    ///
+    /// An error applies to all of them, but for `Replayed`: that leaves them as they were, and some may be new.
     #[inline]
-    pub fn handle_frame<'table, 'frame>(
+    pub fn handle_frames<'table>(
         &mut self,
         table: &'table Table,
         arrival: Arrival,
         kind: Kind,
-        frame: &'frame mut [u8],
+        frames: &mut Group,
         batch: &mut Batch,
         sink: &mut impl Sink,
-    ) -> Result<Verdict<'table, 'frame>, DropReason> {
-        let size = frame.len();
-        let (sealed, rest) = frame.split_first_chunk_mut().ok_or(DropReason::Malformed)?;
-        let (position, inner) = rest.split_first_mut().ok_or(DropReason::Malformed)?;
+    ) -> Result<Verdict<'table>, DropReason> {
+        let size = frames.size();
+        let (sealed, rest) = frames.first().split_first_chunk().ok_or(DropReason::Malformed)?;
+        let (&position, inner) = rest.split_first().ok_or(DropReason::Malformed)?;
         let opened = self.headers.open(table, sealed)?;
-        // The frame's position among those that share the header picks its replay counter.
-        opened.admit(*position)?;
+        // A frame's position among those that share the header picks its replay counter.
+        opened.admit(position, frames.count())?;
         if kind == Kind::RelayedPacket {
             opened.session().received.fetch_add(size as u64, Relaxed);
         }
 
         let relay_header = opened.relay_header();
         let RelayHeader { source, destination, .. } = relay_header;
+        let ecn = arrival.ecn;
         if destination == table.book.own.id {
             let Some((DetourHeader { destination, next_hop }, frame)) = DetourHeader::parse(inner) else {
-                return Ok(Verdict::ForThisNode { source, inner });
+                return Ok(Verdict::ForThisNode { source });
             };
-            let packet = Carried { source, destination, ecn: arrival.ecn, frame };
+            let packet = Carried { source, destination, ecn, frame };
             let link = table.links.get(&next_hop).ok_or(DropReason::NoRoute)?;
             self.wrapper.send_from_tunnel(link, relay_header, packet, batch, sink)?;
             return Ok(Verdict::Taken);
         }
-        match table.path(destination) {
-            Ok(path) => {
-                *sealed = opened.reseal(path, kind)?;
-                if kind == Kind::RelayedPacket {
-                    path.record_sent(size, sink);
-                    if let Some(detour) = &path.detour
-                        && !may_be_copy(relay_header, inner, path)
-                    {
-                        let packet = Carried { source, destination, ecn: arrival.ecn, frame: inner };
-                        // The packet itself must not be lost with its copy.
-                        self.wrapper.send_copy(detour, packet, batch, sink).ok();
-                    }
-                }
-                Ok(Verdict::PassOn(path))
+        let Ok(path) = table.path(destination) else {
+            for inner in frames.carried().frames() {
+                let outcome = self.hold(table, arrival, kind, relay_header, inner, sink);
+                self.counters.count_failure(outcome);
             }
-            Err(_) if table.is_on_demand => {
-                let copy = || HeldFrame { kind, relay_header, ecn: arrival.ecn, inner: inner.to_vec() };
-                let should_ask = self.held.push(arrival.now, destination, size, copy)?;
-                if should_ask {
-                    sink.report(Report::RouteNeeded(destination));
-                }
-                Ok(Verdict::Taken)
-            }
-            Err(reason) => Err(reason),
+            return Ok(Verdict::Taken);
+        };
+
+        let label = path.relay_label(kind, relay_header, ecn, inner, sink);
+        let resealed = opened.reseal(path, kind, Lane::of(inner))?;
+        let detour = path.detour.as_ref().filter(|_| !may_be_copy(relay_header, inner, path));
+        for frame in frames.frames() {
+            frame[..resealed.len()].copy_from_slice(&resealed);
         }
+        if kind == Kind::RelayedPacket {
+            path.record_sent(size, sink);
+            if let Some(detour) = detour {
+                for frame in frames.carried().frames() {
+                    // The packet itself must not be lost with its copy.
+                    self.wrapper
+                        .send_copy(detour, Carried { source, destination, ecn, frame }, batch, sink)
+                        .ok();
+                }
+            }
+        }
+        Ok(Verdict::PassOn(path, label))
+    }
+
+    /// Has a frame that there is no route for wait, if one may be found on demand.
+    fn hold(
+        &mut self,
+        table: &Table,
+        arrival: Arrival,
+        kind: Kind,
+        relay_header: RelayHeader,
+        inner: &[u8],
+        sink: &mut impl Sink,
+    ) -> Result<(), DropReason> {
+        if !table.is_on_demand {
+            return Err(DropReason::NoRoute);
+        }
+        let destination = relay_header.destination;
+        let copy = || HeldFrame { kind, relay_header, ecn: arrival.ecn, inner: inner.to_vec() };
+        let should_ask = self.held.push(arrival.now, destination, RELAY_OVERHEAD + inner.len(), copy)?;
+        if should_ask {
+            sink.report(Report::RouteNeeded(destination));
+        }
+        Ok(())
     }
 
     /// Passes on the held frames that now have a route, and drops those that have waited too long.
-    pub fn release_held(
-        &mut self,
-        now: Time,
-        table: &Table,
-        batch: &mut Batch,
-        counters: &Counters,
-        sink: &mut impl Sink,
-    ) {
+    pub fn release_held(&mut self, now: Time, table: &Table, batch: &mut Batch, sink: &mut impl Sink) {
         for waiting in self.held.take_all() {
             match table.path(waiting.destination) {
-                Ok(path) => counters.count_failure(waiting.packet.send(path, batch, sink)),
+                Ok(path) => self.counters.count_failure(waiting.packet.send(path, batch, sink)),
                 Err(_) if now < waiting.until => self.held.put_back(waiting),
-                Err(reason) => counters.count(reason),
+                Err(reason) => self.counters.count(reason),
             }
         }
     }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use super::table::SealedRelayHeader;
 use super::{Path, Table};
-use crate::overlay::frame::{Kind, RelayHeader};
+use crate::overlay::frame::{Kind, Lane, RelayHeader};
 use crate::overlay::{DropReason, Session};
 
 /// The cache holds a header for each of as many batches as may arrive interleaved.
@@ -82,24 +82,24 @@ impl OpenedRelayHeader {
         self.relay_header
     }
 
-    /// Checks the frame at `position` against the replay window, so that each frame that shares the header
-    /// passes once.
+    /// Checks `count` frames from `position` on against the replay window, so that each frame that shares the
+    /// header passes once.
     #[inline]
-    pub fn admit(&self, position: u8) -> Result<(), DropReason> {
-        if position >= self.relay_header.frames {
+    pub fn admit(&self, position: u8, count: usize) -> Result<(), DropReason> {
+        let positions = u32::from(position)..u32::from(position) + count as u32;
+        if positions.end > self.relay_header.frames.into() {
             return Err(DropReason::Malformed);
         }
-        let counter = self.first_counter.checked_add(position.into()).ok_or(DropReason::Malformed)?;
-        self.session.admit(counter)
+        self.session.window(self.first_counter).admit_all(self.first_counter, positions)
     }
 
     /// Returns the header sealed for the next hop of `path`, with one hop fewer left.
     #[inline]
-    pub fn reseal(&mut self, path: &Path, kind: Kind) -> Result<SealedRelayHeader, DropReason> {
+    pub fn reseal(&mut self, path: &Path, kind: Kind, lane: Lane) -> Result<SealedRelayHeader, DropReason> {
         if let Some(resealed) = self.resealed {
             return Ok(resealed);
         }
-        let resealed = path.seal_relay_header(kind, self.relay_header.one_hop_further()?)?;
+        let resealed = path.seal_relay_header(kind, lane, self.relay_header.one_hop_further()?)?;
         self.resealed = Some(resealed);
         Ok(resealed)
     }

@@ -1,4 +1,4 @@
-//! Seals each segment of a packet into a datagram, with one copy and no allocation.
+//! Seals payloads into datagrams, straight from where they lie and with no allocation.
 //!
 //! On a direct path the datagram is a frame sealed for the destination. On any other path that frame follows
 //! a relay header, which is sealed for the next hop, and one byte for its position among those that share the
@@ -8,25 +8,36 @@ use super::batch::Batch;
 use super::detour::{Carried, Wrapper};
 use super::sink::mark_sending;
 use super::table::SealedRelayHeader;
-use super::{Path, Sink, Table};
-use crate::overlay::frame::{HEADER_SIZE, Kind, OVERHEAD, RELAY_OVERHEAD, SEALED_RELAY_HEADER_SIZE};
-use crate::overlay::{DropReason, Session};
-use crate::packet::Segments;
+use super::{Label, Path, Sink, Table};
+use crate::overlay::frame::{Kind, Lane, OVERHEAD, RELAY_OVERHEAD, SEALED_RELAY_HEADER_SIZE};
+use crate::overlay::{DropReason, Sealing, Session};
 use crate::trust::NodeId;
 
 /// At most this many segments of a packet share one sealed relay header.
 const FRAMES_PER_RELAY_HEADER: usize = 64;
 
-/// A member that can be sent to, because there are both a path and keys.
+/// The way of one flow to a member that can be sent to, because there are both a path and keys.
 #[derive(Clone, Copy)]
 pub struct Route<'a> {
+    pub table: &'a Table,
     pub destination: NodeId,
     pub path: &'a Path,
     /// The end-to-end session with the destination.
     pub session: &'a Session,
+    /// The lane of the frames, which stays the same on every hop.
+    pub lane: Lane,
+    pub label: Label,
 }
 
-/// Turns packets into datagrams.
+impl Route<'_> {
+    /// What a datagram adds to its payload.
+    #[inline]
+    pub fn overhead(&self) -> usize {
+        if self.path.is_direct() { OVERHEAD } else { RELAY_OVERHEAD + OVERHEAD }
+    }
+}
+
+/// The buffers for the datagrams that cannot be sealed straight into the batch.
 #[derive(Default)]
 pub struct Sealer {
     /// A datagram is built here if it must be sent in pieces, or copied for a detour.
@@ -35,59 +46,86 @@ pub struct Sealer {
 }
 
 impl Sealer {
-    /// Adds a datagram for each of `segments` to `batch`.
+    /// Reserves the counters for `count` frames, whose payloads have `bytes` bytes in all, and counts them as
+    /// sent.
+    #[inline]
+    pub fn begin<'a>(
+        &'a mut self,
+        route: Route<'a>,
+        kind: Kind,
+        count: usize,
+        bytes: usize,
+        batch: &mut Batch,
+        sink: &mut impl Sink,
+    ) -> Result<Series<'a>, DropReason> {
+        let sealing = route.session.reserve(kind, route.lane, count)?;
+        let size = bytes + count * route.overhead();
+        mark_sending(route.session, sink);
+        route.path.record_sent(size, sink);
+        batch.make_room(size, sink);
+        Ok(Series {
+            sealer: self,
+            route,
+            sealing,
+            count,
+            index: 0,
+            relay_header: [0; SEALED_RELAY_HEADER_SIZE],
+        })
+    }
+}
+
+/// The frames of one offloaded packet, or a single frame, while they are being sealed.
+pub struct Series<'a> {
+    sealer: &'a mut Sealer,
+    route: Route<'a>,
+    sealing: Sealing<'a>,
+    count: usize,
+    /// The index of the next frame.
+    index: usize,
+    relay_header: SealedRelayHeader,
+}
+
+impl Series<'_> {
+    /// Adds the datagram of the next frame to `batch`.
+    #[inline]
     pub fn seal(
         &mut self,
-        table: &Table,
-        route: Route,
-        segments: &Segments,
+        payload: &[u8],
         batch: &mut Batch,
         sink: &mut impl Sink,
     ) -> Result<(), DropReason> {
-        let Route { destination, path, session } = route;
-        let relay_overhead = if path.is_direct() { 0 } else { RELAY_OVERHEAD };
-        let overhead = relay_overhead + OVERHEAD;
-        let kind = if segments.can_stay_unsummed() { Kind::UnsummedPacket } else { Kind::Packet };
-        let ecn = segments.header.ecn;
-        let count = segments.count();
+        let Route { table, destination, path, lane, label, .. } = self.route;
+        let position = self.index % FRAMES_PER_RELAY_HEADER;
+        if !path.is_direct() && position == 0 {
+            let frames = (self.count - self.index).min(FRAMES_PER_RELAY_HEADER) as u8;
+            let unsealed = table.relay_header(destination, path, frames);
+            self.relay_header = path.seal_relay_header(Kind::RelayedPacket, lane, unsealed)?;
+        }
+        self.index += 1;
 
-        mark_sending(session, sink);
-        path.record_sent((count - 1) * segments.size(0) + segments.size(count - 1) + count * overhead, sink);
-        batch.make_room(count * (overhead + segments.size(0)), sink);
-
-        let mut relay_header = [0; SEALED_RELAY_HEADER_SIZE];
-        for index in 0..count {
-            let position = index % FRAMES_PER_RELAY_HEADER;
-            if !path.is_direct() && position == 0 {
-                let frames = (count - index).min(FRAMES_PER_RELAY_HEADER) as u8;
-                let unsealed = table.relay_header(destination, path, frames);
-                relay_header = path.seal_relay_header(Kind::RelayedPacket, unsealed)?;
-            }
-            let segment_size = segments.size(index);
-            let write = |datagram: &mut [u8]| {
-                let (relay_prefix, frame) = datagram.split_at_mut(relay_overhead);
-                write_relay_prefix(relay_prefix, &relay_header, position as u8);
-                let segment = &mut frame[HEADER_SIZE..][..segment_size];
-                segments.write(index, segment);
-                if kind == Kind::Packet {
-                    segments.finish_checksum(segment);
-                }
-                session.seal(kind, frame)
+        let size = self.route.overhead() + payload.len();
+        let frame_at = self.route.overhead() - OVERHEAD;
+        let mut write = |datagram: &mut [u8]| {
+            let (relay_prefix, frame) = datagram.split_at_mut(frame_at);
+            write_relay_prefix(relay_prefix, &self.relay_header, position as u8);
+            self.sealing.seal(payload, frame)
+        };
+        if size <= path.mtu && path.detour.is_none() {
+            return batch.add(&path.endpoint, label, size, sink, write);
+        }
+        let Sealer { staged, wrapper } = self.sealer;
+        staged.resize(size, 0);
+        write(staged)?;
+        batch.add_frame(path, label, staged, sink)?;
+        if let Some(detour) = &path.detour {
+            let packet = Carried {
+                source: table.book.own.id,
+                destination,
+                ecn: label.ecn,
+                frame: &staged[frame_at..],
             };
-            let datagram_size = overhead + segment_size;
-            if datagram_size <= path.mtu && path.detour.is_none() {
-                batch.add(&path.endpoint, ecn, datagram_size, sink, write)?;
-            } else {
-                self.staged.resize(datagram_size, 0);
-                write(&mut self.staged)?;
-                batch.add_frame(path, ecn, &self.staged, sink)?;
-                if let Some(detour) = &path.detour {
-                    let frame = &self.staged[relay_overhead..];
-                    let packet = Carried { source: table.book.own.id, destination, ecn, frame };
-                    // The packet itself must not be lost with its copy.
-                    self.wrapper.send_copy(detour, packet, batch, sink).ok();
-                }
-            }
+            // The packet itself must not be lost with its copy.
+            wrapper.send_copy(detour, packet, batch, sink).ok();
         }
         Ok(())
     }

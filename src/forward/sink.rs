@@ -5,14 +5,19 @@ use std::net::SocketAddr;
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::Label;
 use crate::overlay::{Endpoint, SendError, Session, Via};
-use crate::packet::{Ecn, Offload};
+use crate::packet::Offload;
 use crate::trust::NodeId;
 
 /// Where a forwarder's results go.
 pub trait Sink {
     /// Sends each run of `buffer` as datagrams.
     fn transmit(&mut self, buffer: &[u8], runs: &[Run]);
+    /// Whether datagrams for `endpoint` have had to wait lately, so that their flows must be kept apart.
+    fn has_queue(&self, _endpoint: &Endpoint) -> bool {
+        false
+    }
     /// Gives a packet to this host.
     fn deliver(&mut self, offload: Offload, packet: &[u8]);
     /// Hands a report to the control plane.
@@ -23,11 +28,25 @@ pub trait Sink {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Run {
     pub endpoint: Endpoint,
-    pub ecn: Ecn,
+    pub label: Label,
     /// Where the datagrams are in their buffer.
     pub bytes: Range<usize>,
     /// The length of each datagram but the last, which may be shorter.
     pub stride: usize,
+}
+
+impl Run {
+    pub fn datagrams(&self) -> usize {
+        self.bytes.len().div_ceil(self.stride)
+    }
+
+    /// Cuts the run into runs of at most `limit` bytes, or of one datagram where that is longer.
+    pub fn split(&self, limit: usize) -> impl Iterator<Item = Self> + use<> {
+        let step = (limit / self.stride).max(1) * self.stride;
+        let whole = self.clone();
+        let starts = self.bytes.clone().step_by(step);
+        starts.map(move |start| Self { bytes: start..whole.bytes.end.min(start + step), ..whole })
+    }
 }
 
 /// What the packet path hands to the control plane.

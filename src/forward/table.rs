@@ -1,15 +1,17 @@
 //! The forwarding table: all that a packet thread needs to know, as the control plane last published it.
 
+use std::hash::BuildHasher;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use rustc_hash::{FxHashMap, FxHashSet};
+use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
 
 use super::sink::mark_sending;
-use super::{AddressBook, Sink};
-use crate::overlay::frame::{self, HEADER_SIZE, Kind, RelayHeader, SEALED_RELAY_HEADER_SIZE};
+use super::{AddressBook, Class, FlowBucket, Label, Sink};
+use crate::overlay::frame::{self, Kind, Lane, RelayHeader, SEALED_RELAY_HEADER_SIZE};
 use crate::overlay::{DropReason, Endpoint, KeyIndex, Session};
+use crate::packet::Ecn;
 use crate::trust::{Certificate, NodeId};
 
 /// A frame may take this many hops beyond twice its route's, in case routes change under it.
@@ -127,16 +129,43 @@ impl Path {
         }
     }
 
+    /// Returns the label of a data frame whose lane toward the next hop is `lane`.
+    #[inline]
+    pub(super) fn label(&self, ecn: Ecn, lane: Lane, flow: FlowBucket, sink: &impl Sink) -> Label {
+        let class = if sink.has_queue(&self.endpoint) { Class::Flow(flow) } else { Class::Unsorted };
+        Label { ecn, lane: lane.folded(self.next_hop.terms.peer_abilities.threads), class }
+    }
+
+    /// Returns the label of a relay frame around `inner`.
+    ///
+    /// All that a relay can see of a flow is its two members and the inner frame's lane.
+    #[inline]
+    pub(super) fn relay_label(
+        &self,
+        kind: Kind,
+        header: RelayHeader,
+        ecn: Ecn,
+        inner: &[u8],
+        sink: &impl Sink,
+    ) -> Label {
+        if kind == Kind::RelayedControl {
+            return Label { ecn, lane: Lane::default(), class: Class::Control };
+        }
+        let lane = Lane::of(inner);
+        let flow = FlowBucket::of_hash(FxBuildHasher.hash_one((header.source.0, header.destination.0, lane)));
+        self.label(ecn, lane, flow, sink)
+    }
+
     /// Seals `relay_header` for the next hop, and sets aside a replay counter for each frame that shares it.
     pub fn seal_relay_header(
         &self,
         kind: Kind,
+        lane: Lane,
         relay_header: RelayHeader,
     ) -> Result<SealedRelayHeader, DropReason> {
         let mut sealed = [0; SEALED_RELAY_HEADER_SIZE];
-        sealed[HEADER_SIZE..][..RelayHeader::SIZE].copy_from_slice(&relay_header.emit());
-        self.next_hop.seal_for(relay_header.frames, kind, &mut sealed)?;
-        Ok(sealed)
+        let mut sealing = self.next_hop.reserve(kind, lane, relay_header.frames.into())?;
+        sealing.seal(&relay_header.emit(), &mut sealed).map(|()| sealed)
     }
 
     /// Builds a relay frame around `inner` that shares its relay header with no other frame.
@@ -146,7 +175,8 @@ impl Path {
         relay_header: RelayHeader,
         inner: &[u8],
     ) -> Result<Vec<u8>, DropReason> {
-        let sealed = self.seal_relay_header(kind, RelayHeader { frames: 1, ..relay_header })?;
+        let sealed =
+            self.seal_relay_header(kind, Lane::of(inner), RelayHeader { frames: 1, ..relay_header })?;
         let position = 0;
         Ok([&sealed[..], &[position], inner].concat())
     }

@@ -79,7 +79,7 @@ impl Pair {
     /// Gives the target one read of its TUN device.
     pub fn send_from_targets_host(&mut self, offload: Offload, packet: &[u8]) {
         let Host { node, forwarder, out, .. } = &mut self.target;
-        forwarder.outbound(self.now, node.table(), offload, packet, out);
+        forwarder.outbound(self.now, node.table(), offload, &mut packet.to_vec(), out);
     }
 
     /// Seals a frame with the peer's keys. The first of `bytes` is the frame's kind, and the rest its
@@ -137,9 +137,8 @@ impl Host {
 
     fn receive(&mut self, now: Time, from: SocketAddr, mut datagram: Vec<u8>) {
         let arrival = Arrival { now, from: from.into(), ecn: Ecn::default() };
-        let stride = datagram.len();
-        self.forwarder.inbound(self.node.table(), arrival, &mut datagram, stride, &mut self.out);
-        self.forwarder.flush(&mut self.out);
+        self.forwarder.inbound_datagram(self.node.table(), arrival, &mut datagram, &mut self.out);
+        self.forwarder.flush(self.node.table(), &mut self.out);
         while let Some(report) = self.out.reports.pop_front() {
             self.node.handle_report(now, report);
         }
@@ -149,7 +148,7 @@ impl Host {
     fn act(&mut self, now: Time) -> Vec<Vec<u8>> {
         self.node.handle_timeout(now);
         self.forwarder.release_held(now, self.node.table(), &mut self.out);
-        self.forwarder.flush(&mut self.out);
+        self.forwarder.flush(self.node.table(), &mut self.out);
         while self.node.poll_event().is_some() {}
         let mut datagrams = Vec::new();
         while let Some(control) = self.node.poll_transmit() {

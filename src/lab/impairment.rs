@@ -14,15 +14,14 @@ use anyhow::{Context, Result, ensure};
 
 use super::json_file;
 use super::link::{Condition, End};
-use crate::os::netlink::{Mac, Netlink};
+use crate::os::netlink::{Mac, Netlink, UNLIMITED_SEGMENTS};
 use crate::os::poller::wait_until_readable;
 use crate::os::process::{self, Process};
 use crate::os::{host, packet_socket};
 
 /// The most frames that are delayed at once, which is a second's worth at about 500 Mbit/s.
 const MAX_DELAYED_FRAMES: usize = 40_000;
-/// The kernel's default limit on the segments in one GSO batch.
-const DEFAULT_MAX_SEGMENTS: usize = 65535;
+
 /// The size of the buffer for one captured frame, with room for a whole GSO batch.
 const BUFFER_SIZE: usize = 1 << 17;
 /// The time to wait for a frame when none is delayed. Any long time would do.
@@ -56,7 +55,7 @@ impl Impairment {
         let old_process: Option<Process> = json_file::read(&pid_file).ok();
 
         // Loss must strike single datagrams, not whole batches.
-        let max_segments = if condition.has_loss_or_delay() { 1 } else { DEFAULT_MAX_SEGMENTS };
+        let max_segments = if condition.has_loss_or_delay() { 1 } else { UNLIMITED_SEGMENTS };
         netlink.set_max_segments(interface, max_segments).ok();
         netlink.set_mac(interface, end.own.mac)?;
         if condition.has_loss_or_delay() && !condition.is_cut {

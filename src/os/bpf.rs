@@ -7,7 +7,8 @@ use std::io;
 
 use libc::{
     BPF_A, BPF_ABS, BPF_ADD, BPF_ALU, BPF_B, BPF_H, BPF_IMM, BPF_IND, BPF_JA, BPF_JEQ, BPF_JGE, BPF_JGT,
-    BPF_JMP, BPF_JSET, BPF_LD, BPF_LDX, BPF_MOD, BPF_MSH, BPF_MUL, BPF_RET, BPF_RSH, BPF_W,
+    BPF_JMP, BPF_JSET, BPF_LD, BPF_LDX, BPF_MISC, BPF_MOD, BPF_MSH, BPF_MUL, BPF_RET, BPF_RSH, BPF_TAX,
+    BPF_W, BPF_X,
 };
 use socket2::{SockFilter, Socket};
 
@@ -66,6 +67,14 @@ pub const fn set_index_to_ipv4_header_size(offset: u32) -> Instruction {
 
 pub const fn add(value: u32) -> Instruction {
     statement(BPF_ALU | BPF_ADD, value)
+}
+
+pub const fn add_index() -> Instruction {
+    statement(BPF_ALU | BPF_ADD | BPF_X, 0)
+}
+
+pub const fn copy_accumulator_to_index() -> Instruction {
+    statement(BPF_MISC | BPF_TAX, 0)
 }
 
 pub const fn multiply(value: u32) -> Instruction {

@@ -80,3 +80,11 @@ pub fn has_fast_aes() -> bool {
     #[cfg(not(any(target_arch = "x86", target_arch = "x86_64", target_arch = "aarch64")))]
     return false;
 }
+
+/// Whether libaegis uses the processor's AES instructions. On x86 it does so only together with AVX.
+pub fn has_fast_aegis() -> bool {
+    #[cfg(any(target_arch = "x86", target_arch = "x86_64"))]
+    return has_fast_aes() && std::arch::is_x86_feature_detected!("avx");
+    #[cfg(not(any(target_arch = "x86", target_arch = "x86_64")))]
+    return has_fast_aes();
+}

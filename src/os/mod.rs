@@ -6,6 +6,7 @@
 #[cfg(not(target_os = "linux"))]
 compile_error!("tunhop runs on Linux only");
 
+pub mod aegis;
 mod bpf;
 pub mod descriptors;
 pub mod error_queue;

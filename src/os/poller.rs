@@ -31,6 +31,20 @@ impl Poller {
         Ok(self.0.add(source, EpollEvent::new(EpollFlags::EPOLLIN, flag))?)
     }
 
+    /// Has `target` reported once, by [`Self::ready_keys`], when it is writable or has an error.
+    pub fn watch_writable_once(&self, target: impl AsFd, key: u64) -> io::Result<()> {
+        let mut event = EpollEvent::new(EpollFlags::EPOLLOUT | EpollFlags::EPOLLONESHOT, key);
+        Ok(self.0.modify(&target, &mut event).or_else(|_| self.0.add(&target, event))?)
+    }
+
+    /// Returns the flags of some of the sources that are ready, one by one and without waiting. So they can be
+    /// any numbers.
+    pub fn ready_keys(&self) -> impl Iterator<Item = u64> + use<> {
+        let mut events = [EpollEvent::empty(); MAX_EVENTS];
+        let count = self.0.wait(&mut events, PollTimeout::ZERO).unwrap_or(0);
+        events.into_iter().take(count).map(|event| event.data())
+    }
+
     /// Waits until a source is readable or `at_most` has passed, and returns the flags of the readable
     /// sources.
     pub fn wait(&self, at_most: Duration) -> u64 {
@@ -69,12 +83,6 @@ impl AsFd for Waker {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.0.as_fd()
     }
-}
-
-/// Returns whether `target` became writable within `at_most`.
-pub fn wait_until_writable(target: impl AsFd, at_most: Duration) -> bool {
-    let mut targets = [PollFd::new(target.as_fd(), PollFlags::POLLOUT)];
-    poll(&mut targets, timeout(at_most)) == Ok(1)
 }
 
 /// Has tokio watch `source`, which must own its descriptor.

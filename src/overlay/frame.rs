@@ -10,6 +10,10 @@ use crate::trust::NodeId;
 pub const HEADER_SIZE: usize = 8;
 const KEY_INDEX: Range<usize> = 1..4;
 const COUNTER: Range<usize> = 4..8;
+/// This bit is set in the counters of control frames, so that they share no nonce with data frames.
+pub(super) const CONTROL_COUNTER: u32 = 1 << 31;
+/// The three bits below that one hold a data frame's [`Lane`]. The rest count.
+pub(super) const COUNT_BITS: u32 = 28;
 pub const TAG_SIZE: usize = 16;
 /// What sealing adds to a payload.
 pub const OVERHEAD: usize = HEADER_SIZE + TAG_SIZE;
@@ -19,6 +23,44 @@ pub const RELAY_OVERHEAD: usize = SEALED_RELAY_HEADER_SIZE + 1;
 pub const SEALED_RELAY_HEADER_SIZE: usize = OVERHEAD + RelayHeader::SIZE;
 /// This bit is set in the kinds that carry user data, so that the kernel can queue the others apart.
 pub const DATA_BIT: u8 = 0x08;
+
+pub type Header = [u8; HEADER_SIZE];
+pub type Tag = [u8; TAG_SIZE];
+
+/// A number that a data frame shows in the clear. All of a flow goes in one lane, so a receiver can give the
+/// lanes to different threads, and a relay can queue them apart, and neither reorders a flow.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Lane(u8);
+
+impl Lane {
+    pub const COUNT: u8 = 8;
+    /// A frame has its lane in the byte at this offset, shifted left by [`Self::SHIFT`].
+    pub const OFFSET: usize = COUNTER.start;
+    pub const SHIFT: u32 = COUNT_BITS % u8::BITS;
+
+    /// Returns the lane of a sealed frame, or the first lane for bytes that are too short to be one.
+    #[inline]
+    pub fn of(frame: &[u8]) -> Self {
+        Self::numbered(frame.get(Self::OFFSET).map_or(0, |byte| byte >> Self::SHIFT))
+    }
+
+    /// Numbers from [`Self::COUNT`] up wrap around.
+    #[inline]
+    pub fn numbered(number: u8) -> Self {
+        Self(number % Self::COUNT)
+    }
+
+    #[inline]
+    pub fn number(self) -> u8 {
+        self.0
+    }
+
+    /// Returns the lowest lane that goes to the same one of this many `threads`.
+    #[inline]
+    pub fn folded(self, threads: u8) -> Self {
+        Self(self.0 % threads)
+    }
+}
 
 /// A frame's first byte. Its high four bits are the protocol's version.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -43,11 +85,13 @@ pub enum Kind {
     /// A [`DetourHeader`] and a sealed packet. It travels in a relay frame for the member that is to pass it
     /// on.
     Detour = 0x1c,
+    /// Several small packets for one member.
+    Bundle = 0x1d,
 }
 
 impl Kind {
     /// Every kind, in the order of their bytes, which have no gaps.
-    const ALL: [Self; 13] = [
+    const ALL: [Self; 14] = [
         Self::Knock,
         Self::Cookie,
         Self::Initiation,
@@ -61,6 +105,7 @@ impl Kind {
         Self::RelayedPacket,
         Self::PacketPiece,
         Self::Detour,
+        Self::Bundle,
     ];
 
     /// Returns the kind of `frame`.
@@ -73,7 +118,7 @@ impl Kind {
 
 /// Returns the header of a sealed frame.
 #[inline]
-pub(super) fn header(kind: Kind, receiver: KeyIndex, counter: u32) -> [u8; HEADER_SIZE] {
+pub(super) fn header(kind: Kind, receiver: KeyIndex, counter: u32) -> Header {
     let mut header = [kind as u8; HEADER_SIZE];
     header[KEY_INDEX].copy_from_slice(&receiver.bytes());
     header[COUNTER].copy_from_slice(&counter.to_be_bytes());
@@ -81,8 +126,18 @@ pub(super) fn header(kind: Kind, receiver: KeyIndex, counter: u32) -> [u8; HEADE
 }
 
 #[inline]
-pub(super) fn counter(header: &[u8; HEADER_SIZE]) -> u32 {
+pub fn counter(header: &Header) -> u32 {
     u32::from_be_bytes(header[COUNTER].try_into().expect("the field has four bytes"))
+}
+
+/// A sealed frame's header, payload and tag.
+pub type Parts<'a> = (&'a mut Header, &'a mut [u8], &'a mut Tag);
+
+#[inline]
+pub fn split(frame: &mut [u8]) -> Result<Parts<'_>, DropReason> {
+    let (header, rest) = frame.split_first_chunk_mut().ok_or(DropReason::Malformed)?;
+    let (payload, tag) = rest.split_last_chunk_mut().ok_or(DropReason::Malformed)?;
+    Ok((header, payload, tag))
 }
 
 /// Returns the index under which the receiver keeps the key of a sealed frame.
@@ -91,6 +146,14 @@ pub fn key_index(frame: &[u8]) -> Result<KeyIndex, DropReason> {
         [_kind, high, middle, low, ..] if frame.len() >= OVERHEAD => Ok(KeyIndex::from([high, middle, low])),
         _ => Err(DropReason::Malformed),
     }
+}
+
+/// Whether two sealed frames are of one kind, under one key, and in one lane.
+#[inline]
+pub fn are_alike(first: &[u8], second: &[u8]) -> bool {
+    let above_count = |header: &Header| u64::from_be_bytes(*header) >> COUNT_BITS;
+    let headers = first.first_chunk().zip(second.first_chunk());
+    headers.is_some_and(|(first, second)| above_count(first) == above_count(second))
 }
 
 /// What comes before the packet in a detour frame.

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use tracing::debug;
+use tracing::{debug, warn};
 
 use super::control::{Control, Probe};
 use super::dialer::Dialer;
@@ -405,8 +405,13 @@ impl Overlay {
     fn establish(&mut self, now: Time, session: Arc<Session>, via: Via) {
         let id = session.terms.peer.id;
         let role = session.terms.role;
-        let cipher = session.terms.cipher.name();
-        debug!(peer = %session.terms.peer.name(), %via, ?role, %cipher, "handshake completed");
+        let cipher = session.terms.cipher().name();
+        let peer = session.terms.peer.name();
+        debug!(%peer, %via, ?role, %cipher, "handshake completed");
+        let pinned = self.settings.abilities.best_cipher.name();
+        if self.settings.is_cipher_pinned && cipher != pinned && self.peers.get(id).is_none() {
+            warn!("`keys.cipher` is {pinned}, which {peer} does not offer; using {cipher} with it");
+        }
         self.peers.add_session(session, &mut self.outbox);
         if let Via::Direct(endpoint) = via {
             self.peers.handle_direct_handshake(now, id, endpoint, role, &mut self.outbox);

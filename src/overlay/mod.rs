@@ -11,8 +11,10 @@
 //! The [`Session`]s that result are shared with the packet threads, which seal and open every [`frame`].
 //! docs/protocol.md has the formats.
 
+mod abilities;
 mod admission;
 mod beacon;
+mod cipher;
 mod control;
 mod counters;
 mod dialer;
@@ -35,7 +37,9 @@ mod session;
 mod settings;
 mod tuning;
 
+pub use abilities::Abilities;
 pub use beacon::{Beacon, BeaconKey};
+pub use cipher::Cipher;
 pub use control::{emit_endpoints, is_probe_or_reply, parse_endpoints};
 pub use counters::{Counters, DropReason, Traffic};
 pub use dialer::Target;
@@ -50,6 +54,6 @@ pub use link::{FULL_MTU, HOP_COST, Path as LinkPath, SendError};
 pub use machine::Overlay;
 pub use nat::{Nat, NatKind};
 pub use outbox::{Event, LinkDownReason, Purpose, Transmit};
-pub use session::Session;
+pub use session::{Sealing, Session, Window};
 pub use settings::Settings;
 pub use tuning::{ROTATE_AFTER, ROTATE_AFTER_FRAMES};

@@ -4,7 +4,7 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
-use super::frame::{DATA_BIT, HEADER_SIZE, Kind, OVERHEAD};
+use super::frame::{DATA_BIT, HEADER_SIZE, Kind, Lane, OVERHEAD};
 use super::{DropReason, KeyIndex, Session};
 
 /// A piece starts with its frame's number in two bytes, its own position, and the count of pieces.
@@ -46,7 +46,8 @@ impl<'a> Pieces<'a> {
         payload[..PIECE_HEADER_SIZE].copy_from_slice(&header);
         payload[PIECE_HEADER_SIZE..][..length].copy_from_slice(&self.frame[index * self.size..][..length]);
         let kind = if self.frame[0] & DATA_BIT == 0 { Kind::ControlPiece } else { Kind::PacketPiece };
-        self.session.seal(kind, out)
+        // One thread joins the pieces, and it must be the one that has the rest of their flow.
+        self.session.reserve(kind, Lane::of(self.frame), 1)?.seal_in_place(out)
     }
 }
 

@@ -18,24 +18,37 @@ impl Default for ReplayWindow {
 }
 
 impl ReplayWindow {
-    /// Records `counter`. Returns false if it was seen before, or is too old to tell.
+    /// Whether `counter` has not been seen, and is recent enough to tell.
+    #[inline]
+    pub fn is_new(&self, counter: u32) -> bool {
+        counter > self.highest
+            || (self.highest - counter <= WINDOW && self.seen[word(counter) % WORDS] & bit(counter) == 0)
+    }
+
+    /// Records `counter`, and returns whether it was new.
+    #[inline]
     pub fn admit(&mut self, counter: u32) -> bool {
-        let word = |counter: u32| (counter / WORD_BITS) as usize;
-        if counter > self.highest {
-            // The words that the window slides over are cleared for their new counters.
-            for passed in (word(self.highest) + 1..=word(counter)).take(WORDS) {
-                self.seen[passed % WORDS] = 0;
-            }
-            self.highest = counter;
-        } else if self.highest - counter > WINDOW {
+        if !self.is_new(counter) {
             return false;
         }
-        let seen = &mut self.seen[word(counter) % WORDS];
-        let bit = 1 << (counter % WORD_BITS);
-        let is_new = *seen & bit == 0;
-        *seen |= bit;
-        is_new
+        // The words that the window slides over are cleared for their new counters.
+        for passed in (word(self.highest) + 1..word(counter) + 1).take(WORDS) {
+            self.seen[passed % WORDS] = 0;
+        }
+        self.highest = self.highest.max(counter);
+        self.seen[word(counter) % WORDS] |= bit(counter);
+        true
     }
+}
+
+#[inline]
+fn word(counter: u32) -> usize {
+    (counter / WORD_BITS) as usize
+}
+
+#[inline]
+fn bit(counter: u32) -> u64 {
+    1 << (counter % WORD_BITS)
 }
 
 #[cfg(test)]

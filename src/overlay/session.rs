@@ -1,39 +1,22 @@
 //! The keys of one handshake, in use by every packet thread at once.
 
+use std::ops::Range;
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU16, AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use ring::aead::{AES_256_GCM, Aad, CHACHA20_POLY1305, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
-
-use super::frame::{self, DATA_BIT, HEADER_SIZE, Kind, TAG_SIZE};
+use super::abilities::Abilities;
+use super::cipher::{Cipher, Key};
+use super::frame::{
+    self, CONTROL_COUNTER, COUNT_BITS, DATA_BIT, HEADER_SIZE, Header, Kind, Lane, TAG_SIZE, Tag,
+};
 use super::replay::ReplayWindow;
 use super::tuning::MAX_FRAMES;
 use super::{DropReason, KeyIndex, Traffic};
 use crate::time::Time;
 use crate::trust::{AddressClaim, Certificate};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Cipher {
-    Aes256Gcm,
-    ChaCha20Poly1305,
-}
-
-impl Cipher {
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Aes256Gcm => "aes-256-gcm",
-            Self::ChaCha20Poly1305 => "chacha20-poly1305",
-        }
-    }
-
-    fn key(self, bytes: &[u8; 32]) -> LessSafeKey {
-        let algorithm = match self {
-            Self::Aes256Gcm => &AES_256_GCM,
-            Self::ChaCha20Poly1305 => &CHACHA20_POLY1305,
-        };
-        LessSafeKey::new(UnboundKey::new(algorithm, bytes).expect("both ciphers take 32-byte keys"))
-    }
-}
+const COUNT_MASK: u32 = (1 << COUNT_BITS) - 1;
+const _: () = assert!(MAX_FRAMES <= 1 << COUNT_BITS, "a count must not run into the bits of the lane");
 
 /// A node's part in a handshake.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -67,13 +50,18 @@ pub struct Terms {
     pub local_index: KeyIndex,
     /// The index that we write in our frames to the peer.
     pub remote_index: KeyIndex,
-    pub cipher: Cipher,
+    pub own_abilities: Abilities,
+    pub peer_abilities: Abilities,
     pub role: Role,
     pub created: Time,
 }
 
-/// This bit is set in the counters of control frames, so that no nonce is used in both lanes.
-const CONTROL_LANE: u32 = 1 << 31;
+impl Terms {
+    /// The best cipher that both sides offer.
+    pub fn cipher(&self) -> Cipher {
+        self.own_abilities.best_cipher.min(self.peer_abilities.best_cipher)
+    }
+}
 
 /// Data has been sent since the control plane last asked.
 const SENDING: u8 = 0;
@@ -82,24 +70,22 @@ const QUIET: u8 = 1;
 /// No data has been sent lately, and the next packet must be reported to the control plane.
 const ASLEEP: u8 = 2;
 
-/// One sequence of counters in each direction.
-#[derive(Default)]
-struct Lane {
-    /// How many counters have been used for sealing, which is also the next one.
-    sealed: AtomicU64,
-    opened_any: AtomicBool,
-    /// The lock is uncontended, since the kernel gives all that one sender puts in a lane to one thread.
-    window: Mutex<ReplayWindow>,
-}
-
 /// A key for each direction, with their counters and replay windows.
 pub struct Session {
     pub terms: Terms,
-    sealing: LessSafeKey,
-    opening: LessSafeKey,
-    data: Lane,
-    /// Control frames overtake data. In one lane with it, they would push it out of the replay window.
-    control: Lane,
+    sealing: Key,
+    opening: Key,
+    /// How many data frames have been sealed, in all lanes together.
+    data_sealed: AtomicU64,
+    control_sealed: AtomicU64,
+    /// There is a window for each of our threads. The kernel gives a lane to the same thread each time, so
+    /// they do not share these locks.
+    data_windows: Box<[Mutex<ReplayWindow>]>,
+    /// Control frames overtake data. In one window with it, they would push it out.
+    control_window: Mutex<ReplayWindow>,
+    has_opened_any: AtomicBool,
+    /// How many flows to this peer have been given a lane.
+    flows: AtomicU8,
     /// This holds [`SENDING`], [`QUIET`] or [`ASLEEP`].
     sending: AtomicU8,
     /// What `received` was when the control plane last asked.
@@ -111,21 +97,18 @@ pub struct Session {
     pub received: AtomicU64,
 }
 
-/// A nonce is the counter, after zeros.
-fn nonce(counter: u32) -> Nonce {
-    let mut nonce = [0; NONCE_LEN];
-    nonce[NONCE_LEN - size_of::<u32>()..].copy_from_slice(&counter.to_be_bytes());
-    Nonce::assume_unique_for_key(nonce)
-}
-
 impl Session {
     pub(super) fn new(terms: Terms, sealing: &[u8; 32], opening: &[u8; 32]) -> Self {
         Self {
-            sealing: terms.cipher.key(sealing),
-            opening: terms.cipher.key(opening),
+            sealing: Key::new(terms.cipher(), sealing),
+            opening: Key::new(terms.cipher(), opening),
+            data_sealed: AtomicU64::default(),
+            control_sealed: AtomicU64::default(),
+            data_windows: (0..terms.own_abilities.threads).map(|_| Mutex::default()).collect(),
+            control_window: Mutex::default(),
+            has_opened_any: AtomicBool::default(),
+            flows: AtomicU8::default(),
             terms,
-            data: Lane::default(),
-            control: Lane::default(),
             sending: AtomicU8::new(ASLEEP),
             received_before: AtomicU64::default(),
             split_frames: AtomicU16::default(),
@@ -138,63 +121,71 @@ impl Session {
         Traffic { sent: self.sent.load(Relaxed), received: self.received.load(Relaxed) }
     }
 
-    /// Seals in place. `frame` is room for the header, the payload, and room for the tag.
-    pub fn seal(&self, kind: Kind, frame: &mut [u8]) -> Result<(), DropReason> {
-        self.seal_for(1, kind, frame)
+    /// Returns the lane for a new flow to this peer. Flows take the lanes in turn, which spreads even a few
+    /// evenly.
+    pub fn next_lane(&self) -> Lane {
+        Lane::numbered(self.flows.fetch_add(1, Relaxed))
     }
 
-    /// As [`Self::seal`], and sets aside a counter for each of the `copies` that will be sent of the frame.
-    pub fn seal_for(&self, copies: u8, kind: Kind, frame: &mut [u8]) -> Result<(), DropReason> {
-        let (header, payload, tag) = split(frame)?;
-        let counters = u64::from(copies.max(1));
-        let (lane, lane_bit) =
-            if kind as u8 & DATA_BIT == 0 { (&self.control, CONTROL_LANE) } else { (&self.data, 0) };
-        let first = lane.sealed.fetch_add(counters, Relaxed);
-        if first + counters > MAX_FRAMES {
+    /// Sets the counters for `count` frames aside. The `lane` is left out for a peer that knows none.
+    #[inline]
+    pub fn reserve(&self, kind: Kind, lane: Lane, count: usize) -> Result<Sealing<'_>, DropReason> {
+        let (sealed, high_bits) = if kind as u8 & DATA_BIT == 0 {
+            (&self.control_sealed, CONTROL_COUNTER)
+        } else if self.terms.peer_abilities.has_bundles_and_lanes {
+            (&self.data_sealed, u32::from(lane.number()) << COUNT_BITS)
+        } else {
+            (&self.data_sealed, 0)
+        };
+        let first = sealed.fetch_add(count as u64, Relaxed);
+        let end = first + count as u64;
+        if end > MAX_FRAMES {
             return Err(DropReason::NoKey);
         }
-        let counter = first as u32 | lane_bit;
-        *header = frame::header(kind, self.terms.remote_index, counter);
-        let sealed = self.sealing.seal_in_place_separate_tag(nonce(counter), Aad::from(*header), payload);
-        tag.copy_from_slice(sealed.map_err(|_| DropReason::TooBig)?.as_ref());
-        Ok(())
+        Ok(Sealing { session: self, kind, high_bits, counts: first as u32..end as u32 })
     }
 
     pub fn seal_to_vec(&self, kind: Kind, payload: &[u8]) -> Result<Vec<u8>, DropReason> {
-        let mut frame = [&[0; HEADER_SIZE][..], payload, &[0; TAG_SIZE]].concat();
-        self.seal(kind, &mut frame).map(|()| frame)
+        let mut frame = vec![0; HEADER_SIZE + payload.len() + TAG_SIZE];
+        self.reserve(kind, Lane::default(), 1)?.seal(payload, &mut frame).map(|()| frame)
     }
 
     /// Opens a frame in place, and returns its payload. A second copy of the frame is refused.
     pub fn open<'a>(&self, frame: &'a mut [u8]) -> Result<&'a mut [u8], DropReason> {
         let (counter, payload) = self.decrypt(frame)?;
-        self.admit(counter).map(|()| payload)
+        self.window(counter).admit(counter).map(|()| payload)
     }
 
     /// Does the first half of [`Self::open`]. Returns the payload, and the counter, which has yet to pass
-    /// `admit`.
+    /// its [`Window`].
+    #[inline]
     pub fn decrypt<'a>(&self, frame: &'a mut [u8]) -> Result<(u32, &'a mut [u8]), DropReason> {
-        let (header, payload, tag) = split(frame)?;
-        let counter = frame::counter(header);
-        let opened = self.opening.open_in_place_separate_tag(
-            nonce(counter),
-            Aad::from(*header),
-            (*tag).into(),
-            payload,
-            0..,
-        );
-        Ok((counter, opened.map_err(|_| DropReason::BadTag)?))
+        let (header, payload, tag) = frame::split(frame)?;
+        self.opening.decrypt_in_place(header, payload, tag)?;
+        Ok((frame::counter(header), payload))
     }
 
-    /// Does the second half of [`Self::open`]: checks an authentic frame's counter against the replay window.
-    pub fn admit(&self, counter: u32) -> Result<(), DropReason> {
-        let is_data = counter & CONTROL_LANE == 0;
-        let lane = if is_data { &self.data } else { &self.control };
-        if !lane.window.lock().unwrap_or_else(PoisonError::into_inner).admit(counter & !CONTROL_LANE) {
-            return Err(DropReason::Replayed);
-        }
-        lane.opened_any.store(true, Relaxed);
-        Ok(())
+    /// As [`Self::decrypt`], but writes the payload to `plaintext`, which has its length.
+    #[inline]
+    pub fn decrypt_into(
+        &self,
+        header: &Header,
+        ciphertext: &[u8],
+        tag: &Tag,
+        plaintext: &mut [u8],
+    ) -> Result<u32, DropReason> {
+        self.opening.decrypt(header, ciphertext, tag, plaintext).map(|()| frame::counter(header))
+    }
+
+    /// Locks the replay window that `counter` belongs in. A thread must hold only one window at a time.
+    #[inline]
+    pub fn window(&self, counter: u32) -> Window<'_> {
+        let window = if counter & CONTROL_COUNTER == 0 {
+            &self.data_windows[(counter >> COUNT_BITS) as usize % self.data_windows.len()]
+        } else {
+            &self.control_window
+        };
+        Window { session: self, window: window.lock().unwrap_or_else(PoisonError::into_inner) }
     }
 
     /// Notes that data is being sent. Returns whether to tell the control plane.
@@ -216,22 +207,83 @@ impl Session {
     }
 
     pub fn frames_sealed(&self) -> u64 {
-        self.data.sealed.load(Relaxed) + self.control.sealed.load(Relaxed)
+        self.data_sealed.load(Relaxed) + self.control_sealed.load(Relaxed)
     }
 
     /// Whether the peer has shown that it holds these keys.
     pub fn has_opened_any(&self) -> bool {
-        self.data.opened_any.load(Relaxed) || self.control.opened_any.load(Relaxed)
+        self.has_opened_any.load(Relaxed)
     }
 }
 
-/// A sealed frame's header, payload and tag.
-type Parts<'a> = (&'a mut [u8; HEADER_SIZE], &'a mut [u8], &'a mut [u8; TAG_SIZE]);
+/// Counters that have been set aside for frames of one kind and lane.
+pub struct Sealing<'a> {
+    session: &'a Session,
+    kind: Kind,
+    /// The bits of each counter above its count.
+    high_bits: u32,
+    counts: Range<u32>,
+}
 
-fn split(frame: &mut [u8]) -> Result<Parts<'_>, DropReason> {
-    let (header, rest) = frame.split_first_chunk_mut().ok_or(DropReason::Malformed)?;
-    let (payload, tag) = rest.split_last_chunk_mut().ok_or(DropReason::Malformed)?;
-    Ok((header, payload, tag))
+impl Sealing<'_> {
+    /// Seals `payload` into `frame`, which is longer by the header and the tag.
+    #[inline]
+    pub fn seal(&mut self, payload: &[u8], frame: &mut [u8]) -> Result<(), DropReason> {
+        let (header, ciphertext, tag) = frame::split(frame)?;
+        *header = self.next_header()?;
+        *tag = self.session.sealing.encrypt(header, payload, ciphertext);
+        Ok(())
+    }
+
+    /// `frame` is room for the header, the payload, and room for the tag.
+    #[inline]
+    pub fn seal_in_place(&mut self, frame: &mut [u8]) -> Result<(), DropReason> {
+        let (header, payload, tag) = frame::split(frame)?;
+        *header = self.next_header()?;
+        *tag = self.session.sealing.encrypt_in_place(header, payload);
+        Ok(())
+    }
+
+    #[inline]
+    fn next_header(&mut self) -> Result<Header, DropReason> {
+        let count = self.counts.next().ok_or(DropReason::NoKey)?;
+        Ok(frame::header(self.kind, self.session.terms.remote_index, self.high_bits | count))
+    }
+}
+
+/// A locked replay window. It must be given only the counters of authentic frames of its own lanes.
+pub struct Window<'a> {
+    session: &'a Session,
+    window: MutexGuard<'a, ReplayWindow>,
+}
+
+impl Window<'_> {
+    /// Records `counter`, unless it has been seen.
+    #[inline]
+    pub fn admit(&mut self, counter: u32) -> Result<(), DropReason> {
+        if !self.window.admit(counter & COUNT_MASK) {
+            return Err(DropReason::Replayed);
+        }
+        // Only the first frame writes, so that threads do not contend.
+        if !self.session.has_opened_any() {
+            self.session.has_opened_any.store(true, Relaxed);
+        }
+        Ok(())
+    }
+
+    /// Records the counters that lie at these `offsets` from `first`, or none of them if any has been seen.
+    #[inline]
+    pub fn admit_all(&mut self, first: u32, offsets: Range<u32>) -> Result<(), DropReason> {
+        let first = first & COUNT_MASK;
+        let mut counts = first + offsets.start..first + offsets.end;
+        if counts.end > COUNT_MASK + 1 {
+            return Err(DropReason::Malformed);
+        }
+        if !counts.clone().all(|count| self.window.is_new(count)) {
+            return Err(DropReason::Replayed);
+        }
+        counts.try_for_each(|count| self.admit(count))
+    }
 }
 
 #[cfg(test)]
@@ -249,7 +301,8 @@ mod tests {
             address_claim: AddressClaim::new(&member, BootId([0; 8])).into(),
             local_index: index,
             remote_index: index,
-            cipher,
+            own_abilities: Abilities::new(cipher, 3),
+            peer_abilities: Abilities::new(cipher, 3),
             role: Role::Initiator,
             created: Time::ZERO,
         };
@@ -258,7 +311,7 @@ mod tests {
 
     #[test]
     fn a_frame_opens_once_and_only_unaltered() {
-        for cipher in [Cipher::Aes256Gcm, Cipher::ChaCha20Poly1305] {
+        for cipher in Cipher::ALL {
             let session = looped(cipher);
             let frame = session.seal_to_vec(Kind::Packet, b"payload").unwrap();
             assert_eq!(frame[..HEADER_SIZE], [0x18, 1, 2, 3, 0, 0, 0, 0]);
@@ -273,10 +326,48 @@ mod tests {
         }
     }
 
+    fn sealed_in(session: &Session, lane: u8) -> Vec<u8> {
+        let mut frame = vec![0; frame::OVERHEAD];
+        session.reserve(Kind::Packet, Lane::numbered(lane), 1).unwrap().seal(&[], &mut frame).unwrap();
+        frame
+    }
+
+    #[test]
+    fn lanes_share_one_count_and_only_a_peer_that_knows_them_gets_any() {
+        let mut session = looped(Cipher::Aegis128L);
+        assert_eq!(sealed_in(&session, 7)[..HEADER_SIZE], [0x18, 1, 2, 3, 0x70, 0, 0, 0]);
+        assert_eq!(sealed_in(&session, 2)[..HEADER_SIZE], [0x18, 1, 2, 3, 0x20, 0, 0, 1]);
+        session.terms.peer_abilities = Abilities::from_flags(0x01);
+        assert_eq!(sealed_in(&session, 7)[..HEADER_SIZE], [0x18, 1, 2, 3, 0, 0, 0, 2]);
+    }
+
+    #[test]
+    fn the_lanes_of_another_thread_open_while_a_window_is_locked_and_far_ahead() {
+        let session = looped(Cipher::Aegis128L);
+        let frames = [1, 2, 4].map(|lane| sealed_in(&session, lane));
+        let mut window = session.window(0);
+        window.admit(1_000_000).unwrap();
+        for frame in frames {
+            assert!(session.open(&mut frame.clone()).is_ok());
+            assert_eq!(session.open(&mut frame.clone()), Err(DropReason::Replayed));
+        }
+    }
+
+    #[test]
+    fn counters_that_are_admitted_together_are_refused_together() {
+        let session = looped(Cipher::Aegis128L);
+        let mut window = session.window(0);
+        window.admit(15).unwrap();
+        assert_eq!(window.admit_all(10, 2..8), Err(DropReason::Replayed));
+        assert_eq!(window.admit_all(10, 2..5), Ok(()));
+        assert_eq!(window.admit(14), Err(DropReason::Replayed));
+        assert_eq!(window.admit_all(COUNT_MASK, 0..2), Err(DropReason::Malformed));
+    }
+
     #[test]
     fn a_worn_out_key_seals_nothing() {
         let session = looped(Cipher::Aes256Gcm);
-        session.data.sealed.store(MAX_FRAMES - 1, Relaxed);
+        session.data_sealed.store(MAX_FRAMES - 1, Relaxed);
         assert!(session.seal_to_vec(Kind::Packet, &[]).is_ok());
         assert_eq!(session.seal_to_vec(Kind::Packet, &[]), Err(DropReason::NoKey));
     }

@@ -2,12 +2,15 @@
 
 use std::time::Duration;
 
+use super::abilities::Abilities;
+use super::cipher::Cipher;
 use super::tuning::{ROTATE_AFTER, ROTATE_AFTER_FRAMES};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Settings {
-    /// Whether this node has hardware for AES-256-GCM. A session uses that cipher if both ends do.
-    pub has_fast_aes: bool,
+    pub abilities: Abilities,
+    /// Whether the user has asked for the best cipher by name, and so must hear of a peer that lacks it.
+    pub is_cipher_pinned: bool,
     /// Whether to open links and shortcuts to members that are not configured peers.
     pub direct_paths: bool,
     /// The age at which a session's keys are replaced.
@@ -19,7 +22,8 @@ pub struct Settings {
 impl Default for Settings {
     fn default() -> Self {
         Self {
-            has_fast_aes: true,
+            abilities: Abilities::new(Cipher::Aegis128L, 1),
+            is_cipher_pinned: false,
             direct_paths: true,
             rotate_after: ROTATE_AFTER,
             rotate_after_frames: ROTATE_AFTER_FRAMES,

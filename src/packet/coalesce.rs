@@ -3,14 +3,15 @@
 //!
 //! Only unsummed packets are merged. A finished checksum may be a wrong one, which the host must see.
 
-use std::ops::Range;
-
-use super::transport::PORTS_SIZE;
-use super::{IpHeader, Offload, PacketError, Transport, checksum, field, ipv4, ipv6, tcp};
+use super::{IpHeader, Offload, PacketError, Transport, checksum, field, ipv4, ipv6, tcp, udp};
 
 const MAX_SIZE: usize = u16::MAX as usize;
 /// The most segments that are merged, for TCP too. It is the lowest UDP_MAX_SEGMENTS of any kernel.
 const MAX_SEGMENTS: usize = 64;
+/// An IPv4 header and a TCP header each take up to 60 bytes.
+const MAX_HEADERS_SIZE: usize = 120;
+
+type Headers = [u8; MAX_HEADERS_SIZE];
 
 /// The transports of which the host can take several packets as one.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -24,40 +25,91 @@ pub enum Mergeable {
 pub struct Coalescer {
     mergeable: Mergeable,
     /// The packet being gathered: the first segment whole, and the payloads of the later ones.
-    gathered: Vec<u8>,
-    /// The shape of the first segment in `gathered`, unless that is empty.
-    first: Option<Shape>,
-    /// How many segments `gathered` holds.
+    buffer: Box<[u8]>,
+    /// How many bytes of `buffer` are in use.
+    length: usize,
+    /// The first segment, unless nothing has been gathered.
+    first: Option<FirstSegment>,
+    /// How many segments have been gathered.
     segments: usize,
 }
 
-/// How a TCP or UDP packet divides into headers and payload.
-#[derive(Clone, Copy)]
-struct Shape {
+/// What the later segments of a merged packet must match.
+struct FirstSegment {
     header: IpHeader,
     transport: Transport,
     /// The size of the IP header and the transport's header together.
     headers_size: usize,
     payload_size: usize,
+    headers: Headers,
+    /// The bits of the headers that are the same in every segment.
+    fixed_bits: Headers,
 }
 
-impl Shape {
+impl FirstSegment {
     #[inline]
-    fn of(header: IpHeader, packet: &[u8]) -> Option<Self> {
-        let transport = header.transport()?;
-        let headers_size = header.size + transport.header_size(&packet[header.size..])?;
-        Some(Self { header, transport, headers_size, payload_size: packet.len() - headers_size })
+    fn new(header: IpHeader, transport: Transport, headers_size: usize, packet: &[u8]) -> Self {
+        let mut fixed_bits = [u8::MAX; MAX_HEADERS_SIZE];
+        let mut may_vary = |at: usize, size: usize| fixed_bits[at..at + size].fill(0);
+        if header.is_ipv4() {
+            may_vary(ipv4::TOTAL_LENGTH_AT, size_of::<u16>());
+            may_vary(ipv4::IDENTIFICATION_AT, size_of::<u16>());
+            may_vary(ipv4::CHECKSUM_AT, size_of::<u16>());
+        } else {
+            may_vary(ipv6::PAYLOAD_LENGTH_AT, size_of::<u16>());
+        }
+        may_vary(header.size + transport.checksum_offset(), size_of::<u16>());
+        match transport {
+            Transport::Udp => may_vary(header.size + udp::LENGTH_AT, size_of::<u16>()),
+            Transport::Tcp => {
+                may_vary(header.size + tcp::SEQUENCE_AT, size_of::<u32>());
+                fixed_bits[header.size + tcp::FLAGS_AT] = !tcp::PSH;
+            }
+        }
+        let mut headers = [0; MAX_HEADERS_SIZE];
+        headers[..headers_size].copy_from_slice(&packet[..headers_size]);
+        Self {
+            header,
+            transport,
+            headers_size,
+            payload_size: packet.len() - headers_size,
+            headers,
+            fixed_bits,
+        }
+    }
+
+    /// Whether `next` is segment `index`, so that cutting the merged packet up again would give it back.
+    #[inline]
+    fn is_followed_by(&self, next: &[u8], index: usize) -> bool {
+        let bytes = next[..self.headers_size].iter().zip(&self.headers).zip(&self.fixed_bits);
+        let differences =
+            bytes.fold(0, |differences, ((next, first), fixed)| differences | (next ^ first) & fixed);
+        differences == 0 && self.continues_ip(next, index) && self.continues_sequence(next, index)
     }
 
     #[inline]
-    fn tcp_flags_at(&self) -> usize {
-        self.header.size + tcp::FLAGS_AT
+    fn continues_ip(&self, next: &[u8], index: usize) -> bool {
+        if !self.header.is_ipv4() {
+            return ipv6::HEADER_SIZE + usize::from(field::read_u16(next, ipv6::PAYLOAD_LENGTH_AT))
+                == next.len();
+        }
+        let id = |packet| field::read_u16(packet, ipv4::IDENTIFICATION_AT);
+        usize::from(field::read_u16(next, ipv4::TOTAL_LENGTH_AT)) == next.len()
+            // The identification of a packet that cannot be fragmented means nothing (RFC 6864).
+            && (!self.header.may_fragment || id(next) == id(&self.headers).wrapping_add(index as u16))
+    }
+
+    #[inline]
+    fn continues_sequence(&self, next: &[u8], index: usize) -> bool {
+        let sequence = |packet: &[u8]| tcp::sequence(&packet[self.header.size..]);
+        self.transport == Transport::Udp
+            || sequence(next) == sequence(&self.headers).wrapping_add((index * self.payload_size) as u32)
     }
 }
 
 impl Coalescer {
     pub fn new(mergeable: Mergeable) -> Self {
-        Self { mergeable, gathered: Vec::with_capacity(MAX_SIZE), first: None, segments: 0 }
+        Self { mergeable, buffer: vec![0; MAX_SIZE].into(), length: 0, first: None, segments: 0 }
     }
 
     /// Delivers a packet whose checksum is finished, after whatever was gathered before it.
@@ -73,102 +125,120 @@ impl Coalescer {
         packet: &[u8],
         deliver: &mut impl FnMut(Offload, &[u8]),
     ) -> Result<(), PacketError> {
-        let shape = Shape::of(header, packet).ok_or(PacketError::Malformed)?;
-        let is_mergeable = self.is_mergeable(&shape, packet);
-        let is_pushed = shape.transport == Transport::Tcp && packet[shape.tcp_flags_at()] & tcp::PSH != 0;
-
-        if is_mergeable
-            && let Some(first) = &self.first
-            && self.is_next_segment(first, &shape, packet)
-        {
-            let is_short = shape.payload_size < first.payload_size;
-            self.gathered.extend_from_slice(&packet[shape.headers_size..]);
-            self.segments += 1;
-            if is_pushed {
-                self.gathered[shape.tcp_flags_at()] |= tcp::PSH;
-            }
-            if is_pushed || is_short || self.segments == MAX_SEGMENTS {
-                self.flush(deliver);
-            }
+        if self.append(packet, deliver) {
             return Ok(());
         }
-
+        let transport = header.transport().ok_or(PacketError::Malformed)?;
+        let segment = &packet[header.size..];
+        let headers_size = header.size + transport.header_size(segment).ok_or(PacketError::Malformed)?;
         self.flush(deliver);
-        if is_mergeable && !is_pushed {
-            self.gathered.extend_from_slice(packet);
-            self.first = Some(shape);
+        if (headers_size + 1..MAX_SIZE).contains(&packet.len()) && self.can_start_with(transport, segment) {
+            self.buffer[..packet.len()].copy_from_slice(packet);
+            self.length = packet.len();
+            self.first = Some(FirstSegment::new(header, transport, headers_size, packet));
             self.segments = 1;
         } else {
-            deliver(Offload::unsummed(shape.transport, header.size), packet);
+            deliver(Offload::unsummed(transport, header.size), packet);
         }
         Ok(())
     }
 
+    /// Whether a packet of `size` bytes could be the next segment of the one being gathered.
+    #[inline]
+    pub fn may_append(&self, size: usize) -> bool {
+        self.first.as_ref().is_some_and(|first| {
+            let payload_size = size.saturating_sub(first.headers_size);
+            (1..=first.payload_size).contains(&payload_size) && self.length + payload_size <= MAX_SIZE
+        })
+    }
+
+    /// Takes an unsummed packet if it is the next segment, and returns whether it was. It then has the
+    /// addresses, the ports and the flags of the first.
+    #[inline]
+    pub fn append(&mut self, packet: &[u8], deliver: &mut impl FnMut(Offload, &[u8])) -> bool {
+        let Some(first) = self.first.as_ref().filter(|_| self.may_append(packet.len())) else { return false };
+        let is_next = first.is_followed_by(packet, self.segments);
+        if is_next {
+            let (headers, payload) = packet.split_at(first.headers_size);
+            self.buffer[self.length..][..payload.len()].copy_from_slice(payload);
+            self.count_segment(headers, payload.len(), deliver);
+        }
+        is_next
+    }
+
+    /// As [`Self::append`], for a packet that `decode` makes of `encoded` and whose size [`Self::may_append`].
+    /// It is decoded straight to its place. If it is not the next segment, it is left decoded in `encoded`.
+    #[inline]
+    pub fn append_decoded<E>(
+        &mut self,
+        encoded: &mut [u8],
+        decode: impl FnOnce(&[u8], &mut [u8]) -> Result<(), E>,
+        deliver: &mut impl FnMut(Offload, &[u8]),
+    ) -> Result<bool, E> {
+        let first = self.first.as_ref().expect("the caller has asked `may_append`");
+        // The packet's headers land on the last bytes that were gathered, so those are put back afterwards.
+        let place = &mut self.buffer[self.length - first.headers_size..][..encoded.len()];
+        let mut saved = [0; MAX_HEADERS_SIZE];
+        let saved = &mut saved[..first.headers_size];
+        saved.copy_from_slice(&place[..first.headers_size]);
+        let outcome = decode(encoded, place).map(|()| first.is_followed_by(place, self.segments));
+        if let Ok(false) = outcome {
+            encoded.copy_from_slice(place);
+        }
+        saved.swap_with_slice(&mut place[..first.headers_size]);
+        if let Ok(true) = outcome {
+            let headers = saved;
+            self.count_segment(headers, encoded.len() - headers.len(), deliver);
+        }
+        outcome
+    }
+
     /// Delivers what has been gathered.
     pub fn flush(&mut self, deliver: &mut impl FnMut(Offload, &[u8])) {
-        let Some(Shape { header, transport, headers_size, payload_size }) = self.first.take() else { return };
+        let Some(FirstSegment { header, transport, headers_size, payload_size, .. }) = self.first else {
+            return;
+        };
+        self.first = None;
+        let gathered = &mut self.buffer[..self.length];
         let start = header.size;
         if self.segments == 1 {
-            deliver(Offload::unsummed(transport, start), &self.gathered);
+            deliver(Offload::unsummed(transport, start), gathered);
         } else {
-            header.set_length(&mut self.gathered);
+            header.set_length(gathered);
             let first_segment_size = headers_size + payload_size - start;
-            checksum::resize_unsummed(transport, &mut self.gathered[start..], first_segment_size);
-            deliver(Offload::Segments { transport, start, size: payload_size }, &self.gathered);
+            checksum::resize_unsummed(transport, &mut gathered[start..], first_segment_size);
+            deliver(Offload::Segments { transport, start, size: payload_size }, gathered);
         }
-        self.gathered.clear();
     }
 
-    /// Whether `packet` is ordinary data, with no flag that a merged packet could not stand for.
+    /// Whether `segment` is ordinary data, with no flag that a merged packet could not stand for, or that
+    /// ends one.
     #[inline]
-    fn is_mergeable(&self, shape: &Shape, packet: &[u8]) -> bool {
-        shape.payload_size > 0
-            && match shape.transport {
-                Transport::Tcp => packet[shape.tcp_flags_at()] & !(tcp::PSH | tcp::ECE) == tcp::ACK,
-                Transport::Udp => self.mergeable == Mergeable::TcpAndUdp,
-            }
-    }
-
-    /// Whether `next` can be appended so that cutting the result up again would give `next` back.
-    fn is_next_segment(&self, first: &Shape, shape: &Shape, next: &[u8]) -> bool {
-        let fits = shape.headers_size == first.headers_size
-            && shape.header.size == first.header.size
-            && shape.payload_size <= first.payload_size
-            && self.gathered.len() + shape.payload_size <= MAX_SIZE;
-        fits && self.continues_ip(&shape.header, next)
-            && (first.transport == Transport::Udp || self.continues_tcp(first, next))
-    }
-
-    /// Compares the IP headers and the ports, leaving out the fields that segmentation recalculates.
-    #[inline]
-    fn continues_ip(&self, header: &IpHeader, next: &[u8]) -> bool {
-        let same = |range: Range<usize>| self.gathered[range.clone()] == next[range];
-        let ports_end = header.size + PORTS_SIZE;
-        if !header.is_ipv4() {
-            return same(0..ipv6::PAYLOAD_LENGTH_AT) && same(ipv6::NEXT_HEADER_AT..ports_end);
+    fn can_start_with(&self, transport: Transport, segment: &[u8]) -> bool {
+        match transport {
+            Transport::Tcp => segment[tcp::FLAGS_AT] & !tcp::ECE == tcp::ACK,
+            Transport::Udp => self.mergeable == Mergeable::TcpAndUdp,
         }
-        let first_id = field::read_u16(&self.gathered, ipv4::IDENTIFICATION_AT);
-        let id_counts_up =
-            field::read_u16(next, ipv4::IDENTIFICATION_AT) == first_id.wrapping_add(self.segments as u16);
-        same(0..ipv4::TOTAL_LENGTH_AT)
-            && same(ipv4::FRAGMENTATION_AT..ipv4::CHECKSUM_AT)
-            && same(ipv4::SOURCE_AT..ports_end)
-            // The identification of a packet that cannot be fragmented means nothing (RFC 6864).
-            && (id_counts_up || !header.may_fragment)
     }
 
-    /// Whether `next` has the next sequence number, and otherwise the same TCP header but for PSH and the
-    /// checksum.
+    /// Counts a segment whose payload is in its place, and delivers the packet if no other can follow.
     #[inline]
-    fn continues_tcp(&self, first: &Shape, next: &[u8]) -> bool {
-        let gathered_payload_size = self.gathered.len() - first.headers_size;
-        let first_header = &self.gathered[first.header.size..first.headers_size];
-        let next_header = &next[first.header.size..first.headers_size];
-        let same = |range: Range<usize>| first_header[range.clone()] == next_header[range];
-        tcp::sequence(next_header) == tcp::sequence(first_header).wrapping_add(gathered_payload_size as u32)
-            && same(tcp::ACKNOWLEDGMENT_AT..tcp::FLAGS_AT)
-            && first_header[tcp::FLAGS_AT] == next_header[tcp::FLAGS_AT] & !tcp::PSH
-            && same(tcp::WINDOW_AT..tcp::CHECKSUM_AT)
-            && same(tcp::URGENT_POINTER_AT..first_header.len())
+    fn count_segment(
+        &mut self,
+        headers: &[u8],
+        payload_size: usize,
+        deliver: &mut impl FnMut(Offload, &[u8]),
+    ) {
+        let first = self.first.as_ref().expect("a segment has just been compared with the first");
+        self.length += payload_size;
+        self.segments += 1;
+        let flags_at = first.header.size + tcp::FLAGS_AT;
+        let is_pushed = first.transport == Transport::Tcp && headers[flags_at] & tcp::PSH != 0;
+        if is_pushed {
+            self.buffer[flags_at] |= tcp::PSH;
+        }
+        if is_pushed || payload_size < first.payload_size || self.segments == MAX_SEGMENTS {
+            self.flush(deliver);
+        }
     }
 }

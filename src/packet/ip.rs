@@ -12,8 +12,8 @@ pub struct Ecn(pub u8);
 
 impl Ecn {
     const MASK: u8 = 0b11;
-    const NOT_CAPABLE: Self = Self(0b00);
-    const CONGESTION_EXPERIENCED: Self = Self(0b11);
+    pub const NOT_CAPABLE: Self = Self(0b00);
+    pub const CONGESTION_EXPERIENCED: Self = Self(0b11);
 
     #[inline]
     pub fn of_traffic_class(traffic_class: u8) -> Self {

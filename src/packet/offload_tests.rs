@@ -113,15 +113,16 @@ impl Flow {
 
     /// The segments as they cross the mesh.
     fn unsummed(&self) -> Vec<Vec<u8>> {
-        let (offload, packet) = self.offloaded();
+        let (offload, mut packet) = self.offloaded();
         let segments = Segments::parse(offload, &packet).unwrap();
-        assert!(segments.can_stay_unsummed());
-        let write = |index| {
-            let mut segment = vec![0; segments.size(index)];
-            segments.write(index, &mut segment);
-            segment
+        assert!(segments.can_stay_unsummed);
+        let mut cut = Vec::new();
+        let keep = |segment: &mut [u8]| {
+            cut.push(segment.to_vec());
+            Ok::<_, ()>(())
         };
-        (0..segments.count()).map(write).collect()
+        segments.cut_in_place(&mut packet, &mut Vec::new(), keep).unwrap();
+        cut
     }
 }
 
@@ -147,7 +148,24 @@ fn coalesce(packets: &[Vec<u8>]) -> Host {
     let mut deliver = |offload, packet: &[u8]| host.deliver(offload, packet);
     let mut coalescer = Coalescer::new(Mergeable::TcpAndUdp);
     for packet in packets {
-        coalescer.push_unsummed(IpHeader::parse(packet).unwrap(), packet, &mut deliver).unwrap();
+        // The packets are decoded by flipping their bits, so that one that is left encoded would show.
+        let mut encoded = Vec::from_iter(packet.iter().map(|byte| !byte));
+        let decode = |from: &[u8], to: &mut [u8]| {
+            to.iter_mut().zip(from).for_each(|(to, from)| *to = !from);
+            Ok::<_, ()>(())
+        };
+        if !coalescer.may_append(packet.len()) {
+            coalescer.push_unsummed(IpHeader::parse(packet).unwrap(), packet, &mut deliver).unwrap();
+            continue;
+        }
+        let forge = |_: &[u8], to: &mut [u8]| {
+            to.fill(0);
+            Err(())
+        };
+        assert_eq!(coalescer.append_decoded(&mut encoded, forge, &mut deliver), Err(()));
+        if !coalescer.append_decoded(&mut encoded, decode, &mut deliver).unwrap() {
+            coalescer.push_unsummed(IpHeader::parse(&encoded).unwrap(), &encoded, &mut deliver).unwrap();
+        }
     }
     coalescer.flush(&mut deliver);
     host

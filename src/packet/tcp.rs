@@ -10,7 +10,6 @@ const DATA_OFFSET_AT: usize = 12;
 pub const FLAGS_AT: usize = 13;
 pub const WINDOW_AT: usize = 14;
 pub const CHECKSUM_AT: usize = 16;
-pub const URGENT_POINTER_AT: usize = 18;
 /// The size of a header without options.
 pub const MIN_HEADER_SIZE: usize = 20;
 

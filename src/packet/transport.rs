@@ -2,9 +2,6 @@
 
 use super::{tcp, udp};
 
-/// Both headers start with the source port and the destination port.
-pub const PORTS_SIZE: usize = 4;
-
 /// A transport protocol whose checksum and segmentation can be offloaded.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Transport {

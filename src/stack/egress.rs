@@ -24,8 +24,8 @@ const REFUSAL_SPACING: Duration = Duration::from_millis(1);
 pub trait Wire {
     /// The address book that the control plane published last.
     fn book(&self) -> Arc<AddressBook>;
-    /// Sends a packet into the mesh, by the next `flush` at the latest.
-    fn send(&self, offload: Offload, packet: &[u8]);
+    /// Sends a packet into the mesh, by the next `flush` at the latest. It may destroy the packet.
+    fn send(&self, offload: Offload, packet: &mut [u8]);
     fn flush(&self);
     /// Writes a packet that turned out not to be the stack's to the host's TUN.
     fn give_to_host(&self, offload: Offload, packet: &[u8]);
@@ -72,8 +72,8 @@ impl Egress {
         build(packet).inspect(|&offload| self.send(offload, packet)).is_some()
     }
 
-    /// Sends a packet, by the next `flush` at the latest.
-    pub fn send(&self, offload: Offload, packet: &[u8]) {
+    /// Sends a packet, by the next `flush` at the latest. It may destroy the packet.
+    pub fn send(&self, offload: Offload, packet: &mut [u8]) {
         let book = self.wire.book();
         if IpHeader::parse(packet).is_ok_and(|header| loops_back(&book, header.destination)) {
             self.counters.count_failure(self.switch.enqueue_loopback(offload, packet));
@@ -98,16 +98,16 @@ impl Egress {
 
     /// Sends a finished packet, if one could be built, in fragments if need be. Either way it flushes.
     pub fn send_now(&self, packet: Option<Vec<u8>>) {
-        if let Some(packet) = packet
+        if let Some(mut packet) = packet
             && let Ok(header) = IpHeader::parse(&packet)
         {
             if packet.len() > MTU {
                 let id = u32::from_ne_bytes(host::random());
-                for fragment in fragment::split(&header, &packet, MTU, id) {
-                    self.send(Offload::None, &fragment);
+                for mut fragment in fragment::split(&header, &packet, MTU, id) {
+                    self.send(Offload::None, &mut fragment);
                 }
             } else {
-                self.send(Offload::None, &packet);
+                self.send(Offload::None, &mut packet);
             }
         }
         self.flush();

@@ -110,7 +110,7 @@ impl Insider {
             }
         }
         let arrival = Arrival { now: self.now(), from: from.into(), ecn: Ecn::default() };
-        self.forwarder.inbound(self.node.table(), arrival, datagram, length, &mut self.wire);
+        self.forwarder.inbound_datagram(self.node.table(), arrival, datagram, &mut self.wire);
     }
 
     /// Returns whether one of the insider's keys opens the frame, or the test's text is in it unencrypted.
@@ -124,8 +124,8 @@ impl Insider {
         match order.split_whitespace().collect::<Vec<_>>()[..] {
             [] => {}
             ["send", source, destination, text] => {
-                let packet = udp_packet(source.parse()?, destination.parse()?, text)?;
-                self.forwarder.outbound(now, self.node.table(), Offload::None, &packet, &mut self.wire);
+                let mut packet = udp_packet(source.parse()?, destination.parse()?, text)?;
+                self.forwarder.outbound(now, self.node.table(), Offload::None, &mut packet, &mut self.wire);
             }
             ["announce", prefix] => self.node.set_announced(now, vec![prefix.parse()?]),
             ["revoke", name] => {
@@ -147,7 +147,7 @@ impl Insider {
         }
         self.node.handle_timeout(now);
         self.forwarder.release_held(now, self.node.table(), &mut self.wire);
-        self.forwarder.flush(&mut self.wire);
+        self.forwarder.flush(self.node.table(), &mut self.wire);
         while let Some(datagram) = self.node.poll_transmit() {
             self.wire.socket.send_to(&datagram.frame, datagram.to.remote).ok();
         }

@@ -15,6 +15,10 @@ mod library {
     pub mod forward;
     pub mod node;
     pub mod olsr;
+    #[allow(unsafe_code)]
+    pub mod os {
+        pub mod aegis;
+    }
     pub mod overlay;
     pub mod packet;
     pub mod time;
@@ -28,7 +32,7 @@ use std::fs::read_to_string;
 
 use anyhow::{Result, bail};
 use crowd::Crowd;
-use library::{cursor, forward, node, olsr, overlay, packet, time, trust};
+use library::{cursor, forward, node, olsr, os, overlay, packet, time, trust};
 
 fn main() -> Result<()> {
     let arguments: Vec<_> = std::env::args().skip(1).collect();

@@ -1,6 +1,8 @@
 //! Decides where a packet from the plain network goes: to this host, into the mesh, or to another router.
 
+use std::io;
 use std::net::IpAddr;
+use std::os::fd::AsFd;
 use std::sync::Arc;
 
 use super::egress::{Egress, Origin, Refusal};
@@ -40,34 +42,42 @@ pub struct Ingress {
 }
 
 impl Ingress {
-    pub fn new(shared: &Arc<Shared>, settings: &crate::config::Settings) -> Self {
-        Self {
+    pub fn new(shared: &Arc<Shared>, settings: &crate::config::Settings) -> io::Result<Self> {
+        Ok(Self {
             forwarder: shared.new_forwarder(),
-            outputs: Outputs::for_other_thread(shared.clone()),
+            outputs: Outputs::new(shared.clone())?,
             switch: shared.switch.clone(),
             host_addresses: Vec::new(),
             host_has_routes: settings.install_routes,
             icmp_rate: TokenBucket::new(icmp::SPACING, icmp::BURST),
             scratch: Vec::new(),
-        }
+        })
     }
 
     pub fn set_host_addresses(&mut self, addresses: Vec<IpAddr>) {
         self.host_addresses = addresses;
     }
 
-    /// Returns when the packets that wait for keys or a route next need [`Self::release_held`].
-    pub fn poll_timeout(&self) -> Time {
-        self.forwarder.poll_timeout()
+    /// Returns a descriptor that is readable when a full link has room, and so [`Self::release_waiting`] is due.
+    pub fn readiness(&self) -> impl AsFd {
+        &self.outputs.outlets
     }
 
-    pub fn release_held(&mut self, now: Time, table: &Table) {
+    /// Returns when [`Self::release_waiting`] is due at the latest.
+    pub fn poll_timeout(&self) -> Time {
+        self.forwarder.poll_timeout().min(self.outputs.outlets.poll_timeout())
+    }
+
+    /// Sends what it can of the packets that wait for keys, a route or room on their link.
+    pub fn release_waiting(&mut self, now: Time, table: &Table) {
+        self.outputs.outlets.refill();
+        self.outputs.outlets.handle_timeout(now);
         self.forwarder.release_held(now, table, &mut self.outputs);
     }
 
     /// Sends all that the batch has put into the mesh.
-    pub fn flush(&mut self) {
-        self.forwarder.flush(&mut self.outputs);
+    pub fn flush(&mut self, table: &Table) {
+        self.forwarder.flush(table, &mut self.outputs);
     }
 
     /// Takes an Ethernet frame from the data socket of `port`.
@@ -79,7 +89,14 @@ impl Ingress {
             return Ok(());
         }
         if book.is_own(destination) && self.switch.wants(frame.packet) {
-            self.forwarder.bridge(batch.now, batch.table, frame.offload, frame.packet, &mut self.outputs);
+            frame.packet.clone_into(&mut self.scratch);
+            self.forwarder.bridge(
+                batch.now,
+                batch.table,
+                frame.offload,
+                &mut self.scratch,
+                &mut self.outputs,
+            );
             return Ok(());
         }
         if book.is_own(destination) || self.host_addresses.contains(&destination) {
@@ -96,7 +113,7 @@ impl Ingress {
     }
 
     /// Sends an ICMP error to the member, or to this host, whose packet could not go to the plain network.
-    pub fn send_error_to_mesh(&mut self, now: Time, table: &Table, error: &[u8]) {
+    pub fn send_error_to_mesh(&mut self, now: Time, table: &Table, error: &mut [u8]) {
         if !self.icmp_rate.allow(now) {
             return;
         }
@@ -118,7 +135,7 @@ impl Ingress {
         }
         packet.clone_into(&mut self.scratch);
         hop::decrement_hop_limit(header, &mut self.scratch);
-        self.forwarder.bridge(batch.now, batch.table, offload, &self.scratch, &mut self.outputs);
+        self.forwarder.bridge(batch.now, batch.table, offload, &mut self.scratch, &mut self.outputs);
         Ok(())
     }
 

@@ -50,6 +50,8 @@ impl BridgeThread {
         let (report_sender, reports) = watch::channel(Report::default());
         let poller = Poller::new()?;
         poller.watch(handle.waker(), WAKER)?;
+        let ingress = Ingress::new(shared, settings)?;
+        poller.watch(ingress.readiness(), ANY_SOCKET)?;
         // This has the thread's first turn open the ports.
         handle.signal_network_change();
         let bridge_loop = BridgeLoop {
@@ -59,7 +61,7 @@ impl BridgeThread {
             ports: Ports::new(plain_settings.interfaces.clone()),
             routers: Routers::new(plain::routing(&settings.node.routing, plain_settings.dialect)),
             own_id: shared.table.load().book.own.id,
-            ingress: Ingress::new(shared, settings),
+            ingress,
             icmp_errors,
             reports: report_sender,
         };
@@ -131,7 +133,7 @@ impl BridgeLoop {
     fn forward_frames(&mut self, now: Time, table: &Table, buffer: &mut [u8]) {
         let counters = &self.shared.counters;
         let egress = self.handle.egress();
-        self.ingress.release_held(now, table);
+        self.ingress.release_waiting(now, table);
         for port in &egress.ports {
             read_batch(&port.olsr, buffer, |frame| {
                 counters.count_failure(self.routers.handle_frame(now, port, frame));
@@ -141,10 +143,10 @@ impl BridgeLoop {
                 counters.count_failure(self.ingress.handle_frame(batch, port, frame));
             });
         }
-        for error in self.icmp_errors.try_iter() {
-            self.ingress.send_error_to_mesh(now, table, &error);
+        for mut error in self.icmp_errors.try_iter() {
+            self.ingress.send_error_to_mesh(now, table, &mut error);
         }
-        self.ingress.flush();
+        self.ingress.flush(table);
     }
 
     /// Scans the interfaces if the host's network or the node's addresses have changed, and returns whether

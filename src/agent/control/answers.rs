@@ -148,7 +148,7 @@ impl Answers<'_> {
             ("tun_tso", device.is_some_and(|device| device.tun.has_offload)),
             ("tun_uso", device.is_some_and(|device| device.tun.has_udp_offload)),
             ("tun_coalescing", device.is_some_and(|device| device.writes_offloaded())),
-            ("udp_gso", underlay.uses_gso()),
+            ("udp_gso", underlay.gso.is_in_use()),
             ("udp_gro", underlay.port.can_coalesce),
         ];
         offloads.into_iter().map(|(name, is_in_use)| (name.into(), is_in_use)).collect()

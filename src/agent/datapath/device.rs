@@ -14,7 +14,7 @@ use crate::overlay::DropReason;
 use crate::packet::{Offload, for_each_finished_packet};
 
 /// A packet from the TUN with its offload, or the reason why it must be dropped.
-type Read<'a> = Result<(Offload, &'a [u8]), DropReason>;
+type Read<'a> = Result<(Offload, &'a mut [u8]), DropReason>;
 
 /// The virtio header of a packet that needs no offload.
 const NO_OFFLOAD_HEADER: [u8; Offload::HEADER_SIZE] = [0; Offload::HEADER_SIZE];
@@ -48,7 +48,7 @@ impl Device {
     /// Returns the next packet in `queue`, if there is one. An error means that the device is gone.
     pub fn read<'a>(&self, queue: usize, buffer: &'a mut [u8]) -> io::Result<Option<Read<'a>>> {
         let bytes = match self.tun.readers[queue].read(buffer) {
-            Ok(length) => &buffer[..length],
+            Ok(length) => &mut buffer[..length],
             Err(error) if error.raw_os_error() == Some(libc::EBADFD) => return Err(error),
             Err(_) => return Ok(None),
         };
@@ -92,8 +92,8 @@ fn is_passing(error: &io::Error) -> bool {
 
 /// Splits what was read into the offload that its virtio header describes, and the packet.
 #[inline]
-fn split_offload(bytes: &[u8]) -> Read<'_> {
-    let (header, packet) = bytes.split_first_chunk().ok_or(DropReason::Malformed)?;
+fn split_offload(bytes: &mut [u8]) -> Read<'_> {
+    let (header, packet) = bytes.split_first_chunk_mut().ok_or(DropReason::Malformed)?;
     Ok((Offload::from_header(header)?, packet))
 }
 

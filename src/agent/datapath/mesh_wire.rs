@@ -1,6 +1,8 @@
 //! The way into the packet path for the tasks of the stack's thread.
 
 use std::cell::RefCell;
+use std::io;
+use std::os::fd::AsFd;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,6 +15,7 @@ use super::shared::Shared;
 use crate::agent::peers::TcpLinks;
 use crate::forward::{AddressBook, Arrival, Forwarder};
 use crate::os::host;
+use crate::os::poller::watched;
 use crate::overlay::Endpoint;
 use crate::packet::{Ecn, Offload};
 use crate::stack::Wire;
@@ -31,10 +34,10 @@ struct PacketPath {
 }
 
 impl MeshWire {
-    pub fn new(shared: Arc<Shared>, waker: Arc<Notify>) -> Self {
+    pub fn new(shared: Arc<Shared>, waker: Arc<Notify>) -> io::Result<Self> {
         let forwarder = shared.new_forwarder();
-        let outputs = Outputs::for_other_thread(shared.clone());
-        Self { shared, path: RefCell::new(PacketPath { forwarder, outputs }), waker }
+        let outputs = Outputs::new(shared.clone())?;
+        Ok(Self { shared, path: RefCell::new(PacketPath { forwarder, outputs }), waker })
     }
 
     pub fn tcp_links(&self) -> &TcpLinks {
@@ -45,9 +48,9 @@ impl MeshWire {
     pub fn receive(&self, from: Endpoint, frame: &mut [u8]) {
         let PacketPath { forwarder, outputs } = &mut *self.path.borrow_mut();
         let arrival = Arrival { now: host::now(), from, ecn: Ecn::default() };
-        let stride = frame.len();
+
         let deadline = forwarder.poll_timeout();
-        forwarder.inbound(&self.shared.table.load(), arrival, frame, stride, outputs);
+        forwarder.inbound_datagram(&self.shared.table.load(), arrival, frame, outputs);
         if forwarder.poll_timeout() != deadline {
             self.waker.notify_one();
         }
@@ -62,11 +65,28 @@ impl MeshWire {
         }
     }
 
+    /// Refills the sockets of the links that are full, whenever one has room.
+    pub async fn keep_refilling(self: Rc<Self>) -> io::Result<()> {
+        let readiness = watched(self.path.borrow().outputs.outlets.as_fd().try_clone_to_owned()?)?;
+        loop {
+            let wait = self.path.borrow().outputs.outlets.poll_timeout() - host::now();
+            let ready = timeout(wait, readiness.readable()).await;
+            let outlets = &mut self.path.borrow_mut().outputs.outlets;
+            if let Ok(ready) = ready {
+                ready?.clear_ready();
+                // tokio hears only of changes, so none of the sockets may be left ready.
+                while outlets.refill() {}
+            }
+            outlets.handle_timeout(host::now());
+        }
+    }
+
     /// Releases what it can, and returns the time until the forwarder's next deadline.
     fn release_held(&self) -> Duration {
         let PacketPath { forwarder, outputs } = &mut *self.path.borrow_mut();
-        forwarder.release_held(host::now(), &self.shared.table.load(), outputs);
-        forwarder.flush(outputs);
+        let table = self.shared.table.load();
+        forwarder.release_held(host::now(), &table, outputs);
+        forwarder.flush(&table, outputs);
         forwarder.poll_timeout() - host::now()
     }
 }
@@ -76,7 +96,7 @@ impl Wire for Rc<MeshWire> {
         self.shared.table.load().book.clone()
     }
 
-    fn send(&self, offload: Offload, packet: &[u8]) {
+    fn send(&self, offload: Offload, packet: &mut [u8]) {
         let PacketPath { forwarder, outputs } = &mut *self.path.borrow_mut();
         let table = self.shared.table.load();
         let now = host::now();
@@ -91,7 +111,7 @@ impl Wire for Rc<MeshWire> {
 
     fn flush(&self) {
         let PacketPath { forwarder, outputs } = &mut *self.path.borrow_mut();
-        forwarder.flush(outputs);
+        forwarder.flush(&self.shared.table.load(), outputs);
     }
 
     fn give_to_host(&self, offload: Offload, packet: &[u8]) {

@@ -4,14 +4,19 @@
 //! The underlay also has `spare_ports`, and `source_routing` for a host with several uplinks.
 //! The `stack_thread` runs the userspace stack and the links over TCP.
 //! Every such thread has a forwarder of its own, which reads the `shared` table and writes to its `outputs`.
+//! Data for UDP leaves through its `outlets`, which queue for a link that is full, and its `sender`.
 //! What the control plane must hear of goes into the queues of `reports`.
 
 mod device;
+mod gso;
 mod listeners;
 mod mesh_wire;
+mod outlet;
+mod outlets;
 mod outputs;
 mod packet_thread;
 mod reports;
+mod sender;
 mod shared;
 mod source_routing;
 mod spare_ports;
@@ -35,7 +40,7 @@ use self::source_routing::SourceRouting;
 use self::stack_thread::StackThread;
 pub use self::underlay::Underlay;
 use super::host::Attachment;
-use super::peers::{Priority, TcpConnector, is_placeholder};
+use super::peers::{TcpConnector, is_placeholder};
 use crate::forward::{AddressBook, Report, Table};
 use crate::node::Datagram;
 use crate::os::udp::Outbox;
@@ -119,7 +124,7 @@ impl Datapath {
         let Shared { underlay, tcp_links, counters, reporter, .. } = &*self.shared;
         let Datagram { to, frame, .. } = datagram;
         if to.is_tcp {
-            return counters.count_failure(tcp_links.send(to.remote, frame, frame.len(), Priority::Control));
+            return counters.count_failure(tcp_links.send_control(to.remote, frame));
         }
         if is_placeholder(to.remote) {
             return;

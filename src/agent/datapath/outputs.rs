@@ -1,41 +1,31 @@
 //! Takes a forwarder's results to the UDP port, a TCP link, the TUN, the stack, the bridge or the control
 //! plane.
 
+use std::io;
 use std::sync::Arc;
 
+use super::outlets::Outlets;
 use super::shared::Shared;
-use crate::agent::peers::Priority;
 use crate::forward::{Report, Run, Sink};
-use crate::os::udp::Outbox;
-use crate::overlay::DropReason;
+use crate::overlay::{DropReason, Endpoint};
 use crate::packet::{IpHeader, Offload};
 
 /// One thread's [`Sink`], with the buffers that it reuses.
 pub struct Outputs {
     shared: Arc<Shared>,
-    /// The index of the data socket to send on.
-    socket_index: usize,
-    outbox: Outbox,
+    pub outlets: Outlets,
     scratch: Vec<u8>,
     has_written_to_tun: bool,
 }
 
 impl Outputs {
-    /// Makes the outputs of the packet thread with this index, which sends on its own socket.
-    pub fn for_packet_thread(shared: Arc<Shared>, index: usize) -> Self {
-        Self {
+    pub fn new(shared: Arc<Shared>) -> io::Result<Self> {
+        Ok(Self {
+            outlets: Outlets::new(shared.clone())?,
             shared,
-            socket_index: index,
-            outbox: Outbox::new(),
             scratch: Vec::new(),
             has_written_to_tun: false,
-        }
-    }
-
-    /// Makes the outputs of the stack's or the bridge's thread, which sends on the first packet thread's
-    /// socket.
-    pub fn for_other_thread(shared: Arc<Shared>) -> Self {
-        Self::for_packet_thread(shared, 0)
+        })
     }
 
     /// Returns whether anything has been written to the TUN since the last call.
@@ -69,25 +59,22 @@ impl Outputs {
 
 impl Sink for Outputs {
     fn transmit(&mut self, buffer: &[u8], runs: &[Run]) {
-        let Shared { underlay, tcp_links, counters, .. } = &*self.shared;
-        // Adjacent UDP runs from one port leave in one system call. Each TCP run is a group of its own.
-        let share_socket = |a: &Run, b: &Run| {
-            !a.endpoint.is_tcp && !b.endpoint.is_tcp && a.endpoint.spare_port == b.endpoint.spare_port
-        };
-        for group in runs.chunk_by(share_socket) {
-            match group {
-                [run] if run.endpoint.is_tcp => {
-                    let frames = &buffer[run.bytes.clone()];
-                    counters.count_failure(tcp_links.send(
-                        run.endpoint.remote,
-                        frames,
-                        run.stride,
-                        Priority::Data,
-                    ));
+        for group in runs.chunk_by(|run, next| run.endpoint.is_tcp == next.endpoint.is_tcp) {
+            if !group[0].endpoint.is_tcp {
+                self.outlets.send(buffer, group);
+                continue;
+            }
+            for run in group {
+                if let Err(reason) = self.shared.tcp_links.send_data(buffer, run) {
+                    self.shared.counters.add(reason, run.datagrams() as u64);
                 }
-                _ => underlay.send_data(self.socket_index, &mut self.outbox, buffer, group, counters),
             }
         }
+    }
+
+    #[inline]
+    fn has_queue(&self, endpoint: &Endpoint) -> bool {
+        endpoint.is_tcp || self.outlets.has_outlet(endpoint)
     }
 
     fn deliver(&mut self, offload: Offload, packet: &[u8]) {

@@ -9,7 +9,7 @@ use tokio::sync::Notify;
 use super::device::Device;
 use super::outputs::Outputs;
 use super::shared::Shared;
-use crate::forward::{Arrival, Forwarder, Report, Sink};
+use crate::forward::{Arrival, Forwarder, Received, Report, Sink};
 use crate::os::host;
 use crate::os::poller::{Poller, Waker};
 use crate::os::udp::{Inbox, UdpSocket};
@@ -23,6 +23,8 @@ const TUN_QUEUE: u64 = 4;
 const WAKER: u64 = 8;
 const HANDSHAKE_SOCKET: u64 = 16;
 const SPARE_SOCKETS: u64 = 32;
+const SENDERS: u64 = 64;
+const OUTLETS: u64 = 128;
 
 /// The queue of a deleted TUN is always ready, so a thread rests this long each turn until there is a new
 /// one.
@@ -77,6 +79,8 @@ struct PacketThread {
     waker: Arc<Waker>,
     forwarder: Forwarder,
     outputs: Outputs,
+    /// Only the last thread has the senders in this, by their indexes.
+    senders: Poller,
     inbox: Inbox,
     /// The number of runs that the next receive from the data socket asks for.
     batch_limit: usize,
@@ -88,14 +92,21 @@ impl PacketThread {
         let port = &shared.underlay.port;
         let poller = Poller::new()?;
         let waker = Arc::new(Waker::new()?);
+        let outputs = Outputs::new(shared.clone())?;
+        let senders = Poller::new()?;
         poller.watch(&*waker, WAKER)?;
+        poller.watch(&outputs.outlets, OUTLETS)?;
         poller.watch(&port.data[index], DATA_SOCKET)?;
-        // The last thread also reads the two sockets whose frames are for the control plane, and the spare
-        // ones.
+        // The last thread also reads the two sockets whose frames are for the control plane, the spare
+        // ones, and the errors of those that only send.
         if index + 1 == port.data.len() {
             poller.watch(&port.control, CONTROL_SOCKET)?;
             poller.watch(&port.handshakes, HANDSHAKE_SOCKET)?;
             poller.watch(shared.underlay.spare_ports.readiness(), SPARE_SOCKETS)?;
+            poller.watch(&senders, SENDERS)?;
+            for (index, sender) in (0..).zip(&port.senders) {
+                senders.watch(sender, index)?;
+            }
         }
         if let Some(queue) = shared.device.as_ref().and_then(|device| device.tun.readers.get(index)) {
             poller.watch(queue, TUN_QUEUE)?;
@@ -105,7 +116,8 @@ impl PacketThread {
             poller,
             waker,
             forwarder: shared.new_forwarder(),
-            outputs: Outputs::for_packet_thread(shared.clone(), index),
+            outputs,
+            senders,
             inbox: Inbox::new(),
             batch_limit: Inbox::CAPACITY,
             tun_buffer: vec![0; Offload::MAX_READ].into(),
@@ -118,7 +130,11 @@ impl PacketThread {
         // The TUN may have fewer queues than there are threads.
         let device = shared.device.as_ref().filter(|device| self.index < device.tun.readers.len());
         loop {
-            let ready = self.poller.wait(self.forwarder.poll_timeout() - host::now());
+            let deadline = self.forwarder.poll_timeout().min(self.outputs.outlets.poll_timeout());
+            let ready = self.poller.wait(deadline - host::now());
+            if ready & OUTLETS != 0 {
+                self.outputs.outlets.refill();
+            }
             if ready & WAKER != 0 {
                 self.waker.reset();
             }
@@ -131,6 +147,11 @@ impl PacketThread {
             if ready & SPARE_SOCKETS != 0 {
                 for (&spare_port, socket) in shared.underlay.spare_ports.all().iter() {
                     self.receive(shared, socket, Some(spare_port), Inbox::CAPACITY);
+                }
+            }
+            if ready & SENDERS != 0 {
+                for index in self.senders.ready_keys() {
+                    self.receive(shared, &port.senders[index as usize], None, Inbox::CAPACITY);
                 }
             }
             if ready & DATA_SOCKET != 0 {
@@ -156,7 +177,7 @@ impl PacketThread {
         spare_port: Option<u16>,
         limit: usize,
     ) -> usize {
-        let Ok(runs) = self.inbox.receive(socket, limit) else {
+        let Ok((buffer, runs)) = self.inbox.receive(socket, limit) else {
             socket.take_errors(|remote, error| {
                 let is_refused = error.kind() == io::ErrorKind::ConnectionRefused;
                 let error = if is_refused { SendError::Refused } else { SendError::Unreachable };
@@ -169,13 +190,14 @@ impl PacketThread {
         let table = shared.table.load();
         let now = host::now();
         let mut longest = 1;
-        for run in runs {
+        let runs = runs.map(|run| {
             longest = longest.max(run.bytes.len());
             let from = Endpoint { remote: run.from, local: run.to, spare_port, is_tcp: false };
             let arrival = Arrival { now, from, ecn: Ecn::of_traffic_class(run.traffic_class) };
-            self.forwarder.inbound(&table, arrival, run.bytes, run.stride, &mut self.outputs);
-        }
-        self.forwarder.flush(&mut self.outputs);
+            Received { arrival, bytes: run.bytes, stride: run.stride }
+        });
+        self.forwarder.inbound(now, &table, buffer, runs, &mut self.outputs);
+        self.forwarder.flush(&table, &mut self.outputs);
         longest
     }
 
@@ -183,6 +205,7 @@ impl PacketThread {
     fn send(&mut self, shared: &Shared, device: Option<&Device>) -> io::Result<()> {
         let table = shared.table.load();
         let now = host::now();
+        self.outputs.outlets.handle_timeout(now);
         self.forwarder.release_held(now, &table, &mut self.outputs);
         let mut packets = 0;
         let mut bytes = 0;
@@ -200,7 +223,7 @@ impl PacketThread {
                 Err(reason) => shared.counters.count(reason),
             }
         }
-        self.forwarder.flush(&mut self.outputs);
+        self.forwarder.flush(&table, &mut self.outputs);
         Ok(())
     }
 }

@@ -115,10 +115,10 @@ mod tests {
             nodes[from].handle_timeout(now);
             while let Some(mut datagram) = nodes[from].poll_transmit() {
                 let arrival = Arrival { now, from: endpoint(from).into(), ecn: Ecn::default() };
-                let stride = datagram.frame.len();
+
                 let mut reports = Collected::default();
                 nodes[to].poll_table();
-                forwarder.inbound(nodes[to].table(), arrival, &mut datagram.frame, stride, &mut reports);
+                forwarder.inbound_datagram(nodes[to].table(), arrival, &mut datagram.frame, &mut reports);
                 for report in reports.0 {
                     match report {
                         Report::Control { session, via, .. } => return (session, via),

@@ -43,11 +43,13 @@ impl StackThread {
         let stop = Arc::new(Notify::new());
         let (report_stopped, stopped) = oneshot::channel();
         let handle = Self { guests, services, waker: waker.clone(), stop: stop.clone(), stopped };
+        let switch = shared.switch.clone();
+        let counters = shared.counters.clone();
+        let wire = MeshWire::new(shared, waker)?;
         // The future is made on the new thread, since it holds `Rc`s.
         let run = move || async move {
-            let switch = shared.switch.clone();
-            let counters = shared.counters.clone();
-            let wire = Rc::new(MeshWire::new(shared, waker));
+            let wire = Rc::new(wire);
+            spawn_local(wire.clone().keep_refilling());
             spawn_local(wire.clone().keep_releasing_held());
             spawn_local(tcp_connector.run(wire.clone()));
             let stack = Stack::start(settings, Box::new(wire), switch, counters, arrivals, listeners)?;

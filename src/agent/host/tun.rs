@@ -6,7 +6,7 @@ use anyhow::{Context, Result, bail};
 use ipnetwork::IpNetwork;
 use tracing::warn;
 
-use crate::forward::{MAX_SEGMENTS, MTU};
+use crate::forward::MTU;
 use crate::os::netlink::{self, Netlink};
 
 /// Whether the TUN can do without its IPv6 addresses, on a host that has IPv6 disabled.
@@ -45,8 +45,9 @@ pub fn configure_tun(name: &str, addresses: &[IpNetwork], ipv6: Ipv6Need) -> Res
 /// Sets the MTU of the TUN with `index`, and brings it up.
 pub fn prepare_link(netlink: &Netlink, index: u32) -> io::Result<()> {
     netlink.set_mtu(index, MTU)?;
-    // Forwarding needs neither of these two, and not every kernel has them.
-    netlink.set_max_segments(index, MAX_SEGMENTS).ok();
+    // Not every kernel has these two. The first lifts a limit that an earlier release may have left on a
+    // persistent TUN, past which the kernel cuts a forwarded packet into single segments.
+    netlink.set_max_segments(index, netlink::UNLIMITED_SEGMENTS).ok();
     netlink.disable_link_local(index).ok();
     netlink.set_up(index)
 }

@@ -20,7 +20,7 @@ pub use self::configured::ConfiguredPeers;
 pub use self::discovery::{BEACON_PORT, Discovery};
 use self::endpoint_cache::EndpointCache;
 pub use self::port_mapping::{MappingState, PortMapper};
-pub use self::tcp_links::{Priority, TcpConnector, TcpLinks, is_placeholder};
+pub use self::tcp_links::{TcpConnector, TcpLinks, is_placeholder};
 use super::host::Attachment;
 use super::members::state::State;
 use crate::forward::AddressBook;

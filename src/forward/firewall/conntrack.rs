@@ -70,6 +70,13 @@ impl Conntrack {
         Self { secret, slots: (0..SETS * WAYS).map(|_| AtomicU64::new(0)).collect() }
     }
 
+    /// Returns a secret number for another table of flows, which tells nothing of this one's key.
+    pub fn derive_seed(&self) -> u64 {
+        let mut hasher = DefaultHasher::new();
+        self.secret.hash(&mut hasher);
+        hasher.finish()
+    }
+
     /// The state of `key`, unless it is unknown or has expired.
     pub(super) fn get(&self, now: Time, key: Key) -> Option<State> {
         let (set, fingerprint) = self.locate(key);

@@ -212,7 +212,7 @@ impl<'a> Status<'a> {
                 advertised: link.announced.is_some(),
                 transport: transport_of(link.path()),
                 mtu: link.path().mtu(),
-                cipher: peer.session.terms.cipher.name().into(),
+                cipher: peer.session.terms.cipher().name().into(),
                 handshakes: peer.handshakes,
                 sent_bytes: peer.traffic().sent,
                 received_bytes: peer.traffic().received,

@@ -106,7 +106,7 @@ impl Host {
 
     /// Gives the packet path one read of the TUN device, and leaves the batch unfinished.
     pub fn read_from_tun(&mut self, now: Time, offload: Offload, packet: &[u8]) {
-        self.forwarder.outbound(now, self.node.table(), offload, packet, &mut self.out);
+        self.forwarder.outbound(now, self.node.table(), offload, &mut packet.to_vec(), &mut self.out);
     }
 
     /// Finishes a batch: passes its reports to the node, flushes it, and records the node's events.
@@ -115,7 +115,7 @@ impl Host {
             self.node.handle_report(now, report);
         }
         self.forwarder.release_held(now, self.node.table(), &mut self.out);
-        self.forwarder.flush(&mut self.out);
+        self.forwarder.flush(self.node.table(), &mut self.out);
         while let Some(event) = self.node.poll_event() {
             match event {
                 Event::LinkDown(..) => self.links_lost += 1,
@@ -146,8 +146,7 @@ impl Host {
 impl Machine for Host {
     fn handle_datagram(&mut self, now: Time, from: IpAddr, _: IpAddr, mut bytes: Vec<u8>) {
         let arrival = Arrival { now, from: SocketAddr::new(from, PORT).into(), ecn: Ecn::default() };
-        let stride = bytes.len();
-        self.forwarder.inbound(self.node.table(), arrival, &mut bytes, stride, &mut self.out);
+        self.forwarder.inbound_datagram(self.node.table(), arrival, &mut bytes, &mut self.out);
         self.settle(now);
     }
 

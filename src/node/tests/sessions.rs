@@ -50,8 +50,11 @@ fn handshake_counts(network: &Network<Host>) -> Vec<u64> {
 #[test]
 fn keys_rotate_by_age_and_by_volume_and_lose_nothing() {
     let by_age = overlay::Settings { rotate_after: millis(2000), ..Default::default() };
-    let by_volume =
-        overlay::Settings { rotate_after_frames: 1000, has_fast_aes: false, ..Default::default() };
+    let by_volume = overlay::Settings {
+        rotate_after_frames: 1000,
+        abilities: overlay::Abilities::new(overlay::Cipher::ChaCha20Poly1305, 1),
+        ..Default::default()
+    };
     let mut all_counts = Vec::new();
     let mut traffic = Traffic::default();
     for overlay in [by_age, by_volume] {

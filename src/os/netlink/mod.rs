@@ -28,6 +28,9 @@ pub use routes::{LOCAL_TABLE, Lookup, MAIN_TABLE, Route, Target};
 pub use rules::{Action, Rule};
 pub use watcher::{Change, Watcher};
 
+/// The kernel's default for [`Netlink::set_max_segments`], which no packet can reach.
+pub const UNLIMITED_SEGMENTS: usize = 65535;
+
 const CREATE_OR_REPLACE: u16 = NLM_F_CREATE | NLM_F_REPLACE;
 const CREATE_OR_FAIL: u16 = NLM_F_CREATE | NLM_F_EXCL;
 const CREATE_BEHIND_OTHERS: u16 = NLM_F_CREATE | NLM_F_APPEND;

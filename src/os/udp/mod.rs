@@ -12,6 +12,7 @@ mod steering;
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
 
 pub use receive::Inbox;
 pub use send::{Outbox, Outgoing};
@@ -29,8 +30,10 @@ pub struct UdpPort {
     pub control: UdpSocket,
     /// The socket on which handshake frames arrive, and whatever else is neither control nor data.
     pub handshakes: UdpSocket,
-    /// The sockets for data frames. All the data of one sender arrives on the same one.
+    /// The sockets for data frames. All that one sender puts in one lane arrives on the same one.
     pub data: Vec<UdpSocket>,
+    /// Sockets that only send, each with a send buffer of its own. Errors from ICMP can arrive on any.
+    pub senders: Vec<Arc<UdpSocket>>,
     /// Whether the kernel cuts up a run that we send (UDP_SEGMENT).
     pub can_segment: bool,
     /// Whether the kernel joins arriving datagrams into runs (UDP_GRO).
@@ -40,7 +43,12 @@ pub struct UdpPort {
 }
 
 impl UdpPort {
-    pub fn bind(address: SocketAddr, data_sockets: usize, steering: Steering) -> io::Result<Self> {
+    pub fn bind(
+        address: SocketAddr,
+        data_sockets: usize,
+        senders: usize,
+        steering: Steering,
+    ) -> io::Result<Self> {
         // A group would silently share the port with another of this user's. A lone socket fails if it is
         // taken.
         let address = UdpSocket::bind_alone(address)?.local_address()?;
@@ -51,11 +59,17 @@ impl UdpPort {
         let data: Vec<UdpSocket> =
             (0..data_sockets).map(|_| UdpSocket::bind_in_group(address)).collect::<io::Result<_>>()?;
 
+        let senders: Vec<_> = (0..senders)
+            .map(|_| UdpSocket::bind_in_group(address).map(Arc::new))
+            .collect::<io::Result<_>>()?;
+
         control.forbid_fragments();
         // Without steering the kernel still gives each sender one socket. Control frames only lose their own
         // queue.
         steering.attach(&control, data_sockets).ok();
-        let can_coalesce = data.iter().chain([&control]).all(|socket| socket.enable_gro().is_ok());
+        // Before it merges datagrams, the kernel asks a socket that it picks by hash and not by the program.
+        let all = data.iter().chain([&control, &handshakes]).chain(senders.iter().map(Arc::as_ref));
+        let can_coalesce = all.map(UdpSocket::enable_gro).all(|outcome| outcome.is_ok());
         Ok(Self {
             address,
             can_segment: control.has_gso(),
@@ -64,6 +78,7 @@ impl UdpPort {
             control,
             handshakes,
             data,
+            senders,
         })
     }
 }
@@ -85,8 +100,8 @@ mod tests {
 
     #[test]
     fn a_datagram_arrives_with_its_options_on_the_socket_for_its_first_byte() {
-        let steering = Steering { data_bit: 0x80, control: [4, 5] };
-        let port = UdpPort::bind((Ipv4Addr::LOCALHOST, 0).into(), 1, steering).unwrap();
+        let steering = Steering { data_bit: 0x80, control: [4, 5], lane_at: 1, lane_shift: 0 };
+        let port = UdpPort::bind((Ipv4Addr::LOCALHOST, 0).into(), 1, 2, steering).unwrap();
         let mut inbox = Inbox::new();
         for (first_byte, socket) in [
             (3, &port.handshakes),
@@ -108,8 +123,9 @@ mod tests {
             assert_eq!(Outbox::new().send(&port.control, [run].into_iter()).unwrap(), 1);
 
             wait_until_readable(socket, Duration::from_secs(5));
-            let incoming = inbox.receive(socket, 1).unwrap().next().unwrap();
-            assert_eq!(incoming.bytes, bytes);
+            let (buffer, mut runs) = inbox.receive(socket, 1).unwrap();
+            let incoming = runs.next().unwrap();
+            assert_eq!(buffer[incoming.bytes], bytes);
             assert_eq!(incoming.from, port.address);
             assert_eq!(incoming.to, Some(port.address.ip()));
             assert_eq!(incoming.traffic_class, 0x20);

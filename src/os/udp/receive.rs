@@ -2,6 +2,7 @@
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6};
+use std::ops::Range;
 use std::os::fd::{AsFd, AsRawFd};
 
 use super::control_messages::{ControlMessage, ControlMessages};
@@ -13,13 +14,14 @@ const SLOT_SIZE: usize = 1 << 16;
 const SLOTS: usize = 32;
 
 /// A run of datagrams that arrived from one sender.
-pub struct Incoming<'a> {
+pub struct Incoming {
     pub from: SocketAddr,
     /// The address of ours that the run was sent to.
     pub to: Option<IpAddr>,
     /// The DSCP and ECN bits of the IP header.
     pub traffic_class: u8,
-    pub bytes: &'a mut [u8],
+    /// Where the run lies in the buffer.
+    pub bytes: Range<usize>,
     /// The size of each datagram in `bytes`. The last one may be shorter.
     pub stride: usize,
 }
@@ -56,12 +58,12 @@ impl Inbox {
         Self { buffer: vec![0; SLOTS * SLOT_SIZE].into(), slots, headers }
     }
 
-    /// Returns up to `limit` runs that have arrived, without waiting.
+    /// Returns a buffer, and up to `limit` runs that have arrived in it, without waiting.
     pub fn receive(
         &mut self,
         socket: &UdpSocket,
         limit: usize,
-    ) -> io::Result<impl Iterator<Item = Incoming<'_>>> {
+    ) -> io::Result<(&mut [u8], impl Iterator<Item = Incoming>)> {
         let limit = limit.min(SLOTS);
         let slots = self.slots.iter_mut().zip(self.buffer.chunks_mut(SLOT_SIZE));
         for (header, (slot, bytes)) in self.headers[..limit].iter_mut().zip(slots) {
@@ -78,11 +80,12 @@ impl Inbox {
             )
         };
         let count = usize::try_from(count).map_err(|_| io::Error::last_os_error())?;
-        let slots = self.slots.iter_mut().zip(self.buffer.chunks_mut(SLOT_SIZE));
-        Ok(self.headers[..count].iter().zip(slots).map(|(header, (slot, bytes))| {
+        let slots = self.slots.iter_mut().zip((0..).step_by(SLOT_SIZE));
+        let runs = self.headers[..count].iter().zip(slots).map(|(header, (slot, start))| {
             slot.control.length = header.msg_hdr.msg_controllen as _;
-            slot.incoming(&mut bytes[..header.msg_len as usize])
-        }))
+            slot.incoming(start..start + header.msg_len as usize)
+        });
+        Ok((&mut self.buffer, runs))
     }
 }
 
@@ -99,7 +102,7 @@ impl Slot {
     }
 
     /// Joins the received `bytes` with what the kernel wrote about them into this slot.
-    fn incoming<'a>(&self, bytes: &'a mut [u8]) -> Incoming<'a> {
+    fn incoming(&self, bytes: Range<usize>) -> Incoming {
         let mut run =
             Incoming { from: self.sender(), to: None, traffic_class: 0, stride: bytes.len(), bytes };
         for ControlMessage { level, kind, data } in self.control.iter() {

@@ -69,6 +69,30 @@ impl UdpSocket {
         self.0.recv_buffer_size()
     }
 
+    /// Has sends fail once the kernel holds about `bytes`, and the socket become writable at half of that.
+    pub fn limit_send_buffer(&self, bytes: usize) {
+        // The kernel only ever cuts the size down, and cannot refuse it.
+        self.0.set_send_buffer_size(bytes).ok();
+    }
+
+    /// Calls `send` with the limit lifted.
+    pub fn without_send_limit<T>(&self, send: impl FnOnce() -> T) -> T {
+        // The kernel reports twice the size that it was given (socket(7)).
+        let limit = self.0.send_buffer_size().map_or(BUFFER_SIZE, |size| size / 2);
+        self.limit_send_buffer(BUFFER_SIZE);
+        let outcome = send();
+        self.limit_send_buffer(limit);
+        outcome
+    }
+
+    /// Returns the memory of the datagrams that have yet to leave this host (SIOCOUTQ in udp(7)).
+    pub fn unsent_bytes(&self) -> usize {
+        let mut bytes: libc::c_int = 0;
+        // SAFETY: the request writes one `int`, and keeps no pointer.
+        unsafe { libc::ioctl(self.0.as_raw_fd(), libc::TIOCOUTQ, &raw mut bytes) };
+        bytes as usize
+    }
+
     /// Whether the kernel can cut a run into datagrams (generic segmentation offload).
     pub(super) fn has_gso(&self) -> bool {
         getsockopt(&self.0, sockopt::UdpGsoSegment).is_ok()

@@ -24,13 +24,16 @@ const FIBONACCI_MULTIPLIER: u32 = 0x9e37_79b9;
 /// The upper half of the product is the well-mixed one.
 const HASH_SHIFT: u32 = 16;
 
-/// How the first byte of a datagram tells its kind.
+/// How the first byte of a datagram tells its kind, and where a data frame has its lane.
 #[derive(Clone, Copy)]
 pub struct Steering {
     /// The bit that is set in every data frame.
     pub data_bit: u8,
     /// The lowest and the highest first byte of a control frame.
     pub control: [u8; 2],
+    /// A data frame's lane is the byte at this offset, shifted right by `lane_shift`.
+    pub lane_at: u32,
+    pub lane_shift: u32,
 }
 
 impl Steering {
@@ -62,6 +65,11 @@ impl Steering {
             // Those bits are hashed first, since addresses often differ by a power of two.
             bpf::multiply(FIBONACCI_MULTIPLIER),
             bpf::shift_right(HASH_SHIFT),
+            // The lanes of one source go to successive sockets.
+            bpf::copy_accumulator_to_index(),
+            bpf::load_byte(self.lane_at),
+            bpf::shift_right(self.lane_shift),
+            bpf::add_index(),
             bpf::modulo(data_sockets as u32),
             bpf::add(FIRST_DATA_SOCKET),
             bpf::RETURN_ACCUMULATOR,

@@ -3,13 +3,14 @@
 use std::sync::Arc;
 
 use super::Gate;
+use crate::overlay::Abilities;
 use crate::trust::{AddressClaim, Entropy, Identity};
 
 pub struct Credentials {
     pub identity: Identity,
     /// The node presents this in a handshake. It holds the certificate.
     pub address_claim: Arc<AddressClaim>,
-    pub has_fast_aes: bool,
+    pub abilities: Abilities,
     pub gate: Gate,
     /// The source of knocks, key indexes and ephemeral keys.
     pub entropy: Entropy,

@@ -27,7 +27,7 @@ impl Handshaker {
         let credentials = Credentials {
             gate: Gate::new(&identity.mesh),
             address_claim: Arc::new(AddressClaim::new(&identity, boot)),
-            has_fast_aes: settings.has_fast_aes,
+            abilities: settings.abilities,
             identity,
             entropy,
         };

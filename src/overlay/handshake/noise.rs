@@ -10,8 +10,8 @@ use zeroize::Zeroizing;
 
 use super::credentials::Credentials;
 use crate::cursor::{Cursor, with_length};
-use crate::overlay::session::{Cipher, Role, Terms};
-use crate::overlay::{DropReason, KeyIndex, Session};
+use crate::overlay::session::{Role, Terms};
+use crate::overlay::{Abilities, DropReason, KeyIndex, Session};
 use crate::time::Time;
 use crate::trust::{AddressClaim, Entropy};
 
@@ -19,15 +19,14 @@ const PROTOCOL: &str = "Noise_XXpsk3_25519_ChaChaPoly_SHA256";
 const PROLOGUE: &[u8] = b"tunhop 1";
 /// The pre-shared key is mixed in at the end of the third message, as `psk3` in the protocol's name says.
 const PSK_POSITION: u8 = 3;
-/// This flag of an introduction says that its sender has hardware for AES-GCM.
-const FAST_AES: u8 = 1;
+
 /// The most that Noise adds to a payload here: two keys and two tags.
 const MAX_EXPANSION: usize = 96;
 
 /// What a side says about itself, as the payload of the second or third Noise message.
 pub struct Introduction {
     index: KeyIndex,
-    has_fast_aes: bool,
+    abilities: Abilities,
     address_claim: AddressClaim,
 }
 
@@ -75,7 +74,7 @@ impl Exchange {
     }
 
     pub fn write_introduction(&mut self, credentials: &Credentials) -> Result<Vec<u8>, DropReason> {
-        let flags = [if credentials.has_fast_aes { FAST_AES } else { 0 }];
+        let flags = [credentials.abilities.flags()];
         self.write(
             &[&self.local_index.bytes()[..], &flags, &with_length(credentials.address_claim.encoded())]
                 .concat(),
@@ -97,7 +96,7 @@ impl Exchange {
         if self.state.get_remote_static() != Some(&address_claim.certificate.key.exchange) {
             return Err(DropReason::BadHandshake);
         }
-        Ok(Introduction { index, has_fast_aes: flags & FAST_AES != 0, address_claim })
+        Ok(Introduction { index, abilities: Abilities::from_flags(flags), address_claim })
     }
 
     /// Derives the session, once all three messages have been exchanged.
@@ -105,9 +104,9 @@ impl Exchange {
         let keys = Zeroizing::new(self.state.dangerously_get_raw_split());
         let (initiator_key, responder_key) = &*keys;
         let role = if self.state.is_initiator() { Role::Initiator } else { Role::Responder };
-        let both_have_fast_aes = credentials.has_fast_aes && peer.has_fast_aes;
         let terms = Terms {
-            cipher: if both_have_fast_aes { Cipher::Aes256Gcm } else { Cipher::ChaCha20Poly1305 },
+            own_abilities: credentials.abilities,
+            peer_abilities: peer.abilities,
             peer: peer.address_claim.certificate.clone(),
             address_claim: Arc::new(peer.address_claim),
             local_index: self.local_index,

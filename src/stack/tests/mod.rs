@@ -34,7 +34,7 @@ impl Wire for BackToBack {
         self.book.clone()
     }
 
-    fn send(&self, offload: Offload, packet: &[u8]) {
+    fn send(&self, offload: Offload, packet: &mut [u8]) {
         let enqueue = |finished: &[u8]| self.other.enqueue_received(Offload::None, finished).unwrap();
         for_each_finished_packet(offload, packet, &mut Vec::new(), enqueue).unwrap();
     }

@@ -22,7 +22,7 @@ use super::queues::{Backlog, Dial, TcpLinks};
 use crate::agent::datapath::MeshWire;
 use crate::config::Settings;
 use crate::os::host;
-use crate::overlay::Endpoint;
+use crate::overlay::{Counters, Endpoint};
 use crate::stack::Wire;
 
 /// At most this many accepted connections are open at once.
@@ -37,8 +37,7 @@ const IDLE_TIMEOUT: Duration = Duration::from_secs(10);
 const REDIAL_DELAY: Duration = Duration::from_secs(2);
 /// `accept` fails when descriptors have run out, which trying again at once would not mend.
 const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(100);
-/// The kernel may hold this many unsent bytes. More would only delay the control frames behind them.
-const UNSENT_LIMIT: u32 = 64 << 10;
+
 /// The read buffer starts small, so that an idle connection costs little, and grows when a read fills it.
 const INITIAL_READ_SIZE: usize = 256;
 const MAX_READ_SIZE: usize = 1 << 16;
@@ -52,11 +51,11 @@ pub struct TcpConnector {
 
 impl TcpConnector {
     /// Listens on `local` if it can, and also returns the queues that feed the connections.
-    pub fn bind(local: SocketAddr, settings: &Settings) -> (Self, TcpLinks) {
+    pub fn bind(local: SocketAddr, settings: &Settings, counters: Arc<Counters>) -> (Self, TcpLinks) {
         let listener = listen(local).inspect_err(|error| {
             warn!("cannot listen on TCP {local} ({error}); others can link to this node only by UDP")
         });
-        let (links, dials) = TcpLinks::new();
+        let (links, dials) = TcpLinks::new(counters);
         (Self { dialling: Dialling::new(local, settings), listener: listener.ok(), dials }, links)
     }
 
@@ -150,7 +149,7 @@ async fn exchange_frames(
     stream.set_nodelay(true)?;
     // This avoids TIME_WAIT, which would block the next connection, since that has the same two ports.
     stream.set_zero_linger()?;
-    SockRef::from(&stream).set_tcp_notsent_lowat(UNSENT_LIMIT)?;
+
     SockRef::from(&stream).set_tcp_user_timeout(Some(IDLE_TIMEOUT))?;
     let (reader, writer) = stream.split();
     tokio::select! {
@@ -175,13 +174,21 @@ async fn read_frames(mut reader: ReadHalf<'_>, from: Endpoint, wire: &Rc<MeshWir
 
 async fn write_frames(mut writer: WriteHalf<'_>, backlog: &mut Backlog) -> io::Result<()> {
     let mut idle_timeout = FIRST_WRITE_TIMEOUT;
+    let mut unsent_limit = 0;
+    let mut bytes = Vec::new();
     loop {
-        let bytes = tokio::select! {
+        bytes.clear();
+        tokio::select! {
             biased;
-            Some(bytes) = backlog.control.recv() => bytes,
-            Some(bytes) = backlog.data.recv() => bytes,
+            Some(frame) = backlog.control.recv() => framing::encode(&frame, &mut bytes),
+            limit = backlog.data.take_burst(&mut bytes) => {
+                // Whatever more the kernel held unsent would delay the control frames and the sparse flows.
+                if std::mem::replace(&mut unsent_limit, limit) != limit {
+                    SockRef::from(writer.as_ref()).set_tcp_notsent_lowat(limit as u32)?;
+                }
+            }
             () = sleep(idle_timeout) => return Ok(()),
-        };
+        }
         writer.write_all(&bytes).await?;
         idle_timeout = IDLE_TIMEOUT;
     }

@@ -2,14 +2,10 @@
 
 const LENGTH_SIZE: usize = size_of::<u16>();
 
-/// Returns the stream's bytes for `frames`, of which each but the last is `stride` bytes long.
-pub fn encode(frames: &[u8], stride: usize) -> Vec<u8> {
-    let mut bytes = Vec::with_capacity(frames.len() + LENGTH_SIZE * frames.len().div_ceil(stride));
-    for frame in frames.chunks(stride) {
-        bytes.extend((frame.len() as u16).to_be_bytes());
-        bytes.extend_from_slice(frame);
-    }
-    bytes
+/// Appends `frame` to `stream`.
+pub fn encode(frame: &[u8], stream: &mut Vec<u8>) {
+    stream.extend((frame.len() as u16).to_be_bytes());
+    stream.extend_from_slice(frame);
 }
 
 /// Calls `handle` with each whole frame at the start of `bytes`, and returns how many bytes those took up.
@@ -30,7 +26,10 @@ mod tests {
 
     #[test]
     fn each_frame_follows_its_length() {
-        assert_eq!(encode(b"abcde", 3), b"\0\x03abc\0\x02de");
+        let mut stream = Vec::new();
+        encode(b"abc", &mut stream);
+        encode(b"de", &mut stream);
+        assert_eq!(stream, b"\0\x03abc\0\x02de");
     }
 
     #[test]

@@ -5,6 +5,7 @@
 //! On the stream, `framing` puts each frame behind its length.
 
 mod connections;
+mod data_queue;
 mod dialling;
 mod framing;
 mod proxy;
@@ -14,4 +15,4 @@ mod socks;
 pub use self::connections::TcpConnector;
 pub use self::dialling::connect_from;
 pub use self::proxy::{is_placeholder, placeholder_for};
-pub use self::queues::{Priority, TcpLinks};
+pub use self::queues::TcpLinks;

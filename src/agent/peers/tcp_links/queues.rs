@@ -4,40 +4,32 @@ use std::collections::HashMap;
 use std::io::ErrorKind;
 use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use tokio::sync::mpsc::{self, Receiver, Sender};
 
-use super::framing;
-use crate::overlay::DropReason;
+use super::data_queue::DataQueue;
+use crate::forward::Run;
 use crate::overlay::frame::Kind;
+use crate::overlay::{Counters, DropReason};
 use crate::stack::HostPort;
 use crate::time::Time;
 
-/// This many batches of data can wait for one connection.
-/// Further ones are dropped, which the TCP inside the tunnel needs as its sign of congestion.
-const DATA_BACKLOG: usize = 32;
+/// This many control frames can wait for one connection. They overtake data.
 const CONTROL_BACKLOG: usize = 1024;
 /// This many connections can wait for the stack's thread to dial them.
 const DIAL_BACKLOG: usize = 64;
 
-/// Which of a connection's queues frames wait in. Control frames overtake data.
-#[derive(Clone, Copy)]
-pub enum Priority {
-    Control,
-    Data,
-}
-
 /// The sending ends of one connection's queues.
 struct Senders {
     control: Sender<Vec<u8>>,
-    data: Sender<Vec<u8>>,
+    data: Arc<DataQueue>,
 }
 
 /// The receiving ends of one connection's queues. Dropping them marks the connection as closed.
 pub struct Backlog {
     pub control: Receiver<Vec<u8>>,
-    pub data: Receiver<Vec<u8>>,
+    pub data: Arc<DataQueue>,
 }
 
 /// A request to open a connection, whose queues exist already.
@@ -69,11 +61,12 @@ pub struct TcpLinks {
     peers: Mutex<HashMap<SocketAddr, ConfiguredPeer>>,
     proxy_addresses: Mutex<Vec<SocketAddr>>,
     installs_routes: AtomicBool,
+    counters: Arc<Counters>,
 }
 
 impl TcpLinks {
     /// Also returns the queue from which the connections to be opened come.
-    pub fn new() -> (Self, Receiver<Dial>) {
+    pub fn new(counters: Arc<Counters>) -> (Self, Receiver<Dial>) {
         let (dials, dial_receiver) = mpsc::channel(DIAL_BACKLOG);
         (
             Self {
@@ -82,38 +75,35 @@ impl TcpLinks {
                 peers: Mutex::default(),
                 proxy_addresses: Mutex::default(),
                 installs_routes: AtomicBool::new(false),
+                counters,
             },
             dial_receiver,
         )
     }
 
-    /// Queues `frames`, which lie `stride` bytes apart. Only a knock opens a connection where there is none.
-    pub fn send(
-        &self,
-        to: SocketAddr,
-        frames: &[u8],
-        stride: usize,
-        priority: Priority,
-    ) -> Result<(), DropReason> {
-        if Kind::of(frames) == Ok(Kind::Knock) && !lock(&self.connections).contains_key(&to) {
+    /// Queues a control or handshake frame. Only a knock opens a connection where there is none.
+    pub fn send_control(&self, to: SocketAddr, frame: &[u8]) -> Result<(), DropReason> {
+        if Kind::of(frame) == Ok(Kind::Knock) && !lock(&self.connections).contains_key(&to) {
             let permit = self.dials.try_reserve().map_err(|_| DropReason::QueueFull)?;
             permit.send(Dial { to, backlog: self.register(to) });
         }
-        let bytes = framing::encode(frames, stride);
         let connections = lock(&self.connections);
         let senders = connections.get(&to).ok_or(DropReason::SendFailed)?;
-        let queue = match priority {
-            Priority::Control => &senders.control,
-            Priority::Data => &senders.data,
-        };
-        queue.try_send(bytes).map_err(|_| DropReason::QueueFull)
+        senders.control.try_send(frame.to_vec()).map_err(|_| DropReason::QueueFull)
+    }
+
+    /// Queues the frames of `run`, which lies in `buffer`.
+    pub fn send_data(&self, buffer: &[u8], run: &Run) -> Result<(), DropReason> {
+        let queue = lock(&self.connections).get(&run.endpoint.remote).map(|senders| senders.data.clone());
+        queue.ok_or(DropReason::SendFailed)?.push(buffer, run);
+        Ok(())
     }
 
     /// Makes the queues for a connection with `remote`, in place of any that it had.
     pub fn register(&self, remote: SocketAddr) -> Backlog {
         let (control_sender, control) = mpsc::channel(CONTROL_BACKLOG);
-        let (data_sender, data) = mpsc::channel(DATA_BACKLOG);
-        lock(&self.connections).insert(remote, Senders { control: control_sender, data: data_sender });
+        let data = Arc::new(DataQueue::new(self.counters.clone()));
+        lock(&self.connections).insert(remote, Senders { control: control_sender, data: data.clone() });
         Backlog { control, data }
     }
 

@@ -1,0 +1,15 @@
+//! What a link cannot take at once waits in a short queue of its own.
+//!
+//! - The [`FairQueue`] gives each flow its turn, and `codel` keeps each flow's backlog short (RFC 8290).
+//! - The [`LinkRate`] says how little the kernel may hold, so that the backlog forms here and not there.
+//!
+//! The datagrams are sealed already, so a source and a relay queue them alike.
+
+mod codel;
+mod fair_queue;
+mod link_rate;
+#[cfg(test)]
+mod tests;
+
+pub use fair_queue::FairQueue;
+pub use link_rate::LinkRate;
