@@ -59,7 +59,7 @@ http_hosts: []                 # names that it answers to, beside addresses, loc
 #   allow: [{from: bob, port: 22/tcp}, {group: ops}]
 
 keys:
-  cipher: auto                 # or aegis-128l, aes-256-gcm, chacha20-poly1305
+  cipher: auto                 # or the best to offer: aegis-128l, aes-256-gcm, chacha20-poly1305
   rotate_after: 120s           # from 1s to 120s
   rotate_after_packets: 134217728
 

@@ -10,7 +10,7 @@ use crate::overlay::{DropReason, Endpoint};
 /// The kernel's UDP_MAX_SEGMENTS, as it was before Linux 6.9 doubled it.
 const MAX_RUN_DATAGRAMS: usize = 64;
 /// The most runs that are sent in one system call.
-const MAX_RUNS: usize = 64;
+pub const MAX_RUNS: usize = 64;
 /// A batch holds the frames of the longest offloaded packet, which are a few more than fit one run.
 const BUFFER_SIZE: usize = MAX_RUN_BYTES + (8 << 10);
 
@@ -23,7 +23,7 @@ pub struct Runs {
 
 impl Runs {
     pub fn new() -> Self {
-        Self { runs: Vec::with_capacity(MAX_RUNS), open_places: 0 }
+        Self { runs: Vec::with_capacity(2 * MAX_RUNS), open_places: 0 }
     }
 
     #[inline]

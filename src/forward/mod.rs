@@ -44,7 +44,7 @@ mod sizes;
 mod table;
 
 pub use arrival::{Arrival, Received};
-pub use batch::Runs;
+pub use batch::{MAX_RUNS, Runs};
 pub use book::{AddressBook, Gateways, Served, UnusedPlainNetwork};
 pub use forwarder::Forwarder;
 pub use held::{HOLD_TIMEOUT, Held};

@@ -44,7 +44,7 @@ impl Packer {
             sealer: Sealer::default(),
             open: Vec::with_capacity(MAX_OPEN_BUNDLES),
             spare_payloads: (0..MAX_OPEN_BUNDLES).map(|_| Vec::with_capacity(MTU)).collect(),
-            template: Vec::new(),
+            template: Vec::with_capacity(MAX_SMALL_PACKET),
             counters,
         }
     }

@@ -34,6 +34,10 @@ enum Action {
     Relayed,
     /// Works like `Relayed`, and seals the frame that is carried too.
     RelayedSealed,
+    /// Sends several frames as one run. The bytes are a payload's size, a kind, and the payloads.
+    Run,
+    /// Works like `Run`, after a kind and a relay header that the frames then share.
+    RelayedRun,
     /// Sends them as a handshake frame that passes the gate.
     Gated,
     /// Gives them to the target as a read of its TUN device.
@@ -43,16 +47,19 @@ enum Action {
 }
 
 impl Action {
-    const ALL: [Self; 7] = [
+    const ALL: [Self; 9] = [
         Self::Raw,
         Self::Sealed,
         Self::Relayed,
         Self::RelayedSealed,
+        Self::Run,
+        Self::RelayedRun,
         Self::Gated,
         Self::FromHost,
         Self::Wait,
     ];
-    const OF_FRAMES: [Self; 4] = [Self::Raw, Self::Sealed, Self::Relayed, Self::RelayedSealed];
+    const OF_FRAMES: [Self; 6] =
+        [Self::Raw, Self::Sealed, Self::Relayed, Self::RelayedSealed, Self::Run, Self::RelayedRun];
 
     /// Carries the action out. Returns `None`, and does nothing, if the bytes do not suit it.
     fn apply(self, pair: &mut Pair, bytes: &[u8]) -> Option<()> {
@@ -68,6 +75,11 @@ impl Action {
                 let carried = pair.seal(carried)?;
                 let position_in_batch = vec![0];
                 pair.send_to_target([pair.seal(relay_header)?, position_in_batch, carried].concat());
+            }
+            Self::Run => send_run(pair, None, bytes)?,
+            Self::RelayedRun => {
+                let (relay_header, carried) = split_relay_header(bytes)?;
+                send_run(pair, Some(pair.seal(relay_header)?), carried)?;
             }
             Self::Gated => {
                 let frame = [bytes, &[0; GATE_TAG_SIZE]].concat();
@@ -88,6 +100,18 @@ impl Action {
     fn step(self, bytes: &[u8]) -> Vec<u8> {
         steps::emit(self as u8, bytes)
     }
+}
+
+/// Carries out [`Action::Run`], with a sealed relay header and a position before each frame if one is given.
+fn send_run(pair: &mut Pair, relay_header: Option<Vec<u8>>, bytes: &[u8]) -> Option<()> {
+    let &[size, kind, ref payloads @ ..] = bytes else { return None };
+    let mut datagrams = Vec::new();
+    for (position, payload) in (0..=u8::MAX).zip(payloads.chunks(usize::from(size).max(1))) {
+        let prefix = relay_header.as_ref().map_or(Vec::new(), |header| [&header[..], &[position]].concat());
+        datagrams.push([prefix, pair.seal(&[&[kind], payload].concat())?].concat());
+    }
+    pair.send_run_to_target(datagrams.concat(), datagrams.first()?.len());
+    Some(())
 }
 
 /// Splits off a frame's kind and its relay header.
@@ -135,7 +159,7 @@ pub fn handshake_seeds() -> Vec<Vec<u8>> {
     vec![seed]
 }
 
-/// Returns each sample packet sent directly and through a relay, each control message, and a frame in pieces.
+/// Returns each sample packet sent directly, through a relay, in a run and in a bundle, each control message, and a frame in pieces.
 pub fn frame_seeds() -> Vec<Vec<u8>> {
     let mut seeds = Vec::new();
     for packet in offload::sample_packets() {
@@ -144,6 +168,13 @@ pub fn frame_seeds() -> Vec<Vec<u8>> {
         for destination in [TARGET, PEER, ABSENT_MEMBER] {
             seeds.push(relayed_step(destination, &packet));
         }
+        let run = [&[packet.len() as u8, Kind::UnsummedPacket as u8], &packet.repeat(3)[..]].concat();
+        seeds.push(Action::Run.step(&run));
+        for destination in [TARGET, PEER] {
+            seeds.push(Action::RelayedRun.step(&[relay_header(destination, 3), run.clone()].concat()));
+        }
+        let bundled = [&(packet.len() as u16).to_be_bytes(), &packet[..]].concat();
+        seeds.push(sealed_step(Kind::Bundle, &bundled.repeat(2)));
     }
     for control in sample_controls() {
         seeds.push(sealed_step(Kind::Control, &control));
@@ -161,14 +192,19 @@ fn sealed_step(kind: Kind, payload: &[u8]) -> Vec<u8> {
 
 /// Returns a step that sends `packet` from the peer to member `destination`, by way of the target.
 fn relayed_step(destination: u8, packet: &[u8]) -> Vec<u8> {
+    Action::RelayedSealed.step(&[&relay_header(destination, 1)[..], &[Kind::Packet as u8], packet].concat())
+}
+
+/// Returns the kind and the relay header for this many `frames` from the peer to member `destination`.
+fn relay_header(destination: u8, frames: u8) -> Vec<u8> {
     let hops_left = 9;
-    let frames = 1;
-    let mut bytes = vec![Kind::RelayedPacket as u8];
-    bytes.extend(ipv4(PEER).octets());
-    bytes.extend(ipv4(destination).octets());
-    bytes.extend([hops_left, frames, Kind::Packet as u8]);
-    bytes.extend(packet);
-    Action::RelayedSealed.step(&bytes)
+    [
+        &[Kind::RelayedPacket as u8][..],
+        &ipv4(PEER).octets(),
+        &ipv4(destination).octets(),
+        &[hops_left, frames],
+    ]
+    .concat()
 }
 
 /// Returns the payloads of some control frames, laid out as docs/protocol.md says.

@@ -11,7 +11,7 @@ use std::time::Duration;
 use super::members::member;
 use crate::config::Setting;
 use crate::forward::firewall::{Conntrack, Rule};
-use crate::forward::{Arrival, Forwarder, Report, Run, Sink};
+use crate::forward::{Arrival, Forwarder, Received, Report, Run, Sink};
 use crate::node::{Node, Settings};
 use crate::olsr::Mode;
 use crate::overlay::Gate;
@@ -66,14 +66,21 @@ impl Pair {
             }
             self.now = self.now + span / 2;
             for datagram in self.target.act(self.now) {
-                self.peer.receive(self.now, self.target.endpoint, datagram);
+                let stride = datagram.len();
+                self.peer.receive(self.now, self.target.endpoint, datagram, stride);
             }
         }
     }
 
     /// Gives the target a datagram from the peer's endpoint.
     pub fn send_to_target(&mut self, datagram: Vec<u8>) {
-        self.target.receive(self.now, self.peer.endpoint, datagram);
+        let stride = datagram.len();
+        self.send_run_to_target(datagram, stride);
+    }
+
+    /// Gives the target a run of datagrams that lie `stride` apart.
+    pub fn send_run_to_target(&mut self, run: Vec<u8>, stride: usize) {
+        self.target.receive(self.now, self.peer.endpoint, run, stride);
     }
 
     /// Gives the target one read of its TUN device.
@@ -135,9 +142,10 @@ impl Host {
         }
     }
 
-    fn receive(&mut self, now: Time, from: SocketAddr, mut datagram: Vec<u8>) {
+    fn receive(&mut self, now: Time, from: SocketAddr, mut buffer: Vec<u8>, stride: usize) {
         let arrival = Arrival { now, from: from.into(), ecn: Ecn::default() };
-        self.forwarder.inbound_datagram(self.node.table(), arrival, &mut datagram, &mut self.out);
+        let run = Received { arrival, bytes: 0..buffer.len(), stride };
+        self.forwarder.inbound(now, self.node.table(), &mut buffer, [run], &mut self.out);
         self.forwarder.flush(self.node.table(), &mut self.out);
         while let Some(report) = self.out.reports.pop_front() {
             self.node.handle_report(now, report);

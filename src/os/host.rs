@@ -88,3 +88,13 @@ pub fn has_fast_aegis() -> bool {
     #[cfg(not(any(target_arch = "x86", target_arch = "x86_64")))]
     return has_fast_aes();
 }
+
+/// Whether the kernel is set to forward the packets of `link`, or that cannot be told.
+pub fn may_forward_packets(link: &str) -> bool {
+    let setting =
+        |path: &str| std::fs::read_to_string(format!("/proc/sys/net/{path}")).map(|text| text.trim() != "0");
+    // A host may lack IPv6, and only recent kernels have the last of these.
+    setting(&format!("ipv4/conf/{link}/forwarding")).unwrap_or(true)
+        || setting("ipv6/conf/all/forwarding").unwrap_or(false)
+        || setting(&format!("ipv6/conf/{link}/force_forwarding")).unwrap_or(false)
+}

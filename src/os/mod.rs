@@ -23,6 +23,7 @@ pub mod ping;
 pub mod poller;
 pub mod privileges;
 pub mod process;
+pub mod read_ring;
 pub mod shared_file;
 pub mod socket_options;
 pub mod tcp;

@@ -30,7 +30,7 @@ impl Cipher {
 pub enum Key {
     /// ring works only in place, so sealing or opening into another buffer costs a copy.
     Ring(Box<LessSafeKey>),
-    /// The secret salt makes an attack on many sessions at once as hard as one on a key of 256 bits.
+    /// The salt gives each key nonces of its own, so attacking many sessions at once is no easier than one.
     Aegis { key: [u8; 16], salt: u128 },
 }
 

@@ -29,8 +29,10 @@ mod paths;
 mod plain;
 mod privileges;
 mod release;
+mod slow_links;
 mod stack;
 mod support;
+mod threads;
 mod traversal;
 mod underlay;
 
@@ -69,7 +71,9 @@ fn main() -> ExitCode {
         plain::tests(),
         privileges::tests(),
         release::tests(),
+        slow_links::tests(),
         stack::tests(),
+        threads::tests(),
         traversal::tests(),
         underlay::tests(),
     ];

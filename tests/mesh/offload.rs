@@ -1,4 +1,6 @@
-//! The fast path: offloads, their fallbacks, threads, and what must survive them.
+//! The fast path: offloads, their fallbacks, ciphers, and what must survive them.
+
+use std::net::UdpSocket;
 
 use nix::sys::signal::{SIGCONT, SIGINT, SIGSTOP};
 use nix::sys::socket::{setsockopt, sockopt};
@@ -8,11 +10,15 @@ use crate::support::*;
 pub fn tests() -> Vec<Trial> {
     tests![
         nodes_with_and_without_offload_and_aes_understand_each_other,
+        each_cipher_can_be_pinned_and_a_peer_without_it_is_warned_of,
+        a_path_that_refuses_gso_loses_it_alone_and_is_tried_again,
+        forwarded_tcp_stays_offloaded,
+        the_datagrams_of_every_sender_are_merged,
+        waiting_small_packets_share_frames,
         a_rejected_offload_falls_back_logs_once_and_loses_nothing,
         packets_that_leave_through_another_interface_have_right_checksums,
         a_transfer_over_links_with_1_percent_loss_arrives_intact,
         ecn_is_carried_out_and_congestion_is_carried_back,
-        several_threads_share_the_work_and_reorder_no_flow,
         a_flood_of_data_cannot_crowd_out_control_frames,
         steady_forwarding_allocates_nothing,
     ]
@@ -80,6 +86,106 @@ fn a_rejected_offload_falls_back_logs_once_and_loses_nothing() {
     }
 }
 
+fn each_cipher_can_be_pinned_and_a_peer_without_it_is_warned_of() {
+    require(&["ping"]);
+    let ciphers = ["auto", "aegis-128l", "aes-256-gcm", "auto", "chacha20-poly1305"];
+    let lab = Lab::up("chain:5 --no-start");
+    let agents = [1, 2, 3, 4, 5]
+        .map(|node| lab.agent(node, &format!("tunhop up --set keys.cipher={}", ciphers[node - 1])));
+    for (node, cipher) in (1..).zip(["aegis-128l", "aes-256-gcm", "aes-256-gcm", "chacha20-poly1305"]) {
+        let next = format!("10.44.0.{}", node + 1);
+        lab.wait_for_ping(node, &next);
+        transfer(connect(&lab, node, node + 1, &next), 1);
+        assert_eq!(lab.link(node, &format!("n{}", node + 1))["cipher"], cipher);
+    }
+    assert_eq!(agents.each_ref().map(|agent| agent.log().matches("does not offer").count()), [0, 1, 0, 0, 0]);
+}
+
+fn a_path_that_refuses_gso_loses_it_alone_and_is_tried_again() {
+    require(&["cc", "ping", "nft"]);
+    let lab = Lab::up("chain:3 --no-start");
+    let refused = lab.address(3, 2);
+    std::fs::write(lab.path("refused"), refused.rsplit('.').next().unwrap()).unwrap();
+    let agent = lab.agent(2, &format!("{} FAULT_UDP_TO=refused tunhop up --state-dir .", preload_faults()));
+    let _others = [1, 3].map(|node| lab.agent(node, "tunhop up"));
+    for node in [1, 3] {
+        lab.filter(node, "prerouting", "udp dport 6980 meta length gt 1500 counter");
+        lab.wait_for_ping(2, &format!("10.44.0.{node}"));
+    }
+    let gets_runs = |node| {
+        transfer(connect(&lab, 2, node, &format!("10.44.0.{node}")), 2);
+        lab.counted(node) > 0
+    };
+    assert!(!gets_runs(3));
+    assert!(gets_runs(1));
+    assert_eq!(lab.ask(2, "status")["offloads"]["udp_gso"], true);
+
+    std::fs::write(lab.path("refused"), "0").unwrap();
+    wait_until("the path is tried again", || gets_runs(3));
+    assert_eq!(lab.drops(2, "send_failed"), 0);
+    assert_eq!(agent.log().matches(&format!("offloaded UDP sends to {refused}")).count(), 1);
+}
+
+fn forwarded_tcp_stays_offloaded() {
+    require(&["ip", "ping"]);
+    let lab = Lab::up("chain:3 --no-start");
+    let _agents = [
+        lab.agent(1, "tunhop up --install-routes"),
+        lab.agent(2, "tunhop up --announce 198.18.0.8/29 --set announce.via=kernel"),
+    ];
+    // Forwarding is turned on under the running node.
+    let has_limit =
+        |segments| lab.sh(2, "ip -details link show tunhop0").contains(&format!("gso_max_segs {segments} "));
+    assert!(has_limit(45));
+    lab.sh(2, "echo 1 > /proc/sys/net/ipv4/ip_forward");
+    wait_until("the limit is lifted", || has_limit(65535));
+    lab.sh(3, "ip route add 10.44.0.0/16 via 198.18.0.10");
+    lab.wait_for_ping(1, "198.18.0.11");
+    transfer(connect(&lab, 3, 1, "10.44.0.1"), 20);
+    // There are 15,000 segments.
+    let reads = packets_read_from_tun(&lab, 2);
+    assert!(reads < 3000, "{reads}");
+}
+
+fn the_datagrams_of_every_sender_are_merged() {
+    require(&["ethtool", "nft", "ping"]);
+    const SENDERS: u64 = 300;
+    let lab = Lab::up("chain:2 --no-start");
+    let _agent = lab.agent(2, "tunhop up");
+    lab.use_real_gro(1, 2);
+    lab.filter(2, "prerouting", "udp dport 6980 meta length gt 1000 counter");
+    lab.wait_for_ping(1, &lab.address(2, 1));
+    lab.within(1, || {
+        for _ in 0..SENDERS {
+            let sender = UdpSocket::bind("0.0.0.0:0").unwrap();
+            setsockopt(&sender, sockopt::UdpGsoSegment, &1000).unwrap();
+            sender.send_to(&[0x18; 10_000], "198.18.0.3:6980").unwrap();
+        }
+    });
+    wait_until("all have arrived", || lab.drops(2, "unknown_key") == 10 * SENDERS);
+    // One socket without UDP_GRO would get about eight senders, and add 72. A busy kernel may cut a few runs.
+    assert!(lab.counted(2) < SENDERS + 18, "{}", lab.counted(2));
+}
+
+fn waiting_small_packets_share_frames() {
+    require(&["ping", "nft", "ethtool"]);
+    let lab = Lab::up("chain:3 --no-start --set threads=1");
+    let agents = [1, 2, 3].map(|node| lab.agent(node, "tunhop up"));
+    lab.sh(2, &format!("ethtool -K to-n3 {LIKE_A_WIRE}"));
+    lab.wait_for_ping(1, "10.44.0.3");
+    lab.filter(3, "input", "udp dport 6980 @th,64,8 0x1a counter");
+    let sender = udp_socket(&lab, 1, "10.44.0.1:0");
+    let receiver = udp_socket(&lab, 3, "10.44.0.3:9");
+    agents[0].signal(SIGSTOP);
+    for number in 0..250 {
+        sender.send_to(&[number; 64], "10.44.0.3:9").unwrap();
+    }
+    agents[0].signal(SIGCONT);
+    assert!((0..250).all(|number| receive(&receiver) == [number; 64]));
+    // Fourteen fit a frame. The agent may have sent a few before it stopped.
+    assert!((18..60).contains(&lab.counted(3)), "{}", lab.counted(3));
+}
+
 fn packets_that_leave_through_another_interface_have_right_checksums() {
     require(&["ip", "ping", "ethtool", "tcpdump", "tshark"]);
     let lab = Lab::up("chain:3 --no-start");
@@ -112,11 +218,7 @@ fn a_transfer_over_links_with_1_percent_loss_arrives_intact() {
     lab.sh(1, &format!("ethtool -K to-n2 {LIKE_A_WIRE}"));
     lab.filter(2, "input", "numgen random mod 100 0 counter drop");
     transfer(connect(&lab, 1, 3, "10.44.0.3"), 30);
-    let ruleset = lab.sh(2, "nft list ruleset");
-    assert!(
-        ruleset.split("packets ").nth(1).unwrap().split(' ').next().unwrap().parse::<u32>().unwrap() > 100,
-        "{ruleset}"
-    );
+    assert!(lab.counted(2) > 100, "{}", lab.counted(2));
 }
 
 fn ecn_is_carried_out_and_congestion_is_carried_back() {
@@ -127,38 +229,6 @@ fn ecn_is_carried_out_and_congestion_is_carried_back() {
     lab.filter(3, "prerouting", "iif tunhop0 ip6 ecn ce counter");
     lab.sh(1, "for to in 10.44.0.3 fd44::3; do ping -c3 -A -W20 -Q 2 $to; ping -c1 -W20 $to; done");
     assert_eq!(lab.sh(3, "nft list ruleset").matches("counter packets 3 ").count(), 2);
-}
-
-fn several_threads_share_the_work_and_reorder_no_flow() {
-    require(&["ping"]);
-    let lab = Lab::up("chain:3 --no-start --set threads=4");
-    let agents = [1, 2, 3].map(|node| lab.agent(node, "tunhop up"));
-    lab.wait_for_ping(1, "10.44.0.3");
-    let flows: Vec<_> =
-        (0..12).map(|_| (udp_socket(&lab, 1, "10.44.0.1:0"), udp_socket(&lab, 3, "10.44.0.3:0"))).collect();
-    for burst in (0..3000u32).step_by(30).map(|start| start..start + 30) {
-        for number in burst.clone() {
-            for (a, b) in &flows {
-                a.send_to(&number.to_be_bytes(), b.local_addr().unwrap()).unwrap();
-                b.send_to(&number.to_be_bytes(), a.local_addr().unwrap()).unwrap();
-            }
-        }
-        assert!(
-            flows
-                .iter()
-                .flat_map(|(a, b)| [a, b])
-                .all(|socket| burst.clone().all(|number| receive(socket) == number.to_be_bytes()))
-        );
-    }
-    let reads = lab.sh(
-        1,
-        &format!(
-            "cd /proc/{}/task; for t in $(grep -l packets */comm); do grep syscr ${{t%/*}}/io; done",
-            agents[0].pid()
-        ),
-    );
-    let busy = reads.lines().filter(|line| line["syscr: ".len()..].parse::<u32>().unwrap() >= 3000);
-    assert!(busy.count() >= 2, "{reads}");
 }
 
 fn a_flood_of_data_cannot_crowd_out_control_frames() {
@@ -182,7 +252,7 @@ fn a_flood_of_data_cannot_crowd_out_control_frames() {
 
 fn steady_forwarding_allocates_nothing() {
     require(&["cc", "ip", "ping"]);
-    // The addresses of these links all hash to the first thread, and control frames go to the second.
+    // Every other flow goes to the first thread, and control frames go to the second.
     let lab = Lab::up("chain:3 --no-start --set threads=2");
     let agents =
         [1, 2, 3].map(|node| lab.agent(node, &format!("{} LOG_ALLOCATIONS=1 tunhop up", preload_faults())));

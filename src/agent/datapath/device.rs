@@ -1,4 +1,4 @@
-//! Opens, reads and writes the node's TUN, with those offloads that the kernel grants and then honours.
+//! Opens and writes the node's TUN, with those offloads that the kernel grants and then honours.
 
 use std::io;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -12,9 +12,6 @@ use crate::config::TunSettings;
 use crate::os::tun::{DEVICE_PATH, Tun};
 use crate::overlay::DropReason;
 use crate::packet::{Offload, for_each_finished_packet};
-
-/// A packet from the TUN with its offload, or the reason why it must be dropped.
-type Read<'a> = Result<(Offload, &'a mut [u8]), DropReason>;
 
 /// The virtio header of a packet that needs no offload.
 const NO_OFFLOAD_HEADER: [u8; Offload::HEADER_SIZE] = [0; Offload::HEADER_SIZE];
@@ -45,17 +42,14 @@ impl Device {
         self.writes_offloaded.load(Relaxed)
     }
 
-    /// Returns the next packet in `queue`, if there is one. An error means that the device is gone.
-    pub fn read<'a>(&self, queue: usize, buffer: &'a mut [u8]) -> io::Result<Option<Read<'a>>> {
-        let bytes = match self.tun.readers[queue].read(buffer) {
-            Ok(length) => &mut buffer[..length],
-            Err(error) if error.raw_os_error() == Some(libc::EBADFD) => return Err(error),
-            Err(_) => return Ok(None),
-        };
+    /// Splits what a read has returned into the offload that its virtio header describes, and the packet.
+    #[inline]
+    pub fn parse<'a>(&self, bytes: &'a mut [u8]) -> Result<(Offload, &'a mut [u8]), DropReason> {
         if !self.tun.has_offload {
-            return Ok(Some(Ok((Offload::None, bytes))));
+            return Ok((Offload::None, bytes));
         }
-        Ok(Some(split_offload(bytes)))
+        let (header, packet) = bytes.split_first_chunk_mut().ok_or(DropReason::Malformed)?;
+        Ok((Offload::from_header(header)?, packet))
     }
 
     /// Gives a packet to the host. If the kernel rejects its offload, it is segmented in `scratch`.
@@ -88,13 +82,6 @@ impl Device {
 /// Whether a write failed for lack of memory, or because the device was down or deleted just then.
 fn is_passing(error: &io::Error) -> bool {
     matches!(error.raw_os_error(), Some(libc::ENOMEM | libc::EIO | libc::EBADFD))
-}
-
-/// Splits what was read into the offload that its virtio header describes, and the packet.
-#[inline]
-fn split_offload(bytes: &mut [u8]) -> Read<'_> {
-    let (header, packet) = bytes.split_first_chunk_mut().ok_or(DropReason::Malformed)?;
-    Ok((Offload::from_header(header)?, packet))
 }
 
 /// Opens the TUN with offload if the settings ask for that and the kernel allows it, and otherwise without.

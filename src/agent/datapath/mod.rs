@@ -21,6 +21,7 @@ mod shared;
 mod source_routing;
 mod spare_ports;
 mod stack_thread;
+mod tun_reader;
 mod underlay;
 
 use std::net::SocketAddr;

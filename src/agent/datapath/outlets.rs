@@ -16,7 +16,7 @@ use super::outlet::Outlet;
 use super::sender::Sender;
 use super::shared::Shared;
 use super::underlay::SocketId;
-use crate::forward::{MAX_RUN_BYTES, Run};
+use crate::forward::{MAX_RUN_BYTES, MAX_RUNS, Run};
 use crate::os::host;
 use crate::os::poller::Poller;
 use crate::overlay::{DropReason, Endpoint};
@@ -61,7 +61,7 @@ impl Outlets {
             sender: Sender::new(shared.clone()),
             common: shared.underlay.take_sender().ok_or(io::ErrorKind::ResourceBusy)?,
             last_on_common: None,
-            unsent: VecDeque::new(),
+            unsent: VecDeque::with_capacity(2 * MAX_RUNS),
             entries: Vec::new(),
             poller: Poller::new()?,
             shared,

@@ -9,12 +9,13 @@ use tokio::sync::Notify;
 use super::device::Device;
 use super::outputs::Outputs;
 use super::shared::Shared;
+use super::tun_reader::{BATCH_BYTES, TunReader};
 use crate::forward::{Arrival, Forwarder, Received, Report, Sink};
 use crate::os::host;
 use crate::os::poller::{Poller, Waker};
 use crate::os::udp::{Inbox, UdpSocket};
 use crate::overlay::{Endpoint, SendError};
-use crate::packet::{Ecn, Offload};
+use crate::packet::Ecn;
 
 // The poller sets one of these bits for each descriptor that is ready.
 const CONTROL_SOCKET: u64 = 1;
@@ -30,9 +31,8 @@ const OUTLETS: u64 = 128;
 /// one.
 const REST_WITHOUT_TUN: Duration = Duration::from_millis(10);
 
-/// A batch from the TUN ends after this many packets or bytes, so that the other direction gets its turn.
-const BATCH_PACKETS: usize = 64;
-const BATCH_BYTES: usize = 128 << 10;
+/// A receive from the data socket asks for at least this many runs.
+const MIN_BATCH_RUNS: usize = 3;
 
 /// The control plane's handle on the running packet threads.
 pub struct PacketThreads {
@@ -84,7 +84,7 @@ struct PacketThread {
     inbox: Inbox,
     /// The number of runs that the next receive from the data socket asks for.
     batch_limit: usize,
-    tun_buffer: Box<[u8]>,
+    tun_reader: TunReader,
 }
 
 impl PacketThread {
@@ -119,8 +119,8 @@ impl PacketThread {
             outputs,
             senders,
             inbox: Inbox::new(),
-            batch_limit: Inbox::CAPACITY,
-            tun_buffer: vec![0; Offload::MAX_READ].into(),
+            batch_limit: MIN_BATCH_RUNS,
+            tun_reader: TunReader::new(),
         })
     }
 
@@ -155,9 +155,7 @@ impl PacketThread {
                 }
             }
             if ready & DATA_SOCKET != 0 {
-                let longest_run = self.receive(shared, &port.data[self.index], None, self.batch_limit);
-                // A larger batch would push its first run out of the processor's cache before we got to it.
-                self.batch_limit = BATCH_BYTES / longest_run;
+                self.batch_limit = self.receive(shared, &port.data[self.index], None, self.batch_limit);
             }
             // The host may have answered within our write to the TUN, so that is worth a read too.
             let may_have_packets = self.outputs.take_has_written_to_tun() || ready & TUN_QUEUE != 0;
@@ -169,7 +167,7 @@ impl PacketThread {
     }
 
     /// Forwards up to `limit` runs of datagrams from `socket`.
-    /// Returns the length of the longest, and at least 1.
+    /// Returns the limit that suits the next call.
     fn receive(
         &mut self,
         shared: &Shared,
@@ -183,22 +181,26 @@ impl PacketThread {
                 let error = if is_refused { SendError::Refused } else { SendError::Unreachable };
                 self.outputs.report(Report::Unreachable(remote, error));
             });
-            return 1;
+            return MIN_BATCH_RUNS;
         };
         // The table is loaded after the datagrams came, so that it has any key that their senders had been
         // told of.
         let table = shared.table.load();
         let now = host::now();
-        let mut longest = 1;
+        let mut count = 0;
+        let mut bytes = 0;
         let runs = runs.map(|run| {
-            longest = longest.max(run.bytes.len());
+            count += 1;
+            bytes += run.bytes.len();
             let from = Endpoint { remote: run.from, local: run.to, spare_port, is_tcp: false };
             let arrival = Arrival { now, from, ecn: Ecn::of_traffic_class(run.traffic_class) };
             Received { arrival, bytes: run.bytes, stride: run.stride }
         });
         self.forwarder.inbound(now, &table, buffer, runs, &mut self.outputs);
         self.forwarder.flush(&table, &mut self.outputs);
-        longest
+        // A larger batch would push its first run out of the processor's cache before we got to it. The limit
+        // grows by steps, since a backlog of long runs that came unannounced would touch megabytes of the inbox.
+        (BATCH_BYTES * count / bytes.max(1)).min(2 * count).max(MIN_BATCH_RUNS)
     }
 
     /// Sends the held packets that can now leave, and then a batch from `device`, if one is given.
@@ -207,23 +209,15 @@ impl PacketThread {
         let now = host::now();
         self.outputs.outlets.handle_timeout(now);
         self.forwarder.release_held(now, &table, &mut self.outputs);
-        let mut packets = 0;
-        let mut bytes = 0;
-        while let Some(device) = device
-            && packets < BATCH_PACKETS
-            && bytes < BATCH_BYTES
-            && let Some(read) = device.read(self.index, &mut self.tun_buffer)?
-        {
-            packets += 1;
-            match read {
+        let outcome = device.map_or(Ok(()), |device| {
+            self.tun_reader.read_batch(&device.tun.readers[self.index], |bytes| match device.parse(bytes) {
                 Ok((offload, packet)) => {
-                    bytes += packet.len();
-                    self.forwarder.outbound(now, &table, offload, packet, &mut self.outputs);
+                    self.forwarder.outbound(now, &table, offload, packet, &mut self.outputs)
                 }
                 Err(reason) => shared.counters.count(reason),
-            }
-        }
+            })
+        });
         self.forwarder.flush(&table, &mut self.outputs);
-        Ok(())
+        outcome
     }
 }

@@ -6,7 +6,8 @@ use anyhow::{Context, Result, bail};
 use ipnetwork::IpNetwork;
 use tracing::warn;
 
-use crate::forward::MTU;
+use crate::forward::{MAX_SEGMENTS, MTU};
+use crate::os::host;
 use crate::os::netlink::{self, Netlink};
 
 /// Whether the TUN can do without its IPv6 addresses, on a host that has IPv6 disabled.
@@ -45,11 +46,22 @@ pub fn configure_tun(name: &str, addresses: &[IpNetwork], ipv6: Ipv6Need) -> Res
 /// Sets the MTU of the TUN with `index`, and brings it up.
 pub fn prepare_link(netlink: &Netlink, index: u32) -> io::Result<()> {
     netlink.set_mtu(index, MTU)?;
-    // Not every kernel has these two. The first lifts a limit that an earlier release may have left on a
-    // persistent TUN, past which the kernel cuts a forwarded packet into single segments.
-    netlink.set_max_segments(index, netlink::UNLIMITED_SEGMENTS).ok();
+    // Forwarding needs neither of these two, and not every kernel has them.
+    netlink.set_max_segments(index, max_segments(index)).ok();
     netlink.disable_link_local(index).ok();
     netlink.set_up(index)
+}
+
+/// Returns the most segments that an offloaded packet for the TUN with `index` should have.
+///
+/// The host's own sockets keep to the limit, and each of their packets then leaves in one UDP send, which is
+/// about 7% faster. But a longer packet that the kernel forwards would be cut into single segments.
+pub fn max_segments(index: u32) -> usize {
+    if host::may_forward_packets(&netlink::link_name(index)) {
+        netlink::UNLIMITED_SEGMENTS
+    } else {
+        MAX_SEGMENTS
+    }
 }
 
 /// Configures the TUN or, without the privilege for that, checks that somebody else has.

@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use crate::forward::firewall::Conntrack;
-use crate::forward::{Arrival, Forwarder, Report, Run, Sink, Table};
+use crate::forward::{Arrival, Forwarder, Received, Report, Run, Sink, Table};
 use crate::node::inquiry::Answer;
 use crate::node::status::Status;
 use crate::node::{AddressConflict, Event, Node, Settings};
@@ -29,12 +29,17 @@ pub struct Outgoing {
 pub struct Outputs {
     pub datagrams: VecDeque<Outgoing>,
     pub reports: VecDeque<Report>,
+    /// How many runs each call of `transmit` had.
+    pub transmits: Vec<usize>,
+    /// How many calls of `deliver` there were.
+    pub writes: usize,
     /// The packets that would have been written to the TUN device.
     pub delivered: Vec<Vec<u8>>,
 }
 
 impl Sink for Outputs {
     fn transmit(&mut self, buffer: &[u8], runs: &[Run]) {
+        self.transmits.push(runs.len());
         for run in runs {
             for bytes in buffer[run.bytes.clone()].chunks(run.stride) {
                 self.datagrams.push_back(Outgoing { to: run.endpoint.remote.ip(), bytes: bytes.to_vec() });
@@ -43,6 +48,7 @@ impl Sink for Outputs {
     }
 
     fn deliver(&mut self, offload: Offload, packet: &[u8]) {
+        self.writes += 1;
         for_each_finished_packet(offload, packet, &mut Vec::new(), |packet| {
             self.delivered.push(packet.to_vec())
         })
@@ -107,6 +113,25 @@ impl Host {
     /// Gives the packet path one read of the TUN device, and leaves the batch unfinished.
     pub fn read_from_tun(&mut self, now: Time, offload: Offload, packet: &[u8]) {
         self.forwarder.outbound(now, self.node.table(), offload, &mut packet.to_vec(), &mut self.out);
+    }
+
+    /// Gives the packet path one batch of `runs` from host `from`, each with the size of its first datagram as its
+    /// stride, and finishes the batch.
+    pub fn receive_runs(&mut self, now: Time, from: usize, runs: &[&[Vec<u8>]]) {
+        /// Runs lie apart in a real buffer too.
+        const GAP: usize = 100;
+        let arrival =
+            Arrival { now, from: SocketAddr::new(underlay(from), PORT).into(), ecn: Ecn::default() };
+        let mut buffer = Vec::new();
+        let mut received = Vec::new();
+        for run in runs {
+            let start = buffer.len();
+            buffer.extend(run.concat());
+            received.push(Received { arrival, bytes: start..buffer.len(), stride: run[0].len() });
+            buffer.extend([0; GAP]);
+        }
+        self.forwarder.inbound(now, self.node.table(), &mut buffer, received, &mut self.out);
+        self.settle(now);
     }
 
     /// Finishes a batch: passes its reports to the node, flushes it, and records the node's events.

@@ -4,6 +4,7 @@
 //! member n1. Every run is deterministic, so each bound on time or traffic has a snapshot of the exact figure
 //! beside it.
 
+mod batches;
 mod forwarding;
 mod healing;
 mod host;

@@ -11,6 +11,8 @@ use netlink_packet_route::link::{
 
 /// The MTU that is assumed if the kernel reports none.
 const ETHERNET_MTU: usize = 1500;
+/// The kernel's default for a link's `max_segments`, which no packet can reach.
+pub const UNLIMITED_SEGMENTS: usize = 65535;
 /// With this index, the kernel picks one for a new link.
 const ANY_INDEX: u32 = 0;
 const IFLA_TUN_NUM_QUEUES: u16 = 8;
@@ -33,6 +35,8 @@ pub struct Link {
     /// Only an Ethernet or Wi-Fi link has this.
     pub mac: Option<Mac>,
     pub mtu: usize,
+    /// The most segments in one offloaded packet.
+    pub max_segments: usize,
     pub is_up: bool,
     pub has_carrier: bool,
     /// How many queues are attached to it, if it is a TUN that can have several.
@@ -47,6 +51,7 @@ impl Link {
             name: String::new(),
             mac: None,
             mtu: ETHERNET_MTU,
+            max_segments: UNLIMITED_SEGMENTS,
             is_up: header.flags.contains(LinkFlags::Up),
             has_carrier: header.flags.contains(LinkFlags::LowerUp),
             tun_queues: 0,
@@ -58,6 +63,7 @@ impl Link {
                     link.mac = bytes[..].try_into().ok()
                 }
                 LinkAttribute::Mtu(size) => link.mtu = *size as usize,
+                LinkAttribute::GsoMaxSegs(count) => link.max_segments = *count as usize,
                 LinkAttribute::LinkInfo(infos) => link.tun_queues = infos.iter().map(tun_queues_in).sum(),
                 _ => {}
             }

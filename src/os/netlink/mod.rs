@@ -20,16 +20,13 @@ use self::socket::RouteSocket;
 use super::IpVersion;
 pub use addresses::{LinkAddress, addresses};
 use ipnetwork::IpNetwork;
-pub use links::{Link, Mac, VethEnd, link_index, link_name};
+pub use links::{Link, Mac, UNLIMITED_SEGMENTS, VethEnd, link_index, link_name};
 use netlink_packet_core::{NLM_F_APPEND, NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE};
 use netlink_packet_route::RouteNetlinkMessage as Message;
 use netlink_packet_route::link::{LinkAttribute, LinkFlags};
 pub use routes::{LOCAL_TABLE, Lookup, MAIN_TABLE, Route, Target};
 pub use rules::{Action, Rule};
 pub use watcher::{Change, Watcher};
-
-/// The kernel's default for [`Netlink::set_max_segments`], which no packet can reach.
-pub const UNLIMITED_SEGMENTS: usize = 65535;
 
 const CREATE_OR_REPLACE: u16 = NLM_F_CREATE | NLM_F_REPLACE;
 const CREATE_OR_FAIL: u16 = NLM_F_CREATE | NLM_F_EXCL;

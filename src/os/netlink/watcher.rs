@@ -11,7 +11,7 @@ use super::routes::Route;
 use super::socket;
 use crate::os::poller::watched;
 
-const NETWORK_GROUPS: [u32; 7] = [
+const NETWORK_GROUPS: [u32; 9] = [
     libc::RTNLGRP_LINK,
     libc::RTNLGRP_IPV4_IFADDR,
     libc::RTNLGRP_IPV6_IFADDR,
@@ -19,6 +19,8 @@ const NETWORK_GROUPS: [u32; 7] = [
     libc::RTNLGRP_IPV6_ROUTE,
     libc::RTNLGRP_IPV4_RULE,
     libc::RTNLGRP_IPV6_RULE,
+    libc::RTNLGRP_IPV4_NETCONF,
+    libc::RTNLGRP_IPV6_NETCONF,
 ];
 /// Only notifications about routes are read to the end, and this holds any of those.
 const READ_SIZE: usize = 4096;
@@ -37,7 +39,7 @@ pub enum Change {
 pub struct Watcher(AsyncFd<Socket>);
 
 impl Watcher {
-    /// Watches links, addresses, routes and rules.
+    /// Watches links, addresses, routes, rules and whether packets are forwarded.
     pub fn of_network() -> io::Result<Self> {
         watched(socket::open_subscribed(libc::NETLINK_ROUTE, &NETWORK_GROUPS)?).map(Self)
     }

@@ -5,6 +5,7 @@
  * FAULT_TUN_WRITE    the TUN rejects writes of more than one segment
  * FAULT_TUN_OFFLOAD  the TUN refuses to turn offload on
  * FAULT_UDP_SEND     the driver rejects UDP_SEGMENT
+ * FAULT_UDP_TO=FILE  only the path to the IPv4 address whose last number FILE holds rejects it
  * FAULT_KILL_AT=N    the process is killed at the Nth step of writing the file that FAULT_FILE names
  *
  * It also logs "allocation" for each that the first packet thread makes, if LOG_ALLOCATIONS is set.
@@ -15,6 +16,7 @@
 #include <errno.h>
 #include <linux/if_tun.h>
 #include <linux/virtio_net.h>
+#include <netinet/in.h>
 #include <netinet/udp.h>
 #include <signal.h>
 #include <stdarg.h>
@@ -37,22 +39,22 @@ static int refuse(int error) {
     return -1;
 }
 
-static long seconds_in(const char *path) {
-    long seconds = 0;
+static long number_in(const char *path) {
+    long number = 0;
     FILE *file = fopen(path, "r");
-    if (file && fscanf(file, "%ld", &seconds) != 1)
-        seconds = 0;
+    if (file && fscanf(file, "%ld", &number) != 1)
+        number = 0;
     if (file)
         fclose(file);
-    return seconds;
+    return number;
 }
 
 int clock_gettime(clockid_t clock, struct timespec *time) {
     int result = REAL(clock_gettime)(clock, time);
     if (clock == CLOCK_REALTIME && getenv("FAULT_CLOCK"))
-        time->tv_sec = seconds_in(getenv("FAULT_CLOCK"));
+        time->tv_sec = number_in(getenv("FAULT_CLOCK"));
     if (clock == CLOCK_BOOTTIME && getenv("FAULT_SLEEP"))
-        time->tv_sec += seconds_in(getenv("FAULT_SLEEP"));
+        time->tv_sec += number_in(getenv("FAULT_SLEEP"));
     return result;
 }
 
@@ -73,11 +75,17 @@ int ioctl(int fd, unsigned long request, ...) {
     return REAL(ioctl)(fd, request, argument);
 }
 
+static int rejects_segments(const struct sockaddr_in *to) {
+    const char *file = getenv("FAULT_UDP_TO");
+    return getenv("FAULT_UDP_SEND") || (file && (ntohl(to->sin_addr.s_addr) & 0xff) == number_in(file));
+}
+
 int sendmmsg(int fd, struct mmsghdr *messages, unsigned count, int flags) {
     unsigned unsegmented = 0;
     for (; unsegmented < count; unsegmented++) {
         struct cmsghdr *first = CMSG_FIRSTHDR(&messages[unsegmented].msg_hdr);
-        if (getenv("FAULT_UDP_SEND") && first && first->cmsg_level == SOL_UDP && first->cmsg_type == UDP_SEGMENT)
+        int is_segmented = first && first->cmsg_level == SOL_UDP && first->cmsg_type == UDP_SEGMENT;
+        if (is_segmented && rejects_segments(messages[unsegmented].msg_hdr.msg_name))
             break;
     }
     return unsegmented ? REAL(sendmmsg)(fd, messages, unsegmented, flags) : refuse(EIO);

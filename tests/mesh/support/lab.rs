@@ -161,6 +161,18 @@ impl Lab {
         self.sh(node, &format!("nft 'add table inet t; add chain inet t {hook} {{ type {kind}; }}; add rule inet t {hook} {rule}'"));
     }
 
+    /// The packets that the node's first nftables counter has seen.
+    pub fn counted(&self, node: usize) -> u64 {
+        let ruleset = self.sh(node, "nft list table inet t");
+        ruleset.split("packets ").nth(1).unwrap().split(' ').next().unwrap().parse().unwrap()
+    }
+
+    /// Makes `from` send single datagrams to `to`, whose kernel merges them as it does a network card's.
+    pub fn use_real_gro(&self, from: usize, to: usize) {
+        self.sh(from, &format!("ethtool -K to-n{to} tso off gso off tx-udp-segmentation off"));
+        self.sh(to, &format!("ethtool -K to-n{from} gro on"));
+    }
+
     /// Whether one ping is answered. `target` may start with more flags for ping.
     pub fn pings(&self, node: usize, target: &str) -> bool {
         self.works(node, &format!("ping -c1 -W0.5 {target}"))

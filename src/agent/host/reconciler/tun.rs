@@ -6,7 +6,7 @@ use std::io;
 use ipnetwork::IpNetwork;
 
 use super::pass::{Item, Occasion, Pass};
-use crate::agent::host::tun::prepare_link;
+use crate::agent::host::tun::{max_segments, prepare_link};
 use crate::agent::host::wanted::TunDuty;
 use crate::forward::MTU;
 use crate::os::netlink::{self, Link, Lookup, Netlink};
@@ -55,6 +55,11 @@ impl TunKeeper {
             if !is_up {
                 return None;
             }
+        }
+        // The limit is never lowered, since sockets that have connected meanwhile would exceed it.
+        let segments = max_segments(index);
+        if link.max_segments < segments {
+            pass.netlink.set_max_segments(index, segments).ok();
         }
         let is_allowed = |address: &IpNetwork| duty.subnets.contains(&subnet_of(*address));
         let addresses: Vec<_> = addresses.iter().copied().filter(is_allowed).collect();

@@ -1,0 +1,143 @@
+//! Links that are slower than what is sent: what waits where, and who suffers. scripts/bench has the delays.
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use serde_json::Value;
+
+use crate::support::*;
+
+pub fn tests() -> Vec<Trial> {
+    tests![
+        an_upload_leaves_little_in_the_kernel_at_a_source_and_at_a_relay,
+        a_flow_with_ecn_is_marked_and_not_dropped,
+        a_flood_harms_neither_its_link_nor_other_flows_nor_other_members,
+        a_link_that_slows_down_midway_is_followed,
+        the_userspace_stack_and_a_link_over_tcp_are_queued_too,
+    ]
+}
+
+/// This is 19 ms at 5 Mbit/s. Without a queue of ours, an upload puts hundreds of packets there.
+const SHORT_BACKLOG: u64 = 12_000;
+
+/// Limits what `from` sends to `to`, behind a FIFO of 1,000 packets.
+fn shape(lab: &Lab, from: usize, to: usize, rate: &str) {
+    let replace = format!("tc qdisc replace dev to-n{to}");
+    lab.sh(from, &format!("{replace} root handle 1: tbf rate {rate} burst 4k limit 4k; {replace} parent 1:1 handle 2: pfifo limit 1000"));
+}
+
+/// Returns the kernel's figures for the shaper.
+fn shaper(lab: &Lab, from: usize, to: usize) -> Value {
+    let qdiscs: Value =
+        serde_json::from_str(&lab.sh(from, &format!("tc -json -stats qdisc show dev to-n{to}"))).unwrap();
+    qdiscs[0].clone()
+}
+
+/// Waits until the shaper is in use, and its backlog has been short for 30 samples in a row.
+fn wait_for_short_backlog(lab: &Lab, from: usize, to: usize) {
+    let mut in_a_row = 0;
+    wait_until("the kernel holds little", || {
+        let backlog = shaper(lab, from, to)["backlog"].as_u64().unwrap();
+        in_a_row = if backlog > SHORT_BACKLOG { 0 } else { in_a_row + u32::from(backlog > 0) };
+        in_a_row >= 30
+    });
+}
+
+/// Starts a CUBIC upload from n1, by way of `address`, that lasts until the results are dropped.
+fn start_upload(lab: &Lab, to: usize, address: &str) -> [Background; 2] {
+    let server = lab.spawn(to, "iperf3 --server --forceflush");
+    server.wait_for_log("listening");
+    [server, lab.spawn(1, &format!("iperf3 -c {address} -C cubic -t 100"))]
+}
+
+fn an_upload_leaves_little_in_the_kernel_at_a_source_and_at_a_relay() {
+    require(&["tc", "iperf3", "ping"]);
+    for last in [2, 3] {
+        let lab = Lab::up(&format!("chain:{last}"));
+        let address = format!("10.44.0.{last}");
+        shape(&lab, last - 1, last, "5mbit");
+        let upload = start_upload(&lab, last, &address);
+        wait_until("CoDel has dropped", || lab.drops(last - 1, "congested") > 3);
+        wait_for_short_backlog(&lab, last - 1, last);
+        assert_eq!(shaper(&lab, last - 1, last)["drops"], 0);
+        drop(upload);
+        transfer(connect(&lab, 1, last, &address), 1);
+    }
+}
+
+fn a_flow_with_ecn_is_marked_and_not_dropped() {
+    require(&["tc", "iperf3", "nft"]);
+    let lab = Lab::up("chain:3");
+    lab.sh(1, "echo 1 > /proc/sys/net/ipv4/tcp_ecn");
+    lab.filter(3, "prerouting", "iif tunhop0 ip ecn ce counter");
+    shape(&lab, 2, 3, "5mbit");
+    let _upload = start_upload(&lab, 3, "10.44.0.3");
+    wait_until("marks arrive", || lab.counted(3) > 20);
+    // A retransmission cannot be marked (RFC 3168 section 6.1.5), and a stalled test may cause one.
+    assert!(lab.drops(2, "congested") < 5, "{}", lab.drops(2, "congested"));
+}
+
+/// Sends about 30 Mbit/s from n2 to n3, until told to stop or for at most a minute.
+fn flood(lab: &Lab, should_stop: &AtomicBool) {
+    let socket = udp_socket(lab, 2, "10.44.0.2:0");
+    let start = Instant::now();
+    while !should_stop.load(Relaxed) && start.elapsed() < Duration::from_secs(60) {
+        for _ in 0..30 {
+            socket.send_to(&[0; 1250], "10.44.0.3:9").unwrap();
+        }
+        std::thread::sleep(Duration::from_millis(10));
+    }
+}
+
+fn a_flood_harms_neither_its_link_nor_other_flows_nor_other_members() {
+    require(&["tc", "ping"]);
+    let lab = Lab::up("chain:3 --no-start --set threads=1");
+    let agents = [1, 2, 3].map(|node| lab.agent(node, "tunhop up"));
+    lab.wait_for_ping(1, "10.44.0.3");
+    shape(&lab, 2, 3, "5mbit");
+    let _sink = udp_socket(&lab, 3, "10.44.0.3:9");
+    let should_stop = AtomicBool::new(false);
+    std::thread::scope(|scope| {
+        scope.spawn(|| flood(&lab, &should_stop));
+        wait_until("the queue overflows", || lab.drops(2, "queue_full") > 1000);
+        wait_for_short_backlog(&lab, 2, 3);
+        for (from, to) in [(2, 1), (2, 3), (1, 3)] {
+            let output = lab.sh(from, &format!("ping -c100 -i0.01 -w30 10.44.0.{to}"));
+            assert!((1..=50).all(|number| output.contains(&format!("icmp_seq={number} "))), "{output}");
+        }
+        transfer(connect(&lab, 2, 1, "10.44.0.1"), 20);
+        should_stop.store(true, Relaxed);
+    });
+    assert!(agents.iter().all(|agent| !agent.log().contains("link down")));
+}
+
+fn a_link_that_slows_down_midway_is_followed() {
+    require(&["tc", "iperf3"]);
+    let lab = Lab::up("chain:2");
+    shape(&lab, 1, 2, "100mbit");
+    let _upload = start_upload(&lab, 2, "10.44.0.2");
+    wait_until("the upload is under way", || shaper(&lab, 1, 2)["bytes"].as_u64().unwrap() > 10_000_000);
+    shape(&lab, 1, 2, "5mbit");
+    wait_for_short_backlog(&lab, 1, 2);
+}
+
+fn the_userspace_stack_and_a_link_over_tcp_are_queued_too() {
+    require(&["tc", "iperf3", "nft", "ping"]);
+    let lab = Lab::up("chain:2 --no-start");
+    let _agents = [lab.agent(1, "tunhop up --forward 5201=10.44.0.2:5201"), lab.agent(2, "tunhop up")];
+    lab.wait_for_ping(1, "10.44.0.2");
+    shape(&lab, 1, 2, "5mbit");
+    let upload = start_upload(&lab, 2, "127.0.0.1");
+    wait_until("the upload is under way", || shaper(&lab, 1, 2)["bytes"].as_u64().unwrap() > 1_000_000);
+    wait_for_short_backlog(&lab, 1, 2);
+    drop(upload);
+
+    let lab = Lab::up("chain:2 --no-start");
+    lab.filter(2, "input", "udp dport 6980 drop");
+    let _agents = [1, 2].map(|node| lab.agent(node, "tunhop up"));
+    lab.wait_for_ping(1, "10.44.0.2");
+    assert_eq!(lab.link(1, "n2")["transport"], "tcp");
+    shape(&lab, 1, 2, "5mbit");
+    let _upload = start_upload(&lab, 2, "10.44.0.2");
+    wait_until("CoDel has dropped", || lab.drops(1, "congested") > 3);
+}
