@@ -177,7 +177,10 @@ fn a_flow_that_responds_keeps_a_short_queue_by_drops_or_by_marks() {
         assert_eq!(link.drops() == 0, ecn == ECN_CAPABLE);
         summary += &format!("{} ms, {} drops, {marks} marks\n", mean.as_millis(), link.drops());
     }
-    expect![""].assert_eq(&summary);
+    expect![[r#"
+        11 ms, 358 drops, 0 marks
+        12 ms, 0 drops, 378 marks
+    "#]].assert_eq(&summary);
 }
 
 #[test]
@@ -219,7 +222,14 @@ fn the_limits_follow_the_rate() {
             rate.target_delay().as_millis()
         )
     };
-    expect![""].assert_eq(&[0.0, 0.5, 5.0, 50.0, 1000.0, 100_000.0].map(describe).concat());
+    expect![[r#"
+        0 Mbit/s: kernel 3500 B, burst 1452 B, queue 256, target 250 ms
+        0.5 Mbit/s: kernel 3500 B, burst 1452 B, queue 256, target 34 ms
+        5 Mbit/s: kernel 3500 B, burst 1452 B, queue 256, target 5 ms
+        50 Mbit/s: kernel 12500 B, burst 6250 B, queue 430, target 5 ms
+        1000 Mbit/s: kernel 250000 B, burst 65507 B, queue 4096, target 5 ms
+        100000 Mbit/s: kernel 4194304 B, burst 65507 B, queue 4096, target 5 ms
+    "#]].assert_eq(&[0.0, 0.5, 5.0, 50.0, 1000.0, 100_000.0].map(describe).concat());
 }
 
 #[test]

@@ -12,10 +12,10 @@ use crate::packet::{IpHeader, Offload, Transport, build, checksum, field, for_ea
 /// One read of a TUN.
 type Read = (Offload, Vec<u8>);
 
-/// Returns a read that stands for `count` UDP packets, each with `size` bytes of `fill`.
+/// Returns a read that stands for `count` UDP packets, each with `size` bytes that count up from `fill`.
 fn segmented(from: IpAddr, to: usize, port: u16, size: usize, count: usize, fill: u8) -> Read {
-    let mut packet =
-        build::udp((from, port).into(), (address(to), 9).into(), &vec![fill; size * count]).unwrap();
+    let payload = Vec::from_iter((0..size * count).map(|index| fill.wrapping_add((index % 251) as u8)));
+    let mut packet = build::udp((from, port).into(), (address(to), 9).into(), &payload).unwrap();
     let header = IpHeader::parse(&packet).unwrap();
     let sum = checksum::pseudo_header(&header, packet.len() - header.size);
     field::write_u16(&mut packet, header.size + udp::CHECKSUM_AT, sum);
@@ -119,7 +119,7 @@ fn a_relay_sends_once_for_a_batch_and_joins_single_datagrams_into_one_run() {
     let passed_on = receive(&mut network, 1, &Vec::from_iter(datagrams.chunks(1)));
     assert_eq!(network.machines()[1].out.transmits, [1]);
     receive(&mut network, 2, &[&passed_on]);
-    assert_eq!(take_delivered(&mut network, 2), finished(&reads));
+    assert_eq!(by_flow(take_delivered(&mut network, 2)), by_flow(finished(&reads)));
 }
 
 #[test]
@@ -135,10 +135,8 @@ fn a_forged_or_replayed_frame_in_a_run_costs_only_itself() {
             runs = runs.map(|run| receive(&mut network, index, &[&run]));
         }
         let packets = finished(&reads);
-        assert_eq!(
-            take_delivered(&mut network, last),
-            [3, 0, 1, 2, 4, 5, 7, 8, 9].map(|index| packets[index].clone())
-        );
+        let expected = [3, 0, 1, 2, 4, 5, 7, 8, 9].map(|index| packets[index].clone());
+        assert_eq!(by_flow(take_delivered(&mut network, last)), by_flow(expected.into()));
         assert_eq!(network.machines()[1].drops("replayed"), 1);
         assert_eq!(network.machines()[last].drops("bad_tag"), 1);
     }

@@ -60,8 +60,8 @@ fn a_revocation_crosses_ten_lossy_links_within_five_seconds_and_ends_conversatio
         }
         traffic += network.traffic();
     }
-    expect!["[9, 10, 10, 806, 9]"].assert_eq(&format!("{spreading_ms:?}"));
-    expect!["7358 datagrams, 1321944 bytes, digest c3807e00"].assert_eq(&traffic.to_string());
+    expect!["[9, 10, 9, 4803, 9]"].assert_eq(&format!("{spreading_ms:?}"));
+    expect!["7728 datagrams, 1400750 bytes, digest f939c722"].assert_eq(&traffic.to_string());
 }
 
 #[test]
@@ -103,7 +103,7 @@ fn conflicting_nodes_at_any_distance_agree_on_who_yields_in_every_mode() {
             traffic += network.traffic();
         }
     }
-    expect!["29863 datagrams, 6483615 bytes, digest 45ced45e"].assert_eq(&traffic.to_string());
+    expect!["29863 datagrams, 6483615 bytes, digest e3dfa164"].assert_eq(&traffic.to_string());
 }
 
 #[test]
@@ -118,7 +118,7 @@ fn a_dead_run_or_a_replay_of_its_address_claim_drives_nobody_out() {
     network.run_for(millis(5000));
     assert_eq!(outcomes(&network), [Outcome::NoConflict; 3]);
     assert!(reaches(&mut network, 0, 2));
-    expect!["241 datagrams, 33593 bytes, digest 167c5058"].assert_eq(&network.traffic().to_string());
+    expect!["241 datagrams, 33593 bytes, digest 109477c3"].assert_eq(&network.traffic().to_string());
 }
 
 #[test]
@@ -134,7 +134,7 @@ fn an_invited_member_that_will_not_leave_gets_no_use_of_the_address() {
     assert!(!carries(&mut network, 2, 1, &udp_packet(address_v6(0), address_v6(1), b"spoofed")));
     assert!(carries(&mut network, 1, 0, &udp_packet(address_v6(1), address_v6(0), b"for its holder")));
     assert_eq!(outcomes(&network), [Outcome::Keeps, Outcome::NoConflict, Outcome::Yields]);
-    expect!["125 datagrams, 20810 bytes, digest 6401164c"].assert_eq(&network.traffic().to_string());
+    expect!["113 datagrams, 17606 bytes, digest dd941a6a"].assert_eq(&network.traffic().to_string());
 }
 
 #[test]

@@ -16,7 +16,7 @@ fn a_chain_carries_its_first_packet_within_a_second_of_starting() {
     }
     expect!["[38, 39, 38, 40, 40, 38, 40, 38, 39, 39, 38, 38, 39, 38, 40, 39, 40, 39, 39, 38]"]
         .assert_eq(&format!("{convergence_ms:?}"));
-    expect!["5529 datagrams, 999321 bytes, digest ecdc8df5"].assert_eq(&traffic.to_string());
+    expect!["5413 datagrams, 992097 bytes, digest 0a4328a3"].assert_eq(&traffic.to_string());
 }
 
 #[test]
@@ -39,7 +39,7 @@ fn handshakes_get_through_loss_reordering_and_crossing() {
         assert!(reaches(&mut network, 3, 0), "seed {seed}");
         traffic += network.traffic();
     }
-    expect!["125624 datagrams, 13459440 bytes, digest 55cef0c1"].assert_eq(&traffic.to_string());
+    expect!["124368 datagrams, 13391776 bytes, digest a4582c61"].assert_eq(&traffic.to_string());
 }
 
 /// Returns how many handshakes host 0 has completed with each member that it shares keys with.
@@ -75,7 +75,7 @@ fn keys_rotate_by_age_and_by_volume_and_lose_nothing() {
         traffic += network.traffic();
     }
     expect!["[[15, 14], [20, 14]]"].assert_eq(&format!("{all_counts:?}"));
-    expect!["84442 datagrams, 7783278 bytes, digest 7ddef10c"].assert_eq(&traffic.to_string());
+    expect!["84174 datagrams, 7766850 bytes, digest eb28f6cf"].assert_eq(&traffic.to_string());
 }
 
 #[test]
@@ -107,7 +107,7 @@ fn any_node_is_reachable_within_two_seconds_of_a_crash_and_restart() {
         }
     }
     expect!["[1340, 1210, 870, 430, 1327, 1201, 860, 420, 1329, 1200, 859, 419, 1332, 1202, 858, 418, 182, 183, 185, 186]"].assert_eq(&format!("{convergence_ms:?}"));
-    expect!["11349 datagrams, 1802060 bytes, digest 0fdafc74"].assert_eq(&traffic.to_string());
+    expect!["11323 datagrams, 1801280 bytes, digest 4ef49fd8"].assert_eq(&traffic.to_string());
 }
 
 #[test]
@@ -184,5 +184,5 @@ fn of_two_nodes_with_one_address_the_first_keeps_its_link_and_no_storm_follows()
         assert!(datagrams < 1200, "{datagrams}");
         datagram_counts.push(datagrams);
     }
-    expect!["[482, 410]"].assert_eq(&format!("{datagram_counts:?}"));
+    expect!["[479, 410]"].assert_eq(&format!("{datagram_counts:?}"));
 }

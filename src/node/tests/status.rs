@@ -43,8 +43,8 @@ fn neighbors_routes_members_and_topology_keep_their_json() {
     let network = sample_mesh(Mode::Olsr, Metric::Quality);
     let status = network.machines()[0].status();
     expect![[r#"
-        {"name":"n2","address":"10.44.0.2","endpoint":"198.18.0.1:6980","symmetric":true,"mpr":false,"mpr_selector":false,"rtt_ms":2.096,"loss":0.0,"cost":2.0,"advertised":true,"transport":"udp","mtu":1452,"cipher":"aes-256-gcm","handshakes":1,"sent_bytes":0,"received_bytes":0,"paths":[{"endpoint":"198.18.0.1:6980","local":null,"transport":"udp","rtt_ms":2.096,"loss":0.0}]}
-        {"name":"n4","address":"10.44.0.4","endpoint":"198.18.0.3:6980","symmetric":true,"mpr":true,"mpr_selector":false,"rtt_ms":2.074,"loss":0.0,"cost":2.0,"advertised":true,"transport":"udp","mtu":1452,"cipher":"aes-256-gcm","handshakes":1,"sent_bytes":0,"received_bytes":0,"paths":[{"endpoint":"198.18.0.3:6980","local":null,"transport":"udp","rtt_ms":2.074,"loss":0.0}]}
+        {"name":"n2","address":"10.44.0.2","endpoint":"198.18.0.1:6980","symmetric":true,"mpr":false,"mpr_selector":false,"rtt_ms":2.096,"loss":0.0,"cost":2.0,"advertised":true,"transport":"udp","mtu":1452,"cipher":"aegis-128l","handshakes":1,"sent_bytes":0,"received_bytes":0,"paths":[{"endpoint":"198.18.0.1:6980","local":null,"transport":"udp","rtt_ms":2.096,"loss":0.0}]}
+        {"name":"n4","address":"10.44.0.4","endpoint":"198.18.0.3:6980","symmetric":true,"mpr":true,"mpr_selector":false,"rtt_ms":2.074,"loss":0.0,"cost":2.0,"advertised":true,"transport":"udp","mtu":1452,"cipher":"aegis-128l","handshakes":1,"sent_bytes":0,"received_bytes":0,"paths":[{"endpoint":"198.18.0.3:6980","local":null,"transport":"udp","rtt_ms":2.074,"loss":0.0}]}
     "#]].assert_eq(&String::from_iter(status.neighbors().iter().map(json_line)));
     expect![[r#"
         {"destination":"0.0.0.0/0","next_hop":"10.44.0.4","hops":3,"cost":6.0,"node":"n5","next_hop_name":"n4"}
@@ -130,5 +130,5 @@ fn inquiries_explain_the_next_hop_in_each_mode() {
         {"rtt_ms":6.991,"next":null}
         null
     "#]].assert_eq(&answers);
-    expect!["2578 datagrams, 303149 bytes, digest 52896177"].assert_eq(&traffic.to_string());
+    expect!["2578 datagrams, 303149 bytes, digest c7ba5b0d"].assert_eq(&traffic.to_string());
 }
