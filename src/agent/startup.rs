@@ -51,7 +51,7 @@ pub fn run(sources: Sources, launch: Launch) -> Result<()> {
 
     check_bridge(settings)?;
     let listener = Listener::bind(&settings.socket, settings.readers)?;
-    let underlay = Underlay::bind(settings.listen, settings.threads)?;
+    let underlay = Underlay::bind(settings.listen, settings.threads, settings.node.overlay.abilities)?;
     let listen = underlay.port.address;
     let counters = Arc::new(Counters::default());
     let (tcp_connector, tcp_links) = TcpConnector::bind(listen, settings, counters.clone());

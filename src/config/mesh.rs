@@ -6,7 +6,7 @@ use super::addresses::Prefix;
 use super::keys::Keys;
 use super::{ConfigError, routing};
 use crate::node::{self, GatewayPolicy};
-use crate::os::host;
+use crate::os::{host, udp};
 use crate::overlay::{self, Abilities, Cipher, ROTATE_AFTER, ROTATE_AFTER_FRAMES};
 use crate::plain;
 
@@ -48,6 +48,8 @@ fn gateways(keys: &mut Keys) -> Result<GatewayPolicy, ConfigError> {
 fn overlay(keys: &mut Keys, threads: usize) -> Result<overlay::Settings, ConfigError> {
     let direct_paths = keys.get("discovery.direct_paths", true)?;
     let pinned_cipher = pinned_cipher(keys)?;
+    // A kernel that merges the datagrams of different lanes would reorder flows that several threads open.
+    let threads = if udp::keeps_ttls_apart() { threads } else { 1 };
     Ok(overlay::Settings {
         direct_paths,
         abilities: Abilities::new(pinned_cipher.unwrap_or_else(fastest_cipher), threads),

@@ -78,7 +78,7 @@ impl Wrapper {
     ) -> Result<(), DropReason> {
         self.buffer.extend_from_slice(packet.frame);
         path.record_sent(self.buffer.len(), sink);
-        let label = path.relay_label(Kind::RelayedPacket, header, packet.ecn, packet.frame, sink);
+        let label = path.relay_label(Kind::RelayedPacket, header, packet.ecn, packet.frame, sink)?;
         batch.add_frame(path, label, &self.buffer, sink)
     }
 }

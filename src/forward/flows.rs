@@ -13,6 +13,8 @@ use crate::time::Time;
 
 /// After this long without a packet, none of a flow can still be under way, so it may change its lane.
 const IDLE_SECONDS: u16 = 10;
+/// A packet's fragments follow each other closely, so few packets are in fragments at once.
+const FRAGMENTED_PACKETS: usize = 256;
 
 #[derive(Clone, Copy)]
 struct Assignment {
@@ -25,8 +27,8 @@ pub struct Flows {
     /// The secret seed keeps a sender from aiming at another flow's bucket (RFC 8290 section 8).
     hasher: FxSeededState,
     assignments: Box<[Option<Assignment>]>,
-    /// Later fragments have no ports, and follow the last first fragment.
-    last_fragmented: FlowBucket,
+    /// The flows of the latest first fragments, since later ones have no ports to go by.
+    fragmented: [FlowBucket; FRAGMENTED_PACKETS],
 }
 
 impl Flows {
@@ -34,7 +36,7 @@ impl Flows {
         Self {
             hasher: FxSeededState::with_seed(seed as usize),
             assignments: vec![None; FlowBucket::COUNT].into(),
-            last_fragmented: FlowBucket::default(),
+            fragmented: [FlowBucket::default(); FRAGMENTED_PACKETS],
         }
     }
 
@@ -43,14 +45,19 @@ impl Flows {
         match flow::parse(header, packet) {
             Some(Parsed::Start(start)) => {
                 let bucket = FlowBucket::of_hash(self.hasher.hash_one(start.flow));
-                if start.fragment_id.is_some() {
-                    self.last_fragmented = bucket;
+                if let Some(id) = start.fragment_id {
+                    *self.flow_of_fragments(header, id) = bucket;
                 }
                 bucket
             }
-            Some(Parsed::LaterFragment(_)) => self.last_fragmented,
+            Some(Parsed::LaterFragment(fragment)) => *self.flow_of_fragments(header, fragment.id),
             None => FlowBucket::of_hash(self.hasher.hash_one((header.source, header.destination))),
         }
+    }
+
+    fn flow_of_fragments(&mut self, header: &IpHeader, id: u32) -> &mut FlowBucket {
+        let hash = FlowBucket::of_hash(self.hasher.hash_one((header.source, header.destination, id)));
+        &mut self.fragmented[hash.index() % FRAGMENTED_PACKETS]
     }
 
     /// Returns the lane of a flow that has a packet for the peer of `session`.

@@ -12,6 +12,7 @@ use super::{Arrival, Label, Path, Received, Report, Sink, Table};
 use crate::overlay::frame::Kind;
 use crate::overlay::pieces::Joiner;
 use crate::overlay::{Counters, DropReason, Endpoint, FULL_MTU, Via};
+use crate::packet::Ecn;
 use crate::time::Time;
 
 /// A group of up to this many bytes is moved up to the run before it, so that the two leave as one. A copy of
@@ -115,7 +116,8 @@ impl Inbound {
             Ok(None) => {}
             // On a narrow path some frames go in pieces, so all go by the batch and keep their order.
             Ok(Some((path, label))) if path.mtu < FULL_MTU.max(frames.first().len()) => {
-                for frame in frames.frames() {
+                self.in_place.flush(buffer, sink);
+                for frame in buffer[bytes.clone()].chunks_mut(stride) {
                     self.counters.count_failure(batch.add_frame(path, label, frame, sink));
                 }
             }
@@ -171,10 +173,16 @@ impl Inbound {
     ) -> Result<(), DropReason> {
         let session = table.session_of(piece)?;
         let payload = session.open(piece)?;
-        let is_complete = self.joiner.add(session.terms.local_index, payload, &mut self.joined)?;
-        if !is_complete {
+        let is_marked = arrival.ecn == Ecn::CONGESTION_EXPERIENCED;
+        let Some(joined) =
+            self.joiner.add(session.terms.local_index, payload, is_marked, &mut self.joined)?
+        else {
             return Ok(());
-        }
+        };
+        let arrival = Arrival {
+            ecn: if joined.is_marked { Ecn::CONGESTION_EXPERIENCED } else { arrival.ecn },
+            ..arrival
+        };
         // The buffer is only borrowed, and goes back so that its allocation is reused.
         let mut frame = std::mem::take(&mut self.joined);
         let outcome = match self.handle_frames(table, arrival, &mut Group::single(&mut frame), batch, sink) {

@@ -130,7 +130,7 @@ impl Outbound {
                 self.tracker.track(now, header, packet);
                 let flow = self.flows.bucket_of(header, packet);
                 let lane = self.flows.lane_of(now, flow, session);
-                let label = path.label(header.ecn, lane, flow, sink);
+                let label = path.label(header.ecn, lane, flow, sink)?;
                 // With no relay to queue them apart, lanes that go to one thread may as well share frames.
                 let lane = if path.is_direct() { label.lane } else { lane };
                 let route = Route { table, destination, path, session, lane, label };

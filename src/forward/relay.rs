@@ -40,7 +40,7 @@ impl HeldFrame {
     fn send(&self, path: &Path, batch: &mut Batch, sink: &mut impl Sink) -> Result<(), DropReason> {
         path.record_sent(RELAY_OVERHEAD + self.inner.len(), sink);
         let frame = path.wrap_alone(self.kind, self.relay_header.one_hop_further()?, &self.inner)?;
-        let label = path.relay_label(self.kind, self.relay_header, self.ecn, &self.inner, sink);
+        let label = path.relay_label(self.kind, self.relay_header, self.ecn, &self.inner, sink)?;
         batch.add_frame(path, label, &frame, sink)
     }
 }
@@ -107,7 +107,7 @@ impl Relay {
             return Ok(Verdict::Taken);
         };
 
-        let label = path.relay_label(kind, relay_header, ecn, inner, sink);
+        let label = path.relay_label(kind, relay_header, ecn, inner, sink)?;
         let resealed = opened.reseal(path, kind, Lane::of(inner))?;
         let detour = path.detour.as_ref().filter(|_| !may_be_copy(relay_header, inner, path));
         for frame in frames.frames() {

@@ -5,8 +5,8 @@ use std::net::SocketAddr;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::Label;
-use crate::overlay::{Endpoint, SendError, Session, Via};
+use super::{Class, FlowBucket, Label};
+use crate::overlay::{DropReason, Endpoint, SendError, Session, Via};
 use crate::packet::Offload;
 use crate::trust::NodeId;
 
@@ -14,9 +14,9 @@ use crate::trust::NodeId;
 pub trait Sink {
     /// Sends each run of `buffer` as datagrams.
     fn transmit(&mut self, buffer: &[u8], runs: &[Run]);
-    /// Whether datagrams for `endpoint` have had to wait lately, so that their flows must be kept apart.
-    fn has_queue(&self, _endpoint: &Endpoint) -> bool {
-        false
+    /// Returns how a datagram of `flow` would wait for `endpoint`, or why it is not worth sealing.
+    fn classify(&self, _endpoint: &Endpoint, _flow: FlowBucket) -> Result<Class, DropReason> {
+        Ok(Class::Unsorted)
     }
     /// Gives a packet to this host.
     fn deliver(&mut self, offload: Offload, packet: &[u8]);

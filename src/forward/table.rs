@@ -131,9 +131,19 @@ impl Path {
 
     /// Returns the label of a data frame whose lane toward the next hop is `lane`.
     #[inline]
-    pub(super) fn label(&self, ecn: Ecn, lane: Lane, flow: FlowBucket, sink: &impl Sink) -> Label {
-        let class = if sink.has_queue(&self.endpoint) { Class::Flow(flow) } else { Class::Unsorted };
-        Label { ecn, lane: lane.folded(self.next_hop.terms.peer_abilities.threads), class }
+    pub(super) fn label(
+        &self,
+        ecn: Ecn,
+        lane: Lane,
+        flow: FlowBucket,
+        sink: &impl Sink,
+    ) -> Result<Label, DropReason> {
+        let class = match sink.classify(&self.endpoint, flow) {
+            // The link may be full because it is silent, and the frame's copy must then still take the detour.
+            Err(_) if self.detour.is_some() => Class::Flow(flow),
+            outcome => outcome?,
+        };
+        Ok(Label { ecn, lane: lane.folded(self.next_hop.terms.peer_abilities.threads), class })
     }
 
     /// Returns the label of a relay frame around `inner`.
@@ -147,9 +157,9 @@ impl Path {
         ecn: Ecn,
         inner: &[u8],
         sink: &impl Sink,
-    ) -> Label {
+    ) -> Result<Label, DropReason> {
         if kind == Kind::RelayedControl {
-            return Label { ecn, lane: Lane::default(), class: Class::Control };
+            return Ok(Label { ecn, lane: Lane::default(), class: Class::Control });
         }
         let lane = Lane::of(inner);
         let flow = FlowBucket::of_hash(FxBuildHasher.hash_one((header.source.0, header.destination.0, lane)));

@@ -59,6 +59,7 @@ struct Partial {
     /// The pieces' contents, in their order of arrival.
     bytes: Vec<u8>,
     pieces: Vec<Piece>,
+    is_marked: bool,
 }
 
 struct Piece {
@@ -66,6 +67,12 @@ struct Piece {
     position: u8,
     /// Where its contents are in [`Partial::bytes`].
     place: Range<usize>,
+}
+
+/// What is known of a complete frame beside its bytes.
+pub struct Joined {
+    /// Whether any of its pieces had a congestion mark, which must not be lost (RFC 3168 section 5.3).
+    pub is_marked: bool,
 }
 
 /// Joins pieces into frames. It reuses its buffers, so that a narrow path allocates no more than a wide one.
@@ -77,13 +84,15 @@ pub struct Joiner {
 }
 
 impl Joiner {
-    /// Takes the payload of a piece. Returns whether that completed a frame, which is then in `frame`.
+    /// Takes the payload of a piece, and whether its datagram had a congestion mark. If that completes a frame,
+    /// it is then in `frame`.
     pub fn add(
         &mut self,
         session: KeyIndex,
         payload: &[u8],
+        is_marked: bool,
         frame: &mut Vec<u8>,
-    ) -> Result<bool, DropReason> {
+    ) -> Result<Option<Joined>, DropReason> {
         let (&[high, low, position, count], piece) =
             payload.split_first_chunk().ok_or(DropReason::Malformed)?;
         let mut partial = self.take_partial(session, u16::from_be_bytes([high, low]));
@@ -93,18 +102,20 @@ impl Joiner {
             return Err(DropReason::Malformed);
         }
         partial.bytes.extend_from_slice(piece);
+        partial.is_marked |= is_marked;
         partial.pieces.push(Piece { position, place });
         if partial.pieces.len() < count.into() {
             self.partials.push_front(partial);
-            return Ok(false);
+            return Ok(None);
         }
         partial.pieces.sort_unstable_by_key(|piece| piece.position);
         frame.clear();
         for piece in &partial.pieces {
             frame.extend_from_slice(&partial.bytes[piece.place.clone()]);
         }
+        let joined = Joined { is_marked: partial.is_marked };
         self.spare.push(partial);
-        Ok(true)
+        Ok(Some(joined))
     }
 
     /// Removes and returns what has come of a frame. For a new frame it returns an empty one.
@@ -121,6 +132,25 @@ impl Joiner {
         partial.number = number;
         partial.bytes.clear();
         partial.pieces.clear();
+        partial.is_marked = false;
         partial
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_mark_on_any_piece_is_one_on_that_frame_and_no_other() {
+        let mut joiner = Joiner::default();
+        for (number, marks) in [[true, false], [false, false], [false, true]].into_iter().enumerate() {
+            let mut add = |position: u8| {
+                let piece = [0, number as u8, position, 2, 7];
+                joiner.add(KeyIndex::UNKNOWN, &piece, marks[usize::from(position)], &mut Vec::new()).unwrap()
+            };
+            assert!(add(0).is_none());
+            assert_eq!(add(1).unwrap().is_marked, marks.contains(&true));
+        }
     }
 }

@@ -88,6 +88,10 @@ fn a_rejected_offload_falls_back_logs_once_and_loses_nothing() {
 
 fn each_cipher_can_be_pinned_and_a_peer_without_it_is_warned_of() {
     require(&["ping"]);
+    let processor = std::fs::read_to_string("/proc/cpuinfo").unwrap();
+    if !processor.contains(" aes") {
+        skip("a processor with AES");
+    }
     let ciphers = ["auto", "aegis-128l", "aes-256-gcm", "auto", "chacha20-poly1305"];
     let lab = Lab::up("chain:5 --no-start");
     let agents = [1, 2, 3, 4, 5]

@@ -3,6 +3,7 @@
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
+use nix::sys::socket::{setsockopt, sockopt};
 use serde_json::Value;
 
 use crate::support::*;
@@ -13,6 +14,7 @@ pub fn tests() -> Vec<Trial> {
         a_flow_with_ecn_is_marked_and_not_dropped,
         a_flood_harms_neither_its_link_nor_other_flows_nor_other_members,
         a_link_that_slows_down_midway_is_followed,
+        a_flood_at_full_speed_pushes_no_other_flow_out_of_the_replay_window,
         the_userspace_stack_and_a_link_over_tcp_are_queued_too,
     ]
 }
@@ -109,6 +111,24 @@ fn a_flood_harms_neither_its_link_nor_other_flows_nor_other_members() {
         should_stop.store(true, Relaxed);
     });
     assert!(agents.iter().all(|agent| !agent.log().contains("link down")));
+}
+
+fn a_flood_at_full_speed_pushes_no_other_flow_out_of_the_replay_window() {
+    require(&["tc", "iperf3"]);
+    let lab = Lab::up("chain:2 --set threads=1");
+    shape(&lab, 1, 2, "1mbit");
+    let _upload = start_upload(&lab, 2, "10.44.0.2");
+    let _sink = udp_socket(&lab, 2, "10.44.0.2:9");
+    let flooder = udp_socket(&lab, 1, "10.44.0.1:0");
+    setsockopt(&flooder, sockopt::UdpGsoSegment, &1300).unwrap();
+    wait_until("the link has carried 400 kB", || {
+        for _ in 0..5000 {
+            flooder.send_to(&[0; 52_000], "10.44.0.2:9").unwrap();
+        }
+        shaper(&lab, 1, 2)["bytes"].as_u64().unwrap() > 400_000
+    });
+    assert!(lab.drops(1, "queue_full") > 1000);
+    assert_eq!(lab.drops(2, "replayed"), 0);
 }
 
 fn a_link_that_slows_down_midway_is_followed() {

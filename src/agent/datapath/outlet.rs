@@ -4,10 +4,10 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::sender::Sender;
-use crate::forward::queue::{FairQueue, LinkRate};
-use crate::forward::{Class, Label, Run, Runs};
+use crate::forward::queue::{FairQueue, LinkRate, Refill};
+use crate::forward::{Class, FlowBucket, Label, Run, Runs};
 use crate::os::udp::UdpSocket;
-use crate::overlay::Counters;
+use crate::overlay::{Counters, DropReason};
 use crate::time::Time;
 
 pub struct Outlet {
@@ -18,6 +18,8 @@ pub struct Outlet {
     burst_runs: Runs,
     /// The runs of `burst` that the socket has yet to take.
     unsent: VecDeque<Run>,
+    /// When the socket was last given all that it would take.
+    filled_at: Time,
 }
 
 impl Outlet {
@@ -30,12 +32,18 @@ impl Outlet {
             burst: Vec::new(),
             burst_runs: Runs::new(),
             unsent: VecDeque::new(),
+            filled_at: now,
         }
     }
 
     /// Whether datagrams wait for the socket to become writable.
     pub fn is_blocked(&self) -> bool {
         !self.queue.is_empty() || !self.unsent.is_empty()
+    }
+
+    #[inline]
+    pub fn classify(&self, flow: FlowBucket) -> Result<Class, DropReason> {
+        self.queue.classify(&self.rate, flow)
     }
 
     pub fn waiting_datagrams(&self) -> usize {
@@ -58,7 +66,8 @@ impl Outlet {
     /// Refills a socket that has become writable.
     pub fn refill(&mut self, now: Time, socket: &UdpSocket, sender: &mut Sender) {
         if self.is_blocked() {
-            self.rate.record_refill(socket.unsent_bytes());
+            let refill = if socket.unsent_bytes() == 0 { Refill::Late } else { Refill::InTime };
+            self.rate.record_refill(now - self.filled_at, refill);
         }
         while self.is_blocked() {
             if self.unsent.is_empty() {
@@ -89,6 +98,7 @@ impl Outlet {
     }
 
     fn record_sent(&mut self, now: Time, socket: &UdpSocket, bytes: usize) {
+        self.filled_at = now;
         if self.rate.record_sent(now, bytes) {
             socket.limit_send_buffer(self.rate.kernel_bytes());
         }

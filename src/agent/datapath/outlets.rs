@@ -1,8 +1,8 @@
 //! One thread's sending of data by UDP, which never waits for a link.
 //!
 //! The links that keep up share a common socket with a small send buffer. The kernel charges a datagram to its
-//! socket until it has left the host, so that buffer fills only when some link does. That link then keeps the
-//! socket as its [`Outlet`], and the others go on with a new one.
+//! socket until it has left the host, so that buffer fills only when some link does. That link then gets an
+//! [`Outlet`] with a socket of its own.
 
 use std::collections::VecDeque;
 use std::io;
@@ -16,7 +16,7 @@ use super::outlet::Outlet;
 use super::sender::Sender;
 use super::shared::Shared;
 use super::underlay::SocketId;
-use crate::forward::{MAX_RUN_BYTES, MAX_RUNS, Run};
+use crate::forward::{Class, FlowBucket, MAX_RUN_BYTES, MAX_RUNS, Run};
 use crate::os::host;
 use crate::os::poller::Poller;
 use crate::overlay::{DropReason, Endpoint};
@@ -47,7 +47,7 @@ pub struct Outlets {
     sender: Sender,
     /// The index of the sender that the links without an outlet share.
     common: usize,
-    /// Where the common socket sent to last. If it is full now, that send has filled it.
+    /// Where the common socket sent to last. If it is full now, that send has most likely filled it.
     last_on_common: Option<Endpoint>,
     unsent: VecDeque<Run>,
     entries: Vec<Entry>,
@@ -68,10 +68,13 @@ impl Outlets {
         })
     }
 
-    /// Whether data for `endpoint` goes by an outlet.
+    /// Returns how a datagram of `flow` for `endpoint` would have to wait.
     #[inline]
-    pub fn has_outlet(&self, endpoint: &Endpoint) -> bool {
-        endpoint.spare_port.is_some() || self.position(endpoint).is_some()
+    pub fn classify(&self, endpoint: &Endpoint, flow: FlowBucket) -> Result<Class, DropReason> {
+        match self.position(endpoint) {
+            Some(position) => self.entries[position].outlet.classify(flow),
+            None => Ok(Class::Unsorted),
+        }
     }
 
     /// Sends or queues the `runs` of `buffer`.
@@ -149,14 +152,14 @@ impl Outlets {
             return;
         }
         let full_link = self.last_on_common.take().unwrap_or(runs[0].endpoint);
-        let full_socket = SocketId::Sender(self.common);
+
         debug!(endpoint = %full_link, "link is full, and gets a queue");
-        match self.shared.underlay.take_sender() {
-            Some(fresh) => {
-                self.common = fresh;
-                self.open(Owner::Link(full_link), full_socket);
-            }
-            None => self.open(Owner::AllOthers, full_socket),
+        // The full socket is left to drain. If another link has filled most of it, none then waits behind that.
+        let (common, own) = self.shared.underlay.exchange_sender(self.common);
+        self.common = common;
+        match own {
+            Some(own) => self.open(Owner::Link(full_link), SocketId::Sender(own)),
+            None => self.open(Owner::AllOthers, SocketId::Sender(common)),
         }
         let unsent = Vec::from_iter(self.unsent.drain(..));
         self.send(buffer, &unsent);

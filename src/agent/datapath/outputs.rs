@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::outlets::Outlets;
 use super::shared::Shared;
-use crate::forward::{Report, Run, Sink};
+use crate::forward::{Class, FlowBucket, Report, Run, Sink};
 use crate::overlay::{DropReason, Endpoint};
 use crate::packet::{IpHeader, Offload};
 
@@ -73,8 +73,12 @@ impl Sink for Outputs {
     }
 
     #[inline]
-    fn has_queue(&self, endpoint: &Endpoint) -> bool {
-        endpoint.is_tcp || self.outlets.has_outlet(endpoint)
+    fn classify(&self, endpoint: &Endpoint, flow: FlowBucket) -> Result<Class, DropReason> {
+        if endpoint.is_tcp {
+            self.shared.tcp_links.classify(endpoint.remote, flow)
+        } else {
+            self.outlets.classify(endpoint, flow)
+        }
     }
 
     fn deliver(&mut self, offload: Offload, packet: &[u8]) {

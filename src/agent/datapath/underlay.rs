@@ -13,25 +13,30 @@ use super::source_routing::SourceRouting;
 use super::spare_ports::SparePorts;
 use crate::forward::queue::LinkRate;
 use crate::node::Datagram;
-use crate::os::udp::{Outbox, Outgoing, Steering, UdpPort, UdpSocket};
-use crate::overlay::Purpose;
+use crate::os::udp::{LaneField, Outbox, Outgoing, Steering, UdpPort, UdpSocket};
 use crate::overlay::frame::{DATA_BIT, Kind, Lane};
+use crate::overlay::{Abilities, Purpose};
 
-/// This many full links can each have a socket of their own. All are bound at the start, because a node that has
-/// given up its privileges could not bind a low port again.
-const MAX_FULL_LINKS: usize = 32;
+/// A thread takes a socket for each of its full links, from a pool of this many for each thread, within these
+/// bounds. All are bound at the start, because a node that has given up its privileges could not bind a low
+/// port again.
+const POOL_PER_THREAD: usize = 16;
+const MIN_POOL: usize = 32;
+const MAX_POOL: usize = 128;
 /// The stack's thread and the bridge's send data too.
 const OTHER_THREADS: usize = 2;
 /// A datagram that only opens our own NAT for hole punching must expire before it reaches the peer's NAT.
 const NAT_OPENER_HOP_LIMIT: u8 = 2;
 
-/// This tells the kernel which of the port's sockets gets a datagram, by its kind and its lane.
-const STEERING: Steering = Steering {
-    data_bit: DATA_BIT,
-    control: [Kind::Control as u8, Kind::ControlPiece as u8],
-    lane_at: Lane::OFFSET as u32,
-    lane_shift: Lane::SHIFT,
-};
+/// Tells the kernel which of the port's sockets gets a datagram, by its kind and its lane.
+fn steering(abilities: Abilities) -> Steering {
+    let lane = LaneField { offset: Lane::OFFSET as u32, shift: Lane::SHIFT };
+    Steering {
+        data_bit: DATA_BIT,
+        control: [Kind::Control as u8, Kind::ControlPiece as u8],
+        lane: (abilities.threads > 1).then_some(lane),
+    }
+}
 
 /// A socket that data is sent on.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -53,15 +58,19 @@ pub struct Underlay {
 
 impl Underlay {
     /// Binds the port with a data socket for each thread. On a host without IPv6, `[::]` falls back to IPv4.
-    pub fn bind(listen: SocketAddr, threads: usize) -> Result<Self> {
-        let senders = threads + OTHER_THREADS + MAX_FULL_LINKS;
-        let port =
-            UdpPort::bind(listen, threads, senders, STEERING).or_else(|error| match error.raw_os_error() {
-                Some(libc::EAFNOSUPPORT) if listen.ip().is_unspecified() => {
-                    UdpPort::bind((Ipv4Addr::UNSPECIFIED, listen.port()).into(), threads, senders, STEERING)
-                }
-                _ => Err(error),
-            });
+    pub fn bind(listen: SocketAddr, threads: usize, abilities: Abilities) -> Result<Self> {
+        let senders = threads + OTHER_THREADS + (threads * POOL_PER_THREAD).clamp(MIN_POOL, MAX_POOL);
+        let port = UdpPort::bind(listen, threads, senders, steering(abilities)).or_else(|error| match error
+            .raw_os_error()
+        {
+            Some(libc::EAFNOSUPPORT) if listen.ip().is_unspecified() => UdpPort::bind(
+                (Ipv4Addr::UNSPECIFIED, listen.port()).into(),
+                threads,
+                senders,
+                steering(abilities),
+            ),
+            _ => Err(error),
+        });
         let is_taken = port.as_ref().is_err_and(|error| error.kind() == ErrorKind::AddrInUse);
         let other_node =
             if is_taken { ", or if another user's node has it, run `tunhop down` as that user" } else { "" };
@@ -90,6 +99,15 @@ impl Underlay {
         let index = self.free_senders().pop_front()?;
         self.reset_sender(index);
         Some(index)
+    }
+
+    /// Takes back the sender `full`, and lends out two. Unless there are too few, neither is that one.
+    pub fn exchange_sender(&self, full: usize) -> (usize, Option<usize>) {
+        let mut free = self.free_senders();
+        let Some(first) = free.pop_front() else { return (full, None) };
+        free.push_back(full);
+        self.reset_sender(first);
+        (first, free.pop_front())
     }
 
     /// Gives a sender the send buffer for a link that has not been measured.

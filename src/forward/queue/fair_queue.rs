@@ -15,6 +15,12 @@ use crate::time::Time;
 
 /// Control frames pass all data, so only this many may wait.
 const MAX_CONTROL_DATAGRAMS: usize = 128;
+/// Beyond this many bytes in a row, control frames get no more than data does, so that they cannot starve it.
+const MAX_CONTROL_CREDIT: isize = 16 << 10;
+/// The queue is nearly full when it has room for only this many datagrams, which is about one batch.
+const HEADROOM: usize = 128;
+/// A queue that has emptied keeps this many buffers, and the state of this many flows.
+const KEPT_WHEN_EMPTY: usize = 256;
 /// A full queue drops up to this many at once, so that the search for the longest flow is rare (section 4.1).
 const MAX_OVERFLOW_DROPS: usize = 64;
 /// A flow that has gone idle keeps room for this many datagrams.
@@ -40,6 +46,8 @@ struct Flow {
 /// The datagrams that wait for one link.
 pub struct FairQueue {
     control: VecDeque<Datagram>,
+    /// The bytes of control frames that may still pass data.
+    control_credit: isize,
     unsorted: VecDeque<Datagram>,
     flows: FxHashMap<FlowBucket, Flow>,
     /// The flows in their first turn, which go before the others. So a sparse flow hardly waits.
@@ -78,6 +86,7 @@ impl FairQueue {
     pub fn new(counters: Arc<Counters>) -> Self {
         Self {
             control: VecDeque::new(),
+            control_credit: MAX_CONTROL_CREDIT,
             unsorted: VecDeque::new(),
             flows: FxHashMap::default(),
             new_flows: VecDeque::new(),
@@ -92,6 +101,23 @@ impl FairQueue {
 
     pub fn is_empty(&self) -> bool {
         self.len() == 0
+    }
+
+    /// Returns the class for a datagram of `bucket`, or refuses it if the queue is nearly full and the flow has at
+    /// least half of an equal share of that.
+    ///
+    /// Asking before sealing saves the work. It also keeps a flood from using up counters so fast that the
+    /// datagrams of other flows fall out of the receiver's replay window while they wait.
+    #[inline]
+    pub fn classify(&self, rate: &LinkRate, bucket: FlowBucket) -> Result<Class, DropReason> {
+        let scheduled = self.new_flows.len() + self.old_flows.len();
+        let has_its_share = |flow: &Flow| flow.datagrams.len() * scheduled >= self.len() / 2;
+        if self.len() + HEADROOM >= rate.queued_datagrams()
+            && self.flows.get(&bucket).is_some_and(has_its_share)
+        {
+            return Err(DropReason::QueueFull);
+        }
+        Ok(Class::Flow(bucket))
     }
 
     /// Copies the datagrams of `run`, which lies in `buffer`. If the queue is full, the longest flow makes
@@ -132,6 +158,19 @@ impl FairQueue {
             sent += datagram.bytes.len();
             self.store.release(datagram);
         }
+        if self.is_empty() {
+            self.trim();
+        }
+    }
+
+    /// Gives back the memory of a backlog that has gone.
+    fn trim(&mut self) {
+        self.store.spare.truncate(KEPT_WHEN_EMPTY);
+        if self.flows.len() > KEPT_WHEN_EMPTY {
+            self.flows = FxHashMap::default();
+            self.new_flows.clear();
+            self.old_flows.clear();
+        }
     }
 
     fn schedule(&mut self, bucket: FlowBucket, rate: &LinkRate) -> &mut Flow {
@@ -156,16 +195,26 @@ impl FairQueue {
         count > 0
     }
 
-    /// Picks the next datagram by deficit round robin (section 4.2).
     fn pop(&mut self, now: Time, quantum: usize, target: Duration) -> Option<Datagram> {
-        if let Some(datagram) = self.control.pop_front().or_else(|| self.unsorted.pop_front()) {
-            return Some(datagram);
+        if (self.control.is_empty() || self.control_credit <= 0)
+            && let Some(data) =
+                self.unsorted.pop_front().or_else(|| self.pop_from_flows(now, quantum, target))
+        {
+            self.control_credit = (self.control_credit + data.bytes.len() as isize).min(MAX_CONTROL_CREDIT);
+            return Some(data);
         }
+        let control = self.control.pop_front()?;
+        self.control_credit = (self.control_credit - control.bytes.len() as isize).max(-(FULL_MTU as isize));
+        Some(control)
+    }
+
+    /// Picks the next datagram by deficit round robin (section 4.2).
+    fn pop_from_flows(&mut self, now: Time, quantum: usize, target: Duration) -> Option<Datagram> {
         loop {
             let is_new = !self.new_flows.is_empty();
             let list = if is_new { &mut self.new_flows } else { &mut self.old_flows };
             let bucket = *list.front()?;
-            let flow = self.flows.get_mut(&bucket).expect("flows are never removed");
+            let flow = self.flows.get_mut(&bucket).expect("a flow is not removed while it is scheduled");
             let has_credit = flow.credit > 0;
             if !has_credit {
                 flow.credit += quantum as isize;

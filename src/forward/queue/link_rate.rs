@@ -23,8 +23,15 @@ const BURST_TIME: Duration = Duration::from_millis(1);
 /// The queue holds full datagrams for this long. CoDel keeps it far shorter, except under a flood.
 const QUEUE_TIME: Duration = Duration::from_millis(100);
 /// The queue has room for a few offloaded packets, and is well within a replay window.
-const MIN_QUEUED_DATAGRAMS: usize = 256;
+const MIN_QUEUED_DATAGRAMS: usize = 384;
 const MAX_QUEUED_DATAGRAMS: usize = 4096;
+
+/// Whether the kernel still held anything when it was given more.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Refill {
+    InTime,
+    Late,
+}
 
 pub struct LinkRate {
     bytes_per_second: f64,
@@ -37,8 +44,10 @@ pub struct LinkRate {
 struct Sample {
     start: Time,
     bytes: usize,
+    /// How long datagrams have waited for the kernel to take more.
+    waited: Duration,
     refills: u32,
-    /// How many of the refills found the kernel empty.
+
     late_refills: u32,
 }
 
@@ -54,10 +63,11 @@ impl LinkRate {
         }
     }
 
-    /// Records that the kernel has asked for more, and how much it still held then.
-    pub fn record_refill(&mut self, bytes_left: usize) {
+    /// Records that the kernel has asked for more after datagrams had `waited`, and whether it had run dry.
+    pub fn record_refill(&mut self, waited: Duration, refill: Refill) {
+        self.sample.waited += waited;
         self.sample.refills += 1;
-        self.sample.late_refills += u32::from(bytes_left == 0);
+        self.sample.late_refills += u32::from(refill == Refill::Late);
     }
 
     /// Records that the kernel has taken `bytes`. Returns whether the rate has been measured anew.
@@ -69,9 +79,10 @@ impl LinkRate {
         }
         let sample = std::mem::replace(&mut self.sample, Sample { start: now, bytes, ..Sample::default() });
         let measured = sample.bytes as f64 / elapsed.as_secs_f64();
-        // If nothing had to wait, the sample shows what was offered, and the link may be able to take more.
-        let floor = if sample.refills == 0 { self.bytes_per_second / 2.0 } else { 0.0 };
-        self.bytes_per_second = measured.max(floor);
+        // Unless datagrams were waiting most of the time, the sample shows only what was offered.
+        let is_limited_by_link = sample.waited * 2 >= elapsed;
+        self.bytes_per_second =
+            if is_limited_by_link { measured } else { measured.max(self.bytes_per_second) };
         if sample.late_refills * 2 > sample.refills {
             self.horizon = (self.horizon * 2).min(MAX_HORIZON);
         } else if sample.late_refills == 0 {

@@ -12,4 +12,4 @@ mod link_rate;
 mod tests;
 
 pub use fair_queue::FairQueue;
-pub use link_rate::LinkRate;
+pub use link_rate::{LinkRate, Refill};

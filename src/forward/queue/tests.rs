@@ -9,7 +9,7 @@ use expect_test::expect;
 use proptest::prelude::*;
 
 use super::codel::{Codel, TARGET};
-use super::{FairQueue, LinkRate};
+use super::{FairQueue, LinkRate, Refill};
 use crate::forward::{Class, FlowBucket, Label, Run};
 use crate::overlay::{Counters, DropReason};
 use crate::packet::Ecn;
@@ -29,7 +29,7 @@ fn at(micros: u64) -> Time {
 fn rate_of(bytes_per_second: usize) -> LinkRate {
     let mut rate = LinkRate::new(Time::ZERO);
     for second in 0..2 {
-        rate.record_refill(1);
+        rate.record_refill(Duration::from_secs(second), Refill::InTime);
         rate.record_sent(at(second * 1_000_000), bytes_per_second);
     }
     rate
@@ -180,7 +180,8 @@ fn a_flow_that_responds_keeps_a_short_queue_by_drops_or_by_marks() {
     expect![[r#"
         11 ms, 358 drops, 0 marks
         12 ms, 0 drops, 378 marks
-    "#]].assert_eq(&summary);
+    "#]]
+    .assert_eq(&summary);
 }
 
 #[test]
@@ -194,6 +195,40 @@ fn control_frames_go_first_but_only_so_many() {
     let order = Vec::from_iter(link.departures.iter().map(|departure| departure.sender));
     assert_eq!(order, [vec![CONTROL; 128], vec![UNSORTED, 2]].concat());
     assert_eq!(link.counters.get(DropReason::QueueFull), 1000 - 128);
+}
+
+#[test]
+fn a_flood_of_control_frames_leaves_data_half_of_the_link() {
+    let mut link = Link::new();
+    for _ in 0..1000 {
+        link.offer(CONTROL, FULL, Ecn::NOT_CAPABLE);
+        link.offer(2, FULL, ECN_CAPABLE);
+        link.send();
+    }
+    assert!((480..=500).contains(&link.of(2).count()), "{}", link.of(2).count());
+}
+
+#[test]
+fn a_flood_is_refused_before_it_is_sealed_and_other_flows_are_not() {
+    let mut link = Link::new();
+    let is_refused =
+        |link: &Link, sender: u64| link.queue.classify(&link.rate, FlowBucket::of_hash(sender)).is_err();
+    (0..10).for_each(|_| link.offer(3, FULL, Ecn::NOT_CAPABLE));
+    while !is_refused(&link, 2) {
+        link.offer(2, FULL, Ecn::NOT_CAPABLE);
+        assert_eq!(link.drops(), 0);
+    }
+    assert_eq!([3, 4].map(|sender| is_refused(&link, sender)), [false; 2]);
+}
+
+#[test]
+fn sparse_traffic_does_not_lower_the_rate() {
+    let mut rate = rate_of(100_000_000);
+    let before = rate.kernel_bytes();
+    for second in 2..10 {
+        rate.record_sent(at(second * 1_000_000), 100);
+    }
+    assert_eq!(rate.kernel_bytes(), before);
 }
 
 #[test]
@@ -229,7 +264,8 @@ fn the_limits_follow_the_rate() {
         50 Mbit/s: kernel 12500 B, burst 6250 B, queue 430, target 5 ms
         1000 Mbit/s: kernel 250000 B, burst 65507 B, queue 4096, target 5 ms
         100000 Mbit/s: kernel 4194304 B, burst 65507 B, queue 4096, target 5 ms
-    "#]].assert_eq(&[0.0, 0.5, 5.0, 50.0, 1000.0, 100_000.0].map(describe).concat());
+    "#]]
+    .assert_eq(&[0.0, 0.5, 5.0, 50.0, 1000.0, 100_000.0].map(describe).concat());
 }
 
 #[test]
@@ -237,14 +273,14 @@ fn a_sender_that_refills_late_is_given_more_room_and_does_not_collapse() {
     // The link takes at once whatever the kernel may hold, but the sender runs only every 10 ms.
     let mut rate = LinkRate::new(Time::ZERO);
     for turn in 0..300 {
-        rate.record_refill(0);
+        rate.record_refill(Duration::from_millis(10), Refill::Late);
         rate.record_sent(at(turn * 10_000), rate.kernel_bytes());
     }
     assert!(rate.kernel_bytes() > 1 << 20, "{}", rate.kernel_bytes());
 
     // Then it is punctual, and the link takes 5 Mbit/s.
     for turn in 0..1000 {
-        rate.record_refill(1);
+        rate.record_refill(Duration::from_millis(2), Refill::InTime);
         rate.record_sent(at(3_000_000 + turn * 2000), 1250);
     }
     assert_eq!(rate.kernel_bytes(), rate_of(Link::BYTES_PER_SECOND).kernel_bytes());

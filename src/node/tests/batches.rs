@@ -5,6 +5,8 @@ use std::collections::BTreeMap;
 use proptest::prelude::*;
 
 use super::*;
+use crate::config::Setting;
+use crate::forward::firewall::Rule;
 use crate::overlay::frame::{Kind, Lane, RELAY_OVERHEAD};
 use crate::overlay::{Abilities, Cipher};
 use crate::packet::{IpHeader, Offload, Transport, build, checksum, field, for_each_finished_packet, udp};
@@ -151,6 +153,21 @@ fn a_member_cannot_append_to_the_packet_of_another() {
     assert_eq!(take_delivered(&mut network, 1).len(), 2);
     assert_eq!(network.machines()[1].out.writes, 1);
     assert_eq!(network.machines()[1].drops("spoofed_source"), 2);
+}
+
+#[test]
+fn the_firewall_refuses_another_port_in_the_middle_of_a_run() {
+    let mut network = chain(2);
+    let rules = [Rule::parse("any=9/udp").unwrap()];
+    network.with(1, |host, now| host.node.set_rules(now, Some(rules.into())));
+    network.run_for(millis(100));
+    let mut reads = [0; 3].map(|_| segmented(address(0), 1, 1, 1000, 2, 7));
+    let start = IpHeader::parse(&reads[1].1).unwrap().size;
+    field::write_u16(&mut reads[1].1, start + udp::DESTINATION_PORT_AT, 10);
+    let datagrams = seal(&mut network, 0, &reads);
+    receive(&mut network, 1, &[&datagrams]);
+    assert_eq!(take_delivered(&mut network, 1).len(), 4);
+    assert_eq!(network.machines()[1].drops("firewall"), 2);
 }
 
 /// Sorts packets by their source port, and keeps the order within each.

@@ -5,6 +5,7 @@
 //! which socket of the group gets a datagram.
 
 mod control_messages;
+mod kernel;
 mod receive;
 mod send;
 mod socket;
@@ -14,10 +15,11 @@ use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
+pub use kernel::keeps_ttls_apart;
 pub use receive::Inbox;
 pub use send::{Outbox, Outgoing};
 pub use socket::{UdpSocket, receive_one};
-pub use steering::Steering;
+pub use steering::{LaneField, Steering};
 
 /// The sockets that share one port (SO_REUSEPORT).
 ///
@@ -100,7 +102,7 @@ mod tests {
 
     #[test]
     fn a_datagram_arrives_with_its_options_on_the_socket_for_its_first_byte() {
-        let steering = Steering { data_bit: 0x80, control: [4, 5], lane_at: 1, lane_shift: 0 };
+        let steering = Steering { data_bit: 0x80, control: [4, 5], lane: None };
         let port = UdpPort::bind((Ipv4Addr::LOCALHOST, 0).into(), 1, 2, steering).unwrap();
         let mut inbox = Inbox::new();
         for (first_byte, socket) in [

@@ -31,9 +31,15 @@ pub struct Steering {
     pub data_bit: u8,
     /// The lowest and the highest first byte of a control frame.
     pub control: [u8; 2],
-    /// A data frame's lane is the byte at this offset, shifted right by `lane_shift`.
-    pub lane_at: u32,
-    pub lane_shift: u32,
+    /// Without this, all data of one source goes to one socket.
+    pub lane: Option<LaneField>,
+}
+
+/// A data frame's lane is the byte at `offset`, shifted right by `shift`.
+#[derive(Clone, Copy)]
+pub struct LaneField {
+    pub offset: u32,
+    pub shift: u32,
 }
 
 impl Steering {
@@ -46,7 +52,7 @@ impl Steering {
 
     fn program(self, data_sockets: usize) -> Vec<Instruction> {
         let [lowest_control, highest_control] = self.control.map(u32::from);
-        vec![
+        let mut program = vec![
             // A frame that is not data goes to the socket for its kind.
             bpf::load_byte(0),
             bpf::skip_if(HasAnyBitOf(self.data_bit.into()), 4), // To the hash below.
@@ -65,14 +71,21 @@ impl Steering {
             // Those bits are hashed first, since addresses often differ by a power of two.
             bpf::multiply(FIBONACCI_MULTIPLIER),
             bpf::shift_right(HASH_SHIFT),
+        ];
+        if let Some(LaneField { offset, shift }) = self.lane {
             // The lanes of one source go to successive sockets.
-            bpf::copy_accumulator_to_index(),
-            bpf::load_byte(self.lane_at),
-            bpf::shift_right(self.lane_shift),
-            bpf::add_index(),
+            program.extend([
+                bpf::copy_accumulator_to_index(),
+                bpf::load_byte(offset),
+                bpf::shift_right(shift),
+                bpf::add_index(),
+            ]);
+        }
+        program.extend([
             bpf::modulo(data_sockets as u32),
             bpf::add(FIRST_DATA_SOCKET),
             bpf::RETURN_ACCUMULATOR,
-        ]
+        ]);
+        program
     }
 }

@@ -9,7 +9,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use tokio::sync::mpsc::{self, Receiver, Sender};
 
 use super::data_queue::DataQueue;
-use crate::forward::Run;
+use crate::forward::{Class, FlowBucket, Run};
 use crate::overlay::frame::Kind;
 use crate::overlay::{Counters, DropReason};
 use crate::stack::HostPort;
@@ -94,9 +94,17 @@ impl TcpLinks {
 
     /// Queues the frames of `run`, which lies in `buffer`.
     pub fn send_data(&self, buffer: &[u8], run: &Run) -> Result<(), DropReason> {
-        let queue = lock(&self.connections).get(&run.endpoint.remote).map(|senders| senders.data.clone());
-        queue.ok_or(DropReason::SendFailed)?.push(buffer, run);
-        Ok(())
+        self.data_queue(run.endpoint.remote)?.push(buffer, run)
+    }
+
+    /// Returns how a frame of `flow` would wait for the connection with `remote`.
+    pub fn classify(&self, remote: SocketAddr, flow: FlowBucket) -> Result<Class, DropReason> {
+        // Without a connection the frame is still sealed, since a copy of it may take a detour.
+        self.data_queue(remote).map_or(Ok(Class::Unsorted), |queue| queue.classify(flow))
+    }
+
+    fn data_queue(&self, remote: SocketAddr) -> Result<Arc<DataQueue>, DropReason> {
+        lock(&self.connections).get(&remote).map(|senders| senders.data.clone()).ok_or(DropReason::SendFailed)
     }
 
     /// Makes the queues for a connection with `remote`, in place of any that it had.
