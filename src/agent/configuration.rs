@@ -79,7 +79,10 @@ impl Part {
                 to.name.clone_from(&from.name);
                 to.groups.clone_from(&from.groups);
                 to.node.routing.clone_from(&from.node.routing);
+                // The threads stay as they are until a restart, and so must what peers are told of them.
+                let threads = to.node.overlay.abilities.threads;
                 to.node.overlay.clone_from(&from.node.overlay);
+                to.node.overlay.abilities.threads = threads;
             }
         }
     }

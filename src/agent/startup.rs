@@ -15,7 +15,7 @@ use tracing::{info, warn};
 use super::bridge::{self, BridgeHandle, BridgeThread};
 use super::configuration::Configuration;
 use super::control::Listener;
-use super::datapath::{self, BoundSockets, Datapath, Device, Shared, Underlay};
+use super::datapath::{self, BoundSockets, Datapath, Device, FullLinks, Shared, Underlay};
 use super::event_loop::{Agent, Launch, Parts};
 use super::host::{
     self, Duties, Host, Installation, Internet, Ipv6Need, Resolution, RoutingDuty, Signals, TunDuty, Wanted,
@@ -81,7 +81,8 @@ pub fn run(sources: Sources, launch: Launch) -> Result<()> {
         gate,
         counters,
         conntrack: Arc::new(Conntrack::new(random())),
-        underlay,
+        underlay: Arc::new(underlay),
+        full_links: FullLinks::default(),
         tcp_links,
         device,
         switch,

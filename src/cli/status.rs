@@ -74,6 +74,7 @@ fn render(status: Status, previous: Option<Traffic>) -> String {
         ("listen", status.listen.to_string()),
         ("tun", list(status.tun.as_ref().map(|name| format!("{name}, MTU {}", status.mtu)))),
         ("offloads", list(offloads)),
+        ("threads", status.threads.to_string()),
         ("peers", describe_peers(&status.peers)),
         ("routing", describe_routing(&status)),
         ("neighbors", status.neighbors.to_string()),
@@ -87,6 +88,11 @@ fn render(status: Status, previous: Option<Traffic>) -> String {
         ("traffic", describe_traffic(Traffic::of(&status), previous)),
         ("drops", describe_drops(&status)),
     ];
+    if !status.full_links.is_empty() {
+        let links =
+            status.full_links.iter().map(|link| format!("{} at {} Mbit/s", link.endpoint, link.mbit_s));
+        rows.push(("full links", short_list(links)));
+    }
     rows.extend(status.log.as_ref().map(|log| ("log", log.display().to_string())));
     if status.neighbors == 0 {
         let problem = status.peers.iter().find_map(|peer| peer.problem.as_ref());

@@ -3,6 +3,7 @@
 use std::ffi::{CStr, OsStr, OsString};
 use std::fs;
 use std::io;
+use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixStream;
@@ -235,4 +236,9 @@ pub fn descriptor_limit() -> usize {
         .ok()
         .and_then(|(soft, _hard)| soft.try_into().ok())
         .unwrap_or(usize::MAX)
+}
+
+/// Returns the number that a new descriptor would get. Soon after the start, about that many are in use.
+pub fn lowest_free_descriptor() -> usize {
+    io::stderr().as_fd().try_clone_to_owned().map_or(0, |duplicate| duplicate.as_raw_fd() as usize)
 }

@@ -14,6 +14,7 @@ pub fn tests() -> Vec<Trial> {
         a_flow_with_ecn_is_marked_and_not_dropped,
         a_flood_harms_neither_its_link_nor_other_flows_nor_other_members,
         a_link_that_slows_down_midway_is_followed,
+        all_threads_share_the_queue_of_a_slow_link_and_status_shows_it,
         a_flood_at_full_speed_pushes_no_other_flow_out_of_the_replay_window,
         the_userspace_stack_and_a_link_over_tcp_are_queued_too,
     ]
@@ -116,6 +117,8 @@ fn a_flood_harms_neither_its_link_nor_other_flows_nor_other_members() {
 fn a_flood_at_full_speed_pushes_no_other_flow_out_of_the_replay_window() {
     require(&["tc", "iperf3"]);
     let lab = Lab::up("chain:2 --set threads=1");
+    // Handshake frames that were sent twice count as replayed too.
+    let replayed_before = lab.drops(2, "replayed");
     shape(&lab, 1, 2, "1mbit");
     let _upload = start_upload(&lab, 2, "10.44.0.2");
     let _sink = udp_socket(&lab, 2, "10.44.0.2:9");
@@ -128,7 +131,23 @@ fn a_flood_at_full_speed_pushes_no_other_flow_out_of_the_replay_window() {
         shaper(&lab, 1, 2)["bytes"].as_u64().unwrap() > 400_000
     });
     assert!(lab.drops(1, "queue_full") > 1000);
-    assert_eq!(lab.drops(2, "replayed"), 0);
+    assert_eq!(lab.drops(2, "replayed"), replayed_before);
+}
+
+fn all_threads_share_the_queue_of_a_slow_link_and_status_shows_it() {
+    require(&["tc", "iperf3"]);
+    let lab = Lab::up("chain:2 --set threads=4");
+    shape(&lab, 1, 2, "5mbit");
+    let upload = start_upload(&lab, 2, "10.44.0.2 -P 12");
+    wait_until("CoDel has dropped", || lab.drops(1, "congested") > 100);
+    wait_for_short_backlog(&lab, 1, 2);
+    let full_links = || lab.ask(1, "status")["full_links"].clone();
+    wait_until("the rate is shown", || {
+        full_links()[0]["mbit_s"].as_f64().is_some_and(|rate| (4.0..6.0).contains(&rate))
+    });
+    assert!(lab.sh(1, "tunhop status").contains(&format!("{}:6980 at ", lab.address(2, 1))));
+    drop(upload);
+    wait_until("the link is no longer full", || full_links() == serde_json::json!([]));
 }
 
 fn a_link_that_slows_down_midway_is_followed() {

@@ -8,7 +8,7 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::doctor::{self, Examination};
-use super::protocol::{Finding, Reply, Status};
+use super::protocol::{Finding, FullLink, Reply, Status};
 use crate::agent::bridge::BridgeThread;
 use crate::agent::datapath::Shared;
 use crate::agent::host::Host;
@@ -55,6 +55,7 @@ impl Answers<'_> {
             threads: port.data.len(),
             offloads: self.offloads(),
             receive_buffer: port.receive_buffer,
+            full_links: self.full_links(),
             peers: self.peers.configured.statuses(self.node, &self.datapath.tcp_links),
             neighbors: self.neighbors().iter().filter(|link| link.symmetric || !link.is_plain()).count(),
             reachable: node.reachable_count(),
@@ -137,6 +138,11 @@ impl Answers<'_> {
 
     fn urgent(&self) -> Vec<Finding> {
         doctor::urgent_problems(self.node, self.conflicts, self.records)
+    }
+
+    fn full_links(&self) -> Vec<FullLink> {
+        let rates = self.datapath.full_links.rates().into_iter();
+        rates.map(|(endpoint, bits)| FullLink { endpoint, mbit_s: (bits / 1e4).round() / 100.0 }).collect()
     }
 
     /// Returns each offload's name, and whether it is in use.

@@ -167,6 +167,13 @@ pub struct Captured {
     pub packet: Vec<u8>,
 }
 
+#[derive(Debug, Serialize, Deserialize)]
+pub struct FullLink {
+    pub endpoint: SocketAddr,
+    /// The rate that the link was last measured to take.
+    pub mbit_s: f64,
+}
+
 /// The reply to [`Question::Status`], which `tunhop status --json` prints as it is.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Status {
@@ -184,6 +191,9 @@ pub struct Status {
     pub offloads: BTreeMap<String, bool>,
     /// The size of a UDP socket's receive buffer, in bytes.
     pub receive_buffer: usize,
+    /// The links by UDP that have lately been offered more than they take.
+    #[serde(default)]
+    pub full_links: Vec<FullLink>,
     pub peers: Vec<PeerStatus>,
     /// The number of links that are up, to members and to plain routers.
     pub neighbors: usize,

@@ -8,6 +8,7 @@
 //! What the control plane must hear of goes into the queues of `reports`.
 
 mod device;
+mod full_links;
 mod gso;
 mod listeners;
 mod mesh_wire;
@@ -31,6 +32,7 @@ use anyhow::{Context, Result};
 use tokio::sync::mpsc;
 
 pub use self::device::Device;
+pub use self::full_links::FullLinks;
 pub use self::listeners::{BoundSockets, may_bind_after_restart};
 pub use self::mesh_wire::MeshWire;
 pub use self::outputs::Outputs;

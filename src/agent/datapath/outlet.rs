@@ -1,16 +1,33 @@
 //! The way out for a link that has been full: a socket that holds little, and a fair queue before it.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
 
 use super::sender::Sender;
+use super::underlay::{SocketId, Underlay};
 use crate::forward::queue::{FairQueue, LinkRate, Refill};
 use crate::forward::{Class, FlowBucket, Label, Run, Runs};
 use crate::os::udp::UdpSocket;
 use crate::overlay::{Counters, DropReason};
 use crate::time::Time;
 
+/// An outlet is given up once it has not been refilled for this long: its link keeps up again, or is stuck.
+const LIFETIME: Duration = Duration::from_secs(10);
+/// On a slower link all threads share one outlet, since each would add its datagrams to the kernel's queue. On a
+/// faster one those take no time, and the threads must not wait for each other.
+const FAST_BITS_PER_SECOND: f64 = 200e6;
+
+pub type SharedOutlet = Arc<Mutex<Outlet>>;
+
+pub fn lock(outlet: &SharedOutlet) -> MutexGuard<'_, Outlet> {
+    outlet.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
 pub struct Outlet {
+    underlay: Arc<Underlay>,
+    counters: Arc<Counters>,
+    socket: SocketId,
     queue: FairQueue,
     rate: LinkRate,
     /// The bytes of the burst that has left the queue last.
@@ -20,20 +37,35 @@ pub struct Outlet {
     unsent: VecDeque<Run>,
     /// When the socket was last given all that it would take.
     filled_at: Time,
+    has_been_refilled: bool,
+    expires: Time,
 }
 
 impl Outlet {
-    pub fn new(now: Time, socket: &UdpSocket, counters: Arc<Counters>) -> Self {
+    pub fn new(now: Time, underlay: Arc<Underlay>, counters: Arc<Counters>, socket: SocketId) -> Self {
         let rate = LinkRate::new(now);
-        socket.limit_send_buffer(rate.kernel_bytes());
+        underlay.socket(socket).inspect(|socket| socket.limit_send_buffer(rate.kernel_bytes()));
         Self {
-            queue: FairQueue::new(counters),
+            queue: FairQueue::new(counters.clone()),
+            underlay,
+            counters,
+            socket,
             rate,
             burst: Vec::new(),
             burst_runs: Runs::new(),
             unsent: VecDeque::new(),
             filled_at: now,
+            has_been_refilled: false,
+            expires: now + LIFETIME,
         }
+    }
+
+    pub fn socket(&self) -> SocketId {
+        self.socket
+    }
+
+    pub fn expires(&self) -> Time {
+        self.expires
     }
 
     /// Whether datagrams wait for the socket to become writable.
@@ -41,19 +73,33 @@ impl Outlet {
         !self.queue.is_empty() || !self.unsent.is_empty()
     }
 
+    pub fn is_fast(&self) -> bool {
+        self.rate.bits_per_second() >= FAST_BITS_PER_SECOND
+    }
+
+    /// Returns the link's rate, if datagrams have had to wait for it.
+    pub fn bits_per_second(&self) -> Option<f64> {
+        self.has_been_refilled.then(|| self.rate.bits_per_second())
+    }
+
     #[inline]
     pub fn classify(&self, flow: FlowBucket) -> Result<Class, DropReason> {
         self.queue.classify(&self.rate, flow)
     }
 
-    pub fn waiting_datagrams(&self) -> usize {
-        self.queue.len() + self.unsent.iter().map(Run::datagrams).sum::<usize>()
-    }
-
-    /// Sends the `runs` of `buffer`, and copies into the queue only those that cannot leave at once.
-    pub fn send(&mut self, now: Time, socket: &UdpSocket, buffer: &[u8], runs: &[Run], sender: &mut Sender) {
+    /// Sends the `runs` of `buffer`, and copies into the queue only those that cannot leave at once. Returns
+    /// whether that has blocked the outlet, in which case the caller must see to its refills.
+    pub fn send(
+        &mut self,
+        now: Time,
+        socket: &UdpSocket,
+        buffer: &[u8],
+        runs: &[Run],
+        sender: &mut Sender,
+    ) -> bool {
         if self.is_blocked() {
-            return runs.iter().for_each(|run| self.queue.push(now, &self.rate, buffer, run));
+            runs.iter().for_each(|run| self.queue.push(now, &self.rate, buffer, run));
+            return false;
         }
         sender.prepare(runs, self.rate.burst_bytes(), &mut self.unsent);
         let sent = sender.send(socket, buffer, &mut self.unsent);
@@ -61,14 +107,18 @@ impl Outlet {
         for run in self.unsent.drain(..) {
             self.queue.push(now, &self.rate, buffer, &run);
         }
+        if self.is_blocked() {
+            self.expires = now + LIFETIME;
+        }
+        self.is_blocked()
     }
 
     /// Refills a socket that has become writable.
     pub fn refill(&mut self, now: Time, socket: &UdpSocket, sender: &mut Sender) {
-        if self.is_blocked() {
-            let refill = if socket.unsent_bytes() == 0 { Refill::Late } else { Refill::InTime };
-            self.rate.record_refill(now - self.filled_at, refill);
-        }
+        let refill = if socket.unsent_bytes() == 0 { Refill::Late } else { Refill::InTime };
+        self.rate.record_refill(now - self.filled_at, refill);
+        self.has_been_refilled = true;
+        self.expires = now + LIFETIME;
         while self.is_blocked() {
             if self.unsent.is_empty() {
                 self.take_burst(now, sender);
@@ -101,6 +151,18 @@ impl Outlet {
         self.filled_at = now;
         if self.rate.record_sent(now, bytes) {
             socket.limit_send_buffer(self.rate.kernel_bytes());
+        }
+    }
+}
+
+impl Drop for Outlet {
+    fn drop(&mut self) {
+        let waiting = self.queue.len() + self.unsent.iter().map(Run::datagrams).sum::<usize>();
+        self.counters.add(DropReason::SendFailed, waiting as u64);
+        match self.socket {
+            SocketId::Sender(index) => self.underlay.return_sender(index),
+            SocketId::Common(index) => self.underlay.reset_sender(index),
+            SocketId::SparePort(_) => {}
         }
     }
 }

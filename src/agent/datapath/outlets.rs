@@ -7,23 +7,19 @@
 use std::collections::VecDeque;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
-use std::sync::Arc;
-use std::time::Duration;
+use std::sync::{Arc, Mutex};
 
 use tracing::debug;
 
-use super::outlet::Outlet;
+use super::outlet::{Outlet, SharedOutlet, lock};
 use super::sender::Sender;
 use super::shared::Shared;
-use super::underlay::SocketId;
+use super::underlay::{SocketId, Underlay};
 use crate::forward::{Class, FlowBucket, MAX_RUN_BYTES, MAX_RUNS, Run};
 use crate::os::host;
 use crate::os::poller::Poller;
 use crate::overlay::{DropReason, Endpoint};
 use crate::time::Time;
-
-/// A link gives its outlet up once it has not been refilled for this long: it keeps up again, or it is stuck.
-const OUTLET_LIFETIME: Duration = Duration::from_secs(10);
 
 /// Whose datagrams an outlet takes.
 #[derive(Clone, Copy, PartialEq)]
@@ -33,13 +29,16 @@ enum Owner {
     AllOthers,
 }
 
+/// This thread's hold on an outlet.
 struct Entry {
     owner: Owner,
-    socket: SocketId,
-    /// The poller reports the socket by this number.
+    outlet: SharedOutlet,
+    /// The poller reports the outlet's socket by this number.
     key: u64,
+    /// Whether this thread has blocked the outlet, and so refills it until it is empty.
+    is_refilling: bool,
+    /// The outlet does not expire before this.
     expires: Time,
-    outlet: Outlet,
 }
 
 pub struct Outlets {
@@ -58,7 +57,7 @@ pub struct Outlets {
 impl Outlets {
     pub fn new(shared: Arc<Shared>) -> io::Result<Self> {
         Ok(Self {
-            sender: Sender::new(shared.clone()),
+            sender: Sender::new(shared.underlay.clone(), shared.counters.clone()),
             common: shared.underlay.take_sender().ok_or(io::ErrorKind::ResourceBusy)?,
             last_on_common: None,
             unsent: VecDeque::with_capacity(2 * MAX_RUNS),
@@ -72,7 +71,7 @@ impl Outlets {
     #[inline]
     pub fn classify(&self, endpoint: &Endpoint, flow: FlowBucket) -> Result<Class, DropReason> {
         match self.position(endpoint) {
-            Some(position) => self.entries[position].outlet.classify(flow),
+            Some(position) => lock(&self.entries[position].outlet).classify(flow),
             None => Ok(Class::Unsorted),
         }
     }
@@ -83,7 +82,7 @@ impl Outlets {
             if let Some(port) = endpoint.spare_port
                 && self.position(endpoint).is_none()
             {
-                self.open(Owner::Link(*endpoint), SocketId::SparePort(port));
+                self.open(*endpoint, |_| Some(SocketId::SparePort(port)));
             }
             let position = self.position(endpoint);
             let goes_along = |run: &&Run| {
@@ -106,11 +105,12 @@ impl Outlets {
         for key in self.poller.ready_keys() {
             has_found_any = true;
             let now = host::now();
-            for entry in self.entries.iter_mut().filter(|entry| entry.key == key) {
-                let Some(socket) = self.shared.underlay.socket(entry.socket) else { continue };
-                entry.expires = now + OUTLET_LIFETIME;
-                entry.outlet.refill(now, &socket, &mut self.sender);
-                if entry.outlet.is_blocked() {
+            for entry in self.entries.iter_mut().filter(|entry| entry.key == key && entry.is_refilling) {
+                let mut outlet = lock(&entry.outlet);
+                let Some(socket) = self.shared.underlay.socket(outlet.socket()) else { continue };
+                outlet.refill(now, &socket, &mut self.sender);
+                entry.is_refilling = outlet.is_blocked();
+                if entry.is_refilling {
                     self.poller.watch_writable_once(&socket, key).ok();
                 }
             }
@@ -123,17 +123,12 @@ impl Outlets {
         self.entries.iter().map(|entry| entry.expires).min().unwrap_or(Time::NEVER)
     }
 
-    /// Closes the outlets that have not been needed lately.
+    /// Lets go of the outlets that have not been needed lately.
     pub fn handle_timeout(&mut self, now: Time) {
-        let underlay = &self.shared.underlay;
-        for entry in self.entries.extract_if(.., |entry| entry.expires <= now) {
-            self.shared.counters.add(DropReason::SendFailed, entry.outlet.waiting_datagrams() as u64);
-            match (entry.owner, entry.socket) {
-                (_, SocketId::SparePort(_)) => {}
-                (Owner::Link(_), SocketId::Sender(index)) => underlay.return_sender(index),
-                (Owner::AllOthers, SocketId::Sender(index)) => underlay.reset_sender(index),
-            }
+        for entry in self.entries.iter_mut().filter(|entry| entry.expires <= now) {
+            entry.expires = lock(&entry.outlet).expires();
         }
+        self.entries.retain(|entry| now < entry.expires);
     }
 
     #[inline]
@@ -155,11 +150,15 @@ impl Outlets {
 
         debug!(endpoint = %full_link, "link is full, and gets a queue");
         // The full socket is left to drain. If another link has filled most of it, none then waits behind that.
-        let (common, own) = self.shared.underlay.exchange_sender(self.common);
+        let (common, mut own) = self.shared.underlay.exchange_sender(self.common);
         self.common = common;
-        match own {
-            Some(own) => self.open(Owner::Link(full_link), SocketId::Sender(own)),
-            None => self.open(Owner::AllOthers, SocketId::Sender(common)),
+
+        let is_open = self.open(full_link, |_| own.take().map(SocketId::Sender));
+        // Another thread may have had an outlet for the link already.
+        own.into_iter().for_each(|unused| self.shared.underlay.return_sender(unused));
+        if !is_open {
+            let outlet = self.new_outlet(SocketId::Common(common));
+            self.hold(Owner::AllOthers, Arc::new(Mutex::new(outlet)));
         }
         let unsent = Vec::from_iter(self.unsent.drain(..));
         self.send(buffer, &unsent);
@@ -167,25 +166,48 @@ impl Outlets {
 
     fn send_by_outlet(&mut self, position: usize, buffer: &[u8], runs: &[Run]) {
         let entry = &mut self.entries[position];
-        let Some(socket) = self.shared.underlay.socket(entry.socket) else { return self.count_as_lost(runs) };
-        let was_blocked = entry.outlet.is_blocked();
-        let now = host::now();
-        entry.outlet.send(now, &socket, buffer, runs, &mut self.sender);
-        if entry.outlet.is_blocked() && !was_blocked {
-            entry.expires = now + OUTLET_LIFETIME;
+        let mut outlet = lock(&entry.outlet);
+        let Some(socket) = self.shared.underlay.socket(outlet.socket()) else {
+            drop(outlet);
+            return self.count_as_lost(runs);
+        };
+        if outlet.send(host::now(), &socket, buffer, runs, &mut self.sender) {
+            entry.is_refilling = true;
             self.poller.watch_writable_once(&socket, entry.key).ok();
+        }
+        // Nothing of this thread's waits in the queue now, so changing over reorders nothing.
+        let should_part = outlet.is_fast() && !outlet.is_blocked() && Arc::strong_count(&entry.outlet) > 1;
+        drop(outlet);
+        if should_part
+            && let Owner::Link(endpoint) = entry.owner
+            && endpoint.spare_port.is_none()
+            && self.open(endpoint, |underlay| underlay.take_sender().map(SocketId::Sender))
+        {
+            self.entries.remove(position);
         }
     }
 
-    /// Opens an outlet, unless its socket has been closed.
-    fn open(&mut self, owner: Owner, id: SocketId) {
-        let Some(socket) = self.shared.underlay.socket(id) else { return };
-        let now = host::now();
-        let outlet = Outlet::new(now, &socket, self.shared.counters.clone());
+    /// Takes hold of the outlet that threads share for `endpoint`, or else of a new one on the socket that
+    /// `take_socket` gives. Returns whether it has.
+    fn open(&mut self, endpoint: Endpoint, take_socket: impl FnOnce(&Underlay) -> Option<SocketId>) -> bool {
+        let open = || take_socket(&self.shared.underlay).map(|socket| self.new_outlet(socket));
+        let outlet = self.shared.full_links.join_or_open(host::now(), endpoint, open);
+        outlet.is_some_and(|outlet| self.hold(Owner::Link(endpoint), outlet))
+    }
+
+    fn new_outlet(&self, socket: SocketId) -> Outlet {
+        Outlet::new(host::now(), self.shared.underlay.clone(), self.shared.counters.clone(), socket)
+    }
+
+    /// Adds an entry and returns true, unless the outlet's socket has been closed.
+    fn hold(&mut self, owner: Owner, outlet: SharedOutlet) -> bool {
+        let Some(socket) = self.shared.underlay.socket(lock(&outlet).socket()) else { return false };
         let key = socket.as_fd().as_raw_fd() as u64;
-        self.entries.push(Entry { owner, socket: id, key, expires: now + OUTLET_LIFETIME, outlet });
-        // The thread must wake once, to learn of the new deadline.
+        let expires = lock(&outlet).expires();
+        self.entries.push(Entry { owner, outlet, key, is_refilling: false, expires });
+        // This wakes the thread once, so that it learns of the new deadline.
         self.poller.watch_writable_once(&socket, key).ok();
+        true
     }
 
     fn count_as_lost(&self, runs: &[Run]) {

@@ -4,10 +4,10 @@ use std::collections::VecDeque;
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 
-use super::shared::Shared;
+use super::underlay::Underlay;
 use crate::forward::Run;
 use crate::os::udp::{Outbox, Outgoing, UdpSocket};
-use crate::overlay::{DropReason, Endpoint};
+use crate::overlay::{Counters, DropReason, Endpoint};
 
 /// This is Linux's default, which the first lane keeps. Each further lane is sent with one less.
 ///
@@ -27,24 +27,22 @@ pub struct Sent {
 
 /// One thread's buffers for sending.
 pub struct Sender {
-    shared: Arc<Shared>,
+    underlay: Arc<Underlay>,
+    counters: Arc<Counters>,
     outbox: Outbox,
 }
 
 impl Sender {
-    pub fn new(shared: Arc<Shared>) -> Self {
-        Self { shared, outbox: Outbox::new() }
+    pub fn new(underlay: Arc<Underlay>, counters: Arc<Counters>) -> Self {
+        Self { underlay, counters, outbox: Outbox::new() }
     }
 
     /// Adds `runs` to `unsent`, in parts of at most `burst` bytes that their paths can take.
     pub fn prepare(&self, runs: &[Run], burst: usize, unsent: &mut VecDeque<Run>) {
         for run in runs {
             let is_single = run.bytes.len() <= run.stride;
-            let limit = if is_single || self.shared.underlay.gso.suits(run.endpoint.remote) {
-                burst
-            } else {
-                run.stride
-            };
+            let limit =
+                if is_single || self.underlay.gso.suits(run.endpoint.remote) { burst } else { run.stride };
             unsent.extend(run.split(limit));
         }
     }
@@ -59,7 +57,7 @@ impl Sender {
             let error = match self.send_some(socket, buffer, unsent) {
                 Ok(count) => {
                     if let Some(error) = suspected_refusal.take() {
-                        self.shared.underlay.gso.record_refusal(first.endpoint.remote, &error);
+                        self.underlay.gso.record_refusal(first.endpoint.remote, &error);
                     }
                     unsent.drain(..count).for_each(|run| self.record(&run, &mut sent));
                     continue;
@@ -77,7 +75,7 @@ impl Sender {
                     send_singly_next(&first, unsent);
                 }
                 code => {
-                    self.shared.counters.add(DropReason::SendFailed, first.datagrams() as u64);
+                    self.counters.add(DropReason::SendFailed, first.datagrams() as u64);
                     if code == Some(libc::ENOBUFS) {
                         sent.has_overflowed = true;
                         sent.last_endpoint = Some(first.endpoint);
@@ -92,13 +90,13 @@ impl Sender {
         sent.bytes += run.bytes.len();
         sent.last_endpoint = Some(run.endpoint);
         if run.bytes.len() > run.stride {
-            self.shared.underlay.gso.record_success();
+            self.underlay.gso.record_success();
         }
     }
 
     /// Sends as many of the `runs` as one call takes, and returns how many.
     fn send_some(&mut self, socket: &UdpSocket, buffer: &[u8], runs: &VecDeque<Run>) -> io::Result<usize> {
-        let source_routing = self.shared.underlay.source_routing.load();
+        let source_routing = self.underlay.source_routing.load();
         let outgoing = runs.iter().map(|Run { endpoint, label, bytes, stride }| Outgoing {
             to: endpoint.remote,
             from: endpoint.local,

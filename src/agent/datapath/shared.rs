@@ -5,6 +5,7 @@ use std::sync::Arc;
 use arc_swap::ArcSwap;
 
 use super::device::Device;
+use super::full_links::FullLinks;
 use super::reports::Reporter;
 use super::underlay::Underlay;
 use crate::agent::bridge::BridgeHandle;
@@ -22,7 +23,8 @@ pub struct Shared {
     pub gate: Gate,
     pub counters: Arc<Counters>,
     pub conntrack: Arc<Conntrack>,
-    pub underlay: Underlay,
+    pub underlay: Arc<Underlay>,
+    pub full_links: FullLinks,
     pub tcp_links: TcpLinks,
     /// The TUN, unless the node runs without one.
     pub device: Option<Device>,

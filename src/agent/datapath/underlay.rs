@@ -13,6 +13,7 @@ use super::source_routing::SourceRouting;
 use super::spare_ports::SparePorts;
 use crate::forward::queue::LinkRate;
 use crate::node::Datagram;
+use crate::os::process;
 use crate::os::udp::{LaneField, Outbox, Outgoing, Steering, UdpPort, UdpSocket};
 use crate::overlay::frame::{DATA_BIT, Kind, Lane};
 use crate::overlay::{Abilities, Purpose};
@@ -23,6 +24,8 @@ use crate::overlay::{Abilities, Purpose};
 const POOL_PER_THREAD: usize = 16;
 const MIN_POOL: usize = 32;
 const MAX_POOL: usize = 128;
+/// The pool takes at most one in this many of the process's descriptors.
+const DESCRIPTORS_PER_POOLED: usize = 8;
 /// The stack's thread and the bridge's send data too.
 const OTHER_THREADS: usize = 2;
 /// A datagram that only opens our own NAT for hole punching must expire before it reaches the peer's NAT.
@@ -43,6 +46,8 @@ fn steering(abilities: Abilities) -> Steering {
 pub enum SocketId {
     /// The sender with this index among those of the node's own port.
     Sender(usize),
+    /// Such a sender, which a thread keeps for its links that have none of their own.
+    Common(usize),
     SparePort(u16),
 }
 
@@ -59,7 +64,9 @@ pub struct Underlay {
 impl Underlay {
     /// Binds the port with a data socket for each thread. On a host without IPv6, `[::]` falls back to IPv4.
     pub fn bind(listen: SocketAddr, threads: usize, abilities: Abilities) -> Result<Self> {
-        let senders = threads + OTHER_THREADS + (threads * POOL_PER_THREAD).clamp(MIN_POOL, MAX_POOL);
+        let pool = (threads * POOL_PER_THREAD).clamp(MIN_POOL, MAX_POOL);
+        let senders =
+            threads + OTHER_THREADS + pool.min(process::descriptor_limit() / DESCRIPTORS_PER_POOLED);
         let port = UdpPort::bind(listen, threads, senders, steering(abilities)).or_else(|error| match error
             .raw_os_error()
         {
@@ -89,7 +96,7 @@ impl Underlay {
     /// Returns a socket, unless it was that of a spare port that has been closed.
     pub fn socket(&self, id: SocketId) -> Option<Arc<UdpSocket>> {
         match id {
-            SocketId::Sender(index) => Some(self.port.senders[index].clone()),
+            SocketId::Sender(index) | SocketId::Common(index) => Some(self.port.senders[index].clone()),
             SocketId::SparePort(port) => self.spare_ports.get(port),
         }
     }

@@ -91,6 +91,10 @@ impl LinkRate {
         true
     }
 
+    pub fn bits_per_second(&self) -> f64 {
+        self.bytes_per_second * 8.0
+    }
+
     /// The bytes that the kernel may hold.
     pub fn kernel_bytes(&self) -> usize {
         self.bytes_in(self.horizon).clamp(MIN_KERNEL_BYTES, MAX_KERNEL_BYTES)

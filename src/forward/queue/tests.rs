@@ -258,9 +258,9 @@ fn the_limits_follow_the_rate() {
         )
     };
     expect![[r#"
-        0 Mbit/s: kernel 3500 B, burst 1452 B, queue 256, target 250 ms
-        0.5 Mbit/s: kernel 3500 B, burst 1452 B, queue 256, target 34 ms
-        5 Mbit/s: kernel 3500 B, burst 1452 B, queue 256, target 5 ms
+        0 Mbit/s: kernel 3500 B, burst 1452 B, queue 384, target 250 ms
+        0.5 Mbit/s: kernel 3500 B, burst 1452 B, queue 384, target 34 ms
+        5 Mbit/s: kernel 3500 B, burst 1452 B, queue 384, target 5 ms
         50 Mbit/s: kernel 12500 B, burst 6250 B, queue 430, target 5 ms
         1000 Mbit/s: kernel 250000 B, burst 65507 B, queue 4096, target 5 ms
         100000 Mbit/s: kernel 4194304 B, burst 65507 B, queue 4096, target 5 ms

@@ -82,7 +82,7 @@ pub struct FlowTable {
 
 impl FlowTable {
     pub fn new(flows_per_member: usize, egress: Rc<Egress>, switch: Arc<Switch>) -> Self {
-        let descriptors = process::descriptor_limit();
+        let descriptors = process::descriptor_limit().saturating_sub(process::lowest_free_descriptor());
         let spare = (descriptors / SPARE_DESCRIPTORS_DIVISOR).max(MIN_SPARE_DESCRIPTORS).min(descriptors / 2);
         Self {
             entries: RefCell::new(Entries::new()),
