@@ -50,5 +50,5 @@ pub use forwarder::Forwarder;
 pub use held::{HOLD_TIMEOUT, Held};
 pub use label::{Class, FlowBucket, Label};
 pub use sink::{Report, Run, Sink};
-pub use sizes::{MAX_RUN_BYTES, MAX_SEGMENTS, MTU};
+pub use sizes::{MAX_SEGMENTS, MTU};
 pub use table::{Detour, Path, Table, Tunnel};

@@ -117,7 +117,7 @@ fn a_flood_harms_neither_its_link_nor_other_flows_nor_other_members() {
 fn a_flood_at_full_speed_pushes_no_other_flow_out_of_the_replay_window() {
     require(&["tc", "iperf3"]);
     let lab = Lab::up("chain:2 --set threads=1");
-    // Handshake frames that were sent twice count as replayed too.
+    // Handshake frames that are sent twice count as replayed too, so this also fails if the link is lost.
     let replayed_before = lab.drops(2, "replayed");
     shape(&lab, 1, 2, "1mbit");
     let _upload = start_upload(&lab, 2, "10.44.0.2");

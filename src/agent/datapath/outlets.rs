@@ -15,7 +15,8 @@ use super::outlet::{Outlet, SharedOutlet, lock};
 use super::sender::Sender;
 use super::shared::Shared;
 use super::underlay::{SocketId, Underlay};
-use crate::forward::{Class, FlowBucket, MAX_RUN_BYTES, MAX_RUNS, Run};
+use crate::forward::queue::SlowStart;
+use crate::forward::{Class, FlowBucket, MAX_RUNS, Run};
 use crate::os::host;
 use crate::os::poller::Poller;
 use crate::overlay::{DropReason, Endpoint};
@@ -48,6 +49,7 @@ pub struct Outlets {
     common: usize,
     /// Where the common socket sent to last. If it is full now, that send has most likely filled it.
     last_on_common: Option<Endpoint>,
+    slow_start: SlowStart,
     unsent: VecDeque<Run>,
     entries: Vec<Entry>,
     /// This watches the sockets of the outlets that are blocked.
@@ -60,6 +62,7 @@ impl Outlets {
             sender: Sender::new(shared.underlay.clone(), shared.counters.clone()),
             common: shared.underlay.take_sender().ok_or(io::ErrorKind::ResourceBusy)?,
             last_on_common: None,
+            slow_start: SlowStart::new(),
             unsent: VecDeque::with_capacity(2 * MAX_RUNS),
             entries: Vec::new(),
             poller: Poller::new()?,
@@ -139,7 +142,11 @@ impl Outlets {
     }
 
     fn send_on_common(&mut self, buffer: &[u8], runs: &[Run]) {
-        self.sender.prepare(runs, MAX_RUN_BYTES, &mut self.unsent);
+        let now = host::now();
+        for run in runs {
+            let burst = self.slow_start.burst_bytes(now, run.endpoint.remote, run.bytes.len());
+            self.sender.prepare(std::slice::from_ref(run), burst, &mut self.unsent);
+        }
         let sent =
             self.sender.send(&self.shared.underlay.port.senders[self.common], buffer, &mut self.unsent);
         self.last_on_common = sent.last_endpoint.or(self.last_on_common);

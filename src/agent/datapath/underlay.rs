@@ -11,7 +11,7 @@ use arc_swap::ArcSwap;
 use super::gso::Gso;
 use super::source_routing::SourceRouting;
 use super::spare_ports::SparePorts;
-use crate::forward::queue::LinkRate;
+
 use crate::node::Datagram;
 use crate::os::process;
 use crate::os::udp::{LaneField, Outbox, Outgoing, Steering, UdpPort, UdpSocket};
@@ -26,6 +26,8 @@ const MIN_POOL: usize = 32;
 const MAX_POOL: usize = 128;
 /// The pool takes at most one in this many of the process's descriptors.
 const DESCRIPTORS_PER_POOLED: usize = 8;
+/// The links that keep up share this much, so a link that stops doing so is noticed after a few datagrams.
+const COMMON_SEND_BUFFER: usize = 8 << 10;
 /// The stack's thread and the bridge's send data too.
 const OTHER_THREADS: usize = 2;
 /// A datagram that only opens our own NAT for hole punching must expire before it reaches the peer's NAT.
@@ -117,9 +119,9 @@ impl Underlay {
         (first, free.pop_front())
     }
 
-    /// Gives a sender the send buffer for a link that has not been measured.
+    /// Gives a sender the send buffer for the links that keep up.
     pub fn reset_sender(&self, index: usize) {
-        self.port.senders[index].limit_send_buffer(LinkRate::INITIAL_KERNEL_BYTES);
+        self.port.senders[index].limit_send_buffer(COMMON_SEND_BUFFER);
     }
 
     pub fn return_sender(&self, index: usize) {

@@ -52,12 +52,10 @@ struct Sample {
 }
 
 impl LinkRate {
-    /// The kernel may hold this much for a link that has not been measured.
-    pub const INITIAL_KERNEL_BYTES: usize = 16 << 10;
-
+    /// A link is taken to be slow until it has been measured.
     pub fn new(now: Time) -> Self {
         Self {
-            bytes_per_second: Self::INITIAL_KERNEL_BYTES as f64 / MIN_HORIZON.as_secs_f64(),
+            bytes_per_second: MIN_KERNEL_BYTES as f64 / MIN_HORIZON.as_secs_f64(),
             horizon: MIN_HORIZON,
             sample: Sample { start: now, ..Sample::default() },
         }

@@ -9,7 +9,7 @@ use expect_test::expect;
 use proptest::prelude::*;
 
 use super::codel::{Codel, TARGET};
-use super::{FairQueue, LinkRate, Refill};
+use super::{FairQueue, LinkRate, Refill, SlowStart};
 use crate::forward::{Class, FlowBucket, Label, Run};
 use crate::overlay::{Counters, DropReason};
 use crate::packet::Ecn;
@@ -219,6 +219,15 @@ fn a_flood_is_refused_before_it_is_sealed_and_other_flows_are_not() {
         assert_eq!(link.drops(), 0);
     }
     assert_eq!([3, 4].map(|sender| is_refused(&link, sender)), [false; 2]);
+}
+
+#[test]
+fn each_link_must_take_short_bursts_before_it_gets_whole_runs_and_again_after_a_pause() {
+    let mut slow_start = SlowStart::new();
+    let mut burst =
+        |ms: u64, port| slow_start.burst_bytes(at(ms * 1000), ([192, 0, 2, 1], port).into(), 60_000);
+    let bursts = [burst(0, 1), burst(1, 1), burst(2, 1), burst(3, 2), burst(500, 1)];
+    assert_eq!(bursts, [8192, 8192, 65507, 8192, 8192]);
 }
 
 #[test]
