@@ -16,6 +16,7 @@ pub fn tests() -> Vec<Trial> {
         forwarded_tcp_stays_offloaded,
         the_datagrams_of_every_sender_are_merged,
         waiting_small_packets_share_frames,
+        a_burst_of_small_packets_takes_no_descriptor,
         a_rejected_offload_falls_back_logs_once_and_loses_nothing,
         packets_that_leave_through_another_interface_have_right_checksums,
         a_transfer_over_links_with_1_percent_loss_arrives_intact,
@@ -202,6 +203,25 @@ fn waiting_small_packets_share_frames() {
     assert!((0..250).all(|number| receive(&receiver) == [number; 64]));
     // Fourteen fit a frame. The agent may have sent a few before it stopped.
     assert!((18..60).contains(&lab.counted(3)), "{}", lab.counted(3));
+}
+
+fn a_burst_of_small_packets_takes_no_descriptor() {
+    require(&["ping"]);
+    let lab = Lab::up("chain:2 --no-start --set threads=1");
+    let agents = [1, 2].map(|node| lab.agent(node, "tunhop up"));
+    lab.wait_for_ping(1, "10.44.0.2");
+    let sender = udp_socket(&lab, 1, "10.44.0.1:0");
+    let receiver = udp_socket(&lab, 2, "10.44.0.2:9");
+    // Sockets are left out, because the node holds one for a moment when it dials or looks at the host.
+    let others_than_sockets = || lab.sh(1, &format!("ls -l /proc/{}/fd | grep -c anon_inode", agents[0].pid()));
+    let before = others_than_sockets();
+    agents[0].signal(SIGSTOP);
+    for number in 0..250 {
+        sender.send_to(&[number; 64], "10.44.0.2:9").unwrap();
+    }
+    agents[0].signal(SIGCONT);
+    assert!((0..250).all(|number| receive(&receiver) == [number; 64]));
+    assert_eq!(others_than_sockets(), before);
 }
 
 fn packets_that_leave_through_another_interface_have_right_checksums() {

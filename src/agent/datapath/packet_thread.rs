@@ -84,7 +84,8 @@ struct PacketThread {
     inbox: Inbox,
     /// The number of runs that the next receive from the data socket asks for.
     batch_limit: usize,
-    tun_reader: TunReader,
+    /// A thread that has no queue of the TUN has no reader.
+    tun_reader: Option<TunReader>,
 }
 
 impl PacketThread {
@@ -108,7 +109,9 @@ impl PacketThread {
                 senders.watch(sender, index)?;
             }
         }
-        if let Some(queue) = shared.device.as_ref().and_then(|device| device.tun.readers.get(index)) {
+        // The TUN may have fewer queues than there are threads.
+        let tun_queue = shared.device.as_ref().and_then(|device| device.tun.readers.get(index));
+        if let Some(queue) = tun_queue {
             poller.watch(queue, TUN_QUEUE)?;
         }
         Ok(Self {
@@ -120,15 +123,13 @@ impl PacketThread {
             senders,
             inbox: Inbox::new(),
             batch_limit: MIN_BATCH_RUNS,
-            tun_reader: TunReader::new(),
+            tun_reader: tun_queue.map(|_| TunReader::new()),
         })
     }
 
     /// Forwards packets for as long as the process runs.
     fn run(mut self, shared: &Shared, tun_deleted: &Notify) {
         let port = &shared.underlay.port;
-        // The TUN may have fewer queues than there are threads.
-        let device = shared.device.as_ref().filter(|device| self.index < device.tun.readers.len());
         loop {
             let deadline = self.forwarder.poll_timeout().min(self.outputs.outlets.poll_timeout());
             let ready = self.poller.wait(deadline - host::now());
@@ -159,7 +160,7 @@ impl PacketThread {
             }
             // The host may have answered within our write to the TUN, so that is worth a read too.
             let may_have_packets = self.outputs.take_has_written_to_tun() || ready & TUN_QUEUE != 0;
-            if self.send(shared, device.filter(|_| may_have_packets)).is_err() {
+            if self.send(shared, shared.device.as_ref().filter(|_| may_have_packets)).is_err() {
                 tun_deleted.notify_one();
                 std::thread::sleep(REST_WITHOUT_TUN);
             }
@@ -209,8 +210,8 @@ impl PacketThread {
         let now = host::now();
         self.outputs.outlets.handle_timeout(now);
         self.forwarder.release_held(now, &table, &mut self.outputs);
-        let outcome = device.map_or(Ok(()), |device| {
-            self.tun_reader.read_batch(&device.tun.readers[self.index], |bytes| match device.parse(bytes) {
+        let outcome = device.zip(self.tun_reader.as_mut()).map_or(Ok(()), |(device, reader)| {
+            reader.read_batch(&device.tun.readers[self.index], |bytes| match device.parse(bytes) {
                 Ok((offload, packet)) => {
                     self.forwarder.outbound(now, &table, offload, packet, &mut self.outputs)
                 }

@@ -49,14 +49,15 @@ impl Progress {
 pub struct TunReader {
     /// This has room for each read of the ring. Memory is touched only as far as it is filled.
     buffer: Box<[u8]>,
-    /// This is opened when it is first needed.
+    /// This is `None` where the kernel does not allow it.
     ring: Option<ReadRing>,
-    has_given_up_ring: bool,
 }
 
 impl TunReader {
+    /// The ring is opened at once, because a node under load may have no descriptor left for it.
     pub fn new() -> Self {
-        Self { buffer: vec![0; READS * Offload::MAX_READ].into(), ring: None, has_given_up_ring: false }
+        let ring = ReadRing::new().inspect_err(log_lack_of_ring).ok();
+        Self { buffer: vec![0; READS * Offload::MAX_READ].into(), ring }
     }
 
     /// Calls `handle` with what each read returns. An error means that the device is gone.
@@ -79,9 +80,6 @@ impl TunReader {
     }
 
     fn read_by_ring(&mut self, queue: &Queue) -> Option<[io::Result<usize>; READS]> {
-        if self.ring.is_none() && !self.has_given_up_ring {
-            self.ring = ReadRing::new().inspect_err(|error| self.give_up_ring(error)).ok();
-        }
         let results = self
             .ring
             .as_mut()?
@@ -99,8 +97,11 @@ impl TunReader {
     }
 
     fn give_up_ring(&mut self, error: &io::Error) {
-        debug!(%error, "io_uring cannot read the TUN, so each packet takes a system call");
+        log_lack_of_ring(error);
         self.ring = None;
-        self.has_given_up_ring = true;
     }
+}
+
+fn log_lack_of_ring(error: &io::Error) {
+    debug!(%error, "io_uring cannot read the TUN, so each packet takes a system call");
 }
