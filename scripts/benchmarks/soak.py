@@ -173,9 +173,11 @@ class Soak:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/soak", description=__doc__)
-    parser.add_argument("--minutes", type=int, default=20, choices=range(10, 1441), metavar="10..1440")
+    parser.add_argument("--minutes", type=int, default=20, metavar="10..1440")
     parser.add_argument("--seed", type=int, default=1)
     options = parser.parse_args()
+    if not 10 <= options.minutes <= 1440:
+        parser.error("--minutes takes 10 to 1440")
     with lab_of("grid:5x5", "--no-start") as lab, ThreadPoolExecutor() as pool:
         print(f"The nodes' logs are in {lab.folder} for the next {options.minutes} minutes", file=sys.stderr)
         soak = Soak(lab, options.seed, options.minutes * 60)
