@@ -1,6 +1,6 @@
-"""Measures a gateway: its throughput on a clean link, its memory under load, and failover.
+"""Measures a gateway: its throughput on a clean link, its memory under load, failover, and a large routing table.
 
-All but the failover use this chain:
+The first two use this chain:
 
 n1 (client) - n2 (gateway) - n3 (server)
 """
@@ -11,16 +11,19 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from ipaddress import IPv4Address
 from pathlib import Path
 
 from connections import PORTS as ECHO_PORTS
-from lab import IPERF_PORT, Lab, lab_of, memory_mb, wait_until
+from lab import IPERF_PORT, Lab, lab_of, memory_mb, process_cpu_seconds, wait_until
 from report import Row
 
 SERVER = "203.0.113.10"
 ECHO_PORT = ECHO_PORTS[0]
 #: This is above the default, so that one client can open all the connections.
 FLOWS_PER_MEMBER = 16_384
+HOST_ROUTES = 300_000
+CHANGE_GAP_SECONDS = 1
 CONNECTIONS_SCRIPT = f"{sys.executable} -B {Path(__file__).with_name('connections.py')}"
 
 
@@ -136,3 +139,40 @@ def failover() -> Row:
             lab.sh(1, f"for try in $(seq 200); do {connect} && exit; sleep 0.02; done; false")
             figures[f"Next connection after {name}, s"] = time.monotonic() - start
     return figures
+
+
+def large_routing_table(tunhop: str) -> Row:
+    """Measures the processor time that an exit spends on a change to a host that has many routes."""
+    with lab_of("chain:2", "--no-start") as lab:
+        first = IPv4Address("100.64.0.0")
+        routes = "".join(f"route add {first + number}/32 via 198.18.0.3\n" for number in range(HOST_ROUTES))
+        lab.sh(1, f"ip -batch {lab.write('routes', routes)}; ip route add default via 198.18.0.3")
+        agent = lab.spawn(1, f"{tunhop} up --announce 0.0.0.0/0")
+        wait_until("the exit is up", lambda: lab.succeeds(1, f"{tunhop} status"))
+
+        def add_route(number: int) -> None:
+            lab.sh(1, f"ip route add 192.168.{number}.0/24 via 198.18.0.3")
+            # The node shows no sign of having dealt with this, and would take changes that come close together as one.
+            time.sleep(CHANGE_GAP_SECONDS)
+
+        def lose_default_route(_number: int) -> None:
+            change_default_route("delete", "not announcing")
+            change_default_route("add", "announcing all")
+
+        def change_default_route(verb: str, logged_words: str) -> None:
+            log = lab.folder / "log"
+            earlier = log.read_text().count(logged_words)
+            lab.sh(1, f"ip route {verb} default via 198.18.0.3")
+            wait_until("the exit follows", lambda: log.read_text().count(logged_words) > earlier)
+
+        def cost_ms(change: Callable[[int], None], count: int) -> float:
+            before = process_cpu_seconds(agent.pid)
+            for number in range(count):
+                change(number)
+            return 1000 * (process_cpu_seconds(agent.pid) - before) / count
+
+        return {
+            "A new route, ms": cost_ms(add_route, 10),
+            "The default route lost and back, ms": cost_ms(lose_default_route, 3),
+            "Peak RSS, MB": memory_mb(agent.pid),
+        }

@@ -113,6 +113,13 @@ def cpu_seconds(pid: int) -> float:
     return nanoseconds / 1e9
 
 
+def process_cpu_seconds(pid: int) -> float:
+    """Returns a coarser figure than `cpu_seconds`, which includes the threads that have ended."""
+    # The times in user and kernel mode are fields 14 and 15 in proc_pid_stat(5), and the name is field 2.
+    fields = Path(f"/proc/{pid}/stat").read_text().rsplit(")", 1)[1].split()
+    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+
 def memory_mb(pid: int, field: str = "VmHWM") -> float:
     """Returns a size from /proc/PID/status. The default field is the peak of resident memory."""
     lines = Path(f"/proc/{pid}/status").read_text().splitlines()

@@ -132,7 +132,11 @@ def run_gateway(options: argparse.Namespace) -> None:
         f"{count} {role}": partial(gateway.under_load, role, count, options.seconds) for role, count in loads.items()
     }
     failover: Contenders = {"two exits": gateway.failover}
-    run_tables({"gateway": clean, "connections": loaded, "failover": failover}, options)
+    routes: Contenders = {
+        f"{name} gateway, {gateway.HOST_ROUTES} routes": partial(gateway.large_routing_table, binary)
+        for name, binary in binaries.items()
+    }
+    run_tables({"gateway": clean, "connections": loaded, "failover": failover, "routes": routes}, options)
 
 
 def run_tcp(options: argparse.Namespace) -> None:
