@@ -1,7 +1,7 @@
 //! tunhop, a mesh VPN that routes with OLSR and forwards in userspace.
 //!
-//! The product is the `tunhop` command, so the library exports only [`main`]. docs/architecture.md
-//! is the map of this crate, and each folder's `mod.rs` says what the folder holds.
+//! The product is the `tunhop` command, so the library exports only [`main`] and the allocator that it
+//! should run with. docs/architecture.md is the map of this crate, and each folder's `mod.rs` says what the folder holds.
 
 mod agent;
 mod cli;
@@ -28,3 +28,4 @@ mod time;
 mod trust;
 
 pub use cli::main;
+pub use os::wiping::WipingAllocator;

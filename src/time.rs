@@ -38,6 +38,17 @@ impl Sub for Time {
     }
 }
 
+/// Returns a span as people say it: rounded, in the largest unit of which it has about two or more.
+pub fn in_words(span: Duration) -> String {
+    const UNITS: [(&str, u64); 3] = [("day", 24 * 3600), ("hour", 3600), ("minute", 60)];
+    let seconds = span.as_secs();
+    let (unit, size) = UNITS.into_iter().find(|&(_, size)| seconds >= size * 3 / 2).unwrap_or(("second", 1));
+    match seconds.saturating_add(size / 2) / size {
+        1 => format!("1 {unit}"),
+        count => format!("{count} {unit}s"),
+    }
+}
+
 /// Allows a burst of events, and then one in each `spacing`.
 ///
 /// It keeps a time in place of a count of tokens, as the generic cell rate algorithm does, and so needs no
@@ -65,6 +76,10 @@ impl TokenBucket {
         allowed
     }
 
+    pub fn is_full(&self, now: Time) -> bool {
+        now >= self.full_at
+    }
+
     /// Returns when there will be a token.
     pub fn next_allowed(&self) -> Time {
         self.full_at + self.spacing - self.burst
@@ -80,6 +95,13 @@ impl TokenBucket {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_span_is_rounded_to_a_unit_that_loses_little() {
+        let words =
+            [1, 89, 360, 86_400, 30 * 86_400 - 2].map(|seconds| in_words(Duration::from_secs(seconds)));
+        assert_eq!(words, ["1 second", "89 seconds", "6 minutes", "24 hours", "30 days"]);
+    }
 
     #[test]
     fn a_token_bucket_allows_its_burst_and_then_its_rate() {

@@ -76,6 +76,11 @@ impl Part {
                 to.stack.expose.clone_from(&from.stack.expose);
             }
             Self::ControlPlane => {
+                if let (Some(new), Some(old)) = (&from.invitation, &mut to.invitation)
+                    && new.renews(old)
+                {
+                    old.clone_from(new);
+                }
                 to.name.clone_from(&from.name);
                 to.groups.clone_from(&from.groups);
                 to.node.routing.clone_from(&from.node.routing);

@@ -20,6 +20,7 @@ use super::event_log::{self, MismatchWarnings, Strangers};
 use super::host::{Attachment, Host, HostEvent, Resolution, Signal, Signals};
 use super::http::Site;
 use super::logs;
+use super::members::expiry::ExpiryLog;
 use super::members::{self, Conflicts, Names, Records};
 use super::peers::{PeerEvent, Peers};
 use super::reconfiguration::Reconfiguration;
@@ -31,7 +32,7 @@ use crate::os::host::{now, random};
 use crate::os::memory;
 use crate::overlay::{DropReason, Purpose};
 use crate::time::Time;
-use crate::trust::Identity;
+use crate::trust::{Entropy, Identity, WallClock};
 
 const HOUSEKEEPING_INTERVAL: Duration = Duration::from_millis(2500);
 
@@ -70,6 +71,7 @@ pub struct Agent {
     clients: WaitingClients,
     mismatch_warnings: MismatchWarnings,
     strangers: Strangers,
+    expiry_log: ExpiryLog,
     launch: Launch,
     started: Time,
     is_told_to_stop: bool,
@@ -93,6 +95,7 @@ impl Agent {
             clients,
             mismatch_warnings: MismatchWarnings::new(),
             strangers: Strangers::default(),
+            expiry_log: ExpiryLog::default(),
             launch,
             started: now(),
             is_told_to_stop: false,
@@ -104,6 +107,7 @@ impl Agent {
         if let Some(site) = site {
             tokio::spawn(site.serve(self.server.questions()));
         }
+        self.read_clock();
         self.handle_network_change();
         self.apply_settings();
         self.host.service_manager.notify_ready();
@@ -215,7 +219,13 @@ impl Agent {
         self.host.installation.update(|wanted| wanted.spare_ports = ranges);
     }
 
+    fn read_clock(&mut self) {
+        self.node.set_clock(now(), WallClock(members::unix_time()));
+        self.expiry_log.update(&self.node);
+    }
+
     fn do_housekeeping(&mut self) {
+        self.read_clock();
         self.datapath.shared().underlay.spare_ports.retain(&self.node.spare_ports());
         self.exempt_spare_ports();
         self.peers.configured.resolve_unreached(&self.node);
@@ -331,8 +341,14 @@ impl Agent {
                     &mut self.records,
                 ))
             }
-            Question::Revoke(name) => {
-                reply_from(members::revoke(&name, self.config.settings(), &mut self.node, &mut self.records))
+            Question::Revoke(target) => reply_from(members::revoke(
+                &target,
+                self.config.settings(),
+                &mut self.node,
+                &mut self.records,
+            )),
+            Question::Apply(revocations) => {
+                reply_from(members::apply_revocations(&revocations, &mut self.node, &mut self.records))
             }
             Question::Inquire { to, about } => match self.begin_inquiry(to, about) {
                 Ok(number) => return self.clients.wait_for_inquiry(number, asker),
@@ -390,7 +406,9 @@ impl Agent {
             Err(error) if error.is::<ConfigError>() => return Ok(SetOutcome::Invalid(error.to_string())),
             outcome => outcome?,
         };
-        info!("changed {}", Vec::from_iter(changed.values.keys().cloned()).join(", "));
+        if !changes.is_empty() {
+            info!("changed {}", Vec::from_iter(changed.values.keys().cloned()).join(", "));
+        }
         Ok(SetOutcome::Changed(changed))
     }
 
@@ -530,7 +548,8 @@ impl Agent {
 
         let moved_at = now();
         let counters = self.datapath.shared().counters.clone();
-        let node = Node::new(moved_at, identity, self.config.settings().node.clone(), random(), counters);
+        let settings = self.config.settings().node.clone();
+        let node = Node::new(moved_at, identity, settings, Entropy::Fresh(random), counters);
         let old_node = std::mem::replace(&mut self.node, node);
         self.node.take_over_from(moved_at, &old_node);
         self.datapath.shared().switch.set_own(own.clone());

@@ -34,5 +34,5 @@ pub use self::host::{
     HostTraffic, Ipv6Need, clean_up_after, configure_tun, kill_switch_remains, notify_failure,
     privileged_helper,
 };
-pub use self::members::{check_credentials, identify, state, unix_time};
+pub use self::members::{Ledger, check_credentials, identify, state, unix_time};
 pub use self::startup::run;

@@ -43,9 +43,10 @@ impl Reconfiguration<'_> {
         let new = self.config.merged_with(&candidate, &parts);
         self.installation.check(&new)?;
         let state = self.records.state();
-        let is_renewed = !self.is_bridge && self.config.merged_with(&candidate, &[Part::ControlPlane]) != old;
+        let is_replaced =
+            !self.is_bridge && self.config.merged_with(&candidate, &[Part::ControlPlane]) != old;
         let identity =
-            is_renewed.then(|| members::moved_identity(&new, state, self.records.moves()?)).transpose()?;
+            is_replaced.then(|| members::moved_identity(&new, state, self.records.moves()?)).transpose()?;
         candidate.store(state)?;
 
         let mut changed = candidate.describe();

@@ -29,14 +29,15 @@ use crate::forward::firewall::Conntrack;
 use crate::node::Node;
 use crate::os::host::{name as host_name, now, random};
 use crate::os::privileges::{self, Capability};
-use crate::os::process;
+use crate::os::{process, wiping};
 use crate::overlay::{Beacon, BeaconKey, Counters, Gate};
 use crate::stack::Switch;
 use crate::stack::SwitchSettings;
-use crate::trust::{Certificate, MESH_DOMAIN_SUFFIX, subnet_of};
+use crate::trust::{Certificate, Entropy, MESH_DOMAIN_SUFFIX, subnet_of};
 
 /// Runs a node, and returns when it is stopped or cannot go on.
 pub fn run(sources: Sources, launch: Launch) -> Result<()> {
+    wiping::wipe_freed_blocks();
     let config = Configuration::load(sources)?;
     let settings = config.settings();
     members::check_credentials(settings)?;
@@ -68,7 +69,8 @@ pub fn run(sources: Sources, launch: Launch) -> Result<()> {
     host::confine(settings, config.sources()).context("cannot give up privileges")?;
 
     let gate = Gate::new(&identity.mesh);
-    let mut node = Node::new(now(), identity, settings.node.clone(), random(), counters.clone());
+    let mut node =
+        Node::new(now(), identity, settings.node.clone(), Entropy::Fresh(random), counters.clone());
     counters.count_failure(node.revoke(now(), revocations));
     let (reporter, reports) = datapath::report_queues();
     let switch_settings =

@@ -45,6 +45,15 @@ impl FirstSettings {
         Ok(())
     }
 
+    pub fn check_for_renewal(&self) -> Result<(), ConfigError> {
+        if !self.peer.is_empty() {
+            return Err(ConfigError::new(
+                "a renewal changes no peer; leave --peer out, and use `tunhop set peers=HOST`",
+            ));
+        }
+        Ok(())
+    }
+
     pub fn store(&self, state: &State) -> Result<()> {
         let peers = Some(self.peer.join(",")).filter(|peers| !peers.is_empty());
         let values = [

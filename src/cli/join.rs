@@ -9,13 +9,13 @@ use clap::Args;
 use zeroize::Zeroizing;
 
 use super::enrolment::{FirstSettings, Member};
-use super::options::StateOptions;
-use super::output;
-use super::running::RunningNode;
+use super::running::{Place, RunningNode};
+use super::{output, renewal};
 use crate::agent::state::{self, State};
+use crate::agent::unix_time;
 use crate::config::remembered::Change;
 use crate::config::{ConfigError, joined, secret, text};
-use crate::trust::{InvalidInvitation, InvalidSecret, Invitation, Mesh, Secret, redact};
+use crate::trust::{InvalidInvitation, InvalidSecret, Invitation, Mesh, Secret, WallClock, redact};
 
 #[derive(Args)]
 pub struct Options {
@@ -28,7 +28,10 @@ pub struct Options {
     #[command(flatten)]
     first: FirstSettings,
     #[command(flatten)]
-    state: StateOptions,
+    place: Place,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
 }
 
 /// What lets a node into a mesh.
@@ -48,10 +51,14 @@ enum StoredKey {
 
 pub fn run(options: &Options) -> Result<()> {
     let credential = parse(&read_text(&options.invitation)?)?;
-    let folder = options.state.folder.path()?;
-    let place = folder.display();
-    if let Credential::Invitation(_) = credential {
+    let folder = options.place.folder.path()?;
+    let shown_folder = folder.display();
+    if let Credential::Invitation(invitation) = &credential {
         options.first.check_for_invitation()?;
+        if renewal::is_renewal(invitation, &options.place)? {
+            options.first.check_for_renewal()?;
+            return renewal::run(invitation, &options.place, options.json);
+        }
     }
     // An invitation from `tunhop invite --key` has no private key, and needs the one that is stored.
     if let Credential::Invitation(invitation) = &credential
@@ -59,15 +66,22 @@ pub fn run(options: &Options) -> Result<()> {
         && compare_stored_key(&folder, invitation) != StoredKey::Matching
     {
         bail!(
-            "the invitation is for a key that {place} does not have; use the --state-dir in which `tunhop \
-             key` was run"
+            "the invitation is for a key that {shown_folder} does not have; use the --state-dir in which `tunhop \
+             key` was run. If it is a renewal, it must be for this member, and last longer than what it has"
         );
     }
     if let Some(held) = what_would_be_replaced(&folder, &credential)
         && !options.force
     {
         let stop = if RunningNode::of_folder(&folder).is_some() { "run `tunhop down` and " } else { "" };
-        bail!("{place} already holds {held}; {stop}add --force to replace it, or name another --state-dir");
+        bail!(
+            "{shown_folder} already holds {held}; {stop}add --force to replace it, or name another --state-dir"
+        );
+    }
+    if let Credential::Invitation(invitation) = &credential
+        && invitation.certificate.has_expired(WallClock(unix_time()))
+    {
+        output::note("warning: by this host's clock the invitation has expired; have it renewed");
     }
     let state = State::open(&folder)?;
     if let Credential::Invitation(invitation) = &credential {
@@ -83,7 +97,7 @@ pub fn run(options: &Options) -> Result<()> {
     if matches!(credential, Credential::Secret(_)) && member.settings.peers.is_empty() {
         output::note("A secret names no peer. Unless a member is on this LAN, run `tunhop set peers=HOST`.");
     }
-    if options.state.json { member.print_json() } else { member.print("Joined") }
+    if options.json { member.print_json() } else { member.print("Joined") }
 }
 
 fn read_text(words: &[String]) -> Result<Zeroizing<String>> {

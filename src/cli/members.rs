@@ -1,5 +1,7 @@
 //! `tunhop members`: lists who is online, how each is reached, and what each offers, within 80 columns.
 
+use std::time::Duration;
+
 use anyhow::Result;
 use clap::Args;
 
@@ -7,8 +9,10 @@ use super::options::Query;
 use super::output::{self, COLUMN_GAP, list, table};
 use super::phrases::{describe_absence, describe_delay, describe_exit, note_warnings};
 use crate::agent::control::{Question, Status};
+use crate::agent::unix_time;
 use crate::node::is_default_route;
 use crate::node::status::{Member, MemberPath};
+use crate::time::in_words;
 
 const SCREEN_WIDTH: usize = 80;
 
@@ -91,12 +95,24 @@ fn render_wide(members: &[Member]) -> String {
             list(member.addresses.iter().map(|address| address.ip())),
             describe_state(member) + &relay,
             describe_delay(member),
-            if member.invited { "invited" } else { "holds the secret" }.into(),
+            describe_standing(member),
+            member.version.clone().unwrap_or_default(),
             list(&member.groups),
             list(offers(member)),
         ]
     };
-    table(&["NAME", "ADDRESSES", "STATE", "DELAY", "STANDING", "GROUPS", "OFFERS"], members.iter().map(row))
+    table(
+        &["NAME", "ADDRESSES", "STATE", "DELAY", "STANDING", "VERSION", "GROUPS", "OFFERS"],
+        members.iter().map(row),
+    )
+}
+
+fn describe_standing(member: &Member) -> String {
+    match member.expires.and_then(|expires| expires.checked_sub(unix_time())) {
+        Some(left) => format!("invited, {} left", in_words(Duration::from_secs(left))),
+        None if member.invited => "invited".into(),
+        None => "holds the secret".into(),
+    }
 }
 
 fn offers(member: &Member) -> Vec<String> {
@@ -131,7 +147,6 @@ mod tests {
     use expect_test::expect;
 
     use super::*;
-    use crate::agent::unix_time;
 
     fn member(name: &str, address: &str, path: MemberPath, offers: &[&str]) -> Member {
         Member {

@@ -26,12 +26,14 @@ mod logs;
 mod manuals;
 mod members;
 mod neighbors;
+mod offline;
 mod options;
 mod output;
 mod pcap;
 mod phrases;
 mod ping;
 mod probes;
+mod renewal;
 mod revoke;
 mod routes;
 mod running;
@@ -67,7 +69,7 @@ const SECRET_ON_COMMAND_LINE: &str = "other users can see a command line; put th
 enum Command {
     /// Make a new mesh, with this host as its first member
     Init(init::Options),
-    /// On a running node that holds the secret: print an invitation for a new member
+    /// With the mesh's secret: print an invitation for a new member, or renew one
     Invite(invite::Options),
     /// Enter a mesh with an invitation or its secret
     Join(join::Options),
@@ -101,7 +103,7 @@ enum Command {
     Logs(logs::Options),
     /// Fail unless the node is well, as the health check of a container
     Health(health::Options),
-    /// On a running node that holds the secret: ban an invited member everywhere
+    /// With the mesh's secret: ban an invited member everywhere
     Revoke(revoke::Options),
     /// Stop the node, remove its service, and forget the mesh
     Leave(leave::Options),

@@ -7,6 +7,7 @@ use crate::node::status::{Member, MemberPath};
 
 pub fn describe_absence(member: &Member) -> String {
     match member.last_seen {
+        _ if member.expired => "expired".into(),
         Some(time) => {
             format!("offline, last seen {} ago", output::rough_duration(unix_time().saturating_sub(time)))
         }

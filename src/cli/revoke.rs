@@ -1,26 +1,105 @@
-//! `tunhop revoke`: has the running node ban an invited member from the whole mesh.
+//! `tunhop revoke`: bans an invited member from the whole mesh.
+
+use std::io::{IsTerminal, Read};
 
 use anyhow::Result;
 use clap::Args;
+use serde_json::json;
 
+use super::offline::Offline;
 use super::options::Query;
+use super::output::{self, list};
+use crate::agent::Ledger;
 use crate::agent::control::Question;
+use crate::config::ConfigError;
 use crate::node::status::Member;
-use crate::trust::Name;
+use crate::trust::{Name, PublicKey, Revocation, revocations_in};
+
+/// This holds as many revocations as a mesh can have.
+const MAX_INPUT_BYTES: u64 = 8 << 20;
+/// This many revocations fit one request on the control socket.
+const PER_REQUEST: usize = 8;
 
 #[derive(Args)]
 #[command(
     after_help = "A holder of the secret cannot be revoked. To shut one out, move the others to a new secret."
 )]
 pub struct Options {
-    /// An invited member
-    name: Name,
+    /// An invited member's name, or its public key as `tunhop members --json` shows it
+    #[arg(value_name = "NAME", value_parser = parse_target, required_unless_present_any = ["key", "apply"])]
+    name: Option<String>,
+    /// The public key to revoke, in place of a name
+    #[arg(long, value_name = "PUBLIC_KEY", conflicts_with = "name")]
+    key: Option<PublicKey>,
+    /// Hand the revocations on standard input to the running node, which need not hold the secret
+    #[arg(long, conflicts_with_all = ["name", "key", "secret_file"])]
+    apply: bool,
+    #[command(flatten)]
+    offline: Offline,
     #[command(flatten)]
     query: Query,
 }
 
-pub fn run(Options { name, query }: &Options) -> Result<()> {
-    query.show(Question::Revoke(name.to_string()), |_revoked: Vec<Member>| {
-        format!("{name} is revoked. Members that are away will learn of it when they return.")
-    })
+fn parse_target(text: &str) -> Result<String, String> {
+    match (text.parse::<Name>(), text.parse::<PublicKey>()) {
+        (_, Ok(key)) => Ok(key.to_string()),
+        (Ok(name), _) => Ok(name.to_string()),
+        _ if revocations_in(text).is_ok() => {
+            Err("this is a revocation; pipe it into `revoke --apply`".into())
+        }
+        (_, Err(fault)) if text.starts_with("tunhop1") => Err(fault.into()),
+        (Err(fault), _) => Err(fault.to_string()),
+    }
+}
+
+pub fn run(options: &Options) -> Result<()> {
+    let query = &options.query;
+    let Some(target) = options.name.clone().or(options.key.map(|key| key.to_string())) else {
+        return query.print(apply(query)?, describe);
+    };
+    match options.offline.open()? {
+        Some(ledger) => print_revocations(ledger, &target, query),
+        None => query.show(Question::Revoke(target), describe),
+    }
+}
+
+fn describe(revoked: Vec<Member>) -> String {
+    let mut names = Vec::from_iter(revoked.into_iter().map(|member| member.name));
+    names.dedup();
+    let verb = if names.len() > 1 { "are" } else { "is" };
+    format!("{} {verb} revoked. Members that are away will learn of it when they return.", list(names))
+}
+
+fn print_revocations(mut ledger: Ledger, target: &str, query: &Query) -> Result<()> {
+    let revocations = ledger.revoke(target)?;
+    output::note("The mesh does not know yet. Give this to `tunhop revoke --apply` on any running member.");
+    if query.json {
+        let describe = |revocation: &Revocation| {
+            let Revocation { name, key, .. } = revocation;
+            json!({"name": name.as_str(), "key": key.to_string(), "revocation": revocation.to_text()})
+        };
+        return output::json(&Vec::from_iter(revocations.iter().map(describe)));
+    }
+    revocations.iter().try_for_each(|revocation| output::line(revocation.to_text()))
+}
+
+/// Hands the revocations on standard input to the node, and returns the members that they name.
+fn apply(query: &Query) -> Result<Vec<Member>> {
+    if std::io::stdin().is_terminal() {
+        output::note("Paste the revocation, and press Enter and Ctrl-D.");
+    }
+    let mut input = Vec::new();
+    std::io::stdin().take(MAX_INPUT_BYTES + 1).read_to_end(&mut input)?;
+    if input.len() as u64 > MAX_INPUT_BYTES {
+        let limit = MAX_INPUT_BYTES >> 20;
+        return Err(
+            ConfigError::new(format_args!("the input is over {limit} MiB; is it the right file?")).into()
+        );
+    }
+    let revocations = revocations_in(&String::from_utf8_lossy(&input)).map_err(ConfigError::new)?;
+    let mut revoked = Vec::new();
+    for some in revocations.chunks(PER_REQUEST) {
+        revoked.extend(query.ask::<Vec<Member>>(Question::Apply(some.to_vec()))?);
+    }
+    Ok(revoked)
 }

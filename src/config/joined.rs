@@ -20,6 +20,21 @@ pub fn path(state_dir: &Path) -> PathBuf {
     state_dir.join("invitation")
 }
 
+/// A renewal has a file of its own, so that it can never harm the one that holds the private key.
+pub fn renewal_path(state_dir: &Path) -> PathBuf {
+    state_dir.join("renewal")
+}
+
+/// Returns `invitation` with the certificate of the stored renewal, if that is one of it.
+fn renewed(invitation: Invitation, state_dir: &Path) -> Invitation {
+    let renewal =
+        text::read(&renewal_path(state_dir), MAX_BYTES).ok().and_then(|text| text.parse::<Invitation>().ok());
+    match renewal.filter(|renewal| renewal.renews(&invitation)) {
+        Some(Invitation { certificate, .. }) => Invitation { certificate, ..invitation },
+        None => invitation,
+    }
+}
+
 /// Returns the stored invitation, or `None` if the node has not joined by one.
 pub fn read(state_dir: &Path) -> Result<Option<Invitation>, ConfigError> {
     let path = path(state_dir);
@@ -28,7 +43,7 @@ pub fn read(state_dir: &Path) -> Result<Option<Invitation>, ConfigError> {
         return Ok(None);
     }
     match text::read(&path, MAX_BYTES)?.parse::<Invitation>() {
-        Ok(invitation) => Ok(Some(invitation)),
+        Ok(invitation) => Ok(Some(renewed(invitation, state_dir))),
         Err(error) => {
             Err(ConfigError::new(format_args!("{}: {error}, with `tunhop join --force`", path.display())))
         }
@@ -36,13 +51,10 @@ pub fn read(state_dir: &Path) -> Result<Option<Invitation>, ConfigError> {
 }
 
 /// Returns the invitation that a node runs with. The variable beats the stored one.
-pub(super) fn in_force(sources: &Sources, state_dir: &Path) -> Result<Option<Invitation>, ConfigError> {
-    match sources.variable(VARIABLE) {
-        Some(text) => {
-            text.parse().map(Some).map_err(|error| ConfigError::new(format_args!("{VARIABLE}: {error}")))
-        }
-        None => read(state_dir),
-    }
+pub fn in_force(sources: &Sources, state_dir: &Path) -> Result<Option<Invitation>, ConfigError> {
+    let Some(text) = sources.variable(VARIABLE) else { return read(state_dir) };
+    let invitation = text.parse().map_err(|error| ConfigError::new(format_args!("{VARIABLE}: {error}")))?;
+    Ok(Some(renewed(invitation, state_dir)))
 }
 
 /// Names the place of the invitation in force, for a message.

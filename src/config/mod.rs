@@ -12,6 +12,7 @@ mod addresses;
 mod error;
 mod firewall;
 mod host;
+pub mod inherited;
 pub mod joined;
 mod keys;
 mod known_keys;

@@ -40,13 +40,17 @@ pub(super) fn read(
         return text.parse().map(Some).map_err(|error| ConfigError::new(fault(error)));
     }
     let Some(path) = file else { return Ok(None) };
-    if files::is_readable_by_all(path) {
-        warnings.push(format!("every user can read the secret; run `chmod 600 {}`", path.display()));
-    }
+    warnings.extend(doubt_about_file(path));
     read_file(path).map(Some).map_err(|error| keys.fault("secret_file", error))
 }
 
-fn read_file(path: &Path) -> Result<Secret, String> {
+/// Returns a warning if the secret's file is not private.
+pub fn doubt_about_file(path: &Path) -> Option<String> {
+    files::is_readable_by_all(path)
+        .then(|| format!("every user can read the secret; run `chmod 600 {}`", path.display()))
+}
+
+pub fn read_file(path: &Path) -> Result<Secret, String> {
     let text = text::read(path, MAX_FILE_SIZE)
         .map_err(|error| format!("{error}; `tunhop secret > FILE` makes a new mesh's secret"))?;
     parse_file(&text).map_err(|error| format!("{}: {error}", path.display()))

@@ -46,6 +46,8 @@ pub fn seeds() -> Vec<Vec<u8>> {
         grants: own.claims.grants.clone(),
         key: Some(own.key.to_string()),
         peers: vec!["[::1]:7".into()],
+        lifetime_s: Some(60),
+        renews: false,
     };
     let requests = [
         Request::Ask(Question::Status),

@@ -1,7 +1,7 @@
 //! The `invitations` target, which feeds the parsers of secrets, keys, invitations and signed statements.
 
 use super::members::{member, secret};
-use crate::trust::{self, AddressClaim, BootId, INVITATION, Invitation, PublicKey, Secret};
+use crate::trust::{self, AddressClaim, BootId, Claims, INVITATION, Invitation, PublicKey, Secret};
 
 /// The size of an Ed25519 signature.
 const SIGNATURE_SIZE: usize = 64;
@@ -12,6 +12,7 @@ pub fn run(input: &[u8]) {
     let text = String::from_utf8_lossy(input);
     text.parse::<Secret>().ok();
     text.parse::<PublicKey>().ok();
+    trust::revocations_in(&text).ok();
     drop(trust::redact(&text));
     check_round_trip(&text);
     check_round_trip(&trust::encode(INVITATION, input));
@@ -19,7 +20,7 @@ pub fn run(input: &[u8]) {
     let mesh = secret().mesh();
     let [certificate, revocation] = secret().sign_anything(input);
     mesh.verify(&certificate).ok();
-    mesh.verify_revocation(&revocation);
+    mesh.verify_revocation(&revocation).ok();
     if let Ok(claim) = AddressClaim::parse(&mesh, input) {
         claim.is_signed();
     }
@@ -39,13 +40,17 @@ pub fn seeds() -> Vec<Vec<u8>> {
     let defaults = vec![("peers".into(), "192.0.2.1:6980".into())];
     let invitation =
         Invitation { mesh: own.mesh, certificate: own.certificate, key: Some(own.key), defaults }.to_text();
+    let revocation = secret().revoke(certificate.key, certificate.name());
+    let limits = Claims { has_exact_default_routes: true, expires: Some(1), ..certificate.claims.clone() };
     let unsigned = |signed: &[u8]| signed[..signed.len() - SIGNATURE_SIZE].to_vec();
     vec![
         invitation.as_bytes().to_vec(),
         trust::decode(INVITATION, &invitation).expect("the invitation has just been encoded").to_vec(),
         address_claim.encoded().to_vec(),
         unsigned(certificate.encoded()),
-        unsigned(secret().revoke(&certificate).encoded()),
+        unsigned(secret().certify(certificate.key, limits).encoded()),
+        unsigned(revocation.encoded()),
+        revocation.to_text().into_bytes(),
         secret().to_text().as_bytes().to_vec(),
         certificate.key.to_string().into_bytes(),
     ]

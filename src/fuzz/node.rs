@@ -209,7 +209,8 @@ fn relay_header(destination: u8, frames: u8) -> Vec<u8> {
 
 /// Returns the payloads of some control frames, laid out as docs/protocol.md says.
 fn sample_controls() -> [Vec<u8>; 8] {
-    let revoked = secret().revoke(&member(ABSENT_MEMBER).certificate);
+    let absent = member(ABSENT_MEMBER).certificate;
+    let revoked = secret().revoke(absent.key, absent.name());
     let conflicting = AddressClaim::new(&member(TARGET), BootId([9; 8]));
 
     let goodbye = vec![2];

@@ -18,6 +18,7 @@ use crate::overlay::Gate;
 use crate::overlay::frame::Kind;
 use crate::packet::{Ecn, Mergeable, Offload, for_each_finished_packet};
 use crate::time::Time;
+use crate::trust::Entropy;
 
 /// The member numbers of the two nodes.
 pub const TARGET: u8 = 1;
@@ -137,7 +138,7 @@ impl Host {
                 PORT,
                 Mergeable::TcpAndUdp,
             ),
-            node: Node::new(Time::ZERO, identity, settings, [number; 32], Arc::default()),
+            node: Node::new(Time::ZERO, identity, settings, Entropy::new([number; 32]), Arc::default()),
             out: Outputs::default(),
         }
     }

@@ -40,10 +40,11 @@ pub use self::table::MAX_PREFIXES;
 use self::table::{BookBuilder, Pace, Publisher, Roster, RoutingTable, Stale};
 use crate::forward::firewall::Rule;
 use crate::forward::{AddressBook, Report, Table};
+use crate::olsr::wire::{Family, Packet};
 use crate::olsr::{self, Router};
 use crate::overlay::{self, Beacon, Counters, DropReason, HostNetwork, Overlay, Target, Via};
 use crate::time::Time;
-use crate::trust::{AddressClaim, Certificate, Entropy, Identity, NodeId, Revocation};
+use crate::trust::{AddressClaim, Certificate, Entropy, Identity, NodeId, Revocation, WallClock};
 
 /// The control plane of one node. Inputs go in through `set_*` and `handle_*`. Tables, datagrams, events and
 /// the next deadline come out through `poll_*`.
@@ -72,17 +73,16 @@ pub struct Node {
 }
 
 impl Node {
-    /// Creates a node that has no peers yet. All its randomness comes from `seed`.
+    /// Creates a node that has no peers yet. All its randomness comes from `entropy`.
     pub fn new(
         now: Time,
         identity: Identity,
         settings: Settings,
-        seed: [u8; 32],
+        mut entropy: Entropy,
         counters: Arc<Counters>,
     ) -> Self {
         let own = identity.certificate.clone();
         let direct_paths = settings.overlay.direct_paths;
-        let mut entropy = Entropy::new(seed);
         let routing = olsr::Settings { has_link_layer: true, ..settings.routing };
         let router_seed = u64::from_be_bytes(entropy.array());
         let mut router = Router::new(now, own.id.address(), &[], routing, router_seed);
@@ -90,12 +90,12 @@ impl Node {
         let overlay = Overlay::new(identity.clone(), settings.overlay, entropy, counters.clone());
         router.set_node_info(now, NodeInfo::emit(overlay.address_claim(), &[], router.settings()));
         Self {
+            directory: Directory::new(identity.mesh.clone(), counters.clone()),
             identity,
             counters,
             direct_paths,
             router,
             overlay,
-            directory: Directory::default(),
             conflicts: ConflictDetector::default(),
             configured_peers: Vec::new(),
             extra_links: ExtraLinks::new(own.id),
@@ -115,6 +115,7 @@ impl Node {
     pub fn take_over_from(&mut self, now: Time, before: &Self) {
         self.overlay.add_past_traffic(before.overlay.traffic());
         self.publisher.continue_after(before.table());
+        self.set_clock(now, before.overlay.clock());
         self.recall(now, before.remembered());
         self.set_rules(now, before.book_builder.rules().cloned());
         let outcome = self.revoke(now, before.revocations().cloned().collect());
@@ -158,6 +159,13 @@ impl Node {
     pub fn set_mapped_endpoint(&mut self, now: Time, mapped: Option<SocketAddr>) {
         self.overlay.set_mapped_endpoint(mapped);
         self.is_node_info_stale = true;
+        self.settle(now);
+    }
+
+    /// Sets the date by which certificates expire. It does not advance until the next call.
+    pub fn set_clock(&mut self, now: Time, clock: WallClock) {
+        self.overlay.set_clock(clock);
+        self.stale.directory |= self.directory.is_outdated(clock);
         self.settle(now);
     }
 
@@ -395,8 +403,9 @@ impl Node {
 
     fn handle_olsr_packet(&mut self, now: Time, from: IpAddr, packet: Vec<u8>) {
         let own = self.own().id.address();
-        let outcome = self.router.handle_packet(now, own, from, &packet);
-        self.counters.count_failure(outcome.map_err(DropReason::from));
+        let outcome = parse_olsr_packet(from, &packet)
+            .and_then(|parsed| Ok(self.router.handle_parsed(now, own, from, &parsed)?));
+        self.counters.count_failure(outcome);
         self.events.push_back(Event::Olsr { from, to: Some(own), packet });
         // A node info from this node's address may be that of another node with the same address.
         if let Some(node_info) = self.router.poll_own_node_info()
@@ -448,7 +457,8 @@ impl Node {
     }
 
     fn check_for_conflict(&mut self, claim: &AddressClaim, source: ClaimSource) {
-        if self.overlay.is_revoked(&claim.certificate) {
+        if self.overlay.is_revoked(&claim.certificate) || claim.certificate.has_expired(self.overlay.clock())
+        {
             return;
         }
         let reaction = self.conflicts.handle_claim(self.overlay.address_claim(), claim, source);
@@ -468,6 +478,7 @@ impl Node {
 
     fn recalculation_deadline(&self) -> Time {
         let waits = self.routes.repair_deadline().min(self.book_builder.gateways().poll_timeout());
+        let waits = waits.min(self.directory.poll_timeout());
         let due = if self.stale.any() { Time::ZERO } else { waits };
         due.max(self.pace.not_before())
     }
@@ -493,6 +504,7 @@ impl Node {
     fn recalculate(&mut self, now: Time) -> Option<AddressBook> {
         let mut stale = std::mem::take(&mut self.stale);
         stale.book |= self.book_builder.gateways().poll_timeout() <= now;
+        stale.directory |= self.directory.poll_timeout() <= now;
         let new_routes = stale.routes.then(|| self.router.routes());
         let update = self.routes.update(now, new_routes);
         self.pace.record(now, self.routes.count());
@@ -514,7 +526,7 @@ impl Node {
     /// Reads the router's node infos into the directory, and acts on each that is new.
     fn update_directory(&mut self, now: Time) {
         let is_revoked = |member: &Certificate| self.overlay.is_revoked(member);
-        for id in self.directory.update(&self.identity.mesh, self.router.node_infos(), is_revoked) {
+        for id in self.directory.update(now, self.overlay.clock(), self.router.node_infos(), is_revoked) {
             let Some(info) = self.directory.get(id) else { continue };
             let claim = info.address_claim.clone();
             self.overlay.handle_restart(id, claim.boot);
@@ -549,4 +561,13 @@ impl Node {
         let path = self.table().path(destination).ok()?;
         Step::explain(destination, path, &self.router, &self.overlay, &self.routes)
     }
+}
+
+/// Parses a packet whose `sender` the link has authenticated. A HELLO's originator becomes the main address of
+/// its link (RFC 3626 section 8.1), so one that names another would let the sender pass for that member.
+fn parse_olsr_packet(sender: IpAddr, bytes: &[u8]) -> Result<Packet, DropReason> {
+    let packet = Packet::parse(Family::of(sender), bytes)?;
+    let is_forged =
+        packet.messages.iter().any(|message| message.kind.is_hello() && message.originator != sender);
+    if is_forged { Err(DropReason::Forged) } else { Ok(packet) }
 }

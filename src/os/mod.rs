@@ -29,5 +29,6 @@ pub mod socket_options;
 pub mod tcp;
 pub mod tun;
 pub mod udp;
+pub mod wiping;
 
 pub use ip_version::IpVersion;

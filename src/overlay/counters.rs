@@ -3,6 +3,8 @@
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use crate::trust::InvalidStatement;
+
 /// Defines each reason together with its name, so that the two cannot get out of step.
 macro_rules! drop_reasons {
     ($($(#[$doc:meta])* $variant:ident = $name:literal,)*) => {
@@ -21,7 +23,9 @@ drop_reasons! {
     Stranger = "stranger",
     BadHandshake = "bad_handshake",
     Revoked = "revoked",
+    Expired = "expired",
     Forged = "forged",
+    TooNew = "too_new",
     UnknownKey = "unknown_key",
     BadTag = "bad_tag",
     Replayed = "replayed",
@@ -96,6 +100,16 @@ impl Counters {
 impl From<crate::cursor::Malformed> for DropReason {
     fn from(_: crate::cursor::Malformed) -> Self {
         Self::Malformed
+    }
+}
+
+impl From<InvalidStatement> for DropReason {
+    fn from(fault: InvalidStatement) -> Self {
+        match fault {
+            InvalidStatement::Malformed => Self::Malformed,
+            InvalidStatement::TooNew => Self::TooNew,
+            InvalidStatement::Forged => Self::Forged,
+        }
     }
 }
 

@@ -22,7 +22,7 @@ use super::{
     Via, admission,
 };
 use crate::time::Time;
-use crate::trust::{AddressClaim, BootId, Certificate, Entropy, Identity, NodeId, Revocation};
+use crate::trust::{AddressClaim, BootId, Certificate, Entropy, Identity, NodeId, Revocation, WallClock};
 
 /// One node's end of every link and session. It does no I/O: frames and the time go in through `handle_*`,
 /// and frames, events and the next deadline come out through `poll_*`.
@@ -59,6 +59,17 @@ impl Overlay {
     pub fn set_targets(&mut self, now: Time, targets: Vec<Target>) {
         self.dialer.set_targets(targets);
         self.dial(now);
+    }
+
+    /// Sets the date, and ends every session with a member whose certificate has expired by it.
+    pub fn set_clock(&mut self, clock: WallClock) {
+        self.handshaker.set_clock(clock);
+        let has_expired = |peer: &Peer| peer.certificate().has_expired(clock);
+        self.peers.remove_where(has_expired, LinkDownReason::Expired, &mut self.outbox);
+    }
+
+    pub fn clock(&self) -> WallClock {
+        self.handshaker.clock()
     }
 
     /// Starts a handshake through relays, because packets wait for keys with `id`, or it has sent one under
@@ -158,10 +169,7 @@ impl Overlay {
         // A node that refuses a handshake says why with one of these two, so they must not confirm the keys.
         // They need no established session, because their signatures prove them.
         let control = match Control::parse(payload)? {
-            Control::Revocations(list) => {
-                let unknown = self.revocations.verify_unknown(self.handshaker.mesh(), &list)?;
-                return self.revoke(now, unknown);
-            }
+            Control::Revocations(list) => return self.handle_revocations(now, &list),
             Control::AddressClaim(claim) => return self.handle_address_claim(session, claim),
             other => other,
         };
@@ -421,7 +429,7 @@ impl Overlay {
         if let Via::Direct(endpoint) = via {
             self.peers.handle_direct_handshake(now, id, endpoint, role, &mut self.outbox);
             self.dial(now);
-            self.peers.sync_revocations(id, &self.revocations, &mut self.outbox);
+            self.peers.sync_revocations(now, id, &self.revocations, &mut self.outbox);
         }
     }
 
@@ -456,6 +464,18 @@ impl Overlay {
             // could pass a relayed one off as direct.
             _ => {}
         }
+    }
+
+    /// Applies those of a neighbour's revocations that verify, and counts the others.
+    fn handle_revocations(&mut self, now: Time, encoded: &[&[u8]]) -> Result<(), DropReason> {
+        let mut verified = Vec::new();
+        for outcome in self.revocations.verify_unknown(self.handshaker.mesh(), encoded) {
+            match outcome {
+                Ok(revocation) => verified.push(revocation),
+                Err(fault) => self.outbox.count_drop(fault.into()),
+            }
+        }
+        self.revoke(now, verified)
     }
 
     /// Handles an address claim from a peer: either its own newest, or that of a node with our address.
@@ -501,7 +521,7 @@ impl Overlay {
         self.peers.review_link(now, id, &mut self.outbox);
         self.explore(now, id);
         if self.link(id).is_some_and(Link::is_up) {
-            self.peers.sync_revocations(id, &self.revocations, &mut self.outbox);
+            self.peers.sync_revocations(now, id, &self.revocations, &mut self.outbox);
         }
         self.peers.expire(now, id, &mut self.outbox);
         if let Some(peer) = self.peers.get(id)

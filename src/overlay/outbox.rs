@@ -22,6 +22,8 @@ pub enum LinkDownReason {
     Unwanted,
     #[error("it has been revoked")]
     Revoked,
+    #[error("its invitation has expired")]
+    Expired,
 }
 
 pub enum Event {

@@ -25,13 +25,13 @@ pub const REDIAL_GAP: Duration = Duration::from_millis(500);
 pub const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 /// A cookie is good in the period in which it was made and in the next.
 pub const COOKIE_PERIOD: Duration = Duration::from_secs(10);
-/// A node answers a burst of this many initiations, and then one in each [`HANDSHAKE_SPACING`].
+/// From each of its pools, a node answers a burst of this many initiations, and then one in each
+/// [`HANDSHAKE_SPACING`].
 pub const HANDSHAKE_BURST: u32 = 512;
 pub const HANDSHAKE_SPACING: Duration = Duration::from_millis(5);
-/// This many handshakes can be under way in each role.
+/// This many handshakes can be under way that the node has begun, and as many from each pool.
 pub const MAX_HANDSHAKES: usize = 1024;
-/// The size of each replay cache. It holds more initiations than the rate limit admits while one cookie is
-/// good.
+/// The size of each replay cache. It holds more initiations than one pool admits while a cookie is good.
 pub const REMEMBERED_FRAMES: usize = 8192;
 pub const MAX_PEERS: usize = 4096;
 

@@ -6,7 +6,9 @@
 
 use std::sync::Arc;
 
-use super::{Admission, Certificate, Identity, Mesh, key};
+use super::key::{self, SIGNATURE_SIZE};
+use super::statement::{Extensions, put_extension};
+use super::{Admission, Capabilities, Certificate, Identity, InvalidStatement, Mesh, Version};
 use crate::cursor::{Cursor, Malformed, with_length};
 
 /// The node signs this before the content. The words are part of the wire format, and so cannot follow the
@@ -14,6 +16,10 @@ use crate::cursor::{Cursor, Malformed, with_length};
 const CONTEXT: &[u8] = b"tunhop tenure";
 /// A claim lists at most this many runs.
 const MAX_CONFLICTS: usize = 4;
+
+// These are the types of the extensions.
+const VERSION: u8 = 1;
+const CAPABILITIES: u8 = 2;
 
 /// A random number for each run of a node, by which others tell a restart from a rotation of keys.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -25,6 +31,8 @@ pub struct AddressClaim {
     pub boot: BootId,
     /// When the run began, in milliseconds since 1970.
     pub started: u64,
+    pub version: Version,
+    pub capabilities: Capabilities,
     /// The other runs that this one has heard of with one of its addresses, newest first.
     conflicts: Vec<BootId>,
     encoded: Vec<u8>,
@@ -48,24 +56,38 @@ impl AddressClaim {
         let mut content = [&boot.0[..], &started.to_be_bytes(), &with_length(certificate.encoded())].concat();
         content.push(conflicts.len() as u8);
         content.extend(conflicts.iter().flat_map(|other| other.0));
+        put_extension(&mut content, VERSION, &identity.version.0);
+        put_extension(&mut content, CAPABILITIES, &Capabilities::CURRENT.emit());
         Self {
             certificate: certificate.clone(),
             boot,
             started,
+            version: identity.version,
+            capabilities: Capabilities::CURRENT,
             conflicts,
             encoded: key::sign(&identity.key.signer(), CONTEXT, content),
         }
     }
 
-    /// Parses a claim and verifies its certificate. The node's own signature matters only in a conflict, and
-    /// is left to [`Self::is_signed`].
-    pub fn parse(mesh: &Mesh, encoded: &[u8]) -> Result<Self, Malformed> {
-        let input = &mut Cursor(encoded);
+    /// Parses a claim and verifies its certificate. A handshake proves who presents it, so the node's own
+    /// signature is left to [`Self::is_signed`], for a claim that has come by way of others.
+    pub fn parse(mesh: &Mesh, encoded: &[u8]) -> Result<Self, InvalidStatement> {
+        let (content, _signature) = encoded.split_last_chunk::<SIGNATURE_SIZE>().ok_or(Malformed)?;
+        let input = &mut Cursor(content);
+        let boot = BootId(input.array()?);
+        let started = input.u64()?;
+        let certificate = mesh.verify(input.long_bytes()?)?.into();
+        let conflicts = input.counted(MAX_CONFLICTS, |input| input.array().map(BootId))?;
+        let extensions = Extensions::parse(input, &[VERSION, CAPABILITIES])?;
+        let version = extensions.get(VERSION).map(|mut value| value.array().map(Version)).transpose()?;
+        let capabilities = extensions.get(CAPABILITIES).map(|value| Capabilities::parse(value.0));
         Ok(Self {
-            boot: BootId(input.array()?),
-            started: input.u64()?,
-            certificate: mesh.verify(input.long_bytes()?).map_err(|_| Malformed)?.into(),
-            conflicts: input.counted(MAX_CONFLICTS, |input| input.array().map(BootId))?,
+            certificate,
+            boot,
+            started,
+            version: version.unwrap_or(Version::FIRST),
+            capabilities: capabilities.unwrap_or_default(),
+            conflicts,
             encoded: encoded.to_vec(),
         })
     }
@@ -86,5 +108,42 @@ impl AddressClaim {
 
     pub fn encoded(&self) -> &[u8] {
         &self.encoded
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::{identity, secret};
+    use crate::trust::Capability;
+
+    const OUR_EXTENSIONS: [u8; 8] = [1, 3, 4, 5, 6, 2, 1, 1];
+
+    /// Parses a claim of version 4.5.6, whose extensions have been replaced.
+    fn parse_with(extensions: &[u8]) -> Result<AddressClaim, InvalidStatement> {
+        let member = Identity { version: Version([4, 5, 6]), ..identity(&secret(), 1) };
+        let claim = AddressClaim::new(&member, BootId([1; 8]));
+        let (content, _signature) = claim.encoded().split_last_chunk::<SIGNATURE_SIZE>().unwrap();
+        let fixed_fields = content.strip_suffix(&OUR_EXTENSIONS).unwrap();
+        let encoded = key::sign(&member.key.signer(), CONTEXT, [fixed_fields, extensions].concat());
+        AddressClaim::parse(&member.mesh, &encoded)
+    }
+
+    #[test]
+    fn a_claim_tells_the_version_and_capabilities_and_one_without_is_the_first_releases() {
+        let ours = parse_with(&OUR_EXTENSIONS).unwrap();
+        assert_eq!(ours.version.to_string(), "4.5.6");
+        assert!(ours.capabilities.has(Capability::CertificateLimits));
+        let released = parse_with(&[]).unwrap();
+        assert_eq!(released.version, Version::FIRST);
+        assert!(!released.capabilities.has(Capability::CertificateLimits));
+    }
+
+    #[test]
+    fn a_later_versions_claim_is_refused_only_for_a_critical_extension() {
+        let later = parse_with(&[2, 2, 0xff, 0xff, 9, 1, 0]).unwrap();
+        assert!(later.capabilities.has(Capability::CertificateLimits));
+        assert!(later.is_signed());
+        assert_eq!(parse_with(&[0x89, 0]).unwrap_err(), InvalidStatement::TooNew);
     }
 }

@@ -23,14 +23,18 @@ pub(super) fn automatic(subnet: Ipv4Network, mesh: &[u8; 32], node: &[u8; 32]) -
     let host = 1 + u32::from_be_bytes([node[0], node[1], node[2], node[3]]) % hosts;
     let ipv4 = Ipv4Addr::from_bits(subnet.network().to_bits() + host);
 
-    // After the first byte come a global id of five bytes, a subnet id of zero, and an interface id of eight.
-    let mut ipv6 = [0; 16];
-    ipv6[0] = UNIQUE_LOCAL;
-    ipv6[1..6].copy_from_slice(&mesh[..5]);
-    ipv6[8..].copy_from_slice(&node[4..12]);
+    let ipv4 = IpNetwork::new(ipv4.into(), subnet.prefix()).expect("the length is that of an IPv4 prefix");
+    vec![ipv4, automatic_ipv6(mesh, std::array::from_fn(|index| node[4 + index]))]
+}
 
-    let network = |address, prefix| IpNetwork::new(address, prefix).expect("each prefix fits its family");
-    vec![network(ipv4.into(), subnet.prefix()), network(ipv6.into(), AUTOMATIC_IPV6_PREFIX)]
+/// Returns the address with this `interface_id` in the IPv6 subnet of the mesh that the hash stands for.
+pub(super) fn automatic_ipv6(mesh: &[u8; 32], interface_id: [u8; 8]) -> IpNetwork {
+    // After the first byte come a global id of five bytes, and a subnet id of zero.
+    let mut address = [0; 16];
+    address[0] = UNIQUE_LOCAL;
+    address[1..6].copy_from_slice(&mesh[..5]);
+    address[8..].copy_from_slice(&interface_id);
+    IpNetwork::new(address.into(), AUTOMATIC_IPV6_PREFIX).expect("the length fits IPv6")
 }
 
 /// Returns a random address of `subnet` that is not taken: from its last sixteenth if one is free there, else

@@ -5,7 +5,8 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use ed25519_dalek::{SigningKey, VerifyingKey};
 use ipnetwork::IpNetwork;
 
-use super::{Group, Name, NodeId, PublicKey, key};
+use super::statement::{CRITICAL, Extensions, put_extension};
+use super::{Group, InvalidStatement, Name, NodeId, PublicKey, WallClock, key};
 use crate::cursor::{Cursor, Malformed, address_size, put_address};
 
 const VERSION: u8 = 1;
@@ -15,6 +16,10 @@ pub(super) const CONTEXT: &[u8] = b"tunhop certificate";
 pub const MAX_ADDRESSES: usize = 8;
 pub const MAX_GRANTS: usize = 16;
 pub const MAX_GROUPS: usize = 8;
+
+// These are the types of the extensions. Each takes a right away, so none may be skipped.
+const EXACT_DEFAULT_ROUTES: u8 = CRITICAL | 1;
+const EXPIRY: u8 = CRITICAL | 2;
 
 /// How a member got its addresses. In a conflict, the member whose variant comes first here keeps them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -58,8 +63,12 @@ pub struct Claims {
     pub addresses: Vec<IpNetwork>,
     /// The node may announce these prefixes and any within them.
     pub grants: Vec<IpNetwork>,
+    /// A default route among the grants covers only itself, so that an exit cannot take over a subnet.
+    pub has_exact_default_routes: bool,
     pub groups: Vec<Group>,
     pub admission: Admission,
+    /// The Unix time from which the certificate is void, if it ever is.
+    pub expires: Option<u64>,
 }
 
 /// Returns both default routes, which as grants allow any prefix.
@@ -88,18 +97,16 @@ pub fn subnet_of(address: IpNetwork) -> IpNetwork {
 impl Claims {
     /// A holder of the secret could sign itself any grant, so it has them all.
     pub fn of_secret_holder(name: Name, addresses: Vec<IpNetwork>) -> Self {
-        Self { name, addresses, grants: everything(), groups: Vec::new(), admission: Admission::Configured }
+        Self {
+            name,
+            addresses,
+            grants: everything(),
+            has_exact_default_routes: false,
+            groups: Vec::new(),
+            admission: Admission::Configured,
+            expires: None,
+        }
     }
-}
-
-#[derive(Debug, PartialEq, Eq, thiserror::Error)]
-pub enum InvalidCertificate {
-    #[error("the certificate is damaged")]
-    Malformed(#[from] Malformed),
-    #[error("the certificate has format {0}, which needs a newer tunhop")]
-    Version(u8),
-    #[error("the certificate was not signed for this mesh")]
-    Signature,
 }
 
 /// A certificate whose signature has been checked, or made here.
@@ -124,6 +131,12 @@ impl Certificate {
         encoded.push(claims.groups.len() as u8);
         encoded.extend(claims.groups.iter().flat_map(|Group(name)| name.emit()));
         encoded.extend(claims.admission.emit());
+        if claims.has_exact_default_routes {
+            put_extension(&mut encoded, EXACT_DEFAULT_ROUTES, &[]);
+        }
+        if let Some(expires) = claims.expires {
+            put_extension(&mut encoded, EXPIRY, &expires.to_be_bytes());
+        }
         Self {
             id: NodeId::of(&claims.addresses),
             key,
@@ -132,27 +145,48 @@ impl Certificate {
         }
     }
 
-    pub(super) fn verify(authority: &VerifyingKey, encoded: &[u8]) -> Result<Self, InvalidCertificate> {
-        match Cursor(encoded).u8()? {
-            VERSION => {}
-            other => return Err(InvalidCertificate::Version(other)),
+    pub(super) fn verify(authority: &VerifyingKey, encoded: &[u8]) -> Result<Self, InvalidStatement> {
+        if Cursor(encoded).u8()? != VERSION {
+            return Err(InvalidStatement::TooNew);
         }
-        let input =
-            &mut Cursor(key::verify(authority, CONTEXT, encoded).ok_or(InvalidCertificate::Signature)?);
+        let input = &mut Cursor(key::verify(authority, CONTEXT, encoded).ok_or(InvalidStatement::Forged)?);
         let _version = input.u8()?;
         let key = PublicKey::parse(input)?;
-        let claims = Claims {
-            name: Name::parse(input)?,
-            addresses: input.counted(MAX_ADDRESSES, parse_network)?,
-            grants: input.counted(MAX_GRANTS, parse_network)?,
-            groups: input.counted(MAX_GROUPS, |input| Name::parse(input).map(Group))?,
-            admission: Admission::parse(input)?,
-        };
-        if claims.addresses.is_empty() {
-            return Err(Malformed.into());
+        let name = Name::parse(input)?;
+        let addresses = input.counted(MAX_ADDRESSES, parse_network)?;
+        let grants = input.counted(MAX_GRANTS, parse_network)?;
+        let groups = input.counted(MAX_GROUPS, |input| Name::parse(input).map(Group))?;
+        let admission = Admission::parse(input)?;
+        let extensions = Extensions::parse(input, &[EXACT_DEFAULT_ROUTES, EXPIRY])?;
+        if addresses.is_empty() {
+            return Err(InvalidStatement::Malformed);
         }
-        // What is left is for later versions of tunhop to define.
+        let claims = Claims {
+            name,
+            addresses,
+            grants,
+            has_exact_default_routes: extensions.get(EXACT_DEFAULT_ROUTES).is_some(),
+            groups,
+            admission,
+            expires: extensions.get(EXPIRY).map(|mut value| value.u64()).transpose()?,
+        };
         Ok(Self { id: NodeId::of(&claims.addresses), key, claims, encoded: encoded.to_vec() })
+    }
+
+    pub fn has_expired(&self, clock: WallClock) -> bool {
+        self.claims.expires.is_some_and(|expires| clock.has_reached(expires))
+    }
+
+    /// Whether this differs from `earlier` only in that it lasts longer.
+    pub fn renews(&self, earlier: &Self) -> bool {
+        let end = |certificate: &Self| certificate.claims.expires.unwrap_or(u64::MAX);
+        let extended = Claims { expires: self.claims.expires, ..earlier.claims.clone() };
+        self.key == earlier.key && self.claims == extended && end(self) > end(earlier)
+    }
+
+    /// Whether it has limits that only nodes with [`super::Capability::CertificateLimits`] enforce.
+    pub fn has_limits(&self) -> bool {
+        self.claims.has_exact_default_routes || self.claims.expires.is_some()
     }
 
     pub fn is_invited(&self) -> bool {
@@ -184,7 +218,10 @@ impl Certificate {
     }
 
     pub fn may_announce(&self, network: IpNetwork) -> bool {
-        self.claims.grants.iter().any(|&grant| covers(grant, network))
+        let is_exact = |grant: IpNetwork| self.claims.has_exact_default_routes && grant.prefix() == 0;
+        let allows =
+            |&grant: &IpNetwork| covers(grant, network) && (network.prefix() == 0 || !is_exact(grant));
+        self.claims.grants.iter().any(allows)
     }
 }
 
@@ -204,7 +241,7 @@ mod tests {
         let member = identity(&secret(), 7);
         let encoded = member.certificate.encoded();
         assert_eq!(member.mesh.verify(encoded).as_ref(), Ok(&*member.certificate));
-        assert_eq!(Secret::from_random([2; 32]).mesh().verify(encoded), Err(InvalidCertificate::Signature));
+        assert_eq!(Secret::from_random([2; 32]).mesh().verify(encoded), Err(InvalidStatement::Forged));
         for index in 0..encoded.len() {
             let mut altered = encoded.to_vec();
             altered[index] ^= 4;
@@ -228,5 +265,54 @@ mod tests {
         );
         assert!(certificate.id.0.octets()[0] >= 240);
         assert!(certificate.shown_address().is_ipv6());
+    }
+
+    fn with_limits(expires: Option<u64>) -> std::sync::Arc<Certificate> {
+        let member = identity(&secret(), 7).certificate;
+        let grants = ["0.0.0.0/0", "::/0", "10.1.0.0/16"].map(|text| text.parse().unwrap()).into();
+        let claims = Claims { grants, has_exact_default_routes: true, expires, ..member.claims.clone() };
+        secret().certify(member.key, claims)
+    }
+
+    #[test]
+    fn an_exits_grant_covers_the_default_routes_and_nothing_within_them() {
+        let exit = with_limits(None);
+        let allowed = ["0.0.0.0/0", "::/0", "10.1.9.0/24", "192.168.1.0/25", "0.0.0.0/1", "fd00::/8"];
+        assert_eq!(
+            allowed.map(|text| exit.may_announce(text.parse().unwrap())),
+            [true, true, true, false, false, false]
+        );
+    }
+
+    #[test]
+    fn the_limits_have_the_bytes_that_the_protocol_gives() {
+        let certificate = with_limits(Some(0x0102));
+        let (content, _signature) = certificate.encoded().split_last_chunk::<64>().unwrap();
+        assert!(content.ends_with(&[0x81, 0, 0x82, 8, 0, 0, 0, 0, 0, 0, 1, 2]));
+        assert_eq!(secret().mesh().verify(certificate.encoded()).as_ref(), Ok(&*certificate));
+    }
+
+    #[test]
+    fn a_later_versions_certificate_is_refused_only_for_a_critical_extension() {
+        let member = identity(&secret(), 7).certificate;
+        let (content, _signature) = member.encoded().split_last_chunk::<64>().unwrap();
+        let verify_with = |extension: &[u8]| {
+            let [certificate, _] = secret().sign_anything(&[content, extension].concat());
+            secret().mesh().verify(&certificate).map(|certificate| certificate.claims)
+        };
+        assert_eq!(verify_with(&[0x7f, 1, 9]), Ok(member.claims.clone()));
+        assert_eq!(verify_with(&[0xff, 1, 9]), Err(InvalidStatement::TooNew));
+    }
+
+    #[test]
+    fn a_renewal_lasts_longer_and_changes_nothing_else() {
+        let first = with_limits(Some(100));
+        assert!(with_limits(Some(101)).renews(&first));
+        assert!(with_limits(None).renews(&first));
+        assert!(!with_limits(Some(100)).renews(&first));
+        assert!(!first.renews(&with_limits(None)));
+        assert!(!identity(&secret(), 7).certificate.renews(&first));
+        let other_key = identity(&secret(), 8).certificate.key;
+        assert!(!secret().certify(other_key, with_limits(None).claims.clone()).renews(&first));
     }
 }

@@ -1,4 +1,4 @@
-//! Key derivation, and key-grade randomness from a seed.
+//! Key derivation, and the source of a node's key-grade randomness.
 
 use ring::digest::SHA256_OUTPUT_LEN;
 use ring::hmac;
@@ -17,19 +17,34 @@ pub fn derive_bytes<const N: usize>(key: &[u8], input: &[u8]) -> [u8; N] {
     std::array::from_fn(|index| digest[index])
 }
 
-/// A generator of keys. It replaces its state at every draw, so that a stolen state tells nothing of earlier
-/// keys.
-pub struct Entropy(Zeroizing<[u8; 32]>);
+/// A generator of keys.
+pub enum Entropy {
+    /// It follows from a seed, so that a simulation replays. The state is replaced at every draw.
+    Seeded(Zeroizing<[u8; 32]>),
+    /// Every draw calls this function. A state in memory would repeat its keys in each virtual machine that is
+    /// restored from one snapshot, whereas the kernel reseeds.
+    Fresh(fn() -> [u8; 32]),
+}
 
 impl Entropy {
     pub fn new(seed: [u8; 32]) -> Self {
-        Self(seed.into())
+        Self::Seeded(seed.into())
     }
 
     pub fn fill(&mut self, bytes: &mut [u8]) {
         for chunk in bytes.chunks_mut(SHA256_OUTPUT_LEN) {
-            chunk.copy_from_slice(&derive(&*self.0, b"output")[..chunk.len()]);
-            self.0 = derive(&*self.0, b"next");
+            chunk.copy_from_slice(&self.draw()[..chunk.len()]);
+        }
+    }
+
+    fn draw(&mut self) -> Zeroizing<[u8; 32]> {
+        match self {
+            Self::Seeded(state) => {
+                let output = derive(&**state, b"output");
+                *state = derive(&**state, b"next");
+                output
+            }
+            Self::Fresh(source) => source().into(),
         }
     }
 

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Certificate, Mesh, NodeKey};
+use super::{Certificate, Mesh, NodeKey, Version};
 
 /// The mesh's keys, the node's own key, and its certificate for that key.
 #[derive(Clone)]
@@ -12,4 +12,6 @@ pub struct Identity {
     pub certificate: Arc<Certificate>,
     /// When this run began, in milliseconds since 1970. It only breaks ties, so a wrong clock does no harm.
     pub started: u64,
+    /// The release that the node runs. It is given, so that a simulation's bytes do not change with it.
+    pub version: Version,
 }

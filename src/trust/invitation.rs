@@ -7,7 +7,7 @@ use std::sync::Arc;
 use zeroize::Zeroizing;
 
 use super::text::{self, Fault, INVITATION, SECRET};
-use super::{Certificate, Mesh, NodeKey};
+use super::{Certificate, InvalidStatement, Mesh, NodeKey};
 use crate::cursor::{Cursor, Malformed, with_length};
 
 #[derive(Clone, PartialEq)]
@@ -53,20 +53,25 @@ impl Invitation {
         text::encode(INVITATION, &bytes)
     }
 
+    /// Whether this is `earlier` with a later end. Anyone can sign the same claims for another mesh.
+    pub fn renews(&self, earlier: &Self) -> bool {
+        self.mesh == earlier.mesh && self.certificate.renews(&earlier.certificate)
+    }
+
     /// Bytes after the defaults are for later versions.
-    fn parse(input: &mut Cursor) -> Result<Self, Malformed> {
+    fn parse(input: &mut Cursor) -> Result<Self, InvalidStatement> {
         let text = |input: &mut Cursor| {
             str::from_utf8(input.long_bytes()?).map(str::to_owned).map_err(|_| Malformed)
         };
         let mesh = Mesh::parse(input)?;
         let invitation = Self {
-            certificate: mesh.verify(input.long_bytes()?).map_err(|_| Malformed)?.into(),
+            certificate: mesh.verify(input.long_bytes()?)?.into(),
             key: input.counted(1, |input| input.array().map(NodeKey::from_random))?.pop(),
             defaults: input.counted(usize::MAX, |input| Ok((text(input)?, text(input)?)))?,
             mesh,
         };
         let is_its_key = invitation.key.as_ref().is_none_or(|key| key.public() == invitation.certificate.key);
-        if is_its_key { Ok(invitation) } else { Err(Malformed) }
+        if is_its_key { Ok(invitation) } else { Err(InvalidStatement::Malformed) }
     }
 }
 
@@ -75,7 +80,10 @@ impl FromStr for Invitation {
 
     fn from_str(text: &str) -> Result<Self, InvalidInvitation> {
         match text::decode(INVITATION, text) {
-            Ok(bytes) => Self::parse(&mut Cursor(&bytes)).map_err(|_| InvalidInvitation::Damaged),
+            Ok(bytes) => Self::parse(&mut Cursor(&bytes)).map_err(|fault| match fault {
+                InvalidStatement::TooNew => InvalidInvitation::Newer,
+                InvalidStatement::Malformed | InvalidStatement::Forged => InvalidInvitation::Damaged,
+            }),
             Err(Fault::CutShort) => Err(InvalidInvitation::CutShort),
             Err(Fault::Damaged) => Err(InvalidInvitation::Damaged),
             Err(Fault::Absent) if text.contains(SECRET) => Err(InvalidInvitation::Secret),
@@ -101,6 +109,7 @@ impl fmt::Debug for Invitation {
 mod tests {
     use super::*;
     use crate::testing::{identity, secret};
+    use crate::trust::{Claims, Secret};
 
     fn invitation() -> Invitation {
         let member = identity(&secret(), 7);
@@ -127,6 +136,19 @@ mod tests {
         ] {
             assert_eq!(sent.parse(), Ok(invitation()), "{sent}");
         }
+    }
+
+    #[test]
+    fn only_the_same_mesh_can_renew_an_invitation() {
+        let signed_by = |secret: Secret, expires| {
+            let Invitation { certificate: usual, .. } = invitation();
+            let certificate =
+                secret.certify(usual.key, Claims { expires: Some(expires), ..usual.claims.clone() });
+            Invitation { mesh: secret.mesh(), certificate, ..invitation() }
+        };
+        let first = signed_by(secret(), 1);
+        assert!(signed_by(secret(), 2).renews(&first));
+        assert!(!signed_by(Secret::from_random([2; 32]), 2).renews(&first));
     }
 
     #[test]

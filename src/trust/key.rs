@@ -12,6 +12,8 @@ use super::derive;
 use super::text::{self, PUBLIC_KEY};
 use crate::cursor::{Cursor, Malformed};
 
+pub(super) const SIGNATURE_SIZE: usize = Signature::BYTE_SIZE;
+
 /// A private X25519 key, from which the Ed25519 key is derived.
 #[derive(Clone, PartialEq)]
 pub struct NodeKey(Zeroizing<[u8; 32]>);

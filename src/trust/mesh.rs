@@ -4,8 +4,7 @@ use ed25519_dalek::VerifyingKey;
 use ipnetwork::{IpNetwork, Ipv4Network};
 use zeroize::Zeroizing;
 
-use super::certificate::InvalidCertificate;
-use super::{Certificate, NodeKey, Revocation, addresses, derive};
+use super::{Certificate, InvalidStatement, NodeKey, Revocation, addresses, derive};
 use crate::cursor::{Cursor, Malformed};
 
 const FINGERPRINT_SIZE: usize = 4;
@@ -25,11 +24,11 @@ impl Mesh {
     }
 
     /// Parses a certificate, and checks that it was signed for this mesh.
-    pub fn verify(&self, certificate: &[u8]) -> Result<Certificate, InvalidCertificate> {
+    pub fn verify(&self, certificate: &[u8]) -> Result<Certificate, InvalidStatement> {
         Certificate::verify(&self.authority, certificate)
     }
 
-    pub fn verify_revocation(&self, revocation: &[u8]) -> Option<Revocation> {
+    pub fn verify_revocation(&self, revocation: &[u8]) -> Result<Revocation, InvalidStatement> {
         Revocation::verify(&self.authority, revocation)
     }
 
@@ -50,6 +49,10 @@ impl Mesh {
     /// Returns the key that all members share for one purpose.
     pub fn shared_key(&self, purpose: &str) -> Zeroizing<[u8; 32]> {
         derive(&*self.key, purpose.as_bytes())
+    }
+
+    pub fn automatic_ipv6_subnet(&self) -> IpNetwork {
+        addresses::automatic_ipv6(&self.shared_key("network"), [0; 8])
     }
 
     /// Returns the addresses of a node that is given none. They stay the same for as long as it keeps its

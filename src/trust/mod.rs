@@ -15,7 +15,10 @@ mod name;
 mod node_id;
 mod revocation;
 mod secret;
+mod software;
+mod statement;
 mod text;
+mod wall_clock;
 
 pub use address_claim::{AddressClaim, BootId};
 pub use addresses::{DEFAULT_SUBNET, free_address};
@@ -30,8 +33,11 @@ pub use key::{NodeKey, PublicKey};
 pub use mesh::Mesh;
 pub use name::{Group, MESH_DOMAIN_SUFFIX, Name, SOUGHT_IN_SEARCH_DOMAINS};
 pub use node_id::NodeId;
-pub use revocation::{MAX_REVOCATIONS, Revocation};
+pub use revocation::{MAX_REVOCATIONS, Revocation, revocations_in};
 pub use secret::{InvalidSecret, Secret};
+pub use software::{Capabilities, Capability, Version};
+pub use statement::InvalidStatement;
 pub use text::redact;
 #[cfg(any(test, feature = "fuzz"))]
 pub use text::{INVITATION, decode, encode};
+pub use wall_clock::WallClock;

@@ -2,7 +2,8 @@
 
 use ed25519_dalek::{SigningKey, VerifyingKey};
 
-use super::{Certificate, Name, PublicKey, key};
+use super::text::{self, Fault, REVOCATION};
+use super::{InvalidStatement, Name, PublicKey, key};
 use crate::cursor::Cursor;
 
 const VERSION: u8 = 1;
@@ -18,17 +19,19 @@ pub struct Revocation {
 }
 
 impl Revocation {
-    pub(super) fn sign(authority: &SigningKey, member: &Certificate) -> Self {
-        let content = [vec![VERSION], member.key.emit(), member.name().emit()].concat();
-        Self { key: member.key, name: member.name().clone(), encoded: key::sign(authority, CONTEXT, content) }
+    pub(super) fn sign(authority: &SigningKey, key: PublicKey, name: &Name) -> Self {
+        let content = [vec![VERSION], key.emit(), name.emit()].concat();
+        Self { key, name: name.clone(), encoded: key::sign(authority, CONTEXT, content) }
     }
 
     /// Bytes after the name are for later versions.
-    pub(super) fn verify(authority: &VerifyingKey, encoded: &[u8]) -> Option<Self> {
-        let key = Self::key_in(encoded)?;
-        let input = &mut Cursor(key::verify(authority, CONTEXT, encoded)?);
-        let _version_and_key = input.bytes(1 + key.emit().len()).ok()?;
-        Some(Self { key, name: Name::parse(input).ok()?, encoded: encoded.to_vec() })
+    pub(super) fn verify(authority: &VerifyingKey, encoded: &[u8]) -> Result<Self, InvalidStatement> {
+        if Cursor(encoded).u8()? != VERSION {
+            return Err(InvalidStatement::TooNew);
+        }
+        let input = &mut Cursor(key::verify(authority, CONTEXT, encoded).ok_or(InvalidStatement::Forged)?);
+        let _version = input.u8()?;
+        Ok(Self { key: PublicKey::parse(input)?, name: Name::parse(input)?, encoded: encoded.to_vec() })
     }
 
     /// Returns the key that an unverified revocation names, so that a known one need not be verified again.
@@ -38,5 +41,42 @@ impl Revocation {
 
     pub fn encoded(&self) -> &[u8] {
         &self.encoded
+    }
+
+    /// Returns the word that `tunhop revoke --apply` takes.
+    pub fn to_text(&self) -> String {
+        text::encode(REVOCATION, &self.encoded).to_string()
+    }
+}
+
+/// Returns the bytes of every revocation whose word is in `text`. They have yet to be verified.
+pub fn revocations_in(text: &str) -> Result<Vec<Vec<u8>>, &'static str> {
+    let words = text::decode_each(REVOCATION, text);
+    if words.is_empty() {
+        return Err("this is not a revocation; `tunhop revoke NAME --secret-file FILE` prints one");
+    }
+    let explain = |fault| match fault {
+        Fault::CutShort => "a revocation is cut short; copy all of it again",
+        Fault::Absent | Fault::Damaged => "a revocation is damaged; copy all of it again, with no other text",
+    };
+    words.into_iter().map(|word| word.map(|bytes| bytes.to_vec()).map_err(explain)).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::revocation;
+
+    #[test]
+    fn every_revocation_in_a_mail_is_found_and_one_that_is_damaged_is_an_error() {
+        let [first, second] = [1, 2].map(revocation);
+        let [first_word, second_word] = [&first, &second].map(Revocation::to_text);
+        let mail =
+            format!("Please apply:\r\n> {}\r\n> {}\n\n{second_word}.", &first_word[..70], &first_word[70..]);
+        assert_eq!(revocations_in(&mail).unwrap(), [first.encoded(), second.encoded()]);
+
+        let first_is_cut = format!("{}\n{second_word}", &first_word[..200]);
+        assert!(revocations_in(&first_is_cut).unwrap_err().contains("cut short"));
+        assert!(revocations_in("bob").unwrap_err().contains("not a revocation"));
     }
 }

@@ -9,7 +9,9 @@ use ed25519_dalek::SigningKey;
 use zeroize::Zeroizing;
 
 use super::text::{INVITATION, SECRET as PREFIX};
-use super::{Certificate, Claims, Identity, Mesh, NodeKey, PublicKey, Revocation, derive, derive_bytes};
+use super::{
+    Certificate, Claims, Identity, Mesh, Name, NodeKey, PublicKey, Revocation, Version, derive, derive_bytes,
+};
 
 /// A secret's text ends in a checksum, so that a typo is an error and not a new mesh.
 const CHECKSUM_SIZE: usize = 3;
@@ -50,11 +52,12 @@ impl Secret {
 
     /// Certifies a key of our own, which is how a holder of the secret joins.
     pub fn enroll(&self, key: NodeKey, claims: Claims) -> Identity {
-        Identity { mesh: self.mesh(), certificate: self.certify(key.public(), claims), key, started: 0 }
+        let certificate = self.certify(key.public(), claims);
+        Identity { mesh: self.mesh(), certificate, key, started: 0, version: Version::default() }
     }
 
-    pub fn revoke(&self, member: &Certificate) -> Revocation {
-        Revocation::sign(&self.authority(), member)
+    pub fn revoke(&self, key: PublicKey, name: &Name) -> Revocation {
+        Revocation::sign(&self.authority(), key, name)
     }
 
     /// Signs any content both as a certificate and as a revocation, as a hostile holder of the secret could.

@@ -10,6 +10,7 @@ use super::derive_bytes;
 pub const SECRET: &str = "tunhop1s";
 pub const INVITATION: &str = "tunhop1i";
 pub const PUBLIC_KEY: &str = "tunhop1p";
+pub const REVOCATION: &str = "tunhop1r";
 
 const LENGTH_SIZE: usize = 2;
 const CHECKSUM_SIZE: usize = 4;
@@ -40,14 +41,25 @@ pub fn encode(prefix: &str, content: &[u8]) -> Zeroizing<String> {
 /// Finds the word among other text, whatever its case and whatever punctuation or white space was put into
 /// it.
 pub fn decode(prefix: &str, text: &str) -> Result<Zeroizing<Vec<u8>>, Fault> {
-    let letters = text.chars().filter(char::is_ascii_alphanumeric).map(|letter| letter.to_ascii_uppercase());
-    let letters: Zeroizing<String> = letters.collect::<String>().into();
+    let letters = letters_of(text);
     // The text before the word may spell its prefix too.
     let mut outcome = Err(Fault::Absent);
     for (at, _) in letters.match_indices(&prefix.to_ascii_uppercase()).take(MAX_STARTS) {
         outcome = outcome.or_else(|_| decode_start(prefix, &letters[at + prefix.len()..]));
     }
     outcome
+}
+
+/// Decodes what follows each occurrence of `prefix`, as [`decode`] does. Base32 has no digit 1, so no word can
+/// hold a prefix.
+pub fn decode_each(prefix: &str, text: &str) -> Vec<Result<Zeroizing<Vec<u8>>, Fault>> {
+    let letters = letters_of(text);
+    letters.split(&prefix.to_ascii_uppercase()).skip(1).map(|rest| decode_start(prefix, rest)).collect()
+}
+
+fn letters_of(text: &str) -> Zeroizing<String> {
+    let letters = text.chars().filter(char::is_ascii_alphanumeric).map(|letter| letter.to_ascii_uppercase());
+    letters.collect::<String>().into()
 }
 
 /// Decodes the word at the start of `rest`, which is what follows a prefix.

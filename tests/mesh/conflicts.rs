@@ -8,6 +8,7 @@ pub fn tests() -> Vec<Trial> {
     tests![
         a_newcomer_with_a_taken_address_stops_at_any_distance,
         when_partitions_merge_an_automatic_address_moves_and_an_invited_member_stops,
+        an_invited_member_is_back_once_a_mistaken_claim_to_its_address_has_gone,
         a_cloned_state_folder_is_named_in_both_logs_and_by_doctor,
         a_name_stays_with_its_first_holder_on_every_node,
     ]
@@ -69,6 +70,25 @@ fn when_partitions_merge_an_automatic_address_moves_and_an_invited_member_stops(
     drop(automatic);
     let _again = lab.agent(2, "tunhop up --set addresses=");
     assert_eq!(address(), moved);
+}
+
+fn an_invited_member_is_back_once_a_mistaken_claim_to_its_address_has_gone() {
+    require(&["ping"]);
+    let lab = Lab::up("chain:4 --no-start");
+    let _others = [2, 3].map(|node| lab.agent(node, "tunhop up"));
+    let address = lab.enlist(2, 4, "bob", "--peer 198.18.0.18");
+    let mut bob = lab.agent(4, &from_state("bob"));
+    // The holder of the secret comes back with its own address the first time, and stays away the second.
+    for is_corrected in [true, false] {
+        lab.wait_for_ping(2, &address);
+        let mut mistaken = lab.agent(1, &format!("tunhop up --address {address}/16"));
+        assert_eq!(bob.wait().code(), Some(1));
+        mistaken.stop(SIGKILL);
+        let _corrected = is_corrected.then(|| lab.agent(1, "tunhop up"));
+        bob = lab.agent(4, &from_state("bob"));
+        lab.wait_for_ping(4, "10.44.0.2");
+        lab.wait_for_ping(4, "10.44.0.3");
+    }
 }
 
 fn a_cloned_state_folder_is_named_in_both_logs_and_by_doctor() {

@@ -11,6 +11,7 @@ mod demo;
 mod diagnosis;
 mod docker;
 mod exec;
+mod expiry;
 mod firewall;
 mod flood;
 mod gateway;
@@ -23,6 +24,7 @@ mod members;
 mod modes;
 mod nat;
 mod networks;
+mod offline;
 mod offload;
 mod olsrd;
 mod paths;
@@ -35,6 +37,7 @@ mod support;
 mod threads;
 mod traversal;
 mod underlay;
+mod wiping;
 
 use std::process::ExitCode;
 
@@ -53,6 +56,7 @@ fn main() -> ExitCode {
         diagnosis::tests(),
         docker::tests(),
         exec::tests(),
+        expiry::tests(),
         firewall::tests(),
         flood::tests(),
         gateway::tests(),
@@ -65,6 +69,7 @@ fn main() -> ExitCode {
         modes::tests(),
         nat::tests(),
         networks::tests(),
+        offline::tests(),
         offload::tests(),
         olsrd::tests(),
         paths::tests(),
@@ -76,6 +81,7 @@ fn main() -> ExitCode {
         threads::tests(),
         traversal::tests(),
         underlay::tests(),
+        wiping::tests(),
     ];
     support::run_tests(tests.into_iter().flatten().collect())
 }

@@ -14,6 +14,7 @@ pub fn tests() -> Vec<Trial> {
         a_key_need_not_travel_and_joining_overwrites_nothing_unasked,
         a_revoked_member_is_cut_off_in_every_mode_and_stays_out_even_for_those_who_were_away,
         a_misbehaving_member_cannot_spoof_read_announce_or_revoke,
+        an_exit_cannot_take_over_a_subnet,
         a_kill_at_any_step_of_a_write_loses_no_identity_and_no_revocation,
         a_full_disk_loses_nothing_and_is_caught_up_with,
     ]
@@ -152,6 +153,30 @@ fn a_misbehaving_member_cannot_spoof_read_announce_or_revoke() {
     rogue.tell("revoke n3");
     wait_until("both have seen the forgery", || [1, 3].iter().all(|&node| lab.drops(node, "forged") > 0));
     assert!([1, 3].iter().all(|&node| lab.member(node, "n3")["revoked"] == false));
+}
+
+fn an_exit_cannot_take_over_a_subnet() {
+    require(&["ping"]);
+    for grant in ["--exit", "--announce 0.0.0.0/0"] {
+        // n1 is the office's gateway, n2 the exit and n3 a client.
+        let lab = Lab::up("chain:3 --no-start");
+        let _agents =
+            [lab.agent(1, "tunhop up --announce 192.168.1.0/24"), lab.agent(3, "tunhop up --exit auto")];
+        lab.enlist(1, 2, "vps", &format!("--peer 198.18.0.2 {grant}"));
+        let honest = format!("{} --announce 192.168.1.0/25", from_state("vps"));
+        assert!(fail(&mut lab.command(2, &honest), 2).contains("does not grant 192.168.1.0/25"));
+
+        let binary = Path::new(TUNHOP).with_file_name("examples/rogue");
+        let mut vps = Background::spawn(
+            lab.command(2, &format!("exec {} insider vps.invitation", binary.display()))
+                .stdin(Stdio::piped()),
+        );
+        lab.wait_for_ping(3, "10.44.0.1");
+        vps.tell("announce 192.168.1.0/25,0.0.0.0/0");
+        wait_until("n3 uses the exit", || lab.ask(3, "status")["exit"] == "vps");
+        wait_until("n3 uses the office's gateway", || lab.sh(3, "tunhop routes").contains("192.168.1.0/24"));
+        assert!(!lab.sh(3, "tunhop routes").contains("192.168.1.0/25"), "{grant}");
+    }
 }
 
 fn a_kill_at_any_step_of_a_write_loses_no_identity_and_no_revocation() {

@@ -213,7 +213,8 @@ fn a_burst_of_small_packets_takes_no_descriptor() {
     let sender = udp_socket(&lab, 1, "10.44.0.1:0");
     let receiver = udp_socket(&lab, 2, "10.44.0.2:9");
     // Sockets are left out, because the node holds one for a moment when it dials or looks at the host.
-    let others_than_sockets = || lab.sh(1, &format!("ls -l /proc/{}/fd | grep -c anon_inode", agents[0].pid()));
+    let others_than_sockets =
+        || lab.sh(1, &format!("ls -l /proc/{}/fd | grep -c anon_inode", agents[0].pid()));
     let before = others_than_sockets();
     agents[0].signal(SIGSTOP);
     for number in 0..250 {

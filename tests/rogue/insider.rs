@@ -2,7 +2,7 @@
 //! relays, and obeys these lines on its standard input:
 //!
 //! - `send SOURCE DESTINATION TEXT` sends a UDP packet to port 9000, from any address.
-//! - `announce PREFIX` announces a prefix, whether or not it is granted.
+//! - `announce PREFIX,…` announces prefixes, whether or not they are granted.
 //! - `revoke NAME` revokes a member, with a signature that is not the authority's.
 //! - `report` prints how many frames it has relayed, and how many of them it could read.
 
@@ -20,7 +20,7 @@ use crate::overlay::Gate;
 use crate::overlay::frame::{Kind, RELAY_OVERHEAD};
 use crate::packet::{Ecn, Mergeable, Offload};
 use crate::time::Time;
-use crate::trust::{Identity, Invitation, Secret};
+use crate::trust::{Entropy, Identity, Invitation, Secret, Version};
 
 const PORT: u16 = 6980;
 /// The process ends after this long, even if the test that started it has not stopped it.
@@ -74,11 +74,11 @@ impl Insider {
         let Invitation { mesh, certificate, key, defaults } = invitation;
         let conntrack = Arc::new(Conntrack::new([0; 16]));
         let forwarder = Forwarder::new(Gate::new(&mesh), Arc::default(), conntrack, PORT, Mergeable::Tcp);
-        let identity =
-            Identity { mesh, certificate, key: key.context("the invitation has no key")?, started: 0 };
+        let key = key.context("the invitation has no key")?;
+        let identity = Identity { mesh, certificate, key, started: 0, version: Version::CURRENT };
         let mut settings = Settings::default();
         settings.overlay.direct_paths = false;
-        let mut node = Node::new(Time::ZERO, identity, settings, [1; 32], Arc::default());
+        let mut node = Node::new(Time::ZERO, identity, settings, Entropy::new([1; 32]), Arc::default());
 
         let mut peers = Vec::new();
         for (_, list) in defaults.iter().filter(|(key, _)| key == "peers") {
@@ -127,10 +127,13 @@ impl Insider {
                 let mut packet = udp_packet(source.parse()?, destination.parse()?, text)?;
                 self.forwarder.outbound(now, self.node.table(), Offload::None, &mut packet, &mut self.wire);
             }
-            ["announce", prefix] => self.node.set_announced(now, vec![prefix.parse()?]),
+            ["announce", prefixes] => {
+                self.node.set_announced(now, prefixes.split(',').map(str::parse).collect::<Result<_, _>>()?)
+            }
             ["revoke", name] => {
                 let member = self.node.status().known_members().find(|member| member.name().is(name));
-                let forged = Secret::from_random([7; 32]).revoke(member.context("no such member")?);
+                let member = member.context("no such member")?;
+                let forged = Secret::from_random([7; 32]).revoke(member.key, member.name());
                 self.node.revoke(now, vec![forged]).ok();
             }
             ["report"] => println!("relayed {}, read {}.", self.frames_relayed, self.frames_read),

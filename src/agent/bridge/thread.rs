@@ -17,7 +17,7 @@ use crate::agent::datapath::Shared;
 use crate::config::Settings;
 use crate::forward::Table;
 use crate::os::poller::Poller;
-use crate::os::{IpVersion, host, netlink};
+use crate::os::{IpVersion, host, netlink, wiping};
 use crate::packet::Offload;
 use crate::plain;
 use crate::time::Time;
@@ -114,6 +114,7 @@ impl BridgeLoop {
             let deadline = self.ingress.poll_timeout().min(self.routers.poll_timeout());
             if self.poller.wait(deadline - host::now()) & WAKER != 0 {
                 self.handle.waker().reset();
+                wiping::wipe_stack();
             }
             let table = self.shared.table.load_full();
             let now = host::now();

@@ -49,6 +49,7 @@ impl Answers<'_> {
         Status {
             name: self.node.own().name().to_string(),
             addresses: self.node.own().claims.addresses.clone(),
+            expires: self.node.own().claims.expires,
             version: env!("CARGO_PKG_VERSION").into(),
             uptime_s: self.uptime.as_secs(),
             listen: port.address,
@@ -122,6 +123,7 @@ impl Answers<'_> {
             settings: self.settings,
             host: self.host,
             peers: self.peers,
+            records: self.records,
             device: self.datapath.device.as_ref(),
             strangers: self.strangers,
             status: self.status(),

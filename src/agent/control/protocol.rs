@@ -34,8 +34,10 @@ pub enum Question {
     Members,
     Doctor,
     Invite(InviteRequest),
-    /// Revokes the invited members of this name.
+    /// Revokes the invited members that have this name or this public key.
     Revoke(String),
+    /// Applies revocations that were signed elsewhere.
+    Apply(Vec<Vec<u8>>),
     /// Asks which member a name or an address leads to.
     Find(String),
     /// Asks the member at `to` for an echo, and for its next hop toward `about`.
@@ -59,7 +61,8 @@ impl Question {
                 true
             }
             Self::Find(_) | Self::Inquire { .. } => true,
-            Self::Invite(_) | Self::Revoke(_) | Self::Set(_) | Self::Remember | Self::Stop => false,
+            Self::Invite(_) | Self::Revoke(_) | Self::Apply(_) => false,
+            Self::Set(_) | Self::Remember | Self::Stop => false,
         }
     }
 }
@@ -110,14 +113,28 @@ pub struct InviteRequest {
     pub key: Option<String>,
     /// The peers that the member is to dial.
     pub peers: Vec<String>,
+    /// The seconds after which the invitation ends, if it is to.
+    #[serde(default)]
+    pub lifetime_s: Option<u64>,
+    /// The member exists, and only its end is to change.
+    #[serde(default)]
+    pub renews: bool,
 }
 
 /// The reply to [`Question::Invite`].
 #[derive(Serialize, Deserialize)]
 pub struct Invited {
     pub name: String,
+    /// The member's public key.
+    #[serde(default)]
+    pub key: Option<String>,
     pub addresses: Vec<IpNetwork>,
     pub peers: Vec<String>,
+    /// The Unix time at which the invitation ends, if it does.
+    #[serde(default)]
+    pub expires: Option<u64>,
+    #[serde(default)]
+    pub warnings: Vec<String>,
     /// The text to give to `tunhop join`.
     pub invitation: String,
 }
@@ -181,6 +198,9 @@ pub struct FullLink {
 pub struct Status {
     pub name: String,
     pub addresses: Vec<IpNetwork>,
+    /// The Unix time at which the node's invitation ends, if it does.
+    #[serde(default)]
+    pub expires: Option<u64>,
     pub version: String,
     pub uptime_s: u64,
     pub listen: SocketAddr,

@@ -14,8 +14,8 @@ use super::outputs::Outputs;
 use super::shared::Shared;
 use crate::agent::peers::TcpLinks;
 use crate::forward::{AddressBook, Arrival, Forwarder};
-use crate::os::host;
 use crate::os::poller::watched;
+use crate::os::{host, wiping};
 use crate::overlay::Endpoint;
 use crate::packet::{Ecn, Offload};
 use crate::stack::Wire;
@@ -62,6 +62,7 @@ impl MeshWire {
         loop {
             let wait = self.release_held();
             timeout(wait, self.waker.notified()).await.ok();
+            wiping::wipe_stack();
         }
     }
 

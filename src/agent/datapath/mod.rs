@@ -47,6 +47,7 @@ use super::peers::{TcpConnector, is_placeholder};
 use crate::forward::{AddressBook, Report, Table};
 use crate::node::Datagram;
 use crate::os::udp::Outbox;
+use crate::os::wiping;
 use crate::overlay::{DropReason, SendError};
 use crate::stack::{self, Arrivals, Guest, Listeners};
 
@@ -107,9 +108,10 @@ impl Datapath {
     }
 
     /// Puts a new table in use, and wakes every thread, since the packets that one holds may now be able to
-    /// leave.
+    /// leave. The old table may have had keys that are now out of use, so each thread also wipes its stack.
     pub fn publish(&self, table: Arc<Table>) {
         self.shared.table.store(table);
+        wiping::wipe_stack();
         self.packet_threads.wake();
         if let Some(bridge) = &self.shared.bridge {
             bridge.wake();

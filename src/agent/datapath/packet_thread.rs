@@ -11,9 +11,9 @@ use super::outputs::Outputs;
 use super::shared::Shared;
 use super::tun_reader::{BATCH_BYTES, TunReader};
 use crate::forward::{Arrival, Forwarder, Received, Report, Sink};
-use crate::os::host;
 use crate::os::poller::{Poller, Waker};
 use crate::os::udp::{Inbox, UdpSocket};
+use crate::os::{host, wiping};
 use crate::overlay::{Endpoint, SendError};
 use crate::packet::Ecn;
 
@@ -138,6 +138,7 @@ impl PacketThread {
             }
             if ready & WAKER != 0 {
                 self.waker.reset();
+                wiping::wipe_stack();
             }
             if ready & CONTROL_SOCKET != 0 {
                 self.receive(shared, &port.control, None, Inbox::CAPACITY);

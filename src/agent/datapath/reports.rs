@@ -83,6 +83,7 @@ mod tests {
     use crate::packet::{Ecn, Offload};
     use crate::testing::{identity, secret};
     use crate::time::Time;
+    use crate::trust::Entropy;
 
     /// A sink that keeps only the reports.
     #[derive(Default)]
@@ -104,7 +105,13 @@ mod tests {
         let endpoint = |index: usize| SocketAddr::from(([192, 0, 2, 1 + index as u8], 6980));
         let mut now = Time::ZERO;
         let mut nodes = [1, 2].map(|number| {
-            Node::new(now, identity(&secret, number), Settings::default(), [number as u8; 32], Arc::default())
+            Node::new(
+                now,
+                identity(&secret, number),
+                Settings::default(),
+                Entropy::new([number as u8; 32]),
+                Arc::default(),
+            )
         });
         let conntrack = Arc::new(Conntrack::new(Default::default()));
         let mut forwarder =

@@ -6,9 +6,9 @@ use anyhow::{Context, Result};
 
 use super::state::{self, State};
 use crate::config::{ConfigError, Settings, other_users, paths};
-use crate::trust::{Admission, Certificate, Claims, Identity, Invitation, Mesh, Secret};
+use crate::trust::{Admission, Certificate, Claims, Identity, Invitation, Mesh, Secret, Version};
 
-/// Returns the milliseconds since the Unix epoch. The wall clock only breaks ties, and dates what users see.
+/// Returns the milliseconds since the Unix epoch.
 pub fn wall_clock_ms() -> u64 {
     SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64
 }
@@ -37,7 +37,7 @@ pub fn check_credentials(settings: &Settings) -> Result<(), ConfigError> {
 
 /// Returns this node's key and certificate, from its invitation if it has one, and otherwise from the secret.
 pub fn identify(settings: &Settings, state: &State) -> Result<Identity> {
-    identify_after(settings, state, |mesh| state.moves(mesh))
+    identify_after(settings, state, |mesh| state.lists().moves(mesh))
 }
 
 /// Returns the identity that a holder of the secret has once its automatic addresses have moved this often.
@@ -61,7 +61,7 @@ fn identify_after(
             let folder = settings.state_dir.display();
             format!("the invitation is for a key that {folder} no longer has; restore node.key, or join anew")
         })?;
-        return Ok(Identity { mesh, key, certificate, started });
+        return Ok(Identity { mesh, key, certificate, started, version: Version::CURRENT });
     }
     let secret = settings.secret.as_ref().context("there is no mesh secret")?;
     let key = state.node_key()?;
@@ -76,7 +76,7 @@ fn identify_after(
         admission,
         ..Claims::of_secret_holder(settings.name.clone(), addresses)
     };
-    Ok(Identity { started, ..secret.enroll(key, claims) })
+    Ok(Identity { started, version: Version::CURRENT, ..secret.enroll(key, claims) })
 }
 
 /// Returns the mesh's secret, or an error that says that only its holders can do `action`.
@@ -84,7 +84,7 @@ pub fn secret_for<'a>(settings: &'a Settings, action: &str) -> Result<&'a Secret
     settings.secret.as_ref().with_context(|| {
         format!(
             "only a node that holds the mesh's secret can {action}, and this one was invited; run \
-             this on the host that ran `tunhop init`"
+             this on the host that ran `tunhop init`, or name the secret with --secret-file"
         )
     })
 }

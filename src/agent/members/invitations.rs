@@ -1,63 +1,130 @@
-//! Makes invitations, for `tunhop invite`.
+//! Makes and renews invitations, for `tunhop invite`.
 
 use std::collections::BTreeSet;
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
+use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
 use ipnetwork::IpNetwork;
-use tracing::info;
 
-use super::identity::{secret_for, wall_clock_ms};
-use super::known::KnownMembers;
-use super::records::{MAX_INVITED, Records};
+use super::identity::{unix_time, wall_clock_ms};
+use super::register::Register;
 use crate::agent::control::{InviteRequest, Invited};
 use crate::config::{Settings, joined};
-use crate::node::Node;
 use crate::os::host;
 use crate::trust::{
     Admission, Certificate, Claims, Invitation, MAX_ADDRESSES, MAX_GRANTS, MAX_GROUPS, Name, NodeKey,
-    PublicKey, free_address,
+    PublicKey, Secret, WallClock, free_address, subnet_of,
 };
 
 /// An invitation names at most this many peers for the new member to dial.
-const MAX_PEERS: usize = 8;
+pub const MAX_PEERS: usize = 8;
 
-/// Certifies a new member, records it, and returns its invitation. `listen` is this node's UDP address.
-pub fn invite(
-    request: &InviteRequest,
-    settings: &Settings,
-    listen: SocketAddr,
-    node: &Node,
-    records: &mut Records,
-) -> Result<Invited> {
-    let secret = secret_for(settings, "invite")?;
-    let name: Name = request.name.parse()?;
-    check_request(request, &name)?;
-    ensure!(records.has_room_for_invited(), "a mesh has at most {MAX_INVITED} invitations");
-    let members = records.known_members(node);
-    check_name_is_free(&name, members)?;
-    let (public_key, private_key) = choose_key(request, members)?;
-    let addresses = choose_addresses(request, node.own(), members)?;
-    let groups = request.groups.iter().map(|group| group.parse()).collect::<Result<_, _>>();
-    let claims = Claims {
-        name,
-        addresses,
-        grants: request.grants.clone(),
-        groups: groups.map_err(anyhow::Error::msg)?,
-        admission: Admission::Invited(next_serial(members)),
-    };
-    let certificate = secret.certify(public_key, claims);
-    let peers = choose_peers(request, settings, listen, node);
+/// All that an invitation is made from, beside its request.
+pub struct Inviter<'a> {
+    pub secret: &'a Secret,
+    pub register: Register<'a>,
+    /// An address in each subnet that the mesh uses.
+    pub subnets: &'a [IpNetwork],
+    /// The new member inherits some of these.
+    pub settings: &'a Settings,
+    /// The new member dials these, unless the request names others.
+    pub peers: Vec<String>,
+}
 
-    // An invitation that was not written down could never be revoked.
-    records.add_invited(certificate.clone())?;
-    info!("invited {} at {}", certificate.name(), certificate.shown_address());
+impl Inviter<'_> {
+    /// Returns a certificate and the invitation that holds it. The caller must record the certificate before it
+    /// hands the invitation out, or the member could not be revoked by its name.
+    pub fn invite(&self, request: &InviteRequest) -> Result<(Arc<Certificate>, Invited)> {
+        let name: Name = request.name.parse()?;
+        check_request(request, &name)?;
+        let expires = request.lifetime_s.map(expiry_after).transpose()?;
+        let (certificate, key) = if request.renews {
+            (self.renew(&name, expires)?, None)
+        } else {
+            self.certify(request, name, expires)?
+        };
 
-    let name = certificate.name().to_string();
-    let addresses = certificate.claims.addresses.clone();
-    let defaults = inherited_settings(&peers, settings);
-    let invitation = Invitation { mesh: secret.mesh(), certificate, key: private_key, defaults };
-    Ok(Invited { name, addresses, peers, invitation: invitation.to_text().to_string() })
+        let peers = if request.peers.is_empty() { &self.peers } else { &request.peers };
+        let defaults = inherited_settings(peers, self.settings);
+        let invitation =
+            Invitation { mesh: self.secret.mesh(), certificate: certificate.clone(), key, defaults };
+        let invited = Invited {
+            name: certificate.name().to_string(),
+            key: Some(certificate.key.to_string()),
+            addresses: certificate.claims.addresses.clone(),
+            peers: peers.clone(),
+            expires,
+            warnings: request.addresses.iter().filter_map(|&address| self.doubt_about(address)).collect(),
+            invitation: invitation.to_text().to_string(),
+        };
+        Ok((certificate, invited))
+    }
+
+    /// Returns a new member's certificate, and its private key unless it has made its own.
+    fn certify(
+        &self,
+        request: &InviteRequest,
+        name: Name,
+        expires: Option<u64>,
+    ) -> Result<(Arc<Certificate>, Option<NodeKey>)> {
+        check_name_is_free(&name, &self.register)?;
+        let (public_key, private_key) = choose_key(request, &self.register)?;
+        let groups = request.groups.iter().map(|group| group.parse()).collect::<Result<_, _>>();
+        let claims = Claims {
+            name,
+            addresses: choose_addresses(request, self.subnets, &self.register)?,
+            grants: request.grants.clone(),
+            has_exact_default_routes: request.grants.iter().any(|grant| grant.prefix() == 0),
+            groups: groups.map_err(anyhow::Error::msg)?,
+            admission: Admission::Invited(next_serial(&self.register)),
+            expires,
+        };
+        Ok((self.secret.certify(public_key, claims), private_key))
+    }
+
+    /// Returns the certificate of the member `name` with a later end. Its serial stays, and so does its rank.
+    fn renew(&self, name: &Name, expires: Option<u64>) -> Result<Arc<Certificate>> {
+        let is_meant = |member: &&Arc<Certificate>| member.is_invited() && member.name().is(name.as_str());
+        let named = || self.register.unrevoked().filter(is_meant);
+        let current =
+            named().max_by_key(|member| member.claims.expires.unwrap_or(u64::MAX)).with_context(|| {
+                format!("no invited member is called {name} here; leave --renew out to invite it")
+            })?;
+        ensure!(
+            named().all(|other| other.key == current.key),
+            "several members are called {name}; revoke all but one by the keys in `tunhop members --json`"
+        );
+        let renewed = self.secret.certify(current.key, Claims { expires, ..current.claims.clone() });
+        ensure!(
+            renewed.renews(current),
+            "the invitation of {name} lasts that long already. It would keep that one, so to end it sooner, \
+             run `tunhop revoke {name}` and invite it again"
+        );
+        Ok(renewed)
+    }
+
+    /// Returns a warning if the hosts of the other members would have no route to `address`.
+    fn doubt_about(&self, address: IpNetwork) -> Option<String> {
+        let of_its_family = self.subnets.iter().filter(|subnet| subnet.is_ipv4() == address.is_ipv4());
+        let subnets = Vec::from_iter(of_its_family.copied().map(subnet_of));
+        let subnet = *subnets.first().filter(|_| !subnets.contains(&subnet_of(address)))?;
+        let fault = if subnet.contains(address.ip()) { "has another length than" } else { "is outside" };
+        Some(format!(
+            "{address} {fault} the mesh's subnet {subnet}, so some members' hosts will have no route to the \
+             others. Unless that is meant, revoke this invitation, and leave --address out"
+        ))
+    }
+}
+
+/// Returns the Unix time that is `lifetime` seconds ahead.
+fn expiry_after(lifetime: u64) -> Result<u64> {
+    let clock = WallClock(unix_time());
+    ensure!(
+        clock.is_plausible(),
+        "this host's clock is plainly wrong, so it cannot date an invitation; set it"
+    );
+    Ok(clock.0.saturating_add(lifetime))
 }
 
 /// Checks what can be checked without knowing the mesh.
@@ -79,17 +146,20 @@ fn check_limit<T>(items: &[T], limit: usize, what: &str) -> Result<()> {
     Ok(())
 }
 
-fn check_name_is_free(name: &Name, members: KnownMembers) -> Result<()> {
+fn check_name_is_free(name: &Name, members: &Register) -> Result<()> {
     let Some(holder) = members.unrevoked().find(|member| member.name().is(name.as_str())) else {
         return Ok(());
     };
-    let remedy =
-        if holder.is_invited() { format!(", or run `tunhop revoke {name}` first") } else { String::new() };
+    let remedy = match holder.claims.expires {
+        _ if !holder.is_invited() => String::new(),
+        None => format!(", or run `tunhop revoke {name}` first"),
+        Some(_) => format!(", add --renew to extend its invitation, or run `tunhop revoke {name}` first"),
+    };
     bail!("{name} is already a member, at {}; pick another name{remedy}", holder.shown_address())
 }
 
 /// Returns the public key that was asked for, or a new one together with its private key.
-fn choose_key(request: &InviteRequest, members: KnownMembers) -> Result<(PublicKey, Option<NodeKey>)> {
+fn choose_key(request: &InviteRequest, members: &Register) -> Result<(PublicKey, Option<NodeKey>)> {
     let (public_key, private_key) = match &request.key {
         Some(text) => (text.parse().map_err(anyhow::Error::msg)?, None),
         None => {
@@ -103,11 +173,11 @@ fn choose_key(request: &InviteRequest, members: KnownMembers) -> Result<(PublicK
     Ok((public_key, private_key))
 }
 
-/// Returns the addresses that were asked for, or a free one in this node's first subnet of each IP version.
+/// Returns the addresses that were asked for, or a free one in the first subnet of each IP version.
 fn choose_addresses(
     request: &InviteRequest,
-    own: &Certificate,
-    members: KnownMembers,
+    subnets: &[IpNetwork],
+    members: &Register,
 ) -> Result<Vec<IpNetwork>> {
     let taken: BTreeSet<IpAddr> = members.unrevoked().flat_map(|member| member.addresses()).collect();
     if let Some(address) = request.addresses.iter().find(|address| taken.contains(&address.ip())) {
@@ -116,8 +186,8 @@ fn choose_addresses(
     if !request.addresses.is_empty() {
         return Ok(request.addresses.clone());
     }
-    let ipv4_subnet = own.claims.addresses.iter().find(|subnet| subnet.is_ipv4());
-    let ipv6_subnet = own.claims.addresses.iter().find(|subnet| subnet.is_ipv6());
+    let ipv4_subnet = subnets.iter().find(|subnet| subnet.is_ipv4());
+    let ipv6_subnet = subnets.iter().find(|subnet| subnet.is_ipv6());
     let free_in = |&subnet: &IpNetwork| {
         free_address(subnet, u128::from_ne_bytes(host::random()), |address| taken.contains(&address))
             .with_context(|| format!("the subnet of {subnet} has no free address; name one with --address"))
@@ -126,7 +196,7 @@ fn choose_addresses(
 }
 
 /// Returns a serial number above that of every known invitation, even if the wall clock has gone back.
-fn next_serial(members: KnownMembers) -> u64 {
+fn next_serial(members: &Register) -> u64 {
     let mut next = wall_clock_ms();
     for member in members.all() {
         if let Admission::Invited(serial) = member.claims.admission {
@@ -134,27 +204,6 @@ fn next_serial(members: KnownMembers) -> u64 {
         }
     }
     next
-}
-
-/// Returns the peers that were asked for, or some of this node's own peers and the endpoints that it knows.
-fn choose_peers(
-    request: &InviteRequest,
-    settings: &Settings,
-    listen: SocketAddr,
-    node: &Node,
-) -> Vec<String> {
-    if !request.peers.is_empty() {
-        return request.peers.clone();
-    }
-    let mut peers: Vec<_> = settings.peers.iter().take(MAX_PEERS / 2).map(ToString::to_string).collect();
-    if !listen.ip().is_unspecified() {
-        peers.push(listen.to_string());
-    }
-    peers.extend(node.status().bootstrap_endpoints().map(|endpoint| endpoint.to_string()));
-    let mut seen = BTreeSet::new();
-    peers.retain(|peer| seen.insert(peer.clone()));
-    peers.truncate(MAX_PEERS);
-    peers
 }
 
 /// Returns the keys and values of the settings that the new member takes as its defaults.

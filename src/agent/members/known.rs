@@ -5,9 +5,10 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::last_seen::LastSeen;
+use super::register::Register;
 use crate::node::Node;
 use crate::node::status::{Member, MemberPath, Named};
-use crate::trust::{Certificate, MESH_DOMAIN_SUFFIX, Name, NodeId, PublicKey};
+use crate::trust::{Certificate, MESH_DOMAIN_SUFFIX, NodeId, PublicKey};
 
 /// The members that the node has heard from, joined with the invited members in the state folder.
 #[derive(Clone, Copy)]
@@ -64,12 +65,14 @@ impl<'a> KnownMembers<'a> {
         Err(format!("no member or gateway is known as {text}; see `tunhop members`"))
     }
 
-    /// Returns the name of the member that has `key`, or that had it until it was revoked.
-    pub fn owner_of(self, key: PublicKey) -> Option<&'a Name> {
-        match self.node.revocations().find(|revocation| revocation.key == key) {
-            Some(revocation) => Some(&revocation.name),
-            None => self.all().find(|member| member.key == key).map(|member| member.name()),
-        }
+    /// Returns a register that has, beside what the mesh says, the renewals that have yet to reach their members.
+    pub fn register(self) -> Register<'a> {
+        Register::new(self.node.status().known_members().chain(self.invited), self.node.revocations())
+    }
+
+    /// Returns a register that also has the members that have departed.
+    pub fn full_register(self) -> Register<'a> {
+        Register::new(self.all().chain(self.departed()), self.node.revocations())
     }
 
     /// Returns the rows of `tunhop members`, by name, with the revoked members last.
@@ -92,6 +95,7 @@ impl<'a> KnownMembers<'a> {
         for revocation in self.node.revocations().filter(|revocation| !listed.contains(&revocation.key)) {
             members.push(Member {
                 name: revocation.name.to_string(),
+                key: Some(revocation.key.to_string()),
                 invited: true,
                 revoked: true,
                 path: MemberPath::None,

@@ -1,14 +1,20 @@
 //! Membership of the mesh: who this node is, whom it invites and revokes, and what it does in a conflict.
 //!
-//! The `state` folder keeps all of this from one run to the next.
+//! `invitations` and `revocations` sign from a `register` of the members, either `online` in a running node or
+//! from a `ledger` without one. The `state` folder keeps all of this from one run to the next.
 
 mod conflicts;
+pub mod expiry;
 mod identity;
 mod invitations;
 mod known;
 mod last_seen;
+mod ledger;
+mod lists;
 mod names;
+mod online;
 mod records;
+mod register;
 mod revocations;
 pub mod state;
 
@@ -18,8 +24,7 @@ pub use self::conflicts::{
 pub use self::identity::{
     check_credentials, identify, moved_identity, shown_addresses, unix_time, wall_clock_ms,
 };
-pub use self::invitations::invite;
-
+pub use self::ledger::Ledger;
 pub use self::names::Names;
+pub use self::online::{apply_revocations, invite, revoke};
 pub use self::records::Records;
-pub use self::revocations::revoke;

@@ -8,12 +8,11 @@ use tracing::{debug, error, info, warn};
 use super::identity::unix_time;
 use super::known::KnownMembers;
 use super::last_seen::LastSeen;
+use super::register;
 use super::state::State;
 use crate::config::Settings;
 use crate::node::Node;
 use crate::trust::{Certificate, Mesh, Revocation};
-
-pub const MAX_INVITED: usize = 16_384;
 
 /// What this node must remember of the mesh's members after this run, and how much of that is on disk.
 pub struct Records {
@@ -33,10 +32,10 @@ pub struct Records {
 impl Records {
     /// Reads the records of `mesh`, and returns the revocations among them for the node to apply.
     pub fn load(state: State, mesh: Mesh) -> Result<(Self, Vec<Revocation>)> {
-        let invited = state.invited(&mesh)?;
-        let revocations = state.revocations(&mesh)?;
+        let invited = state.lists().invited(&mesh)?;
+        let revocations = state.lists().revocations(&mesh)?;
         // This list only informs, so one that cannot be read counts as empty.
-        let last_seen = LastSeen::new(state.last_seen(&mesh).unwrap_or_default());
+        let last_seen = LastSeen::new(state.lists().last_seen(&mesh).unwrap_or_default());
         let records = Self {
             state: Arc::new(state),
             mesh,
@@ -54,9 +53,13 @@ impl Records {
         &self.state
     }
 
+    pub fn mesh(&self) -> &Mesh {
+        &self.mesh
+    }
+
     /// Returns how often the automatic addresses have moved.
     pub fn moves(&self) -> Result<u32> {
-        self.unstored_moves.map_or_else(|| self.state.moves(&self.mesh), Ok)
+        self.unstored_moves.map_or_else(|| self.state.lists().moves(&self.mesh), Ok)
     }
 
     /// Counts one more move, and returns how many there have been.
@@ -89,29 +92,24 @@ impl Records {
         let state = self.state.clone();
         let mesh = self.mesh.clone();
         Some(move || {
-            if let Err(error) = state.store_last_seen(&mesh, &list) {
+            if let Err(error) = state.lists().store_last_seen(&mesh, &list) {
                 debug!(error = format!("{error:#}"), "times of members not stored");
             }
         })
     }
 
-    pub fn has_room_for_invited(&self) -> bool {
-        self.invited.len() < MAX_INVITED
-    }
-
     /// Adds a member that this node is inviting. If that cannot be written at once, it is not added.
     pub fn add_invited(&mut self, member: Arc<Certificate>) -> Result<()> {
         let mut invited = self.invited.clone();
-        invited.push(member);
-        self.state.store_invited(&self.mesh, &invited)?;
+        register::enter(&mut invited, member)?;
+        self.state.lists().store_invited(&self.mesh, &invited)?;
         self.invited = invited;
         Ok(())
     }
 
     /// Notes an invited member that the node has heard from, if this node is one that could revoke it.
     pub fn handle_invited(&mut self, member: Arc<Certificate>, settings: &Settings) {
-        if settings.secret.is_some() && self.has_room_for_invited() && !self.invited.contains(&member) {
-            self.invited.push(member);
+        if settings.secret.is_some() && register::enter(&mut self.invited, member).unwrap_or(false) {
             self.invited_are_stored = false;
         }
     }
@@ -141,15 +139,15 @@ impl Records {
     fn write_changes(&mut self, node: &Node) -> Result<()> {
         let revocation_count = node.revocations().len();
         if revocation_count != self.revocations_stored {
-            self.state.store_revocations(&self.mesh, node.revocations())?;
+            self.state.lists().store_revocations(&self.mesh, node.revocations())?;
             self.revocations_stored = revocation_count;
         }
         if let Some(moves) = self.unstored_moves {
-            self.state.store_moves(&self.mesh, moves)?;
+            self.state.lists().store_moves(&self.mesh, moves)?;
             self.unstored_moves = None;
         }
         if !self.invited_are_stored {
-            self.state.store_invited(&self.mesh, &self.invited)?;
+            self.state.lists().store_invited(&self.mesh, &self.invited)?;
             self.invited_are_stored = true;
         }
         Ok(())

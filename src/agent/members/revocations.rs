@@ -1,58 +1,51 @@
-//! Revokes invited members, for `tunhop revoke`.
+//! Decides which keys `tunhop revoke` means, and signs their revocations.
 
-use anyhow::{Result, bail};
-use tracing::info;
+use std::collections::BTreeMap;
+use std::sync::Arc;
 
-use super::identity::secret_for;
-use super::records::Records;
-use crate::config::Settings;
-use crate::node::Node;
-use crate::node::status::Member;
-use crate::os::host;
-use crate::trust::MAX_REVOCATIONS;
+use anyhow::{Result, anyhow};
 
-/// Revokes every invited member that is called `name`, and returns them. It is no error to revoke one twice.
-pub fn revoke(
-    name: &str,
-    settings: &Settings,
-    node: &mut Node,
-    records: &mut Records,
-) -> Result<Vec<Member>> {
-    let secret = secret_for(settings, "revoke")?;
-    let members = records.known_members(node);
-    let named = members.all().chain(members.departed()).filter(|member| member.name().is(name));
-    let (invited, secret_holders): (Vec<_>, Vec<_>) = named.cloned().partition(|member| member.is_invited());
+use super::register::Register;
+use crate::trust::{Certificate, Name, PublicKey, Revocation, Secret};
 
-    let has_unrevoked = invited.iter().any(|member| !node.is_revoked(member));
-    if !has_unrevoked && !secret_holders.is_empty() {
-        bail!(
-            "{name} holds the mesh's secret, and a holder of the secret cannot be revoked: it could sign \
-             itself a new certificate. Move the other members to a new secret, as docs/members.md describes"
-        );
-    }
-    if invited.is_empty() && !node.revocations().any(|known| known.name.is(name)) {
-        bail!(
-            "no member is called {name}; see `tunhop members`. An unused invitation is known only where \
-             it was made"
-        );
+/// A revocation holds a name for people to read. That of a key whose owner is unknown has this one.
+const UNKNOWN_OWNER: &str = "unknown";
+
+/// What has been signed for one `tunhop revoke`.
+pub struct Revoked {
+    pub revocations: Vec<Revocation>,
+    /// A member of the same name that is still in, because it holds the secret.
+    pub secret_holder: Option<Arc<Certificate>>,
+}
+
+/// Revokes the key in `target`, or else every invited member that is called so. It is no error to revoke one
+/// twice. Returns `None` if no member has that name.
+pub fn sign(secret: &Secret, target: &str, register: &Register) -> Result<Option<Revoked>> {
+    let key = target.parse::<PublicKey>().ok();
+    let is_meant = |member_key: PublicKey, name: &Name| key.map_or(name.is(target), |key| key == member_key);
+    let meant = register.all().filter(|member| is_meant(member.key, member.name()));
+    let (invited, secret_holders): (Vec<_>, Vec<_>) = meant.partition(|member| member.is_invited());
+
+    if let Some(holder) = secret_holders.first()
+        && invited.iter().all(|member| register.is_revoked(member))
+    {
+        return Err(refusal_of(holder));
     }
 
-    let revocations = invited.iter().map(|member| secret.revoke(member)).collect();
-    if node.revoke(host::now(), revocations).is_err() {
-        bail!("a mesh has at most {MAX_REVOCATIONS} revocations; move it to a new secret");
-    }
-    info!("{name} has been revoked");
-    records.store(node);
-    if let Some(failure) = records.failure() {
-        bail!("{name} is cut off and the other members are told, but this node {failure}. It keeps trying");
-    }
-    if let Some(holder) = secret_holders.iter().find(|holder| !node.is_revoked(holder)) {
-        bail!(
-            "the invitation for {name} is revoked, but {name} is still in, at {}: that node has joined with \
-             the mesh's secret, and can sign itself a new certificate. Move the other members to a new \
-             secret, as docs/members.md describes",
-            holder.shown_address()
-        );
-    }
-    Ok(invited.iter().map(|member| node.status().describe(member)).collect())
+    let unknown_owner = UNKNOWN_OWNER.parse()?;
+    let mut names = BTreeMap::from_iter(key.map(|key| (key, &unknown_owner)));
+    names.extend(register.revoked().filter(|&(key, name)| is_meant(key, name)));
+    names.extend(invited.iter().map(|member| (member.key, member.name())));
+    let revocations = Vec::from_iter(names.into_iter().map(|(key, name)| secret.revoke(key, name)));
+    let secret_holder = secret_holders.into_iter().find(|holder| !register.is_revoked(holder)).cloned();
+    Ok((!revocations.is_empty()).then_some(Revoked { revocations, secret_holder }))
+}
+
+/// Returns the error for an attempt to revoke a holder of the secret.
+pub fn refusal_of(holder: &Certificate) -> anyhow::Error {
+    anyhow!(
+        "{} holds the mesh's secret, and a holder of the secret cannot be revoked: it could sign itself a new \
+         certificate. Move the other members to a new secret, as docs/members.md describes",
+        holder.name()
+    )
 }

@@ -3,37 +3,27 @@
 use std::fs::{File, TryLockError};
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, bail};
 use data_encoding::HEXLOWER;
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
+use super::lists::Lists;
 use crate::config::remembered::{self, Change};
 use crate::config::{joined, other_users, paths, secret};
 use crate::node::Remembered;
 use crate::os::process::Process;
 use crate::os::{files, host};
-use crate::trust::{Certificate, Invitation, Mesh, NodeKey, Revocation, Secret};
+use crate::trust::{Invitation, NodeKey, Secret};
 
 const KEY_FILE: &str = "node.key";
 /// The key file starts with this. The format's version, a space and the key in hexadecimal follow.
 const KEY_PREFIX: &str = "tunhop-node-key ";
-
-/// The version of the key file's and the lists' formats.
-const TEXT_VERSION: &str = "1";
+const KEY_VERSION: &str = "1";
 
 const MEMBERS_FILE: &str = "members.json";
 const MEMBERS_VERSION: u32 = 1;
-
-// These are the names of the lists. A list's file has a line with its name and version, and then a line of
-// hexadecimal for each item. The mesh's fingerprint ends the file's name, so that a folder can move to
-// another mesh and back.
-const REVOKED: &str = "revoked";
-const INVITED: &str = "invited";
-const MOVES: &str = "moves";
-const LAST_SEEN: &str = "seen";
 
 /// The contents of [`MEMBERS_FILE`].
 #[derive(Serialize, Deserialize)]
@@ -88,49 +78,8 @@ impl State {
         files::replace(&self.folder.join(MEMBERS_FILE), &bytes)
     }
 
-    pub fn revocations(&self, mesh: &Mesh) -> Result<Vec<Revocation>> {
-        self.read_list(REVOKED, mesh, |bytes| mesh.verify_revocation(bytes))
-    }
-
-    pub fn store_revocations<'a>(
-        &self,
-        mesh: &Mesh,
-        all: impl Iterator<Item = &'a Revocation>,
-    ) -> Result<()> {
-        self.write_list(REVOKED, mesh, all.map(Revocation::encoded))
-    }
-
-    /// Returns the invited members that this node has invited itself or has heard from.
-    pub fn invited(&self, mesh: &Mesh) -> Result<Vec<Arc<Certificate>>> {
-        self.read_list(INVITED, mesh, |bytes| mesh.verify(bytes).ok().map(Arc::new))
-    }
-
-    pub fn store_invited(&self, mesh: &Mesh, all: &[Arc<Certificate>]) -> Result<()> {
-        self.write_list(INVITED, mesh, all.iter().map(|member| member.encoded()))
-    }
-
-    /// Returns how often the automatic addresses have had to move.
-    pub fn moves(&self, mesh: &Mesh) -> Result<u32> {
-        let counts = self.read_list(MOVES, mesh, |bytes| bytes.try_into().ok().map(u32::from_be_bytes))?;
-        Ok(counts.last().copied().unwrap_or(0))
-    }
-
-    pub fn store_moves(&self, mesh: &Mesh, moves: u32) -> Result<()> {
-        self.write_list(MOVES, mesh, [&moves.to_be_bytes()[..]].into_iter())
-    }
-
-    /// Returns members, each with the Unix time at which it was last reachable.
-    pub fn last_seen(&self, mesh: &Mesh) -> Result<Vec<(u64, Arc<Certificate>)>> {
-        self.read_list(LAST_SEEN, mesh, |bytes| {
-            let (time, certificate) = bytes.split_first_chunk()?;
-            Some((u64::from_be_bytes(*time), mesh.verify(certificate).ok()?.into()))
-        })
-    }
-
-    pub fn store_last_seen(&self, mesh: &Mesh, all: &[(u64, Arc<Certificate>)]) -> Result<()> {
-        let items: Vec<_> =
-            all.iter().map(|(time, member)| [&time.to_be_bytes(), member.encoded()].concat()).collect();
-        self.write_list(LAST_SEEN, mesh, items.iter().map(Vec::as_slice))
+    pub fn lists(&self) -> Lists<'_> {
+        Lists::in_folder(&self.folder)
     }
 
     /// Stores the invitation with which this node has joined, in place of any secret.
@@ -188,6 +137,7 @@ impl State {
         let [log, older_log] = paths::logs(&self.folder);
         let mut files = vec![
             joined::path(&self.folder),
+            joined::renewal_path(&self.folder),
             secret::stored_path(&self.folder),
             remembered::path(&self.folder),
             self.folder.join(KEY_FILE),
@@ -195,48 +145,10 @@ impl State {
             log,
             older_log,
         ];
-        let is_list = |path: &PathBuf| {
-            let is_ours = |name| path.file_stem().is_some_and(|stem| stem == name);
-            let has_header = |text: String| text.starts_with("tunhop-");
-            [REVOKED, INVITED, MOVES, LAST_SEEN].into_iter().any(is_ours)
-                && std::fs::read_to_string(path).is_ok_and(has_header)
-        };
-        files.extend(std::fs::read_dir(&self.folder)?.flatten().map(|entry| entry.path()).filter(is_list));
+        files.extend(self.lists().files()?);
         files.iter().try_for_each(|path| remove(path))?;
         std::fs::remove_dir(&self.folder).ok();
         Ok(())
-    }
-
-    fn list_path(&self, name: &str, mesh: &Mesh) -> PathBuf {
-        self.folder.join(format!("{name}.{}", mesh.fingerprint()))
-    }
-
-    /// Reads a list, which is empty if its file is not there. It fails if `parse` refuses any item.
-    fn read_list<T>(&self, name: &str, mesh: &Mesh, parse: impl Fn(&[u8]) -> Option<T>) -> Result<Vec<T>> {
-        let path = self.list_path(name, mesh);
-        let bytes = match std::fs::read(&path) {
-            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Vec::new()),
-            outcome => outcome.with_context(|| format!("cannot read {}", path.display()))?,
-        };
-        let text = String::from_utf8_lossy(&bytes);
-        let mut lines = text.lines().map(str::trim).filter(|line| !line.is_empty());
-        let version = lines.next().and_then(|first| first.strip_prefix(&format!("tunhop-{name} ")));
-        let items = match version {
-            Some(TEXT_VERSION) => lines.map(|line| parse(&HEXLOWER.decode(line.as_bytes()).ok()?)).collect(),
-            Some(_) => bail!("{} was written by a newer tunhop; upgrade this one", path.display()),
-            None => None,
-        };
-        items.with_context(|| {
-            format!(
-                "{} is damaged; restore it, or delete it to learn anew from other members",
-                path.display()
-            )
-        })
-    }
-
-    fn write_list<'a>(&self, name: &str, mesh: &Mesh, items: impl Iterator<Item = &'a [u8]>) -> Result<()> {
-        let lines: String = items.map(|item| HEXLOWER.encode(item) + "\n").collect();
-        write(&self.list_path(name, mesh), &format!("tunhop-{name} {TEXT_VERSION}\n{lines}"))
     }
 
     /// Returns the node's key, which is made on first use.
@@ -246,7 +158,7 @@ impl State {
             return Ok(key);
         }
         let key = NodeKey::from_random(host::random());
-        let text = Zeroizing::new(format!("{KEY_PREFIX}{TEXT_VERSION} {}\n", HEXLOWER.encode(key.private())));
+        let text = Zeroizing::new(format!("{KEY_PREFIX}{KEY_VERSION} {}\n", HEXLOWER.encode(key.private())));
         write(&self.folder.join(KEY_FILE), &text)
             .map_err(|error| anyhow!("{error:#}; name another folder with --state-dir"))?;
         Ok(key)
@@ -259,6 +171,12 @@ pub fn down_command(folder: &Path) -> String {
         true => "tunhop down".into(),
         false => format!("tunhop down --state-dir {}", folder.display()),
     }
+}
+
+/// Stores the renewal of an invitation. A running node only reads that file, so this needs no lock.
+pub fn store_renewal(folder: &Path, renewal: &Invitation) -> Result<()> {
+    files::create_private_dir(folder).with_context(|| format!("cannot make {}", folder.display()))?;
+    write(&joined::renewal_path(folder), &Zeroizing::new(format!("{}\n", *renewal.to_text())))
 }
 
 /// Returns the key in `folder`, if there is one. This needs no lock, so it works beside a running node.
@@ -290,7 +208,7 @@ fn parse_key(bytes: &[u8]) -> Result<NodeKey, &'static str> {
     let text = str::from_utf8(bytes).map_err(|_| DAMAGED)?;
     let fields = text.trim().strip_prefix(KEY_PREFIX).ok_or(DAMAGED)?;
     let (version, hex) = fields.split_once(' ').ok_or(DAMAGED)?;
-    if version != TEXT_VERSION {
+    if version != KEY_VERSION {
         return Err("was written by a newer tunhop; upgrade this one");
     }
     let key = HEXLOWER.decode(hex.as_bytes()).map_err(|_| DAMAGED)?;

@@ -182,6 +182,10 @@ impl ConfiguredPeers {
             let cause = format!("{peer} does not answer, since this node has been revoked");
             return Fault { cause, remedy: "join with a new invitation".into() };
         }
+        if node.own().has_expired(node.status().clock()) {
+            let cause = format!("{peer} does not answer, since this node's invitation has expired");
+            return Fault { cause, remedy: "have it renewed, and give the renewal to `tunhop join`".into() };
+        }
         let evidence = |&address: &SocketAddr| {
             let tcp = tcp_links.last_dial(address);
             // An error from before the port has opened says nothing of it.

@@ -14,6 +14,12 @@ const EXAMPLES: &[(&str, &str)] = &[
     ("Run it without root, behind a proxy:", "tunhop service install --no-tun --proxy 1080"),
     ("Stop it, and no longer start it at boot:", "sudo tunhop service uninstall"),
     ("Invite a gateway to a home network:", "sudo tunhop invite home --announce 192.168.1.0/24 > home.txt"),
+    ("Invite an exit for a month:", "sudo tunhop invite vps --exit --expires 30d > vps.txt"),
+    ("Give it another month:", "sudo tunhop invite vps --renew --expires 30d > vps.txt"),
+    (
+        "Invite with no node running:",
+        "tunhop invite bob --secret-file mesh.secret --peer vps.example.org > bob.txt",
+    ),
     ("Join as a holder of the secret:", "sudo tunhop join mesh.secret --peer vps.example.org"),
     ("Run the node in the background until the next boot:", "sudo tunhop up --detach"),
     ("Run a node from a file, in the foreground:", "sudo tunhop up --config node.yaml"),
@@ -33,6 +39,8 @@ const EXAMPLES: &[(&str, &str)] = &[
     ("Watch the log:", "sudo tunhop logs --follow"),
     ("Fail unless the node has a link:", "tunhop health --neighbors 1"),
     ("Shut bob out:", "sudo tunhop revoke bob"),
+    ("Sign that with no node running:", "tunhop revoke bob --secret-file mesh.secret > bob.revoked"),
+    ("Hand it to any member:", "sudo tunhop revoke --apply < bob.revoked"),
     ("Leave without being asked again:", "sudo tunhop leave --yes"),
     ("List the links for a script:", "tunhop neighbors --json"),
     ("List the routes:", "tunhop routes"),
@@ -96,8 +104,10 @@ mod tests {
     #[test]
     fn every_example_parses_and_every_command_has_one() {
         for (_, line) in EXAMPLES {
-            let words =
-                line.trim_start_matches("sudo ").split(' ').take_while(|word| !["|", ">"].contains(word));
+            let words = line
+                .trim_start_matches("sudo ")
+                .split(' ')
+                .take_while(|word| !["|", ">", "<"].contains(word));
             assert!(Command::try_parse_from(words).is_ok(), "{line}");
         }
         for command in Command::command().get_subcommands() {

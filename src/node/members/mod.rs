@@ -2,6 +2,7 @@
 
 mod conflicts;
 mod directory;
+mod entry;
 mod node_info;
 
 pub use conflicts::{AddressConflict, ClaimSource, ConflictDetector, always_loses_to};

@@ -6,12 +6,12 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use crate::cursor::{Cursor, Malformed, with_length};
+use crate::cursor::{Cursor, with_length};
 use crate::olsr::{Metric, Mode, Settings};
 use crate::overlay::{emit_endpoints, parse_endpoints};
-use crate::trust::{AddressClaim, Certificate, Mesh};
+use crate::trust::{AddressClaim, Certificate, InvalidStatement, Mesh};
 
-/// A member's node info, with its certificate verified.
+/// A member's node info, with its certificate and its address claim verified.
 pub struct NodeInfo {
     pub address_claim: Arc<AddressClaim>,
     /// Where the member can be dialled.
@@ -33,14 +33,17 @@ impl NodeInfo {
     }
 
     /// Decodes a node info. Verification is slow, so it is skipped if the claim is the same as in `previous`.
-    pub fn parse(mesh: &Mesh, bytes: &[u8], previous: Option<&Self>) -> Result<Self, Malformed> {
+    pub fn parse(mesh: &Mesh, bytes: &[u8], previous: Option<&Self>) -> Result<Self, InvalidStatement> {
         let mut input = Cursor(bytes);
         let encoded_claim = input.long_bytes()?;
         let address_claim = match previous {
             Some(previous) if previous.address_claim.encoded() == encoded_claim => {
                 previous.address_claim.clone()
             }
-            _ => Arc::new(AddressClaim::parse(mesh, encoded_claim)?),
+            _ => {
+                let claim = AddressClaim::parse(mesh, encoded_claim)?;
+                claim.is_signed().then(|| Arc::new(claim)).ok_or(InvalidStatement::Forged)?
+            }
         };
         Ok(Self {
             address_claim,

@@ -123,13 +123,27 @@ pub struct Route {
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Member {
     pub name: String,
+    /// Its public key, as `tunhop revoke` takes it.
+    #[serde(default)]
+    pub key: Option<String>,
     pub addresses: Vec<IpNetwork>,
     pub groups: Vec<String>,
     /// The prefixes within which the member may announce.
     pub grants: Vec<IpNetwork>,
+    /// A default route among the grants covers only itself.
+    #[serde(default)]
+    pub exact_default_routes: bool,
     /// This is false for a holder of the secret.
     pub invited: bool,
     pub revoked: bool,
+    /// The Unix time at which its invitation ends, if it does.
+    #[serde(default)]
+    pub expires: Option<u64>,
+    #[serde(default)]
+    pub expired: bool,
+    /// The release of tunhop that it says it runs.
+    #[serde(default)]
+    pub version: Option<String>,
     /// Another member has the better right to its name.
     pub name_taken: bool,
     pub reachable: bool,

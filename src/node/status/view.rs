@@ -17,7 +17,7 @@ use crate::node::members::Directory;
 use crate::node::table::{BookBuilder, Roster, RoutingTable};
 use crate::olsr::{Metric, Router};
 use crate::overlay::{HOP_COST, LinkPath, Nat, Overlay, PunchingFailure, Traffic};
-use crate::trust::{Certificate, MESH_DOMAIN_SUFFIX, NodeId};
+use crate::trust::{AddressClaim, Capability, Certificate, MESH_DOMAIN_SUFFIX, NodeId, WallClock};
 
 /// At most this many of the bootstrap endpoints are this node's own, which leaves room for other members.
 const MAX_OWN_BOOTSTRAP_ENDPOINTS: usize = 3;
@@ -58,8 +58,9 @@ impl<'a> Status<'a> {
     /// Describes the holder of a certificate, which may be away, revoked or replaced by another.
     pub fn describe(self, member: &Certificate) -> Member {
         let revoked = self.overlay.is_revoked(member);
-        let is_current =
-            !revoked && self.roster().certificate(member.id).is_some_and(|current| current.key == member.key);
+        let claim =
+            self.roster().address_claim(member.id).filter(|claim| claim.certificate.key == member.key);
+        let is_current = !revoked && claim.is_some();
         let path = if is_current { self.table.path(member.id).ok() } else { None };
         let peer = self.overlay.peer(member.id).filter(|_| is_current);
         let reached_by = match path {
@@ -72,11 +73,16 @@ impl<'a> Status<'a> {
         };
         Member {
             name: member.name().to_string(),
+            key: Some(member.key.to_string()),
             addresses: member.claims.addresses.clone(),
             groups: member.claims.groups.iter().map(|group| group.0.to_string()).collect(),
             grants: member.claims.grants.clone(),
+            exact_default_routes: member.claims.has_exact_default_routes,
             invited: member.is_invited(),
             revoked,
+            expires: member.claims.expires,
+            expired: member.has_expired(self.clock()),
+            version: claim.map(|claim| claim.version.to_string()),
             name_taken: is_current && self.table.book.name_conflict_losers.contains(&member.id),
             reachable: reached_by != MemberPath::None,
             path: reached_by,
@@ -86,6 +92,18 @@ impl<'a> Status<'a> {
             cipher: peer.map(|peer| peer.session.terms.cipher().name().into()),
             ..Member::default()
         }
+    }
+
+    /// Returns the date by which the node judges certificates.
+    pub fn clock(self) -> WallClock {
+        self.overlay.clock()
+    }
+
+    /// Returns the claims of the reachable members that lack `capability`.
+    pub fn members_without(self, capability: Capability) -> impl Iterator<Item = &'a Arc<AddressClaim>> {
+        let claims =
+            self.roster().reachable_ids().into_iter().filter_map(move |id| self.roster().address_claim(id));
+        claims.filter(move |claim| !claim.capabilities.has(capability))
     }
 
     /// A route's cost is its round trip, with a fixed cost for each hop and a penalty for any loss.

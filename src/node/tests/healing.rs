@@ -97,7 +97,7 @@ fn routes_on_random_weighted_graphs_cost_within_a_tenth_of_the_optimum() {
         traffic += network.traffic();
     }
     expect!["1.005 times the optimum"].assert_eq(&format!("{worst_ratio:.3} times the optimum"));
-    expect!["186204 datagrams, 30719071 bytes, digest ffe1d9be"].assert_eq(&traffic.to_string());
+    expect!["186174 datagrams, 30921740 bytes, digest d0c8dd85"].assert_eq(&traffic.to_string());
 }
 
 #[test]
@@ -118,7 +118,7 @@ fn a_mesh_with_a_tenth_lost_on_every_link_has_no_outage_in_an_hour() {
     let delivered = take_delivered(&mut network, 7).len();
     assert!(delivered > 20_500, "{delivered}");
     expect!["21703 delivered"].assert_eq(&format!("{delivered} delivered"));
-    expect!["874155 datagrams, 80324180 bytes, digest 75090f30"].assert_eq(&network.traffic().to_string());
+    expect!["874155 datagrams, 80337108 bytes, digest 96e3b445"].assert_eq(&network.traffic().to_string());
 }
 
 #[test]
@@ -143,7 +143,7 @@ fn a_link_that_goes_silent_under_traffic_is_routed_around_within_a_fifth_of_a_se
     }
     expect!["[80ms, 160ms, 140ms, 140ms, 120ms, 100ms, 100ms, 80ms, 160ms, 160ms]"]
         .assert_eq(&format!("{outages:?}"));
-    expect!["42080 datagrams, 4369657 bytes, digest 709557e2"].assert_eq(&traffic.to_string());
+    expect!["42080 datagrams, 4382785 bytes, digest 7705a93d"].assert_eq(&traffic.to_string());
 }
 
 #[test]
@@ -182,7 +182,7 @@ fn a_slow_link_and_a_filling_queue_are_no_failure() {
     assert!(gap < millis(200), "{gap:?}");
     assert_eq!(links_lost(&network), 0);
     expect!["40ms"].assert_eq(&format!("{gap:?}"));
-    expect!["8310 datagrams, 515394 bytes, digest c0fdc180"].assert_eq(&network.traffic().to_string());
+    expect!["8310 datagrams, 515594 bytes, digest f97dd95e"].assert_eq(&network.traffic().to_string());
 }
 
 #[test]
@@ -204,7 +204,7 @@ fn a_clean_path_of_two_hops_beats_a_direct_link_that_loses_most() {
         traffic += network.traffic();
     }
     expect!["[20ms, 20ms, 20ms, 20ms, 20ms, 20ms, 20ms, 20ms, 20ms]"].assert_eq(&format!("{gaps:?}"));
-    expect!["353487 datagrams, 30542660 bytes, digest fff61d0c"].assert_eq(&traffic.to_string());
+    expect!["353487 datagrams, 30545388 bytes, digest 9062ee36"].assert_eq(&traffic.to_string());
 }
 
 #[test]
@@ -234,7 +234,7 @@ fn of_two_paths_with_equal_hops_the_faster_wins_and_jitter_makes_none_flap() {
         traffic += network.traffic();
     }
     expect!["[0, 2, 0, 1, 0, 0]"].assert_eq(&format!("{all_changes:?}"));
-    expect!["533597 datagrams, 47978179 bytes, digest 53b3c658"].assert_eq(&traffic.to_string());
+    expect!["533597 datagrams, 47984379 bytes, digest 6a6775cb"].assert_eq(&traffic.to_string());
 }
 
 #[test]
@@ -269,7 +269,7 @@ fn full_size_packets_cross_narrow_links_and_one_that_narrows_and_widens_again() 
     set_mtu(&mut network, (1, 2), 1500);
     converse(&mut network, 0, 3, millis(25_000));
     assert_eq!(mtu_in_the_middle(&network), 1452);
-    expect!["12492 datagrams, 1235405 bytes, digest 62f1bf29"].assert_eq(&network.traffic().to_string());
+    expect!["12492 datagrams, 1235773 bytes, digest e719bd98"].assert_eq(&network.traffic().to_string());
 }
 
 #[test]

@@ -13,7 +13,7 @@ use crate::overlay::{Counters, Gate};
 use crate::packet::{Ecn, Mergeable, Offload, for_each_finished_packet};
 use crate::testing::{Datagram, Machine};
 use crate::time::Time;
-use crate::trust::Identity;
+use crate::trust::{Entropy, Identity};
 
 /// The UDP port of every simulated host.
 pub const PORT: u16 = 6980;
@@ -90,7 +90,7 @@ impl Host {
         seed[..8].copy_from_slice(&index.to_be_bytes());
         Self {
             underlay: underlay(index),
-            node: Node::new(now, identity, settings, seed, counters.clone()),
+            node: Node::new(now, identity, settings, Entropy::new(seed), counters.clone()),
             out: Outputs::default(),
             links_lost: 0,
             conflicts: Vec::new(),

@@ -30,8 +30,7 @@ fn invited_like(like: usize, serial: u64) -> Identity {
 
 /// Has host `at` revoke the usual identities of the hosts in `revoked`.
 fn revoke(network: &mut Network<Host>, at: usize, revoked: impl IntoIterator<Item = usize>) {
-    let secret = testing::secret();
-    let revocations = revoked.into_iter().map(|index| secret.revoke(&member(index).certificate)).collect();
+    let revocations = revoked.into_iter().map(|index| testing::revocation(index + 1)).collect();
     network.with(at, |host, now| host.node.revoke(now, revocations).unwrap());
 }
 
@@ -60,8 +59,8 @@ fn a_revocation_crosses_ten_lossy_links_within_five_seconds_and_ends_conversatio
         }
         traffic += network.traffic();
     }
-    expect!["[9, 10, 9, 4803, 9]"].assert_eq(&format!("{spreading_ms:?}"));
-    expect!["7728 datagrams, 1400750 bytes, digest f939c722"].assert_eq(&traffic.to_string());
+    expect!["[9, 1809, 9, 4803, 9]"].assert_eq(&format!("{spreading_ms:?}"));
+    expect!["7993 datagrams, 1442650 bytes, digest a3a5fa28"].assert_eq(&traffic.to_string());
 }
 
 #[test]
@@ -103,7 +102,7 @@ fn conflicting_nodes_at_any_distance_agree_on_who_yields_in_every_mode() {
             traffic += network.traffic();
         }
     }
-    expect!["29863 datagrams, 6483615 bytes, digest e3dfa164"].assert_eq(&traffic.to_string());
+    expect!["29863 datagrams, 6606887 bytes, digest be474ccb"].assert_eq(&traffic.to_string());
 }
 
 #[test]
@@ -118,7 +117,7 @@ fn a_dead_run_or_a_replay_of_its_address_claim_drives_nobody_out() {
     network.run_for(millis(5000));
     assert_eq!(outcomes(&network), [Outcome::NoConflict; 3]);
     assert!(reaches(&mut network, 0, 2));
-    expect!["241 datagrams, 33593 bytes, digest 109477c3"].assert_eq(&network.traffic().to_string());
+    expect!["241 datagrams, 33889 bytes, digest dcf4861d"].assert_eq(&network.traffic().to_string());
 }
 
 #[test]
@@ -134,7 +133,7 @@ fn an_invited_member_that_will_not_leave_gets_no_use_of_the_address() {
     assert!(!carries(&mut network, 2, 1, &udp_packet(address_v6(0), address_v6(1), b"spoofed")));
     assert!(carries(&mut network, 1, 0, &udp_packet(address_v6(1), address_v6(0), b"for its holder")));
     assert_eq!(outcomes(&network), [Outcome::Keeps, Outcome::NoConflict, Outcome::Yields]);
-    expect!["113 datagrams, 17606 bytes, digest dd941a6a"].assert_eq(&network.traffic().to_string());
+    expect!["113 datagrams, 17766 bytes, digest 1bf6b363"].assert_eq(&network.traffic().to_string());
 }
 
 #[test]
@@ -146,6 +145,8 @@ fn the_largest_certificate_fits_a_handshake_and_a_node_info() {
         grants: (0..MAX_GRANTS).map(prefix).collect(),
         groups: vec!["g".repeat(32).parse().unwrap(); MAX_GROUPS],
         admission: Admission::Invited(1),
+        has_exact_default_routes: true,
+        expires: Some(u64::MAX),
     };
     let largest = testing::secret().enroll(member(0).key, claims);
     let mut network = chain_of(vec![largest, member(1), member(2)], &without_direct_paths(), 1);
@@ -155,4 +156,56 @@ fn the_largest_certificate_fits_a_handshake_and_a_node_info() {
     }
     network.run_for(millis(2000));
     assert_eq!(network.machines()[2].status().reachable_count(), 2);
+}
+
+/// Starts `identity` as host `index` in place of what ran there, with a link to host 1.
+fn restart(network: &mut Network<Host>, index: usize, identity: Identity, settings: &Settings, run: u8) {
+    network.with(index, |host, now| *host = Host::new(now, index, identity, settings.clone(), run));
+    dial(network, index, &[1]);
+}
+
+#[test]
+fn an_invited_member_has_its_address_back_once_a_better_claim_has_gone() {
+    let invited = invited_like(3, 1);
+    let mistaken = testing::secret().enroll(member(0).key, member(3).certificate.claims.clone());
+    let corrected = Identity { started: 9, ..member(0) };
+    // A claim has gone at once when its node is back with another address. Otherwise only silence shows it.
+    for (successor, patience) in [(corrected, 500), (member(4), 5500)] {
+        for mode in [Mode::Olsr, Mode::Fisheye, Mode::Reactive] {
+            let settings =
+                Settings { routing: olsr::Settings { mode, ..Default::default() }, ..without_direct_paths() };
+            let mut network = chain_of(vec![mistaken.clone(), member(1), invited.clone()], &settings, 1);
+            network.run_for(millis(3000));
+            assert_eq!(outcomes(&network)[2], Outcome::Yields, "{mode:?}");
+
+            network.with(0, |host, _| host.node.stop());
+            network.with(2, |host, _| host.node.stop());
+            network.run_for(millis(10));
+            restart(&mut network, 0, successor.clone(), &settings, SECOND_RUN);
+            restart(&mut network, 2, invited.clone(), &settings, SECOND_RUN);
+            network.run_for(millis(patience + 1000));
+            assert!(carries(&mut network, 2, 1, &udp_packet(address(3), address(1), b"back")), "{mode:?}");
+            assert!(carries(&mut network, 1, 2, &udp_packet(address(1), address(3), b"welcome")), "{mode:?}");
+        }
+    }
+}
+
+#[test]
+fn an_invited_member_that_waits_or_restarts_never_gets_the_id_of_a_holder_that_runs() {
+    let settings = without_direct_paths();
+    let invited = invited_like(0, 1);
+    let mut network = chain_of(vec![member(0), member(1), member(2), invited.clone()], &settings, 1);
+    let holder_has_its_id = |network: &Network<Host>| {
+        let listed = network.machines()[1].node.directory.get(node_id(0));
+        listed.is_some_and(|info| info.certificate().key == member(0).certificate.key)
+    };
+    network.run_for(millis(3000));
+    for run in 2..5 {
+        for _ in 0..100 {
+            network.run_for(millis(100));
+            assert!(holder_has_its_id(&network), "run {run}");
+        }
+        network.with(3, |host, now| *host = Host::new(now, 3, invited.clone(), settings.clone(), run));
+        dial(&mut network, 3, &[2]);
+    }
 }

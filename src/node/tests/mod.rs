@@ -5,7 +5,9 @@
 //! beside it.
 
 mod batches;
+mod expiry;
 mod forwarding;
+mod handshakes;
 mod healing;
 mod host;
 mod logging;

@@ -3,10 +3,12 @@
 use std::collections::BTreeSet;
 
 use super::*;
+use crate::node::members::NodeInfo;
+use crate::olsr::wire;
 use crate::overlay::DropReason;
 use crate::overlay::frame::{Kind, RELAY_OVERHEAD};
 use crate::testing::Machine;
-use crate::trust::{Claims, NodeKey, Secret};
+use crate::trust::{AddressClaim, BootId, Claims, NodeKey, Secret};
 
 /// Returns an identity like that of host 1, from a mesh with another secret.
 fn stranger() -> Identity {
@@ -145,4 +147,65 @@ fn a_node_with_our_address_is_refused() {
     network.run_for(millis(1000));
     assert!(network.machines().iter().all(|host| host.status().neighbors().is_empty()));
     assert!(network.machines()[0].drops("bad_handshake") > 0);
+}
+
+/// Has host `from` send one OLSR message to its neighbours, whatever its router would say.
+fn inject(network: &mut Network<Host>, from: usize, message: wire::Message) {
+    let packet = wire::Packet { sequence: wire::Sequence(1), messages: vec![message] }.emit();
+    network.with(from, |host, _| host.node.overlay.send_olsr(None, &packet));
+    network.run_for(millis(100));
+}
+
+#[test]
+fn a_hello_in_another_members_name_is_refused() {
+    let mut network = settled_chain(3);
+    let symmetric = wire::LinkCode::new(wire::LinkType::Symmetric, wire::NeighborType::Symmetric);
+    let hello = wire::Hello {
+        interval: wire::Validity::at_least(millis(2000)),
+        willingness: 3,
+        blocks: vec![wire::LinkBlock { code: symmetric, addresses: vec![address(1)] }],
+    };
+    let body = hello.emit(wire::Family::V4, 1000).remove(0);
+    inject(&mut network, 2, testing::message(wire::Kind::HELLO, address(0), &body));
+    let relay = &network.machines()[1];
+    assert_eq!(relay.drops("forged"), 1);
+    assert!(relay.node.router.links().all(|(link, main_address, _)| link.remote == main_address));
+}
+
+#[test]
+fn a_node_info_whose_address_claim_another_has_signed_is_refused() {
+    let mut network = settled_chain(2);
+    let absent = member(7);
+    let flood_as = |network: &mut Network<Host>, signer: &Identity, sequence| {
+        let mut body = NodeInfo::emit(&AddressClaim::new(signer, BootId([1; 8])), &[], &Default::default());
+        body.resize(body.len().next_multiple_of(wire::Message::WORD_SIZE), 0);
+        let message = testing::message(wire::Kind::NODE_INFO, address(7), &body);
+        inject(network, 1, wire::Message { sequence: wire::Sequence(sequence), ..message });
+        network.machines()[0].node.directory.get(node_id(7)).is_some()
+    };
+    assert!(!flood_as(&mut network, &Identity { key: member(1).key, ..absent.clone() }, 1));
+    assert_eq!(network.machines()[0].drops("forged"), 1);
+    assert!(flood_as(&mut network, &absent, 2));
+}
+
+#[test]
+fn only_the_revocations_in_a_frame_that_are_forged_or_too_new_are_skipped() {
+    let mut network = settled_chain(2);
+    let [first, second] = [7, 8].map(testing::revocation);
+    let forged = Secret::from_random([2; 32]).revoke(member(0).certificate.key, &first.name);
+    let of_a_later_format = [2; 200];
+    let items = [&of_a_later_format[..], first.encoded(), forged.encoded(), second.encoded()];
+    // This is a control message of type 7 with four items.
+    let payload = [vec![7, 4], items.map(crate::cursor::with_length).concat()].concat();
+    let session = &network.machines()[1].node.overlay.peer(node_id(0)).unwrap().session;
+    let bytes = session.seal_to_vec(Kind::Control, &payload).unwrap();
+    network.send(Datagram { from: underlay(1), to: Some(underlay(0)), bytes });
+    network.run_for(millis(100));
+
+    let receiver = &network.machines()[0];
+    assert_eq!(
+        BTreeSet::from_iter(receiver.node.revocations().map(|held| held.key)),
+        [first.key, second.key].into()
+    );
+    assert_eq!(["forged", "too_new"].map(|reason| receiver.drops(reason)), [1, 1]);
 }

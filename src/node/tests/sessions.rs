@@ -16,7 +16,7 @@ fn a_chain_carries_its_first_packet_within_a_second_of_starting() {
     }
     expect!["[38, 39, 38, 40, 40, 38, 40, 38, 39, 39, 38, 38, 39, 38, 40, 39, 40, 39, 39, 38]"]
         .assert_eq(&format!("{convergence_ms:?}"));
-    expect!["5413 datagrams, 992097 bytes, digest 0a4328a3"].assert_eq(&traffic.to_string());
+    expect!["5413 datagrams, 1003065 bytes, digest 4ec15c77"].assert_eq(&traffic.to_string());
 }
 
 #[test]
@@ -39,7 +39,7 @@ fn handshakes_get_through_loss_reordering_and_crossing() {
         assert!(reaches(&mut network, 3, 0), "seed {seed}");
         traffic += network.traffic();
     }
-    expect!["124368 datagrams, 13391776 bytes, digest a4582c61"].assert_eq(&traffic.to_string());
+    expect!["124991 datagrams, 13419130 bytes, digest a557ba94"].assert_eq(&traffic.to_string());
 }
 
 /// Returns how many handshakes host 0 has completed with each member that it shares keys with.
@@ -75,7 +75,7 @@ fn keys_rotate_by_age_and_by_volume_and_lose_nothing() {
         traffic += network.traffic();
     }
     expect!["[[15, 14], [20, 14]]"].assert_eq(&format!("{all_counts:?}"));
-    expect!["84174 datagrams, 7766850 bytes, digest eb28f6cf"].assert_eq(&traffic.to_string());
+    expect!["84174 datagrams, 7769346 bytes, digest 06a2c7d4"].assert_eq(&traffic.to_string());
 }
 
 #[test]
@@ -107,7 +107,7 @@ fn any_node_is_reachable_within_two_seconds_of_a_crash_and_restart() {
         }
     }
     expect!["[1340, 1210, 870, 430, 1327, 1201, 860, 420, 1329, 1200, 859, 419, 1332, 1202, 858, 418, 182, 183, 185, 186]"].assert_eq(&format!("{convergence_ms:?}"));
-    expect!["11323 datagrams, 1801280 bytes, digest 4ef49fd8"].assert_eq(&traffic.to_string());
+    expect!["11323 datagrams, 1813784 bytes, digest 7d2f15f5"].assert_eq(&traffic.to_string());
 }
 
 #[test]

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::Gate;
 use crate::overlay::Abilities;
-use crate::trust::{AddressClaim, Entropy, Identity};
+use crate::trust::{AddressClaim, Entropy, Identity, WallClock};
 
 pub struct Credentials {
     pub identity: Identity,
@@ -14,4 +14,6 @@ pub struct Credentials {
     pub gate: Gate,
     /// The source of knocks, key indexes and ephemeral keys.
     pub entropy: Entropy,
+    /// A peer's certificate must not have expired by this clock.
+    pub clock: WallClock,
 }

@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use super::budget::Source;
 use super::credentials::Credentials;
 use super::initiator::Initiator;
 use super::responder::Responder;
@@ -11,7 +12,7 @@ use crate::overlay::outbox::Outbox;
 use crate::overlay::peers::PeerTable;
 use crate::overlay::{DropReason, KeyIndex, Session, Settings, Via};
 use crate::time::Time;
-use crate::trust::{AddressClaim, BootId, Entropy, Identity, Mesh};
+use crate::trust::{AddressClaim, BootId, Entropy, Identity, Mesh, WallClock};
 
 /// All the handshakes that are under way. Each ends in a [`Session`], which the caller may still refuse.
 pub struct Handshaker {
@@ -30,6 +31,7 @@ impl Handshaker {
             abilities: settings.abilities,
             identity,
             entropy,
+            clock: WallClock::default(),
         };
         Self { credentials, initiator: Initiator::default(), responder }
     }
@@ -40,6 +42,14 @@ impl Handshaker {
 
     pub fn address_claim(&self) -> &Arc<AddressClaim> {
         &self.credentials.address_claim
+    }
+
+    pub fn clock(&self) -> WallClock {
+        self.credentials.clock
+    }
+
+    pub fn set_clock(&mut self, clock: WallClock) {
+        self.credentials.clock = clock;
     }
 
     /// Signs a new address claim, which lists the run `other` as being in conflict with this one.
@@ -97,7 +107,8 @@ impl Handshaker {
         outbox: &mut Outbox,
     ) -> Result<(), DropReason> {
         let index = self.unused_index(peers);
-        self.responder.handle_initiation(now, index, initiation, &mut self.credentials, outbox)
+        let source = Source::of(initiation.via, peers);
+        self.responder.handle_initiation(now, index, source, initiation, &mut self.credentials, outbox)
     }
 
     pub fn handle_response(

@@ -11,6 +11,7 @@
 //! Through relays a handshake starts at the initiation, since every hop has vouched for the sender.
 //! Only the initiator resends.
 
+mod budget;
 mod cookie;
 mod credentials;
 mod gate;

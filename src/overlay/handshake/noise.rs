@@ -14,7 +14,7 @@ use crate::overlay::session::{Role, Terms};
 use crate::overlay::{Abilities, DropReason, KeyIndex, Session};
 use crate::sync::lock;
 use crate::time::Time;
-use crate::trust::{AddressClaim, Entropy};
+use crate::trust::{AddressClaim, Entropy, InvalidStatement};
 
 const PROTOCOL: &str = "Noise_XXpsk3_25519_ChaChaPoly_SHA256";
 const PROLOGUE: &[u8] = b"tunhop 1";
@@ -82,7 +82,7 @@ impl Exchange {
         )
     }
 
-    /// Accepts only a certificate of this mesh, for the key that the peer has just proved.
+    /// Accepts only a current certificate of this mesh, for the key that the peer has just proved.
     pub fn read_introduction(
         &mut self,
         credentials: &Credentials,
@@ -92,10 +92,16 @@ impl Exchange {
         let mut input = Cursor(&payload);
         let index = input.array()?.into();
         let flags = input.u8()?;
-        let address_claim = AddressClaim::parse(&credentials.identity.mesh, input.long_bytes()?)
-            .map_err(|_| DropReason::BadHandshake)?;
+        let address_claim = match AddressClaim::parse(&credentials.identity.mesh, input.long_bytes()?) {
+            Ok(claim) => claim,
+            Err(InvalidStatement::TooNew) => return Err(DropReason::TooNew),
+            Err(_) => return Err(DropReason::BadHandshake),
+        };
         if self.state.get_remote_static() != Some(&address_claim.certificate.key.exchange) {
             return Err(DropReason::BadHandshake);
+        }
+        if address_claim.certificate.has_expired(credentials.clock) {
+            return Err(DropReason::Expired);
         }
         Ok(Introduction { index, abilities: Abilities::from_flags(flags), address_claim })
     }
@@ -122,7 +128,7 @@ impl Exchange {
     }
 }
 
-/// Gives snow its own primitives, with ephemeral keys drawn from the node's seed so that a simulation
+/// Gives snow its own primitives, with ephemeral keys drawn from the node's entropy so that a simulation
 /// replays.
 struct SeededResolver(Mutex<Entropy>);
 

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use tracing::debug;
 
+use super::budget::{Budget, Source};
 use super::cookie::{CookieKey, KNOCK_SIZE};
 use super::credentials::Credentials;
 use super::gate::{Envelope, GateTag, Incoming};
@@ -12,11 +13,9 @@ use super::noise::Exchange;
 use crate::overlay::frame::Kind;
 use crate::overlay::outbox::Outbox;
 use crate::overlay::session::Role;
-use crate::overlay::tuning::{
-    HANDSHAKE_BURST, HANDSHAKE_SPACING, HANDSHAKE_TIMEOUT, MAX_HANDSHAKES, REMEMBERED_FRAMES,
-};
+use crate::overlay::tuning::{HANDSHAKE_TIMEOUT, REMEMBERED_FRAMES};
 use crate::overlay::{DropReason, KeyIndex, Session, Via};
-use crate::time::{Time, TokenBucket};
+use crate::time::Time;
 use crate::trust::Entropy;
 
 /// The first bytes of a gate tag, which are enough to tell frames apart.
@@ -59,6 +58,7 @@ enum Stage {
 /// One handshake that has passed its initiation.
 struct Pending {
     via: Via,
+    source: Source,
     /// The tag of the last frame that was acted on, by which that frame is recognised when it is resent.
     last_tag: GateTag,
     stage: Stage,
@@ -71,8 +71,7 @@ pub struct Responder {
     cookie_key: CookieKey,
     knocks: ReplayCache,
     initiations: ReplayCache,
-    /// Bounds the public-key operations that members can ask of this node.
-    rate: TokenBucket,
+    budget: Budget,
     pending: BTreeMap<KeyIndex, Pending>,
 }
 
@@ -82,7 +81,7 @@ impl Responder {
             cookie_key: CookieKey::new(entropy),
             knocks: ReplayCache::default(),
             initiations: ReplayCache::default(),
-            rate: TokenBucket::new(HANDSHAKE_SPACING, HANDSHAKE_BURST),
+            budget: Budget::new(),
             pending: BTreeMap::new(),
         }
     }
@@ -123,6 +122,7 @@ impl Responder {
         &mut self,
         now: Time,
         index: KeyIndex,
+        source: Source,
         incoming: &Incoming,
         credentials: &mut Credentials,
         outbox: &mut Outbox,
@@ -137,7 +137,7 @@ impl Responder {
         if self.initiations.contains(&tag) {
             return self.repeat_response(incoming, outbox);
         }
-        if self.pending.len() >= MAX_HANDSHAKES || !self.rate.allow(now) {
+        if !self.budget.allow(now, source, self.pending.values().map(|pending| pending.source)) {
             return Err(DropReason::OverLimit);
         }
         self.initiations.insert(&tag);
@@ -152,7 +152,8 @@ impl Responder {
         debug!(%via, step = ?Kind::Initiation, "handshake frame answered");
 
         let stage = Stage::Responded { exchange, response };
-        self.pending.insert(index, Pending { via, last_tag: tag, stage, expires: now + HANDSHAKE_TIMEOUT });
+        self.pending
+            .insert(index, Pending { via, source, last_tag: tag, stage, expires: now + HANDSHAKE_TIMEOUT });
         Ok(())
     }
 
@@ -182,6 +183,7 @@ impl Responder {
     }
 
     pub fn expire(&mut self, now: Time) {
+        self.budget.expire(now);
         for (_, pending) in self.pending.extract_if(.., |_, pending| pending.expires <= now) {
             if matches!(pending.stage, Stage::Responded { .. }) {
                 debug!(via = %pending.via, step = ?Kind::Response, "handshake timed out");

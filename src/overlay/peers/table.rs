@@ -195,11 +195,11 @@ impl PeerTable {
     }
 
     /// Sends some revocations to a neighbour whose tally differs from ours, and then asks for its new tally.
-    pub fn sync_revocations(&mut self, id: NodeId, ours: &RevocationList, outbox: &mut Outbox) {
+    pub fn sync_revocations(&mut self, now: Time, id: NodeId, ours: &RevocationList, outbox: &mut Outbox) {
         let Some(peer) = self.get_mut(id) else { return };
         let Some(link) = &peer.link else { return };
         let via = Via::Direct(link.endpoint());
-        let Some(turn) = peer.revocation_sync.next_turn(ours) else { return };
+        let Some(turn) = peer.revocation_sync.next_turn(now, ours) else { return };
         for message in revocations::messages(&turn) {
             self.send_to(id, via, &message, outbox);
         }

@@ -14,6 +14,7 @@ pub const TESTS: &[ReleaseTest] = &[
     ("mixed_chains::rfc_timers_and_chacha", rfc_timers_and_chacha),
     ("keys_rotate_between_versions", keys_rotate_between_versions),
     ("revocations_cross_versions", revocations_cross_versions),
+    ("limited_invitations_cross_versions", limited_invitations_cross_versions),
     ("versions_settle_an_address_conflict", versions_settle_an_address_conflict),
     ("versions_find_each_other_on_a_lan", versions_find_each_other_on_a_lan),
     ("versions_link_over_tcp", versions_link_over_tcp),
@@ -143,7 +144,35 @@ fn revocations_cross_versions(release: Release) {
     }
 }
 
-/// Only a conflict makes a node check the signature on another's address claim.
+/// An old node joins with an invitation that has limits, and serves others as an exit.
+fn limited_invitations_cross_versions(release: Release) {
+    require(&["ping"]);
+    let old = release.program();
+    let lab = Lab::up("chain:3 --no-start");
+    let _agents = [lab.agent(1, "tunhop up"), lab.agent(2, &format!("{old} up --exit auto"))];
+    lab.wait_for_ping(1, "10.44.0.2");
+    let invited = lab.ask(1, "invite vps --exit --expires 30d --peer 198.18.0.10");
+    assert!(invited["warnings"][0].as_str().unwrap().starts_with("tunhop 0.1.0 on n2"), "{invited}");
+    assert!(fail(&mut lab.command(2, "tunhop invite eve --expires 30d"), 1).contains("restart it"));
+
+    lab.sh(3, &format!("{old} join --state-dir vps {}", invited["invitation"].as_str().unwrap()));
+    lab.sh(3, "ip route add default via 198.18.0.10");
+    let vps =
+        lab.agent(3, &from_state("vps").replace("tunhop up", &format!("{old} up --announce 0.0.0.0/0")));
+    lab.wait_for_ping(3, "10.44.0.1");
+    wait_until("n2 has its exit", || lab.ask(2, "status")["exit"] == "vps");
+    assert!(text(&lab.command(1, "tunhop doctor").output().unwrap()).contains("tunhop 0.1.0 on n2, vps"));
+
+    // It also passes on a revocation that was signed with no node running.
+    let secret = r#"--secret-file "$(dirname "$TUNHOP_CONFIG")/../mesh.secret""#;
+    lab.sh(
+        1,
+        &format!("tunhop revoke {} {secret} | tunhop revoke --apply", invited["key"].as_str().unwrap()),
+    );
+    vps.wait_for_log("this node has been revoked");
+}
+
+/// Only a conflict makes an old node check the signature on another's address claim.
 fn versions_settle_an_address_conflict(release: Release) {
     require_root();
     for versions in both_orders(release) {

@@ -2,19 +2,20 @@
 
 use crate::agent::control::protocol::Finding;
 use crate::agent::members::{
-    CLONE_REMEDY, Conflicts, Explanation, Records, WON_CONFLICT_SHOWN_FOR, explain_name_conflict,
+    CLONE_REMEDY, Conflicts, Explanation, Records, WON_CONFLICT_SHOWN_FOR, expiry, explain_name_conflict,
 };
 use crate::node::Node;
 
 const MAX_MISMATCHES: usize = 5;
 
-/// Returns the problems with this node's identity, its state folder, and other members' routing settings.
+/// Returns the problems with this node's identity, its state folder, invitations that end, and other members' routing settings.
 pub fn urgent_problems(node: &Node, conflicts: &Conflicts, records: &Records) -> Vec<Finding> {
     let mut problems = Vec::new();
     if node.is_revoked(node.own()) {
         let remedy = "ask for a new invitation, stop the node, run `tunhop join --force FILE`, and start it";
         problems.push(Finding::problem("identity", "this node has been revoked", remedy));
     }
+    problems.extend(expiry::own_finding(node));
     if let Some(Explanation { cause, remedy }) = conflicts.explain_last() {
         let minutes = WON_CONFLICT_SHOWN_FOR.as_secs() / 60;
         problems.push(Finding::problem(
@@ -40,5 +41,6 @@ pub fn urgent_problems(node: &Node, conflicts: &Conflicts, records: &Records) ->
             "change the key on one of the two, and restart it",
         ));
     }
+    problems.extend(expiry::finding_for_secret_holder(node, records.known_members(node)));
     problems
 }

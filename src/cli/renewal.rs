@@ -1,0 +1,47 @@
+//! What `tunhop join` does with an invitation that only renews the one that the node has.
+
+use anyhow::{Result, bail};
+use serde_json::json;
+
+use super::output;
+use super::running::Place;
+use crate::agent::control::{Client, Question, SetOutcome, Status};
+use crate::agent::state;
+use crate::config::joined;
+use crate::trust::Invitation;
+
+const NOT_IN_FORCE: &str = "the renewal is stored, but the running node has not taken it; restart the node";
+
+/// Whether `new` renews the invitation in force, or has done so already.
+pub fn is_renewal(new: &Invitation, place: &Place) -> Result<bool> {
+    let Ok(Some(held)) = joined::in_force(&place.folder.sources(), &place.folder.path()?) else {
+        return Ok(false);
+    };
+    let is_repeated = new.certificate == held.certificate && new.key.is_none() && held.key.is_some();
+    Ok(new.renews(&held) || is_repeated)
+}
+
+/// Stores the renewal, and has a running node take it over.
+pub fn run(renewal: &Invitation, place: &Place, json: bool) -> Result<()> {
+    let folder = place.folder.path()?;
+    let certificate = &renewal.certificate;
+    state::store_renewal(&folder, renewal)?;
+
+    if let Some(node) = place.find()? {
+        let Some(socket) = node.socket else { bail!("{NOT_IN_FORCE}, or name its --socket") };
+        // A change of nothing has the node read its settings and its invitation again.
+        if let SetOutcome::Invalid(fault) = Client::ask(&socket, Question::Set(Vec::new()))? {
+            bail!("{NOT_IN_FORCE} once this is mended: {fault}");
+        }
+        if Client::ask::<Status>(&socket, Question::Status)?.expires != certificate.claims.expires {
+            bail!("{NOT_IN_FORCE}");
+        }
+    }
+    let name = certificate.name().as_str();
+    if json {
+        return output::json(
+            &json!({"name": name, "addresses": certificate.claims.addresses, "state_dir": folder}),
+        );
+    }
+    output::line(format_args!("Renewed the invitation of {name}."))
+}
