@@ -46,7 +46,8 @@ unsafe impl GlobalAlloc for WipingAllocator {
         unsafe { System.alloc_zeroed(layout) }
     }
 
-    #[inline]
+    // Inlined wherever a value is dropped, this would swell the code, which is most of an agent's memory.
+    #[inline(never)]
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
         if must_wipe(layout) {
             // SAFETY: the caller gives up a block of this size, and nothing else refers to it.
@@ -61,7 +62,7 @@ unsafe impl GlobalAlloc for WipingAllocator {
         unsafe { System.dealloc(block, layout) }
     }
 
-    #[inline]
+    #[inline(never)]
     unsafe fn realloc(&self, block: *mut u8, layout: Layout, new_size: usize) -> *mut u8 {
         if !must_wipe(layout) {
             // SAFETY: the caller's duties are the same.
