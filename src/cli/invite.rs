@@ -19,7 +19,7 @@ use crate::os::files;
 use crate::packet::is_local;
 use crate::stack::HostPort;
 use crate::time::in_words;
-use crate::trust::{Group, Invitation, Name, PublicKey, Version, everything};
+use crate::trust::{DEFAULT_SUBNET, Group, Invitation, Name, PublicKey, Version, everything};
 
 /// The look-up of the peers only serves a warning, so the command waits no longer for it.
 const LOOKUP_PATIENCE: Duration = Duration::from_secs(1);
@@ -164,9 +164,19 @@ fn invite_offline(options: &Options, mut ledger: Ledger) -> Result<Invited> {
         value,
     }));
     let is_state_folder = matches!(state::stored_key(ledger.folder()), Ok(Some(_)));
-    let settings = inherited::load(flags, is_state_folder.then(|| ledger.folder()), ledger.subnet()?)?;
-    if options.subnet.is_some() || options.set.iter().any(|flag| flag.key == "subnet") {
+    let is_named = flags.iter().any(|flag| flag.key == "subnet");
+    let on_record = ledger.subnet()?;
+    let settings = inherited::load(flags, is_state_folder.then(|| ledger.folder()), on_record)?;
+    let is_first_use = on_record.is_none() && settings.addresses.is_empty() && !options.renew;
+    if is_named || is_first_use {
         ledger.store_subnet(settings.subnet)?;
+    }
+    // The lists may have been copied from a node whose settings have stayed behind.
+    if is_first_use && !is_named && settings.subnet == DEFAULT_SUBNET {
+        output::note(format_args!(
+            "No subnet was on record, so it is {DEFAULT_SUBNET}. If the mesh has another, revoke this and give \
+             --subnet."
+        ));
     }
     ledger.invite(&options.request(), &settings)
 }

@@ -79,7 +79,7 @@ pub fn run(options: &Options) -> Result<()> {
         );
     }
     if let Credential::Invitation(invitation) = &credential
-        && invitation.certificate.has_expired(WallClock(unix_time()))
+        && joined::renewed((**invitation).clone(), &folder).certificate.has_expired(WallClock(unix_time()))
     {
         output::note("warning: by this host's clock the invitation has expired; have it renewed");
     }
@@ -158,7 +158,11 @@ fn compare_stored_key(folder: &Path, invitation: &Invitation) -> StoredKey {
 /// Describes the identity that `folder` would lose by taking `credential`, if it would lose one.
 fn what_would_be_replaced(folder: &Path, credential: &Credential) -> Option<String> {
     match (joined::read(folder), secret::stored(folder), credential) {
-        (Ok(Some(held)), _, Credential::Invitation(new)) if held == **new => None,
+        (Ok(Some(held)), _, Credential::Invitation(new))
+            if held == joined::renewed((**new).clone(), folder) =>
+        {
+            None
+        }
         (Ok(Some(held)), ..) => Some(format!("the identity of {}", held.certificate.name())),
         (Err(_), ..) => Some("a damaged invitation".into()),
         (_, Ok(Some(held)), Credential::Secret(new)) if held == *new => None,

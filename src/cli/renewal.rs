@@ -14,10 +14,13 @@ const NOT_IN_FORCE: &str = "the renewal is stored, but the running node has not 
 
 /// Whether `new` renews the invitation in force, or has done so already.
 pub fn is_renewal(new: &Invitation, place: &Place) -> Result<bool> {
-    let Ok(Some(held)) = joined::in_force(&place.folder.sources(), &place.folder.path()?) else {
-        return Ok(false);
-    };
-    let is_repeated = new.certificate == held.certificate && new.key.is_none() && held.key.is_some();
+    let folder = place.folder.path()?;
+    let Ok(Some(held)) = joined::in_force(&place.folder.sources(), &folder) else { return Ok(false) };
+    // An invitation for a member's own key has no private key either, so only its place tells it from a renewal.
+    let is_stored =
+        || joined::stored_renewal(&folder).is_some_and(|stored| stored.certificate == new.certificate);
+    let is_repeated =
+        new.certificate == held.certificate && new.key.is_none() && (held.key.is_some() || is_stored());
     Ok(new.renews(&held) || is_repeated)
 }
 

@@ -2,7 +2,7 @@
 
 use std::io::{IsTerminal, Read};
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use clap::Args;
 use serde_json::json;
 
@@ -10,7 +10,7 @@ use super::offline::Offline;
 use super::options::Query;
 use super::output::{self, list};
 use crate::agent::Ledger;
-use crate::agent::control::Question;
+use crate::agent::control::{Question, Status};
 use crate::config::ConfigError;
 use crate::node::status::Member;
 use crate::trust::{Name, PublicKey, Revocation, revocations_in};
@@ -55,7 +55,7 @@ fn parse_target(text: &str) -> Result<String, String> {
 pub fn run(options: &Options) -> Result<()> {
     let query = &options.query;
     let Some(target) = options.name.clone().or(options.key.map(|key| key.to_string())) else {
-        return query.print(apply(query)?, describe);
+        return query.print(apply(&read_revocations()?, query)?, describe);
     };
     match options.offline.open()? {
         Some(ledger) => print_revocations(ledger, &target, query),
@@ -83,8 +83,7 @@ fn print_revocations(mut ledger: Ledger, target: &str, query: &Query) -> Result<
     revocations.iter().try_for_each(|revocation| output::line(revocation.to_text()))
 }
 
-/// Hands the revocations on standard input to the node, and returns the members that they name.
-fn apply(query: &Query) -> Result<Vec<Member>> {
+fn read_revocations() -> Result<Vec<Vec<u8>>> {
     if std::io::stdin().is_terminal() {
         output::note("Paste the revocation, and press Enter and Ctrl-D.");
     }
@@ -96,10 +95,39 @@ fn apply(query: &Query) -> Result<Vec<Member>> {
             ConfigError::new(format_args!("the input is over {limit} MiB; is it the right file?")).into()
         );
     }
-    let revocations = revocations_in(&String::from_utf8_lossy(&input)).map_err(ConfigError::new)?;
+    Ok(revocations_in(&String::from_utf8_lossy(&input)).map_err(ConfigError::new)?)
+}
+
+/// Hands revocations to the node, and returns the members that they name. One that is refused holds up no other.
+fn apply(revocations: &[Vec<u8>], query: &Query) -> Result<Vec<Member>> {
+    let Status { neighbors, .. } = query.ask(Question::Status)?;
+    let hand_over = |some: &[Vec<u8>]| query.ask::<Vec<Member>>(Question::Apply(some.to_vec()));
     let mut revoked = Vec::new();
-    for some in revocations.chunks(PER_REQUEST) {
-        revoked.extend(query.ask::<Vec<Member>>(Question::Apply(some.to_vec()))?);
+    let mut failures = Vec::new();
+    for (first, some) in (1..).step_by(PER_REQUEST).zip(revocations.chunks(PER_REQUEST)) {
+        if let Ok(members) = hand_over(some) {
+            revoked.extend(members);
+            continue;
+        }
+        for (number, one) in (first..).zip(some.chunks(1)) {
+            match hand_over(one) {
+                Ok(members) => revoked.extend(members),
+                Err(error) => failures.push((number, error)),
+            }
+        }
     }
-    Ok(revoked)
+    let total = revocations.len();
+    let applied = total - failures.len();
+    if applied > 0 && neighbors == 0 {
+        output::note("warning: this node has no neighbour, so the mesh will not know until it has one");
+    }
+    match failures.into_iter().next() {
+        None => Ok(revoked),
+        Some((_, error)) if applied == 0 => Err(error),
+        Some((number, error)) => {
+            bail!(
+                "{applied} of {total} revocations are in force. Number {number} is the first that failed: {error:#}"
+            )
+        }
+    }
 }

@@ -25,11 +25,25 @@ pub fn renewal_path(state_dir: &Path) -> PathBuf {
     state_dir.join("renewal")
 }
 
+/// Returns the stored renewal, if there is one and it is whole.
+pub fn stored_renewal(state_dir: &Path) -> Option<Invitation> {
+    text::read(&renewal_path(state_dir), MAX_BYTES).ok()?.parse().ok()
+}
+
+/// Returns a warning if the stored renewal cannot be read. The node can still run until the earlier end.
+pub(super) fn doubt_about_renewal(state_dir: &Path) -> Option<String> {
+    let path = renewal_path(state_dir);
+    (path.exists() && stored_renewal(state_dir).is_none()).then(|| {
+        format!(
+            "{} is ignored, since it cannot be read; give the renewal to `tunhop join` again",
+            path.display()
+        )
+    })
+}
+
 /// Returns `invitation` with the certificate of the stored renewal, if that is one of it.
-fn renewed(invitation: Invitation, state_dir: &Path) -> Invitation {
-    let renewal =
-        text::read(&renewal_path(state_dir), MAX_BYTES).ok().and_then(|text| text.parse::<Invitation>().ok());
-    match renewal.filter(|renewal| renewal.renews(&invitation)) {
+pub fn renewed(invitation: Invitation, state_dir: &Path) -> Invitation {
+    match stored_renewal(state_dir).filter(|renewal| renewal.renews(&invitation)) {
         Some(Invitation { certificate, .. }) => Invitation { certificate, ..invitation },
         None => invitation,
     }

@@ -18,7 +18,7 @@ use super::{ConfigError, firewall, host, joined, mesh, secret, services};
 use crate::forward::firewall::Rule;
 use crate::os::udp::can_send;
 use crate::stack::{self, HostPort};
-use crate::trust::{DEFAULT_SUBNET, Group, Invitation, MAX_ADDRESSES, MAX_GROUPS, Name, Secret};
+use crate::trust::{Certificate, DEFAULT_SUBNET, Group, Invitation, MAX_ADDRESSES, MAX_GROUPS, Name, Secret};
 use crate::{node, os, plain};
 
 const MAX_PEERS: usize = 512;
@@ -96,12 +96,14 @@ impl Settings {
         let (settings, warnings) = Self::read_and_check(&mut keys)?;
         for change in changes.iter().filter(|change| change.value.is_some()) {
             keys.refuse_if_unknown(&change.key, "tunhop set")?;
-            if settings.invitation.is_some() && joined::DECIDED.contains(&change.key.as_str()) {
+            if let Some(invitation) = &settings.invitation
+                && joined::DECIDED.contains(&change.key.as_str())
+            {
                 return Err(keys.fault(
                     &change.key,
                     format_args!(
                         "this node's invitation decides that; {}",
-                        how_to_reinvite(&settings.name, "NAME")
+                        how_to_reinvite(&invitation.certificate, "NAME")
                     ),
                 ));
             }
@@ -144,6 +146,9 @@ impl Settings {
         settings.secret = settings.read_secret(keys, &mut warnings)?;
         settings.check_invitation(keys)?;
         warnings.extend(settings.adopt_certificate(keys));
+        warnings.extend(
+            settings.invitation.as_ref().and_then(|_| joined::doubt_about_renewal(&settings.state_dir)),
+        );
         if settings.name.is_reserved() {
             warnings.push(format!(
                 "`{}` will never lead other members here; give this node another `name`",
@@ -282,12 +287,16 @@ impl Settings {
         {
             let list =
                 |networks: &[IpNetwork]| Vec::from_iter(networks.iter().map(IpNetwork::to_string)).join(",");
-            let name = certificate.name();
-            let arguments = format!(
-                "{name} --address {} --announce {}",
+            let mut arguments = format!(
+                "{} --address {} --announce {}",
+                certificate.name(),
                 list(&certificate.claims.addresses),
                 list(&self.announce.prefixes)
             );
+            let groups = Vec::from_iter(certificate.claims.groups.iter().map(|Group(name)| name.as_str()));
+            if !groups.is_empty() {
+                arguments += &format!(" --group {}", groups.join(","));
+            }
             let meaning = if node::is_default_route(*prefix) {
                 ", which would make it an exit (`tunhop exit NAME` uses one)"
             } else {
@@ -295,7 +304,7 @@ impl Settings {
             };
             let what = format!(
                 "this node's invitation does not grant {prefix}{meaning}; {}",
-                how_to_reinvite(name, &arguments)
+                how_to_reinvite(certificate, &arguments)
             );
             return Err(keys.fault("announce.prefixes", what));
         }
@@ -344,11 +353,14 @@ impl Settings {
     }
 }
 
-/// Says how the member `name` gets another certificate, from `tunhop invite` with these `arguments`.
-fn how_to_reinvite(name: &Name, arguments: &str) -> String {
+/// Says how `member` gets another certificate, from `tunhop invite` with these `arguments`.
+fn how_to_reinvite(member: &Certificate, arguments: &str) -> String {
+    let name = member.name();
+    // Whoever follows this advice must not turn a guest into a member for good.
+    let end = if member.claims.expires.is_some() { " --expires TIME" } else { "" };
     format!(
-        "to change that, run `tunhop revoke {name}` and `tunhop invite {arguments} > FILE` on the host that \
-         holds the secret, and then `tunhop down`, `tunhop join --force FILE` and `tunhop service install` \
-         here"
+        "to change that, run `tunhop revoke {name}` and `tunhop invite {arguments}{end} > FILE` on the host \
+         that holds the secret, and then `tunhop down`, `tunhop join --force FILE` and `tunhop service \
+         install` here"
     )
 }

@@ -280,8 +280,9 @@ impl Overlay {
 
     /// Returns every session that may open a frame.
     pub fn sessions(&self) -> impl Iterator<Item = &Arc<Session>> {
+        let is_welcome = |member: &Certificate| !self.is_revoked(member) && !member.has_expired(self.clock());
         let unconfirmed =
-            self.handshaker.unconfirmed().filter(|session| !self.is_revoked(&session.terms.peer));
+            self.handshaker.unconfirmed().filter(move |session| is_welcome(&session.terms.peer));
         self.peers().flat_map(Peer::sessions).chain(unconfirmed)
     }
 
@@ -409,6 +410,10 @@ impl Overlay {
     }
 
     fn admit(&mut self, now: Time, session: &Session, via: Via) -> Result<(), DropReason> {
+        // A certificate may end between its check in the handshake and a resent finish or a late confirmation.
+        if session.terms.peer.has_expired(self.clock()) {
+            return Err(DropReason::Expired);
+        }
         let candidate = admission::Candidate { session, via };
         let own_claim = self.handshaker.address_claim();
         candidate.admit(now, own_claim, &self.revocations, &mut self.peers, &mut self.outbox)

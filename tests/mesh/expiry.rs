@@ -11,6 +11,8 @@ pub fn tests() -> Vec<Trial> {
         a_member_is_warned_then_shut_out_and_comes_back_with_a_renewal,
         a_running_node_takes_a_renewal_and_keeps_its_connections,
         a_container_keeps_a_renewal_beside_the_invitation_in_its_variable,
+        join_can_be_repeated_after_a_renewal_and_a_damaged_one_is_named,
+        the_way_to_a_wider_grant_keeps_the_groups_and_an_end,
         a_node_whose_clock_is_plainly_wrong_joins_and_says_what_it_cannot_check,
     ]
 }
@@ -83,8 +85,9 @@ fn a_running_node_takes_a_renewal_and_keeps_its_connections() {
     assert!(
         fail(&mut lab.command(1, "tunhop invite bob --renew --expires 1y"), 1).contains("to end it sooner")
     );
-    // The second time changes nothing.
-    lab.sh(2, "tunhop join --state-dir bob renewal; tunhop join --state-dir bob renewal");
+    // A lost renewal can be printed again, and the second time changes nothing.
+    lab.sh(1, "tunhop invite bob --renew --expires never > reprinted");
+    lab.sh(2, "tunhop join --state-dir bob reprinted; tunhop join --state-dir bob renewal");
     assert!(lab.ask(2, "status")["expires"].is_null());
     transfer(connection, 1);
     wait_until("n1 knows of the renewal", || lab.member(1, "bob")["expires"].is_null());
@@ -105,6 +108,37 @@ fn a_container_keeps_a_renewal_beside_the_invitation_in_its_variable() {
     bob.stop(SIGTERM);
     let _bob = start();
     assert_eq!(lab.ask(2, "status")["expires"], renewal["expires"]);
+}
+
+fn join_can_be_repeated_after_a_renewal_and_a_damaged_one_is_named() {
+    for key in ["", "--key $(tunhop key --state-dir bob)"] {
+        let folder = tempfile::tempdir().unwrap();
+        let run = |script: &str| succeed(shell(&format!("set -e; {script}")).current_dir(&folder));
+        let invite = "tunhop invite bob --secret-file secret";
+        run(&format!("tunhop secret -o secret; {invite} {key} --expires 1h > first"));
+        run(&format!("{invite} --renew --expires 1y > renewal"));
+        let join = |file| run(&format!("tunhop join --state-dir bob {file}"));
+        assert!(join("first").starts_with("Joined"));
+        for _ in 0..2 {
+            assert!(join("renewal").starts_with("Renewed"), "{key}");
+            assert!(join("first").starts_with("Joined"), "{key}");
+        }
+
+        let check = "tunhop check --state-dir bob 2>&1";
+        assert!(!run(check).contains("renewal"));
+        assert!(run(&format!("truncate -s 99 bob/renewal; {check}")).contains("bob/renewal is ignored"));
+        join("renewal");
+        assert!(!run(check).contains("renewal"));
+    }
+}
+
+fn the_way_to_a_wider_grant_keeps_the_groups_and_an_end() {
+    let folder = tempfile::tempdir().unwrap();
+    let script = "tunhop secret -o secret
+        tunhop invite bob --secret-file secret --group ops,db --expires 1h | tunhop join --state-dir bob
+        tunhop check --state-dir bob --announce 192.168.1.0/24";
+    let refusal = fail(shell(script).current_dir(&folder), 2);
+    assert!(refusal.contains("--announce 192.168.1.0/24 --group ops,db --expires TIME > FILE"), "{refusal}");
 }
 
 fn a_node_whose_clock_is_plainly_wrong_joins_and_says_what_it_cannot_check() {

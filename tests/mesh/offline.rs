@@ -10,7 +10,10 @@ pub fn tests() -> Vec<Trial> {
         a_key_can_be_revoked_where_its_invitation_is_unknown,
         invitations_that_are_made_at_once_get_distinct_addresses_in_one_subnet,
         a_stopped_node_knows_what_was_signed_in_its_state_folder,
+        the_default_subnet_is_pointed_out_the_first_time,
         an_address_outside_the_subnet_is_warned_of,
+        one_refused_revocation_does_not_hold_up_the_others,
+        a_node_that_cannot_pass_a_revocation_on_says_so,
         what_cannot_be_written_down_or_is_no_revocation_is_refused,
     ]
 }
@@ -112,6 +115,47 @@ fn a_stopped_node_knows_what_was_signed_in_its_state_folder() {
     assert!(
         fail(&mut lab.command(1, &format!("tunhop invite ann {offline}")), 1).contains("a node is running")
     );
+}
+
+fn the_default_subnet_is_pointed_out_the_first_time() {
+    let folder = tempfile::tempdir().unwrap();
+    let run = |script: &str| succeed(shell(script).current_dir(&folder));
+    run("tunhop secret -o mesh.secret");
+    let notes = |name| run(&format!("tunhop invite {name} --secret-file mesh.secret 2>&1"));
+    assert_eq!(["ann", "bob"].map(|name| notes(name).contains("give --subnet")), [true, false]);
+}
+
+fn one_refused_revocation_does_not_hold_up_the_others() {
+    require_root();
+    let lab = lab_with_vault("chain:1");
+    lab.enlist(1, 1, "ann", OFFLINE);
+    let _ann = lab.agent(1, &from_state("ann"));
+    let revocations_of = |names: &str, secret: &str| {
+        let commands = format!("tunhop invite $name {secret} > /dev/null; tunhop revoke $name {secret}");
+        lab.sh(1, &format!("for name in {names}; do {commands}; done >> revoked"));
+    };
+    lab.sh(1, "tunhop secret -o other.secret");
+    revocations_of("a b", OFFLINE);
+    revocations_of("stranger", "--secret-file other.secret");
+    revocations_of("c d e f g h i", OFFLINE);
+
+    let refusal = fail(&mut lab.command(1, "tunhop revoke --apply < revoked"), 1);
+    assert!(refusal.contains("9 of 10 revocations are in force. Number 3 is the first"), "{refusal}");
+    for name in "a b c d e f g h i".split(' ') {
+        assert_eq!(lab.member(1, name)["revoked"], true);
+    }
+}
+
+fn a_node_that_cannot_pass_a_revocation_on_says_so() {
+    require_root();
+    let lab = lab_with_vault("chain:1");
+    lab.enlist(1, 1, "ann", OFFLINE);
+    let _ann = lab.agent(1, &from_state("ann"));
+    lab.sh(1, &format!("tunhop invite eve {OFFLINE}; tunhop invite mallory {OFFLINE}"));
+    let apply = |name| format!("tunhop revoke {name} {OFFLINE} | tunhop revoke --apply");
+    assert!(lab.sh(1, &format!("{} 2>&1", apply("eve"))).contains("warning: this node has no neighbour"));
+    lab.sh(1, &apply("ann"));
+    assert!(fail(&mut lab.command(1, &apply("mallory")), 1).contains("no member listens to it"));
 }
 
 fn an_address_outside_the_subnet_is_warned_of() {

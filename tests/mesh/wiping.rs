@@ -128,5 +128,7 @@ fn no_key_of_a_recorded_frame_outlasts_its_session() {
         wait_until(&format!("no key for {cipher} is left"), || {
             !recordings.iter().any(|recording| recording.has_key_in(&stayer))
         });
+        // A node that had died would have no keys either.
+        assert_eq!(lab.ask(staying, "status")["neighbors"], 0);
     }
 }

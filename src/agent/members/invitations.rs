@@ -84,6 +84,7 @@ impl Inviter<'_> {
     }
 
     /// Returns the certificate of the member `name` with a later end. Its serial stays, and so does its rank.
+    /// The end may also be the same, so that a lost renewal that never ends can be printed again.
     fn renew(&self, name: &Name, expires: Option<u64>) -> Result<Arc<Certificate>> {
         let is_meant = |member: &&Arc<Certificate>| member.is_invited() && member.name().is(name.as_str());
         let named = || self.register.unrevoked().filter(is_meant);
@@ -97,9 +98,9 @@ impl Inviter<'_> {
         );
         let renewed = self.secret.certify(current.key, Claims { expires, ..current.claims.clone() });
         ensure!(
-            renewed.renews(current),
-            "the invitation of {name} lasts that long already. It would keep that one, so to end it sooner, \
-             run `tunhop revoke {name}` and invite it again"
+            renewed.renews(current) || renewed == *current,
+            "the invitation of {name} lasts longer already. It would keep that one, so to end it sooner, run \
+             `tunhop revoke {name}` and invite it again. To replace a lost renewal, give an end that is no earlier"
         );
         Ok(renewed)
     }

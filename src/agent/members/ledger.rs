@@ -51,7 +51,7 @@ impl Ledger {
         &self.folder
     }
 
-    /// Returns the IPv4 subnet that the user has last named, if any.
+    /// Returns the IPv4 subnet that is on record, if any.
     pub fn subnet(&self) -> Result<Option<Ipv4Network>> {
         self.lists().subnet(&self.mesh)
     }

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use tracing::info;
 
 use super::expiry::oblivious_members;
@@ -83,6 +83,10 @@ pub fn revoke(
 
 /// Applies revocations that were signed elsewhere, which any member can do. Returns the members that they name.
 pub fn apply_revocations(encoded: &[Vec<u8>], node: &mut Node, records: &mut Records) -> Result<Vec<Member>> {
+    ensure!(
+        !node.is_revoked(node.own()) && !node.own().has_expired(node.status().clock()),
+        "this node is revoked or has expired, so no member listens to it; apply the revocation on another"
+    );
     let verify = |bytes: &Vec<u8>| {
         records.mesh().verify_revocation(bytes).map_err(|fault| anyhow!("a revocation is refused: {fault}"))
     };

@@ -15,7 +15,7 @@ const EXAMPLES: &[(&str, &str)] = &[
     ("Stop it, and no longer start it at boot:", "sudo tunhop service uninstall"),
     ("Invite a gateway to a home network:", "sudo tunhop invite home --announce 192.168.1.0/24 > home.txt"),
     ("Invite an exit for a month:", "sudo tunhop invite vps --exit --expires 30d > vps.txt"),
-    ("Give it another month:", "sudo tunhop invite vps --renew --expires 30d > vps.txt"),
+    ("Give it another month:", "sudo tunhop invite vps --renew --expires 30d > vps.renewal"),
     (
         "Invite with no node running:",
         "tunhop invite bob --secret-file mesh.secret --peer vps.example.org > bob.txt",

@@ -1,8 +1,14 @@
 //! Tests of certificates that end.
 
+use std::sync::Arc;
+
 use super::*;
+use crate::forward::Report;
+use crate::node::Node;
 use crate::olsr::Mode;
-use crate::trust::{Admission, Claims, WallClock};
+use crate::overlay::frame::Kind;
+use crate::overlay::{Endpoint, Via};
+use crate::trust::{Admission, Claims, Entropy, WallClock};
 
 /// A Unix time in 2027.
 const END: u64 = 1_800_000_000;
@@ -79,4 +85,33 @@ fn a_member_is_back_once_a_clock_that_ran_ahead_is_corrected() {
     set_clocks(&mut network, 0..1, END - 1);
     assert!(talks(&mut network, 0, 2));
     assert_eq!(network.machines()[0].status().find("n3"), Some(node_id(2)));
+}
+
+#[test]
+fn a_finish_that_is_sent_again_does_not_bring_an_expired_member_back() {
+    let start = |identity, seed| {
+        Node::new(Time::ZERO, identity, Settings::default(), Entropy::new([seed; 32]), Arc::default())
+    };
+    let address = |index| SocketAddr::from((underlay(index), PORT));
+    let deliver = |node: &mut Node, sender, frame| {
+        let via = Via::Direct(Endpoint::from(address(sender)));
+        node.handle_report(Time::ZERO, Report::Handshake { via, frame });
+    };
+    let mut responder = start(member(0), 0);
+    let mut initiator = start(guest(END), 2);
+    responder.set_clock(Time::ZERO, WallClock(END - 1));
+    initiator.set_peers(Time::ZERO, vec![vec![address(0)]]);
+    let finish = loop {
+        let frame = initiator.poll_transmit().unwrap().frame;
+        deliver(&mut responder, 2, frame.clone());
+        if Kind::of(&frame) == Ok(Kind::Finish) {
+            break frame;
+        }
+        deliver(&mut initiator, 0, responder.poll_transmit().unwrap().frame);
+    };
+    assert!(responder.overlay.peer(node_id(2)).is_some());
+
+    responder.set_clock(Time::ZERO, WallClock(END));
+    deliver(&mut responder, 2, finish);
+    assert!(responder.overlay.peer(node_id(2)).is_none());
 }

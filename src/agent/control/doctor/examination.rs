@@ -141,10 +141,11 @@ impl Examination<'_> {
         let too_new = self.status.drops.get(&DropReason::TooNew.to_string()).filter(|&&count| count > 0);
         let too_new = too_new.map(|count| {
             format!(
-                "the mesh has certificates or revocations that this tunhop cannot read ({count} as `too_new`)"
+                "certificates or revocations have come that this tunhop can neither read nor verify ({count} as \
+                 `too_new`)"
             )
         });
-        [(too_old, "upgrade tunhop there"), (too_new, "upgrade tunhop here")]
+        [(too_old, "upgrade tunhop there"), (too_new, "if a member runs a later tunhop, upgrade here")]
             .into_iter()
             .filter_map(|(message, remedy)| Some(Finding::warning("versions", message?, remedy)))
             .collect()
