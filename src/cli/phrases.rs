@@ -5,9 +5,11 @@ use crate::agent::control::Status;
 use crate::agent::{HostTraffic, unix_time};
 use crate::node::status::{Member, MemberPath};
 
+pub const EXPIRED: &str = "expired";
+
 pub fn describe_absence(member: &Member) -> String {
     match member.last_seen {
-        _ if member.expired => "expired".into(),
+        _ if member.expired => EXPIRED.into(),
         Some(time) => {
             format!("offline, last seen {} ago", output::rough_duration(unix_time().saturating_sub(time)))
         }

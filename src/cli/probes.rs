@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use super::options::Query;
 use super::output;
-use super::phrases::describe_absence;
+use super::phrases::{EXPIRED, describe_absence};
 use crate::agent::control::{Question, Status};
 use crate::node::status::{Echo, Member, Named, NextHop};
 
@@ -58,6 +58,7 @@ pub fn absence_of(query: &Query, target: &Named) -> Result<Option<String>> {
 /// Returns the error for a member that is offline. That may be this node's own doing.
 pub fn offline_error(query: &Query, target: &Named, absence: &str) -> Result<anyhow::Error> {
     let remedy = match query.ask::<Status>(Question::Status)? {
+        _ if absence == EXPIRED => "`tunhop invite --renew` extends its invitation",
         Status { neighbors: 0, peers, .. } if !peers.is_empty() => {
             "this node has no link at all, and `tunhop doctor` says why"
         }

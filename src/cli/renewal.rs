@@ -12,10 +12,13 @@ use crate::trust::Invitation;
 
 const NOT_IN_FORCE: &str = "the renewal is stored, but the running node has not taken it; restart the node";
 
-/// Whether `new` renews the invitation in force, or has done so already.
+/// Whether `new` renews the invitation in force, or has done so already. An outdated renewal is an error.
 pub fn is_renewal(new: &Invitation, place: &Place) -> Result<bool> {
     let folder = place.folder.path()?;
     let Ok(Some(held)) = joined::in_force(&place.folder.sources(), &folder) else { return Ok(false) };
+    if held.renews(new) && new.key.is_none() && held.key.is_some() {
+        bail!("this node's invitation already lasts longer than that renewal, so nothing is changed");
+    }
     // An invitation for a member's own key has no private key either, so only its place tells it from a renewal.
     let is_stored =
         || joined::stored_renewal(&folder).is_some_and(|stored| stored.certificate == new.certificate);

@@ -1,6 +1,7 @@
 //! `tunhop revoke`: bans an invited member from the whole mesh.
 
 use std::io::{IsTerminal, Read};
+use std::path::Path;
 
 use anyhow::{Result, bail};
 use clap::Args;
@@ -13,7 +14,7 @@ use crate::agent::Ledger;
 use crate::agent::control::{Question, Status};
 use crate::config::ConfigError;
 use crate::node::status::Member;
-use crate::trust::{Name, PublicKey, Revocation, revocations_in};
+use crate::trust::{DecodedRevocation, Name, PublicKey, Revocation, revocations_in};
 
 /// This holds as many revocations as a mesh can have.
 const MAX_INPUT_BYTES: u64 = 8 << 20;
@@ -44,9 +45,10 @@ fn parse_target(text: &str) -> Result<String, String> {
     match (text.parse::<Name>(), text.parse::<PublicKey>()) {
         (_, Ok(key)) => Ok(key.to_string()),
         (Ok(name), _) => Ok(name.to_string()),
-        _ if revocations_in(text).is_ok() => {
+        _ if !revocations_in(text).is_empty() => {
             Err("this is a revocation; pipe it into `revoke --apply`".into())
         }
+        _ if Path::new(text).is_file() => Err("to apply a file, run `tunhop revoke --apply < FILE`".into()),
         (_, Err(fault)) if text.starts_with("tunhop1") => Err(fault.into()),
         (Err(fault), _) => Err(fault.to_string()),
     }
@@ -83,7 +85,7 @@ fn print_revocations(mut ledger: Ledger, target: &str, query: &Query) -> Result<
     revocations.iter().try_for_each(|revocation| output::line(revocation.to_text()))
 }
 
-fn read_revocations() -> Result<Vec<Vec<u8>>> {
+fn read_revocations() -> Result<Vec<DecodedRevocation>> {
     if std::io::stdin().is_terminal() {
         output::note("Paste the revocation, and press Enter and Ctrl-D.");
     }
@@ -95,13 +97,21 @@ fn read_revocations() -> Result<Vec<Vec<u8>>> {
             ConfigError::new(format_args!("the input is over {limit} MiB; is it the right file?")).into()
         );
     }
-    Ok(revocations_in(&String::from_utf8_lossy(&input)).map_err(ConfigError::new)?)
+    let revocations = revocations_in(&String::from_utf8_lossy(&input));
+    if revocations.is_empty() {
+        let fault = "this is not a revocation; `tunhop revoke NAME --secret-file FILE` prints one";
+        return Err(ConfigError::new(fault).into());
+    }
+    Ok(revocations)
 }
 
-/// Hands revocations to the node, and returns the members that they name. One that is refused holds up no other.
-fn apply(revocations: &[Vec<u8>], query: &Query) -> Result<Vec<Member>> {
+/// Hands revocations to the node, and returns the members that they name. A bad one holds up no other.
+fn apply(revocations: &[DecodedRevocation], query: &Query) -> Result<Vec<Member>> {
     let Status { neighbors, .. } = query.ask(Question::Status)?;
-    let hand_over = |some: &[Vec<u8>]| query.ask::<Vec<Member>>(Question::Apply(some.to_vec()));
+    let hand_over = |some: &[DecodedRevocation]| {
+        let encoded = some.iter().cloned().collect::<Result<_, _>>().map_err(ConfigError::new)?;
+        query.ask::<Vec<Member>>(Question::Apply(encoded))
+    };
     let mut revoked = Vec::new();
     let mut failures = Vec::new();
     for (first, some) in (1..).step_by(PER_REQUEST).zip(revocations.chunks(PER_REQUEST)) {

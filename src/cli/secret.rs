@@ -22,7 +22,8 @@ pub struct Options {
 pub fn run(options: &Options) -> Result<()> {
     let secret = Secret::from_random(host::random()).to_text();
     if let Some(path) = &options.output {
-        let unwritable = || format!("cannot create {}; name a file that does not exist yet", path.display());
+        let unwritable =
+            || format!("cannot create {}; name a new file in a folder that exists", path.display());
         return files::create_new(path, format!("{}\n", *secret).as_bytes()).with_context(unwritable);
     }
     if let Err(error) = files::make_private_if_file(std::io::stdout()) {

@@ -12,7 +12,7 @@ pub fn run(input: &[u8]) {
     let text = String::from_utf8_lossy(input);
     text.parse::<Secret>().ok();
     text.parse::<PublicKey>().ok();
-    trust::revocations_in(&text).ok();
+    trust::revocations_in(&text);
     drop(trust::redact(&text));
     check_round_trip(&text);
     check_round_trip(&trust::encode(INVITATION, input));

@@ -33,7 +33,7 @@ pub use key::{NodeKey, PublicKey};
 pub use mesh::Mesh;
 pub use name::{Group, MESH_DOMAIN_SUFFIX, Name, SOUGHT_IN_SEARCH_DOMAINS};
 pub use node_id::NodeId;
-pub use revocation::{MAX_REVOCATIONS, Revocation, revocations_in};
+pub use revocation::{DecodedRevocation, MAX_REVOCATIONS, Revocation, revocations_in};
 pub use secret::{InvalidSecret, Secret};
 pub use software::{Capabilities, Capability, Version};
 pub use statement::InvalidStatement;

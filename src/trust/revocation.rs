@@ -49,12 +49,12 @@ impl Revocation {
     }
 }
 
-/// Returns the bytes of every revocation whose word is in `text`. They have yet to be verified.
-pub fn revocations_in(text: &str) -> Result<Vec<Vec<u8>>, &'static str> {
+/// The bytes of a revocation that has yet to be verified, or what is wrong with its word.
+pub type DecodedRevocation = Result<Vec<u8>, &'static str>;
+
+/// Decodes every revocation whose word is in `text`.
+pub fn revocations_in(text: &str) -> Vec<DecodedRevocation> {
     let words = text::decode_each(REVOCATION, text);
-    if words.is_empty() {
-        return Err("this is not a revocation; `tunhop revoke NAME --secret-file FILE` prints one");
-    }
     let explain = |fault| match fault {
         Fault::CutShort => "a revocation is cut short; copy all of it again",
         Fault::Absent | Fault::Damaged => "a revocation is damaged; copy all of it again, with no other text",
@@ -68,15 +68,17 @@ mod tests {
     use crate::testing::revocation;
 
     #[test]
-    fn every_revocation_in_a_mail_is_found_and_one_that_is_damaged_is_an_error() {
+    fn every_revocation_in_a_mail_is_found_and_one_that_is_damaged_hides_no_other() {
         let [first, second] = [1, 2].map(revocation);
         let [first_word, second_word] = [&first, &second].map(Revocation::to_text);
         let mail =
             format!("Please apply:\r\n> {}\r\n> {}\n\n{second_word}.", &first_word[..70], &first_word[70..]);
-        assert_eq!(revocations_in(&mail).unwrap(), [first.encoded(), second.encoded()]);
+        assert_eq!(revocations_in(&mail), [&first, &second].map(|found| Ok(found.encoded().to_vec())));
 
         let first_is_cut = format!("{}\n{second_word}", &first_word[..200]);
-        assert!(revocations_in(&first_is_cut).unwrap_err().contains("cut short"));
-        assert!(revocations_in("bob").unwrap_err().contains("not a revocation"));
+        let [cut, whole] = revocations_in(&first_is_cut).try_into().unwrap();
+        assert!(cut.unwrap_err().contains("cut short"));
+        assert_eq!(whole.unwrap(), second.encoded());
+        assert!(revocations_in("bob").is_empty());
     }
 }

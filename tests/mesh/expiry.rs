@@ -56,6 +56,7 @@ fn a_member_is_warned_then_shut_out_and_comes_back_with_a_renewal() {
     wait_until("bob is refused", || lab.drops(2, "expired") > 0);
     assert!(!lab.pings(3, "10.44.0.1"));
     assert!(!lab.works(3, "tunhop doctor"));
+    assert!(fail(&mut lab.command(1, "tunhop ping -c 1 bob"), 1).contains("--renew"));
     assert!(fail(&mut lab.command(1, "tunhop invite bob --expires 30d"), 1).contains("--renew"));
 
     bob.stop(SIGTERM);
@@ -81,6 +82,7 @@ fn a_running_node_takes_a_renewal_and_keeps_its_connections() {
         fail(&mut lab.command(1, "tunhop invite bob --renew --expires 5min"), 1).contains("to end it sooner")
     );
 
+    lab.sh(1, "tunhop invite bob --renew --expires 1d > outdated");
     lab.sh(1, "tunhop invite bob --renew --expires never > renewal");
     assert!(
         fail(&mut lab.command(1, "tunhop invite bob --renew --expires 1y"), 1).contains("to end it sooner")
@@ -88,6 +90,7 @@ fn a_running_node_takes_a_renewal_and_keeps_its_connections() {
     // A lost renewal can be printed again, and the second time changes nothing.
     lab.sh(1, "tunhop invite bob --renew --expires never > reprinted");
     lab.sh(2, "tunhop join --state-dir bob reprinted; tunhop join --state-dir bob renewal");
+    assert!(fail(&mut lab.command(2, "tunhop join --state-dir bob outdated"), 1).contains("lasts longer"));
     assert!(lab.ask(2, "status")["expires"].is_null());
     transfer(connection, 1);
     wait_until("n1 knows of the renewal", || lab.member(1, "bob")["expires"].is_null());

@@ -12,7 +12,7 @@ pub fn tests() -> Vec<Trial> {
         a_stopped_node_knows_what_was_signed_in_its_state_folder,
         the_default_subnet_is_pointed_out_the_first_time,
         an_address_outside_the_subnet_is_warned_of,
-        one_refused_revocation_does_not_hold_up_the_others,
+        bad_revocations_do_not_hold_up_the_others,
         a_node_that_cannot_pass_a_revocation_on_says_so,
         what_cannot_be_written_down_or_is_no_revocation_is_refused,
     ]
@@ -125,7 +125,7 @@ fn the_default_subnet_is_pointed_out_the_first_time() {
     assert_eq!(["ann", "bob"].map(|name| notes(name).contains("give --subnet")), [true, false]);
 }
 
-fn one_refused_revocation_does_not_hold_up_the_others() {
+fn bad_revocations_do_not_hold_up_the_others() {
     require_root();
     let lab = lab_with_vault("chain:1");
     lab.enlist(1, 1, "ann", OFFLINE);
@@ -137,10 +137,11 @@ fn one_refused_revocation_does_not_hold_up_the_others() {
     lab.sh(1, "tunhop secret -o other.secret");
     revocations_of("a b", OFFLINE);
     revocations_of("stranger", "--secret-file other.secret");
+    lab.sh(1, "head -c 100 revoked > cut; cat cut >> revoked");
     revocations_of("c d e f g h i", OFFLINE);
 
     let refusal = fail(&mut lab.command(1, "tunhop revoke --apply < revoked"), 1);
-    assert!(refusal.contains("9 of 10 revocations are in force. Number 3 is the first"), "{refusal}");
+    assert!(refusal.contains("9 of 11 revocations are in force. Number 3 is the first"), "{refusal}");
     for name in "a b c d e f g h i".split(' ') {
         assert_eq!(lab.member(1, name)["revoked"], true);
     }
@@ -190,6 +191,10 @@ fn what_cannot_be_written_down_or_is_no_revocation_is_refused() {
     assert!(refusal("cut -c-150 bob.revoked", 2).contains("cut short"));
     assert!(refusal("true", 2).contains("not a revocation"));
     assert!(refusal("cat /dev/zero", 2).contains("is it the right file"));
+    assert!(fail(&mut lab.command(1, "tunhop revoke --apply bob.revoked"), 2).contains("--apply < FILE"));
+    assert!(
+        fail(&mut lab.command(1, "tunhop secret -o nowhere/mesh.secret"), 1).contains("in a folder that")
+    );
     let unknown_key = format!("tunhop invite ann {OFFLINE} --set threads=2");
     assert!(fail(&mut lab.command(1, &unknown_key), 2).contains("cannot carry `threads`"));
 }

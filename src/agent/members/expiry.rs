@@ -92,5 +92,8 @@ fn time_left(member: &Certificate, clock: WallClock) -> Option<Duration> {
 }
 
 fn how_to_renew(member: &Certificate) -> String {
-    format!("run `tunhop invite {} --renew --expires 30d` where the secret is", member.name())
+    format!(
+        "run `tunhop invite {} --renew --expires 30d` on a holder of the secret or with --secret-file",
+        member.name()
+    )
 }

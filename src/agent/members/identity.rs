@@ -84,7 +84,7 @@ pub fn secret_for<'a>(settings: &'a Settings, action: &str) -> Result<&'a Secret
     settings.secret.as_ref().with_context(|| {
         format!(
             "only a node that holds the mesh's secret can {action}, and this one was invited; run \
-             this on the host that ran `tunhop init`, or name the secret with --secret-file"
+             this on one that does, or name the secret with --secret-file"
         )
     })
 }
