@@ -165,7 +165,14 @@ def large_routing_table(tunhop: str) -> Row:
             lab.sh(1, f"ip route {verb} default via 198.18.0.3")
             wait_until("the exit follows", lambda: log.read_text().count(logged_words) > earlier)
 
+        def is_idle() -> bool:
+            before = process_cpu_seconds(agent.pid)
+            time.sleep(CHANGE_GAP_SECONDS)
+            return process_cpu_seconds(agent.pid) == before
+
         def cost_ms(change: Callable[[int], None], count: int) -> float:
+            # The node may still be reading the table in the background, as it does after its start.
+            wait_until("the exit is idle", is_idle)
             before = process_cpu_seconds(agent.pid)
             for number in range(count):
                 change(number)
