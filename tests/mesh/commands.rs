@@ -20,7 +20,7 @@ fn a_secret_is_new_each_time_private_in_a_file_and_never_overwrites() {
         succeed(&mut here("umask 022; tunhop secret > a; tunhop secret -o b; ! cmp -s a b && stat -c %a *")),
         "600\n600\n"
     );
-    assert!(fail(&mut here("cp b copy; tunhop secret -o b"), 1).contains("does not exist yet"));
+    assert!(fail(&mut here("cp b copy; tunhop secret -o b"), 1).contains("name a new file"));
     succeed(&mut here("cmp b copy"));
 
     let secret = succeed(&mut here("cat a"));
