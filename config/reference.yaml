@@ -67,6 +67,7 @@ routing:
   mode: olsr                   # olsr, fisheye, cluster or reactive; see docs/modes.md
   metric: quality              # or hops; the same on every node
   timers: adaptive             # or rfc
+  require_signatures: false    # shut out members that cannot sign their routing messages, as tunhop 0.1 cannot
   cluster_radius: 3            # in the cluster mode: hops from a member to its head, 1 to 6
   route_hold_time: 3s          # in the reactive mode: how long an unused route is kept
   # RFC 3626 section 18.

@@ -52,6 +52,7 @@ fn overlay(keys: &mut Keys, threads: usize) -> Result<overlay::Settings, ConfigE
     let threads = if udp::keeps_ttls_apart() { threads } else { 1 };
     Ok(overlay::Settings {
         direct_paths,
+        requires_signatures: keys.get("routing.require_signatures", false)?,
         abilities: Abilities::new(pinned_cipher.unwrap_or_else(fastest_cipher), threads),
         is_cipher_pinned: pinned_cipher.is_some(),
         rotate_after: keys.within("keys.rotate_after", ROTATE_AFTER, MIN_ROTATE_AFTER..=ROTATE_AFTER)?,

@@ -32,15 +32,14 @@ pub use self::extra_links::Remembered;
 pub use self::gateways::{Exit, GatewayPolicy, SHORTEST_IPV4_SUBNET, SHORTEST_IPV6_SUBNET, is_default_route};
 use self::inquiry::{Action, Inquiries, Step};
 pub use self::members::AddressConflict;
-use self::members::{ClaimSource, ConflictDetector, Directory, NodeInfo};
+use self::members::{ClaimSource, ConflictDetector, Directory, NodeInfo, Vetter};
 pub use self::output::{Datagram, Event};
 pub use self::settings::Settings;
 use self::status::Status;
-pub use self::table::MAX_PREFIXES;
 use self::table::{BookBuilder, Pace, Publisher, Roster, RoutingTable, Stale};
 use crate::forward::firewall::Rule;
 use crate::forward::{AddressBook, Report, Table};
-use crate::olsr::wire::{Family, Packet};
+pub use crate::olsr::MAX_PREFIXES;
 use crate::olsr::{self, Router};
 use crate::overlay::{self, Beacon, Counters, DropReason, HostNetwork, Overlay, Target, Via};
 use crate::time::Time;
@@ -85,12 +84,13 @@ impl Node {
         let direct_paths = settings.overlay.direct_paths;
         let routing = olsr::Settings { has_link_layer: true, ..settings.routing };
         let router_seed = u64::from_be_bytes(entropy.array());
-        let mut router = Router::new(now, own.id.address(), &[], routing, router_seed);
-        let routes = RoutingTable::new(router.settings(), &settings.overlay);
+        let routes = RoutingTable::new(&routing, &settings.overlay);
         let overlay = Overlay::new(identity.clone(), settings.overlay, entropy, counters.clone());
+        let own_key = members::own_key(&identity, overlay.address_claim());
+        let mut router = Router::signing(now, own.id.address(), routing, router_seed, own_key);
         router.set_node_info(now, NodeInfo::emit(overlay.address_claim(), &[], router.settings()));
         Self {
-            directory: Directory::new(identity.mesh.clone(), counters.clone()),
+            directory: Directory::new(),
             identity,
             counters,
             direct_paths,
@@ -390,9 +390,11 @@ impl Node {
             overlay::Event::ConflictBetweenOthers(members) => {
                 self.events.push_back(Event::ConflictBetweenOthers(members))
             }
+            overlay::Event::ShutOut(member) => self.directory.record_shut_out(member),
             overlay::Event::PortMappingWanted => self.events.push_back(Event::PortMappingWanted),
             overlay::Event::Revoked(revocation) => {
-                for id in self.directory.ids_with_key(revocation.key) {
+                for id in self.directory.remove_key(revocation.key) {
+                    self.router.set_speaker(now, id.address(), None);
                     self.extra_links.handle_revocation(now, id);
                 }
                 self.stale.directory = true;
@@ -403,9 +405,9 @@ impl Node {
 
     fn handle_olsr_packet(&mut self, now: Time, from: IpAddr, packet: Vec<u8>) {
         let own = self.own().id.address();
-        let outcome = parse_olsr_packet(from, &packet)
-            .and_then(|parsed| Ok(self.router.handle_parsed(now, own, from, &parsed)?));
-        self.counters.count_failure(outcome);
+        let mut vetter = Vetter { directory: &mut self.directory, overlay: &self.overlay };
+        let outcome = self.router.handle_signed(now, from, &packet, &mut vetter);
+        self.counters.count_failure(outcome.map_err(members::drop_reason));
         self.events.push_back(Event::Olsr { from, to: Some(own), packet });
         // A node info from this node's address may be that of another node with the same address.
         if let Some(node_info) = self.router.poll_own_node_info()
@@ -429,6 +431,9 @@ impl Node {
         let refused = self.router.refused();
         self.counters.add(DropReason::OverLimit, refused - self.refusals_counted);
         self.refusals_counted = refused;
+        for refusal in self.router.take_refusals() {
+            self.counters.count(members::drop_reason(refusal));
+        }
     }
 
     /// Tells the overlay whom to keep links to: the configured peers, and the extra links chosen now.
@@ -505,6 +510,11 @@ impl Node {
         let mut stale = std::mem::take(&mut self.stale);
         stale.book |= self.book_builder.gateways().poll_timeout() <= now;
         stale.directory |= self.directory.poll_timeout() <= now;
+        if stale.directory {
+            self.update_directory(now);
+            // A member that has gone or been replaced takes its links with it.
+            stale.routes |= self.router.poll_changes().routes;
+        }
         let new_routes = stale.routes.then(|| self.router.routes());
         let update = self.routes.update(now, new_routes);
         self.pace.record(now, self.routes.count());
@@ -513,9 +523,6 @@ impl Node {
                 self.overlay.promote_shortcut(now, id);
             }
         }
-        if stale.directory {
-            self.update_directory(now);
-        }
         if !(stale.directory || stale.book || update.has_changed) {
             return None;
         }
@@ -523,11 +530,14 @@ impl Node {
         Some(self.book_builder.build(now, roster, &self.router, &self.routes))
     }
 
-    /// Reads the router's node infos into the directory, and acts on each that is new.
+    /// Drops the members whose node infos have expired, and acts on each node info that is new.
     fn update_directory(&mut self, now: Time) {
-        let is_revoked = |member: &Certificate| self.overlay.is_revoked(member);
-        for id in self.directory.update(now, self.overlay.clock(), self.router.node_infos(), is_revoked) {
+        for id in self.directory.retain(self.router.node_infos().map(|(originator, _)| originator)) {
+            self.router.set_speaker(now, id.address(), None);
+        }
+        for id in self.directory.update(now, self.overlay.clock()) {
             let Some(info) = self.directory.get(id) else { continue };
+            self.router.set_speaker(now, id.address(), Some(info.speaker));
             let claim = info.address_claim.clone();
             self.overlay.handle_restart(id, claim.boot);
             if let Some(warning) = info.mismatch(self.router.settings()) {
@@ -561,13 +571,4 @@ impl Node {
         let path = self.table().path(destination).ok()?;
         Step::explain(destination, path, &self.router, &self.overlay, &self.routes)
     }
-}
-
-/// Parses a packet whose `sender` the link has authenticated. A HELLO's originator becomes the main address of
-/// its link (RFC 3626 section 8.1), so one that names another would let the sender pass for that member.
-fn parse_olsr_packet(sender: IpAddr, bytes: &[u8]) -> Result<Packet, DropReason> {
-    let packet = Packet::parse(Family::of(sender), bytes)?;
-    let is_forged =
-        packet.messages.iter().any(|message| message.kind.is_hello() && message.originator != sender);
-    if is_forged { Err(DropReason::Forged) } else { Ok(packet) }
 }

@@ -7,7 +7,7 @@ use super::bases::{DuplicateSet, Duty, LinkId};
 use super::neighborhood::Neighborhood;
 use super::outbox::Outbox;
 use super::parameters::{Flooding, Timers};
-use super::wire::{Message, Stamp, Stamped};
+use super::wire::{Message, Stamped};
 use crate::time::Time;
 
 /// The symmetric neighbour that a packet came from.
@@ -66,11 +66,11 @@ impl Flooder {
         &mut self,
         now: Time,
         sender: Sender,
-        stamp: Option<Stamp>,
-        message: &Message,
+        item: Stamped,
         urgency: Urgency,
         outbox: &mut Outbox,
     ) {
+        let message = &item.message;
         if !self.duplicates.should_relay(now, message, sender.interface, sender.duty) {
             return;
         }
@@ -81,6 +81,6 @@ impl Flooder {
         } else {
             now + outbox.draw_jitter()
         };
-        outbox.broadcast_by(deadline, Stamped { stamp, message: message.one_hop_further() });
+        outbox.broadcast_by(deadline, Stamped { message: message.one_hop_further(), ..item });
     }
 }

@@ -9,12 +9,13 @@
 //! 3. `flooding` relays other nodes' messages, which fill the information `bases`.
 //! 4. `routes` turns the bases into next hops.
 //!
-//! Three parts go beyond the RFC. `bulletin` makes flooding reliable, so that a change can be sent once and
-//! at once. `modes` holds fisheye, cluster and on-demand routing, behind one trait. `dialect` speaks olsrd's
-//! link-quality messages.
+//! Four parts go beyond the RFC. `bulletin` makes flooding reliable, so that a change can be sent once and
+//! at once. `authentication` lets no member speak for another. `modes` holds fisheye, cluster and on-demand
+//! routing, behind one trait. `dialect` speaks olsrd's link-quality messages.
 
 mod advertiser;
 mod alternates;
+mod authentication;
 mod bases;
 mod bulletin;
 mod dialect;
@@ -35,6 +36,7 @@ mod tuning;
 pub mod wire;
 
 pub use alternates::Alternates;
+pub use authentication::{OwnKey, Refusal, Registry, Speaker};
 pub use bases::LinkId;
 pub use dialect::DialectMismatch;
 pub use modes::Mode;
@@ -43,6 +45,7 @@ pub use parameters::{Dialect, Flooding, HysteresisSettings, Metric, Period, TcRe
 pub use router::Router;
 pub use routes::{Route, Routes};
 pub use settings::Settings;
+pub use tuning::MAX_PREFIXES;
 
 /// The UDP port of OLSR (section 3.1).
 pub const PORT: u16 = 698;

@@ -8,7 +8,7 @@ use rustc_hash::FxHashSet;
 
 use super::bases::{InterfaceSet, LinkId, LinkSet, SelectorSet, TwoHopSet};
 use super::mpr::{self, Candidate};
-use super::parameters::{TcRedundancy, WILL_ALWAYS};
+use super::parameters::{TcRedundancy, WILL_ALWAYS, WILL_NEVER};
 use super::wire::{Hello, LinkBlock, LinkCode, LinkType, Message, NeighborType};
 use crate::time::Time;
 
@@ -62,6 +62,8 @@ pub struct Neighborhood {
     mprs: OnceCell<BTreeSet<IpAddr>>,
     /// The neighbours that are MPRs whatever else is selected.
     required_mprs: BTreeSet<IpAddr>,
+    /// The two-hop tuples that MPR selection leaves out, each as its neighbour and the node behind it.
+    doubted: BTreeSet<(IpAddr, IpAddr)>,
     selectors: SelectorSet,
     /// Whether the Neighbor Set has changed since the last `settle`.
     neighbors_changed: bool,
@@ -79,6 +81,7 @@ impl Neighborhood {
             two_hop: TwoHopSet::default(),
             mprs: OnceCell::new(),
             required_mprs: BTreeSet::new(),
+            doubted: BTreeSet::new(),
             selectors: SelectorSet::default(),
             neighbors_changed: false,
             links_changed: false,
@@ -92,6 +95,10 @@ impl Neighborhood {
 
     pub fn interfaces(&self) -> &[IpAddr] {
         &self.interfaces
+    }
+
+    pub fn mpr_coverage(&self) -> usize {
+        self.mpr_coverage
     }
 
     pub fn links(&self) -> &LinkSet {
@@ -159,6 +166,23 @@ impl Neighborhood {
     pub fn require_mprs(&mut self, required: BTreeSet<IpAddr>) {
         self.neighbors_changed |= self.required_mprs != required;
         self.required_mprs = required;
+    }
+
+    /// Stops relying on a neighbour to reach a node that does not confirm their link, if a confirmed link
+    /// reaches that node too. Otherwise a neighbour that listed every node would become our only MPR.
+    ///
+    /// Where no link to a node is confirmed yet, all are relied on, because the confirmation must be flooded.
+    pub fn review_two_hop(&mut self, is_confirmed: impl Fn(IpAddr, IpAddr) -> bool) {
+        let tuples = self.two_hop.tuples.iter().map(|(neighbor, node, ())| (neighbor, node));
+        let (confirmed, mut doubted): (Vec<_>, Vec<_>) =
+            tuples.partition(|&(neighbor, node)| is_confirmed(neighbor, node));
+        let relays = |neighbor| self.willingness_of(neighbor) != Some(WILL_NEVER);
+        let covered: FxHashSet<_> =
+            confirmed.into_iter().filter(|&(neighbor, _)| relays(neighbor)).map(|(_, node)| node).collect();
+        doubted.retain(|(_, node)| covered.contains(node));
+        let doubted = BTreeSet::from_iter(doubted);
+        self.neighbors_changed |= self.doubted != doubted;
+        self.doubted = doubted;
     }
 
     /// Processes a HELLO (section 6.4). `aliases` gives the main addresses of the interfaces that it lists.
@@ -253,6 +277,9 @@ impl Neighborhood {
         };
         let members_of_n: FxHashSet<_> = on_interface().map(|(address, _)| address).collect();
         let symmetric: FxHashSet<_> = self.symmetric_addresses().collect();
+        let behind = |neighbor| {
+            self.two_hop.behind(neighbor).filter(move |&node| !self.doubted.contains(&(neighbor, node)))
+        };
         let candidate = |(address, neighbor): (IpAddr, &Neighbor)| Candidate {
             address,
             willingness: if self.required_mprs.contains(&address) {
@@ -260,8 +287,8 @@ impl Neighborhood {
             } else {
                 neighbor.willingness
             },
-            degree: self.two_hop.behind(address).filter(|node| !members_of_n.contains(node)).count(),
-            reaches: self.two_hop.behind(address).filter(|node| !symmetric.contains(node)).collect(),
+            degree: behind(address).filter(|node| !members_of_n.contains(node)).count(),
+            reaches: behind(address).filter(|node| !symmetric.contains(node)).collect(),
         };
         on_interface().map(candidate).collect()
     }

@@ -2,12 +2,14 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::net::IpAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
+use super::authentication::OwnKey;
 use super::bases::LinkId;
 use super::schedule::Jitter;
 use super::tuning::{AWAITED_JITTER, NEWS_BURST, NEWS_JITTER, NEWS_SPACING};
-use super::wire::{Bytes, Kind, Message, Packet, Sequence, Stamped, Validity};
+use super::wire::{Bytes, Kind, Message, Packet, Sequence, Signature, Stamped, Validity};
 use crate::time::{Time, TokenBucket};
 
 /// An outbox that holds this many messages is sent without waiting for their jitter.
@@ -33,6 +35,10 @@ pub struct Outbox {
     jitter: Jitter,
     /// The last Message Sequence Number that we used.
     message_sequence: Sequence,
+    /// The key that signs what we flood, if this network has signatures.
+    own_key: Option<OwnKey>,
+    /// How many messages we have signed.
+    serial: u64,
     /// The last Packet Sequence Number of each interface.
     packet_sequences: BTreeMap<IpAddr, Sequence>,
     /// The messages to broadcast on every interface by `deadline`.
@@ -45,12 +51,20 @@ pub struct Outbox {
 
 impl Outbox {
     /// `interfaces` start with the main address. Every sequence counts on from `sequence`.
-    pub fn new(interfaces: &[IpAddr], max_packet: usize, sequence: Sequence, jitter: Jitter) -> Self {
+    pub fn new(
+        interfaces: &[IpAddr],
+        max_packet: usize,
+        sequence: Sequence,
+        jitter: Jitter,
+        own_key: Option<OwnKey>,
+    ) -> Self {
         Self {
             main_address: interfaces[0],
             max_packet,
             jitter,
             message_sequence: sequence,
+            own_key,
+            serial: 0,
             packet_sequences: interfaces.iter().map(|&interface| (interface, sequence)).collect(),
             waiting: Vec::new(),
             deadline: Time::NEVER,
@@ -61,6 +75,9 @@ impl Outbox {
 
     /// Returns a message of ours under the next sequence number. It is not queued yet.
     pub fn originate(&mut self, kind: Kind, ttl: u8, hold: Duration, body: Bytes) -> Message {
+        if self.signs() && kind.is_signed() {
+            self.message_sequence.0 = self.message_sequence.0.wrapping_add(Signature::SEQUENCE_LEAD);
+        }
         Message {
             kind,
             validity: Validity::at_least(hold),
@@ -70,6 +87,18 @@ impl Outbox {
             sequence: self.message_sequence.advance(),
             body,
         }
+    }
+
+    pub fn signs(&self) -> bool {
+        self.own_key.is_some()
+    }
+
+    /// Adds our signature to a message that we are about to flood, if this network has signatures.
+    pub fn sign(&mut self, item: Stamped) -> Stamped {
+        let Some(OwnKey { key, run, .. }) = &self.own_key else { return item };
+        self.serial += 1;
+        let signature = Signature::new(key, *run, self.serial, item.stamp, &item.message);
+        Stamped { signature: Some(Arc::new(signature)), ..item }
     }
 
     /// Makes the message numbers count on from `sequence`.

@@ -31,10 +31,20 @@ pub struct OwnLinks {
     tc: Tc,
     costs: Costs,
     lq_entries: Vec<LqEntry>,
+    /// Whether others use a link only if both its ends name it.
+    must_name_all: bool,
+    /// Our Neighbors message.
+    named: Tc,
 }
 
 impl OwnLinks {
-    pub fn new(settings: Settings, framing: Framing, tc_ansn: Sequence, costs_ansn: Sequence) -> Self {
+    pub fn new(
+        settings: Settings,
+        framing: Framing,
+        tc_ansn: Sequence,
+        costs_ansn: Sequence,
+        must_name_all: bool,
+    ) -> Self {
         Self {
             settings,
             framing,
@@ -42,6 +52,8 @@ impl OwnLinks {
             tc: Tc { ansn: tc_ansn, neighbors: Vec::new() },
             costs: Costs { ansn: costs_ansn, links: Vec::new() },
             lq_entries: Vec::new(),
+            must_name_all,
+            named: Tc { ansn: costs_ansn, neighbors: Vec::new() },
         }
     }
 
@@ -118,8 +130,8 @@ impl OwnLinks {
     /// Advertises new Costs if any link or cost has changed.
     ///
     /// MPRs preserve the shortest paths but not the cheapest ones, so every link is listed. A node that no
-    /// route can pass through lists none. One of low willingness overstates them, which has every other node
-    /// use it last.
+    /// route can pass through lists them only to confirm them. One of low willingness overstates them, which has
+    /// every other node use it last.
     pub fn update_costs(
         &mut self,
         now: Time,
@@ -127,19 +139,20 @@ impl OwnLinks {
         mode: &dyn RoutingMode,
         advertiser: &mut Advertiser,
     ) {
+        let advertised =
+            neighborhood.symmetric_addresses().filter(|&neighbor| mode.advertises_link_to(neighbor));
         if self.settings.metric == Metric::Hops || self.settings.willingness == WILL_NEVER {
+            if self.must_name_all {
+                self.update_named(now, advertised.collect(), advertiser);
+            }
             return;
         }
         let reluctance = RELUCTANCE_COST * u32::from(WILL_DEFAULT.saturating_sub(self.settings.willingness));
         let cost_to = |neighbor| {
             self.link_costs.get(&neighbor).copied().unwrap_or(DEFAULT_COST).saturating_add(reluctance)
         };
-        let mut links: Vec<_> = neighborhood
-            .symmetric_addresses()
-            .filter(|&neighbor| mode.advertises_link_to(neighbor))
-            .map(|neighbor| (neighbor, cost_to(neighbor)))
-            .collect();
-        if links.len() < MIN_TRANSIT_LINKS {
+        let mut links: Vec<_> = advertised.map(|neighbor| (neighbor, cost_to(neighbor))).collect();
+        if links.len() < MIN_TRANSIT_LINKS && !self.must_name_all {
             links.clear();
         }
         if links == self.costs.links {
@@ -149,6 +162,16 @@ impl OwnLinks {
         self.costs.links = links;
         let bodies = self.costs.emit(self.framing.family, self.framing.room);
         advertiser.set(now, Kind::COSTS, Content::listing(&self.costs.links, bodies));
+    }
+
+    /// Advertises a new Neighbors message if any link has changed. It stands in for Costs, which would invite
+    /// routes through this node.
+    fn update_named(&mut self, now: Time, neighbors: Vec<IpAddr>, advertiser: &mut Advertiser) {
+        if neighbors != self.named.neighbors {
+            self.named = Tc { ansn: self.named.ansn.advance(), neighbors };
+            let bodies = self.named.emit(self.framing.family, self.framing.room);
+            advertiser.set(now, Kind::NEIGHBORS, Content::listing(&self.named.neighbors, bodies));
+        }
     }
 
     /// Takes each link's cost from its ETX, and advertises a new LQ_TC if any quality has changed.

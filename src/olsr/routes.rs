@@ -202,7 +202,9 @@ impl<'a> Calculation<'a> {
             }
             self.state.find_onward_links(best.destination, links, &mut onward);
             for (destination, link_cost) in onward.drain(..) {
-                if !self.hosts.contains_key(&destination) {
+                if !self.hosts.contains_key(&destination)
+                    && self.state.remote.is_confirmed(best.destination, destination)
+                {
                     let route = best.route.extended(link_cost);
                     let last_hop = Some(best.destination);
                     frontier.push(Reverse(Tentative {

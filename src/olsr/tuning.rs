@@ -40,10 +40,14 @@ pub const STRETCHED_INTERVAL: Duration = Duration::from_secs(1200);
 /// A bulletin this close to expiry is asked for again, so that lost refreshes cause no outage.
 pub const RENEWAL_MARGIN: Duration = Duration::from_secs(10);
 
-/// The most links in the Link Set.
+/// The most links in the Link Set, and so the most that are believed of any other node.
 pub const MAX_LINKS: usize = 1024;
 /// The most tuples in each information base.
 pub const MAX_TUPLES: usize = 1 << 17;
+/// A node may announce this many prefixes, and bridge as many again.
+pub const MAX_PREFIXES: usize = 1 << 14;
+/// The most messages in one bulletin.
+pub const MAX_BULLETIN_PARTS: u16 = 1024;
 
 /// Each step of willingness below the default adds this to the costs that a node advertises. It is ten
 /// seconds of round trip, which is more than any path that works.

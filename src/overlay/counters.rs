@@ -25,6 +25,7 @@ drop_reasons! {
     Revoked = "revoked",
     Expired = "expired",
     Forged = "forged",
+    Unsigned = "unsigned",
     TooNew = "too_new",
     UnknownKey = "unknown_key",
     BadTag = "bad_tag",

@@ -22,7 +22,9 @@ use super::{
     Via, admission,
 };
 use crate::time::Time;
-use crate::trust::{AddressClaim, BootId, Certificate, Entropy, Identity, NodeId, Revocation, WallClock};
+use crate::trust::{
+    AddressClaim, BootId, Certificate, Entropy, Identity, Mesh, NodeId, Revocation, WallClock,
+};
 
 /// One node's end of every link and session. It does no I/O: frames and the time go in through `handle_*`,
 /// and frames, events and the next deadline come out through `poll_*`.
@@ -262,6 +264,15 @@ impl Overlay {
         self.handshaker.address_claim()
     }
 
+    pub fn mesh(&self) -> &Mesh {
+        self.handshaker.mesh()
+    }
+
+    /// Returns whether the run of `claim` is refused, because it cannot sign its routing messages.
+    pub fn shuts_out(&self, claim: &AddressClaim) -> bool {
+        self.settings.requires_signatures && !claim.signs_routing()
+    }
+
     pub fn peer(&self, id: NodeId) -> Option<&Peer> {
         self.peers.get(id)
     }
@@ -413,6 +424,10 @@ impl Overlay {
         // A certificate may end between its check in the handshake and a resent finish or a late confirmation.
         if session.terms.peer.has_expired(self.clock()) {
             return Err(DropReason::Expired);
+        }
+        if self.shuts_out(&session.terms.address_claim) {
+            self.outbox.report(Event::ShutOut(session.terms.peer.clone()));
+            return Err(DropReason::Unsigned);
         }
         let candidate = admission::Candidate { session, via };
         let own_claim = self.handshaker.address_claim();

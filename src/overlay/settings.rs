@@ -13,6 +13,8 @@ pub struct Settings {
     pub is_cipher_pinned: bool,
     /// Whether to open links and shortcuts to members that are not configured peers.
     pub direct_paths: bool,
+    /// Whether to shut out the members that cannot sign their routing messages.
+    pub requires_signatures: bool,
     /// The age at which a session's keys are replaced.
     pub rotate_after: Duration,
     /// The number of sealed frames at which a session's keys are replaced, whatever its age.
@@ -25,6 +27,7 @@ impl Default for Settings {
             abilities: Abilities::new(Cipher::Aegis128L, 1),
             is_cipher_pinned: false,
             direct_paths: true,
+            requires_signatures: false,
             rotate_after: ROTATE_AFTER,
             rotate_after_frames: ROTATE_AFTER_FRAMES,
         }

@@ -2,6 +2,7 @@
 
 mod deadlines;
 mod graph;
+mod liar;
 mod log_buffer;
 mod network;
 mod traffic;
@@ -12,6 +13,7 @@ use std::time::Duration;
 use proptest::test_runner::{Config, RngSeed};
 
 pub use self::graph::distances;
+pub use self::liar::{Liar, Lie};
 pub use self::log_buffer::LogBuffer;
 pub use self::network::{Conditions, Datagram, Machine, Network};
 pub use self::traffic::Traffic;

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use super::key::{self, SIGNATURE_SIZE};
 use super::statement::{Extensions, put_extension};
-use super::{Admission, Capabilities, Certificate, Identity, InvalidStatement, Mesh, Version};
+use super::{Admission, Capabilities, Capability, Certificate, Identity, InvalidStatement, Mesh, Version};
 use crate::cursor::{Cursor, Malformed, with_length};
 
 /// The node signs this before the content. The words are part of the wire format, and so cannot follow the
@@ -40,30 +40,36 @@ pub struct AddressClaim {
 
 impl AddressClaim {
     pub fn new(identity: &Identity, boot: BootId) -> Self {
-        Self::sign(identity, boot, Vec::new())
+        Self::sign(identity, boot, Vec::new(), Capabilities::CURRENT)
+    }
+
+    /// Returns a claim without capabilities, as a node of the first release makes.
+    #[cfg(test)]
+    pub fn of_first_release(identity: &Identity, boot: BootId) -> Self {
+        Self::sign(identity, boot, Vec::new(), Capabilities::default())
     }
 
     /// Returns a new claim of our own that also lists `other`. The oldest entry gives way if the list is
     /// full.
     pub fn with_conflict(&self, identity: &Identity, other: BootId) -> Self {
         let conflicts = [other].into_iter().chain(self.conflicts.iter().copied()).take(MAX_CONFLICTS);
-        Self::sign(identity, self.boot, conflicts.collect())
+        Self::sign(identity, self.boot, conflicts.collect(), self.capabilities)
     }
 
-    fn sign(identity: &Identity, boot: BootId, conflicts: Vec<BootId>) -> Self {
+    fn sign(identity: &Identity, boot: BootId, conflicts: Vec<BootId>, capabilities: Capabilities) -> Self {
         let certificate = &identity.certificate;
         let started = identity.started;
         let mut content = [&boot.0[..], &started.to_be_bytes(), &with_length(certificate.encoded())].concat();
         content.push(conflicts.len() as u8);
         content.extend(conflicts.iter().flat_map(|other| other.0));
         put_extension(&mut content, VERSION, &identity.version.0);
-        put_extension(&mut content, CAPABILITIES, &Capabilities::CURRENT.emit());
+        put_extension(&mut content, CAPABILITIES, &capabilities.emit());
         Self {
             certificate: certificate.clone(),
             boot,
             started,
             version: identity.version,
-            capabilities: Capabilities::CURRENT,
+            capabilities,
             conflicts,
             encoded: key::sign(&identity.key.signer(), CONTEXT, content),
         }
@@ -100,6 +106,17 @@ impl AddressClaim {
         self.conflicts.contains(&other)
     }
 
+    pub fn signs_routing(&self) -> bool {
+        self.capabilities.has(Capability::SignedRouting)
+    }
+
+    /// Whether this claim was made after `other`. A claim that lists another's run proves that, and otherwise
+    /// the clocks must do. If those agree too, the one that signs its routing is taken for the later.
+    pub fn follows(&self, other: &Self) -> bool {
+        let is_later = (self.started, self.signs_routing()) > (other.started, other.signs_routing());
+        self.lists(other.boot) || (is_later && !other.lists(self.boot))
+    }
+
     /// Of two runs with one address or name, the one with the lower rank keeps it. What the authority said
     /// comes first, so an invited member cannot get ahead by lying about when it started.
     pub fn rank(&self) -> (Admission, u64, BootId) {
@@ -115,9 +132,8 @@ impl AddressClaim {
 mod tests {
     use super::*;
     use crate::testing::{identity, secret};
-    use crate::trust::Capability;
 
-    const OUR_EXTENSIONS: [u8; 8] = [1, 3, 4, 5, 6, 2, 1, 1];
+    const OUR_EXTENSIONS: [u8; 8] = [1, 3, 4, 5, 6, 2, 1, 3];
 
     /// Parses a claim of version 4.5.6, whose extensions have been replaced.
     fn parse_with(extensions: &[u8]) -> Result<AddressClaim, InvalidStatement> {

@@ -1,4 +1,4 @@
-//! A node's own key: X25519 for handshakes, and Ed25519 to sign its address claim.
+//! A node's own key: X25519 for handshakes, and Ed25519 to sign its address claim and its routing messages.
 
 use std::fmt;
 use std::str::FromStr;
@@ -41,7 +41,7 @@ impl NodeKey {
         PublicKey { exchange, signing: self.signer().verifying_key().to_bytes() }
     }
 
-    pub(super) fn signer(&self) -> SigningKey {
+    pub fn signer(&self) -> SigningKey {
         SigningKey::from_bytes(&derive(&*self.0, b"tunhop 1 signing"))
     }
 }
@@ -55,7 +55,7 @@ impl PublicKey {
         [self.exchange, self.signing].concat()
     }
 
-    pub(super) fn verifier(&self) -> Option<VerifyingKey> {
+    pub fn verifier(&self) -> Option<VerifyingKey> {
         VerifyingKey::from_bytes(&self.signing).ok()
     }
 }

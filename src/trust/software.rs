@@ -36,6 +36,8 @@ impl fmt::Display for Version {
 pub enum Capability {
     /// The node holds other members to the extensions in their certificates.
     CertificateLimits = 0x01,
+    /// The node signs the routing messages that it floods, names all its links, and checks that others do.
+    SignedRouting = 0x02,
 }
 
 /// A set of capabilities. Nodes go by these, and never by a version.
@@ -43,7 +45,7 @@ pub enum Capability {
 pub struct Capabilities(u8);
 
 impl Capabilities {
-    pub const CURRENT: Self = Self(Capability::CertificateLimits as u8);
+    pub const CURRENT: Self = Self(Capability::CertificateLimits as u8 | Capability::SignedRouting as u8);
 
     /// Further bytes are for later versions.
     pub(super) fn parse(bytes: &[u8]) -> Self {

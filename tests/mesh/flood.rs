@@ -19,12 +19,6 @@ pub fn tests() -> Vec<Trial> {
 /// n2's address on its link with n3.
 const TARGET: &str = "198.18.0.18:6980";
 
-/// The agent's private resident memory.
-fn kilobytes(agent: &Background) -> u64 {
-    let status = std::fs::read_to_string(format!("/proc/{}/status", agent.pid())).unwrap();
-    status.split("RssAnon:").nth(1).unwrap().split_whitespace().next().unwrap().parse().unwrap()
-}
-
 fn a_flooded_node_keeps_its_links_and_its_memory_and_admits_a_member() {
     require(&["ping", "tcpdump", "tshark"]);
     let lab = Lab::up("grid:3x2 --no-start");
@@ -35,7 +29,7 @@ fn a_flooded_node_keeps_its_links_and_its_memory_and_admits_a_member() {
     capture.stop(SIGINT);
     let recorded = lab.fields("handshakes.pcap", "udp.length > 8", "udp.payload");
     let recorded: Vec<_> = recorded.iter().map(|hex| HEXLOWER.decode(hex.as_bytes()).unwrap()).collect();
-    let before = kilobytes(&target);
+    let before = target.kilobytes();
     let handshakes = lab.link(2, "n1")["handshakes"].clone();
 
     let sockets: Vec<_> =
@@ -75,7 +69,7 @@ fn a_flooded_node_keeps_its_links_and_its_memory_and_admits_a_member() {
     assert_eq!(lab.link(2, "n1")["handshakes"], handshakes);
     assert!(!target.log().contains("link down"));
     assert!(target.log().lines().count() < 30);
-    assert!(kilobytes(&target) < before + 4096, "{} kB from {before}", kilobytes(&target));
+    assert!(target.kilobytes() < before + 4096, "{} kB from {before}", target.kilobytes());
 }
 
 fn the_log_is_json_on_request_and_leaves_out_what_comes_too_fast() {

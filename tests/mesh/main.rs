@@ -19,6 +19,7 @@ mod host;
 mod http;
 mod installed_routes;
 mod lab;
+mod lies;
 mod lifecycle;
 mod members;
 mod modes;
@@ -65,6 +66,7 @@ fn main() -> ExitCode {
         installed_routes::tests(),
         lab::tests(),
         lifecycle::tests(),
+        lies::tests(),
         members::tests(),
         modes::tests(),
         nat::tests(),

@@ -1,8 +1,6 @@
 //! Inviting and revoking.
 
 use std::net::UdpSocket;
-use std::path::Path;
-use std::process::Stdio;
 
 use nix::sys::signal::{SIGKILL, SIGTERM};
 
@@ -121,10 +119,7 @@ fn a_misbehaving_member_cannot_spoof_read_announce_or_revoke() {
     let lab = Lab::up("chain:3 --no-start");
     let _agents = [lab.agent(1, "tunhop up"), lab.agent(3, "tunhop up")];
     let address = lab.enlist(1, 2, "rogue", "--peer 198.18.0.2 --announce 198.51.100.0/24");
-    let binary = Path::new(TUNHOP).with_file_name("examples/rogue");
-    let mut rogue = Background::spawn(
-        lab.command(2, &format!("exec {} insider rogue.invitation", binary.display())).stdin(Stdio::piped()),
-    );
+    let mut rogue = lab.insider(2, "rogue");
     lab.wait_for_ping(1, "10.44.0.3");
 
     let listener = lab.within(3, || UdpSocket::bind("10.44.0.3:9000").unwrap());
@@ -166,11 +161,7 @@ fn an_exit_cannot_take_over_a_subnet() {
         let honest = format!("{} --announce 192.168.1.0/25", from_state("vps"));
         assert!(fail(&mut lab.command(2, &honest), 2).contains("does not grant 192.168.1.0/25"));
 
-        let binary = Path::new(TUNHOP).with_file_name("examples/rogue");
-        let mut vps = Background::spawn(
-            lab.command(2, &format!("exec {} insider vps.invitation", binary.display()))
-                .stdin(Stdio::piped()),
-        );
+        let mut vps = lab.insider(2, "vps");
         lab.wait_for_ping(3, "10.44.0.1");
         vps.tell("announce 192.168.1.0/25,0.0.0.0/0");
         wait_until("n3 uses the exit", || lab.ask(3, "status")["exit"] == "vps");

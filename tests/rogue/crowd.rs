@@ -11,7 +11,7 @@ use ipnetwork::IpNetwork;
 use crate::node::members::NodeInfo;
 use crate::olsr::wire::{
     Bytes, Family, Hello, Hna, Kind, LinkBlock, LinkCode, LinkType, Message, NeighborType, Packet, Sequence,
-    Tc, Validity,
+    Signature, Stamp, Stamped, Tc, Validity,
 };
 use crate::overlay::{DropReason, Event, Overlay, Target, Transmit, Via, frame};
 use crate::time::Time;
@@ -38,32 +38,39 @@ pub struct Crowd {
     pub prefixes_each: u32,
 }
 
-/// An OLSR message that has no sequence number yet.
+/// All that one member says in one type of message.
 struct Statement {
     originator: IpAddr,
     kind: Kind,
-    body: Bytes,
+    bodies: Vec<Bytes>,
 }
 
 impl Crowd {
     fn member(&self, number: u32) -> Result<Identity> {
         let address = IpNetwork::new(member_address(number), 16)?;
         let claims = Claims::of_secret_holder(format!("crowd{number}").parse()?, vec![address]);
-        Ok(self.secret.enroll(NodeKey::from_random([1; 32]), claims))
+        Ok(self.secret.enroll(shared_key(), claims))
     }
 
     /// Sends all that the crowd has to say to the real node, whose OLSR address is `node`.
     fn introduce(&self, overlay: &mut Overlay, node: IpAddr) -> Result<()> {
         let mut statements = self.links_of_speaker(node);
         for number in 0..self.members {
-            statements.extend(self.statements_of(number)?);
+            statements.extend(self.statements_of(number, node)?);
         }
-        for (Statement { originator, kind, body }, sequence) in
-            statements.into_iter().zip((0..).map(Sequence))
-        {
-            let validity = Validity::at_least(LIFETIME);
-            let message = Message { kind, validity, originator, ttl: u8::MAX, hops: 0, sequence, body };
-            overlay.send_olsr(None, &Packet { sequence, messages: vec![message] }.emit());
+        let key = shared_key().signer();
+        let validity = Validity::at_least(LIFETIME);
+        let mut sequence = Sequence(0);
+        for Statement { originator, kind, bodies } in statements {
+            let parts = bodies.len() as u16;
+            for (part, body) in (0..).zip(bodies) {
+                let sequence = sequence.advance();
+                let message = Message { kind, validity, originator, ttl: u8::MAX, hops: 0, sequence, body };
+                let stamp = kind.is_signed().then_some(Stamp { version: 1, part, parts, handed_over: true });
+                let signature = stamp.map(|_| Signature::new(&key, 0, 1, stamp, &message).into());
+                let messages = Stamped { stamp, signature, message }.into_messages().collect();
+                overlay.send_olsr(None, &Packet { sequence, messages }.emit());
+            }
         }
         Ok(())
     }
@@ -84,35 +91,38 @@ impl Crowd {
         let tc = Tc { ansn: Sequence(1), neighbors: others };
 
         let originator = member_address(0);
-        let mut statements = Vec::new();
-        for body in hello.emit(Family::V4, MAX_BODY_SIZE) {
-            statements.push(Statement { originator, kind: Kind::HELLO, body });
-        }
-        for body in tc.emit(Family::V4, MAX_BODY_SIZE) {
-            statements.push(Statement { originator, kind: Kind::TC, body });
-        }
-        statements
+        vec![
+            Statement { originator, kind: Kind::HELLO, bodies: hello.emit(Family::V4, MAX_BODY_SIZE) },
+            Statement { originator, kind: Kind::TC, bodies: tc.emit(Family::V4, MAX_BODY_SIZE) },
+        ]
     }
 
-    /// Returns the node info and the HNAs of one member.
-    fn statements_of(&self, number: u32) -> Result<Vec<Statement>> {
+    /// Returns the node info, the link and the HNAs of one member.
+    fn statements_of(&self, number: u32, node: IpAddr) -> Result<Vec<Statement>> {
         let originator = member_address(number);
         let claim = AddressClaim::new(&self.member(number)?, BootId([0; 8]));
         let mut node_info = NodeInfo::emit(&claim, &[], &Default::default());
         // The body of an OLSR message is a whole number of 32-bit words.
         node_info.resize(node_info.len().next_multiple_of(4), 0);
-        let mut statements = vec![Statement { originator, kind: Kind::NODE_INFO, body: node_info.into() }];
+        let link =
+            Tc { ansn: Sequence(1), neighbors: vec![if number == 0 { node } else { member_address(0) }] };
 
         let mut prefixes = Vec::new();
         for index in 0..self.prefixes_each {
             let offset = (number * self.prefixes_each + index) * PREFIX_STRIDE;
             prefixes.push(IpNetwork::new(Ipv4Addr::from_bits(FIRST_PREFIX.to_bits() + offset).into(), 24)?);
         }
-        for body in Hna::of(Family::V4, &prefixes).emit(Family::V4, MAX_BODY_SIZE) {
-            statements.push(Statement { originator, kind: Kind::HNA, body });
-        }
-        Ok(statements)
+        let hna = Hna::of(Family::V4, &prefixes);
+        Ok(vec![
+            Statement { originator, kind: Kind::NODE_INFO, bodies: vec![node_info.into()] },
+            Statement { originator, kind: Kind::NEIGHBORS, bodies: link.emit(Family::V4, MAX_BODY_SIZE) },
+            Statement { originator, kind: Kind::HNA, bodies: hna.emit(Family::V4, MAX_BODY_SIZE) },
+        ])
     }
+}
+
+fn shared_key() -> NodeKey {
+    NodeKey::from_random([1; 32])
 }
 
 fn member_address(number: u32) -> IpAddr {

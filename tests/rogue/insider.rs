@@ -4,6 +4,7 @@
 //! - `send SOURCE DESTINATION TEXT` sends a UDP packet to port 9000, from any address.
 //! - `announce PREFIX,…` announces prefixes, whether or not they are granted.
 //! - `revoke NAME` revokes a member, with a signature that is not the authority's.
+//! - `lie forge`, `replay`, `flood` or `inflate` tells that lie in routing messages over and over, until `lie none`.
 //! - `report` prints how many frames it has relayed, and how many of them it could read.
 
 use std::collections::VecDeque;
@@ -15,7 +16,8 @@ use anyhow::{Context, Result, bail};
 
 use crate::forward::firewall::Conntrack;
 use crate::forward::{Arrival, Forwarder, Report, Run, Sink};
-use crate::node::{Node, Settings};
+use crate::liar::{Liar, Lie};
+use crate::node::{Event, Node, Settings};
 use crate::overlay::Gate;
 use crate::overlay::frame::{Kind, RELAY_OVERHEAD};
 use crate::packet::{Ecn, Mergeable, Offload};
@@ -24,7 +26,7 @@ use crate::trust::{Entropy, Identity, Invitation, Secret, Version};
 
 const PORT: u16 = 6980;
 /// The process ends after this long, even if the test that started it has not stopped it.
-const LIFETIME: Duration = Duration::from_secs(120);
+const LIFETIME: Duration = Duration::from_secs(300);
 const READ_TIMEOUT: Duration = Duration::from_millis(5);
 const MAX_DATAGRAM_SIZE: usize = 2048;
 /// The source and destination port of the packets that `send` makes.
@@ -32,6 +34,12 @@ const PACKET_PORT: u16 = 9000;
 const PACKET_TTL: u8 = 64;
 /// The test puts this text in the packets that the insider relays.
 const PRIVATE_TEXT: &[u8] = b"private";
+
+/// The insider sends each neighbour this many packets of lies at each turn of its loop, if they are due.
+const LIES_PER_TURN: usize = 10;
+const LIE_INTERVAL: Duration = Duration::from_millis(5);
+/// This is the type of a control message that holds an OLSR packet.
+const CONTROL_OLSR: u8 = 5;
 
 /// Runs the member of `invitation` until its lifetime ends.
 pub fn run(invitation: Invitation) -> Result<()> {
@@ -42,6 +50,7 @@ pub fn run(invitation: Invitation) -> Result<()> {
         if let Ok(order) = orders.try_recv() {
             insider.obey(&order)?;
         }
+        insider.tell_lies();
         insider.settle();
     }
     Ok(())
@@ -67,6 +76,11 @@ struct Insider {
     wire: Wire,
     frames_relayed: usize,
     frames_read: usize,
+    liar: Liar,
+    lie: Option<Lie>,
+    /// What is left of the lie's present round.
+    lies: VecDeque<Vec<u8>>,
+    next_lies: Instant,
 }
 
 impl Insider {
@@ -76,6 +90,7 @@ impl Insider {
         let forwarder = Forwarder::new(Gate::new(&mesh), Arc::default(), conntrack, PORT, Mergeable::Tcp);
         let key = key.context("the invitation has no key")?;
         let identity = Identity { mesh, certificate, key, started: 0, version: Version::CURRENT };
+        let liar = Liar::new(&identity);
         let mut settings = Settings::default();
         settings.overlay.direct_paths = false;
         let mut node = Node::new(Time::ZERO, identity, settings, Entropy::new([1; 32]), Arc::default());
@@ -91,7 +106,18 @@ impl Insider {
         let socket = UdpSocket::bind(("0.0.0.0", PORT))?;
         socket.set_read_timeout(Some(READ_TIMEOUT))?;
         let wire = Wire { socket, reports: VecDeque::new() };
-        Ok(Self { started: Instant::now(), node, forwarder, wire, frames_relayed: 0, frames_read: 0 })
+        Ok(Self {
+            started: Instant::now(),
+            node,
+            forwarder,
+            wire,
+            frames_relayed: 0,
+            frames_read: 0,
+            liar,
+            lie: None,
+            lies: VecDeque::new(),
+            next_lies: Instant::now(),
+        })
     }
 
     fn now(&self) -> Time {
@@ -136,10 +162,42 @@ impl Insider {
                 let forged = Secret::from_random([7; 32]).revoke(member.key, member.name());
                 self.node.revoke(now, vec![forged]).ok();
             }
+            ["lie", name] => {
+                self.lies.clear();
+                self.lie = match name {
+                    "forge" => Some(Lie::Forge),
+                    "replay" => Some(Lie::Replay),
+                    "flood" => Some(Lie::Flood),
+                    "inflate" => Some(Lie::Inflate),
+                    "none" => None,
+                    _ => bail!("no such lie"),
+                };
+            }
             ["report"] => println!("relayed {}, read {}.", self.frames_relayed, self.frames_read),
             _ => bail!("no such order"),
         }
         Ok(())
+    }
+
+    /// Sends the next packets of the lie to every neighbour, and prints a line at the end of each round.
+    fn tell_lies(&mut self) {
+        let Some(lie) = self.lie.filter(|_| Instant::now() >= self.next_lies) else { return };
+        self.next_lies = Instant::now() + LIE_INTERVAL;
+        if self.lies.is_empty() {
+            self.lies = self.liar.tell(lie).into();
+        }
+        let neighbors = Vec::from_iter(self.node.table().paths.values().filter(|path| path.hops == 1));
+        for packet in self.lies.drain(..LIES_PER_TURN.min(self.lies.len())) {
+            let payload = [&[CONTROL_OLSR], &packet[..]].concat();
+            for path in &neighbors {
+                if let Ok(frame) = path.next_hop.seal_to_vec(Kind::Control, &payload) {
+                    self.wire.socket.send_to(&frame, path.endpoint.remote).ok();
+                }
+            }
+        }
+        if self.lies.is_empty() {
+            println!("told {lie:?}");
+        }
     }
 
     /// Runs the control plane and the timers, and sends all that is waiting.
@@ -154,7 +212,13 @@ impl Insider {
         while let Some(datagram) = self.node.poll_transmit() {
             self.wire.socket.send_to(&datagram.frame, datagram.to.remote).ok();
         }
-        while self.node.poll_event().is_some() {}
+        while let Some(event) = self.node.poll_event() {
+            if let Event::Olsr { packet, .. } = event
+                && self.lie.is_none()
+            {
+                self.liar.hear(&packet);
+            }
+        }
     }
 }
 

@@ -22,6 +22,9 @@ mod library {
     pub mod overlay;
     pub mod packet;
     pub mod sync;
+    pub mod testing {
+        pub mod liar;
+    }
     pub mod time;
     pub mod trust;
 }
@@ -33,7 +36,7 @@ use std::fs::read_to_string;
 
 use anyhow::{Result, bail};
 use crowd::Crowd;
-use library::{cursor, forward, node, olsr, os, overlay, packet, sync, time, trust};
+use library::{cursor, forward, node, olsr, os, overlay, packet, sync, testing::liar, time, trust};
 
 fn main() -> Result<()> {
     let arguments: Vec<_> = std::env::args().skip(1).collect();

@@ -8,12 +8,10 @@ use super::known::KnownMembers;
 use crate::agent::control::{Finding, Level};
 use crate::node::Node;
 use crate::time::in_words;
-use crate::trust::{Capability, Certificate, WallClock};
+use crate::trust::{Certificate, WallClock};
 
 /// A warning comes this many seconds before an invitation ends.
 const NOTICE: u64 = 7 * 24 * 3600;
-/// One finding names at most this many members.
-const MAX_NAMES: usize = 5;
 const CHECK: &str = "expiry";
 
 /// Logs each change of [`own_finding`] once.
@@ -70,19 +68,6 @@ pub fn finding_for_secret_holder(node: &Node, members: KnownMembers) -> Option<F
     let message = format!("the invitation of {} expires in {}{others}", first.name(), in_words(left));
     let remedy = format!("{}, and give what it prints to `tunhop join` there", how_to_renew(first));
     Some(Finding::warning(CHECK, message, remedy))
-}
-
-/// Names the reachable members that enforce neither an expiry nor an exit's grant, if there are any.
-pub fn oblivious_members(node: &Node) -> Option<String> {
-    let claims = Vec::from_iter(node.status().members_without(Capability::CertificateLimits));
-    let mut names =
-        Vec::from_iter(claims.iter().take(MAX_NAMES).map(|claim| claim.certificate.name().to_string()));
-    names.extend((claims.len() > MAX_NAMES).then(|| format!("{} more", claims.len() - MAX_NAMES)));
-    let version = claims.first()?.version;
-    Some(format!(
-        "tunhop {version} on {} lets in members that have expired, and lets an exit announce any subnet",
-        names.join(", ")
-    ))
 }
 
 /// Returns how long a certificate lasts, if it ends within the notice and has not yet.

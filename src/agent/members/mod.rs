@@ -15,6 +15,7 @@ mod names;
 mod online;
 mod records;
 mod register;
+pub mod releases;
 mod revocations;
 pub mod state;
 

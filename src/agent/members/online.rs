@@ -6,10 +6,10 @@ use std::net::SocketAddr;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use tracing::info;
 
-use super::expiry::oblivious_members;
 use super::identity::secret_for;
 use super::invitations::{Inviter, MAX_PEERS};
 use super::records::Records;
+use super::releases::oblivious_members;
 use super::revocations::{self, Revoked};
 use crate::agent::control::{InviteRequest, Invited};
 use crate::config::Settings;

@@ -1,51 +1,63 @@
 //! The directory of members, which holds the last valid node info of each.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::sync::Arc;
 
 use super::entry::Entry;
 use super::node_info::NodeInfo;
-use crate::olsr::wire::Bytes;
-use crate::overlay::Counters;
+use crate::olsr::Speaker;
 use crate::time::Time;
-use crate::trust::{Certificate, Mesh, NodeId, PublicKey, WallClock};
+use crate::trust::{Certificate, NodeId, PublicKey, WallClock};
+
+/// At most this many members are remembered as shut out.
+const MAX_SHUT_OUT: usize = 1024;
 
 /// The verified node infos of the other members. A member is listed for as long as OLSR holds its node info,
 /// and it has neither expired nor been revoked.
 pub struct Directory {
-    mesh: Mesh,
-    counters: Arc<Counters>,
     entries: BTreeMap<NodeId, Entry>,
-    /// The earliest time at which an entry changes by itself.
+    /// The members that have been refused because they cannot sign.
+    shut_out: BTreeMap<NodeId, Arc<Certificate>>,
+    /// The earliest time at which an entry needs to settle.
     deadline: Time,
 }
 
 impl Directory {
-    pub fn new(mesh: Mesh, counters: Arc<Counters>) -> Self {
-        Self { mesh, counters, entries: BTreeMap::new(), deadline: Time::NEVER }
+    pub fn new() -> Self {
+        Self { entries: BTreeMap::new(), shut_out: BTreeMap::new(), deadline: Time::NEVER }
     }
 
-    /// Catches up with the node infos that the router holds, each given with its originator.
-    ///
-    /// Returns the ids of the members whose node infos are new, in order.
-    pub fn update<'a>(
-        &mut self,
-        now: Time,
-        clock: WallClock,
-        node_infos: impl Iterator<Item = (IpAddr, &'a Bytes)>,
-        is_revoked: impl Fn(&Certificate) -> bool,
-    ) -> Vec<NodeId> {
-        let mut previous = std::mem::take(&mut self.entries);
-        for (originator, bytes) in node_infos {
-            let Some(id) = NodeId::from_address(originator) else { continue };
-            let mut entry = previous.remove(&id).unwrap_or_default();
-            entry.forget(&is_revoked);
-            let outcome = entry.handle_node_info(now, clock, &self.mesh, id, bytes, &is_revoked);
-            self.counters.count_failure(outcome.map_err(Into::into));
-            self.entries.insert(id, entry);
-        }
+    /// Takes an authentic node info. Returns who speaks for its id.
+    pub fn admit(&mut self, now: Time, clock: WallClock, info: NodeInfo) -> Speaker {
+        let id = info.certificate().id;
+        self.shut_out.remove(&id);
+        self.deadline = self.deadline.min(now);
+        let entry = self.entries.entry(id).or_default();
+        entry.handle_node_info(now, clock, info);
+        entry.holder().expect("an entry's first node info is its holder's").speaker
+    }
 
+    pub fn record_shut_out(&mut self, member: Arc<Certificate>) {
+        if self.shut_out.len() < MAX_SHUT_OUT {
+            self.shut_out.insert(member.id, member);
+        }
+    }
+
+    /// Removes the ids that a revoked key holds or has claimed, and returns them.
+    pub fn remove_key(&mut self, key: PublicKey) -> Vec<NodeId> {
+        self.shut_out.retain(|_, member| member.key != key);
+        self.entries.extract_if(.., |_, entry| entry.involves(key)).map(|(id, _)| id).collect()
+    }
+
+    /// Removes the members whose node infos the router no longer holds, and returns their ids.
+    pub fn retain(&mut self, held: impl Iterator<Item = IpAddr>) -> Vec<NodeId> {
+        let held = BTreeSet::from_iter(held);
+        self.entries.extract_if(.., |id, _| !held.contains(&id.address())).map(|(id, _)| id).collect()
+    }
+
+    /// Settles who holds each id. Returns the ids of the members whose node infos are new, in order.
+    pub fn update(&mut self, now: Time, clock: WallClock) -> Vec<NodeId> {
         let vacated = self.vacated_ids();
         let mut updated = Vec::new();
         for (&id, entry) in &mut self.entries {
@@ -60,7 +72,7 @@ impl Directory {
         updated
     }
 
-    /// Returns when `update` is due even if no node info has changed.
+    /// Returns when `update` is due.
     pub fn poll_timeout(&self) -> Time {
         self.deadline
     }
@@ -79,10 +91,14 @@ impl Directory {
         self.entries.get(&id)?.current()
     }
 
-    /// Returns the members that have `key`. There are several if a state folder was copied.
-    pub fn ids_with_key(&self, key: PublicKey) -> impl Iterator<Item = NodeId> {
-        let certificates = self.members().map(NodeInfo::certificate);
-        certificates.filter(move |member| member.key == key).map(|member| member.id)
+    /// Returns the node info of the holder of `id`, even if it has expired.
+    pub fn holder_of(&self, id: NodeId) -> Option<&NodeInfo> {
+        self.entries.get(&id)?.holder()
+    }
+
+    /// Returns the members that `routing.require_signatures` keeps out.
+    pub fn shut_out(&self) -> impl Iterator<Item = &Arc<Certificate>> {
+        self.shut_out.values()
     }
 
     /// Returns the keys of the invited members that have claimed an id to which another has the better right.

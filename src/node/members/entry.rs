@@ -9,7 +9,7 @@ use super::conflicts::always_loses_to;
 use super::node_info::NodeInfo;
 use crate::olsr::wire::Bytes;
 use crate::time::Time;
-use crate::trust::{Certificate, InvalidStatement, Mesh, NodeId, PublicKey, WallClock};
+use crate::trust::{PublicKey, WallClock};
 
 /// The holder of an id has this long to answer a challenger.
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(5);
@@ -23,10 +23,9 @@ struct Challenger {
 
 #[derive(Default)]
 pub struct Entry {
-    /// The last node info as it came, valid or not.
+    /// The last node info as it came.
     last_bytes: Bytes,
-    /// The last valid node info of the id's holder. A bad one does not replace it, since any member can flood
-    /// one in another's name.
+    /// The last node info of the id's holder.
     holder: Option<NodeInfo>,
     /// Whether `holder` has changed since the last `settle`.
     is_new: bool,
@@ -40,6 +39,11 @@ pub struct Entry {
 impl Entry {
     pub fn current(&self) -> Option<&NodeInfo> {
         self.holder.as_ref().filter(|_| !self.has_expired)
+    }
+
+    /// Returns the holder's node info, even if it has expired.
+    pub fn holder(&self) -> Option<&NodeInfo> {
+        self.holder.as_ref()
     }
 
     pub fn conflict_loser(&self) -> Option<PublicKey> {
@@ -56,32 +60,19 @@ impl Entry {
         self.has_expired != self.holder_has_expired(clock)
     }
 
-    /// Drops the node infos of revoked members.
-    pub fn forget(&mut self, is_revoked: impl Fn(&Certificate) -> bool) {
-        self.holder.take_if(|info| is_revoked(info.certificate()));
-        self.challenger.take_if(|challenger| is_revoked(challenger.info.certificate()));
+    /// Whether the member with `key` holds the id or waits for it.
+    pub fn involves(&self, key: PublicKey) -> bool {
+        let challenger = self.challenger.as_ref().map(|challenger| &challenger.info);
+        self.holder.iter().chain(challenger).any(|info| info.certificate().key == key)
     }
 
-    /// Takes the node info that OLSR holds for `id`, unless it is the same as last time.
-    pub fn handle_node_info(
-        &mut self,
-        now: Time,
-        clock: WallClock,
-        mesh: &Mesh,
-        id: NodeId,
-        bytes: &Bytes,
-        is_revoked: impl Fn(&Certificate) -> bool,
-    ) -> Result<(), InvalidStatement> {
-        if self.last_bytes == *bytes {
-            return Ok(());
+    /// Takes a node info that has been flooded for the id, unless it is the same as last time.
+    pub fn handle_node_info(&mut self, now: Time, clock: WallClock, info: NodeInfo) {
+        if self.last_bytes == *info.encoded() {
+            return;
         }
-        self.last_bytes = bytes.clone();
-        let info = NodeInfo::parse(mesh, bytes, self.holder.as_ref())?;
-        if info.certificate().id != id {
-            return Err(InvalidStatement::Forged);
-        }
+        self.last_bytes = info.encoded().clone();
         match &self.holder {
-            _ if is_revoked(info.certificate()) => {}
             // A node info from before a renewal must not hide its member.
             Some(_) if info.certificate().has_expired(clock) && !self.holder_has_expired(clock) => {}
             Some(holder) if always_loses_to(info.certificate(), holder.certificate()) => {
@@ -92,7 +83,6 @@ impl Entry {
             }
             _ => self.accept(info),
         }
-        Ok(())
     }
 
     /// Gives the id to its challenger, if there is one.
@@ -104,7 +94,7 @@ impl Entry {
 
     /// Does what the time calls for. Returns whether [`Self::current`] is new since the last call.
     pub fn settle(&mut self, now: Time, clock: WallClock) -> bool {
-        if self.holder.is_none() || self.holder_has_expired(clock) || now >= self.deadline() {
+        if self.holder_has_expired(clock) || now >= self.deadline() {
             self.admit_challenger();
         }
         // A holder that is no longer expired is as new to the caller as one that has just come.

@@ -4,7 +4,9 @@ mod conflicts;
 mod directory;
 mod entry;
 mod node_info;
+mod vetting;
 
 pub use conflicts::{AddressConflict, ClaimSource, ConflictDetector, always_loses_to};
 pub use directory::Directory;
 pub use node_info::NodeInfo;
+pub use vetting::{Vetter, drop_reason, own_key};

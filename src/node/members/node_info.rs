@@ -7,19 +7,23 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use crate::cursor::{Cursor, with_length};
-use crate::olsr::{Metric, Mode, Settings};
+use crate::olsr::wire::Bytes;
+use crate::olsr::{Metric, Mode, Settings, Speaker};
 use crate::overlay::{emit_endpoints, parse_endpoints};
 use crate::trust::{AddressClaim, Certificate, InvalidStatement, Mesh};
 
-/// A member's node info, with its certificate and its address claim verified.
+/// A member's node info, with its certificate verified.
 pub struct NodeInfo {
     pub address_claim: Arc<AddressClaim>,
+    /// The member's run, as the router knows it.
+    pub speaker: Speaker,
     /// Where the member can be dialled.
     pub endpoints: Vec<SocketAddr>,
     /// The member's routing mode, or `None` for one that only a later version knows.
     mode: Option<Mode>,
     /// The member's metric, or `None` for one that only a later version knows.
     metric: Option<Metric>,
+    encoded: Bytes,
 }
 
 impl NodeInfo {
@@ -32,21 +36,34 @@ impl NodeInfo {
         bytes
     }
 
-    /// Decodes a node info. Verification is slow, so it is skipped if the claim is the same as in `previous`.
-    pub fn parse(mesh: &Mesh, bytes: &[u8], previous: Option<&Self>) -> Result<Self, InvalidStatement> {
+    /// Decodes a node info. Verification is slow, so it is skipped if the claim is the `known` one.
+    ///
+    /// If the member signs its routing messages, the caller must verify its signature on the whole node info.
+    /// That covers the claim too, whose own signature is therefore checked only for other members.
+    pub fn parse(
+        mesh: &Mesh,
+        bytes: &Bytes,
+        known: Option<&Arc<AddressClaim>>,
+    ) -> Result<Self, InvalidStatement> {
         let mut input = Cursor(bytes);
         let encoded_claim = input.long_bytes()?;
-        let address_claim = match previous {
-            Some(previous) if previous.address_claim.encoded() == encoded_claim => {
-                previous.address_claim.clone()
-            }
+        let address_claim = match known {
+            Some(known) if known.encoded() == encoded_claim => known.clone(),
             _ => {
                 let claim = AddressClaim::parse(mesh, encoded_claim)?;
-                claim.is_signed().then(|| Arc::new(claim)).ok_or(InvalidStatement::Forged)?
+                let is_believed = claim.signs_routing() || claim.is_signed();
+                is_believed.then(|| Arc::new(claim)).ok_or(InvalidStatement::Forged)?
             }
+        };
+        let speaker = Speaker {
+            key: address_claim.certificate.key.verifier().ok_or(InvalidStatement::Malformed)?,
+            run: u64::from_be_bytes(address_claim.boot.0),
+            signs: address_claim.signs_routing(),
         };
         Ok(Self {
             address_claim,
+            speaker,
+            encoded: bytes.clone(),
             endpoints: parse_endpoints(&mut input)?,
             mode: Mode::ALL.get(usize::from(input.u8()?)).map(|&(_, mode)| mode),
             metric: Metric::ALL.get(usize::from(input.u8()?)).map(|&(_, metric)| metric),
@@ -60,6 +77,10 @@ impl NodeInfo {
             return None;
         }
         AddressClaim::parse(mesh, encoded_claim).ok()
+    }
+
+    pub fn encoded(&self) -> &Bytes {
+        &self.encoded
     }
 
     pub fn certificate(&self) -> &Arc<Certificate> {

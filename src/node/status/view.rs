@@ -106,6 +106,11 @@ impl<'a> Status<'a> {
         claims.filter(move |claim| !claim.capabilities.has(capability))
     }
 
+    /// Returns the members that have been refused because they cannot sign their routing messages.
+    pub fn shut_out(self) -> impl Iterator<Item = &'a Arc<Certificate>> {
+        self.directory.shut_out()
+    }
+
     /// A route's cost is its round trip, with a fixed cost for each hop and a penalty for any loss.
     fn round_trip_ms(self, member: NodeId, path: &Path) -> Option<f64> {
         if path.is_direct() {

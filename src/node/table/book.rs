@@ -12,13 +12,10 @@ use super::routes::RoutingTable;
 use crate::forward::firewall::Rule;
 use crate::forward::{AddressBook, Served, UnusedPlainNetwork};
 use crate::node::gateways::{GatewayChoice, GatewayPolicy, Offer, Origin};
-use crate::olsr::Router;
+use crate::olsr::{MAX_PREFIXES, Router};
 use crate::packet::Scope;
 use crate::time::Time;
 use crate::trust::{Certificate, NodeId};
-
-/// A node may announce this many prefixes, and bridge as many again.
-pub const MAX_PREFIXES: usize = 16_384;
 
 /// Prefixes, each with the OLSR addresses of the members that announce it, nearest first.
 type Announcements = BTreeMap<IpNetwork, Vec<IpAddr>>;

@@ -17,7 +17,7 @@ mod route_log;
 mod routes;
 mod usage;
 
-pub use book::{BookBuilder, MAX_PREFIXES};
+pub use book::BookBuilder;
 pub use pacing::{Pace, Stale};
 pub use publisher::Publisher;
 pub use roster::Roster;

@@ -97,7 +97,7 @@ fn routes_on_random_weighted_graphs_cost_within_a_tenth_of_the_optimum() {
         traffic += network.traffic();
     }
     expect!["1.005 times the optimum"].assert_eq(&format!("{worst_ratio:.3} times the optimum"));
-    expect!["186174 datagrams, 30921740 bytes, digest d0c8dd85"].assert_eq(&traffic.to_string());
+    expect!["178603 datagrams, 44559296 bytes, digest 193009db"].assert_eq(&traffic.to_string());
 }
 
 #[test]
@@ -117,8 +117,8 @@ fn a_mesh_with_a_tenth_lost_on_every_link_has_no_outage_in_an_hour() {
     // Four or five lossy hops let 66% or 59% through.
     let delivered = take_delivered(&mut network, 7).len();
     assert!(delivered > 20_500, "{delivered}");
-    expect!["21703 delivered"].assert_eq(&format!("{delivered} delivered"));
-    expect!["874155 datagrams, 80337108 bytes, digest 96e3b445"].assert_eq(&network.traffic().to_string());
+    expect!["21612 delivered"].assert_eq(&format!("{delivered} delivered"));
+    expect!["903666 datagrams, 83895723 bytes, digest f75a587a"].assert_eq(&network.traffic().to_string());
 }
 
 #[test]
@@ -143,7 +143,7 @@ fn a_link_that_goes_silent_under_traffic_is_routed_around_within_a_fifth_of_a_se
     }
     expect!["[80ms, 160ms, 140ms, 140ms, 120ms, 100ms, 100ms, 80ms, 160ms, 160ms]"]
         .assert_eq(&format!("{outages:?}"));
-    expect!["42080 datagrams, 4382785 bytes, digest 7705a93d"].assert_eq(&traffic.to_string());
+    expect!["41394 datagrams, 4554683 bytes, digest 60a9aabf"].assert_eq(&traffic.to_string());
 }
 
 #[test]
@@ -159,7 +159,7 @@ fn packets_wait_while_the_only_route_is_repaired() {
     let repair_ms = run_and_time(&mut network, millis(1000), has_converged);
     assert_eq!(take_delivered(&mut network, 0).len(), 0, "the sender got an ICMP error");
     assert_eq!(take_delivered(&mut network, 2).len(), 1);
-    expect!["detected in 431 ms, repaired in 146 ms"]
+    expect!["detected in 433 ms, repaired in 147 ms"]
         .assert_eq(&format!("detected in {detection_ms} ms, repaired in {repair_ms} ms"));
 }
 
@@ -182,7 +182,7 @@ fn a_slow_link_and_a_filling_queue_are_no_failure() {
     assert!(gap < millis(200), "{gap:?}");
     assert_eq!(links_lost(&network), 0);
     expect!["40ms"].assert_eq(&format!("{gap:?}"));
-    expect!["8310 datagrams, 515594 bytes, digest f97dd95e"].assert_eq(&network.traffic().to_string());
+    expect!["8383 datagrams, 530102 bytes, digest 239f6bde"].assert_eq(&network.traffic().to_string());
 }
 
 #[test]
@@ -204,7 +204,7 @@ fn a_clean_path_of_two_hops_beats_a_direct_link_that_loses_most() {
         traffic += network.traffic();
     }
     expect!["[20ms, 20ms, 20ms, 20ms, 20ms, 20ms, 20ms, 20ms, 20ms]"].assert_eq(&format!("{gaps:?}"));
-    expect!["353487 datagrams, 30545388 bytes, digest 9062ee36"].assert_eq(&traffic.to_string());
+    expect!["349280 datagrams, 30475271 bytes, digest 22718146"].assert_eq(&traffic.to_string());
 }
 
 #[test]
@@ -233,8 +233,8 @@ fn of_two_paths_with_equal_hops_the_faster_wins_and_jitter_makes_none_flap() {
         all_changes.push(changes);
         traffic += network.traffic();
     }
-    expect!["[0, 2, 0, 1, 0, 0]"].assert_eq(&format!("{all_changes:?}"));
-    expect!["533597 datagrams, 47984379 bytes, digest 6a6775cb"].assert_eq(&traffic.to_string());
+    expect!["[0, 0, 0, 0, 0, 0]"].assert_eq(&format!("{all_changes:?}"));
+    expect!["528872 datagrams, 47886851 bytes, digest c7ebf021"].assert_eq(&traffic.to_string());
 }
 
 #[test]
@@ -269,7 +269,7 @@ fn full_size_packets_cross_narrow_links_and_one_that_narrows_and_widens_again() 
     set_mtu(&mut network, (1, 2), 1500);
     converse(&mut network, 0, 3, millis(25_000));
     assert_eq!(mtu_in_the_middle(&network), 1452);
-    expect!["12492 datagrams, 1235773 bytes, digest e719bd98"].assert_eq(&network.traffic().to_string());
+    expect!["12464 datagrams, 1218903 bytes, digest 3756f82e"].assert_eq(&network.traffic().to_string());
 }
 
 #[test]

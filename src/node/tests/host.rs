@@ -11,7 +11,7 @@ use crate::node::status::Status;
 use crate::node::{AddressConflict, Event, Node, Settings};
 use crate::overlay::{Counters, Gate};
 use crate::packet::{Ecn, Mergeable, Offload, for_each_finished_packet};
-use crate::testing::{Datagram, Machine};
+use crate::testing::{Datagram, Liar, Machine};
 use crate::time::Time;
 use crate::trust::{Entropy, Identity};
 
@@ -70,6 +70,8 @@ pub struct Host {
     pub conflicts: Vec<AddressConflict>,
     /// The outcome of each finished inquiry, by its number.
     pub answers: BTreeMap<u32, Option<Answer>>,
+    /// While this is `Some`, it hears the host's OLSR packets.
+    pub liar: Option<Liar>,
     forwarder: Forwarder,
     counters: Arc<Counters>,
 }
@@ -95,6 +97,7 @@ impl Host {
             links_lost: 0,
             conflicts: Vec::new(),
             answers: BTreeMap::new(),
+            liar: None,
             forwarder,
             counters,
         }
@@ -148,6 +151,7 @@ impl Host {
                 Event::Answer(number, answer) => {
                     self.answers.insert(number, answer);
                 }
+                Event::Olsr { packet, .. } => self.liar.iter_mut().for_each(|liar| liar.hear(&packet)),
                 _ => {}
             }
         }

@@ -59,8 +59,8 @@ fn a_revocation_crosses_ten_lossy_links_within_five_seconds_and_ends_conversatio
         }
         traffic += network.traffic();
     }
-    expect!["[9, 1809, 9, 4803, 9]"].assert_eq(&format!("{spreading_ms:?}"));
-    expect!["7993 datagrams, 1442650 bytes, digest a3a5fa28"].assert_eq(&traffic.to_string());
+    expect!["[810, 10, 10, 806, 1803]"].assert_eq(&format!("{spreading_ms:?}"));
+    expect!["7972 datagrams, 1841469 bytes, digest 220ceb86"].assert_eq(&traffic.to_string());
 }
 
 #[test]
@@ -77,7 +77,7 @@ fn neighbors_with_many_different_revocations_end_with_all_and_fall_silent() {
     network.run_for(millis(10_000));
     let bytes_at_rest: usize = stop_capture(&mut network).iter().map(|datagram| datagram.bytes.len()).sum();
     assert!(bytes_at_rest < 4000, "{bytes_at_rest}");
-    expect!["5002 ms, then 1120 bytes"].assert_eq(&format!("{exchange_ms} ms, then {bytes_at_rest} bytes"));
+    expect!["7002 ms, then 1126 bytes"].assert_eq(&format!("{exchange_ms} ms, then {bytes_at_rest} bytes"));
 }
 
 #[test]
@@ -102,7 +102,7 @@ fn conflicting_nodes_at_any_distance_agree_on_who_yields_in_every_mode() {
             traffic += network.traffic();
         }
     }
-    expect!["29863 datagrams, 6606887 bytes, digest be474ccb"].assert_eq(&traffic.to_string());
+    expect!["31893 datagrams, 9608004 bytes, digest 96bc4ab2"].assert_eq(&traffic.to_string());
 }
 
 #[test]
@@ -117,7 +117,7 @@ fn a_dead_run_or_a_replay_of_its_address_claim_drives_nobody_out() {
     network.run_for(millis(5000));
     assert_eq!(outcomes(&network), [Outcome::NoConflict; 3]);
     assert!(reaches(&mut network, 0, 2));
-    expect!["241 datagrams, 33889 bytes, digest dcf4861d"].assert_eq(&network.traffic().to_string());
+    expect!["240 datagrams, 37888 bytes, digest df261e51"].assert_eq(&network.traffic().to_string());
 }
 
 #[test]
@@ -133,7 +133,7 @@ fn an_invited_member_that_will_not_leave_gets_no_use_of_the_address() {
     assert!(!carries(&mut network, 2, 1, &udp_packet(address_v6(0), address_v6(1), b"spoofed")));
     assert!(carries(&mut network, 1, 0, &udp_packet(address_v6(1), address_v6(0), b"for its holder")));
     assert_eq!(outcomes(&network), [Outcome::Keeps, Outcome::NoConflict, Outcome::Yields]);
-    expect!["113 datagrams, 17766 bytes, digest 1bf6b363"].assert_eq(&network.traffic().to_string());
+    expect!["112 datagrams, 21769 bytes, digest 26b20c66"].assert_eq(&network.traffic().to_string());
 }
 
 #[test]

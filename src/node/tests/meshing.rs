@@ -68,8 +68,8 @@ fn a_ring_of_ten_at_rest_sends_under_100_bytes_a_second_from_each_node() {
     let rates = send_rates(&mut network, 300);
     println!("ring of ten: at most {} B/s", rates.iter().max().unwrap());
     assert!(rates.iter().all(|&rate| rate < 100), "{rates:?}");
-    expect!["[49, 50, 50, 49, 50, 50, 50, 50, 50, 51]"].assert_eq(&format!("{rates:?}"));
-    expect!["4098 datagrams, 434666 bytes, digest 1f9cbe7a"].assert_eq(&network.traffic().to_string());
+    expect!["[50, 50, 50, 50, 50, 50, 50, 50, 50, 51]"].assert_eq(&format!("{rates:?}"));
+    expect!["3912 datagrams, 430904 bytes, digest d45a57e9"].assert_eq(&network.traffic().to_string());
 }
 
 #[test]
@@ -84,8 +84,8 @@ fn leipzig_at_rest_averages_under_a_kilobyte_a_second() {
     let average = send_rates(&mut network, 1200).iter().sum::<usize>() / HOSTS;
     println!("Leipzig: on average {average} B/s");
     assert!(average < 1000, "{average}");
-    expect!["273 B/s"].assert_eq(&format!("{average} B/s"));
-    expect!["484645 datagrams, 161427178 bytes, digest 0e5d54c7"].assert_eq(&network.traffic().to_string());
+    expect!["391 B/s"].assert_eq(&format!("{average} B/s"));
+    expect!["505578 datagrams, 192279415 bytes, digest c0bf658d"].assert_eq(&network.traffic().to_string());
 }
 
 /// Lets fifty hosts find each other by beacons alone, checks the mesh, and returns its figures.
@@ -126,13 +126,13 @@ fn form_mesh_on_a_lan(settings: &Settings) -> String {
 
 #[test]
 fn fifty_nodes_on_a_lan_form_one_mesh_with_few_links_each() {
-    expect!["at most 9 links and 859 B/s; 357340 datagrams, 156439360 bytes, digest f74e4757"]
+    expect!["at most 9 links and 818 B/s; 484514 datagrams, 315105296 bytes, digest 954f3025"]
         .assert_eq(&form_mesh_on_a_lan(&Settings::default()));
 }
 
 #[test]
 fn fifty_nodes_on_a_lan_form_one_mesh_even_without_direct_paths() {
-    expect!["at most 9 links and 937 B/s; 348036 datagrams, 147958594 bytes, digest d1641bab"]
+    expect!["at most 9 links and 870 B/s; 457262 datagrams, 283934644 bytes, digest 5721af9a"]
         .assert_eq(&form_mesh_on_a_lan(&without_direct_paths()));
 }
 
@@ -160,7 +160,7 @@ fn the_mesh_outlives_the_peer_that_it_was_joined_through_even_across_a_restart()
     assert!(survivors_are_whole(&network));
     expect!["2920 ms, and 141 ms after the restart"]
         .assert_eq(&format!("{healing_ms} ms, and {restart_ms} ms after the restart"));
-    expect!["8158 datagrams, 1438146 bytes, digest e42a7774"].assert_eq(&network.traffic().to_string());
+    expect!["7910 datagrams, 1799530 bytes, digest 7c512614"].assert_eq(&network.traffic().to_string());
 }
 
 #[test]
@@ -184,7 +184,7 @@ fn among_hundreds_of_members_that_it_cannot_reach_a_node_tries_few() {
         attempts.len(),
         tried.len()
     ));
-    expect!["112331 datagrams, 49508069 bytes, digest c537808f"].assert_eq(&network.traffic().to_string());
+    expect!["124989 datagrams, 57363455 bytes, digest 187631ea"].assert_eq(&network.traffic().to_string());
 }
 
 #[test]
@@ -208,7 +208,7 @@ fn a_conversation_gets_a_shortcut_that_is_not_advertised_and_ends_with_it() {
 
     network.run_for(millis(70_000));
     assert!(link_to(&network, distant).is_none());
-    expect!["30294 datagrams, 3054822 bytes, digest a0c8a344"].assert_eq(&network.traffic().to_string());
+    expect!["28594 datagrams, 3151902 bytes, digest 16e9502c"].assert_eq(&network.traffic().to_string());
 }
 
 #[test]

@@ -16,6 +16,7 @@ mod meshing;
 mod modes;
 mod security;
 mod sessions;
+mod signing;
 mod status;
 
 use std::net::{IpAddr, SocketAddr};

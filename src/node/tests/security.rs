@@ -3,12 +3,11 @@
 use std::collections::BTreeSet;
 
 use super::*;
-use crate::node::members::NodeInfo;
 use crate::olsr::wire;
 use crate::overlay::DropReason;
 use crate::overlay::frame::{Kind, RELAY_OVERHEAD};
 use crate::testing::Machine;
-use crate::trust::{AddressClaim, BootId, Claims, NodeKey, Secret};
+use crate::trust::{Claims, NodeKey, Secret};
 
 /// Returns an identity like that of host 1, from a mesh with another secret.
 fn stranger() -> Identity {
@@ -170,22 +169,6 @@ fn a_hello_in_another_members_name_is_refused() {
     let relay = &network.machines()[1];
     assert_eq!(relay.drops("forged"), 1);
     assert!(relay.node.router.links().all(|(link, main_address, _)| link.remote == main_address));
-}
-
-#[test]
-fn a_node_info_whose_address_claim_another_has_signed_is_refused() {
-    let mut network = settled_chain(2);
-    let absent = member(7);
-    let flood_as = |network: &mut Network<Host>, signer: &Identity, sequence| {
-        let mut body = NodeInfo::emit(&AddressClaim::new(signer, BootId([1; 8])), &[], &Default::default());
-        body.resize(body.len().next_multiple_of(wire::Message::WORD_SIZE), 0);
-        let message = testing::message(wire::Kind::NODE_INFO, address(7), &body);
-        inject(network, 1, wire::Message { sequence: wire::Sequence(sequence), ..message });
-        network.machines()[0].node.directory.get(node_id(7)).is_some()
-    };
-    assert!(!flood_as(&mut network, &Identity { key: member(1).key, ..absent.clone() }, 1));
-    assert_eq!(network.machines()[0].drops("forged"), 1);
-    assert!(flood_as(&mut network, &absent, 2));
 }
 
 #[test]

@@ -14,9 +14,9 @@ fn a_chain_carries_its_first_packet_within_a_second_of_starting() {
         assert!(reaches(&mut network, 4, 0), "seed {seed}");
         traffic += network.traffic();
     }
-    expect!["[38, 39, 38, 40, 40, 38, 40, 38, 39, 39, 38, 38, 39, 38, 40, 39, 40, 39, 39, 38]"]
+    expect!["[143, 144, 145, 143, 143, 143, 144, 142, 144, 136, 140, 145, 146, 142, 143, 142, 144, 141, 144, 142]"]
         .assert_eq(&format!("{convergence_ms:?}"));
-    expect!["5413 datagrams, 1003065 bytes, digest 4ec15c77"].assert_eq(&traffic.to_string());
+    expect!["5749 datagrams, 1377709 bytes, digest 9aaf84d9"].assert_eq(&traffic.to_string());
 }
 
 #[test]
@@ -39,7 +39,7 @@ fn handshakes_get_through_loss_reordering_and_crossing() {
         assert!(reaches(&mut network, 3, 0), "seed {seed}");
         traffic += network.traffic();
     }
-    expect!["124991 datagrams, 13419130 bytes, digest a557ba94"].assert_eq(&traffic.to_string());
+    expect!["123599 datagrams, 14204283 bytes, digest 62b3029b"].assert_eq(&traffic.to_string());
 }
 
 /// Returns how many handshakes host 0 has completed with each member that it shares keys with.
@@ -74,8 +74,8 @@ fn keys_rotate_by_age_and_by_volume_and_lose_nothing() {
         all_counts.push(counts);
         traffic += network.traffic();
     }
-    expect!["[[15, 14], [20, 14]]"].assert_eq(&format!("{all_counts:?}"));
-    expect!["84174 datagrams, 7769346 bytes, digest 06a2c7d4"].assert_eq(&traffic.to_string());
+    expect!["[[15, 14], [19, 14]]"].assert_eq(&format!("{all_counts:?}"));
+    expect!["84254 datagrams, 7775914 bytes, digest de374e2c"].assert_eq(&traffic.to_string());
 }
 
 #[test]
@@ -106,8 +106,8 @@ fn any_node_is_reachable_within_two_seconds_of_a_crash_and_restart() {
             traffic += network.traffic();
         }
     }
-    expect!["[1340, 1210, 870, 430, 1327, 1201, 860, 420, 1329, 1200, 859, 419, 1332, 1202, 858, 418, 182, 183, 185, 186]"].assert_eq(&format!("{convergence_ms:?}"));
-    expect!["11323 datagrams, 1813784 bytes, digest 7d2f15f5"].assert_eq(&traffic.to_string());
+    expect!["[1342, 1212, 872, 432, 1329, 1199, 862, 422, 1330, 1200, 860, 421, 1328, 1200, 860, 420, 184, 187, 86, 186]"].assert_eq(&format!("{convergence_ms:?}"));
+    expect!["11792 datagrams, 2327502 bytes, digest 8ee9f8fe"].assert_eq(&traffic.to_string());
 }
 
 #[test]
@@ -184,5 +184,5 @@ fn of_two_nodes_with_one_address_the_first_keeps_its_link_and_no_storm_follows()
         assert!(datagrams < 1200, "{datagrams}");
         datagram_counts.push(datagrams);
     }
-    expect!["[479, 410]"].assert_eq(&format!("{datagram_counts:?}"));
+    expect!["[478, 408]"].assert_eq(&format!("{datagram_counts:?}"));
 }

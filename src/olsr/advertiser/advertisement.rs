@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::policy::{Policy, Scope, Spread};
+use super::policy::{Policies, Scope, Spread};
 use crate::olsr::outbox::Outbox;
 use crate::olsr::parameters::Period;
 use crate::olsr::schedule::Schedule;
@@ -51,6 +51,7 @@ pub struct Advertisement {
     content: Content,
     spread: Spread,
     period: Period,
+    repeats_news: bool,
     schedule: Schedule,
     previews: Vec<PreviewTimer>,
     /// How many times a cyclic spread has been sent.
@@ -59,13 +60,16 @@ pub struct Advertisement {
     incarnation: u32,
     /// The highest version of ours that others may hold.
     version: u64,
+    /// The versions that we issue are above this.
+    floor: u64,
     needs_new_version: bool,
     /// The time until which others may believe something that we said.
     believed_until: Time,
 }
 
 impl Advertisement {
-    pub fn new(kind: Kind, period: Period, policy: Policy, incarnation: u32) -> Self {
+    pub fn new(kind: Kind, policies: &Policies, incarnation: u32, floor: u64) -> Self {
+        let policy = policies.policy(kind);
         let previews = policy.previews.iter().map(|preview| PreviewTimer {
             scope: preview.scope,
             schedule: Schedule::starting(Time::NEVER, preview.pace),
@@ -74,12 +78,14 @@ impl Advertisement {
             kind,
             content: Content::nothing(),
             spread: policy.spread,
-            period,
+            period: policies.period(kind),
+            repeats_news: policies.repeats_news,
             schedule: Schedule::starting(Time::NEVER, policy.pace),
             previews: previews.collect(),
             cycle_position: 0,
             incarnation,
             version: 0,
+            floor,
             needs_new_version: false,
             believed_until: Time::ZERO,
         }
@@ -128,7 +134,15 @@ impl Advertisement {
     }
 
     pub fn version(&self) -> u64 {
-        self.version
+        self.version.max(self.floor)
+    }
+
+    /// Makes all later versions higher than `floor`, and plans one if this bulletin has been sent below it.
+    pub fn raise_floor(&mut self, now: Time, floor: u64) {
+        self.floor = floor;
+        if (1..floor).contains(&self.version) {
+            self.outbid(now, floor, now);
+        }
     }
 
     /// Plans a version above `version`, which others hold until `believed_until`.
@@ -209,18 +223,20 @@ impl Advertisement {
         self.content.bodies.iter().map(originate).collect()
     }
 
-    /// Issues the content as a bulletin. A new version is repeated after the usual interval, and from then on
-    /// at the stretched one.
+    /// Issues the content as a bulletin. It is repeated at the stretched interval, and a new version maybe once
+    /// before that.
     fn issue_bulletin(&mut self, now: Time, jitter: Duration, outbox: &mut Outbox) -> Vec<Stamped> {
         for preview in &mut self.previews {
             preview.schedule.cancel_trigger();
         }
-        let interval = if self.needs_new_version {
-            self.advance_version();
+        let interval = if self.needs_new_version && self.repeats_news {
             self.period.interval
         } else {
             STRETCHED_INTERVAL.max(self.period.interval)
         };
+        if self.needs_new_version {
+            self.advance_version();
+        }
         if !self.has_content() {
             self.schedule.sent(now, FOREVER);
             return vec![self.originate_withdrawal(now, outbox)];
@@ -256,11 +272,12 @@ impl Advertisement {
     fn originate_stamped(&self, stamp: Stamp, hold: Duration, body: Bytes, outbox: &mut Outbox) -> Stamped {
         // The stamp goes before the message, and takes the sequence number before its own.
         outbox.skip_sequence();
-        Stamped { stamp: Some(stamp), message: outbox.originate(self.kind, Message::FLOOD_TTL, hold, body) }
+        let message = outbox.originate(self.kind, Message::FLOOD_TTL, hold, body);
+        Stamped { stamp: Some(stamp), signature: None, message }
     }
 
     fn advance_version(&mut self) {
-        let count = ((self.version >> u32::BITS) as u32).saturating_add(1);
+        let count = ((self.version() >> u32::BITS) as u32).saturating_add(1);
         self.version = u64::from(count) << u32::BITS | u64::from(self.incarnation);
         self.needs_new_version = false;
     }

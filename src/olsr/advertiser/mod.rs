@@ -22,6 +22,8 @@ pub struct Advertiser {
     policies: Policies,
     /// A random number for this run. It tells our bulletins' versions from those of an earlier run.
     incarnation: u32,
+    /// Every version that we issue is above this.
+    floor: u64,
     jitter: Jitter,
     by_kind: BTreeMap<Kind, Advertisement>,
 }
@@ -29,7 +31,13 @@ pub struct Advertiser {
 impl Advertiser {
     pub fn new(policies: Policies, max_jitter: Duration, mut rng: Rng) -> Self {
         let incarnation = rng.u32(..);
-        Self { policies, incarnation, jitter: Jitter::new(rng, max_jitter), by_kind: BTreeMap::new() }
+        Self {
+            policies,
+            incarnation,
+            floor: 0,
+            jitter: Jitter::new(rng, max_jitter),
+            by_kind: BTreeMap::new(),
+        }
     }
 
     /// Sets what our messages of one type say from now on.
@@ -80,10 +88,18 @@ impl Advertiser {
         self.advertisement(kind).outbid(now, version, believed_until);
     }
 
+    /// Moves all our bulletins, of every type, to versions above `floor`.
+    pub fn raise_floor(&mut self, now: Time, floor: u64) {
+        self.floor = self.floor.max(floor);
+        for advertisement in self.by_kind.values_mut() {
+            advertisement.raise_floor(now, self.floor);
+        }
+    }
+
     fn advertisement(&mut self, kind: Kind) -> &mut Advertisement {
-        self.by_kind.entry(kind).or_insert_with(|| {
-            Advertisement::new(kind, self.policies.period(kind), self.policies.policy(kind), self.incarnation)
-        })
+        self.by_kind
+            .entry(kind)
+            .or_insert_with(|| Advertisement::new(kind, &self.policies, self.incarnation, self.floor))
     }
 
     pub fn deadline(&self) -> Time {

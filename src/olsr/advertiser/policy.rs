@@ -64,6 +64,9 @@ impl Policy {
 pub struct Policies {
     pub dialect: Dialect,
     pub timers: Timers,
+    /// Whether a bulletin's new version is short-lived, and is repeated after the usual interval. A signed one is
+    /// not: every node would verify it twice, and would lose all routes to its originator if it expired.
+    pub repeats_news: bool,
     pub tc: Period,
     pub mid: Period,
     pub hna: Period,

@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use ipnetwork::IpNetwork;
 
 use super::tuples::Tuples;
+use crate::olsr::tuning::{MAX_PREFIXES, MAX_TUPLES};
 use crate::olsr::wire::Family;
 use crate::time::Time;
 
@@ -12,7 +13,7 @@ use crate::time::Time;
 #[derive(Default)]
 pub struct AssociationSet {
     /// The owner is A_gateway_addr, and the key is A_network_addr with A_netmask.
-    pub tuples: Tuples<IpNetwork>,
+    pub tuples: Tuples<IpNetwork, (), MAX_TUPLES, MAX_PREFIXES>,
 }
 
 impl AssociationSet {
@@ -30,9 +31,6 @@ impl AssociationSet {
 
     /// Removes a gateway's networks of one family.
     pub fn forget(&mut self, gateway: IpAddr, family: Family) {
-        let networks: Vec<_> = self.tuples.of(gateway).map(|(network, ())| network).collect();
-        for network in networks.into_iter().filter(|network| Family::of(network.ip()) == family) {
-            self.tuples.remove(gateway, network);
-        }
+        self.tuples.remove_where(gateway, |network| Family::of(network.ip()) == family);
     }
 }

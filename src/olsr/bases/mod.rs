@@ -1,6 +1,7 @@
 //! The information bases of sections 3.4 and 4, one to a file. Most are built on `tuples`.
 
 mod associations;
+mod confirmation;
 mod duplicates;
 mod interfaces;
 mod links;

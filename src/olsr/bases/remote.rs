@@ -3,11 +3,12 @@
 use std::net::IpAddr;
 
 use super::associations::AssociationSet;
+use super::confirmation::ConfirmationSet;
 use super::interfaces::InterfaceSet;
 use super::node_info::NodeInfoSet;
 use super::topology::TopologySet;
 use crate::cursor::Malformed;
-use crate::olsr::wire::{Bridged, Costs, Family, Hna, Kind, LqTc, Message, Mid, Tc, Topic};
+use crate::olsr::wire::{Bridged, Costs, Disclaimer, Family, Hna, Kind, LqTc, Message, Mid, Tc, Topic};
 use crate::time::Time;
 
 /// What this node knows of the network beyond its neighbourhood.
@@ -17,6 +18,7 @@ pub struct RemoteBases {
     pub topology: TopologySet,
     /// The links that Costs or LQ_TCs advertise, each with its cost.
     pub costs: TopologySet<u32>,
+    pub confirmations: ConfirmationSet,
     /// The interfaces that MIDs declare.
     pub interfaces: InterfaceSet,
     /// The networks that HNAs of either family announce.
@@ -41,16 +43,19 @@ impl RemoteBases {
         let Message { originator, ref body, .. } = *message;
         let family = Family::of(originator);
         match message.kind {
-            Kind::TC => {
-                let tc = Tc::parse(family, body)?;
-                let links = tc.neighbors.into_iter().map(|neighbor| (neighbor, ()));
-                self.topology.record(originator, tc.ansn, links, expires);
+            Kind::TC => self.topology.record_tc(originator, Tc::parse(family, body)?, expires),
+            Kind::NEIGHBORS => {
+                self.confirmations.named.record_tc(originator, Tc::parse(family, body)?, expires)
             }
             Kind::COSTS => {
                 let costs = Costs::parse(family, body)?;
                 // A link that cost nothing could close a loop.
                 let links = costs.links.into_iter().map(|(neighbor, cost)| (neighbor, cost.max(1)));
                 self.costs.record(originator, costs.ansn, links, expires);
+            }
+            Kind::DISCLAIMER => {
+                let heads = Disclaimer::parse(family, body)?.0.into_iter().map(|head| (head, ()));
+                self.confirmations.disclaimed.insert_all(originator, heads, expires);
             }
             Kind::LQ_TC => self.learn_lq_tc(originator, &LqTc::parse(family, body)?, expires),
             Kind::MID => self.interfaces.record(originator, &Mid::parse(family, body)?, expires),
@@ -82,6 +87,8 @@ impl RemoteBases {
         match kind {
             Kind::TC => self.topology.tuples.remove_owner(originator),
             Kind::COSTS => self.costs.tuples.remove_owner(originator),
+            Kind::NEIGHBORS => self.confirmations.named.tuples.remove_owner(originator),
+            Kind::DISCLAIMER => self.confirmations.disclaimed.remove_owner(originator),
             Kind::MID => self.interfaces.forget(originator),
             Kind::HNA => self.associations.forget(originator, Family::of(originator)),
             Kind::FOREIGN_HNA => self.associations.forget(originator, Family::of(originator).other()),
@@ -91,21 +98,40 @@ impl RemoteBases {
         }
     }
 
+    /// Whether the link that `last_hop` claims to have with `node` counts. Among members that sign, `node` must
+    /// name it too, so that none can draw traffic with links that it has made up.
+    pub fn is_confirmed(&self, last_hop: IpAddr, node: IpAddr) -> bool {
+        self.confirmations.confirms(node, last_hop) || self.costs.advertises(node, last_hop)
+    }
+
     /// Whether `node` announces any network, as a gateway or as a bridge.
     pub fn is_gateway(&self, node: IpAddr) -> bool {
         self.associations.tuples.has_owner(node) || self.bridged.tuples.has_owner(node)
     }
 
+    /// Whether any base holds something that `node` has said.
+    #[cfg(test)]
+    pub fn has_owner(&self, node: IpAddr) -> bool {
+        let link_lists = [&self.topology, &self.confirmations.named];
+        link_lists.iter().any(|list| list.tuples.has_owner(node))
+            || self.costs.tuples.has_owner(node)
+            || self.confirmations.disclaimed.has_owner(node)
+            || self.node_infos.tuples.has_owner(node)
+            || self.is_gateway(node)
+    }
+
     /// Returns how many advertised links are held, with costs and without.
     pub fn link_count(&self) -> usize {
-        self.topology.tuples.count() + self.costs.tuples.count()
+        self.topology.tuples.count() + self.costs.tuples.count() + self.confirmations.named.tuples.count()
     }
 
     /// Returns what has changed since the last call.
     pub fn take_changes(&mut self) -> RemoteChanges {
-        // `|` does not short-circuit, so both flags are cleared.
+        // `|` does not short-circuit, so all flags are cleared.
         RemoteChanges {
-            links: self.topology.tuples.take_changed() | self.costs.tuples.take_changed(),
+            links: self.topology.tuples.take_changed()
+                | self.costs.tuples.take_changed()
+                | self.confirmations.take_changed(),
             interfaces: self.interfaces.tuples.take_changed(),
             networks: self.associations.tuples.take_changed() | self.bridged.tuples.take_changed(),
             node_infos: self.node_infos.tuples.take_changed(),
@@ -115,6 +141,7 @@ impl RemoteBases {
     pub fn expire(&mut self, now: Time) {
         self.topology.tuples.expire(now);
         self.costs.tuples.expire(now);
+        self.confirmations.expire(now);
         self.interfaces.tuples.expire(now);
         self.associations.tuples.expire(now);
         self.bridged.tuples.expire(now);
@@ -123,6 +150,7 @@ impl RemoteBases {
 
     pub fn deadline(&self) -> Time {
         let links = self.topology.tuples.deadline().min(self.costs.tuples.deadline());
+        let links = links.min(self.confirmations.deadline());
         let networks = self.associations.tuples.deadline().min(self.bridged.tuples.deadline());
         links.min(networks).min(self.interfaces.tuples.deadline()).min(self.node_infos.tuples.deadline())
     }
@@ -131,6 +159,7 @@ impl RemoteBases {
     pub fn refused(&self) -> u64 {
         self.topology.tuples.refused()
             + self.costs.tuples.refused()
+            + self.confirmations.refused()
             + self.interfaces.tuples.refused()
             + self.associations.tuples.refused()
             + self.bridged.tuples.refused()

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use super::tuples::Tuples;
-use crate::olsr::wire::Sequence;
+use crate::olsr::wire::{Sequence, Tc};
 use crate::time::Time;
 
 /// What a topology tuple holds beside the link's two ends.
@@ -19,6 +19,12 @@ pub struct Advertised<Label> {
 pub struct TopologySet<Label = ()> {
     /// The owner is T_last_addr, and the key is T_dest_addr.
     pub tuples: Tuples<IpAddr, Advertised<Label>>,
+}
+
+impl TopologySet {
+    pub fn record_tc(&mut self, originator: IpAddr, tc: Tc, expires: Time) {
+        self.record(originator, tc.ansn, tc.neighbors.into_iter().map(|neighbor| (neighbor, ())), expires);
+    }
 }
 
 impl<Label: Copy + PartialEq> TopologySet<Label> {
@@ -50,7 +56,7 @@ impl<Label: Copy + PartialEq> TopologySet<Label> {
 
     /// Whether `last_hop` advertises a link to `destination`.
     pub fn advertises(&self, last_hop: IpAddr, destination: IpAddr) -> bool {
-        self.tuples.of(last_hop).any(|(advertised, _)| advertised == destination)
+        self.tuples.contains(last_hop, destination)
     }
 
     /// Returns the far end and the label of each link that `last_hop` advertises.

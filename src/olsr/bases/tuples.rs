@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use rustc_hash::FxHashMap;
 
-use crate::olsr::tuning::MAX_TUPLES;
+use crate::olsr::tuning::{MAX_LINKS, MAX_TUPLES};
 use crate::time::Time;
 
 /// One entry of an information base, without its owner.
@@ -15,8 +15,8 @@ struct Tuple<K, V> {
 }
 
 /// At most `LIMIT` tuples, grouped by their owner, which is the address that they are about. An owner has one
-/// tuple for each key.
-pub struct Tuples<K, V = (), const LIMIT: usize = MAX_TUPLES> {
+/// tuple for each key, and at most `QUOTA`, so that no one node can fill the set.
+pub struct Tuples<K, V = (), const LIMIT: usize = MAX_TUPLES, const QUOTA: usize = MAX_LINKS> {
     /// Each list is sorted by key, and is never empty.
     by_owner: FxHashMap<IpAddr, Vec<Tuple<K, V>>>,
     count: usize,
@@ -26,18 +26,18 @@ pub struct Tuples<K, V = (), const LIMIT: usize = MAX_TUPLES> {
     refused: u64,
 }
 
-impl<K, V, const LIMIT: usize> Default for Tuples<K, V, LIMIT> {
+impl<K, V, const LIMIT: usize, const QUOTA: usize> Default for Tuples<K, V, LIMIT, QUOTA> {
     fn default() -> Self {
         Self { by_owner: FxHashMap::default(), count: 0, earliest: Time::NEVER, changed: false, refused: 0 }
     }
 }
 
-impl<K: Ord + Copy, V: PartialEq, const LIMIT: usize> Tuples<K, V, LIMIT> {
+impl<K: Ord + Copy, V: PartialEq, const LIMIT: usize, const QUOTA: usize> Tuples<K, V, LIMIT, QUOTA> {
     pub fn insert(&mut self, owner: IpAddr, key: K, value: V, expires: Time) {
         self.insert_all(owner, [(key, value)].into_iter(), expires);
     }
 
-    /// Records or refreshes tuples. A full set refuses new ones.
+    /// Records or refreshes tuples. A full set, or an owner at its quota, refuses new ones.
     pub fn insert_all(&mut self, owner: IpAddr, new: impl ExactSizeIterator<Item = (K, V)>, expires: Time) {
         let tuples = self.by_owner.entry(owner).or_insert_with(|| Vec::with_capacity(new.len()));
         for (key, value) in new {
@@ -46,7 +46,7 @@ impl<K: Ord + Copy, V: PartialEq, const LIMIT: usize> Tuples<K, V, LIMIT> {
                     self.changed |= tuples[index].value != value;
                     tuples[index] = Tuple { key, value, expires };
                 }
-                Err(index) if self.count < LIMIT => {
+                Err(index) if self.count < LIMIT && tuples.len() < QUOTA => {
                     tuples.insert(index, Tuple { key, value, expires });
                     self.count += 1;
                     self.changed = true;
@@ -61,12 +61,16 @@ impl<K: Ord + Copy, V: PartialEq, const LIMIT: usize> Tuples<K, V, LIMIT> {
     }
 
     pub fn remove(&mut self, owner: IpAddr, key: K) {
-        let Some(tuples) = self.by_owner.get_mut(&owner) else { return };
-        if let Ok(index) = tuples.binary_search_by_key(&key, |tuple| tuple.key) {
-            tuples.remove(index);
-            self.count -= 1;
-            self.changed = true;
+        if self.contains(owner, key) {
+            self.remove_where(owner, |other| other == key);
         }
+    }
+
+    pub fn remove_where(&mut self, owner: IpAddr, is_chosen: impl Fn(K) -> bool) {
+        let Some(tuples) = self.by_owner.get_mut(&owner) else { return };
+        let removed = tuples.extract_if(.., |tuple| is_chosen(tuple.key)).count();
+        self.count -= removed;
+        self.changed |= removed > 0;
         if tuples.is_empty() {
             self.by_owner.remove(&owner);
         }
@@ -82,6 +86,12 @@ impl<K: Ord + Copy, V: PartialEq, const LIMIT: usize> Tuples<K, V, LIMIT> {
     /// Returns the value and the expiry of one of `owner`'s tuples.
     pub fn any_of(&self, owner: IpAddr) -> Option<(&V, Time)> {
         self.by_owner.get(&owner)?.first().map(|tuple| (&tuple.value, tuple.expires))
+    }
+
+    pub fn contains(&self, owner: IpAddr, key: K) -> bool {
+        let has_key =
+            |tuples: &Vec<Tuple<K, V>>| tuples.binary_search_by_key(&key, |tuple| tuple.key).is_ok();
+        self.by_owner.get(&owner).is_some_and(has_key)
     }
 
     pub fn has_owner(&self, owner: IpAddr) -> bool {
@@ -154,6 +164,15 @@ mod tests {
         tuples.expire(seconds(9));
         assert!(tuples.take_changed());
         assert_eq!(tuples.iter().count(), 0);
+    }
+
+    #[test]
+    fn an_owner_at_its_quota_leaves_room_for_the_others() {
+        let mut tuples = Tuples::<u8, (), 3, 2>::default();
+        tuples.insert_all(host(1), (0..9).map(|key| (key, ())), seconds(1));
+        tuples.insert(host(2), 0, (), seconds(1));
+        assert_eq!([1, 2].map(|owner| tuples.of(host(owner)).count()), [2, 1]);
+        assert_eq!(tuples.refused(), 7);
     }
 
     #[test]

@@ -9,7 +9,10 @@
 mod archive;
 mod sync;
 
-use self::archive::{Archive, Filed};
+use std::net::IpAddr;
+
+pub use self::archive::{Archive, Freshness};
+use self::archive::{Filed, SignatureListing};
 use self::sync::Synchronizer;
 use super::advertiser::Advertiser;
 use super::bases::{LinkId, RemoteBases};
@@ -52,16 +55,16 @@ impl Bulletins {
         &mut self,
         now: Time,
         stamp: Stamp,
-        message: &Message,
+        item: &Stamped,
         remote: &mut RemoteBases,
     ) -> Option<Accepted> {
-        match self.archive.file(now, stamp, message) {
+        match self.archive.file(now, stamp, item) {
             Filed::Refused => None,
             Filed::Known if stamp.handed_over => None,
             Filed::Known => Some(Accepted { urgency: Urgency::Routine, outcome: Ok(()) }),
             Filed::Part => Some(Accepted { urgency: Urgency::News, outcome: Ok(()) }),
             Filed::Whole(parts) => {
-                remote.forget(Topic::of(message));
+                remote.forget(Topic::of(&item.message));
                 // The tuples last for as long as the archive keeps their bulletin.
                 let outcome = parts.iter().try_for_each(|part| remote.learn(part, Time::NEVER));
                 Some(Accepted { urgency: Urgency::News, outcome })
@@ -72,9 +75,6 @@ impl Bulletins {
     /// Takes a part of a bulletin in our own name. We outbid it if we did not send it in this run, or no
     /// longer stand by it.
     pub fn handle_own(&mut self, now: Time, stamp: Stamp, message: &Message, advertiser: &mut Advertiser) {
-        if message.kind == Kind::NODE_INFO {
-            self.own_node_info = Some(message.body.clone());
-        }
         let is_from_another_run = stamp.version > advertiser.version(message.kind);
         let is_abandoned = !stamp.is_withdrawal() && !self.archive.contains(Topic::of(message));
         if is_from_another_run || is_abandoned {
@@ -82,10 +82,43 @@ impl Bulletins {
         }
     }
 
+    /// Keeps a message in our own name for [`Self::poll_own_node_info`], if it is a node info. It need not be
+    /// verified, because the address claim in it has a signature of its own.
+    pub fn keep_if_node_info(&mut self, message: &Message) {
+        if message.kind == Kind::NODE_INFO {
+            self.own_node_info = Some(message.body.clone());
+        }
+    }
+
+    /// Drops the bulletins of `originator` whose types are chosen. If it is the neighbour on `link`, it is shown
+    /// them, so that it withdraws them from the nodes of tunhop 0.1, which keep them.
+    pub fn purge(
+        &mut self,
+        now: Time,
+        originator: IpAddr,
+        is_chosen: impl Fn(Kind) -> bool,
+        link: Option<LinkId>,
+        outbox: &mut Outbox,
+    ) {
+        let purged = self.archive.purge(now, originator, is_chosen);
+        if let Some(link) = link {
+            self.synchronizer.hand_over(now, link, purged, outbox);
+        }
+    }
+
+    /// Hands our bulletin on `topic` to the neighbour on `link`, which would not ask for it.
+    pub fn hand_over(&mut self, now: Time, link: LinkId, topic: Topic, outbox: &mut Outbox) {
+        self.synchronizer.hand_over(now, link, self.archive.hand_over(now, topic), outbox);
+    }
+
+    pub fn archive(&self) -> &Archive {
+        &self.archive
+    }
+
     /// Files a message that we are about to send, if it is a part of a bulletin.
     pub fn file_own(&mut self, now: Time, item: &Stamped) {
         if let Some(stamp) = item.stamp {
-            self.archive.file(now, stamp, &item.message);
+            self.archive.file(now, stamp, item);
         }
     }
 
@@ -99,10 +132,18 @@ impl Bulletins {
         now: Time,
         link: LinkId,
         message: &Message,
+        remote: &RemoteBases,
         outbox: &mut Outbox,
     ) -> Result<(), Malformed> {
         let summary = Summary::parse(self.framing.family, &message.body)?;
-        self.synchronizer.handle_summary(now, link, &summary, &self.archive, outbox);
+        self.synchronizer.handle_summary(
+            now,
+            link,
+            &summary,
+            signature_listing(link, remote),
+            &self.archive,
+            outbox,
+        );
         Ok(())
     }
 
@@ -131,8 +172,8 @@ impl Bulletins {
     }
 
     /// Sends the summaries that are due.
-    pub fn send_summaries(&mut self, now: Time, outbox: &mut Outbox) {
-        self.synchronizer.send_summaries(now, &self.archive, outbox);
+    pub fn send_summaries(&mut self, now: Time, remote: &RemoteBases, outbox: &mut Outbox) {
+        self.synchronizer.send_summaries(now, &self.archive, |link| signature_listing(link, remote), outbox);
     }
 
     /// Drops the bulletins that have expired, and what `remote` learnt from them.
@@ -153,5 +194,13 @@ impl Bulletins {
     /// Returns how many messages were beyond the archive's limits.
     pub fn refused(&self) -> u64 {
         self.archive.refused()
+    }
+}
+
+fn signature_listing(link: LinkId, remote: &RemoteBases) -> SignatureListing {
+    if remote.confirmations.is_exempt(link.remote) {
+        SignatureListing::Separate
+    } else {
+        SignatureListing::Implied
     }
 }

@@ -3,10 +3,10 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::archive::Archive;
+use super::archive::{Archive, SignatureListing};
 use crate::olsr::bases::LinkId;
 use crate::olsr::outbox::Outbox;
-use crate::olsr::wire::{Digest, Framing, Kind, Message, Summary, SummaryEntry};
+use crate::olsr::wire::{Digest, Framing, Kind, Message, Stamped, Summary, SummaryEntry};
 use crate::time::{Time, TokenBucket};
 
 /// A changed digest is announced once it has been stable for this long. During a flood every digest differs.
@@ -21,6 +21,10 @@ const SUMMARY_DELAY: Duration = Duration::from_millis(20);
 const SUMMARY_GAP: Duration = Duration::from_millis(100);
 /// The gap between summaries grows by this for each bulletin that they list.
 const SUMMARY_GAP_PER_BULLETIN: Duration = Duration::from_millis(2);
+/// This many summaries may change nothing at either end before the gap starts to double. Loss no longer
+/// explains the difference then: one end refuses what the other holds.
+const EAGER_SUMMARIES: u32 = 8;
+const SUMMARY_GAP_MAX: Duration = Duration::from_secs(60);
 /// How many messages may be handed to one neighbour at once.
 const HANDOVER_BURST: u32 = 4096;
 /// The time between messages that are handed over, once the burst is spent.
@@ -28,20 +32,32 @@ const HANDOVER_SPACING: Duration = Duration::from_micros(500);
 
 /// A neighbour that we compare archives with.
 struct Partner {
-    /// Its last digest, or `None` if it is known to hold something that we lack.
-    digest: Option<Digest>,
+    /// Its last digest.
+    digest: Digest,
+    /// Whether it has listed something that we lack since then.
+    has_more: bool,
     summary_due: Time,
     /// No summary goes to it before this.
     summary_allowed: Time,
+    /// Its digest and ours at the last summary.
+    last_digests: [Digest; 2],
+    /// How many summaries have gone to it since either digest changed.
+    fruitless_summaries: u32,
+    /// No summary goes to it before this, unless either digest changes.
+    paused_until: Time,
     handovers: TokenBucket,
 }
 
 impl Partner {
     fn new() -> Self {
         Self {
-            digest: None,
+            digest: Digest::default(),
+            has_more: false,
             summary_due: Time::NEVER,
             summary_allowed: Time::ZERO,
+            last_digests: Default::default(),
+            fruitless_summaries: 0,
+            paused_until: Time::ZERO,
             handovers: TokenBucket::new(HANDOVER_SPACING, HANDOVER_BURST),
         }
     }
@@ -49,6 +65,26 @@ impl Partner {
     fn plan_summary(&mut self, now: Time) {
         let earliest = self.summary_allowed.max(now + SUMMARY_DELAY);
         self.summary_due = self.summary_due.min(earliest);
+    }
+
+    /// Whether a summary is worth sending now, given that `ours` is our digest.
+    fn needs_summary(&mut self, now: Time, ours: Digest) -> bool {
+        let digests = [self.digest, ours];
+        if std::mem::replace(&mut self.last_digests, digests) != digests {
+            self.fruitless_summaries = 0;
+            self.paused_until = Time::ZERO;
+        }
+        (self.has_more || self.digest != ours) && now >= self.paused_until
+    }
+
+    /// Records a summary of this many bulletins.
+    fn record_summary(&mut self, now: Time, bulletins: usize) {
+        let gap = SUMMARY_GAP + SUMMARY_GAP_PER_BULLETIN * bulletins as u32;
+        self.summary_allowed = now + gap;
+        self.fruitless_summaries = self.fruitless_summaries.saturating_add(1);
+        if let Some(late) = self.fruitless_summaries.checked_sub(EAGER_SUMMARIES) {
+            self.paused_until = now + gap.saturating_mul(2u32.saturating_pow(late)).min(SUMMARY_GAP_MAX);
+        }
     }
 }
 
@@ -85,7 +121,8 @@ impl Synchronizer {
     /// Plans a summary for a neighbour whose digest differs from ours.
     pub fn handle_digest(&mut self, now: Time, link: LinkId, digest: Digest, archive: &Archive) {
         let partner = self.partners.entry(link).or_insert_with(Partner::new);
-        partner.digest = Some(digest);
+        partner.digest = digest;
+        partner.has_more = false;
         if digest != archive.digest() {
             partner.plan_summary(now);
         }
@@ -98,16 +135,28 @@ impl Synchronizer {
         now: Time,
         link: LinkId,
         summary: &Summary,
+        signatures: SignatureListing,
         archive: &Archive,
         outbox: &mut Outbox,
     ) {
-        let partner = self.partners.entry(link).or_insert_with(Partner::new);
-        let missing = archive.missing_from(now, summary).take_while(|_| partner.handovers.allow(now));
-        outbox.unicast(link, missing.collect());
+        self.hand_over(now, link, archive.missing_from(now, summary, signatures), outbox);
         if archive.lacks_any_of(summary) {
-            partner.digest = None;
+            let partner = self.partners.entry(link).or_insert_with(Partner::new);
+            partner.has_more = true;
             partner.plan_summary(now);
         }
+    }
+
+    /// Sends a neighbour as many of `items` as its rate allows.
+    pub fn hand_over(
+        &mut self,
+        now: Time,
+        link: LinkId,
+        items: impl IntoIterator<Item = Stamped>,
+        outbox: &mut Outbox,
+    ) {
+        let partner = self.partners.entry(link).or_insert_with(Partner::new);
+        outbox.unicast(link, items.into_iter().take_while(|_| partner.handovers.allow(now)).collect());
     }
 
     /// Plans to announce `digest` if it has changed since the last call.
@@ -136,14 +185,20 @@ impl Synchronizer {
     }
 
     /// Sends the summaries that are due, to the neighbours whose digests still differ.
-    pub fn send_summaries(&mut self, now: Time, archive: &Archive, outbox: &mut Outbox) {
+    pub fn send_summaries(
+        &mut self,
+        now: Time,
+        archive: &Archive,
+        signatures_on: impl Fn(LinkId) -> SignatureListing,
+        outbox: &mut Outbox,
+    ) {
         for (&link, partner) in self.partners.iter_mut().filter(|(_, partner)| partner.summary_due <= now) {
             partner.summary_due = Time::NEVER;
-            if partner.digest == Some(archive.digest()) {
+            if !partner.needs_summary(now, archive.digest()) {
                 continue;
             }
-            let listing = archive.listing();
-            partner.summary_allowed = now + SUMMARY_GAP + SUMMARY_GAP_PER_BULLETIN * listing.len() as u32;
+            let listing = archive.listing(signatures_on(link));
+            partner.record_summary(now, listing.len());
             send_summary(link, &listing, self.framing, outbox);
         }
     }

@@ -17,11 +17,13 @@ use crate::olsr::routes::{Calculation, LinkState, Routes};
 use crate::olsr::wire::{Bytes, Framing, Hello, Kind, LinkBlock};
 use crate::time::Time;
 
-/// What a mode is built from. The fields after `framing` are copies of the router's settings.
+/// What a mode is built from. The fields after `is_signed` are copies of the router's settings.
 #[derive(Clone, Copy)]
 pub struct ModeSettings {
     pub main_address: IpAddr,
     pub framing: Framing,
+    /// Whether messages are signed, and no node is believed on what it says of another.
+    pub is_signed: bool,
     pub timers: Timers,
     pub hello: Period,
     pub tc: Period,
@@ -105,6 +107,9 @@ pub trait RoutingMode: Send {
     fn link_list_urgency(&self) -> Urgency {
         Urgency::Routine
     }
+
+    /// Drops all that the mode has learnt from `member`, which has been revoked or replaced.
+    fn forget_member(&mut self, _member: IpAddr) {}
 
     // Changes.
 

@@ -5,6 +5,7 @@
 //! the parts that depend on them.
 
 mod known_links;
+mod processing;
 #[cfg(test)]
 pub(super) mod tests;
 
@@ -15,14 +16,16 @@ use fastrand::Rng;
 use ipnetwork::IpNetwork;
 
 use self::known_links::KnownLinks;
+use self::processing::Processor;
 use super::advertiser::{Advertiser, Content, Policies};
 use super::alternates::Alternates;
-use super::bases::{Duty, LinkId, LinkSet, RemoteBases};
+use super::authentication::{Authenticator, OwnKey, Refusal, Registry, Speaker};
+use super::bases::{LinkId, LinkSet, RemoteBases};
 use super::bulletin::Bulletins;
 use super::dialect::{DialectMismatch, Translator};
-use super::flooding::{Flooder, Sender, Urgency};
+use super::flooding::{Flooder, Sender};
 use super::hello_sender::HelloSender;
-use super::modes::{Handling, Received, RoutingMode};
+use super::modes::RoutingMode;
 use super::neighborhood::{NeighborStatus, Neighborhood};
 use super::outbox::{Hellos, Outbox, Transmit};
 use super::own_links::OwnLinks;
@@ -31,7 +34,7 @@ use super::routes::{Calculation, Links, Routes};
 use super::schedule::Jitter;
 use super::settings::Settings;
 use super::wire::{
-    Bridged, Bytes, Family, Framing, Hna, Kind, Message, Mid, Packet, Quality, Sequence, Stamp, Stamped,
+    Bridged, Bytes, Family, Framing, Hna, Kind, Message, Mid, Packet, Quality, Sequence, Stamped,
 };
 use crate::cursor::Malformed;
 use crate::time::Time;
@@ -63,6 +66,7 @@ pub struct Router {
     flooder: Flooder,
     bulletins: Bulletins,
     outbox: Outbox,
+    authenticator: Authenticator,
     changes: Changes,
 }
 
@@ -76,8 +80,30 @@ impl Router {
         settings: Settings,
         seed: u64,
     ) -> Self {
+        Self::build(now, main_address, other_interfaces, settings, seed, None)
+    }
+
+    /// Returns a router that signs what it floods. Its packets go to [`Self::handle_signed`].
+    pub fn signing(now: Time, main_address: IpAddr, settings: Settings, seed: u64, own_key: OwnKey) -> Self {
+        let floor = u64::from(own_key.first_count) << u32::BITS;
+        let mut router = Self::build(now, main_address, &[], settings, seed, Some(own_key));
+        router.advertiser.raise_floor(now, floor);
+        router.remote.confirmations.is_required = true;
+        router
+    }
+
+    fn build(
+        now: Time,
+        main_address: IpAddr,
+        other_interfaces: &[IpAddr],
+        settings: Settings,
+        seed: u64,
+        own_key: Option<OwnKey>,
+    ) -> Self {
+        let signs = own_key.is_some();
         let interfaces = [&[main_address], other_interfaces].concat();
         let framing = Framing::new(Family::of(main_address), settings.max_packet);
+        let framing = if signs { framing.with_signatures() } else { framing };
 
         // A seed replays only while these draws keep their order.
         let mut rng = Rng::with_seed(seed);
@@ -86,11 +112,12 @@ impl Router {
         let first_hello = now + settings.max_jitter.mul_f64(rng.f64());
         let tc_ansn = Sequence(rng.u16(..));
         let costs_ansn = Sequence(rng.u16(..));
-        let mode = settings.mode.build(settings.for_mode(main_address, framing), &mut rng);
+        let mode = settings.mode.build(settings.for_mode(main_address, framing, signs), &mut rng);
         let jitter = Jitter::new(rng, settings.max_jitter);
 
         let Settings { dialect, timers, tc, mid, hna, .. } = settings;
-        let policies = Policies { dialect, timers, tc, mid, hna, of_mode: mode.policies() };
+        let policies =
+            Policies { dialect, timers, repeats_news: !signs, tc, mid, hna, of_mode: mode.policies() };
         let mut advertiser = Advertiser::new(policies, settings.max_jitter, advertiser_rng);
         let mid_bodies = Mid(other_interfaces.to_vec()).emit(framing.family, framing.room);
         advertiser.set(now, Kind::MID, Content::listing(other_interfaces, mid_bodies));
@@ -98,13 +125,14 @@ impl Router {
         let links = LinkSet::new(settings.longest_hello_hold(), settings.hysteresis);
         Self {
             framing,
-            outbox: Outbox::new(&interfaces, settings.max_packet, first_sequence, jitter),
-            neighborhood: Neighborhood::new(interfaces, links, settings.mpr_coverage),
+            authenticator: Authenticator::new(main_address, own_key.as_ref()),
+            outbox: Outbox::new(&interfaces, settings.max_packet, first_sequence, jitter, own_key),
+            neighborhood: Neighborhood::new(interfaces, links, settings.mpr_coverage_when(signs)),
             remote: RemoteBases::default(),
             mode,
             translator: Translator::new(dialect, framing),
             hello_sender: HelloSender::new(first_hello, settings.clone()),
-            own_links: OwnLinks::new(settings.clone(), framing, tc_ansn, costs_ansn),
+            own_links: OwnLinks::new(settings.clone(), framing, tc_ansn, costs_ansn, signs),
             advertiser,
             flooder: Flooder::new(settings.flooding, timers, settings.dup_hold_time),
             bulletins: Bulletins::new(framing),
@@ -141,6 +169,15 @@ impl Router {
     pub fn set_node_info(&mut self, now: Time, mut node_info: Vec<u8>) {
         node_info.resize(node_info.len().next_multiple_of(Message::WORD_SIZE), 0);
         self.advertiser.set(now, Kind::NODE_INFO, Content::new(vec![node_info.into()]));
+    }
+
+    /// Sets who speaks for a member's address. All that was said in that name is purged, unless it is the same
+    /// member as before.
+    pub fn set_speaker(&mut self, now: Time, address: IpAddr, speaker: Option<Speaker>) {
+        if self.authenticator.speaker(address) != speaker.as_ref() {
+            self.processor().set_speaker(now, address, speaker);
+            self.settle(now);
+        }
     }
 
     /// Takes the link layer's report of a new link, or of one that is back.
@@ -219,7 +256,40 @@ impl Router {
         remote: IpAddr,
         packet: &Packet,
     ) -> Result<(), Malformed> {
-        let link = LinkId { local, remote };
+        let believe = |mut processor: Processor, sender, item| processor.handle_message(now, sender, item);
+        self.process(now, LinkId { local, remote }, packet, believe)
+    }
+
+    /// Takes a packet from a neighbour that the link layer has authenticated, and believes only what is
+    /// authentic. [`Self::take_refusals`] tells what was not.
+    pub fn handle_signed(
+        &mut self,
+        now: Time,
+        neighbor: IpAddr,
+        bytes: &[u8],
+        registry: &mut impl Registry,
+    ) -> Result<(), Refusal> {
+        let packet = Packet::parse(self.framing.family, bytes)?;
+        // A HELLO's originator becomes the main address of its link (section 8.1).
+        if packet.messages.iter().any(|message| message.kind.is_hello() && message.originator != neighbor) {
+            return Err(Refusal::Forged);
+        }
+        let link = LinkId { local: self.neighborhood.main_address(), remote: neighbor };
+        let authenticate = |mut processor: Processor, sender, item| {
+            processor.handle_untrusted(now, sender, item, registry);
+            Ok(())
+        };
+        Ok(self.process(now, link, &packet, authenticate)?)
+    }
+
+    /// Processes a packet's HELLOs, and gives its other messages to `handle` if their sender is symmetric.
+    fn process(
+        &mut self,
+        now: Time,
+        link: LinkId,
+        packet: &Packet,
+        mut handle: impl FnMut(Processor, Sender, Stamped) -> Result<(), Malformed>,
+    ) -> Result<(), Malformed> {
         self.expire(now);
         self.flooder.duplicates().prefetch(&packet.messages);
         let mut sender = self.flooder.sender(link, &self.neighborhood);
@@ -229,7 +299,8 @@ impl Router {
                 outcome = outcome.and(self.handle_hello(now, link, message));
                 sender = self.flooder.sender(link, &self.neighborhood);
             } else if let Some(sender) = sender {
-                outcome = outcome.and(self.handle_message(now, sender, stamp, message));
+                let item = Stamped { stamp, signature: None, message: message.clone() };
+                outcome = outcome.and(handle(self.processor(), sender, item));
             }
         }
         self.neighborhood.links_mut().handle_packet(now, link, packet.sequence);
@@ -254,99 +325,19 @@ impl Router {
         Ok(())
     }
 
-    /// Passes any message but a HELLO to the part that reads it.
-    fn handle_message(
-        &mut self,
-        now: Time,
-        sender: Sender,
-        stamp: Option<Stamp>,
-        message: &Message,
-    ) -> Result<(), Malformed> {
-        let is_ours = message.originator == self.neighborhood.main_address();
-        let is_overlay = self.settings.dialect == Dialect::Overlay;
-        // Step 2. Our own bulletins pass, because they may be from before a restart.
-        if message.ttl == 0 || (is_ours && stamp.is_none()) {
-            return Ok(());
+    fn processor(&mut self) -> Processor<'_> {
+        Processor {
+            dialect: self.settings.dialect,
+            neighborhood: &self.neighborhood,
+            translator: &self.translator,
+            remote: &mut self.remote,
+            mode: &mut *self.mode,
+            advertiser: &mut self.advertiser,
+            flooder: &mut self.flooder,
+            bulletins: &mut self.bulletins,
+            outbox: &mut self.outbox,
+            authenticator: &mut self.authenticator,
         }
-        // olsrd would discard a ragged body, and with it the rest of the packet that we relayed it in.
-        if !message.body.len().is_multiple_of(Message::WORD_SIZE) {
-            return Err(Malformed);
-        }
-        if is_ours && !is_overlay {
-            return Ok(());
-        }
-        if !self.translator.understands(message.kind) {
-            self.flooder.forward(now, sender, None, message, Urgency::Routine, &mut self.outbox);
-            return Ok(());
-        }
-        match (message.kind, stamp) {
-            (Kind::DIGEST, _) => self.bulletins.handle_digest(now, sender.link, message),
-            (Kind::SUMMARY, _) => self.bulletins.handle_summary(now, sender.link, message, &mut self.outbox),
-            (_, Some(stamp)) if is_ours => {
-                self.bulletins.handle_own(now, stamp, message, &mut self.advertiser);
-                Ok(())
-            }
-            (_, Some(stamp)) if is_overlay => self.handle_bulletin(now, sender, stamp, message),
-            _ => self.handle_unstamped(now, sender, message),
-        }
-    }
-
-    /// Processes a message (step 3) and considers it for forwarding (step 4), unless the mode says otherwise.
-    fn handle_unstamped(
-        &mut self,
-        now: Time,
-        mut sender: Sender,
-        message: &Message,
-    ) -> Result<(), Malformed> {
-        let received = Received {
-            message,
-            link: sender.link,
-            sender: sender.main_address,
-            receiver: self.neighborhood.main_address(),
-            is_first_copy: !self.flooder.duplicates().was_processed(now, message),
-        };
-        let mut urgency = Urgency::Routine;
-        let mut replacement = None;
-        match self.mode.handle_message(now, &received, &mut self.advertiser)? {
-            Handling::Default if received.is_first_copy => {
-                self.remote.learn(message, now + message.validity.duration())?;
-                if message.kind.lists_links() {
-                    urgency = self.mode.link_list_urgency();
-                }
-            }
-            Handling::Default => {}
-            Handling::Forward(chosen) => urgency = chosen,
-            Handling::ForwardInstead(changed) => replacement = Some(changed),
-            Handling::Absorb => sender.duty = Duty::Listen,
-            Handling::Ignore => return Ok(()),
-        }
-        let message = replacement.as_ref().unwrap_or(message);
-        self.flooder.forward(now, sender, None, message, urgency, &mut self.outbox);
-        Ok(())
-    }
-
-    /// Files a part of another node's bulletin, and considers it for forwarding.
-    fn handle_bulletin(
-        &mut self,
-        now: Time,
-        mut sender: Sender,
-        stamp: Stamp,
-        message: &Message,
-    ) -> Result<(), Malformed> {
-        let Some(accepted) = self.bulletins.handle_part(now, stamp, message, &mut self.remote) else {
-            return Ok(());
-        };
-        if accepted.urgency == Urgency::News {
-            self.flooder.forget(now, message);
-        }
-        // No flood is under way for what was handed over, so we start one if anyone else can hear it.
-        if stamp.handed_over {
-            let has_other_neighbors = self.neighborhood.symmetric().nth(1).is_some();
-            sender.duty = if has_other_neighbors { Duty::Relay } else { Duty::Listen };
-        }
-        let stamp = Stamp { handed_over: false, ..stamp };
-        self.flooder.forward(now, sender, Some(stamp), message, accepted.urgency, &mut self.outbox);
-        accepted.outcome
     }
 }
 
@@ -355,6 +346,9 @@ impl Router {
     /// Does all that is due at `now`.
     pub fn handle_timeout(&mut self, now: Time) {
         self.expire(now);
+        if self.remote.confirmations.is_required && self.hello_sender.deadline() <= now {
+            self.neighborhood.review_two_hop(|neighbor, node| self.remote.is_confirmed(neighbor, node));
+        }
         self.settle(now);
         let state = self.own_links.link_state(&self.neighborhood, &self.remote);
         self.mode.handle_timeout(now, state, &mut self.advertiser);
@@ -367,7 +361,8 @@ impl Router {
 
     /// Returns when `handle_timeout` is next due.
     pub fn poll_timeout(&self) -> Time {
-        let expiry = self.neighborhood.deadline().min(self.remote.deadline());
+        let expiry =
+            self.neighborhood.deadline().min(self.remote.deadline()).min(self.authenticator.deadline());
         let sending =
             self.hello_sender.deadline().min(self.advertiser.deadline()).min(self.outbox.deadline());
         expiry.min(sending).min(self.bulletins.deadline()).min(self.mode.deadline())
@@ -387,6 +382,11 @@ impl Router {
         self.bulletins.poll_own_node_info()
     }
 
+    /// Returns the reason for each flooded message that has been refused since the last call.
+    pub fn take_refusals(&mut self) -> Vec<Refusal> {
+        self.authenticator.take_refusals()
+    }
+
     /// Returns the interface address of a neighbour whose HELLOs we cannot use, and the reason.
     pub fn poll_dialect_mismatch(&mut self) -> Option<(IpAddr, DialectMismatch)> {
         self.translator.poll_mismatch()
@@ -396,6 +396,7 @@ impl Router {
         self.neighborhood.expire(now);
         self.remote.expire(now);
         self.mode.expire(now);
+        self.authenticator.expire(now);
         self.bulletins.expire(now, &mut self.remote);
     }
 
@@ -436,6 +437,7 @@ impl Router {
     /// Generates whatever is due, and lets everything else that waits ride with it (section 3.5).
     fn send_due(&mut self, now: Time) {
         for item in self.advertiser.poll(now, &mut self.outbox) {
+            let item = self.outbox.sign(item);
             self.bulletins.file_own(now, &item);
             self.outbox.broadcast_by(now, item);
         }
@@ -451,7 +453,7 @@ impl Router {
         if !hellos.is_empty() || self.outbox.deadline() <= now {
             self.outbox.flush(now, hellos);
         }
-        self.bulletins.send_summaries(now, &mut self.outbox);
+        self.bulletins.send_summaries(now, &self.remote, &mut self.outbox);
     }
 }
 
@@ -518,7 +520,12 @@ impl Router {
 
     /// Returns every link in the network that this node knows of.
     pub fn known_links(&self) -> KnownLinks {
-        known_links::collect(&self.neighborhood, &self.remote, self.own_links.link_costs())
+        known_links::collect(
+            &self.neighborhood,
+            &self.remote,
+            self.own_links.link_costs(),
+            self.settings.mode,
+        )
     }
 
     /// Whether `node` has a TC to send, which by default means that it is somebody's MPR.
@@ -546,6 +553,21 @@ impl Router {
     /// Returns how many links, reverse routes and memberships this node keeps from beyond its neighbourhood.
     pub fn remote_entries(&self) -> usize {
         self.remote.link_count() + self.mode.entry_count()
+    }
+
+    #[cfg(test)]
+    pub fn is_gateway(&self, node: IpAddr) -> bool {
+        self.remote.is_gateway(node)
+    }
+
+    #[cfg(test)]
+    pub fn holds_anything_of(&self, member: IpAddr) -> bool {
+        let is_archived =
+            |kind| self.bulletins.archive().contains(super::wire::Topic { originator: member, kind });
+        (0..=u8::MAX).map(Kind).any(is_archived)
+            || self.remote.has_owner(member)
+            || self.authenticator.speaker(member).is_some()
+            || self.foreign_head_of(member).is_some_and(|head| head == member)
     }
 
     /// Returns how many tuples and messages were refused because a table was full.

@@ -30,13 +30,48 @@ impl Kind {
     /// Networks of either family that the originator has learnt from other routers, and that nobody vouches
     /// for.
     pub const BRIDGED: Self = Self(149);
+    /// Every link of an originator that sends no Costs, laid out as a TC. It only confirms what the links' other
+    /// ends advertise.
+    pub const NEIGHBORS: Self = Self(150);
+    /// The clusterheads that have wrongly listed the originator as a member.
+    pub const DISCLAIMER: Self = Self(151);
     /// olsrd's HELLO with link qualities.
     pub const LQ_HELLO: Self = Self(201);
     /// olsrd's TC with link qualities.
     pub const LQ_TC: Self = Self(202);
 
     /// The types that list the originator's links, under an ANSN.
-    pub const LINK_LISTS: [Self; 3] = [Self::TC, Self::COSTS, Self::LQ_TC];
+    pub const LINK_LISTS: [Self; 4] = [Self::TC, Self::COSTS, Self::NEIGHBORS, Self::LQ_TC];
+
+    /// The types of signatures start here, one for each type that is signed.
+    const FIRST_SIGNATURE: u8 = 160;
+    const SIGNATURE_COUNT: u8 = 32;
+
+    /// Whether members flood the type, and so sign it. The numbers up to 159 are for later versions.
+    ///
+    /// A member has one interface on the overlay, so a MID there could only claim another's address.
+    pub fn is_signed(self) -> bool {
+        let is_private = (Self::FOREIGN_HNA.0..Self::FIRST_SIGNATURE).contains(&self.0);
+        matches!(self, Self::TC | Self::HNA) || (is_private && !self.is_for_neighbors())
+    }
+
+    /// Whether the type goes no further than one link, which vouches for its sender.
+    pub fn is_for_neighbors(self) -> bool {
+        self.is_hello() || matches!(self, Self::DIGEST | Self::SUMMARY | Self::BALLOT)
+    }
+
+    /// Returns the type of this type's signatures. Each has its own, because tunhop 0.1 keeps one bulletin of
+    /// each type.
+    pub fn signature_kind(self) -> Self {
+        Self(Self::FIRST_SIGNATURE + self.0 % Self::SIGNATURE_COUNT)
+    }
+
+    /// Returns the type that this one holds the signatures of, if it is such a type.
+    pub fn signed_kind(self) -> Option<Self> {
+        let low = self.0.checked_sub(Self::FIRST_SIGNATURE).filter(|&low| low < Self::SIGNATURE_COUNT)?;
+        let private = Self::FIRST_SIGNATURE - Self::SIGNATURE_COUNT + low;
+        [Self(low), Self(private)].into_iter().find(|kind| kind.is_signed())
+    }
 
     pub fn lists_links(self) -> bool {
         Self::LINK_LISTS.contains(&self)
@@ -70,5 +105,19 @@ impl Kind {
             Self::ROUTE => "ROUTE",
             _ => "other",
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_signed_type_has_a_type_of_signature_to_itself() {
+        let all = || (0..=u8::MAX).map(Kind);
+        let signed = Vec::from_iter(all().filter(|kind| kind.is_signed()));
+        assert_eq!(signed.len(), 18);
+        assert_eq!(Vec::from_iter(all().filter_map(Kind::signed_kind)), signed);
+        assert!(signed.iter().all(|&kind| kind.signature_kind().signed_kind() == Some(kind)));
     }
 }

@@ -1,8 +1,9 @@
 //! The Stamp message, which marks the message after it as a part of a bulletin. It is not in the RFC.
 
 use std::net::IpAddr;
+use std::sync::Arc;
 
-use super::{Bytes, Family, Kind, Message};
+use super::{Bytes, Family, Kind, Message, Signature};
 use crate::cursor::{Cursor, Malformed};
 
 const FLAG_HANDED_OVER: u32 = 1;
@@ -17,6 +18,11 @@ pub struct Topic {
 impl Topic {
     pub fn of(message: &Message) -> Self {
         Self { originator: message.originator, kind: message.kind }
+    }
+
+    /// Returns the topic under which tunhop 0.1 keeps this one's signatures.
+    pub fn of_signatures(self) -> Self {
+        Self { kind: self.kind.signature_kind(), ..self }
     }
 }
 
@@ -61,16 +67,17 @@ impl Stamp {
     }
 }
 
-/// A message with its stamp, if it has one. The two always share a packet.
+/// A message with its stamp and its signature, if it has them. We always send them in one packet.
 #[derive(Clone, Debug)]
 pub struct Stamped {
     pub stamp: Option<Stamp>,
+    pub signature: Option<Arc<Signature>>,
     pub message: Message,
 }
 
 impl From<Message> for Stamped {
     fn from(message: Message) -> Self {
-        Self { stamp: None, message }
+        Self { stamp: None, signature: None, message }
     }
 }
 
@@ -92,12 +99,24 @@ impl Stamped {
         })
     }
 
-    /// Returns the messages that go into the packet: the stamp, if there is one, and then the message.
+    /// Marks a part of a bulletin as having come outside any flood.
+    pub fn mark_handed_over(&mut self) {
+        if let Some(stamp) = &mut self.stamp {
+            stamp.handed_over = true;
+        }
+    }
+
+    /// Returns the messages that go into the packet: any signature, and then the message. In a bulletin, each
+    /// of the two is behind a stamp.
     pub fn into_messages(self) -> impl Iterator<Item = Message> {
-        let Self { stamp, message } = self;
-        let sequence = message.sequence.previous();
-        let stamp = stamp.map(|stamp| Message { kind: Kind::STAMP, sequence, body: stamp.emit(), ..message });
-        stamp.into_iter().chain([message])
+        let Self { stamp, signature, message } = self;
+        let signature = signature.map(|signature| signature.emit(&message));
+        signature.into_iter().chain([message]).flat_map(move |message| {
+            let sequence = message.sequence.previous();
+            let stamp =
+                stamp.map(|stamp| Message { kind: Kind::STAMP, sequence, body: stamp.emit(), ..message });
+            stamp.into_iter().chain([message])
+        })
     }
 
     /// Returns the size of a Stamp message, with its header.
@@ -105,8 +124,11 @@ impl Stamped {
         Message::header_size(family) + Stamp::SIZE
     }
 
-    /// Returns the size of the message and its stamp.
+    /// Returns the size of all that [`Self::into_messages`] returns.
     pub fn size(&self) -> usize {
-        self.message.size() + self.stamp.map_or(0, |_| Self::stamp_size(Family::of(self.message.originator)))
+        let family = Family::of(self.message.originator);
+        let stamp = self.stamp.map_or(0, |_| Self::stamp_size(family));
+        let signature = self.signature.as_ref().map_or(0, |signature| stamp + signature.size(family));
+        signature + stamp + self.message.size()
     }
 }

@@ -15,6 +15,7 @@ pub const TESTS: &[ReleaseTest] = &[
     ("keys_rotate_between_versions", keys_rotate_between_versions),
     ("revocations_cross_versions", revocations_cross_versions),
     ("limited_invitations_cross_versions", limited_invitations_cross_versions),
+    ("signatures_cross_versions_and_can_be_required", signatures_cross_versions_and_can_be_required),
     ("versions_settle_an_address_conflict", versions_settle_an_address_conflict),
     ("versions_find_each_other_on_a_lan", versions_find_each_other_on_a_lan),
     ("versions_link_over_tcp", versions_link_over_tcp),
@@ -170,6 +171,44 @@ fn limited_invitations_cross_versions(release: Release) {
         &format!("tunhop revoke {} {secret} | tunhop revoke --apply", invited["key"].as_str().unwrap()),
     );
     vps.wait_for_log("this node has been revoked");
+}
+
+fn signatures_cross_versions_and_can_be_required(release: Release) {
+    require(&["ping", "tshark"]);
+    let old = release.program();
+    let lab = Lab::up("chain:4 --no-start");
+    let prefixes = Vec::from_iter((0..200).map(|number| format!("fd00:{number:x}::/48"))).join(",");
+    let mut first = lab.agent(1, &format!("tunhop up --announce {prefixes}"));
+    let mut relays = [2, 3].map(|node| lab.agent(node, &format!("{old} up")));
+    lab.wait_for_ping(3, "10.44.0.1");
+
+    // The last gets each bulletin and its signatures from the archive of an old node.
+    let _last = lab.agent(4, "tunhop up");
+    wait_until("n4 has the prefixes", || lab.sh(4, "tunhop routes").matches("/48").count() == 200);
+    wait_until("the archives agree, so that only a capture's own summary is sent", || {
+        lab.sh(4, "tunhop capture -w olsr.pcap --duration 2s");
+        lab.fields("olsr.pcap", "olsr.message_type == 142", "frame.number").len() == 1
+    });
+    let doctor = || text(&lab.command(1, "tunhop doctor").output().unwrap());
+    assert!(doctor().contains("tunhop 0.1.0 on n2, n3 cannot sign"), "{}", doctor());
+
+    lab.sh(1, "tunhop set routing.require_signatures=true");
+    wait_until("n2 is refused", || doctor().contains("shuts out n2,"));
+    assert!(!lab.pings(1, "10.44.0.2"));
+
+    // An upgraded node is let in, and one behind it that is not stays out, with the routes through it.
+    relays[0].stop(SIGTERM);
+    relays[0] = lab.agent(2, "tunhop up");
+    lab.wait_for_ping(1, "10.44.0.2");
+    wait_until("n3 is refused", || doctor().contains("shuts out n3,"));
+    assert!(!lab.pings(1, "10.44.0.3"));
+    assert!(!lab.pings(3, "10.44.0.1"));
+
+    // A node may go back to the old release.
+    first.stop(SIGTERM);
+    let _first = lab.agent(1, &format!("{old} up"));
+    lab.wait_for_ping(4, "10.44.0.1");
+    wait_until("its prefixes have gone", || !lab.sh(4, "tunhop routes").contains("/48"));
 }
 
 /// Only a conflict makes an old node check the signature on another's address claim.

@@ -99,6 +99,13 @@ impl Lab {
         agent
     }
 
+    /// Starts the misbehaving member of tests/rogue, with the invitation that [`Self::enlist`] made for `name`.
+    pub fn insider(&self, node: usize, name: &str) -> Background {
+        let binary = Path::new(TUNHOP).with_file_name("examples/rogue");
+        let script = format!("exec {} insider {name}.invitation", binary.display());
+        Background::spawn(self.command(node, &script).stdin(std::process::Stdio::piped()))
+    }
+
     /// The node's entry in `tunhop members` for `name`, or null.
     pub fn member(&self, node: usize, name: &str) -> Value {
         self.ask(node, "members")

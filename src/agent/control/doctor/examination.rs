@@ -4,12 +4,12 @@ use std::net::IpAddr;
 
 use ipnetwork::IpNetwork;
 
-use super::{host_firewall, nat};
+use super::{host_firewall, nat, versions};
 use crate::agent::bridge;
 use crate::agent::control::protocol::{Finding, PeerStatus, Status};
 use crate::agent::datapath::Device;
 use crate::agent::host::{Fault, Host, HostTraffic, leftovers, needs_raw_sockets_for_ping};
-use crate::agent::members::{Records, expiry};
+use crate::agent::members::Records;
 use crate::agent::peers::{BEACON_PORT, Peers};
 use crate::config::other_users::with_sudo;
 use crate::config::{Settings, doubt_about_prefix};
@@ -19,7 +19,7 @@ use crate::node::{Exit, Node, is_default_route};
 use crate::os::host::is_root;
 use crate::os::netlink::LinkAddress;
 use crate::os::privileges::{self, Capability};
-use crate::overlay::{DropReason, FULL_MTU};
+use crate::overlay::FULL_MTU;
 use crate::trust::overlap;
 
 /// One check gives at most this many findings.
@@ -54,7 +54,7 @@ impl Examination<'_> {
         findings.extend(self.check_prefixes());
         findings.extend(self.status.peers.iter().map(|peer| self.check_peer(peer)));
         findings.extend(self.check_strangers());
-        findings.extend(self.check_versions());
+        findings.extend(versions::check(self.node, self.records, &self.status));
         findings.push(self.check_mesh());
         let mapping = self.peers.port_mapper.as_ref().map(|mapper| mapper.state());
         findings.extend(
@@ -131,24 +131,6 @@ impl Examination<'_> {
         );
         let remedy = "if it is one of yours, invite it from this mesh, and run `tunhop join --force` there";
         Some(Finding::warning("mesh", message, remedy))
-    }
-
-    /// Reports members that are too old for the certificates in use, and statements that are too new.
-    fn check_versions(&self) -> Vec<Finding> {
-        let members = self.records.known_members(self.node);
-        let has_limits = members.unrevoked().chain(members.departed()).any(|member| member.has_limits());
-        let too_old = expiry::oblivious_members(self.node).filter(|_| has_limits);
-        let too_new = self.status.drops.get(&DropReason::TooNew.to_string()).filter(|&&count| count > 0);
-        let too_new = too_new.map(|count| {
-            format!(
-                "certificates or revocations have come that this tunhop can neither read nor verify ({count} as \
-                 `too_new`)"
-            )
-        });
-        [(too_old, "upgrade tunhop there"), (too_new, "if a member runs a later tunhop, upgrade here")]
-            .into_iter()
-            .filter_map(|(message, remedy)| Some(Finding::warning("versions", message?, remedy)))
-            .collect()
     }
 
     /// Checks the mesh's and the gateways' prefixes against the host's networks, and reports withdrawn ones.

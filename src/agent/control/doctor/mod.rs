@@ -5,6 +5,7 @@ mod host;
 mod host_firewall;
 mod nat;
 mod urgent;
+mod versions;
 
 pub use self::examination::Examination;
 pub use self::host::examine_host;

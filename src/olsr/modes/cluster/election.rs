@@ -120,7 +120,7 @@ impl Election {
     ///
     /// The paper selects MPRs without regard to clusters. But an MPR outside the cluster relays no TC of
     /// ours, which would leave members unheard of.
-    pub fn cluster_mprs(&self, neighborhood: &Neighborhood) -> BTreeSet<IpAddr> {
+    pub fn cluster_mprs(&self, neighborhood: &Neighborhood, coverage: usize) -> BTreeSet<IpAddr> {
         let is_two_hops_away = |&node: &IpAddr| node != self.own && !self.is_cluster_peer(node);
         let mut candidates = Vec::new();
         for &address in &self.ballot.cluster_peers {
@@ -129,7 +129,7 @@ impl Election {
                 self.nodes_behind(address).iter().copied().filter(is_two_hops_away).collect();
             candidates.push(Candidate { address, willingness, degree: reaches.len(), reaches });
         }
-        mpr::select(&candidates, 1)
+        mpr::select(&candidates, coverage)
     }
 
     /// Returns the winners of d rounds of floodmax, and then of d rounds of floodmin.

@@ -11,6 +11,9 @@ use crate::olsr::tuning::MAX_TUPLES;
 use crate::olsr::wire::{Bytes, Family, Message, Sequence};
 use crate::time::Time;
 
+/// One head may list this many members, which is as many as a mesh has.
+const MAX_MEMBERS: usize = 1 << 14;
+
 /// The members of one cluster, as its head last listed them.
 struct MemberList {
     ansn: Sequence,
@@ -45,7 +48,7 @@ impl MembershipSet {
             return Ok(false);
         }
         let added = members.len().max(1);
-        if self.count + added > MAX_TUPLES {
+        if self.count + added > MAX_TUPLES || list.count + added > MAX_MEMBERS {
             self.refused += 1;
             return Ok(false);
         }

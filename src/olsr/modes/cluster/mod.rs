@@ -2,10 +2,12 @@
 //!
 //! Nodes hold an `election` of clusterheads by exchanging a `ballot` with each HELLO. TCs stay inside their
 //! cluster. Each head takes a `census` of its members and floods it as a `tc_cluster` message. From that
-//! flood every node learns the cluster's `membership`, and a reverse route to its head.
+//! flood every node learns the cluster's `membership`, and a reverse route to its head. Where messages are
+//! signed, a node that is listed wrongly answers with one of its `disclaimers`.
 
 mod ballot;
 mod census;
+mod disclaimers;
 mod election;
 mod membership;
 mod tc_cluster;
@@ -20,8 +22,10 @@ use fastrand::Rng;
 
 use self::ballot::Ballot;
 use self::census::Census;
+use self::disclaimers::Disclaimers;
 use self::election::Election;
 use self::membership::MembershipSet;
+use self::tc_cluster::TcCluster;
 use super::discovery::{ReverseRouteSet, RouteRequest, Searches};
 use super::foreign;
 use super::hooks::{HelloExtension, ModeSettings, Properties, RoutingMode};
@@ -59,6 +63,7 @@ pub(super) fn build(settings: ModeSettings, rng: &mut Rng) -> Box<dyn RoutingMod
         election: Election::new(settings.main_address, settings.cluster_radius),
         census: Census::new(&settings, Sequence(rng.u16(..))),
         membership: MembershipSet::default(),
+        disclaimers: Disclaimers::new(settings.main_address, settings.framing, settings.tc.hold),
         routes_to_heads: ReverseRouteSet::new(),
         searches: Searches::new(),
         has_heard_head: false,
@@ -71,6 +76,7 @@ struct Cluster {
     election: Election,
     census: Census,
     membership: MembershipSet,
+    disclaimers: Disclaimers,
     routes_to_heads: ReverseRouteSet,
     /// The searches for heads whose routes have broken.
     searches: Searches,
@@ -93,6 +99,13 @@ impl Cluster {
         self.searches.finish(head);
         self.has_heard_head = true;
         let has_new_members = self.membership.record(now, received.message)?;
+        if self.settings.is_signed
+            && TcCluster::parse(self.settings.framing.family, &received.message.body)?
+                .members
+                .contains(&received.receiver)
+        {
+            self.disclaimers.handle_claim(now, head);
+        }
         if has_new_members && head == self.election.head() {
             repeat_links_for_new_members(now, advertiser);
         }
@@ -116,9 +129,16 @@ impl Cluster {
         Ok(request.into_handling(received.message))
     }
 
+    /// A cluster is forgotten along with the route to its head.
+    fn forget_unreachable_clusters(&mut self) {
+        let is_reachable = |head| self.routes_to_heads.get(head).is_some();
+        self.membership.retain(is_reachable);
+        self.disclaimers.retain(is_reachable);
+    }
+
     /// Routes the members of each other cluster toward their head. Within our own cluster the head knows no
     /// more than we do.
-    fn add_other_clusters(&self, table: &mut Calculation) {
+    fn add_other_clusters(&self, table: &mut Calculation, remote: &RemoteBases) {
         table.reserve(self.membership.count());
         for (head, members) in self.membership.clusters() {
             if head == self.election.head() {
@@ -128,7 +148,7 @@ impl Cluster {
             let to_head = table.estimate(reverse_route.link, reverse_route.hops);
             let cost_per_hop = to_head.cost / u64::from(to_head.hops);
             let to_member = to_head.extended(cost_per_hop as u32);
-            for member in members {
+            for member in members.filter(|&member| !remote.confirmations.disclaimed.contains(member, head)) {
                 table.add(member, if member == head { to_head } else { to_member });
             }
         }
@@ -139,12 +159,13 @@ impl Cluster {
 fn repeat_links_for_new_members(now: Time, advertiser: &mut Advertiser) {
     advertiser.repeat(now, Kind::TC);
     advertiser.repeat(now, Kind::COSTS);
+    advertiser.repeat(now, Kind::NEIGHBORS);
 }
 
 impl RoutingMode for Cluster {
     /// Adaptive timers would send bulletins, which neither stay within a cluster nor refresh a reverse route.
     fn policies(&self) -> BTreeMap<Kind, Policy> {
-        let mut policies = BTreeMap::new();
+        let mut policies = BTreeMap::from([(Kind::DISCLAIMER, Policy::new(Spread::Bulletin, AT_ONCE))]);
         if self.settings.timers == Timers::Adaptive {
             for kind in Kind::LINK_LISTS {
                 policies.insert(kind, Policy::new(Spread::Prompt, AT_ONCE));
@@ -205,6 +226,11 @@ impl RoutingMode for Cluster {
         Urgency::News
     }
 
+    fn forget_member(&mut self, member: IpAddr) {
+        self.routes_to_heads.remove(member);
+        self.forget_unreachable_clusters();
+    }
+
     /// Recounts the election whenever a neighbour or its vote has changed.
     fn settle(
         &mut self,
@@ -213,6 +239,7 @@ impl RoutingMode for Cluster {
         neighborhood: &mut Neighborhood,
         advertiser: &mut Advertiser,
     ) -> Settled {
+        self.disclaimers.advertise(now, advertiser);
         let has_new_votes = self.election.take_new_votes();
         if !has_new_votes && !settled.hello_may_differ {
             return settled;
@@ -220,13 +247,16 @@ impl RoutingMode for Cluster {
         if self.election.recount(neighborhood) {
             self.census.handle_election_changed(now);
         }
+        self.disclaimers.set_head(now, self.election.head());
+        self.disclaimers.advertise(now, advertiser);
         let has_neighbors = neighborhood.symmetric().next().is_some();
         if self.election.head() == self.settings.main_address && has_neighbors {
             self.census.take_office(now);
         } else if self.census.leave_office() {
             advertiser.set(now, Kind::TC_CLUSTER, Content::nothing());
         }
-        neighborhood.require_mprs(self.election.cluster_mprs(neighborhood));
+        let coverage = if self.settings.is_signed { neighborhood.mpr_coverage() } else { 1 };
+        neighborhood.require_mprs(self.election.cluster_mprs(neighborhood, coverage));
         neighborhood.settle(now);
         Settled { hello_may_differ: true, routes_may_differ: true }
     }
@@ -255,11 +285,10 @@ impl RoutingMode for Cluster {
         self.routes_to_heads.deadline().min(self.searches.deadline()).min(self.census.deadline())
     }
 
-    /// A cluster is forgotten along with the route to its head.
     fn expire(&mut self, now: Time) {
         if self.routes_to_heads.deadline() <= now {
             self.routes_to_heads.expire(now);
-            self.membership.retain(|head| self.routes_to_heads.get(head).is_some());
+            self.forget_unreachable_clusters();
         }
     }
 
@@ -286,8 +315,12 @@ impl RoutingMode for Cluster {
         let mut table = Calculation::new(state);
         table.add_shortest_paths(Links::Within(&self.election));
         table.add_neighbors();
+        // Nothing confirms a neighbour's links into other clusters, so among members they are the last resort.
+        if !self.settings.is_signed {
+            table.add_two_hop_neighbors();
+        }
+        self.add_other_clusters(&mut table, state.remote);
         table.add_two_hop_neighbors();
-        self.add_other_clusters(&mut table);
         table.finish()
     }
 

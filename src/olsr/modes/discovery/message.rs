@@ -30,9 +30,12 @@ impl RouteMessage {
     /// Queues the message for the whole mesh. The reverse routes that it leaves last for `hold`.
     pub fn flood(&self, now: Time, hold: Duration, framing: Framing, outbox: &mut Outbox) {
         let deadline = outbox.draw_awaited_deadline(now);
-        for body in self.emit(framing.family, framing.room) {
+        // A signature holds a second copy of the body.
+        let room = if outbox.signs() { framing.room / 2 } else { framing.room };
+        for body in self.emit(framing.family, room) {
             let message = outbox.originate(Kind::ROUTE, Message::FLOOD_TTL, hold, body);
-            outbox.broadcast_by(deadline, message.into());
+            let signed = outbox.sign(message.into());
+            outbox.broadcast_by(deadline, signed);
         }
     }
 }

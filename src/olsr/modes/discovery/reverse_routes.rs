@@ -129,6 +129,10 @@ impl ReverseRouteSet {
         broken
     }
 
+    pub fn remove(&mut self, destination: IpAddr) {
+        self.changed |= self.by_destination.remove(&destination).is_some();
+    }
+
     pub fn get(&self, destination: IpAddr) -> Option<&ReverseRoute> {
         self.by_destination.get(&destination)
     }

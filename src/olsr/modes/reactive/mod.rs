@@ -84,6 +84,10 @@ impl RoutingMode for Reactive {
         Urgency::News
     }
 
+    fn forget_member(&mut self, member: IpAddr) {
+        self.reverse_routes.remove(member);
+    }
+
     /// Seeks the gateways and the destinations in use that were behind a lost link. The paper seeks all of
     /// them, but every flood leaves a reverse route at every node, and nearly all of those are never used.
     fn handle_links_changed(&mut self, now: Time, neighborhood: &Neighborhood, remote: &RemoteBases) {

@@ -4,6 +4,7 @@ mod plain;
 mod random_graphs;
 mod rfc;
 mod robustness;
+mod signed;
 mod snapshots;
 
 use std::collections::{BTreeMap, BTreeSet};

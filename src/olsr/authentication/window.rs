@@ -1,0 +1,90 @@
+//! Recognises replays of one run's unstamped messages, for longer than the Duplicate Set can.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::olsr::bulletin::Freshness;
+use crate::olsr::wire::{Bytes, Kind, Message, Signature};
+use crate::time::Time;
+
+/// A message may be overtaken by a later one for this long, and its copies may take as long to come.
+const REORDERING: Duration = Duration::from_secs(10);
+const MAX_RECENT: usize = 256;
+
+/// A message that has been verified. Its copies are compared with it, which is far quicker.
+struct Verified {
+    signature: Arc<Signature>,
+    kind: Kind,
+    body: Bytes,
+    until: Time,
+}
+
+#[derive(Default)]
+pub struct ReplayWindow {
+    /// Serial numbers up to this are stale, unless they are among `recent`.
+    floor: u64,
+    /// The oldest is first.
+    recent: VecDeque<Verified>,
+}
+
+impl ReplayWindow {
+    pub fn compare(&mut self, now: Time, message: &Message, signature: &Signature) -> Freshness {
+        while self.recent.front().is_some_and(|oldest| oldest.until <= now) {
+            self.drop_oldest();
+        }
+        match self.recent.iter().rfind(|known| known.signature.serial == signature.serial) {
+            Some(known)
+                if *known.signature == *signature
+                    && known.kind == message.kind
+                    && known.body == message.body =>
+            {
+                Freshness::Copy
+            }
+            None if signature.serial > self.floor => Freshness::New,
+            _ => Freshness::Stale,
+        }
+    }
+
+    pub fn record(&mut self, now: Time, message: &Message, signature: Arc<Signature>) {
+        if self.recent.len() == MAX_RECENT {
+            self.drop_oldest();
+        }
+        self.recent.push_back(Verified {
+            signature,
+            kind: message.kind,
+            body: message.body.clone(),
+            until: now + REORDERING,
+        });
+    }
+
+    fn drop_oldest(&mut self) {
+        if let Some(oldest) = self.recent.pop_front() {
+            self.floor = self.floor.max(oldest.signature.serial);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use ed25519_dalek::SigningKey;
+
+    use super::*;
+    use crate::testing::{host, message, seconds};
+
+    #[test]
+    fn a_straggler_and_a_copy_count_only_for_a_while_and_an_altered_copy_never() {
+        let tc = message(Kind::TC, host(1), &[0; 4]);
+        let numbered = |serial| Signature::new(&SigningKey::from_bytes(&[1; 32]), 0, serial, None, &tc);
+        let mut window = ReplayWindow::default();
+        window.record(seconds(0), &tc, numbered(5).into());
+        let mut at = |time| [4, 5, 6].map(|serial| window.compare(seconds(time), &tc, &numbered(serial)));
+        assert_eq!(at(9), [Freshness::New, Freshness::Copy, Freshness::New]);
+        assert_eq!(at(10), [Freshness::Stale, Freshness::Stale, Freshness::New]);
+
+        window.record(seconds(10), &tc, numbered(6).into());
+        for altered in [message(Kind::TC, host(1), &[1; 4]), message(Kind::COSTS, host(1), &[0; 4])] {
+            assert_eq!(window.compare(seconds(10), &altered, &numbered(6)), Freshness::Stale);
+        }
+    }
+}
