@@ -80,6 +80,10 @@ impl TokenBucket {
         now >= self.full_at
     }
 
+    pub fn full_at(&self) -> Time {
+        self.full_at
+    }
+
     /// Returns when there will be a token.
     pub fn next_allowed(&self) -> Time {
         self.full_at + self.spacing - self.burst

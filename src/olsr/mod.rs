@@ -18,6 +18,7 @@ mod alternates;
 mod authentication;
 mod bases;
 mod bulletin;
+mod damping;
 mod dialect;
 mod flooding;
 mod hello_sender;

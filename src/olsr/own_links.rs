@@ -5,6 +5,7 @@ use std::net::IpAddr;
 
 use super::advertiser::{Advertiser, Content};
 use super::bases::RemoteBases;
+use super::damping::{Change, Damper};
 use super::dialect::Translator;
 use super::modes::RoutingMode;
 use super::neighborhood::Neighborhood;
@@ -27,32 +28,38 @@ pub struct OwnLinks {
     framing: Framing,
     /// The cost of the link to each neighbour, from the link layer or, in olsrd's dialect, from its ETX.
     link_costs: BTreeMap<IpAddr, u32>,
+    /// The costs that are held back. Our own routes wait for them too, or they could loop with other nodes'.
+    held_costs: BTreeMap<IpAddr, u32>,
     /// Our TC. An LQ_TC, which replaces it, takes its ANSN from here too.
     tc: Tc,
     costs: Costs,
     lq_entries: Vec<LqEntry>,
-    /// Whether others use a link only if both its ends name it.
-    must_name_all: bool,
+    /// Whether messages are signed. Others then use a link only if both its ends name it.
+    is_signed: bool,
     /// Our Neighbors message.
     named: Tc,
+    pub damper: Damper,
 }
 
 impl OwnLinks {
     pub fn new(
+        main_address: IpAddr,
         settings: Settings,
         framing: Framing,
         tc_ansn: Sequence,
         costs_ansn: Sequence,
-        must_name_all: bool,
+        is_signed: bool,
     ) -> Self {
         Self {
             settings,
             framing,
             link_costs: BTreeMap::new(),
+            held_costs: BTreeMap::new(),
             tc: Tc { ansn: tc_ansn, neighbors: Vec::new() },
             costs: Costs { ansn: costs_ansn, links: Vec::new() },
             lq_entries: Vec::new(),
-            must_name_all,
+            is_signed,
+            damper: Damper::new(main_address),
             named: Tc { ansn: costs_ansn, neighbors: Vec::new() },
         }
     }
@@ -76,12 +83,25 @@ impl OwnLinks {
     }
 
     /// Sets a link's cost, to at least 1: a link that cost nothing could close a loop.
-    pub fn set_cost(&mut self, neighbor: IpAddr, cost: u32) {
-        self.link_costs.insert(neighbor, cost.max(1));
+    pub fn set_cost(&mut self, now: Time, neighbor: IpAddr, cost: u32) {
+        if self.link_costs.contains_key(&neighbor) && self.damper.holds_back(now, Change::Cost) {
+            self.held_costs.insert(neighbor, cost.max(1));
+        } else {
+            self.held_costs.remove(&neighbor);
+            self.link_costs.insert(neighbor, cost.max(1));
+        }
+    }
+
+    /// Whether we have named some links to the mesh, and all of them are still up.
+    fn has_lost_none(&self, neighborhood: &Neighborhood) -> bool {
+        let with_costs = self.costs.links.iter().map(|&(neighbor, _)| neighbor);
+        let mut named = with_costs.chain(self.named.neighbors.iter().copied()).peekable();
+        named.peek().is_some() && named.all(|neighbor| neighborhood.is_symmetric(neighbor))
     }
 
     pub fn remove_cost(&mut self, neighbor: IpAddr) {
         self.link_costs.remove(&neighbor);
+        self.held_costs.remove(&neighbor);
     }
 
     /// Makes the TC's ANSN count on from `ansn`.
@@ -94,8 +114,59 @@ impl OwnLinks {
         &self.tc
     }
 
+    /// Advertises what has changed of our links, unless it can wait.
+    pub fn update(
+        &mut self,
+        now: Time,
+        neighborhood: &Neighborhood,
+        mode: &dyn RoutingMode,
+        advertiser: &mut Advertiser,
+    ) {
+        // Every member that signs sends Costs, so with that metric no route depends on a TC.
+        let can_tc_wait = self.is_signed && self.settings.metric == Metric::Quality;
+        if !(can_tc_wait && self.damper.holds_back(now, Change::Selectors)) {
+            self.update_tc(now, neighborhood, mode, advertiser);
+        }
+        self.update_costs(now, neighborhood, mode, advertiser);
+    }
+
+    /// Advertises our links and their costs if any has changed, unless that can wait.
+    pub fn update_costs(
+        &mut self,
+        now: Time,
+        neighborhood: &Neighborhood,
+        mode: &dyn RoutingMode,
+        advertiser: &mut Advertiser,
+    ) {
+        if !(self.has_lost_none(neighborhood) && self.damper.holds_back(now, Change::Link)) {
+            self.advertise_costs(now, neighborhood, mode, advertiser);
+        }
+    }
+
+    /// Advertises the changes whose wait has ended. Returns whether our links' costs may have changed.
+    pub fn release_due(
+        &mut self,
+        now: Time,
+        neighborhood: &Neighborhood,
+        mode: &dyn RoutingMode,
+        advertiser: &mut Advertiser,
+    ) -> bool {
+        let mut has_new_costs = false;
+        while let Some(change) = self.damper.poll(now) {
+            if change == Change::Cost {
+                self.link_costs.append(&mut self.held_costs);
+                has_new_costs = true;
+            }
+            match change {
+                Change::Link | Change::Cost => self.advertise_costs(now, neighborhood, mode, advertiser),
+                Change::Selectors => self.update_tc(now, neighborhood, mode, advertiser),
+            }
+        }
+        has_new_costs
+    }
+
     /// Advertises a new TC if the advertised set has changed. The ANSN advances with each (section 9.2).
-    pub fn update_tc(
+    fn update_tc(
         &mut self,
         now: Time,
         neighborhood: &Neighborhood,
@@ -132,7 +203,7 @@ impl OwnLinks {
     /// MPRs preserve the shortest paths but not the cheapest ones, so every link is listed. A node that no
     /// route can pass through lists them only to confirm them. One of low willingness overstates them, which has
     /// every other node use it last.
-    pub fn update_costs(
+    fn advertise_costs(
         &mut self,
         now: Time,
         neighborhood: &Neighborhood,
@@ -142,7 +213,7 @@ impl OwnLinks {
         let advertised =
             neighborhood.symmetric_addresses().filter(|&neighbor| mode.advertises_link_to(neighbor));
         if self.settings.metric == Metric::Hops || self.settings.willingness == WILL_NEVER {
-            if self.must_name_all {
+            if self.is_signed {
                 self.update_named(now, advertised.collect(), advertiser);
             }
             return;
@@ -152,7 +223,7 @@ impl OwnLinks {
             self.link_costs.get(&neighbor).copied().unwrap_or(DEFAULT_COST).saturating_add(reluctance)
         };
         let mut links: Vec<_> = advertised.map(|neighbor| (neighbor, cost_to(neighbor))).collect();
-        if links.len() < MIN_TRANSIT_LINKS && !self.must_name_all {
+        if links.len() < MIN_TRANSIT_LINKS && !self.is_signed {
             links.clear();
         }
         if links == self.costs.links {

@@ -146,7 +146,8 @@ fn a_member_that_floods_and_inflates_hides_nobody_and_leaves_nothing_once_revoke
         network.with(0, |host, now| host.node.revoke(now, vec![testing::revocation(LIAR + 1)]).unwrap());
         network.run_for(millis(100));
         for host in honest().map(|index| &network.machines()[index]) {
-            assert!(!host.node.router.holds_anything_of(address(LIAR)), "{context}");
+            assert_eq!(host.node.router.kinds_held_of(address(LIAR)), [], "{context}");
+            assert_ne!(host.node.router.foreign_head_of(address(LIAR)), Some(address(LIAR)), "{context}");
         }
         network.run_for(millis(60_000));
         check(&mut network);
@@ -226,7 +227,9 @@ fn once_a_member_signs_only_a_later_run_of_its_own_can_take_that_back() {
     let rolled_back = AddressClaim::of_first_release(&run(3), BootId([3; 8]));
     let key = Some(&member(7).key);
     let hna = || bulletin(testing::message(Kind::HNA, address(7), &[10, 0, 0, 0, 255, 0, 0, 0]), 9, None);
-    let is_gateway = |network: &Network<Host>| network.machines()[0].node.router.is_gateway(address(7));
+    let is_gateway = |network: &Network<Host>| {
+        network.machines()[0].node.router.kinds_held_of(address(7)).contains(&Kind::HNA)
+    };
 
     // A replay with the highest version comes first, and does not keep the upgraded member out.
     assert_eq!(signs_after(network, node_info(&before_upgrade, u32::MAX, None), 7), Some(false));

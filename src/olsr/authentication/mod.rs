@@ -84,6 +84,8 @@ pub struct Authenticator {
     /// The messages that are due for [`Self::check`].
     arrivals: VecDeque<(LinkId, Stamped)>,
     refusals: Vec<Refusal>,
+    /// How many new bulletins' parts have been accepted since the last `take_news_count`.
+    news_count: u32,
 }
 
 impl Authenticator {
@@ -95,6 +97,7 @@ impl Authenticator {
             waiting: WaitingRoom::new(),
             arrivals: VecDeque::new(),
             refusals: Vec::new(),
+            news_count: 0,
         };
         let own = own_key.map(|own| Speaker { key: own.key.verifying_key(), run: own.run, signs: true });
         authenticator.set_speaker(own_address, own);
@@ -216,6 +219,14 @@ impl Authenticator {
         std::mem::take(&mut self.refusals)
     }
 
+    pub fn take_news_count(&mut self) -> u32 {
+        std::mem::take(&mut self.news_count)
+    }
+
+    pub fn member_count(&self) -> u32 {
+        self.originators.len() as u32
+    }
+
     pub fn expire(&mut self, now: Time) {
         self.waiting.expire(now);
         self.failures.retain(|_, budget| !budget.is_full(now));
@@ -318,6 +329,7 @@ impl Authenticator {
     fn record_accepted(&mut self, now: Time, item: &Stamped) {
         let Some(originator) = self.originators.get_mut(&item.message.originator) else { return };
         originator.rate.record(now, ORIGINATOR_SPACING);
+        self.news_count += u32::from(item.stamp.is_some());
         if let Stamped { stamp: None, signature: Some(signature), message } = item {
             originator.window.record(now, message, signature.clone());
         }

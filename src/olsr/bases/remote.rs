@@ -109,15 +109,18 @@ impl RemoteBases {
         self.associations.tuples.has_owner(node) || self.bridged.tuples.has_owner(node)
     }
 
-    /// Whether any base holds something that `node` has said.
+    /// Whether the bases hold something that one node has said in one message type.
     #[cfg(test)]
-    pub fn has_owner(&self, node: IpAddr) -> bool {
-        let link_lists = [&self.topology, &self.confirmations.named];
-        link_lists.iter().any(|list| list.tuples.has_owner(node))
-            || self.costs.tuples.has_owner(node)
-            || self.confirmations.disclaimed.has_owner(node)
-            || self.node_infos.tuples.has_owner(node)
-            || self.is_gateway(node)
+    pub fn holds(&self, Topic { originator, kind }: Topic) -> bool {
+        match kind {
+            Kind::TC => self.topology.tuples.has_owner(originator),
+            Kind::COSTS => self.costs.tuples.has_owner(originator),
+            Kind::NEIGHBORS => self.confirmations.named.tuples.has_owner(originator),
+            Kind::DISCLAIMER => self.confirmations.disclaimed.has_owner(originator),
+            Kind::NODE_INFO => self.node_infos.tuples.has_owner(originator),
+            Kind::HNA => self.is_gateway(originator),
+            _ => false,
+        }
     }
 
     /// Returns how many advertised links are held, with costs and without.

@@ -25,6 +25,9 @@ const SUMMARY_GAP_PER_BULLETIN: Duration = Duration::from_millis(2);
 /// explains the difference then: one end refuses what the other holds.
 const EAGER_SUMMARIES: u32 = 8;
 const SUMMARY_GAP_MAX: Duration = Duration::from_secs(60);
+/// In a busy mesh, digests and summaries wait this many times as long for a lull. Most of what a summary would
+/// fetch is on its way.
+const BUSY_SLOWDOWN: u32 = 4;
 /// How many messages may be handed to one neighbour at once.
 const HANDOVER_BURST: u32 = 4096;
 /// The time between messages that are handed over, once the burst is spent.
@@ -39,6 +42,8 @@ struct Partner {
     summary_due: Time,
     /// No summary goes to it before this.
     summary_allowed: Time,
+    /// A busy mesh puts no summary off beyond this. The first is never put off.
+    summary_overdue: Time,
     /// Its digest and ours at the last summary.
     last_digests: [Digest; 2],
     /// How many summaries have gone to it since either digest changed.
@@ -55,6 +60,7 @@ impl Partner {
             has_more: false,
             summary_due: Time::NEVER,
             summary_allowed: Time::ZERO,
+            summary_overdue: Time::ZERO,
             last_digests: Default::default(),
             fruitless_summaries: 0,
             paused_until: Time::ZERO,
@@ -77,10 +83,11 @@ impl Partner {
         (self.has_more || self.digest != ours) && now >= self.paused_until
     }
 
-    /// Records a summary of this many bulletins.
-    fn record_summary(&mut self, now: Time, bulletins: usize) {
+    /// Records a summary of this many bulletins, by a node that has this many partners.
+    fn record_summary(&mut self, now: Time, bulletins: usize, partners: usize) {
         let gap = SUMMARY_GAP + SUMMARY_GAP_PER_BULLETIN * bulletins as u32;
         self.summary_allowed = now + gap;
+        self.summary_overdue = now + gap * BUSY_SLOWDOWN * partners as u32;
         self.fruitless_summaries = self.fruitless_summaries.saturating_add(1);
         if let Some(late) = self.fruitless_summaries.checked_sub(EAGER_SUMMARIES) {
             self.paused_until = now + gap.saturating_mul(2u32.saturating_pow(late)).min(SUMMARY_GAP_MAX);
@@ -96,6 +103,10 @@ pub struct Synchronizer {
     announced: Digest,
     /// The digest at the last `watch`.
     watched: Digest,
+    /// The time of the last change of the digest.
+    last_change: Time,
+    /// Whether so much is being flooded that digests differ for that reason alone.
+    is_busy: bool,
     digest_due: Time,
     /// The time beyond which further changes do not put the digest off.
     digest_overdue: Time,
@@ -108,6 +119,8 @@ impl Synchronizer {
             partners: BTreeMap::new(),
             announced: Digest::default(),
             watched: Digest::default(),
+            last_change: Time::ZERO,
+            is_busy: false,
             digest_due: Time::NEVER,
             digest_overdue: Time::NEVER,
         }
@@ -160,11 +173,14 @@ impl Synchronizer {
     }
 
     /// Plans to announce `digest` if it has changed since the last call.
-    pub fn watch(&mut self, now: Time, digest: Digest) {
+    pub fn watch(&mut self, now: Time, digest: Digest, is_busy: bool) {
+        self.is_busy = is_busy;
         if digest != self.watched {
             self.watched = digest;
-            self.digest_overdue = self.digest_overdue.min(now + DIGEST_DELAY_MAX);
-            self.digest_due = self.digest_overdue.min(now + DIGEST_DELAY);
+            self.last_change = now;
+            let slowdown = if is_busy { BUSY_SLOWDOWN } else { 1 };
+            self.digest_overdue = self.digest_overdue.min(now + DIGEST_DELAY_MAX * slowdown);
+            self.digest_due = self.digest_overdue.min(now + DIGEST_DELAY * slowdown);
         }
     }
 
@@ -192,13 +208,20 @@ impl Synchronizer {
         signatures_on: impl Fn(LinkId) -> SignatureListing,
         outbox: &mut Outbox,
     ) {
+        let partners = self.partners.len();
         for (&link, partner) in self.partners.iter_mut().filter(|(_, partner)| partner.summary_due <= now) {
+            let lull = self.last_change + DIGEST_DELAY * BUSY_SLOWDOWN;
+            let postponed = lull.min(partner.summary_overdue);
+            if self.is_busy && now < postponed {
+                partner.summary_due = postponed;
+                continue;
+            }
             partner.summary_due = Time::NEVER;
             if !partner.needs_summary(now, archive.digest()) {
                 continue;
             }
             let listing = archive.listing(signatures_on(link));
-            partner.record_summary(now, listing.len());
+            partner.record_summary(now, listing.len(), partners);
             send_summary(link, &listing, self.framing, outbox);
         }
     }

@@ -132,7 +132,7 @@ impl Router {
             mode,
             translator: Translator::new(dialect, framing),
             hello_sender: HelloSender::new(first_hello, settings.clone()),
-            own_links: OwnLinks::new(settings.clone(), framing, tc_ansn, costs_ansn, signs),
+            own_links: OwnLinks::new(main_address, settings.clone(), framing, tc_ansn, costs_ansn, signs),
             advertiser,
             flooder: Flooder::new(settings.flooding, timers, settings.dup_hold_time),
             bulletins: Bulletins::new(framing),
@@ -196,7 +196,7 @@ impl Router {
 
     /// Takes the cost that the link layer has measured for the link to `neighbor`.
     pub fn set_link_cost(&mut self, now: Time, neighbor: IpAddr, cost: u32) {
-        self.own_links.set_cost(neighbor, cost);
+        self.own_links.set_cost(now, neighbor, cost);
         self.own_links.update_costs(now, &self.neighborhood, &*self.mode, &mut self.advertiser);
         self.changes.routes = true;
     }
@@ -279,7 +279,13 @@ impl Router {
             processor.handle_untrusted(now, sender, item, registry);
             Ok(())
         };
-        Ok(self.process(now, link, &packet, authenticate)?)
+        let outcome = self.process(now, link, &packet, authenticate);
+        self.own_links.damper.handle_news(
+            now,
+            self.authenticator.take_news_count(),
+            self.authenticator.member_count(),
+        );
+        Ok(outcome?)
     }
 
     /// Processes a packet's HELLOs, and gives its other messages to `handle` if their sender is symmetric.
@@ -349,6 +355,8 @@ impl Router {
         if self.remote.confirmations.is_required && self.hello_sender.deadline() <= now {
             self.neighborhood.review_two_hop(|neighbor, node| self.remote.is_confirmed(neighbor, node));
         }
+        self.changes.routes |=
+            self.own_links.release_due(now, &self.neighborhood, &*self.mode, &mut self.advertiser);
         self.settle(now);
         let state = self.own_links.link_state(&self.neighborhood, &self.remote);
         self.mode.handle_timeout(now, state, &mut self.advertiser);
@@ -365,7 +373,11 @@ impl Router {
             self.neighborhood.deadline().min(self.remote.deadline()).min(self.authenticator.deadline());
         let sending =
             self.hello_sender.deadline().min(self.advertiser.deadline()).min(self.outbox.deadline());
-        expiry.min(sending).min(self.bulletins.deadline()).min(self.mode.deadline())
+        expiry
+            .min(sending)
+            .min(self.bulletins.deadline())
+            .min(self.mode.deadline())
+            .min(self.own_links.damper.deadline())
     }
 
     pub fn poll_transmit(&mut self) -> Option<Transmit> {
@@ -412,7 +424,7 @@ impl Router {
         if settled.routes_may_differ {
             self.advertise_links(now);
         }
-        self.bulletins.watch(now);
+        self.bulletins.watch(now, self.own_links.damper.is_busy(now));
 
         let remote = self.remote.take_changes();
         let topology_changed = settled.routes_may_differ || remote.links;
@@ -429,8 +441,7 @@ impl Router {
         if self.settings.dialect == Dialect::Lq {
             self.own_links.update_lq_tc(now, &self.neighborhood, &self.translator, &mut self.advertiser);
         } else {
-            self.own_links.update_tc(now, &self.neighborhood, &*self.mode, &mut self.advertiser);
-            self.own_links.update_costs(now, &self.neighborhood, &*self.mode, &mut self.advertiser);
+            self.own_links.update(now, &self.neighborhood, &*self.mode, &mut self.advertiser);
         }
     }
 
@@ -442,7 +453,7 @@ impl Router {
             self.outbox.broadcast_by(now, item);
         }
         self.mode.send_due(now, &self.advertiser, &mut self.outbox);
-        self.bulletins.watch(now);
+        self.bulletins.watch(now, self.own_links.damper.is_busy(now));
         let extension = || self.mode.hello_extension();
         let hellos =
             self.hello_sender.poll(now, &self.neighborhood, extension, &self.translator, &mut self.outbox);
@@ -555,19 +566,14 @@ impl Router {
         self.remote.link_count() + self.mode.entry_count()
     }
 
+    /// Returns the types in which this node holds something that `member` has said.
     #[cfg(test)]
-    pub fn is_gateway(&self, node: IpAddr) -> bool {
-        self.remote.is_gateway(node)
-    }
-
-    #[cfg(test)]
-    pub fn holds_anything_of(&self, member: IpAddr) -> bool {
-        let is_archived =
-            |kind| self.bulletins.archive().contains(super::wire::Topic { originator: member, kind });
-        (0..=u8::MAX).map(Kind).any(is_archived)
-            || self.remote.has_owner(member)
-            || self.authenticator.speaker(member).is_some()
-            || self.foreign_head_of(member).is_some_and(|head| head == member)
+    pub fn kinds_held_of(&self, member: IpAddr) -> Vec<Kind> {
+        let is_held = |&kind: &Kind| {
+            let topic = super::wire::Topic { originator: member, kind };
+            self.bulletins.archive().contains(topic) || self.remote.holds(topic)
+        };
+        (0..=u8::MAX).map(Kind).filter(is_held).collect()
     }
 
     /// Returns how many tuples and messages were refused because a table was full.

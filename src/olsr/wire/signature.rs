@@ -3,7 +3,7 @@
 //! It is a message of its own, so that the signed one keeps the RFC's layout, and so that a node that knows
 //! nothing of signatures relays and stores both.
 
-use ed25519_dalek::{Signer, SigningKey, VerifyingKey};
+use ed25519_dalek::{Signer, SigningKey, Verifier, VerifyingKey};
 
 use super::{Bytes, Family, Kind, Message, Sequence, Stamp, Validity};
 use crate::cursor::{Cursor, Malformed, put_address};
@@ -45,8 +45,11 @@ impl Signature {
     }
 
     /// Whether the holder of `key` has signed `message` with this stamp.
+    ///
+    /// The strict check takes a seventh longer, and adds only that no signature holds for two keys or messages.
+    /// That needs a weak key, which harms nobody but its holder.
     pub fn is_valid(&self, key: &VerifyingKey, stamp: Option<Stamp>, message: &Message) -> bool {
-        key.verify_strict(&self.statement(stamp, message), &self.bytes.into()).is_ok()
+        key.verify(&self.statement(stamp, message), &self.bytes.into()).is_ok()
     }
 
     /// Undoes what a hostile relay could have done to a copy, to end its flood or its validity early.
