@@ -9,6 +9,7 @@ mod node;
 mod offload;
 mod olsr;
 mod pair;
+mod series;
 mod steps;
 mod tcp;
 
@@ -23,10 +24,11 @@ struct Target {
     seeds: fn() -> Vec<Vec<u8>>,
 }
 
-const TARGETS: [Target; 8] = [
+static TARGETS: [Target; 9] = [
     Target { name: "olsr", run: olsr::run, seeds: olsr::seeds },
     Target { name: "frames", run: node::frames, seeds: node::frame_seeds },
     Target { name: "handshakes", run: node::handshakes, seeds: node::handshake_seeds },
+    Target { name: "signed", run: node::signed, seeds: node::signed_seeds },
     Target { name: "invitations", run: invitations::run, seeds: invitations::seeds },
     Target { name: "offload", run: offload::run, seeds: offload::seeds },
     Target { name: "tcp", run: tcp::run, seeds: tcp::seeds },
@@ -34,10 +36,15 @@ const TARGETS: [Target; 8] = [
     Target { name: "node", run: node::whole, seeds: node::whole_seeds },
 ];
 
+fn find(name: &str) -> &'static Target {
+    TARGETS.iter().find(|target| target.name == name).expect("TARGET names a target")
+}
+
 /// Returns the target of this name. If the variable `SEEDS` names a folder, the target's seeds are written
 /// there.
 pub fn choose(name: &str) -> fn(&[u8]) {
-    let target = TARGETS.iter().find(|target| target.name == name).expect("TARGET names a target");
+    let target = find(name);
+    series::print_at_panic(target.name);
     if let Some(folder) = std::env::var_os("SEEDS") {
         for (number, seed) in (target.seeds)().iter().enumerate() {
             let path = Path::new(&folder).join(format!("seed-{number}"));
@@ -55,21 +62,27 @@ mod tests {
     /// Each pass over the seeds changes one more byte than the last, up to this many, and then starts again.
     const MAX_MUTATIONS: usize = 5;
 
+    /// Runs inputs on a thread of their own, so that they share no nodes with others.
+    fn run_series(target: &'static Target, inputs: Vec<Vec<u8>>) {
+        std::thread::spawn(move || inputs.iter().for_each(|input| (target.run)(input))).join().unwrap();
+    }
+
     #[test]
     fn no_past_finding_fails_its_target() {
         for line in include_str!("findings.txt").lines().filter(|line| !line.starts_with('#')) {
-            let (name, hex) = line.split_once(' ').unwrap();
-            let run = choose(name);
-            run(&data_encoding::HEXLOWER.decode(hex.as_bytes()).unwrap());
+            let (name, inputs) = line.split_once(' ').unwrap();
+            let decode = |hex: &str| data_encoding::HEXLOWER.decode(hex.as_bytes()).unwrap();
+            run_series(find(name), inputs.split(' ').map(decode).collect());
         }
     }
 
     #[test]
     fn no_seed_or_mutation_of_one_fails_a_target() {
         let mut rng = fastrand::Rng::with_seed(1);
-        for target in TARGETS {
+        for target in &TARGETS {
             let seeds = (target.seeds)();
             assert!(!seeds.is_empty(), "{}", target.name);
+            let mut inputs = Vec::new();
             for round in 0..INPUTS_PER_TARGET {
                 let mut input = seeds[round % seeds.len()].clone();
                 let pass = round / seeds.len();
@@ -77,8 +90,9 @@ mod tests {
                     let index = rng.usize(..input.len());
                     input[index] = rng.u8(..);
                 }
-                (target.run)(&input);
+                inputs.push(input);
             }
+            run_series(target, inputs);
         }
     }
 }

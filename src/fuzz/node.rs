@@ -1,13 +1,15 @@
-//! The targets `frames`, `handshakes` and `node`, which run a whole node beside a member that sends anything.
+//! The targets `frames`, `handshakes`, `signed` and `node`, which run a whole node beside a member that sends anything.
 
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use super::members::{ipv4, member, secret};
 use super::olsr::Variant;
 use super::pair::{PEER, Pair, TARGET};
-use super::{offload, olsr, steps};
-use crate::cursor::with_length;
+use super::{offload, olsr, series, steps};
+use crate::cursor::{Cursor, with_length};
 use crate::olsr::Mode;
+use crate::olsr::wire::{self, Family, Message, Packet, Sequence, Stamp, Stamped, Validity};
 use crate::overlay::frame::{Kind, RelayHeader};
 use crate::overlay::{Envelope, Gate};
 use crate::packet::Offload;
@@ -22,6 +24,8 @@ const IPV4_DESTINATION_END: usize = 19;
 const IPV6_DESTINATION_END: usize = 39;
 /// A member that the target has never heard of.
 const ABSENT_MEMBER: u8 = 3;
+
+static GATE: LazyLock<Gate> = LazyLock::new(|| Gate::new(&secret().mesh()));
 
 /// What a step does with its bytes. The discriminant is the step's code.
 #[derive(Clone, Copy)]
@@ -44,10 +48,15 @@ enum Action {
     FromHost,
     /// Lets time pass. The first byte says how much.
     Wait,
+    /// Sends them as an OLSR packet.
+    Routing,
+    /// Sends them as an OLSR message that the peer has signed. They are its type, its Vtime, whether it has a
+    /// stamp, its version's count (4 bytes), its part and parts (1 byte each), and its body.
+    Signed,
 }
 
 impl Action {
-    const ALL: [Self; 9] = [
+    const ALL: [Self; 11] = [
         Self::Raw,
         Self::Sealed,
         Self::Relayed,
@@ -57,7 +66,10 @@ impl Action {
         Self::Gated,
         Self::FromHost,
         Self::Wait,
+        Self::Routing,
+        Self::Signed,
     ];
+    const OF_ROUTING: [Self; 3] = [Self::Wait, Self::Routing, Self::Signed];
     const OF_FRAMES: [Self; 6] =
         [Self::Raw, Self::Sealed, Self::Relayed, Self::RelayedSealed, Self::Run, Self::RelayedRun];
 
@@ -84,7 +96,7 @@ impl Action {
             Self::Gated => {
                 let frame = [bytes, &[0; GATE_TAG_SIZE]].concat();
                 let (envelope, _) = Envelope::parse(&frame).ok()?;
-                pair.send_to_target(Gate::new(&secret().mesh()).emit(&envelope));
+                pair.send_to_target(GATE.emit(&envelope));
             }
             Self::FromHost => {
                 let (header, packet) = bytes.split_first_chunk()?;
@@ -92,6 +104,13 @@ impl Action {
             }
             // Squaring spreads the rounds from milliseconds to about a minute.
             Self::Wait => pair.run(3, Duration::from_millis(u64::from(*bytes.first()?).pow(2))),
+            Self::Routing => {
+                pair.send_to_target(pair.seal(&[&[Kind::Control as u8, CONTROL_OLSR], bytes].concat())?)
+            }
+            Self::Signed => {
+                let messages = pair.sign(parse_own_message(bytes)?).into_messages().collect();
+                Self::Routing.apply(pair, &Packet { sequence: Sequence(0), messages }.emit());
+            }
         }
         Some(())
     }
@@ -114,35 +133,105 @@ fn send_run(pair: &mut Pair, relay_header: Option<Vec<u8>>, bytes: &[u8]) -> Opt
     Some(())
 }
 
+/// Reads the bytes of [`Action::Signed`].
+fn parse_own_message(bytes: &[u8]) -> Option<Stamped> {
+    let mut input = Cursor(bytes);
+    let [kind, validity, is_stamped] = input.array().ok()?;
+    let count = input.u32().ok()?;
+    let [part, parts] = input.array().ok()?.map(u16::from);
+    let stamp = Stamp { version: u64::from(count) << u32::BITS, part, parts, handed_over: false };
+    let message = Message {
+        kind: wire::Kind(kind),
+        validity: Validity(validity),
+        originator: ipv4(PEER).into(),
+        ttl: Message::FLOOD_TTL,
+        hops: 0,
+        sequence: Sequence(count as u16),
+        body: input.0.into(),
+    };
+    Some(Stamped { stamp: (is_stamped % 2 == 1).then_some(stamp), signature: None, message })
+}
+
 /// Splits off a frame's kind and its relay header.
 fn split_relay_header(bytes: &[u8]) -> Option<(&[u8], &[u8])> {
     bytes.split_at_checked(1 + RelayHeader::SIZE)
 }
 
 /// Runs the steps in `input`. Each step's code picks one of `actions`.
-fn run_steps(mut pair: Pair, input: &[u8], actions: &[Action]) {
+fn run_steps(pair: &mut Pair, input: &[u8], actions: &[Action]) {
     for step in steps::parse(input) {
-        actions[usize::from(step.code) % actions.len()].apply(&mut pair, step.bytes);
+        actions[usize::from(step.code) % actions.len()].apply(pair, step.bytes);
     }
     pair.finish();
 }
 
+/// Runs the steps in `steps`, which are a part of `input`, on a pair that has a link.
+fn run_linked(input: &[u8], mode: Mode, steps: &[u8], actions: &[Action]) {
+    series::run(input, mode, Pair::linked, |mut pair| {
+        run_steps(&mut pair, steps, actions);
+        pair.is_linked().then_some(pair)
+    });
+}
+
+/// Does the same in the routing mode that the first byte picks.
+fn run_in_any_mode(input: &[u8], actions: &[Action]) {
+    let Some((&mode, steps)) = input.split_first() else { return };
+    let (_, mode) = Mode::ALL[usize::from(mode) % Mode::ALL.len()];
+    run_linked(input, mode, steps, actions);
+}
+
 /// Sends frames to a node that has a link.
 pub fn frames(input: &[u8]) {
-    run_steps(Pair::linked(Mode::Olsr), input, &Action::OF_FRAMES);
+    run_linked(input, Mode::Olsr, input, &Action::OF_FRAMES);
 }
 
-/// Sends handshake frames to a new node. Its keys come from a seed, so recorded frames make a whole
-/// handshake.
+/// Sends handshake frames to a node that has no peer. Its keys come from a seed, so at the start of a series
+/// recorded frames make a whole handshake.
 pub fn handshakes(input: &[u8]) {
-    run_steps(Pair::new(Mode::Olsr), input, &[Action::Gated]);
+    series::run(input, Mode::Olsr, Pair::new, |mut pair| {
+        for step in steps::parse(input) {
+            Action::Gated.apply(&mut pair, step.bytes);
+        }
+        pair.finish_alone();
+        Some(pair)
+    });
 }
 
-/// Does anything at all to a node that has a link. The first byte picks its routing mode.
+/// Sends routing messages, with and without a true signature, to a node that has a link.
+pub fn signed(input: &[u8]) {
+    run_in_any_mode(input, &Action::OF_ROUTING);
+}
+
+/// Does anything at all to a node that has a link.
 pub fn whole(input: &[u8]) {
-    let Some((&mode, input)) = input.split_first() else { return };
-    let (_, mode) = Mode::ALL[usize::from(mode) % Mode::ALL.len()];
-    run_steps(Pair::linked(mode), input, &Action::ALL);
+    run_in_any_mode(input, &Action::ALL);
+}
+
+/// Returns, for each mode, every OLSR packet that the peer sends at its start, and its messages to be signed anew.
+pub fn signed_seeds() -> Vec<Vec<u8>> {
+    let [routing, signed] = [1, 2];
+    let mut seeds = Vec::new();
+    for (_, mode) in Mode::ALL {
+        let mut add = |code, bytes: &[u8]| seeds.push([vec![mode as u8], steps::emit(code, bytes)].concat());
+        let mut pair = Pair::linked(mode);
+        pair.run(30, Duration::from_millis(100));
+        for packet in pair.olsr_sent_by_peer() {
+            add(routing, packet);
+            let messages = Packet::parse(Family::V4, packet).expect("the peer's packets are valid").messages;
+            for (stamp, message) in Stamped::pair(&messages).filter(|(_, message)| message.kind.is_signed()) {
+                let header =
+                    [message.kind.0, message.validity.0, stamp.is_some().into(), 0x70, 0, 0, 0, 0, 1];
+                add(signed, &[&header, &message.body[..]].concat());
+            }
+        }
+        for kind in (0..=u8::MAX).filter(|&kind| wire::Kind(kind).is_signed()) {
+            add(
+                signed,
+                &[&[kind, 0x86, kind, 0x70, 0, 0, 0, 0, 1][..], &ipv4(TARGET).octets().repeat(2)].concat(),
+            );
+        }
+    }
+    seeds
 }
 
 /// Returns the peer's side of one handshake.
@@ -243,7 +332,7 @@ pub fn whole_seeds() -> Vec<Vec<u8>> {
 fn routing_seed(olsr_seed: &[u8]) -> Vec<u8> {
     let mut seed = vec![Variant(olsr_seed[0]).protocol()];
     for step in steps::parse(&olsr_seed[1..]) {
-        seed.extend(sealed_step(Kind::Control, &[&[CONTROL_OLSR], step.bytes].concat()));
+        seed.extend(Action::Routing.step(step.bytes));
         seed.extend(Action::Wait.step(&[9]));
     }
     seed

@@ -5,15 +5,18 @@
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
+
+use ed25519_dalek::SigningKey;
 
 use super::members::member;
 use crate::config::Setting;
 use crate::forward::firewall::{Conntrack, Rule};
 use crate::forward::{Arrival, Forwarder, Received, Report, Run, Sink};
-use crate::node::{Node, Settings};
+use crate::node::{Event, Node, Settings};
 use crate::olsr::Mode;
+use crate::olsr::wire::{Signature, Stamped};
 use crate::overlay::Gate;
 use crate::overlay::frame::Kind;
 use crate::packet::{Ecn, Mergeable, Offload, for_each_finished_packet};
@@ -24,11 +27,18 @@ use crate::trust::Entropy;
 pub const TARGET: u8 = 1;
 pub const PEER: u8 = 2;
 
+static PEERS_KEY: LazyLock<SigningKey> = LazyLock::new(|| member(PEER).key.signer());
+
 const PORT: u16 = 6980;
+/// This much time passes after each input. A series then lasts as long as a cookie is good.
+const INPUT_SPACING: Duration = Duration::from_millis(40);
 /// The target's firewall admits the sample packets, so that they reach all of its code.
 const FIREWALL_RULES: [&str; 3] = ["n2=22/tcp", "n2=53/udp", "any=icmp"];
 /// This many rounds of 10 ms are enough for a handshake and the first HELLOs.
 const ROUNDS_TO_LINK: usize = 14;
+
+/// This is above the serial numbers of the peer's own messages.
+const FIRST_SERIAL: u64 = 1 << 32;
 
 /// The target and its peer, on one virtual clock.
 pub struct Pair {
@@ -36,6 +46,8 @@ pub struct Pair {
     peer: Host,
     now: Time,
     sent_by_peer: Vec<Vec<u8>>,
+    /// The serial number of the last message that the fuzzer has had signed.
+    serial: u64,
 }
 
 impl Pair {
@@ -46,15 +58,21 @@ impl Pair {
         let rules = FIREWALL_RULES.map(|rule| Rule::parse(rule).expect("the rule is valid"));
         target.node.set_rules(Time::ZERO, Some(rules.into()));
         peer.node.set_peers(Time::ZERO, vec![vec![target.endpoint]]);
-        Self { target, peer, now: Time::ZERO, sent_by_peer: Vec::new() }
+        Self { target, peer, now: Time::ZERO, sent_by_peer: Vec::new(), serial: FIRST_SERIAL }
     }
 
     /// Creates a pair that has keys and routes.
     pub fn linked(mode: Mode) -> Self {
         let mut pair = Self::new(mode);
         pair.run(ROUNDS_TO_LINK, Duration::from_millis(10));
-        assert_eq!(pair.target.node.status().reachable_count(), 1);
+        assert!(pair.is_linked());
         pair
+    }
+
+    pub fn is_linked(&self) -> bool {
+        [&self.target, &self.peer]
+            .iter()
+            .all(|host| host.node.table().links.len() == 1 && host.node.status().reachable_count() > 0)
     }
 
     /// Runs `rounds` rounds of `span` each. In each, first the peer and then the target acts and sends.
@@ -97,14 +115,38 @@ impl Pair {
         session.seal_to_vec(Kind::of(bytes).ok()?, &bytes[1..]).ok()
     }
 
+    /// Signs a message with the peer's key.
+    pub fn sign(&mut self, item: Stamped) -> Stamped {
+        self.serial += 1;
+        let session = self.target.node.table().sessions.values().next();
+        let run = session.map_or(0, |session| u64::from_be_bytes(session.terms.address_claim.boot.0));
+        let signature = Signature::new(&PEERS_KEY, run, self.serial, item.stamp, &item.message);
+        Stamped { signature: Some(signature.into()), ..item }
+    }
+
+    pub fn olsr_sent_by_peer(&self) -> &[Vec<u8>] {
+        &self.peer.olsr_sent
+    }
+
     /// Returns every datagram that the peer has sent of its own accord.
     pub fn sent_by_peer(&self) -> &[Vec<u8>] {
         &self.sent_by_peer
     }
 
     /// Lets the input take effect, and then checks that the target can still describe itself.
-    pub fn finish(mut self) {
-        self.run(2, Duration::from_millis(300));
+    pub fn finish(&mut self) {
+        self.run(1, INPUT_SPACING);
+        self.describe_target();
+    }
+
+    /// Does the same with no part for the peer.
+    pub fn finish_alone(&mut self) {
+        self.now = self.now + INPUT_SPACING;
+        self.target.act(self.now);
+        self.describe_target();
+    }
+
+    fn describe_target(&self) {
         let status = self.target.node.status();
         status.neighbors();
         status.routes();
@@ -121,6 +163,7 @@ struct Host {
     node: Node,
     forwarder: Forwarder,
     out: Outputs,
+    olsr_sent: Vec<Vec<u8>>,
 }
 
 impl Host {
@@ -140,6 +183,7 @@ impl Host {
             ),
             node: Node::new(Time::ZERO, identity, settings, Entropy::new([number; 32]), Arc::default()),
             out: Outputs::default(),
+            olsr_sent: Vec::new(),
         }
     }
 
@@ -158,7 +202,13 @@ impl Host {
         self.node.handle_timeout(now);
         self.forwarder.release_held(now, self.node.table(), &mut self.out);
         self.forwarder.flush(self.node.table(), &mut self.out);
-        while self.node.poll_event().is_some() {}
+        while let Some(event) = self.node.poll_event() {
+            if let Event::Olsr { from, packet, .. } = event
+                && from == self.node.own().id.address()
+            {
+                self.olsr_sent.push(packet);
+            }
+        }
         let mut datagrams = Vec::new();
         while let Some(control) = self.node.poll_transmit() {
             datagrams.push(control.frame);

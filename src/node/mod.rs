@@ -375,6 +375,7 @@ impl Node {
             overlay::Event::LinkCost(peer, cost) => self.router.set_link_cost(now, peer.address(), cost),
             overlay::Event::LinkDown(peer, reason) => {
                 self.router.handle_link_down(now, own, peer.id.address());
+                self.pace.hasten();
                 self.extra_links.review_soon(now);
                 self.events.push_back(Event::LinkDown(peer, reason));
             }
@@ -398,6 +399,7 @@ impl Node {
                     self.extra_links.handle_revocation(now, id);
                 }
                 self.stale.directory = true;
+                self.pace.hasten();
                 self.events.push_back(Event::Revoked(revocation));
             }
         }
@@ -485,7 +487,7 @@ impl Node {
         let waits = self.routes.repair_deadline().min(self.book_builder.gateways().poll_timeout());
         let waits = waits.min(self.directory.poll_timeout());
         let due = if self.stale.any() { Time::ZERO } else { waits };
-        due.max(self.pace.not_before())
+        due.max(self.pace.not_before(self.router.busy_until()))
     }
 
     /// Publishes a new table if one is needed: at once when keys change, and at a bounded rate when routes

@@ -7,6 +7,7 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
+use super::tuning::SMALL_MESH;
 use super::wire::hash_of;
 use crate::time::{Time, TokenBucket};
 
@@ -31,7 +32,7 @@ impl Change {
     /// Returns how long the change waits, at least. Some nodes wait up to half as long again.
     fn wait(self, members: u32) -> Duration {
         let millis = match self {
-            Self::Link => 20 * members,
+            Self::Link => 25 * members.saturating_sub(SMALL_MESH),
             Self::Cost => 200 * members,
             Self::Selectors => 1000 + 200 * members,
         };
@@ -67,7 +68,12 @@ impl Damper {
     }
 
     pub fn is_busy(&self, now: Time) -> bool {
-        now + NEWS_SPACING * BUSY_BACKLOG < self.news.full_at()
+        now < self.busy_until()
+    }
+
+    /// Returns when the mesh stops being busy, unless more news comes.
+    pub fn busy_until(&self) -> Time {
+        self.news.full_at() - NEWS_SPACING * BUSY_BACKLOG
     }
 
     /// Whether a change must wait until [`Self::poll`] returns it.

@@ -46,7 +46,7 @@ pub use parameters::{Dialect, Flooding, HysteresisSettings, Metric, Period, TcRe
 pub use router::Router;
 pub use routes::{Route, Routes};
 pub use settings::Settings;
-pub use tuning::MAX_PREFIXES;
+pub use tuning::{MAX_PREFIXES, SMALL_MESH};
 
 /// The UDP port of OLSR (section 3.1).
 pub const PORT: u16 = 698;

@@ -40,6 +40,9 @@ pub const STRETCHED_INTERVAL: Duration = Duration::from_secs(1200);
 /// A bulletin this close to expiry is asked for again, so that lost refreshes cause no outage.
 pub const RENEWAL_MARGIN: Duration = Duration::from_secs(10);
 
+/// Up to this many members, no storm of changes is worth delaying a route for.
+pub const SMALL_MESH: u32 = 40;
+
 /// The most links in the Link Set, and so the most that are believed of any other node.
 pub const MAX_LINKS: usize = 1024;
 /// The most tuples in each information base.

@@ -178,7 +178,7 @@ fn the_longest_prefix_wins_then_the_nearest_gateway_and_one_in_use_is_kept() {
     assert!(carries(&mut network, 0, 2, &to_wide_prefix));
     announce_and_settle(&mut network, 2, &[]);
     assert!(carries(&mut network, 0, 1, &to_wide_prefix));
-    expect!["450 datagrams, 64747 bytes, digest a8e798d7"].assert_eq(&network.traffic().to_string());
+    expect!["439 datagrams, 61483 bytes, digest d512243f"].assert_eq(&network.traffic().to_string());
 }
 
 #[test]

@@ -41,7 +41,7 @@ fn handshakes_get_through_loss_reordering_and_crossing() {
         assert!(reaches(&mut network, 3, 0), "seed {seed}");
         traffic += network.traffic();
     }
-    expect!["123599 datagrams, 14204283 bytes, digest 62b3029b"].assert_eq(&traffic.to_string());
+    expect!["125184 datagrams, 14467861 bytes, digest f2483667"].assert_eq(&traffic.to_string());
 }
 
 /// Returns how many handshakes host 0 has completed with each member that it shares keys with.
@@ -76,8 +76,8 @@ fn keys_rotate_by_age_and_by_volume_and_lose_nothing() {
         all_counts.push(counts);
         traffic += network.traffic();
     }
-    expect!["[[15, 14], [19, 14]]"].assert_eq(&format!("{all_counts:?}"));
-    expect!["84254 datagrams, 7775914 bytes, digest de374e2c"].assert_eq(&traffic.to_string());
+    expect!["[[15, 14], [21, 14]]"].assert_eq(&format!("{all_counts:?}"));
+    expect!["84200 datagrams, 7777648 bytes, digest 8990f42e"].assert_eq(&traffic.to_string());
 }
 
 #[test]
@@ -108,8 +108,8 @@ fn any_node_is_reachable_within_two_seconds_of_a_crash_and_restart() {
             traffic += network.traffic();
         }
     }
-    expect!["[1342, 1212, 872, 432, 1329, 1199, 862, 422, 1330, 1200, 860, 421, 1328, 1200, 860, 420, 184, 187, 86, 186]"].assert_eq(&format!("{convergence_ms:?}"));
-    expect!["11792 datagrams, 2327502 bytes, digest 8ee9f8fe"].assert_eq(&traffic.to_string());
+    expect!["[1340, 1210, 871, 431, 1331, 1201, 860, 422, 1329, 1199, 858, 421, 1330, 1201, 860, 419, 186, 85, 86, 185]"].assert_eq(&format!("{convergence_ms:?}"));
+    expect!["11879 datagrams, 2226870 bytes, digest e20b3177"].assert_eq(&traffic.to_string());
 }
 
 #[test]

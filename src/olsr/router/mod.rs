@@ -546,6 +546,11 @@ impl Router {
         is_us_and_selected || self.neighborhood.is_mpr(node) || self.remote.topology.tuples.has_owner(node)
     }
 
+    /// Returns the time until which so much is being flooded that more changes must be expected.
+    pub fn busy_until(&self) -> Time {
+        self.own_links.damper.busy_until()
+    }
+
     /// Whether routes beyond the neighbours exist only after `request_route`.
     pub fn is_reactive(&self) -> bool {
         self.settings.mode.finds_routes_on_demand()

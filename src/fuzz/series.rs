@@ -1,0 +1,50 @@
+//! Lets a series of inputs share their nodes, which take far longer to make than an input takes to run.
+//!
+//! A fault may then need the inputs before it, so a panic prints the whole series, as a line for findings.txt.
+
+use std::cell::RefCell;
+
+use data_encoding::HEXLOWER;
+
+use super::pair::Pair;
+use crate::olsr::Mode;
+
+/// After this many inputs, all nodes are made anew.
+const SERIES_LENGTH: usize = 256;
+
+thread_local! {
+    static INPUTS: RefCell<Vec<Vec<u8>>> = RefCell::default();
+    /// The pair that the last input in each mode has left.
+    static PAIRS: RefCell<[Option<Pair>; Mode::ALL.len()]> = RefCell::default();
+}
+
+/// Records `input`, and gives `run` the series' pair for `mode`, or else a new one from `make`. It returns the
+/// pair if that is of further use.
+pub fn run(input: &[u8], mode: Mode, make: fn(Mode) -> Pair, run: impl FnOnce(Pair) -> Option<Pair>) {
+    INPUTS.with_borrow_mut(|inputs| {
+        if inputs.len() == SERIES_LENGTH {
+            inputs.clear();
+            PAIRS.take();
+        }
+        inputs.push(input.to_vec());
+    });
+    let pair = PAIRS.with_borrow_mut(|pairs| pairs[mode as usize].take()).unwrap_or_else(|| make(mode));
+    let left = run(pair);
+    PAIRS.with_borrow_mut(|pairs| pairs[mode as usize] = left);
+}
+
+/// Has a panic print the inputs of its series, after the name of their `target`.
+pub fn print_at_panic(target: &'static str) {
+    let usual = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        let inputs =
+            INPUTS.with_borrow(|inputs| Vec::from_iter(inputs.iter().map(|input| HEXLOWER.encode(input))));
+        if !inputs.is_empty() {
+            eprintln!(
+                "If the last input does not fail alone, the finding is:\n{target} {}",
+                inputs.join(" ")
+            );
+        }
+        usual(panic);
+    }));
+}
