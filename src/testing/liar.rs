@@ -14,8 +14,8 @@ use crate::trust::{Identity, NodeKey};
 const KINDS: [u8; 18] = [1, 2, 3, 4, 141, 142, 143, 144, 145, 146, 147, 148, 149, 150, 151, 159, 202, 222];
 const ROOM: usize = 1000;
 const MAX_RECORDED: usize = 2000;
-/// An inflated list has this many nodes or prefixes that do not exist, which is more than any quota.
-const PHANTOMS: u32 = 20_000;
+/// An inflated list has this many nodes or prefixes that do not exist, which is more than any quota, and then just within all.
+const PHANTOMS: [u32; 2] = [20_000, 900];
 const FIRST_PHANTOM: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 0);
 /// The liar counts on from here, far ahead of its honest self.
 const FIRST_NUMBER: u64 = 0xf000_0000 << 32;
@@ -93,7 +93,10 @@ impl Liar {
                 .flat_map(replays)
                 .collect(),
             Lie::Flood => self.own_messages(&[], 0),
-            Lie::Inflate => self.own_messages(&Vec::from_iter(self.runs.keys().copied()), PHANTOMS),
+            Lie::Inflate => {
+                let members = Vec::from_iter(self.runs.keys().copied());
+                PHANTOMS.into_iter().flat_map(|phantoms| self.own_messages(&members, phantoms)).collect()
+            }
         };
         let emit =
             |item: Stamped| Packet { sequence: Sequence(0), messages: item.into_messages().collect() }.emit();

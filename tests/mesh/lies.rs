@@ -13,8 +13,8 @@ pub fn tests() -> Vec<Trial> {
 const WIDTH: usize = 5;
 const LIAR: usize = 13;
 const NEIGHBORS: [usize; 4] = [8, 12, 14, 18];
-/// What one member's quotas of all tables may take, with the copies that a change makes.
-const QUOTAS_KB: u64 = 12 * 1024;
+/// What the liar's quotas of all tables may take, together with a full queue of control frames.
+const QUOTAS_KB: u64 = 8 * 1024;
 
 fn honest() -> impl Iterator<Item = usize> {
     (1..=WIDTH * WIDTH).filter(|&node| node != LIAR)

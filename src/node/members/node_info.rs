@@ -59,6 +59,7 @@ impl NodeInfo {
             key: address_claim.certificate.key.verifier().ok_or(InvalidStatement::Malformed)?,
             run: u64::from_be_bytes(address_claim.boot.0),
             signs: address_claim.signs_routing(),
+            may_announce: !address_claim.certificate.claims.grants.is_empty(),
         };
         Ok(Self {
             address_claim,

@@ -14,10 +14,7 @@ fn a_chain_carries_its_first_packet_within_a_second_of_starting() {
         assert!(reaches(&mut network, 4, 0), "seed {seed}");
         traffic += network.traffic();
     }
-    expect![
-        "[143, 144, 145, 143, 143, 143, 144, 142, 144, 136, 140, 145, 146, 142, 143, 142, 144, 141, 144, 142]"
-    ]
-    .assert_eq(&format!("{convergence_ms:?}"));
+    expect![[r#""#]].assert_eq(&format!("{convergence_ms:?}"));
     expect!["5749 datagrams, 1377709 bytes, digest 9aaf84d9"].assert_eq(&traffic.to_string());
 }
 

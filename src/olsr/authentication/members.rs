@@ -26,6 +26,8 @@ pub struct Speaker {
     pub run: u64,
     /// Whether it signs its messages. Anyone can speak in the name of one that does not.
     pub signs: bool,
+    /// Whether it has been granted any prefix. Otherwise its announcements would only take up room.
+    pub may_announce: bool,
 }
 
 impl Speaker {
@@ -51,7 +53,7 @@ pub enum Refusal {
     ShutOut,
     /// It is a node info that only a later version can read.
     TooNew,
-    /// Its originator sends too much, or its link has brought too many that were refused.
+    /// It is too long, its originator sends too much, or its link has brought too many that were refused.
     OverLimit,
 }
 

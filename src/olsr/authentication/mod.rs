@@ -38,6 +38,9 @@ const FAILURE_SPACING: Duration = Duration::from_millis(10);
 /// A node info that takes an address over must have a lower version than this, so that it can be outbid.
 const TAKEOVER_VERSION_LIMIT: u64 = 0xff00_0000 << u32::BITS;
 
+/// A bulletin that announces no prefixes may have this many parts, which hold the most links with their costs.
+const MAX_USUAL_PARTS: u16 = 16;
+
 /// What this node knows of the member at one address.
 struct Originator {
     speaker: Speaker,
@@ -99,7 +102,12 @@ impl Authenticator {
             refusals: Vec::new(),
             news_count: 0,
         };
-        let own = own_key.map(|own| Speaker { key: own.key.verifying_key(), run: own.run, signs: true });
+        let own = own_key.map(|own| Speaker {
+            key: own.key.verifying_key(),
+            run: own.run,
+            signs: true,
+            may_announce: true,
+        });
         authenticator.set_speaker(own_address, own);
         authenticator
     }
@@ -177,6 +185,9 @@ impl Authenticator {
             return Ok(Verdict::Wait);
         };
         let speaker = originator.speaker;
+        if !is_within_quota(item, &speaker) {
+            return Err(Refusal::OverLimit);
+        }
         let signature = match signature {
             Some(signature) if speaker.signs => signature,
             None if !speaker.signs => {
@@ -333,5 +344,15 @@ impl Authenticator {
         if let Stamped { stamp: None, signature: Some(signature), message } = item {
             originator.window.record(now, message, signature.clone());
         }
+    }
+}
+
+/// Only announcements may be long, and a member without a grant may only withdraw those.
+fn is_within_quota(item: &Stamped, speaker: &Speaker) -> bool {
+    if item.message.kind.announces_prefixes() {
+        speaker.may_announce
+            || item.stamp.is_some_and(|stamp| stamp.is_withdrawal() && item.message.body.is_empty())
+    } else {
+        item.stamp.is_none_or(|stamp| stamp.parts <= MAX_USUAL_PARTS)
     }
 }

@@ -43,6 +43,9 @@ impl Kind {
     /// The types that list the originator's links, under an ANSN.
     pub const LINK_LISTS: [Self; 4] = [Self::TC, Self::COSTS, Self::NEIGHBORS, Self::LQ_TC];
 
+    /// The types that list the prefixes that the originator leads to.
+    pub const ANNOUNCEMENTS: [Self; 3] = [Self::HNA, Self::FOREIGN_HNA, Self::BRIDGED];
+
     /// The types of signatures start here, one for each type that is signed.
     const FIRST_SIGNATURE: u8 = 160;
     const SIGNATURE_COUNT: u8 = 32;
@@ -71,6 +74,10 @@ impl Kind {
         let low = self.0.checked_sub(Self::FIRST_SIGNATURE).filter(|&low| low < Self::SIGNATURE_COUNT)?;
         let private = Self::FIRST_SIGNATURE - Self::SIGNATURE_COUNT + low;
         [Self(low), Self(private)].into_iter().find(|kind| kind.is_signed())
+    }
+
+    pub fn announces_prefixes(self) -> bool {
+        Self::ANNOUNCEMENTS.contains(&self)
     }
 
     pub fn lists_links(self) -> bool {

@@ -43,7 +43,7 @@ struct Reactive {
 /// Whether this node announces any network. A gateway replies unasked at every HNA_INTERVAL, so that others
 /// know which gateways are alive and nearest.
 fn is_gateway(advertiser: &Advertiser) -> bool {
-    [Kind::HNA, Kind::FOREIGN_HNA, Kind::BRIDGED].into_iter().any(|kind| advertiser.has_content(kind))
+    Kind::ANNOUNCEMENTS.into_iter().any(|kind| advertiser.has_content(kind))
 }
 
 impl RoutingMode for Reactive {

@@ -17,7 +17,8 @@ impl Registry for Credulous {
     type NodeInfo = Speaker;
 
     fn read(&mut self, _: IpAddr, body: &Bytes) -> Result<(Speaker, Speaker), Refusal> {
-        let speaker = Speaker { key: key_of(body[0]).verifying_key(), run: 0, signs: body[1] == 1 };
+        let speaker =
+            Speaker { key: key_of(body[0]).verifying_key(), run: 0, signs: body[1] == 1, may_announce: true };
         Ok((speaker, speaker))
     }
 
