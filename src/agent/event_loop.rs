@@ -149,6 +149,8 @@ impl Agent {
             let turn_start = now();
             if turn_start >= housekeeping_due {
                 housekeeping_due = turn_start + HOUSEKEEPING_INTERVAL;
+                // Housekeeping stores revocations, after which they would not be logged as news.
+                self.drain_node();
                 self.do_housekeeping();
             }
             self.handle_timeout(turn_start)?;

@@ -135,6 +135,7 @@ fn apply(revocations: &[DecodedRevocation], query: &Query) -> Result<Vec<Member>
         None => Ok(revoked),
         Some((_, error)) if applied == 0 => Err(error),
         Some((number, error)) => {
+            output::note(describe(revoked));
             bail!(
                 "{applied} of {total} revocations are in force. Number {number} is the first that failed: {error:#}"
             )

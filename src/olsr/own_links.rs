@@ -122,7 +122,7 @@ impl OwnLinks {
         mode: &dyn RoutingMode,
         advertiser: &mut Advertiser,
     ) {
-        // Every member that signs sends Costs, so with that metric no route depends on a TC.
+        // No route depends on a TC, except at the nodes of tunhop 0.1 that count hops.
         let can_tc_wait = self.is_signed && self.settings.metric == Metric::Quality;
         if !(can_tc_wait && self.damper.holds_back(now, Change::Selectors)) {
             self.update_tc(now, neighborhood, mode, advertiser);
@@ -203,6 +203,8 @@ impl OwnLinks {
     /// MPRs preserve the shortest paths but not the cheapest ones, so every link is listed. A node that no
     /// route can pass through lists them only to confirm them. One of low willingness overstates them, which has
     /// every other node use it last.
+    ///
+    /// Members that count hops send Costs too. With TCs alone, a node's only MPR could hide it.
     fn advertise_costs(
         &mut self,
         now: Time,
@@ -212,17 +214,19 @@ impl OwnLinks {
     ) {
         let advertised =
             neighborhood.symmetric_addresses().filter(|&neighbor| mode.advertises_link_to(neighbor));
-        if self.settings.metric == Metric::Hops || self.settings.willingness == WILL_NEVER {
-            if self.is_signed {
-                self.update_named(now, advertised.collect(), advertiser);
-            }
-            return;
+        let counts_hops = self.settings.metric == Metric::Hops;
+        match (self.settings.willingness == WILL_NEVER, self.is_signed) {
+            (true, true) => return self.update_named(now, advertised.collect(), advertiser),
+            (true, false) => return,
+            (false, false) if counts_hops => return,
+            (false, _) => {}
         }
         let reluctance = RELUCTANCE_COST * u32::from(WILL_DEFAULT.saturating_sub(self.settings.willingness));
         let cost_to = |neighbor| {
             self.link_costs.get(&neighbor).copied().unwrap_or(DEFAULT_COST).saturating_add(reluctance)
         };
-        let mut links: Vec<_> = advertised.map(|neighbor| (neighbor, cost_to(neighbor))).collect();
+        let mut links: Vec<_> =
+            advertised.map(|neighbor| (neighbor, if counts_hops { 1 } else { cost_to(neighbor) })).collect();
         if links.len() < MIN_TRANSIT_LINKS && !self.is_signed {
             links.clear();
         }

@@ -123,6 +123,8 @@ impl LinkState<'_> {
         }
         if self.own_costs.is_some() {
             onward.extend(self.remote.costs.advertised_by(node));
+        } else if self.remote.confirmations.is_required {
+            onward.extend(self.remote.costs.advertised_by(node).map(|(next, _)| (next, 1)));
         }
         if matches!(links, Links::Mutual) {
             onward.retain(|&(next, _)| self.remote.costs.advertises(next, node));

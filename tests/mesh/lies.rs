@@ -62,11 +62,11 @@ fn a_member_that_lies_hides_nobody_and_leaves_nothing_once_revoked() {
     let memory = || Vec::from_iter(agents.values().map(Background::kilobytes));
     let at_rest = memory();
 
-    for (lie, rounds) in [("Forge", 1), ("Replay", 1), ("Flood", 300), ("Inflate", 2)] {
+    for (lie, rounds) in [("Forge", 1), ("Replay", 1), ("Flood", 512), ("Inflate", 2)] {
         rogue.tell(&format!("lie {}", lie.to_lowercase()));
         wait_until("the lie has been told", || {
             assert_routes_hold(&lab, lie);
-            rogue.log().matches(&format!("told {lie}")).count() >= rounds
+            rogue.log().contains(&format!("told {lie} {rounds} times"))
         });
         assert_routes_hold(&lab, lie);
         let growth = memory().iter().zip(&at_rest).map(|(now, before)| now.saturating_sub(*before)).max();

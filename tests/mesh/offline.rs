@@ -42,6 +42,10 @@ fn a_mesh_in_which_no_node_holds_the_secret_admits_and_revokes() {
     assert!(
         fail(&mut lab.command(1, &format!("tunhop invite Eve {OFFLINE}")), 1).contains("already a member")
     );
+    assert!(
+        fail(&mut lab.command(1, &format!("tunhop invite Eve {OFFLINE}")), 1)
+            .contains("Eve --secret-file FILE`")
+    );
 
     lab.sh(1, &format!("tunhop revoke eve {OFFLINE} > eve.revoked"));
     lab.wait_for_ping(1, &eve);
@@ -142,6 +146,7 @@ fn bad_revocations_do_not_hold_up_the_others() {
 
     let refusal = fail(&mut lab.command(1, "tunhop revoke --apply < revoked"), 1);
     assert!(refusal.contains("9 of 11 revocations are in force. Number 3 is the first"), "{refusal}");
+    assert!(refusal.contains("a, b, c, d, e, f, g, h, i are revoked"), "{refusal}");
     for name in "a b c d e f g h i".split(' ') {
         assert_eq!(lab.member(1, name)["revoked"], true);
     }

@@ -80,6 +80,7 @@ struct Insider {
     lie: Option<Lie>,
     /// What is left of the lie's present round.
     lies: VecDeque<Vec<u8>>,
+    rounds_told: u32,
     next_lies: Instant,
 }
 
@@ -116,6 +117,7 @@ impl Insider {
             liar,
             lie: None,
             lies: VecDeque::new(),
+            rounds_told: 0,
             next_lies: Instant::now(),
         })
     }
@@ -164,6 +166,7 @@ impl Insider {
             }
             ["lie", name] => {
                 self.lies.clear();
+                self.rounds_told = 0;
                 self.lie = match name {
                     "forge" => Some(Lie::Forge),
                     "replay" => Some(Lie::Replay),
@@ -179,7 +182,7 @@ impl Insider {
         Ok(())
     }
 
-    /// Sends the next packets of the lie to every neighbour, and prints a line at the end of each round.
+    /// Sends the next packets of the lie to every neighbour, and prints a line after round 1, 2, 4 and so on.
     fn tell_lies(&mut self) {
         let Some(lie) = self.lie.filter(|_| Instant::now() >= self.next_lies) else { return };
         self.next_lies = Instant::now() + LIE_INTERVAL;
@@ -195,8 +198,9 @@ impl Insider {
                 }
             }
         }
-        if self.lies.is_empty() {
-            println!("told {lie:?}");
+        self.rounds_told += u32::from(self.lies.is_empty());
+        if self.lies.is_empty() && self.rounds_told.is_power_of_two() {
+            println!("told {lie:?} {} times", self.rounds_told);
         }
     }
 

@@ -30,6 +30,8 @@ pub struct Inviter<'a> {
     pub settings: &'a Settings,
     /// The new member dials these, unless the request names others.
     pub peers: Vec<String>,
+    /// What `tunhop revoke` needs after the name, to sign as this inviter does.
+    pub revoke_flags: &'static str,
 }
 
 impl Inviter<'_> {
@@ -68,7 +70,7 @@ impl Inviter<'_> {
         name: Name,
         expires: Option<u64>,
     ) -> Result<(Arc<Certificate>, Option<NodeKey>)> {
-        check_name_is_free(&name, &self.register)?;
+        check_name_is_free(&name, &self.register, self.revoke_flags)?;
         let (public_key, private_key) = choose_key(request, &self.register)?;
         let groups = request.groups.iter().map(|group| group.parse()).collect::<Result<_, _>>();
         let claims = Claims {
@@ -100,7 +102,8 @@ impl Inviter<'_> {
         ensure!(
             renewed.renews(current) || renewed == *current,
             "the invitation of {name} lasts longer already. It would keep that one, so to end it sooner, run \
-             `tunhop revoke {name}` and invite it again. To replace a lost renewal, give an end that is no earlier"
+             `tunhop revoke {name}{}` and invite it again. To replace a lost renewal, give an end that is no earlier",
+            self.revoke_flags
         );
         Ok(renewed)
     }
@@ -147,14 +150,15 @@ fn check_limit<T>(items: &[T], limit: usize, what: &str) -> Result<()> {
     Ok(())
 }
 
-fn check_name_is_free(name: &Name, members: &Register) -> Result<()> {
+fn check_name_is_free(name: &Name, members: &Register, revoke_flags: &str) -> Result<()> {
     let Some(holder) = members.unrevoked().find(|member| member.name().is(name.as_str())) else {
         return Ok(());
     };
+    let revoke = format!("run `tunhop revoke {name}{revoke_flags}` first");
     let remedy = match holder.claims.expires {
         _ if !holder.is_invited() => String::new(),
-        None => format!(", or run `tunhop revoke {name}` first"),
-        Some(_) => format!(", add --renew to extend its invitation, or run `tunhop revoke {name}` first"),
+        None => format!(", or {revoke}"),
+        Some(_) => format!(", add --renew to extend its invitation, or {revoke}"),
     };
     bail!("{name} is already a member, at {}; pick another name{remedy}", holder.shown_address())
 }

@@ -69,6 +69,7 @@ impl Ledger {
             subnets: if settings.addresses.is_empty() { &automatic } else { &settings.addresses },
             settings,
             peers: settings.peers.iter().map(ToString::to_string).collect(),
+            revoke_flags: " --secret-file FILE",
         };
         let (certificate, invited) = inviter.invite(request)?;
         register::enter(&mut self.invited, certificate)?;

@@ -32,6 +32,7 @@ pub fn invite(
         subnets: &node.own().claims.addresses,
         settings,
         peers: known_peers(settings, listen, node),
+        revoke_flags: "",
     };
     let (certificate, mut invited) = inviter.invite(request)?;
     records.add_invited(certificate.clone())?;

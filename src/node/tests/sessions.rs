@@ -14,8 +14,11 @@ fn a_chain_carries_its_first_packet_within_a_second_of_starting() {
         assert!(reaches(&mut network, 4, 0), "seed {seed}");
         traffic += network.traffic();
     }
-    expect![[r#""#]].assert_eq(&format!("{convergence_ms:?}"));
-    expect!["5749 datagrams, 1377709 bytes, digest 9aaf84d9"].assert_eq(&traffic.to_string());
+    expect![
+        "[142, 146, 143, 143, 144, 144, 143, 140, 143, 135, 140, 143, 162, 141, 142, 144, 42, 141, 143, 142]"
+    ]
+    .assert_eq(&format!("{convergence_ms:?}"));
+    expect!["5365 datagrams, 1257237 bytes, digest f9f8f375"].assert_eq(&traffic.to_string());
 }
 
 #[test]

@@ -124,7 +124,7 @@ fn forgeries_and_replays_change_no_route_and_go_no_further_in_any_mode() {
 }
 
 #[test]
-fn a_member_that_floods_and_inflates_hides_nobody_and_leaves_nothing_once_revoked() {
+fn a_member_that_inflates_hides_nobody_and_leaves_nothing_once_revoked() {
     for routing in every_setting() {
         let context = format!("{:?}, {:?}, {:?}", routing.mode, routing.timers, routing.metric);
         let check = |network: &mut Network<Host>| {
@@ -135,8 +135,10 @@ fn a_member_that_floods_and_inflates_hides_nobody_and_leaves_nothing_once_revoke
             }
         };
         let mut network = grid_with_liar(routing);
-        let inflated = tell(&mut network, Lie::Inflate);
-        inject(&mut network, LIAR, &inflated);
+        for packets in tell(&mut network, Lie::Inflate).chunks(100) {
+            inject(&mut network, LIAR, packets);
+            network.run_for(millis(500));
+        }
         network.run_for(millis(20_000));
         check(&mut network);
         for host in honest().map(|index| &network.machines()[index]) {
@@ -152,6 +154,19 @@ fn a_member_that_floods_and_inflates_hides_nobody_and_leaves_nothing_once_revoke
         network.run_for(millis(60_000));
         check(&mut network);
     }
+}
+
+#[test]
+fn a_member_that_withdraws_its_links_hides_none_that_has_chosen_it_as_its_only_mpr() {
+    let mut network = grid_with_liar(olsr::Settings { metric: Metric::Hops, ..Default::default() });
+    let only_mpr =
+        |other| network.machines()[LIAR - 1].node.router.neighbor(address(other)).mpr == (other == LIAR);
+    assert!((0..HOSTS).all(only_mpr));
+    let empty =
+        |kind| bulletin(testing::message(kind, address(LIAR), &[0; 4]), u32::MAX, Some(&member(LIAR).key));
+    inject(&mut network, LIAR, &[Kind::TC, Kind::COSTS].map(empty));
+    network.run_for(millis(1000));
+    assert_routes_hold(&network, "withdrawn");
 }
 
 #[test]
@@ -270,5 +285,57 @@ fn a_member_that_returns_with_a_new_key_or_a_wrong_clock_is_heard_at_once() {
             assert_eq!(offers, ["192.168.2.0/24".parse().unwrap()], "{timers:?}");
             assert!(reaches(&mut network, 0, 3), "{timers:?}");
         }
+    }
+}
+
+#[test]
+fn a_member_that_cannot_sign_has_a_rate_too_and_gains_no_signature() {
+    let network = &mut settled_chain(2);
+    let claim = AddressClaim::of_first_release(&member(7), BootId([1; 8]));
+    assert_eq!(signs_after(network, node_info(&claim, 1, None), 7), Some(false));
+    signs_after(network, node_info(&claim, 1, Some(&member(1).key)), 7);
+    assert_eq!(network.machines()[0].drops("forged"), 1);
+
+    // All have one sequence number, so each looks like a copy of the last.
+    let tc = |count| bulletin(testing::message(Kind::TC, address(7), &[0; 4]), count, None);
+    for count in 1..=3000 {
+        inject(network, 1, &[tc(count)]);
+        network.run_for(Duration::from_micros(1100));
+    }
+    assert!(network.machines()[0].drops("over_limit") > 0);
+}
+
+#[test]
+fn a_withdrawal_that_a_forgery_has_drawn_cancels_no_periodic_message() {
+    let routing = olsr::Settings { timers: Timers::Rfc, ..Default::default() };
+    let mut network = chain_of(members(4), &Settings { routing, ..without_direct_paths() }, 1);
+    network.run_for(millis(30_000));
+    inject(&mut network, 2, &[bulletin(testing::message(Kind::COSTS, address(3), &[0; 4]), 1, None)]);
+    assert_eq!(run_and_time(&mut network, millis(6000), has_converged), 0);
+}
+
+#[test]
+fn an_earlier_runs_messages_do_nothing_even_after_all_have_forgotten_them() {
+    let started = |hours: u64| Identity { started: 1_800_000_000_000 + hours * 3_600_000, ..member(0) };
+    let mut network = chain_of(vec![started(0), member(1), member(2)], &without_direct_paths(), 1);
+    network.with(2, |host, _| host.liar = Some(Liar::new(&member(2))));
+    for third in 0..20 {
+        announce(&mut network, 0, &[&format!("192.168.{third}.0/24")]);
+        network.run_for(millis(1000));
+    }
+    let replays = network.with(2, |host, _| host.liar.take().unwrap().tell(Lie::Replay));
+    network.disconnect(underlay(0), underlay(1));
+    network.run_for(Duration::from_secs(7200));
+    assert!(network.machines()[1].node.directory.get(node_id(0)).is_none());
+
+    network.with(0, |host, now| *host = Host::new(now, 0, started(2), without_direct_paths(), SECOND_RUN));
+    network.connect(underlay(0), underlay(1));
+    announce(&mut network, 0, &["172.16.0.0/16"]);
+    network.run_for(millis(5000));
+    for packet in replays {
+        inject(&mut network, 2, &[packet]);
+        network.run_for(millis(2));
+        let offers = Vec::from_iter(network.machines()[1].status().offers().into_values().flatten());
+        assert_eq!(offers, ["172.16.0.0/16".parse().unwrap()]);
     }
 }

@@ -130,5 +130,5 @@ fn inquiries_explain_the_next_hop_in_each_mode() {
         {"rtt_ms":5.906,"next":null}
         null
     "#]].assert_eq(&answers);
-    expect!["2713 datagrams, 365384 bytes, digest cd9be34c"].assert_eq(&traffic.to_string());
+    expect!["2713 datagrams, 365836 bytes, digest e08eea80"].assert_eq(&traffic.to_string());
 }

@@ -55,6 +55,14 @@ pub struct Held<'a> {
     pub duplicates: &'a DuplicateSet,
 }
 
+impl Held<'_> {
+    /// Whether an unsigned message would be no news. A bulletin is news by its version, whatever its number.
+    fn has_copy_of(self, now: Time, item: &Stamped) -> bool {
+        let is_archived = |stamp| self.archive.holds(Topic::of(&item.message), stamp);
+        self.duplicates.was_processed(now, &item.message) && item.stamp.is_none_or(is_archived)
+    }
+}
+
 /// What the router is to do with a message.
 pub enum Verdict {
     /// It is authentic and unseen.
@@ -81,8 +89,9 @@ pub struct Authenticator {
     own_address: IpAddr,
     /// The members whose node infos are held, and this node.
     originators: FxHashMap<IpAddr, Originator>,
-    /// The links that have lately brought messages that were verified in vain.
-    failures: BTreeMap<LinkId, TokenBucket>,
+    /// The links that have lately brought messages that were verified in vain. A failure that an honest relay can
+    /// be led into counts only against that originator's messages on the link.
+    failures: BTreeMap<(LinkId, Option<IpAddr>), TokenBucket>,
     waiting: WaitingRoom,
     /// The messages that are due for [`Self::check`].
     arrivals: VecDeque<(LinkId, Stamped)>,
@@ -191,9 +200,11 @@ impl Authenticator {
         let signature = match signature {
             Some(signature) if speaker.signs => signature,
             None if !speaker.signs => {
-                let is_within_rate =
-                    held.duplicates.was_processed(now, message) || originator.rate.allow(now);
-                return if is_within_rate { Ok(Verdict::Unsigned) } else { Err(Refusal::OverLimit) };
+                if !held.has_copy_of(now, item) {
+                    self.check_budgets(now, link, message.originator)?;
+                    self.record_accepted(now, item);
+                }
+                return Ok(Verdict::Unsigned);
             }
             _ => return Ok(Verdict::Wait),
         };
@@ -212,7 +223,7 @@ impl Authenticator {
             Freshness::New => self.check_budgets(now, link, message.originator)?,
         }
         if !signature.is_valid(&speaker.key, *stamp, message) {
-            self.record_failure(now, link);
+            self.record_failure(now, link, None);
             // The member may have started again with a new key, and its node info be close behind.
             return if is_of_this_run { Err(Refusal::Forged) } else { Ok(Verdict::Wait) };
         }
@@ -273,7 +284,9 @@ impl Authenticator {
         let (node_info, author) = match authenticated {
             Ok(authenticated) => authenticated,
             Err(refusal) => {
-                self.record_failure(now, link);
+                let is_links_fault =
+                    matches!(refusal, Refusal::Forged | Refusal::Malformed | Refusal::TooNew);
+                self.record_failure(now, link, (!is_links_fault).then_some(message.originator));
                 return match refusal {
                     Refusal::Unsigned => Ok(Verdict::Wait),
                     Refusal::Replayed => Ok(Verdict::Superseded),
@@ -288,7 +301,7 @@ impl Authenticator {
         let speaker = registry.admit(now, node_info);
         let is_takeover = current.is_none_or(|current| !speaker.continues(&current));
         self.set_speaker(message.originator, Some(speaker));
-        let is_copy = !author.signs && held.duplicates.was_processed(now, message);
+        let is_copy = !author.signs && held.has_copy_of(now, item);
         if !is_copy {
             self.record_accepted(now, item);
         }
@@ -327,13 +340,17 @@ impl Authenticator {
     /// Fails if a message of `originator` from `link` is not worth verifying now.
     fn check_budgets(&self, now: Time, link: LinkId, originator: IpAddr) -> Result<(), Refusal> {
         let rate = self.originators.get(&originator).map(|originator| &originator.rate);
+        let failures = [None, Some(originator)].map(|originator| self.failures.get(&(link, originator)));
         let is_spent =
-            rate.into_iter().chain(self.failures.get(&link)).any(|budget| now < budget.next_allowed());
+            rate.into_iter().chain(failures.into_iter().flatten()).any(|budget| now < budget.next_allowed());
         if is_spent { Err(Refusal::OverLimit) } else { Ok(()) }
     }
 
-    fn record_failure(&mut self, now: Time, link: LinkId) {
-        let budget = self.failures.entry(link).or_insert(TokenBucket::new(FAILURE_SPACING, FAILURE_BURST));
+    fn record_failure(&mut self, now: Time, link: LinkId, originator: Option<IpAddr>) {
+        let budget = self
+            .failures
+            .entry((link, originator))
+            .or_insert(TokenBucket::new(FAILURE_SPACING, FAILURE_BURST));
         budget.record(now, FAILURE_SPACING);
     }
 
@@ -341,8 +358,12 @@ impl Authenticator {
         let Some(originator) = self.originators.get_mut(&item.message.originator) else { return };
         originator.rate.record(now, ORIGINATOR_SPACING);
         self.news_count += u32::from(item.stamp.is_some());
-        if let Stamped { stamp: None, signature: Some(signature), message } = item {
-            originator.window.record(now, message, signature.clone());
+        match item.signature.as_ref().filter(|signature| signature.run == originator.speaker.run) {
+            Some(signature) if item.stamp.is_some() => {
+                originator.window.record_bulletin(now, signature.serial)
+            }
+            Some(signature) => originator.window.record(now, &item.message, signature.clone()),
+            None => {}
         }
     }
 }

@@ -10,7 +10,8 @@ use crate::time::Time;
 
 /// A message may be overtaken by a later one for this long, and its copies may take as long to come.
 const REORDERING: Duration = Duration::from_secs(10);
-const MAX_RECENT: usize = 256;
+/// This many are more than the longest announcement has.
+const MAX_RECENT: usize = 1024;
 
 /// A message that has been verified. Its copies are compared with it, which is far quicker.
 struct Verified {
@@ -26,10 +27,16 @@ pub struct ReplayWindow {
     floor: u64,
     /// The oldest is first.
     recent: VecDeque<Verified>,
+    /// The serial number of the last part of a bulletin, and the time from which it is the floor.
+    last_bulletin: (u64, Time),
 }
 
 impl ReplayWindow {
     pub fn compare(&mut self, now: Time, message: &Message, signature: &Signature) -> Freshness {
+        let (serial, counts_from) = self.last_bulletin;
+        if counts_from <= now {
+            self.floor = self.floor.max(serial);
+        }
         while self.recent.front().is_some_and(|oldest| oldest.until <= now) {
             self.drop_oldest();
         }
@@ -56,6 +63,13 @@ impl ReplayWindow {
             body: message.body.clone(),
             until: now + REORDERING,
         });
+    }
+
+    /// Records a part of a bulletin. A node beyond a fisheye's rings hears nothing else that would make the
+    /// earlier previews stale.
+    pub fn record_bulletin(&mut self, now: Time, serial: u64) {
+        let (earlier, _) = std::mem::replace(&mut self.last_bulletin, (serial, now + REORDERING));
+        self.floor = self.floor.max(earlier);
     }
 
     fn drop_oldest(&mut self) {
@@ -86,5 +100,9 @@ mod tests {
         for altered in [message(Kind::TC, host(1), &[1; 4]), message(Kind::COSTS, host(1), &[0; 4])] {
             assert_eq!(window.compare(seconds(10), &altered, &numbered(6)), Freshness::Stale);
         }
+
+        window.record_bulletin(seconds(30), 9);
+        let unseen = [39, 40].map(|time| window.compare(seconds(time), &tc, &numbered(8)));
+        assert_eq!(unseen, [Freshness::New, Freshness::Stale]);
     }
 }

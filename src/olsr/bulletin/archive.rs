@@ -92,10 +92,14 @@ impl Bulletin {
         let index = match self.position(number) {
             Ok(index) => {
                 // A refresh has a later signature, and only that one is handed over from now on.
-                let serial =
-                    |signature: &Option<Arc<Signature>>| signature.as_ref().map(|signature| signature.serial);
-                if serial(&self.received[index].signature) < serial(&item.signature) {
-                    self.received[index] = part();
+                let held = &mut self.received[index];
+                let is_later = held
+                    .signature
+                    .as_ref()
+                    .zip(item.signature.as_ref())
+                    .is_some_and(|(held, new)| held.serial < new.serial);
+                if is_later && held.message.body == item.message.body {
+                    *held = part();
                 }
                 return Filed::Known;
             }
@@ -106,7 +110,11 @@ impl Bulletin {
         if !self.is_whole() {
             return Filed::Part;
         }
-        self.is_learnt = self.part_count > 0;
+        let was_learnt = std::mem::replace(&mut self.is_learnt, self.part_count > 0);
+        // What the bases hold is then from unstamped messages, which a replayed withdrawal must not cancel.
+        if !was_learnt && !self.is_learnt && self.is_signed() {
+            return Filed::Part;
+        }
         let parts = self.received.iter().take(self.part_count.into());
         Filed::Whole(parts.map(|part| part.message.clone()).collect())
     }
@@ -115,6 +123,10 @@ impl Bulletin {
     fn update_listing(&mut self, now: Time, topic: Topic, digest: &mut Digest) {
         let should_be_listed = self.is_whole() && self.expires - now > RENEWAL_MARGIN;
         self.set_listed(should_be_listed, topic, digest);
+    }
+
+    fn renewal_due_until(&self) -> Time {
+        if self.is_whole() && !self.is_listed { self.expires } else { Time::ZERO }
     }
 
     fn set_listed(&mut self, is_listed: bool, topic: Topic, digest: &mut Digest) {
@@ -155,7 +167,7 @@ pub enum Filed {
     Refused,
     /// The message was held already.
     Known,
-    /// The message is new, and more parts are to come.
+    /// The message is new, and teaches nothing yet: more parts are to come, or it withdraws nothing.
     Part,
     /// The bulletin is whole. These messages, possibly none, replace what its topic said before.
     Whole(Vec<Message>),
@@ -190,6 +202,8 @@ pub struct Archive {
     bytes: usize,
     digest: Digest,
     deadline: Time,
+    /// The latest expiry of a bulletin that has left the digest for being close to it.
+    renewal_due_until: Time,
     refused: u64,
 }
 
@@ -200,6 +214,7 @@ impl Archive {
             bytes: 0,
             digest: Digest::default(),
             deadline: Time::NEVER,
+            renewal_due_until: Time::ZERO,
             refused: 0,
         }
     }
@@ -212,7 +227,7 @@ impl Archive {
         if stamp.part >= stamp.parts.max(1) || held.is_some_and(|held| held.rules_out(stamp)) {
             return Filed::Refused;
         }
-        if !held.is_some_and(|held| held.version == stamp.version && held.position(stamp.part).is_ok()) {
+        if !self.holds(topic, stamp) {
             let freed = held.filter(|held| held.version < stamp.version).map_or(0, Bulletin::stored_size);
             let of_originator = self.bulletins.range(topics_of(topic.originator));
             let quota_used: usize = of_originator.map(|(_, bulletin)| bulletin.stored_size()).sum();
@@ -235,6 +250,7 @@ impl Archive {
         bulletin.expires = bulletin.expires.max(now + message.validity.duration());
         let filed = bulletin.add(stamp.part, item);
         bulletin.update_listing(now, topic, &mut self.digest);
+        self.renewal_due_until = self.renewal_due_until.max(bulletin.renewal_due_until());
         self.deadline = self.deadline.min(bulletin.deadline(now));
         filed
     }
@@ -251,8 +267,20 @@ impl Archive {
             _ if part.message.body != message.body => Freshness::Stale,
             Some(known) if known == signature => Freshness::Copy,
             Some(known) if known.serial < signature.serial => Freshness::New,
-            _ => Freshness::Repetition,
+            Some(_) => Freshness::Repetition,
+            None => Freshness::Stale,
         }
+    }
+
+    /// Whether the part with `stamp` is held.
+    pub fn holds(&self, topic: Topic, stamp: Stamp) -> bool {
+        let has_part = |held: &Bulletin| held.version == stamp.version && held.position(stamp.part).is_ok();
+        self.bulletins.get(&topic).is_some_and(has_part)
+    }
+
+    /// Whether a bulletin is about to expire, unless a neighbour renews it.
+    pub fn is_renewal_due(&self, now: Time) -> bool {
+        now < self.renewal_due_until
     }
 
     /// Whether the version that is held on `topic` keeps a part with `stamp` out.
@@ -286,6 +314,7 @@ impl Archive {
         }
         self.bulletins.retain(|&topic, bulletin| {
             bulletin.update_listing(now, topic, &mut self.digest);
+            self.renewal_due_until = self.renewal_due_until.max(bulletin.renewal_due_until());
             if bulletin.expires > now {
                 return true;
             }

@@ -159,7 +159,7 @@ impl Bulletins {
 
     /// Plans a digest if the archive has changed since the last call.
     pub fn watch(&mut self, now: Time, is_busy: bool) {
-        self.synchronizer.watch(now, self.archive.digest(), is_busy);
+        self.synchronizer.watch(now, &self.archive, is_busy);
     }
 
     pub fn is_digest_due(&self, now: Time) -> bool {

@@ -172,13 +172,19 @@ impl Synchronizer {
         outbox.unicast(link, items.into_iter().take_while(|_| partner.handovers.allow(now)).collect());
     }
 
-    /// Plans to announce `digest` if it has changed since the last call.
-    pub fn watch(&mut self, now: Time, digest: Digest, is_busy: bool) {
-        self.is_busy = is_busy;
+    /// Plans to announce the archive's digest if it has changed since the last call.
+    pub fn watch(&mut self, now: Time, archive: &Archive, is_busy: bool) {
+        // A relay can shorten a bulletin's validity, and keep the mesh busy until it has run out.
+        let is_renewal_due = is_busy && archive.is_renewal_due(now);
+        self.is_busy = is_busy && !is_renewal_due;
+        let digest = archive.digest();
         if digest != self.watched {
+            if is_renewal_due {
+                self.partners.values_mut().for_each(|partner| partner.plan_summary(now));
+            }
             self.watched = digest;
             self.last_change = now;
-            let slowdown = if is_busy { BUSY_SLOWDOWN } else { 1 };
+            let slowdown = if self.is_busy { BUSY_SLOWDOWN } else { 1 };
             self.digest_overdue = self.digest_overdue.min(now + DIGEST_DELAY_MAX * slowdown);
             self.digest_due = self.digest_overdue.min(now + DIGEST_DELAY * slowdown);
         }

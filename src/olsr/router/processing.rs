@@ -176,7 +176,8 @@ impl Processor<'_> {
         let is_ours = topic.originator == self.neighborhood.main_address();
         if is_ours {
             self.bulletins.keep_if_node_info(&item.message);
-            // Believing a version that is no higher than ours can at most make us withdraw what we do not say.
+            // Believing a version that is no higher than ours can at most make us withdraw a bulletin that we
+            // do not have, and that cancels no unstamped message.
             if item.stamp.is_none_or(|stamp| stamp.version <= self.advertiser.version(topic.kind)) {
                 return Ok(self.handle_message(now, sender, item)?);
             }

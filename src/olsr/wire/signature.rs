@@ -61,7 +61,8 @@ impl Signature {
             Some(floor) => std::cmp::max_by_key(floor, message.validity, |validity| validity.duration()),
             None => self.validity,
         };
-        if self.ttl == Message::FLOOD_TTL {
+        // A head that lists a node wrongly must not be able to keep that node from hearing of it.
+        if self.ttl == Message::FLOOD_TTL || message.kind == Kind::TC_CLUSTER {
             message.ttl = message.ttl.max(RESTORED_TTL);
         }
         if message.kind == Kind::ROUTE {
@@ -69,7 +70,7 @@ impl Signature {
         }
     }
 
-    /// Reads a Signature message. Bytes after the known fields are for later versions.
+    /// Reads a Signature message. Bytes after the known fields are ignored, and are not relayed.
     pub fn parse(message: &Message) -> Result<Self, Malformed> {
         let mut input = Cursor(&message.body);
         let [validity, ttl, _, _] = input.array()?;

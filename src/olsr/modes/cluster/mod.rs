@@ -129,13 +129,6 @@ impl Cluster {
         Ok(request.into_handling(received.message))
     }
 
-    /// A cluster is forgotten along with the route to its head.
-    fn forget_unreachable_clusters(&mut self) {
-        let is_reachable = |head| self.routes_to_heads.get(head).is_some();
-        self.membership.retain(is_reachable);
-        self.disclaimers.retain(is_reachable);
-    }
-
     /// Routes the members of each other cluster toward their head. Within our own cluster the head knows no
     /// more than we do.
     fn add_other_clusters(&self, table: &mut Calculation, remote: &RemoteBases) {
@@ -228,7 +221,8 @@ impl RoutingMode for Cluster {
 
     fn forget_member(&mut self, member: IpAddr) {
         self.routes_to_heads.remove(member);
-        self.forget_unreachable_clusters();
+        self.membership.retain(|head| head != member);
+        self.disclaimers.forget(member);
     }
 
     /// Recounts the election whenever a neighbour or its vote has changed.
@@ -285,10 +279,11 @@ impl RoutingMode for Cluster {
         self.routes_to_heads.deadline().min(self.searches.deadline()).min(self.census.deadline())
     }
 
+    /// A cluster is forgotten along with the route to its head.
     fn expire(&mut self, now: Time) {
         if self.routes_to_heads.deadline() <= now {
             self.routes_to_heads.expire(now);
-            self.forget_unreachable_clusters();
+            self.membership.retain(|head| self.routes_to_heads.get(head).is_some());
         }
     }
 
