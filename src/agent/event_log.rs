@@ -1,4 +1,4 @@
-//! Logs what the node reports about its links , about other members' settings, and about strangers.
+//! Logs what the node reports about its links, about other members' settings, and about strangers.
 
 use std::time::Duration;
 
@@ -22,6 +22,13 @@ pub fn link_moved(peer: &Certificate, endpoint: Endpoint) {
 
 pub fn link_down(peer: &Certificate, reason: LinkDownReason) {
     info!("link down to {} ({}): {reason}", peer.name(), peer.shown_address());
+}
+
+pub fn shut_out(member: &Certificate) {
+    let name = member.name();
+    warn!(
+        "{name} cannot sign its routing messages, so `routing.require_signatures` shuts it out; upgrade tunhop there"
+    );
 }
 
 /// Warns, at a limited rate, of members whose routing mode or metric does not work with this node's.

@@ -290,6 +290,7 @@ impl Agent {
             }
             Event::LinkMoved(peer, endpoint) => event_log::link_moved(&peer, endpoint),
             Event::LinkDown(peer, reason) => event_log::link_down(&peer, reason),
+            Event::ShutOut(member) => event_log::shut_out(&member),
             Event::Mismatch(text) => self.mismatch_warnings.warn(now(), &text),
             Event::AddressConflict(conflict) => self.conflicts.handle_address_conflict(now(), conflict),
             Event::ConflictBetweenOthers([neighbor, refused]) => {

@@ -6,10 +6,12 @@ use crate::agent::{HostTraffic, unix_time};
 use crate::node::status::{Member, MemberPath};
 
 pub const EXPIRED: &str = "expired";
+pub const SHUT_OUT: &str = "shut out, as it cannot sign";
 
 pub fn describe_absence(member: &Member) -> String {
     match member.last_seen {
         _ if member.expired => EXPIRED.into(),
+        _ if member.shut_out => SHUT_OUT.into(),
         Some(time) => {
             format!("offline, last seen {} ago", output::rough_duration(unix_time().saturating_sub(time)))
         }

@@ -7,8 +7,8 @@ use serde::Serialize;
 
 use super::options::Query;
 use super::output;
-use super::phrases::{EXPIRED, describe_absence};
-use crate::agent::control::{Question, Status};
+use super::phrases::{EXPIRED, SHUT_OUT, describe_absence};
+use crate::agent::control::{Question, SHUT_OUT_REMEDY, Status};
 use crate::node::status::{Echo, Member, Named, NextHop};
 
 /// How this node reaches a member. It is the JSON field `path`.
@@ -59,6 +59,7 @@ pub fn absence_of(query: &Query, target: &Named) -> Result<Option<String>> {
 pub fn offline_error(query: &Query, target: &Named, absence: &str) -> Result<anyhow::Error> {
     let remedy = match query.ask::<Status>(Question::Status)? {
         _ if absence == EXPIRED => "`tunhop invite --renew` extends its invitation",
+        _ if absence == SHUT_OUT => SHUT_OUT_REMEDY,
         Status { neighbors: 0, peers, .. } if !peers.is_empty() => {
             "this node has no link at all, and `tunhop doctor` says why"
         }

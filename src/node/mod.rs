@@ -350,6 +350,7 @@ impl Node {
             }
             self.send_olsr_packets();
             self.count_refusals();
+            self.events.extend(self.directory.shut_out.take_new().into_iter().map(Event::ShutOut));
             self.refresh_table(now);
             self.refresh_node_info(now);
             self.inquiries.advance(now, self.publisher.table());
@@ -391,7 +392,10 @@ impl Node {
             overlay::Event::ConflictBetweenOthers(members) => {
                 self.events.push_back(Event::ConflictBetweenOthers(members))
             }
-            overlay::Event::ShutOut(member) => self.directory.record_shut_out(member),
+            overlay::Event::ShutOut(member, Via::Direct(from)) => {
+                self.directory.shut_out.record(member, Some(from.remote))
+            }
+            overlay::Event::ShutOut(member, Via::Relayed(_)) => self.directory.shut_out.record(member, None),
             overlay::Event::PortMappingWanted => self.events.push_back(Event::PortMappingWanted),
             overlay::Event::Revoked(revocation) => {
                 for id in self.directory.remove_key(revocation.key) {

@@ -24,6 +24,8 @@ pub enum Event {
     Invited(Arc<Certificate>),
     /// The node has applied a revocation that it did not have before.
     Revoked(Revocation),
+    /// A member has been refused for the first time, because it cannot sign its routing messages.
+    ShutOut(Arc<Certificate>),
     /// The inquiry with this number has ended. The answer is `None` if it did not come in time.
     Answer(u32, Option<Answer>),
     /// A member's routing mode or metric does not work with this node's. The text explains it to the user.

@@ -97,8 +97,10 @@ impl Damper {
     }
 
     fn due(&self, change: Change) -> Time {
-        let end = |since| since + change.wait(self.members).mul_f64(self.stretch);
-        self.held_since[change as usize].map_or(Time::NEVER, end)
+        let Some(since) = self.held_since[change as usize] else { return Time::NEVER };
+        let end = since + change.wait(self.members).mul_f64(self.stretch);
+        // Routes wait for links. The rest can keep apart, lest they all go out together and start another storm.
+        if change == Change::Link { end.min(self.busy_until()) } else { end }
     }
 }
 

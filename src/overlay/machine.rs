@@ -426,7 +426,7 @@ impl Overlay {
             return Err(DropReason::Expired);
         }
         if self.shuts_out(&session.terms.address_claim) {
-            self.outbox.report(Event::ShutOut(session.terms.peer.clone()));
+            self.outbox.report(Event::ShutOut(session.terms.peer.clone(), via));
             return Err(DropReason::Unsigned);
         }
         let candidate = admission::Candidate { session, via };

@@ -42,7 +42,7 @@ pub enum Event {
     /// Two other nodes have one address. The first is our neighbour, and the second was refused.
     ConflictBetweenOthers([Arc<Certificate>; 2]),
     /// A member was refused because it cannot sign its routing messages.
-    ShutOut(Arc<Certificate>),
+    ShutOut(Arc<Certificate>, Via),
     /// Hole punching from behind a NAT has failed, so it is worth asking the router for a port.
     PortMappingWanted,
     /// A revocation is new to this node.

@@ -76,6 +76,10 @@ pub enum SetOutcome {
     Changed(Changed),
 }
 
+/// What to do about a member that cannot sign its routing messages, and is refused for that.
+pub const SHUT_OUT_REMEDY: &str =
+    "upgrade tunhop there, or run `tunhop set routing.require_signatures=false` here";
+
 /// This stands among the keys that need a restart when a node has become a gateway without CAP_NET_RAW.
 pub const PINGS_NEED_RESTART: &str = "the privilege that a gateway needs to carry `ping`";
 

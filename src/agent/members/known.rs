@@ -34,12 +34,14 @@ impl<'a> KnownMembers<'a> {
         self.all().filter(move |member| !self.node.is_revoked(member))
     }
 
-    /// Returns the members that are not among [`Self::all`], since the mesh no longer tells of them.
+    /// Returns the members that are not among [`Self::all`], since the mesh no longer tells of them or this
+    /// node shuts them out.
     pub fn departed(self) -> impl Iterator<Item = &'a Arc<Certificate>> {
         let known: BTreeSet<_> = self.all().map(|member| member.key).collect();
-        self.last_seen
-            .members()
-            .filter(move |member| !known.contains(&member.key) && !self.node.is_revoked(member))
+        let shut_out = self.node.status().shut_out().members();
+        let never_seen = shut_out.filter(move |member| self.last_seen.time_of(member).is_none());
+        let others = self.last_seen.members().chain(never_seen);
+        others.filter(move |member| !known.contains(&member.key) && !self.node.is_revoked(member))
     }
 
     /// Returns the member that a name or an address leads to, which may be away, or else the gateway to that

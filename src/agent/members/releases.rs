@@ -22,7 +22,7 @@ pub fn unsigned_members(node: &Node) -> Option<String> {
 
 /// Names the members that have been refused because they cannot sign, if there are any.
 pub fn shut_out_members(node: &Node) -> Option<String> {
-    let names = names(node.status().shut_out())?;
+    let names = names(node.status().shut_out().members())?;
     Some(format!("`routing.require_signatures` shuts out {names}, whose tunhop cannot sign"))
 }
 

@@ -11,7 +11,7 @@ use tracing::{debug, warn};
 use super::resolver::{HostDns, Resolved, Resolver};
 use super::silence::{self, Evidence};
 use super::tcp_links::{TcpLinks, is_placeholder, placeholder_for};
-use crate::agent::control::PeerStatus;
+use crate::agent::control::{PeerStatus, SHUT_OUT_REMEDY};
 use crate::agent::host::{Attachment, Fault, Resolution};
 use crate::config::{PeerProxy, Settings};
 use crate::forward::AddressBook;
@@ -185,6 +185,12 @@ impl ConfiguredPeers {
         if node.own().has_expired(node.status().clock()) {
             let cause = format!("{peer} does not answer, since this node's invitation has expired");
             return Fault { cause, remedy: "have it renewed, and give the renewal to `tunhop join`".into() };
+        }
+        if let Some(member) =
+            addresses.iter().find_map(|&address| node.status().shut_out().member_at(address))
+        {
+            let cause = format!("{peer} is {}, which is shut out because it cannot sign", member.name());
+            return Fault { cause, remedy: SHUT_OUT_REMEDY.into() };
         }
         let evidence = |&address: &SocketAddr| {
             let tcp = tcp_links.last_dial(address);

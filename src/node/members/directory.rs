@@ -2,51 +2,42 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
-use std::sync::Arc;
 
 use super::entry::Entry;
 use super::node_info::NodeInfo;
+use super::shut_out::ShutOut;
 use crate::olsr::Speaker;
 use crate::time::Time;
-use crate::trust::{Certificate, NodeId, PublicKey, WallClock};
-
-/// At most this many members are remembered as shut out.
-const MAX_SHUT_OUT: usize = 1024;
+use crate::trust::{NodeId, PublicKey, WallClock};
 
 /// The verified node infos of the other members. A member is listed for as long as OLSR holds its node info,
 /// and it has neither expired nor been revoked.
 pub struct Directory {
     entries: BTreeMap<NodeId, Entry>,
     /// The members that have been refused because they cannot sign.
-    shut_out: BTreeMap<NodeId, Arc<Certificate>>,
+    pub shut_out: ShutOut,
     /// The earliest time at which an entry needs to settle.
     deadline: Time,
 }
 
 impl Directory {
     pub fn new() -> Self {
-        Self { entries: BTreeMap::new(), shut_out: BTreeMap::new(), deadline: Time::NEVER }
+        Self { entries: BTreeMap::new(), shut_out: ShutOut::default(), deadline: Time::NEVER }
     }
 
     /// Takes an authentic node info. Returns who speaks for its id.
     pub fn admit(&mut self, now: Time, clock: WallClock, info: NodeInfo) -> Speaker {
         let id = info.certificate().id;
-        self.shut_out.remove(&id);
+        self.shut_out.remove(id);
         self.deadline = self.deadline.min(now);
         let entry = self.entries.entry(id).or_default();
         entry.handle_node_info(now, clock, info);
         entry.holder().expect("an entry's first node info is its holder's").speaker
     }
 
-    pub fn record_shut_out(&mut self, member: Arc<Certificate>) {
-        if self.shut_out.len() < MAX_SHUT_OUT {
-            self.shut_out.insert(member.id, member);
-        }
-    }
-
     /// Removes the ids that a revoked key holds or has claimed, and returns them.
     pub fn remove_key(&mut self, key: PublicKey) -> Vec<NodeId> {
-        self.shut_out.retain(|_, member| member.key != key);
+        self.shut_out.remove_key(key);
         self.entries.extract_if(.., |_, entry| entry.involves(key)).map(|(id, _)| id).collect()
     }
 
@@ -94,11 +85,6 @@ impl Directory {
     /// Returns the node info of the holder of `id`, even if it has expired.
     pub fn holder_of(&self, id: NodeId) -> Option<&NodeInfo> {
         self.entries.get(&id)?.holder()
-    }
-
-    /// Returns the members that `routing.require_signatures` keeps out.
-    pub fn shut_out(&self) -> impl Iterator<Item = &Arc<Certificate>> {
-        self.shut_out.values()
     }
 
     /// Returns the keys of the invited members that have claimed an id to which another has the better right.

@@ -56,7 +56,7 @@ impl Registry for Vetter<'_> {
             return Err(Refusal::Replayed);
         }
         if self.overlay.shuts_out(claim) {
-            self.directory.record_shut_out(claim.certificate.clone());
+            self.directory.shut_out.record(claim.certificate.clone(), None);
             return Err(Refusal::ShutOut);
         }
         let speaker = info.speaker;

@@ -141,6 +141,9 @@ pub struct Member {
     pub expires: Option<u64>,
     #[serde(default)]
     pub expired: bool,
+    /// It cannot sign its routing messages, and this node takes no such member.
+    #[serde(default)]
+    pub shut_out: bool,
     /// The release of tunhop that it says it runs.
     #[serde(default)]
     pub version: Option<String>,

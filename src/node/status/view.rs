@@ -13,7 +13,7 @@ use super::{echo, topology};
 use crate::forward::{Path, Table};
 use crate::node::gateways::{Exit, is_default_route};
 use crate::node::inquiry::Answer;
-use crate::node::members::Directory;
+use crate::node::members::{Directory, ShutOut};
 use crate::node::table::{BookBuilder, Roster, RoutingTable};
 use crate::olsr::{Metric, Router};
 use crate::overlay::{HOP_COST, LinkPath, Nat, Overlay, PunchingFailure, Traffic};
@@ -82,6 +82,7 @@ impl<'a> Status<'a> {
             revoked,
             expires: member.claims.expires,
             expired: member.has_expired(self.clock()),
+            shut_out: self.shut_out().contains(member),
             version: claim.map(|claim| claim.version.to_string()),
             name_taken: is_current && self.table.book.name_conflict_losers.contains(&member.id),
             reachable: reached_by != MemberPath::None,
@@ -107,8 +108,8 @@ impl<'a> Status<'a> {
     }
 
     /// Returns the members that have been refused because they cannot sign their routing messages.
-    pub fn shut_out(self) -> impl Iterator<Item = &'a Arc<Certificate>> {
-        self.directory.shut_out()
+    pub fn shut_out(self) -> &'a ShutOut {
+        &self.directory.shut_out
     }
 
     /// A route's cost is its round trip, with a fixed cost for each hop and a penalty for any loss.

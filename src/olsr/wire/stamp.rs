@@ -1,9 +1,8 @@
 //! The Stamp message, which marks the message after it as a part of a bulletin. It is not in the RFC.
 
 use std::net::IpAddr;
-use std::sync::Arc;
 
-use super::{Bytes, Family, Kind, Message, Signature};
+use super::{Bytes, Kind, Message};
 use crate::cursor::{Cursor, Malformed};
 
 const FLAG_HANDED_OVER: u32 = 1;
@@ -40,13 +39,13 @@ pub struct Stamp {
 }
 
 impl Stamp {
-    const SIZE: usize = 16;
+    pub(super) const SIZE: usize = 16;
 
     pub fn is_withdrawal(&self) -> bool {
         self.parts == 0
     }
 
-    fn parse(body: &[u8]) -> Result<Self, Malformed> {
+    pub(super) fn parse(body: &[u8]) -> Result<Self, Malformed> {
         let mut input = Cursor(body);
         Ok(Self {
             version: input.u64()?,
@@ -56,7 +55,7 @@ impl Stamp {
         })
     }
 
-    fn emit(&self) -> Bytes {
+    pub(super) fn emit(&self) -> Bytes {
         let flags = if self.handed_over { FLAG_HANDED_OVER } else { 0 };
         let mut body = Vec::with_capacity(Self::SIZE);
         body.extend(self.version.to_be_bytes());
@@ -64,71 +63,5 @@ impl Stamp {
         body.extend(self.parts.to_be_bytes());
         body.extend(flags.to_be_bytes());
         body.into()
-    }
-}
-
-/// A message with its stamp and its signature, if it has them. We always send them in one packet.
-#[derive(Clone, Debug)]
-pub struct Stamped {
-    pub stamp: Option<Stamp>,
-    pub signature: Option<Arc<Signature>>,
-    pub message: Message,
-}
-
-impl From<Message> for Stamped {
-    fn from(message: Message) -> Self {
-        Self { stamp: None, signature: None, message }
-    }
-}
-
-impl Stamped {
-    /// Returns a packet's messages other than stamps, each with the stamp before it if that is its own: one
-    /// with the same originator and the sequence number before.
-    pub fn pair(messages: &[Message]) -> impl Iterator<Item = (Option<Stamp>, &Message)> {
-        let mut last_stamp: Option<&Message> = None;
-        messages.iter().filter_map(move |message| {
-            if message.kind == Kind::STAMP {
-                last_stamp = Some(message);
-                return None;
-            }
-            let is_its_own = |stamp: &&Message| {
-                stamp.originator == message.originator && stamp.sequence == message.sequence.previous()
-            };
-            let stamp = last_stamp.take().filter(is_its_own).and_then(|stamp| Stamp::parse(&stamp.body).ok());
-            Some((stamp, message))
-        })
-    }
-
-    /// Marks a part of a bulletin as having come outside any flood.
-    pub fn mark_handed_over(&mut self) {
-        if let Some(stamp) = &mut self.stamp {
-            stamp.handed_over = true;
-        }
-    }
-
-    /// Returns the messages that go into the packet: any signature, and then the message. In a bulletin, each
-    /// of the two is behind a stamp.
-    pub fn into_messages(self) -> impl Iterator<Item = Message> {
-        let Self { stamp, signature, message } = self;
-        let signature = signature.map(|signature| signature.emit(&message));
-        signature.into_iter().chain([message]).flat_map(move |message| {
-            let sequence = message.sequence.previous();
-            let stamp =
-                stamp.map(|stamp| Message { kind: Kind::STAMP, sequence, body: stamp.emit(), ..message });
-            stamp.into_iter().chain([message])
-        })
-    }
-
-    /// Returns the size of a Stamp message, with its header.
-    pub fn stamp_size(family: Family) -> usize {
-        Message::header_size(family) + Stamp::SIZE
-    }
-
-    /// Returns the size of all that [`Self::into_messages`] returns.
-    pub fn size(&self) -> usize {
-        let family = Family::of(self.message.originator);
-        let stamp = self.stamp.map_or(0, |_| Self::stamp_size(family));
-        let signature = self.signature.as_ref().map_or(0, |signature| stamp + signature.size(family));
-        signature + stamp + self.message.size()
     }
 }

@@ -183,7 +183,7 @@ fn signatures_cross_versions_and_can_be_required(release: Release) {
     lab.wait_for_ping(3, "10.44.0.1");
 
     // The last gets each bulletin and its signatures from the archive of an old node.
-    let _last = lab.agent(4, "tunhop up");
+    let mut last = lab.agent(4, "tunhop up");
     wait_until("n4 has the prefixes", || lab.sh(4, "tunhop routes").matches("/48").count() == 200);
     wait_until("the archives agree, so that only a capture's own summary is sent", || {
         lab.sh(4, "tunhop capture -w olsr.pcap --duration 2s");
@@ -195,6 +195,9 @@ fn signatures_cross_versions_and_can_be_required(release: Release) {
     lab.sh(1, "tunhop set routing.require_signatures=true");
     wait_until("n2 is refused", || doctor().contains("shuts out n2,"));
     assert!(!lab.pings(1, "10.44.0.2"));
+    first.wait_for_log("n2 cannot sign its routing messages");
+    assert!(lab.sh(1, "tunhop members").contains("shut out"));
+    assert!(fail(&mut lab.command(1, "tunhop ping -c1 n2"), 1).contains("require_signatures=false"));
 
     // An upgraded node is let in, and one behind it that is not stays out, with the routes through it.
     relays[0].stop(SIGTERM);
@@ -203,6 +206,13 @@ fn signatures_cross_versions_and_can_be_required(release: Release) {
     wait_until("n3 is refused", || doctor().contains("shuts out n3,"));
     assert!(!lab.pings(1, "10.44.0.3"));
     assert!(!lab.pings(3, "10.44.0.1"));
+
+    // A node that dials an old one names that as the cause.
+    last.stop(SIGTERM);
+    let _last = lab.agent(4, "tunhop up --set routing.require_signatures=true");
+    wait_until("n4 knows why", || lab.sh(4, "tunhop status").contains("is n3, which is shut out"));
+    assert_eq!(lab.member(4, "n3")["shut_out"], true);
+    lab.sh(4, "tunhop set routing.require_signatures=false");
 
     // A node may go back to the old release.
     first.stop(SIGTERM);
