@@ -56,11 +56,9 @@ impl<T> Queues<T> {
         has_dropped
     }
 
-    fn take(&mut self, link: LinkId, topic: Topic, place: Place, is_wanted: fn(&T) -> bool) -> Option<T> {
+    fn take(&mut self, link: LinkId, topic: Topic, place: Place) -> Option<T> {
         let queue = self.0.get_mut(&link)?;
-        let index = queue.iter().rposition(|waiting| {
-            waiting.topic == topic && waiting.place == place && is_wanted(&waiting.item)
-        })?;
+        let index = queue.iter().rposition(|waiting| waiting.topic == topic && waiting.place == place)?;
         let taken = queue.remove(index)?;
         if queue.is_empty() {
             self.0.remove(&link);
@@ -118,7 +116,7 @@ impl WaitingRoom {
         signature: Arc<Signature>,
     ) -> Option<Stamped> {
         let place = Place::new(stamp, signature.sequence);
-        if let Some(item) = self.messages.take(link, topic, place, |item| item.signature.is_none()) {
+        if let Some(item) = self.messages.take(link, topic, place) {
             return Some(Stamped { signature: Some(signature), ..item });
         }
         self.signatures.push(link, Waiting { topic, place, until: now + PATIENCE, item: signature });
@@ -127,12 +125,7 @@ impl WaitingRoom {
 
     /// Returns the signature that has come for `item`, if one has.
     pub fn take_signature(&mut self, link: LinkId, item: &Stamped) -> Option<Arc<Signature>> {
-        self.signatures.take(
-            link,
-            Topic::of(&item.message),
-            Place::new(item.stamp, item.message.sequence),
-            |_| true,
-        )
+        self.signatures.take(link, Topic::of(&item.message), Place::new(item.stamp, item.message.sequence))
     }
 
     pub fn add_message(&mut self, now: Time, link: LinkId, item: Stamped) {
