@@ -14,6 +14,7 @@ use crate::config::{ConfigError, Loaded, Settings, Sources, harmless, value_at};
 use crate::forward::firewall::{Destination, Rule, Service};
 use crate::node::is_default_route;
 use crate::stack::EXIT_DNS_PORT;
+use crate::trust::{Credential, Identity, Secret};
 
 /// Settings that a running node takes over together. A key that is in none of them needs a restart.
 #[derive(Clone, Copy, PartialEq)]
@@ -198,6 +199,17 @@ impl Configuration {
         self.overridden.extend(candidate.overridden);
         self.sources = Sources { remembered: None, ..candidate.sources };
         waiting
+    }
+
+    /// Puts in force what a rotation has given this node, and returns it. Only a holder gets a `secret`.
+    pub fn follow_rotation(&mut self, identity: &Identity, secret: Option<Secret>) -> Option<Credential> {
+        let Some(invitation) = &mut self.settings.invitation else {
+            self.settings.secret.clone_from(&secret);
+            return secret.map(Credential::Secret);
+        };
+        invitation.mesh = identity.mesh.clone();
+        invitation.certificate = identity.certificate.clone();
+        Some(Credential::Invitation(invitation.clone().into()))
     }
 
     /// Stores what flags and variables give, so that a node can run without them. Returns the changes that

@@ -22,7 +22,7 @@ use super::http::Site;
 use super::logs;
 use super::members::expiry::ExpiryLog;
 use super::members::{self, Conflicts, Names, Records};
-use super::peers::{PeerEvent, Peers};
+use super::peers::{Heard, PeerEvent, Peers};
 use super::reconfiguration::Reconfiguration;
 use crate::config::remembered::Change;
 use crate::config::{ConfigError, NameService};
@@ -30,7 +30,7 @@ use crate::forward::Report;
 use crate::node::{Event, Node, is_default_route};
 use crate::os::host::{now, random};
 use crate::os::memory;
-use crate::overlay::{DropReason, Purpose};
+use crate::overlay::{DropReason, Milestone, Purpose};
 use crate::time::Time;
 use crate::trust::{Entropy, Identity, WallClock};
 
@@ -162,7 +162,8 @@ impl Agent {
                 () = sleep(wait) => {}
                 event = self.peers.next_event(&self.node.table().book) => match event {
                     PeerEvent::Resolved => self.dial_peers(),
-                    PeerEvent::Beacon(beacon, from) => self.node.handle_beacon(now(), beacon, from),
+                    PeerEvent::Beacon(Heard { beacon, from, behind: 0 }) => self.node.handle_beacon(now(), beacon, from),
+                    PeerEvent::Beacon(Heard { beacon, from, behind }) => self.node.handle_former_beacon(now(), behind, beacon, from),
                     PeerEvent::MappingChanged => self.node.set_mapped_endpoint(now(), self.peers.mapped_endpoint()),
                 },
                 event = self.host.next_event() => match event? {
@@ -271,12 +272,12 @@ impl Agent {
         if has_opened_ports {
             self.exempt_spare_ports();
         }
-        let mut has_revocations = false;
+        let mut has_membership_changed = false;
         while let Some(event) = self.node.poll_event() {
-            has_revocations |= matches!(event, Event::Revoked(_));
+            has_membership_changed |= matches!(event, Event::Revoked(_) | Event::Rotation(_));
             self.handle_event(event);
         }
-        if has_revocations {
+        if has_membership_changed {
             self.records.store(&self.node);
             self.publish_names();
         }
@@ -298,6 +299,7 @@ impl Agent {
             }
             Event::Invited(member) => self.records.handle_invited(member, self.config.settings()),
             Event::Revoked(revocation) => self.records.log_revocation(&revocation, &self.node),
+            Event::Rotation(milestone) => self.handle_milestone(milestone),
             Event::Answer(number, answer) => {
                 let echo = answer.map(|answer| self.node.status().echo(answer));
                 self.clients.finish_inquiry(number, echo);
@@ -309,6 +311,27 @@ impl Agent {
             }
             Event::Olsr { from, to, packet } => self.clients.send_captured(Captured { from, to, packet }),
         }
+    }
+
+    fn handle_milestone(&mut self, milestone: Milestone) {
+        match milestone {
+            Milestone::Moved(secret) => {
+                info!("the mesh has moved to a new secret, and this node with it");
+                if let Some(credential) = self.config.follow_rotation(self.node.identity(), secret) {
+                    self.records.move_to(credential);
+                }
+            }
+            Milestone::KeysChanged => {
+                if let Some(discovery) = &mut self.peers.discovery {
+                    discovery.set_generations(self.node.generations());
+                }
+            }
+            Milestone::Complete => {}
+            Milestone::LeftOut => {
+                error!("the mesh has moved to a new secret without this node; ask for a new invitation")
+            }
+        }
+        self.records.follow(self.node.rotations().current(), self.config.settings());
     }
 
     fn handle_question(&mut self, question: Question, asker: Asker) {
@@ -352,6 +375,10 @@ impl Agent {
             )),
             Question::Apply(revocations) => {
                 reply_from(members::apply_revocations(&revocations, &mut self.node, &mut self.records))
+            }
+            Question::Rotate(request) => {
+                self.records.observe(&self.node);
+                reply_from(members::rotate(&request, self.config.settings(), &mut self.node, &self.records))
             }
             Question::Inquire { to, about } => match self.begin_inquiry(to, about) {
                 Ok(number) => return self.clients.wait_for_inquiry(number, asker),

@@ -22,7 +22,7 @@ use super::host::{
 };
 use super::http::Site;
 use super::members::state::State;
-use super::members::{self, Records};
+use super::members::{self, Records, Stored};
 use super::peers::{Discovery, Peers, PortMapper, TcpConnector};
 use crate::config::{Settings, Sources};
 use crate::forward::firewall::Conntrack;
@@ -30,7 +30,7 @@ use crate::node::Node;
 use crate::os::host::{name as host_name, now, random};
 use crate::os::privileges::{self, Capability};
 use crate::os::{process, wiping};
-use crate::overlay::{Beacon, BeaconKey, Counters, Gate};
+use crate::overlay::{Beacon, Counters};
 use crate::stack::Switch;
 use crate::stack::SwitchSettings;
 use crate::trust::{Certificate, Entropy, MESH_DOMAIN_SUFFIX, subnet_of};
@@ -43,7 +43,7 @@ pub fn run(sources: Sources, launch: Launch) -> Result<()> {
     members::check_credentials(settings)?;
     let state = State::open(&settings.state_dir)?;
     let identity = members::identify(settings, &state)?;
-    let (records, revocations) = Records::load(state, identity.mesh.clone())?;
+    let (records, Stored { revocations, rotation }) = Records::load(state, identity.mesh.clone())?;
     let own = identity.certificate.clone();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let entered = runtime.enter();
@@ -57,7 +57,7 @@ pub fn run(sources: Sources, launch: Launch) -> Result<()> {
     let counters = Arc::new(Counters::default());
     let (tcp_connector, tcp_links) = TcpConnector::bind(listen, settings, counters.clone());
     let beacon = Beacon { id: own.id, port: listen.port() };
-    let discovery = settings.discovers_lan.then(|| Discovery::new(BeaconKey::new(&identity.mesh), beacon));
+    let discovery = settings.discovers_lan.then(|| Discovery::new(&identity.mesh, beacon));
     let port_mapper = settings
         .maps_ports
         .then(|| PortMapper::new(listen.port(), *identity.mesh.shared_key("port mapping")));
@@ -68,10 +68,10 @@ pub fn run(sources: Sources, launch: Launch) -> Result<()> {
     process::raise_descriptor_limit();
     host::confine(settings, config.sources()).context("cannot give up privileges")?;
 
-    let gate = Gate::new(&identity.mesh);
     let mut node =
         Node::new(now(), identity, settings.node.clone(), Entropy::Fresh(random), counters.clone());
     counters.count_failure(node.revoke(now(), revocations));
+    node.set_rotation(now(), rotation);
     let (reporter, reports) = datapath::report_queues();
     let switch_settings =
         SwitchSettings { has_tun: device.is_some(), is_gateway: settings.stack.gateway.in_userspace };
@@ -80,7 +80,6 @@ pub fn run(sources: Sources, launch: Launch) -> Result<()> {
         settings.plain.is_some().then(BridgeHandle::new).transpose()?.unzip();
     let shared = Arc::new(Shared {
         table: ArcSwap::new(node.table().clone()),
-        gate,
         counters,
         conntrack: Arc::new(Conntrack::new(random())),
         underlay: Arc::new(underlay),

@@ -15,7 +15,7 @@ use crate::agent::state::{self, State};
 use crate::agent::unix_time;
 use crate::config::remembered::Change;
 use crate::config::{ConfigError, joined, secret, text};
-use crate::trust::{InvalidInvitation, InvalidSecret, Invitation, Mesh, Secret, WallClock, redact};
+use crate::trust::{Credential, InvalidInvitation, InvalidSecret, Invitation, WallClock, redact};
 
 #[derive(Args)]
 pub struct Options {
@@ -32,12 +32,6 @@ pub struct Options {
     /// Print JSON
     #[arg(long)]
     json: bool,
-}
-
-/// What lets a node into a mesh.
-enum Credential {
-    Invitation(Box<Invitation>),
-    Secret(Secret),
 }
 
 /// How the key in the state folder relates to the key that the invitation certifies.
@@ -132,7 +126,8 @@ fn parse(text: &str) -> Result<Credential, ConfigError> {
 /// Forgets the remembered values that the invitation overrules, and peers that would hide those of another
 /// mesh.
 fn forget_what_it_decides(folder: &Path, state: &State, invitation: &Invitation) -> Result<()> {
-    let is_other_mesh = stored_mesh(folder).is_some_and(|stored| stored != invitation.mesh);
+    let is_other_mesh =
+        secret::stored_mesh(folder).is_some_and(|stored| !stored.is_related_to(&invitation.mesh));
     let keys = joined::DECIDED.into_iter().chain(is_other_mesh.then_some("peers"));
     let before =
         state.change_settings(&Vec::from_iter(keys.map(|key| Change { key: key.into(), value: None })))?;
@@ -140,11 +135,6 @@ fn forget_what_it_decides(folder: &Path, state: &State, invitation: &Invitation)
         output::note(format_args!("The invitation now decides `{key}`; what was set before is forgotten."));
     }
     Ok(())
-}
-
-fn stored_mesh(folder: &Path) -> Option<Mesh> {
-    let of_invitation = joined::read(folder).ok().flatten().map(|invitation| invitation.mesh);
-    of_invitation.or_else(|| Some(secret::stored(folder).ok()??.mesh()))
 }
 
 fn compare_stored_key(folder: &Path, invitation: &Invitation) -> StoredKey {

@@ -35,6 +35,7 @@ mod ping;
 mod probes;
 mod renewal;
 mod revoke;
+mod rotate;
 mod routes;
 mod running;
 mod secret;
@@ -105,6 +106,8 @@ enum Command {
     Health(health::Options),
     /// With the mesh's secret: ban an invited member everywhere
     Revoke(revoke::Options),
+    /// With the mesh's secret: move the running mesh to a new one
+    Rotate(rotate::Options),
     /// Stop the node, remove its service, and forget the mesh
     Leave(leave::Options),
     /// List the running node's links
@@ -187,6 +190,7 @@ fn exit_code_for(error: &anyhow::Error) -> ExitCode {
 
 fn run(command: Command) -> anyhow::Result<()> {
     match command {
+        Command::Rotate(options) => rotate::run(&options),
         Command::Demo => demo::run(),
         Command::Secret(options) => secret::run(&options),
         Command::Up(options) => up::run(&options),

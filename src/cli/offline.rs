@@ -1,4 +1,4 @@
-//! The flags with which `invite` and `revoke` sign by themselves, in place of a running node.
+//! The flags with which `invite`, `revoke` and `rotate` sign by themselves, in place of a running node.
 
 use std::path::PathBuf;
 

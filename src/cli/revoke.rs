@@ -23,7 +23,7 @@ const PER_REQUEST: usize = 8;
 
 #[derive(Args)]
 #[command(
-    after_help = "A holder of the secret cannot be revoked. To shut one out, move the others to a new secret."
+    after_help = "A holder of the secret cannot be revoked. `tunhop rotate --without NAME` shuts one out."
 )]
 pub struct Options {
     /// An invited member's name, or its public key as `tunhop members --json` shows it
@@ -41,7 +41,8 @@ pub struct Options {
     query: Query,
 }
 
-fn parse_target(text: &str) -> Result<String, String> {
+/// Parses a member's name or public key.
+pub fn parse_target(text: &str) -> Result<String, String> {
     match (text.parse::<Name>(), text.parse::<PublicKey>()) {
         (_, Ok(key)) => Ok(key.to_string()),
         (Ok(name), _) => Ok(name.to_string()),

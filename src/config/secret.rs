@@ -7,7 +7,7 @@ use zeroize::Zeroizing;
 use super::keys::Keys;
 use super::{ConfigError, joined, text};
 use crate::os::files;
-use crate::trust::{InvalidSecret, Secret};
+use crate::trust::{InvalidSecret, Mesh, Secret};
 
 const VARIABLE: &str = "TUNHOP_SECRET";
 const MAX_FILE_SIZE: usize = 4096;
@@ -20,6 +20,12 @@ pub fn stored_path(state_dir: &Path) -> PathBuf {
 pub fn stored(state_dir: &Path) -> Result<Option<Secret>, ConfigError> {
     let path = stored_path(state_dir);
     path.exists().then(|| read_file(&path).map_err(ConfigError::new)).transpose()
+}
+
+/// Returns the mesh that the folder has joined, by an invitation or by the secret.
+pub fn stored_mesh(state_dir: &Path) -> Option<Mesh> {
+    let of_invitation = joined::read(state_dir).ok().flatten().map(|invitation| invitation.mesh);
+    of_invitation.or_else(|| Some(stored(state_dir).ok()??.mesh()))
 }
 
 /// Returns the secret, if the user gave one. The variable beats `file`, unless a flag named the file.

@@ -158,7 +158,8 @@ impl Settings {
         Ok((settings, warnings))
     }
 
-    /// Returns the secret that the user gave, or else the one in the state folder.
+    /// Returns the secret that the user gave, or else the one in the state folder. That one also wins if a
+    /// rotation has put it there since.
     fn read_secret(&self, keys: &Keys, warnings: &mut Vec<String>) -> Result<Option<Secret>, ConfigError> {
         let stored_path = secret::stored_path(&self.state_dir);
         // A node that has joined may lack the secret's file, so that one configuration can serve every
@@ -169,12 +170,16 @@ impl Settings {
         let Some(given) = secret::read(keys, file, warnings)? else {
             return if self.invitation.is_some() { Ok(None) } else { secret::stored(&self.state_dir) };
         };
-        if secret::stored(&self.state_dir).ok().flatten().is_some_and(|stored| stored != given) {
-            warnings.push(format!(
-                "{} is ignored, since {} gives the secret of another mesh",
-                stored_path.display(),
-                file.map_or("TUNHOP_SECRET".into(), |file| file.display().to_string())
-            ));
+        let Some(stored) = secret::stored(&self.state_dir).ok().flatten() else { return Ok(Some(given)) };
+        let source = file.map_or("TUNHOP_SECRET".into(), |file| file.display().to_string());
+        let stored_path = stored_path.display();
+        if stored.mesh().succeeds(&given.mesh()) {
+            warnings.push(format!("{source} has a secret from before a rotation, so {stored_path} is used"));
+            return Ok(Some(stored));
+        }
+        if stored != given && !given.mesh().succeeds(&stored.mesh()) {
+            warnings
+                .push(format!("{stored_path} is ignored, since {source} gives the secret of another mesh"));
         }
         Ok(Some(given))
     }
@@ -308,7 +313,7 @@ impl Settings {
             );
             return Err(keys.fault("announce.prefixes", what));
         }
-        if self.secret.as_ref().is_some_and(|secret| secret.mesh() != invitation.mesh) {
+        if self.secret.as_ref().is_some_and(|secret| !secret.mesh().is_related_to(&invitation.mesh)) {
             return Err(ConfigError::new(format_args!(
                 "the secret is of one mesh and {} of another; leave the secret out, or run `tunhop leave`",
                 joined::place(keys.sources(), &self.state_dir)

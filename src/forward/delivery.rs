@@ -9,7 +9,7 @@ use super::firewall::Filter;
 use super::group::Group;
 use super::{Arrival, Report, Sink, Table, bundle};
 use crate::overlay::frame::{self, Kind};
-use crate::overlay::{Counters, DropReason, Gate, KeyIndex, Session, Via, Window};
+use crate::overlay::{Counters, DropReason, KeyIndex, Session, Via, Window};
 use crate::packet::{Coalescer, Ecn, IpHeader, Mergeable};
 
 /// A control frame holds at most an OLSR packet.
@@ -26,8 +26,6 @@ struct Source<'a> {
 
 /// The last stage of the inbound direction.
 pub struct Delivery {
-    /// The gate turns away the handshake frames of strangers before they reach the control plane.
-    gate: Gate,
     filter: Filter,
     coalescer: Coalescer,
     /// The session that brought the packet that was admitted last, which the coalescer may be gathering.
@@ -36,14 +34,8 @@ pub struct Delivery {
 }
 
 impl Delivery {
-    pub fn new(gate: Gate, filter: Filter, mergeable: Mergeable, counters: Arc<Counters>) -> Self {
-        Self {
-            gate,
-            filter,
-            coalescer: Coalescer::new(mergeable),
-            last_admitted: KeyIndex::UNKNOWN,
-            counters,
-        }
+    pub fn new(filter: Filter, mergeable: Mergeable, counters: Arc<Counters>) -> Self {
+        Self { filter, coalescer: Coalescer::new(mergeable), last_admitted: KeyIndex::UNKNOWN, counters }
     }
 
     /// Takes frames that came directly, or the inner frames of some that were relayed. An error applies to all
@@ -94,8 +86,8 @@ impl Delivery {
                 let payload = session.open(frame)?.to_vec();
                 sink.report(Report::Control { session: session.clone(), via, payload });
             }
-            Kind::Knock | Kind::Cookie | Kind::Initiation | Kind::Response | Kind::Finish => {
-                self.gate.admit(frame).inspect_err(|reason| {
+            Kind::Knock | Kind::Cookie | Kind::Initiation | Kind::Response | Kind::Finish | Kind::CatchUp => {
+                table.gates.admit(frame).inspect_err(|reason| {
                     debug!(%via, %reason, "handshake frame refused, as it is damaged or of another mesh");
                 })?;
                 sink.report(Report::Handshake { via, frame: frame.to_vec() });

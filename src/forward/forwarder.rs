@@ -9,7 +9,7 @@ use super::flows::Flows;
 use super::inbound::Inbound;
 use super::outbound::Outbound;
 use super::{AddressBook, Arrival, Received, Sink, Table};
-use crate::overlay::{Counters, DropReason, Gate};
+use crate::overlay::{Counters, DropReason};
 use crate::packet::{IpHeader, Mergeable, Offload};
 use crate::time::Time;
 
@@ -27,14 +27,8 @@ pub struct Forwarder {
 
 impl Forwarder {
     /// `port` is the overlay's own UDP port.
-    pub fn new(
-        gate: Gate,
-        counters: Arc<Counters>,
-        conntrack: Arc<Conntrack>,
-        port: u16,
-        mergeable: Mergeable,
-    ) -> Self {
-        let delivery = Delivery::new(gate, Filter::new(conntrack.clone()), mergeable, counters.clone());
+    pub fn new(counters: Arc<Counters>, conntrack: Arc<Conntrack>, port: u16, mergeable: Mergeable) -> Self {
+        let delivery = Delivery::new(Filter::new(conntrack.clone()), mergeable, counters.clone());
         let flows = Flows::new(conntrack.derive_seed());
         Self {
             outbound: Outbound::new(port, Tracker::new(conntrack), flows, counters.clone()),

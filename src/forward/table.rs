@@ -10,7 +10,7 @@ use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
 use super::sink::mark_sending;
 use super::{AddressBook, Class, FlowBucket, Label, Sink};
 use crate::overlay::frame::{self, Kind, Lane, RelayHeader, SEALED_RELAY_HEADER_SIZE};
-use crate::overlay::{DropReason, Endpoint, KeyIndex, Session};
+use crate::overlay::{DropReason, Endpoint, Gates, KeyIndex, Session};
 use crate::packet::Ecn;
 use crate::trust::{Certificate, NodeId};
 
@@ -25,6 +25,8 @@ pub struct Table {
     /// This number grows with each table, so that a thread can tell when its caches are stale.
     pub generation: u64,
     pub book: Arc<AddressBook>,
+    /// These turn away the handshake frames of strangers before they reach the control plane.
+    pub gates: Gates,
     /// The sessions that can open frames, by the key index that those frames carry.
     pub sessions: FxHashMap<KeyIndex, Arc<Session>>,
     pub paths: FxHashMap<NodeId, Path>,
@@ -73,6 +75,7 @@ impl Table {
     pub fn empty(own: Arc<Certificate>) -> Self {
         Self {
             generation: 0,
+            gates: Gates::default(),
             book: Arc::new(AddressBook::new(own)),
             sessions: FxHashMap::default(),
             paths: FxHashMap::default(),

@@ -1,7 +1,7 @@
 //! The `invitations` target, which feeds the parsers of secrets, keys, invitations and signed statements.
 
-use super::members::{member, secret};
-use crate::trust::{self, AddressClaim, BootId, Claims, INVITATION, Invitation, PublicKey, Secret};
+use super::members::{ROTATION, member, secret};
+use crate::trust::{self, AddressClaim, BootId, Claims, INVITATION, Invitation, PublicKey, Rotation, Secret};
 
 /// The size of an Ed25519 signature.
 const SIGNATURE_SIZE: usize = 64;
@@ -13,6 +13,7 @@ pub fn run(input: &[u8]) {
     text.parse::<Secret>().ok();
     text.parse::<PublicKey>().ok();
     trust::revocations_in(&text);
+    Rotation::items_in(&text);
     drop(trust::redact(&text));
     check_round_trip(&text);
     check_round_trip(&trust::encode(INVITATION, input));
@@ -38,6 +39,10 @@ pub fn seeds() -> Vec<Vec<u8>> {
     let certificate = own.certificate.clone();
     let address_claim = AddressClaim::new(&own, BootId([1; 8]));
     let defaults = vec![("peers".into(), "192.0.2.1:6980".into())];
+    let (next_secret, rotation) = &*ROTATION;
+    let moved = rotation.passage(&own).expect("the rotation keeps every member").identity;
+    let later =
+        Invitation { mesh: moved.mesh, certificate: moved.certificate, key: None, defaults: Vec::new() };
     let invitation =
         Invitation { mesh: own.mesh, certificate: own.certificate, key: Some(own.key), defaults }.to_text();
     let revocation = secret().revoke(certificate.key, certificate.name());
@@ -53,5 +58,8 @@ pub fn seeds() -> Vec<Vec<u8>> {
         revocation.to_text().into_bytes(),
         secret().to_text().as_bytes().to_vec(),
         certificate.key.to_string().into_bytes(),
+        next_secret.to_text().as_bytes().to_vec(),
+        trust::decode(INVITATION, &later.to_text()).expect("the invitation has just been encoded").to_vec(),
+        rotation.to_text().into_bytes(),
     ]
 }

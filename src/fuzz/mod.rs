@@ -24,11 +24,12 @@ struct Target {
     seeds: fn() -> Vec<Vec<u8>>,
 }
 
-static TARGETS: [Target; 9] = [
+static TARGETS: [Target; 10] = [
     Target { name: "olsr", run: olsr::run, seeds: olsr::seeds },
     Target { name: "frames", run: node::frames, seeds: node::frame_seeds },
     Target { name: "handshakes", run: node::handshakes, seeds: node::handshake_seeds },
     Target { name: "signed", run: node::signed, seeds: node::signed_seeds },
+    Target { name: "rotation", run: node::rotation, seeds: node::rotation_seeds },
     Target { name: "invitations", run: invitations::run, seeds: invitations::seeds },
     Target { name: "offload", run: offload::run, seeds: offload::seeds },
     Target { name: "tcp", run: tcp::run, seeds: tcp::seeds },

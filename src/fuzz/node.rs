@@ -1,9 +1,9 @@
-//! The targets `frames`, `handshakes`, `signed` and `node`, which run a whole node beside a member that sends anything.
+//! The targets `frames`, `handshakes`, `signed`, `rotation` and `node`, which run a whole node beside a member that sends anything.
 
 use std::sync::LazyLock;
 use std::time::Duration;
 
-use super::members::{ipv4, member, secret};
+use super::members::{ROTATION, ipv4, member, secret};
 use super::olsr::Variant;
 use super::pair::{PEER, Pair, TARGET};
 use super::{offload, olsr, series, steps};
@@ -13,12 +13,15 @@ use crate::olsr::wire::{self, Family, Message, Packet, Sequence, Stamp, Stamped,
 use crate::overlay::frame::{Kind, RelayHeader};
 use crate::overlay::{Envelope, Gate};
 use crate::packet::Offload;
-use crate::trust::{AddressClaim, BootId};
+use crate::trust::{AddressClaim, BootId, Rotation};
 
 /// The size of the tag with which the [`Gate`] ends a handshake frame.
 const GATE_TAG_SIZE: usize = 32;
 /// The first byte of a control frame's payload that holds an OLSR packet.
 const CONTROL_OLSR: u8 = 5;
+/// The same for one that holds items of a rotation.
+const CONTROL_ROTATION: u8 = 11;
+const SIGNATURE_SIZE: usize = 64;
 /// The offset of the last byte of the destination address in an IP header.
 const IPV4_DESTINATION_END: usize = 19;
 const IPV6_DESTINATION_END: usize = 39;
@@ -53,6 +56,8 @@ enum Action {
     /// Sends them as an OLSR message that the peer has signed. They are its type, its Vtime, whether it has a
     /// stamp, its version's count (4 bytes), its part and parts (1 byte each), and its body.
     Signed,
+    /// Sends them as a succession and as a ticket, which the authorities have signed.
+    Authorised,
 }
 
 impl Action {
@@ -70,6 +75,7 @@ impl Action {
         Self::Signed,
     ];
     const OF_ROUTING: [Self; 3] = [Self::Wait, Self::Routing, Self::Signed];
+    const OF_ROTATION: [Self; 4] = [Self::Authorised, Self::Sealed, Self::Gated, Self::Wait];
     const OF_FRAMES: [Self; 6] =
         [Self::Raw, Self::Sealed, Self::Relayed, Self::RelayedSealed, Self::Run, Self::RelayedRun];
 
@@ -110,6 +116,12 @@ impl Action {
             Self::Signed => {
                 let messages = pair.sign(parse_own_message(bytes)?).into_messages().collect();
                 Self::Routing.apply(pair, &Packet { sequence: Sequence(0), messages }.emit());
+            }
+            Self::Authorised => {
+                let items =
+                    Rotation::sign_anything(&secret(), &ROTATION.0, bytes).map(|item| with_length(&item));
+                let message = [&[Kind::Control as u8, CONTROL_ROTATION, 2], &items.concat()[..]].concat();
+                pair.send_to_target(pair.seal(&message)?);
             }
         }
         Some(())
@@ -200,6 +212,33 @@ pub fn handshakes(input: &[u8]) {
 /// Sends routing messages, with and without a true signature, to a node that has a link.
 pub fn signed(input: &[u8]) {
     run_in_any_mode(input, &Action::OF_ROUTING);
+}
+
+/// Sends the items of a rotation, and the frames by which a member catches up, to a node that has a link.
+/// Once it has moved, gated frames are under its former key.
+pub fn rotation(input: &[u8]) {
+    run_linked(input, Mode::Olsr, input, &Action::OF_ROTATION);
+}
+
+/// Returns a whole rotation, alone and followed by each frame of a member that catches up.
+pub fn rotation_seeds() -> Vec<Vec<u8>> {
+    let [authorised, sealed, gated] = [0, 1, 2];
+    let (_, rotation) = &*ROTATION;
+    let unsigned =
+        |item: &[u8], signatures| steps::emit(authorised, &item[..item.len() - signatures * SIGNATURE_SIZE]);
+    let successions = rotation.successions().map(|item| unsigned(item, 2));
+    let whole = Vec::from_iter(successions.chain(rotation.tickets().map(|item| unsigned(item, 1)))).concat();
+    let mut seeds =
+        vec![whole.clone(), steps::emit(sealed, &[Kind::Control as u8, 12, 0, 0, 0, 0, 0, 0, 0, 1, 1])];
+
+    let mut pair = Pair::new(Mode::Olsr);
+    pair.rotate_target(rotation.clone());
+    pair.run(2, Duration::from_millis(10));
+    for frame in pair.sent_by_peer() {
+        let step = steps::emit(gated, &frame[..frame.len() - GATE_TAG_SIZE]);
+        seeds.extend([[&whole[..], &step].concat(), step]);
+    }
+    seeds
 }
 
 /// Does anything at all to a node that has a link.

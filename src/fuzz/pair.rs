@@ -17,11 +17,10 @@ use crate::forward::{Arrival, Forwarder, Received, Report, Run, Sink};
 use crate::node::{Event, Node, Settings};
 use crate::olsr::Mode;
 use crate::olsr::wire::{Signature, Stamped};
-use crate::overlay::Gate;
 use crate::overlay::frame::Kind;
 use crate::packet::{Ecn, Mergeable, Offload, for_each_finished_packet};
 use crate::time::Time;
-use crate::trust::Entropy;
+use crate::trust::{Entropy, Rotation};
 
 /// The member numbers of the two nodes.
 pub const TARGET: u8 = 1;
@@ -66,6 +65,7 @@ impl Pair {
         let mut pair = Self::new(mode);
         pair.run(ROUNDS_TO_LINK, Duration::from_millis(10));
         assert!(pair.is_linked());
+        assert_eq!(pair.target.node.status().reachable_count(), 1);
         pair
     }
 
@@ -124,6 +124,10 @@ impl Pair {
         Stamped { signature: Some(signature.into()), ..item }
     }
 
+    pub fn rotate_target(&mut self, rotation: Rotation) {
+        self.target.node.set_rotation(self.now, rotation);
+    }
+
     pub fn olsr_sent_by_peer(&self) -> &[Vec<u8>] {
         &self.peer.olsr_sent
     }
@@ -174,13 +178,7 @@ impl Host {
         let conntrack = Arc::new(Conntrack::new([1; 16]));
         Self {
             endpoint: ([198, 18, 0, number], PORT).into(),
-            forwarder: Forwarder::new(
-                Gate::new(&identity.mesh),
-                Arc::default(),
-                conntrack,
-                PORT,
-                Mergeable::TcpAndUdp,
-            ),
+            forwarder: Forwarder::new(Arc::default(), conntrack, PORT, Mergeable::TcpAndUdp),
             node: Node::new(Time::ZERO, identity, settings, Entropy::new([number; 32]), Arc::default()),
             out: Outputs::default(),
             olsr_sent: Vec::new(),

@@ -41,14 +41,15 @@ use crate::forward::firewall::Rule;
 use crate::forward::{AddressBook, Report, Table};
 pub use crate::olsr::MAX_PREFIXES;
 use crate::olsr::{self, Router};
-use crate::overlay::{self, Beacon, Counters, DropReason, HostNetwork, Overlay, Target, Via};
+use crate::overlay::{self, Beacon, Counters, DropReason, HostNetwork, Overlay, Rotations, Target, Via};
 use crate::time::Time;
-use crate::trust::{AddressClaim, Certificate, Entropy, Identity, NodeId, Revocation, WallClock};
+use crate::trust::{
+    AddressClaim, Certificate, Entropy, Identity, Mesh, NodeId, Revocation, Rotation, WallClock,
+};
 
 /// The control plane of one node. Inputs go in through `set_*` and `handle_*`. Tables, datagrams, events and
 /// the next deadline come out through `poll_*`.
 pub struct Node {
-    identity: Identity,
     counters: Arc<Counters>,
     /// Whether the node may dial members that it has only heard of, and publishes its own endpoints.
     direct_paths: bool,
@@ -90,8 +91,8 @@ impl Node {
         let mut router = Router::signing(now, own.id.address(), routing, router_seed, own_key);
         router.set_node_info(now, NodeInfo::emit(overlay.address_claim(), &[], router.settings()));
         Self {
+            publisher: Publisher::new(own.clone(), overlay.gates().clone()),
             directory: Directory::new(),
-            identity,
             counters,
             direct_paths,
             router,
@@ -102,7 +103,6 @@ impl Node {
             routes,
             book_builder: BookBuilder::new(own.clone(), settings.gateways),
             inquiries: Inquiries::new(own.id),
-            publisher: Publisher::new(own),
             stale: Stale::default(),
             pace: Pace::new(),
             is_node_info_stale: false,
@@ -117,6 +117,7 @@ impl Node {
         self.publisher.continue_after(before.table());
         self.set_clock(now, before.overlay.clock());
         self.recall(now, before.remembered());
+        self.set_rotation(now, before.rotations().current().clone());
         self.set_rules(now, before.book_builder.rules().cloned());
         let outcome = self.revoke(now, before.revocations().cloned().collect());
         self.counters.count_failure(outcome);
@@ -176,6 +177,12 @@ impl Node {
         outcome
     }
 
+    /// Takes a verified record: this generation's from an earlier run, or a rotation that is to start here.
+    pub fn set_rotation(&mut self, now: Time, rotation: Rotation) {
+        self.overlay.set_rotation(now, rotation);
+        self.settle(now);
+    }
+
     /// Takes back what [`Self::remembered`] returned in an earlier run.
     pub fn recall(&mut self, now: Time, members: Vec<Remembered>) {
         if self.direct_paths {
@@ -228,6 +235,12 @@ impl Node {
     pub fn handle_beacon(&mut self, now: Time, beacon: Beacon, mut from: SocketAddr) {
         from.set_port(beacon.port);
         self.extra_links.handle_beacon(now, beacon.id, from);
+    }
+
+    /// Handles the beacon of a member that is `behind` by this many rotations.
+    pub fn handle_former_beacon(&mut self, now: Time, behind: usize, beacon: Beacon, mut from: SocketAddr) {
+        from.set_port(beacon.port);
+        self.overlay.handle_former_beacon(now, behind, beacon.id, from);
     }
 
     /// Handles a change of the host's interfaces, addresses or routes, or its waking from sleep.
@@ -295,7 +308,20 @@ impl Node {
 
     /// Returns this node's certificate.
     pub fn own(&self) -> &Certificate {
-        &self.identity.certificate
+        &self.identity().certificate
+    }
+
+    pub fn identity(&self) -> &Identity {
+        self.overlay.identity()
+    }
+
+    pub fn rotations(&self) -> &Rotations {
+        self.overlay.rotations()
+    }
+
+    /// Returns the keys of this node's generation of the mesh, and then those of the earlier ones.
+    pub fn generations(&self) -> &[Mesh] {
+        self.overlay.generations()
     }
 
     /// Returns the newest forwarding table.
@@ -398,15 +424,27 @@ impl Node {
             overlay::Event::ShutOut(member, Via::Relayed(_)) => self.directory.shut_out.record(member, None),
             overlay::Event::PortMappingWanted => self.events.push_back(Event::PortMappingWanted),
             overlay::Event::Revoked(revocation) => {
-                for id in self.directory.remove_key(revocation.key) {
-                    self.router.set_speaker(now, id.address(), None);
-                    self.extra_links.handle_revocation(now, id);
-                }
-                self.stale.directory = true;
-                self.pace.hasten();
+                let revoked = self.directory.remove_where(|member| member.key == revocation.key);
+                self.purge(now, revoked);
                 self.events.push_back(Event::Revoked(revocation));
             }
+            overlay::Event::Rotation(milestone) => {
+                let left_out = self.directory.remove_where(|member| self.overlay.has_left_out(member));
+                self.purge(now, left_out);
+                self.is_node_info_stale = true;
+                self.events.push_back(Event::Rotation(milestone));
+            }
         }
+    }
+
+    /// Forgets all that these former members have said.
+    fn purge(&mut self, now: Time, ids: Vec<NodeId>) {
+        for id in ids {
+            self.router.set_speaker(now, id.address(), None);
+            self.extra_links.handle_revocation(now, id);
+        }
+        self.stale.directory = true;
+        self.pace.hasten();
     }
 
     fn handle_olsr_packet(&mut self, now: Time, from: IpAddr, packet: Vec<u8>) {
@@ -418,7 +456,7 @@ impl Node {
         // A node info from this node's address may be that of another node with the same address.
         if let Some(node_info) = self.router.poll_own_node_info()
             && let Some(claim) =
-                NodeInfo::claim_other_than(self.overlay.address_claim(), &self.identity.mesh, &node_info)
+                NodeInfo::claim_other_than(self.overlay.address_claim(), self.rotations(), &node_info)
         {
             self.check_for_conflict(&claim, ClaimSource::NodeInfo);
         }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::inquiry::Answer;
 use super::members::AddressConflict;
-use crate::overlay::{Endpoint, LinkDownReason, Purpose};
+use crate::overlay::{Endpoint, LinkDownReason, Milestone, Purpose};
 use crate::trust::{Certificate, Revocation};
 
 /// Something that the node's owner may want to log, store or act on.
@@ -24,6 +24,8 @@ pub enum Event {
     Invited(Arc<Certificate>),
     /// The node has applied a revocation that it did not have before.
     Revoked(Revocation),
+    /// A move of the mesh to a new secret has come this far.
+    Rotation(Milestone),
     /// A member has been refused for the first time, because it cannot sign its routing messages.
     ShutOut(Arc<Certificate>),
     /// The inquiry with this number has ended. The answer is `None` if it did not come in time.

@@ -19,6 +19,8 @@ const REVOCATIONS: u8 = 7;
 const TALLY: u8 = 8;
 const ADDRESS_CLAIM: u8 = 9;
 const INQUIRY: u8 = 10;
+const ROTATION: u8 = 11;
+const ROTATION_TALLY: u8 = 12;
 
 // These are the flags of a probe, of an offer and of a tally.
 const PROBE_WANTS_LINK: u8 = 1;
@@ -47,6 +49,9 @@ pub enum Control<'a> {
     AddressClaim(&'a [u8]),
     /// A question or an answer of `tunhop ping` or `tunhop trace`, which is opaque here.
     Inquiry(&'a [u8]),
+    /// Encoded items of a rotation, which have yet to be verified.
+    Rotation(Vec<&'a [u8]>),
+    RotationTally(Tally),
     /// A message from a later version, which is ignored.
     Unknown,
 }
@@ -108,12 +113,22 @@ pub enum PortRole {
     Opener,
 }
 
-/// A digest of the sender's revocations, which is equal at two nodes that hold the same ones.
+/// A digest of the sender's revocations or of its items of a rotation, which is equal at two nodes that hold the same ones.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Tally {
     pub sum: u64,
     /// The sender asks for the receiver's tally.
     pub wants_answer: bool,
+}
+
+impl Tally {
+    fn parse(input: &mut Cursor) -> Result<Self, Malformed> {
+        Ok(Self { sum: input.u64()?, wants_answer: input.u8()? & TALLY_WANTS_ANSWER != 0 })
+    }
+
+    fn emit(self) -> Vec<u8> {
+        [&self.sum.to_be_bytes()[..], &[if self.wants_answer { TALLY_WANTS_ANSWER } else { 0 }]].concat()
+    }
 }
 
 /// Tells by its type alone whether a message measures a link, and so should not wait behind others.
@@ -165,11 +180,11 @@ impl<'a> Control<'a> {
                 })
             }
             REVOCATIONS => Self::Revocations(input.counted(usize::MAX, Cursor::long_bytes)?),
-            TALLY => {
-                Self::Tally(Tally { sum: input.u64()?, wants_answer: input.u8()? & TALLY_WANTS_ANSWER != 0 })
-            }
+            TALLY => Self::Tally(Tally::parse(&mut input)?),
             ADDRESS_CLAIM => Self::AddressClaim(input.long_bytes()?),
             INQUIRY => Self::Inquiry(input.0),
+            ROTATION => Self::Rotation(input.counted(usize::MAX, Cursor::long_bytes)?),
+            ROTATION_TALLY => Self::RotationTally(Tally::parse(&mut input)?),
             _ => Self::Unknown,
         })
     }
@@ -195,15 +210,12 @@ impl<'a> Control<'a> {
                     | flag(offer.role == Some(PortRole::Opener), OFFER_CAN_OPEN_PORTS);
                 message(OFFER, &[&[flags], &emit_endpoints(&offer.endpoints)])
             }
-            Self::Revocations(list) => {
-                let items: Vec<u8> = list.iter().flat_map(|revocation| with_length(revocation)).collect();
-                message(REVOCATIONS, &[&[list.len() as u8], &items])
-            }
-            Self::Tally(tally) => {
-                message(TALLY, &[&tally.sum.to_be_bytes(), &[flag(tally.wants_answer, TALLY_WANTS_ANSWER)]])
-            }
+            Self::Revocations(list) => list_message(REVOCATIONS, list),
+            Self::Tally(tally) => message(TALLY, &[&tally.emit()]),
             Self::AddressClaim(claim) => message(ADDRESS_CLAIM, &[&with_length(claim)]),
             Self::Inquiry(inquiry) => message(INQUIRY, &[inquiry]),
+            Self::Rotation(items) => list_message(ROTATION, items),
+            Self::RotationTally(tally) => message(ROTATION_TALLY, &[&tally.emit()]),
             Self::Unknown => vec![UNASSIGNED],
         }
     }
@@ -215,6 +227,11 @@ fn message(message_type: u8, fields: &[&[u8]]) -> Vec<u8> {
         bytes.extend_from_slice(field);
     }
     bytes
+}
+
+fn list_message(message_type: u8, list: &[&[u8]]) -> Vec<u8> {
+    let items: Vec<u8> = list.iter().flat_map(|item| with_length(item)).collect();
+    message(message_type, &[&[list.len() as u8], &items])
 }
 
 pub fn parse_endpoints(input: &mut Cursor) -> Result<Vec<SocketAddr>, Malformed> {

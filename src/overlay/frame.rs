@@ -87,11 +87,14 @@ pub enum Kind {
     Detour = 0x1c,
     /// Several small packets for one member.
     Bundle = 0x1d,
+    /// A step by which a member that has missed a rotation gets its ticket. It has the data bit only because
+    /// no other kind was free.
+    CatchUp = 0x1e,
 }
 
 impl Kind {
     /// Every kind, in the order of their bytes, which have no gaps.
-    const ALL: [Self; 14] = [
+    const ALL: [Self; 15] = [
         Self::Knock,
         Self::Cookie,
         Self::Initiation,
@@ -106,6 +109,7 @@ impl Kind {
         Self::PacketPiece,
         Self::Detour,
         Self::Bundle,
+        Self::CatchUp,
     ];
 
     /// Returns the kind of `frame`.

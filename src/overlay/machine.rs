@@ -9,21 +9,22 @@ use tracing::{debug, warn};
 use super::control::{Control, Probe};
 use super::dialer::Dialer;
 use super::frame::Kind;
-use super::handshake::{Goal, Handshaker, Incoming};
+use super::handshake::{Gates, Goal, Handshaker, Incoming};
 use super::hole_punching::HolePuncher;
 use super::host_addresses::{HostAddresses, HostNetwork};
 use super::link::{Link, SendError};
 use super::outbox::Outbox;
 use super::peers::{Peer, PeerTable};
 use super::revocations::{self, RevocationList};
+use super::rotation::{self, Follower};
 use super::tuning::UPKEEP_INTERVAL;
 use super::{
-    Counters, DropReason, Endpoint, Event, LinkDownReason, Nat, Session, Settings, Target, Traffic, Transmit,
-    Via, admission,
+    Counters, DropReason, Endpoint, Event, LinkDownReason, Nat, Rotations, Session, Settings, Target,
+    Traffic, Transmit, Via, admission,
 };
 use crate::time::Time;
 use crate::trust::{
-    AddressClaim, BootId, Certificate, Entropy, Identity, Mesh, NodeId, Revocation, WallClock,
+    AddressClaim, BootId, Certificate, Entropy, Identity, Mesh, NodeId, Revocation, Rotation, WallClock,
 };
 
 /// One node's end of every link and session. It does no I/O: frames and the time go in through `handle_*`,
@@ -35,6 +36,7 @@ pub struct Overlay {
     dialer: Dialer,
     hole_puncher: HolePuncher,
     revocations: RevocationList,
+    follower: Follower,
     host_addresses: HostAddresses,
     outbox: Outbox,
     next_upkeep: Time,
@@ -49,6 +51,7 @@ impl Overlay {
             hole_puncher: HolePuncher::new(&settings, handshaker.address_claim().boot),
             peers: PeerTable::default(),
             revocations: RevocationList::default(),
+            follower: Follower::new(&handshaker),
             outbox: Outbox::new(counters),
             next_upkeep: Time::ZERO,
             settings,
@@ -152,10 +155,20 @@ impl Overlay {
         outcome
     }
 
+    /// Takes a verified record: this generation's from an earlier run, or a rotation that is to start here.
+    pub fn set_rotation(&mut self, now: Time, rotation: Rotation) {
+        self.follow_rotation(now, |follower, parts| follower.set_rotation(now, rotation, parts));
+    }
+
+    /// Handles the beacon of the member `id` at `from`, which is `behind` by this many rotations.
+    pub fn handle_former_beacon(&mut self, now: Time, behind: usize, id: NodeId, from: SocketAddr) {
+        self.follower.handle_beacon(now, behind, id, from.into(), &mut self.outbox);
+    }
+
     /// Handles a handshake frame that the gate has admitted.
     pub fn handle_handshake(&mut self, now: Time, via: Via, frame: &[u8]) -> Result<(), DropReason> {
         let incoming = Incoming::parse(via, frame)?;
-        self.advance_handshake(now, &incoming).inspect_err(|reason| {
+        self.advance_handshake(now, frame, &incoming).inspect_err(|reason| {
             debug!(%via, step = ?incoming.envelope.kind, %reason, "handshake frame dropped");
         })
     }
@@ -218,10 +231,13 @@ impl Overlay {
     }
 
     pub fn handle_timeout(&mut self, now: Time) {
+        let silent = self.handshaker.silent_endpoints(now);
         self.handshaker.handle_timeout(now, &mut self.outbox);
+        self.follower.notify_silent(now, &silent, &mut self.outbox);
         if now >= self.next_upkeep {
             self.next_upkeep = now + UPKEEP_INTERVAL;
             self.handshaker.expire_responses(now);
+            self.follower.maintain(now, &mut self.peers, &mut self.outbox);
             self.dial(now);
             for id in self.peers.ids() {
                 self.maintain_peer(now, id);
@@ -264,8 +280,26 @@ impl Overlay {
         self.handshaker.address_claim()
     }
 
-    pub fn mesh(&self) -> &Mesh {
-        self.handshaker.mesh()
+    pub fn identity(&self) -> &Identity {
+        self.handshaker.identity()
+    }
+
+    pub fn rotations(&self) -> &Rotations {
+        self.follower.records()
+    }
+
+    /// Returns the keys of this node's generation of the mesh, and then those of the earlier ones.
+    pub fn generations(&self) -> &[Mesh] {
+        self.follower.generations()
+    }
+
+    pub fn gates(&self) -> &Gates {
+        self.follower.gates()
+    }
+
+    /// Returns whether `member` is of an earlier generation, and is known to have no ticket for this one.
+    pub fn has_left_out(&self, member: &Arc<Certificate>) -> bool {
+        self.follower.has_left_out(member)
     }
 
     /// Returns whether the run of `claim` is refused, because it cannot sign its routing messages.
@@ -291,7 +325,9 @@ impl Overlay {
 
     /// Returns every session that may open a frame.
     pub fn sessions(&self) -> impl Iterator<Item = &Arc<Session>> {
-        let is_welcome = |member: &Certificate| !self.is_revoked(member) && !member.has_expired(self.clock());
+        let is_welcome = |member: &Arc<Certificate>| {
+            !self.is_revoked(member) && !member.has_expired(self.clock()) && !self.has_left_out(member)
+        };
         let unconfirmed =
             self.handshaker.unconfirmed().filter(move |session| is_welcome(&session.terms.peer));
         self.peers().flat_map(Peer::sessions).chain(unconfirmed)
@@ -390,9 +426,12 @@ impl Overlay {
         self.handshaker.begin(now, Goal::Keys(id), via, &self.peers, &mut self.outbox);
     }
 
-    fn advance_handshake(&mut self, now: Time, incoming: &Incoming) -> Result<(), DropReason> {
+    fn advance_handshake(&mut self, now: Time, frame: &[u8], incoming: &Incoming) -> Result<(), DropReason> {
         if self.is_self_revoked() {
             return Err(DropReason::Revoked);
+        }
+        if self.follow_rotation(now, |follower, parts| follower.handle_frame(now, frame, incoming, parts))? {
+            return Ok(());
         }
         match incoming.envelope.kind {
             Kind::Knock => self.handshaker.handle_knock(now, incoming, &mut self.outbox),
@@ -424,6 +463,9 @@ impl Overlay {
         // A certificate may end between its check in the handshake and a resent finish or a late confirmation.
         if session.terms.peer.has_expired(self.clock()) {
             return Err(DropReason::Expired);
+        }
+        if self.has_left_out(&session.terms.peer) {
+            return Err(DropReason::Stranger);
         }
         if self.shuts_out(&session.terms.address_claim) {
             self.outbox.report(Event::ShutOut(session.terms.peer.clone(), via));
@@ -477,6 +519,12 @@ impl Overlay {
             }
             (Control::Inquiry(inquiry), _) => outbox.report(Event::Inquiry(id, inquiry.to_vec())),
             (Control::Tally(tally), _) => self.peers.handle_tally(id, via, tally, &self.revocations, outbox),
+            (Control::Rotation(items), _) => {
+                self.follow_rotation(now, |follower, parts| follower.handle_items(now, id, &items, parts))
+            }
+            (Control::RotationTally(tally), _) => {
+                self.follower.handle_tally(id, tally, &mut self.peers, outbox)
+            }
             (Control::Offer(offer), _) => {
                 self.hole_puncher.handle_offer(now, id, offer, &mut self.peers, &self.host_addresses, outbox)
             }
@@ -492,6 +540,8 @@ impl Overlay {
         for outcome in self.revocations.verify_unknown(self.handshaker.mesh(), encoded) {
             match outcome {
                 Ok(revocation) => verified.push(revocation),
+                // The neighbour may be in another generation for a moment.
+                Err(_) if self.rotations().is_recent(now) => {}
                 Err(fault) => self.outbox.count_drop(fault.into()),
             }
         }
@@ -500,13 +550,28 @@ impl Overlay {
 
     /// Handles an address claim from a peer: either its own newest, or that of a node with our address.
     fn handle_address_claim(&mut self, session: &Session, encoded: &[u8]) -> Result<(), DropReason> {
-        let claim = Arc::new(AddressClaim::parse(self.handshaker.mesh(), encoded)?);
+        let claim = Arc::new(AddressClaim::parse(self.rotations(), encoded)?);
         if claim.certificate.id == self.address_claim().certificate.id {
             self.outbox.report(Event::ConflictingClaim(claim));
         } else if let Some(peer) = self.peers.get_mut(session.terms.peer.id) {
             peer.update_address_claim(claim);
         }
         Ok(())
+    }
+
+    /// Lets the follower act, and applies the revocations that a rotation has overlooked.
+    fn follow_rotation<T>(
+        &mut self,
+        now: Time,
+        act: impl FnOnce(&mut Follower, &mut rotation::Parts) -> T,
+    ) -> T {
+        let Self { follower, handshaker, peers, revocations, outbox, .. } = self;
+        let outcome = act(follower, &mut rotation::Parts { handshaker, peers, revocations, outbox });
+        let overlooked = follower.poll_overlooked();
+        if let Err(reason) = self.revoke(now, overlooked) {
+            self.outbox.count_drop(reason);
+        }
+        outcome
     }
 
     fn enforce_revocations(&mut self, now: Time, added: Vec<Revocation>) {

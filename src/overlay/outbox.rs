@@ -7,7 +7,7 @@ use super::frame::Kind;
 use super::link::Cost;
 use super::pieces::Pieces;
 use super::{Counters, DropReason, Endpoint, Session, Via};
-use crate::trust::{AddressClaim, Certificate, NodeId, Revocation};
+use crate::trust::{AddressClaim, Certificate, NodeId, Revocation, Secret};
 
 /// Why a link went down. The text completes the log's line about it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -24,6 +24,20 @@ pub enum LinkDownReason {
     Revoked,
     #[error("its invitation has expired")]
     Expired,
+    #[error("a rotation has left it out")]
+    LeftOut,
+}
+
+/// How far a rotation has come at this node.
+pub enum Milestone {
+    /// The node has moved to a new generation. A holder of the old secret gets the new one.
+    Moved(Option<Secret>),
+    /// The node has more of the keys of former generations, or other ones.
+    KeysChanged,
+    /// The node has every ticket of its generation, and so knows who was left out.
+    Complete,
+    /// The node has every ticket of the next generation, and none is for itself.
+    LeftOut,
 }
 
 pub enum Event {
@@ -47,6 +61,7 @@ pub enum Event {
     PortMappingWanted,
     /// A revocation is new to this node.
     Revoked(Revocation),
+    Rotation(Milestone),
 }
 
 /// A frame to send.

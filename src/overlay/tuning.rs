@@ -82,3 +82,5 @@ pub const SHORTCUT_IDLE: Duration = Duration::from_secs(60);
 pub const LAST_RESORT_FOR: Duration = Duration::from_secs(600);
 /// A configured peer is also tried by TCP after this many unanswered knocks by UDP.
 pub const KNOCKS_BEFORE_TCP: u32 = 5;
+/// In a mesh that has been rotated, one in this many unanswered knocks is followed by a notice of that.
+pub const KNOCKS_PER_NOTICE: u32 = 3;

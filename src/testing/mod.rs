@@ -19,7 +19,7 @@ pub use self::network::{Conditions, Datagram, Machine, Network};
 pub use self::traffic::Traffic;
 use crate::olsr::wire::{Kind, Message, Sequence, Validity};
 use crate::time::Time;
-use crate::trust::{Claims, Identity, NodeKey, Revocation, Secret};
+use crate::trust::{Admission, Claims, Identity, NodeKey, Revocation, Secret};
 
 /// The subnet of the test mesh, which has a prefix length of 16.
 const MESH_SUBNET: Ipv4Addr = Ipv4Addr::new(10, 44, 0, 0);
@@ -85,6 +85,12 @@ pub fn identity(secret: &Secret, number: usize) -> Identity {
     let mut key = [0; 32];
     key[8..16].copy_from_slice(&number.to_be_bytes());
     secret.enroll(NodeKey::from_random(key), claims)
+}
+
+/// Returns the same member as [`identity`] does, as one that was invited.
+pub fn invited(secret: &Secret, number: usize) -> Identity {
+    let Identity { key, certificate, .. } = identity(secret, number);
+    secret.enroll(key, Claims { admission: Admission::Invited(number as u64), ..certificate.claims.clone() })
 }
 
 /// Returns the revocation of member `number` of the test mesh.

@@ -8,7 +8,9 @@ use std::sync::Arc;
 
 use super::key::{self, SIGNATURE_SIZE};
 use super::statement::{Extensions, put_extension};
-use super::{Admission, Capabilities, Capability, Certificate, Identity, InvalidStatement, Mesh, Version};
+use super::{
+    Admission, Capabilities, Capability, Certificate, Identity, InvalidStatement, Mesh, Verifier, Version,
+};
 use crate::cursor::{Cursor, Malformed, with_length};
 
 /// The node signs this before the content. The words are part of the wire format, and so cannot follow the
@@ -16,6 +18,8 @@ use crate::cursor::{Cursor, Malformed, with_length};
 const CONTEXT: &[u8] = b"tunhop tenure";
 /// A claim lists at most this many runs.
 const MAX_CONFLICTS: usize = 4;
+/// The boot id and the time of the start come before the certificate.
+const CERTIFICATE_OFFSET: usize = size_of::<BootId>() + size_of::<u64>();
 
 // These are the types of the extensions.
 const VERSION: u8 = 1;
@@ -56,6 +60,11 @@ impl AddressClaim {
         Self::sign(identity, self.boot, conflicts.collect(), self.capabilities)
     }
 
+    /// Returns the same claim with the certificate that a rotation has given `identity`.
+    pub fn rotated(&self, identity: &Identity) -> Self {
+        Self::sign(identity, self.boot, self.conflicts.clone(), self.capabilities)
+    }
+
     fn sign(identity: &Identity, boot: BootId, conflicts: Vec<BootId>, capabilities: Capabilities) -> Self {
         let certificate = &identity.certificate;
         let started = identity.started;
@@ -77,12 +86,12 @@ impl AddressClaim {
 
     /// Parses a claim and verifies its certificate. A handshake proves who presents it, so the node's own
     /// signature is left to [`Self::is_signed`], for a claim that has come by way of others.
-    pub fn parse(mesh: &Mesh, encoded: &[u8]) -> Result<Self, InvalidStatement> {
+    pub fn parse(verifier: &impl Verifier, encoded: &[u8]) -> Result<Self, InvalidStatement> {
         let (content, _signature) = encoded.split_last_chunk::<SIGNATURE_SIZE>().ok_or(Malformed)?;
         let input = &mut Cursor(content);
         let boot = BootId(input.array()?);
         let started = input.u64()?;
-        let certificate = mesh.verify(input.long_bytes()?)?.into();
+        let certificate = verifier.verify(input.long_bytes()?)?.into();
         let conflicts = input.counted(MAX_CONFLICTS, |input| input.array().map(BootId))?;
         let extensions = Extensions::parse(input, &[VERSION, CAPABILITIES])?;
         let version = extensions.get(VERSION).map(|mut value| value.array().map(Version)).transpose()?;
@@ -100,6 +109,12 @@ impl AddressClaim {
 
     pub fn is_signed(&self) -> bool {
         self.certificate.key.verifier().is_some_and(|key| key::verify(&key, CONTEXT, &self.encoded).is_some())
+    }
+
+    /// Whether the node made this claim with a certificate of `mesh`, and not of a generation before it.
+    pub fn is_of(&self, mesh: &Mesh) -> bool {
+        let mut input = Cursor(&self.encoded[CERTIFICATE_OFFSET..]);
+        mesh.has_issued(&self.certificate) && input.long_bytes() == Ok(self.certificate.encoded())
     }
 
     pub fn lists(&self, other: BootId) -> bool {
@@ -133,7 +148,7 @@ mod tests {
     use super::*;
     use crate::testing::{identity, secret};
 
-    const OUR_EXTENSIONS: [u8; 8] = [1, 3, 4, 5, 6, 2, 1, 3];
+    const OUR_EXTENSIONS: [u8; 8] = [1, 3, 4, 5, 6, 2, 1, 7];
 
     /// Parses a claim of version 4.5.6, whose extensions have been replaced.
     fn parse_with(extensions: &[u8]) -> Result<AddressClaim, InvalidStatement> {

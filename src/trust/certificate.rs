@@ -5,6 +5,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use ed25519_dalek::{SigningKey, VerifyingKey};
 use ipnetwork::IpNetwork;
 
+use super::key::SIGNATURE_SIZE;
 use super::statement::{CRITICAL, Extensions, put_extension};
 use super::{Group, InvalidStatement, Name, NodeId, PublicKey, WallClock, key};
 use crate::cursor::{Cursor, Malformed, address_size, put_address};
@@ -110,11 +111,13 @@ impl Claims {
 }
 
 /// A certificate whose signature has been checked, or made here.
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Certificate {
     pub id: NodeId,
     pub key: PublicKey,
     pub claims: Claims,
+    /// The public key of the authority that signed it.
+    issuer: [u8; 32],
     encoded: Vec<u8>,
 }
 
@@ -141,6 +144,7 @@ impl Certificate {
             id: NodeId::of(&claims.addresses),
             key,
             claims,
+            issuer: authority.verifying_key().to_bytes(),
             encoded: key::sign(authority, CONTEXT, encoded),
         }
     }
@@ -149,8 +153,23 @@ impl Certificate {
         if Cursor(encoded).u8()? != VERSION {
             return Err(InvalidStatement::TooNew);
         }
-        let input = &mut Cursor(key::verify(authority, CONTEXT, encoded).ok_or(InvalidStatement::Forged)?);
-        let _version = input.u8()?;
+        key::verify(authority, CONTEXT, encoded).ok_or(InvalidStatement::Forged)?;
+        Self::parse_unverified(authority.to_bytes(), encoded)
+    }
+
+    /// Signs the very same content again, so that extensions which this version skips are kept.
+    pub(super) fn reissue(&self, authority: &SigningKey) -> Self {
+        let content = self.encoded[..self.encoded.len() - SIGNATURE_SIZE].to_vec();
+        let issuer = authority.verifying_key().to_bytes();
+        Self { issuer, encoded: key::sign(authority, CONTEXT, content), ..self.clone() }
+    }
+
+    pub(super) fn parse_unverified(issuer: [u8; 32], encoded: &[u8]) -> Result<Self, InvalidStatement> {
+        let (content, _signature) = encoded.split_last_chunk::<SIGNATURE_SIZE>().ok_or(Malformed)?;
+        let input = &mut Cursor(content);
+        if input.u8()? != VERSION {
+            return Err(InvalidStatement::TooNew);
+        }
         let key = PublicKey::parse(input)?;
         let name = Name::parse(input)?;
         let addresses = input.counted(MAX_ADDRESSES, parse_network)?;
@@ -170,7 +189,7 @@ impl Certificate {
             admission,
             expires: extensions.get(EXPIRY).map(|mut value| value.u64()).transpose()?,
         };
-        Ok(Self { id: NodeId::of(&claims.addresses), key, claims, encoded: encoded.to_vec() })
+        Ok(Self { id: NodeId::of(&claims.addresses), key, claims, issuer, encoded: encoded.to_vec() })
     }
 
     pub fn has_expired(&self, clock: WallClock) -> bool {
@@ -180,8 +199,17 @@ impl Certificate {
     /// Whether this differs from `earlier` only in that it lasts longer.
     pub fn renews(&self, earlier: &Self) -> bool {
         let end = |certificate: &Self| certificate.claims.expires.unwrap_or(u64::MAX);
-        let extended = Claims { expires: self.claims.expires, ..earlier.claims.clone() };
-        self.key == earlier.key && self.claims == extended && end(self) > end(earlier)
+        self.is_alike(earlier) && end(self) > end(earlier)
+    }
+
+    /// Whether both say the same of one key, apart from when they end and who has signed them.
+    pub fn is_alike(&self, other: &Self) -> bool {
+        self.key == other.key
+            && self.claims == Claims { expires: self.claims.expires, ..other.claims.clone() }
+    }
+
+    pub(super) fn issuer(&self) -> &[u8; 32] {
+        &self.issuer
     }
 
     /// Whether it has limits that only nodes with [`super::Capability::CertificateLimits`] enforce.

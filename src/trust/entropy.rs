@@ -17,6 +17,12 @@ pub fn derive_bytes<const N: usize>(key: &[u8], input: &[u8]) -> [u8; N] {
     std::array::from_fn(|index| digest[index])
 }
 
+/// Encrypts or decrypts up to 32 bytes. A `key` must meet each `input` with only one text.
+pub fn mask<const N: usize>(key: &[u8], input: &[u8], text: &[u8; N]) -> [u8; N] {
+    let pad = derive(key, input);
+    std::array::from_fn(|index| text[index] ^ pad[index])
+}
+
 /// A generator of keys.
 pub enum Entropy {
     /// It follows from a seed, so that a simulation replays. The state is replaced at every draw.

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use zeroize::Zeroizing;
 
+use super::lineage::Lineage;
 use super::text::{self, Fault, INVITATION, SECRET};
 use super::{Certificate, InvalidStatement, Mesh, NodeKey};
 use crate::cursor::{Cursor, Malformed, with_length};
@@ -50,6 +51,7 @@ impl Invitation {
             bytes.extend(with_length(key.as_bytes()));
             bytes.extend(with_length(value.as_bytes()));
         }
+        bytes.extend(self.mesh.lineage().emit().iter());
         text::encode(INVITATION, &bytes)
     }
 
@@ -58,7 +60,12 @@ impl Invitation {
         self.mesh == earlier.mesh && self.certificate.renews(&earlier.certificate)
     }
 
-    /// Bytes after the defaults are for later versions.
+    /// Whether this is what a rotation has made of `earlier`.
+    pub fn succeeds(&self, earlier: &Self) -> bool {
+        self.mesh.succeeds(&earlier.mesh) && self.certificate.is_alike(&earlier.certificate)
+    }
+
+    /// Bytes after the lineage are for later versions.
     fn parse(input: &mut Cursor) -> Result<Self, InvalidStatement> {
         let text = |input: &mut Cursor| {
             str::from_utf8(input.long_bytes()?).map(str::to_owned).map_err(|_| Malformed)
@@ -68,7 +75,7 @@ impl Invitation {
             certificate: mesh.verify(input.long_bytes()?)?.into(),
             key: input.counted(1, |input| input.array().map(NodeKey::from_random))?.pop(),
             defaults: input.counted(usize::MAX, |input| Ok((text(input)?, text(input)?)))?,
-            mesh,
+            mesh: mesh.with_lineage(Lineage::parse(input)?),
         };
         let is_its_key = invitation.key.as_ref().is_none_or(|key| key.public() == invitation.certificate.key);
         if is_its_key { Ok(invitation) } else { Err(InvalidStatement::Malformed) }

@@ -6,6 +6,7 @@ use std::str::FromStr;
 use ed25519_dalek::{Signature, Signer, SigningKey, VerifyingKey};
 use snow::params::DHChoice;
 use snow::resolvers::{CryptoResolver, DefaultResolver};
+use snow::types::Dh;
 use zeroize::Zeroizing;
 
 use super::derive;
@@ -35,18 +36,44 @@ impl NodeKey {
     }
 
     pub fn public(&self) -> PublicKey {
-        let mut curve = DefaultResolver.resolve_dh(&DHChoice::Curve25519).expect("snow is built with X25519");
-        curve.set(&*self.0);
-        let exchange = curve.pubkey().try_into().expect("X25519 keys have 32 bytes");
+        let exchange = self.curve().pubkey().try_into().expect("X25519 keys have 32 bytes");
         PublicKey { exchange, signing: self.signer().verifying_key().to_bytes() }
     }
 
     pub fn signer(&self) -> SigningKey {
         SigningKey::from_bytes(&derive(&*self.0, b"tunhop 1 signing"))
     }
+
+    /// Returns the X25519 secret that this key shares with the owner of `public`.
+    pub(super) fn agree(&self, public: &[u8; 32]) -> Zeroizing<[u8; 32]> {
+        let mut shared = Zeroizing::new([0; 32]);
+        self.curve().dh(public, &mut *shared).expect("X25519 takes any 32 bytes");
+        shared
+    }
+
+    fn curve(&self) -> Box<dyn Dh> {
+        let mut curve = DefaultResolver.resolve_dh(&DHChoice::Curve25519).expect("snow is built with X25519");
+        curve.set(&*self.0);
+        curve
+    }
 }
 
+/// The start of a public key, by which a member asks for its ticket. Two members may have the same.
+pub type KeyLabel = [u8; 4];
+
 impl PublicKey {
+    pub fn label(&self) -> KeyLabel {
+        std::array::from_fn(|index| self.exchange[index])
+    }
+
+    /// Returns the lowest key that has `label`.
+    pub(super) fn lowest_with(label: KeyLabel) -> Self {
+        Self {
+            exchange: std::array::from_fn(|index| label.get(index).copied().unwrap_or(0)),
+            signing: [0; 32],
+        }
+    }
+
     pub(super) fn parse(input: &mut Cursor) -> Result<Self, Malformed> {
         Ok(Self { exchange: input.array()?, signing: input.array()? })
     }

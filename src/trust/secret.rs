@@ -8,16 +8,22 @@ use data_encoding::BASE32_NOPAD;
 use ed25519_dalek::SigningKey;
 use zeroize::Zeroizing;
 
+use super::lineage::Lineage;
 use super::text::{INVITATION, SECRET as PREFIX};
 use super::{
     Certificate, Claims, Identity, Mesh, Name, NodeKey, PublicKey, Revocation, Version, derive, derive_bytes,
 };
+use crate::cursor::Cursor;
 
 /// A secret's text ends in a checksum, so that a typo is an error and not a new mesh.
 const CHECKSUM_SIZE: usize = 3;
 
 #[derive(Clone, PartialEq, Eq)]
-pub struct Secret(Zeroizing<[u8; 32]>);
+pub struct Secret {
+    seed: Zeroizing<[u8; 32]>,
+    /// Only a secret that a rotation has made has this.
+    lineage: Option<Lineage>,
+}
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum InvalidSecret {
@@ -33,17 +39,23 @@ pub enum InvalidSecret {
 
 impl Secret {
     pub fn from_random(bytes: [u8; 32]) -> Self {
-        Self(bytes.into())
+        Self { seed: bytes.into(), lineage: None }
+    }
+
+    /// Returns a secret of this generation of the mesh that `related` belongs to.
+    pub(super) fn of_generation(seed: [u8; 32], related: &Mesh, generation: u32) -> Self {
+        Self { seed: seed.into(), lineage: Some(related.lineage().at(generation)) }
     }
 
     pub fn to_text(&self) -> Zeroizing<String> {
-        let bytes = Zeroizing::new([&self.0[..], &self.checksum()].concat());
+        let bytes = Zeroizing::new([&self.content()[..], &self.checksum()].concat());
         format!("{PREFIX}{}", BASE32_NOPAD.encode(&bytes).to_ascii_lowercase()).into()
     }
 
     /// Returns the keys that all members of this secret's mesh have.
     pub fn mesh(&self) -> Mesh {
-        Mesh::new(self.authority().verifying_key(), derive(&*self.0, b"tunhop 1 mesh key"))
+        let key = derive(&*self.seed, b"tunhop 1 mesh key");
+        Mesh::new(self.authority().verifying_key(), key, self.lineage.clone())
     }
 
     pub fn certify(&self, key: PublicKey, claims: Claims) -> Arc<Certificate> {
@@ -67,12 +79,21 @@ impl Secret {
             .map(|context| super::key::sign(&self.authority(), context, content.into()))
     }
 
-    fn authority(&self) -> SigningKey {
-        SigningKey::from_bytes(&derive(&*self.0, b"tunhop 1 authority"))
+    pub(super) fn seed(&self) -> &[u8; 32] {
+        &self.seed
+    }
+
+    pub(super) fn authority(&self) -> SigningKey {
+        SigningKey::from_bytes(&derive(&*self.seed, b"tunhop 1 authority"))
+    }
+
+    fn content(&self) -> Zeroizing<Vec<u8>> {
+        let lineage = self.lineage.as_ref().map(Lineage::emit).unwrap_or_default();
+        [&self.seed[..], &lineage].concat().into()
     }
 
     fn checksum(&self) -> [u8; CHECKSUM_SIZE] {
-        derive_bytes(&*self.0, b"tunhop 1 check")
+        derive_bytes(&self.content(), b"tunhop 1 check")
     }
 }
 
@@ -92,9 +113,12 @@ impl FromStr for Secret {
         let encoded = text.strip_prefix(&PREFIX.to_ascii_uppercase()).ok_or(InvalidSecret::Foreign)?;
         let bytes =
             Zeroizing::new(BASE32_NOPAD.decode(encoded.as_bytes()).map_err(|_| InvalidSecret::Damaged)?);
-        let (seed, check) = bytes.split_first_chunk().ok_or(InvalidSecret::Damaged)?;
-        let secret = Self::from_random(*seed);
-        if secret.checksum() == check { Ok(secret) } else { Err(InvalidSecret::Damaged) }
+        let (content, check) = bytes.split_last_chunk().ok_or(InvalidSecret::Damaged)?;
+        let (seed, rest) = content.split_first_chunk().ok_or(InvalidSecret::Damaged)?;
+        let lineage = Lineage::parse(&mut Cursor(rest)).map_err(|_| InvalidSecret::Damaged)?;
+        let secret = Self { seed: Zeroizing::new(*seed), lineage };
+        let is_whole = *secret.content() == content && secret.checksum() == *check;
+        if is_whole { Ok(secret) } else { Err(InvalidSecret::Damaged) }
     }
 }
 

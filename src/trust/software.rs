@@ -38,6 +38,8 @@ pub enum Capability {
     CertificateLimits = 0x01,
     /// The node signs the routing messages that it floods, names all its links, and checks that others do.
     SignedRouting = 0x02,
+    /// The node follows its mesh to a new secret, and helps others to.
+    Rotation = 0x04,
 }
 
 /// A set of capabilities. Nodes go by these, and never by a version.
@@ -45,7 +47,9 @@ pub enum Capability {
 pub struct Capabilities(u8);
 
 impl Capabilities {
-    pub const CURRENT: Self = Self(Capability::CertificateLimits as u8 | Capability::SignedRouting as u8);
+    pub const CURRENT: Self = Self(
+        Capability::CertificateLimits as u8 | Capability::SignedRouting as u8 | Capability::Rotation as u8,
+    );
 
     /// Further bytes are for later versions.
     pub(super) fn parse(bytes: &[u8]) -> Self {

@@ -9,7 +9,7 @@ use crate::cursor::{Cursor, Malformed};
 /// This bit of its type marks an extension that must be understood.
 pub(super) const CRITICAL: u8 = 0x80;
 
-/// Why a certificate, an address claim or a revocation is refused.
+/// Why a certificate, an address claim, a revocation or an item of a rotation is refused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum InvalidStatement {
     #[error("it is damaged")]

@@ -11,6 +11,7 @@ pub const SECRET: &str = "tunhop1s";
 pub const INVITATION: &str = "tunhop1i";
 pub const PUBLIC_KEY: &str = "tunhop1p";
 pub const REVOCATION: &str = "tunhop1r";
+pub const ROTATION_ITEM: &str = "tunhop1t";
 
 const LENGTH_SIZE: usize = 2;
 const CHECKSUM_SIZE: usize = 4;

@@ -32,6 +32,7 @@ mod paths;
 mod plain;
 mod privileges;
 mod release;
+mod rotation;
 mod slow_links;
 mod stack;
 mod support;
@@ -72,6 +73,7 @@ fn main() -> ExitCode {
         nat::tests(),
         networks::tests(),
         offline::tests(),
+        rotation::tests(),
         offload::tests(),
         olsrd::tests(),
         paths::tests(),

@@ -18,7 +18,6 @@ use crate::forward::firewall::Conntrack;
 use crate::forward::{Arrival, Forwarder, Report, Run, Sink};
 use crate::liar::{Liar, Lie};
 use crate::node::{Event, Node, Settings};
-use crate::overlay::Gate;
 use crate::overlay::frame::{Kind, RELAY_OVERHEAD};
 use crate::packet::{Ecn, Mergeable, Offload};
 use crate::time::Time;
@@ -88,7 +87,7 @@ impl Insider {
     fn new(invitation: Invitation) -> Result<Self> {
         let Invitation { mesh, certificate, key, defaults } = invitation;
         let conntrack = Arc::new(Conntrack::new([0; 16]));
-        let forwarder = Forwarder::new(Gate::new(&mesh), Arc::default(), conntrack, PORT, Mergeable::Tcp);
+        let forwarder = Forwarder::new(Arc::default(), conntrack, PORT, Mergeable::Tcp);
         let key = key.context("the invitation has no key")?;
         let identity = Identity { mesh, certificate, key, started: 0, version: Version::CURRENT };
         let liar = Liar::new(&identity);

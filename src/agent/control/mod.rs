@@ -19,8 +19,9 @@ pub use self::client::{Client, NoNode};
 pub use self::doctor::examine_host;
 pub use self::listener::Listener;
 pub use self::protocol::{
-    Captured, Changed, Finding, FullLink, InviteRequest, Invited, Kept, Level, PINGS_NEED_RESTART,
-    PeerStatus, Question, Reply, Request, SHUT_OUT_REMEDY, SetOutcome, Status,
+    Captured, Changed, Fate, Finding, FullLink, InviteRequest, Invited, Kept, Level, PINGS_NEED_RESTART,
+    PeerStatus, Question, Reply, Request, RosterRow, RotateRequest, Rotated, SHUT_OUT_REMEDY, SetOutcome,
+    Status,
 };
 pub use self::questions::{Asker, Questions};
 pub use self::server::{Call, Server};

@@ -38,6 +38,8 @@ pub enum Question {
     Revoke(String),
     /// Applies revocations that were signed elsewhere.
     Apply(Vec<Vec<u8>>),
+    /// Moves the mesh to a new secret. The reply is [`Rotated`].
+    Rotate(RotateRequest),
     /// Asks which member a name or an address leads to.
     Find(String),
     /// Asks the member at `to` for an echo, and for its next hop toward `about`.
@@ -61,9 +63,65 @@ impl Question {
                 true
             }
             Self::Find(_) | Self::Inquire { .. } => true,
-            Self::Invite(_) | Self::Revoke(_) | Self::Apply(_) => false,
+            Self::Invite(_) | Self::Revoke(_) | Self::Apply(_) | Self::Rotate(_) => false,
             Self::Set(_) | Self::Remember | Self::Stop => false,
         }
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct RotateRequest {
+    /// The names and public keys of the members to leave out.
+    pub without: Vec<String>,
+    /// The text of a rotation that was signed elsewhere. Without it, the node signs one.
+    pub signed: Option<String>,
+    pub is_dry_run: bool,
+}
+
+impl RotateRequest {
+    /// This holds the text of a rotation with as many tickets as one can have.
+    pub const MAX_SIGNED_BYTES: u64 = 32 << 20;
+}
+
+/// The reply to [`Question::Rotate`].
+#[derive(Serialize, Deserialize)]
+pub struct Rotated {
+    /// How often the mesh has been rotated, with this time.
+    pub generation: u32,
+    /// Where the new secret is, if it was made here.
+    pub secret_file: Option<PathBuf>,
+    pub members: Vec<RosterRow>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct RosterRow {
+    pub name: String,
+    pub key: String,
+    pub address: IpAddr,
+    /// This is false for a holder of the secret, which gets the new one.
+    pub invited: bool,
+    pub state: Fate,
+}
+
+/// What has become of a member in a rotation.
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Fate {
+    /// It has been heard from under the new keys.
+    Moved,
+    /// It is kept and reachable, and has not been heard from under the new keys yet.
+    Online,
+    /// It is kept, and is not known to be reachable.
+    Away,
+    /// It is named by `--without`.
+    Excluded,
+    Revoked,
+    Expired,
+}
+
+impl Fate {
+    pub fn is_kept(self) -> bool {
+        matches!(self, Self::Moved | Self::Online | Self::Away)
     }
 }
 

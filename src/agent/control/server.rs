@@ -16,13 +16,15 @@ use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::admission::{Admission, Place, Role};
 use super::listener::Listener;
-use super::protocol::{Captured, Question, Reply, Request};
+use super::protocol::{Captured, Question, Reply, Request, RotateRequest};
 use super::questions::{Asker, Questions};
 use crate::config::Readers;
 use crate::os::descriptors;
 use crate::stack::Guest;
 
 const MAX_REQUEST_BYTES: u64 = 16_384;
+/// The owner may hand over a whole rotation.
+const MAX_OWNER_REQUEST_BYTES: u64 = 2 * RotateRequest::MAX_SIGNED_BYTES;
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
 /// `accept` fails when descriptors have run out, which trying again at once would not mend.
 const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(100);
@@ -157,7 +159,8 @@ fn refuse(stream: UnixStream, reason: String) {
 
 async fn serve_client(mut stream: BufReader<UnixStream>, place: Place, handles: Handles) -> io::Result<()> {
     let mut line = Vec::new();
-    timeout(REQUEST_TIMEOUT, (&mut stream).take(MAX_REQUEST_BYTES).read_until(b'\n', &mut line)).await??;
+    let limit = if place.role == Role::Owner { MAX_OWNER_REQUEST_BYTES } else { MAX_REQUEST_BYTES };
+    timeout(REQUEST_TIMEOUT, (&mut stream).take(limit).read_until(b'\n', &mut line)).await??;
     let stream = stream.get_mut();
     match serde_json::from_slice(&line) {
         Ok(Request::Ask(question)) if place.role != Role::Owner && question.is_for_readers() => {

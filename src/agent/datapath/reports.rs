@@ -78,7 +78,7 @@ mod tests {
     use crate::forward::firewall::Conntrack;
     use crate::forward::{Arrival, Forwarder, Run, Sink};
     use crate::node::{Node, Settings};
-    use crate::overlay::{Gate, Session, Via};
+    use crate::overlay::{Session, Via};
     use crate::packet::Mergeable;
     use crate::packet::{Ecn, Offload};
     use crate::testing::{identity, secret};
@@ -114,8 +114,7 @@ mod tests {
             )
         });
         let conntrack = Arc::new(Conntrack::new(Default::default()));
-        let mut forwarder =
-            Forwarder::new(Gate::new(&secret.mesh()), Arc::default(), conntrack, 6980, Mergeable::Tcp);
+        let mut forwarder = Forwarder::new(Arc::default(), conntrack, 6980, Mergeable::Tcp);
         nodes[0].set_peers(now, vec![vec![endpoint(1)]]);
         for (from, to) in [(0, 1), (1, 0)].into_iter().cycle().take(1000) {
             now = now + Duration::from_millis(1);

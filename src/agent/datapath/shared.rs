@@ -12,7 +12,7 @@ use crate::agent::bridge::BridgeHandle;
 use crate::agent::peers::TcpLinks;
 use crate::forward::firewall::Conntrack;
 use crate::forward::{Forwarder, Table};
-use crate::overlay::{Counters, Gate};
+use crate::overlay::Counters;
 use crate::packet::Mergeable;
 use crate::stack::Switch;
 
@@ -20,7 +20,6 @@ use crate::stack::Switch;
 pub struct Shared {
     /// The control plane replaces this table, and the other threads load it once for each batch.
     pub table: ArcSwap<Table>,
-    pub gate: Gate,
     pub counters: Arc<Counters>,
     pub conntrack: Arc<Conntrack>,
     pub underlay: Arc<Underlay>,
@@ -39,7 +38,6 @@ impl Shared {
         let has_udp_offload = self.device.as_ref().is_some_and(|device| device.tun.has_udp_offload);
         let mergeable = if has_udp_offload { Mergeable::TcpAndUdp } else { Mergeable::Tcp };
         Forwarder::new(
-            self.gate.clone(),
             self.counters.clone(),
             self.conntrack.clone(),
             self.underlay.port.address.port(),

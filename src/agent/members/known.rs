@@ -77,6 +77,20 @@ impl<'a> KnownMembers<'a> {
         Register::new(self.all().chain(self.departed()), self.node.revocations())
     }
 
+    /// Returns a register of every member that there is any trace of, the most recent trace first.
+    pub fn widest_register(self) -> Register<'a> {
+        let status = self.node.status();
+        let seen = Vec::from_iter(status.known_members().chain(self.last_seen.members()));
+        // A container that is made anew has its old name and a new key.
+        let is_replaced = |member: &Certificate| {
+            !member.is_invited() && seen.iter().any(|other| other.name().is(member.name().as_str()))
+        };
+        let carried =
+            Vec::from_iter(self.node.rotations().current().members().filter(|member| !is_replaced(member)));
+        let others = status.shut_out().members().chain(self.invited).chain(carried);
+        Register::new(seen.into_iter().chain(others), self.node.revocations())
+    }
+
     /// Returns the rows of `tunhop members`, by name, with the revoked members last.
     pub fn list(self) -> Vec<Member> {
         let status = self.node.status();

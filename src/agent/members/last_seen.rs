@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use crate::node::Node;
-use crate::trust::{Certificate, PublicKey};
+use crate::trust::{Certificate, PublicKey, Rotation};
 
 /// Of the members that are away, this many are remembered, each for this many seconds.
 const MAX_ABSENT: usize = 1024;
@@ -37,7 +37,18 @@ impl LastSeen {
     pub fn observe(&mut self, now: u64, node: &Node) {
         let is_present =
             |member: &&Arc<Certificate>| member.key != node.own().key && node.table().path(member.id).is_ok();
-        self.update(now, node.status().known_members().filter(is_present).collect());
+        let present = node.status().known_members().filter(is_present);
+        self.update(
+            now,
+            present.map(|member| node.rotations().current().carried(member).unwrap_or(member)).collect(),
+        );
+    }
+
+    /// Takes the members' new certificates, and forgets those who are known to be left out.
+    pub fn follow(&mut self, rotation: &Rotation) {
+        self.members.retain(|_, (_, member)| rotation.carry(member));
+        self.has_changed = true;
+        self.written_at = 0;
     }
 
     fn update(&mut self, now: u64, present: Vec<&Arc<Certificate>>) {

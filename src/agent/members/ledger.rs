@@ -1,4 +1,4 @@
-//! Invites and revokes with no node running, so that no node has to hold the secret.
+//! Invites, revokes and rotates with no node running, so that no node has to hold the secret.
 //!
 //! What has been signed is written down in a folder, usually the secret's own. Its lists are those of a state
 //! folder, so a node that does run from there knows of it too.
@@ -11,14 +11,16 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail, ensure};
 use ipnetwork::Ipv4Network;
 
+use super::identity::unix_time;
 use super::invitations::Inviter;
 use super::lists::Lists;
 use super::register::{self, Register};
 use super::revocations;
+use super::roster::Roster;
 use crate::agent::control::{InviteRequest, Invited};
 use crate::config::Settings;
-use crate::os::files;
-use crate::trust::{Certificate, MAX_REVOCATIONS, Mesh, Revocation, Secret};
+use crate::os::{files, host};
+use crate::trust::{Certificate, Entropy, MAX_REVOCATIONS, Mesh, Revocation, Rotation, Secret, WallClock};
 
 /// Other commands hold the folder's lock only for a moment each. Whoever holds it this long is a node.
 const LOCK_PATIENCE: Duration = Duration::from_secs(3);
@@ -94,6 +96,31 @@ impl Ledger {
         ensure!(self.revoked.len() <= MAX_REVOCATIONS, "a mesh has at most {MAX_REVOCATIONS} revocations");
         self.lists().store_revocations(&self.mesh, self.revoked.iter()).map_err(with_remedy)?;
         Ok(signed.revocations)
+    }
+
+    /// Returns who a rotation would keep of the members that are on record.
+    pub fn roster(&self, without: &[String]) -> Result<Roster> {
+        let roster = Roster::new(&self.register(), without, None, WallClock(unix_time()))?;
+        ensure!(
+            !roster.kept().is_empty(),
+            "{} lists no member to keep; {OTHER_FOLDER}",
+            self.folder.display()
+        );
+        Ok(roster)
+    }
+
+    /// Makes a new secret with a list of the members that `roster` keeps, and signs the rotation to it.
+    /// The old secret and its lists stay as they are.
+    pub fn rotate(&self, roster: &Roster) -> Result<(Secret, Rotation)> {
+        let entropy = &mut Entropy::Fresh(host::random);
+        let (secret, rotation) = Rotation::empty(&self.mesh).rotate(&self.secret, &roster.kept(), entropy);
+        let members = Vec::from_iter(rotation.members().cloned());
+        self.lists().store_invited(&secret.mesh(), &members).map_err(with_remedy)?;
+        Ok((secret, rotation))
+    }
+
+    pub fn generation(&self) -> u32 {
+        self.mesh.generation()
     }
 
     fn lists(&self) -> Lists<'_> {

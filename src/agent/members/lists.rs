@@ -1,7 +1,9 @@
-//! Reads and writes the lists that a folder keeps of a mesh: who is invited, revoked or has been seen.
+//! Reads and writes the lists that a folder keeps of a mesh: who is invited, revoked or has been seen, and
+//! the items of its last rotation.
 //!
 //! A list's file has a line with its name and version, and then a line of hexadecimal for each item. The mesh's
-//! fingerprint ends the file's name, so that a folder can move to another mesh and back.
+//! fingerprint ends the file's name, so that a folder can move to another mesh and back. Each generation of a
+//! mesh has its own lists of what its authority has signed, so a rotation overwrites none.
 
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
@@ -12,7 +14,7 @@ use data_encoding::HEXLOWER;
 use ipnetwork::Ipv4Network;
 
 use crate::os::files;
-use crate::trust::{Certificate, Mesh, Revocation};
+use crate::trust::{Certificate, Mesh, Revocation, Rotation};
 
 const VERSION: &str = "1";
 
@@ -22,6 +24,7 @@ const INVITED: &str = "invited";
 const MOVES: &str = "moves";
 const LAST_SEEN: &str = "seen";
 const SUBNET: &str = "subnet";
+const ROTATION: &str = "rotation";
 
 /// The lists in one folder. Whoever writes them must hold the folder's lock.
 pub struct Lists<'a> {
@@ -51,7 +54,22 @@ impl<'a> Lists<'a> {
     }
 
     pub fn store_invited(&self, mesh: &Mesh, all: &[Arc<Certificate>]) -> Result<()> {
-        self.write_list(INVITED, mesh, all.iter().map(|member| member.encoded()))
+        self.write_list(
+            INVITED,
+            mesh,
+            all.iter().filter(|member| mesh.has_issued(member)).map(|member| member.encoded()),
+        )
+    }
+
+    /// Returns what is known of the rotation that began the generation of `mesh`.
+    pub fn rotation(&self, mesh: &Mesh) -> Result<Rotation> {
+        let mut rotation = Rotation::empty(mesh);
+        self.read_list(ROTATION, mesh, |item| rotation.insert(item).ok())?;
+        Ok(rotation)
+    }
+
+    pub fn store_rotation(&self, mesh: &Mesh, rotation: &Rotation) -> Result<()> {
+        self.write_list(ROTATION, mesh, rotation.items())
     }
 
     /// Returns how often the automatic addresses have had to move.
@@ -73,8 +91,9 @@ impl<'a> Lists<'a> {
     }
 
     pub fn store_last_seen(&self, mesh: &Mesh, all: &[(u64, Arc<Certificate>)]) -> Result<()> {
+        let current = all.iter().filter(|(_, member)| mesh.has_issued(member));
         let items: Vec<_> =
-            all.iter().map(|(time, member)| [&time.to_be_bytes(), member.encoded()].concat()).collect();
+            current.map(|(time, member)| [&time.to_be_bytes(), member.encoded()].concat()).collect();
         self.write_list(LAST_SEEN, mesh, items.iter().map(Vec::as_slice))
     }
 
@@ -97,18 +116,25 @@ impl<'a> Lists<'a> {
         let is_list = |path: &PathBuf| {
             let is_ours = |name| path.file_stem().is_some_and(|stem| stem == name);
             let has_header = |text: String| text.starts_with("tunhop-");
-            [REVOKED, INVITED, MOVES, LAST_SEEN, SUBNET].into_iter().any(is_ours)
+            [REVOKED, INVITED, MOVES, LAST_SEEN, SUBNET, ROTATION].into_iter().any(is_ours)
                 && std::fs::read_to_string(path).is_ok_and(has_header)
         };
         Ok(std::fs::read_dir(self.folder)?.flatten().map(|entry| entry.path()).filter(is_list).collect())
     }
 
     fn list_path(&self, name: &str, mesh: &Mesh) -> PathBuf {
-        self.folder.join(format!("{name}.{}", mesh.fingerprint()))
+        let outlasts_rotations = [MOVES, SUBNET].contains(&name);
+        let fingerprint = if outlasts_rotations { mesh.first_fingerprint() } else { mesh.fingerprint() };
+        self.folder.join(format!("{name}.{fingerprint}"))
     }
 
     /// Reads a list, which is empty if its file is not there. It fails if `parse` refuses any item.
-    fn read_list<T>(&self, name: &str, mesh: &Mesh, parse: impl Fn(&[u8]) -> Option<T>) -> Result<Vec<T>> {
+    fn read_list<T>(
+        &self,
+        name: &str,
+        mesh: &Mesh,
+        mut parse: impl FnMut(&[u8]) -> Option<T>,
+    ) -> Result<Vec<T>> {
         let path = self.list_path(name, mesh);
         let bytes = match std::fs::read(&path) {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Vec::new()),

@@ -74,8 +74,8 @@ pub fn revoke(
     if let Some(holder) = secret_holder {
         bail!(
             "the invitation for {target} is revoked, but {target} is still in, at {}: that node has joined \
-             with the mesh's secret, and can sign itself a new certificate. Move the other members to a new \
-             secret, as docs/members.md describes",
+             with the mesh's secret, and can sign itself a new certificate. \
+             `tunhop rotate --without {target}` shuts it out",
             holder.shown_address()
         );
     }
@@ -105,7 +105,7 @@ fn enforce(revocations: Vec<Revocation>, node: &mut Node, records: &mut Records)
     let keys = BTreeSet::from_iter(revocations.iter().map(|revocation| revocation.key.to_string()));
     let names = BTreeSet::from_iter(revocations.iter().map(|revocation| revocation.name.to_string()));
     if node.revoke(host::now(), revocations).is_err() {
-        bail!("a mesh has at most {MAX_REVOCATIONS} revocations; move it to a new secret");
+        bail!("a mesh has at most {MAX_REVOCATIONS} revocations; `tunhop rotate` empties the list");
     }
     let names = Vec::from_iter(names).join(", ");
     info!("{names} has been revoked");

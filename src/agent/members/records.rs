@@ -1,4 +1,4 @@
-//! Keeps the state folder's lists of invited, revoked and seen members up to date.
+//! Keeps the state folder's lists of members, and what rotations bring, up to date.
 
 use std::sync::Arc;
 
@@ -12,7 +12,13 @@ use super::register;
 use super::state::State;
 use crate::config::Settings;
 use crate::node::Node;
-use crate::trust::{Certificate, Mesh, Revocation};
+use crate::trust::{Certificate, Credential, Mesh, Revocation, Rotation};
+
+/// What the node takes back from the state folder when it starts.
+pub struct Stored {
+    pub revocations: Vec<Revocation>,
+    pub rotation: Rotation,
+}
 
 /// What this node must remember of the mesh's members after this run, and how much of that is on disk.
 pub struct Records {
@@ -25,15 +31,20 @@ pub struct Records {
     revocations_stored: usize,
     /// How often the automatic addresses have moved, while that is not on disk.
     unstored_moves: Option<u32>,
+    /// The tally of the rotation's items that are on disk.
+    rotation_stored: u64,
+    /// What a rotation has given this node, while that is not on disk.
+    unstored_credential: Option<Credential>,
     last_seen: LastSeen,
     failure: Option<String>,
 }
 
 impl Records {
-    /// Reads the records of `mesh`, and returns the revocations among them for the node to apply.
-    pub fn load(state: State, mesh: Mesh) -> Result<(Self, Vec<Revocation>)> {
+    /// Reads the records of `mesh`.
+    pub fn load(state: State, mesh: Mesh) -> Result<(Self, Stored)> {
         let invited = state.lists().invited(&mesh)?;
         let revocations = state.lists().revocations(&mesh)?;
+        let rotation = state.lists().rotation(&mesh)?;
         // This list only informs, so one that cannot be read counts as empty.
         let last_seen = LastSeen::new(state.lists().last_seen(&mesh).unwrap_or_default());
         let records = Self {
@@ -43,10 +54,12 @@ impl Records {
             invited_are_stored: true,
             revocations_stored: revocations.len(),
             unstored_moves: None,
+            rotation_stored: rotation.tally(),
+            unstored_credential: None,
             last_seen,
             failure: None,
         };
-        Ok((records, revocations))
+        Ok((records, Stored { revocations, rotation }))
     }
 
     pub fn state(&self) -> &Arc<State> {
@@ -109,8 +122,27 @@ impl Records {
 
     /// Notes an invited member that the node has heard from, if this node is one that could revoke it.
     pub fn handle_invited(&mut self, member: Arc<Certificate>, settings: &Settings) {
-        if settings.secret.is_some() && register::enter(&mut self.invited, member).unwrap_or(false) {
+        let is_ours = settings.secret.is_some() && self.mesh.has_issued(&member);
+        if is_ours && register::enter(&mut self.invited, member).unwrap_or(false) {
             self.invited_are_stored = false;
+        }
+    }
+
+    /// Goes on with the lists of the generation that `credential` leads into.
+    pub fn move_to(&mut self, credential: Credential) {
+        self.mesh = credential.mesh();
+        self.revocations_stored = 0;
+        self.unstored_credential = Some(credential);
+    }
+
+    /// Brings the lists of members in line with the tickets that have come so far.
+    pub fn follow(&mut self, rotation: &Rotation, settings: &Settings) {
+        self.last_seen.follow(rotation);
+        let before = self.invited.clone();
+        self.invited.retain_mut(|member| rotation.carry(member));
+        self.invited_are_stored &= self.invited == before;
+        for member in rotation.members().filter(|member| member.is_invited()) {
+            self.handle_invited(member.clone(), settings);
         }
     }
 
@@ -149,6 +181,16 @@ impl Records {
         if !self.invited_are_stored {
             self.state.lists().store_invited(&self.mesh, &self.invited)?;
             self.invited_are_stored = true;
+        }
+        let rotation = node.rotations().current();
+        if rotation.tally() != self.rotation_stored {
+            self.state.lists().store_rotation(&self.mesh, rotation)?;
+            self.rotation_stored = rotation.tally();
+        }
+        // This comes last, since the next start reads the lists of the generation that it names.
+        if let Some(credential) = &self.unstored_credential {
+            self.state.store_rotated(credential)?;
+            self.unstored_credential = None;
         }
         Ok(())
     }

@@ -33,7 +33,8 @@ fn releases_without(node: &Node, capability: Capability) -> Option<String> {
     Some(format!("tunhop {} on {names}", claims.first()?.version))
 }
 
-fn names<'a>(mut members: impl Iterator<Item = &'a Arc<Certificate>>) -> Option<String> {
+/// Joins the members' names for a sentence. Returns `None` if there are none.
+pub fn names<'a>(mut members: impl Iterator<Item = &'a Arc<Certificate>>) -> Option<String> {
     let mut names = Vec::from_iter(members.by_ref().take(MAX_NAMES).map(|member| member.name().to_string()));
     let more = members.count();
     names.extend((more > 0).then(|| format!("{more} more")));

@@ -44,8 +44,8 @@ pub fn sign(secret: &Secret, target: &str, register: &Register) -> Result<Option
 /// Returns the error for an attempt to revoke a holder of the secret.
 pub fn refusal_of(holder: &Certificate) -> anyhow::Error {
     anyhow!(
-        "{} holds the mesh's secret, and a holder of the secret cannot be revoked: it could sign itself a new \
-         certificate. Move the other members to a new secret, as docs/members.md describes",
+        "{0} holds the mesh's secret, and a holder of the secret cannot be revoked: it could sign itself a new \
+         certificate. `tunhop rotate --without {0}` shuts it out",
         holder.name()
     )
 }

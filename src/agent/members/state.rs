@@ -15,7 +15,7 @@ use crate::config::{joined, other_users, paths, secret};
 use crate::node::Remembered;
 use crate::os::process::Process;
 use crate::os::{files, host};
-use crate::trust::{Invitation, NodeKey, Secret};
+use crate::trust::{Credential, Invitation, NodeKey, Secret};
 
 const KEY_FILE: &str = "node.key";
 /// The key file starts with this. The format's version, a space and the key in hexadecimal follow.
@@ -104,6 +104,16 @@ impl State {
     pub fn add_secret(&self, secret: &Secret) -> Result<()> {
         self.refuse_to_replace(secret::stored(&self.folder)?.as_ref() == Some(secret))?;
         self.store_secret(secret)
+    }
+
+    /// Stores what a rotation has given this node, unless that would replace the way into another mesh.
+    pub fn store_rotated(&self, credential: &Credential) -> Result<()> {
+        let stored = secret::stored_mesh(&self.folder);
+        self.refuse_to_replace(stored.is_some_and(|stored| stored.is_related_to(&credential.mesh())))?;
+        match credential {
+            Credential::Invitation(invitation) => self.store_invitation(invitation),
+            Credential::Secret(secret) => self.store_secret(secret),
+        }
     }
 
     fn refuse_to_replace(&self, is_same: bool) -> Result<()> {

@@ -13,7 +13,7 @@ use tracing::debug;
 use crate::os::host;
 use crate::os::netlink::{self, LinkAddress};
 use crate::overlay::{Beacon, BeaconKey};
-use crate::trust::NodeId;
+use crate::trust::{Mesh, NodeId};
 
 pub const BEACON_PORT: u16 = 6979;
 /// Neither group is routed: the first is sent to with a TTL of 1, and the second is link-local.
@@ -25,8 +25,17 @@ const MAX_INTERVAL: Duration = Duration::from_secs(30);
 /// The buffer for a received beacon is this long, which is more than one needs.
 const RECEIVE_SIZE: usize = 128;
 
+/// A beacon that has arrived.
+pub struct Heard {
+    pub beacon: Beacon,
+    pub from: SocketAddr,
+    /// How many rotations its sender has missed.
+    pub behind: usize,
+}
+
 pub struct Discovery {
-    key: BeaconKey,
+    /// The key of this generation of the mesh, and then those of the earlier ones.
+    keys: Vec<BeaconKey>,
     own: Beacon,
     /// A listener is missing if it could not be bound, as on a host without that IP version.
     ipv4_listener: Option<UdpSocket>,
@@ -41,9 +50,9 @@ pub struct Discovery {
 }
 
 impl Discovery {
-    pub fn new(key: BeaconKey, own: Beacon) -> Self {
+    pub fn new(mesh: &Mesh, own: Beacon) -> Self {
         Self {
-            key,
+            keys: vec![BeaconKey::new(mesh)],
             own,
             ipv4_listener: listen(Ipv4Addr::UNSPECIFIED.into()).ok(),
             ipv6_listener: listen(Ipv6Addr::UNSPECIFIED.into()).ok(),
@@ -75,6 +84,12 @@ impl Discovery {
         self.announce_soon();
     }
 
+    /// Takes the keys of this node's generation of the mesh, and then those of the earlier ones.
+    pub fn set_generations(&mut self, generations: &[Mesh]) {
+        self.keys = generations.iter().map(BeaconKey::new).collect();
+        self.announce_soon();
+    }
+
     /// Has a beacon sent at once, and starts the backoff again.
     pub fn announce_soon(&mut self) {
         self.next_beacon = Instant::now();
@@ -82,9 +97,9 @@ impl Discovery {
     }
 
     /// Waits for a member's beacon, and sends this node's own meanwhile. It is cancel safe.
-    pub async fn next(&mut self) -> (Beacon, SocketAddr) {
+    pub async fn next(&mut self) -> Heard {
         loop {
-            let (mut datagram, from) = tokio::select! {
+            let (datagram, from) = tokio::select! {
                 Some(received) = receive(self.ipv4_listener.as_ref()) => received,
                 Some(received) = receive(self.ipv6_listener.as_ref()) => received,
                 () = sleep_until(self.next_beacon) => {
@@ -92,12 +107,14 @@ impl Discovery {
                     continue;
                 }
             };
-            if let Some(beacon) = self.key.open(&mut datagram, from.ip()) {
+            for (behind, key) in self.keys.iter().enumerate() {
+                // A key that does not fit spoils the bytes that it is tried on.
+                let Some(beacon) = key.open(&mut datagram.clone(), from.ip()) else { continue };
                 // Multicast loops our own beacons back to us.
                 if beacon != self.own {
                     debug!(peer = %beacon.id, address = %from.ip(), port = beacon.port, "beacon heard");
                 }
-                return (beacon, from);
+                return Heard { beacon, from, behind };
             }
         }
     }
@@ -123,7 +140,7 @@ impl Discovery {
         let group = if address.is_ipv4() { GROUP_V4.into() } else { GROUP_V6.into() };
         let socket = std::net::UdpSocket::bind(on_link(address, 0))?;
         socket.set_nonblocking(true)?;
-        socket.send_to(&self.key.seal(self.own, address, host::random()), on_link(group, BEACON_PORT))?;
+        socket.send_to(&self.keys[0].seal(self.own, address, host::random()), on_link(group, BEACON_PORT))?;
         Ok(())
     }
 }

@@ -17,7 +17,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 pub use self::configured::ConfiguredPeers;
-pub use self::discovery::{BEACON_PORT, Discovery};
+pub use self::discovery::{BEACON_PORT, Discovery, Heard};
 use self::endpoint_cache::EndpointCache;
 pub use self::port_mapping::{MappingState, PortMapper};
 pub use self::tcp_links::{TcpConnector, TcpLinks, is_placeholder};
@@ -25,7 +25,6 @@ use super::host::Attachment;
 use super::members::state::State;
 use crate::forward::AddressBook;
 use crate::node::Node;
-use crate::overlay::Beacon;
 use crate::time::Time;
 
 /// The parts that run on the control plane's thread. Those that the settings turn off are absent.
@@ -40,8 +39,7 @@ pub struct Peers {
 pub enum PeerEvent {
     /// A configured peer has other addresses.
     Resolved,
-    /// A beacon has come from this address.
-    Beacon(Beacon, SocketAddr),
+    Beacon(Heard),
     MappingChanged,
 }
 
@@ -79,7 +77,7 @@ impl Peers {
     pub async fn next_event(&mut self, mesh: &AddressBook) -> PeerEvent {
         tokio::select! {
             () = self.configured.changed(mesh) => PeerEvent::Resolved,
-            Some((beacon, from)) = async { Some(self.discovery.as_mut()?.next().await) } => PeerEvent::Beacon(beacon, from),
+            Some(heard) = async { Some(self.discovery.as_mut()?.next().await) } => PeerEvent::Beacon(heard),
             Some(()) = async { self.port_mapper.as_mut()?.changed().await; Some(()) } => PeerEvent::MappingChanged,
         }
     }

@@ -41,6 +41,13 @@ const EXAMPLES: &[(&str, &str)] = &[
     ("Shut bob out:", "sudo tunhop revoke bob"),
     ("Sign that with no node running:", "tunhop revoke bob --secret-file mesh.secret > bob.revoked"),
     ("Hand it to any member:", "sudo tunhop revoke --apply < bob.revoked"),
+    ("See who would get the new secret:", "sudo tunhop rotate --dry-run"),
+    ("Move to a new secret, which carol does not get:", "sudo tunhop rotate --without carol"),
+    (
+        "Sign a rotation with no node running:",
+        "tunhop rotate --secret-file mesh.secret -o new.secret > rotation",
+    ),
+    ("Start it on any member:", "sudo tunhop rotate --apply < rotation"),
     ("Leave without being asked again:", "sudo tunhop leave --yes"),
     ("List the links for a script:", "tunhop neighbors --json"),
     ("List the routes:", "tunhop routes"),

@@ -2,13 +2,14 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use super::entry::Entry;
 use super::node_info::NodeInfo;
 use super::shut_out::ShutOut;
 use crate::olsr::Speaker;
 use crate::time::Time;
-use crate::trust::{NodeId, PublicKey, WallClock};
+use crate::trust::{Certificate, NodeId, PublicKey, WallClock};
 
 /// The verified node infos of the other members. A member is listed for as long as OLSR holds its node info,
 /// and it has neither expired nor been revoked.
@@ -35,10 +36,13 @@ impl Directory {
         entry.holder().expect("an entry's first node info is its holder's").speaker
     }
 
-    /// Removes the ids that a revoked key holds or has claimed, and returns them.
-    pub fn remove_key(&mut self, key: PublicKey) -> Vec<NodeId> {
-        self.shut_out.remove_key(key);
-        self.entries.extract_if(.., |_, entry| entry.involves(key)).map(|(id, _)| id).collect()
+    /// Removes the ids that members who are no longer welcome hold or have claimed, and returns them.
+    pub fn remove_where(&mut self, is_unwelcome: impl Fn(&Arc<Certificate>) -> bool) -> Vec<NodeId> {
+        self.shut_out.remove_where(&is_unwelcome);
+        self.entries
+            .extract_if(.., |_, entry| entry.claimants().any(&is_unwelcome))
+            .map(|(id, _)| id)
+            .collect()
     }
 
     /// Removes the members whose node infos the router no longer holds, and returns their ids.

@@ -3,13 +3,14 @@
 //! A member with the better right keeps the id for as long as it runs. If it runs, it answers a challenger's
 //! node info with its own at once, so silence shows that its claim has gone.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::conflicts::always_loses_to;
 use super::node_info::NodeInfo;
 use crate::olsr::wire::Bytes;
 use crate::time::Time;
-use crate::trust::{PublicKey, WallClock};
+use crate::trust::{Certificate, PublicKey, WallClock};
 
 /// The holder of an id has this long to answer a challenger.
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(5);
@@ -60,10 +61,10 @@ impl Entry {
         self.has_expired != self.holder_has_expired(clock)
     }
 
-    /// Whether the member with `key` holds the id or waits for it.
-    pub fn involves(&self, key: PublicKey) -> bool {
+    /// Returns the members that hold the id or wait for it.
+    pub fn claimants(&self) -> impl Iterator<Item = &Arc<Certificate>> {
         let challenger = self.challenger.as_ref().map(|challenger| &challenger.info);
-        self.holder.iter().chain(challenger).any(|info| info.certificate().key == key)
+        self.holder.iter().chain(challenger).map(NodeInfo::certificate)
     }
 
     /// Takes a node info that has been flooded for the id, unless it is the same as last time.

@@ -10,7 +10,7 @@ use crate::cursor::{Cursor, with_length};
 use crate::olsr::wire::Bytes;
 use crate::olsr::{Metric, Mode, Settings, Speaker};
 use crate::overlay::{emit_endpoints, parse_endpoints};
-use crate::trust::{AddressClaim, Certificate, InvalidStatement, Mesh};
+use crate::trust::{AddressClaim, Certificate, InvalidStatement, Verifier};
 
 /// A member's node info, with its certificate verified.
 pub struct NodeInfo {
@@ -41,7 +41,7 @@ impl NodeInfo {
     /// If the member signs its routing messages, the caller must verify its signature on the whole node info.
     /// That covers the claim too, whose own signature is therefore checked only for other members.
     pub fn parse(
-        mesh: &Mesh,
+        verifier: &impl Verifier,
         bytes: &Bytes,
         known: Option<&Arc<AddressClaim>>,
     ) -> Result<Self, InvalidStatement> {
@@ -50,7 +50,7 @@ impl NodeInfo {
         let address_claim = match known {
             Some(known) if known.encoded() == encoded_claim => known.clone(),
             _ => {
-                let claim = AddressClaim::parse(mesh, encoded_claim)?;
+                let claim = AddressClaim::parse(verifier, encoded_claim)?;
                 let is_believed = claim.signs_routing() || claim.is_signed();
                 is_believed.then(|| Arc::new(claim)).ok_or(InvalidStatement::Forged)?
             }
@@ -72,12 +72,16 @@ impl NodeInfo {
     }
 
     /// Returns the address claim in an encoded node info, if it is valid and is not `own`.
-    pub fn claim_other_than(own: &AddressClaim, mesh: &Mesh, bytes: &[u8]) -> Option<AddressClaim> {
+    pub fn claim_other_than(
+        own: &AddressClaim,
+        verifier: &impl Verifier,
+        bytes: &[u8],
+    ) -> Option<AddressClaim> {
         let encoded_claim = Cursor(bytes).long_bytes().ok()?;
         if encoded_claim == own.encoded() {
             return None;
         }
-        AddressClaim::parse(mesh, encoded_claim).ok()
+        AddressClaim::parse(verifier, encoded_claim).ok()
     }
 
     pub fn encoded(&self) -> &Bytes {

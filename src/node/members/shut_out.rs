@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use crate::trust::{Certificate, NodeId, PublicKey};
+use crate::trust::{Certificate, NodeId};
 
 const MAX_REMEMBERED: usize = 1024;
 
@@ -36,8 +36,8 @@ impl ShutOut {
         self.by_id.remove(&id);
     }
 
-    pub fn remove_key(&mut self, key: PublicKey) {
-        self.by_id.retain(|_, refused| refused.member.key != key);
+    pub fn remove_where(&mut self, is_chosen: impl Fn(&Arc<Certificate>) -> bool) {
+        self.by_id.retain(|_, refused| !is_chosen(&refused.member));
     }
 
     pub fn take_new(&mut self) -> Vec<Arc<Certificate>> {

@@ -38,7 +38,7 @@ impl Registry for Vetter<'_> {
         } else {
             self.directory.holder_of(id).map(|info| &info.address_claim)
         };
-        let info = NodeInfo::parse(self.overlay.mesh(), body, known).map_err(|fault| match fault {
+        let info = NodeInfo::parse(self.overlay.rotations(), body, known).map_err(|fault| match fault {
             InvalidStatement::Malformed => Refusal::Malformed,
             InvalidStatement::TooNew => Refusal::TooNew,
             InvalidStatement::Forged => Refusal::Forged,

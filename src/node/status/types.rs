@@ -144,6 +144,9 @@ pub struct Member {
     /// It cannot sign its routing messages, and this node takes no such member.
     #[serde(default)]
     pub shut_out: bool,
+    /// Its last word was under the keys from before a rotation. It has yet to catch up.
+    #[serde(default)]
+    pub behind: bool,
     /// The release of tunhop that it says it runs.
     #[serde(default)]
     pub version: Option<String>,

@@ -83,6 +83,7 @@ impl<'a> Status<'a> {
             expires: member.claims.expires,
             expired: member.has_expired(self.clock()),
             shut_out: self.shut_out().contains(member),
+            behind: claim.is_some_and(|claim| self.is_behind(claim)),
             version: claim.map(|claim| claim.version.to_string()),
             name_taken: is_current && self.table.book.name_conflict_losers.contains(&member.id),
             reachable: reached_by != MemberPath::None,
@@ -93,6 +94,14 @@ impl<'a> Status<'a> {
             cipher: peer.map(|peer| peer.session.terms.cipher().name().into()),
             ..Member::default()
         }
+    }
+
+    /// A neighbour's claim is that of its last handshake, so its node info may show a rotation sooner.
+    fn is_behind(self, claim: &AddressClaim) -> bool {
+        let mesh = &self.overlay.identity().mesh;
+        let flooded = self.directory.get(claim.certificate.id).map(|info| &info.address_claim);
+        !claim.is_of(mesh)
+            && !flooded.is_some_and(|flooded| flooded.boot == claim.boot && flooded.is_of(mesh))
     }
 
     /// Returns the date by which the node judges certificates.

@@ -9,7 +9,7 @@ use super::routes::{NextHop, RoutingTable};
 use crate::forward::{AddressBook, Path, Table};
 use crate::node::members::Directory;
 use crate::olsr::Router;
-use crate::overlay::Overlay;
+use crate::overlay::{Gates, Overlay};
 use crate::trust::{Certificate, NodeId};
 
 /// Holds the newest forwarding table, and hands each one out once.
@@ -20,14 +20,15 @@ pub struct Publisher {
 }
 
 impl Publisher {
-    pub fn new(own: Arc<Certificate>) -> Self {
-        Self { table: Arc::new(Table::empty(own)), polled_generation: 0 }
+    pub fn new(own: Arc<Certificate>, gates: Gates) -> Self {
+        Self { table: Arc::new(Table { gates, ..Table::empty(own) }), polled_generation: 0 }
     }
 
     /// Starts again from an empty table, whose generation follows that of another publisher's `last`.
     pub fn continue_after(&mut self, last: &Table) {
         let own = self.table.book.own.clone();
-        self.table = Arc::new(Table { generation: last.generation + 1, ..Table::empty(own) });
+        let gates = self.table.gates.clone();
+        self.table = Arc::new(Table { generation: last.generation + 1, gates, ..Table::empty(own) });
     }
 
     /// Replaces the table with one that has the current keys and routes. Without a new book it keeps the
@@ -45,6 +46,7 @@ impl Publisher {
         let destinations = routes.destinations().chain(overlay.links().map(|(id, _)| id));
         let mut table = Table {
             generation: self.table.generation + 1,
+            gates: overlay.gates().clone(),
             sessions: overlay
                 .sessions()
                 .map(|session| (session.terms.local_index, session.clone()))

@@ -49,6 +49,7 @@ fn copy_table(host: &Host) -> Table {
     };
     Table {
         generation: 0,
+        gates: table.gates.clone(),
         book: table.book.clone(),
         sessions: table.sessions.clone(),
         paths: table.paths.iter().map(|(&id, path)| (id, copy_path(path))).collect(),
@@ -178,7 +179,7 @@ fn the_longest_prefix_wins_then_the_nearest_gateway_and_one_in_use_is_kept() {
     assert!(carries(&mut network, 0, 2, &to_wide_prefix));
     announce_and_settle(&mut network, 2, &[]);
     assert!(carries(&mut network, 0, 1, &to_wide_prefix));
-    expect!["439 datagrams, 61483 bytes, digest d512243f"].assert_eq(&network.traffic().to_string());
+    expect!["439 datagrams, 61483 bytes, digest 2d49d1ab"].assert_eq(&network.traffic().to_string());
 }
 
 #[test]

@@ -97,7 +97,7 @@ fn routes_on_random_weighted_graphs_cost_within_a_tenth_of_the_optimum() {
         traffic += network.traffic();
     }
     expect!["1.005 times the optimum"].assert_eq(&format!("{worst_ratio:.3} times the optimum"));
-    expect!["170875 datagrams, 28912249 bytes, digest a6d06416"].assert_eq(&traffic.to_string());
+    expect!["170875 datagrams, 28912249 bytes, digest 2f86252e"].assert_eq(&traffic.to_string());
 }
 
 #[test]
@@ -118,7 +118,7 @@ fn a_mesh_with_a_tenth_lost_on_every_link_has_no_outage_in_an_hour() {
     let delivered = take_delivered(&mut network, 7).len();
     assert!(delivered > 20_500, "{delivered}");
     expect!["21543 delivered"].assert_eq(&format!("{delivered} delivered"));
-    expect!["874695 datagrams, 81054474 bytes, digest 1cf2555f"].assert_eq(&network.traffic().to_string());
+    expect!["874695 datagrams, 81054474 bytes, digest 27e4c35a"].assert_eq(&network.traffic().to_string());
 }
 
 #[test]
@@ -143,7 +143,7 @@ fn a_link_that_goes_silent_under_traffic_is_routed_around_within_a_fifth_of_a_se
     }
     expect!["[80ms, 160ms, 140ms, 140ms, 120ms, 100ms, 100ms, 80ms, 160ms, 160ms]"]
         .assert_eq(&format!("{outages:?}"));
-    expect!["41600 datagrams, 4377393 bytes, digest 916a7171"].assert_eq(&traffic.to_string());
+    expect!["41600 datagrams, 4377393 bytes, digest 8f8f18c0"].assert_eq(&traffic.to_string());
 }
 
 #[test]
@@ -182,7 +182,7 @@ fn a_slow_link_and_a_filling_queue_are_no_failure() {
     assert!(gap < millis(200), "{gap:?}");
     assert_eq!(links_lost(&network), 0);
     expect!["40ms"].assert_eq(&format!("{gap:?}"));
-    expect!["8383 datagrams, 530102 bytes, digest 239f6bde"].assert_eq(&network.traffic().to_string());
+    expect!["8383 datagrams, 530102 bytes, digest bad4a921"].assert_eq(&network.traffic().to_string());
 }
 
 #[test]
@@ -204,7 +204,7 @@ fn a_clean_path_of_two_hops_beats_a_direct_link_that_loses_most() {
         traffic += network.traffic();
     }
     expect!["[20ms, 20ms, 20ms, 20ms, 20ms, 20ms, 20ms, 20ms, 20ms]"].assert_eq(&format!("{gaps:?}"));
-    expect!["351330 datagrams, 30645159 bytes, digest c43794ff"].assert_eq(&traffic.to_string());
+    expect!["351330 datagrams, 30645159 bytes, digest af03feec"].assert_eq(&traffic.to_string());
 }
 
 #[test]
@@ -234,7 +234,7 @@ fn of_two_paths_with_equal_hops_the_faster_wins_and_jitter_makes_none_flap() {
         traffic += network.traffic();
     }
     expect!["[0, 0, 0, 1, 0, 0]"].assert_eq(&format!("{all_changes:?}"));
-    expect!["531736 datagrams, 47991719 bytes, digest 98527580"].assert_eq(&traffic.to_string());
+    expect!["531736 datagrams, 47991719 bytes, digest dcb130d2"].assert_eq(&traffic.to_string());
 }
 
 #[test]
@@ -269,7 +269,7 @@ fn full_size_packets_cross_narrow_links_and_one_that_narrows_and_widens_again() 
     set_mtu(&mut network, (1, 2), 1500);
     converse(&mut network, 0, 3, millis(25_000));
     assert_eq!(mtu_in_the_middle(&network), 1452);
-    expect!["12440 datagrams, 1198010 bytes, digest 7f2cb53e"].assert_eq(&network.traffic().to_string());
+    expect!["12440 datagrams, 1198010 bytes, digest 1f72adb3"].assert_eq(&network.traffic().to_string());
 }
 
 #[test]

@@ -9,7 +9,7 @@ use crate::forward::{Arrival, Forwarder, Received, Report, Run, Sink, Table};
 use crate::node::inquiry::Answer;
 use crate::node::status::Status;
 use crate::node::{AddressConflict, Event, Node, Settings};
-use crate::overlay::{Counters, Gate};
+use crate::overlay::Counters;
 use crate::packet::{Ecn, Mergeable, Offload, for_each_finished_packet};
 use crate::testing::{Datagram, Liar, Machine};
 use crate::time::Time;
@@ -81,13 +81,7 @@ impl Host {
     pub fn new(now: Time, index: usize, identity: Identity, settings: Settings, run: u8) -> Self {
         let counters = Arc::new(Counters::default());
         let conntrack = Arc::new(Conntrack::new([run; 16]));
-        let forwarder = Forwarder::new(
-            Gate::new(&identity.mesh),
-            counters.clone(),
-            conntrack,
-            PORT,
-            Mergeable::TcpAndUdp,
-        );
+        let forwarder = Forwarder::new(counters.clone(), conntrack, PORT, Mergeable::TcpAndUdp);
         let mut seed = [run; 32];
         seed[..8].copy_from_slice(&index.to_be_bytes());
         Self {

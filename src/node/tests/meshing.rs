@@ -69,7 +69,7 @@ fn a_ring_of_ten_at_rest_sends_under_100_bytes_a_second_from_each_node() {
     println!("ring of ten: at most {} B/s", rates.iter().max().unwrap());
     assert!(rates.iter().all(|&rate| rate < 100), "{rates:?}");
     expect!["[50, 50, 50, 50, 50, 50, 50, 50, 50, 51]"].assert_eq(&format!("{rates:?}"));
-    expect!["4157 datagrams, 446833 bytes, digest 7389d579"].assert_eq(&network.traffic().to_string());
+    expect!["4157 datagrams, 446833 bytes, digest 4734f65d"].assert_eq(&network.traffic().to_string());
 }
 
 #[test]
@@ -85,7 +85,7 @@ fn leipzig_at_rest_averages_under_a_kilobyte_a_second() {
     println!("Leipzig: on average {average} B/s");
     assert!(average < 1000, "{average}");
     expect!["398 B/s"].assert_eq(&format!("{average} B/s"));
-    expect!["592963 datagrams, 189886604 bytes, digest aa1c7295"].assert_eq(&network.traffic().to_string());
+    expect!["592963 datagrams, 189886604 bytes, digest 3d706ee9"].assert_eq(&network.traffic().to_string());
 }
 
 /// Lets fifty hosts find each other by beacons alone, checks the mesh, and returns its figures.
@@ -126,13 +126,13 @@ fn form_mesh_on_a_lan(settings: &Settings) -> String {
 
 #[test]
 fn fifty_nodes_on_a_lan_form_one_mesh_with_few_links_each() {
-    expect!["at most 9 links and 809 B/s; 314383 datagrams, 136215727 bytes, digest 84a50f62"]
+    expect!["at most 9 links and 809 B/s; 314383 datagrams, 136215727 bytes, digest e46bdd24"]
         .assert_eq(&form_mesh_on_a_lan(&Settings::default()));
 }
 
 #[test]
 fn fifty_nodes_on_a_lan_form_one_mesh_even_without_direct_paths() {
-    expect!["at most 9 links and 865 B/s; 308590 datagrams, 127709407 bytes, digest ebd55399"]
+    expect!["at most 9 links and 865 B/s; 308590 datagrams, 127709407 bytes, digest e56cb86b"]
         .assert_eq(&form_mesh_on_a_lan(&without_direct_paths()));
 }
 
@@ -160,7 +160,7 @@ fn the_mesh_outlives_the_peer_that_it_was_joined_through_even_across_a_restart()
     assert!(survivors_are_whole(&network));
     expect!["2921 ms, and 142 ms after the restart"]
         .assert_eq(&format!("{healing_ms} ms, and {restart_ms} ms after the restart"));
-    expect!["7772 datagrams, 1522604 bytes, digest 81699109"].assert_eq(&network.traffic().to_string());
+    expect!["7772 datagrams, 1522604 bytes, digest 8fd4eb7b"].assert_eq(&network.traffic().to_string());
 }
 
 #[test]
@@ -184,7 +184,7 @@ fn among_hundreds_of_members_that_it_cannot_reach_a_node_tries_few() {
         attempts.len(),
         tried.len()
     ));
-    expect!["140819 datagrams, 57044187 bytes, digest 22529130"].assert_eq(&network.traffic().to_string());
+    expect!["140819 datagrams, 57044187 bytes, digest d7f50802"].assert_eq(&network.traffic().to_string());
 }
 
 #[test]
@@ -208,7 +208,7 @@ fn a_conversation_gets_a_shortcut_that_is_not_advertised_and_ends_with_it() {
 
     network.run_for(millis(70_000));
     assert!(link_to(&network, distant).is_none());
-    expect!["31319 datagrams, 3191467 bytes, digest b3c801f6"].assert_eq(&network.traffic().to_string());
+    expect!["31319 datagrams, 3191467 bytes, digest 1b2636e5"].assert_eq(&network.traffic().to_string());
 }
 
 #[test]

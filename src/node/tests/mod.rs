@@ -14,6 +14,7 @@ mod logging;
 mod membership;
 mod meshing;
 mod modes;
+mod rotation;
 mod security;
 mod sessions;
 mod signing;

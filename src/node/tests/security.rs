@@ -37,7 +37,7 @@ fn a_node_with_another_secret_gets_no_reply() {
     for datagram in stop_capture(&mut network) {
         assert_eq!(datagram.from, underlay(1));
     }
-    expect!["16 datagrams, 1008 bytes, digest a38da575"].assert_eq(&network.traffic().to_string());
+    expect!["16 datagrams, 1008 bytes, digest cd40b6ed"].assert_eq(&network.traffic().to_string());
 }
 
 #[test]

@@ -18,7 +18,7 @@ fn a_chain_carries_its_first_packet_within_a_second_of_starting() {
         "[142, 146, 143, 143, 144, 144, 143, 140, 143, 135, 140, 143, 162, 141, 142, 144, 42, 141, 143, 142]"
     ]
     .assert_eq(&format!("{convergence_ms:?}"));
-    expect!["5365 datagrams, 1257237 bytes, digest f9f8f375"].assert_eq(&traffic.to_string());
+    expect!["5365 datagrams, 1257237 bytes, digest 2f3b0ad9"].assert_eq(&traffic.to_string());
 }
 
 #[test]
@@ -41,7 +41,7 @@ fn handshakes_get_through_loss_reordering_and_crossing() {
         assert!(reaches(&mut network, 3, 0), "seed {seed}");
         traffic += network.traffic();
     }
-    expect!["125184 datagrams, 14467861 bytes, digest f2483667"].assert_eq(&traffic.to_string());
+    expect!["125184 datagrams, 14467861 bytes, digest 6189acf9"].assert_eq(&traffic.to_string());
 }
 
 /// Returns how many handshakes host 0 has completed with each member that it shares keys with.
@@ -77,7 +77,7 @@ fn keys_rotate_by_age_and_by_volume_and_lose_nothing() {
         traffic += network.traffic();
     }
     expect!["[[15, 14], [21, 14]]"].assert_eq(&format!("{all_counts:?}"));
-    expect!["84200 datagrams, 7777648 bytes, digest 8990f42e"].assert_eq(&traffic.to_string());
+    expect!["84200 datagrams, 7777648 bytes, digest 686ef145"].assert_eq(&traffic.to_string());
 }
 
 #[test]
@@ -109,7 +109,7 @@ fn any_node_is_reachable_within_two_seconds_of_a_crash_and_restart() {
         }
     }
     expect!["[1340, 1210, 871, 431, 1331, 1201, 860, 422, 1329, 1199, 858, 421, 1330, 1201, 860, 419, 186, 85, 86, 185]"].assert_eq(&format!("{convergence_ms:?}"));
-    expect!["11879 datagrams, 2226870 bytes, digest e20b3177"].assert_eq(&traffic.to_string());
+    expect!["11879 datagrams, 2226870 bytes, digest a7da10b3"].assert_eq(&traffic.to_string());
 }
 
 #[test]

@@ -2,6 +2,8 @@
 //!
 //! The tag is under a key that all members share. So a stranger's frame costs one HMAC, and gets no reply.
 
+use std::sync::Arc;
+
 use ring::hmac;
 
 use crate::cursor::Cursor;
@@ -50,7 +52,7 @@ impl<'a> Incoming<'a> {
     }
 }
 
-/// Tags handshake frames, and checks their tags. Each packet thread has a copy.
+/// Tags handshake frames under the key of one generation of the mesh, and checks their tags.
 #[derive(Clone)]
 pub struct Gate(hmac::Key);
 
@@ -76,5 +78,28 @@ impl Gate {
         frame.extend(envelope.body);
         frame.extend(hmac::sign(&self.0, &frame).as_ref());
         frame
+    }
+}
+
+/// The gate of the mesh's generation, and then those of the earlier ones. The default admits nothing.
+#[derive(Clone, Default)]
+pub struct Gates(Arc<[Gate]>);
+
+impl Gates {
+    pub fn new(generations: &[Mesh]) -> Self {
+        Self(generations.iter().map(Gate::new).collect())
+    }
+
+    /// Checks that a member made `frame`, and returns by how many rotations that member is behind. An earlier
+    /// generation's key passes only the kinds of frame that it takes to catch up.
+    pub fn admit(&self, frame: &[u8]) -> Result<usize, DropReason> {
+        let may_be_behind = matches!(Kind::of(frame)?, Kind::Knock | Kind::CatchUp);
+        for (behind, gate) in self.0.iter().enumerate().take(if may_be_behind { usize::MAX } else { 1 }) {
+            match gate.admit(frame) {
+                Err(DropReason::Stranger) => {}
+                outcome => return outcome.map(|()| behind),
+            }
+        }
+        Err(DropReason::Stranger)
     }
 }

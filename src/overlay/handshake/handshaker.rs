@@ -10,7 +10,7 @@ use super::responder::Responder;
 use super::{Gate, Goal, Incoming};
 use crate::overlay::outbox::Outbox;
 use crate::overlay::peers::PeerTable;
-use crate::overlay::{DropReason, KeyIndex, Session, Settings, Via};
+use crate::overlay::{DropReason, Endpoint, KeyIndex, Session, Settings, Via};
 use crate::time::Time;
 use crate::trust::{AddressClaim, BootId, Entropy, Identity, Mesh, WallClock};
 
@@ -38,6 +38,18 @@ impl Handshaker {
 
     pub fn mesh(&self) -> &Mesh {
         &self.credentials.identity.mesh
+    }
+
+    pub fn identity(&self) -> &Identity {
+        &self.credentials.identity
+    }
+
+    /// Goes on as the same run, with the keys and the certificate of a new generation.
+    pub fn rotate(&mut self, now: Time, identity: Identity, outbox: &mut Outbox) {
+        self.credentials.gate = Gate::new(&identity.mesh);
+        self.credentials.address_claim = Arc::new(self.address_claim().rotated(&identity));
+        self.credentials.identity = identity;
+        self.initiator.restart(now, &mut self.credentials, outbox);
     }
 
     pub fn address_claim(&self) -> &Arc<AddressClaim> {
@@ -137,6 +149,11 @@ impl Handshaker {
     /// Returns the initiator's sessions that wait for their confirmation.
     pub fn unconfirmed(&self) -> impl Iterator<Item = &Arc<Session>> {
         self.initiator.unconfirmed()
+    }
+
+    /// Returns some of the places where knocks get no answer. Call it before [`Self::handle_timeout`].
+    pub fn silent_endpoints(&self, now: Time) -> Vec<Endpoint> {
+        self.initiator.silent_endpoints(now)
     }
 
     /// Resends what is due, and gives up on what has taken too long.

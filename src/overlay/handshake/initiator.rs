@@ -8,15 +8,18 @@ use std::time::Duration;
 
 use tracing::debug;
 
-use super::cookie::{Cookie, KNOCK_SIZE, NO_COOKIE};
+use super::cookie::{Cookie, NO_COOKIE};
 use super::credentials::Credentials;
 use super::gate::{Envelope, Incoming};
+use super::knock;
 use super::noise::Exchange;
 use crate::cursor::Cursor;
 use crate::overlay::frame::Kind;
 use crate::overlay::outbox::Outbox;
 use crate::overlay::session::Role;
-use crate::overlay::tuning::{HANDSHAKE_TIMEOUT, KNOCKS_BEFORE_TCP, MAX_HANDSHAKES, RESEND_MAX, RESEND_MIN};
+use crate::overlay::tuning::{
+    HANDSHAKE_TIMEOUT, KNOCKS_BEFORE_TCP, KNOCKS_PER_NOTICE, MAX_HANDSHAKES, RESEND_MAX, RESEND_MIN,
+};
 use crate::overlay::{DropReason, Endpoint, KeyIndex, Session, Via};
 use crate::time::Time;
 use crate::trust::{BootId, NodeId};
@@ -80,6 +83,13 @@ impl Attempt {
         matches!(self.stage, Stage::Knocking)
     }
 
+    /// Returns where the next knock goes by TCP too, if it does.
+    fn tcp_endpoint(&self) -> Option<Endpoint> {
+        let Goal::Dial { address, tries_tcp: true } = self.goal else { return None };
+        let is_due = self.is_knocking() && self.frames_sent >= KNOCKS_BEFORE_TCP;
+        is_due.then(|| Endpoint { is_tcp: true, ..address.into() })
+    }
+
     /// Moves on to `stage`, and sends its frame.
     fn enter(&mut self, now: Time, stage: Stage, credentials: &mut Credentials, outbox: &mut Outbox) {
         self.stage = stage;
@@ -96,11 +106,7 @@ impl Attempt {
             Stage::Knocking => self.new_knock(credentials),
             Stage::Initiated { frame, .. } | Stage::Finished { frame, .. } => frame.clone(),
         };
-        if let Goal::Dial { address, tries_tcp: true } = self.goal
-            && self.is_knocking()
-            && self.frames_sent >= KNOCKS_BEFORE_TCP
-        {
-            let by_tcp = Endpoint { is_tcp: true, ..address.into() };
+        if let Some(by_tcp) = self.tcp_endpoint() {
             outbox.send(Via::Direct(by_tcp), self.new_knock(credentials));
         }
         outbox.send(self.via, frame);
@@ -109,9 +115,8 @@ impl Attempt {
         self.resend_gap = (self.resend_gap * 2).min(RESEND_MAX);
     }
 
-    /// Each knock has a new random body, since the responder ignores one that it has seen.
     fn new_knock(&self, credentials: &mut Credentials) -> Vec<u8> {
-        let body = credentials.entropy.array::<KNOCK_SIZE>();
+        let body = knock::body(&credentials.identity, &mut credentials.entropy);
         let knock =
             Envelope { kind: Kind::Knock, sender: self.index, receiver: KeyIndex::UNKNOWN, body: &body };
         credentials.gate.emit(&knock)
@@ -188,6 +193,38 @@ impl Initiator {
         for attempt in self.attempts.values_mut() {
             attempt.resend_at = now;
             attempt.resend_gap = RESEND_MIN;
+        }
+    }
+
+    /// Returns where knocks are about to go again that have long had no answer. Each comes up once in
+    /// [`KNOCKS_PER_NOTICE`] knocks.
+    pub fn silent_endpoints(&self, now: Time) -> Vec<Endpoint> {
+        let is_due = |attempt: &&Attempt| {
+            attempt.is_knocking()
+                && attempt.resend_at <= now
+                && attempt.frames_sent.is_multiple_of(KNOCKS_PER_NOTICE)
+        };
+        let mut endpoints = Vec::new();
+        for attempt in self.attempts.values().filter(is_due) {
+            if let Via::Direct(endpoint) = attempt.via {
+                endpoints.push(endpoint);
+            }
+            endpoints.extend(attempt.tcp_endpoint());
+        }
+        endpoints
+    }
+
+    /// Starts each handshake again under the keys of a new generation. One that is finished may be in use at
+    /// the other end already, and so waits a little longer for its confirmation.
+    pub fn restart(&mut self, now: Time, credentials: &mut Credentials, outbox: &mut Outbox) {
+        for (index, mut attempt) in std::mem::take(&mut self.attempts) {
+            if let Stage::Finished { .. } = attempt.stage {
+                attempt.give_up_at = attempt.give_up_at.min(now + RESEND_MAX);
+                self.attempts.insert(index, attempt);
+            } else if let Err(reason) = self.begin(now, index, attempt.goal, attempt.via, credentials, outbox)
+            {
+                outbox.count_drop(reason);
+            }
         }
     }
 

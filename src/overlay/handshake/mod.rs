@@ -17,11 +17,11 @@ mod credentials;
 mod gate;
 mod handshaker;
 mod initiator;
+pub mod knock;
 mod noise;
 mod responder;
 
-#[cfg(any(test, feature = "fuzz"))]
-pub use gate::Envelope;
-pub use gate::{Gate, Incoming};
+pub use cookie::{Cookie, CookieKey};
+pub use gate::{Envelope, Gate, Gates, Incoming};
 pub use handshaker::Handshaker;
 pub use initiator::Goal;

@@ -7,7 +7,7 @@ use tracing::debug;
 
 use crate::overlay::exploration::Exploration;
 use crate::overlay::link::Link;
-use crate::overlay::revocations::RevocationSync;
+use crate::overlay::list_sync::ListSync;
 use crate::overlay::session::{Activity, Role, Watch};
 use crate::overlay::tuning::{SESSION_LIFETIME, SESSIONS_PER_PEER};
 use crate::overlay::{Session, Settings, Traffic, hole_punching};
@@ -33,7 +33,8 @@ pub struct Peer {
     pub link: Option<Link>,
     pub hole_punching: hole_punching::Schedule,
     pub exploration: Exploration,
-    pub revocation_sync: RevocationSync,
+    pub revocation_sync: ListSync,
+    pub rotation_sync: ListSync,
     /// How many handshakes have been completed with it.
     pub handshakes: u64,
     /// The newest address claim that it has shown us.
@@ -50,7 +51,8 @@ impl Peer {
             link: None,
             hole_punching: hole_punching::Schedule::default(),
             exploration: Exploration::default(),
-            revocation_sync: RevocationSync::default(),
+            revocation_sync: ListSync::default(),
+            rotation_sync: ListSync::default(),
             handshakes: 1,
         }
     }
@@ -88,7 +90,9 @@ impl Peer {
 
     /// Keeps `claim` if it is from this same run of the peer.
     pub fn update_address_claim(&mut self, claim: Arc<AddressClaim>) {
-        if claim.boot == self.address_claim.boot && claim.certificate == self.address_claim.certificate {
+        if claim.boot == self.address_claim.boot
+            && claim.certificate.is_alike(&self.address_claim.certificate)
+        {
             self.address_claim = claim;
         }
     }
@@ -132,6 +136,9 @@ impl Peer {
 
     /// Seals with `session` from now on.
     pub fn rotate_to(&mut self, session: Arc<Session>) {
+        if session.terms.peer != self.address_claim.certificate {
+            self.update_address_claim(session.terms.address_claim.clone());
+        }
         let previous = std::mem::replace(&mut self.session, session);
         self.older.push_back(previous);
         if self.older.len() >= SESSIONS_PER_PEER {

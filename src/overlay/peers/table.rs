@@ -199,7 +199,7 @@ impl PeerTable {
         let Some(peer) = self.get_mut(id) else { return };
         let Some(link) = &peer.link else { return };
         let via = Via::Direct(link.endpoint());
-        let Some(turn) = peer.revocation_sync.next_turn(now, ours) else { return };
+        let Some(turn) = ours.next_turn(now, &mut peer.revocation_sync) else { return };
         for message in revocations::messages(&turn) {
             self.send_to(id, via, &message, outbox);
         }

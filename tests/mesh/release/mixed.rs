@@ -16,6 +16,7 @@ pub const TESTS: &[ReleaseTest] = &[
     ("revocations_cross_versions", revocations_cross_versions),
     ("limited_invitations_cross_versions", limited_invitations_cross_versions),
     ("signatures_cross_versions_and_can_be_required", signatures_cross_versions_and_can_be_required),
+    ("a_rotation_waits_for_an_upgrade", a_rotation_waits_for_an_upgrade),
     ("versions_settle_an_address_conflict", versions_settle_an_address_conflict),
     ("versions_find_each_other_on_a_lan", versions_find_each_other_on_a_lan),
     ("versions_link_over_tcp", versions_link_over_tcp),
@@ -56,6 +57,31 @@ impl Alternating {
 pub fn chains(release: Release, mode: &str) {
     // With a radius of one hop, the chain has more than one cluster.
     carry_everything(release, &format!("--set routing.mode={mode} --set routing.cluster_radius=1"));
+}
+
+fn a_rotation_waits_for_an_upgrade(release: Release) {
+    require(&["ping"]);
+    let lab = Lab::up("chain:2 --no-start");
+    let _current = lab.agent(1, "tunhop up");
+    let mut old = lab.agent(2, &format!("{} up", release.program()));
+    lab.wait_for_ping(1, "10.44.0.2");
+    assert!(fail(&mut lab.command(1, "tunhop rotate"), 1).contains("n2 cannot follow a rotation"));
+
+    old.stop(SIGTERM);
+    wait_until("n2 is offline", || lab.member(1, "n2")["reachable"] == false);
+    lab.sh(1, "tunhop rotate");
+    let mut upgraded = lab.agent(2, "tunhop up");
+    lab.wait_for_ping(1, "10.44.0.2");
+    upgraded.stop(SIGTERM);
+
+    // The release can still be invited into the rotated mesh.
+    lab.sh(
+        1,
+        &format!("tunhop invite bob --address 10.44.0.9/16 --peer {} > bob.invitation", lab.address(1, 2)),
+    );
+    lab.sh(2, &format!("{} join --state-dir bob < bob.invitation", release.program()));
+    let _invited = lab.agent(2, &format!("TUNHOP_CONFIG= {} up --state-dir bob", release.program()));
+    lab.wait_for_ping(1, "10.44.0.9");
 }
 
 fn rfc_timers_and_chacha(release: Release) {

@@ -7,13 +7,19 @@ use crate::agent::members::{
 use crate::node::Node;
 
 const MAX_MISMATCHES: usize = 5;
+const REJOIN: &str = "ask for a new invitation, stop the node, run `tunhop join --force FILE`, and start it";
 
 /// Returns the problems with this node's identity, its state folder, invitations that end, and other members' routing settings.
 pub fn urgent_problems(node: &Node, conflicts: &Conflicts, records: &Records) -> Vec<Finding> {
     let mut problems = Vec::new();
     if node.is_revoked(node.own()) {
-        let remedy = "ask for a new invitation, stop the node, run `tunhop join --force FILE`, and start it";
-        problems.push(Finding::problem("identity", "this node has been revoked", remedy));
+        problems.push(Finding::problem("identity", "this node has been revoked", REJOIN));
+    } else if node.rotations().is_left_out() {
+        problems.push(Finding::problem(
+            "identity",
+            "the mesh has moved to a new secret without this node",
+            REJOIN,
+        ));
     }
     problems.extend(expiry::own_finding(node));
     if let Some(Explanation { cause, remedy }) = conflicts.explain_last() {

@@ -1,0 +1,181 @@
+//! `tunhop rotate`: moves a running mesh to a new secret.
+
+use std::collections::BTreeSet;
+use std::io::{IsTerminal, Read};
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail};
+use clap::Args;
+use serde_json::json;
+
+use super::offline::Offline;
+use super::options::Query;
+use super::output;
+use super::revoke::parse_target;
+use crate::agent::Ledger;
+use crate::agent::control::{Fate, Question, RosterRow, RotateRequest, Rotated};
+use crate::config::ConfigError;
+use crate::node::status::Member;
+use crate::os::files;
+use crate::trust::Rotation;
+
+/// The command stops waiting for members when none has moved for this long.
+const PATIENCE: Duration = Duration::from_secs(15);
+const POLL_INTERVAL: Duration = Duration::from_millis(200);
+
+#[derive(Args)]
+#[command(
+    after_help = "Every member that this node knows of is kept, and each holder of the old secret gets the \
+                        new one. If the secret has leaked, read the list of --dry-run first."
+)]
+pub struct Options {
+    /// Leave out the member with this name or public key; may be repeated
+    #[arg(long, value_name = "NAME", value_parser = parse_target)]
+    without: Vec<String>,
+    /// List who would be kept and who left out, and change nothing
+    #[arg(long)]
+    dry_run: bool,
+    /// Hand the rotation on standard input to the running node, which need not hold the secret
+    #[arg(long, conflicts_with = "secret_file")]
+    apply: bool,
+    #[command(flatten)]
+    offline: Offline,
+    /// With --secret-file: the new file for the new secret
+    #[arg(short, long, value_name = "FILE", requires = "secret_file")]
+    output: Option<PathBuf>,
+    #[command(flatten)]
+    query: Query,
+}
+
+pub fn run(options: &Options) -> Result<()> {
+    if let Some(ledger) = options.offline.open()? {
+        return sign(&ledger, options);
+    }
+    let signed = options.apply.then(read_rotation).transpose()?;
+    let request = RotateRequest { without: options.without.clone(), signed, is_dry_run: options.dry_run };
+    let mut rotated: Rotated = options.query.ask(Question::Rotate(request))?;
+    if options.dry_run {
+        return print_plan(rotated, &options.query);
+    }
+    if let Some(path) = &rotated.secret_file {
+        output::note(format_args!(
+            "The new secret is in {}. Replace your copies of the old one.",
+            path.display()
+        ));
+    }
+    wait_for_members(&mut rotated.members, &options.query)
+        .context("the rotation has begun, and goes on when the node is back")?;
+    let late = rotated.members.iter().filter(|row| row.state == Fate::Online).count();
+    options.query.print(rotated, |rotated| table(&rotated.members))?;
+    if late > 0 {
+        bail!(
+            "the rotation is in force, but {late} of the members that are online have not been seen to follow it"
+        );
+    }
+    Ok(())
+}
+
+/// Signs a rotation with no node running, and prints it for `--apply`.
+fn sign(ledger: &Ledger, options: &Options) -> Result<()> {
+    let roster = ledger.roster(&options.without)?;
+    let generation = ledger.generation().saturating_add(1);
+    let mut rotated = Rotated { generation, secret_file: None, members: roster.rows(|_| false) };
+    if options.dry_run {
+        return print_plan(rotated, &options.query);
+    }
+    let path = options
+        .output
+        .as_ref()
+        .ok_or(ConfigError::new("name a new file for the new secret with --output"))?;
+    let (secret, rotation) = ledger.rotate(&roster)?;
+    files::create_new(path, format!("{}\n", *secret.to_text()).as_bytes()).with_context(|| {
+        format!("cannot create {}; name a new file in a folder that exists", path.display())
+    })?;
+    output::note(format_args!(
+        "{}\nThe mesh does not know yet. Give this to `tunhop rotate --apply` on any running member, and sign with \
+         {} from then on.",
+        table(&rotated.members),
+        path.display()
+    ));
+    if !options.query.json {
+        return output::line(rotation.to_text().trim_end());
+    }
+    rotated.secret_file = Some(path.clone());
+    let mut fields = json!(rotated);
+    fields["rotation"] = rotation.to_text().into();
+    output::json(&fields)
+}
+
+fn print_plan(rotated: Rotated, query: &Query) -> Result<()> {
+    output::note("Nothing has changed. A rotation would do this:");
+    query.print(rotated, |rotated| table(&rotated.members))
+}
+
+fn read_rotation() -> Result<String> {
+    if std::io::stdin().is_terminal() {
+        output::note("Paste the rotation, and press Enter and Ctrl-D.");
+    }
+    let mut input = Vec::new();
+    std::io::stdin().take(RotateRequest::MAX_SIGNED_BYTES + 1).read_to_end(&mut input)?;
+    if input.len() as u64 > RotateRequest::MAX_SIGNED_BYTES {
+        let limit = RotateRequest::MAX_SIGNED_BYTES >> 20;
+        bail!(ConfigError::new(format_args!("the input is over {limit} MiB; is it the right file?")));
+    }
+    let text = String::from_utf8_lossy(&input).replace(|letter: char| !letter.is_ascii_alphanumeric(), "");
+    if Rotation::items_in(&text).is_some_and(|items| items.is_empty()) {
+        bail!(ConfigError::new(
+            "this is not a rotation; `tunhop rotate --secret-file FILE -o NEW` prints one"
+        ));
+    }
+    Ok(text)
+}
+
+/// Updates the rows as the node hears from the members, until none that is online is behind.
+fn wait_for_members(rows: &mut [RosterRow], query: &Query) -> Result<()> {
+    let mut deadline = Instant::now() + PATIENCE;
+    loop {
+        let members: Vec<Member> = query.ask(Question::Members)?;
+        let keys_of = |is_chosen: fn(&Member) -> bool| -> BTreeSet<_> {
+            members
+                .iter()
+                .filter(|member| is_chosen(member))
+                .filter_map(|member| member.key.as_ref())
+                .collect()
+        };
+        let moved = keys_of(|member| member.reachable && !member.behind);
+        // In the reactive mode, nobody knows who is away.
+        let late = keys_of(|member| member.hops.is_some() && member.behind);
+        for row in rows.iter_mut().filter(|row| matches!(row.state, Fate::Online | Fate::Away)) {
+            row.state = if late.contains(&row.key) { Fate::Online } else { Fate::Away };
+            if moved.contains(&row.key) {
+                row.state = Fate::Moved;
+                deadline = Instant::now() + PATIENCE;
+            }
+        }
+        if late.is_empty() || Instant::now() >= deadline {
+            return Ok(());
+        }
+        std::thread::sleep(POLL_INTERVAL);
+    }
+}
+
+fn table(rows: &[RosterRow]) -> String {
+    let cells = |row: &RosterRow| {
+        let gets = match row {
+            _ if !row.state.is_kept() => "nothing",
+            RosterRow { invited: true, .. } => "the new mesh key",
+            RosterRow { invited: false, .. } => "the new secret",
+        };
+        let state = match row.state {
+            Fate::Moved => "moved",
+            Fate::Online => "online",
+            Fate::Away => "catches up when it is next online",
+            Fate::Excluded => "left out",
+            Fate::Revoked => "left out: revoked",
+            Fate::Expired => "left out: expired",
+        };
+        [row.name.clone(), row.address.to_string(), gets.into(), state.into()]
+    };
+    output::table(&["NAME", "ADDRESS", "GETS", "STATE"], rows.iter().map(cells))
+}
