@@ -316,7 +316,9 @@ impl Agent {
     fn handle_milestone(&mut self, milestone: Milestone) {
         match milestone {
             Milestone::Moved(secret) => {
-                info!("the mesh has moved to a new secret, and this node with it");
+                let mesh = &self.node.identity().mesh;
+                let generation = format!("generation {}, {}", mesh.generation(), mesh.fingerprint());
+                info!("the mesh has moved to a new secret, and this node with it: {generation}");
                 if let Some(credential) = self.config.follow_rotation(self.node.identity(), secret) {
                     self.records.move_to(credential);
                 }
@@ -326,7 +328,7 @@ impl Agent {
                     discovery.set_generations(self.node.generations());
                 }
             }
-            Milestone::Complete => {}
+            Milestone::Complete => self.records.find_readmitted(&self.node),
             Milestone::LeftOut => {
                 error!("the mesh has moved to a new secret without this node; ask for a new invitation")
             }
@@ -432,10 +434,12 @@ impl Agent {
     }
 
     fn set(&mut self, changes: &[Change]) -> Result<SetOutcome> {
-        let changed = match self.change_settings(changes) {
+        let unsigned = members::releases::lock_out_warning(&self.node);
+        let mut changed = match self.change_settings(changes) {
             Err(error) if error.is::<ConfigError>() => return Ok(SetOutcome::Invalid(error.to_string())),
             outcome => outcome?,
         };
+        changed.warnings.extend(unsigned.filter(|_| self.config.settings().node.overlay.requires_signatures));
         if !changes.is_empty() {
             info!("changed {}", Vec::from_iter(changed.values.keys().cloned()).join(", "));
         }

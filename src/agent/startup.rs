@@ -43,7 +43,7 @@ pub fn run(sources: Sources, launch: Launch) -> Result<()> {
     members::check_credentials(settings)?;
     let state = State::open(&settings.state_dir)?;
     let identity = members::identify(settings, &state)?;
-    let (records, Stored { revocations, rotation }) = Records::load(state, identity.mesh.clone())?;
+    let (records, Stored { revocations, rotations }) = Records::load(state, identity.mesh.clone())?;
     let own = identity.certificate.clone();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let entered = runtime.enter();
@@ -71,7 +71,7 @@ pub fn run(sources: Sources, launch: Launch) -> Result<()> {
     let mut node =
         Node::new(now(), identity, settings.node.clone(), Entropy::Fresh(random), counters.clone());
     counters.count_failure(node.revoke(now(), revocations));
-    node.set_rotation(now(), rotation);
+    rotations.into_iter().for_each(|rotation| node.set_rotation(now(), rotation));
     let (reporter, reports) = datapath::report_queues();
     let switch_settings =
         SwitchSettings { has_tun: device.is_some(), is_gateway: settings.stack.gateway.in_userspace };

@@ -28,6 +28,13 @@ impl Offline {
         if let Some(doubt) = secret::doubt_about_file(path) {
             output::note(format_args!("warning: {doubt}"));
         }
-        Ledger::open(secret, self.ledger.as_deref().unwrap_or(files::folder_of(path))).map(Some)
+        let ledger = Ledger::open(secret, self.ledger.as_deref().unwrap_or(files::folder_of(path)))?;
+        if ledger.is_superseded() {
+            let path = path.display();
+            output::note(format_args!(
+                "warning: {path} has been rotated; if that was applied, only the new secret counts"
+            ));
+        }
+        Ok(Some(ledger))
     }
 }

@@ -19,6 +19,17 @@ pub fn is_renewal(new: &Invitation, place: &Place) -> Result<bool> {
     if held.renews(new) && new.key.is_none() && held.key.is_some() {
         bail!("this node's invitation already lasts longer than that renewal, so nothing is changed");
     }
+    let is_same_member = new.key.is_none() && new.certificate.key == held.certificate.key;
+    if is_same_member && held.mesh.succeeds(&new.mesh) {
+        bail!(
+            "that was signed before a rotation, so nothing is changed; have it signed again with the new secret"
+        );
+    }
+    if is_same_member && new.mesh.succeeds(&held.mesh) && held.key.is_some() {
+        bail!(
+            "this node has missed a rotation; start it, so that it catches up, and give it the renewal again"
+        );
+    }
     // An invitation for a member's own key has no private key either, so only its place tells it from a renewal.
     let is_stored =
         || joined::stored_renewal(&folder).is_some_and(|stored| stored.certificate == new.certificate);

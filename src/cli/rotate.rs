@@ -14,7 +14,7 @@ use super::options::Query;
 use super::output;
 use super::revoke::parse_target;
 use crate::agent::Ledger;
-use crate::agent::control::{Fate, Question, RosterRow, RotateRequest, Rotated};
+use crate::agent::control::{Fate, Question, RotateRequest, Rotated, RotatedMember};
 use crate::config::ConfigError;
 use crate::node::status::Member;
 use crate::os::files;
@@ -22,11 +22,15 @@ use crate::trust::Rotation;
 
 /// The command stops waiting for members when none has moved for this long.
 const PATIENCE: Duration = Duration::from_secs(15);
+/// No member moves before every ticket has reached it, which takes at most this long for each.
+const TIME_PER_TICKET: Duration = Duration::from_millis(20);
 const POLL_INTERVAL: Duration = Duration::from_millis(200);
+
+const BEHIND_A_RELAY: &str = "Whoever is linked only through a member that is left out needs another peer.";
 
 #[derive(Args)]
 #[command(
-    after_help = "Every member that this node knows of is kept, and each holder of the old secret gets the \
+    after_help = "Every member that this node knows of is kept, and those that hold the old secret get the \
                         new one. If the secret has leaked, read the list of --dry-run first."
 )]
 pub struct Options {
@@ -55,22 +59,38 @@ pub fn run(options: &Options) -> Result<()> {
     let signed = options.apply.then(read_rotation).transpose()?;
     let request = RotateRequest { without: options.without.clone(), signed, is_dry_run: options.dry_run };
     let mut rotated: Rotated = options.query.ask(Question::Rotate(request))?;
+    let count = |rows: &[RotatedMember], state| rows.iter().filter(|row| row.state == state).count();
+    // The node itself is one of the members that are online.
+    let is_alone = count(&rotated.members, Fate::Online) == 1 && count(&rotated.members, Fate::Away) > 0;
+    if is_alone {
+        output::note(
+            "warning: no other member is online. If this node has missed a rotation, they cannot follow it",
+        );
+    }
     if options.dry_run {
         return print_plan(rotated, &options.query);
     }
-    if let Some(path) = &rotated.secret_file {
+    let lost = wait_for_members(&mut rotated.members, &options.query)
+        .context("the rotation has begun, and goes on when the node is back")?;
+    if !lost.is_empty() {
         output::note(format_args!(
-            "The new secret is in {}. Replace your copies of the old one.",
+            "warning: there is no longer a route to {}. {BEHIND_A_RELAY}",
+            output::list(lost)
+        ));
+    }
+    let late = count(&rotated.members, Fate::Online);
+    if let Some(path) = &rotated.secret_file {
+        let when = if is_alone || late > 0 { "Once the others have followed, replace" } else { "Replace" };
+        output::note(format_args!(
+            "The new secret is in {}. {when} your copies of the old one.",
             path.display()
         ));
     }
-    wait_for_members(&mut rotated.members, &options.query)
-        .context("the rotation has begun, and goes on when the node is back")?;
-    let late = rotated.members.iter().filter(|row| row.state == Fate::Online).count();
     options.query.print(rotated, |rotated| table(&rotated.members))?;
     if late > 0 {
         bail!(
-            "the rotation is in force, but {late} of the members that are online have not been seen to follow it"
+            "the rotation is in force, but {late} of the members that are online have not been seen to follow it. \
+             If another holder has rotated at the same time, the mesh is splitting; see docs/security.md"
         );
     }
     Ok(())
@@ -78,9 +98,9 @@ pub fn run(options: &Options) -> Result<()> {
 
 /// Signs a rotation with no node running, and prints it for `--apply`.
 fn sign(ledger: &Ledger, options: &Options) -> Result<()> {
-    let roster = ledger.roster(&options.without)?;
+    let selection = ledger.selection(&options.without)?;
     let generation = ledger.generation().saturating_add(1);
-    let mut rotated = Rotated { generation, secret_file: None, members: roster.rows(|_| false) };
+    let mut rotated = Rotated { generation, secret_file: None, members: selection.rows(|_| false) };
     if options.dry_run {
         return print_plan(rotated, &options.query);
     }
@@ -88,26 +108,31 @@ fn sign(ledger: &Ledger, options: &Options) -> Result<()> {
         .output
         .as_ref()
         .ok_or(ConfigError::new("name a new file for the new secret with --output"))?;
-    let (secret, rotation) = ledger.rotate(&roster)?;
+    let (secret, rotation) = ledger.rotate(&selection)?;
     files::create_new(path, format!("{}\n", *secret.to_text()).as_bytes()).with_context(|| {
         format!("cannot create {}; name a new file in a folder that exists", path.display())
     })?;
+    let kept = table(&rotated.members);
+    if options.query.json {
+        rotated.secret_file = Some(path.clone());
+        let mut fields = json!(rotated);
+        fields["rotation"] = rotation.to_text().into();
+        output::json(&fields)?;
+    } else {
+        output::line(rotation.to_text().trim_end())?;
+    }
     output::note(format_args!(
-        "{}\nThe mesh does not know yet. Give this to `tunhop rotate --apply` on any running member, and sign with \
-         {} from then on.",
-        table(&rotated.members),
+        "{kept}\nThe mesh does not know yet. Give this to `tunhop rotate --apply` on any running member, and sign \
+         with {} from then on.",
         path.display()
     ));
-    if !options.query.json {
-        return output::line(rotation.to_text().trim_end());
-    }
-    rotated.secret_file = Some(path.clone());
-    let mut fields = json!(rotated);
-    fields["rotation"] = rotation.to_text().into();
-    output::json(&fields)
+    ledger.mark_superseded()
 }
 
 fn print_plan(rotated: Rotated, query: &Query) -> Result<()> {
+    if rotated.members.iter().any(|row| row.state == Fate::Excluded) {
+        output::note(BEHIND_A_RELAY);
+    }
     output::note("Nothing has changed. A rotation would do this:");
     query.print(rotated, |rotated| table(&rotated.members))
 }
@@ -131,9 +156,11 @@ fn read_rotation() -> Result<String> {
     Ok(text)
 }
 
-/// Updates the rows as the node hears from the members, until none that is online is behind.
-fn wait_for_members(rows: &mut [RosterRow], query: &Query) -> Result<()> {
-    let mut deadline = Instant::now() + PATIENCE;
+/// Updates the rows as the node hears from the members, until none that is online is behind. Returns the names of
+/// those that were online, and are no longer.
+fn wait_for_members(rows: &mut [RotatedMember], query: &Query) -> Result<BTreeSet<String>> {
+    let mut lost = BTreeSet::new();
+    let mut deadline = Instant::now() + PATIENCE + TIME_PER_TICKET * rows.len() as u32;
     loop {
         let members: Vec<Member> = query.ask(Question::Members)?;
         let keys_of = |is_chosen: fn(&Member) -> bool| -> BTreeSet<_> {
@@ -147,30 +174,36 @@ fn wait_for_members(rows: &mut [RosterRow], query: &Query) -> Result<()> {
         // In the reactive mode, nobody knows who is away.
         let late = keys_of(|member| member.hops.is_some() && member.behind);
         for row in rows.iter_mut().filter(|row| matches!(row.state, Fate::Online | Fate::Away)) {
+            let before = row.state;
             row.state = if late.contains(&row.key) { Fate::Online } else { Fate::Away };
             if moved.contains(&row.key) {
                 row.state = Fate::Moved;
-                deadline = Instant::now() + PATIENCE;
+                deadline = deadline.max(Instant::now() + PATIENCE);
+            }
+            if row.state != Fate::Away {
+                lost.remove(&row.name);
+            } else if before == Fate::Online {
+                lost.insert(row.name.clone());
             }
         }
         if late.is_empty() || Instant::now() >= deadline {
-            return Ok(());
+            return Ok(lost);
         }
         std::thread::sleep(POLL_INTERVAL);
     }
 }
 
-fn table(rows: &[RosterRow]) -> String {
-    let cells = |row: &RosterRow| {
+fn table(rows: &[RotatedMember]) -> String {
+    let cells = |row: &RotatedMember| {
         let gets = match row {
             _ if !row.state.is_kept() => "nothing",
-            RosterRow { invited: true, .. } => "the new mesh key",
-            RosterRow { invited: false, .. } => "the new secret",
+            RotatedMember { invited: true, .. } => "the new mesh key",
+            RotatedMember { invited: false, .. } => "the new secret",
         };
         let state = match row.state {
             Fate::Moved => "moved",
             Fate::Online => "online",
-            Fate::Away => "catches up when it is next online",
+            Fate::Away => "kept; follows when it can",
             Fate::Excluded => "left out",
             Fate::Revoked => "left out: revoked",
             Fate::Expired => "left out: expired",

@@ -73,6 +73,15 @@ pub fn in_force(sources: &Sources, state_dir: &Path) -> Result<Option<Invitation
     Ok(rotated.or_else(|| Some(renewed(invitation, state_dir))))
 }
 
+/// Returns a warning if the variable has kept a stored invitation from being `in_force`.
+pub(super) fn doubt_about_stored(in_force: &Invitation, state_dir: &Path) -> Option<String> {
+    let stored = read(state_dir).ok()??;
+    let is_other = stored.certificate != in_force.certificate && !in_force.succeeds(&stored);
+    is_other.then(|| {
+        format!("{} is ignored, since {VARIABLE} gives another invitation", path(state_dir).display())
+    })
+}
+
 /// Names the place of the invitation in force, for a message.
 pub(super) fn place(sources: &Sources, state_dir: &Path) -> String {
     sources.variable(VARIABLE).map_or_else(|| path(state_dir).display().to_string(), |_| VARIABLE.into())

@@ -146,9 +146,10 @@ impl Settings {
         settings.secret = settings.read_secret(keys, &mut warnings)?;
         settings.check_invitation(keys)?;
         warnings.extend(settings.adopt_certificate(keys));
-        warnings.extend(
-            settings.invitation.as_ref().and_then(|_| joined::doubt_about_renewal(&settings.state_dir)),
-        );
+        if let Some(invitation) = &settings.invitation {
+            warnings.extend(joined::doubt_about_renewal(&settings.state_dir));
+            warnings.extend(joined::doubt_about_stored(invitation, &settings.state_dir));
+        }
         if settings.name.is_reserved() {
             warnings.push(format!(
                 "`{}` will never lead other members here; give this node another `name`",

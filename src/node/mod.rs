@@ -118,6 +118,9 @@ impl Node {
         self.set_clock(now, before.overlay.clock());
         self.recall(now, before.remembered());
         self.set_rotation(now, before.rotations().current().clone());
+        if before.rotations().is_left_out() {
+            self.set_rotation(now, before.rotations().newest().clone());
+        }
         self.set_rules(now, before.book_builder.rules().cloned());
         let outcome = self.revoke(now, before.revocations().cloned().collect());
         self.counters.count_failure(outcome);
@@ -441,7 +444,7 @@ impl Node {
     fn purge(&mut self, now: Time, ids: Vec<NodeId>) {
         for id in ids {
             self.router.set_speaker(now, id.address(), None);
-            self.extra_links.handle_revocation(now, id);
+            self.extra_links.handle_expulsion(now, id);
         }
         self.stale.directory = true;
         self.pace.hasten();

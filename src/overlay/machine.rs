@@ -157,12 +157,12 @@ impl Overlay {
 
     /// Takes a verified record: this generation's from an earlier run, or a rotation that is to start here.
     pub fn set_rotation(&mut self, now: Time, rotation: Rotation) {
-        self.follow_rotation(now, |follower, parts| follower.set_rotation(now, rotation, parts));
+        self.with_follower(|follower, parts| follower.set_rotation(now, rotation, parts));
     }
 
     /// Handles the beacon of the member `id` at `from`, which is `behind` by this many rotations.
     pub fn handle_former_beacon(&mut self, now: Time, behind: usize, id: NodeId, from: SocketAddr) {
-        self.follower.handle_beacon(now, behind, id, from.into(), &mut self.outbox);
+        self.with_follower(|follower, parts| follower.handle_beacon(now, behind, id, from.into(), parts));
     }
 
     /// Handles a handshake frame that the gate has admitted.
@@ -285,7 +285,7 @@ impl Overlay {
     }
 
     pub fn rotations(&self) -> &Rotations {
-        self.follower.records()
+        self.follower.rotations()
     }
 
     /// Returns the keys of this node's generation of the mesh, and then those of the earlier ones.
@@ -430,7 +430,7 @@ impl Overlay {
         if self.is_self_revoked() {
             return Err(DropReason::Revoked);
         }
-        if self.follow_rotation(now, |follower, parts| follower.handle_frame(now, frame, incoming, parts))? {
+        if self.with_follower(|follower, parts| follower.handle_frame(now, frame, incoming, parts))? {
             return Ok(());
         }
         match incoming.envelope.kind {
@@ -520,7 +520,7 @@ impl Overlay {
             (Control::Inquiry(inquiry), _) => outbox.report(Event::Inquiry(id, inquiry.to_vec())),
             (Control::Tally(tally), _) => self.peers.handle_tally(id, via, tally, &self.revocations, outbox),
             (Control::Rotation(items), _) => {
-                self.follow_rotation(now, |follower, parts| follower.handle_items(now, id, &items, parts))
+                self.with_follower(|follower, parts| follower.handle_items(now, id, &items, parts))
             }
             (Control::RotationTally(tally), _) => {
                 self.follower.handle_tally(id, tally, &mut self.peers, outbox)
@@ -559,19 +559,10 @@ impl Overlay {
         Ok(())
     }
 
-    /// Lets the follower act, and applies the revocations that a rotation has overlooked.
-    fn follow_rotation<T>(
-        &mut self,
-        now: Time,
-        act: impl FnOnce(&mut Follower, &mut rotation::Parts) -> T,
-    ) -> T {
+    /// Lends the follower of rotations the parts that it acts on.
+    fn with_follower<T>(&mut self, act: impl FnOnce(&mut Follower, &mut rotation::Parts) -> T) -> T {
         let Self { follower, handshaker, peers, revocations, outbox, .. } = self;
-        let outcome = act(follower, &mut rotation::Parts { handshaker, peers, revocations, outbox });
-        let overlooked = follower.poll_overlooked();
-        if let Err(reason) = self.revoke(now, overlooked) {
-            self.outbox.count_drop(reason);
-        }
-        outcome
+        act(follower, &mut rotation::Parts { handshaker, peers, revocations, outbox })
     }
 
     fn enforce_revocations(&mut self, now: Time, added: Vec<Revocation>) {

@@ -58,7 +58,7 @@ pub use machine::Overlay;
 pub use nat::{Nat, NatKind};
 pub use outbox::{Event, LinkDownReason, Milestone, Purpose, Transmit};
 pub use replay::REPLAY_WINDOW;
-pub use rotation::Records as Rotations;
+pub use rotation::Rotations;
 pub use session::{Sealing, Session, Window};
 pub use settings::Settings;
 pub use tuning::{ROTATE_AFTER, ROTATE_AFTER_FRAMES};

@@ -1,4 +1,4 @@
-//! The authority's signed statement that a key is no longer a member's. It never expires.
+//! The authority's signed statement that a key is no longer a member's. It holds until the next rotation.
 
 use ed25519_dalek::{SigningKey, VerifyingKey};
 

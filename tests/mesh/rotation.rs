@@ -15,6 +15,7 @@ pub fn tests() -> Vec<Trial> {
         a_holder_that_is_left_out_stays_out_and_the_others_keep_their_automatic_addresses,
         a_member_catches_up_on_a_lan_over_tcp_and_with_an_unused_invitation,
         a_rotation_can_be_signed_with_no_node_that_holds_the_secret,
+        a_revocation_that_a_rotation_has_overlooked_is_reported,
         a_rotation_that_cannot_be_stored_changes_nothing,
     ]
 }
@@ -114,7 +115,12 @@ fn a_holder_that_is_left_out_stays_out_and_the_others_keep_their_automatic_addre
     assert_eq!(rotated["generation"], 1);
     assert_eq!(states(&rotated), [("h1", "moved"), ("h2", "moved"), ("h3", "excluded")].into());
     third.wait_for_log(LEFT_OUT);
-    assert!(fail(&mut lab.command(3, "tunhop rotate"), 1).contains("no longer a member"));
+    third.stop(SIGTERM);
+    third = start(3, "old.secret");
+    third.wait_for_log(LEFT_OUT);
+    for command in ["tunhop rotate", "tunhop invite zoe", "tunhop revoke h2"] {
+        assert!(fail(&mut lab.command(3, command), 1).contains("was left out of a rotation"), "{command}");
+    }
     assert!(!lab.sh(2, "tunhop set firewall.allow=any 2>&1").contains("next start"));
 
     second.stop(SIGTERM);
@@ -143,9 +149,19 @@ fn a_member_catches_up_on_a_lan_over_tcp_and_with_an_unused_invitation() {
     let by_tcp = lab.enlist(1, 3, "tcp", &format!("--peer {}", lab.address(1, 3)));
     lab.sh(1, &format!("tunhop invite box --peer {} > box.invitation", lab.address(1, 4)));
     lab.filter(3, "output", "meta l4proto udp drop");
+    lab.enlist(1, 4, "guest", "--expires 1d");
+    lab.sh(1, "tunhop invite guest --renew --expires 2d > early.renewal");
     for _ in 0..2 {
-        lab.sh(1, "tunhop rotate");
+        assert!(lab.sh(1, "tunhop rotate 2>&1").contains("no other member is online"));
     }
+    lab.sh(1, "tunhop invite guest --renew --expires 3d > late.renewal");
+    let renew = |file: &str| format!("tunhop join --state-dir guest < {file}.renewal");
+    assert!(fail(&mut lab.command(4, &renew("late")), 1).contains("has missed a rotation"));
+    let mut guest = lab.agent(4, &format!("{} --peer {}", from_state("guest"), lab.address(1, 4)));
+    guest.wait_for_log(MOVED);
+    guest.stop(SIGTERM);
+    assert!(fail(&mut lab.command(4, &renew("early")), 1).contains("signed before a rotation"));
+    lab.sh(4, &renew("late"));
 
     let _lan = lab.agent(2, "TUNHOP_CONFIG= tunhop up --state-dir lan");
     let _tcp = lab.agent(3, &from_state("tcp"));
@@ -160,6 +176,8 @@ fn a_member_catches_up_on_a_lan_over_tcp_and_with_an_unused_invitation() {
     let second_run = lab.agent(4, &in_container);
     lab.wait_for_ping(4, "10.44.0.1");
     assert!(!second_run.log().contains(MOVED), "the first run has stored its new keys");
+
+    assert_eq!(lab.sh(4, "ls box | grep -c '^rotation'").trim(), "1");
 
     lab.sh(1, "tunhop revoke box");
     second_run.wait_for_log("this node has been revoked");
@@ -190,6 +208,11 @@ fn a_rotation_can_be_signed_with_no_node_that_holds_the_secret() {
     assert!(refusal("tunhop rotate --apply < rotation", 1).contains("leaves out eve"));
     assert!(refusal("tunhop rotate --apply --without eve --without bob < rotation", 1).contains("keeps bob"));
 
+    lab.sh(1, "tunhop invite unused --secret-file vault/old");
+    lab.sh(1, "tunhop rotate --secret-file vault/old -o vault/other > outdated");
+    lab.sh(1, "tunhop revoke unused --secret-file vault/old | tunhop revoke --apply");
+    assert!(refusal("tunhop rotate --apply < outdated", 1).contains("keeps unused"));
+
     lab.sh(1, "fold -w 50 rotation | sed 's/^/> /' | tunhop rotate --apply --without eve");
     bob.wait_for_log(MOVED);
     eve.wait_for_log(LEFT_OUT);
@@ -201,8 +224,30 @@ fn a_rotation_can_be_signed_with_no_node_that_holds_the_secret() {
         refusal("tunhop revoke bob --secret-file vault/old | tunhop revoke --apply", 1)
             .contains("not signed")
     );
+    assert!(lab.sh(1, "tunhop invite late --secret-file vault/old 2>&1").contains("has been rotated"));
     lab.sh(1, "tunhop revoke bob --secret-file vault/new | tunhop revoke --apply");
     bob.wait_for_log("this node has been revoked");
+}
+
+fn a_revocation_that_a_rotation_has_overlooked_is_reported() {
+    require_root();
+    let lab = Lab::up("chain:2 --no-start");
+    let mut first = lab.agent(1, "tunhop up");
+    let key = lab.ask(1, "invite bob")["key"].as_str().unwrap().to_owned();
+    let mut second = lab.agent(2, "tunhop up");
+    wait_until("n2 is known", || lab.member(1, "n2")["reachable"] == true);
+    second.stop(SIGTERM);
+    lab.sh(1, "tunhop rotate");
+    first.stop(SIGTERM);
+
+    let second = lab.agent(2, "tunhop up");
+    lab.sh(2, &format!("tunhop revoke {key}"));
+    let _first = lab.agent(1, "tunhop up");
+    second.wait_for_log("bob was revoked, but a rotation has kept it");
+    let status = || lab.sh(2, "tunhop status 2>&1");
+    assert!(status().contains("tunhop revoke bob"), "{}", status());
+    lab.sh(2, "tunhop revoke bob");
+    assert!(!status().contains("tunhop revoke bob"), "{}", status());
 }
 
 fn a_rotation_that_cannot_be_stored_changes_nothing() {

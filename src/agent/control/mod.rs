@@ -20,7 +20,7 @@ pub use self::doctor::examine_host;
 pub use self::listener::Listener;
 pub use self::protocol::{
     Captured, Changed, Fate, Finding, FullLink, InviteRequest, Invited, Kept, Level, PINGS_NEED_RESTART,
-    PeerStatus, Question, Reply, Request, RosterRow, RotateRequest, Rotated, SHUT_OUT_REMEDY, SetOutcome,
+    PeerStatus, Question, Reply, Request, RotateRequest, Rotated, RotatedMember, SHUT_OUT_REMEDY, SetOutcome,
     Status,
 };
 pub use self::questions::{Asker, Questions};

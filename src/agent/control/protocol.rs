@@ -90,11 +90,11 @@ pub struct Rotated {
     pub generation: u32,
     /// Where the new secret is, if it was made here.
     pub secret_file: Option<PathBuf>,
-    pub members: Vec<RosterRow>,
+    pub members: Vec<RotatedMember>,
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct RosterRow {
+pub struct RotatedMember {
     pub name: String,
     pub key: String,
     pub address: IpAddr,
@@ -109,7 +109,7 @@ pub struct RosterRow {
 pub enum Fate {
     /// It has been heard from under the new keys.
     Moved,
-    /// It is kept and reachable, and has not been heard from under the new keys yet.
+    /// It is kept and has a route, and has not been heard from under the new keys yet.
     Online,
     /// It is kept, and is not known to be reachable.
     Away,

@@ -2,10 +2,11 @@
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 
 use super::state::{self, State};
 use crate::config::{ConfigError, Settings, other_users, paths};
+use crate::node::Node;
 use crate::trust::{Admission, Certificate, Claims, Identity, Invitation, Mesh, Secret, Version};
 
 /// Returns the milliseconds since the Unix epoch.
@@ -87,6 +88,16 @@ pub fn secret_for<'a>(settings: &'a Settings, action: &str) -> Result<&'a Secret
              this on one that does, or name the secret with --secret-file"
         )
     })
+}
+
+/// Fails if no member listens to this node any more, so that nothing that it signs or hands on would count.
+pub fn check_membership(node: &Node) -> Result<()> {
+    let cause = match node.own() {
+        own if node.is_revoked(own) || own.has_expired(node.status().clock()) => "is revoked or has expired",
+        _ if node.rotations().is_left_out() => "was left out of a rotation",
+        _ => return Ok(()),
+    };
+    bail!("this node {cause}, so no member listens to it; do this on another")
 }
 
 /// Returns a member's addresses as the log shows them.

@@ -16,7 +16,7 @@ use super::invitations::Inviter;
 use super::lists::Lists;
 use super::register::{self, Register};
 use super::revocations;
-use super::roster::Roster;
+use super::selection::Selection;
 use crate::agent::control::{InviteRequest, Invited};
 use crate::config::Settings;
 use crate::os::{files, host};
@@ -99,24 +99,35 @@ impl Ledger {
     }
 
     /// Returns who a rotation would keep of the members that are on record.
-    pub fn roster(&self, without: &[String]) -> Result<Roster> {
-        let roster = Roster::new(&self.register(), without, None, WallClock(unix_time()))?;
+    pub fn selection(&self, without: &[String]) -> Result<Selection> {
+        let selection = Selection::new(&self.register(), without, None, WallClock(unix_time())).context(
+            "the ledger lists only invited members; name any other with --without when you apply this",
+        )?;
         ensure!(
-            !roster.kept().is_empty(),
+            !selection.kept().is_empty(),
             "{} lists no member to keep; {OTHER_FOLDER}",
             self.folder.display()
         );
-        Ok(roster)
+        Ok(selection)
     }
 
-    /// Makes a new secret with a list of the members that `roster` keeps, and signs the rotation to it.
+    /// Makes a new secret with a list of the members that `selection` keeps, and signs the rotation to it.
     /// The old secret and its lists stay as they are.
-    pub fn rotate(&self, roster: &Roster) -> Result<(Secret, Rotation)> {
+    pub fn rotate(&self, selection: &Selection) -> Result<(Secret, Rotation)> {
         let entropy = &mut Entropy::Fresh(host::random);
-        let (secret, rotation) = Rotation::empty(&self.mesh).rotate(&self.secret, &roster.kept(), entropy);
+        let (secret, rotation) = Rotation::empty(&self.mesh).rotate(&self.secret, &selection.kept(), entropy);
         let members = Vec::from_iter(rotation.members().cloned());
         self.lists().store_invited(&secret.mesh(), &members).map_err(with_remedy)?;
         Ok((secret, rotation))
+    }
+
+    /// Notes that a rotation away from this secret has been handed to the user.
+    pub fn mark_superseded(&self) -> Result<()> {
+        self.lists().mark_superseded(&self.mesh).map_err(with_remedy)
+    }
+
+    pub fn is_superseded(&self) -> bool {
+        self.lists().is_superseded(&self.mesh)
     }
 
     pub fn generation(&self) -> u32 {

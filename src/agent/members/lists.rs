@@ -25,6 +25,8 @@ const MOVES: &str = "moves";
 const LAST_SEEN: &str = "seen";
 const SUBNET: &str = "subnet";
 const ROTATION: &str = "rotation";
+const LEFT_OUT: &str = "left-out";
+const SUPERSEDED: &str = "superseded";
 
 /// The lists in one folder. Whoever writes them must hold the folder's lock.
 pub struct Lists<'a> {
@@ -38,6 +40,10 @@ impl<'a> Lists<'a> {
 
     pub fn revocations(&self, mesh: &Mesh) -> Result<Vec<Revocation>> {
         self.read_list(REVOKED, mesh, |bytes| mesh.verify_revocation(bytes).ok())
+    }
+
+    pub fn revocations_path(&self, mesh: &Mesh) -> PathBuf {
+        self.list_path(REVOKED, mesh)
     }
 
     pub fn store_revocations<'r>(
@@ -70,6 +76,34 @@ impl<'a> Lists<'a> {
 
     pub fn store_rotation(&self, mesh: &Mesh, rotation: &Rotation) -> Result<()> {
         self.write_list(ROTATION, mesh, rotation.items())
+    }
+
+    /// Returns the rotation by which the others have moved on from `mesh` without this node, if one is known.
+    /// It only informs, so a list that cannot be read counts as empty.
+    pub fn left_out_by(&self, mesh: &Mesh) -> Option<Rotation> {
+        let items = self.read_list(LEFT_OUT, mesh, |item| Some(item.to_vec())).ok()?;
+        Rotation::empty(mesh).successor_in(&items).ok()?.filter(Rotation::is_complete)
+    }
+
+    pub fn store_left_out_by(&self, mesh: &Mesh, rotation: &Rotation) -> Result<()> {
+        self.write_list(LEFT_OUT, mesh, rotation.items())
+    }
+
+    /// Whether a rotation away from `mesh` has been signed with no node running.
+    pub fn is_superseded(&self, mesh: &Mesh) -> bool {
+        self.list_path(SUPERSEDED, mesh).exists()
+    }
+
+    pub fn mark_superseded(&self, mesh: &Mesh) -> Result<()> {
+        self.write_list(SUPERSEDED, mesh, std::iter::empty())
+    }
+
+    /// Deletes the lists of a generation that the node has left, except its revocations, which may have been
+    /// overlooked. One that stays behind does no harm.
+    pub fn discard(&self, former: &Mesh) {
+        for name in [INVITED, LAST_SEEN, ROTATION, LEFT_OUT] {
+            std::fs::remove_file(self.list_path(name, former)).ok();
+        }
     }
 
     /// Returns how often the automatic addresses have had to move.
@@ -116,7 +150,9 @@ impl<'a> Lists<'a> {
         let is_list = |path: &PathBuf| {
             let is_ours = |name| path.file_stem().is_some_and(|stem| stem == name);
             let has_header = |text: String| text.starts_with("tunhop-");
-            [REVOKED, INVITED, MOVES, LAST_SEEN, SUBNET, ROTATION].into_iter().any(is_ours)
+            [REVOKED, INVITED, MOVES, LAST_SEEN, SUBNET, ROTATION, LEFT_OUT, SUPERSEDED]
+                .into_iter()
+                .any(is_ours)
                 && std::fs::read_to_string(path).is_ok_and(has_header)
         };
         Ok(std::fs::read_dir(self.folder)?.flatten().map(|entry| entry.path()).filter(is_list).collect())

@@ -1,7 +1,7 @@
 //! Membership of the mesh: who this node is, whom it invites and revokes, and what it does in a conflict.
 //!
 //! `invitations` and `revocations` sign from a `register` of the members, either `online` in a running node or
-//! from a `ledger` without one. `rotations` move those on a `roster` to a new secret. The `state` folder keeps all of this from one run to the next.
+//! from a `ledger` without one. `rotations` move a `selection` of them to a new secret. The `state` folder keeps all of this from one run to the next.
 
 mod conflicts;
 pub mod expiry;
@@ -17,8 +17,8 @@ mod records;
 mod register;
 pub mod releases;
 mod revocations;
-mod roster;
 mod rotations;
+mod selection;
 pub mod state;
 
 pub use self::conflicts::{
@@ -30,5 +30,5 @@ pub use self::identity::{
 pub use self::ledger::Ledger;
 pub use self::names::Names;
 pub use self::online::{apply_revocations, invite, revoke};
-pub use self::records::{Records, Stored};
+pub use self::records::{Readmitted, Records, Stored};
 pub use self::rotations::rotate;

@@ -3,10 +3,10 @@
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail};
 use tracing::info;
 
-use super::identity::secret_for;
+use super::identity::{check_membership, secret_for};
 use super::invitations::{Inviter, MAX_PEERS};
 use super::records::Records;
 use super::releases::oblivious_members;
@@ -16,7 +16,7 @@ use crate::config::Settings;
 use crate::node::Node;
 use crate::node::status::Member;
 use crate::os::host;
-use crate::trust::{Certificate, MAX_REVOCATIONS, Revocation};
+use crate::trust::{Certificate, InvalidStatement, MAX_REVOCATIONS, Revocation};
 
 /// Certifies a member, records it, and returns its invitation. `listen` is this node's UDP address.
 pub fn invite(
@@ -26,6 +26,7 @@ pub fn invite(
     node: &Node,
     records: &mut Records,
 ) -> Result<Invited> {
+    check_membership(node)?;
     let inviter = Inviter {
         secret: secret_for(settings, "invite")?,
         register: records.known_members(node).register(),
@@ -63,6 +64,7 @@ pub fn revoke(
     records: &mut Records,
 ) -> Result<Vec<Member>> {
     let secret = secret_for(settings, "revoke")?;
+    check_membership(node)?;
     let signed = revocations::sign(secret, target, &records.known_members(node).full_register())?;
     let Revoked { revocations, secret_holder } = signed.with_context(|| {
         format!(
@@ -84,12 +86,14 @@ pub fn revoke(
 
 /// Applies revocations that were signed elsewhere, which any member can do. Returns the members that they name.
 pub fn apply_revocations(encoded: &[Vec<u8>], node: &mut Node, records: &mut Records) -> Result<Vec<Member>> {
-    ensure!(
-        !node.is_revoked(node.own()) && !node.own().has_expired(node.status().clock()),
-        "this node is revoked or has expired, so no member listens to it; apply the revocation on another"
-    );
+    check_membership(node)?;
     let verify = |bytes: &Vec<u8>| {
-        records.mesh().verify_revocation(bytes).map_err(|fault| anyhow!("a revocation is refused: {fault}"))
+        records.mesh().verify_revocation(bytes).map_err(|fault| match fault {
+            InvalidStatement::Forged if records.mesh().generation() > 0 => {
+                anyhow!("a revocation is refused: {fault}, or with a secret from before a rotation")
+            }
+            _ => anyhow!("a revocation is refused: {fault}"),
+        })
     };
     let revocations: Vec<_> = encoded.iter().map(verify).collect::<Result<_>>()?;
     // Whoever signs with no node running cannot tell the key of a holder of the secret from any other.

@@ -1,5 +1,6 @@
 //! Keeps the state folder's lists of members, and what rotations bring, up to date.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::Result;
@@ -17,7 +18,15 @@ use crate::trust::{Certificate, Credential, Mesh, Revocation, Rotation};
 /// What the node takes back from the state folder when it starts.
 pub struct Stored {
     pub revocations: Vec<Revocation>,
-    pub rotation: Rotation,
+    /// The rotation that began its generation, and then any that has left it out.
+    pub rotations: Vec<Rotation>,
+}
+
+/// A member that a rotation has kept, since its maker had not heard of the revocation.
+pub struct Readmitted {
+    pub member: Arc<Certificate>,
+    /// The list that has its revocation.
+    pub list: PathBuf,
 }
 
 /// What this node must remember of the mesh's members after this run, and how much of that is on disk.
@@ -33,8 +42,11 @@ pub struct Records {
     unstored_moves: Option<u32>,
     /// The tally of the rotation's items that are on disk.
     rotation_stored: u64,
+    left_out_is_stored: bool,
     /// What a rotation has given this node, while that is not on disk.
     unstored_credential: Option<Credential>,
+    /// The members that an earlier generation had revoked and that have a ticket all the same.
+    readmitted: Vec<Readmitted>,
     last_seen: LastSeen,
     failure: Option<String>,
 }
@@ -45,6 +57,7 @@ impl Records {
         let invited = state.lists().invited(&mesh)?;
         let revocations = state.lists().revocations(&mesh)?;
         let rotation = state.lists().rotation(&mesh)?;
+        let left_out_by = state.lists().left_out_by(&mesh);
         // This list only informs, so one that cannot be read counts as empty.
         let last_seen = LastSeen::new(state.lists().last_seen(&mesh).unwrap_or_default());
         let records = Self {
@@ -55,11 +68,14 @@ impl Records {
             revocations_stored: revocations.len(),
             unstored_moves: None,
             rotation_stored: rotation.tally(),
+            left_out_is_stored: left_out_by.is_some(),
             unstored_credential: None,
+            readmitted: Vec::new(),
             last_seen,
             failure: None,
         };
-        Ok((records, Stored { revocations, rotation }))
+        let rotations = [rotation].into_iter().chain(left_out_by).collect();
+        Ok((records, Stored { revocations, rotations }))
     }
 
     pub fn state(&self) -> &Arc<State> {
@@ -132,6 +148,7 @@ impl Records {
     pub fn move_to(&mut self, credential: Credential) {
         self.mesh = credential.mesh();
         self.revocations_stored = 0;
+        self.left_out_is_stored = false;
         self.unstored_credential = Some(credential);
     }
 
@@ -139,11 +156,35 @@ impl Records {
     pub fn follow(&mut self, rotation: &Rotation, settings: &Settings) {
         self.last_seen.follow(rotation);
         let before = self.invited.clone();
-        self.invited.retain_mut(|member| rotation.carry(member));
+        for member in self.invited.extract_if(.., |member| !rotation.carry(member)) {
+            info!("a rotation has ended the invitation of {}", member.name());
+        }
         self.invited_are_stored &= self.invited == before;
         for member in rotation.members().filter(|member| member.is_invited()) {
             self.handle_invited(member.clone(), settings);
         }
+    }
+
+    /// Looks for revocations that the rotations have overlooked. Only a person can sign one again, since a thief
+    /// of the old secret may have made it.
+    pub fn find_readmitted(&mut self, node: &Node) {
+        self.readmitted.clear();
+        for mesh in node.generations().iter().skip(1) {
+            let lists = self.state.lists();
+            for revocation in lists.revocations(mesh).unwrap_or_default() {
+                let member = node.rotations().current().member(revocation.key).cloned();
+                self.readmitted
+                    .extend(member.map(|member| Readmitted { member, list: lists.revocations_path(mesh) }));
+            }
+        }
+        for Readmitted { member, .. } in self.readmitted(node) {
+            error!("{} was revoked, but a rotation has kept it; see `tunhop doctor`", member.name());
+        }
+    }
+
+    /// Returns those whom [`Self::find_readmitted`] has found, and who have not been revoked again.
+    pub fn readmitted<'a>(&'a self, node: &'a Node) -> impl Iterator<Item = &'a Readmitted> {
+        self.readmitted.iter().filter(|readmitted| !node.is_revoked(&readmitted.member))
     }
 
     /// Logs a revocation that the node has applied. Another member's is not news if it is on disk already.
@@ -187,10 +228,15 @@ impl Records {
             self.state.lists().store_rotation(&self.mesh, rotation)?;
             self.rotation_stored = rotation.tally();
         }
+        if node.rotations().is_left_out() && !self.left_out_is_stored {
+            self.state.lists().store_left_out_by(&self.mesh, node.rotations().newest())?;
+            self.left_out_is_stored = true;
+        }
         // This comes last, since the next start reads the lists of the generation that it names.
         if let Some(credential) = &self.unstored_credential {
             self.state.store_rotated(credential)?;
             self.unstored_credential = None;
+            node.generations().iter().skip(1).for_each(|former| self.state.lists().discard(former));
         }
         Ok(())
     }

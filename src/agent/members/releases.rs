@@ -20,6 +20,12 @@ pub fn unsigned_members(node: &Node) -> Option<String> {
     Some(format!("{nodes} cannot sign its routing messages, so any member can forge them"))
 }
 
+/// Names the reachable members that `routing.require_signatures` is about to shut out, if there are any.
+pub fn lock_out_warning(node: &Node) -> Option<String> {
+    let nodes = releases_without(node, Capability::SignedRouting)?;
+    Some(format!("this shuts out {nodes}, and every member that only they lead to"))
+}
+
 /// Names the members that have been refused because they cannot sign, if there are any.
 pub fn shut_out_members(node: &Node) -> Option<String> {
     let names = names(node.status().shut_out().members())?;

@@ -67,7 +67,8 @@ impl ExtraLinks {
         }
     }
 
-    pub fn handle_revocation(&mut self, now: Time, id: NodeId) {
+    /// Forgets a member that has been revoked, or left out of a rotation.
+    pub fn handle_expulsion(&mut self, now: Time, id: NodeId) {
         self.candidates.remove(&id);
         self.chosen.reject(id, Rejection::Revoked);
         self.review_soon(now);

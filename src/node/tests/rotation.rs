@@ -223,26 +223,43 @@ fn a_rotation_whose_maker_dies_halfway_moves_nobody_until_it_returns_or_another_
 }
 
 #[test]
-fn a_revocation_holds_whether_it_comes_after_the_rotation_or_was_unknown_to_its_maker() {
-    for was_overlooked in [false, true] {
-        let mut network = mixed_chain(4, &without_direct_paths(), 1);
-        network.disconnect(underlay(1), underlay(2));
-        network.run_for(millis(200_000));
-        let new = rotate(&mut network, 0..4);
-        let target = mixed_member(3).certificate;
-        let (revoker, authority) = if was_overlooked { (2, secret()) } else { (0, new) };
-        let revocation = authority.revoke(target.key, target.name());
-        network.disconnect(underlay(2), underlay(3));
-        network.with(revoker, |host, now| host.node.revoke(now, vec![revocation]).unwrap());
-        network.connect(underlay(1), underlay(2));
-        network.run_for(millis(10_000));
-        assert!(network.machines()[..3].iter().all(|host| host.node.is_revoked(&target)));
+fn a_member_that_is_revoked_while_it_is_away_does_not_get_its_ticket() {
+    let mut network = mixed_chain(2, &without_direct_paths(), 1);
+    network.disconnect(underlay(0), underlay(1));
+    let target = mixed_member(1).certificate;
+    let revocation = rotate(&mut network, 0..2).revoke(target.key, target.name());
+    network.with(0, |host, now| host.node.revoke(now, vec![revocation]).unwrap());
+    network.connect(underlay(0), underlay(1));
+    restart_behind(&mut network, 1, &[0]);
+    network.run_for(millis(10_000));
+    assert_eq!(generations(&network), [1, 0]);
+}
 
-        network.connect(underlay(2), underlay(3));
-        restart_behind(&mut network, 3, &[2]);
-        network.run_for(millis(10_000));
-        assert_eq!(generations(&network), [1, 1, 1, 0]);
-    }
+#[test]
+fn the_old_secret_cannot_revoke_by_way_of_a_holder_that_is_away() {
+    let mut network = mixed_chain(3, &without_direct_paths(), 1);
+    network.disconnect(underlay(1), underlay(2));
+    rotate(&mut network, 0..3);
+    network.with(2, |host, now| {
+        *host = Host::new(now, 2, member(2), without_direct_paths(), SECOND_RUN);
+        host.node.revoke(now, vec![testing::revocation(1), testing::revocation(2)]).unwrap();
+    });
+    network.connect(underlay(1), underlay(2));
+    dial(&mut network, 2, &[1]);
+    network.run_for(millis(10_000));
+    assert!(reaches(&mut network, 2, 0));
+}
+
+#[test]
+fn a_node_that_gets_a_rotation_from_its_neighbours_does_not_hurry_ahead_of_them() {
+    let mut network = mixed_chain(3, &without_direct_paths(), 1);
+    rotate(&mut network, 0..300);
+    network.run_for(millis(20));
+    let beacon = Beacon { id: node_id(1), port: PORT };
+    network.with(0, |host, now| host.node.handle_former_beacon(now, 1, beacon, (underlay(1), PORT).into()));
+    network.run_for(millis(20));
+    assert!(network.machines()[1].node.rotations().newest().member(member(1).certificate.key).is_some());
+    assert_eq!(generations(&network), [1, 0, 0]);
 }
 
 #[test]

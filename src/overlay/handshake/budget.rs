@@ -17,6 +17,14 @@ const SHARES: u32 = 4;
 /// A host picks the low 64 bits of its IPv6 addresses freely (RFC 4291 section 2.5.1).
 const IPV6_NETWORK_MASK: u128 = !0 << 64;
 
+/// Returns the part of an address by which one host is told from another.
+pub fn host_of(address: IpAddr) -> IpAddr {
+    match address {
+        IpAddr::V4(_) => address,
+        IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() & IPV6_NETWORK_MASK).into(),
+    }
+}
+
 /// Whom an initiation is charged to.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Source {
@@ -34,13 +42,8 @@ impl Source {
             Via::Relayed(id) => return Self::Relayed(id),
             Via::Direct(from) => from,
         };
-        match (peers.links().find(|(_, link)| link.has_path(from)), from.remote.ip()) {
-            (Some((id, _)), _) => Self::Neighbor(id),
-            (None, IpAddr::V6(address)) => {
-                Self::Newcomer(Ipv6Addr::from_bits(address.to_bits() & IPV6_NETWORK_MASK).into())
-            }
-            (None, address) => Self::Newcomer(address),
-        }
+        let link = peers.links().find(|(_, link)| link.has_path(from));
+        link.map_or(Self::Newcomer(host_of(from.remote.ip())), |(id, _)| Self::Neighbor(id))
     }
 
     /// Returns the index of its pool.

@@ -21,6 +21,7 @@ pub mod knock;
 mod noise;
 mod responder;
 
+pub use budget::host_of;
 pub use cookie::{Cookie, CookieKey};
 pub use gate::{Envelope, Gate, Gates, Incoming};
 pub use handshaker::Handshaker;

@@ -15,10 +15,11 @@ use std::net::IpAddr;
 
 use ring::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
 use tracing::debug;
+use zeroize::Zeroizing;
 
 use crate::cursor::Cursor;
 use crate::overlay::frame::Kind;
-use crate::overlay::handshake::{Cookie, CookieKey, Envelope, Gate, Gates, Incoming, knock};
+use crate::overlay::handshake::{Cookie, CookieKey, Envelope, Gate, Gates, Incoming, host_of, knock};
 use crate::overlay::outbox::Outbox;
 use crate::overlay::revocations::RevocationList;
 use crate::overlay::{DropReason, Endpoint, KeyIndex, Via};
@@ -59,6 +60,8 @@ pub struct CatchUp {
     generations: Vec<Mesh>,
     gates: Gates,
     cookie_key: CookieKey,
+    /// The key from which the index of each request is derived.
+    index_key: Zeroizing<[u8; 32]>,
     items_this_second: BTreeMap<IpAddr, usize>,
 }
 
@@ -70,6 +73,7 @@ impl CatchUp {
             gates: Gates::new(&generations),
             generations,
             cookie_key: CookieKey::new(&mut Entropy::new(*seed)),
+            index_key: derive(&*seed, b"index"),
             items_this_second: BTreeMap::new(),
         }
     }
@@ -95,7 +99,7 @@ impl CatchUp {
     pub fn send_notice(&self, now: Time, behind: usize, to: Endpoint, outbox: &mut Outbox) {
         // The padding makes a notice as long as a request, so that neither amplifies.
         let fields = [&self.cookie_key.issue(now, to, KeyIndex::UNKNOWN)[..], &KeyLabel::default()].concat();
-        self.send(behind, to, NOTICE, &fields, outbox);
+        self.send(behind, to, KeyIndex::UNKNOWN, NOTICE, &fields, outbox);
     }
 
     /// Handles a knock or a catch-up frame from a node that is `behind` by this many rotations.
@@ -129,7 +133,8 @@ impl CatchUp {
         let items = Vec::from_iter(missed.chain(tickets.with_label(label)?));
         self.spend(from, items.len())?;
         for item in items {
-            self.send(behind, from, ITEM, &seal(&self.generations[behind], &cookie, item), outbox);
+            let sealed = seal(&self.generations[behind], &cookie, item);
+            self.send(behind, from, incoming.envelope.sender, ITEM, &sealed, outbox);
         }
         debug!(%from, behind, "ticket sent to a member that has missed a rotation");
         Ok(())
@@ -149,9 +154,10 @@ impl CatchUp {
                 let cookie: Cookie = input.array()?;
                 let _padding: KeyLabel = input.array()?;
                 let label = knock::mask_label(&self.generations[0], &cookie, &own_label);
-                self.send(0, from, REQUEST, &[&cookie[..], &label].concat(), outbox);
+                self.send(0, from, self.index_for(from), REQUEST, &[&cookie[..], &label].concat(), outbox);
                 Ok(None)
             }
+            ITEM if incoming.envelope.sender != self.index_for(from) => Err(DropReason::Replayed),
             ITEM => {
                 self.spend(from, 1)?;
                 open(&self.generations[0], input.0).map(Some).ok_or(DropReason::Malformed)
@@ -160,8 +166,13 @@ impl CatchUp {
         }
     }
 
+    /// Items bring back the index of their request, which shows that their source address is not forged.
+    fn index_for(&self, ahead: Endpoint) -> KeyIndex {
+        derive_bytes(&*self.index_key, ahead.remote.to_string().as_bytes()).into()
+    }
+
     fn spend(&mut self, from: Endpoint, items: usize) -> Result<(), DropReason> {
-        let address = from.remote.ip();
+        let address = host_of(from.remote.ip());
         if self.items_this_second.len() >= MAX_ADDRESSES && !self.items_this_second.contains_key(&address) {
             return Err(DropReason::OverLimit);
         }
@@ -170,14 +181,18 @@ impl CatchUp {
         if *spent <= ITEMS_PER_ADDRESS { Ok(()) } else { Err(DropReason::OverLimit) }
     }
 
-    fn send(&self, behind: usize, to: Endpoint, step: u8, fields: &[u8], outbox: &mut Outbox) {
+    fn send(
+        &self,
+        behind: usize,
+        to: Endpoint,
+        index: KeyIndex,
+        step: u8,
+        fields: &[u8],
+        outbox: &mut Outbox,
+    ) {
         let body = [&[step], fields].concat();
-        let envelope = Envelope {
-            kind: Kind::CatchUp,
-            sender: KeyIndex::UNKNOWN,
-            receiver: KeyIndex::UNKNOWN,
-            body: &body,
-        };
+        let envelope =
+            Envelope { kind: Kind::CatchUp, sender: index, receiver: KeyIndex::UNKNOWN, body: &body };
         outbox.send(Via::Direct(to), Gate::new(&self.generations[behind]).emit(&envelope));
     }
 }

@@ -1,10 +1,11 @@
 //! Decides when this node moves to the next generation, and whom it then drops.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::catch_up::{CatchUp, Tickets};
 use super::gossip;
-use super::records::Records;
+use super::rotations::Rotations;
 use crate::overlay::control::Tally;
 use crate::overlay::frame::Kind;
 use crate::overlay::handshake::{Gates, Handshaker, Incoming};
@@ -13,7 +14,10 @@ use crate::overlay::peers::{Peer, PeerTable};
 use crate::overlay::revocations::RevocationList;
 use crate::overlay::{DropReason, Endpoint, Event, LinkDownReason, Milestone};
 use crate::time::Time;
-use crate::trust::{Certificate, Mesh, NodeId, Passage, Revocation, Rotation};
+use crate::trust::{Certificate, Mesh, NodeId, Passage, Rotation};
+
+/// A neighbour that has more tickets sends a turn of them each second.
+const GOSSIP_PATIENCE: Duration = Duration::from_secs(3);
 
 /// The other parts of the overlay that a rotation acts on.
 pub struct Parts<'a> {
@@ -24,29 +28,29 @@ pub struct Parts<'a> {
 }
 
 pub struct Follower {
-    records: Records,
+    rotations: Rotations,
     catch_up: CatchUp,
     /// Whether those without a ticket for this generation have been dropped.
     is_settled: bool,
     has_reported_being_left_out: bool,
-    /// A holder of the secret signs the revocations that it had again, in case the rotation's maker lacked some.
-    revoked_before: Vec<Revocation>,
+    /// Until this time, neighbours are taken to be sending the rest of a rotation.
+    gossip_expected_until: Time,
 }
 
 impl Follower {
     pub fn new(handshaker: &Handshaker) -> Self {
-        let records = Records::new(handshaker.mesh());
+        let rotations = Rotations::new(handshaker.mesh());
         Self {
             catch_up: CatchUp::new(handshaker.identity(), handshaker.address_claim().boot),
-            is_settled: records.current().is_complete(),
-            records,
+            is_settled: rotations.current().is_complete(),
+            rotations,
             has_reported_being_left_out: false,
-            revoked_before: Vec::new(),
+            gossip_expected_until: Time::ZERO,
         }
     }
 
-    pub fn records(&self) -> &Records {
-        &self.records
+    pub fn rotations(&self) -> &Rotations {
+        &self.rotations
     }
 
     pub fn generations(&self) -> &[Mesh] {
@@ -60,15 +64,15 @@ impl Follower {
     /// Whether `member` is of an earlier generation, and is known to have no ticket for this one.
     pub fn has_left_out(&self, member: &Arc<Certificate>) -> bool {
         let is_carried = |rotation: &Rotation| rotation.carried(member).is_some();
-        self.is_settled && !is_carried(self.records.current()) && !is_carried(self.records.newest())
+        self.is_settled && !is_carried(self.rotations.current()) && !is_carried(self.rotations.newest())
     }
 
     /// Takes a verified record: this generation's from an earlier run, or a rotation that is to start here.
     pub fn set_rotation(&mut self, now: Time, rotation: Rotation, parts: &mut Parts) {
-        if rotation.generation() > self.records.current().generation() {
+        if rotation.generation() > self.rotations.current().generation() {
             gossip::begin(&rotation, parts.peers, parts.outbox);
         }
-        self.records.set(now, rotation);
+        self.rotations.set(now, rotation);
         self.follow(now, parts);
     }
 
@@ -76,20 +80,21 @@ impl Follower {
     pub fn handle_items(&mut self, now: Time, source: NodeId, items: &[&[u8]], parts: &mut Parts) {
         let mut news = Vec::new();
         for &item in items {
-            match self.records.insert(now, item) {
+            match self.rotations.insert(now, item) {
                 Ok(is_new) => news.extend(is_new.then_some(item)),
                 Err(fault) => parts.outbox.count_drop(fault.into()),
             }
         }
         if !news.is_empty() {
+            self.gossip_expected_until = now + GOSSIP_PATIENCE;
             // Those who are left out hear it too, so that they can tell their users why they are alone.
-            gossip::pass_on(self.records.newest(), &news, Some(source), parts.peers, parts.outbox);
+            gossip::pass_on(self.rotations.newest(), &news, Some(source), parts.peers, parts.outbox);
             self.follow(now, parts);
         }
     }
 
     pub fn handle_tally(&self, id: NodeId, tally: Tally, peers: &mut PeerTable, outbox: &mut Outbox) {
-        gossip::handle_tally(id, tally, self.records.newest(), peers, outbox);
+        gossip::handle_tally(id, tally, self.rotations.newest(), peers, outbox);
     }
 
     /// Handles a handshake frame that is part of catching up. Returns `false` for any other.
@@ -103,7 +108,7 @@ impl Follower {
         // The packet threads have checked the tag, but their gates may have been those before a move.
         let behind = if self.generations().len() > 1 { self.gates().admit(frame)? } else { 0 };
         if behind > 0 {
-            let tickets = Tickets { rotation: self.records.current(), revocations: parts.revocations };
+            let tickets = Tickets { rotation: self.rotations.current(), revocations: parts.revocations };
             self.catch_up.handle_straggler(now, behind, incoming, tickets, parts.outbox)?;
         } else if incoming.envelope.kind == Kind::CatchUp {
             let own_label = parts.handshaker.identity().certificate.key.label();
@@ -115,10 +120,10 @@ impl Follower {
     }
 
     /// Handles the beacon of a member that is `behind` by this many rotations.
-    pub fn handle_beacon(&self, now: Time, behind: usize, id: NodeId, from: Endpoint, outbox: &mut Outbox) {
-        if behind < self.generations().len() && self.records.current().members().any(|member| member.id == id)
-        {
-            self.catch_up.send_notice(now, behind, from, outbox);
+    pub fn handle_beacon(&self, now: Time, behind: usize, id: NodeId, from: Endpoint, parts: &mut Parts) {
+        let is_sender = |member: &Arc<Certificate>| member.id == id && parts.revocations.of(member).is_none();
+        if behind < self.generations().len() && self.rotations.current().members().any(is_sender) {
+            self.catch_up.send_notice(now, behind, from, parts.outbox);
         }
     }
 
@@ -132,29 +137,22 @@ impl Follower {
     /// Runs each second.
     pub fn maintain(&mut self, now: Time, peers: &mut PeerTable, outbox: &mut Outbox) {
         self.catch_up.begin_second();
-        if self.records.newest().generation() > 0 {
+        if self.rotations.newest().generation() > 0 {
             for id in peers.ids() {
-                gossip::sync(now, id, self.records.newest(), peers, outbox);
+                gossip::sync(now, id, self.rotations.newest(), peers, outbox);
             }
         }
     }
 
-    /// Returns, once it is known who has a ticket, the revocations that the rotation's maker had not heard of.
-    pub fn poll_overlooked(&mut self) -> Vec<Revocation> {
-        if !self.is_settled {
-            return Vec::new();
-        }
-        let mut overlooked = std::mem::take(&mut self.revoked_before);
-        overlooked.retain(|revocation| self.records.current().member(revocation.key).is_some());
-        overlooked
-    }
-
-    /// A node that catches up moves with its own ticket alone, since it needs a link to get the others.
+    /// A node that catches up moves with its own ticket alone, since it needs a link to get the others. One that
+    /// is getting them from a neighbour waits for them all, in case the rotation's maker dies.
     fn handle_caught_up_item(&mut self, now: Time, item: &[u8], parts: &mut Parts) -> Result<(), DropReason> {
-        if self.records.insert(now, item)? {
-            gossip::pass_on(self.records.newest(), &[item], None, parts.peers, parts.outbox);
+        if self.rotations.insert(now, item)? {
+            gossip::pass_on(self.rotations.newest(), &[item], None, parts.peers, parts.outbox);
         }
-        if self.records.newest().generation() > self.records.current().generation() {
+        let own_label = parts.handshaker.identity().certificate.key.label();
+        let is_own_ticket = self.rotations.newest().tickets_for(own_label).any(|(_, ticket)| ticket == item);
+        if is_own_ticket && now >= self.gossip_expected_until {
             self.advance(now, parts);
         }
         self.follow(now, parts);
@@ -163,19 +161,19 @@ impl Follower {
 
     /// Draws the consequences of new items.
     fn follow(&mut self, now: Time, parts: &mut Parts) {
-        if self.records.newest().is_complete() {
+        if self.rotations.newest().is_complete() {
             self.advance(now, parts);
         }
-        if self.records.is_left_out() && !std::mem::replace(&mut self.has_reported_being_left_out, true) {
+        if self.rotations.is_left_out() && !std::mem::replace(&mut self.has_reported_being_left_out, true) {
             parts.outbox.report(Event::Rotation(Milestone::LeftOut));
         }
-        let generations = self.records.current().generations(parts.handshaker.mesh());
+        let generations = self.rotations.current().generations(parts.handshaker.mesh());
         if generations != self.generations() {
             self.catch_up.set_generations(generations);
             parts.outbox.mark_changed();
             parts.outbox.report(Event::Rotation(Milestone::KeysChanged));
         }
-        if !self.is_settled && self.records.current().is_complete() {
+        if !self.is_settled && self.rotations.current().is_complete() {
             self.is_settled = true;
             let is_left_out = |peer: &Peer| self.has_left_out(peer.certificate());
             parts.peers.remove_where(is_left_out, LinkDownReason::LeftOut, parts.outbox);
@@ -185,16 +183,11 @@ impl Follower {
 
     /// Moves to the next generation, if there is one and this node has a ticket for it.
     fn advance(&mut self, now: Time, parts: &mut Parts) {
-        let Some(Passage { identity, secret }) = self.records.advance(parts.handshaker.identity()) else {
+        let Some(Passage { identity, secret }) = self.rotations.advance(parts.handshaker.identity()) else {
             return;
         };
-        // The old authority's word counts no more, and those whom it revoked have no ticket.
-        let lapsed = std::mem::take(parts.revocations);
-        if let Some(secret) = &secret {
-            let revoked = lapsed.iter().chain(&self.revoked_before);
-            self.revoked_before =
-                revoked.map(|revocation| secret.revoke(revocation.key, &revocation.name)).collect();
-        }
+        // The old authority's word counts no more. It may be a thief's, who would revoke those who are kept.
+        *parts.revocations = RevocationList::default();
         parts.handshaker.rotate(now, identity, parts.outbox);
         self.is_settled = false;
         self.has_reported_being_left_out = false;

@@ -1,14 +1,14 @@
 //! Follows the mesh to a new secret.
 //!
 //! The items of a rotation spread from neighbour to neighbour by `gossip`, under the sessions that exist. A node
-//! moves once its `records` have all of them, so any node that has moved can bring every other member along.
+//! moves once it has all of them, so any node that has moved can bring every other member along.
 //! It stays the same run with the same sessions, which is why no packet is lost. A member that was away has no
 //! session, and gets its ticket by `catch_up`.
 
 mod catch_up;
 mod follower;
 mod gossip;
-mod records;
+mod rotations;
 
 pub use follower::{Follower, Parts};
-pub use records::Records;
+pub use rotations::Rotations;

@@ -64,6 +64,14 @@ impl Rotation {
         Ok(succession.map(|succession| self.followed_by(succession)))
     }
 
+    /// Returns the record of the last generation that `items` lead to from this one, in whatever order they are.
+    pub fn successor_in(&self, items: &[Vec<u8>]) -> Result<Option<Self>, InvalidStatement> {
+        let step = |from: &Self| items.iter().find_map(|item| from.successor(item).ok()?);
+        let Some(mut last) = std::iter::successors(step(self), step).last() else { return Ok(None) };
+        items.iter().try_for_each(|item| last.insert(item).map(drop))?;
+        Ok(Some(last))
+    }
+
     /// Stores `item` if it is one that this record lacks, and returns whether it was.
     pub fn insert(&mut self, item: &[u8]) -> Result<bool, InvalidStatement> {
         let Heading { kind, generation } = Heading::parse(&mut Cursor(item))?;
@@ -136,6 +144,11 @@ impl Rotation {
     /// Whether every ticket is here, so that whoever has none was left out.
     pub fn is_complete(&self) -> bool {
         self.generation == 0 || !self.successions.is_empty() && self.is_full()
+    }
+
+    /// Whether the succession is here, and tells of tickets that are not.
+    pub fn lacks_tickets(&self) -> bool {
+        !self.successions.is_empty() && !self.is_full()
     }
 
     /// Whether both lead to the same authority.

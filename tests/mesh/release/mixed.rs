@@ -218,7 +218,9 @@ fn signatures_cross_versions_and_can_be_required(release: Release) {
     let doctor = || text(&lab.command(1, "tunhop doctor").output().unwrap());
     assert!(doctor().contains("tunhop 0.1.0 on n2, n3 cannot sign"), "{}", doctor());
 
-    lab.sh(1, "tunhop set routing.require_signatures=true");
+    assert!(
+        lab.sh(1, "tunhop set routing.require_signatures=true 2>&1").contains("shuts out tunhop 0.1.0 on n2")
+    );
     wait_until("n2 is refused", || doctor().contains("shuts out n2,"));
     assert!(!lab.pings(1, "10.44.0.2"));
     first.wait_for_log("n2 cannot sign its routing messages");

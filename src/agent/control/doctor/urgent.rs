@@ -2,11 +2,12 @@
 
 use crate::agent::control::protocol::Finding;
 use crate::agent::members::{
-    CLONE_REMEDY, Conflicts, Explanation, Records, WON_CONFLICT_SHOWN_FOR, expiry, explain_name_conflict,
+    CLONE_REMEDY, Conflicts, Explanation, Readmitted, Records, WON_CONFLICT_SHOWN_FOR, expiry,
+    explain_name_conflict,
 };
 use crate::node::Node;
 
-const MAX_MISMATCHES: usize = 5;
+const MAX_OF_A_KIND: usize = 5;
 const REJOIN: &str = "ask for a new invitation, stop the node, run `tunhop join --force FILE`, and start it";
 
 /// Returns the problems with this node's identity, its state folder, invitations that end, and other members' routing settings.
@@ -37,10 +38,22 @@ pub fn urgent_problems(node: &Node, conflicts: &Conflicts, records: &Records) ->
     if let Some(Explanation { cause, remedy }) = explain_name_conflict(node) {
         problems.push(Finding::problem("identity", cause, remedy));
     }
+    for Readmitted { member, list } in records.readmitted(node).take(MAX_OF_A_KIND) {
+        let name = member.name();
+        problems.push(Finding::problem(
+            "identity",
+            format!("{name} was revoked, but a rotation that had not heard of that has kept it"),
+            format!(
+                "with the new secret, run `tunhop revoke {name}` and `tunhop rotate`. If that revocation was not \
+                 yours, delete {} and restart this node",
+                list.display()
+            ),
+        ));
+    }
     if let Some(failure) = records.failure() {
         problems.push(Finding::problem("state", failure, "free some space there, or mend its permissions"));
     }
-    for mismatch in node.status().mismatches().take(MAX_MISMATCHES) {
+    for mismatch in node.status().mismatches().take(MAX_OF_A_KIND) {
         problems.push(Finding::problem(
             "routing",
             mismatch,

@@ -10,14 +10,14 @@ use crate::trust::{Certificate, Identity, InvalidStatement, Mesh, Passage, Rotat
 const STALL_TIME: Duration = Duration::from_secs(10);
 
 #[derive(Clone)]
-pub struct Records {
+pub struct Rotations {
     current: Rotation,
     next: Option<Rotation>,
     /// The time after which the newest item counts as old.
     stalls_at: Time,
 }
 
-impl Records {
+impl Rotations {
     pub(super) fn new(mesh: &Mesh) -> Self {
         Self { current: Rotation::empty(mesh), next: None, stalls_at: Time::ZERO }
     }
@@ -91,7 +91,7 @@ impl Records {
     }
 }
 
-impl Verifier for Records {
+impl Verifier for Rotations {
     /// The next generation's certificates count too, since some members move before this node does.
     fn verify(&self, certificate: &[u8]) -> Result<Certificate, InvalidStatement> {
         let by_next = |fault| self.next.as_ref().ok_or(fault)?.verify(certificate);

@@ -6,13 +6,13 @@ use std::sync::Arc;
 use anyhow::{Result, ensure};
 
 use super::register::Register;
-use crate::agent::control::{Fate, RosterRow};
+use crate::agent::control::{Fate, RotatedMember};
 use crate::trust::{Certificate, MAX_TICKETS, PublicKey, WallClock};
 
 /// Every member that is known, once, with what becomes of it.
-pub struct Roster(BTreeMap<PublicKey, (Arc<Certificate>, Fate)>);
+pub struct Selection(BTreeMap<PublicKey, (Arc<Certificate>, Fate)>);
 
-impl Roster {
+impl Selection {
     /// Of several certificates for one key, the first in `register` counts, or a renewal of it. `without` has
     /// names and public keys, each of which must mean some member other than `own`.
     pub fn new(
@@ -33,21 +33,19 @@ impl Roster {
         };
         for text in without {
             let is_known = members.values().any(|member| means(text, member));
-            ensure!(
-                is_known,
-                "no other member is known as {text}, so nothing has changed; see `tunhop members`"
-            );
+            ensure!(is_known, "no other member is known as {text}, so nothing has changed");
         }
         let fate = |member: &Certificate| match member {
             _ if register.is_revoked(member) => Fate::Revoked,
             _ if without.iter().any(|text| means(text, member)) => Fate::Excluded,
             _ if member.has_expired(clock) => Fate::Expired,
+            // Who is online is left to the caller of `rows`.
             _ => Fate::Away,
         };
-        let roster =
+        let selection =
             Self(members.into_iter().map(|(key, member)| (key, (member.clone(), fate(member)))).collect());
-        ensure!(roster.kept().len() <= MAX_TICKETS, "a rotation carries at most {MAX_TICKETS} members");
-        Ok(roster)
+        ensure!(selection.kept().len() <= MAX_TICKETS, "a rotation carries at most {MAX_TICKETS} members");
+        Ok(selection)
     }
 
     pub fn kept(&self) -> Vec<Arc<Certificate>> {
@@ -59,8 +57,8 @@ impl Roster {
     }
 
     /// Returns a row for each member, by name, with those who are left out last.
-    pub fn rows(&self, is_reachable: impl Fn(&Certificate) -> bool) -> Vec<RosterRow> {
-        let row = |(member, fate): (&Arc<Certificate>, Fate)| RosterRow {
+    pub fn rows(&self, is_reachable: impl Fn(&Certificate) -> bool) -> Vec<RotatedMember> {
+        let row = |(member, fate): (&Arc<Certificate>, Fate)| RotatedMember {
             name: member.name().to_string(),
             key: member.key.to_string(),
             address: member.shown_address(),
