@@ -244,10 +244,10 @@ fn a_revocation_that_a_rotation_has_overlooked_is_reported() {
     lab.sh(2, &format!("tunhop revoke {key}"));
     let _first = lab.agent(1, "tunhop up");
     second.wait_for_log("bob was revoked, but a rotation has kept it");
-    let status = || lab.sh(2, "tunhop status 2>&1");
-    assert!(status().contains("tunhop revoke bob"), "{}", status());
+    let doctor = || lab.sh(2, "tunhop doctor 2>&1 || true");
+    assert!(doctor().contains("tunhop revoke bob"), "{}", doctor());
     lab.sh(2, "tunhop revoke bob");
-    assert!(!status().contains("tunhop revoke bob"), "{}", status());
+    assert!(!doctor().contains("tunhop revoke bob"), "{}", doctor());
 }
 
 fn a_rotation_that_cannot_be_stored_changes_nothing() {

@@ -51,6 +51,7 @@ const JSON_COMMANDS: &[(&str, &str)] = &[
     ("join", "--state-dir frank $(tunhop invite frank --group ops --peer 198.18.0.2)"),
     ("members", ""),
     ("revoke", "erin"),
+    ("rotate", ""),
     ("lab status", ""),
     ("lab list", ""),
     ("lab compose", "chain:2"),
