@@ -9,11 +9,12 @@ use data_encoding::HEXLOWER;
 use super::pair::Pair;
 use crate::olsr::Mode;
 
-/// After this many inputs, all nodes are made anew.
+/// After this many inputs in any one mode, all nodes are made anew.
 const SERIES_LENGTH: usize = 256;
 
 thread_local! {
     static INPUTS: RefCell<Vec<Vec<u8>>> = RefCell::default();
+    static INPUTS_BY_MODE: RefCell<[usize; Mode::ALL.len()]> = RefCell::default();
     /// The pair that the last input in each mode has left.
     static PAIRS: RefCell<[Option<Pair>; Mode::ALL.len()]> = RefCell::default();
 }
@@ -21,13 +22,13 @@ thread_local! {
 /// Records `input`, and gives `run` the series' pair for `mode`, or else a new one from `make`. It returns the
 /// pair if that is of further use.
 pub fn run(input: &[u8], mode: Mode, make: fn(Mode) -> Pair, run: impl FnOnce(Pair) -> Option<Pair>) {
-    INPUTS.with_borrow_mut(|inputs| {
-        if inputs.len() == SERIES_LENGTH {
-            inputs.clear();
-            PAIRS.take();
-        }
-        inputs.push(input.to_vec());
-    });
+    if INPUTS_BY_MODE.with_borrow(|counts| counts[mode as usize]) == SERIES_LENGTH {
+        INPUTS.take();
+        INPUTS_BY_MODE.take();
+        PAIRS.take();
+    }
+    INPUTS.with_borrow_mut(|inputs| inputs.push(input.to_vec()));
+    INPUTS_BY_MODE.with_borrow_mut(|counts| counts[mode as usize] += 1);
     let pair = PAIRS.with_borrow_mut(|pairs| pairs[mode as usize].take()).unwrap_or_else(|| make(mode));
     let left = run(pair);
     PAIRS.with_borrow_mut(|pairs| pairs[mode as usize] = left);
