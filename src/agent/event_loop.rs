@@ -322,18 +322,21 @@ impl Agent {
                 if let Some(credential) = self.config.follow_rotation(self.node.identity(), secret) {
                     self.records.move_to(credential);
                 }
+                self.records.follow(self.node.rotations().current(), self.config.settings());
             }
             Milestone::KeysChanged => {
                 if let Some(discovery) = &mut self.peers.discovery {
                     discovery.set_generations(self.node.generations());
                 }
             }
-            Milestone::Complete => self.records.find_readmitted(&self.node),
+            Milestone::Complete => {
+                self.records.find_readmitted(&self.node);
+                self.records.follow(self.node.rotations().current(), self.config.settings());
+            }
             Milestone::LeftOut => {
                 error!("the mesh has moved to a new secret without this node; ask for a new invitation")
             }
         }
-        self.records.follow(self.node.rotations().current(), self.config.settings());
     }
 
     fn handle_question(&mut self, question: Question, asker: Asker) {

@@ -82,10 +82,7 @@ pub fn run(options: &Options) -> Result<()> {
         forget_what_it_decides(&folder, &state, invitation)?;
     }
     options.first.store(&state)?;
-    match &credential {
-        Credential::Invitation(invitation) => state.store_invitation(invitation)?,
-        Credential::Secret(secret) => state.store_secret(secret)?,
-    }
+    state.store_credential(&credential)?;
 
     let member = Member::read(&folder, &state)?;
     if matches!(credential, Credential::Secret(_)) && member.settings.peers.is_empty() {

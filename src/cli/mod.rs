@@ -2,8 +2,8 @@
 //! own.
 //!
 //! The doc comments on clap's types and fields are the `--help` text. `detached`, `enrolment`, `options`,
-//! `output`, `pcap`, `phrases`, `probes`, `running`, `started`, `stopped`, `suggestions` and `systemd` are
-//! helpers, not commands.
+//! `output`, `pasted`, `pcap`, `phrases`, `probes`, `running`, `started`, `stopped`, `suggestions` and `systemd`
+//! are helpers, not commands.
 
 mod capture;
 mod check;
@@ -29,6 +29,7 @@ mod neighbors;
 mod offline;
 mod options;
 mod output;
+mod pasted;
 mod pcap;
 mod phrases;
 mod ping;

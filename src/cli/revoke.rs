@@ -1,6 +1,5 @@
 //! `tunhop revoke`: bans an invited member from the whole mesh.
 
-use std::io::{IsTerminal, Read};
 use std::path::Path;
 
 use anyhow::{Result, bail};
@@ -10,6 +9,7 @@ use serde_json::json;
 use super::offline::Offline;
 use super::options::Query;
 use super::output::{self, list};
+use super::pasted;
 use crate::agent::Ledger;
 use crate::agent::control::{Question, Status};
 use crate::config::ConfigError;
@@ -87,18 +87,7 @@ fn print_revocations(mut ledger: Ledger, target: &str, query: &Query) -> Result<
 }
 
 fn read_revocations() -> Result<Vec<DecodedRevocation>> {
-    if std::io::stdin().is_terminal() {
-        output::note("Paste the revocation, and press Enter and Ctrl-D.");
-    }
-    let mut input = Vec::new();
-    std::io::stdin().take(MAX_INPUT_BYTES + 1).read_to_end(&mut input)?;
-    if input.len() as u64 > MAX_INPUT_BYTES {
-        let limit = MAX_INPUT_BYTES >> 20;
-        return Err(
-            ConfigError::new(format_args!("the input is over {limit} MiB; is it the right file?")).into()
-        );
-    }
-    let revocations = revocations_in(&String::from_utf8_lossy(&input));
+    let revocations = revocations_in(&pasted::read("revocation", MAX_INPUT_BYTES)?);
     if revocations.is_empty() {
         let fault = "this is not a revocation; `tunhop revoke NAME --secret-file FILE` prints one";
         return Err(ConfigError::new(fault).into());

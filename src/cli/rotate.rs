@@ -1,7 +1,6 @@
 //! `tunhop rotate`: moves a running mesh to a new secret.
 
 use std::collections::BTreeSet;
-use std::io::{IsTerminal, Read};
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
@@ -11,13 +10,13 @@ use serde_json::json;
 
 use super::offline::Offline;
 use super::options::Query;
-use super::output;
 use super::revoke::parse_target;
+use super::secret::create_file;
+use super::{output, pasted};
 use crate::agent::Ledger;
 use crate::agent::control::{Fate, Question, RotateRequest, Rotated, RotatedMember};
 use crate::config::ConfigError;
 use crate::node::status::Member;
-use crate::os::files;
 use crate::trust::Rotation;
 
 /// The command stops waiting for members when none has moved for this long.
@@ -109,9 +108,7 @@ fn sign(ledger: &Ledger, options: &Options) -> Result<()> {
         .as_ref()
         .ok_or(ConfigError::new("name a new file for the new secret with --output"))?;
     let (secret, rotation) = ledger.rotate(&selection)?;
-    files::create_new(path, format!("{}\n", *secret.to_text()).as_bytes()).with_context(|| {
-        format!("cannot create {}; name a new file in a folder that exists", path.display())
-    })?;
+    create_file(path, &secret)?;
     let kept = table(&rotated.members);
     if options.query.json {
         rotated.secret_file = Some(path.clone());
@@ -138,16 +135,9 @@ fn print_plan(rotated: Rotated, query: &Query) -> Result<()> {
 }
 
 fn read_rotation() -> Result<String> {
-    if std::io::stdin().is_terminal() {
-        output::note("Paste the rotation, and press Enter and Ctrl-D.");
-    }
-    let mut input = Vec::new();
-    std::io::stdin().take(RotateRequest::MAX_SIGNED_BYTES + 1).read_to_end(&mut input)?;
-    if input.len() as u64 > RotateRequest::MAX_SIGNED_BYTES {
-        let limit = RotateRequest::MAX_SIGNED_BYTES >> 20;
-        bail!(ConfigError::new(format_args!("the input is over {limit} MiB; is it the right file?")));
-    }
-    let text = String::from_utf8_lossy(&input).replace(|letter: char| !letter.is_ascii_alphanumeric(), "");
+    let mut text = pasted::read("rotation", RotateRequest::MAX_SIGNED_BYTES)?;
+    // The node skips all else anyway, and JSON's escapes for it could outgrow a request.
+    text.retain(|letter| letter.is_ascii_alphanumeric());
     if Rotation::items_in(&text).is_some_and(|items| items.is_empty()) {
         bail!(ConfigError::new(
             "this is not a rotation; `tunhop rotate --secret-file FILE -o NEW` prints one"

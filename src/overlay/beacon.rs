@@ -2,8 +2,7 @@
 
 use std::net::IpAddr;
 
-use ring::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
-
+use super::shared_cipher::{SharedCipher, SharedNonce};
 use crate::cursor::{Cursor, put_address};
 use crate::trust::{Mesh, NodeId};
 
@@ -17,43 +16,29 @@ pub struct Beacon {
 }
 
 /// The key that all members share for beacons.
-pub struct BeaconKey(LessSafeKey);
+pub struct BeaconKey(SharedCipher);
 
 /// The sender's address is authenticated, so that a replay from elsewhere draws no knock.
-fn associated_data(source: IpAddr) -> Aad<Vec<u8>> {
+fn associated_data(source: IpAddr) -> Vec<u8> {
     let mut bytes = Vec::new();
     put_address(&mut bytes, source);
-    Aad::from(bytes)
+    bytes
 }
 
 impl BeaconKey {
     pub fn new(mesh: &Mesh) -> Self {
-        Self(LessSafeKey::new(
-            UnboundKey::new(&CHACHA20_POLY1305, &*mesh.shared_key("beacon")).expect("the key has 32 bytes"),
-        ))
+        Self(SharedCipher::new(mesh, "beacon"))
     }
 
     /// Returns a datagram that is to be sent from `source`. `random` is its nonce, and must be new each time.
-    pub fn seal(&self, beacon: Beacon, source: IpAddr, random: [u8; NONCE_LEN]) -> Vec<u8> {
-        let mut sealed = [&[VERSION][..], &beacon.id.0.octets(), &beacon.port.to_be_bytes()].concat();
-        self.0
-            .seal_in_place_append_tag(
-                Nonce::assume_unique_for_key(random),
-                associated_data(source),
-                &mut sealed,
-            )
-            .expect("a beacon is far below the cipher's limit");
-        [&random[..], &sealed].concat()
+    pub fn seal(&self, beacon: Beacon, source: IpAddr, random: SharedNonce) -> Vec<u8> {
+        let fields = [&[VERSION][..], &beacon.id.0.octets(), &beacon.port.to_be_bytes()].concat();
+        self.0.seal(random, &associated_data(source), fields)
     }
 
     /// Returns the beacon in a datagram from `source`, if a member sealed it for that address.
     pub fn open(&self, datagram: &mut [u8], source: IpAddr) -> Option<Beacon> {
-        let (nonce, sealed) = datagram.split_first_chunk_mut()?;
-        let mut input = Cursor(
-            self.0
-                .open_in_place(Nonce::assume_unique_for_key(*nonce), associated_data(source), sealed)
-                .ok()?,
-        );
+        let mut input = Cursor(self.0.open(&associated_data(source), datagram)?);
         if input.u8().ok()? != VERSION {
             return None;
         }

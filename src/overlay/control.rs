@@ -113,7 +113,8 @@ pub enum PortRole {
     Opener,
 }
 
-/// A digest of the sender's revocations or of its items of a rotation, which is equal at two nodes that hold the same ones.
+/// A digest of the sender's revocations or of its items of a rotation. It is equal at two nodes that hold the
+/// same ones.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Tally {
     pub sum: u64,

@@ -38,6 +38,7 @@ mod revocations;
 mod rotation;
 mod session;
 mod settings;
+mod shared_cipher;
 mod tuning;
 
 pub use abilities::Abilities;

@@ -110,6 +110,11 @@ impl State {
     pub fn store_rotated(&self, credential: &Credential) -> Result<()> {
         let stored = secret::stored_mesh(&self.folder);
         self.refuse_to_replace(stored.is_some_and(|stored| stored.is_related_to(&credential.mesh())))?;
+        self.store_credential(credential)
+    }
+
+    /// Stores an invitation or a secret, in place of whichever was there.
+    pub fn store_credential(&self, credential: &Credential) -> Result<()> {
         match credential {
             Credential::Invitation(invitation) => self.store_invitation(invitation),
             Credential::Secret(secret) => self.store_secret(secret),

@@ -90,6 +90,11 @@ impl Gates {
         Self(generations.iter().map(Gate::new).collect())
     }
 
+    /// Returns the envelope as a frame for a member that is `behind` by this many rotations.
+    pub fn emit(&self, behind: usize, envelope: &Envelope) -> Vec<u8> {
+        self.0[behind].emit(envelope)
+    }
+
     /// Checks that a member made `frame`, and returns by how many rotations that member is behind. An earlier
     /// generation's key passes only the kinds of frame that it takes to catch up.
     pub fn admit(&self, frame: &[u8]) -> Result<usize, DropReason> {

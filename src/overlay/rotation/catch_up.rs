@@ -13,15 +13,15 @@
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 
-use ring::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
 use tracing::debug;
 use zeroize::Zeroizing;
 
 use crate::cursor::Cursor;
 use crate::overlay::frame::Kind;
-use crate::overlay::handshake::{Cookie, CookieKey, Envelope, Gate, Gates, Incoming, host_of, knock};
+use crate::overlay::handshake::{Cookie, CookieKey, Envelope, Gates, Incoming, host_of, knock};
 use crate::overlay::outbox::Outbox;
 use crate::overlay::revocations::RevocationList;
+use crate::overlay::shared_cipher::SharedCipher;
 use crate::overlay::{DropReason, Endpoint, KeyIndex, Via};
 use crate::time::Time;
 use crate::trust::{BootId, Entropy, Identity, KeyLabel, Mesh, Rotation, derive, derive_bytes};
@@ -193,29 +193,21 @@ impl CatchUp {
         let body = [&[step], fields].concat();
         let envelope =
             Envelope { kind: Kind::CatchUp, sender: index, receiver: KeyIndex::UNKNOWN, body: &body };
-        outbox.send(Via::Direct(to), Gate::new(&self.generations[behind]).emit(&envelope));
+        outbox.send(Via::Direct(to), self.gates.emit(behind, &envelope));
     }
 }
 
 /// A ticket holds a certificate, which must not show on the wire.
-fn item_key(mesh: &Mesh) -> LessSafeKey {
-    let key = UnboundKey::new(&CHACHA20_POLY1305, &*mesh.shared_key("catch-up"));
-    LessSafeKey::new(key.expect("the key has 32 bytes"))
+fn item_cipher(mesh: &Mesh) -> SharedCipher {
+    SharedCipher::new(mesh, "catch-up")
 }
 
 /// The nonce is a keyed hash of the item, so it repeats only with the same text.
 fn seal(mesh: &Mesh, cookie: &Cookie, item: &[u8]) -> Vec<u8> {
-    let nonce: [u8; NONCE_LEN] = derive_bytes(&*mesh.shared_key("catch-up nonce"), &[cookie, item].concat());
-    let mut sealed = item.to_vec();
-    item_key(mesh)
-        .seal_in_place_append_tag(Nonce::assume_unique_for_key(nonce), Aad::empty(), &mut sealed)
-        .expect("an item is far below the cipher's limit");
-    [&nonce[..], &sealed].concat()
+    let nonce = derive_bytes(&*mesh.shared_key("catch-up nonce"), &[cookie, item].concat());
+    item_cipher(mesh).seal(nonce, &[], item.to_vec())
 }
 
-fn open(mesh: &Mesh, bytes: &[u8]) -> Option<Vec<u8>> {
-    let (&nonce, sealed) = bytes.split_first_chunk()?;
-    let mut sealed = sealed.to_vec();
-    let item = item_key(mesh).open_in_place(Nonce::assume_unique_for_key(nonce), Aad::empty(), &mut sealed);
-    Some(item.ok()?.to_vec())
+fn open(mesh: &Mesh, sealed: &[u8]) -> Option<Vec<u8>> {
+    item_cipher(mesh).open(&[], &mut sealed.to_vec()).map(Vec::from)
 }

@@ -9,7 +9,6 @@ use crate::trust::{Certificate, Identity, InvalidStatement, Mesh, Passage, Rotat
 /// it had sent them all, and another rotation may take its place.
 const STALL_TIME: Duration = Duration::from_secs(10);
 
-#[derive(Clone)]
 pub struct Rotations {
     current: Rotation,
     next: Option<Rotation>,
