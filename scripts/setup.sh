@@ -31,6 +31,11 @@ need_rust() {
     fi
 }
 
+need_ns3() {
+    need c++:g++
+    [ -e /usr/include/ns3/olsr-module.h ] || need libns3-dev:libns3-dev
+}
+
 # Each argument is a command that PyPI has under the same name. They go into target/.
 need_from_pypi() {
     local tool missing=()

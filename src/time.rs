@@ -67,6 +67,11 @@ impl TokenBucket {
         Self { spacing, burst: spacing * burst, full_at: Time::ZERO }
     }
 
+    /// Returns the bucket as it was when [`Self::full_at`] gave this time.
+    pub fn full_from(self, full_at: Time) -> Self {
+        Self { full_at, ..self }
+    }
+
     /// Takes a token if there is one, and returns whether there was.
     pub fn allow(&mut self, now: Time) -> bool {
         let allowed = now >= self.next_allowed();

@@ -146,6 +146,10 @@ impl Agent {
             if self.host.network.has_slept() {
                 self.handle_wake();
             }
+            // A reply that has come must be read before its timer can find it overdue.
+            for report in reports.waiting_probes() {
+                self.handle_report(report);
+            }
             let turn_start = now();
             if turn_start >= housekeeping_due {
                 housekeeping_due = turn_start + HOUSEKEEPING_INTERVAL;

@@ -10,8 +10,8 @@ use super::keys::Keys;
 use super::sources::{Flag, Sources};
 use super::topology::{Quality, Topology, numbered_ids};
 use super::{ConfigError, routing};
-use crate::olsr::{self, Flooding};
-use crate::sim::{Flows, Link, MediumKind, Movement, Radio, Scenario};
+use crate::olsr::{self, Flooding, Timers};
+use crate::sim::{Flows, Link, MediumKind, Movement, Protocol, Radio, Scenario, Transport};
 
 const DEFAULT_DURATION: Duration = Duration::from_secs(60);
 const MAX_DURATION: Duration = Duration::from_hours(24);
@@ -31,6 +31,9 @@ const DEFAULT_FLOWS: u64 = 10;
 const MAX_FLOWS: u64 = 10_000;
 /// The UDP payload that fills an Ethernet frame.
 const MAX_PAYLOAD: u64 = 1472;
+/// The data in a TCP segment: from the least that every host takes, to what fills an Ethernet frame.
+const SEGMENT_SIZES: RangeInclusive<u64> = 524..=1448;
+const DEFAULT_SEGMENT_SIZE: u64 = 1000;
 
 const OVERLAY_FLOODING: (&str, Flooding) = ("overlay", Flooding::AnySelector);
 const RFC_FLOODING: (&str, Flooding) = ("rfc", Flooding::FirstCopy);
@@ -64,11 +67,18 @@ pub fn load(subject: &str, flags: Vec<Flag>) -> Result<(Scenario, Vec<String>), 
         [OVERLAY_FLOODING, RFC_FLOODING, CLASSICAL_FLOODING]
     };
     let flooding = keys.choice("flooding", &flooding_choices)?;
+    let protocol = keys.choice("protocol", &Protocol::ALL)?;
+    let triggers_tcs = keys.get("triggered_tcs", false)?;
+    let routing = olsr::Settings { flooding, triggers_tcs, ..routing::read(keys)? };
+    // The RFC's timers are for comparing with the RFC and the papers, which have no signatures.
+    let signing = keys.get("signing", routing.timers == Timers::Adaptive)?;
     let scenario = Scenario {
         nodes: ids.len(),
         medium,
-        routing: olsr::Settings { flooding, ..routing::read(keys)? },
-        flows: flows(keys, duration)?,
+        protocol,
+        routing,
+        signing: signing && protocol == Protocol::Tunhop,
+        flows: flows(keys, duration, is_radio)?,
         duration,
         warm_up: keys.within("warm_up", Duration::ZERO, Duration::ZERO..=duration)?,
         start_within: keys.within("start_within", Duration::ZERO, Duration::ZERO..=duration)?,
@@ -123,15 +133,25 @@ fn radio(keys: &mut Keys) -> Result<Radio, ConfigError> {
 }
 
 /// Reads the `flows` section. By default the flows start halfway through the run, and last to its end.
-fn flows(keys: &mut Keys, run_duration: Duration) -> Result<Flows, ConfigError> {
+fn flows(keys: &mut Keys, run_duration: Duration, is_radio: bool) -> Result<Flows, ConfigError> {
     let default = Flows::NONE;
     let start = keys.within("flows.start", run_duration / 2, ANY_TIME)?;
     let count = keys.within("flows.count", DEFAULT_FLOWS, 0..=MAX_FLOWS)?;
     let interval = keys.within("flows.interval", default.interval, POSITIVE_TIME)?;
-    let size = keys.within("flows.size", default.size as u64, 1..=MAX_PAYLOAD)?;
+    let transport = keys.choice("flows.transport", &[("udp", Transport::Udp), ("tcp", Transport::Tcp)])?;
+    let size = match transport {
+        Transport::Udp => keys.within("flows.size", default.size as u64, 1..=MAX_PAYLOAD)?,
+        Transport::Tcp if is_radio => keys.within("flows.size", DEFAULT_SEGMENT_SIZE, SEGMENT_SIZES)?,
+        Transport::Tcp => {
+            return Err(ConfigError::new(format_args!(
+                "`flows.transport: tcp` needs a radio scenario, because a topology's links have no rate to fill"
+            )));
+        }
+    };
     let start_within = keys.within("flows.start_within", Duration::ZERO, ANY_TIME)?;
     Ok(Flows {
         count: count as usize,
+        transport,
         interval,
         size: size as usize,
         start: start..=start + start_within,

@@ -9,6 +9,7 @@ use crate::time::Time;
 /// What the datagrams of one received run have in common.
 #[derive(Clone, Copy)]
 pub struct Arrival {
+    /// For control frames this is when they reached the host, however long they then waited to be read.
     pub now: Time,
     pub from: Endpoint,
     /// The ECN field of the datagrams' own IP header.

@@ -11,6 +11,7 @@ use super::{Arrival, Report, Sink, Table, bundle};
 use crate::overlay::frame::{self, Kind};
 use crate::overlay::{Counters, DropReason, KeyIndex, Session, Via, Window};
 use crate::packet::{Coalescer, Ecn, IpHeader, Mergeable};
+use crate::time::Time;
 
 /// A control frame holds at most an OLSR packet.
 /// The queue for them is bounded by count, so their size must be too.
@@ -58,7 +59,9 @@ impl Delivery {
                 }
                 Ok(())
             }
-            kind => frames.frames().try_for_each(|frame| self.report(table, via, kind, frame, sink)),
+            kind => {
+                frames.frames().try_for_each(|frame| self.report(table, via, arrival.now, kind, frame, sink))
+            }
         }
     }
 
@@ -76,6 +79,7 @@ impl Delivery {
         &self,
         table: &Table,
         via: Via,
+        arrived: Time,
         kind: Kind,
         frame: &mut [u8],
         sink: &mut impl Sink,
@@ -84,7 +88,7 @@ impl Delivery {
             Kind::Control if frame.len() <= MAX_CONTROL_FRAME => {
                 let session = table.session_of(frame)?;
                 let payload = session.open(frame)?.to_vec();
-                sink.report(Report::Control { session: session.clone(), via, payload });
+                sink.report(Report::Control { session: session.clone(), via, payload, arrived });
             }
             Kind::Knock | Kind::Cookie | Kind::Initiation | Kind::Response | Kind::Finish | Kind::CatchUp => {
                 table.gates.admit(frame).inspect_err(|reason| {

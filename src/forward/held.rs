@@ -6,7 +6,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use crate::overlay::DropReason;
-use crate::time::Time;
+use crate::time::{Time, TokenBucket};
 use crate::trust::NodeId;
 
 /// How long a packet waits before it is dropped.
@@ -14,6 +14,9 @@ pub const HOLD_TIMEOUT: Duration = Duration::from_secs(3);
 /// Keys or a route are asked for again after this long, because a handshake can fail and a request can be
 /// lost.
 const REQUEST_INTERVAL: Duration = Duration::from_millis(500);
+/// A full queue has no note of the destinations that it holds nothing for, so it asks for those at this rate.
+const OVERFLOW_SPACING: Duration = Duration::from_millis(10);
+const OVERFLOW_BURST: u32 = 8;
 const MAX_PACKETS: usize = 256;
 /// One dead destination gets only half of the queue, so that it cannot shut out the others.
 const MAX_PACKETS_PER_DESTINATION: usize = MAX_PACKETS / 2;
@@ -27,47 +30,59 @@ pub struct Waiting<P> {
     /// The time at which the packet is given up.
     pub until: Time,
     size: usize,
-    /// Whether this packet's arrival caused a request for keys or a route.
-    has_asked: bool,
+    /// Nothing is asked for its destination before this. Only the newest packet for each counts.
+    next_request: Time,
+}
+
+/// What became of a packet that was to be held.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Admission {
+    pub outcome: Result<(), DropReason>,
+    /// Whether the caller should ask for a route to the destination, or for keys with it. The search goes on even
+    /// while the queue is full, since only its success empties the queue.
+    pub should_ask: bool,
 }
 
 /// The held packets, oldest first.
 pub struct Held<P> {
     queue: VecDeque<Waiting<P>>,
     timeout: Duration,
+    overflow_requests: TokenBucket,
 }
 
 impl<P> Held<P> {
     pub fn new(timeout: Duration) -> Self {
-        Self { queue: VecDeque::new(), timeout }
+        Self {
+            queue: VecDeque::new(),
+            timeout,
+            overflow_requests: TokenBucket::new(OVERFLOW_SPACING, OVERFLOW_BURST),
+        }
     }
 
     /// Holds a packet of `size` bytes. `make_packet` is called only if there is room, so a refused one is not
-    /// copied. Returns whether the caller should ask for a route to `destination`, or for keys with it.
+    /// copied.
     pub fn push(
         &mut self,
         now: Time,
         destination: NodeId,
         size: usize,
         make_packet: impl FnOnce() -> P,
-    ) -> Result<bool, DropReason> {
-        if !self.has_room(destination, size) {
-            return Err(DropReason::QueueFull);
+    ) -> Admission {
+        let has_room = self.has_room(destination, size);
+        let newest = self.queue.iter_mut().rfind(|waiting| waiting.destination == destination);
+        let mut next_request = newest.as_ref().map_or(Time::ZERO, |newest| newest.next_request);
+        let should_ask =
+            now >= next_request && (has_room || newest.is_some() || self.overflow_requests.allow(now));
+        if should_ask {
+            next_request = now + REQUEST_INTERVAL;
         }
-        let until = now + self.timeout;
-        // All packets wait equally long, so their deadlines are as far apart as their arrivals.
-        let was_asked_lately = self
-            .waiting_for(destination)
-            .any(|earlier| earlier.has_asked && until - earlier.until < REQUEST_INTERVAL);
-        let should_ask = !was_asked_lately;
-        self.queue.push_back(Waiting {
-            destination,
-            packet: make_packet(),
-            until,
-            size,
-            has_asked: should_ask,
-        });
-        Ok(should_ask)
+        if has_room {
+            let until = now + self.timeout;
+            self.queue.push_back(Waiting { destination, packet: make_packet(), until, size, next_request });
+        } else if let Some(newest) = newest {
+            newest.next_request = next_request;
+        }
+        Admission { outcome: if has_room { Ok(()) } else { Err(DropReason::QueueFull) }, should_ask }
     }
 
     /// Empties the queue, so that the caller can try each packet and `put_back` those that must wait longer.
@@ -115,13 +130,19 @@ mod tests {
     const FIRST: NodeId = NodeId(Ipv4Addr::new(10, 44, 0, 1));
     const SECOND: NodeId = NodeId(Ipv4Addr::new(10, 44, 0, 2));
 
+    const ASKED: Admission = Admission { outcome: Ok(()), should_ask: true };
+
+    fn refused(should_ask: bool) -> Admission {
+        Admission { outcome: Err(DropReason::QueueFull), should_ask }
+    }
+
     #[test]
     fn each_destination_is_asked_for_once_in_an_interval() {
         let mut held = Held::new(HOLD_TIMEOUT);
-        assert_eq!(held.push(Time::ZERO, FIRST, 1, || ()), Ok(true));
-        assert_eq!(held.push(Time::ZERO + REQUEST_INTERVAL / 2, FIRST, 1, || ()), Ok(false));
-        assert_eq!(held.push(Time::ZERO + REQUEST_INTERVAL / 2, SECOND, 1, || ()), Ok(true));
-        assert_eq!(held.push(Time::ZERO + REQUEST_INTERVAL, FIRST, 1, || ()), Ok(true));
+        assert_eq!(held.push(Time::ZERO, FIRST, 1, || ()), ASKED);
+        assert!(!held.push(Time::ZERO + REQUEST_INTERVAL / 2, FIRST, 1, || ()).should_ask);
+        assert_eq!(held.push(Time::ZERO + REQUEST_INTERVAL / 2, SECOND, 1, || ()), ASKED);
+        assert_eq!(held.push(Time::ZERO + REQUEST_INTERVAL, FIRST, 1, || ()), ASKED);
     }
 
     #[test]
@@ -129,10 +150,26 @@ mod tests {
         for (size, limit) in [(1, MAX_PACKETS_PER_DESTINATION), (MAX_BYTES / 4, 4)] {
             let mut held = Held::new(HOLD_TIMEOUT);
             for _ in 0..limit {
-                held.push(Time::ZERO, FIRST, size, || ()).unwrap();
+                held.push(Time::ZERO, FIRST, size, || ()).outcome.unwrap();
             }
-            assert_eq!(held.push(Time::ZERO, FIRST, size, || ()), Err(DropReason::QueueFull));
-            assert_eq!(held.push(Time::ZERO, SECOND, size, || ()), Ok(true));
+            assert_eq!(held.push(Time::ZERO, FIRST, size, || ()), refused(false));
+            assert_eq!(held.push(Time::ZERO, SECOND, size, || ()), ASKED);
         }
+    }
+
+    #[test]
+    fn the_search_goes_on_at_its_usual_rate_while_the_queue_is_full() {
+        let mut held = Held::new(HOLD_TIMEOUT);
+        for destination in [FIRST, SECOND].into_iter().cycle().take(MAX_PACKETS) {
+            held.push(Time::ZERO, destination, 1, || ()).outcome.unwrap();
+        }
+        for now in [1, 2].map(|intervals| Time::ZERO + REQUEST_INTERVAL * intervals) {
+            assert_eq!(held.push(now, FIRST, 1, || ()), refused(true));
+            assert_eq!(held.push(now, FIRST, 1, || ()), refused(false));
+        }
+        let third = NodeId(Ipv4Addr::new(10, 44, 0, 3));
+        let requests =
+            (0..100).filter(|_| held.push(Time::ZERO + HOLD_TIMEOUT, third, 1, || ()) == refused(true));
+        assert_eq!(requests.count(), OVERFLOW_BURST as usize);
     }
 }

@@ -169,11 +169,11 @@ impl Outbound {
         sink: &mut impl Sink,
     ) -> Result<(), DropReason> {
         let copy = || HeldPacket { offload, bytes: packet.to_vec() };
-        let should_ask = self.held.push(now, destination, packet.len(), copy)?;
-        if should_ask {
+        let admission = self.held.push(now, destination, packet.len(), copy);
+        if admission.should_ask {
             sink.report(request(destination));
         }
-        Ok(())
+        admission.outcome
     }
 
     /// Counts a packet that goes nowhere, and tells its sender where ICMP has an error for the reason.

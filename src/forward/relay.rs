@@ -142,11 +142,11 @@ impl Relay {
         }
         let destination = relay_header.destination;
         let copy = || HeldFrame { kind, relay_header, ecn: arrival.ecn, inner: inner.to_vec() };
-        let should_ask = self.held.push(arrival.now, destination, RELAY_OVERHEAD + inner.len(), copy)?;
-        if should_ask {
+        let admission = self.held.push(arrival.now, destination, RELAY_OVERHEAD + inner.len(), copy);
+        if admission.should_ask {
             sink.report(Report::RouteNeeded(destination));
         }
-        Ok(())
+        admission.outcome
     }
 
     /// Passes on the held frames that now have a route, and drops those that have waited too long.

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use super::{Class, FlowBucket, Label};
 use crate::overlay::{DropReason, Endpoint, SendError, Session, Via};
 use crate::packet::Offload;
+use crate::time::Time;
 use crate::trust::NodeId;
 
 /// Where a forwarder's results go.
@@ -53,8 +54,8 @@ impl Run {
 pub enum Report {
     /// A handshake frame has passed the gate.
     Handshake { via: Via, frame: Vec<u8> },
-    /// A control frame has been opened with `session`.
-    Control { session: Arc<Session>, via: Via, payload: Vec<u8> },
+    /// A control frame, which reached this host at `arrived`, has been opened with `session`.
+    Control { session: Arc<Session>, via: Via, payload: Vec<u8>, arrived: Time },
     /// There is a path to this member, but no session that works.
     KeysNeeded(NodeId),
     /// Packets wait for a route to this member.

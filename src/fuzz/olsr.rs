@@ -73,7 +73,7 @@ pub fn run(input: &[u8]) {
         router.handle_packet(now, own, sender, &packet).ok();
         router.handle_timeout(now);
         while let Some(sent) = router.poll_transmit() {
-            assert!(Packet::parse(family, &sent.packet).is_ok());
+            assert!(Packet::parse(family, &sent.envelope.emit()).is_ok());
         }
     }
     let routes = router.routes();
@@ -112,11 +112,11 @@ fn seed(variant: Variant) -> Vec<u8> {
             chain[sender].handle_timeout(now);
             while let Some(sent) = chain[sender].poll_transmit() {
                 if sender == 1 {
-                    seed.extend(steps::emit(SEED_CODE, &sent.packet));
+                    seed.extend(steps::emit(SEED_CODE, &sent.envelope.emit()));
                 }
                 for neighbor in (0..chain.len()).filter(|other| other.abs_diff(sender) == 1) {
                     chain[neighbor]
-                        .handle_packet(now, addresses[neighbor], addresses[sender], &sent.packet)
+                        .handle_packet(now, addresses[neighbor], addresses[sender], &sent.envelope.emit())
                         .ok();
                 }
             }

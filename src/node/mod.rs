@@ -40,7 +40,8 @@ use self::table::{BookBuilder, Pace, Publisher, Roster, RoutingTable, Stale};
 use crate::forward::firewall::Rule;
 use crate::forward::{AddressBook, Report, Table};
 pub use crate::olsr::MAX_PREFIXES;
-use crate::olsr::{self, Router};
+use crate::olsr::wire::{Envelope, Family};
+use crate::olsr::{self, Refusal, Router};
 use crate::overlay::{self, Beacon, Counters, DropReason, HostNetwork, Overlay, Rotations, Target, Via};
 use crate::time::Time;
 use crate::trust::{
@@ -223,9 +224,9 @@ impl Node {
             Report::Handshake { via, frame } => {
                 self.counters.count_failure(self.overlay.handle_handshake(now, via, &frame))
             }
-            Report::Control { session, via, payload } => {
-                self.counters.count_failure(self.overlay.handle_control(now, &session, via, &payload))
-            }
+            Report::Control { session, via, payload, arrived } => self
+                .counters
+                .count_failure(self.overlay.handle_control(now, arrived, &session, via, &payload)),
             Report::KeysNeeded(id) => self.overlay.request_keys(now, id),
             Report::RouteNeeded(id) => self.router.request_route(id.address()),
             Report::Traffic(id) => self.overlay.handle_traffic(now, id),
@@ -238,6 +239,10 @@ impl Node {
     pub fn handle_beacon(&mut self, now: Time, beacon: Beacon, mut from: SocketAddr) {
         from.set_port(beacon.port);
         self.extra_links.handle_beacon(now, beacon.id, from);
+        // A newcomer may have no other way in.
+        if self.routes.cost(beacon.id).is_none() {
+            self.extra_links.forbid_postponement(now);
+        }
     }
 
     /// Handles the beacon of a member that is `behind` by this many rotations.
@@ -255,7 +260,10 @@ impl Node {
 
     pub fn handle_timeout(&mut self, now: Time) {
         if self.extra_links.poll_timeout() <= now {
-            self.review_links(now);
+            let has_link = self.overlay.links().any(|(_, link)| link.announced.is_some());
+            if !(has_link && self.extra_links.postpone_review(now, self.router.busy_until())) {
+                self.review_links(now);
+            }
         }
         if self.overlay.poll_timeout() <= now {
             self.overlay.handle_timeout(now);
@@ -453,7 +461,9 @@ impl Node {
     fn handle_olsr_packet(&mut self, now: Time, from: IpAddr, packet: Vec<u8>) {
         let own = self.own().id.address();
         let mut vetter = Vetter { directory: &mut self.directory, overlay: &self.overlay };
-        let outcome = self.router.handle_signed(now, from, &packet, &mut vetter);
+        let outcome = Envelope::parse_signed(Family::V4, &packet)
+            .map_err(Refusal::from)
+            .and_then(|envelope| self.router.handle_signed(now, from, &envelope, &mut vetter));
         self.counters.count_failure(outcome.map_err(members::drop_reason));
         self.events.push_back(Event::Olsr { from, to: Some(own), packet });
         // A node info from this node's address may be that of another node with the same address.
@@ -467,7 +477,8 @@ impl Node {
 
     fn send_olsr_packets(&mut self) {
         let from = self.own().id.address();
-        while let Some(olsr::Transmit { to, packet, .. }) = self.router.poll_transmit() {
+        while let Some(olsr::Transmit { to, envelope, .. }) = self.router.poll_transmit() {
+            let packet = envelope.emit();
             self.overlay.send_olsr(to.and_then(NodeId::from_address), &packet);
             self.events.push_back(Event::Olsr { from, to, packet });
         }
@@ -562,7 +573,7 @@ impl Node {
             // A member that has gone or been replaced takes its links with it.
             stale.routes |= self.router.poll_changes().routes;
         }
-        let new_routes = stale.routes.then(|| self.router.routes());
+        let new_routes = if stale.routes { self.router.poll_routes(self.routes.olsr_routes()) } else { None };
         let update = self.routes.update(now, new_routes);
         self.pace.record(now, self.routes.count());
         if self.direct_paths {

@@ -3,11 +3,11 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
-use super::bases::{DuplicateSet, Duty, LinkId};
+use super::bases::{DuplicateSet, Duty, LinkId, Progress};
 use super::neighborhood::Neighborhood;
 use super::outbox::Outbox;
 use super::parameters::{Flooding, Timers};
-use super::wire::{Message, Stamped};
+use super::wire::{Kind, Message, Stamped};
 use crate::time::Time;
 
 /// The symmetric neighbour that a packet came from.
@@ -56,31 +56,49 @@ impl Flooder {
         &self.duplicates
     }
 
-    /// Treats `message` as unseen, because its originator may have restarted and reused the number.
-    pub fn forget(&mut self, now: Time, message: &Message) {
-        self.duplicates.forget(now, message);
+    /// Whether no copy of a message has been processed yet (step 3a). `progress` is given if it is signed.
+    pub fn is_first_copy(&self, now: Time, message: &Message, progress: Option<Progress>) -> bool {
+        progress.map_or_else(
+            || !self.duplicates.was_processed(now, message),
+            |progress| progress == Progress::Unprocessed,
+        )
     }
 
-    /// Records a copy of `message` in the Duplicate Set, and queues it if it is ours to relay.
+    /// Records a copy of a message, and queues it if it is ours to relay.
     pub fn forward(
         &mut self,
         now: Time,
         sender: Sender,
         item: Stamped,
+        progress: Option<&mut Progress>,
         urgency: Urgency,
         outbox: &mut Outbox,
     ) {
         let message = &item.message;
-        if !self.duplicates.should_relay(now, message, sender.interface, sender.duty) {
+        let should_relay = match progress {
+            Some(progress) => progress.should_relay(message, sender.duty, self.rule),
+            None => self.duplicates.should_relay(now, message, sender.interface, sender.duty),
+        };
+        if !should_relay {
             return;
         }
-        let deadline = if message.kind.is_awaited() {
+        let deadline = self.draw_deadline(now, message.kind, urgency, outbox);
+        outbox.broadcast_by(deadline, Stamped { message: message.one_hop_further(), ..item });
+    }
+
+    /// Returns the time by which a message is to be relayed (section 3.5).
+    pub fn draw_deadline(&self, now: Time, kind: Kind, urgency: Urgency, outbox: &mut Outbox) -> Time {
+        if kind.is_awaited() {
             outbox.draw_awaited_deadline(now)
         } else if urgency == Urgency::News && self.timers == Timers::Adaptive {
             outbox.draw_news_deadline(now)
         } else {
             now + outbox.draw_jitter()
-        };
-        outbox.broadcast_by(deadline, Stamped { message: message.one_hop_further(), ..item });
+        }
+    }
+
+    /// Whether the first copy of a message decides if it is relayed, whoever sends the others.
+    pub fn goes_by_first_copy(&self) -> bool {
+        self.rule == Flooding::FirstCopy
     }
 }

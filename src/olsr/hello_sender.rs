@@ -7,7 +7,7 @@ use super::outbox::{Hellos, Outbox};
 use super::parameters::Timers;
 use super::schedule::Schedule;
 use super::settings::Settings;
-use super::tuning::AT_ONCE;
+use super::tuning::{AT_ONCE, HELLO_BURST};
 use super::wire::{Hello, LinkBlock, Message, Validity};
 use crate::time::Time;
 
@@ -31,7 +31,11 @@ pub struct HelloSender {
 
 impl HelloSender {
     pub fn new(first: Time, settings: Settings) -> Self {
-        Self { settings, schedule: Schedule::starting(first, AT_ONCE), last_round: None, repeats: 0 }
+        let mut schedule = Schedule::starting(first, AT_ONCE);
+        if settings.is_on_shared_medium() {
+            schedule = schedule.limited_to(settings.hello.interval, HELLO_BURST);
+        }
+        Self { settings, schedule, last_round: None, repeats: 0 }
     }
 
     /// With adaptive timers, sends HELLOs soon if they would say anything new.

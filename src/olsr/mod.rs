@@ -20,15 +20,18 @@ mod bases;
 mod bulletin;
 mod damping;
 mod dialect;
+mod few;
 mod flooding;
 mod hello_sender;
 mod hysteresis;
 mod modes;
 pub mod mpr;
 mod neighborhood;
+mod node_map;
 mod outbox;
 mod own_links;
 mod parameters;
+mod route_changes;
 mod router;
 mod routes;
 mod schedule;
@@ -46,7 +49,7 @@ pub use parameters::{Dialect, Flooding, HysteresisSettings, Metric, Period, TcRe
 pub use router::Router;
 pub use routes::{Route, Routes};
 pub use settings::Settings;
-pub use tuning::{MAX_PREFIXES, SMALL_MESH};
+pub use tuning::{MAX_PREFIXES, SMALL_MESH, TC_CLUSTER_SLOWDOWN};
 
 /// The UDP port of OLSR (section 3.1).
 pub const PORT: u16 = 698;

@@ -3,6 +3,7 @@
 use std::cell::OnceCell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
+use std::time::Duration;
 
 use rustc_hash::FxHashSet;
 
@@ -54,6 +55,8 @@ pub struct Neighborhood {
     /// Our interface addresses, the main address first.
     interfaces: Vec<IpAddr>,
     mpr_coverage: usize,
+    /// NEIGHB_HOLD_TIME, as it is configured.
+    neighbor_hold_time: Duration,
     links: LinkSet,
     neighbors: BTreeMap<IpAddr, Neighbor>,
     two_hop: TwoHopSet,
@@ -72,10 +75,16 @@ pub struct Neighborhood {
 }
 
 impl Neighborhood {
-    pub fn new(interfaces: Vec<IpAddr>, links: LinkSet, mpr_coverage: usize) -> Self {
+    pub fn new(
+        interfaces: Vec<IpAddr>,
+        links: LinkSet,
+        mpr_coverage: usize,
+        neighbor_hold_time: Duration,
+    ) -> Self {
         Self {
             interfaces,
             mpr_coverage,
+            neighbor_hold_time,
             links,
             neighbors: BTreeMap::new(),
             two_hop: TwoHopSet::default(),
@@ -203,7 +212,7 @@ impl Neighborhood {
         let expires = now + message.validity.duration();
         for listed in hello.entries() {
             if self.interfaces.contains(&listed.address) {
-                self.selectors.record(neighbor, listed.neighbor_type, expires);
+                self.selectors.record(neighbor, listed.neighbor_type, expires, now + self.neighbor_hold_time);
             } else {
                 self.two_hop.record(
                     neighbor,

@@ -8,8 +8,8 @@ use std::time::Duration;
 use super::authentication::OwnKey;
 use super::bases::LinkId;
 use super::schedule::Jitter;
-use super::tuning::{AWAITED_JITTER, NEWS_BURST, NEWS_JITTER, NEWS_SPACING};
-use super::wire::{Bytes, Kind, Message, Packet, Sequence, Signature, Stamped, Validity};
+use super::tuning::{AWAITED_JITTER, NEWS_BURST, NEWS_JITTER, NEWS_SPACING, STRAIN_PER_JITTER};
+use super::wire::{Bytes, Envelope, Kind, Message, Packet, Sequence, Signature, Stamped, Validity};
 use crate::time::{Time, TokenBucket};
 
 /// An outbox that holds this many messages is sent without waiting for their jitter.
@@ -22,7 +22,7 @@ pub struct Transmit {
     pub interface: IpAddr,
     /// One neighbour's interface address, or `None` to broadcast.
     pub to: Option<IpAddr>,
-    pub packet: Vec<u8>,
+    pub envelope: Envelope,
 }
 
 /// The HELLOs of each interface, by its address.
@@ -46,6 +46,8 @@ pub struct Outbox {
     deadline: Time,
     /// The rate of flushes, which holds back relayed news when it is high.
     flushes: TokenBucket,
+    /// The longest random delay of news.
+    news_jitter: Duration,
     ready: VecDeque<Transmit>,
 }
 
@@ -69,6 +71,7 @@ impl Outbox {
             waiting: Vec::new(),
             deadline: Time::NEVER,
             flushes: TokenBucket::new(NEWS_SPACING, NEWS_BURST),
+            news_jitter: NEWS_JITTER,
             ready: VecDeque::new(),
         }
     }
@@ -87,6 +90,15 @@ impl Outbox {
             sequence: self.message_sequence.advance(),
             body,
         }
+    }
+
+    /// Returns a message of ours that goes one hop, and is acted on at once. It is not queued yet.
+    pub fn for_neighbors(&mut self, kind: Kind, body: Bytes) -> Stamped {
+        self.originate(kind, Message::NEIGHBOR_TTL, Duration::ZERO, body).into()
+    }
+
+    pub fn main_address(&self) -> IpAddr {
+        self.main_address
     }
 
     pub fn signs(&self) -> bool {
@@ -116,9 +128,14 @@ impl Outbox {
         self.jitter.draw()
     }
 
+    /// Spreads the relaying of news further apart under `strain`, up to the RFC's MAXJITTER.
+    pub fn set_strain(&mut self, strain: Duration) {
+        self.news_jitter = (strain / STRAIN_PER_JITTER).min(self.jitter.max()).max(NEWS_JITTER);
+    }
+
     /// Returns a deadline for relaying news: almost at once, unless many packets have just gone out.
     pub fn draw_news_deadline(&mut self, now: Time) -> Time {
-        let soon = now + self.jitter.draw_up_to(NEWS_JITTER);
+        let soon = now + self.jitter.draw_up_to(self.news_jitter);
         soon.max(self.flushes.next_allowed())
     }
 
@@ -141,9 +158,9 @@ impl Outbox {
         self.deadline = Time::NEVER;
         for (&interface, sequence) in &mut self.packet_sequences {
             let leading = hellos.remove(&interface).into_iter().flatten().map(Stamped::from);
-            for messages in pack(leading.chain(waiting.iter().cloned()), self.max_packet) {
-                let packet = Packet { sequence: sequence.advance(), messages }.emit();
-                self.ready.push_back(Transmit { interface, to: None, packet });
+            for items in pack(leading.chain(waiting.iter().cloned()), self.max_packet) {
+                let envelope = Envelope { sequence: sequence.advance(), items };
+                self.ready.push_back(Transmit { interface, to: None, envelope });
             }
         }
     }
@@ -154,9 +171,9 @@ impl Outbox {
     /// look like loss to the other neighbours.
     pub fn unicast(&mut self, link: LinkId, items: Vec<Stamped>) {
         let Some(&sequence) = self.packet_sequences.get(&link.local) else { return };
-        for messages in pack(items.into_iter(), self.max_packet) {
-            let packet = Packet { sequence, messages }.emit();
-            self.ready.push_back(Transmit { interface: link.local, to: Some(link.remote), packet });
+        for items in pack(items.into_iter(), self.max_packet) {
+            let envelope = Envelope { sequence, items };
+            self.ready.push_back(Transmit { interface: link.local, to: Some(link.remote), envelope });
         }
     }
 
@@ -171,15 +188,15 @@ impl Outbox {
 }
 
 /// Fills packets in order. Another node's message that is too long for any packet goes alone.
-fn pack(items: impl Iterator<Item = Stamped>, max_packet: usize) -> Vec<Vec<Message>> {
-    let mut packets: Vec<Vec<Message>> = Vec::new();
+fn pack(items: impl Iterator<Item = Stamped>, max_packet: usize) -> Vec<Vec<Stamped>> {
+    let mut packets: Vec<Vec<Stamped>> = Vec::new();
     let mut room = 0;
     for item in items {
         let size = item.size();
         match packets.last_mut() {
-            Some(messages) if size <= room => messages.extend(item.into_messages()),
+            Some(packet) if size <= room => packet.push(item),
             _ => {
-                packets.push(item.into_messages().collect());
+                packets.push(vec![item]);
                 room = max_packet - Packet::HEADER_SIZE;
             }
         }

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 
 use super::advertiser::{Advertiser, Content};
 use super::bases::RemoteBases;
-use super::damping::{Change, Damper};
+use super::damping::{Change, Damper, Load};
 use super::dialect::Translator;
 use super::modes::RoutingMode;
 use super::neighborhood::Neighborhood;
@@ -38,6 +38,8 @@ pub struct OwnLinks {
     is_signed: bool,
     /// Our Neighbors message.
     named: Tc,
+    /// Whether some member cannot sign. It may count hops by TCs, whatever the others do.
+    has_old_members: bool,
     pub damper: Damper,
 }
 
@@ -56,9 +58,10 @@ impl OwnLinks {
             link_costs: BTreeMap::new(),
             held_costs: BTreeMap::new(),
             tc: Tc { ansn: tc_ansn, neighbors: Vec::new() },
-            costs: Costs { ansn: costs_ansn, links: Vec::new() },
+            costs: Costs { ansn: costs_ansn, is_mpr: false, links: Vec::new() },
             lq_entries: Vec::new(),
             is_signed,
+            has_old_members: false,
             damper: Damper::new(main_address),
             named: Tc { ansn: costs_ansn, neighbors: Vec::new() },
         }
@@ -92,11 +95,34 @@ impl OwnLinks {
         }
     }
 
-    /// Whether we have named some links to the mesh, and all of them are still up.
-    fn has_lost_none(&self, neighborhood: &Neighborhood) -> bool {
+    /// Returns what our links would tell the mesh that it has not heard, unless we have named none to it.
+    fn change_of_links(&self, neighborhood: &Neighborhood) -> Option<Change> {
         let with_costs = self.costs.links.iter().map(|&(neighbor, _)| neighbor);
         let mut named = with_costs.chain(self.named.neighbors.iter().copied()).peekable();
-        named.peek().is_some() && named.all(|neighbor| neighborhood.is_symmetric(neighbor))
+        named.peek()?;
+        Some(if named.all(|neighbor| neighborhood.is_symmetric(neighbor)) {
+            Change::Link
+        } else {
+            Change::Loss
+        })
+    }
+
+    /// Whether routes go by Costs at every member, so that a TC only repeats a part of them.
+    fn is_tc_redundant(&self) -> bool {
+        self.is_signed && self.settings.metric == Metric::Quality
+    }
+
+    /// Whether we send no TC. A small mesh can afford them, and they show standard tools what is going on.
+    fn omits_tc(&self) -> bool {
+        self.is_tc_redundant() && !self.damper.is_small_mesh() && !self.has_old_members
+    }
+
+    /// Takes what the router sees of the mesh. Returns whether [`Self::update`] is due, for the TC's sake.
+    pub fn handle_load(&mut self, now: Time, load: Load, has_old_members: bool) -> bool {
+        let omitted_tc = self.omits_tc();
+        self.damper.handle_load(now, load);
+        self.has_old_members = has_old_members;
+        self.omits_tc() != omitted_tc
     }
 
     pub fn remove_cost(&mut self, neighbor: IpAddr) {
@@ -122,9 +148,7 @@ impl OwnLinks {
         mode: &dyn RoutingMode,
         advertiser: &mut Advertiser,
     ) {
-        // No route depends on a TC, except at the nodes of tunhop 0.1 that count hops.
-        let can_tc_wait = self.is_signed && self.settings.metric == Metric::Quality;
-        if !(can_tc_wait && self.damper.holds_back(now, Change::Selectors)) {
+        if !(self.is_tc_redundant() && self.damper.holds_back(now, Change::Selectors)) {
             self.update_tc(now, neighborhood, mode, advertiser);
         }
         self.update_costs(now, neighborhood, mode, advertiser);
@@ -138,7 +162,7 @@ impl OwnLinks {
         mode: &dyn RoutingMode,
         advertiser: &mut Advertiser,
     ) {
-        if !(self.has_lost_none(neighborhood) && self.damper.holds_back(now, Change::Link)) {
+        if !self.change_of_links(neighborhood).is_some_and(|change| self.damper.holds_back(now, change)) {
             self.advertise_costs(now, neighborhood, mode, advertiser);
         }
     }
@@ -157,9 +181,13 @@ impl OwnLinks {
                 self.link_costs.append(&mut self.held_costs);
                 has_new_costs = true;
             }
-            match change {
-                Change::Link | Change::Cost => self.advertise_costs(now, neighborhood, mode, advertiser),
-                Change::Selectors => self.update_tc(now, neighborhood, mode, advertiser),
+            if change == Change::Selectors {
+                self.update_tc(now, neighborhood, mode, advertiser);
+                if self.costs.is_mpr != self.must_flag_mpr(neighborhood) && !self.costs.links.is_empty() {
+                    self.issue_costs(now, neighborhood, advertiser);
+                }
+            } else {
+                self.advertise_costs(now, neighborhood, mode, advertiser);
             }
         }
         has_new_costs
@@ -174,12 +202,12 @@ impl OwnLinks {
         advertiser: &mut Advertiser,
     ) {
         let mut advertised = neighborhood.advertised(self.tc_redundancy());
-        advertised.retain(|&neighbor| mode.advertises_link_to(neighbor));
+        advertised.retain(|&neighbor| mode.advertises_link_to(neighbor) && !self.omits_tc());
         if advertised == self.tc.neighbors {
             return;
         }
         let has_lost_link = self.tc.neighbors.iter().any(|&neighbor| !neighborhood.is_symmetric(neighbor));
-        if has_lost_link && self.settings.timers == Timers::Rfc {
+        if (has_lost_link || self.settings.triggers_tcs) && self.settings.timers == Timers::Rfc {
             advertiser.hasten_links(now);
         }
         self.tc.ansn.advance();
@@ -230,11 +258,19 @@ impl OwnLinks {
         if links.len() < MIN_TRANSIT_LINKS && !self.is_signed {
             links.clear();
         }
-        if links == self.costs.links {
-            return;
+        if links != self.costs.links {
+            self.costs.links = links;
+            self.issue_costs(now, neighborhood, advertiser);
         }
+    }
+
+    fn must_flag_mpr(&self, neighborhood: &Neighborhood) -> bool {
+        self.omits_tc() && !neighborhood.selectors().is_empty()
+    }
+
+    fn issue_costs(&mut self, now: Time, neighborhood: &Neighborhood, advertiser: &mut Advertiser) {
         self.costs.ansn.advance();
-        self.costs.links = links;
+        self.costs.is_mpr = self.must_flag_mpr(neighborhood);
         let bodies = self.costs.emit(self.framing.family, self.framing.room);
         advertiser.set(now, Kind::COSTS, Content::listing(&self.costs.links, bodies));
     }

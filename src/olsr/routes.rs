@@ -12,6 +12,7 @@ use super::bases::{AssociationSet, LinkId, RemoteBases};
 use super::neighborhood::{Neighbor, Neighborhood};
 use super::parameters::WILL_NEVER;
 use super::tuning::DEFAULT_COST;
+use super::wire::LinkList;
 
 /// An entry of the routing table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -97,6 +98,16 @@ pub struct LinkState<'a> {
 }
 
 impl LinkState<'_> {
+    /// Whether routes follow the links in Costs messages. Members that count hops follow them too.
+    pub fn goes_by_costs(&self) -> bool {
+        self.own_costs.is_some() || self.remote.confirmations.is_required
+    }
+
+    /// Returns what a link with an advertised cost counts for.
+    pub fn weigh(&self, cost: u32) -> u32 {
+        if self.own_costs.is_some() { cost } else { 1 }
+    }
+
     /// Returns the cost of a link that has not been given one.
     fn unknown_cost(&self) -> u32 {
         if self.own_costs.is_some() { DEFAULT_COST } else { 1 }
@@ -121,13 +132,13 @@ impl LinkState<'_> {
         if willingness == Some(WILL_NEVER) {
             return;
         }
-        if self.own_costs.is_some() {
-            onward.extend(self.remote.costs.advertised_by(node));
-        } else if self.remote.confirmations.is_required {
-            onward.extend(self.remote.costs.advertised_by(node).map(|(next, _)| (next, 1)));
+        if self.goes_by_costs()
+            && let Some(advertised) = self.remote.costs.advertised_by(node)
+        {
+            onward.extend(advertised.links().map(|(next, cost)| (next, self.weigh(cost))));
         }
         if matches!(links, Links::Mutual) {
-            onward.retain(|&(next, _)| self.remote.costs.advertises(next, node));
+            onward.retain(|&(next, _)| self.remote.costs.cost(next, node).is_some());
             return;
         }
         if !onward.is_empty() {
@@ -136,7 +147,8 @@ impl LinkState<'_> {
         let at_unknown_cost = |next| (next, self.unknown_cost());
         let is_neighbor = willingness.is_some();
         if !is_neighbor {
-            onward.extend(self.remote.topology.advertised_by(node).map(|(next, ())| at_unknown_cost(next)));
+            let advertised = self.remote.topology.advertised_by(node).into_iter();
+            onward.extend(advertised.flat_map(LinkList::addresses).map(at_unknown_cost));
         } else if let Links::Within(region) = links {
             onward.extend(region.nodes_behind(node).iter().copied().map(at_unknown_cost));
         } else {

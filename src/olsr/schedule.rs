@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use crate::time::Time;
+use crate::time::{Time, TokenBucket};
 
 /// A source of the random delays that keep neighbours from sending at the same time (section 3.5).
 pub struct Jitter {
@@ -31,6 +31,29 @@ impl Jitter {
     pub fn draw_up_to(&mut self, max: Duration) -> Duration {
         max.mul_f64(self.rng.f64())
     }
+
+    pub fn draw_for_several(&mut self) -> Draw {
+        Draw { share: self.rng.f64(), max: self.max }
+    }
+}
+
+/// One random choice, which several timers can share.
+#[derive(Clone, Copy)]
+pub struct Draw {
+    share: f64,
+    max: Duration,
+}
+
+impl Draw {
+    /// Returns the choice as a span from zero to MAXJITTER.
+    pub fn delay(self) -> Duration {
+        self.share_of(self.max)
+    }
+
+    /// Returns the choice as a span from zero to `max`.
+    pub fn share_of(self, max: Duration) -> Duration {
+        max.mul_f64(self.share)
+    }
 }
 
 /// How soon a change is sent: a short delay, and exponential backoff while changes keep coming.
@@ -53,6 +76,8 @@ pub struct Schedule {
     quiet_until: Time,
     /// The present backoff between triggered messages.
     gap: Duration,
+    /// The rate of triggered messages in the long run, if it has a limit.
+    budget: Option<TokenBucket>,
 }
 
 impl Schedule {
@@ -64,7 +89,15 @@ impl Schedule {
             triggered_due: Time::NEVER,
             quiet_until: Time::ZERO,
             gap: pace.gap_min,
+            budget: None,
         }
+    }
+
+    /// Allows a burst of triggered messages, and then only one in each `interval`, as with the RFC's timers.
+    ///
+    /// That is for a shared medium, where each message takes time from all neighbours' data.
+    pub fn limited_to(self, interval: Duration, burst: u32) -> Self {
+        Self { budget: Some(TokenBucket::new(interval, burst)), ..self }
     }
 
     pub fn deadline(&self) -> Time {
@@ -82,7 +115,8 @@ impl Schedule {
 
     /// Asks for a message as soon as the pace allows.
     pub fn trigger(&mut self, now: Time) {
-        let earliest = self.quiet_until.max(now + self.pace.delay);
+        let affordable = self.budget.as_ref().map_or(Time::ZERO, TokenBucket::next_allowed);
+        let earliest = self.quiet_until.max(affordable).max(now + self.pace.delay);
         self.triggered_due = self.triggered_due.min(earliest);
     }
 
@@ -97,6 +131,7 @@ impl Schedule {
             let is_busy = now < self.quiet_until + self.gap;
             self.gap = if is_busy { (self.gap * 2).min(self.pace.gap_max) } else { self.pace.gap_min };
             self.quiet_until = now + self.gap;
+            self.budget.as_mut().map(|budget| budget.allow(now));
         }
         self.periodic_due = now + wait;
         self.triggered_due = Time::NEVER;

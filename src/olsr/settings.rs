@@ -43,6 +43,9 @@ pub struct Settings {
     /// How long a route found on demand outlives its last packet.
     pub route_hold_time: Duration,
     pub flooding: Flooding,
+    /// With the RFC's timers, whether every change of the advertised set hastens a TC, as section 9.3 allows.
+    /// Otherwise only a lost link does.
+    pub triggers_tcs: bool,
     /// The size of the longest packet. Longer messages are split. The default, once sealed, fits IPv6's
     /// minimum MTU.
     pub max_packet: usize,
@@ -60,6 +63,11 @@ impl Settings {
             interval: self.hello.interval * stretch,
             hold: self.hello.hold * stretch * HELLO_HOLD_FACTOR,
         }
+    }
+
+    /// Whether the nodes are members, and each transmission occupies a channel that they share.
+    pub(super) fn is_on_shared_medium(&self) -> bool {
+        self.dialect == Dialect::Overlay && !self.has_link_layer
     }
 
     /// Returns NEIGHB_HOLD_TIME at its most stretched.
@@ -113,6 +121,7 @@ impl Default for Settings {
             cluster_radius: 3,
             route_hold_time: Duration::from_secs(3),
             flooding: Flooding::AnySelector,
+            triggers_tcs: false,
             max_packet: 1200,
         }
     }

@@ -17,8 +17,15 @@ pub const PLAIN_PACE: Pace = Pace {
     gap_max: Duration::from_secs(4),
 };
 
+/// On a shared medium, this many HELLOs may be sent early in a row. That is enough to elect clusterheads.
+pub const HELLO_BURST: u32 = 16;
+/// On a shared medium, this many changes of one message type may be flooded in a row.
+pub const CHANGE_BURST: u32 = 4;
+
 /// MAXJITTER for relaying news. Mere refreshes wait the RFC's MAXJITTER, and so share packets.
 pub const NEWS_JITTER: Duration = Duration::from_millis(4);
+/// Under strain that jitter is this part of the gap between a node's changes, as MAXJITTER is of TC_INTERVAL.
+pub const STRAIN_PER_JITTER: u32 = 10;
 /// How many packets go out before news has to share them too, as when a whole mesh starts.
 pub const NEWS_BURST: u32 = 32;
 /// The time between packets of news, once the burst is spent.
@@ -27,18 +34,21 @@ pub const NEWS_SPACING: Duration = Duration::from_millis(100);
 pub const AWAITED_JITTER: Duration = Duration::from_millis(10);
 
 /// Above a link layer, the interval of an unchanged HELLO doubles up to this many times its setting.
-pub const HELLO_STRETCH_MAX: u32 = 5;
+pub const HELLO_STRETCH_MAX: u32 = 16;
 /// Above a link layer, a HELLO is valid for this many times as long, so that a run of lost ones does not
 /// end a live link.
 pub const HELLO_HOLD_FACTOR: u32 = 4;
 /// The cost of a link that nobody has given a cost.
 pub const DEFAULT_COST: u32 = 50_000;
 
-/// An unchanged bulletin is repeated once at its usual interval and then at this one, which is the most that
-/// Vtime can cover.
-pub const STRETCHED_INTERVAL: Duration = Duration::from_secs(1200);
+/// An unchanged bulletin is repeated within this long, and no sooner than OSPF's LSRefreshTime of 30 minutes. Vtime
+/// covers 66 minutes, and a lost refresh is made up for by a neighbour, so there need be no time for a second.
+pub const REFRESH_INTERVAL: Duration = Duration::from_mins(40);
 /// A bulletin this close to expiry is asked for again, so that lost refreshes cause no outage.
 pub const RENEWAL_MARGIN: Duration = Duration::from_secs(10);
+
+/// TC_Cluster is sent once in this many TC intervals. Its paper asks only that it be slower than the TC.
+pub const TC_CLUSTER_SLOWDOWN: u32 = 2;
 
 /// Up to this many members, no storm of changes is worth delaying a route for.
 pub const SMALL_MESH: u32 = 40;

@@ -1,11 +1,15 @@
 //! The messages that a control frame can hold. docs/protocol.md has their formats.
 
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use crate::cursor::{Cursor, Malformed, put_endpoint, with_length};
 
 /// The most endpoints that a node tells of itself, in an offer or in its node info.
 pub const MAX_ENDPOINTS: usize = 8;
+
+/// A probe's wait is not worth telling if it is shorter than this.
+const LEAST_HELD: Duration = Duration::from_micros(250);
 
 // A message's first byte is its type.
 const UNASSIGNED: u8 = 0;
@@ -86,6 +90,8 @@ pub struct Reply {
     pub number: u32,
     /// The endpoint that the probe came from, if it asked.
     pub observed: Option<SocketAddr>,
+    /// How long the probe waited at the host that answers it, like QUIC's ACK Delay.
+    pub held: Duration,
 }
 
 impl Reply {
@@ -163,9 +169,11 @@ impl<'a> Control<'a> {
                     is_lapsing: flags & PROBE_IS_LAPSING != 0,
                 })
             }
-            REPLY => {
-                Self::Reply(Reply { number: input.u32()?, observed: parse_endpoints(&mut input)?.pop() })
-            }
+            REPLY => Self::Reply(Reply {
+                number: input.u32()?,
+                observed: parse_endpoints(&mut input)?.pop(),
+                held: Duration::from_micros(input.u32().unwrap_or(0).into()),
+            }),
             OLSR => Self::Olsr(input.0),
             OFFER => {
                 let flags = input.u8()?;
@@ -202,7 +210,12 @@ impl<'a> Control<'a> {
                 message(PROBE, &[&probe.number.to_be_bytes(), &[flags]])
             }
             Self::Reply(reply) => {
-                message(REPLY, &[&reply.number.to_be_bytes(), &emit_endpoints(reply.observed.as_slice())])
+                let micros = u32::try_from(reply.held.as_micros()).unwrap_or(u32::MAX).to_be_bytes();
+                let held: &[u8] = if reply.held >= LEAST_HELD { &micros } else { &[] };
+                message(
+                    REPLY,
+                    &[&reply.number.to_be_bytes(), &emit_endpoints(reply.observed.as_slice()), held],
+                )
             }
             Self::Olsr(packet) => message(OLSR, &[packet]),
             Self::Offer(offer) => {
@@ -257,11 +270,15 @@ mod tests {
     fn each_message_has_the_bytes_that_the_protocol_gives() {
         let endpoint = "192.0.2.1:258".parse().unwrap();
         let probe = Probe { number: 7, wants_link: true, asks_address: false, is_lapsing: true };
-        let cases: [(Control, &[u8]); 10] = [
+        let cases: [(Control, &[u8]); 11] = [
             (Control::Confirm, &[1]),
             (Control::Goodbye, &[2]),
             (Control::Probe(probe), &[3, 0, 0, 0, 7, 5]),
-            (Control::Reply(Reply { number: 7, observed: None }), &[4, 0, 0, 0, 7, 0]),
+            (Control::Reply(Reply { number: 7, observed: None, held: Duration::ZERO }), &[4, 0, 0, 0, 7, 0]),
+            (
+                Control::Reply(Reply { number: 7, observed: None, held: Duration::from_micros(513) }),
+                &[4, 0, 0, 0, 7, 0, 0, 0, 2, 1],
+            ),
             (Control::Olsr(&[9, 9]), &[5, 9, 9]),
             (
                 Control::Offer(Offer {

@@ -3,10 +3,11 @@
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use tracing::{debug, warn};
 
-use super::control::{Control, Probe};
+use super::control::{Control, Probe, Reply};
 use super::dialer::Dialer;
 use super::frame::Kind;
 use super::handshake::{Gates, Goal, Handshaker, Incoming};
@@ -94,8 +95,13 @@ impl Overlay {
 
     /// Sends an OLSR packet to one neighbour, or to all.
     pub fn send_olsr(&mut self, to: Option<NodeId>, packet: &[u8]) {
-        let is_addressed = |id, link: &Link| link.announced.is_some() && to.is_none_or(|to| to == id);
-        self.peers.send_on_links(is_addressed, &Control::Olsr(packet), &mut self.outbox);
+        let control = Control::Olsr(packet);
+        let Some(to) = to else {
+            return self.peers.send_on_links(|link| link.announced.is_some(), &control, &mut self.outbox);
+        };
+        if let Some(link) = self.peers.link(to).filter(|link| link.announced.is_some()) {
+            self.peers.send_to(to, Via::Direct(link.endpoint()), &control, &mut self.outbox);
+        }
     }
 
     /// Sends a message of `tunhop ping` or `tunhop trace` to any peer, along its route.
@@ -125,7 +131,7 @@ impl Overlay {
         }
         // It is sent twice, since there is no later chance to repair a loss.
         for _ in 0..2 {
-            self.peers.send_on_links(|_, _| true, &Control::Goodbye, &mut self.outbox);
+            self.peers.send_on_links(|_| true, &Control::Goodbye, &mut self.outbox);
         }
     }
 
@@ -173,10 +179,11 @@ impl Overlay {
         })
     }
 
-    /// Handles the payload of a control frame that `session` has opened.
+    /// Handles the payload of a control frame that `session` has opened, and that reached this host at `arrived`.
     pub fn handle_control(
         &mut self,
         now: Time,
+        arrived: Time,
         session: &Arc<Session>,
         via: Via,
         payload: &[u8],
@@ -195,7 +202,7 @@ impl Overlay {
         if !self.peers.holds(session) {
             return Err(DropReason::UnknownKey);
         }
-        self.handle_peer_control(now, session.terms.peer.id, via, control);
+        self.handle_peer_control(now, now - arrived, session.terms.peer.id, via, control);
         Ok(())
     }
 
@@ -496,7 +503,7 @@ impl Overlay {
     }
 
     /// Handles a control message under an established session.
-    fn handle_peer_control(&mut self, now: Time, id: NodeId, via: Via, control: Control) {
+    fn handle_peer_control(&mut self, now: Time, waited: Duration, id: NodeId, via: Via, control: Control) {
         if control.is_about_trial() && matches!(via, Via::Direct(from) if self.is_unwelcome(id, from)) {
             return;
         }
@@ -507,10 +514,11 @@ impl Overlay {
                 self.dial(now);
             }
             (Control::Probe(probe), Via::Direct(from)) => {
-                self.peers.handle_probe(now, id, from, probe, outbox)
+                self.peers.handle_probe(now, waited, id, from, probe, outbox)
             }
             (Control::Reply(reply), Via::Direct(from)) => {
-                self.peers.handle_reply(now, id, from, reply, outbox)
+                // The time that the reply has waited here is no more the link's than the time that the probe waited there.
+                self.peers.handle_reply(now, id, from, Reply { held: reply.held + waited, ..reply }, outbox)
             }
             (Control::Olsr(packet), Via::Direct(_))
                 if self.peers.link(id).is_some_and(|link| link.announced.is_some()) =>

@@ -1,7 +1,8 @@
 //! Checks routes by following next hops from table to table, over the links that really exist.
 
 use super::graph::{Graph, Pair};
-use super::station::Station;
+use super::protocol::Station;
+use crate::time::Time;
 
 /// Counts of ordered pairs of nodes, by what their routes do.
 #[derive(Default)]
@@ -37,29 +38,46 @@ impl Outcome {
     }
 }
 
-/// Returns whether the next hops lead from the pair's source to its destination.
-pub fn is_reachable(stations: &mut [Station], graph: &Graph, Pair { source, destination }: Pair) -> bool {
-    let longest_path = stations.len();
-    let path =
-        std::iter::successors(Some(source), |&node| working_next_hop(stations, graph, node, destination));
-    path.take(longest_path).any(|node| node == destination)
+/// The stations' routes, beside the links that exist at one time.
+pub struct Audit<'a> {
+    pub now: Time,
+    pub stations: &'a mut [Box<dyn Station>],
+    pub graph: &'a Graph,
 }
 
-/// Follows the route of every connected pair.
-pub fn count_pairs(stations: &mut [Station], graph: &Graph) -> PairCounts {
-    let mut counts = PairCounts::default();
-    for destination in 0..stations.len() {
-        let mut tracer = Tracer::new(stations.len(), destination);
-        for (source, fewest_hops) in graph.hops_from(destination).into_iter().enumerate() {
-            if let Some(fewest_hops) = fewest_hops
-                && source != destination
-            {
-                let outcome = tracer.trace(stations, graph, source);
-                counts.add(Pair { source, destination }, outcome, fewest_hops);
+impl Audit<'_> {
+    pub fn next_hop(&mut self, Pair { source, destination }: Pair) -> Option<usize> {
+        self.stations[source].next_hop(self.now, destination)
+    }
+
+    /// Returns whether the next hops lead from the pair's source to its destination.
+    pub fn is_reachable(&mut self, Pair { source, destination }: Pair) -> bool {
+        let longest_path = self.stations.len();
+        let path = std::iter::successors(Some(source), |&node| self.working_next_hop(node, destination));
+        path.take(longest_path).any(|node| node == destination)
+    }
+
+    /// Follows the route of every connected pair.
+    pub fn count_pairs(&mut self) -> PairCounts {
+        let mut counts = PairCounts::default();
+        for destination in 0..self.stations.len() {
+            let mut tracer = Tracer::new(self.stations.len(), destination);
+            for (source, fewest_hops) in self.graph.hops_from(destination).into_iter().enumerate() {
+                if let Some(fewest_hops) = fewest_hops
+                    && source != destination
+                {
+                    counts.add(Pair { source, destination }, tracer.trace(self, source), fewest_hops);
+                }
             }
         }
+        counts
     }
-    counts
+
+    /// Returns the next hop of `node` towards `destination`, if the link to it exists.
+    fn working_next_hop(&mut self, node: usize, destination: usize) -> Option<usize> {
+        let next_hop = self.next_hop(Pair { source: node, destination });
+        next_hop.filter(|&next_hop| self.graph.has_edge(node, next_hop))
+    }
 }
 
 impl PairCounts {
@@ -98,7 +116,7 @@ impl Tracer {
         Self { destination, outcomes, path: Vec::new() }
     }
 
-    fn trace(&mut self, stations: &mut [Station], graph: &Graph, source: usize) -> Outcome {
+    fn trace(&mut self, audit: &mut Audit, source: usize) -> Outcome {
         let mut node = source;
         let mut outcome = loop {
             if let Some(known) = self.outcomes[node] {
@@ -107,7 +125,7 @@ impl Tracer {
             // A trace that comes back to this node has looped. Any other end overwrites the mark below.
             self.outcomes[node] = Some(Outcome::Loops);
             self.path.push(node);
-            match working_next_hop(stations, graph, node, self.destination) {
+            match audit.working_next_hop(node, self.destination) {
                 Some(next_hop) => node = next_hop,
                 None => break Outcome::DeadEnd,
             }
@@ -118,14 +136,4 @@ impl Tracer {
         }
         outcome
     }
-}
-
-/// Returns the next hop of `node` towards `destination`, if the link to it exists.
-fn working_next_hop(
-    stations: &mut [Station],
-    graph: &Graph,
-    node: usize,
-    destination: usize,
-) -> Option<usize> {
-    stations[node].next_hop(destination).filter(|&next_hop| graph.has_edge(node, next_hop))
 }

@@ -1,13 +1,14 @@
 //! Finds the time at which a mesh first converges.
 //!
 //! A proactive mesh has converged when every connected pair is reachable. A reactive mesh has converged when
-//! every node has a route to each of its neighbours.
+//! every node has a route to each of its neighbours. The baselines know no route before a packet needs it, so they
+//! never converge.
 
 use std::time::Duration;
 
-use super::audit;
-use super::graph::{Graph, Pair};
-use super::station::Station;
+use super::audit::Audit;
+use super::graph::Pair;
+use super::scenario::{Protocol, Scenario};
 use crate::olsr::Mode;
 use crate::time::Time;
 
@@ -23,8 +24,9 @@ pub struct Convergence {
 }
 
 impl Convergence {
-    pub fn new(mode: Mode) -> Self {
-        Self { mode, next_check: Time::ZERO, converged_after: None, last_failure: None }
+    pub fn new(scenario: &Scenario) -> Self {
+        let next_check = if scenario.protocol == Protocol::Tunhop { Time::ZERO } else { Time::NEVER };
+        Self { mode: scenario.routing.mode, next_check, converged_after: None, last_failure: None }
     }
 
     pub fn converged_after(&self) -> Option<Duration> {
@@ -35,11 +37,12 @@ impl Convergence {
         self.next_check
     }
 
-    pub fn handle_timeout(&mut self, now: Time, stations: &mut [Station], graph: &Graph) {
+    pub fn handle_timeout(&mut self, audit: &mut Audit) {
+        let now = audit.now;
         self.last_failure = if self.mode.finds_routes_on_demand() {
-            find_unrouted_neighbor(stations, graph)
+            find_unrouted_neighbor(audit)
         } else {
-            self.find_unreachable_pair(stations, graph)
+            self.find_unreachable_pair(audit)
         };
         if self.last_failure.is_some() {
             self.next_check = now + CHECK_INTERVAL;
@@ -51,38 +54,38 @@ impl Convergence {
 
     /// Looks for a connected pair that is not reachable, in three ways that each cost more than the one
     /// before.
-    fn find_unreachable_pair(&self, stations: &mut [Station], graph: &Graph) -> Option<Pair> {
-        let components = graph.components();
+    fn find_unreachable_pair(&self, audit: &mut Audit) -> Option<Pair> {
+        let components = audit.graph.components();
         let is_connected = |Pair { source, destination }| {
             source != destination && components[source] == components[destination]
         };
         if let Some(pair) = self.last_failure
             && is_connected(pair)
-            && !audit::is_reachable(stations, graph, pair)
+            && !audit.is_reachable(pair)
         {
             return Some(pair);
         }
 
         // The search for a missing route resumes at the source where it last stopped.
-        let nodes = stations.len();
+        let nodes = audit.stations.len();
         let first_source = self.last_failure.map_or(0, |pair| pair.source);
         for source in (first_source..nodes).chain(0..first_source) {
             for destination in 0..nodes {
                 let pair = Pair { source, destination };
-                if is_connected(pair) && stations[source].next_hop(destination).is_none() {
+                if is_connected(pair) && audit.next_hop(pair).is_none() {
                     return Some(pair);
                 }
             }
         }
 
-        audit::count_pairs(stations, graph).first_failure
+        audit.count_pairs().first_failure
     }
 }
 
 /// Looks for a node that has no direct route to one of its neighbours.
-fn find_unrouted_neighbor(stations: &mut [Station], graph: &Graph) -> Option<Pair> {
+fn find_unrouted_neighbor(audit: &mut Audit) -> Option<Pair> {
     let both_ways =
         |[a, b]: [usize; 2]| [Pair { source: a, destination: b }, Pair { source: b, destination: a }];
-    let mut pairs = graph.edges().flat_map(both_ways);
-    pairs.find(|pair| stations[pair.source].next_hop(pair.destination) != Some(pair.destination))
+    let mut pairs = audit.graph.edges().flat_map(both_ways);
+    pairs.find(|&pair| audit.next_hop(pair) != Some(pair.destination))
 }

@@ -12,6 +12,12 @@ pub struct Pair {
     pub destination: usize,
 }
 
+impl Pair {
+    pub fn reversed(self) -> Self {
+        Self { source: self.destination, destination: self.source }
+    }
+}
+
 /// An undirected graph of node numbers.
 #[derive(Clone, Default)]
 pub struct Graph {

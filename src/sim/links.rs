@@ -6,8 +6,9 @@ use std::time::Duration;
 use fastrand::Rng;
 use rustc_hash::FxHashMap;
 
+use super::frame::Frame;
 use super::graph::Graph;
-use super::medium::{DataPacket, Frame, Medium, QueueFull};
+use super::medium::Medium;
 use super::scenario::Link;
 use crate::time::Time;
 
@@ -41,9 +42,8 @@ impl Links {
 }
 
 impl Medium for Links {
-    fn send(&mut self, now: Time, frame: Frame) -> Result<(), QueueFull> {
+    fn send(&mut self, now: Time, frame: Frame) {
         self.in_flight.push_back((now + DELAY, frame));
-        Ok(())
     }
 
     fn poll_timeout(&self) -> Time {
@@ -66,9 +66,5 @@ impl Medium for Links {
 
     fn graph(&mut self, _: Time) -> &Graph {
         &self.graph
-    }
-
-    fn recall(&mut self, _: usize, _: usize) -> Option<Vec<DataPacket>> {
-        None
     }
 }

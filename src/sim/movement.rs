@@ -41,6 +41,18 @@ impl Walker {
         [0, 1].map(|axis| self.from[axis] + (self.to[axis] - self.from[axis]) * progress)
     }
 
+    /// Returns where the node is at each time when it starts or stops, from time zero to `end`.
+    pub fn waypoints(mut self, end: Time, area: [f64; 2], movement: &Movement) -> Vec<(Time, Point)> {
+        let mut waypoints = Vec::new();
+        let mut time = Time::ZERO;
+        while time < end {
+            waypoints.push((time, self.position(time, area, movement)));
+            time = if time < self.departure { self.departure } else { self.arrival };
+        }
+        waypoints.push((end, self.position(end, area, movement)));
+        waypoints
+    }
+
     fn pick_next_waypoint(&mut self, area: [f64; 2], movement: &Movement) {
         self.from = self.to;
         self.to = random_point(&mut self.rng, area);

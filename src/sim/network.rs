@@ -1,9 +1,11 @@
 //! The stations and the medium between them. Frames move here, and data is forwarded hop by hop.
 
-use super::graph::{Graph, Pair};
-use super::medium::{DataPacket, Frame, Medium, Payload};
+use super::audit::Audit;
+use super::frame::{DataPacket, Frame, Payload};
+use super::graph::Graph;
+use super::medium::Medium;
+use super::protocol::{Output, Station};
 use super::report::Loss;
-use super::station::{Forwarding, Station};
 use super::tally::Tally;
 use super::wake_queue::WakeQueue;
 use crate::time::Time;
@@ -13,36 +15,41 @@ const HOP_LIMIT: u16 = 255;
 
 /// All stations, joined by a medium, with a tally of what they send.
 pub struct Network {
-    stations: Vec<Station>,
+    stations: Vec<Box<dyn Station>>,
     medium: Box<dyn Medium>,
     wake_queue: WakeQueue,
     tally: Tally,
-    /// The nodes that received the latest frame. It is a field only so that its allocation is reused.
+    /// The TCP segments that have reached their destinations.
+    segments: Vec<DataPacket>,
+    /// These two are fields only so that their allocations are reused.
     receivers: Vec<usize>,
+    output: Output,
 }
 
 impl Network {
     /// Starts the stations at time zero.
-    pub fn new(stations: Vec<Station>, medium: Box<dyn Medium>, tally: Tally) -> Self {
-        let nodes = stations.len();
-        let mut network =
-            Self { stations, medium, wake_queue: WakeQueue::new(nodes), tally, receivers: Vec::new() };
-        for node in 0..nodes {
-            network.poll_station(Time::ZERO, node);
+    pub fn new(stations: Vec<Box<dyn Station>>, medium: Box<dyn Medium>, tally: Tally) -> Self {
+        let mut wake_queue = WakeQueue::new(stations.len());
+        for (node, station) in stations.iter().enumerate() {
+            wake_queue.schedule(node, station.poll_timeout());
         }
-        network
+        Self {
+            stations,
+            medium,
+            wake_queue,
+            tally,
+            segments: Vec::new(),
+            receivers: Vec::new(),
+            output: Output::default(),
+        }
     }
 
     pub fn tally(&self) -> &Tally {
         &self.tally
     }
 
-    pub fn stations(&self) -> &[Station] {
+    pub fn stations(&self) -> &[Box<dyn Station>] {
         &self.stations
-    }
-
-    pub fn station_mut(&mut self, node: usize) -> &mut Station {
-        &mut self.stations[node]
     }
 
     /// Returns the links that exist at `now`.
@@ -50,10 +57,9 @@ impl Network {
         self.medium.graph(now)
     }
 
-    /// Returns what an audit compares: the stations, which have the routes, and the links that exist at
-    /// `now`.
-    pub fn stations_and_graph(&mut self, now: Time) -> (&mut [Station], &Graph) {
-        (&mut self.stations, self.medium.graph(now))
+    /// Returns the stations' routes beside the links that exist at `now`.
+    pub fn audit(&mut self, now: Time) -> Audit<'_> {
+        Audit { now, stations: &mut self.stations, graph: self.medium.graph(now) }
     }
 
     pub fn poll_timeout(&self) -> Time {
@@ -65,17 +71,27 @@ impl Network {
         if self.medium.poll_timeout() <= self.wake_queue.poll_timeout() {
             self.advance_medium(now);
         } else if let Some(node) = self.wake_queue.pop() {
-            self.stations[node].handle_timeout(now);
-            self.poll_station(now, node);
+            self.with_station(now, node, |station, output| station.handle_timeout(now, output));
+        }
+        while let Some((packet, loss)) = self.medium.poll_dropped() {
+            self.tally.count_lost(&packet, loss);
         }
     }
 
-    /// Sends a new data packet of `size` bytes.
-    pub fn originate(&mut self, now: Time, Pair { source, destination }: Pair, size: usize) {
-        let fewest_hops = self.medium.graph(now).hops_from(source)[destination];
-        self.tally.count_sent(now);
-        self.forward(now, source, DataPacket { destination, size, sent_at: now, hops: 0, fewest_hops });
-        self.poll_station(now, source);
+    /// Sends a new data packet.
+    pub fn originate(&mut self, now: Time, mut packet: DataPacket) {
+        if packet.is_counted() {
+            packet.fewest_hops = self.medium.graph(now).hops_from(packet.source)[packet.destination];
+            self.tally.count_sent(now);
+        }
+        self.with_station(now, packet.source, |station, output| {
+            station.handle_data(now, None, packet, output)
+        });
+    }
+
+    /// Returns a TCP segment that has reached its destination.
+    pub fn poll_segment(&mut self) -> Option<DataPacket> {
+        self.segments.pop()
     }
 
     fn advance_medium(&mut self, now: Time) {
@@ -89,85 +105,62 @@ impl Network {
 
     /// Hands a frame whose transmission has ended to the nodes that received it.
     fn deliver(&mut self, now: Time, frame: Frame, receivers: &[usize]) {
-        match (frame.payload, frame.to) {
-            (Payload::Control(packet), _) => {
-                for &node in receivers {
-                    self.stations[node].handle_control(now, frame.from, &packet);
-                    self.poll_station(now, node);
-                }
-            }
-            (Payload::Data(packet), Some(neighbor)) if receivers.is_empty() => {
-                self.handle_failed_unicast(now, frame.from, neighbor, packet);
-            }
-            (Payload::Data(packet), _) => {
-                for &node in receivers {
-                    self.receive_data(now, node, packet);
-                }
+        let from = frame.from;
+        if let Some(neighbor) = frame.to.filter(|_| receivers.is_empty()) {
+            return self.handle_failed_unicast(now, from, neighbor, frame.into_data());
+        }
+        for &node in receivers {
+            match &frame.payload {
+                Payload::Data(packet) => self.receive_data(now, from, node, packet.clone()),
+                control => self.with_station(now, node, |station, output| {
+                    station.handle_control(now, from, control, output)
+                }),
             }
         }
     }
 
-    fn receive_data(&mut self, now: Time, node: usize, mut packet: DataPacket) {
+    fn receive_data(&mut self, now: Time, from: usize, node: usize, mut packet: DataPacket) {
         packet.hops += 1;
-        if node == packet.destination {
-            self.tally.count_delivered(now, packet);
-        } else if packet.hops >= HOP_LIMIT {
-            self.tally.count_lost(Loss::HopLimit);
+        if node != packet.destination && packet.hops >= HOP_LIMIT {
+            self.tally.count_lost(&packet, Loss::HopLimit);
         } else {
-            self.forward(now, node, packet);
-            self.poll_station(now, node);
+            self.with_station(now, node, |station, output| {
+                station.handle_data(now, Some(from), packet, output)
+            });
         }
     }
 
-    /// Handles a packet that `neighbor` did not receive. With link-layer detection, `node` gives the link up
-    /// and reroutes the packet, with all others that were queued for the link. Without it, the packet is
-    /// lost.
-    fn handle_failed_unicast(&mut self, now: Time, node: usize, neighbor: usize, packet: DataPacket) {
-        let Some(queued) = self.medium.recall(node, neighbor) else {
-            self.tally.count_lost(Loss::Link);
-            return;
-        };
-        self.stations[node].handle_link_down(now, neighbor);
-        self.poll_station(now, node);
-        self.forward(now, node, packet);
-        for packet in queued {
-            self.forward(now, node, packet);
+    /// Handles a frame that `neighbor` did not receive. With link-layer detection, `node` is told, and gets back
+    /// its data `packet` with all others that were queued for the link. Without it, the packet is lost.
+    fn handle_failed_unicast(&mut self, now: Time, node: usize, neighbor: usize, packet: Option<DataPacket>) {
+        if let Some(queued) = self.medium.recall(node, neighbor) {
+            let packets = packet.into_iter().chain(queued).collect();
+            self.with_station(now, node, |station, output| {
+                station.handle_link_failure(now, neighbor, packets, output)
+            });
+        } else if let Some(packet) = packet {
+            self.tally.count_lost(&packet, Loss::Link);
         }
-        self.poll_station(now, node);
     }
 
-    fn forward(&mut self, now: Time, node: usize, packet: DataPacket) {
-        match self.stations[node].route(now, packet) {
-            Forwarding::Via(next_hop) => {
-                let frame = Frame {
-                    from: node,
-                    to: Some(next_hop),
-                    size: packet.size,
-                    payload: Payload::Data(packet),
-                };
-                if self.medium.send(now, frame).is_err() {
-                    self.tally.count_lost(Loss::QueueFull);
-                }
+    /// Gives a station an input, carries out what it decides, and schedules its next wake-up.
+    fn with_station(&mut self, now: Time, node: usize, input: impl FnOnce(&mut dyn Station, &mut Output)) {
+        input(&mut *self.stations[node], &mut self.output);
+        for sent in self.output.sent.drain(..) {
+            self.tally.count_baseline(now, &sent);
+        }
+        for frame in self.output.frames.drain(..) {
+            if let Payload::Olsr(envelope) = &frame.payload {
+                self.tally.count_olsr(now, envelope, frame.size);
             }
-            Forwarding::Held => {}
-            Forwarding::Dropped(loss) => self.tally.count_lost(loss),
+            self.medium.send(now, frame);
         }
-    }
-
-    /// Carries out what a station has decided, and schedules its next wake-up. This follows every input to
-    /// it.
-    fn poll_station(&mut self, now: Time, node: usize) {
-        while let Some(frame) = self.stations[node].poll_transmit() {
-            self.tally.count_control(now, &frame);
-            // A full queue loses the frame, as a collision would.
-            self.medium.send(now, frame).ok();
+        for (packet, loss) in self.output.lost.drain(..) {
+            self.tally.count_lost(&packet, loss);
         }
-        let released = self.stations[node].poll_released(now);
-        for packet in released.routable {
-            self.forward(now, node, packet);
-        }
-        for _ in 0..released.expired {
-            self.tally.count_lost(Loss::NoRoute);
+        for packet in self.output.arrived.drain(..) {
+            self.tally.count_delivered(now, &packet);
+            self.segments.extend(packet.segment.is_some().then_some(packet));
         }
         self.wake_queue.schedule(node, self.stations[node].poll_timeout().max(now));
     }

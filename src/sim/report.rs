@@ -12,18 +12,37 @@ pub enum Loss {
     /// The next hop did not receive it.
     Link,
     QueueFull,
+    /// It waited too long for the radio.
+    QueueTimeout,
     HopLimit,
     /// It was still queued, or waiting for a route, when the run ended.
     Unfinished,
 }
 
-/// The totals of one type of OLSR message.
+/// The totals of one type of control message.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
 pub struct Messages {
     pub originated: u64,
     /// The transmissions by originators and by relays. A broadcast counts once.
     pub transmissions: u64,
     pub bytes: u64,
+}
+
+impl Messages {
+    /// Counts one transmission of `size` bytes.
+    pub fn add(&mut self, size: usize, is_original: bool) {
+        self.originated += u64::from(is_original);
+        self.transmissions += 1;
+        self.bytes += size as u64;
+    }
+}
+
+/// The delays within which these shares of the delivered packets arrived, in milliseconds and to within 1%.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+pub struct DelaySpread {
+    pub p50: f64,
+    pub p90: f64,
+    pub p99: f64,
 }
 
 /// The traffic of all nodes in one simulated second.
@@ -42,7 +61,9 @@ pub struct Second {
 pub struct Report {
     pub nodes: usize,
     pub links: usize,
+    /// The routing mode, or the name of a baseline protocol.
     pub mode: &'static str,
+    pub signing: bool,
     pub duration_s: f64,
     /// The part after the warm-up, in which control traffic is counted.
     pub counted_s: f64,
@@ -71,6 +92,11 @@ pub struct Report {
     pub delivery: Option<f64>,
     /// The mean delay of the delivered packets.
     pub delay_ms: Option<f64>,
+    pub delay_spread_ms: Option<DelaySpread>,
+    /// The mean of the hops that a delivered packet took.
+    pub hops: Option<f64>,
+    /// The bytes that have been read from TCP connections, if the flows are such.
+    pub tcp_bytes: Option<u64>,
     /// The mean of the hops that a delivered packet took, over the fewest that it could have taken.
     pub stretch: Option<f64>,
     /// The share of the delivered packets that took the fewest hops.

@@ -10,13 +10,44 @@ use crate::olsr;
 pub struct Scenario {
     pub nodes: usize,
     pub medium: MediumKind,
+    pub protocol: Protocol,
+    /// The settings of tunhop's routers.
     pub routing: olsr::Settings,
+    /// Whether those sign what they flood, as agents do.
+    pub signing: bool,
     pub flows: Flows,
     pub duration: Duration,
     /// Control traffic before this time is left out of the totals.
     pub warm_up: Duration,
     /// Each node's timers start at a random time within this span.
     pub start_within: Duration,
+}
+
+/// What routes the packets.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Protocol {
+    Tunhop,
+    Aodv,
+    Dsr,
+}
+
+impl Protocol {
+    /// Every protocol, with its name in a scenario.
+    pub const ALL: [(&str, Self); 3] = [("tunhop", Self::Tunhop), ("aodv", Self::Aodv), ("dsr", Self::Dsr)];
+
+    pub fn name(self) -> &'static str {
+        let (name, _) = Self::ALL[self as usize];
+        name
+    }
+}
+
+/// What a flow sends.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Transport {
+    /// It sends packets at a constant rate.
+    Udp,
+    /// It sends as much as one connection of our own TCP takes.
+    Tcp,
 }
 
 /// The medium that joins the nodes.
@@ -63,13 +94,14 @@ pub struct Movement {
     pub pause: RangeInclusive<Duration>,
 }
 
-/// The data traffic: flows of a constant bit rate between random pairs of nodes.
+/// The data traffic: flows between random pairs of nodes.
 #[derive(Clone, Debug)]
 pub struct Flows {
     pub count: usize,
-    /// The time between two packets of a flow.
+    pub transport: Transport,
+    /// The time between two packets of a UDP flow.
     pub interval: Duration,
-    /// The size of a packet's UDP payload, in bytes.
+    /// The size of the data in a packet, in bytes.
     pub size: usize,
     /// Each flow starts at a random time in this range.
     pub start: RangeInclusive<Duration>,
@@ -80,6 +112,26 @@ pub struct Flows {
 }
 
 impl Scenario {
+    /// Returns a run of tunhop's routers without signatures or data, in which all start at once.
+    pub fn new(nodes: usize, medium: MediumKind, routing: olsr::Settings, duration: Duration) -> Self {
+        Self {
+            nodes,
+            medium,
+            protocol: Protocol::Tunhop,
+            routing,
+            signing: false,
+            flows: Flows::NONE,
+            duration,
+            warm_up: Duration::ZERO,
+            start_within: Duration::ZERO,
+        }
+    }
+
+    /// Returns the routing mode, or the name of the baseline protocol.
+    pub fn mode_name(&self) -> &'static str {
+        if self.protocol == Protocol::Tunhop { self.routing.mode.name() } else { self.protocol.name() }
+    }
+
     /// Returns the duration in seconds, rounded up.
     pub fn whole_seconds(&self) -> u64 {
         self.duration.as_secs_f64().ceil() as u64
@@ -106,7 +158,8 @@ impl Default for Radio {
             range: 250.0,
             carrier_sense_range: 550.0,
             bit_rate: 2_000_000,
-            retries: 7,
+            // dot11ShortRetryLimit is 7, and counts the first attempt too.
+            retries: 6,
             link_layer_detection: true,
             movement: Movement { speed: 0.0..=0.0, pause: Duration::ZERO..=Duration::ZERO },
         }
@@ -117,6 +170,7 @@ impl Flows {
     /// No traffic. The fields other than `count` are the defaults for scenarios that have some.
     pub const NONE: Self = Self {
         count: 0,
+        transport: Transport::Udp,
         interval: Duration::from_secs(1),
         size: 64,
         start: Duration::ZERO..=Duration::ZERO,

@@ -4,16 +4,21 @@ use std::fmt::Write;
 
 use expect_test::expect;
 
+use super::graph::Graph;
 use super::report::Loss;
-use super::{Report, World};
+use super::{Report, Scenario, Trace, World};
 use crate::config::{Flag, scenario};
 
-/// Runs what `tunhop sim run TOPOLOGY --set KEY=VALUE... --seed SEED` runs.
-fn run(topology: &str, keys: &[(&str, &str)], seed: u64) -> Report {
+fn load(topology: &str, keys: &[(&str, &str)]) -> Scenario {
     let to_flag =
         |&(key, value): &(&str, &str)| Flag { name: "--set".into(), key: key.into(), value: value.into() };
     let (scenario, _ids) = scenario::load(topology, keys.iter().map(to_flag).collect()).unwrap();
-    let mut world = World::new(scenario, seed);
+    scenario
+}
+
+/// Runs what `tunhop sim run TOPOLOGY --set KEY=VALUE... --seed SEED` runs.
+fn run(topology: &str, keys: &[(&str, &str)], seed: u64) -> Report {
+    let mut world = World::new(load(topology, keys), seed);
     world.run(|_| {});
     world.report()
 }
@@ -58,18 +63,18 @@ fn community_meshes_end_with_every_pair_reachable_in_each_proactive_mode() {
         }
     }
     expect![[r#"
-        ninux-roma olsr adaptive: converged Some(0.2), control 6255 packets 2244476 bytes, topology 2172792 bytes, delivered 243/270, delay Some(8.333333333333334), lost {NoRoute: 27}
+        ninux-roma olsr adaptive: converged Some(1.2), control 22225 packets 6957332 bytes, topology 6835916 bytes, delivered 243/270, delay Some(8.333333333333334), lost {NoRoute: 27}
         ninux-roma olsr rfc: converged Some(8.0), control 17849 packets 5525184 bytes, topology 5289852 bytes, delivered 243/270, delay Some(8.333333333333334), lost {NoRoute: 27}
-        ninux-roma fisheye adaptive: converged Some(1.1), control 4996 packets 1622508 bytes, topology 1555860 bytes, delivered 243/270, delay Some(8.333333333333334), lost {NoRoute: 27}
+        ninux-roma fisheye adaptive: converged Some(1.4), control 27026 packets 7489764 bytes, topology 7349144 bytes, delivered 243/270, delay Some(8.333333333333334), lost {NoRoute: 27}
         ninux-roma fisheye rfc: converged Some(8.0), control 14392 packets 2841244 bytes, topology 2619948 bytes, delivered 243/270, delay Some(8.333333333333334), lost {NoRoute: 27}
-        ninux-roma cluster adaptive: converged Some(2.4), control 18778 packets 1245936 bytes, topology 1103584 bytes, delivered 243/270, delay Some(8.333333333333334), lost {NoRoute: 27}
-        ninux-roma cluster rfc: converged Some(21.4), control 11943 packets 1261588 bytes, topology 1050604 bytes, delivered 243/270, delay Some(8.333333333333334), lost {NoRoute: 27}
-        freifunk-leipzig olsr adaptive: converged Some(0.1), control 11165 packets 5921008 bytes, topology 5797276 bytes, delivered 270/270, delay Some(8.7), lost {}
-        freifunk-leipzig olsr rfc: converged Some(6.6), control 26683 packets 10994676 bytes, topology 10610708 bytes, delivered 270/270, delay Some(8.7), lost {}
-        freifunk-leipzig fisheye adaptive: converged Some(1.1), control 6755 packets 2914596 bytes, topology 2808504 bytes, delivered 270/270, delay Some(8.7), lost {}
-        freifunk-leipzig fisheye rfc: converged Some(6.6), control 21610 packets 6167980 bytes, topology 5803884 bytes, delivered 270/270, delay Some(8.7), lost {}
-        freifunk-leipzig cluster adaptive: converged Some(5.2), control 28574 packets 2314392 bytes, topology 2084080 bytes, delivered 270/270, delay Some(8.592592592592593), lost {}
-        freifunk-leipzig cluster rfc: converged Some(21.2), control 16773 packets 2271584 bytes, topology 1927820 bytes, delivered 270/270, delay Some(8.6), lost {}
+        ninux-roma cluster adaptive: converged Some(7.4), control 25661 packets 4081344 bytes, topology 3925496 bytes, delivered 243/270, delay Some(8.432098765432098), lost {NoRoute: 27}
+        ninux-roma cluster rfc: converged Some(21.7), control 11898 packets 1264416 bytes, topology 1053320 bytes, delivered 243/270, delay Some(8.333333333333334), lost {NoRoute: 27}
+        freifunk-leipzig olsr adaptive: converged Some(1.2), control 44405 packets 18883312 bytes, topology 18650560 bytes, delivered 270/270, delay Some(8.7), lost {}
+        freifunk-leipzig olsr rfc: converged Some(7.0), control 26791 packets 11255380 bytes, topology 10871084 bytes, delivered 270/270, delay Some(8.7), lost {}
+        freifunk-leipzig fisheye adaptive: converged Some(1.6), control 43820 packets 15901372 bytes, topology 15670968 bytes, delivered 270/270, delay Some(8.7), lost {}
+        freifunk-leipzig fisheye rfc: converged Some(7.0), control 21860 packets 6443312 bytes, topology 6079108 bytes, delivered 270/270, delay Some(8.7), lost {}
+        freifunk-leipzig cluster adaptive: converged Some(7.7), control 42367 packets 8611360 bytes, topology 8349544 bytes, delivered 270/270, delay Some(8.796296296296296), lost {}
+        freifunk-leipzig cluster rfc: converged Some(21.3), control 17156 packets 2329680 bytes, topology 1983912 bytes, delivered 270/270, delay Some(8.77037037037037), lost {}
     "#]].assert_eq(&figures);
 }
 
@@ -85,13 +90,13 @@ fn a_small_grid_converges_in_each_mode_with_each_kind_of_timers() {
         }
     }
     expect![[r#"
-        olsr adaptive: converged Some(0.1), control 555 packets 92620 bytes, topology 84896 bytes, delivered 270/270, delay Some(3.2), lost {}
-        olsr rfc: converged Some(6.6), control 1568 packets 149444 bytes, topology 124056 bytes, delivered 270/270, delay Some(3.2), lost {}
-        fisheye adaptive: converged Some(1.1), control 394 packets 48536 bytes, topology 41456 bytes, delivered 270/270, delay Some(3.2), lost {}
-        fisheye rfc: converged Some(6.6), control 1430 packets 113808 bytes, topology 88904 bytes, delivered 270/270, delay Some(3.2), lost {}
-        cluster adaptive: converged Some(1.6), control 1482 packets 88368 bytes, topology 75092 bytes, delivered 270/270, delay Some(3.2), lost {}
-        cluster rfc: converged Some(18.9), control 1355 packets 108864 bytes, topology 84676 bytes, delivered 270/270, delay Some(3.2), lost {}
-        reactive adaptive: converged Some(0.1), control 264 packets 8180 bytes, topology 1620 bytes, delivered 270/270, delay Some(3.9722252296296294), lost {}
+        olsr adaptive: converged Some(0.1), control 676 packets 151524 bytes, topology 144996 bytes, delivered 270/270, delay Some(3.2), lost {}
+        olsr rfc: converged Some(6.6), control 1599 packets 153196 bytes, topology 127716 bytes, delivered 270/270, delay Some(3.2), lost {}
+        fisheye adaptive: converged Some(1.1), control 723 packets 145344 bytes, topology 138628 bytes, delivered 270/270, delay Some(3.2), lost {}
+        fisheye rfc: converged Some(6.6), control 1460 packets 118160 bytes, topology 93124 bytes, delivered 270/270, delay Some(3.2), lost {}
+        cluster adaptive: converged Some(2.1), control 2827 packets 375436 bytes, topology 358772 bytes, delivered 270/270, delay Some(3.325925925925926), lost {}
+        cluster rfc: converged Some(18.8), control 1345 packets 109148 bytes, topology 85104 bytes, delivered 270/270, delay Some(3.2), lost {}
+        reactive adaptive: converged Some(0.1), control 276 packets 25496 bytes, topology 20808 bytes, delivered 270/270, delay Some(3.9364475037037034), lost {}
         reactive rfc: converged Some(1.8), control 656 packets 23472 bytes, topology 1620 bytes, delivered 270/270, delay Some(3.917182574074074), lost {}
     "#]].assert_eq(&figures);
 }
@@ -128,7 +133,7 @@ fn a_packet_with_no_route_is_lost_and_a_mesh_with_no_relay_never_converges() {
     assert_eq!(report.connected_pairs, 30);
     assert!(report.delivered < report.sent);
     assert_eq!(report.lost[&Loss::NoRoute], report.sent - report.delivered);
-    expect!["converged None, control 54 packets 1656 bytes, topology 0 bytes, delivered 108/270, delay Some(1.0), lost {NoRoute: 162}"].assert_eq(&summary(&report));
+    expect!["converged None, control 70 packets 7488 bytes, topology 6248 bytes, delivered 108/270, delay Some(1.0), lost {NoRoute: 162}"].assert_eq(&summary(&report));
 }
 
 #[test]
@@ -152,7 +157,7 @@ fn link_qualities_steer_routes_and_lose_packets_only_when_asked() {
     assert_eq!(run_with("quality", "true").delivery, Some(1.0));
     let over_the_lossy_link = run_with("hops", "true");
     assert!(over_the_lossy_link.delivery < Some(0.95));
-    expect!["converged Some(0.1), control 27 packets 864 bytes, topology 0 bytes, delivered 196/270, delay Some(1.0), lost {Link: 74}"].assert_eq(&summary(&over_the_lossy_link));
+    expect!["converged Some(0.1), control 31 packets 2972 bytes, topology 2344 bytes, delivered 196/270, delay Some(1.0), lost {Link: 74}"].assert_eq(&summary(&over_the_lossy_link));
 }
 
 #[test]
@@ -168,8 +173,8 @@ fn a_seed_decides_a_radio_run() {
         writeln!(figures, "{name}: {}", summary(&first)).unwrap();
     }
     expect![[r#"
-        olsr: converged None, control 2186 packets 149040 bytes, topology 91132 bytes, delivered 3017/3612, delay Some(113.11164296353994), lost {NoRoute: 123, Link: 443, QueueFull: 29}
-        mprdv: converged None, control 2565 packets 121168 bytes, topology 25988 bytes, delivered 2249/2920, delay Some(283.29595165584703), lost {NoRoute: 671}
+        olsr: converged None, control 2356 packets 185072 bytes, topology 126244 bytes, delivered 3035/3612, delay Some(33.86394165271829), lost {NoRoute: 78, Link: 385, QueueTimeout: 114}
+        mprdv: converged None, control 2931 packets 129356 bytes, topology 32548 bytes, delivered 2880/2920, delay Some(490.32733431875005), lost {QueueFull: 2, Unfinished: 38}
     "#]].assert_eq(&figures);
 }
 
@@ -180,5 +185,100 @@ fn the_other_modes_send_less_topology_than_the_olsr_mode_on_a_large_grid() {
         run("grid:14x14", &keys, 1).topology_bytes
     });
     assert!(topology_bytes.is_sorted());
-    expect!["[45056, 2183460, 5545800, 12835764]"].assert_eq(&format!("{topology_bytes:?}"));
+    expect!["[45056, 2172032, 5654316, 12940248]"].assert_eq(&format!("{topology_bytes:?}"));
+}
+
+#[test]
+fn default_timers_deliver_as_much_as_the_rfcs_on_a_radio_at_rest_and_moving() {
+    let file = tempfile::Builder::new().suffix(".yaml").tempfile().unwrap();
+    std::fs::write(&file, "nodes: 50").unwrap();
+    let mut figures = String::new();
+    for speed in ["0", "5", "20"] {
+        let [default, rfc] = ["adaptive", "rfc"].map(|timers| {
+            let keys = [("routing.timers", timers), ("movement.max_speed", speed), ("signing", "true")];
+            run(file.path().to_str().unwrap(), &keys, 1)
+        });
+        assert!(default.delivery.unwrap() >= rfc.delivery.unwrap() - 0.02, "{speed} m/s");
+        writeln!(figures, "{speed} m/s: {}\nRFC timers: {}", summary(&default), summary(&rfc)).unwrap();
+    }
+    expect![[r#"
+        0 m/s: converged Some(2.2), control 5938 packets 1090492 bytes, topology 961552 bytes, delivered 243/270, delay Some(3.094280395061728), lost {NoRoute: 27}
+        RFC timers: converged Some(8.2), control 5821 packets 2461472 bytes, topology 2348180 bytes, delivered 243/270, delay Some(3.7419930411522633), lost {NoRoute: 27}
+        5 m/s: converged Some(14.7), control 16917 packets 2965608 bytes, topology 2740160 bytes, delivered 270/270, delay Some(5.5779871), lost {}
+        RFC timers: converged None, control 6185 packets 2597652 bytes, topology 2467984 bytes, delivered 269/270, delay Some(4.966617553903346), lost {HopLimit: 1}
+        20 m/s: converged None, control 18237 packets 4541352 bytes, topology 4218232 bytes, delivered 265/270, delay Some(43.58182541132076), lost {QueueTimeout: 5}
+        RFC timers: converged None, control 6245 packets 2644944 bytes, topology 2478832 bytes, delivered 263/270, delay Some(11.23736769581749), lost {NoRoute: 4, HopLimit: 3}
+    "#]].assert_eq(&figures);
+}
+
+#[test]
+fn the_baselines_seek_routes_along_a_chain_and_send_nothing_unasked() {
+    let mut figures = String::new();
+    for protocol in ["aodv", "dsr"] {
+        let idle = run("chain:8", &[("protocol", protocol), ("flows.count", "0")], 1);
+        assert_eq!(idle.control_packets, 0, "{protocol}");
+        let report = run("chain:8", &[("protocol", protocol)], 1);
+        assert_eq!(report.delivery, Some(1.0), "{protocol}");
+        assert_eq!(report.stretch, Some(1.0), "{protocol}");
+        assert_eq!(Vec::from_iter(report.messages.keys().copied()), ["RREP", "RREQ"], "{protocol}");
+        writeln!(figures, "{protocol}: {}", summary(&report)).unwrap();
+    }
+    expect![[r#"
+        aodv: converged None, control 54 packets 1236 bytes, topology 1236 bytes, delivered 270/270, delay Some(13.497357677777778), lost {}
+        dsr: converged None, control 33 packets 978 bytes, topology 978 bytes, delivered 270/270, delay Some(3.9357380148148153), lost {}
+    "#]].assert_eq(&figures);
+}
+
+#[test]
+fn the_baselines_mend_broken_routes_and_never_loop() {
+    for protocol in ["aodv", "dsr"] {
+        for seed in 1..=3 {
+            let keys = [
+                ("protocol", protocol),
+                ("duration", "60s"),
+                ("flows.start_within", "5s"),
+                ("flows.count", "10"),
+            ];
+            let report = run(&example_scenario("mprdv"), &keys, seed);
+            let case = format!("{protocol}, seed {seed}: {}", summary(&report));
+            assert!(report.messages["RERR"].originated > 0, "{case}");
+            assert!(report.delivery > Some(0.9), "{case}");
+            assert!(!report.lost.contains_key(&Loss::HopLimit), "{case}");
+        }
+    }
+}
+
+#[test]
+fn one_tcp_flow_between_neighbors_fills_most_of_the_radio() {
+    let keys = [
+        ("nodes", "2"),
+        ("area.width", "100"),
+        ("area.height", "100"),
+        ("duration", "20s"),
+        ("flows.count", "1"),
+        ("flows.start_within", "0s"),
+        ("flows.transport", "tcp"),
+        ("flows.size", "1000"),
+    ];
+    let report = run(&example_scenario("olsr"), &keys, 1);
+    // In its 10 s the channel carries 2.5 MB, of which preambles, backoffs, headers and ACKs take a third.
+    assert!((1_400_000..2_000_000).contains(&report.tcp_bytes.unwrap()), "{:?}", report.tcp_bytes);
+    assert_eq!(report.hops, Some(1.0));
+}
+
+#[test]
+fn a_trace_has_the_packets_and_the_places_of_the_run_with_its_seed() {
+    let keys = [("duration", "25s"), ("movement.max_speed", "20")];
+    let report = run(&example_scenario("olsr"), &keys, 2);
+    let trace = serde_json::to_value(Trace::of(&load(&example_scenario("olsr"), &keys), 2)).unwrap();
+    assert_eq!(trace["packets"].as_array().unwrap().len() as u64, report.sent);
+
+    let walks: Vec<Vec<[f64; 3]>> = serde_json::from_value(trace["waypoints"].clone()).unwrap();
+    let final_place = |walk: &Vec<[f64; 3]>| {
+        let &[from, to] = walk.array_windows().find(|[_, to]| to[0] >= 25.0).unwrap();
+        let share = (25.0 - from[0]) / (to[0] - from[0]);
+        [1, 2].map(|axis| from[axis] + share * (to[axis] - from[axis]))
+    };
+    let places = Vec::from_iter(walks.iter().map(final_place));
+    assert_eq!(Graph::within_range(&places, 250.0).edges().count(), report.links);
 }

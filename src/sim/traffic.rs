@@ -1,4 +1,6 @@
 //! The traffic generator, which says when each flow sends a packet, and between which nodes.
+//!
+//! A TCP flow has one such event for each connection, at its start.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -7,14 +9,14 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use super::graph::Pair;
-use super::scenario::{Flows, Scenario, random_duration};
+use super::scenario::{Flows, Scenario, Transport, random_duration};
 use crate::time::Time;
 
 /// No packet starts this close to the end of a run, where it would be lost only for lack of time.
 /// In a short run the margin is a tenth of the run.
 const DRAIN_TIME: Duration = Duration::from_secs(3);
 
-/// One flow of a constant bit rate. Flows are ordered by the time of their next packet.
+/// One flow. Flows are ordered by the time of their next packet.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 struct Flow {
     next_packet: Time,
@@ -36,14 +38,18 @@ pub struct Traffic {
 impl Traffic {
     pub fn new(scenario: &Scenario, mut rng: Rng) -> Self {
         let nodes = scenario.nodes;
-        let settings = scenario.flows.clone();
+        let mut settings = scenario.flows.clone();
+        let phase = if settings.transport == Transport::Udp { settings.interval } else { Duration::ZERO };
+        if settings.transport == Transport::Tcp {
+            settings.interval = settings.duration;
+        }
         // A lone node has nobody to send to. Otherwise no node starts a second flow before all have one.
         let mut sources: Vec<usize> = if nodes > 1 { (0..nodes).collect() } else { Vec::new() };
         rng.shuffle(&mut sources);
         let mut flows = BinaryHeap::new();
         for &source in sources.iter().cycle().take(settings.count) {
             let start = Time::ZERO + random_duration(&mut rng, &settings.start);
-            let next_packet = start + settings.interval.mul_f64(rng.f64());
+            let next_packet = start + phase.mul_f64(rng.f64());
             let pair = with_random_destination(&mut rng, source, nodes);
             flows.push(Reverse(Flow { next_packet, pair, ends_at: next_packet + settings.duration }));
         }

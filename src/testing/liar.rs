@@ -5,13 +5,15 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::time::Duration;
 
 use crate::olsr::wire::{
-    Bridged, Bytes, Costs, Digest, Disclaimer, Family, Hello, Hna, Kind, LinkBlock, LinkCode, LinkType,
-    Message, Mid, NeighborType, Packet, Sequence, Signature, Stamp, Stamped, Summary, Tc, Topic, Validity,
+    Bridged, Bytes, Costs, Digest, Disclaimer, Family, Hello, Hna, Holdings, Kind, LinkBlock, LinkCode,
+    LinkType, Message, Mid, NeighborType, Outline, Packet, Receipt, Sequence, Signature, Span, Stamp,
+    Stamped, Summary, Tc, Topic, Validity,
 };
 use crate::trust::{Identity, NodeKey};
 
 /// Every type that the overlay uses or relays, and one that it does not.
-const KINDS: [u8; 18] = [1, 2, 3, 4, 141, 142, 143, 144, 145, 146, 147, 148, 149, 150, 151, 159, 202, 222];
+const KINDS: [u8; 20] =
+    [1, 2, 3, 4, 138, 139, 141, 142, 143, 144, 145, 146, 147, 148, 149, 150, 151, 159, 202, 222];
 const ROOM: usize = 1000;
 const MAX_RECORDED: usize = 2000;
 /// An inflated list has this many nodes or prefixes that do not exist, which is more than any quota, and then just within all.
@@ -156,15 +158,16 @@ impl Liar {
                 let blocks = vec![LinkBlock { code, addresses: nodes }];
                 Hello { interval: Validity(u8::MAX), willingness: WILL_ALWAYS, blocks }.emit(Family::V4, ROOM)
             }
-            Kind::COSTS => {
-                Costs { ansn, links: nodes.iter().map(|&node| (node, 1)).collect() }.emit(Family::V4, ROOM)
-            }
+            Kind::COSTS => Costs { ansn, is_mpr: true, links: nodes.iter().map(|&node| (node, 1)).collect() }
+                .emit(Family::V4, ROOM),
             Kind::HNA | Kind::FOREIGN_HNA => Hna::of(Family::V4, &prefixes).emit(Family::V4, ROOM),
             Kind::BRIDGED => Bridged(prefixes).emit(ROOM),
             Kind::MID | Kind::ROUTE => Mid(nodes).emit(Family::V4, ROOM),
             Kind::DISCLAIMER => Disclaimer(nodes).emit(Family::V4, ROOM),
-            Kind::DIGEST => vec![Digest::default().emit()],
-            Kind::SUMMARY => Summary::emit(&[], Family::V4, ROOM),
+            Kind::DIGEST => vec![Holdings { digest: Digest::default(), weight: Some(u64::MAX) }.emit()],
+            Kind::SUMMARY => Summary::emit(&[], &[Span::ALL], Family::V4, ROOM),
+            Kind::OUTLINE => vec![Outline::default().emit()],
+            Kind::RECEIPT => vec![Receipt::Request(ansn.0).emit()],
             Kind::NODE_INFO => vec![self.node_infos.get(&originator).cloned().unwrap_or_default()],
             _ => Tc { ansn, neighbors: nodes }.emit(Family::V4, ROOM),
         }

@@ -5,6 +5,7 @@ mod graph;
 mod liar;
 mod log_buffer;
 mod network;
+mod overload;
 mod traffic;
 
 use std::net::{IpAddr, Ipv4Addr};
@@ -16,6 +17,7 @@ pub use self::graph::distances;
 pub use self::liar::{Liar, Lie};
 pub use self::log_buffer::LogBuffer;
 pub use self::network::{Conditions, Datagram, Machine, Network};
+pub use self::overload::Overload;
 pub use self::traffic::Traffic;
 use crate::olsr::wire::{Kind, Message, Sequence, Validity};
 use crate::time::Time;

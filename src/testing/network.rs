@@ -11,6 +11,7 @@ use rustc_hash::FxHashMap;
 
 use super::Traffic;
 use super::deadlines::Deadlines;
+use super::overload::{Backlog, Overload};
 use crate::time::Time;
 
 /// More steps than this at one instant mean that a machine never moves its deadline.
@@ -33,6 +34,9 @@ pub trait Machine {
     fn handle_timeout(&mut self, now: Time);
     fn poll_timeout(&self) -> Time;
     fn poll_datagram(&mut self) -> Option<Datagram>;
+
+    /// Is told how long the next datagram has waited for the processor, as a socket's timestamp tells.
+    fn handle_wait(&mut self, _waited: Duration) {}
 }
 
 /// What one link does to datagrams, in both directions.
@@ -54,6 +58,8 @@ struct InFlight {
     from: IpAddr,
     to: IpAddr,
     bytes: Vec<u8>,
+    /// If the copy is waiting for its receiver's processor, this is how long it will have done so.
+    waited: Option<Duration>,
 }
 
 /// A simulated network of machines. Its seed decides every loss and delay.
@@ -63,6 +69,7 @@ pub struct Network<M> {
     pub loss: f64,
     /// The one-way delay of those links, in microseconds. A wide range reorders datagrams.
     pub delay: Range<u64>,
+    pub overload: Overload,
     /// While this is `Some`, it collects every datagram that is sent.
     pub log: Option<Vec<(Time, Datagram)>>,
     /// The links that have conditions of their own, by [`link_key`].
@@ -70,6 +77,7 @@ pub struct Network<M> {
     rng: Rng,
     machines: Vec<M>,
     deadlines: Deadlines,
+    backlogs: Vec<Backlog>,
     /// The index of the machine that has each interface.
     owners: FxHashMap<IpAddr, usize>,
     /// The interfaces that receive what each interface sends.
@@ -85,11 +93,13 @@ impl<M: Machine> Network<M> {
             now: Time::ZERO,
             loss: 0.0,
             delay: DEFAULT_DELAY,
+            overload: Overload::default(),
             log: None,
             conditions: BTreeMap::new(),
             rng: Rng::with_seed(seed),
             machines: Vec::new(),
             deadlines: Deadlines::default(),
+            backlogs: Vec::new(),
             owners: FxHashMap::default(),
             receivers: FxHashMap::default(),
             in_flight: BinaryHeap::new(),
@@ -105,6 +115,7 @@ impl<M: Machine> Network<M> {
         }
         self.machines.push(machine);
         self.deadlines.push(Time::ZERO);
+        self.backlogs.push(Backlog::default());
     }
 
     pub fn machines(&self) -> &[M] {
@@ -122,7 +133,7 @@ impl<M: Machine> Network<M> {
         while let Some(datagram) = self.machines[index].poll_datagram() {
             self.send(datagram);
         }
-        self.deadlines.set(index, self.machines[index].poll_timeout());
+        self.deadlines.set(index, self.overload.wake_time(index, self.machines[index].poll_timeout()));
         result
     }
 
@@ -172,9 +183,27 @@ impl<M: Machine> Network<M> {
         if self.rng.f64() < link.loss || bytes.len() > link.mtu {
             return;
         }
-        let arrival = self.now + Duration::from_micros(self.rng.u64(link.delay));
+        let backlog = &mut self.backlogs[self.owners[&to]];
+        let Some(crossed) = self.overload.cross_channel(self.now, bytes.len(), backlog) else { return };
+        let arrival = crossed + Duration::from_micros(self.rng.u64(link.delay));
         self.last_sequence += 1;
-        self.in_flight.push(Reverse(InFlight { arrival, sequence: self.last_sequence, from, to, bytes }));
+        let copy = InFlight { arrival, sequence: self.last_sequence, from, to, bytes, waited: None };
+        self.in_flight.push(Reverse(copy));
+    }
+
+    /// Gives a copy to its receiver, or has it wait for the processor first.
+    fn receive(&mut self, copy: InFlight) {
+        let InFlight { from, to, .. } = copy;
+        let index = self.owners[&to];
+        if copy.waited.is_none() && !self.overload.datagram_time.is_zero() {
+            let read = self.overload.read_time(self.now, index, &mut self.backlogs[index]);
+            let waiting = read.map(|arrival| InFlight { arrival, waited: Some(arrival - self.now), ..copy });
+            return self.in_flight.extend(waiting.map(Reverse));
+        }
+        self.with(index, |machine, now| {
+            machine.handle_wait(copy.waited.unwrap_or_default());
+            machine.handle_datagram(now, from, to, copy.bytes);
+        });
     }
 
     /// Advances the clock by `span`, jumping from one timeout or arrival to the next.
@@ -193,8 +222,8 @@ impl<M: Machine> Network<M> {
             self.now = next;
             if deadline <= arrival {
                 self.with(index, M::handle_timeout);
-            } else if let Some(Reverse(InFlight { from, to, bytes, .. })) = self.in_flight.pop() {
-                self.with(self.owners[&to], |machine, now| machine.handle_datagram(now, from, to, bytes));
+            } else if let Some(Reverse(copy)) = self.in_flight.pop() {
+                self.receive(copy);
             }
         }
         self.now = end;

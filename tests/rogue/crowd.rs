@@ -170,7 +170,7 @@ fn handle_frame(overlay: &mut Overlay, now: Time, via: Via, frame: &mut [u8]) ->
     match session {
         Some(session) if frame::Kind::of(frame) == Ok(frame::Kind::Control) => {
             let payload = session.open(frame)?;
-            overlay.handle_control(now, &session, via, payload)
+            overlay.handle_control(now, now, &session, via, payload)
         }
         _ => overlay.handle_handshake(now, via, frame),
     }

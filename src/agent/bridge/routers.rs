@@ -113,12 +113,12 @@ impl Routers {
     /// Sends the routers' OLSR packets.
     pub fn transmit(&mut self, ports: &Ports, counters: &Counters) {
         for Router { bridge, .. } in self.ipv6.iter_mut().chain(&mut self.ipv4) {
-            while let Some(olsr::Transmit { interface, packet, .. }) = bridge.router.poll_transmit() {
+            while let Some(olsr::Transmit { interface, envelope, .. }) = bridge.router.poll_transmit() {
                 // A router also speaks on its first interface, which stands for the overlay and has no port.
                 let Some(port) = ports.all().iter().find(|port| port.address() == interface) else {
                     continue;
                 };
-                frame::wrap_olsr(&mut self.scratch, port.interface.mac, interface, &packet);
+                frame::wrap_olsr(&mut self.scratch, port.interface.mac, interface, &envelope.emit());
                 if port.olsr.send(&self.scratch).is_err() {
                     counters.count(DropReason::SendFailed);
                 }

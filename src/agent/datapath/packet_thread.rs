@@ -195,7 +195,8 @@ impl PacketThread {
             count += 1;
             bytes += run.bytes.len();
             let from = Endpoint { remote: run.from, local: run.to, spare_port, is_tcp: false };
-            let arrival = Arrival { now, from, ecn: Ecn::of_traffic_class(run.traffic_class) };
+            let arrival =
+                Arrival { now: now - run.waited, from, ecn: Ecn::of_traffic_class(run.traffic_class) };
             Received { arrival, bytes: run.bytes, stride: run.stride }
         });
         self.forwarder.inbound(now, &table, buffer, runs, &mut self.outputs);

@@ -51,6 +51,11 @@ pub struct Reports {
 }
 
 impl Reports {
+    /// Returns the probes and replies that are waiting now.
+    pub fn waiting_probes(&mut self) -> impl Iterator<Item = Report> {
+        (0..self.probes.len()).map_while(|_| self.probes.try_recv().ok())
+    }
+
     /// Waits for the next report. It is cancel safe.
     pub async fn next(&mut self) -> Option<Report> {
         let control_or_other = async {
@@ -139,8 +144,12 @@ mod tests {
     #[test]
     fn a_probe_passes_full_queues_of_other_reports() {
         let (session, via) = handshake();
-        let control =
-            |payload: [u8; 1]| Report::Control { session: session.clone(), via, payload: payload.into() };
+        let control = |payload: [u8; 1]| Report::Control {
+            session: session.clone(),
+            via,
+            payload: payload.into(),
+            arrived: Time::ZERO,
+        };
         let mut payloads = (0..=u8::MAX).map(|message_type| [message_type]);
         let probe = payloads.clone().find(|payload| is_probe_or_reply(payload)).unwrap();
         let not_probe = payloads.find(|payload| !is_probe_or_reply(payload)).unwrap();

@@ -23,12 +23,14 @@ const FONT: (&str, i32) = ("sans-serif", 15);
 /// An axis is this many times as long as its largest value needs.
 const AXIS_HEADROOM: f64 = 1.05;
 /// The palette of Okabe and Ito, whose colours stay apart for colour-blind readers.
-const COLOURS: [RGBColor; 5] = [
+const COLOURS: [RGBColor; 7] = [
     RGBColor(0, 114, 178),
     RGBColor(213, 94, 0),
     RGBColor(0, 158, 115),
     RGBColor(204, 121, 167),
     RGBColor(90, 90, 90),
+    RGBColor(230, 159, 0),
+    RGBColor(86, 180, 233),
 ];
 
 pub fn create_folder(folder: &Path) -> Result<()> {

@@ -12,16 +12,16 @@ use super::progress::Progress;
 use super::{plot, summary};
 use crate::cli::options::parse_assignment;
 use crate::cli::output;
-use crate::config::{Flag, scenario};
+use crate::config::{ConfigError, Flag, scenario};
 use crate::os::memory;
 use crate::sim::studies::{Axes, Figure, Point, Series};
-use crate::sim::{Second, World};
+use crate::sim::{Protocol, Second, Trace, World};
 
 #[derive(Args)]
 pub struct Options {
     /// chain:N, ring:N, grid:WxH, random:N, a NetJSON NetworkGraph file, or a radio scenario in a .yaml file
     topology: String,
-    /// olsr, fisheye, cluster or reactive [default: olsr]
+    /// olsr, fisheye, cluster or reactive, or a baseline: aodv or dsr [default: olsr]
     #[arg(long)]
     mode: Option<String>,
     /// quality or hops [default: quality]
@@ -48,6 +48,9 @@ pub struct Options {
     /// Write each node's final next hops to this file, as JSON
     #[arg(long, value_name = "FILE")]
     routes: Option<PathBuf>,
+    /// Write a radio scenario's movement and packets to this file, as JSON, for another simulator
+    #[arg(long, value_name = "FILE")]
+    trace: Option<PathBuf>,
     /// Write SVG plots to this folder
     #[arg(long, value_name = "DIR")]
     plots: Option<PathBuf>,
@@ -60,8 +63,13 @@ impl Options {
     /// Returns the scenario keys that the command line sets. `--set` wins over a flag for the same key.
     fn flags(&self) -> Vec<Flag> {
         let lossy = if self.lossy { Some("true") } else { None };
+        let is_baseline = |name| {
+            Protocol::ALL.iter().any(|&(known, protocol)| known == name && protocol != Protocol::Tunhop)
+        };
+        let mode_key =
+            if self.mode.as_deref().is_some_and(is_baseline) { "protocol" } else { "routing.mode" };
         let shorthands = [
-            ("--mode", "routing.mode", self.mode.as_deref()),
+            ("--mode", mode_key, self.mode.as_deref()),
             ("--metric", "routing.metric", self.metric.as_deref()),
             ("--timers", "routing.timers", self.timers.as_deref()),
             ("--duration", "duration", self.duration.as_deref()),
@@ -83,6 +91,12 @@ impl Options {
 
 pub fn run(options: &Options) -> Result<()> {
     let (scenario, ids) = scenario::load(&options.topology, options.flags())?;
+    if let Some(path) = &options.trace {
+        let trace = Trace::of(&scenario, options.seed)
+            .ok_or_else(|| ConfigError::new(format_args!("--trace needs a radio scenario with UDP flows")))?;
+        std::fs::write(path, serde_json::to_vec(&trace)?)
+            .with_context(|| format!("cannot write {}", path.display()))?;
+    }
     // The outputs are made first, so that a bad path does not waste a long run.
     let routes_file = options.routes.as_deref().map(create_file).transpose()?;
     if let Some(folder) = &options.plots {

@@ -30,10 +30,12 @@ fn overview(report: &Report) -> String {
         ("topology", traffic(report, report.topology_bytes)),
         ("delivered", delivered),
         ("lost", losses(report)),
-        ("delay", with_unit(report.delay_ms, " ms")),
+        ("delay", delay(report)),
+        ("hops", with_unit(report.hops, "")),
         ("stretch", stretch),
     ];
-    table(&[], rows.map(|(label, value)| [label.into(), value]))
+    let over_tcp = report.tcp_bytes.map(|bytes| ("over TCP", format!("{bytes} bytes")));
+    table(&[], rows.into_iter().chain(over_tcp).map(|(label, value)| [label.into(), value]))
 }
 
 fn message_table(report: &Report) -> String {
@@ -51,7 +53,15 @@ fn message_table(report: &Report) -> String {
 fn mesh(report: &Report) -> String {
     let Report { nodes, links, mode, duration_s, .. } = report;
     let clusters = report.clusters.map(|count| format!(", {count} clusters")).unwrap_or_default();
-    format!("{nodes} nodes, {links} links, {mode} for {duration_s} s{clusters}")
+    let signed = if report.signing { ", signed" } else { "" };
+    format!("{nodes} nodes, {links} links, {mode} for {duration_s} s{signed}{clusters}")
+}
+
+fn delay(report: &Report) -> String {
+    let mean = with_unit(report.delay_ms, " ms");
+    let Some(spread) = report.delay_spread_ms else { return mean };
+    let [half, most, nearly_all] = [spread.p50, spread.p90, spread.p99].map(rounded);
+    format!("{mean}; half within {half}, 90% within {most}, 99% within {nearly_all}")
 }
 
 fn convergence(report: &Report) -> String {

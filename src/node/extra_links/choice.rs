@@ -8,12 +8,11 @@ use serde::{Deserialize, Serialize};
 
 use super::candidate::Candidate;
 use super::decision::{Change, Decision, Rejection, Role};
+use super::places::Places;
 use crate::overlay::Target;
 use crate::time::{Time, TokenBucket};
 use crate::trust::NodeId;
 
-/// A node links to this many successors on each of the two rings.
-const SUCCESSORS: usize = 2;
 /// A token bucket allows a burst of attempts, and then one per spacing.
 const ATTEMPT_BURST: u32 = 12;
 const ATTEMPT_SPACING: Duration = Duration::from_secs(15);
@@ -21,6 +20,9 @@ const RESERVED_ATTEMPTS: u32 = ATTEMPT_BURST / 2;
 const REVIEW_INTERVAL: Duration = Duration::from_secs(2);
 /// A review waits this long after a change, so that it covers the changes that come together.
 const REVIEW_DELAY: Duration = Duration::from_millis(100);
+/// While the mesh is busy, members are still being heard of and handshakes are slow. So a node that has a link puts
+/// its review off, for up to this long.
+const MAX_POSTPONEMENT: Duration = Duration::from_secs(30);
 const MAX_CANDIDATES: usize = 4096;
 const MAX_REMEMBERED: usize = 64;
 
@@ -37,6 +39,8 @@ pub struct ExtraLinks {
     candidates: BTreeMap<NodeId, Candidate>,
     attempt_limit: TokenBucket,
     next_review: Time,
+    /// The time beyond which the next review is not put off.
+    postponable_until: Option<Time>,
     chosen: Chosen,
 }
 
@@ -47,6 +51,7 @@ impl ExtraLinks {
             candidates: BTreeMap::new(),
             attempt_limit: TokenBucket::new(ATTEMPT_SPACING, ATTEMPT_BURST),
             next_review: Time::NEVER,
+            postponable_until: None,
             chosen: Chosen::default(),
         }
     }
@@ -84,6 +89,18 @@ impl ExtraLinks {
 
     pub fn review_soon(&mut self, now: Time) {
         self.next_review = self.next_review.min(now + REVIEW_DELAY);
+    }
+
+    /// Puts the review that is due off until `quiet_at`, unless it has waited too long. Returns whether it has.
+    pub fn postpone_review(&mut self, now: Time, quiet_at: Time) -> bool {
+        let until = quiet_at.min(*self.postponable_until.get_or_insert(now + MAX_POSTPONEMENT));
+        self.next_review = self.next_review.max(until);
+        now < until
+    }
+
+    /// Keeps the next review from being put off.
+    pub fn forbid_postponement(&mut self, now: Time) {
+        self.postponable_until = Some(now);
     }
 
     /// Returns when [`Self::review`] is next due.
@@ -126,6 +143,7 @@ impl ExtraLinks {
         is_present: impl Fn(NodeId) -> bool,
         is_usable: impl Fn(SocketAddr) -> bool,
     ) -> Vec<Target> {
+        self.postponable_until = None;
         self.update_candidates(now, &is_linked);
         self.next_review = if self.candidates.is_empty() { Time::NEVER } else { now + REVIEW_INTERVAL };
         let is_isolated = !self.candidates.keys().any(|&id| is_linked(id));
@@ -142,18 +160,12 @@ impl ExtraLinks {
         let mut ring: Vec<_> =
             self.candidates.iter_mut().filter(|(_, candidate)| !candidate.is_backing_off(now)).collect();
         ring.sort_by_key(|(_, candidate)| candidate.ring_distance());
-        let chord = ring
-            .iter()
-            .filter(|(_, candidate)| {
-                !candidate.has_failed() && candidate.endpoints(&is_usable).next().is_some()
-            })
-            .max_by_key(|(_, candidate)| candidate.chord_score())
-            .map(|&(&id, _)| id);
-
-        let mut places = Places { successors: 0, lan_successors: 0, chord };
+        let working_role = |id| self.chosen.roles.get(&id).copied().filter(|_| is_linked(id));
+        let mut places =
+            Places::new(ring.iter().map(|(id, candidate)| (**id, &**candidate)), working_role, &is_usable);
         let mut targets = Vec::new();
         for (&id, candidate) in ring {
-            let Some(role) = places.role_for(id, candidate) else {
+            let Some(role) = places.role_for(id, candidate, is_present(id)) else {
                 candidate.cancel_attempt();
                 self.chosen.reject(id, Rejection::NotNeeded);
                 continue;
@@ -182,7 +194,7 @@ impl ExtraLinks {
                 }
                 candidate.start_attempt(now);
             }
-            places.fill_with(candidate);
+            places.fill_with(candidate, role);
             self.chosen.choose(id, role);
             targets.push(Target { addresses, id: Some(id) });
         }
@@ -217,55 +229,22 @@ impl ExtraLinks {
     }
 }
 
-/// The places that one walk round the ring has filled so far.
-struct Places {
-    successors: usize,
-    lan_successors: usize,
-    chord: Option<NodeId>,
-}
-
-impl Places {
-    /// Returns the role in which the next candidate on the ring is wanted, if any.
-    fn role_for(&self, id: NodeId, candidate: &Candidate) -> Option<Role> {
-        if self.successors < SUCCESSORS {
-            Some(Role::Successor)
-        } else if candidate.is_on_lan() && self.lan_successors < SUCCESSORS {
-            Some(Role::LanSuccessor)
-        } else if self.chord == Some(id) {
-            Some(Role::Chord)
-        } else {
-            None
-        }
-    }
-
-    /// Counts a chosen candidate. A retry fills no place, so that no working link is given up for it.
-    fn fill_with(&mut self, candidate: &Candidate) {
-        if candidate.has_failed() {
-            return;
-        }
-        self.successors += 1;
-        if candidate.is_on_lan() {
-            self.lan_successors += 1;
-        }
-    }
-}
-
 /// The few members that are chosen now, and the changes to that set that have not been polled.
 #[derive(Default)]
 struct Chosen {
-    members: BTreeSet<NodeId>,
+    roles: BTreeMap<NodeId, Role>,
     changes: VecDeque<Change>,
 }
 
 impl Chosen {
     fn choose(&mut self, member: NodeId, role: Role) {
-        if self.members.insert(member) {
+        if self.roles.insert(member, role).is_none() {
             self.changes.push_back(Change { member, decision: Decision::Dial(role) });
         }
     }
 
     fn reject(&mut self, member: NodeId, rejection: Rejection) {
-        if self.members.remove(&member) {
+        if self.roles.remove(&member).is_some() {
             self.changes.push_back(Change { member, decision: Decision::Drop(rejection) });
         }
     }
@@ -300,6 +279,27 @@ mod tests {
         );
         assert_eq!(links.review(seconds(2), |_| true, |_| true, |_| true), targets);
         assert_eq!(decisions(&mut links), []);
+    }
+
+    #[test]
+    fn doubling_a_mesh_one_newcomer_at_a_time_moves_few_of_a_nodes_links() {
+        let id = |number| NodeId::from_address(host(number)).unwrap();
+        let endpoint = |number: usize| vec![([192, 0, 2, number as u8], 6980).into()];
+        let mut dropped = 0;
+        for own in 1..=100 {
+            let mut links = ExtraLinks::new(id(own));
+            for number in 1..=200 {
+                links.set_published(Time::ZERO, id(number), endpoint(number));
+                if number >= 100 {
+                    let targets = links.review(seconds(number as u64), |_| true, |_| true, |_| true);
+                    assert!((2..=3).contains(&targets.len()));
+                }
+            }
+            dropped +=
+                decisions(&mut links).iter().filter(|decision| matches!(decision, Decision::Drop(_))).count();
+        }
+        // Always taking the nearest successors and the best chord would move about 200.
+        assert!(dropped < 30, "{dropped}");
     }
 
     #[test]

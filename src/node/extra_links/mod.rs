@@ -4,9 +4,11 @@
 //! next two that it can reach, which keeps the mesh connected when any one dies. Each also links to one
 //! pseudorandom member across the ring, its chord, which keeps paths short. The members of a LAN form a
 //! second ring among themselves. A node thus opens at most five links, however many members there are.
+//! It keeps those that work as the mesh grows, so that a newcomer moves few.
 
 mod candidate;
 mod choice;
 mod decision;
+mod places;
 
 pub use choice::{ExtraLinks, Remembered};

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
+use std::time::Duration;
 
 use crate::forward::firewall::Conntrack;
 use crate::forward::{Arrival, Forwarder, Received, Report, Run, Sink, Table};
@@ -74,6 +75,8 @@ pub struct Host {
     pub liar: Option<Liar>,
     forwarder: Forwarder,
     counters: Arc<Counters>,
+    /// How long the next datagram has waited in the socket.
+    waited: Duration,
 }
 
 impl Host {
@@ -94,6 +97,7 @@ impl Host {
             liar: None,
             forwarder,
             counters,
+            waited: Duration::ZERO,
         }
     }
 
@@ -168,9 +172,14 @@ impl Host {
 
 impl Machine for Host {
     fn handle_datagram(&mut self, now: Time, from: IpAddr, _: IpAddr, mut bytes: Vec<u8>) {
-        let arrival = Arrival { now, from: SocketAddr::new(from, PORT).into(), ecn: Ecn::default() };
+        let from = SocketAddr::new(from, PORT).into();
+        let arrival = Arrival { now: now - std::mem::take(&mut self.waited), from, ecn: Ecn::default() };
         self.forwarder.inbound_datagram(self.node.table(), arrival, &mut bytes, &mut self.out);
         self.settle(now);
+    }
+
+    fn handle_wait(&mut self, waited: Duration) {
+        self.waited = waited;
     }
 
     fn handle_timeout(&mut self, now: Time) {

@@ -8,47 +8,12 @@ use crate::config::topology::Topology;
 use crate::node::status::Neighbor;
 use crate::overlay::Beacon;
 
-/// The size of the Ethernet, IPv4 and UDP headers together.
-const HEADERS: usize = 42;
-
-/// Runs for `seconds`, and returns how many bytes a second each host sent, with all headers.
-fn send_rates(network: &mut Network<Host>, seconds: usize) -> Vec<usize> {
-    let mut bytes = vec![0; network.machines().len()];
-    for _ in 0..seconds {
-        start_capture(network);
-        network.run_for(millis(1000));
-        for datagram in stop_capture(network) {
-            bytes[index_of(datagram.from)] += HEADERS + datagram.bytes.len();
-        }
-    }
-    bytes.into_iter().map(|bytes| bytes / seconds).collect()
-}
-
-/// Tells each node its underlay address, and connects each pair for which `can_talk(earlier, later)` holds.
-fn on_one_network(network: &mut Network<Host>, can_talk: impl Fn(usize, usize) -> bool) {
-    for later in 0..network.machines().len() {
-        network.with(later, |host, now| {
-            host.node.handle_network_change(now, vec![SocketAddr::new(host.underlay, PORT)].into())
-        });
-        for earlier in 0..later {
-            if can_talk(earlier, later) {
-                network.connect(underlay(earlier), underlay(later));
-            }
-        }
-    }
-}
-
 fn send_beacon(network: &mut Network<Host>, sender: usize, receivers: Range<usize>) {
     let beacon = Beacon { id: node_id(sender), port: PORT };
     let source = SocketAddr::new(underlay(sender), 1);
     for receiver in receivers {
         network.with(receiver, |host, now| host.node.handle_beacon(now, beacon, source));
     }
-}
-
-/// Returns the edges of a star around host 0.
-fn star(hosts: usize) -> Vec<(usize, usize)> {
-    (1..hosts).map(|index| (0, index)).collect()
 }
 
 /// Counts the host's OLSR links, which leaves its shortcuts out.
@@ -68,24 +33,24 @@ fn a_ring_of_ten_at_rest_sends_under_100_bytes_a_second_from_each_node() {
     let rates = send_rates(&mut network, 300);
     println!("ring of ten: at most {} B/s", rates.iter().max().unwrap());
     assert!(rates.iter().all(|&rate| rate < 100), "{rates:?}");
-    expect!["[50, 50, 50, 50, 50, 50, 50, 50, 50, 51]"].assert_eq(&format!("{rates:?}"));
-    expect!["4157 datagrams, 446833 bytes, digest 4734f65d"].assert_eq(&network.traffic().to_string());
+    expect!["[33, 33, 33, 33, 33, 33, 33, 33, 33, 34]"].assert_eq(&format!("{rates:?}"));
+    expect!["3512 datagrams, 292460 bytes, digest 1d09eebe"].assert_eq(&network.traffic().to_string());
 }
 
 #[test]
 #[ignore = "needs the reference data in ../shared"]
-fn leipzig_at_rest_averages_under_a_kilobyte_a_second() {
+fn leipzig_at_rest_averages_under_200_bytes_a_second() {
     const HOSTS: usize = 210;
     let topology = Topology::parse(&testing::shared_path("topologies/freifunk-leipzig.json")).unwrap();
     let mut network = mesh(HOSTS, &topology.links, &without_direct_paths(), 1);
     network.run_for(millis(60_000));
     assert!(all_reach(network.machines(), HOSTS - 1));
     // The measurement covers one whole period between refreshes.
-    let average = send_rates(&mut network, 1200).iter().sum::<usize>() / HOSTS;
+    let average = send_rates(&mut network, 2400).iter().sum::<usize>() / HOSTS;
     println!("Leipzig: on average {average} B/s");
-    assert!(average < 1000, "{average}");
-    expect!["398 B/s"].assert_eq(&format!("{average} B/s"));
-    expect!["592963 datagrams, 189886604 bytes, digest 3d706ee9"].assert_eq(&network.traffic().to_string());
+    assert!(average < 200, "{average}");
+    expect!["146 B/s"].assert_eq(&format!("{average} B/s"));
+    expect!["597468 datagrams, 117801595 bytes, digest fee50322"].assert_eq(&network.traffic().to_string());
 }
 
 /// Lets fifty hosts find each other by beacons alone, checks the mesh, and returns its figures.
@@ -126,13 +91,13 @@ fn form_mesh_on_a_lan(settings: &Settings) -> String {
 
 #[test]
 fn fifty_nodes_on_a_lan_form_one_mesh_with_few_links_each() {
-    expect!["at most 9 links and 809 B/s; 314383 datagrams, 136215727 bytes, digest e46bdd24"]
+    expect!["at most 10 links and 675 B/s; 204014 datagrams, 44940027 bytes, digest 7f0c0255"]
         .assert_eq(&form_mesh_on_a_lan(&Settings::default()));
 }
 
 #[test]
 fn fifty_nodes_on_a_lan_form_one_mesh_even_without_direct_paths() {
-    expect!["at most 9 links and 865 B/s; 308590 datagrams, 127709407 bytes, digest e56cb86b"]
+    expect!["at most 11 links and 483 B/s; 161125 datagrams, 32888716 bytes, digest 0d90e8f1"]
         .assert_eq(&form_mesh_on_a_lan(&without_direct_paths()));
 }
 
@@ -158,9 +123,9 @@ fn the_mesh_outlives_the_peer_that_it_was_joined_through_even_across_a_restart()
     on_one_network(&mut network, |earlier, _| earlier > 0);
     let restart_ms = run_and_time(&mut network, millis(6000), survivors_are_whole);
     assert!(survivors_are_whole(&network));
-    expect!["2921 ms, and 142 ms after the restart"]
+    expect!["3252 ms, and 124 ms after the restart"]
         .assert_eq(&format!("{healing_ms} ms, and {restart_ms} ms after the restart"));
-    expect!["7772 datagrams, 1522604 bytes, digest 8fd4eb7b"].assert_eq(&network.traffic().to_string());
+    expect!["7987 datagrams, 1261562 bytes, digest 1c754cac"].assert_eq(&network.traffic().to_string());
 }
 
 #[test]
@@ -184,7 +149,7 @@ fn among_hundreds_of_members_that_it_cannot_reach_a_node_tries_few() {
         attempts.len(),
         tried.len()
     ));
-    expect!["140819 datagrams, 57044187 bytes, digest d7f50802"].assert_eq(&network.traffic().to_string());
+    expect!["110608 datagrams, 34320671 bytes, digest ee117b53"].assert_eq(&network.traffic().to_string());
 }
 
 #[test]
@@ -208,7 +173,7 @@ fn a_conversation_gets_a_shortcut_that_is_not_advertised_and_ends_with_it() {
 
     network.run_for(millis(70_000));
     assert!(link_to(&network, distant).is_none());
-    expect!["31319 datagrams, 3191467 bytes, digest 1b2636e5"].assert_eq(&network.traffic().to_string());
+    expect!["32307 datagrams, 3439401 bytes, digest 20c75640"].assert_eq(&network.traffic().to_string());
 }
 
 #[test]

@@ -14,6 +14,7 @@ mod logging;
 mod membership;
 mod meshing;
 mod modes;
+mod recovery;
 mod rotation;
 mod security;
 mod sessions;
@@ -36,6 +37,8 @@ use crate::{olsr, overlay};
 const IPV4_UDP_HEADERS: usize = 28;
 /// The size of the IPv6 and UDP headers together.
 const IPV6_UDP_HEADERS: usize = 48;
+/// The size of the Ethernet, IPv4 and UDP headers together.
+const HEADERS: usize = 42;
 /// The `run` of a host that a test has restarted. No test uses it as a first run.
 const SECOND_RUN: u8 = 99;
 
@@ -186,4 +189,36 @@ fn start_capture(network: &mut Network<Host>) {
 /// Stops recording, and returns the datagrams sent since [`start_capture`].
 fn stop_capture(network: &mut Network<Host>) -> Vec<Datagram> {
     network.log.take().unwrap().into_iter().map(|(_, datagram)| datagram).collect()
+}
+
+/// Runs for `seconds`, and returns how many bytes a second each host sent, with all headers.
+fn send_rates(network: &mut Network<Host>, seconds: usize) -> Vec<usize> {
+    let mut bytes = vec![0; network.machines().len()];
+    for _ in 0..seconds {
+        start_capture(network);
+        network.run_for(millis(1000));
+        for datagram in stop_capture(network) {
+            bytes[index_of(datagram.from)] += HEADERS + datagram.bytes.len();
+        }
+    }
+    bytes.into_iter().map(|bytes| bytes / seconds).collect()
+}
+
+/// Tells each node its underlay address, and connects each pair for which `can_talk(earlier, later)` holds.
+fn on_one_network(network: &mut Network<Host>, can_talk: impl Fn(usize, usize) -> bool) {
+    for later in 0..network.machines().len() {
+        network.with(later, |host, now| {
+            host.node.handle_network_change(now, vec![SocketAddr::new(host.underlay, PORT)].into())
+        });
+        for earlier in 0..later {
+            if can_talk(earlier, later) {
+                network.connect(underlay(earlier), underlay(later));
+            }
+        }
+    }
+}
+
+/// Returns the edges of a star around host 0.
+fn star(hosts: usize) -> Vec<(usize, usize)> {
+    (1..hosts).map(|index| (0, index)).collect()
 }

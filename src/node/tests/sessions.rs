@@ -14,11 +14,8 @@ fn a_chain_carries_its_first_packet_within_a_second_of_starting() {
         assert!(reaches(&mut network, 4, 0), "seed {seed}");
         traffic += network.traffic();
     }
-    expect![
-        "[142, 146, 143, 143, 144, 144, 143, 140, 143, 135, 140, 143, 162, 141, 142, 144, 42, 141, 143, 142]"
-    ]
-    .assert_eq(&format!("{convergence_ms:?}"));
-    expect!["5365 datagrams, 1257237 bytes, digest 2f3b0ad9"].assert_eq(&traffic.to_string());
+    expect!["[50, 69, 88, 72, 28, 73, 58, 89, 26, 316, 89, 28, 128, 25, 349, 74, 91, 62, 121, 75]"].assert_eq(&format!("{convergence_ms:?}"));
+    expect!["4955 datagrams, 1005963 bytes, digest af694955"].assert_eq(&traffic.to_string());
 }
 
 #[test]
@@ -41,7 +38,7 @@ fn handshakes_get_through_loss_reordering_and_crossing() {
         assert!(reaches(&mut network, 3, 0), "seed {seed}");
         traffic += network.traffic();
     }
-    expect!["125184 datagrams, 14467861 bytes, digest 6189acf9"].assert_eq(&traffic.to_string());
+    expect!["115002 datagrams, 12836285 bytes, digest 7792271a"].assert_eq(&traffic.to_string());
 }
 
 /// Returns how many handshakes host 0 has completed with each member that it shares keys with.
@@ -76,8 +73,8 @@ fn keys_rotate_by_age_and_by_volume_and_lose_nothing() {
         all_counts.push(counts);
         traffic += network.traffic();
     }
-    expect!["[[15, 14], [21, 14]]"].assert_eq(&format!("{all_counts:?}"));
-    expect!["84200 datagrams, 7777648 bytes, digest 686ef145"].assert_eq(&traffic.to_string());
+    expect!["[[15, 14], [19, 14]]"].assert_eq(&format!("{all_counts:?}"));
+    expect!["84162 datagrams, 7767362 bytes, digest 9ebb462a"].assert_eq(&traffic.to_string());
 }
 
 #[test]
@@ -108,8 +105,8 @@ fn any_node_is_reachable_within_two_seconds_of_a_crash_and_restart() {
             traffic += network.traffic();
         }
     }
-    expect!["[1340, 1210, 871, 431, 1331, 1201, 860, 422, 1329, 1199, 858, 421, 1330, 1201, 860, 419, 186, 85, 86, 185]"].assert_eq(&format!("{convergence_ms:?}"));
-    expect!["11879 datagrams, 2226870 bytes, digest a7da10b3"].assert_eq(&traffic.to_string());
+    expect!["[1351, 1221, 881, 442, 1329, 1199, 859, 419, 1330, 1200, 861, 419, 1329, 1199, 859, 420, 194, 97, 96, 97]"].assert_eq(&format!("{convergence_ms:?}"));
+    expect!["11092 datagrams, 1842037 bytes, digest 727ed598"].assert_eq(&traffic.to_string());
 }
 
 #[test]
@@ -123,7 +120,7 @@ fn a_node_that_says_goodbye_is_routed_around_at_once() {
     network.disconnect(underlay(1), underlay(2));
     let healing_ms = run_and_time(&mut network, millis(50), |network| next_hop(network, 0, 2) == Some(4));
     assert!(reaches(&mut network, 0, 2));
-    expect!["1 ms"].assert_eq(&format!("{healing_ms} ms"));
+    expect!["2 ms"].assert_eq(&format!("{healing_ms} ms"));
 }
 
 #[test]
@@ -134,7 +131,7 @@ fn a_peer_that_is_no_longer_listed_loses_its_link() {
         |network: &Network<Host>| network.machines().iter().all(|host| host.status().routes().is_empty());
     let closing_ms = run_and_time(&mut network, millis(7000), has_no_routes);
     assert!(has_no_routes(&network));
-    expect!["4308 ms"].assert_eq(&format!("{closing_ms} ms"));
+    expect!["4307 ms"].assert_eq(&format!("{closing_ms} ms"));
 }
 
 #[test]
@@ -186,5 +183,5 @@ fn of_two_nodes_with_one_address_the_first_keeps_its_link_and_no_storm_follows()
         assert!(datagrams < 1200, "{datagrams}");
         datagram_counts.push(datagrams);
     }
-    expect!["[478, 408]"].assert_eq(&format!("{datagram_counts:?}"));
+    expect!["[479, 408]"].assert_eq(&format!("{datagram_counts:?}"));
 }

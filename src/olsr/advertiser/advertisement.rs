@@ -5,8 +5,8 @@ use std::time::Duration;
 use super::policy::{Policies, Scope, Spread};
 use crate::olsr::outbox::Outbox;
 use crate::olsr::parameters::Period;
-use crate::olsr::schedule::Schedule;
-use crate::olsr::tuning::{RENEWAL_MARGIN, STRETCHED_INTERVAL};
+use crate::olsr::schedule::{Draw, Schedule};
+use crate::olsr::tuning::{CHANGE_BURST, REFRESH_INTERVAL, RENEWAL_MARGIN};
 use crate::olsr::wire::{ANSN_HEADER_SIZE, Bytes, Kind, Message, Stamp, Stamped};
 use crate::time::Time;
 
@@ -51,7 +51,6 @@ pub struct Advertisement {
     content: Content,
     spread: Spread,
     period: Period,
-    repeats_news: bool,
     schedule: Schedule,
     previews: Vec<PreviewTimer>,
     /// How many times a cyclic spread has been sent.
@@ -74,13 +73,17 @@ impl Advertisement {
             scope: preview.scope,
             schedule: Schedule::starting(Time::NEVER, preview.pace),
         });
+        let period = policies.period(kind);
+        let mut schedule = Schedule::starting(Time::NEVER, policy.pace);
+        if policies.is_on_shared_medium {
+            schedule = schedule.limited_to(period.interval, CHANGE_BURST);
+        }
         Self {
             kind,
             content: Content::nothing(),
             spread: policy.spread,
-            period: policies.period(kind),
-            repeats_news: policies.repeats_news,
-            schedule: Schedule::starting(Time::NEVER, policy.pace),
+            period,
+            schedule,
             previews: previews.collect(),
             cycle_position: 0,
             incarnation,
@@ -115,6 +118,11 @@ impl Advertisement {
                 }
             }
         }
+    }
+
+    /// Sets the interval and the validity of the messages that are issued from now on.
+    pub fn set_period(&mut self, period: Period) {
+        self.period = period;
     }
 
     pub fn has_content(&self) -> bool {
@@ -164,14 +172,14 @@ impl Advertisement {
             .fold(self.schedule.deadline(), Time::min)
     }
 
-    /// Returns the messages that are due, and plans the next for `jitter` before the interval ends.
-    pub fn issue(&mut self, now: Time, jitter: Duration, outbox: &mut Outbox) -> Vec<Stamped> {
+    /// Returns the messages that are due, and plans the next for a little before the interval ends.
+    pub fn issue(&mut self, now: Time, jitter: Draw, outbox: &mut Outbox) -> Vec<Stamped> {
         if now < self.schedule.deadline() {
             return self.issue_preview(now, outbox);
         }
         match self.spread {
             Spread::Bulletin => self.issue_bulletin(now, jitter, outbox),
-            _ => self.issue_unstamped(now, jitter, outbox),
+            _ => self.issue_unstamped(now, jitter.delay(), outbox),
         }
     }
 
@@ -223,17 +231,12 @@ impl Advertisement {
         self.content.bodies.iter().map(originate).collect()
     }
 
-    /// Issues the content as a bulletin. It is repeated at the stretched interval, and a new version maybe once
-    /// before that.
-    fn issue_bulletin(&mut self, now: Time, jitter: Duration, outbox: &mut Outbox) -> Vec<Stamped> {
+    /// Issues the content as a bulletin, which is repeated only to keep it from expiring.
+    fn issue_bulletin(&mut self, now: Time, jitter: Draw, outbox: &mut Outbox) -> Vec<Stamped> {
         for preview in &mut self.previews {
             preview.schedule.cancel_trigger();
         }
-        let interval = if self.needs_new_version && self.repeats_news {
-            self.period.interval
-        } else {
-            STRETCHED_INTERVAL.max(self.period.interval)
-        };
+        let interval = REFRESH_INTERVAL.max(self.period.interval);
         if self.needs_new_version {
             self.advance_version();
         }
@@ -241,7 +244,8 @@ impl Advertisement {
             self.schedule.sent(now, FOREVER);
             return vec![self.originate_withdrawal(now, outbox)];
         }
-        self.schedule.sent(now, interval.saturating_sub(jitter));
+        // Nodes that have started together must not all refresh together.
+        self.schedule.sent(now, interval - jitter.share_of(interval / 4));
         let stretch = interval.div_duration_f64(self.period.interval);
         let hold = self.period.hold.mul_f64(stretch) + RENEWAL_MARGIN;
         self.believed_until = self.believed_until.max(now + hold);

@@ -13,6 +13,7 @@ use self::advertisement::Advertisement;
 pub use self::advertisement::Content;
 pub use self::policy::{Policies, Policy, Preview, Scope, Spread};
 use super::outbox::Outbox;
+use super::parameters::Period;
 use super::schedule::Jitter;
 use super::wire::{Kind, Stamped};
 use crate::time::Time;
@@ -25,7 +26,9 @@ pub struct Advertiser {
     /// Every version that we issue is above this.
     floor: u64,
     jitter: Jitter,
-    by_kind: BTreeMap<Kind, Advertisement>,
+    by_kind: BTreeMap<Kind, Box<Advertisement>>,
+    /// The earliest of their deadlines, which is asked for after every packet.
+    deadline: Time,
 }
 
 impl Advertiser {
@@ -37,6 +40,7 @@ impl Advertiser {
             floor: 0,
             jitter: Jitter::new(rng, max_jitter),
             by_kind: BTreeMap::new(),
+            deadline: Time::NEVER,
         }
     }
 
@@ -46,6 +50,7 @@ impl Advertiser {
         let in_step = if kind.lists_links() { self.next_periodic_link_list() } else { None };
         let first_due = in_step.unwrap_or_else(|| now + self.jitter.draw());
         self.advertisement(kind).set(now, content, first_due);
+        self.update_deadline();
     }
 
     fn next_periodic_link_list(&self) -> Option<Time> {
@@ -58,13 +63,27 @@ impl Advertiser {
 
     /// Whether our messages of this type list anything.
     pub fn has_content(&self, kind: Kind) -> bool {
-        self.by_kind.get(&kind).is_some_and(Advertisement::has_content)
+        self.by_kind.get(&kind).is_some_and(|advertisement| advertisement.has_content())
     }
 
     /// Sends a type again soon because somebody lacks it, if its spread is prompt. With the RFC's timers
     /// they wait for the next interval.
     pub fn repeat(&mut self, now: Time, kind: Kind) {
         self.advertisement(kind).repeat(now);
+        self.update_deadline();
+    }
+
+    /// Lengthens the interval of a type to at least `interval`, and its validity in proportion.
+    pub fn stretch(&mut self, kind: Kind, interval: Duration) {
+        let usual = self.policies.period(kind);
+        let factor = interval.div_duration_f64(usual.interval).max(1.0);
+        let period = Period { interval: usual.interval.mul_f64(factor), hold: usual.hold.mul_f64(factor) };
+        self.advertisement(kind).set_period(period);
+    }
+
+    /// Returns when a type is next sent without a change.
+    pub fn periodic_due(&self, kind: Kind) -> Time {
+        self.by_kind.get(&kind).map_or(Time::NEVER, |advertisement| advertisement.periodic_due())
     }
 
     /// Sends a TC soon after a link failure, even with the RFC's timers (section 9.3).
@@ -75,6 +94,7 @@ impl Advertiser {
                 advertisement.send_by(soon);
             }
         }
+        self.update_deadline();
     }
 
     /// Returns the highest version of our bulletin of this type that we know to exist. Like every use of a
@@ -86,6 +106,7 @@ impl Advertiser {
     /// Replaces a bulletin in our name that others hold until `believed_until`, with a higher version.
     pub fn outbid(&mut self, now: Time, kind: Kind, version: u64, believed_until: Time) {
         self.advertisement(kind).outbid(now, version, believed_until);
+        self.update_deadline();
     }
 
     /// Moves all our bulletins, of every type, to versions above `floor`.
@@ -94,27 +115,38 @@ impl Advertiser {
         for advertisement in self.by_kind.values_mut() {
             advertisement.raise_floor(now, self.floor);
         }
+        self.update_deadline();
     }
 
     fn advertisement(&mut self, kind: Kind) -> &mut Advertisement {
         self.by_kind
             .entry(kind)
-            .or_insert_with(|| Advertisement::new(kind, &self.policies, self.incarnation, self.floor))
+            .or_insert_with(|| Advertisement::new(kind, &self.policies, self.incarnation, self.floor).into())
+    }
+
+    fn update_deadline(&mut self) {
+        self.deadline =
+            self.by_kind.values().map(|advertisement| advertisement.deadline()).min().unwrap_or(Time::NEVER);
     }
 
     pub fn deadline(&self) -> Time {
-        self.by_kind.values().map(Advertisement::deadline).min().unwrap_or(Time::NEVER)
+        self.deadline
     }
 
     /// Returns the messages that are due. `outbox` numbers them, and the caller queues them.
     pub fn poll(&mut self, now: Time, outbox: &mut Outbox) -> Vec<Stamped> {
-        let jitter = self.jitter.draw();
+        // What is due together stays in step, and so shares packets.
+        let jitter = self.jitter.draw_for_several();
         let mut due = Vec::new();
+        if now < self.deadline {
+            return due;
+        }
         for advertisement in self.by_kind.values_mut() {
             if advertisement.deadline() <= now {
                 due.extend(advertisement.issue(now, jitter, outbox));
             }
         }
+        self.update_deadline();
         due
     }
 }

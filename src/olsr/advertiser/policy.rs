@@ -4,11 +4,8 @@ use std::collections::BTreeMap;
 
 use crate::olsr::parameters::{Dialect, Period, Timers};
 use crate::olsr::schedule::Pace;
-use crate::olsr::tuning::{AT_ONCE, PLAIN_PACE};
+use crate::olsr::tuning::{AT_ONCE, PLAIN_PACE, TC_CLUSTER_SLOWDOWN};
 use crate::olsr::wire::{Kind, Message};
-
-/// TC_Cluster is sent once in this many TC intervals. Its paper asks only that it be slower than the TC.
-const TC_CLUSTER_SLOWDOWN: u32 = 2;
 
 /// How far one message goes, and how long it is believed.
 #[derive(Clone, Copy)]
@@ -64,9 +61,7 @@ impl Policy {
 pub struct Policies {
     pub dialect: Dialect,
     pub timers: Timers,
-    /// Whether a bulletin's new version is short-lived, and is repeated after the usual interval. A signed one is
-    /// not: every node would verify it twice, and would lose all routes to its originator if it expired.
-    pub repeats_news: bool,
+    pub is_on_shared_medium: bool,
     pub tc: Period,
     pub mid: Period,
     pub hna: Period,

@@ -1,11 +1,12 @@
 //! What the layer above tells the router of the members' keys.
 
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use ed25519_dalek::{SigningKey, VerifyingKey};
 
 use crate::cursor::Malformed;
-use crate::olsr::wire::Bytes;
+use crate::olsr::wire::{Bytes, Message, Signature, Stamp};
 use crate::time::Time;
 
 /// What this node signs with.
@@ -74,4 +75,20 @@ pub trait Registry {
     /// Takes a node info that has been authenticated. Returns who speaks for its address now, which is another
     /// if that one has the better right.
     fn admit(&mut self, now: Time, node_info: Self::NodeInfo) -> Speaker;
+
+    /// Returns who speaks for an address that no node info has come from. Only a simulation knows that in advance.
+    fn speaker_at(&self, _address: IpAddr) -> Option<Arc<Speaker>> {
+        None
+    }
+
+    /// Whether the holder of `key` has signed a message. A registry that serves many routers need check each once.
+    fn verifies(
+        &mut self,
+        signature: &Arc<Signature>,
+        key: &VerifyingKey,
+        stamp: Option<Stamp>,
+        message: &Message,
+    ) -> bool {
+        signature.is_valid(key, stamp, message)
+    }
 }

@@ -15,15 +15,15 @@ mod window;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::net::IpAddr;
+use std::sync::Arc;
 use std::time::Duration;
-
-use rustc_hash::FxHashMap;
 
 pub use self::members::{OwnKey, Refusal, Registry, Speaker};
 use self::waiting::WaitingRoom;
 use self::window::ReplayWindow;
-use super::bases::{DuplicateSet, LinkId};
+use super::bases::{DuplicateSet, LinkId, Progress};
 use super::bulletin::{Archive, Freshness};
+use super::node_map::NodeMap;
 use super::tuning::RENEWAL_MARGIN;
 use super::wire::{Kind, Signature, Stamp, Stamped, Topic, Validity};
 use crate::time::{Time, TokenBucket};
@@ -43,9 +43,16 @@ const MAX_USUAL_PARTS: u16 = 16;
 
 /// What this node knows of the member at one address.
 struct Originator {
-    speaker: Speaker,
+    speaker: Arc<Speaker>,
     window: ReplayWindow,
-    rate: TokenBucket,
+    /// When the token bucket of its new messages is full again. The rest of a bucket is the same for all members.
+    rate_full_at: Time,
+}
+
+impl Originator {
+    fn rate(&self) -> TokenBucket {
+        TokenBucket::new(ORIGINATOR_SPACING, ORIGINATOR_BURST).full_from(self.rate_full_at)
+    }
 }
 
 /// What the router holds already.
@@ -56,10 +63,12 @@ pub struct Held<'a> {
 }
 
 impl Held<'_> {
-    /// Whether an unsigned message would be no news. A bulletin is news by its version, whatever its number.
+    /// Whether an unsigned message would be no news.
     fn has_copy_of(self, now: Time, item: &Stamped) -> bool {
-        let is_archived = |stamp| self.archive.holds(Topic::of(&item.message), stamp);
-        self.duplicates.was_processed(now, &item.message) && item.stamp.is_none_or(is_archived)
+        match item.stamp {
+            Some(stamp) => self.archive.has_copy_of(stamp, &item.message),
+            None => self.duplicates.was_processed(now, &item.message),
+        }
     }
 }
 
@@ -88,7 +97,7 @@ pub enum Verdict {
 pub struct Authenticator {
     own_address: IpAddr,
     /// The members whose node infos are held, and this node.
-    originators: FxHashMap<IpAddr, Originator>,
+    originators: NodeMap<Originator>,
     /// The links that have lately brought messages that were verified in vain. A failure that an honest relay can
     /// be led into counts only against that originator's messages on the link.
     failures: BTreeMap<(LinkId, Option<IpAddr>), TokenBucket>,
@@ -96,20 +105,17 @@ pub struct Authenticator {
     /// The messages that are due for [`Self::check`].
     arrivals: VecDeque<(LinkId, Stamped)>,
     refusals: Vec<Refusal>,
-    /// How many new bulletins' parts have been accepted since the last `take_news_count`.
-    news_count: u32,
 }
 
 impl Authenticator {
     pub fn new(own_address: IpAddr, own_key: Option<&OwnKey>) -> Self {
         let mut authenticator = Self {
             own_address,
-            originators: FxHashMap::default(),
+            originators: NodeMap::default(),
             failures: BTreeMap::new(),
             waiting: WaitingRoom::new(),
             arrivals: VecDeque::new(),
             refusals: Vec::new(),
-            news_count: 0,
         };
         let own = own_key.map(|own| Speaker {
             key: own.key.verifying_key(),
@@ -122,7 +128,7 @@ impl Authenticator {
     }
 
     pub fn speaker(&self, address: IpAddr) -> Option<&Speaker> {
-        self.originators.get(&address).map(|originator| &originator.speaker)
+        self.originators.get(address).map(|originator| &*originator.speaker)
     }
 
     /// Sets who speaks for `address`, and has the messages that waited for it checked again.
@@ -130,14 +136,19 @@ impl Authenticator {
         if self.speaker(address) == speaker.as_ref() {
             return;
         }
-        let earlier = self.originators.remove(&address);
-        if let Some(speaker) = speaker {
-            // A member gains no new burst by claiming to have restarted.
-            let rate = earlier
-                .map_or(TokenBucket::new(ORIGINATOR_SPACING, ORIGINATOR_BURST), |earlier| earlier.rate);
-            self.originators.insert(address, Originator { speaker, window: ReplayWindow::default(), rate });
-            self.arrivals.extend(self.waiting.release(address));
+        match speaker {
+            Some(speaker) => self.add_speaker(address, speaker.into()),
+            None => drop(self.originators.remove(address)),
         }
+    }
+
+    fn add_speaker(&mut self, address: IpAddr, speaker: Arc<Speaker>) {
+        // A member gains no new burst by claiming to have restarted.
+        let earlier = self.originators.remove(address);
+        let rate_full_at = earlier.map_or(Time::ZERO, |earlier| earlier.rate_full_at);
+        self.originators
+            .insert(address, Originator { speaker, window: ReplayWindow::default(), rate_full_at });
+        self.arrivals.extend(self.waiting.release(address));
     }
 
     /// Takes a flooded message or a signature from the neighbour on `link`.
@@ -152,7 +163,8 @@ impl Authenticator {
             };
             item
         } else if message.kind.is_signed() {
-            Stamped { signature: self.waiting.take_signature(link, &item), ..item }
+            let signature = item.signature.clone().or_else(|| self.waiting.take_signature(link, &item));
+            Stamped { signature, ..item }
         } else {
             return Err(Refusal::Unsigned);
         };
@@ -190,11 +202,14 @@ impl Authenticator {
             return self.check_node_info(now, link, item, held, registry);
         }
         let Stamped { stamp, signature, message } = item;
-        let Some(originator) = self.originators.get_mut(&message.originator) else {
+        if !self.originators.contains(message.originator) {
+            let Some(speaker) = registry.speaker_at(message.originator) else { return Ok(Verdict::Wait) };
+            self.add_speaker(message.originator, speaker);
+        }
+        let Some(Originator { speaker, window, .. }) = self.originators.get_mut(message.originator) else {
             return Ok(Verdict::Wait);
         };
-        let speaker = originator.speaker;
-        if !is_within_quota(item, &speaker) {
+        if !is_within_quota(item, speaker) {
             return Err(Refusal::OverLimit);
         }
         let signature = match signature {
@@ -212,23 +227,30 @@ impl Authenticator {
         let is_of_this_run = signature.run == speaker.run;
         let freshness = match *stamp {
             Some(stamp) => held.archive.compare(stamp, message, signature),
-            None if is_of_this_run => originator.window.compare(now, message, signature),
+            None if is_of_this_run => window.compare(now, message, signature),
             None => return Ok(Verdict::Wait),
         };
-        match freshness {
+        let speaker = match freshness {
             Freshness::Copy => return Ok(Verdict::Copy),
             Freshness::Repetition => return Ok(Verdict::Renewal),
             Freshness::Stale if stamp.is_some() => return Ok(Verdict::Ignore),
             Freshness::Stale => return Err(Refusal::Replayed),
-            Freshness::New => self.check_budgets(now, link, message.originator)?,
-        }
-        if !signature.is_valid(&speaker.key, *stamp, message) {
+            Freshness::New => speaker.clone(),
+        };
+        self.check_budgets(now, link, message.originator)?;
+        if !registry.verifies(signature, &speaker.key, *stamp, message) {
             self.record_failure(now, link, None);
             // The member may have started again with a new key, and its node info be close behind.
             return if is_of_this_run { Err(Refusal::Forged) } else { Ok(Verdict::Wait) };
         }
         self.record_accepted(now, item);
         Ok(Verdict::New)
+    }
+
+    /// Returns how far the router has got with an unstamped message that has passed [`Self::check`], if it is signed.
+    pub fn progress_of(&mut self, item: &Stamped) -> Option<&mut Progress> {
+        let serial = item.signature.as_ref()?.serial;
+        self.originators.get_mut(item.message.originator)?.window.progress_of(serial)
     }
 
     pub fn count_refusal(&mut self, outcome: Result<(), Refusal>) {
@@ -241,12 +263,8 @@ impl Authenticator {
         std::mem::take(&mut self.refusals)
     }
 
-    pub fn take_news_count(&mut self) -> u32 {
-        std::mem::take(&mut self.news_count)
-    }
-
-    pub fn member_count(&self) -> u32 {
-        self.originators.len() as u32
+    pub fn member_count(&self) -> usize {
+        self.originators.len()
     }
 
     pub fn expire(&mut self, now: Time) {
@@ -339,10 +357,10 @@ impl Authenticator {
 
     /// Fails if a message of `originator` from `link` is not worth verifying now.
     fn check_budgets(&self, now: Time, link: LinkId, originator: IpAddr) -> Result<(), Refusal> {
-        let rate = self.originators.get(&originator).map(|originator| &originator.rate);
+        let rate = self.originators.get(originator).map(Originator::rate);
         let failures = [None, Some(originator)].map(|originator| self.failures.get(&(link, originator)));
         let is_spent =
-            rate.into_iter().chain(failures.into_iter().flatten()).any(|budget| now < budget.next_allowed());
+            rate.iter().chain(failures.into_iter().flatten()).any(|budget| now < budget.next_allowed());
         if is_spent { Err(Refusal::OverLimit) } else { Ok(()) }
     }
 
@@ -355,9 +373,10 @@ impl Authenticator {
     }
 
     fn record_accepted(&mut self, now: Time, item: &Stamped) {
-        let Some(originator) = self.originators.get_mut(&item.message.originator) else { return };
-        originator.rate.record(now, ORIGINATOR_SPACING);
-        self.news_count += u32::from(item.stamp.is_some());
+        let Some(originator) = self.originators.get_mut(item.message.originator) else { return };
+        let mut rate = originator.rate();
+        rate.record(now, ORIGINATOR_SPACING);
+        originator.rate_full_at = rate.full_at();
         match item.signature.as_ref().filter(|signature| signature.run == originator.speaker.run) {
             Some(signature) if item.stamp.is_some() => {
                 originator.window.record_bulletin(now, signature.serial)

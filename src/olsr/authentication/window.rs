@@ -1,9 +1,10 @@
-//! Recognises replays of one run's unstamped messages, for longer than the Duplicate Set can.
+//! Recognises replays of one run's unstamped messages, for longer than the Duplicate Set can, and takes
+//! its place for those that are signed.
 
-use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
+use crate::olsr::bases::Progress;
 use crate::olsr::bulletin::Freshness;
 use crate::olsr::wire::{Bytes, Kind, Message, Signature};
 use crate::time::Time;
@@ -19,14 +20,15 @@ struct Verified {
     kind: Kind,
     body: Bytes,
     until: Time,
+    progress: Progress,
 }
 
 #[derive(Default)]
 pub struct ReplayWindow {
     /// Serial numbers up to this are stale, unless they are among `recent`.
     floor: u64,
-    /// The oldest is first.
-    recent: VecDeque<Verified>,
+    /// The oldest is first. There is no room to spare, since a router has a window for each member.
+    recent: Box<[Verified]>,
     /// The serial number of the last part of a bulletin, and the time from which it is the floor.
     last_bulletin: (u64, Time),
 }
@@ -37,9 +39,7 @@ impl ReplayWindow {
         if counts_from <= now {
             self.floor = self.floor.max(serial);
         }
-        while self.recent.front().is_some_and(|oldest| oldest.until <= now) {
-            self.drop_oldest();
-        }
+        self.drop_oldest(self.recent.partition_point(|known| known.until <= now));
         match self.recent.iter().rfind(|known| known.signature.serial == signature.serial) {
             Some(known)
                 if *known.signature == *signature
@@ -54,15 +54,24 @@ impl ReplayWindow {
     }
 
     pub fn record(&mut self, now: Time, message: &Message, signature: Arc<Signature>) {
-        if self.recent.len() == MAX_RECENT {
-            self.drop_oldest();
-        }
-        self.recent.push_back(Verified {
+        self.drop_oldest((self.recent.len() + 1).saturating_sub(MAX_RECENT));
+        let mut recent = std::mem::take(&mut self.recent).into_vec();
+        recent.reserve_exact(1);
+        recent.push(Verified {
             signature,
             kind: message.kind,
             body: message.body.clone(),
             until: now + REORDERING,
+            progress: Progress::Unprocessed,
         });
+        self.recent = recent.into();
+    }
+
+    pub fn progress_of(&mut self, serial: u64) -> Option<&mut Progress> {
+        self.recent
+            .iter_mut()
+            .rfind(|known| known.signature.serial == serial)
+            .map(|known| &mut known.progress)
     }
 
     /// Records a part of a bulletin. A node beyond a fisheye's rings hears nothing else that would make the
@@ -72,9 +81,11 @@ impl ReplayWindow {
         self.floor = self.floor.max(earlier);
     }
 
-    fn drop_oldest(&mut self) {
-        if let Some(oldest) = self.recent.pop_front() {
-            self.floor = self.floor.max(oldest.signature.serial);
+    fn drop_oldest(&mut self, count: usize) {
+        if count > 0 {
+            let mut recent = std::mem::take(&mut self.recent).into_vec();
+            self.floor = recent.drain(..count).map(|known| known.signature.serial).fold(self.floor, u64::max);
+            self.recent = recent.into();
         }
     }
 }

@@ -1,10 +1,9 @@
 //! The Duplicate Set, which keeps a message from being processed or relayed twice (section 3.4).
 
-use std::net::IpAddr;
 use std::time::Duration;
 
-use rustc_hash::FxHashMap;
-
+use crate::olsr::few::Few;
+use crate::olsr::node_map::NodeMap;
 use crate::olsr::parameters::Flooding;
 use crate::olsr::tuning::MAX_TUPLES;
 use crate::olsr::wire::{Message, Sequence};
@@ -21,6 +20,27 @@ pub enum Duty {
     Relay,
     /// It expects nothing.
     Listen,
+}
+
+/// How far this node has got with a signed message. It is kept with the signature, in place of a duplicate tuple.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Progress {
+    Unprocessed,
+    Processed,
+    /// The message has been relayed, or is known not to be ours to relay.
+    FloodOver,
+}
+
+impl Progress {
+    /// Does what [`DuplicateSet::should_relay`] does. A signing router has only one interface.
+    pub fn should_relay(&mut self, message: &Message, duty: Duty, flooding: Flooding) -> bool {
+        if *self == Self::FloodOver {
+            return false;
+        }
+        let is_decided = duty == Duty::Relay || flooding == Flooding::FirstCopy;
+        *self = if is_decided { Self::FloodOver } else { Self::Processed };
+        duty == Duty::Relay && message.ttl > 1
+    }
 }
 
 /// A duplicate tuple, which records that one message has been seen.
@@ -40,7 +60,7 @@ struct History {
     /// The newest number, so that a new message needs no search.
     newest: Sequence,
     /// The tuples with the newest last, where nearly every search ends.
-    tuples: Vec<Duplicate>,
+    tuples: Few<Duplicate>,
 }
 
 impl History {
@@ -52,17 +72,19 @@ impl History {
         self.tuples.iter().rposition(|tuple| tuple.sequence == sequence && tuple.expires > now)
     }
 
-    /// Adds a tuple for `sequence` and returns its index. Expired tuples make room before the list grows.
+    /// Adds a tuple for `sequence` and returns its index. The oldest makes room if it has expired.
     fn add(&mut self, now: Time, sequence: Sequence) -> usize {
-        if self.tuples.len() >= MAX_TUPLES_PER_ORIGINATOR {
-            self.tuples.drain(..MAX_TUPLES_PER_ORIGINATOR / 2);
-        } else if self.tuples.len() == self.tuples.capacity() {
-            self.tuples.retain(|tuple| tuple.expires > now);
-        }
         if sequence.is_newer_than(self.newest) {
             self.newest = sequence;
         }
-        self.tuples.push(Duplicate { sequence, retransmitted: false, interfaces: 0, expires: now });
+        let tuple = Duplicate { sequence, retransmitted: false, interfaces: 0, expires: now };
+        let is_full = self.tuples.len() >= MAX_TUPLES_PER_ORIGINATOR;
+        if let Some(oldest) = self.tuples.first_mut().filter(|oldest| is_full || oldest.expires <= now) {
+            *oldest = tuple;
+            self.tuples.rotate_left(1);
+        } else {
+            self.tuples.push(tuple);
+        }
         self.tuples.len() - 1
     }
 }
@@ -72,7 +94,7 @@ pub struct DuplicateSet {
     /// DUP_HOLD_TIME.
     hold: Duration,
     flooding: Flooding,
-    by_originator: FxHashMap<IpAddr, History>,
+    by_originator: NodeMap<History>,
     /// The number of tuples of all originators.
     count: usize,
     next_sweep: Time,
@@ -80,39 +102,22 @@ pub struct DuplicateSet {
 
 impl DuplicateSet {
     pub fn new(hold: Duration, flooding: Flooding) -> Self {
-        Self { hold, flooding, by_originator: FxHashMap::default(), count: 0, next_sweep: Time::ZERO }
+        Self { hold, flooding, by_originator: NodeMap::default(), count: 0, next_sweep: Time::ZERO }
     }
 
     /// Whether a copy of `message` has been seen (section 3.4, step 3a).
     pub fn was_processed(&self, now: Time, message: &Message) -> bool {
         self.by_originator
-            .get(&message.originator)
+            .get(message.originator)
             .is_some_and(|history| history.position(now, message.sequence).is_some())
-    }
-
-    /// Reads what the messages will need in one tight loop, in which the processor overlaps its cache
-    /// misses. Among a thousand simulated routers those are most of the time.
-    pub fn prefetch(&self, messages: &[Message]) {
-        let latest =
-            |message: &Message| Some(self.by_originator.get(&message.originator)?.tuples.last()?.interfaces);
-        std::hint::black_box(messages.iter().filter_map(latest).fold(0, |all, bits| all | bits));
-    }
-
-    /// Treats `message` as unseen: its originator restarted and has reused the number.
-    pub fn forget(&mut self, now: Time, message: &Message) {
-        if let Some(history) = self.by_originator.get_mut(&message.originator)
-            && let Some(index) = history.position(now, message.sequence)
-        {
-            history.tuples[index].expires = Time::ZERO;
-        }
     }
 
     /// Records a copy that came in on our interface number `interface`, and returns whether to retransmit it
     /// (section 3.4.1, steps 2 to 5).
     pub fn should_relay(&mut self, now: Time, message: &Message, interface: usize, duty: Duty) -> bool {
         self.sweep(now);
-        let empty = || History { newest: message.sequence, tuples: Vec::new() };
-        let history = self.by_originator.entry(message.originator).or_insert_with(empty);
+        let empty = || History { newest: message.sequence, tuples: Few::default() };
+        let history = self.by_originator.get_or_insert_with(message.originator, empty);
         let count_before = history.tuples.len();
         let index =
             history.position(now, message.sequence).unwrap_or_else(|| history.add(now, message.sequence));

@@ -13,9 +13,10 @@ mod tuples;
 mod two_hop;
 
 pub use associations::AssociationSet;
-pub use duplicates::{DuplicateSet, Duty};
+pub use duplicates::{DuplicateSet, Duty, Progress};
 pub use interfaces::InterfaceSet;
 pub use links::{LinkId, LinkSet};
 pub use remote::RemoteBases;
 pub use selectors::SelectorSet;
+pub use topology::{Revision, TopologySet};
 pub use two_hop::TwoHopSet;

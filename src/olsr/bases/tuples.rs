@@ -83,9 +83,12 @@ impl<K: Ord + Copy, V: PartialEq, const LIMIT: usize, const QUOTA: usize> Tuples
         }
     }
 
-    /// Returns the value and the expiry of one of `owner`'s tuples.
-    pub fn any_of(&self, owner: IpAddr) -> Option<(&V, Time)> {
-        self.by_owner.get(&owner)?.first().map(|tuple| (&tuple.value, tuple.expires))
+    /// Has the tuples of `owner` expire at `deadline`, or earlier if they would.
+    pub fn expire_by(&mut self, owner: IpAddr, deadline: Time) {
+        for tuple in self.by_owner.get_mut(&owner).into_iter().flatten() {
+            tuple.expires = tuple.expires.min(deadline);
+            self.earliest = self.earliest.min(deadline);
+        }
     }
 
     pub fn contains(&self, owner: IpAddr, key: K) -> bool {

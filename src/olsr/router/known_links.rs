@@ -26,7 +26,7 @@ pub fn collect(
             add(neighbor, node, None);
         }
     }
-    let without_costs = remote.topology.iter().map(|(last_hop, node, ())| (last_hop, node, None));
+    let without_costs = remote.topology.iter().map(|(last_hop, node, _)| (last_hop, node, None));
     let with_costs = remote.costs.iter().map(|(last_hop, node, cost)| (last_hop, node, Some(cost)));
     for (last_hop, node, cost) in without_costs.chain(with_costs) {
         if remote.is_confirmed(last_hop, node) {

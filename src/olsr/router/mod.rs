@@ -22,6 +22,7 @@ use super::alternates::Alternates;
 use super::authentication::{Authenticator, OwnKey, Refusal, Registry, Speaker};
 use super::bases::{LinkId, LinkSet, RemoteBases};
 use super::bulletin::Bulletins;
+use super::damping::Load;
 use super::dialect::{DialectMismatch, Translator};
 use super::flooding::{Flooder, Sender};
 use super::hello_sender::HelloSender;
@@ -30,11 +31,12 @@ use super::neighborhood::{NeighborStatus, Neighborhood};
 use super::outbox::{Hellos, Outbox, Transmit};
 use super::own_links::OwnLinks;
 use super::parameters::Dialect;
+use super::route_changes::RouteChanges;
 use super::routes::{Calculation, Links, Routes};
 use super::schedule::Jitter;
 use super::settings::Settings;
 use super::wire::{
-    Bridged, Bytes, Family, Framing, Hna, Kind, Message, Mid, Packet, Quality, Sequence, Stamped,
+    Bridged, Bytes, Envelope, Family, Framing, Hna, Kind, Message, Mid, Quality, Sequence, Stamped,
 };
 use crate::cursor::Malformed;
 use crate::time::Time;
@@ -68,6 +70,7 @@ pub struct Router {
     outbox: Outbox,
     authenticator: Authenticator,
     changes: Changes,
+    route_changes: RouteChanges,
 }
 
 /// Construction, and what the layers above and below tell the router.
@@ -116,8 +119,15 @@ impl Router {
         let jitter = Jitter::new(rng, settings.max_jitter);
 
         let Settings { dialect, timers, tc, mid, hna, .. } = settings;
-        let policies =
-            Policies { dialect, timers, repeats_news: !signs, tc, mid, hna, of_mode: mode.policies() };
+        let policies = Policies {
+            dialect,
+            timers,
+            is_on_shared_medium: settings.is_on_shared_medium(),
+            tc,
+            mid,
+            hna,
+            of_mode: mode.policies(),
+        };
         let mut advertiser = Advertiser::new(policies, settings.max_jitter, advertiser_rng);
         let mid_bodies = Mid(other_interfaces.to_vec()).emit(framing.family, framing.room);
         advertiser.set(now, Kind::MID, Content::listing(other_interfaces, mid_bodies));
@@ -127,16 +137,22 @@ impl Router {
             framing,
             authenticator: Authenticator::new(main_address, own_key.as_ref()),
             outbox: Outbox::new(&interfaces, settings.max_packet, first_sequence, jitter, own_key),
-            neighborhood: Neighborhood::new(interfaces, links, settings.mpr_coverage_when(signs)),
-            remote: RemoteBases::default(),
+            neighborhood: Neighborhood::new(
+                interfaces,
+                links,
+                settings.mpr_coverage_when(signs),
+                settings.hello.hold,
+            ),
+            remote: RemoteBases::new(),
             mode,
             translator: Translator::new(dialect, framing),
             hello_sender: HelloSender::new(first_hello, settings.clone()),
             own_links: OwnLinks::new(main_address, settings.clone(), framing, tc_ansn, costs_ansn, signs),
             advertiser,
             flooder: Flooder::new(settings.flooding, timers, settings.dup_hold_time),
-            bulletins: Bulletins::new(framing),
+            bulletins: Bulletins::new(now, framing, settings.has_link_layer),
             changes: Changes::default(),
+            route_changes: RouteChanges::default(),
             settings,
         }
     }
@@ -198,7 +214,7 @@ impl Router {
     pub fn set_link_cost(&mut self, now: Time, neighbor: IpAddr, cost: u32) {
         self.own_links.set_cost(now, neighbor, cost);
         self.own_links.update_costs(now, &self.neighborhood, &*self.mode, &mut self.advertiser);
-        self.changes.routes = true;
+        self.route_changes.record_sweeping();
     }
 
     /// Asks for a route that a packet is waiting for. Only a mode that routes on demand acts on it.
@@ -245,19 +261,14 @@ impl Router {
         remote: IpAddr,
         bytes: &[u8],
     ) -> Result<(), Malformed> {
-        self.handle_parsed(now, local, remote, &Packet::parse(self.framing.family, bytes)?)
+        self.handle_envelope(now, LinkId { local, remote }, &Envelope::parse(self.framing.family, bytes)?)
     }
 
     /// Does the same as `handle_packet`, for a caller that gives one packet to many routers.
-    pub fn handle_parsed(
-        &mut self,
-        now: Time,
-        local: IpAddr,
-        remote: IpAddr,
-        packet: &Packet,
-    ) -> Result<(), Malformed> {
-        let believe = |mut processor: Processor, sender, item| processor.handle_message(now, sender, item);
-        self.process(now, LinkId { local, remote }, packet, believe)
+    pub fn handle_envelope(&mut self, now: Time, link: LinkId, envelope: &Envelope) -> Result<(), Malformed> {
+        self.process(now, link, envelope, |mut processor, sender, item| {
+            processor.handle_message(now, sender, item)
+        })
     }
 
     /// Takes a packet from a neighbour that the link layer has authenticated, and believes only what is
@@ -266,12 +277,12 @@ impl Router {
         &mut self,
         now: Time,
         neighbor: IpAddr,
-        bytes: &[u8],
+        envelope: &Envelope,
         registry: &mut impl Registry,
     ) -> Result<(), Refusal> {
-        let packet = Packet::parse(self.framing.family, bytes)?;
         // A HELLO's originator becomes the main address of its link (section 8.1).
-        if packet.messages.iter().any(|message| message.kind.is_hello() && message.originator != neighbor) {
+        let mut messages = envelope.items.iter().map(|item| &item.message);
+        if messages.any(|message| message.kind.is_hello() && message.originator != neighbor) {
             return Err(Refusal::Forged);
         }
         let link = LinkId { local: self.neighborhood.main_address(), remote: neighbor };
@@ -279,13 +290,7 @@ impl Router {
             processor.handle_untrusted(now, sender, item, registry);
             Ok(())
         };
-        let outcome = self.process(now, link, &packet, authenticate);
-        self.own_links.damper.handle_news(
-            now,
-            self.authenticator.take_news_count(),
-            self.authenticator.member_count(),
-        );
-        Ok(outcome?)
+        Ok(self.process(now, link, envelope, authenticate)?)
     }
 
     /// Processes a packet's HELLOs, and gives its other messages to `handle` if their sender is symmetric.
@@ -293,24 +298,22 @@ impl Router {
         &mut self,
         now: Time,
         link: LinkId,
-        packet: &Packet,
+        envelope: &Envelope,
         mut handle: impl FnMut(Processor, Sender, Stamped) -> Result<(), Malformed>,
     ) -> Result<(), Malformed> {
         self.expire(now);
-        self.flooder.duplicates().prefetch(&packet.messages);
         let mut sender = self.flooder.sender(link, &self.neighborhood);
         let mut outcome = Ok(());
-        for (stamp, message) in Stamped::pair(&packet.messages) {
-            if message.kind.is_hello() {
-                outcome = outcome.and(self.handle_hello(now, link, message));
+        for item in &envelope.items {
+            if item.message.kind.is_hello() {
+                outcome = outcome.and(self.handle_hello(now, link, &item.message));
                 sender = self.flooder.sender(link, &self.neighborhood);
             } else if let Some(sender) = sender {
-                let item = Stamped { stamp, signature: None, message: message.clone() };
-                outcome = outcome.and(handle(self.processor(), sender, item));
+                outcome = outcome.and(handle(self.processor(), sender, item.clone()));
             }
         }
-        self.neighborhood.links_mut().handle_packet(now, link, packet.sequence);
-        self.translator.handle_packet(now, link, packet.sequence);
+        self.neighborhood.links_mut().handle_packet(now, link, envelope.sequence);
+        self.translator.handle_packet(now, link, envelope.sequence);
         self.settle(now);
         outcome
     }
@@ -355,14 +358,15 @@ impl Router {
         if self.remote.confirmations.is_required && self.hello_sender.deadline() <= now {
             self.neighborhood.review_two_hop(|neighbor, node| self.remote.is_confirmed(neighbor, node));
         }
-        self.changes.routes |=
-            self.own_links.release_due(now, &self.neighborhood, &*self.mode, &mut self.advertiser);
         self.settle(now);
+        if self.own_links.release_due(now, &self.neighborhood, &*self.mode, &mut self.advertiser) {
+            self.route_changes.record_sweeping();
+        }
         let state = self.own_links.link_state(&self.neighborhood, &self.remote);
         self.mode.handle_timeout(now, state, &mut self.advertiser);
         if self.hello_sender.deadline() <= now && self.translator.review_qualities(now, &self.neighborhood) {
             self.own_links.update_lq_tc(now, &self.neighborhood, &self.translator, &mut self.advertiser);
-            self.changes.routes = true;
+            self.route_changes.record_sweeping();
         }
         self.send_due(now);
     }
@@ -385,7 +389,14 @@ impl Router {
     }
 
     pub fn poll_changes(&mut self) -> Changes {
-        std::mem::take(&mut self.changes)
+        Changes { routes: self.route_changes.take_news(), ..std::mem::take(&mut self.changes) }
+    }
+
+    /// Returns new routes, unless nothing that has changed can affect `known`. Those must be the routes that this
+    /// has last returned.
+    pub fn poll_routes(&mut self, known: &Routes) -> Option<Routes> {
+        let state = self.own_links.link_state(&self.neighborhood, &self.remote);
+        (!self.route_changes.confirm(known, state)).then(|| self.mode.routes(state))
     }
 
     /// Returns a node info that came in our name. It is our own come back, an earlier run's, or that of
@@ -417,24 +428,39 @@ impl Router {
         let settled = self.neighborhood.settle(now);
         let settled = self.mode.settle(now, settled, &mut self.neighborhood, &mut self.advertiser);
         if settled.hello_may_differ {
-            self.bulletins.retain_partners(|link| self.neighborhood.symmetric_sender(link).is_some());
+            self.bulletins.handle_links_changed(now, &self.neighborhood);
             self.mode.handle_links_changed(now, &self.neighborhood, &self.remote);
             self.hello_sender.handle_change(now);
         }
-        if settled.routes_may_differ {
+        if self.weigh_load(now) || settled.routes_may_differ {
             self.advertise_links(now);
         }
         self.bulletins.watch(now, self.own_links.damper.is_busy(now));
 
-        let remote = self.remote.take_changes();
-        let topology_changed = settled.routes_may_differ || remote.links;
-        if topology_changed {
+        let goes_by_costs = self.own_links.link_state(&self.neighborhood, &self.remote).goes_by_costs();
+        let remote = self.remote.take_changes(goes_by_costs, |costs, revision| {
+            self.route_changes.record_revision(costs, revision)
+        });
+        if settled.routes_may_differ || remote.costs || remote.other_links {
             self.mode.handle_topology_changed(now);
         }
-        let mode_routes_changed = self.mode.take_routes_changed();
-        self.changes.routes |= topology_changed || remote.interfaces || mode_routes_changed;
+        // Only where routes are plain shortest paths can one tell which changes of Costs leave them alone.
+        let is_plain = self.settings.mode.knows_whole_topology() && self.settings.dialect != Dialect::Lq;
+        let is_sweeping = settled.routes_may_differ || remote.other_links || remote.interfaces;
+        if self.mode.take_routes_changed() || is_sweeping || (remote.costs && !is_plain) {
+            self.route_changes.record_sweeping();
+        }
         self.changes.gateways |= remote.networks;
         self.changes.node_infos |= remote.node_infos;
+    }
+
+    /// Tells the parts that back off how loaded the mesh is. Returns whether our links must be advertised anew.
+    fn weigh_load(&mut self, now: Time) -> bool {
+        let strain = self.bulletins.strain(now);
+        let members = self.authenticator.member_count().max(self.bulletins.archive().originator_count());
+        let load = Load { news: self.bulletins.take_news_count(), members: members as u32, strain };
+        self.outbox.set_strain(strain);
+        self.own_links.handle_load(now, load, self.remote.confirmations.is_anyone_exempt())
     }
 
     fn advertise_links(&mut self, now: Time) {
@@ -449,22 +475,21 @@ impl Router {
     fn send_due(&mut self, now: Time) {
         for item in self.advertiser.poll(now, &mut self.outbox) {
             let item = self.outbox.sign(item);
-            self.bulletins.file_own(now, &item);
-            self.outbox.broadcast_by(now, item);
+            match item.stamp {
+                Some(stamp) => self.bulletins.publish(now, stamp, item),
+                None => self.outbox.broadcast_by(now, item),
+            }
         }
         self.mode.send_due(now, &self.advertiser, &mut self.outbox);
         self.bulletins.watch(now, self.own_links.damper.is_busy(now));
         let extension = || self.mode.hello_extension();
         let hellos =
             self.hello_sender.poll(now, &self.neighborhood, extension, &self.translator, &mut self.outbox);
-        // The digest goes last, because it covers the messages before it. It rides with every HELLO.
-        if !hellos.is_empty() || self.bulletins.is_digest_due(now) {
-            self.bulletins.send_digest(now, &mut self.outbox);
-        }
-        if !hellos.is_empty() || self.outbox.deadline() <= now {
+        if !hellos.is_empty() || self.outbox.deadline() <= now || self.bulletins.is_broadcast_due(now) {
+            self.bulletins.prepare_broadcast(now, !hellos.is_empty(), &mut self.outbox);
             self.outbox.flush(now, hellos);
         }
-        self.bulletins.send_summaries(now, &self.remote, &mut self.outbox);
+        self.bulletins.send_to_neighbors(now, &self.neighborhood, &self.remote, &mut self.outbox);
     }
 }
 
@@ -539,11 +564,11 @@ impl Router {
         )
     }
 
-    /// Whether `node` has a TC to send, which by default means that it is somebody's MPR.
+    /// Whether `node` is somebody's MPR. By default, a TC of its own shows that.
     pub fn is_anyones_mpr(&self, node: IpAddr) -> bool {
         let is_us_and_selected =
             node == self.neighborhood.main_address() && !self.neighborhood.selectors().is_empty();
-        is_us_and_selected || self.neighborhood.is_mpr(node) || self.remote.topology.tuples.has_owner(node)
+        is_us_and_selected || self.neighborhood.is_mpr(node) || self.remote.is_mpr(node)
     }
 
     /// Returns the time until which so much is being flooded that more changes must be expected.
@@ -576,7 +601,7 @@ impl Router {
     pub fn kinds_held_of(&self, member: IpAddr) -> Vec<Kind> {
         let is_held = |&kind: &Kind| {
             let topic = super::wire::Topic { originator: member, kind };
-            self.bulletins.archive().contains(topic) || self.remote.holds(topic)
+            self.bulletins.archive().get(topic).is_some() || self.remote.holds(topic)
         };
         (0..=u8::MAX).map(Kind).filter(is_held).collect()
     }
@@ -584,6 +609,6 @@ impl Router {
     /// Returns how many tuples and messages were refused because a table was full.
     pub fn refused(&self) -> u64 {
         let two_hop = self.neighborhood.two_hop().tuples.refused();
-        two_hop + self.remote.refused() + self.bulletins.refused() + self.mode.refused()
+        two_hop + self.remote.refused() + self.bulletins.archive().refused() + self.mode.refused()
     }
 }

@@ -13,7 +13,7 @@ use crate::olsr::modes::{Handling, Received, RoutingMode};
 use crate::olsr::neighborhood::Neighborhood;
 use crate::olsr::outbox::Outbox;
 use crate::olsr::parameters::Dialect;
-use crate::olsr::wire::{Kind, Message, Stamp, Stamped, Topic};
+use crate::olsr::wire::{Kind, Message, Stamped, Topic};
 use crate::time::Time;
 
 /// How far the other bulletins of a run are taken to be ahead of its node info, as a version.
@@ -52,19 +52,20 @@ impl Processor<'_> {
             return Ok(());
         }
         if !self.translator.understands(message.kind) {
-            self.flooder.forward(now, sender, item.message.into(), Urgency::Routine, self.outbox);
+            self.flooder.forward(now, sender, item.message.into(), None, Urgency::Routine, self.outbox);
             return Ok(());
         }
         match (message.kind, item.stamp) {
-            (Kind::DIGEST, _) => self.bulletins.handle_digest(now, sender.link, message),
-            (Kind::SUMMARY, _) => {
-                self.bulletins.handle_summary(now, sender.link, message, self.remote, self.outbox)
+            (Kind::DIGEST | Kind::OUTLINE | Kind::SUMMARY | Kind::RECEIPT, _) => {
+                self.bulletins.handle_sync(now, sender.link, message, self.remote, self.outbox)
             }
             (_, Some(stamp)) if is_ours => {
                 self.bulletins.handle_own(now, stamp, message, self.advertiser);
                 Ok(())
             }
-            (_, Some(stamp)) if is_overlay => self.handle_bulletin(now, sender, stamp, item),
+            (_, Some(_)) if is_overlay => {
+                self.bulletins.handle_part(now, sender, item, self.remote, self.flooder, self.outbox)
+            }
             _ => self.handle_unstamped(now, sender, Stamped { stamp: None, ..item }),
         }
     }
@@ -76,18 +77,19 @@ impl Processor<'_> {
         mut sender: Sender,
         mut item: Stamped,
     ) -> Result<(), Malformed> {
+        let progress = self.authenticator.progress_of(&item);
         let message = &item.message;
         let received = Received {
             message,
             link: sender.link,
             sender: sender.main_address,
             receiver: self.neighborhood.main_address(),
-            is_first_copy: !self.flooder.duplicates().was_processed(now, message),
+            is_first_copy: self.flooder.is_first_copy(now, message, progress.as_deref().copied()),
         };
         let mut urgency = Urgency::Routine;
         match self.mode.handle_message(now, &received, self.advertiser)? {
             Handling::Default if received.is_first_copy => {
-                self.remote.learn(message, now + message.validity.duration())?;
+                self.remote.learn(Topic::of(message), &message.body, now + message.validity.duration())?;
                 if message.kind.lists_links() {
                     urgency = self.mode.link_list_urgency();
                 }
@@ -98,32 +100,8 @@ impl Processor<'_> {
             Handling::Absorb => sender.duty = Duty::Listen,
             Handling::Ignore => return Ok(()),
         }
-        self.flooder.forward(now, sender, item, urgency, self.outbox);
+        self.flooder.forward(now, sender, item, progress, urgency, self.outbox);
         Ok(())
-    }
-
-    /// Files a part of another node's bulletin, and considers it for forwarding.
-    fn handle_bulletin(
-        &mut self,
-        now: Time,
-        mut sender: Sender,
-        stamp: Stamp,
-        item: Stamped,
-    ) -> Result<(), Malformed> {
-        let Some(accepted) = self.bulletins.handle_part(now, stamp, &item, self.remote) else {
-            return Ok(());
-        };
-        if accepted.urgency == Urgency::News {
-            self.flooder.forget(now, &item.message);
-        }
-        // No flood is under way for what was handed over, so we start one if anyone else can hear it.
-        if stamp.handed_over {
-            let has_other_neighbors = self.neighborhood.symmetric().nth(1).is_some();
-            sender.duty = if has_other_neighbors { Duty::Relay } else { Duty::Listen };
-        }
-        let stamp = Some(Stamp { handed_over: false, ..stamp });
-        self.flooder.forward(now, sender, Stamped { stamp, ..item }, accepted.urgency, self.outbox);
-        accepted.outcome
     }
 }
 
@@ -184,14 +162,12 @@ impl Processor<'_> {
         }
         let held = Held { archive: self.bulletins.archive(), duplicates: self.flooder.duplicates() };
         match self.authenticator.check(now, link, &item, held, registry)? {
-            Verdict::New => self.flooder.forget(now, &item.message),
-            Verdict::Unsigned => {}
-            Verdict::Copy if self.flooder.duplicates().was_processed(now, &item.message) => {}
+            Verdict::New | Verdict::Copy | Verdict::Unsigned => {}
             // A bulletin that is held and was handed over is renewed, and starts no flood.
-            Verdict::Copy | Verdict::Renewal => item.mark_handed_over(),
+            Verdict::Renewal => item.mark_handed_over(),
             Verdict::Takeover => self.purge(now, topic.originator, |_| true),
             Verdict::Superseded => {
-                self.bulletins.hand_over(now, link, topic, self.outbox);
+                self.bulletins.hand_over(now, link, topic);
                 return Err(Refusal::Replayed);
             }
             Verdict::Wait => {
@@ -213,7 +189,7 @@ impl Processor<'_> {
             self.remote.forget(Topic { originator, kind });
         }
         self.mode.forget_member(originator);
-        self.bulletins.purge(now, originator, is_chosen, self.neighborhood.link_to(originator), self.outbox);
+        self.bulletins.purge(now, originator, is_chosen, self.neighborhood.link_to(originator));
         let cannot_sign = self.authenticator.speaker(originator).is_some_and(|speaker| !speaker.signs);
         self.remote.confirmations.set_exempt(originator, cannot_sign);
     }

@@ -49,7 +49,8 @@ fn decode(family: Family, message: &Message) -> (Value, Vec<Bytes>) {
             )
         }
         Kind::TC => {
-            let tc = Tc::parse(family, &message.body).unwrap();
+            let list = LinkList::parse(family, Layout::Addresses, &message.body).unwrap();
+            let tc = Tc { ansn: list.ansn, neighbors: list.addresses().collect() };
             (json!({"ansn": tc.ansn.0, "neighbors": listed(&tc.neighbors)}), tc.emit(family, 1500))
         }
         Kind::MID => {

@@ -3,27 +3,34 @@
 use std::net::IpAddr;
 
 use super::split::split;
-use super::{Bytes, Family, Sequence, ansn_header, parse_ansn_header};
-use crate::cursor::{Cursor, Malformed, put_address};
+use super::{Bytes, Family, Sequence, ansn_header};
+use crate::cursor::put_address;
 
-/// The body of a Costs message.
+/// The flags are in the first of the two bytes that a TC reserves.
+const FLAGS_OFFSET: usize = 2;
+const FLAG_IS_MPR: u8 = 1;
+
+/// The body of a Costs message as it is written. A [`LinkList`](super::LinkList) reads its links.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Costs {
     pub ansn: Sequence,
+    /// Whether the originator has MPR selectors, and sends no TC that would show it.
+    pub is_mpr: bool,
     /// Each symmetric neighbour's main address, with the cost of the link to it.
     pub links: Vec<(IpAddr, u32)>,
 }
 
 impl Costs {
-    pub fn parse(family: Family, body: &[u8]) -> Result<Self, Malformed> {
-        let mut input = Cursor(body);
-        let ansn = parse_ansn_header(&mut input)?;
-        Ok(Self { ansn, links: input.repeat(|input| Ok((input.address(family.width())?, input.u32()?)))? })
+    /// Whether a body has the flag `is_mpr`.
+    pub fn is_of_mpr(body: &[u8]) -> bool {
+        body.get(FLAGS_OFFSET).is_some_and(|flags| flags & FLAG_IS_MPR != 0)
     }
 
     pub fn emit(&self, family: Family, room: usize) -> Vec<Bytes> {
+        let mut header = ansn_header(self.ansn);
+        header[FLAGS_OFFSET] = if self.is_mpr { FLAG_IS_MPR } else { 0 };
         let entry_size = family.width() + size_of::<u32>();
-        split(&ansn_header(self.ansn), &self.links, entry_size, room, |body, &(neighbor, cost)| {
+        split(&header, &self.links, entry_size, room, |body, &(neighbor, cost)| {
             put_address(body, neighbor);
             body.extend(cost.to_be_bytes());
         })

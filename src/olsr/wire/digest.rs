@@ -8,17 +8,34 @@ use crate::cursor::{Cursor, Malformed};
 /// The XOR of a hash of each bulletin. It is equal at two nodes that hold the same versions of the same
 /// topics.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Digest(u64);
+pub struct Digest(pub u64);
 
-impl Digest {
+/// The body of a Digest message.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Holdings {
+    pub digest: Digest,
+    /// The sum of the bulletins' [`weight_of`]. Of two nodes, the one with the greater weight holds something that
+    /// the other lacks. tunhop 0.1 sends none, and knows neither Outlines nor Receipts.
+    pub weight: Option<u64>,
+}
+
+impl Holdings {
     pub fn parse(body: &[u8]) -> Result<Self, Malformed> {
-        Cursor(body).u64().map(Self)
+        let mut input = Cursor(body);
+        Ok(Self { digest: Digest(input.u64()?), weight: input.u64().ok() })
     }
 
     pub fn emit(self) -> Bytes {
-        self.0.to_be_bytes().into()
+        [self.digest.0].into_iter().chain(self.weight).flat_map(u64::to_be_bytes).collect()
     }
+}
 
+/// Returns what a bulletin adds to its holder's weight, which is the count in its version.
+pub fn weight_of(version: u64) -> u64 {
+    version >> u32::BITS
+}
+
+impl Digest {
     /// Adds a bulletin, or takes it out again.
     pub fn toggle(&mut self, topic: Topic, version: u64) {
         let topic_hash = mix(hash_of(topic.originator) ^ u64::from(topic.kind.0));

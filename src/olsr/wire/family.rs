@@ -21,6 +21,14 @@ impl Family {
         }
     }
 
+    /// Returns the address that is all zeros.
+    pub fn unspecified(self) -> IpAddr {
+        match self {
+            Self::V4 => [0u8; 4].into(),
+            Self::V6 => [0u8; 16].into(),
+        }
+    }
+
     /// Returns the size of an address in bytes.
     pub fn width(self) -> usize {
         match self {

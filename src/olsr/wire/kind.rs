@@ -1,7 +1,7 @@
 //! The number of every message type, the routing modes' included, so that no two can collide.
 
 /// The Message Type field. Types from 128 up are for private use, and ours avoid olsrd's.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Kind(pub u8);
 
 impl Kind {
@@ -9,6 +9,10 @@ impl Kind {
     pub const TC: Self = Self(2);
     pub const MID: Self = Self(3);
     pub const HNA: Self = Self(4);
+    /// The request for a sign that a neighbour has caught up with what it was sent, or that sign.
+    pub const RECEIPT: Self = Self(138);
+    /// A hash for each span of the bulletins that the originator holds, or the request for those.
+    pub const OUTLINE: Self = Self(139);
     /// The mark that makes the next message a part of a bulletin.
     pub const STAMP: Self = Self(140);
     /// A hash of the bulletins that the originator holds.
@@ -60,7 +64,8 @@ impl Kind {
 
     /// Whether the type goes no further than one link, which vouches for its sender.
     pub fn is_for_neighbors(self) -> bool {
-        self.is_hello() || matches!(self, Self::DIGEST | Self::SUMMARY | Self::BALLOT)
+        self.is_hello()
+            || matches!(self, Self::RECEIPT | Self::OUTLINE | Self::DIGEST | Self::SUMMARY | Self::BALLOT)
     }
 
     /// Returns the type of this type's signatures. Each has its own, because tunhop 0.1 keeps one bulletin of
@@ -102,6 +107,8 @@ impl Kind {
             Self::TC => "TC",
             Self::MID => "MID",
             Self::HNA | Self::FOREIGN_HNA => "HNA",
+            Self::RECEIPT => "Receipt",
+            Self::OUTLINE => "Outline",
             Self::STAMP => "Stamp",
             Self::DIGEST => "Digest",
             Self::SUMMARY => "Summary",
@@ -110,6 +117,9 @@ impl Kind {
             Self::BALLOT => "Ballot",
             Self::TC_CLUSTER => "TC_Cluster",
             Self::ROUTE => "ROUTE",
+            Self::NEIGHBORS => "Neighbors",
+            Self::DISCLAIMER => "Disclaimer",
+            _ if self.signed_kind().is_some() => "Signature",
             _ => "other",
         }
     }

@@ -8,7 +8,7 @@ use crate::cursor::{Cursor, Malformed};
 const FLAG_HANDED_OVER: u32 = 1;
 
 /// What a bulletin is about: one originator's messages of one type.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Topic {
     pub originator: IpAddr,
     pub kind: Kind,

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::{Family, Kind, Message, Signature, Stamp};
 
 /// A message with its stamp and its signature, if it has them. We always send them in one packet.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Stamped {
     pub stamp: Option<Stamp>,
     pub signature: Option<Arc<Signature>>,
@@ -61,11 +61,17 @@ impl Stamped {
         Message::header_size(family) + Stamp::SIZE
     }
 
-    /// Returns the size of all that [`Self::into_messages`] returns.
-    pub fn size(&self) -> usize {
+    /// Returns the type and the size of each message that [`Self::into_messages`] returns.
+    pub fn sizes(&self) -> impl Iterator<Item = (Kind, usize)> {
         let family = Family::of(self.message.originator);
-        let stamp = self.stamp.map_or(0, |_| Self::stamp_size(family));
-        let signature = self.signature.as_ref().map_or(0, |signature| stamp + signature.size(family));
-        signature + stamp + self.message.size()
+        let kind = self.message.kind;
+        let stamp = self.stamp.map(|_| (Kind::STAMP, Self::stamp_size(family)));
+        let signature =
+            self.signature.as_ref().map(|signature| (kind.signature_kind(), signature.size(family)));
+        [signature.and(stamp), signature, stamp, Some((kind, self.message.size()))].into_iter().flatten()
+    }
+
+    pub fn size(&self) -> usize {
+        self.sizes().map(|(_, size)| size).sum()
     }
 }

@@ -9,7 +9,7 @@ use crate::cursor::{Cursor, Malformed};
 /// one.
 pub const ANSN_HEADER_SIZE: usize = 4;
 
-/// The body of a TC.
+/// The body of a TC as it is written. A [`LinkList`](super::LinkList) reads it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Tc {
     /// The Advertised Neighbor Sequence Number, which advances whenever the list changes.
@@ -19,12 +19,6 @@ pub struct Tc {
 }
 
 impl Tc {
-    pub fn parse(family: Family, body: &[u8]) -> Result<Self, Malformed> {
-        let mut input = Cursor(body);
-        let ansn = parse_ansn_header(&mut input)?;
-        Ok(Self { ansn, neighbors: input.repeat(|input| input.address(family.width()))? })
-    }
-
     pub fn emit(&self, family: Family, room: usize) -> Vec<Bytes> {
         split_addresses(&ansn_header(self.ansn), &self.neighbors, family, room)
     }

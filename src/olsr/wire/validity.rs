@@ -10,6 +10,17 @@ pub struct Validity(pub u8);
 /// C/16, where C is 1/16 s.
 const STEP_NANOS: u64 = 3_906_250;
 
+/// Every value from the shortest to the longest, which is by exponent and then by mantissa.
+const ASCENDING: [Validity; 256] = {
+    let mut values = [Validity(0); 256];
+    let mut rank = 0;
+    while rank < values.len() {
+        values[rank] = Validity((rank as u8).rotate_left(4));
+        rank += 1;
+    }
+    values
+};
+
 impl Validity {
     pub fn duration(self) -> Duration {
         let mantissa = u64::from(self.0 >> 4);
@@ -19,17 +30,13 @@ impl Validity {
 
     /// Rounds up, as the RFC asks. A span beyond the longest value becomes that value.
     pub fn at_least(span: Duration) -> Self {
-        Self::ascending().find(|value| value.duration() >= span).unwrap_or(Self(u8::MAX))
+        let shorter = ASCENDING.partition_point(|value| value.duration() < span);
+        ASCENDING[shorter.min(ASCENDING.len() - 1)]
     }
 
     /// Rounds down, so that a copy never outlives its original.
     pub fn at_most(span: Duration) -> Self {
-        Self::ascending().rfind(|value| value.duration() <= span).unwrap_or(Self(0))
-    }
-
-    /// Returns every value from the shortest to the longest, which is by exponent and then by mantissa.
-    fn ascending() -> impl DoubleEndedIterator<Item = Self> {
-        (0..=u8::MAX).map(|rank| Self(rank.rotate_left(4)))
+        ASCENDING[ASCENDING.partition_point(|value| value.duration() <= span).saturating_sub(1)]
     }
 }
 

@@ -5,8 +5,8 @@ use std::ffi::c_int;
 const HEADER_SIZE: usize = size_of::<libc::cmsghdr>();
 const ALIGNMENT: usize = size_of::<usize>();
 
-/// The room for a source address, a traffic class, a hop limit and a segment size.
-const CAPACITY: usize = 128;
+/// The room for a source address, a traffic class, a hop limit, a segment size and a timestamp.
+const CAPACITY: usize = 160;
 
 /// One control message, which is an option of a single send or receive.
 pub struct ControlMessage<'a> {

@@ -66,6 +66,8 @@ impl UdpPort {
             .collect::<io::Result<_>>()?;
 
         control.forbid_fragments();
+        // Without timestamps, the time that a probe or a reply waits here counts toward its link's delay.
+        control.enable_timestamps().ok();
         // Without steering the kernel still gives each sender one socket. Control frames only lose their own
         // queue.
         steering.attach(&control, data_sockets).ok();
@@ -131,6 +133,7 @@ mod tests {
             assert_eq!(incoming.from, port.address);
             assert_eq!(incoming.to, Some(port.address.ip()));
             assert_eq!(incoming.traffic_class, 0x20);
+            assert_eq!(incoming.waited.is_zero(), !steering.control.contains(&first_byte));
         }
     }
 }

@@ -4,6 +4,7 @@ use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6};
 use std::ops::Range;
 use std::os::fd::{AsFd, AsRawFd};
+use std::time::{Duration, SystemTime};
 
 use super::control_messages::{ControlMessage, ControlMessages};
 use super::socket::UdpSocket;
@@ -24,6 +25,16 @@ pub struct Incoming {
     pub bytes: Range<usize>,
     /// The size of each datagram in `bytes`. The last one may be shorter.
     pub stride: usize,
+    /// How long the run has waited in the socket, or zero if the socket has no timestamps.
+    pub waited: Duration,
+}
+
+/// Returns how long ago the time in a `timeval` was. It is zero if the wall clock has been set back since.
+fn age_of(timeval: &[u8]) -> Option<Duration> {
+    const FIELD_SIZE: usize = size_of::<libc::c_long>();
+    let ([seconds, micros], []) = timeval.as_chunks::<FIELD_SIZE>() else { return None };
+    let [seconds, micros] = [seconds, micros].map(|&field| usize::from_ne_bytes(field) as u64);
+    (SystemTime::UNIX_EPOCH + Duration::from_secs(seconds) + Duration::from_micros(micros)).elapsed().ok()
 }
 
 /// What the `mmsghdr` of one run points to.
@@ -103,12 +114,19 @@ impl Slot {
 
     /// Joins the received `bytes` with what the kernel wrote about them into this slot.
     fn incoming(&self, bytes: Range<usize>) -> Incoming {
-        let mut run =
-            Incoming { from: self.sender(), to: None, traffic_class: 0, stride: bytes.len(), bytes };
+        let mut run = Incoming {
+            from: self.sender(),
+            to: None,
+            traffic_class: 0,
+            stride: bytes.len(),
+            bytes,
+            waited: Duration::ZERO,
+        };
         for ControlMessage { level, kind, data } in self.control.iter() {
             let as_int = data.first_chunk().copied().map_or(0, i32::from_ne_bytes);
             match (level, kind) {
                 (libc::SOL_UDP, libc::UDP_GRO) => run.stride = as_int as usize,
+                (libc::SOL_SOCKET, libc::SCM_TIMESTAMP) => run.waited = age_of(data).unwrap_or_default(),
                 (libc::IPPROTO_IP, libc::IP_TOS) => run.traffic_class = data.first().copied().unwrap_or(0),
                 (libc::IPPROTO_IPV6, libc::IPV6_TCLASS) => run.traffic_class = as_int as u8,
                 // The destination address ends an `in_pktinfo`, and starts an `in6_pktinfo`.

@@ -105,6 +105,11 @@ impl UdpSocket {
         Ok(setsockopt(&self.0, sockopt::UdpGroSegment, &true)?)
     }
 
+    /// Has the kernel tell when each datagram arrived (SO_TIMESTAMP in socket(7)).
+    pub(super) fn enable_timestamps(&self) -> io::Result<()> {
+        Ok(setsockopt(&self.0, sockopt::ReceiveTimestamp, &true)?)
+    }
+
     /// Sends every datagram whole and with "don't fragment", and refuses one that exceeds its route's MTU.
     ///
     /// Path MTU discovery needs both, so that a size that it confirms is one that no socket would fragment.

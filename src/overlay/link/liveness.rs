@@ -3,11 +3,14 @@
 //! A path goes down after a number of unanswered probes, and never by time alone, because a node that was
 //! itself stalled has sent none. The number grows with the path's loss, and their spacing with its round
 //! trip.
+//!
+//! The time that a probe or its reply waits at a busy host is not the path's. It lengthens the wait for replies, and
+//! counts toward neither the delay nor the loss.
 
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use super::quality::Quality;
+use super::quality::{Quality, Sample};
 use crate::overlay::tuning::{
     BUSY_PROBING, IDLE_PROBING, Probing, RECOVERY_FOR, RECOVERY_INTERVAL, SUSPECT_PROBES,
 };
@@ -21,6 +24,8 @@ const MAX_LOSSES_COUNTED: usize = 6;
 const PROBES_PER_TIMEOUT: u32 = 8;
 /// However slow it is, a path in doubt is probed at least this often.
 const MAX_GAP_IN_DOUBT: Duration = Duration::from_millis(400);
+/// A host that is this late with a probe or a reply may have dropped others, or not have read them yet.
+const STALL: Duration = Duration::from_millis(50);
 /// These bits of a probe's number count. Those above them tell the paths of a link apart.
 const COUNTER_BITS: u32 = 24;
 const COUNTER_MASK: u32 = (1 << COUNTER_BITS) - 1;
@@ -49,6 +54,10 @@ pub struct Liveness {
     next_probe: Time,
     /// How many probes have been sent since a reply became overdue. The path is in doubt unless this is zero.
     overdue: u32,
+    /// Whether the last probe went out so late that it did not count as overdue.
+    was_stalled: bool,
+    /// Whether the path's first reply followed probes that got none.
+    began_with_loss: bool,
     /// The last error since the last reply.
     error: Option<SendError>,
 }
@@ -63,8 +72,14 @@ impl Liveness {
             last_reply: now,
             next_probe: now,
             overdue: 0,
+            was_stalled: false,
+            began_with_loss: false,
             error: None,
         }
+    }
+
+    pub fn began_with_loss(&self) -> bool {
+        self.began_with_loss
     }
 
     pub fn is_up(&self) -> bool {
@@ -119,20 +134,32 @@ impl Liveness {
     }
 
     /// Handles the reply to the probe `number`. The unanswered probes before that one count as lost.
-    pub fn handle_reply(&mut self, now: Time, number: u32, quality: &mut Quality, probing: Probing) {
+    ///
+    /// `held` is the part of the round trip that was spent waiting at the two hosts.
+    pub fn handle_reply(
+        &mut self,
+        now: Time,
+        number: u32,
+        held: Duration,
+        quality: &mut Quality,
+        probing: Probing,
+    ) {
         let sent_since = (self.last_number.wrapping_sub(number) & COUNTER_MASK) as usize;
         // This fails for a probe that is not among the unanswered ones.
         let Some(lost) = self.unanswered.len().checked_sub(1 + sent_since) else { return };
         let sent_at = self.unanswered[lost];
         self.unanswered.drain(..=lost);
 
-        quality.record(now, now - sent_at, if self.is_up { lost.min(MAX_LOSSES_COUNTED) } else { 0 });
+        self.began_with_loss |= lost > 0 && !quality.has_samples();
+        let lost = if self.is_up && held < STALL { lost.min(MAX_LOSSES_COUNTED) } else { 0 };
+        quality.record(now, Sample { rtt: now - sent_at, held, lost });
         self.is_up = true;
         self.last_reply = now;
         self.overdue = 0;
+        self.was_stalled = false;
         self.error = None;
         let last_sent = self.unanswered.back().copied().unwrap_or(sent_at);
-        self.next_probe = self.next_probe_after(now, last_sent, quality, probing);
+        self.next_probe = self.next_probe_after(now, last_sent, quality, probing).max(now);
     }
 
     /// Returns the number of a probe to send now, if one is due. This is also where a path goes down.
@@ -141,7 +168,9 @@ impl Liveness {
             return None;
         }
         let probing = if self.error.is_some() { BUSY_PROBING } else { probing };
-        if now >= self.overdue_at(quality, probing) {
+        // After a stall the reply may be waiting to be read. A node that is always late must still notice a dead path.
+        self.was_stalled = !self.was_stalled && now - self.next_probe >= STALL;
+        if now >= self.overdue_at(quality, probing) && !self.was_stalled {
             self.overdue = self.overdue.saturating_add(1);
         }
         let tolerated =
@@ -154,7 +183,8 @@ impl Liveness {
         }
         self.unanswered.push_back(now);
         self.last_number = self.last_number & !COUNTER_MASK | (self.last_number + 1) & COUNTER_MASK;
-        self.next_probe = self.next_probe_after(now, now, quality, probing);
+        let earliest = if self.was_stalled { now + probing.in_doubt } else { now };
+        self.next_probe = self.next_probe_after(now, now, quality, probing).max(earliest);
         Some(self.last_number)
     }
 

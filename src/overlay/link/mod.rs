@@ -224,7 +224,9 @@ impl Link {
         // A path that has just taken over keeps the link's cost until it has one of its own.
         let is_young = self.quality().is_young();
         let cost = self.announced.filter(|_| is_young).unwrap_or(self.quality().cost());
-        self.announced = (self.is_up() && self.is_wanted(now)).then_some(cost);
+        // One reply among several probes may be luck. Such a link would look perfect until it failed again.
+        let is_on_probation = is_young && self.announced.is_none() && self.path().liveness.began_with_loss();
+        self.announced = (self.is_up() && self.is_wanted(now) && !is_on_probation).then_some(cost);
         if self.announced.is_none() {
             self.began_as_shortcut = self.is_up() && (self.began_as_shortcut || !is_young);
         }
@@ -298,7 +300,7 @@ impl Link {
         if from.remote == path.endpoint.remote {
             path.endpoint.local = path.endpoint.local.or(from.local);
         }
-        path.liveness.handle_reply(now, reply.number, &mut path.quality, probing);
+        path.liveness.handle_reply(now, reply.number, reply.held, &mut path.quality, probing);
         path.observed = reply.observed.or(path.observed);
         path.last_heard = now;
     }

@@ -189,7 +189,13 @@ mod tests {
             for (index, path) in paths.iter_mut().enumerate() {
                 let rtt = Duration::from_millis(delay_ms(second, path.endpoint.remote.port(), index == 0));
                 let number = path.liveness.poll_probe(now, &path.quality, BUSY_PROBING).unwrap();
-                path.liveness.handle_reply(now + rtt, number, &mut path.quality, BUSY_PROBING);
+                path.liveness.handle_reply(
+                    now + rtt,
+                    number,
+                    Duration::ZERO,
+                    &mut path.quality,
+                    BUSY_PROBING,
+                );
             }
             if paths.select(now) {
                 moves.push(paths.active.endpoint.remote.port());

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use tracing::debug;
 
@@ -178,20 +179,15 @@ impl PeerTable {
     }
 
     /// Sends a message to the other end of each chosen link.
-    pub fn send_on_links(
-        &self,
-        is_chosen: impl Fn(NodeId, &Link) -> bool,
-        control: &Control,
-        outbox: &mut Outbox,
-    ) {
-        for (id, link) in self.links().filter(|&(id, link)| is_chosen(id, link)) {
+    pub fn send_on_links(&self, is_chosen: impl Fn(&Link) -> bool, control: &Control, outbox: &mut Outbox) {
+        for (id, link) in self.links().filter(|&(_, link)| is_chosen(link)) {
             self.send_to(id, Via::Direct(link.endpoint()), control, outbox);
         }
     }
 
     /// Sends a message to the other end of every link that is up, shortcuts included.
     pub fn send_to_neighbors(&self, control: &Control, outbox: &mut Outbox) {
-        self.send_on_links(|_, link| link.is_up(), control, outbox);
+        self.send_on_links(Link::is_up, control, outbox);
     }
 
     /// Sends some revocations to a neighbour whose tally differs from ours, and then asks for its new tally.
@@ -288,8 +284,18 @@ impl PeerTable {
         });
     }
 
-    pub fn handle_probe(&mut self, now: Time, id: NodeId, from: Endpoint, probe: Probe, outbox: &mut Outbox) {
-        let reply = Reply { number: probe.number, observed: probe.asks_address.then_some(from.remote) };
+    /// Answers a probe that has `waited` at this host.
+    pub fn handle_probe(
+        &mut self,
+        now: Time,
+        waited: Duration,
+        id: NodeId,
+        from: Endpoint,
+        probe: Probe,
+        outbox: &mut Outbox,
+    ) {
+        let reply =
+            Reply { number: probe.number, observed: probe.asks_address.then_some(from.remote), held: waited };
         self.send_to(id, Via::Direct(from), &Control::Reply(reply), outbox);
 
         if probe.is_lapsing && self.link(id).is_none() {

@@ -14,9 +14,12 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use self::placement::Placement;
-use self::transceiver::Transceiver;
+use self::transceiver::{Dropped, Transceiver};
+use super::frame::{DataPacket, Frame};
 use super::graph::Graph;
-use super::medium::{DataPacket, Frame, Medium, QueueFull};
+use super::medium::Medium;
+use super::movement::Walker;
+use super::report::Loss;
 use super::scenario::Radio;
 use crate::time::Time;
 
@@ -41,6 +44,7 @@ pub struct Channel {
     on_air: Vec<usize>,
     /// The end of the backoff or transmission of each node that is not idle.
     events: BinaryHeap<Reverse<(Time, usize)>>,
+    dropped: Dropped,
 }
 
 impl Channel {
@@ -50,14 +54,22 @@ impl Channel {
             transceivers: (0..nodes).map(|_| Transceiver::default()).collect(),
             on_air: Vec::new(),
             events: BinaryHeap::new(),
+            dropped: Dropped::new(),
             radio,
             rng,
         }
     }
 
+    /// Returns each node's walk, which must not have begun.
+    pub fn into_walkers(self) -> Vec<Walker> {
+        self.placement.into_walkers()
+    }
+
     /// Lets `node` contend for the channel, if it has a frame to send.
     fn contend(&mut self, now: Time, node: usize) {
-        if let Some(backoff_end) = self.transceivers[node].start_backoff(now, &mut self.rng) {
+        if let Some(backoff_end) =
+            self.transceivers[node].start_backoff(now, &mut self.rng, &mut self.dropped)
+        {
             self.events.push(Reverse((backoff_end, node)));
         }
     }
@@ -116,13 +128,12 @@ impl Channel {
 }
 
 impl Medium for Channel {
-    fn send(&mut self, now: Time, frame: Frame) -> Result<(), QueueFull> {
+    fn send(&mut self, now: Time, frame: Frame) {
         let node = frame.from;
-        self.transceivers[node].enqueue(frame)?;
+        self.transceivers[node].enqueue(now, frame, &mut self.dropped);
         if self.transceivers[node].is_idle() {
             self.contend(now, node);
         }
-        Ok(())
     }
 
     fn poll_timeout(&self) -> Time {
@@ -152,6 +163,10 @@ impl Medium for Channel {
         }
         Some(self.transceivers[from].take_data_for(to))
     }
+
+    fn poll_dropped(&mut self) -> Option<(DataPacket, Loss)> {
+        self.dropped.pop()
+    }
 }
 
 #[cfg(test)]
@@ -159,8 +174,9 @@ mod tests {
     use expect_test::expect;
 
     use super::*;
-    use crate::olsr::wire::{Packet, Sequence};
-    use crate::sim::medium::Payload;
+    use crate::olsr::wire::{Envelope, Sequence};
+    use crate::sim::frame::Payload;
+    use crate::sim::graph::Pair;
     use crate::testing::seconds;
 
     const BROADCAST: Option<usize> = None;
@@ -173,8 +189,8 @@ mod tests {
         let mut channel = Channel::new(places.len(), radio, Rng::with_seed(seed));
         channel.placement.fix(places.iter().map(|&x| [x, 0.0]).collect());
         for &(from, to) in frames {
-            let payload = Payload::Control(Packet { sequence: Sequence(0), messages: Vec::new() });
-            channel.send(at, Frame { from, to, size: 200, payload }).unwrap();
+            let payload = Payload::Olsr(Envelope { sequence: Sequence(0), items: Vec::new() });
+            channel.send(at, Frame { from, to, size: 200, payload });
             if channel.poll_timeout() == at {
                 channel.handle_timeout(at, &mut Vec::new());
             }
@@ -216,7 +232,28 @@ mod tests {
         assert_eq!(both_arrive(&[0.0, 200.0, 400.0], BROADCAST), 0);
         let arrivals = both_arrive(&[0.0, 200.0, 400.0], Some(1));
         assert!(arrivals > 190);
-        expect!["200"].assert_eq(&arrivals.to_string());
+        expect!["199"].assert_eq(&arrivals.to_string());
+    }
+
+    #[test]
+    fn a_unicast_is_tried_seven_times_and_what_waits_half_a_second_behind_it_is_dropped() {
+        const FRAMES: usize = 40;
+        let mut channel = Channel::new(2, Radio::default(), Rng::with_seed(1));
+        channel.placement.fix(vec![[0.0, 0.0], [300.0, 0.0]]);
+        for _ in 0..FRAMES {
+            let payload = Payload::Data(DataPacket::new(Time::ZERO, Pair { source: 0, destination: 1 }, 64));
+            channel.send(Time::ZERO, Frame { from: 0, to: Some(1), size: 64, payload });
+        }
+        let mut attempts = 0;
+        let mut failed = 0;
+        while channel.poll_timeout() < Time::NEVER {
+            assert!(channel.poll_timeout() < Time::ZERO + Duration::from_millis(600));
+            failed += channel.handle_timeout(channel.poll_timeout(), &mut Vec::new()).iter().count();
+            attempts += channel.on_air.len();
+        }
+        assert_eq!(attempts, failed * 7);
+        let dropped = Vec::from_iter(std::iter::from_fn(|| channel.poll_dropped()).map(|(_, loss)| loss));
+        assert_eq!(dropped, vec![Loss::QueueTimeout; FRAMES - failed]);
     }
 
     #[test]

@@ -34,6 +34,10 @@ impl Placement {
         }
     }
 
+    pub fn into_walkers(self) -> Vec<Walker> {
+        self.walkers
+    }
+
     /// Returns the graph of who can receive whose frames.
     pub fn in_range(&self) -> &Graph {
         &self.in_range

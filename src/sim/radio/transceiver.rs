@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use crate::sim::medium::{DataPacket, Frame, Payload, QueueFull};
+use crate::sim::frame::{DataPacket, Frame, Payload};
+use crate::sim::report::Loss;
 use crate::time::Time;
 
 /// The unit of backoff, which is also the time that it takes to sense a carrier.
@@ -18,6 +19,17 @@ const MIN_CONTENTION_WINDOW: u32 = 32;
 const MAX_DOUBLINGS: u32 = 5;
 /// The most frames in each of the two queues.
 const MAX_QUEUED_FRAMES: usize = 50;
+/// A frame that has been queued for this long is dropped, as in ns-3. 802.11's dot11MaxTransmitMSDULifetime is 524 ms.
+const FRAME_LIFETIME: Duration = Duration::from_millis(500);
+
+/// The data packets that have been dropped from queues, each with the reason.
+pub type Dropped = Vec<(DataPacket, Loss)>;
+
+/// A frame in a queue.
+struct Queued {
+    frame: Frame,
+    expires: Time,
+}
 
 /// What a transceiver is doing with its current frame.
 #[derive(Default)]
@@ -34,8 +46,8 @@ enum State {
 #[derive(Default)]
 pub struct Transceiver {
     /// The control frames, which are sent before any data.
-    control_queue: VecDeque<Frame>,
-    data_queue: VecDeque<Frame>,
+    control_queue: VecDeque<Queued>,
+    data_queue: VecDeque<Queued>,
     /// The frame that is being backed off for, or transmitted.
     current: Option<Frame>,
     /// The number of times that the current frame has failed.
@@ -72,22 +84,31 @@ impl Transceiver {
         }
     }
 
-    pub fn enqueue(&mut self, frame: Frame) -> Result<(), QueueFull> {
-        let queue = match frame.payload {
-            Payload::Control(_) => &mut self.control_queue,
-            Payload::Data(_) => &mut self.data_queue,
-        };
-        if queue.len() >= MAX_QUEUED_FRAMES {
-            return Err(QueueFull);
+    pub fn enqueue(&mut self, now: Time, frame: Frame, dropped: &mut Dropped) {
+        self.drop_expired(now, dropped);
+        let is_data = matches!(frame.payload, Payload::Data(_));
+        let queue = if is_data { &mut self.data_queue } else { &mut self.control_queue };
+        if queue.len() < MAX_QUEUED_FRAMES {
+            queue.push_back(Queued { frame, expires: now + FRAME_LIFETIME });
+        } else {
+            dropped.extend(frame.into_data().map(|packet| (packet, Loss::QueueFull)));
         }
-        queue.push_back(frame);
-        Ok(())
+    }
+
+    fn drop_expired(&mut self, now: Time, dropped: &mut Dropped) {
+        for queue in [&mut self.control_queue, &mut self.data_queue] {
+            while let Some(queued) = queue.pop_front_if(|queued| queued.expires <= now) {
+                dropped.extend(queued.frame.into_data().map(|packet| (packet, Loss::QueueTimeout)));
+            }
+        }
     }
 
     /// Starts a backoff for the current or the next frame, and returns its end. With no frame, it goes idle.
-    pub fn start_backoff(&mut self, now: Time, rng: &mut Rng) -> Option<Time> {
+    pub fn start_backoff(&mut self, now: Time, rng: &mut Rng, dropped: &mut Dropped) -> Option<Time> {
         if self.current.is_none() {
-            self.current = self.control_queue.pop_front().or_else(|| self.data_queue.pop_front());
+            self.drop_expired(now, dropped);
+            let next = self.control_queue.pop_front().or_else(|| self.data_queue.pop_front());
+            self.current = next.map(|queued| queued.frame);
             self.retries = 0;
         }
         let free_at = self.busy_until + DIFS;
@@ -147,14 +168,8 @@ impl Transceiver {
 
     /// Removes the data packets that are queued for `neighbor`, and returns them in order.
     pub fn take_data_for(&mut self, neighbor: usize) -> Vec<DataPacket> {
-        let mut taken = Vec::new();
-        self.data_queue.retain(|frame| match frame.payload {
-            Payload::Data(packet) if frame.to == Some(neighbor) => {
-                taken.push(packet);
-                false
-            }
-            _ => true,
-        });
-        taken
+        let (taken, kept) = self.data_queue.drain(..).partition(|queued| queued.frame.to == Some(neighbor));
+        self.data_queue = kept;
+        VecDeque::into_iter(taken).filter_map(|queued| queued.frame.into_data()).collect()
     }
 }

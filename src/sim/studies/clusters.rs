@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::c_olsr;
+use super::cluster_bounds::Bounds;
 use super::figure::Axes;
 use super::setup::{StaticMesh, rfc_routing, simulate};
 use super::study::{Scale, Study, Trial};
@@ -51,10 +52,14 @@ fn trial(axes: Axes, x: f64, mesh: StaticMesh) -> Trial {
         world.run(|_| {});
         let cluster = world.report();
         let c_olsr_bytes = c_olsr::topology_bytes(&mut world, &cluster);
+        let bounds = Bounds::new(mesh, &world.scenario().routing);
+        let bound = |bytes_per_second: f64| kilobits_per_second(bytes_per_second * MEASURED.as_secs_f64());
         vec![
             axes.sample("cluster", x, kilobits_per_second(cluster.topology_bytes as f64)),
             axes.sample("C-OLSR (a model)", x, kilobits_per_second(c_olsr_bytes)),
             axes.sample("fisheye", x, kilobits_per_second(fisheye.topology_bytes as f64)),
+            axes.sample("cluster, the paper's bound", x, bound(bounds.cluster())),
+            axes.sample("fisheye, the paper's bound", x, bound(bounds.fisheye())),
         ]
     })
 }

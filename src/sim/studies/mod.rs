@@ -1,20 +1,24 @@
 //! The experiments of the published papers, which `tunhop sim study` repeats.
 //!
 //! `study` runs an experiment's trials, `figure` turns their samples into curves, and `setup` has the
-//! scenarios that experiments share. Each other file holds the experiments of one paper, or a model that one
-//! needs.
+//! scenarios that experiments share. Each other file holds one experiment, or a scenario or a model
+//! that some need.
 
 mod c_olsr;
+mod cluster_bounds;
 mod clusters;
+mod evaluation;
 mod figure;
 mod flooding;
-mod mobile;
+mod jitter;
+mod mobility;
 mod mprdv;
 mod setup;
 mod study;
+mod tcp;
 
 pub use figure::{Axes, Figure, Point, Series};
 pub use study::{Scale, Study};
 
-pub const STUDIES: [Study; 5] =
-    [flooding::STUDY, mobile::JITTER, mobile::MOBILITY, mprdv::STUDY, clusters::STUDY];
+pub const STUDIES: [Study; 6] =
+    [flooding::STUDY, jitter::STUDY, mobility::STUDY, tcp::STUDY, mprdv::STUDY, clusters::STUDY];

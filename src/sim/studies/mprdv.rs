@@ -9,7 +9,7 @@ use super::figure::Axes;
 use super::setup::{rfc_routing, simulate};
 use super::study::{Scale, Study, Trial};
 use crate::olsr::{self, Flooding, Mode, Period};
-use crate::sim::{Flows, MediumKind, Movement, Radio, Scenario};
+use crate::sim::{Flows, MediumKind, Movement, Protocol, Radio, Scenario};
 
 pub const STUDY: Study = Study {
     name: "mprdv",
@@ -23,23 +23,34 @@ const DELIVERY: Axes = Axes { name: "delivery", x: PAUSE, y: "Share of packets d
 const PACKETS: Axes = Axes { name: "overhead", x: PAUSE, y: "Control packets" };
 const SHORTEST: Axes = Axes { name: "shortest", x: PAUSE, y: "Share of packets on a shortest path" };
 
+/// The paper has packets wait until there is a route. This is the limit in ns-2, which it used.
+pub const PATIENCE: Duration = Duration::from_secs(30);
+
 /// The settings of one series.
 #[derive(Clone, Copy)]
 struct Variant {
     name: &'static str,
     sources: usize,
+    protocol: Protocol,
     flooding: Flooding,
     link_layer_detection: bool,
 }
 
-const BASE: Variant =
-    Variant { name: "10 sources", sources: 10, flooding: Flooding::FirstCopy, link_layer_detection: true };
-const VARIANTS: [Variant; 5] = [
+const BASE: Variant = Variant {
+    name: "10 sources",
+    sources: 10,
+    protocol: Protocol::Tunhop,
+    flooding: Flooding::FirstCopy,
+    link_layer_detection: true,
+};
+const VARIANTS: [Variant; 7] = [
     BASE,
     Variant { name: "20 sources", sources: 20, ..BASE },
     Variant { name: "30 sources", sources: 30, ..BASE },
+    Variant { name: "40 sources", sources: 40, ..BASE },
     Variant { name: "10 sources, no link-layer detection", link_layer_detection: false, ..BASE },
     Variant { name: "30 sources, classical flooding", sources: 30, flooding: Flooding::Classical, ..BASE },
+    Variant { name: "30 sources, AODV", sources: 30, protocol: Protocol::Aodv, ..BASE },
 ];
 
 /// Returns MPRDV with the timers of the paper's figure 2.
@@ -79,24 +90,20 @@ fn trial(variant: Variant, pause: Duration, duration: Duration) -> Trial {
 }
 
 fn scenario(variant: Variant, pause: Duration, duration: Duration) -> Scenario {
-    Scenario {
-        nodes: 50,
-        medium: MediumKind::Radio(Radio {
-            area: [1500.0, 300.0],
-            movement: Movement { speed: 0.0..=20.0, pause: pause..=pause },
-            link_layer_detection: variant.link_layer_detection,
-            ..Radio::default()
-        }),
-        routing: routing(variant.flooding),
-        // The paper gives only the number of flows, so their rate and start are our choice.
-        flows: Flows {
-            count: variant.sources,
-            interval: Duration::from_millis(250),
-            start: Duration::ZERO..=duration / 5,
-            ..Flows::NONE
-        },
-        duration,
-        warm_up: Duration::ZERO,
-        start_within: Duration::ZERO,
-    }
+    let radio = Radio {
+        area: [1500.0, 300.0],
+        movement: Movement { speed: 0.0..=20.0, pause: pause..=pause },
+        link_layer_detection: variant.link_layer_detection,
+        ..Radio::default()
+    };
+    // The paper takes its flows from Broch et al., who send four packets a second from within the first fifth.
+    let flows = Flows {
+        count: variant.sources,
+        interval: Duration::from_millis(250),
+        start: Duration::ZERO..=duration / 5,
+        patience: PATIENCE,
+        ..Flows::NONE
+    };
+    let base = Scenario::new(50, MediumKind::Radio(radio), routing(variant.flooding), duration);
+    Scenario { protocol: variant.protocol, flows, ..base }
 }

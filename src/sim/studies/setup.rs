@@ -8,7 +8,7 @@ use fastrand::Rng;
 use crate::olsr::{self, Flooding, Metric, Mode, Timers};
 use crate::sim::graph::Graph;
 use crate::sim::movement::random_point;
-use crate::sim::{Flows, Link, MediumKind, Report, Scenario, World};
+use crate::sim::{Link, MediumKind, Report, Scenario, World};
 
 /// Returns the routing that the studies start from: hop counts, the RFC's timers, and its rule for relaying.
 pub fn rfc_routing(mode: Mode) -> olsr::Settings {
@@ -40,14 +40,10 @@ impl StaticMesh {
         let mut rng = Rng::with_seed(seed);
         let points: Vec<_> = (0..self.nodes).map(|_| random_point(&mut rng, [side; 2])).collect();
         let links = Graph::within_range(&points, 1.0).edges().map(|[a, b]| Link::perfect(a, b)).collect();
+        let duration = self.warm_up + self.measured;
         Scenario {
-            nodes: self.nodes,
-            medium: MediumKind::Links(links),
-            routing,
-            flows: Flows::NONE,
-            duration: self.warm_up + self.measured,
             warm_up: self.warm_up,
-            start_within: Duration::ZERO,
+            ..Scenario::new(self.nodes, MediumKind::Links(links), routing, duration)
         }
     }
 }

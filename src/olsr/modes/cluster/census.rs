@@ -1,4 +1,7 @@
 //! When a clusterhead lists its members, and what it last listed.
+//!
+//! Every node verifies and relays every head's list. So with adaptive timers the heads share one budget, each
+//! sending the more seldom the more of them there are, as RTCP's participants do (RFC 3550, section 6.2).
 
 use std::net::IpAddr;
 use std::time::Duration;
@@ -7,7 +10,7 @@ use super::tc_cluster::TcCluster;
 use crate::olsr::advertiser::Advertiser;
 use crate::olsr::modes::hooks::ModeSettings;
 use crate::olsr::parameters::Timers;
-use crate::olsr::tuning::AT_ONCE;
+use crate::olsr::tuning::{AT_ONCE, SMALL_MESH};
 use crate::olsr::wire::{Kind, Sequence};
 use crate::time::Time;
 
@@ -16,14 +19,21 @@ const CENSUS_DELAY: Duration = Duration::from_millis(100);
 /// An election takes this many rounds for each hop of the radius: floodmax, floodmin, and joining the head.
 const ROUNDS_PER_HOP: u32 = 3;
 
+/// An unchanged list waits this long for each head, so that all heads together send 20 a second.
+const REPEAT_PER_HEAD: Duration = Duration::from_millis(50);
+/// A changed list follows the last by this long for each head beyond those of a small mesh.
+const CHANGE_PER_HEAD: Duration = Duration::from_millis(25);
+
 /// The duties of this node as a clusterhead.
 pub struct Census {
     /// The longest that one round of the election takes.
     round: Duration,
     /// The longest that a whole election takes.
     whole_election: Duration,
+    has_budget: bool,
     /// The members that we last announced.
     announced: TcCluster,
+    announced_at: Time,
     /// The time since which we have been a head with a neighbour to tell.
     head_since: Option<Time>,
     /// The time at which the election last changed.
@@ -43,6 +53,8 @@ impl Census {
             round,
             whole_election: round * ROUNDS_PER_HOP * settings.cluster_radius.into(),
             announced: TcCluster { ansn, members: Vec::new() },
+            announced_at: Time::ZERO,
+            has_budget: settings.timers == Timers::Adaptive,
             head_since: None,
             stable_since: Time::ZERO,
             due: Time::NEVER,
@@ -75,18 +87,32 @@ impl Census {
     }
 
     /// Takes the census if it is due. Returns a TC_Cluster if `advertiser` does not have these members yet.
+    ///
+    /// `heads` is how many other heads this node knows of.
     pub fn poll(
         &mut self,
         now: Time,
-        advertiser: &Advertiser,
+        heads: u32,
+        advertiser: &mut Advertiser,
         find_members: impl FnOnce() -> Vec<IpAddr>,
     ) -> Option<&TcCluster> {
+        let heads = if self.has_budget { heads } else { 0 };
+        if self.head_since.is_some() {
+            advertiser.stretch(Kind::TC_CLUSTER, REPEAT_PER_HEAD * heads);
+        }
         if now < self.due {
             return None;
         }
         let is_announced = advertiser.has_content(Kind::TC_CLUSTER);
-        if !is_announced && now < self.confirmed_at() {
-            self.due = self.confirmed_at();
+        let allowed_at = if is_announced {
+            // A list that goes out anyway may as well be up to date.
+            let affordable_at = self.announced_at + CHANGE_PER_HEAD * heads.saturating_sub(SMALL_MESH);
+            affordable_at.min(advertiser.periodic_due(Kind::TC_CLUSTER))
+        } else {
+            self.confirmed_at()
+        };
+        if now < allowed_at {
+            self.due = allowed_at;
             return None;
         }
         self.due = Time::NEVER;
@@ -97,6 +123,7 @@ impl Census {
         }
         self.announced.ansn.advance();
         self.announced.members = members;
+        self.announced_at = now;
         Some(&self.announced)
     }
 

@@ -98,12 +98,9 @@ impl Cluster {
         let head = received.message.originator;
         self.searches.finish(head);
         self.has_heard_head = true;
-        let has_new_members = self.membership.record(now, received.message)?;
-        if self.settings.is_signed
-            && TcCluster::parse(self.settings.framing.family, &received.message.body)?
-                .members
-                .contains(&received.receiver)
-        {
+        let has_new_members = self.membership.record(received.message)?;
+        let members = TcCluster::read(self.settings.framing.family, &received.message.body)?;
+        if self.settings.is_signed && members.addresses().any(|member| member == received.receiver) {
             self.disclaimers.handle_claim(now, head);
         }
         if has_new_members && head == self.election.head() {
@@ -138,7 +135,7 @@ impl Cluster {
                 continue;
             }
             let Some(reverse_route) = self.routes_to_heads.get(head) else { continue };
-            let to_head = table.estimate(reverse_route.link, reverse_route.hops);
+            let to_head = table.estimate(*reverse_route.link, reverse_route.hops);
             let cost_per_hop = to_head.cost / u64::from(to_head.hops);
             let to_member = to_head.extended(cost_per_hop as u32);
             for member in members.filter(|&member| !remote.confirmations.disclaimed.contains(member, head)) {
@@ -293,7 +290,9 @@ impl RoutingMode for Cluster {
             let routes = Calculation::shortest_paths(state, Links::Within(&self.election));
             routes.hosts.into_keys().collect()
         };
-        if let Some(tc_cluster) = self.census.poll(now, advertiser, find_members) {
+        if let Some(tc_cluster) =
+            self.census.poll(now, self.routes_to_heads.count() as u32, advertiser, find_members)
+        {
             let Framing { family, room } = self.settings.framing;
             advertiser.set(now, Kind::TC_CLUSTER, Content::new(tc_cluster.emit(family, room)));
             repeat_links_for_new_members(now, advertiser);

@@ -2,8 +2,8 @@
 
 use std::net::IpAddr;
 
-use crate::cursor::{Cursor, Malformed};
-use crate::olsr::wire::{Bytes, Family, Sequence, ansn_header, parse_ansn_header, split_addresses};
+use crate::cursor::Malformed;
+use crate::olsr::wire::{Bytes, Family, Layout, LinkList, Sequence, ansn_header, split_addresses};
 
 /// The body of a TC_Cluster message.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -15,10 +15,9 @@ pub struct TcCluster {
 }
 
 impl TcCluster {
-    pub fn parse(family: Family, body: &[u8]) -> Result<Self, Malformed> {
-        let mut input = Cursor(body);
-        let ansn = parse_ansn_header(&mut input)?;
-        Ok(Self { ansn, members: input.repeat(|input| input.address(family.width()))? })
+    /// Returns a view of the members that a body lists.
+    pub fn read(family: Family, body: &[u8]) -> Result<LinkList<'_>, Malformed> {
+        LinkList::parse(family, Layout::Addresses, body)
     }
 
     /// Returns as many bodies as it takes to stay within `room` each.

@@ -90,7 +90,7 @@ fn tcs_stay_in_their_cluster_and_only_heads_flood_their_members() {
                 tcs += 1;
             }
             Kind::TC_CLUSTER => {
-                let members = TcCluster::parse(Family::V4, &message.body).unwrap().members;
+                let members = Vec::from_iter(TcCluster::read(Family::V4, &message.body).unwrap().addresses());
                 for member in members.into_iter().chain([message.originator]) {
                     announced_heads.insert(member, number(message.originator));
                 }
@@ -101,7 +101,7 @@ fn tcs_stay_in_their_cluster_and_only_heads_flood_their_members() {
     let clusters = BTreeSet::from_iter(&heads).len();
     assert!(tcs > 50);
     assert!((3..20).contains(&clusters));
-    expect!["728 TCs, 16 clusters"].assert_eq(&format!("{tcs} TCs, {clusters} clusters"));
+    expect!["718 TCs, 16 clusters"].assert_eq(&format!("{tcs} TCs, {clusters} clusters"));
     assert_eq!(Vec::from_iter(announced_heads.into_values()), heads);
 }
 

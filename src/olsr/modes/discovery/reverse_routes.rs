@@ -2,13 +2,14 @@
 //!
 //! A next hop holds a newer flood, or the same one from fewer hops away, so reverse routes form no loop.
 
+use std::collections::BTreeSet;
 use std::net::IpAddr;
+use std::sync::Arc;
 use std::time::Duration;
-
-use rustc_hash::FxHashMap;
 
 use crate::olsr::bases::LinkId;
 use crate::olsr::modes::received::Received;
+use crate::olsr::node_map::NodeMap;
 use crate::olsr::wire::Sequence;
 use crate::time::Time;
 
@@ -17,9 +18,10 @@ const REPLY_TIMEOUT: Duration = Duration::from_secs(3);
 const MAX_REVERSE_ROUTES: usize = 1 << 14;
 
 /// The way to the originator of a flood.
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub struct ReverseRoute {
-    pub link: LinkId,
+    /// All routes over one link share this, which would otherwise be half of each.
+    pub link: Arc<LinkId>,
     pub hops: u16,
     /// The sequence number of the flood.
     sequence: Sequence,
@@ -44,7 +46,9 @@ impl ReverseRoute {
 
 /// The reverse route to each originator.
 pub struct ReverseRouteSet {
-    by_destination: FxHashMap<IpAddr, ReverseRoute>,
+    by_destination: NodeMap<ReverseRoute>,
+    /// The links that floods have come on.
+    links: BTreeSet<Arc<LinkId>>,
     /// No route expires before this.
     earliest_expiry: Time,
     changed: bool,
@@ -54,7 +58,8 @@ pub struct ReverseRouteSet {
 impl ReverseRouteSet {
     pub fn new() -> Self {
         Self {
-            by_destination: FxHashMap::default(),
+            by_destination: NodeMap::default(),
+            links: BTreeSet::new(),
             earliest_expiry: Time::NEVER,
             changed: false,
             refused: 0,
@@ -64,49 +69,56 @@ impl ReverseRouteSet {
     /// Learns from a copy of a flood. Returns whether it is the first copy of the originator's newest flood.
     pub fn record(&mut self, now: Time, received: &Received) -> bool {
         let Received { message, link, is_first_copy, .. } = *received;
-        let heard = ReverseRoute {
-            link,
-            hops: u16::from(message.hops) + 1,
-            sequence: message.sequence,
-            valid_until: now + message.validity.duration(),
-            used_until: Time::ZERO,
-            reply_due: Time::NEVER,
+        let hops = u16::from(message.hops) + 1;
+        let valid_until = now + message.validity.duration();
+        let mut heard = |used_until| {
+            let link = self.links.get(&link).cloned().unwrap_or_else(|| Arc::new(link));
+            self.links.insert(link.clone());
+            ReverseRoute {
+                link,
+                hops,
+                sequence: message.sequence,
+                valid_until,
+                used_until,
+                reply_due: Time::NEVER,
+            }
         };
         let is_full = self.by_destination.len() >= MAX_REVERSE_ROUTES;
-        match self.by_destination.get_mut(&message.originator) {
+        match self.by_destination.get_mut(message.originator) {
             // The papers keep the first copy. We keep the shortest, because jitter decides which is first.
-            Some(known) if known.sequence == heard.sequence && heard.hops < known.hops => {
-                known.link = heard.link;
-                known.hops = heard.hops;
+            Some(known) if known.sequence == message.sequence && hops < known.hops => {
+                known.link = heard(known.used_until).link;
+                known.hops = hops;
                 self.changed = true;
                 return false;
             }
             _ if !is_first_copy => return false,
             Some(known)
-                if known.sequence == heard.sequence || heard.sequence.straggles_behind(known.sequence) =>
+                if known.sequence == message.sequence
+                    || message.sequence.straggles_behind(known.sequence) =>
             {
                 return false;
             }
             Some(known) => {
-                self.changed |= known.link != heard.link || known.hops != heard.hops;
-                *known = ReverseRoute { used_until: known.used_until, ..heard };
+                self.changed |= *known.link != link || known.hops != hops;
+                *known = heard(known.used_until);
             }
             None if is_full => {
                 self.refused += 1;
                 return false;
             }
             None => {
-                self.by_destination.insert(message.originator, heard);
+                self.by_destination.insert(message.originator, heard(Time::ZERO));
                 self.changed = true;
             }
         }
-        self.earliest_expiry = self.earliest_expiry.min(heard.valid_until);
+        self.earliest_expiry = self.earliest_expiry.min(valid_until);
         true
     }
 
     /// Keeps the route to `destination` until `until`, because traffic is using it.
     pub fn keep_until(&mut self, destination: IpAddr, until: Time) {
-        if let Some(route) = self.by_destination.get_mut(&destination) {
+        if let Some(route) = self.by_destination.get_mut(destination) {
             route.used_until = until;
         }
     }
@@ -114,7 +126,7 @@ impl ReverseRouteSet {
     /// Drops the route to each `sought` node unless it answers soon. Without this, traffic would keep the
     /// route to a dead node for ever.
     pub fn expect_replies(&mut self, now: Time, sought: &[IpAddr]) {
-        for destination in sought {
+        for &destination in sought {
             if let Some(route) = self.by_destination.get_mut(destination) {
                 route.reply_due = route.reply_due.min(now + REPLY_TIMEOUT);
                 self.earliest_expiry = self.earliest_expiry.min(route.reply_due);
@@ -124,21 +136,25 @@ impl ReverseRouteSet {
 
     /// Removes and returns the routes whose links are lost, each with its destination.
     pub fn take_broken(&mut self, is_lost: impl Fn(LinkId) -> bool) -> Vec<(IpAddr, ReverseRoute)> {
-        let broken: Vec<_> = self.by_destination.extract_if(|_, route| is_lost(route.link)).collect();
-        self.changed |= !broken.is_empty();
+        if self.links.extract_if(.., |link| is_lost(**link)).count() == 0 {
+            return Vec::new();
+        }
+        let broken = self.iter().filter(|(_, route)| !self.links.contains(&route.link));
+        let broken = Vec::from_iter(broken.map(|(destination, route)| (destination, route.clone())));
+        broken.iter().for_each(|&(destination, _)| self.remove(destination));
         broken
     }
 
     pub fn remove(&mut self, destination: IpAddr) {
-        self.changed |= self.by_destination.remove(&destination).is_some();
+        self.changed |= self.by_destination.remove(destination).is_some();
     }
 
     pub fn get(&self, destination: IpAddr) -> Option<&ReverseRoute> {
-        self.by_destination.get(&destination)
+        self.by_destination.get(destination)
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (IpAddr, &ReverseRoute)> {
-        self.by_destination.iter().map(|(&destination, route)| (destination, route))
+        self.by_destination.iter()
     }
 
     pub fn count(&self) -> usize {

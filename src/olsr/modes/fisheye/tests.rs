@@ -50,7 +50,7 @@ fn an_adaptive_fisheye_tells_near_nodes_of_every_change_and_far_ones_of_few() {
     let far = relayed_by(18);
     assert!(near >= 80, "{near}");
     assert!((1..12).contains(&far), "{far}");
-    expect!["near 177, far 7"].assert_eq(&format!("near {near}, far {far}"));
+    expect!["near 131, far 7"].assert_eq(&format!("near {near}, far {far}"));
     network.run_for(secs(45));
     assert_all_reachable(&network, &edges, "at rest");
 }

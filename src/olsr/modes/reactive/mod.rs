@@ -125,7 +125,7 @@ impl RoutingMode for Reactive {
         let mut table = Calculation::new(state);
         table.add_neighbors();
         for (destination, route) in self.reverse_routes.iter() {
-            table.add(destination, table.estimate(route.link, route.hops));
+            table.add(destination, table.estimate(*route.link, route.hops));
         }
         table.finish()
     }

@@ -1,5 +1,6 @@
 //! Tests of whole routers on a simulated broadcast network, and the helpers that the modes' tests share.
 
+mod economy;
 mod plain;
 mod random_graphs;
 mod rfc;
@@ -36,8 +37,10 @@ impl Machine for Router {
 
     fn poll_datagram(&mut self) -> Option<Datagram> {
         let transmit = self.poll_transmit()?;
-        assert!(transmit.packet.len() <= self.settings.max_packet);
-        Some(Datagram { from: transmit.interface, to: transmit.to, bytes: transmit.packet })
+        let bytes = transmit.envelope.emit();
+        assert!(bytes.len() <= self.settings.max_packet);
+        assert_eq!(bytes.len(), transmit.envelope.size());
+        Some(Datagram { from: transmit.interface, to: transmit.to, bytes })
     }
 }
 

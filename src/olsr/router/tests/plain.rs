@@ -76,7 +76,7 @@ fn hellos_and_tcs_that_olsrd_split_add_up() {
     let [own, source] = ["10.2.2.18", "10.2.1.19"].map(|text| text.parse().unwrap());
     let mut router = Router::new(Time::ZERO, own, &[], settings(Dialect::Lq), 1);
     replay(&mut router, &capture, &[source], 0.0..999.0);
-    assert_eq!(router.remote.costs.advertised_by(source).count(), 8);
+    assert_eq!(router.remote.costs.advertised_by(source).unwrap().len(), 8);
     assert_eq!(two_hop_behind(&router, source).len(), 7);
 }
 

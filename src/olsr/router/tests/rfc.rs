@@ -6,7 +6,7 @@ use std::time::Duration;
 use ipnetwork::IpNetwork;
 
 use super::{Edges, assert_shortest_routes, chain, cut, flood_unknown_type, logged, mesh, secs, with_timers};
-use crate::olsr::wire::{Family, Hello, Kind, LinkType, NeighborType, Tc};
+use crate::olsr::wire::{Family, Hello, Kind, Layout, LinkList, LinkType, NeighborType};
 use crate::olsr::{Router, Settings, TcRedundancy, Timers};
 use crate::testing::{Network, host};
 use crate::time::Time;
@@ -51,10 +51,28 @@ fn a_node_that_is_no_longer_an_mpr_sends_empty_tcs_for_a_while() {
         network.log = Some(Vec::new());
         network.run_for(secs(span));
         let tcs = logged(&mut network).into_iter().filter(|sent| sent.message.kind == Kind::TC);
-        tcs.map(|sent| Tc::parse(Family::V4, &sent.message.body).unwrap().neighbors.len()).collect::<Vec<_>>()
+        tcs.map(|sent| LinkList::parse(Family::V4, Layout::Addresses, &sent.message.body).unwrap().len())
+            .collect::<Vec<_>>()
     };
     assert!(tc_lengths_during(30).ends_with(&[0, 0, 0]));
     assert_eq!(tc_lengths_during(30), [0; 0]);
+}
+
+#[test]
+fn a_selector_that_has_chosen_otherwise_is_relayed_for_until_its_tuple_expires() {
+    let mut network = mesh(1, &chain(3), host, |_| with_timers(Timers::Rfc));
+    network.run_for(secs(20));
+    network.connect(host(0), host(2));
+    while network.machines()[0].neighbor(host(1)).mpr {
+        network.run_for(Duration::from_millis(10));
+    }
+    // The last HELLO that chose node 1 is at most 2 s old and valid for 6 s, and another is sent within 2 s.
+    let is_selector =
+        |network: &Network<Router>| network.machines()[1].neighborhood.selectors().contains(host(0));
+    network.run_for(secs(3));
+    assert!(is_selector(&network));
+    network.run_for(secs(4));
+    assert!(!is_selector(&network));
 }
 
 #[test]

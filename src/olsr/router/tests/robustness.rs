@@ -74,8 +74,8 @@ fn a_restart_at_any_sequence_number_leaves_nothing_stale_and_causes_no_storm() {
         message_counts.push(messages);
         summary_counts.push(summaries);
     }
-    expect!["[251, 235, 251, 272, 256, 259, 255, 241, 231, 230]"].assert_eq(&format!("{message_counts:?}"));
-    expect!["[8, 8, 8, 9, 8, 15, 8, 8, 8, 8]"].assert_eq(&format!("{summary_counts:?}"));
+    expect!["[202, 206, 182, 202, 202, 185, 203, 199, 199, 202]"].assert_eq(&format!("{message_counts:?}"));
+    expect!["[0, 0, 0, 0, 0, 0, 0, 5, 0, 0]"].assert_eq(&format!("{summary_counts:?}"));
 }
 
 #[test]
@@ -119,5 +119,5 @@ fn damaged_packets_never_panic_a_router() {
         assert!(router.poll_timeout() > now);
     }
     assert!((1000..90_000).contains(&refused));
-    expect!["19532"].assert_eq(&refused.to_string());
+    expect!["18042"].assert_eq(&refused.to_string());
 }

@@ -3,7 +3,8 @@
 use ed25519_dalek::SigningKey;
 
 use super::*;
-use crate::olsr::wire::Bytes;
+use crate::olsr::tuning::SMALL_MESH;
+use crate::olsr::wire::{Bytes, Envelope, Holdings};
 use crate::olsr::{Mode, OwnKey, Refusal, Registry, Speaker};
 
 /// Believes every node info. One holds its node's number, and then 1 if that node signs.
@@ -35,9 +36,10 @@ struct Member {
 impl Machine for Member {
     fn handle_datagram(&mut self, now: Time, from: IpAddr, to: IpAddr, bytes: Vec<u8>) {
         if !self.signs {
-            return self.router.handle_datagram(now, from, to, bytes);
+            return self.router.handle_datagram(now, from, to, without_weights(&bytes));
         }
-        self.router.handle_signed(now, from, &bytes, &mut Credulous).unwrap();
+        let envelope = Envelope::parse_signed(Family::V4, &bytes).unwrap();
+        self.router.handle_signed(now, from, &envelope, &mut Credulous).unwrap();
         assert!(!self.router.take_refusals().contains(&Refusal::Forged));
     }
 
@@ -50,8 +52,22 @@ impl Machine for Member {
     }
 
     fn poll_datagram(&mut self) -> Option<Datagram> {
-        self.router.poll_datagram()
+        let datagram = self.router.poll_datagram()?;
+        Some(if self.signs {
+            datagram
+        } else {
+            Datagram { bytes: without_weights(&datagram.bytes), ..datagram }
+        })
     }
+}
+
+/// Returns the packet with its digests as tunhop 0.1 writes and reads them. That rules out outlines and receipts.
+fn without_weights(bytes: &[u8]) -> Vec<u8> {
+    let mut packet = Packet::parse(Family::V4, bytes).unwrap();
+    for message in packet.messages.iter_mut().filter(|message| message.kind == Kind::DIGEST) {
+        message.body = Holdings { weight: None, ..Holdings::parse(&message.body).unwrap() }.emit();
+    }
+    packet.emit()
 }
 
 fn add_member(network: &mut Network<Member>, settings: &Settings, signs: bool) {
@@ -121,4 +137,26 @@ fn neighbors_that_cannot_agree_compare_ever_more_seldom() {
         packets.flat_map(|(_, datagram)| Packet::parse(Family::V4, &datagram.bytes).unwrap().messages);
     let summaries = messages.filter(|message| message.kind == Kind::SUMMARY && message.originator == host(0));
     assert_eq!(summaries.count(), 5);
+}
+
+#[test]
+fn a_large_mesh_marks_its_mprs_in_their_costs_and_sends_tcs_only_for_a_member_that_cannot_sign() {
+    const MEMBERS: usize = SMALL_MESH as usize + 5;
+    let settings = Settings { has_link_layer: true, ..Settings::default() };
+    let mut network = Network::new(1);
+    for _ in 0..MEMBERS {
+        add_member(&mut network, &settings, true);
+    }
+    let has_tc = |network: &Network<Member>| {
+        network.machines()[0].router.remote.topology.iter().any(|(node, ..)| node == host(20))
+    };
+    network.run_for(secs(100));
+    let first = &network.machines()[0].router;
+    assert!(!has_tc(&network));
+    assert_eq!(first.routes().hosts.len(), MEMBERS - 1);
+    assert_eq!([20, MEMBERS - 1].map(|node| first.is_anyones_mpr(host(node))), [true, false]);
+
+    add_member(&mut network, &settings, false);
+    network.run_for(secs(100));
+    assert!(has_tc(&network));
 }

@@ -73,14 +73,14 @@ fn each_mode_converges_in_its_recorded_time_with_its_recorded_traffic() {
         }
     }
     expect![[r#"
-        olsr, adaptive: 100ms, 2787 packets, 429076 bytes, hash b1a3cade0c307712
-        olsr, rfc: 7.1s, 7105 packets, 816916 bytes, hash b0e4381b13c7b327
-        fisheye, adaptive: 1.1s, 2603 packets, 240128 bytes, hash f70e77c16610ef87
-        fisheye, rfc: 7.1s, 6089 packets, 540248 bytes, hash 9475650cc707cdbc
-        cluster, adaptive: 1s, 5997 packets, 379708 bytes, hash 2f0749eabed80b98
-        cluster, rfc: 18.5s, 4453 packets, 309504 bytes, hash c7ad7a35e4265dcb
-        reactive, adaptive: 600ms, 2316 packets, 115276 bytes, hash c5ea32531a8fb44f
-        reactive, rfc: 4.1s, 2493 packets, 84836 bytes, hash 12c458dc91efe242
+        olsr, adaptive: 1.2s, 2890 packets, 250716 bytes, hash b1f137b9a3747de7
+        olsr, rfc: 7.1s, 7251 packets, 829064 bytes, hash 5e82755873b867f4
+        fisheye, adaptive: 1.1s, 3249 packets, 242720 bytes, hash 8e0209b86ba33c76
+        fisheye, rfc: 7.1s, 6610 packets, 559756 bytes, hash dcce8d339ef89f8f
+        cluster, adaptive: 1s, 6961 packets, 397292 bytes, hash 7d746116860fee13
+        cluster, rfc: 18.8s, 4515 packets, 313364 bytes, hash 130ae201947fa901
+        reactive, adaptive: 600ms, 2327 packets, 129072 bytes, hash 2a1c35a80f5b39f5
+        reactive, rfc: 4.1s, 2511 packets, 85492 bytes, hash dde5e21bc182e2ef
     "#]]
     .assert_eq(&table);
 }
@@ -93,8 +93,8 @@ fn each_plain_dialect_converges_in_its_recorded_time_with_its_recorded_traffic()
         writeln!(table, "{dialect:?}: {}", figures(&settings)).unwrap();
     }
     expect![[r#"
-        Rfc: 7.8s, 5575 packets, 349900 bytes, hash f71cf171cd2f72a7
-        Lq: 9s, 5869 packets, 501648 bytes, hash ab677c0925da3eae
+        Rfc: 8s, 5799 packets, 354984 bytes, hash 5ec90d9d60ffedc9
+        Lq: 9s, 5884 packets, 511432 bytes, hash 06583b5852be5124
     "#]]
     .assert_eq(&table);
 }

@@ -23,6 +23,15 @@ const LOSS_PENALTY: Duration = Duration::from_secs(1);
 /// A link is young, and its cost is not settled, until this many probes have been counted.
 const YOUNG_SAMPLES: u32 = 4;
 
+/// What one reply shows.
+pub struct Sample {
+    pub rtt: Duration,
+    /// The part of the round trip that was spent waiting at the two hosts.
+    pub held: Duration,
+    /// How many probes before this one got no reply.
+    pub lost: usize,
+}
+
 #[derive(Default)]
 pub struct Quality {
     loss: Loss,
@@ -32,15 +41,16 @@ pub struct Quality {
 }
 
 impl Quality {
-    /// Records a reply after `rtt`, which shows that `lost` probes before it got none.
-    pub fn record(&mut self, now: Time, rtt: Duration, lost: usize) {
-        if self.loss.samples() == 0 {
+    pub fn record(&mut self, now: Time, Sample { rtt, held, lost }: Sample) {
+        // A wait that is longer than the round trip comes from a wall clock that was set.
+        let on_path = rtt.checked_sub(held).unwrap_or(rtt);
+        if !self.has_samples() {
             self.round_trip = RoundTrip::starting_at(rtt);
-            self.delay = SettledDelay::starting_at(now, rtt);
+            self.delay = SettledDelay::starting_at(now, on_path);
         }
         self.loss.record(lost);
         self.round_trip.record(rtt);
-        self.delay.record(now, rtt);
+        self.delay.record(now, on_path);
         if !self.is_young() {
             self.delay.settle(now);
             self.loss.settle();
@@ -57,6 +67,10 @@ impl Quality {
     /// Returns the lowest that the cost has been, which is with no queue.
     pub fn least_cost(&self) -> Cost {
         self.least_cost.unwrap_or_else(|| self.cost())
+    }
+
+    pub fn has_samples(&self) -> bool {
+        self.loss.samples() > 0
     }
 
     pub fn is_young(&self) -> bool {

@@ -1,0 +1,53 @@
+//! Exponential backoff for a node whose archive keeps needing repairs.
+
+use std::time::Duration;
+
+use crate::time::Time;
+
+/// The gap with no strain. It doubles with each level.
+const BASE_GAP: Duration = Duration::from_millis(10);
+/// At this level the gap is about the RFC's TC_INTERVAL.
+const MAX_LEVEL: u32 = 9;
+/// A level wears off in this long.
+const LEVEL_LIFETIME: Duration = Duration::from_secs(4);
+
+#[derive(Default)]
+pub struct Strain {
+    /// The time at which all levels have worn off.
+    until: Time,
+}
+
+impl Strain {
+    /// Records that a repair was needed.
+    pub fn raise(&mut self, now: Time) {
+        self.until = (self.until.max(now) + LEVEL_LIFETIME).min(now + LEVEL_LIFETIME * MAX_LEVEL);
+    }
+
+    /// Records that every neighbour agrees with this node.
+    pub fn ease(&mut self, now: Time) {
+        self.until = (self.until - LEVEL_LIFETIME).max(now);
+    }
+
+    pub fn gap(&self, now: Time) -> Duration {
+        let level = (self.until - now).as_nanos().div_ceil(LEVEL_LIFETIME.as_nanos());
+        BASE_GAP * (1 << level)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::seconds;
+
+    #[test]
+    fn the_gap_doubles_with_each_repair_up_to_a_limit_and_wears_off() {
+        let mut strain = Strain::default();
+        let gaps = [0; 11].map(|_| {
+            strain.raise(seconds(1));
+            strain.gap(seconds(1)).as_millis()
+        });
+        assert_eq!(gaps, [20, 40, 80, 160, 320, 640, 1280, 2560, 5120, 5120, 5120]);
+        strain.ease(seconds(1));
+        assert_eq!([1, 5, 33].map(|time| strain.gap(seconds(time)).as_millis()), [2560, 1280, 10]);
+    }
+}
