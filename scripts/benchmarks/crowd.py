@@ -90,7 +90,7 @@ def observe(lab: Lab, agents: range) -> Row:
                 time.sleep(0.5)
         whole.append(time.monotonic() - start)
 
-    asker = threading.Thread(target=find_when_whole)
+    asker = threading.Thread(target=find_when_whole, daemon=True)
     asker.start()
     samples = [Sample(0, [bytes_sent(pid) for pid in pids], 0)]
     while not (whole and samples[-1].seconds >= max(whole[0], samples[quiet_from(samples)].seconds) + RESTING_SECONDS):

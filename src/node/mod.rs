@@ -238,11 +238,7 @@ impl Node {
     /// Handles a member's beacon, which came from the address `from` on the LAN.
     pub fn handle_beacon(&mut self, now: Time, beacon: Beacon, mut from: SocketAddr) {
         from.set_port(beacon.port);
-        self.extra_links.handle_beacon(now, beacon.id, from);
-        // A newcomer may have no other way in.
-        if self.routes.cost(beacon.id).is_none() {
-            self.extra_links.forbid_postponement(now);
-        }
+        self.extra_links.handle_beacon(now, beacon.id, from, self.routes.cost(beacon.id).is_some());
     }
 
     /// Handles the beacon of a member that is `behind` by this many rotations.
@@ -260,8 +256,8 @@ impl Node {
 
     pub fn handle_timeout(&mut self, now: Time) {
         if self.extra_links.poll_timeout() <= now {
-            let has_link = self.overlay.links().any(|(_, link)| link.announced.is_some());
-            if !(has_link && self.extra_links.postpone_review(now, self.router.busy_until())) {
+            self.is_node_info_stale = true;
+            if !self.postpone_review(now) {
                 self.review_links(now);
             }
         }
@@ -492,6 +488,15 @@ impl Node {
         for refusal in self.router.take_refusals() {
             self.counters.count(members::drop_reason(refusal));
         }
+    }
+
+    /// Puts the choice of extra links off while members are still being heard of. Returns whether it has.
+    fn postpone_review(&mut self, now: Time) -> bool {
+        /// The node infos of a few may never come, if this node shuts them out.
+        const FEW_STRANGERS: usize = 3;
+        let has_link = self.overlay.links().any(|(_, link)| link.announced.is_some());
+        let is_unsettled = now < self.router.busy_until() || self.router.awaited_node_infos() > FEW_STRANGERS;
+        has_link && is_unsettled && self.extra_links.postpone_review(now)
     }
 
     /// Tells the overlay whom to keep links to: the configured peers, and the extra links chosen now.

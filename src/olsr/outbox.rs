@@ -46,6 +46,7 @@ pub struct Outbox {
     deadline: Time,
     /// The rate of flushes, which holds back relayed news when it is high.
     flushes: TokenBucket,
+    news_spacing: Duration,
     /// The longest random delay of news.
     news_jitter: Duration,
     ready: VecDeque<Transmit>,
@@ -71,6 +72,7 @@ impl Outbox {
             waiting: Vec::new(),
             deadline: Time::NEVER,
             flushes: TokenBucket::new(NEWS_SPACING, NEWS_BURST),
+            news_spacing: NEWS_SPACING,
             news_jitter: NEWS_JITTER,
             ready: VecDeque::new(),
         }
@@ -128,6 +130,13 @@ impl Outbox {
         self.jitter.draw()
     }
 
+    /// Has news wait as long as any message once its burst is spent. On a shared medium each packet takes time from
+    /// all neighbours' data.
+    pub fn limit_to_rfc_pace(&mut self) {
+        self.news_spacing = self.jitter.max().max(NEWS_SPACING);
+        self.flushes = TokenBucket::new(self.news_spacing, NEWS_BURST);
+    }
+
     /// Spreads the relaying of news further apart under `strain`, up to the RFC's MAXJITTER.
     pub fn set_strain(&mut self, strain: Duration) {
         self.news_jitter = (strain / STRAIN_PER_JITTER).min(self.jitter.max()).max(NEWS_JITTER);
@@ -153,7 +162,7 @@ impl Outbox {
 
     /// Sends all that waits on every interface, behind that interface's HELLOs.
     pub fn flush(&mut self, now: Time, mut hellos: Hellos) {
-        self.flushes.record(now, NEWS_SPACING);
+        self.flushes.record(now, self.news_spacing);
         let waiting = std::mem::take(&mut self.waiting);
         self.deadline = Time::NEVER;
         for (&interface, sequence) in &mut self.packet_sequences {

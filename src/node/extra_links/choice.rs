@@ -21,7 +21,8 @@ const REVIEW_INTERVAL: Duration = Duration::from_secs(2);
 /// A review waits this long after a change, so that it covers the changes that come together.
 const REVIEW_DELAY: Duration = Duration::from_millis(100);
 /// While the mesh is busy, members are still being heard of and handshakes are slow. So a node that has a link puts
-/// its review off, for up to this long.
+/// its review off by this long, again and again up to a limit.
+const POSTPONEMENT: Duration = Duration::from_millis(250);
 const MAX_POSTPONEMENT: Duration = Duration::from_secs(30);
 const MAX_CANDIDATES: usize = 4096;
 const MAX_REMEMBERED: usize = 64;
@@ -56,11 +57,13 @@ impl ExtraLinks {
         }
     }
 
-    /// Records that a member can be dialled at `endpoint` on the LAN.
-    pub fn handle_beacon(&mut self, now: Time, id: NodeId, endpoint: SocketAddr) {
+    /// Records that a member can be dialled at `endpoint` on the LAN. `is_present` says whether it is in the mesh.
+    pub fn handle_beacon(&mut self, now: Time, id: NodeId, endpoint: SocketAddr, is_present: bool) {
         let Some(candidate) = self.find_or_add(id) else { return };
         if candidate.handle_beacon(now, endpoint) {
             self.review_soon(now);
+            // A newcomer may have no other way in.
+            self.postponable_until = if is_present { self.postponable_until } else { Some(now) };
         }
     }
 
@@ -91,16 +94,11 @@ impl ExtraLinks {
         self.next_review = self.next_review.min(now + REVIEW_DELAY);
     }
 
-    /// Puts the review that is due off until `quiet_at`, unless it has waited too long. Returns whether it has.
-    pub fn postpone_review(&mut self, now: Time, quiet_at: Time) -> bool {
-        let until = quiet_at.min(*self.postponable_until.get_or_insert(now + MAX_POSTPONEMENT));
-        self.next_review = self.next_review.max(until);
-        now < until
-    }
-
-    /// Keeps the next review from being put off.
-    pub fn forbid_postponement(&mut self, now: Time) {
-        self.postponable_until = Some(now);
+    /// Puts the review that is due off a little, unless it has waited too long. Returns whether it has.
+    pub fn postpone_review(&mut self, now: Time) -> bool {
+        let limit = *self.postponable_until.get_or_insert(now + MAX_POSTPONEMENT);
+        self.next_review = limit.min(now + POSTPONEMENT);
+        now < limit
     }
 
     /// Returns when [`Self::review`] is next due.

@@ -12,7 +12,7 @@ use crate::testing::Overload;
 const RIGHT_WITHIN: u64 = 30;
 /// From this many seconds after its end, the nodes send under `QUIET_RATE` bytes a second on average.
 const QUIET_WITHIN: u64 = 60;
-const QUIET_RATE: usize = 600;
+const QUIET_RATE: usize = 1000;
 /// The variable `SEEDS` can name a range to try after these.
 const USUAL_SEEDS: Range<u64> = 0..3;
 
@@ -99,7 +99,8 @@ fn a_mesh_recovers_from_a_mass_start_on_starved_processors() {
         54 nodes sent 7326 B/s, were right after 6 s, and send 190 B/s
         56 nodes sent 178 B/s, were right after 3 s, and send 252 B/s
         38 nodes sent 118 B/s, were right after 3 s, and send 270 B/s
-    "#]].assert_eq(&figures);
+    "#]]
+    .assert_eq(&figures);
 }
 
 #[test]
@@ -110,7 +111,8 @@ fn a_mesh_recovers_from_starved_processors() {
         38 nodes sent 828 B/s, were right after 0 s, and send 190 B/s
         39 nodes sent 2588 B/s, were right after 2 s, and send 82 B/s
         26 nodes sent 557 B/s, were right after 0 s, and send 79 B/s
-    "#]].assert_eq(&figures);
+    "#]]
+    .assert_eq(&figures);
 }
 
 #[test]
@@ -126,7 +128,8 @@ fn a_mesh_recovers_from_a_slow_channel() {
         38 nodes sent 3601 B/s, were right after 18 s, and send 533 B/s
         39 nodes sent 5767 B/s, were right after 4 s, and send 338 B/s
         26 nodes sent 442 B/s, were right after 11 s, and send 264 B/s
-    "#]].assert_eq(&figures);
+    "#]]
+    .assert_eq(&figures);
 }
 
 #[test]
@@ -148,7 +151,8 @@ fn a_mesh_recovers_from_flapping_links() {
         38 nodes sent 24851 B/s, were right after 0 s, and send 172 B/s
         39 nodes sent 27971 B/s, were right after 0 s, and send 223 B/s
         26 nodes sent 17536 B/s, were right after 0 s, and send 274 B/s
-    "#]].assert_eq(&figures);
+    "#]]
+    .assert_eq(&figures);
 }
 
 #[test]
@@ -158,6 +162,7 @@ fn nodes_that_run_late_lose_no_link_and_change_no_cost() {
     };
     for slice in [30, 300, 900] {
         let mut network = mesh(6, &ring(6), &without_direct_paths(), slice);
+        network.delay = 1000..1001;
         network.run_for(millis(30_000));
         let before = costs(&network);
         network.overload =

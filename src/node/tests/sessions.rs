@@ -14,7 +14,8 @@ fn a_chain_carries_its_first_packet_within_a_second_of_starting() {
         assert!(reaches(&mut network, 4, 0), "seed {seed}");
         traffic += network.traffic();
     }
-    expect!["[50, 69, 88, 72, 28, 73, 58, 89, 26, 316, 89, 28, 128, 25, 349, 74, 91, 62, 121, 75]"].assert_eq(&format!("{convergence_ms:?}"));
+    expect!["[50, 69, 88, 72, 28, 73, 58, 89, 26, 316, 89, 28, 128, 25, 349, 74, 91, 62, 121, 75]"]
+        .assert_eq(&format!("{convergence_ms:?}"));
     expect!["4955 datagrams, 1005963 bytes, digest af694955"].assert_eq(&traffic.to_string());
 }
 

@@ -3,8 +3,8 @@
 //! A turn asks one neighbour for its outline, sends it a summary of the spans that differ, and ends with the digest
 //! that follows what it hands over. By then most other neighbours' digests agree with ours, and they get no turn.
 //!
-//! Each turn shows that a flood was lost or late. So the gap between turns doubles while they keep being needed, and
-//! that [`Strain`] also slows the node's other control traffic.
+//! Each turn but a neighbour's first shows that a flood was lost or late. So the gap between turns doubles while they
+//! keep being needed, and that [`Strain`] also slows the node's other control traffic.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -18,8 +18,6 @@ use crate::time::Time;
 const DELAY: Duration = Duration::from_millis(20);
 /// A neighbour that holds less than we do is given this long to catch up. It may then still have something new.
 const DELAY_IF_BEHIND: Duration = Duration::from_secs(3);
-/// In a busy mesh a turn waits for a lull, but no longer than this after the last turn.
-const MAX_POSTPONEMENT: Duration = Duration::from_secs(4);
 /// A turn is given up when nothing of use has come for this long.
 const PATIENCE: Duration = Duration::from_secs(1);
 /// tunhop 0.1 hands everything over at once, and does not say when it has finished.
@@ -70,6 +68,14 @@ impl Partner {
         self.last_turn = Some(now);
         self.has_more = false;
     }
+}
+
+/// The end of a spell of floods, which a turn waits for. Most of what it would fetch is on its way, or soon outdated.
+#[derive(Clone, Copy, Default)]
+pub struct Lull {
+    pub begins: Time,
+    /// A turn waits no longer than this after the last turn.
+    pub longest_wait: Duration,
 }
 
 /// What a turn is waiting for.
@@ -131,7 +137,10 @@ impl CatchUp {
             partner.has_more = false;
         }
         self.due = self.due.min(partner.ready_at(ours));
-        if holdings.weight.is_some() && self.stage_with(link) == Some(Stage::Handover) {
+        let is_finished =
+            |turn: &&Turn| turn.link == link && turn.stage == Stage::Handover && holdings.weight.is_some();
+        if let Some(turn) = self.turn.as_ref().filter(is_finished) {
+            self.strain.handle_repaired(now, now - turn.began);
             self.end_turn(now);
         }
         if self.partners.values().all(|partner| partner.holdings.digest == ours.digest) {
@@ -182,13 +191,12 @@ impl CatchUp {
 
     /// Begins a turn if one is due, and returns its link and its first stage.
     ///
-    /// A turn waits for `lull`, which is in the past unless the mesh is busy. If `needs_outline` is not set, our
-    /// whole summary is as short as an outline.
+    /// If `needs_outline` is not set, our whole summary is as short as an outline.
     pub fn poll(
         &mut self,
         now: Time,
         ours: Holdings,
-        lull: Time,
+        lull: Lull,
         needs_outline: bool,
     ) -> Option<(LinkId, Stage)> {
         if now < self.deadline() {
@@ -198,7 +206,7 @@ impl CatchUp {
             self.end_turn(now);
         }
         let allowed_at = self.last_turn.map_or(Time::ZERO, |last_turn| {
-            (last_turn + self.strain.gap(now)).max(lull.min(last_turn + MAX_POSTPONEMENT))
+            (last_turn + self.strain.gap(now)).max(lull.begins.min(last_turn + lull.longest_wait))
         });
         let ready_at = self.partners.values().map(|partner| partner.ready_at(ours)).min();
         self.due = ready_at.unwrap_or(Time::NEVER).max(allowed_at);
@@ -209,8 +217,9 @@ impl CatchUp {
         let ready = self.partners.iter_mut().filter(|(_, partner)| partner.ready_at(ours) <= now);
         let (&link, partner) = ready
             .min_by_key(|(_, partner)| (partner.last_turn, std::cmp::Reverse(partner.holdings.weight)))?;
+        let is_repair = partner.last_turn.is_some();
         partner.record_turn(now, ours.digest);
-        if partner.fruitless_turns <= EAGER_TURNS {
+        if is_repair && partner.fruitless_turns <= EAGER_TURNS {
             self.strain.raise(now);
         }
         let knows_outlines = partner.holdings.weight.is_some();

@@ -27,6 +27,8 @@ const NEW_LINK_PERIOD: Duration = Duration::from_secs(1);
 struct Recipient {
     lane: Lane,
     symmetric_since: Time,
+    /// Whether we had no other neighbour then.
+    is_first: bool,
     /// What its last Digest said.
     holdings: Option<Holdings>,
     /// The receipt that it has asked for.
@@ -94,6 +96,11 @@ impl Courier {
         self.shared_lane.is_none() && self.recipients.get(&link).map(Box::as_ref).is_none_or(is_new)
     }
 
+    /// Whether `link` has ended a time without neighbours, in which our own bulletins reached nobody.
+    pub fn is_first_link(&self, link: LinkId) -> bool {
+        self.recipients.get(&link).is_some_and(|recipient| recipient.is_first)
+    }
+
     /// Takes what a neighbour's Digest says. Returns whether that is the first that it has sent.
     pub fn handle_holdings(&mut self, now: Time, link: LinkId, holdings: Holdings) -> bool {
         let recipient = self.admit(now, link);
@@ -115,10 +122,12 @@ impl Courier {
     /// A HELLO can make a link symmetric for the messages behind it, before `set_links` is told.
     fn admit(&mut self, now: Time, link: LinkId) -> &mut Recipient {
         let position = self.shared_lane.is_none().then_some(self.feed.released());
+        let is_first = self.recipients.is_empty();
         self.recipients.entry(link).or_insert_with(|| {
             Box::new(Recipient {
                 lane: Lane::new(now, position),
                 symmetric_since: now,
+                is_first,
                 holdings: None,
                 receipt_owed: None,
             })

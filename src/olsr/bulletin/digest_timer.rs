@@ -49,9 +49,8 @@ impl DigestTimer {
         has_changed
     }
 
-    /// Returns the time from which floods count as having passed, unless more come.
-    pub fn lull(&self) -> Time {
-        self.last_change + DELAY
+    pub fn last_change(&self) -> Time {
+        self.last_change
     }
 
     pub fn deadline(&self) -> Time {

@@ -59,7 +59,7 @@ impl Bulletins {
         Self {
             archive: Archive::new(),
             courier: Courier::new(now, has_link_layer),
-            synchronizer: Synchronizer::new(framing),
+            synchronizer: Synchronizer::new(framing, has_link_layer),
             news_count: 0,
             own_node_info: None,
         }

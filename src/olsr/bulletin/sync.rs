@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::archive::{Archive, SignatureListing};
-use super::catch_up::{CatchUp, Stage};
+use super::catch_up::{CatchUp, Lull, Stage};
 use super::courier::Courier;
 use super::digest_timer::DigestTimer;
 use crate::cursor::Malformed;
@@ -24,6 +24,12 @@ const REQUEST_SPACING: Duration = Duration::from_millis(10);
 const OUTLINE_COST: u32 = 16;
 /// A node with at least this much strain holds its digests back, as one in a busy mesh does.
 const BUSY_STRAIN: Duration = Duration::from_millis(300);
+/// In a busy mesh, a turn waits until the archive has been still for this long, up to a limit.
+const BUSY_LULL: Duration = Duration::from_millis(200);
+const LONGEST_BUSY_WAIT: Duration = Duration::from_secs(4);
+/// On a shared medium it always does, since repairs take time from all neighbours' data. The limit is TOP_HOLD_TIME.
+const SHARED_LULL: Duration = Duration::from_millis(600);
+const LONGEST_SHARED_WAIT: Duration = Duration::from_secs(15);
 
 /// What comparing archives works with.
 pub struct Parts<'a> {
@@ -36,6 +42,7 @@ pub struct Parts<'a> {
 
 pub struct Synchronizer {
     framing: Framing,
+    has_link_layer: bool,
     pub digest_timer: DigestTimer,
     pub catch_up: CatchUp,
     /// Whether so much is being flooded that digests differ for that reason alone.
@@ -44,9 +51,10 @@ pub struct Synchronizer {
 }
 
 impl Synchronizer {
-    pub fn new(framing: Framing) -> Self {
+    pub fn new(framing: Framing, has_link_layer: bool) -> Self {
         Self {
             framing,
+            has_link_layer,
             digest_timer: DigestTimer::new(),
             catch_up: CatchUp::new(),
             is_busy: false,
@@ -92,7 +100,7 @@ impl Synchronizer {
 
     /// Begins to catch up from a neighbour, if that is due.
     pub fn poll(&mut self, now: Time, parts: Parts) {
-        let lull = if self.is_busy { self.digest_timer.lull() } else { Time::ZERO };
+        let lull = if parts.archive.is_renewal_due(now) { Lull::default() } else { self.lull() };
         let needs_outline = parts.archive.originator_count() > FEW_ORIGINATORS;
         match self.catch_up.poll(now, parts.archive.holdings(), lull, needs_outline) {
             Some((link, Stage::Outline)) => send_outline(link, &Outline::default(), parts.outbox),
@@ -112,12 +120,22 @@ impl Synchronizer {
         self.digest_timer.deadline().min(self.catch_up.deadline())
     }
 
+    fn lull(&self) -> Lull {
+        let last_change = self.digest_timer.last_change();
+        if !self.has_link_layer {
+            Lull { begins: last_change + SHARED_LULL, longest_wait: LONGEST_SHARED_WAIT }
+        } else if self.is_busy {
+            Lull { begins: last_change + BUSY_LULL, longest_wait: LONGEST_BUSY_WAIT }
+        } else {
+            Lull::default()
+        }
+    }
+
     fn handle_digest(&mut self, now: Time, link: LinkId, holdings: Holdings, parts: Parts) {
         let ours = parts.archive.holdings();
         let is_first = parts.courier.handle_holdings(now, link, holdings);
         // A newcomer offers its own bulletins unasked. Its peer may have many others to see to, one at a time.
-        let is_newcomer = parts.archive.originator_count() == 1 && holdings.digest != ours.digest;
-        if is_first && is_newcomer {
+        if is_first && parts.courier.is_first_link(link) && holdings.digest != ours.digest {
             parts.courier.lane(now, link).request(parts.archive.topics_of(parts.outbox.main_address()));
         }
         self.catch_up.handle_digest(now, link, holdings, ours);

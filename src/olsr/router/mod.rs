@@ -9,7 +9,7 @@ mod processing;
 #[cfg(test)]
 pub(super) mod tests;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
 use fastrand::Rng;
@@ -132,11 +132,16 @@ impl Router {
         let mid_bodies = Mid(other_interfaces.to_vec()).emit(framing.family, framing.room);
         advertiser.set(now, Kind::MID, Content::listing(other_interfaces, mid_bodies));
 
+        let authenticator = Authenticator::new(main_address, own_key.as_ref());
+        let mut outbox = Outbox::new(&interfaces, settings.max_packet, first_sequence, jitter, own_key);
+        if settings.is_on_shared_medium() {
+            outbox.limit_to_rfc_pace();
+        }
         let links = LinkSet::new(settings.longest_hello_hold(), settings.hysteresis);
         Self {
             framing,
-            authenticator: Authenticator::new(main_address, own_key.as_ref()),
-            outbox: Outbox::new(&interfaces, settings.max_packet, first_sequence, jitter, own_key),
+            authenticator,
+            outbox,
             neighborhood: Neighborhood::new(
                 interfaces,
                 links,
@@ -574,6 +579,12 @@ impl Router {
     /// Returns the time until which so much is being flooded that more changes must be expected.
     pub fn busy_until(&self) -> Time {
         self.own_links.damper.busy_until()
+    }
+
+    /// Returns how many of the neighbours' neighbours have no node info here yet.
+    pub fn awaited_node_infos(&self) -> usize {
+        let two_hop = self.neighborhood.two_hop().tuples.iter().map(|(_, node, ())| node);
+        BTreeSet::from_iter(two_hop.filter(|&node| self.authenticator.speaker(node).is_none())).len()
     }
 
     /// Whether routes beyond the neighbours exist only after `request_route`.

@@ -56,8 +56,8 @@ pub struct Liveness {
     overdue: u32,
     /// Whether the last probe went out so late that it did not count as overdue.
     was_stalled: bool,
-    /// Whether the path's first reply followed probes that got none.
-    began_with_loss: bool,
+    /// Whether the path is down, and has given the first of the two replies that bring it up.
+    is_returning: bool,
     /// The last error since the last reply.
     error: Option<SendError>,
 }
@@ -73,13 +73,9 @@ impl Liveness {
             next_probe: now,
             overdue: 0,
             was_stalled: false,
-            began_with_loss: false,
+            is_returning: false,
             error: None,
         }
-    }
-
-    pub fn began_with_loss(&self) -> bool {
-        self.began_with_loss
     }
 
     pub fn is_up(&self) -> bool {
@@ -150,16 +146,20 @@ impl Liveness {
         let sent_at = self.unanswered[lost];
         self.unanswered.drain(..=lost);
 
-        self.began_with_loss |= lost > 0 && !quality.has_samples();
-        let lost = if self.is_up && held < STALL { lost.min(MAX_LOSSES_COUNTED) } else { 0 };
+        // One reply after a silence may be luck, and a path that loses nearly all would look perfect until it failed
+        // again. So a second is awaited, and the losses between the two count.
+        let is_counted = (self.is_up || self.is_returning) && held < STALL;
+        self.is_returning = !self.is_up && !self.is_returning && lost > 0;
+        self.is_up = !self.is_returning;
+        let lost = if is_counted { lost.min(MAX_LOSSES_COUNTED) } else { 0 };
         quality.record(now, Sample { rtt: now - sent_at, held, lost });
-        self.is_up = true;
         self.last_reply = now;
         self.overdue = 0;
         self.was_stalled = false;
         self.error = None;
         let last_sent = self.unanswered.back().copied().unwrap_or(sent_at);
-        self.next_probe = self.next_probe_after(now, last_sent, quality, probing).max(now);
+        let usual = self.next_probe_after(now, last_sent, quality, probing);
+        self.next_probe = if self.is_returning { now } else { usual.max(now) };
     }
 
     /// Returns the number of a probe to send now, if one is due. This is also where a path goes down.

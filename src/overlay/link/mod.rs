@@ -224,9 +224,7 @@ impl Link {
         // A path that has just taken over keeps the link's cost until it has one of its own.
         let is_young = self.quality().is_young();
         let cost = self.announced.filter(|_| is_young).unwrap_or(self.quality().cost());
-        // One reply among several probes may be luck. Such a link would look perfect until it failed again.
-        let is_on_probation = is_young && self.announced.is_none() && self.path().liveness.began_with_loss();
-        self.announced = (self.is_up() && self.is_wanted(now) && !is_on_probation).then_some(cost);
+        self.announced = (self.is_up() && self.is_wanted(now)).then_some(cost);
         if self.announced.is_none() {
             self.began_as_shortcut = self.is_up() && (self.began_as_shortcut || !is_young);
         }

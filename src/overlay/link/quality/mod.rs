@@ -44,7 +44,7 @@ impl Quality {
     pub fn record(&mut self, now: Time, Sample { rtt, held, lost }: Sample) {
         // A wait that is longer than the round trip comes from a wall clock that was set.
         let on_path = rtt.checked_sub(held).unwrap_or(rtt);
-        if !self.has_samples() {
+        if self.loss.samples() == 0 {
             self.round_trip = RoundTrip::starting_at(rtt);
             self.delay = SettledDelay::starting_at(now, on_path);
         }
@@ -67,10 +67,6 @@ impl Quality {
     /// Returns the lowest that the cost has been, which is with no queue.
     pub fn least_cost(&self) -> Cost {
         self.least_cost.unwrap_or_else(|| self.cost())
-    }
-
-    pub fn has_samples(&self) -> bool {
-        self.loss.samples() > 0
     }
 
     pub fn is_young(&self) -> bool {
