@@ -10,10 +10,12 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
+import crowd
 import forwarding
 import gateway
 import healing
 import labs
+import radio
 import report
 import scale
 import slow_links
@@ -105,7 +107,8 @@ def run_tables(tables: dict[str, Contenders], options: argparse.Namespace) -> No
     """Measures and prints each table. Its name is that of the file for its raw figures."""
     for name, contenders in tables.items():
         chosen = {row: measure for row, measure in contenders.items() if re.search(options.only, row)}
-        print(report.table(medians(chosen, options.rounds, options.output / f"{name}.json")), end="\n\n")
+        if chosen:
+            print(report.table(medians(chosen, options.rounds, options.output / f"{name}.json")), end="\n\n")
 
 
 def run_slow_links(options: argparse.Namespace) -> None:
@@ -181,7 +184,29 @@ def run_labs(options: argparse.Namespace) -> None:
 def run_scale(options: argparse.Namespace) -> None:
     if not scale.communities():
         print(f"SKIPPED: {scale.TOPOLOGIES} is missing", file=sys.stderr)
-    run_tables({"large": scale.large(), "communities": scale.communities(), "growth": scale.growth()}, options)
+    released = vpns.RELEASED.programs[0] if vpns.RELEASED.is_installed() else None
+    if not released:
+        print("SKIPPED: the release needs TUNHOP_RELEASED", file=sys.stderr)
+    tables: dict[str, Contenders] = {
+        "large": scale.large(released),
+        "communities": scale.communities(),
+        "growth": scale.growth(),
+        "simulated-rest": {"Leipzig at rest": scale.leipzig_at_rest} if labs.LEIPZIG.exists() else {},
+    }
+    run_tables(tables, options)
+
+
+def run_crowd(options: argparse.Namespace) -> None:
+    run_tables({"crowd": {f"{count} agents": partial(crowd.measure, count) for count in (120, 250)}}, options)
+
+
+def run_radio(options: argparse.Namespace) -> None:
+    """Prints each table whose name matches. They are seeded simulations, so one round is enough."""
+    for name, measure in {"timers": radio.timers, "mprdv": radio.mprdv, "ns-3": radio.beside_ns3}.items():
+        if re.search(options.only, name):
+            figures = measure()
+            (options.output / f"{name}.json").write_text(json.dumps(figures, indent=1))
+            print(report.table(figures), end="\n\n")
 
 
 def run_endurance(options: argparse.Namespace) -> None:
@@ -210,7 +235,9 @@ SUITES: dict[str, Callable[[argparse.Namespace], None]] = {
     "tcp": run_tcp,
     "firewall": run_firewall,
     "labs": run_labs,
+    "crowd": run_crowd,
     "scale": run_scale,
+    "radio": run_radio,
     "healing": run_healing,
 }
 

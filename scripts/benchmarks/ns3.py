@@ -16,7 +16,12 @@ from report import Figures, Row
 SOURCE = Path(__file__).with_name("ns3_replay.cc")
 REPLAY = Path(__file__).parents[2] / "target/ns3/replay"
 MODULES = ["core", "network", "internet", "mobility", "propagation", "wifi", "olsr", "aodv"]
-RATES = {1_000_000: "DsssRate1Mbps", 2_000_000: "DsssRate2Mbps", 5_500_000: "DsssRate5_5Mbps", 11_000_000: "DsssRate11Mbps"}
+RATES = {
+    1_000_000: "DsssRate1Mbps",
+    2_000_000: "DsssRate2Mbps",
+    5_500_000: "DsssRate5_5Mbps",
+    11_000_000: "DsssRate11Mbps",
+}
 # The modes that seek routes on demand run beside ns-3's AODV, and the others beside its OLSR.
 ON_DEMAND = ("reactive", "aodv", "dsr")
 SETTINGS = (

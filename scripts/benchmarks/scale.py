@@ -1,6 +1,8 @@
 """Measures how large a mesh the simulator can take, and how a node's costs grow with its mesh."""
 
 import json
+import os
+import re
 import subprocess
 from dataclasses import dataclass
 from functools import partial
@@ -25,17 +27,17 @@ class Run:
     peak_mb: float
 
 
-def simulate(*arguments: str) -> Run:
-    command = [TUNHOP, "sim", "run", "--json", "--duration", str(SECONDS), *arguments]
+def simulate(*arguments: str, binary: str = TUNHOP) -> Run:
+    command = [binary, "sim", "run", "--json", "--duration", str(SECONDS), *arguments]
     # GNU time measures it, because a child of ours would start with this process's memory as its peak.
     result = subprocess.run(["time", "-f", "%U %S %M", *command], capture_output=True, text=True, check=True)
     user, system, kibibytes = map(float, result.stderr.splitlines()[-1].split())
     return Run(json.loads(result.stdout), cpu_seconds=user + system, peak_mb=kibibytes * 1024 / 1e6)
 
 
-def whole_run(*arguments: str) -> Row:
+def whole_run(*arguments: str, binary: str = TUNHOP) -> Row:
     """Returns the cost and the outcome of one simulation."""
-    run = simulate(*arguments)
+    run = simulate(*arguments, binary=binary)
     return {
         "CPU, s": run.cpu_seconds,
         "Memory, MB": run.peak_mb,
@@ -60,17 +62,26 @@ def each_node(*arguments: str) -> Row:
     }
 
 
-def large() -> Contenders:
-    """Returns runs of 1,000 and 5,000 nodes."""
+def large(released: str | None) -> Contenders:
+    """Returns runs of 1,000 and 10,000 nodes. The first is also made with the `released` binary, if there is one."""
     runs = [
         "grid:40x25",
         "random:1000",
         "grid:40x25 --timers rfc --metric hops",
-        "grid:40x25 --timers rfc",
-        "grid:100x50 --mode cluster",
-        "random:5000 --mode cluster",
+        "grid:100x100 --mode cluster",
     ]
-    return {run: partial(whole_run, *run.split()) for run in runs}
+    of_release: Contenders = {f"{runs[0]}, released": partial(whole_run, runs[0], binary=released)} if released else {}
+    return of_release | {run: partial(whole_run, *run.split()) for run in runs}
+
+
+def leipzig_at_rest() -> Row:
+    """Returns what whole nodes send, with their probes and handshakes. Only the unit tests simulate those."""
+    command = [os.environ["UNIT_TESTS_BINARY"], "--ignored", "--nocapture", "leipzig_at_rest"]
+    output = subprocess.run(command, capture_output=True, text=True, check=False).stdout
+    average = re.search(r"on average (\d+) B/s", output)
+    if not average:
+        raise RuntimeError(f"the simulation gave no figure:\n{output[-500:]}")
+    return {"Sent by each node, B/s": float(average[1])}
 
 
 def communities() -> Contenders:

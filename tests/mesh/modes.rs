@@ -138,8 +138,14 @@ fn each_study_runs_and_shows_the_direction_of_its_result() {
     let packets = &study("mprdv")[1];
     assert!(packets[0] < packets[2]);
     assert!(packets[2] < packets[4]);
+    assert!(packets[2] < packets[6], "MPRDV sends less than AODV");
     let by_speed = &study("mobility")[0];
-    assert!(by_speed[1][0] < by_speed[1][1]);
+    for on_demand in [1, 4, 5] {
+        assert!(by_speed[on_demand][0] < by_speed[on_demand][1], "series {on_demand}");
+    }
+    let by_flows = &study("tcp")[3];
+    assert!(by_flows[2][0] < by_flows[2][1], "AODV's overhead grows");
+    assert!(by_flows[0][1] < by_flows[2][1], "OLSR's is lower");
     let refused = &study("jitter")[1][0];
     assert!(refused[1] < refused[0]);
 }

@@ -1,5 +1,8 @@
 //! Bad links, changing addresses, blocked UDP, and finding members.
 
+use std::thread::sleep;
+use std::time::Duration;
+
 use nix::sys::signal::{SIGCONT, SIGKILL, SIGSTOP, SIGTERM};
 
 use crate::support::*;
@@ -10,6 +13,7 @@ pub fn tests() -> Vec<Trial> {
         a_clean_path_beats_a_lossy_link_and_a_faster_path_a_slower,
         either_end_can_change_its_address_during_a_transfer,
         a_node_that_slept_longer_than_its_keys_last_comes_back,
+        a_node_that_is_short_of_processor_time_keeps_its_links_and_their_costs,
         bulk_tcp_and_ipv6_cross_a_path_that_silently_drops_datagrams_above_1124_bytes,
         tcp_carries_a_link_while_udp_is_blocked_and_then_udp_does_again,
         a_peers_name_is_resolved_again_and_its_last_good_answer_is_kept,
@@ -113,6 +117,26 @@ fn a_node_that_slept_longer_than_its_keys_last_comes_back() {
     agents[0].wait_for_log("awake again");
     lab.wait_for_ping(1, "10.44.0.3");
     lab.wait_for_ping(3, "10.44.0.1");
+}
+
+fn a_node_that_is_short_of_processor_time_keeps_its_links_and_their_costs() {
+    require(&["ping"]);
+    let lab = Lab::up("chain:3 --no-start");
+    let agents = [1, 2, 3].map(|node| lab.agent(node, "tunhop up"));
+    lab.wait_for_ping(1, "10.44.0.3");
+    // This lasts longer than a cost takes to follow a rise in the round trip.
+    for _ in 0..80 {
+        agents[1].signal(SIGSTOP);
+        sleep(Duration::from_millis(400));
+        agents[1].signal(SIGCONT);
+        sleep(Duration::from_millis(10));
+    }
+    let link = lab.link(1, "n2");
+    assert!(link["rtt_ms"].as_f64() > Some(40.0), "the replies were late: {link}");
+    assert!(link["cost"].as_f64() < Some(20.0), "{link}");
+    for agent in &agents {
+        assert!(!agent.log().contains("link down"));
+    }
 }
 
 fn bulk_tcp_and_ipv6_cross_a_path_that_silently_drops_datagrams_above_1124_bytes() {

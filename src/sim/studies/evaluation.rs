@@ -44,9 +44,9 @@ impl Contender {
             |name, protocol| Self { name, protocol, link_layer_detection: true, ..Self::papers_olsr() };
         [
             Self::papers_olsr(),
+            detecting("OLSR with link-layer detection", Protocol::Tunhop),
             detecting("AODV", Protocol::Aodv),
             detecting("DSR", Protocol::Dsr),
-            detecting("OLSR with link-layer detection", Protocol::Tunhop),
         ]
     }
 

@@ -32,9 +32,9 @@ struct Variant {
 
 const ONE_HELLO_INTERVAL: Duration = Duration::from_secs(2);
 const VARIANTS: [Variant; 3] = [
-    Variant { name: "triggered TCs", start_within: ONE_HELLO_INTERVAL, triggers_tcs: true },
-    Variant { name: "started apart", start_within: ONE_HELLO_INTERVAL, triggers_tcs: false },
     Variant { name: "started together", start_within: Duration::ZERO, triggers_tcs: false },
+    Variant { name: "started apart", start_within: ONE_HELLO_INTERVAL, triggers_tcs: false },
+    Variant { name: "triggered TCs", start_within: ONE_HELLO_INTERVAL, triggers_tcs: true },
 ];
 
 fn trials(scale: Scale) -> Vec<Trial> {

@@ -47,9 +47,9 @@ const VARIANTS: [Variant; 7] = [
     BASE,
     Variant { name: "20 sources", sources: 20, ..BASE },
     Variant { name: "30 sources", sources: 30, ..BASE },
-    Variant { name: "40 sources", sources: 40, ..BASE },
     Variant { name: "10 sources, no link-layer detection", link_layer_detection: false, ..BASE },
     Variant { name: "30 sources, classical flooding", sources: 30, flooding: Flooding::Classical, ..BASE },
+    Variant { name: "40 sources", sources: 40, ..BASE },
     Variant { name: "30 sources, AODV", sources: 30, protocol: Protocol::Aodv, ..BASE },
 ];
 
