@@ -18,6 +18,8 @@ use crate::time::Time;
 pub struct Neighbor {
     pub willingness: u8,
     pub symmetric_links: Vec<LinkId>,
+    /// Whether a HELLO has failed to come on each of those links.
+    pub is_overdue: bool,
 }
 
 impl Neighbor {
@@ -232,10 +234,12 @@ impl Neighborhood {
         self.links_changed = true;
         let mut neighbors = BTreeMap::new();
         for (id, link) in self.links.iter() {
-            let unlinked = Neighbor { willingness: link.willingness, symmetric_links: Vec::new() };
+            let unlinked =
+                Neighbor { willingness: link.willingness, symmetric_links: Vec::new(), is_overdue: true };
             let neighbor = neighbors.entry(link.main_address).or_insert(unlinked);
             if link.link_type(now) == Some(LinkType::Symmetric) {
                 neighbor.symmetric_links.push(id);
+                neighbor.is_overdue &= link.is_overdue(now);
             }
         }
         let before = std::mem::replace(&mut self.neighbors, neighbors);

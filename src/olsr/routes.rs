@@ -162,6 +162,8 @@ impl LinkState<'_> {
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct Preference {
     willingness: u8,
+    /// This is not in the RFC, which would go on sending to a neighbour that has left until its link expires.
+    is_punctual: bool,
     is_selector: bool,
 }
 
@@ -247,6 +249,7 @@ impl<'a> Calculation<'a> {
             self.hosts.extend(other_links.map(|&link| (link.remote, Route { link, ..route })));
             let preference = Reverse(Preference {
                 willingness: neighbor.willingness,
+                is_punctual: !neighbor.is_overdue,
                 is_selector: neighborhood.selectors().contains(destination),
             });
             frontier.push(Reverse(Tentative {

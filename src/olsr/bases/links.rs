@@ -28,6 +28,8 @@ pub struct Link {
     heard_until: Time,
     /// Until this time HELLOs declare the link lost (L_LOST_LINK_time).
     lost_until: Time,
+    /// After this time the neighbour's next HELLO is overdue.
+    hello_due: Time,
     /// When the tuple is forgotten (L_time).
     expires: Time,
     /// Hysteresis has not accepted the link yet (L_link_pending).
@@ -51,6 +53,11 @@ impl Link {
         }
     }
 
+    /// Whether a HELLO has failed to come, which on a radio is the first sign that the neighbour has left.
+    pub fn is_overdue(&self, now: Time) -> bool {
+        self.hello_due <= now
+    }
+
     /// Accepts or drops the link by its hysteresis (section 14.3, rules 1 and 2).
     fn apply(&mut self, verdict: Verdict, now: Time, hold: Duration) {
         match verdict {
@@ -69,7 +76,7 @@ impl Link {
     /// Returns when the link may next change by itself.
     fn deadline(&self, now: Time) -> Time {
         let silence = self.hysteresis.as_ref().map_or(Time::NEVER, Hysteresis::deadline);
-        let timers = [self.symmetric_until, self.heard_until, self.lost_until, silence];
+        let timers = [self.symmetric_until, self.heard_until, self.lost_until, self.hello_due, silence];
         timers.into_iter().filter(|&time| time > now).fold(self.expires, Time::min)
     }
 }
@@ -79,6 +86,8 @@ pub struct LinkSet {
     /// NEIGHB_HOLD_TIME, at its longest: a lost link is listed for as long as anyone could believe in it.
     hold: Duration,
     hysteresis: Option<HysteresisSettings>,
+    /// Whether a missing HELLO tells anything. It does not where a link layer watches the links.
+    expects_hellos: bool,
     links: BTreeMap<LinkId, Link>,
     /// No link changes by itself before this.
     deadline: Time,
@@ -87,14 +96,30 @@ pub struct LinkSet {
 
 impl LinkSet {
     pub fn new(hold: Duration, hysteresis: Option<HysteresisSettings>) -> Self {
-        Self { hold, hysteresis, links: BTreeMap::new(), deadline: Time::NEVER, changed: false }
+        Self {
+            hold,
+            hysteresis,
+            expects_hellos: false,
+            links: BTreeMap::new(),
+            deadline: Time::NEVER,
+            changed: false,
+        }
+    }
+
+    /// Has a link count as overdue once a HELLO fails to come within its Htime.
+    pub fn expect_hellos(&mut self) {
+        self.expects_hellos = true;
     }
 
     /// Processes a HELLO that came over link `id` (section 7.1.1).
     pub fn handle_hello(&mut self, now: Time, id: LinkId, message: &Message, hello: &Hello) {
         self.create(id, message.originator);
         let valid_until = now + message.validity.duration();
+        // An eighth more allows for delay in the sender's queue.
+        let hello_due =
+            if self.expects_hellos { now + hello.interval.duration() * 9 / 8 } else { Time::NEVER };
         self.update(now, id, |link, hold| {
+            link.hello_due = hello_due;
             link.main_address = message.originator;
             link.willingness = hello.willingness;
             link.heard_until = valid_until;
@@ -156,6 +181,7 @@ impl LinkSet {
                 symmetric_until: Time::ZERO,
                 heard_until: Time::ZERO,
                 lost_until: Time::ZERO,
+                hello_due: Time::NEVER,
                 expires: Time::ZERO,
                 pending: self.hysteresis.is_some(),
                 hysteresis: self.hysteresis.map(Hysteresis::new),
@@ -169,7 +195,8 @@ impl LinkSet {
     /// `change` is given the holding time.
     fn update(&mut self, now: Time, id: LinkId, change: impl FnOnce(&mut Link, Duration)) {
         let Some(link) = self.links.get_mut(&id) else { return };
-        let state = |link: &Link| (link.link_type(now), link.main_address, link.willingness);
+        let state =
+            |link: &Link| (link.link_type(now), link.is_overdue(now), link.main_address, link.willingness);
         let before = state(link);
         change(link, self.hold);
         self.changed |= state(link) != before;

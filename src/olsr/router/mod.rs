@@ -137,7 +137,10 @@ impl Router {
         if settings.is_on_shared_medium() {
             outbox.limit_to_rfc_pace();
         }
-        let links = LinkSet::new(settings.longest_hello_hold(), settings.hysteresis);
+        let mut links = LinkSet::new(settings.longest_hello_hold(), settings.hysteresis);
+        if !settings.has_link_layer {
+            links.expect_hellos();
+        }
         Self {
             framing,
             authenticator,

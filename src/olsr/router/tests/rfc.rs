@@ -76,6 +76,21 @@ fn a_selector_that_has_chosen_otherwise_is_relayed_for_until_its_tuple_expires()
 }
 
 #[test]
+fn of_two_equal_routes_the_one_whose_next_hop_has_missed_a_hello_is_left() {
+    let square = Edges::from([(0, 1), (0, 2), (1, 3), (2, 3)]);
+    let mut network = mesh(1, &square, host, |_| with_timers(Timers::Rfc));
+    network.run_for(secs(20));
+    let next_hop = |network: &mut Network<Router>| {
+        network.with(0, |router, _| router.routes().hosts[&host(3)].link.remote)
+    };
+    let before = next_hop(&mut network);
+    network.disconnect(host(0), before);
+    network.run_for(secs(3));
+    assert!(network.machines()[0].neighbor(before).symmetric);
+    assert_ne!(next_hop(&mut network), before);
+}
+
+#[test]
 fn tc_redundancy_widens_the_advertised_set() {
     // Node 1 is nobody's MPR. Its own are 2, toward 3, and 5, toward 6.
     let edges =
