@@ -22,6 +22,9 @@ pub const HOP_COST: Duration = Duration::from_millis(1);
 const LOSS_PENALTY: Duration = Duration::from_secs(1);
 /// A link is young, and its cost is not settled, until this many probes have been counted.
 const YOUNG_SAMPLES: u32 = 4;
+/// A host that is late to read is also late to send, and cannot time that. It is taken to be up to this many times
+/// as late.
+const UNTIMED_PER_HELD: u32 = 2;
 
 /// What one reply shows.
 pub struct Sample {
@@ -43,7 +46,10 @@ pub struct Quality {
 impl Quality {
     pub fn record(&mut self, now: Time, Sample { rtt, held, lost }: Sample) {
         // A wait that is longer than the round trip comes from a wall clock that was set.
-        let on_path = rtt.checked_sub(held).unwrap_or(rtt);
+        let held = if held > rtt { Duration::ZERO } else { held };
+        // The sample moves the delay only as far as it proves a change.
+        let at_most = rtt - held;
+        let on_path = self.delay.get().clamp(at_most.saturating_sub(held * UNTIMED_PER_HELD), at_most);
         if self.loss.samples() == 0 {
             self.round_trip = RoundTrip::starting_at(rtt);
             self.delay = SettledDelay::starting_at(now, on_path);
