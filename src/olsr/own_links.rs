@@ -183,9 +183,7 @@ impl OwnLinks {
             }
             if change == Change::Selectors {
                 self.update_tc(now, neighborhood, mode, advertiser);
-                if self.costs.is_mpr != self.must_flag_mpr(neighborhood) && !self.costs.links.is_empty() {
-                    self.issue_costs(now, neighborhood, advertiser);
-                }
+                self.update_mpr_flag(now, neighborhood, advertiser);
             } else {
                 self.advertise_costs(now, neighborhood, mode, advertiser);
             }
@@ -260,17 +258,21 @@ impl OwnLinks {
         }
         if links != self.costs.links {
             self.costs.links = links;
-            self.issue_costs(now, neighborhood, advertiser);
+            self.issue_costs(now, advertiser);
         }
     }
 
-    fn must_flag_mpr(&self, neighborhood: &Neighborhood) -> bool {
-        self.omits_tc() && !neighborhood.selectors().is_empty()
+    /// Has our Costs show whether we are an MPR, if no TC does. The flag changes only after the wait of a TC. Set
+    /// any sooner, it would tell of selectors that come and go as a mesh starts, and take a flood to clear.
+    fn update_mpr_flag(&mut self, now: Time, neighborhood: &Neighborhood, advertiser: &mut Advertiser) {
+        let is_mpr = self.omits_tc() && !neighborhood.selectors().is_empty();
+        if std::mem::replace(&mut self.costs.is_mpr, is_mpr) != is_mpr && !self.costs.links.is_empty() {
+            self.issue_costs(now, advertiser);
+        }
     }
 
-    fn issue_costs(&mut self, now: Time, neighborhood: &Neighborhood, advertiser: &mut Advertiser) {
+    fn issue_costs(&mut self, now: Time, advertiser: &mut Advertiser) {
         self.costs.ansn.advance();
-        self.costs.is_mpr = self.must_flag_mpr(neighborhood);
         let bodies = self.costs.emit(self.framing.family, self.framing.room);
         advertiser.set(now, Kind::COSTS, Content::listing(&self.costs.links, bodies));
     }
