@@ -63,17 +63,17 @@ fn community_meshes_end_with_every_pair_reachable_in_each_proactive_mode() {
         }
     }
     expect![[r#"
-        ninux-roma olsr adaptive: converged Some(1.2), control 22225 packets 6957332 bytes, topology 6835916 bytes, delivered 243/270, delay Some(8.333333333333334), lost {NoRoute: 27}
+        ninux-roma olsr adaptive: converged Some(1.1), control 22260 packets 6968560 bytes, topology 6847004 bytes, delivered 243/270, delay Some(8.333333333333334), lost {NoRoute: 27}
         ninux-roma olsr rfc: converged Some(8.0), control 17849 packets 5525184 bytes, topology 5289852 bytes, delivered 243/270, delay Some(8.333333333333334), lost {NoRoute: 27}
         ninux-roma fisheye adaptive: converged Some(1.4), control 27026 packets 7489764 bytes, topology 7349144 bytes, delivered 243/270, delay Some(8.333333333333334), lost {NoRoute: 27}
         ninux-roma fisheye rfc: converged Some(8.0), control 14392 packets 2841244 bytes, topology 2619948 bytes, delivered 243/270, delay Some(8.333333333333334), lost {NoRoute: 27}
-        ninux-roma cluster adaptive: converged Some(7.4), control 25661 packets 4081344 bytes, topology 3925496 bytes, delivered 243/270, delay Some(8.432098765432098), lost {NoRoute: 27}
+        ninux-roma cluster adaptive: converged Some(7.4), control 25865 packets 4105040 bytes, topology 3948376 bytes, delivered 243/270, delay Some(8.555555555555555), lost {NoRoute: 27}
         ninux-roma cluster rfc: converged Some(21.7), control 11898 packets 1264416 bytes, topology 1053320 bytes, delivered 243/270, delay Some(8.333333333333334), lost {NoRoute: 27}
-        freifunk-leipzig olsr adaptive: converged Some(1.2), control 44405 packets 18883312 bytes, topology 18650560 bytes, delivered 270/270, delay Some(8.7), lost {}
+        freifunk-leipzig olsr adaptive: converged Some(1.2), control 44441 packets 18884408 bytes, topology 18651512 bytes, delivered 270/270, delay Some(8.7), lost {}
         freifunk-leipzig olsr rfc: converged Some(7.0), control 26791 packets 11255380 bytes, topology 10871084 bytes, delivered 270/270, delay Some(8.7), lost {}
         freifunk-leipzig fisheye adaptive: converged Some(1.6), control 43820 packets 15901372 bytes, topology 15670968 bytes, delivered 270/270, delay Some(8.7), lost {}
         freifunk-leipzig fisheye rfc: converged Some(7.0), control 21860 packets 6443312 bytes, topology 6079108 bytes, delivered 270/270, delay Some(8.7), lost {}
-        freifunk-leipzig cluster adaptive: converged Some(7.7), control 42367 packets 8611360 bytes, topology 8349544 bytes, delivered 270/270, delay Some(8.796296296296296), lost {}
+        freifunk-leipzig cluster adaptive: converged Some(7.7), control 42306 packets 8643020 bytes, topology 8381448 bytes, delivered 270/270, delay Some(8.803703703703704), lost {}
         freifunk-leipzig cluster rfc: converged Some(21.3), control 17156 packets 2329680 bytes, topology 1983912 bytes, delivered 270/270, delay Some(8.77037037037037), lost {}
     "#]].assert_eq(&figures);
 }
@@ -173,7 +173,7 @@ fn a_seed_decides_a_radio_run() {
         writeln!(figures, "{name}: {}", summary(&first)).unwrap();
     }
     expect![[r#"
-        olsr: converged None, control 2356 packets 185072 bytes, topology 126244 bytes, delivered 3035/3612, delay Some(33.86394165271829), lost {NoRoute: 78, Link: 385, QueueTimeout: 114}
+        olsr: converged None, control 2368 packets 179556 bytes, topology 120544 bytes, delivered 3059/3612, delay Some(24.430652715920235), lost {NoRoute: 77, Link: 364, QueueTimeout: 112}
         mprdv: converged None, control 2931 packets 129356 bytes, topology 32548 bytes, delivered 2880/2920, delay Some(490.32733431875005), lost {QueueFull: 2, Unfinished: 38}
     "#]].assert_eq(&figures);
 }
@@ -202,12 +202,12 @@ fn default_timers_deliver_as_much_as_the_rfcs_on_a_radio_at_rest_and_moving() {
         writeln!(figures, "{speed} m/s: {}\nRFC timers: {}", summary(&default), summary(&rfc)).unwrap();
     }
     expect![[r#"
-        0 m/s: converged Some(2.2), control 5938 packets 1090492 bytes, topology 961552 bytes, delivered 243/270, delay Some(3.094280395061728), lost {NoRoute: 27}
-        RFC timers: converged Some(8.2), control 5821 packets 2461472 bytes, topology 2348180 bytes, delivered 243/270, delay Some(3.7419930411522633), lost {NoRoute: 27}
-        5 m/s: converged Some(14.7), control 16917 packets 2965608 bytes, topology 2740160 bytes, delivered 270/270, delay Some(5.5779871), lost {}
-        RFC timers: converged None, control 6185 packets 2597652 bytes, topology 2467984 bytes, delivered 269/270, delay Some(4.966617553903346), lost {HopLimit: 1}
-        20 m/s: converged None, control 18237 packets 4541352 bytes, topology 4218232 bytes, delivered 265/270, delay Some(43.58182541132076), lost {QueueTimeout: 5}
-        RFC timers: converged None, control 6245 packets 2644944 bytes, topology 2478832 bytes, delivered 263/270, delay Some(11.23736769581749), lost {NoRoute: 4, HopLimit: 3}
+        0 m/s: converged Some(6.3), control 5989 packets 1208996 bytes, topology 1077696 bytes, delivered 243/270, delay Some(3.103485444444444), lost {NoRoute: 27}
+        RFC timers: converged Some(8.2), control 5901 packets 2457344 bytes, topology 2343448 bytes, delivered 243/270, delay Some(3.973665905349794), lost {NoRoute: 27}
+        5 m/s: converged None, control 13390 packets 3412612 bytes, topology 3199712 bytes, delivered 270/270, delay Some(5.841580077777777), lost {}
+        RFC timers: converged None, control 6167 packets 2574156 bytes, topology 2444044 bytes, delivered 269/270, delay Some(4.732919208178438), lost {HopLimit: 1}
+        20 m/s: converged None, control 14396 packets 4487444 bytes, topology 4179204 bytes, delivered 270/270, delay Some(21.440939403703705), lost {}
+        RFC timers: converged None, control 6314 packets 2641512 bytes, topology 2475096 bytes, delivered 267/270, delay Some(12.211625209737829), lost {HopLimit: 3}
     "#]].assert_eq(&figures);
 }
 

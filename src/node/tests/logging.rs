@@ -47,9 +47,9 @@ fn the_log_explains_routes_that_change_go_and_return() {
         route removed peer=n1 next_hop=n2 hops=2 reason="the link to the old next hop is down"
         route removed peer=n2 next_hop=n2 hops=1 reason="the link to the old next hop is down"
         route removed peer=n3 next_hop=n2 hops=2 reason="OLSR has no route"
+        route added peer=n3 next_hop=n3 hops=1 reason="it is OLSR's best route"
         route added peer=n1 next_hop=n2 hops=2 reason="it is OLSR's best route"
         route added peer=n2 next_hop=n2 hops=1 reason="it is OLSR's best route"
-        route added peer=n3 next_hop=n3 hops=1 reason="it is OLSR's best route"
         route added peer=n3 next_hop=n2 hops=2 reason="it is OLSR's best route"
     "#]]
     .assert_eq(&log);

@@ -34,7 +34,7 @@ fn a_ring_of_ten_at_rest_sends_under_100_bytes_a_second_from_each_node() {
     println!("ring of ten: at most {} B/s", rates.iter().max().unwrap());
     assert!(rates.iter().all(|&rate| rate < 100), "{rates:?}");
     expect!["[33, 33, 33, 33, 33, 33, 33, 33, 33, 34]"].assert_eq(&format!("{rates:?}"));
-    expect!["3512 datagrams, 292460 bytes, digest 1d09eebe"].assert_eq(&network.traffic().to_string());
+    expect!["3479 datagrams, 288275 bytes, digest f2b9d193"].assert_eq(&network.traffic().to_string());
 }
 
 #[test]
@@ -49,8 +49,8 @@ fn leipzig_at_rest_averages_under_200_bytes_a_second() {
     let average = send_rates(&mut network, 2400).iter().sum::<usize>() / HOSTS;
     println!("Leipzig: on average {average} B/s");
     assert!(average < 200, "{average}");
-    expect!["146 B/s"].assert_eq(&format!("{average} B/s"));
-    expect!["597468 datagrams, 117801595 bytes, digest fee50322"].assert_eq(&network.traffic().to_string());
+    expect!["149 B/s"].assert_eq(&format!("{average} B/s"));
+    expect!["609507 datagrams, 118713386 bytes, digest da1e2650"].assert_eq(&network.traffic().to_string());
 }
 
 /// Lets fifty hosts find each other by beacons alone, checks the mesh, and returns its figures.
@@ -91,13 +91,13 @@ fn form_mesh_on_a_lan(settings: &Settings) -> String {
 
 #[test]
 fn fifty_nodes_on_a_lan_form_one_mesh_with_few_links_each() {
-    expect!["at most 10 links and 675 B/s; 204014 datagrams, 44940027 bytes, digest 7f0c0255"]
+    expect!["at most 10 links and 648 B/s; 207394 datagrams, 46822171 bytes, digest 60406f1d"]
         .assert_eq(&form_mesh_on_a_lan(&Settings::default()));
 }
 
 #[test]
 fn fifty_nodes_on_a_lan_form_one_mesh_even_without_direct_paths() {
-    expect!["at most 11 links and 483 B/s; 161125 datagrams, 32888716 bytes, digest 0d90e8f1"]
+    expect!["at most 11 links and 448 B/s; 161826 datagrams, 34091002 bytes, digest 6a2387c5"]
         .assert_eq(&form_mesh_on_a_lan(&without_direct_paths()));
 }
 
@@ -123,9 +123,9 @@ fn the_mesh_outlives_the_peer_that_it_was_joined_through_even_across_a_restart()
     on_one_network(&mut network, |earlier, _| earlier > 0);
     let restart_ms = run_and_time(&mut network, millis(6000), survivors_are_whole);
     assert!(survivors_are_whole(&network));
-    expect!["3252 ms, and 124 ms after the restart"]
+    expect!["3052 ms, and 153 ms after the restart"]
         .assert_eq(&format!("{healing_ms} ms, and {restart_ms} ms after the restart"));
-    expect!["7987 datagrams, 1261562 bytes, digest 1c754cac"].assert_eq(&network.traffic().to_string());
+    expect!["7664 datagrams, 1188511 bytes, digest 7a441563"].assert_eq(&network.traffic().to_string());
 }
 
 #[test]
@@ -149,7 +149,7 @@ fn among_hundreds_of_members_that_it_cannot_reach_a_node_tries_few() {
         attempts.len(),
         tried.len()
     ));
-    expect!["110608 datagrams, 34320671 bytes, digest ee117b53"].assert_eq(&network.traffic().to_string());
+    expect!["105065 datagrams, 34636594 bytes, digest f882330c"].assert_eq(&network.traffic().to_string());
 }
 
 #[test]
@@ -173,7 +173,7 @@ fn a_conversation_gets_a_shortcut_that_is_not_advertised_and_ends_with_it() {
 
     network.run_for(millis(70_000));
     assert!(link_to(&network, distant).is_none());
-    expect!["32307 datagrams, 3439401 bytes, digest 20c75640"].assert_eq(&network.traffic().to_string());
+    expect!["32869 datagrams, 3403771 bytes, digest 1d32a33b"].assert_eq(&network.traffic().to_string());
 }
 
 #[test]

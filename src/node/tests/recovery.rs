@@ -96,9 +96,9 @@ fn starved(rng: &mut Rng) -> Overload {
 fn a_mesh_recovers_from_a_mass_start_on_starved_processors() {
     let figures = check_recovery(|seed, rng| endure(crowd(rng.usize(30..70), seed), starved(rng), rng));
     expect![[r#"
-        54 nodes sent 7326 B/s, were right after 6 s, and send 190 B/s
-        56 nodes sent 178 B/s, were right after 3 s, and send 252 B/s
-        38 nodes sent 118 B/s, were right after 3 s, and send 270 B/s
+        54 nodes sent 2082 B/s, were right after 6 s, and send 225 B/s
+        56 nodes sent 178 B/s, were right after 3 s, and send 251 B/s
+        38 nodes sent 118 B/s, were right after 3 s, and send 241 B/s
     "#]]
     .assert_eq(&figures);
 }
@@ -108,9 +108,9 @@ fn a_mesh_recovers_from_starved_processors() {
     let figures =
         check_recovery(|seed, rng| endure(settled_crowd(rng.usize(20..50), seed), starved(rng), rng));
     expect![[r#"
-        38 nodes sent 828 B/s, were right after 0 s, and send 190 B/s
-        39 nodes sent 2588 B/s, were right after 2 s, and send 82 B/s
-        26 nodes sent 557 B/s, were right after 0 s, and send 79 B/s
+        38 nodes sent 763 B/s, were right after 0 s, and send 183 B/s
+        39 nodes sent 2332 B/s, were right after 0 s, and send 82 B/s
+        26 nodes sent 627 B/s, were right after 0 s, and send 89 B/s
     "#]]
     .assert_eq(&figures);
 }
@@ -125,9 +125,9 @@ fn a_mesh_recovers_from_a_slow_channel() {
         endure(network, Overload { byte_time, ..Overload::default() }, rng)
     });
     expect![[r#"
-        38 nodes sent 3601 B/s, were right after 18 s, and send 533 B/s
-        39 nodes sent 5767 B/s, were right after 4 s, and send 338 B/s
-        26 nodes sent 442 B/s, were right after 11 s, and send 264 B/s
+        38 nodes sent 2196 B/s, were right after 8 s, and send 674 B/s
+        39 nodes sent 5638 B/s, were right after 7 s, and send 510 B/s
+        26 nodes sent 358 B/s, were right after 6 s, and send 273 B/s
     "#]]
     .assert_eq(&figures);
 }
@@ -148,9 +148,9 @@ fn a_mesh_recovers_from_flapping_links() {
         (network, rates.iter().sum::<usize>() / rates.len())
     });
     expect![[r#"
-        38 nodes sent 24851 B/s, were right after 0 s, and send 172 B/s
-        39 nodes sent 27971 B/s, were right after 0 s, and send 223 B/s
-        26 nodes sent 17536 B/s, were right after 0 s, and send 274 B/s
+        38 nodes sent 26291 B/s, were right after 0 s, and send 104 B/s
+        39 nodes sent 30867 B/s, were right after 0 s, and send 222 B/s
+        26 nodes sent 17152 B/s, were right after 0 s, and send 338 B/s
     "#]]
     .assert_eq(&figures);
 }

@@ -14,9 +14,8 @@ fn a_chain_carries_its_first_packet_within_a_second_of_starting() {
         assert!(reaches(&mut network, 4, 0), "seed {seed}");
         traffic += network.traffic();
     }
-    expect!["[50, 69, 88, 72, 28, 73, 58, 89, 26, 316, 89, 28, 128, 25, 349, 74, 91, 62, 121, 75]"]
-        .assert_eq(&format!("{convergence_ms:?}"));
-    expect!["4955 datagrams, 1005963 bytes, digest af694955"].assert_eq(&traffic.to_string());
+    expect!["[555, 69, 546, 84, 70, 73, 119, 92, 70, 541, 80, 46, 128, 67, 546, 94, 71, 66, 92, 63]"].assert_eq(&format!("{convergence_ms:?}"));
+    expect!["5006 datagrams, 1018838 bytes, digest 244af091"].assert_eq(&traffic.to_string());
 }
 
 #[test]
@@ -39,7 +38,7 @@ fn handshakes_get_through_loss_reordering_and_crossing() {
         assert!(reaches(&mut network, 3, 0), "seed {seed}");
         traffic += network.traffic();
     }
-    expect!["115002 datagrams, 12836285 bytes, digest 7792271a"].assert_eq(&traffic.to_string());
+    expect!["115215 datagrams, 13009808 bytes, digest 30de49da"].assert_eq(&traffic.to_string());
 }
 
 /// Returns how many handshakes host 0 has completed with each member that it shares keys with.
@@ -74,8 +73,8 @@ fn keys_rotate_by_age_and_by_volume_and_lose_nothing() {
         all_counts.push(counts);
         traffic += network.traffic();
     }
-    expect!["[[15, 14], [19, 14]]"].assert_eq(&format!("{all_counts:?}"));
-    expect!["84162 datagrams, 7767362 bytes, digest 9ebb462a"].assert_eq(&traffic.to_string());
+    expect!["[[15, 14], [21, 14]]"].assert_eq(&format!("{all_counts:?}"));
+    expect!["84161 datagrams, 7767256 bytes, digest bc179c88"].assert_eq(&traffic.to_string());
 }
 
 #[test]
@@ -106,8 +105,8 @@ fn any_node_is_reachable_within_two_seconds_of_a_crash_and_restart() {
             traffic += network.traffic();
         }
     }
-    expect!["[1351, 1221, 881, 442, 1329, 1199, 859, 419, 1330, 1200, 861, 419, 1329, 1199, 859, 420, 194, 97, 96, 97]"].assert_eq(&format!("{convergence_ms:?}"));
-    expect!["11092 datagrams, 1842037 bytes, digest 727ed598"].assert_eq(&traffic.to_string());
+    expect!["[1352, 1222, 882, 442, 1331, 1201, 860, 422, 1329, 1199, 860, 418, 1339, 1207, 867, 427, 95, 95, 95, 96]"].assert_eq(&format!("{convergence_ms:?}"));
+    expect!["11266 datagrams, 1904476 bytes, digest 3791cac2"].assert_eq(&traffic.to_string());
 }
 
 #[test]

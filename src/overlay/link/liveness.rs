@@ -56,6 +56,8 @@ pub struct Liveness {
     overdue: u32,
     /// Whether the last probe went out so late that it did not count as overdue.
     was_stalled: bool,
+    /// Whether any probe since the last reply went out that late. This host may then have dropped the replies.
+    has_been_late: bool,
     /// Whether the path is down, and has given the first of the two replies that bring it up.
     is_returning: bool,
     /// The last error since the last reply.
@@ -73,6 +75,7 @@ impl Liveness {
             next_probe: now,
             overdue: 0,
             was_stalled: false,
+            has_been_late: false,
             is_returning: false,
             error: None,
         }
@@ -148,7 +151,7 @@ impl Liveness {
 
         // One reply after a silence may be luck, and a path that loses nearly all would look perfect until it failed
         // again. So a second is awaited, and the losses between the two count.
-        let is_counted = (self.is_up || self.is_returning) && held < STALL;
+        let is_counted = (self.is_up || self.is_returning) && held < STALL && !self.has_been_late;
         self.is_returning = !self.is_up && !self.is_returning && lost > 0;
         self.is_up = !self.is_returning;
         let lost = if is_counted { lost.min(MAX_LOSSES_COUNTED) } else { 0 };
@@ -156,6 +159,7 @@ impl Liveness {
         self.last_reply = now;
         self.overdue = 0;
         self.was_stalled = false;
+        self.has_been_late = false;
         self.error = None;
         let last_sent = self.unanswered.back().copied().unwrap_or(sent_at);
         let usual = self.next_probe_after(now, last_sent, quality, probing);
@@ -170,6 +174,7 @@ impl Liveness {
         let probing = if self.error.is_some() { BUSY_PROBING } else { probing };
         // After a stall the reply may be waiting to be read. A node that is always late must still notice a dead path.
         self.was_stalled = !self.was_stalled && now - self.next_probe >= STALL;
+        self.has_been_late |= self.was_stalled;
         if now >= self.overdue_at(quality, probing) && !self.was_stalled {
             self.overdue = self.overdue.saturating_add(1);
         }
@@ -206,5 +211,35 @@ impl Liveness {
         // A new path is probed briskly until there are enough measurements to go by.
         let gap = if quality.is_young() { BUSY_PROBING.regular } else { probing.regular };
         self.overdue_at(quality, probing).min(last_sent + gap)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Returns the loss of a path on which every other probe goes unanswered, and the next is sent this late.
+    fn loss_if_late_by(lateness: Duration) -> f64 {
+        let mut liveness = Liveness::new(Time::ZERO, 0);
+        let mut quality = Quality::default();
+        for _ in 0..20 {
+            liveness.poll_probe(liveness.deadline(), &quality, IDLE_PROBING).unwrap();
+            let now = liveness.deadline() + lateness;
+            let number = liveness.poll_probe(now, &quality, IDLE_PROBING).unwrap();
+            liveness.handle_reply(
+                now + Duration::from_millis(1),
+                number,
+                Duration::ZERO,
+                &mut quality,
+                IDLE_PROBING,
+            );
+        }
+        quality.loss()
+    }
+
+    #[test]
+    fn replies_that_go_missing_while_this_host_is_late_are_not_the_paths_loss() {
+        assert!(loss_if_late_by(Duration::ZERO) > 0.2);
+        assert_eq!(loss_if_late_by(Duration::from_millis(200)), 0.0);
     }
 }

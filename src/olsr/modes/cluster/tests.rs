@@ -101,7 +101,7 @@ fn tcs_stay_in_their_cluster_and_only_heads_flood_their_members() {
     let clusters = BTreeSet::from_iter(&heads).len();
     assert!(tcs > 50);
     assert!((3..20).contains(&clusters));
-    expect!["718 TCs, 16 clusters"].assert_eq(&format!("{tcs} TCs, {clusters} clusters"));
+    expect!["703 TCs, 16 clusters"].assert_eq(&format!("{tcs} TCs, {clusters} clusters"));
     assert_eq!(Vec::from_iter(announced_heads.into_values()), heads);
 }
 

@@ -74,8 +74,8 @@ fn a_restart_at_any_sequence_number_leaves_nothing_stale_and_causes_no_storm() {
         message_counts.push(messages);
         summary_counts.push(summaries);
     }
-    expect!["[202, 206, 182, 202, 202, 185, 203, 199, 199, 202]"].assert_eq(&format!("{message_counts:?}"));
-    expect!["[0, 0, 0, 0, 0, 0, 0, 5, 0, 0]"].assert_eq(&format!("{summary_counts:?}"));
+    expect!["[200, 211, 189, 221, 204, 206, 201, 199, 188, 204]"].assert_eq(&format!("{message_counts:?}"));
+    expect!["[0, 0, 0, 0, 0, 0, 0, 0, 0, 0]"].assert_eq(&format!("{summary_counts:?}"));
 }
 
 #[test]

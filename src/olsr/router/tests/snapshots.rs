@@ -73,14 +73,14 @@ fn each_mode_converges_in_its_recorded_time_with_its_recorded_traffic() {
         }
     }
     expect![[r#"
-        olsr, adaptive: 1.2s, 2890 packets, 250716 bytes, hash b1f137b9a3747de7
-        olsr, rfc: 7.1s, 7251 packets, 829064 bytes, hash 5e82755873b867f4
-        fisheye, adaptive: 1.1s, 3249 packets, 242720 bytes, hash 8e0209b86ba33c76
-        fisheye, rfc: 7.1s, 6610 packets, 559756 bytes, hash dcce8d339ef89f8f
-        cluster, adaptive: 1s, 6961 packets, 397292 bytes, hash 7d746116860fee13
-        cluster, rfc: 18.8s, 4515 packets, 313364 bytes, hash 130ae201947fa901
+        olsr, adaptive: 1s, 2658 packets, 235000 bytes, hash 5297c8628584ced6
+        olsr, rfc: 7.1s, 7206 packets, 831440 bytes, hash 25f73b12368cf3f3
+        fisheye, adaptive: 1.1s, 2970 packets, 227836 bytes, hash b0de828cef6cb7bd
+        fisheye, rfc: 7.1s, 6471 packets, 559508 bytes, hash 2043f12e48311019
+        cluster, adaptive: 1s, 5955 packets, 397444 bytes, hash 43457150c5b908e9
+        cluster, rfc: 18.3s, 4511 packets, 314384 bytes, hash 7536b6653d85c0c1
         reactive, adaptive: 600ms, 2327 packets, 129072 bytes, hash 2a1c35a80f5b39f5
-        reactive, rfc: 4.1s, 2511 packets, 85492 bytes, hash dde5e21bc182e2ef
+        reactive, rfc: 4.1s, 2499 packets, 85560 bytes, hash c09c15c8325b6595
     "#]]
     .assert_eq(&table);
 }
@@ -93,8 +93,8 @@ fn each_plain_dialect_converges_in_its_recorded_time_with_its_recorded_traffic()
         writeln!(table, "{dialect:?}: {}", figures(&settings)).unwrap();
     }
     expect![[r#"
-        Rfc: 8s, 5799 packets, 354984 bytes, hash 5ec90d9d60ffedc9
-        Lq: 9s, 5884 packets, 511432 bytes, hash 06583b5852be5124
+        Rfc: 7.8s, 5771 packets, 354740 bytes, hash 078f1f633a4f865f
+        Lq: 9.2s, 6048 packets, 513516 bytes, hash e0b21537099bbcf7
     "#]]
     .assert_eq(&table);
 }

@@ -99,3 +99,30 @@ impl Quality {
         self.loss.longest_chance_run()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::seconds;
+
+    /// Returns the cost, in milliseconds, after a minute of replies with each of these round trips and waits.
+    fn cost_after(phases: &[(u64, u64)]) -> Cost {
+        let mut quality = Quality::default();
+        let samples = phases.iter().flat_map(|&phase| [phase; 60]);
+        for (second, (rtt, held)) in (0..).zip(samples) {
+            quality.record(
+                seconds(second),
+                Sample { rtt: Duration::from_millis(rtt), held: Duration::from_millis(held), lost: 0 },
+            );
+        }
+        quality.cost() / 1000
+    }
+
+    #[test]
+    fn a_late_host_raises_the_cost_only_by_what_its_lateness_cannot_explain() {
+        assert_eq!(cost_after(&[(10, 0), (300, 0)]), 301);
+        assert_eq!(cost_after(&[(10, 0), (300, 200)]), 11);
+        assert_eq!(cost_after(&[(10, 0), (300, 20)]), 241);
+        assert_eq!(cost_after(&[(300, 0), (210, 200)]), 11);
+    }
+}
