@@ -42,12 +42,13 @@ def bytes_sent(pid: int) -> int:
 
 
 def rates(first: Sample, last: Sample) -> list[float]:
-    return [(after - before) / (last.seconds - first.seconds) for before, after in zip(first.sent, last.sent)]
+    seconds = last.seconds - first.seconds
+    return [(after - before) / seconds for before, after in zip(first.sent, last.sent, strict=True)]
 
 
 def quiet_from(samples: list[Sample]) -> int:
     """Returns the index of the first sample from which the mesh has stayed quiet."""
-    windows = enumerate(zip(samples, samples[WINDOW_SECONDS:]))
+    windows = enumerate(zip(samples, samples[WINDOW_SECONDS:], strict=False))
     loud = [index for index, window in windows if statistics.mean(rates(*window)) >= QUIET_RATE]
     return max(loud, default=-1) + 1
 

@@ -34,7 +34,7 @@ MAY_USE: dict[str, set[str]] = {
     "node": {"packet", "olsr", "trust", "overlay", "forward"},
     "plain": {"packet", "olsr", "overlay", "forward"},
     "stack": {"packet", "tcp", "trust", "overlay", "forward", "os"},
-    "sim": {"olsr", "trust", "forward"},
+    "sim": {"packet", "tcp", "olsr", "trust", "forward"},
     "config": PURE | {"stack", "sim", "os"},
     "agent": PURE | {"stack", "os", "config"},
     "lab": {"trust", "os", "config"},

@@ -13,7 +13,7 @@ use clap::Subcommand;
 #[derive(Subcommand)]
 pub enum Verb {
     /// Simulate a topology or a radio scenario
-    Run(run::Options),
+    Run(Box<run::Options>),
     /// Repeat one of the published experiments
     Study(study::Options),
 }

@@ -14,7 +14,8 @@ fn a_chain_carries_its_first_packet_within_a_second_of_starting() {
         assert!(reaches(&mut network, 4, 0), "seed {seed}");
         traffic += network.traffic();
     }
-    expect!["[555, 69, 546, 84, 70, 73, 119, 92, 70, 541, 80, 46, 128, 67, 546, 94, 71, 66, 92, 63]"].assert_eq(&format!("{convergence_ms:?}"));
+    expect!["[555, 69, 546, 84, 70, 73, 119, 92, 70, 541, 80, 46, 128, 67, 546, 94, 71, 66, 92, 63]"]
+        .assert_eq(&format!("{convergence_ms:?}"));
     expect!["5006 datagrams, 1018838 bytes, digest 244af091"].assert_eq(&traffic.to_string());
 }
 

@@ -4,30 +4,8 @@
 
 use std::net::IpAddr;
 
-use super::{Bytes, Digest, Family, SummaryEntry};
+use super::{Bytes, Digest, Family, Span, SummaryEntry};
 use crate::cursor::{Cursor, Malformed, put_address};
-
-/// The originators from `start` up to but not including `end`. `None` is the lowest or the highest.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Span {
-    pub start: Option<IpAddr>,
-    pub end: Option<IpAddr>,
-}
-
-impl Span {
-    pub const ALL: Self = Self { start: None, end: None };
-
-    /// Returns a span that has no originator.
-    pub fn empty(family: Family) -> Self {
-        Self { start: None, end: Some(family.unspecified()) }
-    }
-
-    /// Returns the entries of a sorted `listing` that are in the span.
-    pub fn of(self, listing: &[SummaryEntry]) -> &[SummaryEntry] {
-        let position = |bound| listing.partition_point(|entry| entry.topic.originator < bound);
-        &listing[self.start.map_or(0, position)..self.end.map_or(listing.len(), position)]
-    }
-}
 
 /// The body of an Outline. One without sections asks for the receiver's.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 use std::ops::{Bound, RangeBounds};
 
-use super::{Bytes, Family, Kind, Span, Topic};
+use super::{Bytes, Family, Kind, Topic};
 use crate::cursor::{Cursor, Malformed, put_address};
 
 const FLAG_FROM_START: u32 = 1;
@@ -25,6 +25,28 @@ impl SummaryEntry {
     /// Returns an entry that lists nothing, and only marks where a range starts or ends: before `originator`.
     fn boundary(originator: IpAddr) -> Self {
         Self { topic: Topic { originator, kind: Kind(0) }, version: 0 }
+    }
+}
+
+/// The originators from `start` up to but not including `end`. `None` is the lowest or the highest.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Span {
+    pub start: Option<IpAddr>,
+    pub end: Option<IpAddr>,
+}
+
+impl Span {
+    pub const ALL: Self = Self { start: None, end: None };
+
+    /// Returns a span that has no originator.
+    pub fn empty(family: Family) -> Self {
+        Self { start: None, end: Some(family.unspecified()) }
+    }
+
+    /// Returns the entries of a sorted `listing` that are in the span.
+    pub fn of(self, listing: &[SummaryEntry]) -> &[SummaryEntry] {
+        let position = |bound| listing.partition_point(|entry| entry.topic.originator < bound);
+        &listing[self.start.map_or(0, position)..self.end.map_or(listing.len(), position)]
     }
 }
 
