@@ -30,6 +30,8 @@ pub struct OwnLinks {
     link_costs: BTreeMap<IpAddr, u32>,
     /// The costs that are held back. Our own routes wait for them too, or they could loop with other nodes'.
     held_costs: BTreeMap<IpAddr, u32>,
+    /// The advertised set of section 9.2, as it is now. Our TC may lag behind it, or not be sent at all.
+    advertised: Vec<IpAddr>,
     /// Our TC. An LQ_TC, which replaces it, takes its ANSN from here too.
     tc: Tc,
     costs: Costs,
@@ -57,6 +59,7 @@ impl OwnLinks {
             framing,
             link_costs: BTreeMap::new(),
             held_costs: BTreeMap::new(),
+            advertised: Vec::new(),
             tc: Tc { ansn: tc_ansn, neighbors: Vec::new() },
             costs: Costs { ansn: costs_ansn, is_mpr: false, links: Vec::new() },
             lq_entries: Vec::new(),
@@ -86,12 +89,26 @@ impl OwnLinks {
     }
 
     /// Sets a link's cost, to at least 1: a link that cost nothing could close a loop.
-    pub fn set_cost(&mut self, now: Time, neighbor: IpAddr, cost: u32) {
-        if self.link_costs.contains_key(&neighbor) && self.damper.holds_back(now, Change::Cost) {
+    pub fn set_cost(
+        &mut self,
+        now: Time,
+        neighbor: IpAddr,
+        cost: u32,
+        neighborhood: &Neighborhood,
+        mode: &dyn RoutingMode,
+        advertiser: &mut Advertiser,
+    ) {
+        let is_change = self.link_costs.contains_key(&neighbor);
+        if is_change && self.damper.holds_back(now, Change::Cost) {
             self.held_costs.insert(neighbor, cost.max(1));
+            return;
+        }
+        self.held_costs.remove(&neighbor);
+        self.link_costs.insert(neighbor, cost.max(1));
+        if is_change {
+            self.advertise_costs(now, neighborhood, mode, advertiser);
         } else {
-            self.held_costs.remove(&neighbor);
-            self.link_costs.insert(neighbor, cost.max(1));
+            self.update_costs(now, neighborhood, mode, advertiser);
         }
     }
 
@@ -148,14 +165,22 @@ impl OwnLinks {
         mode: &dyn RoutingMode,
         advertiser: &mut Advertiser,
     ) {
+        let mut advertised = neighborhood.advertised(self.tc_redundancy());
+        advertised.retain(|&neighbor| mode.advertises_link_to(neighbor));
+        let has_lost_link = self.advertised.iter().any(|&neighbor| !neighborhood.is_symmetric(neighbor));
+        let is_triggered = self.settings.triggers_tcs && advertised != self.advertised;
+        if (has_lost_link || is_triggered) && self.settings.timers == Timers::Rfc {
+            advertiser.hasten_links(now);
+        }
+        self.advertised = advertised;
         if !(self.is_tc_redundant() && self.damper.holds_back(now, Change::Selectors)) {
-            self.update_tc(now, neighborhood, mode, advertiser);
+            self.update_tc(now, advertiser);
         }
         self.update_costs(now, neighborhood, mode, advertiser);
     }
 
     /// Advertises our links and their costs if any has changed, unless that can wait.
-    pub fn update_costs(
+    fn update_costs(
         &mut self,
         now: Time,
         neighborhood: &Neighborhood,
@@ -182,7 +207,7 @@ impl OwnLinks {
                 has_new_costs = true;
             }
             if change == Change::Selectors {
-                self.update_tc(now, neighborhood, mode, advertiser);
+                self.update_tc(now, advertiser);
                 self.update_mpr_flag(now, neighborhood, advertiser);
             } else {
                 self.advertise_costs(now, neighborhood, mode, advertiser);
@@ -192,21 +217,10 @@ impl OwnLinks {
     }
 
     /// Advertises a new TC if the advertised set has changed. The ANSN advances with each (section 9.2).
-    fn update_tc(
-        &mut self,
-        now: Time,
-        neighborhood: &Neighborhood,
-        mode: &dyn RoutingMode,
-        advertiser: &mut Advertiser,
-    ) {
-        let mut advertised = neighborhood.advertised(self.tc_redundancy());
-        advertised.retain(|&neighbor| mode.advertises_link_to(neighbor) && !self.omits_tc());
+    fn update_tc(&mut self, now: Time, advertiser: &mut Advertiser) {
+        let advertised = if self.omits_tc() { Vec::new() } else { self.advertised.clone() };
         if advertised == self.tc.neighbors {
             return;
-        }
-        let has_lost_link = self.tc.neighbors.iter().any(|&neighbor| !neighborhood.is_symmetric(neighbor));
-        if (has_lost_link || self.settings.triggers_tcs) && self.settings.timers == Timers::Rfc {
-            advertiser.hasten_links(now);
         }
         self.tc.ansn.advance();
         self.tc.neighbors = advertised;

@@ -202,12 +202,12 @@ fn default_timers_deliver_as_much_as_the_rfcs_on_a_radio_at_rest_and_moving() {
         writeln!(figures, "{speed} m/s: {}\nRFC timers: {}", summary(&default), summary(&rfc)).unwrap();
     }
     expect![[r#"
-        0 m/s: converged Some(6.3), control 5989 packets 1208996 bytes, topology 1077696 bytes, delivered 243/270, delay Some(3.103485444444444), lost {NoRoute: 27}
+        0 m/s: converged Some(6.1), control 6090 packets 1244652 bytes, topology 1114228 bytes, delivered 243/270, delay Some(3.103646086419753), lost {NoRoute: 27}
         RFC timers: converged Some(8.2), control 5901 packets 2457344 bytes, topology 2343448 bytes, delivered 243/270, delay Some(3.973665905349794), lost {NoRoute: 27}
-        5 m/s: converged None, control 13390 packets 3412612 bytes, topology 3199712 bytes, delivered 270/270, delay Some(5.841580077777777), lost {}
-        RFC timers: converged None, control 6167 packets 2574156 bytes, topology 2444044 bytes, delivered 269/270, delay Some(4.732919208178438), lost {HopLimit: 1}
-        20 m/s: converged None, control 14396 packets 4487444 bytes, topology 4179204 bytes, delivered 270/270, delay Some(21.440939403703705), lost {}
-        RFC timers: converged None, control 6314 packets 2641512 bytes, topology 2475096 bytes, delivered 267/270, delay Some(12.211625209737829), lost {HopLimit: 3}
+        5 m/s: converged None, control 13518 packets 3413896 bytes, topology 3201720 bytes, delivered 270/270, delay Some(5.539492044444444), lost {}
+        RFC timers: converged None, control 6401 packets 2752096 bytes, topology 2621676 bytes, delivered 270/270, delay Some(6.751837437037036), lost {}
+        20 m/s: converged None, control 14888 packets 4599188 bytes, topology 4285788 bytes, delivered 270/270, delay Some(26.480577385185185), lost {}
+        RFC timers: converged None, control 7068 packets 3138672 bytes, topology 2968508 bytes, delivered 269/270, delay Some(11.318098602230483), lost {HopLimit: 1}
     "#]].assert_eq(&figures);
 }
 
@@ -225,7 +225,7 @@ fn the_baselines_seek_routes_along_a_chain_and_send_nothing_unasked() {
     }
     expect![[r#"
         aodv: converged None, control 54 packets 1236 bytes, topology 1236 bytes, delivered 270/270, delay Some(13.497357677777778), lost {}
-        dsr: converged None, control 33 packets 978 bytes, topology 978 bytes, delivered 270/270, delay Some(3.9357380148148153), lost {}
+        dsr: converged None, control 33 packets 978 bytes, topology 978 bytes, delivered 270/270, delay Some(4.040317825925927), lost {}
     "#]].assert_eq(&figures);
 }
 

@@ -145,7 +145,7 @@ fn each_study_runs_and_shows_the_direction_of_its_result() {
     }
     let by_flows = &study("tcp")[3];
     assert!(by_flows[2][0] < by_flows[2][1], "AODV's overhead grows");
-    assert!(by_flows[0][1] < by_flows[2][1], "OLSR's is lower");
+    assert!(by_flows[0][1] < by_flows[0][0] * 1.1, "OLSR's does not");
     let refused = &study("jitter")[1][0];
     assert!(refused[1] < refused[0]);
 }

@@ -97,7 +97,7 @@ fn routes_on_random_weighted_graphs_cost_within_a_tenth_of_the_optimum() {
         traffic += network.traffic();
     }
     expect!["1.005 times the optimum"].assert_eq(&format!("{worst_ratio:.3} times the optimum"));
-    expect!["168443 datagrams, 22283250 bytes, digest 8e944e09"].assert_eq(&traffic.to_string());
+    expect!["168443 datagrams, 22283958 bytes, digest e46aed46"].assert_eq(&traffic.to_string());
 }
 
 #[test]
@@ -117,8 +117,8 @@ fn a_mesh_with_a_tenth_lost_on_every_link_has_no_outage_in_an_hour() {
     // Four or five lossy hops let 66% or 59% through.
     let delivered = take_delivered(&mut network, 7).len();
     assert!(delivered > 20_500, "{delivered}");
-    expect!["21606 delivered"].assert_eq(&format!("{delivered} delivered"));
-    expect!["887634 datagrams, 82249118 bytes, digest 82e4e20d"].assert_eq(&network.traffic().to_string());
+    expect!["21587 delivered"].assert_eq(&format!("{delivered} delivered"));
+    expect!["903426 datagrams, 83882719 bytes, digest c8d78f25"].assert_eq(&network.traffic().to_string());
 }
 
 #[test]
@@ -204,7 +204,7 @@ fn a_clean_path_of_two_hops_beats_a_direct_link_that_loses_most() {
         traffic += network.traffic();
     }
     expect!["[20ms, 20ms, 20ms, 20ms, 20ms, 20ms, 20ms, 20ms, 20ms]"].assert_eq(&format!("{gaps:?}"));
-    expect!["350062 datagrams, 30670619 bytes, digest 59085b51"].assert_eq(&traffic.to_string());
+    expect!["351238 datagrams, 30644657 bytes, digest 448e3b3d"].assert_eq(&traffic.to_string());
 }
 
 #[test]

@@ -102,7 +102,7 @@ fn conflicting_nodes_at_any_distance_agree_on_who_yields_in_every_mode() {
             traffic += network.traffic();
         }
     }
-    expect!["24432 datagrams, 5142696 bytes, digest aca83c16"].assert_eq(&traffic.to_string());
+    expect!["24140 datagrams, 5085928 bytes, digest 05873702"].assert_eq(&traffic.to_string());
 }
 
 #[test]

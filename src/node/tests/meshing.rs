@@ -49,8 +49,8 @@ fn leipzig_at_rest_averages_under_200_bytes_a_second() {
     let average = send_rates(&mut network, 2400).iter().sum::<usize>() / HOSTS;
     println!("Leipzig: on average {average} B/s");
     assert!(average < 200, "{average}");
-    expect!["149 B/s"].assert_eq(&format!("{average} B/s"));
-    expect!["609507 datagrams, 118713386 bytes, digest da1e2650"].assert_eq(&network.traffic().to_string());
+    expect!["148 B/s"].assert_eq(&format!("{average} B/s"));
+    expect!["603536 datagrams, 118798631 bytes, digest 4013692d"].assert_eq(&network.traffic().to_string());
 }
 
 /// Lets fifty hosts find each other by beacons alone, checks the mesh, and returns its figures.
@@ -91,13 +91,13 @@ fn form_mesh_on_a_lan(settings: &Settings) -> String {
 
 #[test]
 fn fifty_nodes_on_a_lan_form_one_mesh_with_few_links_each() {
-    expect!["at most 10 links and 648 B/s; 207394 datagrams, 46822171 bytes, digest 60406f1d"]
+    expect!["at most 10 links and 705 B/s; 210729 datagrams, 47778052 bytes, digest 26e0705e"]
         .assert_eq(&form_mesh_on_a_lan(&Settings::default()));
 }
 
 #[test]
 fn fifty_nodes_on_a_lan_form_one_mesh_even_without_direct_paths() {
-    expect!["at most 11 links and 448 B/s; 161826 datagrams, 34091002 bytes, digest 6a2387c5"]
+    expect!["at most 11 links and 477 B/s; 161087 datagrams, 33866774 bytes, digest 3abdffa1"]
         .assert_eq(&form_mesh_on_a_lan(&without_direct_paths()));
 }
 

@@ -96,8 +96,8 @@ fn starved(rng: &mut Rng) -> Overload {
 fn a_mesh_recovers_from_a_mass_start_on_starved_processors() {
     let figures = check_recovery(|seed, rng| endure(crowd(rng.usize(30..70), seed), starved(rng), rng));
     expect![[r#"
-        54 nodes sent 2082 B/s, were right after 6 s, and send 225 B/s
-        56 nodes sent 178 B/s, were right after 3 s, and send 251 B/s
+        54 nodes sent 2145 B/s, were right after 4 s, and send 224 B/s
+        56 nodes sent 178 B/s, were right after 3 s, and send 302 B/s
         38 nodes sent 118 B/s, were right after 3 s, and send 241 B/s
     "#]]
     .assert_eq(&figures);
@@ -109,7 +109,7 @@ fn a_mesh_recovers_from_starved_processors() {
         check_recovery(|seed, rng| endure(settled_crowd(rng.usize(20..50), seed), starved(rng), rng));
     expect![[r#"
         38 nodes sent 763 B/s, were right after 0 s, and send 183 B/s
-        39 nodes sent 2332 B/s, were right after 0 s, and send 82 B/s
+        39 nodes sent 2347 B/s, were right after 0 s, and send 81 B/s
         26 nodes sent 627 B/s, were right after 0 s, and send 89 B/s
     "#]]
     .assert_eq(&figures);
@@ -125,9 +125,9 @@ fn a_mesh_recovers_from_a_slow_channel() {
         endure(network, Overload { byte_time, ..Overload::default() }, rng)
     });
     expect![[r#"
-        38 nodes sent 2196 B/s, were right after 8 s, and send 674 B/s
-        39 nodes sent 5638 B/s, were right after 7 s, and send 510 B/s
-        26 nodes sent 358 B/s, were right after 6 s, and send 273 B/s
+        38 nodes sent 2284 B/s, were right after 9 s, and send 818 B/s
+        39 nodes sent 5808 B/s, were right after 3 s, and send 386 B/s
+        26 nodes sent 385 B/s, were right after 5 s, and send 301 B/s
     "#]]
     .assert_eq(&figures);
 }
@@ -148,9 +148,9 @@ fn a_mesh_recovers_from_flapping_links() {
         (network, rates.iter().sum::<usize>() / rates.len())
     });
     expect![[r#"
-        38 nodes sent 26291 B/s, were right after 0 s, and send 104 B/s
-        39 nodes sent 30867 B/s, were right after 0 s, and send 222 B/s
-        26 nodes sent 17152 B/s, were right after 0 s, and send 338 B/s
+        38 nodes sent 25853 B/s, were right after 0 s, and send 100 B/s
+        39 nodes sent 29688 B/s, were right after 0 s, and send 230 B/s
+        26 nodes sent 16502 B/s, were right after 0 s, and send 272 B/s
     "#]]
     .assert_eq(&figures);
 }

@@ -39,7 +39,7 @@ fn handshakes_get_through_loss_reordering_and_crossing() {
         assert!(reaches(&mut network, 3, 0), "seed {seed}");
         traffic += network.traffic();
     }
-    expect!["115215 datagrams, 13009808 bytes, digest 30de49da"].assert_eq(&traffic.to_string());
+    expect!["114875 datagrams, 13015943 bytes, digest 09eefeff"].assert_eq(&traffic.to_string());
 }
 
 /// Returns how many handshakes host 0 has completed with each member that it shares keys with.

@@ -38,9 +38,9 @@ struct Partner {
     /// Whether its summary has listed something that we lack, since its last turn.
     has_more: bool,
     last_turn: Option<Time>,
-    /// Its digest and ours at its last turn.
-    last_digests: [Digest; 2],
-    /// How many turns it has had since either digest changed.
+    /// How its digest differed from ours at its last turn.
+    last_difference: Digest,
+    /// How many turns it has had since that difference changed.
     fruitless_turns: u32,
 }
 
@@ -53,7 +53,7 @@ impl Partner {
         let is_behind =
             !self.has_more && self.holdings.weight.is_some() && self.holdings.weight < ours.weight;
         let ready_at = self.told_at + if is_behind { DELAY_IF_BEHIND } else { DELAY };
-        let is_unchanged = self.last_digests == [self.holdings.digest, ours.digest];
+        let is_unchanged = self.last_difference == self.holdings.digest.difference(ours.digest);
         match (self.last_turn, self.fruitless_turns.checked_sub(EAGER_TURNS)) {
             (Some(last_turn), Some(late_turns)) if is_unchanged => ready_at
                 .max(last_turn + MIN_PAUSE.saturating_mul(2u32.saturating_pow(late_turns)).min(MAX_PAUSE)),
@@ -62,8 +62,8 @@ impl Partner {
     }
 
     fn record_turn(&mut self, now: Time, ours: Digest) {
-        let digests = [self.holdings.digest, ours];
-        let is_unchanged = std::mem::replace(&mut self.last_digests, digests) == digests;
+        let difference = self.holdings.digest.difference(ours);
+        let is_unchanged = std::mem::replace(&mut self.last_difference, difference) == difference;
         self.fruitless_turns = if is_unchanged { self.fruitless_turns.saturating_add(1) } else { 1 };
         self.last_turn = Some(now);
         self.has_more = false;
@@ -89,6 +89,8 @@ struct Turn {
     link: LinkId,
     stage: Stage,
     patience: Duration,
+    /// Whether the strain is to rise if the turn brings anything.
+    strains_if_fruitful: bool,
     began: Time,
     /// The time at which it is given up, unless something of use comes.
     until: Time,
@@ -129,7 +131,7 @@ impl CatchUp {
             told_at: now,
             has_more: false,
             last_turn: None,
-            last_digests: Default::default(),
+            last_difference: Digest::default(),
             fruitless_turns: 0,
         });
         if std::mem::replace(&mut partner.holdings, holdings) != holdings {
@@ -169,6 +171,9 @@ impl CatchUp {
     /// Records that something of use has come on `link`, after which its turn waits for the handover.
     pub fn handle_progress(&mut self, now: Time, link: LinkId, stage: Stage) {
         if let Some(turn) = self.turn.as_mut().filter(|turn| turn.link == link && turn.stage == stage) {
+            if std::mem::take(&mut turn.strains_if_fruitful) {
+                self.strain.raise(now);
+            }
             turn.stage = Stage::Handover;
             turn.until = (now + turn.patience).min(turn.began + LONGEST_TURN);
         }
@@ -219,14 +224,40 @@ impl CatchUp {
             .min_by_key(|(_, partner)| (partner.last_turn, std::cmp::Reverse(partner.holdings.weight)))?;
         let is_repair = partner.last_turn.is_some();
         partner.record_turn(now, ours.digest);
-        if is_repair && partner.fruitless_turns <= EAGER_TURNS {
+        // tunhop 0.1 can differ for an hour, since it keeps what a revocation has purged here. Nor does it show how
+        // quick a turn was, which is what would bound the strain.
+        let knows_outlines = partner.holdings.weight.is_some();
+        let strains_if_fruitful = is_repair && !knows_outlines;
+        if is_repair && knows_outlines && partner.fruitless_turns <= EAGER_TURNS {
             self.strain.raise(now);
         }
-        let knows_outlines = partner.holdings.weight.is_some();
         let stage = if knows_outlines && needs_outline { Stage::Outline } else { Stage::Handover };
         let patience =
             if knows_outlines { PATIENCE.max(self.strain.gap(now)) } else { PATIENCE_WITHOUT_DIGEST };
-        self.turn = Some(Turn { link, stage, patience, began: now, until: now + patience });
+        self.turn =
+            Some(Turn { link, stage, patience, strains_if_fruitful, began: now, until: now + patience });
         Some((link, stage))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::{host, seconds};
+
+    #[test]
+    fn a_lasting_difference_with_an_old_neighbor_raises_no_strain_and_gets_few_turns_while_the_mesh_changes()
+    {
+        let link = LinkId { local: host(1), remote: host(2) };
+        let mut catch_up = CatchUp::new();
+        let mut turns = 0;
+        for second in 0..600 {
+            let now = seconds(second);
+            let ours = Holdings { digest: Digest(second), weight: Some(second) };
+            catch_up.handle_digest(now, link, Holdings { digest: Digest(second ^ 1), weight: None }, ours);
+            turns += usize::from(catch_up.poll(now + DELAY, ours, Lull::default(), false).is_some());
+            assert_eq!(catch_up.strain(now), Strain::default().gap(now));
+        }
+        assert!((10..30).contains(&turns), "{turns}");
     }
 }

@@ -11,7 +11,7 @@ use super::feed::{Feed, Posting};
 use super::lane::Lane;
 use crate::olsr::bases::{LinkId, TwoHopSet};
 use crate::olsr::outbox::Outbox;
-use crate::olsr::wire::{Digest, Holdings, Kind, Receipt, Stamped};
+use crate::olsr::wire::{Digest, Holdings, Kind, Receipt, Stamped, Topic};
 use crate::time::{Time, TokenBucket};
 
 /// The node's budget is 4 MB a second over all its links, after a burst of 256 kB.
@@ -254,7 +254,11 @@ fn drain(
     let mut items = Vec::new();
     let mut bytes = 0;
     let has_budget = now >= budget.next_allowed();
-    lane.skip_needless(feed, &is_needed);
+    // A newer version may have come that is not ours to relay.
+    let is_outdated =
+        |item: &Stamped| item.stamp.is_some_and(|stamp| archive.rules_out(Topic::of(&item.message), stamp));
+    let is_needed = |posting: &Posting| is_needed(posting) && !is_outdated(&posting.item);
+    lane.skip_needless(feed, is_needed);
     while has_budget
         && now >= lane.window.opens_at()
         && let Some(item) = lane.pop(now, feed, archive)
@@ -265,7 +269,7 @@ fn drain(
         if let Some(number) = lane.window.spend(now, size) {
             items.push(outbox.for_neighbors(Kind::RECEIPT, Receipt::Request(number).emit()));
         }
-        lane.skip_needless(feed, &is_needed);
+        lane.skip_needless(feed, is_needed);
     }
     budget.record(now, TIME_PER_BYTE * bytes as u32);
     if !lane.has_backlog(feed) && std::mem::take(&mut lane.owes_digest) {

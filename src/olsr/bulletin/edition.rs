@@ -36,13 +36,14 @@ impl Part {
         Self { body: body.clone(), signature, number, sequence, ttl, hops, is_flood_over: false }
     }
 
-    /// Whether `item` says the same in a later flood.
-    fn is_refreshed_by(&self, stamp: Stamp, item: &Stamped) -> bool {
+    /// Whether `item` says the same in a later flood. Without a signature only its sequence number tells, which
+    /// is not enough for a copy that `may_be_old`.
+    fn is_refreshed_by(&self, item: &Stamped, may_be_old: bool) -> bool {
         let sequence = item.message.sequence;
         let is_later = match (&self.signature, &item.signature) {
             (Some(held), Some(new)) => held.serial < new.serial,
             (None, None) => {
-                !stamp.handed_over && sequence != self.sequence && !sequence.straggles_behind(self.sequence)
+                !may_be_old && sequence != self.sequence && !sequence.straggles_behind(self.sequence)
             }
             _ => false,
         };
@@ -57,6 +58,8 @@ pub enum Filed {
     Refused,
     /// The message was held already.
     Known,
+    /// The message was handed over from a later flood, and keeps a bulletin that was about to expire.
+    Renewed,
     /// The message is new, and teaches nothing yet: more parts are to come, or it withdraws nothing.
     Part,
     /// The bulletin is whole. Its bodies, possibly none, replace what its topic said before.
@@ -115,13 +118,16 @@ impl Edition {
 
     /// Takes a message of this version.
     pub fn add(&mut self, now: Time, stamp: Stamp, item: &Stamped) -> Filed {
-        self.expires = self.expires.max(now + item.message.validity.duration());
+        let validity = item.message.validity.duration();
+        let is_rescue = stamp.handed_over && self.is_whole() && !self.is_listed && validity > RENEWAL_MARGIN;
+        self.expires = self.expires.max(now + validity);
         if let Some(held) = self.part_mut(stamp) {
-            // Only the signature of the latest refresh is handed over from now on.
-            if held.is_refreshed_by(stamp, item) {
-                *held = Part::new(stamp.part, item);
+            if !held.is_refreshed_by(item, stamp.handed_over && !is_rescue) {
+                return Filed::Known;
             }
-            return Filed::Known;
+            // Only the signature of the latest refresh is handed over from now on.
+            *held = Part::new(stamp.part, item);
+            return if is_rescue { Filed::Renewed } else { Filed::Known };
         }
         let index = self.received.partition_point(|part| part.number < stamp.part);
         self.received.insert(index, Part::new(stamp.part, item));

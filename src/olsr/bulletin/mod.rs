@@ -84,7 +84,8 @@ impl Bulletins {
             Filed::Refused => return Ok(()),
             Filed::Known if stamp.handed_over => return Ok(()),
             Filed::Known => Urgency::Routine,
-            Filed::Part | Filed::Whole => Urgency::News,
+            // The nodes behind us have missed that refresh too, and have only seconds left.
+            Filed::Renewed | Filed::Part | Filed::Whole => Urgency::News,
         };
         if urgency == Urgency::News {
             self.news_count += 1;
@@ -96,7 +97,7 @@ impl Bulletins {
             let posting = Posting {
                 item: Stamped { stamp: Some(Stamp { handed_over: false, ..stamp }), message, ..item },
                 senders: Few::One(sender.link.remote),
-                repaired_at_weight: stamp.handed_over.then_some(weight_before),
+                repaired_at_weight: (stamp.handed_over && filed != Filed::Renewed).then_some(weight_before),
             };
             self.courier.post(deadline, posting);
         } else {

@@ -2,7 +2,7 @@
 //!
 //! After each window the sender asks for a receipt, and sends no more until that comes. The request waits behind
 //! the window, both on the link and in the neighbour's own queue. So a slow link and a busy neighbour each slow the
-//! sender down, and neither has a backlog of much more than a second.
+//! sender down, and neither has a backlog of more than about two seconds.
 
 use std::time::Duration;
 
@@ -16,6 +16,8 @@ const MAX_SIZE: usize = 64 << 10;
 const BRISK: Duration = Duration::from_millis(500);
 /// The window is halved if its receipt takes longer than this, or does not come.
 const SLUGGISH: Duration = Duration::from_secs(1);
+/// Both of those times count from the link's round trip, which is taken to be the quickest receipt's, up to this.
+const MAX_ROUND_TRIP: Duration = Duration::from_secs(1);
 /// A receipt is awaited for three times as long as the last took. The wait doubles with each that is lost.
 const PATIENCE_FACTOR: u32 = 3;
 const INITIAL_PATIENCE: Duration = Duration::from_millis(250);
@@ -41,6 +43,7 @@ pub struct Window {
     opened_at: Time,
     closure: Option<Closure>,
     patience: Duration,
+    round_trip: Duration,
     /// The number of the last receipt that was asked for, or `None` if the other end is not known to send any.
     last_receipt: Option<u16>,
 }
@@ -53,6 +56,7 @@ impl Window {
             opened_at: now,
             closure: None,
             patience: INITIAL_PATIENCE,
+            round_trip: MAX_ROUND_TRIP,
             last_receipt: None,
         }
     }
@@ -97,9 +101,10 @@ impl Window {
     pub fn handle_receipt(&mut self, now: Time, number: u16) {
         let Some(closure) = self.closure.filter(|closure| closure.receipt == Some(number)) else { return };
         let waited = now - closure.since;
-        if waited > SLUGGISH {
+        self.round_trip = self.round_trip.min(waited);
+        if waited > self.round_trip + SLUGGISH {
             self.size = (self.size / 2).max(MIN_SIZE);
-        } else if now - self.opened_at < BRISK {
+        } else if now - self.opened_at < self.round_trip + BRISK {
             self.size = (self.size * 2).min(MAX_SIZE);
         }
         self.patience = (waited * PATIENCE_FACTOR).clamp(MIN_PATIENCE, MAX_PATIENCE);
@@ -122,21 +127,31 @@ mod tests {
         (1..).find_map(|count| Some((count * MIN_SIZE, window.spend(now, MIN_SIZE)?))).unwrap()
     }
 
-    #[test]
-    fn a_window_settles_at_about_a_second_of_a_slow_link_and_at_its_limit_on_a_fast_one() {
-        for (bytes_per_second, settled) in
-            [(1000, MIN_SIZE), (8000, 4 << 10), (50_000, 32 << 10), (10_000_000, MAX_SIZE)]
-        {
-            let mut window = Window::new(Time::ZERO);
-            window.expect_receipts();
-            let mut now = Time::ZERO;
-            for _ in 0..20 {
-                let (size, receipt) = fill(&mut window, now);
-                now = now + Duration::from_secs_f64(size as f64 / f64::from(bytes_per_second));
+    /// Returns the size of the window after some time on a link. A receipt that comes too late is ignored.
+    fn settled_size(bytes_per_second: f64, round_trip: Duration) -> usize {
+        let mut window = Window::new(Time::ZERO);
+        window.expect_receipts();
+        let mut now = Time::ZERO;
+        for _ in 0..20 {
+            let (size, receipt) = fill(&mut window, now);
+            let receipt_at = now + round_trip + Duration::from_secs_f64(size as f64 / bytes_per_second);
+            now = receipt_at.min(window.opens_at());
+            if now == receipt_at {
                 window.handle_receipt(now, receipt);
             }
-            assert_eq!(fill(&mut window, now).0, settled, "{bytes_per_second} B/s");
         }
+        fill(&mut window, now).0
+    }
+
+    #[test]
+    fn a_window_settles_at_a_second_or_two_of_a_slow_link_and_at_its_limit_on_a_fast_one() {
+        let sizes = [500.0, 8000.0, 50_000.0, 1e7].map(|rate| settled_size(rate, Duration::ZERO) >> 10);
+        assert_eq!(sizes, [1, 8, 32, 64]);
+    }
+
+    #[test]
+    fn a_long_round_trip_does_not_keep_the_window_small() {
+        assert_eq!(settled_size(1e7, Duration::from_millis(600)), MAX_SIZE);
     }
 
     #[test]

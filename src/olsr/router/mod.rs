@@ -220,8 +220,7 @@ impl Router {
 
     /// Takes the cost that the link layer has measured for the link to `neighbor`.
     pub fn set_link_cost(&mut self, now: Time, neighbor: IpAddr, cost: u32) {
-        self.own_links.set_cost(now, neighbor, cost);
-        self.own_links.update_costs(now, &self.neighborhood, &*self.mode, &mut self.advertiser);
+        self.own_links.set_cost(now, neighbor, cost, &self.neighborhood, &*self.mode, &mut self.advertiser);
         self.route_changes.record_sweeping();
     }
 

@@ -36,6 +36,11 @@ pub fn weight_of(version: u64) -> u64 {
 }
 
 impl Digest {
+    /// Returns the digest of the bulletins that only one of two nodes holds.
+    pub fn difference(self, other: Self) -> Self {
+        Self(self.0 ^ other.0)
+    }
+
     /// Adds a bulletin, or takes it out again.
     pub fn toggle(&mut self, topic: Topic, version: u64) {
         let topic_hash = mix(hash_of(topic.originator) ^ u64::from(topic.kind.0));

@@ -50,6 +50,9 @@ const TC_CLUSTER_PACE: Pace = Pace {
     gap_max: Duration::from_secs(2),
 };
 
+/// A lost link has this many of the heads behind it sought, the nearest first. Each answers the whole mesh.
+const MAX_HEADS_SOUGHT: usize = 64;
+
 pub const PROPERTIES: Properties = Properties {
     knows_whole_topology: false,
     has_clusters: true,
@@ -252,12 +255,14 @@ impl RoutingMode for Cluster {
         Settled { hello_may_differ: true, routes_may_differ: true }
     }
 
-    /// With adaptive timers, seeks each head that was behind a lost link, because its next TC_Cluster may be
+    /// With adaptive timers, seeks the heads that were behind a lost link, because their next TC_Cluster may be
     /// long in coming.
     fn handle_links_changed(&mut self, _now: Time, neighborhood: &Neighborhood, _remote: &RemoteBases) {
-        let broken = self.routes_to_heads.take_broken(|link| neighborhood.symmetric_sender(link).is_none());
+        let mut broken =
+            self.routes_to_heads.take_broken(|link| neighborhood.symmetric_sender(link).is_none());
         if self.settings.timers == Timers::Adaptive {
-            for (head, _) in broken {
+            broken.sort_by_key(|(_, route)| route.hops);
+            for (head, _) in broken.into_iter().take(MAX_HEADS_SOUGHT) {
                 self.searches.start(head);
             }
         }

@@ -79,12 +79,12 @@ fn a_restart_at_any_sequence_number_leaves_nothing_stale_and_causes_no_storm() {
 }
 
 #[test]
-fn routes_outlast_an_hour_in_which_refreshes_get_lost() {
+fn routes_outlast_hours_in_which_refreshes_get_lost() {
     let hello = Period { interval: secs(2), hold: secs(30) };
     let mut network = mesh(1, &chain(10), host, |_| Settings { hello, ..Settings::default() });
     network.run_for(secs(5));
     network.loss = 0.2;
-    for second in 0..3600 {
+    for second in 0..5 * 3600 {
         network.run_for(secs(1));
         assert_eq!(network.machines()[0].routes().hosts.len(), 9, "at {second} s");
     }

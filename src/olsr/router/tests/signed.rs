@@ -160,3 +160,22 @@ fn a_large_mesh_marks_its_mprs_in_their_costs_and_sends_tcs_only_for_a_member_th
     network.run_for(secs(100));
     assert!(has_tc(&network));
 }
+
+#[test]
+fn with_rfc_timers_a_lost_link_to_a_selector_is_told_within_maxjitter_at_each_hop() {
+    let settings = Settings { timers: Timers::Rfc, has_link_layer: true, ..Settings::default() };
+    for phase in 0..5 {
+        let mut network = Network::new(phase);
+        for _ in 0..4 {
+            add_member(&mut network, &settings, true);
+        }
+        network.run_for(secs(30 + phase));
+        let reaches_last =
+            |network: &Network<Member>| network.machines()[0].router.routes().hosts.contains_key(&host(3));
+        assert!(reaches_last(&network));
+        network.disconnect(host(2), host(3));
+        network.with(2, |member, now| member.router.handle_link_down(now, host(2), host(3)));
+        network.run_for(settings.max_jitter * 2 + Duration::from_millis(50));
+        assert!(!reaches_last(&network), "phase {phase}");
+    }
+}

@@ -7,7 +7,7 @@ use crate::time::Time;
 
 /// RouteCacheTimeout (section 9).
 const TIMEOUT: Duration = Duration::from_secs(300);
-/// The size of ns-2's cache. The path that was learnt or used longest ago gives way.
+/// The RFC sets no size. The path that was learnt or used longest ago gives way.
 const MAX_PATHS: usize = 64;
 
 struct Path {

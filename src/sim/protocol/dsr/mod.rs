@@ -70,8 +70,8 @@ pub struct Dsr {
     discoveries: BTreeMap<usize, Discovery>,
     /// The link in the last error that was sent to this node, until a request has spread it.
     broken_link: Option<[usize; 2]>,
-    /// The requests that wait to be broadcast.
-    requests: JitterQueue<DsrRequest>,
+    /// The requests that wait to be broadcast, and our own replies (section 8.2.4).
+    delayed: JitterQueue<DsrMessage>,
     buffer: SendBuffer,
     pacer: Pacer,
 }
@@ -86,7 +86,7 @@ impl Dsr {
             seen: BTreeMap::new(),
             discoveries: BTreeMap::new(),
             broken_link: None,
-            requests: JitterQueue::new(rng),
+            delayed: JitterQueue::new(rng),
             buffer: SendBuffer::default(),
             pacer: Pacer::default(),
         }
@@ -150,14 +150,13 @@ impl Dsr {
         discovery.requests_sent += 1;
         self.last_request_id += 1;
         let broken_link = if ttl == 1 { self.broken_link } else { self.broken_link.take() };
-        self.requests.push(
-            now,
-            DsrRequest { id: self.last_request_id, target, record: vec![self.node], ttl, broken_link },
-        );
+        let request =
+            DsrRequest { id: self.last_request_id, target, record: vec![self.node], ttl, broken_link };
+        self.delayed.push(now, DsrMessage::Request(request));
     }
 
     /// Sections 8.2.2 to 8.2.4.
-    fn handle_request(&mut self, now: Time, request: &DsrRequest, output: &mut Output) {
+    fn handle_request(&mut self, now: Time, request: &DsrRequest) {
         if let Some(link) = request.broken_link {
             self.cache.remove_link(link);
         }
@@ -165,10 +164,10 @@ impl Dsr {
             return;
         }
         let record = [&request.record[..], &[self.node]].concat();
-        self.cache.learn(now, self.node, &record);
         // The target answers every copy, so that the initiator learns several routes.
         if request.target == self.node {
-            return self.reply(record.into(), output);
+            self.cache.learn(now, self.node, &record);
+            return self.reply(now, record.into());
         }
         let ids = self.seen.entry(record[0]).or_default();
         if ids.contains(&request.id) {
@@ -176,17 +175,30 @@ impl Dsr {
         }
         ids.truncate(REQUEST_TABLE_IDS - 1);
         ids.push_front(request.id);
+        // Learning from every copy would have a few floods fill the cache.
+        self.cache.learn(now, self.node, &record);
 
         let cached = self.cache.find(now, request.target);
         if let Some(rest) = cached.filter(|rest| rest.iter().all(|node| !request.record.contains(node))) {
-            self.reply([&request.record[..], rest].concat().into(), output);
+            self.reply(now, [&request.record[..], rest].concat().into());
         } else if request.ttl > 1 && request.record.len() <= MAX_RECORDED_RELAYS {
-            self.requests.push(now, DsrRequest { record, ttl: request.ttl - 1, ..*request });
+            self.delayed
+                .push(now, DsrMessage::Request(DsrRequest { record, ttl: request.ttl - 1, ..*request }));
         }
     }
 
-    fn reply(&self, route: Rc<[usize]>, output: &mut Output) {
-        self.pass_on(DsrMessage::Reply { path: way_back(&route, self.node), route }, output);
+    fn reply(&mut self, now: Time, route: Rc<[usize]>) {
+        self.delayed.push(now, DsrMessage::Reply { path: way_back(&route, self.node), route });
+    }
+
+    fn broadcast(&self, request: DsrRequest, output: &mut Output) {
+        let relays = request.record.len() - 1;
+        let size = HEADER_SIZE
+            + REQUEST_SIZE
+            + ADDRESS_SIZE * relays
+            + request.broken_link.map_or(0, |_| ERROR_SIZE);
+        let sent = Sent { name: "RREQ", size, is_original: relays == 0 };
+        output.send(self.node, None, sent, Payload::Dsr(DsrMessage::Request(request)));
     }
 
     /// Sends a reply or an error to the next node of its path, if there is one.
@@ -218,7 +230,7 @@ impl Station for Dsr {
     fn handle_control(&mut self, now: Time, _: usize, payload: &Payload, output: &mut Output) {
         let Payload::Dsr(message) = payload else { return };
         match message {
-            DsrMessage::Request(request) => self.handle_request(now, request, output),
+            DsrMessage::Request(request) => self.handle_request(now, request),
             DsrMessage::Reply { route, .. } => self.cache.learn(now, self.node, route),
             DsrMessage::Error { link, path } => {
                 self.cache.remove_link(*link);
@@ -270,19 +282,16 @@ impl Station for Dsr {
         for target in Vec::from_iter(due.map(|(&target, _)| target)) {
             self.continue_discovery(now, target, output);
         }
-        while let Some(request) = self.requests.poll(now) {
-            let relays = request.record.len() - 1;
-            let size = HEADER_SIZE
-                + REQUEST_SIZE
-                + ADDRESS_SIZE * relays
-                + request.broken_link.map_or(0, |_| ERROR_SIZE);
-            let sent = Sent { name: "RREQ", size, is_original: relays == 0 };
-            output.send(self.node, None, sent, Payload::Dsr(DsrMessage::Request(request)));
+        while let Some(message) = self.delayed.poll(now) {
+            match message {
+                DsrMessage::Request(request) => self.broadcast(request, output),
+                reply => self.pass_on(reply, output),
+            }
         }
     }
 
     fn poll_timeout(&self) -> Time {
-        let queues = self.requests.deadline().min(self.buffer.deadline()).min(self.pacer.deadline());
+        let queues = self.delayed.deadline().min(self.buffer.deadline()).min(self.pacer.deadline());
         self.discoveries.values().map(|discovery| discovery.due).fold(queues, Time::min)
     }
 
