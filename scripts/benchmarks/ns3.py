@@ -72,18 +72,21 @@ def replay(trace: Any, protocol: str) -> Row:
     return figures_of(outcome["sent"], outcome["delivered"], delay_ms, outcome["control_bytes"])
 
 
+def simulate(*arguments: str) -> Row:
+    """Returns the figures of `tunhop sim run` with these arguments."""
+    command = [TUNHOP, "sim", "run", "--json", *arguments]
+    ours = json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
+    return figures_of(ours["sent"], ours["delivered"], ours["delay_ms"], ours["control_bytes"])
+
+
 def compare(*arguments: str) -> Figures:
     """Returns a row for each simulator. The arguments are those of `tunhop sim run`."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "trace.json")
-        command = [TUNHOP, "sim", "run", "--json", "--trace", str(path), *arguments]
-        ours = json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
+        ours = simulate("--trace", str(path), *arguments)
         trace = json.loads(path.read_text())
     protocol = "aodv" if trace["mode"] in ON_DEMAND else "olsr"
-    return {
-        f"tunhop, {ours['mode']}": figures_of(ours["sent"], ours["delivered"], ours["delay_ms"], ours["control_bytes"]),
-        f"ns-3, {protocol}": replay(trace, protocol),
-    }
+    return {f"tunhop, {trace['mode']}": ours, f"ns-3, {protocol}": replay(trace, protocol)}
 
 
 def main() -> None:

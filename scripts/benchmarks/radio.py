@@ -80,8 +80,8 @@ def beside_ns3() -> Figures:
     """Returns 100 s of OLSR without link-layer detection, which that of ns-3 lacks."""
     figures: Figures = {}
     for name, settings in BESIDE_NS3.items():
-        arguments = [str(SCENARIOS / "olsr.yaml"), *as_options(["duration=100s", "signing=true", *settings])]
         for seed in NS3_SEEDS:
-            rows = ns3.compare(*arguments, f"--seed={seed}")
+            arguments = [str(SCENARIOS / "olsr.yaml"), f"--seed={seed}", *as_options(["duration=100s", *settings])]
+            rows = ns3.compare(*arguments, "--set=signing=true") | {"tunhop, unsigned": ns3.simulate(*arguments)}
             figures |= {f"{name}, seed {seed}, {simulator}": row for simulator, row in rows.items()}
     return figures
