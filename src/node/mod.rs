@@ -495,8 +495,9 @@ impl Node {
         /// The node infos of a few may never come, if this node shuts them out.
         const FEW_STRANGERS: usize = 3;
         let has_link = self.overlay.links().any(|(_, link)| link.announced.is_some());
-        let is_unsettled = now < self.router.busy_until() || self.router.awaited_node_infos() > FEW_STRANGERS;
-        has_link && is_unsettled && self.extra_links.postpone_review(now)
+        let strangers = self.router.awaited_node_infos();
+        let is_unsettled = now < self.router.busy_until() || strangers > FEW_STRANGERS;
+        has_link && is_unsettled && self.extra_links.postpone_review(now, strangers)
     }
 
     /// Tells the overlay whom to keep links to: the configured peers, and the extra links chosen now.

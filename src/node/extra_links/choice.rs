@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::{Ipv4Addr, SocketAddr};
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -23,7 +24,10 @@ const REVIEW_DELAY: Duration = Duration::from_millis(100);
 /// While the mesh is busy, members are still being heard of and handshakes are slow. So a node that has a link puts
 /// its review off by this long, again and again up to a limit.
 const POSTPONEMENT: Duration = Duration::from_millis(250);
-const MAX_POSTPONEMENT: Duration = Duration::from_secs(30);
+/// The limit grows with the work of a start, in which every member verifies every other. It is no longer than that,
+/// because new links keep the mesh busy themselves, and those that come together share their bulletins.
+const POSTPONEMENT_PER_PAIR: Duration = Duration::from_micros(500);
+const POSTPONEMENT_LIMITS: RangeInclusive<Duration> = Duration::from_secs(5)..=Duration::from_secs(30);
 const MAX_CANDIDATES: usize = 4096;
 const MAX_REMEMBERED: usize = 64;
 
@@ -40,8 +44,10 @@ pub struct ExtraLinks {
     candidates: BTreeMap<NodeId, Candidate>,
     attempt_limit: TokenBucket,
     next_review: Time,
-    /// The time beyond which the next review is not put off.
-    postponable_until: Option<Time>,
+    /// When the next review was first put off.
+    postponed_since: Option<Time>,
+    /// Whether the next review must not be put off.
+    is_urgent: bool,
     chosen: Chosen,
 }
 
@@ -52,7 +58,8 @@ impl ExtraLinks {
             candidates: BTreeMap::new(),
             attempt_limit: TokenBucket::new(ATTEMPT_SPACING, ATTEMPT_BURST),
             next_review: Time::NEVER,
-            postponable_until: None,
+            postponed_since: None,
+            is_urgent: false,
             chosen: Chosen::default(),
         }
     }
@@ -63,7 +70,7 @@ impl ExtraLinks {
         if candidate.handle_beacon(now, endpoint) {
             self.review_soon(now);
             // A newcomer may have no other way in.
-            self.postponable_until = if is_present { self.postponable_until } else { Some(now) };
+            self.is_urgent |= !is_present;
         }
     }
 
@@ -95,10 +102,17 @@ impl ExtraLinks {
     }
 
     /// Puts the review that is due off a little, unless it has waited too long. Returns whether it has.
-    pub fn postpone_review(&mut self, now: Time) -> bool {
-        let limit = *self.postponable_until.get_or_insert(now + MAX_POSTPONEMENT);
-        self.next_review = limit.min(now + POSTPONEMENT);
-        now < limit
+    /// `strangers` is the number of members that are known of, but not yet by their node infos.
+    pub fn postpone_review(&mut self, now: Time, strangers: usize) -> bool {
+        let members = (self.candidates.len() + strangers).min(MAX_CANDIDATES) as u32;
+        let longest = (POSTPONEMENT_PER_PAIR * members.pow(2))
+            .clamp(*POSTPONEMENT_LIMITS.start(), *POSTPONEMENT_LIMITS.end());
+        let limit = *self.postponed_since.get_or_insert(now) + longest;
+        let may_wait = !self.is_urgent && now < limit;
+        if may_wait {
+            self.next_review = limit.min(now + POSTPONEMENT);
+        }
+        may_wait
     }
 
     /// Returns when [`Self::review`] is next due.
@@ -141,7 +155,8 @@ impl ExtraLinks {
         is_present: impl Fn(NodeId) -> bool,
         is_usable: impl Fn(SocketAddr) -> bool,
     ) -> Vec<Target> {
-        self.postponable_until = None;
+        self.postponed_since = None;
+        self.is_urgent = false;
         self.update_candidates(now, &is_linked);
         self.next_review = if self.candidates.is_empty() { Time::NEVER } else { now + REVIEW_INTERVAL };
         let is_isolated = !self.candidates.keys().any(|&id| is_linked(id));
@@ -277,6 +292,20 @@ mod tests {
         );
         assert_eq!(links.review(seconds(2), |_| true, |_| true, |_| true), targets);
         assert_eq!(decisions(&mut links), []);
+    }
+
+    #[test]
+    fn a_review_waits_longer_in_a_larger_mesh_and_not_at_all_for_a_newcomer_on_the_lan() {
+        let seconds_waited = |strangers| {
+            let mut links = among_a_hundred();
+            (0..).find(|&second| !links.postpone_review(seconds(second), strangers)).unwrap()
+        };
+        assert_eq!([0, 101, 100_000].map(seconds_waited), [5, 20, 30]);
+
+        let mut links = among_a_hundred();
+        let newcomer = NodeId::from_address(host(101)).unwrap();
+        links.handle_beacon(seconds(0), newcomer, ([192, 0, 2, 101], 6980).into(), false);
+        assert!(!links.postpone_review(seconds(0), 0));
     }
 
     #[test]

@@ -49,8 +49,8 @@ fn leipzig_at_rest_averages_under_200_bytes_a_second() {
     let average = send_rates(&mut network, 2400).iter().sum::<usize>() / HOSTS;
     println!("Leipzig: on average {average} B/s");
     assert!(average < 200, "{average}");
-    expect!["148 B/s"].assert_eq(&format!("{average} B/s"));
-    expect!["603536 datagrams, 118798631 bytes, digest 4013692d"].assert_eq(&network.traffic().to_string());
+    expect!["149 B/s"].assert_eq(&format!("{average} B/s"));
+    expect!["604622 datagrams, 118810341 bytes, digest f8a60732"].assert_eq(&network.traffic().to_string());
 }
 
 /// Lets fifty hosts find each other by beacons alone, checks the mesh, and returns its figures.
@@ -91,13 +91,13 @@ fn form_mesh_on_a_lan(settings: &Settings) -> String {
 
 #[test]
 fn fifty_nodes_on_a_lan_form_one_mesh_with_few_links_each() {
-    expect!["at most 10 links and 705 B/s; 210729 datagrams, 47778052 bytes, digest 26e0705e"]
+    expect!["at most 10 links and 722 B/s; 211902 datagrams, 48013580 bytes, digest 48ba90bc"]
         .assert_eq(&form_mesh_on_a_lan(&Settings::default()));
 }
 
 #[test]
 fn fifty_nodes_on_a_lan_form_one_mesh_even_without_direct_paths() {
-    expect!["at most 11 links and 477 B/s; 161087 datagrams, 33866774 bytes, digest 3abdffa1"]
+    expect!["at most 11 links and 483 B/s; 164536 datagrams, 34166525 bytes, digest c3c262f2"]
         .assert_eq(&form_mesh_on_a_lan(&without_direct_paths()));
 }
 
