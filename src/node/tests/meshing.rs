@@ -45,12 +45,13 @@ fn leipzig_at_rest_averages_under_200_bytes_a_second() {
     let mut network = mesh(HOSTS, &topology.links, &without_direct_paths(), 1);
     network.run_for(millis(60_000));
     assert!(all_reach(network.machines(), HOSTS - 1));
-    // The measurement covers one whole period between refreshes.
-    let average = send_rates(&mut network, 2400).iter().sum::<usize>() / HOSTS;
+    // Refreshes come after 1,350 to 1,800 s. The measurement is as long as their mean period, and has one of each.
+    network.run_for(millis(240_000));
+    let average = send_rates(&mut network, 1575).iter().sum::<usize>() / HOSTS;
     println!("Leipzig: on average {average} B/s");
     assert!(average < 200, "{average}");
-    expect!["149 B/s"].assert_eq(&format!("{average} B/s"));
-    expect!["604622 datagrams, 118810341 bytes, digest f8a60732"].assert_eq(&network.traffic().to_string());
+    expect!["182 B/s"].assert_eq(&format!("{average} B/s"));
+    expect!["529898 datagrams, 112775428 bytes, digest acccfa52"].assert_eq(&network.traffic().to_string());
 }
 
 /// Lets fifty hosts find each other by beacons alone, checks the mesh, and returns its figures.
