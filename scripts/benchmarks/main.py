@@ -202,7 +202,8 @@ def run_crowd(options: argparse.Namespace) -> None:
 
 def run_radio(options: argparse.Namespace) -> None:
     """Prints each table whose name matches. They are seeded simulations, so one round is enough."""
-    for name, measure in {"timers": radio.timers, "mprdv": radio.mprdv, "ns-3": radio.beside_ns3}.items():
+    tables = {"timers": radio.timers, "slow": radio.slow, "mprdv": radio.mprdv, "ns-3": radio.beside_ns3}
+    for name, measure in tables.items():
         if re.search(options.only, name):
             figures = measure()
             (options.output / f"{name}.json").write_text(json.dumps(figures, indent=1))

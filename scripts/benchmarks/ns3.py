@@ -72,34 +72,44 @@ def replay(trace: Any, protocol: str) -> Row:
     return figures_of(outcome["sent"], outcome["delivered"], delay_ms, outcome["control_bytes"])
 
 
-def simulate(*arguments: str) -> Row:
-    """Returns the figures of `tunhop sim run` with these arguments."""
+def simulate(*arguments: str) -> tuple[str, Row]:
+    """Runs `tunhop sim run` with these arguments, and returns the name of its row and its figures."""
     command = [TUNHOP, "sim", "run", "--json", *arguments]
     ours = json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
-    return figures_of(ours["sent"], ours["delivered"], ours["delay_ms"], ours["control_bytes"])
+    name = f"tunhop, {ours['mode']}, {'signed' if ours['signing'] else 'unsigned'}"
+    return name, figures_of(ours["sent"], ours["delivered"], ours["delay_ms"], ours["control_bytes"])
 
 
 def compare(*arguments: str) -> Figures:
     """Returns a row for each simulator. The arguments are those of `tunhop sim run`."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "trace.json")
-        ours = simulate("--trace", str(path), *arguments)
+        name, ours = simulate("--trace", str(path), *arguments)
         trace = json.loads(path.read_text())
     protocol = "aodv" if trace["mode"] in ON_DEMAND else "olsr"
-    return {f"tunhop, {trace['mode']}": ours, f"ns-3, {protocol}": replay(trace, protocol)}
+    return {name: ours, f"ns-3, {protocol}": replay(trace, protocol)}
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(prog="scripts/ns3", description=__doc__)
-    parser.add_argument("scenario", help="a scenario file with UDP flows on a radio")
-    parser.add_argument("options", nargs=argparse.REMAINDER, help="options of `tunhop sim run`, such as --seed 2")
-    arguments = parser.parse_args()
+    parser = argparse.ArgumentParser(
+        prog="scripts/ns3",
+        usage="%(prog)s SCENARIO [OPTION...]",
+        description=__doc__,
+        epilog="The scenario is a file with UDP flows on a radio. The options are those of `tunhop sim run`.",
+        allow_abbrev=False,
+    )
+    _, arguments = parser.parse_known_args()
+    if not arguments:
+        parser.error("it needs a scenario")
+    for option in ("--json", "--trace"):
+        if any(argument.split("=")[0] == option for argument in arguments):
+            parser.error(f"{option} is only for `tunhop sim run` itself")
     try:
-        print(report.table(compare(arguments.scenario, *arguments.options)))
+        print(report.table(compare(*arguments)))
     except subprocess.CalledProcessError as error:
         # The program has said what is wrong.
         sys.exit(error.returncode)
-    except RuntimeError as error:
+    except (OSError, RuntimeError) as error:
         sys.exit(f"error: {error}")
 
 

@@ -19,6 +19,8 @@ TIMERS = {
     "RFC timers, unsigned": ["routing.timers=rfc"],
 }
 LOADS = {"10 packets/s": [], "250 packets/s": ["flows.count=25", "flows.interval=100ms"]}
+# Each is a number of nodes, the side of their square in metres, and the rate of the channel in kbit/s.
+SLOW_RADIOS = [(12, 500, 16), (50, 1000, 128), (50, 1000, 64)]
 # The first is the evaluation's scenario, and the second has the area and the speed of MPRDV's.
 BESIDE_NS3 = {
     "1000 x 1000 m, 5 m/s": [],
@@ -48,7 +50,7 @@ def run_once(scenario: Path, settings: list[str], seed: int) -> Row:
     report = json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
     return {
         "Delivered, %": 100 * report["delivery"],
-        "Delay, ms": report["delay_ms"],
+        "Delay, ms": report["delay_ms"] or float("nan"),
         "Control, kB/s": report["control_bytes"] / report["counted_s"] / 1000,
     }
 
@@ -70,6 +72,19 @@ def timers() -> Figures:
         }
 
 
+def slow() -> Figures:
+    """Returns how nodes at rest fare on channels that are too slow for the RFC's pace, in their last five minutes."""
+    figures: Figures = {}
+    with tempfile.TemporaryDirectory() as folder:
+        scenario = Path(folder, "radio.yaml")
+        scenario.write_text("duration: 900s\nwarm_up: 600s\nflows: {count: 2, interval: 5s, start: 600s}\n")
+        for nodes, metres, kbits in SLOW_RADIOS:
+            radio = [f"nodes={nodes}", f"area.width={metres}", f"area.height={metres}", f"radio.bit_rate={kbits}000"]
+            for name, settings in TIMERS.items():
+                figures[f"{nodes} nodes, {kbits} kbit/s, {name}"] = run_seeds(scenario, [*radio, *settings])
+    return figures
+
+
 def mprdv() -> Figures:
     """Returns the paper's scenario in constant motion, with signatures and without."""
     scenario = SCENARIOS / "mprdv.yaml"
@@ -82,6 +97,6 @@ def beside_ns3() -> Figures:
     for name, settings in BESIDE_NS3.items():
         for seed in NS3_SEEDS:
             arguments = [str(SCENARIOS / "olsr.yaml"), f"--seed={seed}", *as_options(["duration=100s", *settings])]
-            rows = ns3.compare(*arguments, "--set=signing=true") | {"tunhop, unsigned": ns3.simulate(*arguments)}
+            rows = ns3.compare(*arguments, "--set=signing=true") | dict([ns3.simulate(*arguments)])
             figures |= {f"{name}, seed {seed}, {simulator}": row for simulator, row in rows.items()}
     return figures

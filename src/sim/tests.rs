@@ -212,6 +212,29 @@ fn default_timers_deliver_as_much_as_the_rfcs_on_a_radio_at_rest_and_moving() {
 }
 
 #[test]
+fn on_a_slow_radio_default_timers_end_right_and_send_less_than_the_rfcs() {
+    let keys = [
+        ("nodes", "12"),
+        ("area.width", "500"),
+        ("area.height", "500"),
+        ("radio.bit_rate", "16000"),
+        ("duration", "900s"),
+        ("warm_up", "600s"),
+        ("signing", "true"),
+        ("flows.count", "0"),
+    ];
+    let file = tempfile::Builder::new().suffix(".yaml").tempfile().unwrap();
+    std::fs::write(&file, "movement: {max_speed: 0}").unwrap();
+    for seed in 1..=5 {
+        let [default, rfc] = ["adaptive", "rfc"].map(|timers| {
+            run(file.path().to_str().unwrap(), &[&keys[..], &[("routing.timers", timers)]].concat(), seed)
+        });
+        assert_eq!(default.reachable_pairs, default.connected_pairs, "seed {seed}");
+        assert!(default.control_bytes < rfc.control_bytes, "seed {seed}");
+    }
+}
+
+#[test]
 fn the_baselines_seek_routes_along_a_chain_and_send_nothing_unasked() {
     let mut figures = String::new();
     for protocol in ["aodv", "dsr"] {

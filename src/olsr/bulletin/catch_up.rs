@@ -91,12 +91,14 @@ struct Turn {
     patience: Duration,
     /// Whether the strain is to rise if the turn brings anything.
     strains_if_fruitful: bool,
+    shows_congestion_if_given_up: bool,
     began: Time,
     /// The time at which it is given up, unless something of use comes.
     until: Time,
 }
 
 pub struct CatchUp {
+    has_link_layer: bool,
     partners: BTreeMap<LinkId, Partner>,
     turn: Option<Turn>,
     /// The end of the last turn.
@@ -107,8 +109,9 @@ pub struct CatchUp {
 }
 
 impl CatchUp {
-    pub fn new() -> Self {
+    pub fn new(has_link_layer: bool) -> Self {
         Self {
+            has_link_layer,
             partners: BTreeMap::new(),
             turn: None,
             last_turn: None,
@@ -190,6 +193,10 @@ impl CatchUp {
         self.strain.gap(now)
     }
 
+    pub fn is_congested(&self) -> bool {
+        self.strain.is_congested()
+    }
+
     pub fn deadline(&self) -> Time {
         self.turn.as_ref().map_or(self.due, |turn| turn.until)
     }
@@ -207,7 +214,10 @@ impl CatchUp {
         if now < self.deadline() {
             return None;
         }
-        if self.turn.is_some() {
+        if let Some(turn) = &self.turn {
+            if turn.shows_congestion_if_given_up {
+                self.strain.handle_unanswered();
+            }
             self.end_turn(now);
         }
         let allowed_at = self.last_turn.map_or(Time::ZERO, |last_turn| {
@@ -234,8 +244,17 @@ impl CatchUp {
         let stage = if knows_outlines && needs_outline { Stage::Outline } else { Stage::Handover };
         let patience =
             if knows_outlines { PATIENCE.max(self.strain.gap(now)) } else { PATIENCE_WITHOUT_DIGEST };
-        self.turn =
-            Some(Turn { link, stage, patience, strains_if_fruitful, began: now, until: now + patience });
+        // Above a link layer the link's window slows down instead. Every turn with tunhop 0.1 ends by being given up.
+        let shows_congestion_if_given_up = knows_outlines && !self.has_link_layer;
+        self.turn = Some(Turn {
+            link,
+            stage,
+            patience,
+            strains_if_fruitful,
+            shows_congestion_if_given_up,
+            began: now,
+            until: now + patience,
+        });
         Some((link, stage))
     }
 }
@@ -249,7 +268,7 @@ mod tests {
     fn a_lasting_difference_with_an_old_neighbor_raises_no_strain_and_gets_few_turns_while_the_mesh_changes()
     {
         let link = LinkId { local: host(1), remote: host(2) };
-        let mut catch_up = CatchUp::new();
+        let mut catch_up = CatchUp::new(true);
         let mut turns = 0;
         for second in 0..600 {
             let now = seconds(second);

@@ -217,15 +217,14 @@ impl Bulletins {
     }
 
     pub fn is_broadcast_due(&self, now: Time) -> bool {
-        self.courier.broadcast_due().min(self.synchronizer.digest_timer.deadline()) <= now
+        self.courier.broadcast_due().min(self.synchronizer.digest_due()) <= now
     }
 
     /// Queues what goes out with the broadcast that is about to be flushed. Our digest rides with every HELLO.
     pub fn prepare_broadcast(&mut self, now: Time, has_hellos: bool, outbox: &mut Outbox) {
-        let timer = &mut self.synchronizer.digest_timer;
-        let with_digest = has_hellos || timer.deadline() <= now;
+        let with_digest = has_hellos || self.synchronizer.digest_due() <= now;
         if with_digest {
-            timer.handle_sent(now, self.archive.digest());
+            self.synchronizer.digest_timer.handle_sent(now, self.archive.digest());
         }
         self.courier.prepare_broadcast(now, with_digest, &self.archive, outbox);
     }
@@ -262,6 +261,11 @@ impl Bulletins {
     /// Returns the gap that this node should keep between its changes, because floods keep being lost or late.
     pub fn strain(&self, now: Time) -> Duration {
         self.synchronizer.catch_up.strain(now)
+    }
+
+    /// Whether repairs on a shared medium keep going unanswered.
+    pub fn is_congested(&self) -> bool {
+        self.synchronizer.catch_up.is_congested()
     }
 
     /// Returns how many new parts have come since the last call.

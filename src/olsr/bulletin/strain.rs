@@ -1,4 +1,7 @@
 //! Exponential backoff for a node whose archive keeps needing repairs.
+//!
+//! It ends at the RFC's pace. A shared medium can be too slow even for that: HELLOs are lost, links expire, and each
+//! such change is flooded. So there it goes further while turns keep going unanswered.
 
 use std::time::Duration;
 
@@ -12,11 +15,21 @@ const MAX_LEVEL: u32 = 9;
 const LEVEL_LIFETIME: Duration = Duration::from_secs(4);
 /// A gap need be no longer than this many times what the last repair took.
 const GAP_PER_REPAIR_TIME: u32 = 32;
+/// It takes this many good signs to make up for one unanswered turn. A turn's unicasts are retried, so most get
+/// through a medium that loses many broadcasts.
+const SIGNS_PER_UNANSWERED: u32 = 8;
+/// This many unanswered turns show no congestion, because neighbours also move away.
+const EXCUSED_TURNS: u32 = 2;
+/// Each further one doubles the gap of `MAX_LEVEL`, up to this many times.
+const MAX_CONGESTION: u32 = 3;
 
 #[derive(Default)]
 pub struct Strain {
     /// The time at which all levels have worn off.
     until: Time,
+    /// How many good signs would make up for the unanswered turns. A sign is a finished turn, or a digest with which
+    /// all neighbours agree.
+    signs_owed: u32,
 }
 
 impl Strain {
@@ -29,16 +42,36 @@ impl Strain {
     pub fn handle_repaired(&mut self, now: Time, took: Duration) {
         let enough = (0..MAX_LEVEL).find(|level| BASE_GAP * (1 << level) >= took * GAP_PER_REPAIR_TIME);
         self.until = self.until.min(now + LEVEL_LIFETIME * enough.unwrap_or(MAX_LEVEL));
+        self.signs_owed = self.signs_owed.saturating_sub(1);
+    }
+
+    /// Records that a turn on a shared medium was given up.
+    pub fn handle_unanswered(&mut self) {
+        let most = (EXCUSED_TURNS + MAX_CONGESTION) * SIGNS_PER_UNANSWERED;
+        self.signs_owed = most.min(self.signs_owed + SIGNS_PER_UNANSWERED);
     }
 
     /// Records that every neighbour agrees with this node.
     pub fn ease(&mut self, now: Time) {
         self.until = (self.until - LEVEL_LIFETIME).max(now);
+        self.signs_owed = self.signs_owed.saturating_sub(1);
+    }
+
+    /// Whether a shared medium seems too slow even for the RFC's pace.
+    pub fn is_congested(&self) -> bool {
+        self.congestion() > 0
     }
 
     pub fn gap(&self, now: Time) -> Duration {
-        let level = (self.until - now).as_nanos().div_ceil(LEVEL_LIFETIME.as_nanos());
+        let level = match self.congestion() {
+            0 => (self.until - now).as_nanos().div_ceil(LEVEL_LIFETIME.as_nanos()) as u32,
+            congestion => MAX_LEVEL + congestion,
+        };
         BASE_GAP * (1 << level)
+    }
+
+    fn congestion(&self) -> u32 {
+        self.signs_owed.div_ceil(SIGNS_PER_UNANSWERED).saturating_sub(EXCUSED_TURNS)
     }
 }
 
@@ -62,5 +95,20 @@ mod tests {
             strain.gap(seconds(1)).as_millis()
         });
         assert_eq!(gaps, [2560, 640, 80]);
+    }
+
+    #[test]
+    fn unanswered_turns_take_the_gap_beyond_the_rfcs_pace_until_digests_agree() {
+        let mut strain = Strain::default();
+        let gaps = [0; 6].map(|_| {
+            strain.handle_unanswered();
+            strain.gap(seconds(1)).as_secs()
+        });
+        assert_eq!(gaps, [0, 0, 10, 20, 40, 40]);
+        let agreements = (1..).find(|_| {
+            strain.ease(seconds(1));
+            !strain.is_congested()
+        });
+        assert_eq!(agreements, Some(24));
     }
 }

@@ -56,7 +56,7 @@ impl Synchronizer {
             framing,
             has_link_layer,
             digest_timer: DigestTimer::new(),
-            catch_up: CatchUp::new(),
+            catch_up: CatchUp::new(has_link_layer),
             is_busy: false,
             request_rates: BTreeMap::new(),
         }
@@ -117,7 +117,12 @@ impl Synchronizer {
     }
 
     pub fn deadline(&self) -> Time {
-        self.digest_timer.deadline().min(self.catch_up.deadline())
+        self.digest_due().min(self.catch_up.deadline())
+    }
+
+    /// Returns when our digest is to go out without a HELLO. A congested medium has no room for that.
+    pub fn digest_due(&self) -> Time {
+        if self.catch_up.is_congested() { Time::NEVER } else { self.digest_timer.deadline() }
     }
 
     fn lull(&self) -> Lull {

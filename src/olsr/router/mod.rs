@@ -437,7 +437,10 @@ impl Router {
         if settled.hello_may_differ {
             self.bulletins.handle_links_changed(now, &self.neighborhood);
             self.mode.handle_links_changed(now, &self.neighborhood, &self.remote);
-            self.hello_sender.handle_change(now);
+            // A congested medium has room only for the periodic HELLOs.
+            if !self.bulletins.is_congested() {
+                self.hello_sender.handle_change(now);
+            }
         }
         if self.weigh_load(now) || settled.routes_may_differ {
             self.advertise_links(now);
