@@ -51,6 +51,7 @@ pub fn load(subject: &str, flags: Vec<Flag>) -> Result<(Scenario, Vec<String>), 
             "{subject} is empty; a scenario needs a key such as `nodes: 50`"
         )));
     }
+    refuse_keys_of_other_medium(keys, is_radio)?;
     let (ids, medium) = if is_radio {
         let nodes = keys.within("nodes", DEFAULT_RADIO_NODES, 1..=MAX_RADIO_NODES)?;
         (numbered_ids(nodes as usize), MediumKind::Radio(radio(keys)?))
@@ -87,6 +88,24 @@ pub fn load(subject: &str, flags: Vec<Flag>) -> Result<(Scenario, Vec<String>), 
     Ok((scenario, ids))
 }
 
+/// Refuses a flag that is for the other kind of medium, which would otherwise be called unknown.
+fn refuse_keys_of_other_medium(keys: &Keys, is_radio: bool) -> Result<(), ConfigError> {
+    let (sections, what) = if is_radio {
+        (&["lossy"][..], "is for a NetJSON file, and this is a radio scenario")
+    } else {
+        (
+            &["nodes", "area", "radio", "movement"][..],
+            "is for a radio scenario in a .yaml file, and this is a topology",
+        )
+    };
+    let is_misplaced =
+        |flag: &&Flag| flag.key.split('.').next().is_some_and(|section| sections.contains(&section));
+    match keys.sources().flags.iter().find(is_misplaced) {
+        Some(flag) => Err(keys.fault(&flag.key, what)),
+        None => Ok(()),
+    }
+}
+
 fn is_yaml_file(subject: &str) -> bool {
     let extension = Path::new(subject).extension().unwrap_or_default().to_ascii_lowercase();
     extension == "yaml" || extension == "yml"
@@ -119,7 +138,9 @@ fn radio(keys: &mut Keys) -> Result<Radio, ConfigError> {
     let bit_rate = keys.within("radio.bit_rate", default.bit_rate, BIT_RATES)?;
     let retries = keys.within("radio.retries", default.retries.into(), 0..=MAX_RETRIES)?;
     let link_layer_detection = keys.get("radio.link_layer_detection", default.link_layer_detection)?;
-    let min_speed = keys.within("movement.min_speed", 0.0, 0.0..=max_speed)?;
+    let is_up_to_max = |speed: &f64| (0.0..=max_speed).contains(speed);
+    let min_speed =
+        keys.checked("movement.min_speed", 0.0, is_up_to_max, "from 0 to `movement.max_speed`")?;
     let max_pause = keys.within("movement.max_pause", min_pause, min_pause..=MAX_DURATION)?;
     Ok(Radio {
         area: [width, height],
@@ -141,7 +162,14 @@ fn flows(keys: &mut Keys, run_duration: Duration, is_radio: bool) -> Result<Flow
     let transport = keys.choice("flows.transport", &[("udp", Transport::Udp), ("tcp", Transport::Tcp)])?;
     let size = match transport {
         Transport::Udp => keys.within("flows.size", default.size as u64, 1..=MAX_PAYLOAD)?,
-        Transport::Tcp if is_radio => keys.within("flows.size", DEFAULT_SEGMENT_SIZE, SEGMENT_SIZES)?,
+        Transport::Tcp if is_radio => {
+            let rule = format!(
+                "from {} to {} with TCP, as the data in a segment",
+                SEGMENT_SIZES.start(),
+                SEGMENT_SIZES.end()
+            );
+            keys.checked("flows.size", DEFAULT_SEGMENT_SIZE, |size| SEGMENT_SIZES.contains(size), &rule)?
+        }
         Transport::Tcp => {
             return Err(ConfigError::new(format_args!(
                 "`flows.transport: tcp` needs a radio scenario, because a topology's links have no rate to fill"

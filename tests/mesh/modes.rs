@@ -109,9 +109,13 @@ fn the_simulator_repeats_itself_and_writes_routes_and_plots() {
     assert_ne!(seeded(7), seeded(8));
 
     std::fs::write(folder.path().join("bad.yaml"), "nodes: 5\nradio:\n  rnage: 3\n").unwrap();
-    for (arguments, cause) in
-        [("bad.yaml", "bad.yaml:3: unknown key"), ("chain:3 --mode fast", "--mode"), ("ring:0", "chain:N")]
-    {
+    for (arguments, cause) in [
+        ("bad.yaml", "bad.yaml:3: unknown key"),
+        ("chain:3 --mode fast", "--mode"),
+        ("ring:0", "chain:N"),
+        ("chain:3 --set radio.range=9", "is for a radio scenario"),
+        ("bad.yaml --lossy", "is for a NetJSON file"),
+    ] {
         assert!(fail(shell(&format!("tunhop sim run {arguments}")).current_dir(&folder), 2).contains(cause));
     }
 }

@@ -15,7 +15,7 @@ use crate::cli::output;
 use crate::config::{ConfigError, Flag, scenario};
 use crate::os::memory;
 use crate::sim::studies::{Axes, Figure, Point, Series};
-use crate::sim::{Protocol, Second, Trace, World};
+use crate::sim::{MediumKind, Protocol, Scenario, Second, Trace, World};
 
 #[derive(Args)]
 pub struct Options {
@@ -39,7 +39,7 @@ pub struct Options {
     /// Lose packets as a NetJSON file's link qualities say. Otherwise those only set the costs
     #[arg(long)]
     lossy: bool,
-    /// Set any key of a scenario, such as routing.cluster_radius=2; repeatable
+    /// Set any key of a scenario, such as routing.cluster_radius=2; repeatable, and wins over the flags above
     #[arg(long, value_name = "KEY=VALUE", value_parser = parse_assignment)]
     set: Vec<Flag>,
     /// The same seed gives the same output
@@ -92,8 +92,11 @@ impl Options {
 pub fn run(options: &Options) -> Result<()> {
     let (scenario, ids) = scenario::load(&options.topology, options.flags())?;
     if let Some(path) = &options.trace {
-        let trace = Trace::of(&scenario, options.seed)
-            .ok_or_else(|| ConfigError::new(format_args!("--trace needs a radio scenario with UDP flows")))?;
+        let trace = Trace::of(&scenario, options.seed).ok_or_else(|| {
+            ConfigError::new(format_args!(
+                "only a radio scenario with UDP flows can be traced for another simulator"
+            ))
+        })?;
         std::fs::write(path, serde_json::to_vec(&trace)?)
             .with_context(|| format!("cannot write {}", path.display()))?;
     }
@@ -101,6 +104,10 @@ pub fn run(options: &Options) -> Result<()> {
     let routes_file = options.routes.as_deref().map(create_file).transpose()?;
     if let Some(folder) = &options.plots {
         plot::create_folder(folder)?;
+    }
+
+    for doubt in doubts(&scenario) {
+        output::note(doubt);
     }
 
     memory::prefer_huge_pages();
@@ -120,6 +127,20 @@ pub fn run(options: &Options) -> Result<()> {
         plot::write_all(folder, "run", &timeline_figures(&report.timeline))?;
     }
     if options.json { output::json(&report) } else { output::line(summary::render(&report)) }
+}
+
+/// Returns a warning for each setting that will not have the effect that one would expect.
+fn doubts(scenario: &Scenario) -> Vec<String> {
+    let mut doubts = Vec::new();
+    let lacks_detection = matches!(&scenario.medium, MediumKind::Radio(radio) if !radio.link_layer_detection);
+    if lacks_detection && scenario.protocol != Protocol::Tunhop {
+        let baseline = scenario.mode_name();
+        doubts.push(format!("{baseline} has no hellos, so it runs with `radio.link_layer_detection` on"));
+    }
+    if scenario.flows.count > 0 && *scenario.flows.start.start() >= scenario.duration {
+        doubts.push("no data is sent, because the run ends before `flows.start`".into());
+    }
+    doubts
 }
 
 fn create_file(path: &Path) -> Result<File> {

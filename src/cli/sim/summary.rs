@@ -81,7 +81,7 @@ fn routes(report: &Report) -> String {
 /// Formats a total of `bytes`, and the rate for each node that it amounts to.
 fn traffic(report: &Report, bytes: u64) -> String {
     let rate = bytes as f64 / report.nodes as f64 / report.counted_s.max(f64::MIN_POSITIVE);
-    format!("{bytes} bytes, {} a second for each node", rounded(rate))
+    format!("{bytes} bytes, {} B/s for each node", rounded(rate))
 }
 
 /// Lists the losses by the names that their causes have in JSON.
