@@ -273,6 +273,7 @@ impl Agent {
             has_opened_ports |= datagram.purpose == Purpose::NatOpener && datagram.to.spare_port.is_some();
             self.datapath.send(&datagram);
         }
+        self.node.handle_sent(now());
         if has_opened_ports {
             self.exempt_spare_ports();
         }

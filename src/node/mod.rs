@@ -309,6 +309,11 @@ impl Node {
         }
     }
 
+    /// Takes the time by which all that was polled has left the host.
+    pub fn handle_sent(&mut self, now: Time) {
+        self.overlay.handle_sent(now);
+    }
+
     pub fn poll_event(&mut self) -> Option<Event> {
         self.events.pop_front()
     }

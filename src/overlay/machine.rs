@@ -18,7 +18,7 @@ use super::outbox::Outbox;
 use super::peers::{Peer, PeerTable};
 use super::revocations::{self, RevocationList};
 use super::rotation::{self, Follower};
-use super::tuning::UPKEEP_INTERVAL;
+use super::tuning::{LEAST_SEND_DELAY, UPKEEP_INTERVAL};
 use super::{
     Counters, DropReason, Endpoint, Event, LinkDownReason, Nat, Rotations, Session, Settings, Target,
     Traffic, Transmit, Via, admission,
@@ -41,6 +41,8 @@ pub struct Overlay {
     host_addresses: HostAddresses,
     outbox: Outbox,
     next_upkeep: Time,
+    /// When the first of the probes that may still be waiting to leave the host was made.
+    unsent_since: Option<Time>,
 }
 
 impl Overlay {
@@ -55,6 +57,7 @@ impl Overlay {
             follower: Follower::new(&handshaker),
             outbox: Outbox::new(counters),
             next_upkeep: Time::ZERO,
+            unsent_since: None,
             settings,
             handshaker,
             host_addresses,
@@ -253,6 +256,7 @@ impl Overlay {
         for id in self.peers.ids_due_for_probes(now) {
             self.collect_activity(now, id);
             self.peers.send_probes(now, id, &mut self.outbox);
+            self.unsent_since.get_or_insert(now);
             self.explore(now, id);
         }
         self.hole_puncher.handle_timeout(now, &mut self.peers, &self.host_addresses, &mut self.outbox);
@@ -267,6 +271,14 @@ impl Overlay {
 
     pub fn poll_transmit(&mut self) -> Option<Transmit> {
         self.outbox.poll_transmit()
+    }
+
+    /// Takes the time by which all that was polled has left the host. A long batch holds its last probes up, which
+    /// their links must not be blamed for.
+    pub fn handle_sent(&mut self, now: Time) {
+        if let Some(since) = self.unsent_since.take().filter(|&since| now - since >= LEAST_SEND_DELAY) {
+            self.peers.handle_sent(now, since);
+        }
     }
 
     pub fn has_event(&self) -> bool {

@@ -15,6 +15,8 @@ pub const MAX_FRAMES: u64 = 1 << 28;
 pub const SESSIONS_PER_PEER: usize = 4;
 /// Sessions are checked for age and volume this often.
 pub const UPKEEP_INTERVAL: Duration = Duration::from_secs(1);
+/// A shorter wait of a probe to leave the host cannot move its link's cost, and is not recorded.
+pub const LEAST_SEND_DELAY: Duration = Duration::from_micros(500);
 
 /// An unanswered handshake frame is sent again after a gap that doubles between these.
 pub const RESEND_MIN: Duration = Duration::from_millis(50);

@@ -50,6 +50,8 @@ pub struct Liveness {
     unanswered: VecDeque<Time>,
     /// The number of the newest probe.
     last_number: u32,
+    /// The longest that the newest probe can have waited to leave this host.
+    unsent: Duration,
     last_reply: Time,
     next_probe: Time,
     /// How many probes have been sent since a reply became overdue. The path is in doubt unless this is zero.
@@ -71,6 +73,7 @@ impl Liveness {
             is_up: false,
             unanswered: VecDeque::new(),
             last_number: u32::from(series) << COUNTER_BITS,
+            unsent: Duration::ZERO,
             last_reply: now,
             next_probe: now,
             overdue: 0,
@@ -132,6 +135,13 @@ impl Liveness {
         }
     }
 
+    /// Records that the probes that were polled from `since` on have left the host by `now`.
+    pub fn handle_sent(&mut self, now: Time, since: Time) {
+        if let Some(&polled_at) = self.unanswered.back().filter(|&&polled_at| polled_at >= since) {
+            self.unsent = now - polled_at;
+        }
+    }
+
     /// Handles the reply to the probe `number`. The unanswered probes before that one count as lost.
     ///
     /// `held` is the part of the round trip that was spent waiting at the two hosts.
@@ -155,7 +165,7 @@ impl Liveness {
         self.is_returning = !self.is_up && !self.is_returning && lost > 0;
         self.is_up = !self.is_returning;
         let lost = if is_counted { lost.min(MAX_LOSSES_COUNTED) } else { 0 };
-        quality.record(now, Sample { rtt: now - sent_at, held, lost });
+        quality.record(now, Sample { rtt: now - sent_at, held, unsent: self.unsent, lost });
         self.last_reply = now;
         self.overdue = 0;
         self.was_stalled = false;
@@ -187,6 +197,7 @@ impl Liveness {
             self.unanswered.pop_front();
         }
         self.unanswered.push_back(now);
+        self.unsent = Duration::ZERO;
         self.last_number = self.last_number & !COUNTER_MASK | (self.last_number + 1) & COUNTER_MASK;
         let earliest = if self.was_stalled { now + probing.in_doubt } else { now };
         self.next_probe = self.next_probe_after(now, now, quality, probing).max(earliest);
@@ -235,6 +246,23 @@ mod tests {
             );
         }
         quality.loss()
+    }
+
+    #[test]
+    fn a_probes_wait_to_leave_this_host_is_not_the_paths_delay() {
+        let cost_if_sent_after = |millis| {
+            let mut liveness = Liveness::new(Time::ZERO, 0);
+            let mut quality = Quality::default();
+            for _ in 0..100 {
+                let polled_at = liveness.deadline();
+                let number = liveness.poll_probe(polled_at, &quality, IDLE_PROBING).unwrap();
+                liveness.handle_sent(polled_at + Duration::from_millis(millis), polled_at);
+                let replied_at = polled_at + Duration::from_millis(10);
+                liveness.handle_reply(replied_at, number, Duration::ZERO, &mut quality, IDLE_PROBING);
+            }
+            quality.cost()
+        };
+        assert_eq!([0, 9].map(cost_if_sent_after), [11_000, 2000]);
     }
 
     #[test]

@@ -303,6 +303,13 @@ impl Link {
         path.last_heard = now;
     }
 
+    /// Records that the probes that were polled from `since` on have left the host by `now`.
+    pub fn handle_sent(&mut self, now: Time, since: Time) {
+        for path in self.paths.iter_mut() {
+            path.liveness.handle_sent(now, since);
+        }
+    }
+
     /// Returns a probe that is due. One that checks liveness comes before one that tries a size.
     pub fn poll_probe(&mut self, now: Time) -> Option<DueProbe> {
         if self.is_wanted(now) {

@@ -267,6 +267,13 @@ impl PeerTable {
         }
     }
 
+    /// Records that the probes that were sent from `since` on have left the host by `now`.
+    pub fn handle_sent(&mut self, now: Time, since: Time) {
+        for link in self.peers.values_mut().filter_map(|peer| peer.link.as_mut()) {
+            link.handle_sent(now, since);
+        }
+    }
+
     /// Gives a peer a link after a handshake that ran on a direct path.
     pub fn handle_direct_handshake(
         &mut self,

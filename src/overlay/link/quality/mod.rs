@@ -31,6 +31,8 @@ pub struct Sample {
     pub rtt: Duration,
     /// The part of the round trip that was spent waiting at the two hosts.
     pub held: Duration,
+    /// The longest that the probe can have waited to leave this host, behind other work.
+    pub unsent: Duration,
     /// How many probes before this one got no reply.
     pub lost: usize,
 }
@@ -44,12 +46,13 @@ pub struct Quality {
 }
 
 impl Quality {
-    pub fn record(&mut self, now: Time, Sample { rtt, held, lost }: Sample) {
+    pub fn record(&mut self, now: Time, Sample { rtt, held, unsent, lost }: Sample) {
         // A wait that is longer than the round trip comes from a wall clock that was set.
         let held = if held > rtt { Duration::ZERO } else { held };
         // The sample moves the delay only as far as it proves a change.
         let at_most = rtt - held;
-        let on_path = self.delay.get().clamp(at_most.saturating_sub(held * UNTIMED_PER_HELD), at_most);
+        let at_least = at_most.saturating_sub(held * UNTIMED_PER_HELD + unsent);
+        let on_path = self.delay.get().clamp(at_least, at_most);
         if self.loss.samples() == 0 {
             self.round_trip = RoundTrip::starting_at(rtt);
             self.delay = SettledDelay::starting_at(now, on_path);
@@ -112,7 +115,12 @@ mod tests {
         for (second, (rtt, held)) in (0..).zip(samples) {
             quality.record(
                 seconds(second),
-                Sample { rtt: Duration::from_millis(rtt), held: Duration::from_millis(held), lost: 0 },
+                Sample {
+                    rtt: Duration::from_millis(rtt),
+                    held: Duration::from_millis(held),
+                    unsent: Duration::ZERO,
+                    lost: 0,
+                },
             );
         }
         quality.cost() / 1000
