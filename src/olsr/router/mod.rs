@@ -437,7 +437,7 @@ impl Router {
         if settled.hello_may_differ {
             self.bulletins.handle_links_changed(now, &self.neighborhood);
             self.mode.handle_links_changed(now, &self.neighborhood, &self.remote);
-            // A congested medium has room only for the periodic HELLOs.
+            // A congested medium has no room for an early HELLO after each change.
             if !self.bulletins.is_congested() {
                 self.hello_sender.handle_change(now);
             }
