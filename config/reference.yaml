@@ -12,6 +12,7 @@ peers: []                      # such as [vps.example.org, "192.0.2.1:7000"]
 # state_dir: /var/lib/tunhop   # for other users than root: ~/.local/state/tunhop
 # socket: /run/tunhop/control.sock  # for other users: $XDG_RUNTIME_DIR/tunhop/control.sock
 readers: all                   # or owner: who may run status, members, ping and the like, beside root
+multicast: false               # true: this host sends and receives multicast and broadcast; every node relays them
 # threads: 2                   # packet threads; 1 to 64; default: half the cores, up to 8
 
 names: auto                    # how the host's programs find members: auto, resolved, hosts or off

@@ -43,6 +43,7 @@ impl Part {
                 "gateways.accept_plain",
                 "firewall",
                 "readers",
+                "multicast",
             ],
             Self::Host => &["gateways.install_routes", "gateways.all_traffic", "names"],
             Self::Services => &["proxy", "dns", "forwards", "expose"],
@@ -64,6 +65,7 @@ impl Part {
                 to.node.gateways.clone_from(&from.node.gateways);
                 to.rules.clone_from(&from.rules);
                 to.readers = from.readers;
+                to.multicast = from.multicast;
             }
             Self::Host => {
                 to.install_routes = from.install_routes;
@@ -301,7 +303,7 @@ mod tests {
         let live = "peers=a announce.prefixes=10.0.0.0/8 announce.health_check=a:1 gateways.exit=auto \
             gateways.subnets=no gateways.accept_plain= firewall.allow=bob readers=owner gateways.all_traffic=yes \
             names=hosts proxy=1 dns=2 forwards=3=a:4 expose=5 name=another groups=ops routing.willingness=1 \
-            keys.rotate_after=5s discovery.direct_paths=no";
+            keys.rotate_after=5s discovery.direct_paths=no multicast=yes";
         assert_eq!(adopt(live), (Vec::new(), true));
         assert_eq!(
             adopt("listen=7000 tun.name=t peers=a"),

@@ -29,7 +29,7 @@ use crate::config::{ConfigError, NameService};
 use crate::forward::Report;
 use crate::node::{Event, Node, is_default_route};
 use crate::os::host::{now, random};
-use crate::os::memory;
+use crate::os::{memory, multicast};
 use crate::overlay::{DropReason, Milestone, Purpose};
 use crate::time::Time;
 use crate::trust::{Entropy, Identity, WallClock};
@@ -190,8 +190,12 @@ impl Agent {
     }
 
     fn handle_report(&mut self, report: Report) {
-        if let Report::Unreachable(remote, error) = report {
-            self.peers.configured.handle_send_error(now(), remote, error);
+        match report {
+            Report::Unreachable(remote, error) => {
+                self.peers.configured.handle_send_error(now(), remote, error)
+            }
+            Report::GroupsChanged => self.read_groups(),
+            _ => {}
         }
         self.node.handle_report(now(), report);
     }
@@ -231,8 +235,17 @@ impl Agent {
         self.expiry_log.update(&self.node);
     }
 
+    /// Tells the node which multicast groups the host has joined. `doctor` reports it if they cannot be read.
+    fn read_groups(&mut self) {
+        let tun = self.datapath.tun_name().filter(|_| self.config.settings().multicast);
+        let groups = tun.map(|name| multicast::joined_groups(name).unwrap_or_default());
+        self.node.set_groups(now(), groups.as_deref());
+    }
+
     fn do_housekeeping(&mut self) {
         self.read_clock();
+        // A host need not report that it has left a group, and a report can be dropped.
+        self.read_groups();
         self.datapath.shared().underlay.spare_ports.retain(&self.node.spare_ports());
         self.exempt_spare_ports();
         self.peers.configured.resolve_unreached(&self.node);
@@ -489,6 +502,7 @@ impl Agent {
         self.announce_prefixes();
         self.node.set_gateway_policy(now(), self.config.settings().node.gateways.clone());
         self.announce_bridged();
+        self.read_groups();
         self.peers.configured.configure(self.config.settings());
         self.dial_peers();
     }

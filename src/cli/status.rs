@@ -12,6 +12,7 @@ use super::options::Query;
 use super::output::{self, list, table};
 use crate::agent::HostTraffic;
 use crate::agent::control::{FullLink, PeerStatus, Question, Status};
+use crate::node::status::{MulticastStatus, StreamStatus};
 
 /// At one second, the growth of a byte count between two refreshes is its rate.
 const REFRESH_INTERVAL: Duration = Duration::from_secs(1);
@@ -88,6 +89,7 @@ fn render(status: Status, previous: Option<Traffic>) -> String {
         ("traffic", describe_traffic(Traffic::of(&status), previous)),
         ("drops", describe_drops(&status)),
     ];
+    rows.extend(describe_multicast(&status.multicast));
     if !status.full_links.is_empty() {
         rows.push(("full links", short_list(status.full_links.iter().map(describe_full_link))));
     }
@@ -124,6 +126,20 @@ fn describe_peer(PeerStatus { peer, addresses, reached, .. }: &PeerStatus) -> St
 fn describe_full_link(link: &FullLink) -> String {
     let until = if link.age_s == 0 { String::new() } else { format!(" until {}s ago", link.age_s) };
     format!("{} at {} Mbit/s{until}", link.endpoint, link.mbit_s)
+}
+
+/// Returns no rows for a node that neither takes part nor relays a stream.
+fn describe_multicast(multicast: &MulticastStatus) -> Vec<(&'static str, String)> {
+    let mut rows = Vec::new();
+    if multicast.enabled {
+        let groups = short_list(multicast.groups.iter());
+        rows.push(("multicast", format!("other members {}; groups {groups}", multicast.members)));
+    }
+    if !multicast.streams.is_empty() {
+        let describe = |stream: &StreamStatus| format!("{} to {}", stream.source, stream.group);
+        rows.push(("streams", short_list(multicast.streams.iter().map(describe))));
+    }
+    rows
 }
 
 fn describe_routing(status: &Status) -> String {

@@ -49,6 +49,8 @@ pub struct Settings {
     /// The control socket.
     pub socket: PathBuf,
     pub readers: Readers,
+    /// Whether the host sends and receives multicast and broadcast. Every node relays them.
+    pub multicast: bool,
     /// The number of packet threads.
     pub threads: usize,
     pub tun: Option<TunSettings>,
@@ -217,6 +219,7 @@ impl Settings {
             groups: keys.list("groups", MAX_GROUPS)?,
             socket: host::socket(keys)?,
             readers: host::readers(keys)?,
+            multicast: keys.get("multicast", false)?,
             threads,
             tun: host::tun(keys)?,
             names: NameService::Off,

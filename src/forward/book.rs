@@ -152,15 +152,22 @@ impl AddressBook {
 
     /// Checks that `sender` may send from `source`, and that this node has or serves `destination`.
     pub fn admit(&self, sender: &Certificate, source: IpAddr, destination: IpAddr) -> Result<(), DropReason> {
+        self.admit_source(sender, source)?;
+        if !self.is_own(destination) && !self.serves(destination) {
+            return Err(DropReason::NotServed);
+        }
+        Ok(())
+    }
+
+    /// Checks that `sender` may send from `source`.
+    #[inline]
+    pub fn admit_source(&self, sender: &Certificate, source: IpAddr) -> Result<(), DropReason> {
         if self.address_conflict_losers.contains(&sender.key) {
             return Err(DropReason::SpoofedSource);
         }
         let is_senders_own = sender.addresses().any(|address| address == source);
         if !is_senders_own && !self.is_gateway_from(sender.id, source) {
             return Err(DropReason::SpoofedSource);
-        }
-        if !self.is_own(destination) && !self.serves(destination) {
-            return Err(DropReason::NotServed);
         }
         Ok(())
     }
@@ -172,7 +179,8 @@ impl AddressBook {
             && !self.unused_behind(member, source).is_some_and(|unused| unused.is_refused)
     }
 
-    fn is_unicast(&self, address: IpAddr) -> bool {
+    /// Whether `address` is neither a group nor a broadcast address of this node's.
+    pub fn is_unicast(&self, address: IpAddr) -> bool {
         let is_subnet_broadcast =
             || self.own.claims.addresses.iter().any(|subnet| subnet.broadcast() == address);
         match address {

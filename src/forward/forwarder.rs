@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::batch::Batch;
 use super::delivery::Delivery;
-use super::firewall::{Conntrack, Filter, Tracker};
+use super::firewall::{Conntrack, Filter};
 use super::flows::Flows;
 use super::inbound::Inbound;
 use super::outbound::Outbound;
@@ -31,7 +31,7 @@ impl Forwarder {
         let delivery = Delivery::new(Filter::new(conntrack.clone()), mergeable, counters.clone());
         let flows = Flows::new(conntrack.derive_seed());
         Self {
-            outbound: Outbound::new(port, Tracker::new(conntrack), flows, counters.clone()),
+            outbound: Outbound::new(port, conntrack, flows, counters.clone()),
             inbound: Inbound::new(delivery, counters.clone()),
             batch: Batch::new(),
             counters,

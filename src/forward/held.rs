@@ -13,7 +13,7 @@ use crate::trust::NodeId;
 pub const HOLD_TIMEOUT: Duration = Duration::from_secs(3);
 /// Keys or a route are asked for again after this long, because a handshake can fail and a request can be
 /// lost.
-const REQUEST_INTERVAL: Duration = Duration::from_millis(500);
+pub const REQUEST_INTERVAL: Duration = Duration::from_millis(500);
 /// A full queue has no note of the destinations that it holds nothing for, so it asks for those at this rate.
 const OVERFLOW_SPACING: Duration = Duration::from_millis(10);
 const OVERFLOW_BURST: u32 = 8;

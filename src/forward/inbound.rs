@@ -8,7 +8,7 @@ use super::delivery::Delivery;
 use super::firewall::Filter;
 use super::group::Group;
 use super::relay::{Relay, Verdict};
-use super::{Arrival, Label, Path, Received, Report, Sink, Table};
+use super::{Arrival, Label, Path, Received, Report, Sink, Table, multicast};
 use crate::overlay::frame::Kind;
 use crate::overlay::pieces::Joiner;
 use crate::overlay::{Counters, DropReason, Endpoint, FULL_MTU, Via};
@@ -23,6 +23,7 @@ const MAX_MOVED: usize = 8 << 10;
 pub struct Inbound {
     relay: Relay,
     delivery: Delivery,
+    multicast: multicast::Relay,
     /// The frames that are passed on straight from the buffer in which they arrived.
     in_place: Runs,
     joiner: Joiner,
@@ -36,6 +37,7 @@ impl Inbound {
         Self {
             relay: Relay::new(counters.clone()),
             delivery,
+            multicast: multicast::Relay::new(counters.clone()),
             in_place: Runs::new(),
             joiner: Joiner::default(),
             joined: Vec::new(),
@@ -204,6 +206,11 @@ impl Inbound {
         sink: &mut impl Sink,
     ) -> Result<Option<(&'t Path, Label)>, DropReason> {
         let kind = Kind::of(frames.first())?;
+        if kind == Kind::Multicast {
+            let filter = self.delivery.filter();
+            let handle = |frame| self.multicast.handle_frame(arrival.now, table, frame, filter, batch, sink);
+            return frames.frames().try_for_each(handle).map(|()| None);
+        }
         if !matches!(kind, Kind::RelayedPacket | Kind::RelayedControl) {
             self.delivery.handle_frames(table, Via::Direct(arrival.from), arrival, frames, sink)?;
             return Ok(None);

@@ -15,6 +15,7 @@
 //! 3. It merges the packet with its predecessors, for one write to the host.
 //!
 //! While a link is silent, both directions also send a copy of each packet another way (`detour`).
+//! A packet for several members leaves both directions at their first stage, for [`multicast`].
 //!
 //! All results go to a [`Sink`], which keeps what a link cannot take at once in a [`queue`]. Nothing here
 //! allocates for a packet that is forwarded.
@@ -33,6 +34,7 @@ mod group;
 mod held;
 mod inbound;
 mod label;
+pub mod multicast;
 mod outbound;
 mod packer;
 pub mod queue;

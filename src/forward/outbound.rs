@@ -5,9 +5,10 @@ use std::sync::Arc;
 use etherparse::IpNumber;
 
 use super::batch::Batch;
-use super::firewall::Tracker;
+use super::firewall::{Conntrack, Tracker};
 use super::flows::Flows;
 use super::held::{HOLD_TIMEOUT, Held};
+use super::multicast::Origin;
 use super::packer::Packer;
 use super::sealer::Route;
 use super::sizes::{MAX_OVERHEAD, MAX_RUN_BYTES, MTU};
@@ -32,15 +33,17 @@ pub struct Outbound {
     flows: Flows,
     packer: Packer,
     held: Held<HeldPacket>,
+    multicast: Origin,
     icmp_rate: TokenBucket,
     counters: Arc<Counters>,
 }
 
 impl Outbound {
-    pub fn new(overlay_port: u16, tracker: Tracker, flows: Flows, counters: Arc<Counters>) -> Self {
+    pub fn new(overlay_port: u16, conntrack: Arc<Conntrack>, flows: Flows, counters: Arc<Counters>) -> Self {
         Self {
             overlay_port,
-            tracker,
+            tracker: Tracker::new(conntrack.clone()),
+            multicast: Origin::new(Tracker::new(conntrack), counters.clone()),
             flows,
             packer: Packer::new(counters.clone()),
             held: Held::new(HOLD_TIMEOUT),
@@ -59,14 +62,19 @@ impl Outbound {
         batch: &mut Batch,
         sink: &mut impl Sink,
     ) {
-        if let Err(reason) = self.send(now, table, offload, packet, batch, sink) {
-            self.refuse(now, reason, packet, sink);
+        match self.send(now, table, offload, packet, batch, sink) {
+            Ok(()) => {}
+            Err(DropReason::NotUnicast) => {
+                self.multicast.handle_packet(now, table, offload, packet, batch, sink)
+            }
+            Err(reason) => self.refuse(now, reason, packet, sink),
         }
     }
 
     /// Sends the held packets for which there are now a path and keys, and refuses those that have waited too
     /// long.
     pub fn release_held(&mut self, now: Time, table: &Table, batch: &mut Batch, sink: &mut impl Sink) {
+        self.multicast.release_held(now, table, batch, sink);
         for mut waiting in self.held.take_all() {
             let HeldPacket { offload, bytes } = &mut waiting.packet;
             let is_expired = now >= waiting.until;
@@ -94,10 +102,10 @@ impl Outbound {
         self.packer.flush(table, batch, sink);
     }
 
-    /// The time at which the oldest held packet expires.
+    /// The time at which `release_held` is due even without a new table.
     #[inline]
     pub fn poll_timeout(&self) -> Time {
-        self.held.deadline()
+        self.held.deadline().min(self.multicast.poll_timeout())
     }
 
     fn send(

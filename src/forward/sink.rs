@@ -1,7 +1,7 @@
 //! The outputs of the packet path: datagrams for the mesh, packets for the host, and reports for the control
 //! plane.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -21,6 +21,10 @@ pub trait Sink {
     }
     /// Gives a packet to this host.
     fn deliver(&mut self, offload: Offload, packet: &[u8]);
+    /// Gives a finished packet to this host that is for several, and so for no gateway or socket of the node's.
+    fn deliver_multicast(&mut self, packet: &[u8]) {
+        self.deliver(Offload::None, packet);
+    }
     /// Hands a report to the control plane.
     fn report(&mut self, report: Report);
 }
@@ -60,6 +64,10 @@ pub enum Report {
     KeysNeeded(NodeId),
     /// Packets wait for a route to this member.
     RouteNeeded(NodeId),
+    /// Packets of this host wait for a tree to the listeners of this group.
+    TreeNeeded(IpAddr),
+    /// The host has said by IGMP or MLD that it has joined or left a group.
+    GroupsChanged,
     /// The first data in a while has gone to or through this member.
     Traffic(NodeId),
     /// ICMP says that a datagram did not reach this address.

@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
 
+use super::multicast::Plan;
 use super::sink::mark_sending;
 use super::{AddressBook, Class, FlowBucket, Label, Sink};
 use crate::overlay::frame::{self, Kind, Lane, RelayHeader, SEALED_RELAY_HEADER_SIZE};
@@ -36,6 +37,7 @@ pub struct Table {
     pub endpoints: FxHashSet<IpAddr>,
     /// Whether routes are found on demand, so that a missing path may appear once it is asked for.
     pub is_on_demand: bool,
+    pub multicast: Arc<Plan>,
 }
 
 /// The way to one member.
@@ -82,6 +84,7 @@ impl Table {
             links: FxHashMap::default(),
             endpoints: FxHashSet::default(),
             is_on_demand: false,
+            multicast: Arc::default(),
         }
     }
 

@@ -1,13 +1,14 @@
 //! The targets `frames`, `handshakes`, `signed`, `rotation` and `node`, which run a whole node beside a member that sends anything.
 
+use std::net::Ipv4Addr;
 use std::sync::LazyLock;
 use std::time::Duration;
 
 use super::members::{ROTATION, ipv4, member, secret};
 use super::olsr::Variant;
-use super::pair::{PEER, Pair, TARGET};
+use super::pair::{GROUP, PEER, Pair, TARGET};
 use super::{offload, olsr, series, steps};
-use crate::cursor::{Cursor, with_length};
+use crate::cursor::{Cursor, put_address, with_length};
 use crate::olsr::Mode;
 use crate::olsr::wire::{self, Family, Message, Packet, Sequence, Stamp, Stamped, Validity};
 use crate::overlay::frame::{Kind, RelayHeader};
@@ -22,7 +23,8 @@ const CONTROL_OLSR: u8 = 5;
 /// The same for one that holds items of a rotation.
 const CONTROL_ROTATION: u8 = 11;
 const SIGNATURE_SIZE: usize = 64;
-/// The offset of the last byte of the destination address in an IP header.
+/// These are the offsets of the last bytes of addresses in IP headers.
+const IPV4_SOURCE_END: usize = 15;
 const IPV4_DESTINATION_END: usize = 19;
 const IPV6_DESTINATION_END: usize = 39;
 /// A member that the target has never heard of.
@@ -56,12 +58,14 @@ enum Action {
     /// Sends them as an OLSR message that the peer has signed. They are its type, its Vtime, whether it has a
     /// stamp, its version's count (4 bytes), its part and parts (1 byte each), and its body.
     Signed,
+    /// Sends them as a multicast packet that the peer has signed.
+    Multicast,
     /// Sends them as a succession and as a ticket, which the authorities have signed.
     Authorised,
 }
 
 impl Action {
-    const ALL: [Self; 11] = [
+    const ALL: [Self; 12] = [
         Self::Raw,
         Self::Sealed,
         Self::Relayed,
@@ -73,6 +77,7 @@ impl Action {
         Self::Wait,
         Self::Routing,
         Self::Signed,
+        Self::Multicast,
     ];
     const OF_ROUTING: [Self; 3] = [Self::Wait, Self::Routing, Self::Signed];
     const OF_ROTATION: [Self; 4] = [Self::Authorised, Self::Sealed, Self::Gated, Self::Wait];
@@ -116,6 +121,10 @@ impl Action {
             Self::Signed => {
                 let messages = pair.sign(parse_own_message(bytes)?).into_messages().collect();
                 Self::Routing.apply(pair, &Packet { sequence: Sequence(0), messages }.emit());
+            }
+            Self::Multicast => {
+                let payload = pair.sign_packet(bytes)?;
+                Self::Sealed.apply(pair, &[&[Kind::Multicast as u8], &payload[..]].concat());
             }
             Self::Authorised => {
                 let items =
@@ -336,7 +345,7 @@ fn relay_header(destination: u8, frames: u8) -> Vec<u8> {
 }
 
 /// Returns the payloads of some control frames, laid out as docs/protocol.md says.
-fn sample_controls() -> [Vec<u8>; 8] {
+fn sample_controls() -> [Vec<u8>; 9] {
     let absent = member(ABSENT_MEMBER).certificate;
     let revoked = secret().revoke(absent.key, absent.name());
     let conflicting = AddressClaim::new(&member(TARGET), BootId([9; 8]));
@@ -349,7 +358,8 @@ fn sample_controls() -> [Vec<u8>; 8] {
     let revocation_digest = vec![8, 0, 0, 0, 0, 0, 0, 0, 1, 1];
     let address_claim = [vec![9], with_length(conflicting.encoded())].concat();
     let inquiry = vec![10, 0, 0, 0, 0, 1, 1, 10, 44, 0, 2];
-    [goodbye, probe, reply, endpoint_offer, revocations, revocation_digest, address_claim, inquiry]
+    let joins = vec![13, 10, 44, 0, 1, 4, 239, 1, 2, 3, 0, 1];
+    [goodbye, probe, reply, endpoint_offer, revocations, revocation_digest, address_claim, inquiry, joins]
 }
 
 /// Returns OLSR traffic for each mode, and then the frame seeds and outgoing packets spread over the modes.
@@ -360,9 +370,28 @@ pub fn whole_seeds() -> Vec<Vec<u8>> {
         seeds.push(routing_seed(olsr_seed));
     }
     let outgoing = offload::sample_packets().into_iter().map(outgoing_steps);
-    for (index, steps) in frame_seeds().into_iter().chain(outgoing).enumerate() {
+    for (index, steps) in frame_seeds().into_iter().chain(outgoing).chain(multicast_seeds()).enumerate() {
         let mode = (index % Mode::ALL.len()) as u8;
         seeds.push([vec![mode], steps].concat());
+    }
+    seeds
+}
+
+/// Returns steps in which the peer and the target's host each send a sample packet to a group, and to a broadcast
+/// address.
+fn multicast_seeds() -> Vec<Vec<u8>> {
+    let mut seeds = Vec::new();
+    for mut packet in offload::sample_packets().into_iter().filter(|packet| packet[0] >> 4 == 4) {
+        for destination in [GROUP, Ipv4Addr::BROADCAST.into()] {
+            let mut address = Vec::new();
+            put_address(&mut address, destination);
+            packet[IPV4_SOURCE_END + 1..=IPV4_DESTINATION_END].copy_from_slice(&address);
+            let mut read = offload::tun_read(&packet);
+            read[Offload::HEADER_SIZE + IPV4_SOURCE_END] = TARGET;
+            let steps =
+                [Action::Multicast.step(&packet), Action::FromHost.step(&read), Action::Wait.step(&[5])];
+            seeds.push(steps.concat());
+        }
     }
     seeds
 }

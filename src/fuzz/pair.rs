@@ -4,7 +4,7 @@
 //! they get past authentication.
 
 use std::collections::VecDeque;
-use std::net::SocketAddr;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
@@ -27,6 +27,9 @@ pub const TARGET: u8 = 1;
 pub const PEER: u8 = 2;
 
 static PEERS_KEY: LazyLock<SigningKey> = LazyLock::new(|| member(PEER).key.signer());
+
+/// Both hosts have joined this group.
+pub const GROUP: IpAddr = IpAddr::V4(Ipv4Addr::new(239, 1, 2, 3));
 
 const PORT: u16 = 6980;
 /// This much time passes after each input. A series then lasts as long as a cookie is good.
@@ -56,6 +59,9 @@ impl Pair {
         let mut peer = Host::new(PEER, mode);
         let rules = FIREWALL_RULES.map(|rule| Rule::parse(rule).expect("the rule is valid"));
         target.node.set_rules(Time::ZERO, Some(rules.into()));
+        for host in [&mut target, &mut peer] {
+            host.node.set_groups(Time::ZERO, Some(&[GROUP]));
+        }
         peer.node.set_peers(Time::ZERO, vec![vec![target.endpoint]]);
         Self { target, peer, now: Time::ZERO, sent_by_peer: Vec::new(), serial: FIRST_SERIAL }
     }
@@ -124,6 +130,17 @@ impl Pair {
         Stamped { signature: Some(signature.into()), ..item }
     }
 
+    /// Returns the payload of a multicast frame in which the peer has signed `packet`.
+    pub fn sign_packet(&self, packet: &[u8]) -> Option<Vec<u8>> {
+        let mut payload = Vec::new();
+        self.peer.node.table().multicast.participation.as_ref()?.signer.sign(
+            packet,
+            &mut payload,
+            &mut Vec::new(),
+        );
+        Some(payload)
+    }
+
     pub fn rotate_target(&mut self, rotation: Rotation) {
         self.target.node.set_rotation(self.now, rotation);
     }
@@ -155,6 +172,7 @@ impl Pair {
         status.neighbors();
         status.routes();
         status.topology();
+        status.multicast();
         for member in status.known_members() {
             status.describe(member);
         }

@@ -7,6 +7,7 @@
 //! - `extra_links` chooses the members to link to beyond the configured peers.
 //! - `gateways` chooses a gateway for each announced prefix.
 //! - `table` keeps the routes, builds the address book, and publishes the forwarding table.
+//! - `multicast` plans floods and grows the trees of streams.
 //! - `inquiry` asks and answers the questions of `tunhop ping` and `tunhop trace`.
 //! - [`status`] is what the node tells of itself.
 
@@ -14,6 +15,7 @@ mod extra_links;
 mod gateways;
 mod inquiry;
 pub mod members;
+mod multicast;
 mod output;
 mod settings;
 pub mod status;
@@ -33,15 +35,17 @@ pub use self::gateways::{Exit, GatewayPolicy, SHORTEST_IPV4_SUBNET, SHORTEST_IPV
 use self::inquiry::{Action, Inquiries, Step};
 pub use self::members::AddressConflict;
 use self::members::{ClaimSource, ConflictDetector, Directory, NodeInfo, Vetter};
+pub use self::multicast::Obstruction;
+use self::multicast::{MeshView, Multicast};
 pub use self::output::{Datagram, Event};
 pub use self::settings::Settings;
 use self::status::Status;
 use self::table::{BookBuilder, Pace, Publisher, Roster, RoutingTable, Stale};
 use crate::forward::firewall::Rule;
 use crate::forward::{AddressBook, Report, Table};
-pub use crate::olsr::MAX_PREFIXES;
 use crate::olsr::wire::{Envelope, Family};
 use crate::olsr::{self, Refusal, Router};
+pub use crate::olsr::{MAX_GROUPS, MAX_PREFIXES};
 use crate::overlay::{self, Beacon, Counters, DropReason, HostNetwork, Overlay, Rotations, Target, Via};
 use crate::time::Time;
 use crate::trust::{
@@ -63,6 +67,7 @@ pub struct Node {
     routes: RoutingTable,
     book_builder: BookBuilder,
     publisher: Publisher,
+    multicast: Multicast,
     inquiries: Inquiries,
     stale: Stale,
     pace: Pace,
@@ -93,6 +98,7 @@ impl Node {
         router.set_node_info(now, NodeInfo::emit(overlay.address_claim(), &[], router.settings()));
         Self {
             publisher: Publisher::new(own.clone(), overlay.gates().clone()),
+            multicast: Multicast::new(&overlay),
             directory: Directory::new(),
             counters,
             direct_paths,
@@ -158,6 +164,12 @@ impl Node {
     pub fn set_rules(&mut self, now: Time, rules: Option<Arc<[Rule]>>) {
         self.book_builder.set_rules(rules);
         self.rebuild_book_soon(now);
+    }
+
+    /// Sets the multicast groups that the host has joined. With `None`, the node only relays multicast.
+    pub fn set_groups(&mut self, now: Time, joined: Option<&[IpAddr]>) {
+        self.multicast.set_joined(joined);
+        self.settle(now);
     }
 
     /// Sets the endpoint that the router forwards to this node.
@@ -229,6 +241,9 @@ impl Node {
                 .count_failure(self.overlay.handle_control(now, arrived, &session, via, &payload)),
             Report::KeysNeeded(id) => self.overlay.request_keys(now, id),
             Report::RouteNeeded(id) => self.router.request_route(id.address()),
+            Report::TreeNeeded(group) => self.multicast.request_tree(now, group),
+            // Only the node's owner can ask the host for its groups.
+            Report::GroupsChanged => {}
             Report::Traffic(id) => self.overlay.handle_traffic(now, id),
             Report::Unreachable(remote, error) => self.overlay.handle_send_error(now, remote, error),
         }
@@ -282,6 +297,7 @@ impl Node {
             .min(self.recalculation_deadline())
             .min(self.extra_links.poll_timeout())
             .min(self.routes.usage_deadline())
+            .min(self.multicast.poll_timeout())
             .min(self.inquiries.poll_timeout())
     }
 
@@ -349,6 +365,7 @@ impl Node {
             &self.directory,
             &self.routes,
             &self.book_builder,
+            &self.multicast,
             self.table(),
         )
     }
@@ -390,6 +407,7 @@ impl Node {
             self.count_refusals();
             self.events.extend(self.directory.shut_out.take_new().into_iter().map(Event::ShutOut));
             self.refresh_table(now);
+            self.multicast.send_due(now, &mut self.router, &mut self.overlay);
             self.refresh_node_info(now);
             self.inquiries.advance(now, self.publisher.table());
             self.perform_inquiry_actions(now);
@@ -405,6 +423,7 @@ impl Node {
         match event {
             overlay::Event::LinkUp(peer, endpoint) => {
                 self.router.handle_link_up(now, own, peer.id.address());
+                self.multicast.handle_link_up(now, peer.id);
                 self.extra_links.review_soon(now);
                 self.events.push_back(Event::LinkUp(peer, endpoint));
             }
@@ -414,11 +433,15 @@ impl Node {
             overlay::Event::LinkCost(peer, cost) => self.router.set_link_cost(now, peer.address(), cost),
             overlay::Event::LinkDown(peer, reason) => {
                 self.router.handle_link_down(now, own, peer.id.address());
+                self.multicast.handle_link_down(peer.id, reason);
                 self.pace.hasten();
                 self.extra_links.review_soon(now);
                 self.events.push_back(Event::LinkDown(peer, reason));
             }
             overlay::Event::Olsr(peer, packet) => self.handle_olsr_packet(now, peer.address(), packet),
+            overlay::Event::Joins(peer, message) => {
+                self.counters.count_failure(self.multicast.handle_joins(now, peer, &message))
+            }
             overlay::Event::Inquiry(from, payload) => {
                 let outcome = self.inquiries.handle_message(now, from, &payload);
                 self.counters.count_failure(outcome.map_err(DropReason::from));
@@ -569,9 +592,31 @@ impl Node {
         let has_overlay_changed = self.overlay.poll_changed();
         // The gateway that is being waited for may have said that it has left.
         self.stale.book |= has_overlay_changed && self.book_builder.gateways().poll_timeout() != Time::NEVER;
-        if has_overlay_changed || new_book.is_some() {
-            self.publisher.publish(new_book, &self.router, &self.overlay, &self.directory, &self.routes);
+        if changes.routes || changes.node_infos || changes.groups || new_book.is_some() {
+            self.multicast.handle_mesh_change(&self.router);
         }
+        let has_new_plan = self.refresh_multicast(now);
+        if has_overlay_changed || new_book.is_some() || has_new_plan {
+            let plan = self.multicast.plan().clone();
+            self.publisher.publish(
+                new_book,
+                plan,
+                &self.router,
+                &self.overlay,
+                &self.directory,
+                &self.routes,
+            );
+        }
+    }
+
+    /// Returns whether there is a new plan for multicast.
+    fn refresh_multicast(&mut self, now: Time) -> bool {
+        let Self { router, overlay, directory, routes, .. } = self;
+        let has_new_plan = self.multicast.refresh(now, MeshView { router, overlay, directory, routes });
+        if has_new_plan {
+            self.multicast.advertise(now, router);
+        }
+        has_new_plan
     }
 
     /// Brings all that is stale up to date. Returns a new address book, unless nothing turns out to differ.

@@ -36,6 +36,7 @@ mod router;
 mod routes;
 mod schedule;
 mod settings;
+mod subnetwork;
 mod tuning;
 pub mod wire;
 
@@ -49,7 +50,7 @@ pub use parameters::{Dialect, Flooding, HysteresisSettings, Metric, Period, TcRe
 pub use router::Router;
 pub use routes::{Route, Routes};
 pub use settings::Settings;
-pub use tuning::{MAX_PREFIXES, SMALL_MESH, TC_CLUSTER_SLOWDOWN};
+pub use tuning::{MAX_GROUPS, MAX_PREFIXES, SMALL_MESH, TC_CLUSTER_SLOWDOWN};
 
 /// The UDP port of OLSR (section 3.1).
 pub const PORT: u16 = 698;

@@ -173,6 +173,16 @@ impl Neighborhood {
         self.mprs.get_or_init(|| self.interfaces.iter().flat_map(select).collect()).contains(&node)
     }
 
+    /// Selects MPRs as if there were only the nodes that `is_among` accepts.
+    pub fn mprs_among(&self, is_among: impl Fn(IpAddr) -> bool) -> BTreeSet<IpAddr> {
+        let mut candidates = self.mpr_candidates(self.main_address());
+        candidates.retain(|candidate| is_among(candidate.address));
+        for candidate in &mut candidates {
+            candidate.reaches.retain(|&node| is_among(node));
+        }
+        mpr::select(&candidates, self.mpr_coverage)
+    }
+
     /// Sets the neighbours that must be MPRs, whatever else is selected.
     pub fn require_mprs(&mut self, required: BTreeSet<IpAddr>) {
         self.neighbors_changed |= self.required_mprs != required;

@@ -74,12 +74,14 @@ pub enum Links<'a> {
     Mutual,
     /// All links but our own to this neighbour.
     Avoiding(IpAddr),
+    /// Only the links that lead on from the nodes that this function accepts, and our own.
+    Through(&'a dyn Fn(IpAddr) -> bool),
 }
 
 impl Links<'_> {
     fn may_start_at(self, neighbor: IpAddr) -> bool {
         match self {
-            Self::All | Self::Mutual => true,
+            Self::All | Self::Mutual | Self::Through(_) => true,
             Self::Within(region) => region.contains_neighbor(neighbor),
             Self::Avoiding(avoided) => neighbor != avoided,
         }
@@ -129,7 +131,7 @@ impl LinkState<'_> {
     /// and topology tuples from any other node (step 4).
     fn find_onward_links(&self, node: IpAddr, links: Links, onward: &mut Vec<(IpAddr, u32)>) {
         let willingness = self.neighborhood.willingness_of(node);
-        if willingness == Some(WILL_NEVER) {
+        if willingness == Some(WILL_NEVER) || matches!(links, Links::Through(may_relay) if !may_relay(node)) {
             return;
         }
         if self.goes_by_costs()

@@ -59,6 +59,8 @@ pub const MAX_LINKS: usize = 1024;
 pub const MAX_TUPLES: usize = 1 << 17;
 /// A node may announce this many prefixes, and bridge as many again.
 pub const MAX_PREFIXES: usize = 1 << 14;
+/// A node may listen to this many multicast groups, and send to as many.
+pub const MAX_GROUPS: usize = 256;
 /// The most messages in one bulletin.
 pub const MAX_BULLETIN_PARTS: u16 = 1024;
 

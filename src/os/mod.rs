@@ -16,6 +16,7 @@ pub mod host;
 pub mod hosts;
 mod ip_version;
 pub mod memory;
+pub mod multicast;
 pub mod namespace;
 pub mod netlink;
 pub mod packet_socket;

@@ -25,6 +25,7 @@ const ADDRESS_CLAIM: u8 = 9;
 const INQUIRY: u8 = 10;
 const ROTATION: u8 = 11;
 const ROTATION_TALLY: u8 = 12;
+const JOINS: u8 = 13;
 
 // These are the flags of a probe, of an offer and of a tally.
 const PROBE_WANTS_LINK: u8 = 1;
@@ -56,6 +57,8 @@ pub enum Control<'a> {
     /// Encoded items of a rotation, which have yet to be verified.
     Rotation(Vec<&'a [u8]>),
     RotationTally(Tally),
+    /// The multicast streams that a neighbour wants, which are opaque here.
+    Joins(&'a [u8]),
     /// A message from a later version, which is ignored.
     Unknown,
 }
@@ -194,6 +197,7 @@ impl<'a> Control<'a> {
             INQUIRY => Self::Inquiry(input.0),
             ROTATION => Self::Rotation(input.counted(usize::MAX, Cursor::long_bytes)?),
             ROTATION_TALLY => Self::RotationTally(Tally::parse(&mut input)?),
+            JOINS => Self::Joins(input.0),
             _ => Self::Unknown,
         })
     }
@@ -230,6 +234,7 @@ impl<'a> Control<'a> {
             Self::Inquiry(inquiry) => message(INQUIRY, &[inquiry]),
             Self::Rotation(items) => list_message(ROTATION, items),
             Self::RotationTally(tally) => message(ROTATION_TALLY, &[&tally.emit()]),
+            Self::Joins(joins) => message(JOINS, &[joins]),
             Self::Unknown => vec![UNASSIGNED],
         }
     }
@@ -270,7 +275,7 @@ mod tests {
     fn each_message_has_the_bytes_that_the_protocol_gives() {
         let endpoint = "192.0.2.1:258".parse().unwrap();
         let probe = Probe { number: 7, wants_link: true, asks_address: false, is_lapsing: true };
-        let cases: [(Control, &[u8]); 11] = [
+        let cases: [(Control, &[u8]); 12] = [
             (Control::Confirm, &[1]),
             (Control::Goodbye, &[2]),
             (Control::Probe(probe), &[3, 0, 0, 0, 7, 5]),
@@ -292,6 +297,7 @@ mod tests {
             (Control::Tally(Tally { sum: 9, wants_answer: true }), &[8, 0, 0, 0, 0, 0, 0, 0, 9, 1]),
             (Control::AddressClaim(&[9]), &[9, 0, 1, 9]),
             (Control::Inquiry(&[9]), &[10, 9]),
+            (Control::Joins(&[9]), &[13, 9]),
         ];
         for (message, bytes) in cases {
             assert_eq!(message.emit(), bytes);

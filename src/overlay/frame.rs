@@ -90,11 +90,13 @@ pub enum Kind {
     /// A step by which a member that has missed a rotation gets its ticket. It has the data bit only because
     /// no other kind was free.
     CatchUp = 0x1e,
+    /// A packet for several members, which its source has signed. It is sealed anew for each link.
+    Multicast = 0x1f,
 }
 
 impl Kind {
     /// Every kind, in the order of their bytes, which have no gaps.
-    const ALL: [Self; 15] = [
+    const ALL: [Self; 16] = [
         Self::Knock,
         Self::Cookie,
         Self::Initiation,
@@ -110,6 +112,7 @@ impl Kind {
         Self::Detour,
         Self::Bundle,
         Self::CatchUp,
+        Self::Multicast,
     ];
 
     /// Returns the kind of `frame`.

@@ -99,12 +99,15 @@ impl Overlay {
     /// Sends an OLSR packet to one neighbour, or to all.
     pub fn send_olsr(&mut self, to: Option<NodeId>, packet: &[u8]) {
         let control = Control::Olsr(packet);
-        let Some(to) = to else {
-            return self.peers.send_on_links(|link| link.announced.is_some(), &control, &mut self.outbox);
-        };
-        if let Some(link) = self.peers.link(to).filter(|link| link.announced.is_some()) {
-            self.peers.send_to(to, Via::Direct(link.endpoint()), &control, &mut self.outbox);
+        match to {
+            Some(to) => self.peers.send_on_olsr_link(to, &control, &mut self.outbox),
+            None => self.peers.send_on_links(|link| link.announced.is_some(), &control, &mut self.outbox),
         }
+    }
+
+    /// Tells a neighbour which multicast streams this node wants from it.
+    pub fn send_joins(&mut self, to: NodeId, joins: &[u8]) {
+        self.peers.send_on_olsr_link(to, &Control::Joins(joins), &mut self.outbox);
     }
 
     /// Sends a message of `tunhop ping` or `tunhop trace` to any peer, along its route.
@@ -532,10 +535,11 @@ impl Overlay {
                 // The time that the reply has waited here is no more the link's than the time that the probe waited there.
                 self.peers.handle_reply(now, id, from, Reply { held: reply.held + waited, ..reply }, outbox)
             }
-            (Control::Olsr(packet), Via::Direct(_))
-                if self.peers.link(id).is_some_and(|link| link.announced.is_some()) =>
-            {
+            (Control::Olsr(packet), Via::Direct(_)) if self.peers.olsr_link(id).is_some() => {
                 outbox.report(Event::Olsr(id, packet.to_vec()));
+            }
+            (Control::Joins(joins), Via::Direct(_)) if self.peers.olsr_link(id).is_some() => {
+                outbox.report(Event::Joins(id, joins.to_vec()));
             }
             (Control::Inquiry(inquiry), _) => outbox.report(Event::Inquiry(id, inquiry.to_vec())),
             (Control::Tally(tally), _) => self.peers.handle_tally(id, via, tally, &self.revocations, outbox),

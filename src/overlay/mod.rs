@@ -58,7 +58,7 @@ pub use link::{FULL_MTU, HOP_COST, Path as LinkPath, SendError};
 pub use machine::Overlay;
 pub use nat::{Nat, NatKind};
 pub use outbox::{Event, LinkDownReason, Milestone, Purpose, Transmit};
-pub use replay::REPLAY_WINDOW;
+pub use replay::{REPLAY_WINDOW, ReplayWindow};
 pub use rotation::Rotations;
 pub use session::{Sealing, Session, Window};
 pub use settings::Settings;

@@ -49,6 +49,8 @@ pub enum Event {
     LinkDown(Arc<Certificate>, LinkDownReason),
     /// A neighbour has sent an OLSR packet.
     Olsr(NodeId, Vec<u8>),
+    /// A neighbour has said which multicast streams it wants.
+    Joins(NodeId, Vec<u8>),
     /// A member has sent a question or an answer of `tunhop ping` or `tunhop trace`.
     Inquiry(NodeId, Vec<u8>),
     /// A live node may have one of our addresses: it has shaken hands with us, or with a neighbour.

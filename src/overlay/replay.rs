@@ -1,12 +1,12 @@
 //! A sliding window over frame counters, kept as a ring of words (RFC 6479).
 
 const WORDS: usize = 128;
-const WORD_BITS: u32 = u64::BITS;
+const WORD_BITS: u64 = u64::BITS as u64;
 /// How far behind the highest counter a frame may arrive. It is wide because several threads share a counter.
-pub const REPLAY_WINDOW: u32 = (WORDS as u32 - 1) * WORD_BITS;
+pub const REPLAY_WINDOW: u32 = (WORDS as u32 - 1) * u64::BITS;
 
 pub struct ReplayWindow {
-    highest: u32,
+    highest: u64,
     /// This has one bit for each counter in the window.
     seen: [u64; WORDS],
 }
@@ -20,35 +20,41 @@ impl Default for ReplayWindow {
 impl ReplayWindow {
     /// Whether `counter` has not been seen, and is recent enough to tell.
     #[inline]
-    pub fn is_new(&self, counter: u32) -> bool {
+    pub fn is_new(&self, counter: u64) -> bool {
         counter > self.highest
-            || (self.highest - counter <= REPLAY_WINDOW
-                && self.seen[word(counter) % WORDS] & bit(counter) == 0)
+            || (self.highest - counter <= REPLAY_WINDOW.into()
+                && self.seen[slot(word(counter))] & bit(counter) == 0)
     }
 
     /// Records `counter`, and returns whether it was new.
     #[inline]
-    pub fn admit(&mut self, counter: u32) -> bool {
+    pub fn admit(&mut self, counter: u64) -> bool {
         if !self.is_new(counter) {
             return false;
         }
         // The words that the window slides over are cleared for their new counters.
         for passed in (word(self.highest) + 1..word(counter) + 1).take(WORDS) {
-            self.seen[passed % WORDS] = 0;
+            self.seen[slot(passed)] = 0;
         }
         self.highest = self.highest.max(counter);
-        self.seen[word(counter) % WORDS] |= bit(counter);
+        self.seen[slot(word(counter))] |= bit(counter);
         true
     }
 }
 
 #[inline]
-fn word(counter: u32) -> usize {
-    (counter / WORD_BITS) as usize
+fn word(counter: u64) -> u64 {
+    counter / WORD_BITS
+}
+
+/// Returns the place of a word in the ring.
+#[inline]
+fn slot(word: u64) -> usize {
+    (word % WORDS as u64) as usize
 }
 
 #[inline]
-fn bit(counter: u32) -> u64 {
+fn bit(counter: u64) -> u64 {
     1 << (counter % WORD_BITS)
 }
 
@@ -68,9 +74,9 @@ mod tests {
             let mut window = ReplayWindow::default();
             let mut model = BTreeSet::new();
             for step in steps {
-                let highest: u32 = model.last().copied().unwrap_or(0);
-                let counter = highest.saturating_add_signed(step);
-                prop_assert_eq!(window.admit(counter), counter + REPLAY_WINDOW >= highest && model.insert(counter));
+                let highest: u64 = model.last().copied().unwrap_or(0);
+                let counter = highest.saturating_add_signed(step.into());
+                prop_assert_eq!(window.admit(counter), counter + u64::from(REPLAY_WINDOW) >= highest && model.insert(counter));
             }
         }
     }

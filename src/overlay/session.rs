@@ -31,6 +31,8 @@ pub enum Role {
 pub struct Activity {
     pub has_sent: bool,
     pub has_received: bool,
+    /// Whether a flood has gone over the link. That does not count as sending.
+    pub has_flooded: bool,
 }
 
 /// How the control plane is to learn that data is sent.
@@ -89,6 +91,8 @@ pub struct Session {
     flows: AtomicU8,
     /// This holds [`SENDING`], [`QUIET`] or [`ASLEEP`].
     sending: AtomicU8,
+    /// Whether a flood has gone to the peer since the control plane last asked.
+    has_flooded: AtomicBool,
     /// What `received` was when the control plane last asked.
     received_before: AtomicU64,
     /// How many frames have been split into pieces, which numbers the next.
@@ -111,6 +115,7 @@ impl Session {
             flows: AtomicU8::default(),
             terms,
             sending: AtomicU8::new(ASLEEP),
+            has_flooded: AtomicBool::default(),
             received_before: AtomicU64::default(),
             split_frames: AtomicU16::default(),
             sent: AtomicU64::default(),
@@ -194,13 +199,22 @@ impl Session {
         self.sending.load(Relaxed) != SENDING && self.sending.swap(SENDING, Relaxed) == ASLEEP
     }
 
+    /// Notes that a flooded packet is being sent.
+    pub fn mark_flooding(&self) {
+        self.has_flooded.store(true, Relaxed);
+    }
+
     /// Returns whether data was sent, and received on the link itself, since the last call.
     pub(super) fn take_activity(&self, watch: Watch) -> Activity {
         let next = |state| if watch == Watch::WakeOnSend && state != SENDING { ASLEEP } else { QUIET };
         let before = self.sending.fetch_update(Relaxed, Relaxed, |state| Some(next(state)));
         let received = self.received.load(Relaxed);
         let has_received = self.received_before.swap(received, Relaxed) != received;
-        Activity { has_sent: before == Ok(SENDING), has_received }
+        Activity {
+            has_sent: before == Ok(SENDING),
+            has_received,
+            has_flooded: self.has_flooded.swap(false, Relaxed),
+        }
     }
 
     pub(super) fn next_split_number(&self) -> u16 {
@@ -262,7 +276,7 @@ impl Window<'_> {
     /// Records `counter`, unless it has been seen.
     #[inline]
     pub fn admit(&mut self, counter: u32) -> Result<(), DropReason> {
-        if !self.window.admit(counter & COUNT_MASK) {
+        if !self.window.admit((counter & COUNT_MASK).into()) {
             return Err(DropReason::Replayed);
         }
         // Only the first frame writes, so that threads do not contend.
@@ -280,7 +294,7 @@ impl Window<'_> {
         if counts.end > COUNT_MASK + 1 {
             return Err(DropReason::Malformed);
         }
-        if !counts.clone().all(|count| self.window.is_new(count)) {
+        if !counts.clone().all(|count| self.window.is_new(count.into())) {
             return Err(DropReason::Replayed);
         }
         counts.try_for_each(|count| self.admit(count))

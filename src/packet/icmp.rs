@@ -11,7 +11,7 @@ use super::fragment::Fragment;
 use super::ipv6::fragment_header;
 use super::{IpHeader, build};
 
-const TYPE_AT: usize = 0;
+pub const TYPE_AT: usize = 0;
 const CODE_AT: usize = 1;
 pub const CHECKSUM_AT: usize = 2;
 pub const ECHO_IDENTIFIER_AT: usize = 4;

@@ -5,6 +5,7 @@
 //! - [`IpHeader`] checks a packet of either family, and [`flow`] finds the flow that it belongs to.
 //! - An [`Offload`] says what work the kernel has left undone in a packet. [`Segments`] does that work, and
 //!   the [`Coalescer`] merges segments again.
+//! - [`multicast`] sorts the packets that are for more than one host.
 //! - [`build`] writes new packets.
 //!
 //! A function that takes both an `IpHeader` and bytes expects the bytes that the header was parsed from.
@@ -22,6 +23,7 @@ pub mod icmp;
 mod ip;
 pub mod ipv4;
 pub mod ipv6;
+pub mod multicast;
 mod offload;
 #[cfg(test)]
 mod offload_tests;

@@ -5,15 +5,15 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::time::Duration;
 
 use crate::olsr::wire::{
-    Bridged, Bytes, Costs, Digest, Disclaimer, Family, Hello, Hna, Holdings, Kind, LinkBlock, LinkCode,
-    LinkType, Message, Mid, NeighborType, Outline, Packet, Receipt, Sequence, Signature, Span, Stamp,
-    Stamped, Summary, Tc, Topic, Validity,
+    Bridged, Bytes, Costs, Digest, Disclaimer, Family, GroupEntry, GroupRole, Groups, Hello, Hna, Holdings,
+    Kind, LinkBlock, LinkCode, LinkType, Message, Mid, NeighborType, Outline, Packet, Receipt, Sequence,
+    Signature, Span, Stamp, Stamped, Summary, Tc, Topic, Validity,
 };
 use crate::trust::{Identity, NodeKey};
 
 /// Every type that the overlay uses or relays, and one that it does not.
-const KINDS: [u8; 20] =
-    [1, 2, 3, 4, 138, 139, 141, 142, 143, 144, 145, 146, 147, 148, 149, 150, 151, 159, 202, 222];
+const KINDS: [u8; 21] =
+    [1, 2, 3, 4, 138, 139, 141, 142, 143, 144, 145, 146, 147, 148, 149, 150, 151, 152, 159, 202, 222];
 const ROOM: usize = 1000;
 const MAX_RECORDED: usize = 2000;
 /// An inflated list has this many nodes or prefixes that do not exist, which is more than any quota, and then just within all.
@@ -164,6 +164,10 @@ impl Liar {
             Kind::BRIDGED => Bridged(prefixes).emit(ROOM),
             Kind::MID | Kind::ROUTE => Mid(nodes).emit(Family::V4, ROOM),
             Kind::DISCLAIMER => Disclaimer(nodes).emit(Family::V4, ROOM),
+            Kind::GROUPS => {
+                let entry = |&group| GroupEntry { role: GroupRole::Source, group };
+                Groups(nodes.iter().map(entry).collect()).emit(ROOM)
+            }
             Kind::DIGEST => vec![Holdings { digest: Digest::default(), weight: Some(u64::MAX) }.emit()],
             Kind::SUMMARY => Summary::emit(&[], &[Span::ALL], Family::V4, ROOM),
             Kind::OUTLINE => vec![Outline::default().emit()],

@@ -8,7 +8,7 @@ mod network;
 mod overload;
 mod traffic;
 
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
 use proptest::test_runner::{Config, RngSeed};
@@ -103,7 +103,12 @@ pub fn revocation(number: usize) -> Revocation {
 
 /// Builds a UDP packet with a correct checksum.
 pub fn udp_packet(source: IpAddr, destination: IpAddr, payload: &[u8]) -> Vec<u8> {
-    let builder = match (source, destination) {
+    udp_packet_between((source, SOURCE_PORT).into(), (destination, DESTINATION_PORT).into(), payload)
+}
+
+/// Does the same with these ports.
+pub fn udp_packet_between(source: SocketAddr, destination: SocketAddr, payload: &[u8]) -> Vec<u8> {
+    let builder = match (source.ip(), destination.ip()) {
         (IpAddr::V4(source), IpAddr::V4(destination)) => {
             etherparse::PacketBuilder::ipv4(source.octets(), destination.octets(), PACKET_TTL)
         }
@@ -113,6 +118,6 @@ pub fn udp_packet(source: IpAddr, destination: IpAddr, payload: &[u8]) -> Vec<u8
         _ => panic!("{source} and {destination} are of different families"),
     };
     let mut packet = Vec::new();
-    builder.udp(SOURCE_PORT, DESTINATION_PORT).write(&mut packet, payload).unwrap();
+    builder.udp(source.port(), destination.port()).write(&mut packet, payload).unwrap();
     packet
 }

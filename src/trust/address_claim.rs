@@ -148,7 +148,7 @@ mod tests {
     use super::*;
     use crate::testing::{identity, secret};
 
-    const OUR_EXTENSIONS: [u8; 8] = [1, 3, 4, 5, 6, 2, 1, 7];
+    const OUR_EXTENSIONS: [u8; 8] = [1, 3, 4, 5, 6, 2, 1, 0x0f];
 
     /// Parses a claim of version 4.5.6, whose extensions have been replaced.
     fn parse_with(extensions: &[u8]) -> Result<AddressClaim, InvalidStatement> {

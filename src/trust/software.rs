@@ -40,6 +40,8 @@ pub enum Capability {
     SignedRouting = 0x02,
     /// The node follows its mesh to a new secret, and helps others to.
     Rotation = 0x04,
+    /// The node relays multicast and broadcast, whether or not it takes part itself.
+    Multicast = 0x08,
 }
 
 /// A set of capabilities. Nodes go by these, and never by a version.
@@ -48,7 +50,10 @@ pub struct Capabilities(u8);
 
 impl Capabilities {
     pub const CURRENT: Self = Self(
-        Capability::CertificateLimits as u8 | Capability::SignedRouting as u8 | Capability::Rotation as u8,
+        Capability::CertificateLimits as u8
+            | Capability::SignedRouting as u8
+            | Capability::Rotation as u8
+            | Capability::Multicast as u8,
     );
 
     /// Further bytes are for later versions.

@@ -77,6 +77,7 @@ impl Answers<'_> {
             announced: self.host.uplink.announced().to_vec(),
             withdrawn: self.host.uplink.withdrawn(),
             proxy: self.settings.stack.proxy,
+            multicast: node.multicast(),
             sent_bytes: traffic.sent,
             received_bytes: traffic.received,
             http: self.settings.http,

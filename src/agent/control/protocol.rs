@@ -10,6 +10,7 @@ use serde_json::Value;
 
 use crate::agent::host::{Fault, HostTraffic};
 use crate::config::remembered::Change;
+use crate::node::status::MulticastStatus;
 
 /// The one line that a client sends.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -314,6 +315,8 @@ pub struct Status {
     /// The configured prefixes that are not announced while the uplink or the health check fails.
     pub withdrawn: Vec<IpNetwork>,
     pub proxy: Option<SocketAddr>,
+    #[serde(default)]
+    pub multicast: MulticastStatus,
     /// These count the bytes of data frames, relayed ones included.
     pub sent_bytes: u64,
     pub received_bytes: u64,

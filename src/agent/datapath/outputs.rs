@@ -91,6 +91,10 @@ impl Sink for Outputs {
         }
     }
 
+    fn deliver_multicast(&mut self, packet: &[u8]) {
+        self.write_to_tun(Offload::None, packet);
+    }
+
     fn report(&mut self, report: Report) {
         self.shared.counters.count_failure(self.shared.reporter.send(report));
     }

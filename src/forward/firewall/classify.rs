@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use etherparse::IpNumber;
 
-use crate::packet::flow::{self, Flow, FlowPacket, Kind, Parsed};
+use crate::packet::flow::{self, Flow, FlowEnd, FlowPacket, Kind, Parsed};
 use crate::packet::fragment::{self, Fragment};
 use crate::packet::icmp::Message;
 use crate::packet::{IpHeader, tcp};
@@ -18,6 +18,11 @@ pub enum Key {
         source: IpAddr,
         destination: IpAddr,
         id: u32,
+    },
+    /// The answers of any member to a packet that this host has sent to several.
+    Answers {
+        protocol: IpNumber,
+        to: FlowEnd,
     },
 }
 

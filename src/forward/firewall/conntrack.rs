@@ -24,6 +24,8 @@ const TCP_TIMEOUT_SECONDS: u64 = 5 * 86_400;
 const UNANSWERED_TIMEOUT_SECONDS: u64 = 120;
 const OTHER_TIMEOUT_SECONDS: u64 = 180;
 const FRAGMENT_TIMEOUT_SECONDS: u64 = 30;
+/// SSDP lets a device wait up to 5 s with its answer.
+const ANSWERS_TIMEOUT_SECONDS: u64 = 5;
 
 /// One side of a flow, usually the one that began it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -132,6 +134,7 @@ fn timeout_seconds(key: Key, state: State) -> u64 {
         Key::Flow(flow) if flow.protocol == IpNumber::TCP && !state.is_closing => TCP_TIMEOUT_SECONDS,
         Key::Flow(_) => OTHER_TIMEOUT_SECONDS,
         Key::Fragments { .. } => FRAGMENT_TIMEOUT_SECONDS,
+        Key::Answers { .. } => ANSWERS_TIMEOUT_SECONDS,
     }
 }
 

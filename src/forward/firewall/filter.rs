@@ -68,7 +68,13 @@ impl Filter {
         let known = if role == Role::Opening { None } else { self.conntrack.get(now, Key::Flow(flow)) };
         let state = known.unwrap_or(State::new(Origin::Remote));
         let is_answer = state.origin == Origin::Local;
-        if !is_answer && !matching::rules_allow(&table.book, sender, &flow) {
+        let answers_query = || {
+            let key = Key::Answers { protocol: flow.protocol, to: flow.destination };
+            role == Role::Data
+                && table.book.is_in_mesh(flow.source.address)
+                && self.conntrack.get(now, key).is_some()
+        };
+        if !is_answer && !matching::rules_allow(&table.book, sender, &flow) && !answers_query() {
             return false;
         }
         self.conntrack.set(now, Key::Flow(flow), state.after(role, Origin::Remote));

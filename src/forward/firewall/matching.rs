@@ -32,7 +32,7 @@ fn matches_service(wanted: &Service, flow: &Flow) -> bool {
 fn matches_destination(wanted: Destination, book: &AddressBook, address: IpAddr) -> bool {
     match wanted {
         Destination::Any => true,
-        Destination::Own => book.is_own(address),
+        Destination::Own => book.is_own(address) || !book.is_unicast(address),
         Destination::Within(network) => network.contains(address),
     }
 }

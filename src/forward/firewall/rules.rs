@@ -40,7 +40,7 @@ pub enum Service {
 pub enum Destination {
     /// This node, and all that it is a gateway to.
     Any,
-    /// This node's own addresses.
+    /// This node's own addresses, with the groups and broadcasts that it hears.
     Own,
     Within(IpNetwork),
 }

@@ -9,6 +9,9 @@ use crate::packet::IpHeader;
 use crate::packet::flow::Flow;
 use crate::time::Time;
 
+/// Linux gives a socket that asks for no port one from here up.
+const FIRST_EPHEMERAL_PORT: u16 = 32768;
+
 /// Records one thread's outbound flows.
 pub struct Tracker {
     conntrack: Arc<Conntrack>,
@@ -18,6 +21,18 @@ pub struct Tracker {
 impl Tracker {
     pub fn new(conntrack: Arc<Conntrack>) -> Self {
         Self { conntrack, last_sent: LastFlow::new() }
+    }
+
+    /// Records a packet that this host sends to several, whose answers come from addresses that it does not name.
+    ///
+    /// A packet from a lower port is taken for a server's announcement, which must not open that server to all.
+    pub fn track_query(&mut self, now: Time, header: &IpHeader, packet: &[u8]) {
+        if let Some(Classification::Start { flow, .. }) = Classification::of(header, packet)
+            && (flow.is_icmp() || flow.source.port >= FIRST_EPHEMERAL_PORT)
+        {
+            let key = Key::Answers { protocol: flow.protocol, to: flow.source };
+            self.conntrack.set(now, key, State::new(Origin::Local));
+        }
     }
 
     /// Records a packet that leaves this host.

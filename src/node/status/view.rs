@@ -7,13 +7,16 @@ use std::time::Duration;
 
 use ipnetwork::IpNetwork;
 
-use super::types::{Echo, LinkTransport, Member, MemberPath, Named, Neighbor, NeighborPath, Route, Topology};
+use super::types::{
+    Echo, LinkTransport, Member, MemberPath, MulticastStatus, Named, Neighbor, NeighborPath, Route, Topology,
+};
 use super::units::{milliseconds, round_to_thousandths, shown_cost};
-use super::{echo, topology};
+use super::{echo, multicast, topology};
 use crate::forward::{Path, Table};
 use crate::node::gateways::{Exit, is_default_route};
 use crate::node::inquiry::Answer;
 use crate::node::members::{Directory, ShutOut};
+use crate::node::multicast::{MeshView, Multicast, Obstruction};
 use crate::node::table::{BookBuilder, Roster, RoutingTable};
 use crate::olsr::{Metric, Router};
 use crate::overlay::{HOP_COST, LinkPath, Nat, Overlay, PunchingFailure, Traffic};
@@ -30,6 +33,7 @@ pub struct Status<'a> {
     directory: &'a Directory,
     routes: &'a RoutingTable,
     book_builder: &'a BookBuilder,
+    multicast: &'a Multicast,
     table: &'a Table,
 }
 
@@ -40,9 +44,10 @@ impl<'a> Status<'a> {
         directory: &'a Directory,
         routes: &'a RoutingTable,
         book_builder: &'a BookBuilder,
+        multicast: &'a Multicast,
         table: &'a Table,
     ) -> Self {
-        Self { router, overlay, directory, routes, book_builder, table }
+        Self { router, overlay, directory, routes, book_builder, multicast, table }
     }
 
     /// Returns how many other members there are routes to, or may be on demand.
@@ -102,6 +107,25 @@ impl<'a> Status<'a> {
         let flooded = self.directory.get(claim.certificate.id).map(|info| &info.address_claim);
         !claim.is_of(mesh)
             && !flooded.is_some_and(|flooded| flooded.boot == claim.boot && flooded.is_of(mesh))
+    }
+
+    pub fn multicast(self) -> MulticastStatus {
+        multicast::describe(self.multicast, self.mesh_view(), self.roster())
+    }
+
+    /// Tells whether members that know no multicast keep this node from others that take part.
+    pub fn multicast_obstruction(self) -> Option<Obstruction> {
+        self.mesh_view().obstruction()
+    }
+
+    /// Returns the certificate of a member, if it is known.
+    pub fn certificate(self, id: NodeId) -> Option<&'a Arc<Certificate>> {
+        self.roster().certificate(id)
+    }
+
+    fn mesh_view(self) -> MeshView<'a> {
+        let Self { router, overlay, directory, routes, .. } = self;
+        MeshView { router, overlay, directory, routes }
     }
 
     /// Returns the date by which the node judges certificates.

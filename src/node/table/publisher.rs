@@ -6,6 +6,7 @@ use super::detours::{self, path_by};
 use super::roster::Roster;
 use super::route_log;
 use super::routes::{NextHop, RoutingTable};
+use crate::forward::multicast::Plan;
 use crate::forward::{AddressBook, Path, Table};
 use crate::node::members::Directory;
 use crate::olsr::Router;
@@ -36,6 +37,7 @@ impl Publisher {
     pub fn publish(
         &mut self,
         new_book: Option<AddressBook>,
+        multicast: Arc<Plan>,
         router: &Router,
         overlay: &Overlay,
         directory: &Directory,
@@ -64,6 +66,7 @@ impl Publisher {
                 .collect(),
             book,
             is_on_demand: routes.is_on_demand(),
+            multicast,
         };
         detours::add(&mut table, router, overlay, routes);
         route_log::log_changes(&self.table, &table, overlay, routes, Roster::new(overlay, directory, routes));

@@ -56,6 +56,7 @@ fn copy_table(host: &Host) -> Table {
         endpoints: table.endpoints.clone(),
         links: table.links.iter().map(|(&id, path)| (id, copy_path(path))).collect(),
         is_on_demand: false,
+        multicast: table.multicast.clone(),
     }
 }
 
@@ -179,7 +180,7 @@ fn the_longest_prefix_wins_then_the_nearest_gateway_and_one_in_use_is_kept() {
     assert!(carries(&mut network, 0, 2, &to_wide_prefix));
     announce_and_settle(&mut network, 2, &[]);
     assert!(carries(&mut network, 0, 1, &to_wide_prefix));
-    expect!["422 datagrams, 56691 bytes, digest 9f89b7c0"].assert_eq(&network.traffic().to_string());
+    expect!["422 datagrams, 56691 bytes, digest 5690ed4b"].assert_eq(&network.traffic().to_string());
 }
 
 #[test]

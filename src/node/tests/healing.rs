@@ -97,7 +97,7 @@ fn routes_on_random_weighted_graphs_cost_within_a_tenth_of_the_optimum() {
         traffic += network.traffic();
     }
     expect!["1.005 times the optimum"].assert_eq(&format!("{worst_ratio:.3} times the optimum"));
-    expect!["168443 datagrams, 22283958 bytes, digest e46aed46"].assert_eq(&traffic.to_string());
+    expect!["168443 datagrams, 22283958 bytes, digest b9acd001"].assert_eq(&traffic.to_string());
 }
 
 #[test]
@@ -118,7 +118,7 @@ fn a_mesh_with_a_tenth_lost_on_every_link_has_no_outage_in_an_hour() {
     let delivered = take_delivered(&mut network, 7).len();
     assert!(delivered > 20_500, "{delivered}");
     expect!["21587 delivered"].assert_eq(&format!("{delivered} delivered"));
-    expect!["903426 datagrams, 83882719 bytes, digest c8d78f25"].assert_eq(&network.traffic().to_string());
+    expect!["903426 datagrams, 83882719 bytes, digest 81bb862d"].assert_eq(&network.traffic().to_string());
 }
 
 #[test]
@@ -143,7 +143,7 @@ fn a_link_that_goes_silent_under_traffic_is_routed_around_within_a_fifth_of_a_se
     }
     expect!["[80ms, 160ms, 140ms, 140ms, 120ms, 100ms, 100ms, 80ms, 160ms, 160ms]"]
         .assert_eq(&format!("{outages:?}"));
-    expect!["40701 datagrams, 3985025 bytes, digest 2a901a0e"].assert_eq(&traffic.to_string());
+    expect!["40701 datagrams, 3985025 bytes, digest 2af79216"].assert_eq(&traffic.to_string());
 }
 
 #[test]
@@ -182,7 +182,7 @@ fn a_slow_link_and_a_filling_queue_are_no_failure() {
     assert!(gap < millis(200), "{gap:?}");
     assert_eq!(links_lost(&network), 0);
     expect!["40ms"].assert_eq(&format!("{gap:?}"));
-    expect!["8384 datagrams, 528431 bytes, digest 6491c4cf"].assert_eq(&network.traffic().to_string());
+    expect!["8384 datagrams, 528431 bytes, digest 38737a40"].assert_eq(&network.traffic().to_string());
 }
 
 #[test]
@@ -204,7 +204,7 @@ fn a_clean_path_of_two_hops_beats_a_direct_link_that_loses_most() {
         traffic += network.traffic();
     }
     expect!["[20ms, 20ms, 20ms, 20ms, 20ms, 20ms, 20ms, 20ms, 20ms]"].assert_eq(&format!("{gaps:?}"));
-    expect!["351238 datagrams, 30644657 bytes, digest 448e3b3d"].assert_eq(&traffic.to_string());
+    expect!["351238 datagrams, 30644657 bytes, digest 4b4ccb8e"].assert_eq(&traffic.to_string());
 }
 
 #[test]
@@ -234,7 +234,7 @@ fn of_two_paths_with_equal_hops_the_faster_wins_and_jitter_makes_none_flap() {
         traffic += network.traffic();
     }
     expect!["[1, 0, 0, 1, 0, 0]"].assert_eq(&format!("{all_changes:?}"));
-    expect!["528798 datagrams, 47772168 bytes, digest 5c241a94"].assert_eq(&traffic.to_string());
+    expect!["528798 datagrams, 47772168 bytes, digest 8985a920"].assert_eq(&traffic.to_string());
 }
 
 #[test]
@@ -269,7 +269,7 @@ fn full_size_packets_cross_narrow_links_and_one_that_narrows_and_widens_again() 
     set_mtu(&mut network, (1, 2), 1500);
     converse(&mut network, 0, 3, millis(25_000));
     assert_eq!(mtu_in_the_middle(&network), 1452);
-    expect!["12433 datagrams, 1193085 bytes, digest d3ecf132"].assert_eq(&network.traffic().to_string());
+    expect!["12433 datagrams, 1193085 bytes, digest 2c5f11de"].assert_eq(&network.traffic().to_string());
 }
 
 #[test]

@@ -60,7 +60,7 @@ fn a_revocation_crosses_ten_lossy_links_within_five_seconds_and_ends_conversatio
         traffic += network.traffic();
     }
     expect!["[9, 803, 2803, 9, 1806]"].assert_eq(&format!("{spreading_ms:?}"));
-    expect!["7245 datagrams, 1163050 bytes, digest 343e2677"].assert_eq(&traffic.to_string());
+    expect!["7245 datagrams, 1163050 bytes, digest ee2b4fc6"].assert_eq(&traffic.to_string());
 }
 
 #[test]
@@ -102,7 +102,7 @@ fn conflicting_nodes_at_any_distance_agree_on_who_yields_in_every_mode() {
             traffic += network.traffic();
         }
     }
-    expect!["24140 datagrams, 5085928 bytes, digest 05873702"].assert_eq(&traffic.to_string());
+    expect!["24140 datagrams, 5085928 bytes, digest 04e9114c"].assert_eq(&traffic.to_string());
 }
 
 #[test]
@@ -117,7 +117,7 @@ fn a_dead_run_or_a_replay_of_its_address_claim_drives_nobody_out() {
     network.run_for(millis(5000));
     assert_eq!(outcomes(&network), [Outcome::NoConflict; 3]);
     assert!(reaches(&mut network, 0, 2));
-    expect!["235 datagrams, 33951 bytes, digest e0eda71e"].assert_eq(&network.traffic().to_string());
+    expect!["235 datagrams, 33951 bytes, digest d8edf9ec"].assert_eq(&network.traffic().to_string());
 }
 
 #[test]
@@ -133,7 +133,7 @@ fn an_invited_member_that_will_not_leave_gets_no_use_of_the_address() {
     assert!(!carries(&mut network, 2, 1, &udp_packet(address_v6(0), address_v6(1), b"spoofed")));
     assert!(carries(&mut network, 1, 0, &udp_packet(address_v6(1), address_v6(0), b"for its holder")));
     assert_eq!(outcomes(&network), [Outcome::Keeps, Outcome::NoConflict, Outcome::Yields]);
-    expect!["111 datagrams, 18820 bytes, digest 9a54ff82"].assert_eq(&network.traffic().to_string());
+    expect!["111 datagrams, 18820 bytes, digest eaa4de0c"].assert_eq(&network.traffic().to_string());
 }
 
 #[test]

@@ -34,7 +34,7 @@ fn a_ring_of_ten_at_rest_sends_under_100_bytes_a_second_from_each_node() {
     println!("ring of ten: at most {} B/s", rates.iter().max().unwrap());
     assert!(rates.iter().all(|&rate| rate < 100), "{rates:?}");
     expect!["[33, 33, 33, 33, 33, 33, 33, 33, 33, 34]"].assert_eq(&format!("{rates:?}"));
-    expect!["3479 datagrams, 288275 bytes, digest f2b9d193"].assert_eq(&network.traffic().to_string());
+    expect!["3479 datagrams, 288275 bytes, digest 019479e8"].assert_eq(&network.traffic().to_string());
 }
 
 #[test]
@@ -51,7 +51,7 @@ fn leipzig_at_rest_averages_under_200_bytes_a_second() {
     println!("Leipzig: on average {average} B/s");
     assert!(average < 200, "{average}");
     expect!["182 B/s"].assert_eq(&format!("{average} B/s"));
-    expect!["529898 datagrams, 112775428 bytes, digest acccfa52"].assert_eq(&network.traffic().to_string());
+    expect!["529898 datagrams, 112775428 bytes, digest c5c7ab48"].assert_eq(&network.traffic().to_string());
 }
 
 /// Lets fifty hosts find each other by beacons alone, checks the mesh, and returns its figures.
@@ -92,13 +92,13 @@ fn form_mesh_on_a_lan(settings: &Settings) -> String {
 
 #[test]
 fn fifty_nodes_on_a_lan_form_one_mesh_with_few_links_each() {
-    expect!["at most 10 links and 722 B/s; 211902 datagrams, 48013580 bytes, digest 48ba90bc"]
+    expect!["at most 10 links and 722 B/s; 211902 datagrams, 48013580 bytes, digest 07fc936a"]
         .assert_eq(&form_mesh_on_a_lan(&Settings::default()));
 }
 
 #[test]
 fn fifty_nodes_on_a_lan_form_one_mesh_even_without_direct_paths() {
-    expect!["at most 11 links and 483 B/s; 164536 datagrams, 34166525 bytes, digest c3c262f2"]
+    expect!["at most 11 links and 483 B/s; 164536 datagrams, 34166525 bytes, digest c3d6f2bd"]
         .assert_eq(&form_mesh_on_a_lan(&without_direct_paths()));
 }
 
@@ -126,7 +126,7 @@ fn the_mesh_outlives_the_peer_that_it_was_joined_through_even_across_a_restart()
     assert!(survivors_are_whole(&network));
     expect!["3052 ms, and 153 ms after the restart"]
         .assert_eq(&format!("{healing_ms} ms, and {restart_ms} ms after the restart"));
-    expect!["7664 datagrams, 1188511 bytes, digest 7a441563"].assert_eq(&network.traffic().to_string());
+    expect!["7664 datagrams, 1188511 bytes, digest bd14f8ce"].assert_eq(&network.traffic().to_string());
 }
 
 #[test]
@@ -150,7 +150,7 @@ fn among_hundreds_of_members_that_it_cannot_reach_a_node_tries_few() {
         attempts.len(),
         tried.len()
     ));
-    expect!["105065 datagrams, 34636594 bytes, digest f882330c"].assert_eq(&network.traffic().to_string());
+    expect!["105065 datagrams, 34636594 bytes, digest fc7f31c9"].assert_eq(&network.traffic().to_string());
 }
 
 #[test]
@@ -174,7 +174,7 @@ fn a_conversation_gets_a_shortcut_that_is_not_advertised_and_ends_with_it() {
 
     network.run_for(millis(70_000));
     assert!(link_to(&network, distant).is_none());
-    expect!["32869 datagrams, 3403771 bytes, digest 1d32a33b"].assert_eq(&network.traffic().to_string());
+    expect!["32869 datagrams, 3403771 bytes, digest 7ecbf645"].assert_eq(&network.traffic().to_string());
 }
 
 #[test]

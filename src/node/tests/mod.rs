@@ -14,6 +14,7 @@ mod logging;
 mod membership;
 mod meshing;
 mod modes;
+mod multicast;
 mod recovery;
 mod rotation;
 mod security;

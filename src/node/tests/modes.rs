@@ -46,7 +46,7 @@ fn on_demand_a_flow_loses_nothing_to_discovery_or_to_a_repair_that_a_relay_makes
     for route in network.machines()[0].status().routes() {
         assert_eq!(route.hops, 1);
     }
-    expect!["8067 datagrams, 734042 bytes, digest 245ff56a"].assert_eq(&network.traffic().to_string());
+    expect!["8067 datagrams, 734042 bytes, digest b24a3dd0"].assert_eq(&network.traffic().to_string());
 }
 
 #[test]
@@ -61,7 +61,7 @@ fn on_demand_packets_for_a_dead_member_wait_within_bounds_and_draw_an_error() {
     assert_eq!(network.machines()[0].drops("queue_full"), 872);
     assert_eq!(network.machines()[0].drops("no_route"), 128);
     assert!(!take_delivered(&mut network, 0).is_empty());
-    expect!["226 datagrams, 27710 bytes, digest 49771cda"].assert_eq(&network.traffic().to_string());
+    expect!["226 datagrams, 27710 bytes, digest 4da69028"].assert_eq(&network.traffic().to_string());
 }
 
 /// Returns the warnings of host 0, which has `mode` and `metric`, and then of host 1, which has the defaults.

@@ -16,7 +16,7 @@ fn a_chain_carries_its_first_packet_within_a_second_of_starting() {
     }
     expect!["[555, 69, 546, 84, 70, 73, 119, 92, 70, 541, 80, 46, 128, 67, 546, 94, 71, 66, 92, 63]"]
         .assert_eq(&format!("{convergence_ms:?}"));
-    expect!["5006 datagrams, 1018838 bytes, digest 244af091"].assert_eq(&traffic.to_string());
+    expect!["5006 datagrams, 1018838 bytes, digest 429facb5"].assert_eq(&traffic.to_string());
 }
 
 #[test]
@@ -39,7 +39,7 @@ fn handshakes_get_through_loss_reordering_and_crossing() {
         assert!(reaches(&mut network, 3, 0), "seed {seed}");
         traffic += network.traffic();
     }
-    expect!["114875 datagrams, 13015943 bytes, digest 09eefeff"].assert_eq(&traffic.to_string());
+    expect!["114875 datagrams, 13015943 bytes, digest b34c2d3d"].assert_eq(&traffic.to_string());
 }
 
 /// Returns how many handshakes host 0 has completed with each member that it shares keys with.
@@ -75,7 +75,7 @@ fn keys_rotate_by_age_and_by_volume_and_lose_nothing() {
         traffic += network.traffic();
     }
     expect!["[[15, 14], [21, 14]]"].assert_eq(&format!("{all_counts:?}"));
-    expect!["84161 datagrams, 7767256 bytes, digest bc179c88"].assert_eq(&traffic.to_string());
+    expect!["84161 datagrams, 7767256 bytes, digest f46d3d00"].assert_eq(&traffic.to_string());
 }
 
 #[test]
@@ -107,7 +107,7 @@ fn any_node_is_reachable_within_two_seconds_of_a_crash_and_restart() {
         }
     }
     expect!["[1352, 1222, 882, 442, 1331, 1201, 860, 422, 1329, 1199, 860, 418, 1339, 1207, 867, 427, 95, 95, 95, 96]"].assert_eq(&format!("{convergence_ms:?}"));
-    expect!["11266 datagrams, 1904476 bytes, digest 3791cac2"].assert_eq(&traffic.to_string());
+    expect!["11266 datagrams, 1904476 bytes, digest d83b3afc"].assert_eq(&traffic.to_string());
 }
 
 #[test]

@@ -130,5 +130,5 @@ fn inquiries_explain_the_next_hop_in_each_mode() {
         {"rtt_ms":5.98,"next":null}
         null
     "#]].assert_eq(&answers);
-    expect!["2828 datagrams, 344851 bytes, digest dd61d595"].assert_eq(&traffic.to_string());
+    expect!["2828 datagrams, 344851 bytes, digest d8c1d888"].assert_eq(&traffic.to_string());
 }

@@ -90,7 +90,8 @@ impl Policies {
             return policy.clone();
         }
         // A node info must reach even a node that has its originator's address. Only a bulletin is sure to.
-        if self.timers == Timers::Adaptive || kind == Kind::NODE_INFO {
+        // Packets wait for a change of Groups, which the RFC's timers would delay by seconds.
+        if self.timers == Timers::Adaptive || matches!(kind, Kind::NODE_INFO | Kind::GROUPS) {
             Policy::new(Spread::Bulletin, AT_ONCE)
         } else {
             Policy::new(Spread::Periodic, AT_ONCE)

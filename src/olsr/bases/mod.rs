@@ -3,6 +3,7 @@
 mod associations;
 mod confirmation;
 mod duplicates;
+mod groups;
 mod interfaces;
 mod links;
 mod node_info;

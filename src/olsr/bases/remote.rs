@@ -4,12 +4,13 @@ use std::net::IpAddr;
 
 use super::associations::AssociationSet;
 use super::confirmation::ConfirmationSet;
+use super::groups::GroupSet;
 use super::interfaces::InterfaceSet;
 use super::node_info::NodeInfoSet;
 use super::topology::{Revision, TopologySet};
 use crate::cursor::Malformed;
 use crate::olsr::wire::{
-    Bridged, Bytes, Costs, Disclaimer, Family, Hna, Kind, Layout, LinkList, LqTc, Mid, Topic,
+    Bridged, Bytes, Costs, Disclaimer, Family, Groups, Hna, Kind, Layout, LinkList, LqTc, Mid, Topic,
 };
 use crate::time::Time;
 
@@ -27,6 +28,7 @@ pub struct RemoteBases {
     /// The networks that bridges have learnt from other routers.
     pub bridged: AssociationSet,
     pub node_infos: NodeInfoSet,
+    pub groups: GroupSet,
 }
 
 /// Which of the remote bases have changed.
@@ -38,6 +40,7 @@ pub struct RemoteChanges {
     pub interfaces: bool,
     pub networks: bool,
     pub node_infos: bool,
+    pub groups: bool,
 }
 
 impl RemoteBases {
@@ -50,6 +53,7 @@ impl RemoteBases {
             associations: AssociationSet::default(),
             bridged: AssociationSet::default(),
             node_infos: NodeInfoSet::default(),
+            groups: GroupSet::default(),
         }
     }
 
@@ -74,6 +78,10 @@ impl RemoteBases {
             }
             Kind::BRIDGED => self.bridged.record(originator, Bridged::parse(body)?.0.into_iter(), expires),
             Kind::NODE_INFO => self.node_infos.record(originator, body.clone(), expires),
+            Kind::GROUPS => {
+                let entries = Groups::parse(body)?.0.into_iter().map(|entry| (entry, ()));
+                self.groups.insert_all(originator, entries, expires);
+            }
             _ => {}
         }
         Ok(())
@@ -102,6 +110,7 @@ impl RemoteBases {
             Kind::FOREIGN_HNA => self.associations.forget(originator, Family::of(originator).other()),
             Kind::BRIDGED => self.bridged.tuples.remove_owner(originator),
             Kind::NODE_INFO => self.node_infos.tuples.remove_owner(originator),
+            Kind::GROUPS => self.groups.remove_owner(originator),
             _ => {}
         }
     }
@@ -132,6 +141,7 @@ impl RemoteBases {
             Kind::NEIGHBORS => self.confirmations.named.advertised_by(originator).is_some(),
             Kind::DISCLAIMER => self.confirmations.disclaimed.has_owner(originator),
             Kind::NODE_INFO => self.node_infos.tuples.has_owner(originator),
+            Kind::GROUPS => self.groups.has_owner(originator),
             Kind::HNA => self.is_gateway(originator),
             _ => false,
         }
@@ -161,6 +171,7 @@ impl RemoteBases {
             interfaces: self.interfaces.tuples.take_changed(),
             networks: self.associations.tuples.take_changed() | self.bridged.tuples.take_changed(),
             node_infos: self.node_infos.tuples.take_changed(),
+            groups: self.groups.take_changed(),
         }
     }
 
@@ -172,13 +183,15 @@ impl RemoteBases {
         self.associations.tuples.expire(now);
         self.bridged.tuples.expire(now);
         self.node_infos.tuples.expire(now);
+        self.groups.expire(now);
     }
 
     pub fn deadline(&self) -> Time {
         let links = self.topology.deadline().min(self.costs.deadline());
         let links = links.min(self.confirmations.deadline());
         let networks = self.associations.tuples.deadline().min(self.bridged.tuples.deadline());
-        links.min(networks).min(self.interfaces.tuples.deadline()).min(self.node_infos.tuples.deadline())
+        let members = self.node_infos.tuples.deadline().min(self.groups.deadline());
+        links.min(networks).min(members).min(self.interfaces.tuples.deadline())
     }
 
     /// Returns how many tuples did not fit.
@@ -190,5 +203,6 @@ impl RemoteBases {
             + self.associations.tuples.refused()
             + self.bridged.tuples.refused()
             + self.node_infos.tuples.refused()
+            + self.groups.refused()
     }
 }

@@ -35,8 +35,10 @@ use super::route_changes::RouteChanges;
 use super::routes::{Calculation, Links, Routes};
 use super::schedule::Jitter;
 use super::settings::Settings;
+use super::subnetwork::Subnetwork;
 use super::wire::{
-    Bridged, Bytes, Envelope, Family, Framing, Hna, Kind, Message, Mid, Quality, Sequence, Stamped,
+    Bridged, Bytes, Envelope, Family, Framing, GroupEntry, Groups, Hna, Kind, Message, Mid, Quality,
+    Sequence, Stamped,
 };
 use crate::cursor::Malformed;
 use crate::time::Time;
@@ -52,6 +54,7 @@ pub struct Changes {
     pub routes: bool,
     pub gateways: bool,
     pub node_infos: bool,
+    pub groups: bool,
 }
 
 /// One OLSR node, as a state machine that does no I/O.
@@ -187,6 +190,11 @@ impl Router {
         let bodies = Bridged(networks.to_vec()).emit(self.framing.room);
         self.advertiser.set(now, Kind::BRIDGED, Content::listing(networks, bodies));
         self.mode.handle_own_networks(now, &self.advertiser);
+    }
+
+    /// Sets the multicast groups that this node listens or sends to.
+    pub fn set_groups(&mut self, now: Time, groups: &Groups) {
+        self.advertiser.set(now, Kind::GROUPS, Content::listing(&groups.0, groups.emit(self.framing.room)));
     }
 
     /// Sets what every node's `node_infos` shows for this one. It is padded with zeros to whole words.
@@ -462,6 +470,7 @@ impl Router {
         }
         self.changes.gateways |= remote.networks;
         self.changes.node_infos |= remote.node_infos;
+        self.changes.groups |= remote.groups;
     }
 
     /// Tells the parts that back off how loaded the mesh is. Returns whether our links must be advertised anew.
@@ -545,6 +554,17 @@ impl Router {
     /// Returns what each other node has set with `set_node_info`.
     pub fn node_infos(&self) -> impl Iterator<Item = (IpAddr, &Bytes)> {
         self.remote.node_infos.iter()
+    }
+
+    /// Returns what the other nodes have set with `set_groups`, each entry with its node.
+    pub fn groups(&self) -> impl Iterator<Item = (IpAddr, GroupEntry)> {
+        self.remote.groups.iter().map(|(node, entry, ())| (node, entry))
+    }
+
+    /// Returns the network as it is for something that only the nodes that `may_relay` accepts pass on.
+    pub fn subnetwork<'a>(&'a self, may_relay: &'a dyn Fn(IpAddr) -> bool) -> Subnetwork<'a> {
+        let state = self.own_links.link_state(&self.neighborhood, &self.remote);
+        Subnetwork::new(state, self.settings.mode, may_relay)
     }
 
     pub fn neighbor(&self, main_address: IpAddr) -> NeighborStatus {

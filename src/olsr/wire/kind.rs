@@ -39,6 +39,8 @@ impl Kind {
     pub const NEIGHBORS: Self = Self(150);
     /// The clusterheads that have wrongly listed the originator as a member.
     pub const DISCLAIMER: Self = Self(151);
+    /// The multicast groups that the originator listens or sends to.
+    pub const GROUPS: Self = Self(152);
     /// olsrd's HELLO with link qualities.
     pub const LQ_HELLO: Self = Self(201);
     /// olsrd's TC with link qualities.
@@ -119,6 +121,7 @@ impl Kind {
             Self::ROUTE => "ROUTE",
             Self::NEIGHBORS => "Neighbors",
             Self::DISCLAIMER => "Disclaimer",
+            Self::GROUPS => "Groups",
             _ if self.signed_kind().is_some() => "Signature",
             _ => "other",
         }

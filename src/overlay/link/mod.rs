@@ -239,13 +239,18 @@ impl Link {
     }
 
     pub fn handle_data_received(&mut self, now: Time) {
+        self.end_rest(now);
+        self.last_needed = now;
+        self.has_data_come = true;
+        self.paths.active.liveness.handle_data_received();
+    }
+
+    /// Has the link probed at least as often as an idle one.
+    pub fn end_rest(&mut self, now: Time) {
         if self.pace.is_stretched() {
             self.probe_soon(now);
         }
-        self.last_needed = now;
-        self.has_data_come = true;
         self.pace.wake(now);
-        self.paths.active.liveness.handle_data_received();
     }
 
     /// Lets go of the source addresses that the host has lost, and checks soon whether the link still works.

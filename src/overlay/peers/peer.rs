@@ -103,10 +103,13 @@ impl Peer {
         // A busy link is asked again at its next probe, which comes soon. Any other needs to be woken.
         let is_busy = self.working_link().is_some_and(|link| link.is_busy(now));
         let activity = self.session.take_activity(if is_busy { Watch::Polling } else { Watch::WakeOnSend });
-        if activity.has_received
-            && let Some(link) = &mut self.link
-        {
-            link.handle_data_received(now);
+        if let Some(link) = &mut self.link {
+            if activity.has_received {
+                link.handle_data_received(now);
+            }
+            if activity.has_flooded {
+                link.end_rest(now);
+            }
         }
         activity
     }

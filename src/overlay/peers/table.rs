@@ -66,6 +66,11 @@ impl PeerTable {
         self.get(id)?.link.as_ref()
     }
 
+    /// Returns the link to `id`, unless it is down or a shortcut.
+    pub fn olsr_link(&self, id: NodeId) -> Option<&Link> {
+        self.link(id).filter(|link| link.announced.is_some())
+    }
+
     pub fn links(&self) -> impl Iterator<Item = (NodeId, &Link)> {
         self.peers.iter().filter_map(|(&id, peer)| Some((id, peer.link.as_ref()?)))
     }
@@ -175,6 +180,13 @@ impl PeerTable {
     pub fn send_to(&self, id: NodeId, via: Via, control: &Control, outbox: &mut Outbox) {
         if let Some(peer) = self.get(id) {
             self.send(&peer.session, via, control, outbox);
+        }
+    }
+
+    /// Sends a message to `id`, if an OLSR link leads there.
+    pub fn send_on_olsr_link(&self, id: NodeId, control: &Control, outbox: &mut Outbox) {
+        if let Some(link) = self.olsr_link(id) {
+            self.send_to(id, Via::Direct(link.endpoint()), control, outbox);
         }
     }
 

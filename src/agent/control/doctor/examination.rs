@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use ipnetwork::IpNetwork;
 
-use super::{host_firewall, nat, versions};
+use super::{host_firewall, multicast, nat, versions};
 use crate::agent::bridge;
 use crate::agent::control::protocol::{Finding, PeerStatus, Status};
 use crate::agent::datapath::Device;
@@ -63,6 +63,9 @@ impl Examination<'_> {
         findings.extend(self.check_path_mtus());
         findings.extend(self.check_transports());
         findings.extend(self.check_bridge());
+        if self.settings.multicast {
+            findings.extend(multicast::check(self.node, &self.status).into_iter().take(MAX_FINDINGS));
+        }
         findings.push(self.check_offloads());
         findings.push(self.check_exit());
         // Whoever reads the findings of root's node may well have asked without sudo.

@@ -3,6 +3,7 @@
 mod examination;
 mod host;
 mod host_firewall;
+mod multicast;
 mod nat;
 mod urgent;
 mod versions;

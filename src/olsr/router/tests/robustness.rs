@@ -119,5 +119,5 @@ fn damaged_packets_never_panic_a_router() {
         assert!(router.poll_timeout() > now);
     }
     assert!((1000..90_000).contains(&refused));
-    expect!["18042"].assert_eq(&refused.to_string());
+    expect!["18056"].assert_eq(&refused.to_string());
 }

@@ -1,0 +1,143 @@
+//! The payload of a multicast frame: a packet with its source's signature. docs/protocol.md has the format.
+
+use std::net::Ipv4Addr;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use ed25519_dalek::{Signature, Signer as _, SigningKey, VerifyingKey};
+
+use super::rate::Allowance;
+use crate::cursor::{Cursor, Malformed};
+use crate::trust::{BootId, Identity, NodeId};
+
+/// This keeps the signature from standing for anything else that a node signs.
+const CONTEXT: &[u8] = b"tunhop multicast";
+
+/// A payload starts with a byte of flags. They are for one link, and are not signed.
+pub const FLAGS_AT: usize = 0;
+/// The sender has chosen the receiver as an MPR, and relies on it to relay this flood.
+pub const RELAY_FLAG: u8 = 1;
+
+/// The start of a boot id. It spares the verification of packets from a run that the receiver does not know.
+type RunLabel = [u8; 4];
+
+fn label_of(BootId([a, b, c, d, ..]): BootId) -> RunLabel {
+    [a, b, c, d]
+}
+
+/// Puts what a signature is on into `message`.
+fn compose(message: &mut Vec<u8>, boot: BootId, fields: &[u8]) {
+    message.clear();
+    for part in [CONTEXT, &boot.0, fields] {
+        message.extend_from_slice(part);
+    }
+}
+
+/// A view of a payload, whose signature has yet to be verified.
+pub struct Signed<'a> {
+    pub must_relay: bool,
+    pub source: NodeId,
+    run: RunLabel,
+    /// The number of the packet among all that this run of its source has sent.
+    pub sequence: u64,
+    pub packet: &'a [u8],
+    /// All that lies between the flags and the signature.
+    fields: &'a [u8],
+    signature: Signature,
+}
+
+impl<'a> Signed<'a> {
+    pub fn parse(payload: &'a [u8]) -> Result<Self, Malformed> {
+        let (flags, rest) = payload.split_first().ok_or(Malformed)?;
+        let (fields, signature) = rest.split_last_chunk().ok_or(Malformed)?;
+        let mut input = Cursor(fields);
+        Ok(Self {
+            must_relay: flags & RELAY_FLAG != 0,
+            source: NodeId(Ipv4Addr::from(input.array()?)),
+            run: input.array()?,
+            sequence: input.u64()?,
+            packet: input.0,
+            fields,
+            signature: Signature::from_bytes(signature),
+        })
+    }
+
+    pub fn claims_run(&self, boot: BootId) -> bool {
+        self.run == label_of(boot)
+    }
+
+    /// Whether the run `boot` of the holder of `key` has signed it.
+    pub fn is_signed_by(&self, key: &VerifyingKey, boot: BootId, scratch: &mut Vec<u8>) -> bool {
+        compose(scratch, boot, self.fields);
+        key.verify_strict(scratch, &self.signature).is_ok()
+    }
+}
+
+/// This run of this node as a source. All threads share it.
+pub struct Signer {
+    id: NodeId,
+    boot: BootId,
+    key: SigningKey,
+    next_sequence: AtomicU64,
+    pub allowance: Allowance,
+}
+
+impl Signer {
+    pub fn new(identity: &Identity, boot: BootId) -> Self {
+        Self {
+            id: identity.certificate.id,
+            boot,
+            key: identity.key.signer(),
+            next_sequence: AtomicU64::new(0),
+            allowance: Allowance::for_own_host(),
+        }
+    }
+
+    /// Numbers and signs `packet`, and puts the result into `payload` with no flags set.
+    pub fn sign(&self, packet: &[u8], payload: &mut Vec<u8>, scratch: &mut Vec<u8>) {
+        let sequence = self.next_sequence.fetch_add(1, Relaxed);
+        payload.clear();
+        for part in [&[0][..], &self.id.0.octets(), &label_of(self.boot), &sequence.to_be_bytes(), packet] {
+            payload.extend_from_slice(part);
+        }
+        compose(scratch, self.boot, &payload[FLAGS_AT + 1..]);
+        payload.extend(self.key.sign(scratch).to_bytes());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::overlay::{FULL_MTU, frame};
+    use crate::testing::{identity, secret};
+
+    const BOOT: BootId = BootId([1, 2, 3, 4, 5, 6, 7, 8]);
+
+    fn second_payload(packet: &[u8]) -> Vec<u8> {
+        let signer = Signer::new(&identity(&secret(), 1), BOOT);
+        let mut payload = Vec::new();
+        for _ in 0..2 {
+            signer.sign(packet, &mut payload, &mut Vec::new());
+        }
+        payload
+    }
+
+    #[test]
+    fn the_bytes_are_those_of_the_manual_and_all_but_the_flags_are_signed() {
+        let payload = second_payload(&[9]);
+        assert_eq!(payload[..18], [0, 10, 44, 0, 1, 1, 2, 3, 4, 0, 0, 0, 0, 0, 0, 0, 1, 9]);
+        let key = identity(&secret(), 1).certificate.key.verifier().unwrap();
+        let verifies =
+            |payload: &[u8], boot| Signed::parse(payload).unwrap().is_signed_by(&key, boot, &mut Vec::new());
+        for index in 0..payload.len() {
+            let mut altered = payload.clone();
+            altered[index] ^= 1;
+            assert_eq!(verifies(&altered, BOOT), index == FLAGS_AT, "byte {index}");
+        }
+        assert!(!verifies(&payload, BootId([1, 2, 3, 4, 0, 0, 0, 0])));
+    }
+
+    #[test]
+    fn seven_cells_of_an_mpeg_transport_stream_over_ipv4_fit_one_datagram() {
+        assert!(frame::OVERHEAD + second_payload(&[0; 20 + 8 + 7 * 188]).len() <= FULL_MTU);
+    }
+}
