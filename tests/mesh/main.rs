@@ -23,6 +23,7 @@ mod lies;
 mod lifecycle;
 mod members;
 mod modes;
+mod multicast;
 mod nat;
 mod networks;
 mod offline;
@@ -70,6 +71,7 @@ fn main() -> ExitCode {
         lies::tests(),
         members::tests(),
         modes::tests(),
+        multicast::tests(),
         nat::tests(),
         networks::tests(),
         offline::tests(),

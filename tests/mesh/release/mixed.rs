@@ -6,6 +6,7 @@ use nix::sys::signal::SIGTERM;
 use serde_json::Value;
 
 use super::program::{Program, Release, ReleaseTest};
+use crate::multicast::{self, sockets};
 use crate::nat::{NatInput, two_nats};
 use crate::plain::foreign;
 use crate::support::*;
@@ -23,6 +24,7 @@ pub const TESTS: &[ReleaseTest] = &[
     ("versions_cross_a_narrow_path", versions_cross_a_narrow_path),
     ("versions_punch_through_two_nats", versions_punch_through_two_nats),
     ("versions_bridge_a_plain_network", versions_bridge_a_plain_network),
+    ("multicast_goes_round_the_release_and_spares_it", multicast_goes_round_the_release_and_spares_it),
     ("a_mesh_is_upgraded_one_node_at_a_time", a_mesh_is_upgraded_one_node_at_a_time),
 ];
 
@@ -82,6 +84,27 @@ fn a_rotation_waits_for_an_upgrade(release: Release) {
     lab.sh(2, &format!("{} join --state-dir bob < bob.invitation", release.program()));
     let _invited = lab.agent(2, &format!("TUNHOP_CONFIG= {} up --state-dir bob", release.program()));
     lab.wait_for_ping(1, "10.44.0.9");
+}
+
+/// The short way from n1 to n3 leads through the release on n2, and the long one through n5 and n4.
+fn multicast_goes_round_the_release_and_spares_it(release: Release) {
+    require(&["ping", "nft"]);
+    let lab = Lab::up("ring:5 --no-start");
+    lab.filter(2, "input", "udp dport 6980 @th,64,8 0x1f counter");
+    let _old = lab.agent(2, &format!("{} up", release.program()));
+    let _ends = [1, 3].map(|node| lab.agent(node, "tunhop up --set multicast=true"));
+    let in_the_way = "the older tunhop on n2 passes no multicast on, and is in the way to n3";
+    wait_until("the doctor names the release", || multicast::findings(&lab, 1) == in_the_way);
+
+    let _relays = [4, 5].map(|node| lab.agent(node, "tunhop up"));
+    for destination in ["10.44.255.255:5000", "239.1.2.3:5000"].map(|text| text.parse().unwrap()) {
+        let listener = sockets::listener(&lab, 3, destination);
+        sockets::wait_until_heard(&sockets::sender(&lab, 1, destination), destination, &listener);
+    }
+    wait_until("the doctor is content", || multicast::findings(&lab, 1).starts_with("it is shared"));
+    lab.wait_for_ping(2, "10.44.0.3");
+    assert_eq!(lab.counted(2), 0);
+    assert_eq!(lab.drops(2, "malformed"), 0);
 }
 
 fn rfc_timers_and_chacha(release: Release) {
