@@ -15,6 +15,7 @@ import forwarding
 import gateway
 import healing
 import labs
+import multicast
 import radio
 import report
 import scale
@@ -227,6 +228,14 @@ def run_healing(options: argparse.Namespace) -> None:
     run_tables(tables, options)
 
 
+def run_multicast(options: argparse.Namespace) -> None:
+    tables: dict[str, Contenders] = {
+        "transmissions": {shape: partial(multicast.transmissions, shape) for shape in ("grid:5x5", "random:25")},
+        "stream": {mode: partial(multicast.stream, mode) for mode in ("olsr", "fisheye", "cluster", "reactive")},
+    }
+    run_tables(tables, options)
+
+
 SUITES: dict[str, Callable[[argparse.Namespace], None]] = {
     "forwarding": run_forwarding,
     "slow-links": run_slow_links,
@@ -240,6 +249,7 @@ SUITES: dict[str, Callable[[argparse.Namespace], None]] = {
     "scale": run_scale,
     "radio": run_radio,
     "healing": run_healing,
+    "multicast": run_multicast,
 }
 
 
