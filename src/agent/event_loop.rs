@@ -29,7 +29,7 @@ use crate::config::{ConfigError, NameService};
 use crate::forward::Report;
 use crate::node::{Event, Node, is_default_route};
 use crate::os::host::{now, random};
-use crate::os::{memory, multicast};
+use crate::os::memory;
 use crate::overlay::{DropReason, Milestone, Purpose};
 use crate::time::Time;
 use crate::trust::{Entropy, Identity, WallClock};
@@ -173,6 +173,7 @@ impl Agent {
                 event = self.host.next_event() => match event? {
                     HostEvent::NetworkChanged => self.handle_network_change(),
                     HostEvent::UplinkChanged => self.announce_prefixes(),
+                    HostEvent::NewGroups => self.node.set_groups(now(), self.host.groups.joined()),
                 },
                 Some(()) = async { self.bridge.as_mut()?.report_changed().await } => self.announce_bridged(),
                 call = self.server.next() => match call {
@@ -194,7 +195,7 @@ impl Agent {
             Report::Unreachable(remote, error) => {
                 self.peers.configured.handle_send_error(now(), remote, error)
             }
-            Report::GroupsChanged => self.read_groups(),
+            Report::GroupsChanged => self.host.groups.refresh(),
             _ => {}
         }
         self.node.handle_report(now(), report);
@@ -235,17 +236,10 @@ impl Agent {
         self.expiry_log.update(&self.node);
     }
 
-    /// Tells the node which multicast groups the host has joined. `doctor` reports it if they cannot be read.
-    fn read_groups(&mut self) {
-        let tun = self.datapath.tun_name().filter(|_| self.config.settings().multicast);
-        let groups = tun.map(|name| multicast::joined_groups(name).unwrap_or_default());
-        self.node.set_groups(now(), groups.as_deref());
-    }
-
     fn do_housekeeping(&mut self) {
         self.read_clock();
         // A host need not report that it has left a group, and a report can be dropped.
-        self.read_groups();
+        self.host.groups.refresh();
         self.datapath.shared().underlay.spare_ports.retain(&self.node.spare_ports());
         self.exempt_spare_ports();
         self.peers.configured.resolve_unreached(&self.node);
@@ -502,7 +496,8 @@ impl Agent {
         self.announce_prefixes();
         self.node.set_gateway_policy(now(), self.config.settings().node.gateways.clone());
         self.announce_bridged();
-        self.read_groups();
+        self.host.groups.configure(self.datapath.tun_name().filter(|_| self.config.settings().multicast));
+        self.node.set_groups(now(), self.host.groups.joined());
         self.peers.configured.configure(self.config.settings());
         self.dial_peers();
     }

@@ -128,12 +128,14 @@ fn describe_full_link(link: &FullLink) -> String {
     format!("{} at {} Mbit/s{until}", link.endpoint, link.mbit_s)
 }
 
-/// Returns no rows for a node that neither takes part nor relays a stream.
+/// Returns no rows in a mesh without multicast.
 fn describe_multicast(multicast: &MulticastStatus) -> Vec<(&'static str, String)> {
     let mut rows = Vec::new();
     if multicast.enabled {
         let groups = short_list(multicast.groups.iter());
         rows.push(("multicast", format!("other members {}; groups {groups}", multicast.members)));
+    } else if multicast.members > 0 {
+        rows.push(("multicast", format!("only relayed here; other members {}", multicast.members)));
     }
     if !multicast.streams.is_empty() {
         let describe = |stream: &StreamStatus| format!("{} to {}", stream.source, stream.group);

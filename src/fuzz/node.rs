@@ -358,7 +358,7 @@ fn sample_controls() -> [Vec<u8>; 9] {
     let revocation_digest = vec![8, 0, 0, 0, 0, 0, 0, 0, 1, 1];
     let address_claim = [vec![9], with_length(conflicting.encoded())].concat();
     let inquiry = vec![10, 0, 0, 0, 0, 1, 1, 10, 44, 0, 2];
-    let joins = vec![13, 10, 44, 0, 1, 4, 239, 1, 2, 3, 0, 1];
+    let joins = [&[13, 10, 44, 0, 1, 4, 239, 1, 2, 3][..], &1u128.to_be_bytes()].concat();
     [goodbye, probe, reply, endpoint_offer, revocations, revocation_digest, address_claim, inquiry, joins]
 }
 

@@ -26,6 +26,11 @@ impl ReplayWindow {
                 && self.seen[slot(word(counter))] & bit(counter) == 0)
     }
 
+    /// Whether the window can still tell if `counter` has been seen.
+    pub fn is_recent(&self, counter: u64) -> bool {
+        self.highest.saturating_sub(counter) <= REPLAY_WINDOW.into()
+    }
+
     /// Records `counter`, and returns whether it was new.
     #[inline]
     pub fn admit(&mut self, counter: u64) -> bool {

@@ -75,10 +75,15 @@ impl Egress {
     /// Sends a packet, by the next `flush` at the latest. It may destroy the packet.
     pub fn send(&self, offload: Offload, packet: &mut [u8]) {
         let book = self.wire.book();
-        if IpHeader::parse(packet).is_ok_and(|header| loops_back(&book, header.destination)) {
-            self.counters.count_failure(self.switch.enqueue_loopback(offload, packet));
-        } else {
-            self.wire.send(offload, packet);
+        match IpHeader::parse(packet).map(|header| header.destination) {
+            Ok(to) if loops_back(&book, to) => {
+                self.counters.count_failure(self.switch.enqueue_loopback(offload, packet))
+            }
+            // Only the host takes part in multicast. No answer could find its way back to one of the stack's flows.
+            Ok(to) if book.destination(to) == Err(DropReason::NotUnicast) => {
+                self.counters.count(DropReason::NotUnicast)
+            }
+            _ => self.wire.send(offload, packet),
         }
     }
 

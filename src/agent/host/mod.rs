@@ -6,10 +6,11 @@
 //! what may be left.
 //!
 //! The agent watches the host's `network` with its `default_routes`, its `overlaps` with the mesh, a
-//! gateway's `uplink` and the `signals`, and reports to the `service_manager`.
+//! gateway's `uplink`, its multicast `groups` and the `signals`, and reports to the `service_manager`.
 
 mod confinement;
 mod default_routes;
+mod groups;
 mod installation;
 mod marker;
 mod network;
@@ -27,6 +28,7 @@ use anyhow::Result;
 use ipnetwork::IpNetwork;
 
 pub use self::confinement::{confine, needs_raw_sockets_for_ping};
+use self::groups::GroupWatcher;
 pub use self::installation::{Installation, clean_up_after};
 pub use self::marker::{kill_switch_remains, leftovers};
 pub use self::network::Attachment;
@@ -47,6 +49,7 @@ pub struct Host {
     pub network: NetworkWatcher,
     pub overlaps: Overlaps,
     pub uplink: Uplink,
+    pub groups: GroupWatcher,
     pub service_manager: ServiceManager,
 }
 
@@ -55,6 +58,8 @@ pub enum HostEvent {
     NetworkChanged,
     /// The prefixes that the host can serve have changed.
     UplinkChanged,
+    /// The host has joined or left a multicast group.
+    NewGroups,
 }
 
 impl Host {
@@ -65,6 +70,7 @@ impl Host {
             network: NetworkWatcher::new()?,
             overlaps: Overlaps::new(addresses, tun.map(str::to_owned)),
             uplink: Uplink::new(tun.map(str::to_owned)),
+            groups: GroupWatcher::new(),
             service_manager: ServiceManager::new(),
         })
     }
@@ -78,6 +84,7 @@ impl Host {
                     Notice::Settled => return Ok(HostEvent::NetworkChanged),
                 },
                 () = self.uplink.changed() => return Ok(HostEvent::UplinkChanged),
+                () = self.groups.changed() => return Ok(HostEvent::NewGroups),
                 () = self.overlaps.watch() => {}
                 outcome = self.installation.watch() => outcome?,
             }

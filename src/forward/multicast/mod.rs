@@ -21,6 +21,7 @@ mod source;
 
 pub use origin::Origin;
 pub use plan::{Neighbor, OwnStream, Participation, Plan, Stream};
+pub use rate::{FLOOD_RATE, STREAM_RATE};
 pub use relay::Relay;
 pub use signed::Signer;
 pub use source::Source;

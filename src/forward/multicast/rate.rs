@@ -26,8 +26,12 @@ impl Rate {
     }
 }
 
-const STREAMS_OF_SOURCE: Rate = Rate { per_second: 5000, burst: 1024 };
-const FLOODS_OF_SOURCE: Rate = Rate { per_second: 200, burst: 256 };
+/// One member may send this many packets a second in all its streams, and this many in floods.
+pub const STREAM_RATE: u32 = 5000;
+pub const FLOOD_RATE: u32 = 200;
+
+const STREAMS_OF_SOURCE: Rate = Rate { per_second: STREAM_RATE, burst: 1024 };
+const FLOODS_OF_SOURCE: Rate = Rate { per_second: FLOOD_RATE, burst: 256 };
 const STREAMS_OF_ALL: Rate = Rate { per_second: 12_000, burst: 8192 };
 const FLOODS_OF_ALL: Rate = Rate { per_second: 2000, burst: 4096 };
 const FORGERIES_OF_LINK: Rate = Rate { per_second: 100, burst: 256 };

@@ -17,26 +17,21 @@ pub const FLAGS_AT: usize = 0;
 /// The sender has chosen the receiver as an MPR, and relies on it to relay this flood.
 pub const RELAY_FLAG: u8 = 1;
 
-/// The start of a boot id. It spares the verification of packets from a run that the receiver does not know.
-type RunLabel = [u8; 4];
-
-fn label_of(BootId([a, b, c, d, ..]): BootId) -> RunLabel {
-    [a, b, c, d]
-}
+/// A sequence number has this many bytes, which last for centuries at a source's rate.
+const SEQUENCE_SIZE: usize = 6;
 
 /// Puts what a signature is on into `message`.
-fn compose(message: &mut Vec<u8>, boot: BootId, fields: &[u8]) {
+fn compose(message: &mut Vec<u8>, fields: &[u8]) {
     message.clear();
-    for part in [CONTEXT, &boot.0, fields] {
-        message.extend_from_slice(part);
-    }
+    message.extend_from_slice(CONTEXT);
+    message.extend_from_slice(fields);
 }
 
 /// A view of a payload, whose signature has yet to be verified.
 pub struct Signed<'a> {
     pub must_relay: bool,
     pub source: NodeId,
-    run: RunLabel,
+    pub boot: BootId,
     /// The number of the packet among all that this run of its source has sent.
     pub sequence: u64,
     pub packet: &'a [u8],
@@ -53,21 +48,19 @@ impl<'a> Signed<'a> {
         Ok(Self {
             must_relay: flags & RELAY_FLAG != 0,
             source: NodeId(Ipv4Addr::from(input.array()?)),
-            run: input.array()?,
-            sequence: input.u64()?,
+            boot: BootId(input.array()?),
+            sequence: input
+                .bytes(SEQUENCE_SIZE)?
+                .iter()
+                .fold(0, |high, &low| high << u8::BITS | u64::from(low)),
             packet: input.0,
             fields,
             signature: Signature::from_bytes(signature),
         })
     }
 
-    pub fn claims_run(&self, boot: BootId) -> bool {
-        self.run == label_of(boot)
-    }
-
-    /// Whether the run `boot` of the holder of `key` has signed it.
-    pub fn is_signed_by(&self, key: &VerifyingKey, boot: BootId, scratch: &mut Vec<u8>) -> bool {
-        compose(scratch, boot, self.fields);
+    pub fn is_signed_by(&self, key: &VerifyingKey, scratch: &mut Vec<u8>) -> bool {
+        compose(scratch, self.fields);
         key.verify_strict(scratch, &self.signature).is_ok()
     }
 }
@@ -94,12 +87,14 @@ impl Signer {
 
     /// Numbers and signs `packet`, and puts the result into `payload` with no flags set.
     pub fn sign(&self, packet: &[u8], payload: &mut Vec<u8>, scratch: &mut Vec<u8>) {
-        let sequence = self.next_sequence.fetch_add(1, Relaxed);
+        let sequence = self.next_sequence.fetch_add(1, Relaxed).to_be_bytes();
         payload.clear();
-        for part in [&[0][..], &self.id.0.octets(), &label_of(self.boot), &sequence.to_be_bytes(), packet] {
+        for part in
+            [&[0][..], &self.id.0.octets(), &self.boot.0, &sequence[sequence.len() - SEQUENCE_SIZE..], packet]
+        {
             payload.extend_from_slice(part);
         }
-        compose(scratch, self.boot, &payload[FLAGS_AT + 1..]);
+        compose(scratch, &payload[FLAGS_AT + 1..]);
         payload.extend(self.key.sign(scratch).to_bytes());
     }
 }
@@ -124,16 +119,15 @@ mod tests {
     #[test]
     fn the_bytes_are_those_of_the_manual_and_all_but_the_flags_are_signed() {
         let payload = second_payload(&[9]);
-        assert_eq!(payload[..18], [0, 10, 44, 0, 1, 1, 2, 3, 4, 0, 0, 0, 0, 0, 0, 0, 1, 9]);
+        assert_eq!(payload[..20], [0, 10, 44, 0, 1, 1, 2, 3, 4, 5, 6, 7, 8, 0, 0, 0, 0, 0, 1, 9]);
+        assert_eq!(Signed::parse(&payload).unwrap().sequence, 1);
         let key = identity(&secret(), 1).certificate.key.verifier().unwrap();
-        let verifies =
-            |payload: &[u8], boot| Signed::parse(payload).unwrap().is_signed_by(&key, boot, &mut Vec::new());
+        let verifies = |payload: &[u8]| Signed::parse(payload).unwrap().is_signed_by(&key, &mut Vec::new());
         for index in 0..payload.len() {
             let mut altered = payload.clone();
             altered[index] ^= 1;
-            assert_eq!(verifies(&altered, BOOT), index == FLAGS_AT, "byte {index}");
+            assert_eq!(verifies(&altered), index == FLAGS_AT, "byte {index}");
         }
-        assert!(!verifies(&payload, BootId([1, 2, 3, 4, 0, 0, 0, 0])));
     }
 
     #[test]

@@ -39,6 +39,16 @@ impl History {
     fn has_none_of(&self, sequence: u64) -> bool {
         self.delivered.is_new(sequence) && self.relayed.is_new(sequence)
     }
+
+    /// Returns those of `tasks` that have not been done for a packet, and fails if there are none.
+    ///
+    /// A packet that is too old for either window is refused, since it may or may not have been counted.
+    fn left_of(&self, tasks: Tasks, sequence: u64) -> Result<Tasks, DropReason> {
+        let is_recent = self.delivered.is_recent(sequence) && self.relayed.is_recent(sequence);
+        let deliver = tasks.deliver && is_recent && self.delivered.is_new(sequence);
+        let relay = tasks.relay && is_recent && self.relayed.is_new(sequence);
+        Tasks { deliver, relay }.or_drop(DropReason::Duplicate)
+    }
 }
 
 /// What has come from one run of a source.
@@ -73,11 +83,11 @@ impl Source {
     }
 
     pub(super) fn may_have_sent(&self, signed: &Signed) -> bool {
-        signed.claims_run(self.boot)
+        signed.boot == self.boot
     }
 
     pub(super) fn has_signed(&self, signed: &Signed, scratch: &mut Vec<u8>) -> bool {
-        signed.is_signed_by(&self.key, self.boot, scratch)
+        signed.is_signed_by(&self.key, scratch)
     }
 
     /// Fails if [`Self::record`] would. It changes nothing, so a forgery cannot take a true packet's place.
@@ -89,11 +99,7 @@ impl Source {
         tasks: Tasks,
     ) -> Result<(), DropReason> {
         match &*lock(&self.record.history) {
-            Some(history) if !history.has_none_of(sequence) => {
-                let deliver = tasks.deliver && history.delivered.is_new(sequence);
-                let relay = tasks.relay && history.relayed.is_new(sequence);
-                Tasks { deliver, relay }.or_drop(DropReason::Duplicate).map(drop)
-            }
+            Some(history) if !history.has_none_of(sequence) => history.left_of(tasks, sequence).map(drop),
             _ => self.record.allowance.check(now, distribution),
         }
     }
@@ -108,11 +114,13 @@ impl Source {
     ) -> Result<Tasks, DropReason> {
         let mut history = lock(&self.record.history);
         let history = history.get_or_insert_default();
+        let left = history.left_of(tasks, sequence)?;
         if history.has_none_of(sequence) {
             self.record.allowance.take(now, distribution)?;
         }
-        let deliver = tasks.deliver && history.delivered.admit(sequence);
-        let relay = tasks.relay && history.relayed.admit(sequence);
-        Tasks { deliver, relay }.or_drop(DropReason::Duplicate)
+        Ok(Tasks {
+            deliver: left.deliver && history.delivered.admit(sequence),
+            relay: left.relay && history.relayed.admit(sequence),
+        })
     }
 }

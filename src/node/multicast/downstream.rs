@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::join::Join;
+use super::listener_set::ListenerSet;
 use crate::forward::multicast::Stream;
 use crate::overlay::DropReason;
 use crate::time::Time;
@@ -14,7 +15,7 @@ pub const JOIN_HOLD_TIME: Duration = Duration::from_secs(30);
 const MAX_JOINS_PER_NEIGHBOR: usize = 4096;
 
 struct Held {
-    listeners: u16,
+    listeners: ListenerSet,
     expires: Time,
 }
 
@@ -33,7 +34,7 @@ impl Downstream {
     /// Takes a join or a prune. It fails if the neighbour has too many.
     pub fn record(&mut self, now: Time, neighbor: NodeId, join: Join) -> Result<(), DropReason> {
         let Join { stream, listeners } = join;
-        if listeners == 0 {
+        if listeners.is_empty() {
             let joins = self.by_neighbor.get_mut(&neighbor);
             self.has_changed |= joins.and_then(|joins| joins.remove(&stream)).is_some();
             return Ok(());
@@ -58,6 +59,10 @@ impl Downstream {
         self.by_neighbor.iter().flat_map(|(&neighbor, joins)| {
             joins.iter().map(move |(&stream, held)| (neighbor, Join { stream, listeners: held.listeners }))
         })
+    }
+
+    pub fn count(&self) -> usize {
+        self.by_neighbor.values().map(BTreeMap::len).sum()
     }
 
     pub fn expire(&mut self, now: Time) {

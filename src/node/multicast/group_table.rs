@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
+use super::listener_set::ListenerSet;
 use crate::forward::multicast::Stream;
 use crate::olsr::wire::{GroupEntry, GroupRole};
 use crate::trust::NodeId;
@@ -12,7 +13,7 @@ pub struct GroupTable {
     /// The members that take part. Each lists at least the group of all hosts.
     pub members: BTreeSet<NodeId>,
     pub streams: BTreeSet<Stream>,
-    listeners: BTreeMap<IpAddr, Vec<NodeId>>,
+    listeners: BTreeMap<IpAddr, BTreeSet<NodeId>>,
 }
 
 impl GroupTable {
@@ -21,7 +22,9 @@ impl GroupTable {
         for (member, GroupEntry { role, group }) in entries {
             group_table.members.insert(member);
             match role {
-                GroupRole::Listener => group_table.listeners.entry(group).or_default().push(member),
+                GroupRole::Listener => {
+                    group_table.listeners.entry(group).or_default().insert(member);
+                }
                 GroupRole::Source => {
                     group_table.streams.insert(Stream { source: member, group });
                 }
@@ -30,8 +33,27 @@ impl GroupTable {
         group_table
     }
 
-    pub fn listeners_of(&self, group: IpAddr) -> &[NodeId] {
-        self.listeners.get(&group).map_or(&[], Vec::as_slice)
+    /// Returns the other members that listen to `stream`, in the order of their ids.
+    pub fn listeners_of(&self, stream: Stream) -> impl Iterator<Item = NodeId> {
+        self.listeners
+            .get(&stream.group)
+            .into_iter()
+            .flatten()
+            .copied()
+            .filter(move |&id| id != stream.source)
+    }
+
+    /// Returns the set that holds only this node, `own`, as a listener of `stream`.
+    pub fn own_place(&self, stream: Stream, own: NodeId) -> ListenerSet {
+        ListenerSet::of_rank(self.listeners_of(stream).take_while(|&id| id < own).count())
+    }
+
+    /// Returns the listeners of one of this node's streams that are not among the `joined`.
+    pub fn missing_from(&self, stream: Stream, joined: ListenerSet) -> impl Iterator<Item = NodeId> {
+        self.listeners_of(stream)
+            .enumerate()
+            .filter(move |&(rank, _)| !joined.has_rank(rank))
+            .map(|(_, id)| id)
     }
 
     /// Returns the groups that have a listener.

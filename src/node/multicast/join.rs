@@ -2,19 +2,20 @@
 
 use std::net::Ipv4Addr;
 
+use super::listener_set::ListenerSet;
 use crate::cursor::{Cursor, Malformed, address_size, put_address};
 use crate::forward::multicast::Stream;
 use crate::trust::NodeId;
 
 /// This many joins for IPv6 groups make a message of under 1 kB.
-const MAX_JOINS_PER_MESSAGE: usize = 40;
+const MAX_JOINS_PER_MESSAGE: usize = 25;
 
 /// A node's wish for one stream. It replaces that node's last one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Join {
     pub stream: Stream,
-    /// How many listeners the node is, or leads to. With none it is a prune.
-    pub listeners: u16,
+    /// The listeners that the node is, or leads to. With none it is a prune.
+    pub listeners: ListenerSet,
 }
 
 impl Join {
@@ -23,7 +24,8 @@ impl Join {
             let source = NodeId(Ipv4Addr::from(input.array()?));
             let width = input.u8()?;
             let group = input.address(width.into())?;
-            Ok(Self { stream: Stream { source, group }, listeners: input.u16()? })
+            let listeners = ListenerSet(u128::from_be_bytes(input.array()?));
+            Ok(Self { stream: Stream { source, group }, listeners })
         })
     }
 
@@ -35,7 +37,7 @@ impl Join {
                 message.extend(stream.source.0.octets());
                 message.push(address_size(stream.group));
                 put_address(&mut message, stream.group);
-                message.extend(listeners.to_be_bytes());
+                message.extend(listeners.0.to_be_bytes());
             }
             message
         })
@@ -49,9 +51,9 @@ mod tests {
     #[test]
     fn the_bytes_are_those_of_the_manual() {
         let stream = Stream { source: NodeId([10, 44, 0, 1].into()), group: [239, 1, 2, 3].into() };
-        let join = Join { stream, listeners: 258 };
-        let bytes = [10, 44, 0, 1, 4, 239, 1, 2, 3, 1, 2];
-        assert_eq!(Vec::from_iter(Join::emit_all(&[join])), [bytes]);
+        let join = Join { stream, listeners: ListenerSet::of_rank(8) | ListenerSet::of_rank(129) };
+        let bytes = [&[10, 44, 0, 1, 4, 239, 1, 2, 3][..], &[0; 14], &[1, 2]].concat();
+        assert_eq!(Vec::from_iter(Join::emit_all(&[join])), [&bytes[..]]);
         assert_eq!(Join::parse_all(&bytes), Ok(vec![join]));
         assert_eq!(Join::parse_all(&bytes[..10]), Err(Malformed));
     }

@@ -11,6 +11,7 @@ use tracing::debug;
 use super::downstream::Downstream;
 use super::group_table::GroupTable;
 use super::join::Join;
+use super::listener_set::ListenerSet;
 use super::own_streams::OwnStreams;
 use super::source_routes::SourceRoutes;
 use super::upstream::{Branch, Demand, Upstream};
@@ -23,14 +24,15 @@ use crate::packet::multicast::{ALL_HOSTS, Distribution};
 use crate::time::{Time, TokenBucket};
 use crate::trust::NodeId;
 
-/// Making a plan is charged this much, and a share for each member, to a budget of one second. That is some tens
-/// of times what it takes, so endless changes cannot take much of the processor.
+/// Making a plan is charged this much, and shares for what it must go through, to a budget of one second. That is
+/// far more than it takes, so endless changes cannot take much of the processor.
 const PLANNING_COST: Duration = Duration::from_millis(5);
 const PLANNING_COST_PER_MEMBER: Duration = Duration::from_micros(50);
+const PLANNING_COST_PER_ENTRY: Duration = Duration::from_micros(5);
 const PLANNING_BURST: u32 = 200;
 
 /// The neighbours that have joined each stream, each with the listeners behind it.
-type Children = BTreeMap<Stream, Vec<(NodeId, u16)>>;
+type Children = BTreeMap<Stream, Vec<(NodeId, ListenerSet)>>;
 
 /// One node's part in multicast. Every node has one, since all relay.
 pub struct Multicast {
@@ -126,13 +128,13 @@ impl Multicast {
     /// Makes a new plan if one is needed and the budget allows it. Returns whether it has.
     pub fn refresh(&mut self, now: Time, mesh: MeshView) -> bool {
         self.downstream.expire(now);
-        self.is_stale |= self.downstream.take_changed() | self.own_streams.handle_timeout(now);
+        self.is_stale |= self.downstream.take_changed() && self.is_in_use(mesh.router);
+        self.is_stale |= self.own_streams.handle_timeout(now);
         if !self.is_stale || now < self.planning_budget.next_allowed() {
             return false;
         }
         self.is_stale = false;
-        let members = mesh.directory.members().count() as u32;
-        self.planning_budget.record(now, PLANNING_COST + PLANNING_COST_PER_MEMBER * members);
+        self.planning_budget.record(now, self.planning_cost(mesh));
         self.plan = self.make_plan(now, mesh).into();
         true
     }
@@ -174,7 +176,7 @@ impl Multicast {
     }
 
     /// Returns each stream that starts here or is wanted here, with its parent and the listeners that have joined.
-    pub fn streams(&self) -> impl Iterator<Item = (Stream, Option<NodeId>, usize)> {
+    pub fn streams(&self) -> impl Iterator<Item = (Stream, Option<NodeId>, ListenerSet)> {
         let own = self.own_streams.iter().map(|(group, _)| {
             let stream = Stream { source: self.own, group };
             let is_child = |neighbor| self.plan.children_of(stream).contains(&neighbor);
@@ -182,12 +184,10 @@ impl Multicast {
                 .downstream
                 .iter()
                 .filter(|&(neighbor, join)| join.stream == stream && is_child(neighbor));
-            (stream, None, joins.map(|(_, join)| usize::from(join.listeners)).sum())
+            (stream, None, ListenerSet::union_of(joins.map(|(_, join)| join.listeners)))
         });
         let wanted = self.upstream.wanted();
-        own.chain(
-            wanted.map(|(Branch { parent, stream }, listeners)| (stream, Some(parent), listeners.into())),
-        )
+        own.chain(wanted.map(|(Branch { parent, stream }, listeners)| (stream, Some(parent), listeners)))
     }
 }
 
@@ -196,6 +196,12 @@ impl Multicast {
     /// Whether any member takes part, or did in the last plan. A mesh without multicast pays nothing for it.
     fn is_in_use(&self, router: &Router) -> bool {
         self.joined.is_some() || !self.plan.sources.is_empty() || router.groups().next().is_some()
+    }
+
+    fn planning_cost(&self, mesh: MeshView) -> Duration {
+        let members = mesh.directory.members().count();
+        let entries = mesh.router.groups().count() + self.downstream.count() + self.upstream.count();
+        PLANNING_COST + PLANNING_COST_PER_MEMBER * members as u32 + PLANNING_COST_PER_ENTRY * entries as u32
     }
 
     fn has_joined(&self, group: IpAddr) -> bool {
@@ -208,11 +214,11 @@ impl Multicast {
         let children = self.children(&group_table, &neighbors);
         self.join_streams(now, mesh, &group_table, &neighbors, &children);
         self.own_streams.review(now, |group| {
-            let expected =
-                group_table.listeners_of(group).iter().filter(|&&id| mesh.is_reachable(id)).count();
-            count_listeners(&children, Stream { source: self.own, group }, self.own) >= expected.max(1)
+            let stream = Stream { source: self.own, group };
+            let joined = listeners_behind(&children, stream, self.own);
+            !joined.is_empty() && !group_table.missing_from(stream, joined).any(|id| mesh.is_reachable(id))
         });
-        let ids = |joins: Vec<(NodeId, u16)>| joins.into_iter().map(|(child, _)| child).collect();
+        let ids = |joins: Vec<(NodeId, ListenerSet)>| joins.into_iter().map(|(child, _)| child).collect();
         Plan {
             participation: self.participation(&group_table),
             sources: mesh.sources(&group_table, &mut self.sources),
@@ -251,8 +257,8 @@ impl Multicast {
         let mut wanted = BTreeMap::new();
         let mut sources = BTreeSet::new();
         for &stream in &group_table.streams {
-            let here = usize::from(self.has_joined(stream.group));
-            if here == 0 && !children.contains_key(&stream) {
+            let listens = self.has_joined(stream.group);
+            if !listens && !children.contains_key(&stream) {
                 continue;
             }
             let routes = routes.get_or_insert_with(|| mesh.routes_for_joins());
@@ -263,13 +269,12 @@ impl Multicast {
                 wanted.insert(stream, Demand::Unrouted);
                 continue;
             };
-            // While routes loop, so do joins, and the count would rise without end.
-            let behind =
-                count_listeners(children, stream, parent).min(group_table.listeners_of(stream.group).len());
-            if here + behind > 0 {
-                let listeners = u16::try_from(here + behind).unwrap_or(u16::MAX);
-                wanted.insert(stream, Demand::From { parent, listeners });
-            }
+            let here = if listens { group_table.own_place(stream, self.own) } else { ListenerSet::EMPTY };
+            let listeners = here | listeners_behind(children, stream, parent);
+            wanted.insert(
+                stream,
+                if listeners.is_empty() { Demand::Reversed } else { Demand::From { parent, listeners } },
+            );
         }
         self.upstream.set(now, &wanted);
         if mesh.routes.is_on_demand() {
@@ -289,7 +294,7 @@ impl Multicast {
 }
 
 /// Returns the listeners behind the children of `stream`, other than `parent`.
-fn count_listeners(children: &Children, stream: Stream, parent: NodeId) -> usize {
+fn listeners_behind(children: &Children, stream: Stream, parent: NodeId) -> ListenerSet {
     let joins = children.get(&stream).into_iter().flatten();
-    joins.filter(|&&(child, _)| child != parent).map(|&(_, listeners)| usize::from(listeners)).sum()
+    ListenerSet::union_of(joins.filter(|&&(child, _)| child != parent).map(|&(_, listeners)| listeners))
 }

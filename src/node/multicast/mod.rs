@@ -5,7 +5,7 @@
 //! 3. Each listener then sends a `join` to its next hop toward that source, which does the same, as in PIM's
 //!    shortest-path trees (RFC 7761). `upstream` has the joins that this node sends, and `downstream` those that it
 //!    has heard. Where routes are found on demand, `source_routes` asks for them.
-//! 4. A join counts the listeners behind it, so the source knows when its first packets can go.
+//! 4. A join has the `listener_set` behind it, so the source knows when its first packets can go.
 //!
 //! Each node has one next hop toward a source, so the joins form a tree in every routing mode. [`Multicast`]
 //! coordinates these parts, and makes the plan.
@@ -13,6 +13,7 @@
 mod downstream;
 mod group_table;
 mod join;
+mod listener_set;
 mod machine;
 mod own_streams;
 mod source_routes;

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use super::downstream::JOIN_HOLD_TIME;
 use super::join::Join;
+use super::listener_set::ListenerSet;
 use crate::forward::multicast::Stream;
 use crate::time::Time;
 use crate::trust::NodeId;
@@ -17,19 +18,24 @@ const LONGEST_GAP: Duration = Duration::from_secs(4);
 /// A former parent is pruned only after this long, so that a stream loses nothing when its route moves.
 const OVERLAP: Duration = Duration::from_secs(1);
 
-/// While there is no route to its source, a stream keeps its parent for this long. Its tree may well still work, as
+/// A stream for which there is no parent to join keeps its last one for this long. Its tree may well still work, as
 /// when the source's cluster elects a new head.
 const ROUTE_REPAIR_TIME: Duration = Duration::from_secs(3);
+/// Beyond this many joins and prunes, the prunes that have been sent give way, and then new joins are refused.
+const MAX_ENTRIES: usize = 16_384;
 
 /// What this node wants of one stream.
 #[derive(Clone, Copy)]
 pub enum Demand {
     From {
         parent: NodeId,
-        listeners: u16,
+        listeners: ListenerSet,
     },
     /// There is no route to its source by which a join could go.
     Unrouted,
+    /// Only the next hop toward its source wants it. The route has turned round, and that neighbour may need the
+    /// old branch until its new one has grown.
+    Reversed,
 }
 
 /// A stream as it comes from one neighbour.
@@ -49,19 +55,23 @@ enum Phase {
 }
 
 struct Entry {
-    listeners: u16,
+    listeners: ListenerSet,
     phase: Phase,
     due: Time,
     gap: Duration,
 }
 
 impl Entry {
-    fn new(now: Time, listeners: u16, phase: Phase) -> Self {
+    fn new(now: Time, listeners: ListenerSet, phase: Phase) -> Self {
         Self { listeners, phase, due: now, gap: FIRST_GAP }
     }
 
     fn prune(now: Time) -> Self {
-        Self::new(now, 0, Phase::Pruned(now + JOIN_HOLD_TIME))
+        Self::new(now, ListenerSet::EMPTY, Phase::Pruned(now + JOIN_HOLD_TIME))
+    }
+
+    fn has_been_sent(&self) -> bool {
+        self.gap > FIRST_GAP
     }
 
     fn deadline(&self) -> Time {
@@ -91,17 +101,24 @@ impl Upstream {
                 (Some(&Demand::From { parent, .. }), Phase::Wanted) if parent != branch.parent => {
                     entry.phase = Phase::Lingering(now + OVERLAP)
                 }
+                (Some(Demand::Reversed), Phase::Wanted) => entry.phase = Phase::Lingering(now + OVERLAP),
                 (Some(Demand::Unrouted), Phase::Wanted) => {
                     entry.phase = Phase::Lingering(now + ROUTE_REPAIR_TIME)
                 }
                 (Some(_), _) => {}
             }
         }
+        if self.entries.len() + wanted.len() > MAX_ENTRIES {
+            self.entries.retain(|_, entry| !(entry.listeners.is_empty() && entry.has_been_sent()));
+        }
         for (&stream, &demand) in wanted {
             let Demand::From { parent, listeners } = demand else { continue };
             let branch = Branch { parent, stream };
-            let is_said = |entry: &Entry| entry.phase == Phase::Wanted && entry.listeners == listeners;
-            if !self.entries.get(&branch).is_some_and(is_said) {
+            let is_new = match self.entries.get(&branch) {
+                Some(entry) => entry.phase != Phase::Wanted || entry.listeners != listeners,
+                None => self.entries.len() < MAX_ENTRIES,
+            };
+            if is_new {
                 self.entries.insert(branch, Entry::new(now, listeners, Phase::Wanted));
             }
         }
@@ -143,9 +160,13 @@ impl Upstream {
     }
 
     /// Returns the branches that are wanted, each with its listeners.
-    pub fn wanted(&self) -> impl Iterator<Item = (Branch, u16)> {
+    pub fn wanted(&self) -> impl Iterator<Item = (Branch, ListenerSet)> {
         let wanted = self.entries.iter().filter(|(_, entry)| entry.phase == Phase::Wanted);
         wanted.map(|(&branch, entry)| (branch, entry.listeners))
+    }
+
+    pub fn count(&self) -> usize {
+        self.entries.len()
     }
 
     fn update_deadline(&mut self) {

@@ -299,8 +299,8 @@ pub struct StreamStatus {
     pub from: Option<String>,
     /// The neighbours that it goes to.
     pub to: Vec<String>,
-    /// How many listeners have joined it here or further on.
-    pub listeners: usize,
-    /// How many other reachable members listen to its group, wherever they are.
-    pub listeners_in_mesh: usize,
+    /// How many listeners have joined it here or further on, up to 128.
+    pub listeners: u32,
+    /// At its source, the reachable listeners that have not joined it.
+    pub missing: Vec<String>,
 }

@@ -28,7 +28,7 @@ fn chain() -> (Lab, [Background; 4]) {
     (lab, agents)
 }
 
-/// Starts a system bus and avahi, with the setting that docs/multicast.md gives. Each node has a /run of its own.
+/// Starts a system bus and avahi, with the setting that docs/multicast.md gives. Each avahi gets a /run of its own.
 fn avahi(lab: &Lab, node: usize) -> (Background, Background, String) {
     let socket = lab.path(&format!("bus{node}"));
     let variable = format!("DBUS_SYSTEM_BUS_ADDRESS=unix:path={}", socket.display());
@@ -87,6 +87,11 @@ fn queries_are_answered_across_relays_that_take_no_part_and_through_a_firewall()
     }
     assert!(lab.sh(1, "ping -6 -L -c1 -w20 -I tunhop0 ff02::1").contains("from fd44::4"));
 
+    // The command's own namespace may send a few packets too, which are dropped likewise.
+    let before = lab.drops(1, "not_unicast");
+    lab.works(1, "tunhop exec -- ping -b -c50 -i0.002 -W0.1 10.44.255.255");
+    wait_until("broadcasts from exec are dropped", || lab.drops(1, "not_unicast") >= before + 50);
+
     let destination = "10.44.255.255:9999".parse().unwrap();
     sender(&lab, 4, destination).send_to(b"unasked", destination).unwrap();
     wait_until("the firewall drops a broadcast", || lab.drops(1, "firewall") > 0);
@@ -103,7 +108,7 @@ fn the_doctor_says_why_a_node_is_alone() {
 
     second.stop(nix::sys::signal::SIGTERM);
     let _second = lab.agent(2, "tunhop up");
-    assert_eq!(findings(&lab, 2), "");
+    wait_until("n2 knows of n1", || findings(&lab, 2).starts_with("other members take part"));
     lab.sh(2, "tunhop set multicast=true");
     wait_until("n1 has company", || findings(&lab, 1) == "it is shared on tunhop0 with 1 other member");
     lab.sh(2, "tunhop set multicast=false");

@@ -63,9 +63,8 @@ impl Examination<'_> {
         findings.extend(self.check_path_mtus());
         findings.extend(self.check_transports());
         findings.extend(self.check_bridge());
-        if self.settings.multicast {
-            findings.extend(multicast::check(self.node, &self.status).into_iter().take(MAX_FINDINGS));
-        }
+        findings
+            .extend(multicast::check(self.node, &self.status, self.settings).into_iter().take(MAX_FINDINGS));
         findings.push(self.check_offloads());
         findings.push(self.check_exit());
         // Whoever reads the findings of root's node may well have asked without sudo.

@@ -1,7 +1,9 @@
-//! The doctor's checks of a node that has `multicast: true`.
+//! The doctor's checks of multicast.
 
 use crate::agent::control::protocol::{Finding, Status};
 use crate::agent::members::releases;
+use crate::config::Settings;
+use crate::forward::multicast::{FLOOD_RATE, STREAM_RATE};
 use crate::node::status::{MulticastStatus, StreamStatus};
 use crate::node::{MAX_GROUPS, Node, Obstruction};
 use crate::os::multicast::joined_groups;
@@ -11,13 +13,18 @@ use crate::trust::NodeId;
 
 const CHECK: &str = "multicast";
 
-pub fn check(node: &Node, status: &Status) -> Vec<Finding> {
+pub fn check(node: &Node, status: &Status, settings: &Settings) -> Vec<Finding> {
+    let multicast = &status.multicast;
+    if !settings.multicast {
+        let message =
+            "other members take part, and this node only relays; `multicast: true` lets its host join in";
+        return Vec::from_iter((multicast.members > 0).then(|| Finding::ok(CHECK, message)));
+    }
     let Some(tun) = &status.tun else {
         let message =
             "a node without a TUN only relays multicast, and its host can neither send nor receive any";
         return vec![Finding::warning(CHECK, message, "give it a TUN, or run `tunhop set multicast=false`")];
     };
-    let multicast = &status.multicast;
     let mut findings = Vec::from_iter(check_older_members(node));
     findings.extend(check_members(multicast));
     findings.extend(check_groups(tun));
@@ -77,19 +84,19 @@ fn check_groups(tun: &str) -> Option<Finding> {
     })
 }
 
-fn check_stream(stream: &StreamStatus) -> Option<Finding> {
-    let StreamStatus { group, listeners, listeners_in_mesh, .. } = stream;
-    (stream.from.is_none() && listeners < listeners_in_mesh).then(|| {
-        let message =
-            format!("this host's stream to {group} reaches {listeners} of its {listeners_in_mesh} listeners");
-        Finding::warning(CHECK, message, "run `tunhop doctor` on those that lack it; one may also have gone")
-    })
+fn check_stream(StreamStatus { group, missing, .. }: &StreamStatus) -> Option<Finding> {
+    let more = if missing.len() > 1 { format!(" and {} more", missing.len() - 1) } else { String::new() };
+    let message = format!("this host's stream to {group} does not reach {}{more}", missing.first()?);
+    Some(Finding::warning(CHECK, message, "run `tunhop doctor` there, unless that member has gone"))
 }
 
 fn check_rate(status: &Status) -> Option<Finding> {
     let reason = DropReason::MulticastRate.to_string();
     let count = status.drops.get(&reason).filter(|&&count| count > 0)?;
-    let message =
-        format!("packets have exceeded a limit on multicast's rate ({count} counted as `{reason}`)");
-    Some(Finding::warning(CHECK, message, "have their program send fewer and larger ones"))
+    let message = format!("since this node started, {count} packets have been dropped as `{reason}`");
+    let remedy = format!(
+        "if that count still grows, have the sender make fewer and larger ones: a member may send {STREAM_RATE} a \
+         second in streams, and {FLOOD_RATE} in broadcasts and discovery"
+    );
+    Some(Finding::warning(CHECK, message, remedy))
 }

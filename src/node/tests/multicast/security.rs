@@ -124,6 +124,19 @@ fn a_source_is_held_to_its_rate_by_itself_and_if_it_cheats_by_its_neighbor() {
 }
 
 #[test]
+fn a_source_cannot_escape_its_rate_with_numbers_that_are_too_old_to_check() {
+    let mut network = chain();
+    let cheat = signer(&network, 1, 1);
+    let mut payloads = Vec::from_iter((0..9000).map(|number| signed(&cheat, &numbered(1, MDNS, number))));
+    // This one is only delivered, and so leaves the window for relaying behind.
+    payloads[8999][FLAGS_AT] = 0;
+    inject(&mut network, &payloads[8999]);
+    payloads[..100].iter().for_each(|payload| inject(&mut network, payload));
+    network.run_for(millis(10));
+    assert_eq!(drops(&network, 2, "duplicate"), 100);
+}
+
+#[test]
 fn a_revoked_member_is_sent_nothing_more_and_its_packets_are_refused() {
     let mut network = settled(4, &ring(4), Mode::Olsr, 1);
     join(&mut network, 0..4, &[GROUP]);
@@ -179,11 +192,12 @@ fn the_firewall_admits_answers_to_a_query_for_a_while_and_an_announcement_opens_
 #[test]
 fn joins_for_made_up_streams_go_no_further_and_are_limited() {
     let mut network = chain();
-    for batch in 0..100u8 {
-        let joins = (0..50).flat_map(|number| [10, 44, 0, 1, 4, 239, 9, batch, number, 0, 1]);
+    for batch in 0..200u8 {
+        let joins =
+            (0..25).flat_map(|number| [&[10, 44, 0, 1, 4, 239, 9, batch, number][..], &[1; 16]].concat());
         network.with(3, |host, _| host.node.overlay.send_joins(node_id(2), &Vec::from_iter(joins)));
     }
     network.run_for(millis(100));
-    assert_eq!(drops(&network, 2, "over_limit"), 19);
+    assert_eq!(drops(&network, 2, "over_limit"), 37);
     assert!(network.machines()[2].status().multicast().streams.is_empty());
 }

@@ -82,7 +82,7 @@ fn in_each_mode_a_stream_goes_on_within_a_second_of_a_cut() {
         olsr [470, 470, 450, 460]
         fisheye [460, 460, 450, 460]
         cluster [460, 450, 580, 580]
-        reactive [550, 510, 500, 590]"#]]
+        reactive [510, 510, 500, 520]"#]]
     .assert_eq(&outages.join("\n"));
 }
 
@@ -176,8 +176,15 @@ fn a_stream_goes_on_after_its_source_its_relay_or_its_listener_restarts() {
 }
 
 #[test]
-fn a_stream_loses_nothing_when_a_better_route_appears() {
+fn a_stream_loses_nothing_when_a_better_route_appears_and_a_link_of_its_tree_turns_round() {
     let mut network = settled(6, &[(0, 1), (1, 2), (2, 3), (3, 4), (0, 5)], Mode::Olsr, 1);
+    // Host 3's route then leads through host 4, which it has been feeding.
+    network.set_conditions(
+        underlay(0),
+        underlay(1),
+        Conditions { loss: 0.0, delay: 100_000..100_001, mtu: 1500 },
+    );
+    network.run_for(millis(30_000));
     join(&mut network, [0], &[]);
     join(&mut network, [4], &[GROUP]);
     stream(&mut network, 0, GROUP, 0..50);
@@ -219,6 +226,7 @@ fn on_demand_a_dead_listener_delays_a_stream_by_a_second_and_a_dead_source_is_so
     network.disconnect(underlay(1), underlay(4));
     stream(&mut network, 0, GROUP, 0..110);
     assert_eq!(take_numbers(&mut network, 3), Vec::from_iter(0..110));
+    assert_eq!(network.machines()[0].status().multicast().streams[0].missing, ["n5"]);
 
     network.disconnect(underlay(0), underlay(1));
     network.run_for(millis(300_000));
@@ -244,4 +252,23 @@ fn groups_and_streams_beyond_the_limit_are_refused_and_displace_none() {
     assert_eq!(take_numbers(&mut network, 2).len(), olsr::MAX_GROUPS);
     assert_eq!(drops(&network, 0, "over_limit"), 1);
     assert_eq!(drops(&network, 0, "no_listener"), 1);
+}
+
+#[test]
+fn a_tree_that_moves_while_it_grows_loses_no_first_packet() {
+    // Each listener's search draws a flood from the source, and each flood gives every node a new route.
+    let mut network = grid_with_listeners(Mode::Reactive, 1);
+    for round in 0..60 {
+        let group = IpAddr::from([239, 0, 0, round]);
+        join(&mut network, LISTENERS, &[group]);
+        // The routes of the last round lapse meanwhile.
+        network.run_for(millis(10_000));
+        network.delay = 100..5000;
+        stream(&mut network, 0, group, 0..30);
+        network.run_for(millis(1200));
+        network.delay = 500..501;
+        for listener in LISTENERS {
+            assert_eq!(take_numbers(&mut network, listener).len(), 30, "round {round}, host {listener}");
+        }
+    }
 }
