@@ -13,6 +13,7 @@ SECTIONS {
         *(.text.*agent4http* .text.*agent..http* .text.*hyper* .text.*4http* .text.*http..* .text.*httparse*)
         *(.text.*6doctor* .text.*..doctor*)
         *(.text.*port_mapping*)
+        *(.text.*forward9multicast* .text.*forward..multicast*)
         *(.text.*fast_socks5*)
         *(.text.*simple_dns*)
         *(.text.*tunhop3tcp* .text.*tunhop..tcp*)

@@ -24,13 +24,13 @@ def open_socket() -> socket.socket:
     return udp
 
 
-def send(destinations: list[str], count: int, per_second: float) -> None:
+def send(destinations: list[str], count: int, per_second: float, size: int) -> None:
     udp = open_socket()
     start = time.monotonic()
     for number in range(count):
         time.sleep(max(0, start + number / per_second - time.monotonic()))
         for destination in destinations:
-            udp.sendto(HEADER.pack(number, time.monotonic()).ljust(PAYLOAD_SIZE), (destination, PORT))
+            udp.sendto(HEADER.pack(number, time.monotonic()).ljust(size), (destination, PORT))
 
 
 def listen(group: str) -> None:
@@ -60,9 +60,10 @@ def main() -> None:
     parser.add_argument("addresses", nargs="+")
     parser.add_argument("--count", type=int, default=1)
     parser.add_argument("--per-second", type=float, default=1)
+    parser.add_argument("--size", type=int, default=PAYLOAD_SIZE)
     options = parser.parse_args()
     if options.role == "send":
-        send(options.addresses, options.count, options.per_second)
+        send(options.addresses, options.count, options.per_second, options.size)
     else:
         listen(options.addresses[0])
 

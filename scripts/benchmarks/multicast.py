@@ -23,6 +23,9 @@ MDNS = "224.0.0.251"
 STREAM_RATE = round(10e6 / 8 / PAYLOAD_SIZE)
 STREAM_PACKETS = 10 * STREAM_RATE
 COUNTED_PACKETS = 100
+COUNTED_RATE = 50
+#: A datagram of this size shares its frame with no other, and needs no pieces even in a flood.
+COUNTED_SIZE = 1200
 #: The costs of links that were measured while all agents started have settled by then.
 SETTLING_SECONDS = 10
 #: The last packets have arrived by then.
@@ -102,7 +105,8 @@ def transmissions(topology: str) -> Row:
             # The ICMP errors of a closed port would be counted too.
             lab.sh(node, f"nft add rule inet t in udp dport {PORT} drop")
         for name, destinations in ways.items():
-            frames = frames_during(lab, partial(lab.sh, SOURCE, send_command(destinations, COUNTED_PACKETS, 50)))
+            command = f"{send_command(destinations, COUNTED_PACKETS, COUNTED_RATE)} --size {COUNTED_SIZE}"
+            frames = frames_during(lab, partial(lab.sh, SOURCE, command))
             row[name] = sum(frames.values()) / COUNTED_PACKETS
             row[f"{name}, busiest link"] = max(frames.values()) / COUNTED_PACKETS
     return row

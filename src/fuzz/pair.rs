@@ -13,6 +13,7 @@ use ed25519_dalek::SigningKey;
 use super::members::member;
 use crate::config::Setting;
 use crate::forward::firewall::{Conntrack, Rule};
+use crate::forward::multicast::FirstRelays;
 use crate::forward::{Arrival, Forwarder, Received, Report, Run, Sink};
 use crate::node::{Event, Node, Settings};
 use crate::olsr::Mode;
@@ -133,11 +134,8 @@ impl Pair {
     /// Returns the payload of a multicast frame in which the peer has signed `packet`.
     pub fn sign_packet(&self, packet: &[u8]) -> Option<Vec<u8>> {
         let mut payload = Vec::new();
-        self.peer.node.table().multicast.participation.as_ref()?.signer.sign(
-            packet,
-            &mut payload,
-            &mut Vec::new(),
-        );
+        let signer = &self.peer.node.table().multicast.participation.as_ref()?.signer;
+        signer.sign(packet, FirstRelays::NONE, &mut payload, &mut Vec::new());
         Some(payload)
     }
 

@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use rustc_hash::FxBuildHasher;
 
+use super::first_relays::FirstRelays;
 use super::plan::Stream;
 use super::signed::{FLAGS_AT, RELAY_FLAG};
 use crate::forward::batch::Batch;
@@ -24,6 +25,7 @@ pub struct Course {
     pub distribution: Distribution,
     /// The neighbour that has sent it here, or this node if that is its source.
     pub sender: NodeId,
+    pub first_relays: FirstRelays,
 }
 
 pub struct Fanout {
@@ -54,8 +56,9 @@ impl Fanout {
 
     /// This is S-MPR forwarding (RFC 6621 appendix B), for links on which each copy is a datagram of its own.
     ///
-    /// Whoever floods a packet sees to it that all within two hops get it. So a neighbour of the sender or of
-    /// the source needs no copy from here, not even to relay it.
+    /// Whoever floods a packet sees to it that all within two hops get it. So a neighbour of one that has flooded it
+    /// earlier needs no copy from here, not even to relay it. The order is the source, the relays that it names, and
+    /// then all others as they get the packet, so no two nodes leave a neighbour to each other.
     fn flood(
         &mut self,
         table: &Table,
@@ -65,9 +68,13 @@ impl Fanout {
         sink: &mut impl Sink,
     ) {
         let plan = &table.multicast;
-        let earlier = [course.sender, course.stream.source];
+        let own = table.book.own.id;
+        let is_source = course.stream.source == own;
+        let earlier =
+            || [course.stream.source, course.sender].into_iter().chain(course.first_relays.before(own));
         for (id, neighbor) in &plan.neighbors {
-            let is_served = earlier.iter().any(|node| node == id || neighbor.linked_to.contains(node));
+            let is_served =
+                !is_source && earlier().any(|node| node == *id || neighbor.linked_to.contains(&node));
             if is_served || !(neighbor.is_mpr || plan.sources.contains_key(id)) {
                 continue;
             }

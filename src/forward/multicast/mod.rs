@@ -12,6 +12,7 @@
 
 mod backlog;
 mod fanout;
+mod first_relays;
 mod origin;
 mod plan;
 mod rate;
@@ -19,6 +20,8 @@ mod relay;
 mod signed;
 mod source;
 
+#[cfg(any(test, feature = "fuzz"))]
+pub use first_relays::FirstRelays;
 pub use origin::Origin;
 pub use plan::{Neighbor, OwnStream, Participation, Plan, Stream};
 pub use rate::{FLOOD_RATE, STREAM_RATE};

@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::backlog::Backlog;
 use super::fanout::{Course, Fanout};
+use super::first_relays::FirstRelays;
 use super::plan::{Participation, Stream};
 use crate::forward::batch::Batch;
 use crate::forward::firewall::Tracker;
@@ -179,14 +180,19 @@ impl Origin {
                 return self.counters.count(DropReason::NoRoute);
             }
         }
-        own.signer.sign(packet, &mut self.payload, &mut self.scratch);
+        own.signer.sign(packet, course.first_relays, &mut self.payload, &mut self.scratch);
         self.fanout.send(table, course, &mut self.payload, batch, sink);
     }
 }
 
 fn course(table: &Table, group: IpAddr, distribution: Distribution) -> Course {
     let own = table.book.own.id;
-    Course { stream: Stream { source: own, group }, distribution, sender: own }
+    let mprs = table.multicast.neighbors.iter().filter(|(_, neighbor)| neighbor.is_mpr).map(|(&id, _)| id);
+    let first_relays = match distribution {
+        Distribution::Flood => FirstRelays::of(mprs),
+        Distribution::Tree => FirstRelays::NONE,
+    };
+    Course { stream: Stream { source: own, group }, distribution, sender: own, first_relays }
 }
 
 /// Returns how a packet of this host's spreads, if other members would accept it.

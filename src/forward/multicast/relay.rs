@@ -54,6 +54,7 @@ impl Relay {
             stream: Stream { source: signed.source, group: header.destination },
             distribution: distribution_of(source, &header, signed.packet)?,
             sender: session.terms.peer.id,
+            first_relays: signed.first_relays,
         };
         let tasks = self.admit(now, &table.multicast, source, course, &signed)?;
         if course.distribution == Distribution::Tree {

@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use ed25519_dalek::{Signature, Signer as _, SigningKey, VerifyingKey};
 
+use super::first_relays::FirstRelays;
 use super::rate::Allowance;
 use crate::cursor::{Cursor, Malformed};
 use crate::trust::{BootId, Identity, NodeId};
@@ -34,6 +35,7 @@ pub struct Signed<'a> {
     pub boot: BootId,
     /// The number of the packet among all that this run of its source has sent.
     pub sequence: u64,
+    pub first_relays: FirstRelays,
     pub packet: &'a [u8],
     /// All that lies between the flags and the signature.
     fields: &'a [u8],
@@ -53,6 +55,7 @@ impl<'a> Signed<'a> {
                 .bytes(SEQUENCE_SIZE)?
                 .iter()
                 .fold(0, |high, &low| high << u8::BITS | u64::from(low)),
+            first_relays: FirstRelays::parse(&mut input)?,
             packet: input.0,
             fields,
             signature: Signature::from_bytes(signature),
@@ -86,14 +89,21 @@ impl Signer {
     }
 
     /// Numbers and signs `packet`, and puts the result into `payload` with no flags set.
-    pub fn sign(&self, packet: &[u8], payload: &mut Vec<u8>, scratch: &mut Vec<u8>) {
+    pub fn sign(
+        &self,
+        packet: &[u8],
+        first_relays: FirstRelays,
+        payload: &mut Vec<u8>,
+        scratch: &mut Vec<u8>,
+    ) {
         let sequence = self.next_sequence.fetch_add(1, Relaxed).to_be_bytes();
         payload.clear();
-        for part in
-            [&[0][..], &self.id.0.octets(), &self.boot.0, &sequence[sequence.len() - SEQUENCE_SIZE..], packet]
+        for part in [&[0][..], &self.id.0.octets(), &self.boot.0, &sequence[sequence.len() - SEQUENCE_SIZE..]]
         {
             payload.extend_from_slice(part);
         }
+        first_relays.emit(payload);
+        payload.extend_from_slice(packet);
         compose(scratch, &payload[FLAGS_AT + 1..]);
         payload.extend(self.key.sign(scratch).to_bytes());
     }
@@ -107,19 +117,22 @@ mod tests {
 
     const BOOT: BootId = BootId([1, 2, 3, 4, 5, 6, 7, 8]);
 
-    fn second_payload(packet: &[u8]) -> Vec<u8> {
+    fn second_payload(packet: &[u8], first_relays: FirstRelays) -> Vec<u8> {
         let signer = Signer::new(&identity(&secret(), 1), BOOT);
         let mut payload = Vec::new();
         for _ in 0..2 {
-            signer.sign(packet, &mut payload, &mut Vec::new());
+            signer.sign(packet, first_relays, &mut payload, &mut Vec::new());
         }
         payload
     }
 
     #[test]
     fn the_bytes_are_those_of_the_manual_and_all_but_the_flags_are_signed() {
-        let payload = second_payload(&[9]);
-        assert_eq!(payload[..20], [0, 10, 44, 0, 1, 1, 2, 3, 4, 5, 6, 7, 8, 0, 0, 0, 0, 0, 1, 9]);
+        let payload = second_payload(&[9], FirstRelays::of([NodeId([10, 44, 0, 2].into())].into_iter()));
+        assert_eq!(
+            payload[..25],
+            [0, 10, 44, 0, 1, 1, 2, 3, 4, 5, 6, 7, 8, 0, 0, 0, 0, 0, 1, 1, 10, 44, 0, 2, 9]
+        );
         assert_eq!(Signed::parse(&payload).unwrap().sequence, 1);
         let key = identity(&secret(), 1).certificate.key.verifier().unwrap();
         let verifies = |payload: &[u8]| Signed::parse(payload).unwrap().is_signed_by(&key, &mut Vec::new());
@@ -132,6 +145,8 @@ mod tests {
 
     #[test]
     fn seven_cells_of_an_mpeg_transport_stream_over_ipv4_fit_one_datagram() {
-        assert!(frame::OVERHEAD + second_payload(&[0; 20 + 8 + 7 * 188]).len() <= FULL_MTU);
+        assert!(
+            frame::OVERHEAD + second_payload(&[0; 20 + 8 + 7 * 188], FirstRelays::NONE).len() <= FULL_MTU
+        );
     }
 }

@@ -5,9 +5,9 @@ use super::*;
 #[test]
 fn on_random_graphs_a_flood_reaches_each_host_that_takes_part_once_and_no_other() {
     let destinations = ["10.44.255.255", "255.255.255.255", "224.0.0.251", "ff02::fb"];
-    for seed in 0..24 {
+    for seed in 0..48 {
         let mut rng = Rng::with_seed(seed);
-        let hosts = rng.usize(4..16);
+        let hosts = rng.usize(4..30);
         let edges = random_graph(hosts, rng.usize(1..4), &mut rng);
         let (_, mode) = Mode::ALL[seed as usize % Mode::ALL.len()];
         let mut network = settled(hosts, &edges, mode, seed);
@@ -18,7 +18,7 @@ fn on_random_graphs_a_flood_reaches_each_host_that_takes_part_once_and_no_other(
             let destination = rng.choice(destinations).unwrap().parse().unwrap();
             start_capture(&mut network);
             send(&mut network, source, &numbered(source, destination, 7));
-            network.run_for(millis(400));
+            network.run_for(millis(300));
             for index in 0..hosts {
                 let expected = if index != source && taking_part.contains(&index) { vec![7] } else { vec![] };
                 assert_eq!(take_numbers(&mut network, index), expected, "seed {seed}: {source} to {index}");
@@ -29,7 +29,7 @@ fn on_random_graphs_a_flood_reaches_each_host_that_takes_part_once_and_no_other(
 }
 
 #[test]
-fn a_flood_takes_no_more_transmissions_than_classical_flooding() {
+fn a_flood_takes_no_more_transmissions_than_a_copy_for_each_member() {
     let clique = Vec::from_iter((0..25).flat_map(|later| (0..later).map(move |earlier| (earlier, later))));
     let graphs = [grid(5), random_graph(25, 3, &mut Rng::with_seed(1)), clique];
     let figures = graphs.map(|edges| {
@@ -38,12 +38,11 @@ fn a_flood_takes_no_more_transmissions_than_classical_flooding() {
         start_capture(&mut network);
         stream(&mut network, 24, MDNS, 0..1);
         let flood: usize = transmissions(&mut network).into_values().sum();
-        // There every host but the source sends on each of its links but one.
-        let classical = 2 * edges.len() - 24;
-        assert!(flood <= classical, "{flood} against {classical}");
-        format!("{flood} of {classical}")
+        let copies: u16 = testing::distances(&edges.into_iter().collect(), 24, |_| true).into_values().sum();
+        assert!(flood <= copies.into(), "{flood} against {copies}");
+        format!("{flood} against {copies}")
     });
-    expect!["46 of 56, 69 of 92, 24 of 576"].assert_eq(&figures.join(", "));
+    expect!["43 against 100, 47 against 58, 24 against 24"].assert_eq(&figures.join(", "));
 }
 
 #[test]

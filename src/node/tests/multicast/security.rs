@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::*;
 use crate::config::Setting;
 use crate::forward::firewall::Rule;
-use crate::forward::multicast::Signer;
+use crate::forward::multicast::{FirstRelays, Signer};
 use crate::testing::udp_packet_between;
 
 /// A payload has its flags here, and its source's id after them.
@@ -27,7 +27,7 @@ fn signer(network: &Network<Host>, claimed: usize, actual: usize) -> Signer {
 
 fn signed(signer: &Signer, packet: &[u8]) -> Vec<u8> {
     let mut payload = Vec::new();
-    signer.sign(packet, &mut payload, &mut Vec::new());
+    signer.sign(packet, FirstRelays::NONE, &mut payload, &mut Vec::new());
     payload[FLAGS_AT] = RELAY_FLAG;
     payload
 }
