@@ -17,7 +17,6 @@ const FIRST_GAP: Duration = Duration::from_millis(50);
 const LONGEST_GAP: Duration = Duration::from_secs(4);
 /// A former parent is pruned only after this long, so that a stream loses nothing when its route moves.
 const OVERLAP: Duration = Duration::from_secs(1);
-
 /// A stream for which there is no parent to join keeps its last one for this long. Its tree may well still work, as
 /// when the source's cluster elects a new head.
 const ROUTE_REPAIR_TIME: Duration = Duration::from_secs(3);

@@ -90,6 +90,17 @@ fn a_member_cannot_sign_for_another_address_nor_reach_one_host_nor_send_igmp() {
 }
 
 #[test]
+fn a_gateway_passes_on_its_lans_multicast_and_not_its_broadcasts() {
+    let mut network = chain();
+    announce(&mut network, 0, &["192.168.1.0/24"]);
+    network.run_for(millis(500));
+    let from_lan = |to| udp_packet([192, 168, 1, 7].into(), to, b"");
+    assert!(carries(&mut network, 0, 3, &from_lan(GROUP)));
+    assert!(!carries(&mut network, 0, 3, &from_lan([10, 44, 255, 255].into())));
+    assert!(!carries(&mut network, 1, 3, &from_lan(GROUP)));
+}
+
+#[test]
 fn only_a_few_forgeries_from_one_link_are_verified() {
     let mut network = chain();
     let forgery = signed(&signer(&network, 0, 1), &numbered(0, MDNS, 0));
