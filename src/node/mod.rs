@@ -242,7 +242,7 @@ impl Node {
             Report::KeysNeeded(id) => self.overlay.request_keys(now, id),
             Report::RouteNeeded(id) => self.router.request_route(id.address()),
             Report::TreeNeeded(group) => self.multicast.request_tree(now, group),
-            // Only the node's owner can ask the host for its groups.
+            // The agent answers this by reading the host's groups, and then calls `set_groups`.
             Report::GroupsChanged => {}
             Report::Traffic(id) => self.overlay.handle_traffic(now, id),
             Report::Unreachable(remote, error) => self.overlay.handle_send_error(now, remote, error),

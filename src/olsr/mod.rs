@@ -42,7 +42,7 @@ pub mod wire;
 
 pub use alternates::Alternates;
 pub use authentication::{OwnKey, Refusal, Registry, Speaker};
-pub use bases::LinkId;
+pub use bases::{LinkId, Tuples};
 pub use dialect::DialectMismatch;
 pub use modes::Mode;
 pub use outbox::Transmit;

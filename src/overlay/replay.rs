@@ -22,11 +22,11 @@ impl ReplayWindow {
     #[inline]
     pub fn is_new(&self, counter: u64) -> bool {
         counter > self.highest
-            || (self.highest - counter <= REPLAY_WINDOW.into()
-                && self.seen[slot(word(counter))] & bit(counter) == 0)
+            || (self.is_recent(counter) && self.seen[slot(word(counter))] & bit(counter) == 0)
     }
 
     /// Whether the window can still tell if `counter` has been seen.
+    #[inline]
     pub fn is_recent(&self, counter: u64) -> bool {
         self.highest.saturating_sub(counter) <= REPLAY_WINDOW.into()
     }

@@ -75,15 +75,10 @@ impl Egress {
     /// Sends a packet, by the next `flush` at the latest. It may destroy the packet.
     pub fn send(&self, offload: Offload, packet: &mut [u8]) {
         let book = self.wire.book();
-        match IpHeader::parse(packet).map(|header| header.destination) {
-            Ok(to) if loops_back(&book, to) => {
-                self.counters.count_failure(self.switch.enqueue_loopback(offload, packet))
-            }
-            // Only the host takes part in multicast. No answer could find its way back to one of the stack's flows.
-            Ok(to) if book.destination(to) == Err(DropReason::NotUnicast) => {
-                self.counters.count(DropReason::NotUnicast)
-            }
-            _ => self.wire.send(offload, packet),
+        match IpHeader::parse(packet).map_or(Ok(Way::Mesh), |header| Way::to(&book, header.destination)) {
+            Ok(Way::Mesh) => self.wire.send(offload, packet),
+            Ok(Way::Loopback) => self.counters.count_failure(self.switch.enqueue_loopback(offload, packet)),
+            Err(reason) => self.counters.count(reason),
         }
     }
 
@@ -145,8 +140,24 @@ impl Egress {
     }
 }
 
-/// Whether `destination` is this node, or lies in a prefix to which this node is its own gateway.
-fn loops_back(book: &AddressBook, destination: IpAddr) -> bool {
-    book.is_own(destination)
-        || (book.destination(destination) == Ok(book.own.id) && !book.bridges(destination))
+/// Where a packet of the stack's goes.
+enum Way {
+    /// It goes to the packet path, which also answers if there is no route.
+    Mesh,
+    /// Its destination is this node, or lies in a prefix to which this node is its own gateway.
+    Loopback,
+}
+
+impl Way {
+    /// Fails for multicast and broadcast, since no answer could find its way back to one of the stack's flows.
+    fn to(book: &AddressBook, destination: IpAddr) -> Result<Self, DropReason> {
+        if book.is_own(destination) {
+            return Ok(Self::Loopback);
+        }
+        match book.destination(destination) {
+            Ok(gateway) if gateway == book.own.id && !book.bridges(destination) => Ok(Self::Loopback),
+            Err(DropReason::NotUnicast) => Err(DropReason::NotUnicast),
+            _ => Ok(Self::Mesh),
+        }
+    }
 }

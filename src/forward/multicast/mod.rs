@@ -4,8 +4,8 @@
 //!    first packets wait in the `backlog` until its tree has grown.
 //! 2. The `fanout` seals a copy for each link that the control plane's [`Plan`] names: for a flood the links
 //!    that an MPR must serve (RFC 6621), and for a stream those of its tree.
-//! 3. Each `relay` opens its copy, verifies the signature, asks the record of its `source` whether it is a
-//!    duplicate, and then gives it to the host, to the fanout, or to both.
+//! 3. Each `relay` opens its copy, asks the record of its `source` whether it is a duplicate, verifies the
+//!    signature, and then gives it to the host, to the fanout, or to both.
 //!
 //! Any member may join any group, so a key that was shared by the listeners would keep no member out, and would
 //! let each listener forge. That is why links encrypt, and sources sign.

@@ -58,7 +58,7 @@ impl Relay {
         };
         let tasks = self.admit(now, &table.multicast, source, course, &signed)?;
         if course.distribution == Distribution::Tree {
-            // It is the lower end of a link that mends the tree, so that end too must probe it as a busy one.
+            // After a cut it is the receiver that must join elsewhere, so it probes the link as briskly as the sender.
             mark_sending(session, sink);
         }
         if tasks.deliver {

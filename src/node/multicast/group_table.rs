@@ -34,7 +34,7 @@ impl GroupTable {
     }
 
     /// Returns the other members that listen to `stream`, in the order of their ids.
-    pub fn listeners_of(&self, stream: Stream) -> impl Iterator<Item = NodeId> {
+    fn listeners_of(&self, stream: Stream) -> impl Iterator<Item = NodeId> {
         self.listeners
             .get(&stream.group)
             .into_iter()

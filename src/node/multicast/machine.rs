@@ -24,15 +24,15 @@ use crate::packet::multicast::{ALL_HOSTS, Distribution};
 use crate::time::{Time, TokenBucket};
 use crate::trust::NodeId;
 
-/// Making a plan is charged this much, and shares for what it must go through, to a budget of one second. That is
-/// far more than it takes, so endless changes cannot take much of the processor.
+/// Each plan is charged to a token bucket that holds one second: a fixed cost, and one for each member and for each
+/// group or join. That is far more than planning takes, so endless changes cannot take much of the processor.
 const PLANNING_COST: Duration = Duration::from_millis(5);
 const PLANNING_COST_PER_MEMBER: Duration = Duration::from_micros(50);
 const PLANNING_COST_PER_ENTRY: Duration = Duration::from_micros(5);
 const PLANNING_BURST: u32 = 200;
 
 /// The neighbours that have joined each stream, each with the listeners behind it.
-type Children = BTreeMap<Stream, Vec<(NodeId, ListenerSet)>>;
+type Children = BTreeMap<Stream, BTreeMap<NodeId, ListenerSet>>;
 
 /// One node's part in multicast. Every node has one, since all relay.
 pub struct Multicast {
@@ -62,7 +62,7 @@ impl Multicast {
             own_streams: OwnStreams::default(),
             advertised: Groups(Vec::new()),
             sources: FxHashMap::default(),
-            downstream: Downstream::new(),
+            downstream: Downstream::default(),
             upstream: Upstream::new(),
             source_routes: SourceRoutes::default(),
             plan: Arc::default(),
@@ -113,7 +113,7 @@ impl Multicast {
     /// A silent neighbour keeps its joins, since it may not have noticed the silence.
     pub fn handle_link_down(&mut self, neighbor: NodeId, reason: LinkDownReason) {
         if reason != LinkDownReason::Silence {
-            self.downstream.forget(neighbor);
+            self.downstream.tuples.remove_owner(neighbor.address());
         }
     }
 
@@ -127,8 +127,8 @@ impl Multicast {
 impl Multicast {
     /// Makes a new plan if one is needed and the budget allows it. Returns whether it has.
     pub fn refresh(&mut self, now: Time, mesh: MeshView) -> bool {
-        self.downstream.expire(now);
-        self.is_stale |= self.downstream.take_changed() && self.is_in_use(mesh.router);
+        self.downstream.tuples.expire(now);
+        self.is_stale |= self.downstream.tuples.take_changed() && self.is_in_use(mesh.router);
         self.is_stale |= self.own_streams.handle_timeout(now);
         if !self.is_stale || now < self.planning_budget.next_allowed() {
             return false;
@@ -162,7 +162,7 @@ impl Multicast {
 
     pub fn poll_timeout(&self) -> Time {
         let planning = if self.is_stale { self.planning_budget.next_allowed() } else { Time::NEVER };
-        let joins = self.downstream.deadline().min(self.upstream.deadline());
+        let joins = self.downstream.tuples.deadline().min(self.upstream.deadline());
         planning.min(joins).min(self.own_streams.deadline()).min(self.source_routes.deadline())
     }
 
@@ -200,7 +200,7 @@ impl Multicast {
 
     fn planning_cost(&self, mesh: MeshView) -> Duration {
         let members = mesh.directory.members().count();
-        let entries = mesh.router.groups().count() + self.downstream.count() + self.upstream.count();
+        let entries = mesh.router.groups().count() + self.downstream.tuples.count() + self.upstream.count();
         PLANNING_COST + PLANNING_COST_PER_MEMBER * members as u32 + PLANNING_COST_PER_ENTRY * entries as u32
     }
 
@@ -218,12 +218,14 @@ impl Multicast {
             let joined = listeners_behind(&children, stream, self.own);
             !joined.is_empty() && !group_table.missing_from(stream, joined).any(|id| mesh.is_reachable(id))
         });
-        let ids = |joins: Vec<(NodeId, ListenerSet)>| joins.into_iter().map(|(child, _)| child).collect();
         Plan {
             participation: self.participation(&group_table),
             sources: mesh.sources(&group_table, &mut self.sources),
             neighbors,
-            children: children.into_iter().map(|(stream, joins)| (stream, ids(joins))).collect(),
+            children: children
+                .into_iter()
+                .map(|(stream, joins)| (stream, joins.into_keys().collect()))
+                .collect(),
             capacity: self.plan.capacity.clone(),
         }
     }
@@ -238,7 +240,7 @@ impl Multicast {
             if neighbors.contains_key(&neighbor)
                 && (group_table.streams.contains(&stream) || own.contains(&stream))
             {
-                children.entry(stream).or_default().push((neighbor, listeners));
+                children.entry(stream).or_default().insert(neighbor, listeners);
             }
         }
         children
@@ -296,5 +298,5 @@ impl Multicast {
 /// Returns the listeners behind the children of `stream`, other than `parent`.
 fn listeners_behind(children: &Children, stream: Stream, parent: NodeId) -> ListenerSet {
     let joins = children.get(&stream).into_iter().flatten();
-    ListenerSet::union_of(joins.filter(|&&(child, _)| child != parent).map(|&(_, listeners)| listeners))
+    ListenerSet::union_of(joins.filter(|&(&child, _)| child != parent).map(|(_, &listeners)| listeners))
 }

@@ -16,7 +16,6 @@ use crate::overlay::Overlay;
 use crate::trust::{Capability, NodeId};
 
 /// How members that know no multicast stand between this node and others that take part.
-#[derive(Debug, PartialEq)]
 pub enum Obstruction {
     /// Every way to the members in `cut_off` leads through such a member, and the best ways lead through `by`.
     Certain { by: Vec<NodeId>, cut_off: Vec<NodeId> },

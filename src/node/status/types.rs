@@ -248,6 +248,34 @@ pub struct Named {
     pub address: IpAddr,
 }
 
+/// A node's part in multicast.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct MulticastStatus {
+    /// Whether the host sends and receives. Every node relays.
+    pub enabled: bool,
+    /// How many other reachable members take part.
+    pub members: usize,
+    /// The groups that the mesh is told the host has joined. Those of discovery need no telling.
+    pub groups: Vec<IpAddr>,
+    pub streams: Vec<StreamStatus>,
+}
+
+/// A stream that starts at a node, or that it has joined for its host or for others.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct StreamStatus {
+    /// The name of the member that sends it.
+    pub source: String,
+    pub group: IpAddr,
+    /// The neighbour that it comes from, unless it starts here.
+    pub from: Option<String>,
+    /// The neighbours that it goes to.
+    pub to: Vec<String>,
+    /// How many listeners have joined it here or further on, up to 128.
+    pub listeners: u32,
+    /// At its source, the reachable listeners that have not joined it.
+    pub missing: Vec<String>,
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -275,32 +303,4 @@ mod tests {
         assert_eq!(serde_json::to_string(&paths).unwrap(), text);
         assert_eq!(serde_json::from_str::<Vec<MemberPath>>(text).unwrap(), paths);
     }
-}
-
-/// A node's part in multicast.
-#[derive(Debug, Default, Serialize, Deserialize)]
-pub struct MulticastStatus {
-    /// Whether the host sends and receives. Every node relays.
-    pub enabled: bool,
-    /// How many other reachable members take part.
-    pub members: usize,
-    /// The groups that the mesh is told the host has joined. Those of discovery need no telling.
-    pub groups: Vec<IpAddr>,
-    pub streams: Vec<StreamStatus>,
-}
-
-/// A stream that starts at a node, or that it has joined for its host or for others.
-#[derive(Debug, Serialize, Deserialize)]
-pub struct StreamStatus {
-    /// The name of the member that sends it.
-    pub source: String,
-    pub group: IpAddr,
-    /// The neighbour that it comes from, unless it starts here.
-    pub from: Option<String>,
-    /// The neighbours that it goes to.
-    pub to: Vec<String>,
-    /// How many listeners have joined it here or further on, up to 128.
-    pub listeners: u32,
-    /// At its source, the reachable listeners that have not joined it.
-    pub missing: Vec<String>,
 }

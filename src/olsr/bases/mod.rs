@@ -20,4 +20,5 @@ pub use links::{LinkId, LinkSet};
 pub use remote::RemoteBases;
 pub use selectors::SelectorSet;
 pub use topology::{Revision, TopologySet};
+pub use tuples::Tuples;
 pub use two_hop::TwoHopSet;
