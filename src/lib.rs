@@ -2,6 +2,8 @@
 //!
 //! The product is the `tunhop` command, so the library exports only [`main`] and the allocator that it
 //! should run with. docs/architecture.md is the map of this crate, and each folder's `mod.rs` says what the folder holds.
+// A build that leaves parts out has no use for some of what they share with the others.
+#![cfg_attr(not(whole), allow(dead_code, unused_imports))]
 
 mod agent;
 mod cli;
@@ -11,6 +13,7 @@ mod forward;
 #[cfg(any(test, feature = "fuzz"))]
 #[doc(hidden)]
 pub mod fuzz;
+#[cfg(lab)]
 mod lab;
 mod node;
 mod olsr;
@@ -18,6 +21,7 @@ mod os;
 mod overlay;
 mod packet;
 mod plain;
+#[cfg(feature = "sim")]
 mod sim;
 mod stack;
 mod sync;

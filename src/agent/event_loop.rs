@@ -17,7 +17,7 @@ use super::control::{
 };
 use super::datapath::{BoundSockets, Datapath, Reports};
 use super::event_log::{self, MismatchWarnings, Strangers};
-use super::host::{Attachment, Host, HostEvent, Resolution, Signal, Signals};
+use super::host::{Attachment, Host, HostEvent, Resolution};
 use super::http::Site;
 use super::logs;
 use super::members::expiry::ExpiryLog;
@@ -29,7 +29,8 @@ use crate::config::{ConfigError, NameService};
 use crate::forward::Report;
 use crate::node::{Event, Node, is_default_route};
 use crate::os::host::{now, random};
-use crate::os::memory;
+use crate::os::signals::Signals;
+use crate::os::{Signal, memory};
 use crate::overlay::{DropReason, Milestone, Purpose};
 use crate::time::Time;
 use crate::trust::{Entropy, Identity, WallClock};

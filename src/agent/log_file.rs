@@ -32,7 +32,7 @@ impl LogFile {
 }
 
 fn open(path: &Path) -> io::Result<File> {
-    let file = files::private().append(true).open(path)?;
+    let file = files::append_to_private(path)?;
     process::redirect_standard_error(&file)?;
     Ok(file)
 }

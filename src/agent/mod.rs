@@ -12,6 +12,7 @@
 //! - `bridge` speaks plain OLSR with other routers.
 //! - `control` and `http` answer the user's commands and the web site's visitors.
 
+#[cfg_attr(portable, path = "bridge/absent.rs")]
 mod bridge;
 pub mod configuration;
 pub mod control;
@@ -31,8 +32,7 @@ mod startup;
 pub use self::control::examine_host;
 pub use self::event_loop::Launch;
 pub use self::host::{
-    HostTraffic, Ipv6Need, clean_up_after, configure_tun, kill_switch_remains, notify_failure,
-    privileged_helper,
+    HostTraffic, Ipv6Need, clean_up_after, kill_switch_remains, notify_failure, privileged_helper, tun,
 };
 pub use self::members::{Ledger, check_credentials, identify, state, unix_time};
 pub use self::startup::run;

@@ -9,8 +9,7 @@ use super::host::{Installation, needs_raw_sockets_for_ping};
 use super::members::{self, Records};
 use crate::config::Settings;
 use crate::config::remembered::Change;
-use crate::os::host;
-use crate::os::privileges::{self, Capability};
+use crate::os::{host, privileges};
 use crate::trust::Identity;
 
 /// The parts of a node that have a say in a change.
@@ -63,6 +62,6 @@ impl Reconfiguration<'_> {
 
 /// Whether a new gateway needs the capability that it gave up when it started as none, and would get it back.
 fn would_regain_pings(old: &Settings, new: &Settings) -> bool {
-    let lacks_it = needs_raw_sockets_for_ping(new) && !privileges::holds(Capability::CAP_NET_RAW);
+    let lacks_it = needs_raw_sockets_for_ping(new) && !privileges::may_open_raw_sockets();
     lacks_it && old.announce.prefixes.is_empty() && host::is_root()
 }

@@ -18,7 +18,7 @@ use super::control::Listener;
 use super::datapath::{self, BoundSockets, Datapath, Device, FullLinks, Shared, Underlay};
 use super::event_loop::{Agent, Launch, Parts};
 use super::host::{
-    self, Duties, Host, Installation, Internet, Ipv6Need, Resolution, RoutingDuty, Signals, TunDuty, Wanted,
+    self, Duties, Host, Installation, Internet, Ipv6Need, Resolution, RoutingDuty, TunDuty, Wanted,
 };
 use super::http::Site;
 use super::members::state::State;
@@ -28,8 +28,8 @@ use crate::config::{Settings, Sources};
 use crate::forward::firewall::Conntrack;
 use crate::node::Node;
 use crate::os::host::{name as host_name, now, random};
-use crate::os::privileges::{self, Capability};
-use crate::os::{process, wiping};
+use crate::os::signals::Signals;
+use crate::os::{folder_holder, privileges, process, wiping};
 use crate::overlay::{Beacon, Counters};
 use crate::stack::Switch;
 use crate::stack::SwitchSettings;
@@ -50,6 +50,7 @@ pub fn run(sources: Sources, launch: Launch) -> Result<()> {
     // The signals are taken over before anything is made that a stop must remove.
     let signals = Signals::new()?;
 
+    folder_holder::record(&settings.state_dir);
     check_bridge(settings)?;
     let listener = Listener::bind(&settings.socket, settings.readers)?;
     let underlay = Underlay::bind(settings.listen, settings.threads, settings.node.overlay.abilities)?;
@@ -158,7 +159,7 @@ fn install(
             subnets: addresses.iter().copied().map(subnet_of).collect(),
             state_dir: settings.state_dir.to_string_lossy().into_owned(),
         }),
-        routing: (device.is_some() && privileges::holds(Capability::CAP_NET_ADMIN)).then_some(RoutingDuty {
+        routing: (device.is_some() && privileges::may_configure_network()).then_some(RoutingDuty {
             port,
             is_bridge: settings.plain.is_some(),
             has_kill_switch: settings.kill_switch,
@@ -175,13 +176,13 @@ fn install(
         name_service: settings.names,
         ..Wanted::default()
     };
-    Installation::start(&duties, wanted, settings, port)
+    Installation::start(&duties, device.map(|device| &device.tun), wanted, settings, port)
 }
 
 fn links_to_blackhole(settings: &Settings) -> Vec<String> {
     let Some(plain) = &settings.plain else { return Vec::new() };
     let mut links = bridge::links_needing_blackhole(&plain.interfaces);
-    if !privileges::holds(Capability::CAP_NET_ADMIN) {
+    if !privileges::may_configure_network() {
         for link in links.drain(..) {
             warn!(
                 "the kernel will answer IPv6 packets that this node forwards with errors, unless you run \

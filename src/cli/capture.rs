@@ -60,12 +60,7 @@ pub fn run(options: &Options) -> Result<()> {
 fn open_output(path: &Path) -> io::Result<Box<dyn Write>> {
     match path.to_str() {
         Some("-") => Ok(Box::new(io::stdout())),
-        _ => {
-            let file = files::private().truncate(true).open(path)?;
-            // A file that was there has kept its mode. That of another user cannot be changed.
-            files::make_private_if_file(&file).ok();
-            Ok(Box::new(file))
-        }
+        _ => Ok(Box::new(files::overwrite_private(path)?)),
     }
 }
 

@@ -6,9 +6,9 @@ use std::collections::BTreeMap;
 use anyhow::Result;
 use clap::Args;
 
+use super::managers;
 use super::options::NodeOptions;
 use super::output;
-use super::systemd::Service;
 use crate::agent::check_credentials;
 use crate::config::{Settings, harmless, to_yaml};
 
@@ -35,7 +35,7 @@ pub fn run(options: &Options) -> Result<()> {
         loaded.warnings.push(error.to_string());
     }
     if let Some(file) =
-        Service::of_this_user().filter(|_| sources.file.is_none()).and_then(Service::config_file)
+        managers::of_this_user().filter(|_| sources.file.is_none()).and_then(|service| service.config_file())
     {
         output::note(format_args!(
             "The service also reads a file; to include it, add `-c {}`.",

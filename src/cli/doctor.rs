@@ -9,6 +9,7 @@ use super::stopped;
 use crate::agent::control::{Finding, Level, Question};
 use crate::agent::examine_host;
 use crate::config::other_users;
+use crate::os::host;
 
 pub fn run(query: &Query) -> Result<()> {
     let findings =
@@ -42,7 +43,7 @@ fn render(findings: Vec<Finding>) -> String {
         };
         rows.push([level.into(), check, message]);
         if let Some(remedy) = remedy {
-            rows.push([String::new(), String::new(), format!("remedy: {remedy}")]);
+            rows.push([String::new(), String::new(), host::reword(format!("remedy: {remedy}"))]);
         }
     }
     table(&[], rows)

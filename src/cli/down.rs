@@ -2,18 +2,18 @@
 
 use anyhow::Result;
 
+use super::managers;
 use super::output;
 use super::running::Place;
-use super::systemd::Service;
 use crate::agent::kill_switch_remains;
 
 pub fn run(place: &Place) -> Result<()> {
     let node = place.find()?;
     // A service that keeps failing has no process most of the time, and would take the place of a stopped
     // node.
-    let service = if place.is_default()? { Service::of_this_user() } else { None };
+    let service = if place.is_default()? { managers::of_this_user() } else { None };
     let active_service = service.filter(|service| service.is_active());
-    active_service.into_iter().try_for_each(Service::stop)?;
+    active_service.into_iter().try_for_each(|service| service.stop())?;
     if let Some(node) = node.as_ref().filter(|node| node.process.is_none_or(|process| process.is_running())) {
         node.stop()?;
     }
@@ -21,7 +21,10 @@ pub fn run(place: &Place) -> Result<()> {
         output::note("A kill switch keeps this host off the Internet. `tunhop doctor` says how to lift it.");
     }
     output::line(output::advice(
-        match (node.is_some() || active_service.is_some(), service.is_some_and(Service::is_enabled)) {
+        match (
+            node.is_some() || active_service.is_some(),
+            service.is_some_and(|service| service.is_enabled()),
+        ) {
             (false, _) => "No node is running.",
             (true, false) => "The node has stopped.",
             (true, true) => {

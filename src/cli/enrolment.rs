@@ -13,7 +13,7 @@ use crate::agent::identify;
 use crate::agent::state::State;
 use crate::config::remembered::{Change, Remembered};
 use crate::config::{ConfigError, Setting, Settings, Sources, Subnet, harmless, paths};
-use crate::os::host;
+use crate::os::{host, places};
 use crate::stack::HostPort;
 use crate::trust::Name;
 
@@ -71,8 +71,8 @@ impl FirstSettings {
 /// The package's configuration names a secret of its own, which the service would use in place of the state
 /// folder's.
 pub fn warn_of_packaged_secret(folder: &Path) {
-    let secret = Path::new(paths::SYSTEM_CONFIG).with_file_name("mesh.secret");
-    if folder == Path::new(paths::SYSTEM_STATE_DIR) && secret.exists() {
+    let secret = places::system_config().with_file_name("mesh.secret");
+    if folder == places::system_state_dir() && !secret.starts_with(folder) && secret.exists() {
         output::note(format_args!(
             "warning: {} still lets the service into its mesh; delete it unless that is meant",
             secret.display()

@@ -9,8 +9,9 @@ use serde_json::json;
 
 use super::output::{self, list, table};
 use super::phrases::{describe_absence, describe_delay, describe_exit};
-use super::running::{Place, wait_for};
+use super::running::Place;
 use super::set;
+use super::waiting::wait_for;
 use crate::agent::HostTraffic;
 use crate::agent::control::{Client, Question, Status};
 use crate::config::remembered::Change;

@@ -7,10 +7,10 @@ use anyhow::{Result, bail, ensure};
 use clap::Args;
 
 use super::enrolment::warn_of_packaged_secret;
+use super::managers;
 use super::options::StateFolder;
+use super::output;
 use super::running::RunningNode;
-use super::systemd::Service;
-use super::{output, service};
 use crate::agent::clean_up_after;
 use crate::agent::state::{self, State};
 use crate::config::{ConfigError, joined, other_users, paths, secret};
@@ -42,8 +42,8 @@ pub fn run(options: &Options) -> Result<()> {
         confirm(&folder)?;
     }
     let invitation = joined::read(&folder).ok().flatten();
-    if let Some(service) = Service::of_this_user().filter(|_| is_default) {
-        service::uninstall(service)?;
+    if let Some(service) = managers::of_this_user().filter(|_| is_default) {
+        service.uninstall()?;
     }
     RunningNode::of_folder(&folder).iter().try_for_each(RunningNode::stop)?;
     let state = State::open(&folder)?;

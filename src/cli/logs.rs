@@ -1,15 +1,20 @@
 //! `tunhop logs`: prints the log of a detached node or of the service.
 
-use std::process::Command;
+use std::path::Path;
+use std::time::Duration;
 
-use anyhow::{Result, bail};
+use anyhow::{Result, anyhow, bail};
 use clap::Args;
 
-use super::exec::become_command;
+use super::log_reader::LogReader;
+use super::managers::{self, Service};
+use super::output;
+use super::replacement::become_command;
 use super::running::Place;
-use super::systemd::Service;
 use crate::agent::control::{Client, Question, Status};
 use crate::config::paths;
+
+const FOLLOW_INTERVAL: Duration = Duration::from_millis(200);
 
 #[derive(Args)]
 pub struct Options {
@@ -29,23 +34,28 @@ pub fn run(options: &Options) -> Result<()> {
     let pid = status.as_ref().and_then(|status| status.pid);
     let is_the_one =
         |service: &Service| pid.map_or(service.is_enabled() || !own_log.exists(), |pid| service.runs(pid));
-    let service = Service::visible().filter(|_| options.place.is_default().unwrap_or(false)).find(is_the_one);
-    let mut command = match (status.map(|status| status.log), service) {
-        (_, Some(service)) => {
-            let mut journal = service.journal();
-            journal.args(options.follow.then_some("--follow"));
-            journal
-        }
-        (Some(None), None) => bail!("the node runs in the foreground, and logs to its standard error"),
-        (log, None) => {
-            let log = log.flatten().unwrap_or(own_log);
-            if let Err(error) = std::fs::File::open(&log) {
-                bail!("cannot read {}: {error}; for a node of root's, use sudo", log.display());
-            }
-            let mut tail = Command::new("tail");
-            tail.args(options.follow.then_some("-F")).arg(log);
-            tail
-        }
-    };
-    Err(become_command(command.args(["-n", &options.lines.to_string()])).into())
+    let service =
+        managers::visible().filter(|_| options.place.is_default().unwrap_or(false)).find(is_the_one);
+    if let Some(mut journal) = service.and_then(|service| service.journal(options.lines, options.follow)) {
+        return Err(become_command(&mut journal).into());
+    }
+    match status.map(|status| status.log) {
+        Some(None) => bail!("the node runs in the foreground, and logs to its standard error"),
+        log => print(&log.flatten().unwrap_or(own_log), options),
+    }
+}
+
+fn print(path: &Path, options: &Options) -> Result<()> {
+    let mut log = LogReader::open(path).map_err(|error| {
+        anyhow!("cannot read {}: {error}; for a node of root's, use sudo", path.display())
+    })?;
+    let lines = log.new_lines()?;
+    lines[lines.len().saturating_sub(options.lines as usize)..].iter().try_for_each(output::line)?;
+    if !options.follow {
+        return Ok(());
+    }
+    loop {
+        std::thread::sleep(FOLLOW_INTERVAL);
+        log.new_lines()?.iter().try_for_each(output::line)?;
+    }
 }

@@ -1,17 +1,22 @@
 //! The command line. Each command has a file or a folder, with a `run` function and any clap options of its
 //! own.
 //!
-//! The doc comments on clap's types and fields are the `--help` text. `detached`, `enrolment`, `options`,
-//! `output`, `pasted`, `pcap`, `phrases`, `probes`, `running`, `started`, `stopped`, `suggestions` and `systemd`
-//! are helpers, not commands.
+//! The doc comments on clap's types and fields are the `--help` text. `detached`, `enrolment`, `log_reader`, `managers`,
+//! `options`, `output`, `pasted`, `pcap`, `phrases`, `probes`, `replacement`, `running`, `started`, `stopped`,
+//! `suggestions` and `waiting` are helpers, not commands. Where a build lacks a command, a file in absent/ says so.
 
+#[cfg(not(whole))]
+#[path = "absent/arguments.rs"]
+mod arguments;
 mod capture;
 mod check;
+#[cfg_attr(not(lab), path = "absent/demo.rs")]
 mod demo;
 mod detached;
 mod doctor;
 mod down;
 mod enrolment;
+#[cfg_attr(portable, path = "absent/exec.rs")]
 mod exec;
 mod exit;
 mod health;
@@ -20,9 +25,13 @@ mod invite;
 mod ip;
 mod join;
 mod key;
+#[cfg_attr(not(lab), path = "absent/lab.rs")]
 mod lab;
 mod leave;
+mod log_reader;
 mod logs;
+mod managers;
+#[cfg_attr(not(feature = "manuals"), path = "absent/manuals.rs")]
 mod manuals;
 mod members;
 mod neighbors;
@@ -35,6 +44,7 @@ mod phrases;
 mod ping;
 mod probes;
 mod renewal;
+mod replacement;
 mod revoke;
 mod rotate;
 mod routes;
@@ -42,15 +52,16 @@ mod running;
 mod secret;
 mod service;
 mod set;
+#[cfg_attr(not(feature = "sim"), path = "absent/sim.rs")]
 mod sim;
 mod started;
 mod status;
 mod stopped;
 mod suggestions;
-mod systemd;
 mod topology;
 mod trace;
 mod up;
+mod waiting;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -131,10 +142,9 @@ enum Command {
     /// Run test meshes of real agents
     Lab(lab::Options),
     /// Simulate meshes, and repeat the published experiments
-    #[command(subcommand)]
-    Sim(sim::Verb),
+    Sim(sim::Options),
     /// Print a completion script for a shell
-    Completions { shell: clap_complete::Shell },
+    Completions { shell: manuals::Shell },
     /// Write the man pages to a folder
     Man { folder: PathBuf },
     // A node starts this process itself. clap does not know of it, or it would suggest it to users.
@@ -180,7 +190,7 @@ fn parse_arguments() -> anyhow::Result<Command> {
 }
 
 fn exit_code_for(error: &anyhow::Error) -> ExitCode {
-    if let Some(failure) = error.downcast_ref::<exec::ExecFailed>() {
+    if let Some(failure) = error.downcast_ref::<replacement::ExecFailed>() {
         failure.exit_status().into()
     } else if error.is::<ConfigError>() {
         ConfigError::EXIT_STATUS.into()
@@ -220,7 +230,7 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Capture(options) => capture::run(&options),
         Command::Exec(options) => exec::run(&options),
         Command::Lab(options) => lab::run(options),
-        Command::Sim(verb) => sim::run(&verb),
+        Command::Sim(options) => sim::run(&options),
         Command::Completions { shell } => manuals::completions(&Command::command(), shell),
         Command::Man { folder } => manuals::man_pages(&Command::command(), &folder),
         Command::PrivilegedHelper { duties } => privileged_helper::serve(&duties),

@@ -37,7 +37,7 @@ pub fn note(text: impl Display) {
 /// Returns `text` with its commands as this user must type them.
 pub fn advice(text: impl Display) -> String {
     let text = text.to_string();
-    if host::is_under_sudo() { with_sudo(&text) } else { text }
+    host::reword(if host::is_under_sudo() { with_sudo(&text) } else { text })
 }
 
 /// Lays `rows` out in aligned columns, under `header` unless that is empty.

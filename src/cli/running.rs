@@ -1,23 +1,22 @@
 //! Finds the node that a command is about, and stops or restarts it, however it was started.
 
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
 use clap::Args;
 
 use super::detached;
+use super::managers::{self, Service};
 use super::options::{Socket, StateFolder};
-use super::systemd::Service;
+use super::waiting::wait_for;
 use crate::agent::control::{Client, NoNode, Question};
 use crate::config::{Settings, paths};
-use crate::os::host;
 use crate::os::process::{self, Process};
+use crate::os::{files, folder_holder, local_socket};
 
 /// A node gets this long to say goodbye and to clean up, and is then killed.
 const STOP_GRACE: Duration = Duration::from_secs(10);
-const POLL_INTERVAL: Duration = Duration::from_millis(10);
 
 // The flags of a command that works on a node whether or not it is running.
 #[derive(Args)]
@@ -60,11 +59,12 @@ impl Place {
             .ok()
             .filter(|_| goes_by_folder || !is_socket_named)
             .and_then(|folder| RunningNode::of_folder(&folder));
-        match Client::connect(&socket).map(|stream| Process::listening_on(&stream).unzip()) {
-            Ok((process, user))
-                if !goes_by_folder || holder.as_ref().is_some_and(|holder| holder.process == process) =>
+        match Client::connect(&socket).map(|stream| RunningNode::listening_on(&stream, &socket)) {
+            Ok(node)
+                if !goes_by_folder
+                    || holder.as_ref().is_some_and(|holder| holder.process == node.process) =>
             {
-                Ok(Some(RunningNode { socket: Some(socket), process, is_own: user == Some(host::user_id()) }))
+                Ok(Some(node))
             }
             Err(error) if holder.is_none() && !goes_by_folder && !error.is::<NoNode>() => Err(error),
             _ => Ok(holder),
@@ -85,9 +85,16 @@ impl Place {
 impl RunningNode {
     /// Returns the node that has locked a state folder.
     pub fn of_folder(folder: &Path) -> Option<Self> {
-        let is_node = |process: &Process| process.arguments().iter().any(|argument| argument == "up");
-        let is_own = folder.metadata().is_ok_and(|folder| folder.uid() == host::user_id());
-        Some(Self { socket: None, process: Some(Process::holding_lock_on(folder).filter(is_node)?), is_own })
+        Some(Self {
+            socket: None,
+            process: Some(folder_holder::find(folder)?),
+            is_own: files::is_own(folder),
+        })
+    }
+
+    fn listening_on(stream: &local_socket::Stream, socket: &Path) -> Self {
+        let (pid, is_own) = local_socket::listener_of(stream).unwrap_or_default();
+        Self { socket: Some(socket.into()), process: Process::find(pid), is_own }
     }
 
     /// Stops the node, and returns when it has gone.
@@ -135,19 +142,7 @@ impl RunningNode {
     }
 
     fn service(&self) -> Option<Service> {
-        Service::of_this_user()
+        managers::of_this_user()
             .filter(|service| self.process.is_some_and(|process| service.runs(process.pid)))
     }
-}
-
-/// Returns whether `condition` has come to hold in time.
-pub fn wait_for(patience: Duration, mut condition: impl FnMut() -> bool) -> bool {
-    let deadline = Instant::now() + patience;
-    while !condition() {
-        if Instant::now() >= deadline {
-            return false;
-        }
-        std::thread::sleep(POLL_INTERVAL);
-    }
-    true
 }

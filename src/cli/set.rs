@@ -6,9 +6,9 @@ use anyhow::{Context, Result, bail};
 use clap::Args;
 use serde_json::{Value, json};
 
+use super::managers;
 use super::output::{self, list};
 use super::running::{Place, RunningNode};
-use super::systemd::Service;
 use crate::agent::configuration::Candidate;
 use crate::agent::control::{Changed, Client, PINGS_NEED_RESTART, Question, SetOutcome};
 use crate::agent::state::State;
@@ -136,7 +136,7 @@ fn store(place: &Place, changes: &[Change]) -> Result<Changed> {
     }
     let mut sources = place.folder.sources();
     if place.is_default()? {
-        sources.file = sources.file.or_else(|| Service::of_this_user()?.config_file());
+        sources.file = sources.file.or_else(|| managers::of_this_user()?.config_file());
     }
     let candidate = Candidate::new(sources, changes)?;
     candidate.store(&State::open(&folder)?)?;

@@ -7,7 +7,7 @@ use anyhow::Result;
 
 use super::output::{self, list};
 use super::phrases::note_warnings;
-use super::running::wait_for;
+use super::waiting::wait_for;
 use crate::agent::control::{Client, Question, Status};
 
 /// A peer that is there has usually answered by then, by UDP or by TCP.

@@ -2,7 +2,8 @@
 
 use anyhow::anyhow;
 
-use super::systemd::Service;
+use super::log_reader::last_error_in;
+use super::managers;
 use crate::agent::control::NoNode;
 use crate::config::{other_users, paths};
 
@@ -16,17 +17,14 @@ pub fn explain(error: anyhow::Error) -> anyhow::Error {
 }
 
 fn reason() -> Option<String> {
-    if let Some(service) = Service::visible().find(|service| service.is_enabled()) {
-        let reason = match service.property("StatusText") {
-            error if error.is_empty() => "the service is stopped; `tunhop service install` starts it".into(),
-            error => format!("the service has stopped with an error: {error}"),
+    if let Some(service) = managers::visible().find(|service| service.is_enabled()) {
+        let reason = match service.last_error() {
+            None => "the service is stopped; `tunhop service install` starts it".into(),
+            Some(error) => format!("the service has stopped with an error: {error}"),
         };
-        return Some(if service == Service::System { other_users::with_sudo(&reason) } else { reason });
+        return Some(if service.is_system() { other_users::with_sudo(&reason) } else { reason });
     }
-    let folder = paths::state_dir()?;
-    let [log, _] = paths::logs(&folder);
-    let log = std::fs::read_to_string(log).unwrap_or_default();
-    if let Some((time, error)) = log.lines().last().and_then(|line| line.split_once(" ERROR ")) {
+    if let Some((time, error)) = last_error_in(&paths::state_dir()?) {
         return Some(format!("the detached one has stopped with an error, at {time}: {error}"));
     }
     other_users::only_root_has_joined().then(|| {

@@ -9,6 +9,7 @@ use super::{detached, output, started};
 use crate::agent::state::{State, down_command};
 use crate::agent::{self, Launch, logs};
 use crate::config::{ConfigError, Settings, Sources, harmless, paths};
+use crate::os::process;
 
 #[derive(Args)]
 pub struct Options {
@@ -33,7 +34,7 @@ pub fn run(options: &Options) -> Result<()> {
     let level = log_level()?;
     let sources = options.node.sources();
     if options.is_in_background {
-        return run_in_background(sources, level, options.log_format);
+        return process::run_in_background(|| run_in_background(sources, level, options.log_format));
     }
     if options.detach {
         return detach(&sources);

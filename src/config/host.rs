@@ -7,9 +7,8 @@ use serde::{Deserialize, Serialize};
 use super::keys::Keys;
 use super::{ConfigError, paths};
 use crate::os::host;
+use crate::os::local_socket::MAX_PATH as MAX_SOCKET_PATH;
 
-/// The size of `sun_path`, less its terminator.
-const MAX_SOCKET_PATH: usize = 107;
 /// IFNAMSIZ, less the terminator.
 const MAX_DEVICE_NAME: usize = 15;
 const MAX_THREADS: u64 = 64;

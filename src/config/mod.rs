@@ -24,6 +24,7 @@ mod peer_proxy;
 mod ports;
 pub mod remembered;
 mod routing;
+#[cfg(feature = "sim")]
 pub mod scenario;
 pub mod secret;
 mod services;

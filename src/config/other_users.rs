@@ -1,11 +1,12 @@
 //! Finds the nodes and state of other users, for somebody who has run a command with or without sudo by
 //! mistake.
 
-use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 
 use super::{joined, paths, secret};
-use crate::os::host::{self, User};
+use crate::os::host;
+use crate::os::local_socket::Stream;
+use crate::os::places::{self, Account};
 
 /// Whether `state_dir` has what a node needs to take part in a mesh.
 pub fn has_joined(state_dir: &Path) -> bool {
@@ -16,11 +17,9 @@ pub fn has_joined(state_dir: &Path) -> bool {
 pub fn one_with_state() -> Option<(String, PathBuf)> {
     if !host::is_root() {
         // Root's folder is private, so only its presence can be seen.
-        return Some(("root".into(), PathBuf::from(paths::SYSTEM_STATE_DIR)))
-            .filter(|(_, folder)| folder.exists());
+        return Some(("root".into(), places::system_state_dir())).filter(|(_, folder)| folder.exists());
     }
-    let mut folders =
-        host::users().into_iter().map(|user| (user.name, paths::state_dir_below_home(&user.home)));
+    let mut folders = places::other_accounts().into_iter().map(|account| (account.name, account.state_dir));
     folders.find(|(_, folder)| has_joined(folder))
 }
 
@@ -58,14 +57,12 @@ pub fn with_sudo(text: &str) -> String {
 
 /// Says which other user runs a node and how to reach it, if one does.
 pub fn hint_at_node() -> Option<String> {
-    let answers = |socket: &PathBuf| UnixStream::connect(socket).is_ok();
-    host::users().into_iter().filter(|user| user.id != host::user_id()).find_map(
-        |User { name, id, .. }| {
-            let socket = paths::usual_sockets_of(id).into_iter().find(answers)?;
-            Some(format!(
-                "the user {name} runs one; run this as {name} without sudo, or add --socket {}",
-                socket.display()
-            ))
-        },
-    )
+    let answers = |socket: &PathBuf| Stream::connect(socket).is_ok();
+    places::other_accounts().into_iter().find_map(|Account { name, runtime_dirs, .. }| {
+        let socket = runtime_dirs.into_iter().map(|folder| folder.join(paths::SOCKET_NAME)).find(answers)?;
+        Some(format!(
+            "the user {name} runs one; run this as {name} without sudo, or add --socket {}",
+            socket.display()
+        ))
+    })
 }

@@ -16,7 +16,7 @@ use super::sources::Sources;
 use super::values::Setting;
 use super::{ConfigError, firewall, host, joined, mesh, secret, services};
 use crate::forward::firewall::Rule;
-use crate::os::udp::can_send;
+use crate::os::datagrams::can_send;
 use crate::stack::{self, HostPort};
 use crate::trust::{Certificate, DEFAULT_SUBNET, Group, Invitation, MAX_ADDRESSES, MAX_GROUPS, Name, Secret};
 use crate::{node, os, plain};
@@ -134,6 +134,7 @@ impl Settings {
     fn read_and_check(keys: &mut Keys) -> Result<(Self, Vec<String>), ConfigError> {
         let mut settings = Self::read_keys(keys)?;
         keys.refuse_unknown()?;
+        settings.check_system(keys)?;
         settings.check_peers(keys)?;
         settings.check_gateway_keys(keys)?;
 
@@ -242,6 +243,26 @@ impl Settings {
             keys.overrule("gateways.install_routes", true.into(), "gateways.all_traffic");
         }
         Ok(settings)
+    }
+
+    /// Refuses what only the back end for Linux can do.
+    fn check_system(&self, keys: &Keys) -> Result<(), ConfigError> {
+        const NO_ROUTES: &str = "has no installed routes; point programs at a `proxy`, or use `forwards`";
+        let needs_linux = [
+            ("gateways.all_traffic", self.all_traffic, NO_ROUTES),
+            ("gateways.kill_switch", self.kill_switch, NO_ROUTES),
+            ("gateways.install_routes", self.install_routes, NO_ROUTES),
+            ("plain_olsr.interfaces", self.plain.is_some(), "has no bridge; run that on a Linux member"),
+            (
+                "names",
+                self.names == NameService::Resolved,
+                "has no systemd-resolved; write `auto` or `hosts`",
+            ),
+        ];
+        match needs_linux.into_iter().find(|&(_, is_asked_for, _)| is_asked_for && os::IS_PORTABLE) {
+            Some((key, _, lack)) => Err(keys.fault(key, format_args!("tunhop for {} {lack}", os::NAME))),
+            None => Ok(()),
+        }
     }
 
     /// Refuses a peer that `listen` cannot send to. An invitation's peers are not the user's fault, and pass.

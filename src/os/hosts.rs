@@ -5,8 +5,6 @@ use std::net::IpAddr;
 
 use super::host;
 
-pub const PATH: &str = "/etc/hosts";
-
 const BEGIN: &str = "# BEGIN tunhop ";
 const END: &str = "# END tunhop ";
 

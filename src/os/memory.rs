@@ -1,11 +1,12 @@
 //! Tuning of the allocator, so that memory that is freed goes back to the system.
 
 /// Blocks at least this large get a mapping of their own.
+#[cfg(glibc)]
 const MAPPING_THRESHOLD: usize = 1 << 20;
 
 /// Keeps large blocks out of the heap. Left alone, glibc raises its threshold as such blocks are freed.
 pub fn map_large_blocks() {
-    #[cfg(target_env = "gnu")]
+    #[cfg(glibc)]
     // SAFETY: mallopt has no preconditions.
     unsafe {
         libc::mallopt(libc::M_MMAP_THRESHOLD, MAPPING_THRESHOLD as libc::c_int);
@@ -14,7 +15,7 @@ pub fn map_large_blocks() {
 
 /// Gives the heap's free pages back to the system.
 pub fn trim_heap() {
-    #[cfg(target_env = "gnu")]
+    #[cfg(glibc)]
     // SAFETY: malloc_trim has no preconditions.
     unsafe {
         libc::malloc_trim(0);
@@ -24,7 +25,7 @@ pub fn trim_heap() {
 /// Has the heap use huge pages from here on, where the kernel gives them on request. A process that
 /// reads gigabytes at random otherwise spends most of its time on misses in the TLB.
 pub fn prefer_huge_pages() {
-    #[cfg(target_env = "gnu")]
+    #[cfg(all(glibc, target_pointer_width = "64"))]
     // SAFETY: mallopt and malloc have no preconditions, sbrk(0) only reads, and the advice changes no
     // content.
     unsafe {

@@ -24,6 +24,13 @@ const IPV4_HEADER_WORDS_MASK: u8 = 0x0f;
 /// The shortest wait for a reply. A read timeout of zero would be refused.
 const MIN_READ_TIMEOUT: Duration = Duration::from_millis(1);
 
+/// What a user can do if pings are forbidden.
+pub const HOW_TO_ALLOW: &str = if cfg!(target_os = "linux") {
+    "run `sudo sysctl net.ipv4.ping_group_range='0 2147483647'`, or restart the node as root"
+} else {
+    "restart the node as an administrator"
+};
+
 /// Builds the requests for a socket that `connect` made, and recognises the replies to them.
 #[derive(Clone, Copy)]
 pub struct EchoSocket {
@@ -43,7 +50,8 @@ impl EchoSocket {
             IpVersion::V6 => Socket::new(Domain::IPV6, kind, Some(Protocol::ICMPV6)),
         };
         let (socket, raw_identifier) = match open(Type::DGRAM) {
-            Ok(socket) => (socket, None),
+            // macOS hands a ping socket all that a raw one would get, and leaves the identifier to us.
+            Ok(socket) => (socket, cfg!(target_os = "macos").then(host::random)),
             Err(_) => (open(Type::RAW)?, Some(host::random())),
         };
         socket.connect(&SocketAddr::new(target, 0).into())?;

@@ -4,18 +4,10 @@
 //! old one's links, owner and security label.
 
 use std::fs::{File, OpenOptions};
-use std::io::{self, Read};
-use std::os::fd::AsRawFd;
-use std::os::unix::fs::FileExt;
+use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::path::Path;
-use std::time::{Duration, Instant};
 
 const MAX_BYTES: u64 = 64 << 20;
-
-/// An edit waits this long for others to close the file. Some keep it open for good.
-const LEASE_PATIENCE: Duration = Duration::from_secs(1);
-const LEASE_RETRY_INTERVAL: Duration = Duration::from_millis(2);
-const F_SETSIG: libc::c_int = 10;
 
 /// Replaces the text of `path` with what `change` makes of it, and returns whether that differs.
 /// A file that needs no change is only read.
@@ -25,7 +17,8 @@ pub fn edit(path: &Path, change: impl Fn(&[u8]) -> Vec<u8>) -> io::Result<bool> 
         return Ok(false);
     }
     let file = OpenOptions::new().read(true).write(true).open(path)?;
-    keep_others_out(&file);
+    #[cfg(not(portable))]
+    super::linux::lease::keep_others_out(&file);
     let old = read(&file)?;
     overwrite(&file, &old, change(&old))?;
     Ok(true)
@@ -39,42 +32,30 @@ fn read(file: &File) -> io::Result<Vec<u8>> {
     Ok(text)
 }
 
-/// Tries to take a write lease (fcntl(2)). It is granted only while nobody else has the file open, and makes
-/// every other `open` wait until `file` is closed. So nobody reads half of an edit, or loses a line to it.
-fn keep_others_out(file: &File) {
-    // SAFETY: both commands take an integer, and the descriptor is open.
-    let control =
-        |command, argument: libc::c_int| unsafe { libc::fcntl(file.as_raw_fd(), command, argument) };
-    // A waiting `open` signals the lease's holder. The default, SIGIO, would end this process.
-    if control(F_SETSIG, libc::SIGURG) != 0 {
-        return;
-    }
-    let deadline = Instant::now() + LEASE_PATIENCE;
-    while control(libc::F_SETLEASE, libc::F_WRLCK) != 0
-        && io::Error::last_os_error().kind() == io::ErrorKind::WouldBlock
-        && Instant::now() < deadline
-    {
-        std::thread::sleep(LEASE_RETRY_INTERVAL);
-    }
-}
-
 /// Writes only from the first byte that differs, and so that the file is whole lines at every step.
 fn overwrite(file: &File, old: &[u8], mut new: Vec<u8>) -> io::Result<()> {
     let length = new.len();
     let common = old.iter().zip(&new).take_while(|(old, new)| old == new).count();
     // The room is taken first, so that a full disk leaves the old text as it was.
-    if let Err(error) = file.write_all_at(&vec![b'\n'; length.saturating_sub(old.len())], old.len() as u64) {
+    if let Err(error) = write_at(file, old.len(), &vec![b'\n'; length.saturating_sub(old.len())]) {
         file.set_len(old.len() as u64)?;
         return Err(error);
     }
     new.resize(length.max(old.len()), b'\n');
-    file.write_all_at(&new[common..], common as u64)?;
+    write_at(file, common, &new[common..])?;
     file.set_len(length as u64)
+}
+
+fn write_at(mut file: &File, offset: usize, bytes: &[u8]) -> io::Result<()> {
+    file.seek(SeekFrom::Start(offset as u64))?;
+    file.write_all(bytes)
 }
 
 #[cfg(test)]
 mod tests {
     use std::io::Write;
+
+    use std::time::Duration;
 
     use super::*;
 

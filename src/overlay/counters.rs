@@ -1,7 +1,9 @@
 //! What a node counts: its traffic, and each reason for dropping a packet.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+
+use portable_atomic::AtomicU64;
 
 use crate::trust::InvalidStatement;
 

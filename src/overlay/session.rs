@@ -1,8 +1,10 @@
 //! The keys of one handshake, in use by every packet thread at once.
 
 use std::ops::Range;
-use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU16, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU16, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard};
+
+use portable_atomic::AtomicU64;
 
 use super::abilities::Abilities;
 use super::cipher::{Cipher, Key};

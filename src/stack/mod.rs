@@ -19,6 +19,7 @@ mod egress;
 mod flows;
 mod forwards;
 mod gateway;
+#[cfg_attr(portable, path = "guest/absent.rs")]
 mod guest;
 mod packet;
 mod ports;

@@ -2,9 +2,11 @@
 
 use std::ops::RangeInclusive;
 
-/// Flows that start in the stack take their ports from here, above the range that Linux gives the host's
-/// sockets.
-pub const EPHEMERAL_PORTS: RangeInclusive<u16> = 61_000..=65_535;
+use crate::os::host;
+
+/// Flows that start in the stack take their ports from here, so that they meet none of the host's sockets.
+pub const EPHEMERAL_PORTS: RangeInclusive<u16> = host::UNPICKED_PORTS;
+
 /// Without a TUN the host has no socket at these addresses, so connections may start from many more ports.
 pub const TCP_PORTS_WITHOUT_TUN: RangeInclusive<u16> = 32_768..=65_535;
 /// An exit answers other members' DNS queries at this UDP port.

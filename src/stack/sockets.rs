@@ -5,13 +5,14 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
+use socket2::SockRef;
 use tokio::io::Interest;
 use tokio::net::{TcpListener, TcpStream, UdpSocket};
 use tokio::sync::Semaphore;
 use tokio::task::spawn_local;
 use tokio::time::{sleep, timeout};
 
-use crate::os;
+use crate::os::datagrams::receive_one;
 
 /// One listener serves this many clients at once. More wait in its backlog.
 const MAX_CLIENTS: usize = 16_384;
@@ -67,7 +68,7 @@ pub async fn connect_udp(target: SocketAddr) -> io::Result<UdpSocket> {
 pub async fn receive_from(socket: &UdpSocket) -> io::Result<(Vec<u8>, SocketAddr)> {
     let receive = || {
         let mut buffer = [0; MAX_DATAGRAM_SIZE];
-        let (length, from) = os::udp::receive_one(socket, &mut buffer)?;
+        let (length, from) = receive_one(&SockRef::from(socket), &mut buffer)?;
         Ok((buffer[..length].to_vec(), from))
     };
     socket.async_io(Interest::READABLE | Interest::ERROR, receive).await

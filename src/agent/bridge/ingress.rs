@@ -2,7 +2,6 @@
 
 use std::io;
 use std::net::IpAddr;
-use std::os::fd::AsFd;
 use std::sync::Arc;
 
 use super::egress::{Egress, Origin, Refusal};
@@ -11,6 +10,7 @@ use super::routers::Routers;
 use crate::agent::datapath::{Outputs, Shared};
 use crate::forward::{AddressBook, Forwarder, Sink, Table};
 use crate::olsr::LinkId;
+use crate::os::poller::Poller;
 use crate::overlay::DropReason;
 use crate::packet::{IpHeader, Offload, icmp};
 use crate::plain::frame::Frame;
@@ -59,8 +59,8 @@ impl Ingress {
     }
 
     /// Returns a descriptor that is readable when a full link has room, and so [`Self::release_waiting`] is due.
-    pub fn readiness(&self) -> impl AsFd {
-        &self.outputs.outlets
+    pub fn readiness(&self) -> &Poller {
+        self.outputs.outlets.readiness()
     }
 
     /// Returns when [`Self::release_waiting`] is due at the latest.

@@ -6,9 +6,11 @@ use std::net::IpAddr;
 use anyhow::{Context, Result, bail};
 use ipnetwork::IpNetwork;
 
+use crate::agent::host::Fault;
 use crate::forward::firewall::Rule;
 use crate::os::IpVersion;
-use crate::os::netlink::{self, LinkAddress, Netlink};
+use crate::os::links::LinkAddress;
+use crate::os::netlink::{self, Netlink};
 use crate::os::packet_socket::{self, FrameFilter};
 use crate::plain::frame::Mac;
 
@@ -27,12 +29,6 @@ impl Interface {
     pub fn version(&self) -> IpVersion {
         IpVersion::of(self.network.ip())
     }
-}
-
-/// Something that may keep plain OLSR from working, in words for the user.
-pub struct Doubt {
-    pub cause: String,
-    pub remedy: String,
 }
 
 /// Returns an interface for each IP version on each of the named links that is up and has a carrier.
@@ -81,26 +77,26 @@ pub fn check_interfaces(names: &[String]) -> Result<()> {
 }
 
 /// Returns what may keep plain OLSR on the named links from working as the user expects.
-pub fn doubts(names: &[String], firewall: Option<&[Rule]>) -> Vec<Doubt> {
+pub fn doubts(names: &[String], firewall: Option<&[Rule]>) -> Vec<Fault> {
     let usable = scan(names);
     let mut doubts = Vec::new();
     for name in names {
         let shown = name.escape_debug();
         if usable.iter().all(|interface| interface.name != *name) {
-            doubts.push(Doubt {
+            doubts.push(Fault {
                 cause: format!("{shown} is down or has no address"),
                 remedy: "plain OLSR starts there once it has both".into(),
             });
         }
         let forwarding = format!("net/ipv4/conf/{name}/forwarding");
         if std::fs::read(format!("/proc/sys/{forwarding}")).is_ok_and(|value| value.starts_with(b"1")) {
-            doubts.push(Doubt {
+            doubts.push(Fault {
                 cause: format!("the kernel forwards from {shown} too, which can double packets"),
                 remedy: format!("run `sudo sysctl {}=0`", forwarding.escape_debug()),
             });
         }
         if firewall.is_some() {
-            doubts.push(Doubt {
+            doubts.push(Fault {
                 cause: format!("routers on {shown} reach this host directly, past `firewall`"),
                 remedy: "guard that interface with the host's own firewall".into(),
             });

@@ -19,8 +19,7 @@ use crate::forward::MTU;
 use crate::forward::queue::Measurement;
 use crate::node::Node;
 use crate::node::status::{Neighbor, Route, Topology};
-use crate::os::host;
-use crate::os::netlink;
+use crate::os::{host, network};
 
 /// `status` shows at most this many warnings, so that it fits a screen.
 const MAX_WARNINGS: usize = 3;
@@ -129,7 +128,7 @@ impl Answers<'_> {
             strangers: self.strangers,
             status: self.status(),
             neighbors: self.neighbors(),
-            host_addresses: netlink::addresses().unwrap_or_default(),
+            host_addresses: network::addresses().unwrap_or_default(),
         };
         examination.findings(self.urgent())
     }

@@ -1,8 +1,6 @@
 //! A command's end of the control socket.
 
 use std::io::{BufRead, BufReader, ErrorKind, Write};
-use std::os::fd::BorrowedFd;
-use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -11,7 +9,7 @@ use serde::de::DeserializeOwned;
 
 use super::protocol::{Question, Reply, Request};
 use crate::config::{other_users, paths};
-use crate::os::descriptors;
+use crate::os::local_socket::Stream;
 
 const REPLY_TIMEOUT: Duration = Duration::from_secs(20);
 
@@ -23,7 +21,7 @@ pub struct NoNode(pub PathBuf);
 
 /// A connection to a running node, on which one request has been sent.
 pub struct Client {
-    stream: BufReader<UnixStream>,
+    stream: BufReader<Stream>,
     /// The part of the next line that has arrived so far.
     line: Vec<u8>,
 }
@@ -34,9 +32,9 @@ impl Client {
         Self::open(socket, &Request::Ask(question)).map(|(_, answer)| answer)
     }
 
-    pub fn connect(socket: &Path) -> Result<UnixStream> {
+    pub fn connect(socket: &Path) -> Result<Stream> {
         let place = socket.display();
-        UnixStream::connect(socket).map_err(|error| match error.kind() {
+        Stream::connect(socket).map_err(|error| match error.kind() {
             ErrorKind::PermissionDenied => {
                 anyhow!("{place} belongs to another user; run this as the node's user, or with sudo")
             }
@@ -57,13 +55,12 @@ impl Client {
         Ok((client, answer))
     }
 
-    /// Sends file descriptors, and returns once the node has taken them.
-    pub fn hand_over(&mut self, descriptors: &[BorrowedFd]) -> Result<()> {
-        descriptors::send(self.stream.get_ref(), descriptors)?;
-        self.await_reply()
+    pub fn stream(&self) -> &Stream {
+        self.stream.get_ref()
     }
 
-    fn await_reply<T: DeserializeOwned>(&mut self) -> Result<T> {
+    /// Reads the next line of the answer, which the node owes.
+    pub fn await_reply<T: DeserializeOwned>(&mut self) -> Result<T> {
         self.next(REPLY_TIMEOUT)?.context("the node does not answer; is it suspended?")
     }
 

@@ -1,64 +1,36 @@
-//! Makes the control socket's file, and removes it again.
+//! Makes the control socket, and knows who may use it.
 
 use std::cell::Cell;
-use std::io::{self, ErrorKind};
-use std::os::unix::fs::FileTypeExt;
-use std::path::{Path, PathBuf};
+use std::io;
+use std::path::Path;
 
 use anyhow::{Context, Result, bail};
-use tokio::net::{UnixListener, UnixStream};
 
 use crate::config::{Readers, paths};
-use crate::os::files;
-use crate::os::process::Process;
+use crate::os::Caller;
+use crate::os::local_socket::{self, Connection, Stream};
 
-/// The listening control socket. Dropping it removes its file.
+/// The listening control socket. Dropping it removes the socket.
 pub struct Listener {
-    socket: UnixListener,
-    path: PathBuf,
+    socket: local_socket::Listener,
     readers: Cell<Readers>,
 }
 
 impl Listener {
     /// Makes a socket at `path`. Fails if another node answers there.
     pub fn bind(path: &Path, readers: Readers) -> Result<Self> {
+        if let Ok(stream) = Stream::connect(path) {
+            let pid = local_socket::listener_of(&stream).map(|(pid, _)| pid).filter(|&pid| pid != 0);
+            bail!(
+                "another node is answering at {}{}; `tunhop down` stops it, or give this one its own --socket",
+                path.display(),
+                pid.map(|pid| format!(", as process {pid}")).unwrap_or_default()
+            );
+        }
         let unusable =
             || format!("cannot make the control socket {}; name another with --socket", path.display());
-        let folder = path.parent().unwrap_or(path);
-        // A folder that the user has made keeps its mode, and so may keep others out.
-        let is_ours = folder == paths::runtime_dir() || !folder.exists();
-        if folder == paths::runtime_dir() {
-            files::create_own_dir(folder).with_context(unusable)?;
-        } else {
-            files::create_private_dir(folder).with_context(unusable)?;
-        }
-        if is_ours {
-            files::make_folder_public(folder).with_context(unusable)?;
-        }
-        if path.symlink_metadata().is_ok_and(|metadata| metadata.file_type().is_socket()) {
-            match std::os::unix::net::UnixStream::connect(path) {
-                Ok(stream) => {
-                    let process =
-                        Process::listening_on(&stream).map(|(node, _)| format!(", as process {}", node.pid));
-                    bail!(
-                        "another node is answering at {}{}; `tunhop down` stops it, or give this one its \
-                         own --socket",
-                        path.display(),
-                        process.unwrap_or_default()
-                    )
-                }
-                // A node that was killed has left this socket behind.
-                Err(error) if error.kind() == ErrorKind::ConnectionRefused => {
-                    std::fs::remove_file(path).with_context(unusable)?
-                }
-                Err(error) => return Err(error).with_context(unusable),
-            }
-        }
-        let listener = Self {
-            socket: UnixListener::bind(path).with_context(unusable)?,
-            path: path.into(),
-            readers: readers.into(),
-        };
+        let socket = local_socket::Listener::bind(path, &paths::runtime_dir()).with_context(unusable)?;
+        let listener = Self { socket, readers: readers.into() };
         listener.set_readers(readers).with_context(unusable)?;
         Ok(listener)
     }
@@ -69,19 +41,10 @@ impl Listener {
 
     pub fn set_readers(&self, readers: Readers) -> io::Result<()> {
         self.readers.set(readers);
-        match readers {
-            Readers::All => files::make_socket_public(&self.path),
-            Readers::Owner => files::make_private(&self.path),
-        }
+        self.socket.set_public(readers == Readers::All)
     }
 
-    pub async fn accept(&self) -> io::Result<UnixStream> {
-        self.socket.accept().await.map(|(stream, _)| stream)
-    }
-}
-
-impl Drop for Listener {
-    fn drop(&mut self) {
-        std::fs::remove_file(&self.path).ok();
+    pub async fn accept(&self) -> io::Result<(Connection, Caller)> {
+        self.socket.accept().await
     }
 }

@@ -1,25 +1,25 @@
 //! The node's end of the control socket, which reads each client's request and writes its replies.
 
 use std::convert::Infallible;
-use std::io::{self, ErrorKind};
+use std::io;
 use std::pin::Pin;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
 use serde::Serialize;
-use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader, Interest};
-use tokio::net::UnixStream;
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::sync::{Notify, broadcast, mpsc};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
-use super::admission::{Admission, Place, Role};
+use super::admission::{Admission, Place};
 use super::listener::Listener;
 use super::protocol::{Captured, Question, Reply, Request, RotateRequest};
 use super::questions::{Asker, Questions};
 use crate::config::Readers;
-use crate::os::descriptors;
+use crate::os::Caller;
+use crate::os::local_socket::{self, Connection};
 use crate::stack::Guest;
 
 const MAX_REQUEST_BYTES: u64 = 16_384;
@@ -132,15 +132,14 @@ async fn accept_all(listener: Rc<Listener>, handles: Handles) -> Infallible {
     let mut admission = Admission::default();
     let mut clients = JoinSet::new();
     loop {
-        let Ok(stream) = listener.accept().await else {
+        let Ok((stream, caller)) = listener.accept().await else {
             sleep(ACCEPT_RETRY_DELAY).await;
             continue;
         };
 
         while clients.try_join_next().is_some() {}
-        let user = stream.peer_cred().map_err(|error| error.to_string());
-        match user.and_then(|user| admission.admit(user.uid())) {
-            Ok(place) if place.role != Role::Owner && listener.readers() == Readers::Owner => {
+        match admission.admit(caller) {
+            Ok(place) if place.caller != Caller::Owner && listener.readers() == Readers::Owner => {
                 refuse(stream, OWNER_ONLY.into())
             }
             Ok(place) => drop(clients.spawn(serve_client(BufReader::new(stream), place, handles.clone()))),
@@ -149,25 +148,23 @@ async fn accept_all(listener: Rc<Listener>, handles: Handles) -> Infallible {
     }
 }
 
-/// Tells a client why it is refused. A new socket has room for one line, so this needs no task.
-fn refuse(stream: UnixStream, reason: String) {
+/// Tells a client why it is refused.
+fn refuse(stream: Connection, reason: String) {
     let line = serde_json::json!(Reply::<()>::Err(reason)).to_string() + "\n";
-    if let Ok(mut stream) = stream.into_std() {
-        io::Write::write_all(&mut stream, line.as_bytes()).ok();
-    }
+    local_socket::hang_up_with(stream, line);
 }
 
-async fn serve_client(mut stream: BufReader<UnixStream>, place: Place, handles: Handles) -> io::Result<()> {
+async fn serve_client(mut stream: BufReader<Connection>, place: Place, handles: Handles) -> io::Result<()> {
     let mut line = Vec::new();
-    let limit = if place.role == Role::Owner { MAX_OWNER_REQUEST_BYTES } else { MAX_REQUEST_BYTES };
+    let limit = if place.caller == Caller::Owner { MAX_OWNER_REQUEST_BYTES } else { MAX_REQUEST_BYTES };
     timeout(REQUEST_TIMEOUT, (&mut stream).take(limit).read_until(b'\n', &mut line)).await??;
     let stream = stream.get_mut();
     match serde_json::from_slice(&line) {
-        Ok(Request::Ask(question)) if place.role != Role::Owner && question.is_for_readers() => {
+        Ok(Request::Ask(question)) if place.caller != Caller::Owner && question.is_for_readers() => {
             let reply = handles.readers_questions.ask(question).await;
             timeout(READER_TIMEOUT, write_reply(stream, reply)).await?
         }
-        Ok(_) if place.role != Role::Owner => write_reply::<()>(stream, Err(OWNER_ONLY.into())).await,
+        Ok(_) if place.caller != Caller::Owner => write_reply::<()>(stream, Err(OWNER_ONLY.into())).await,
         Ok(Request::Ask(question)) => write_reply(stream, handles.questions.ask(question).await).await,
         Ok(Request::Capture) => serve_capture(stream, &handles).await,
         Ok(Request::Exec) => take_guest(stream, &handles.guests).await,
@@ -179,7 +176,7 @@ async fn serve_client(mut stream: BufReader<UnixStream>, place: Place, handles: 
 }
 
 /// Sends the client every OLSR packet, until it goes away.
-async fn serve_capture(stream: &mut UnixStream, handles: &Handles) -> io::Result<()> {
+async fn serve_capture(stream: &mut Connection, handles: &Handles) -> io::Result<()> {
     let mut packets = handles.captures.subscribe();
     handles.capture_began.notify_one();
     write_reply(stream, Ok(())).await?;
@@ -190,15 +187,13 @@ async fn serve_capture(stream: &mut UnixStream, handles: &Handles) -> io::Result
 }
 
 /// Receives the descriptors of a `tunhop exec`, and passes them to the stack.
-async fn take_guest(stream: &mut UnixStream, guests: &mpsc::Sender<Guest>) -> io::Result<()> {
+async fn take_guest(stream: &mut Connection, guests: &mpsc::Sender<Guest>) -> io::Result<()> {
     write_reply(stream, Ok(())).await?;
-    let receive = stream.async_io(Interest::READABLE, || descriptors::receive(&*stream));
-    let received = timeout(REQUEST_TIMEOUT, receive).await??;
-    let [tun, dns_udp, dns_tcp, lifeline] = received.try_into().map_err(|_| ErrorKind::InvalidData)?;
-    let taken = guests.send(Guest { tun, dns_udp, dns_tcp, lifeline }).await;
+    let guest = timeout(REQUEST_TIMEOUT, Guest::receive(stream)).await??;
+    let taken = guests.send(guest).await;
     write_reply(stream, taken.map_err(|_| "the node is stopping".into())).await
 }
 
-async fn write_reply<T: Serialize>(stream: &mut UnixStream, reply: Reply<T>) -> io::Result<()> {
+async fn write_reply<T: Serialize>(stream: &mut Connection, reply: Reply<T>) -> io::Result<()> {
     stream.write_all((serde_json::to_string(&reply)? + "\n").as_bytes()).await
 }

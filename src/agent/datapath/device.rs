@@ -9,7 +9,8 @@ use tracing::warn;
 
 use crate::agent::host::{Ipv6Need, configure_or_check_tun};
 use crate::config::TunSettings;
-use crate::os::tun::{DEVICE_PATH, Tun};
+use crate::os;
+use crate::os::tun::{self, Tun};
 use crate::overlay::DropReason;
 use crate::packet::{Offload, for_each_finished_packet};
 
@@ -33,8 +34,8 @@ impl Device {
         queues: usize,
     ) -> Result<Self> {
         let tun = open_tun(settings, queues)?;
-        configure_or_check_tun(&settings.name, addresses, ipv6)?;
-        Ok(Self { name: settings.name.clone(), writes_offloaded: tun.has_offload.into(), tun })
+        configure_or_check_tun(&tun, addresses, ipv6)?;
+        Ok(Self { name: tun.name.clone(), writes_offloaded: tun.has_offload.into(), tun })
     }
 
     /// Whether coalesced packets are written as they are, and not one segment at a time.
@@ -70,7 +71,7 @@ impl Device {
             return Err(DropReason::TunFailed);
         }
         // Only now is it clear that the offload was at fault, and not the device or the packet.
-        if let Some(error) = refusal.filter(|error| !is_passing(error))
+        if let Some(error) = refusal.filter(|error| !tun::is_passing(error))
             && self.writes_offloaded.swap(false, Relaxed)
         {
             warn!("the kernel rejects offloaded writes to {} ({error}); writing single packets", self.name);
@@ -79,16 +80,11 @@ impl Device {
     }
 }
 
-/// Whether a write failed for lack of memory, or because the device was down or deleted just then.
-fn is_passing(error: &io::Error) -> bool {
-    matches!(error.raw_os_error(), Some(libc::ENOMEM | libc::EIO | libc::EBADFD))
-}
-
 /// Opens the TUN with offload if the settings ask for that and the kernel allows it, and otherwise without.
 fn open_tun(settings: &TunSettings, queues: usize) -> Result<Tun> {
     let name = &settings.name;
     let mut refusal = None;
-    if settings.offload {
+    if settings.offload && !os::IS_PORTABLE {
         match Tun::open_offloaded(name, queues) {
             Ok(tun) => return Ok(tun),
             Err(error) => refusal = Some(error),
@@ -103,19 +99,7 @@ fn open_tun(settings: &TunSettings, queues: usize) -> Result<Tun> {
 
 /// Turns a failure to open the TUN into a message with a remedy.
 fn explain(name: &str, error: &io::Error) -> anyhow::Error {
-    let remedy = match error.raw_os_error() {
-        Some(libc::ENOENT | libc::ENODEV | libc::ENXIO) => {
-            format!("{DEVICE_PATH} is missing. Run `sudo modprobe tun`; in Docker, add `--device {DEVICE_PATH}`")
-        }
-        Some(libc::EACCES) => format!(
-            "this user may not open {DEVICE_PATH}. Run as root, or run `sudo chmod 0666 {DEVICE_PATH}` and grant CAP_NET_ADMIN"
-        ),
-        Some(libc::EPERM) => "this needs CAP_NET_ADMIN. Run as root, or grant it with `sudo setcap cap_net_admin+ep $(which tunhop)`; \
-                              in Docker, add `--cap-add NET_ADMIN --device /dev/net/tun`"
-            .into(),
-        Some(libc::EBUSY | libc::EINVAL) => "another device or node has that name. Pick a new one with --tun-name".into(),
-        _ => error.to_string(),
-    };
+    let remedy = tun::explain(error);
     anyhow!(
         "cannot create the TUN device {name}: {remedy}. To run without one, add --no-tun or set `tun.enabled: false`"
     )

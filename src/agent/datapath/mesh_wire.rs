@@ -2,7 +2,6 @@
 
 use std::cell::RefCell;
 use std::io;
-use std::os::fd::AsFd;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,7 +13,7 @@ use super::outputs::Outputs;
 use super::shared::Shared;
 use crate::agent::peers::TcpLinks;
 use crate::forward::{AddressBook, Arrival, Forwarder};
-use crate::os::poller::watched;
+use crate::os::poller::AsyncPoller;
 use crate::os::{host, wiping};
 use crate::overlay::Endpoint;
 use crate::packet::{Ecn, Offload};
@@ -68,14 +67,13 @@ impl MeshWire {
 
     /// Refills the sockets of the links that are full, whenever one has room.
     pub async fn keep_refilling(self: Rc<Self>) -> io::Result<()> {
-        let readiness = watched(self.path.borrow().outputs.outlets.as_fd().try_clone_to_owned()?)?;
+        let readiness = AsyncPoller::new(self.path.borrow().outputs.outlets.readiness())?;
         loop {
             let wait = self.path.borrow().outputs.outlets.poll_timeout() - host::now();
-            let ready = timeout(wait, readiness.readable()).await;
+            let ready = timeout(wait, readiness.ready()).await;
             let outlets = &mut self.path.borrow_mut().outputs.outlets;
             if let Ok(ready) = ready {
-                ready?.clear_ready();
-                // tokio hears only of changes, so none of the sockets may be left ready.
+                ready?;
                 while outlets.refill() {}
             }
             outlets.handle_timeout(host::now());

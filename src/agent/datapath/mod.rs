@@ -46,6 +46,7 @@ use super::host::Attachment;
 use super::peers::{TcpConnector, is_placeholder};
 use crate::forward::{AddressBook, Report, Table};
 use crate::node::Datagram;
+use crate::os::errors::SendFailure;
 use crate::os::udp::Outbox;
 use crate::os::wiping;
 use crate::overlay::{DropReason, SendError};
@@ -135,14 +136,14 @@ impl Datapath {
             return;
         }
         let Err(error) = underlay.send_control(&mut self.outbox, datagram) else { return };
-        match error.raw_os_error() {
+        match SendFailure::of(&error) {
             // This is no failure: a path MTU probe is sent to find out whether it is too long.
-            Some(libc::EMSGSIZE) => {}
-            Some(libc::ENETUNREACH | libc::EHOSTUNREACH | libc::ENETDOWN) => {
+            SendFailure::TooLong => {}
+            SendFailure::Unreachable => {
                 counters.count(DropReason::SendFailed);
                 reporter.send(Report::Unreachable(to.remote, SendError::Unreachable)).ok();
             }
-            // A firewall's EPERM or a full queue may hit one datagram and not the next, so the link stays.
+            // A firewall's refusal or a full queue may hit one datagram and not the next, so the link stays.
             _ => counters.count(DropReason::SendFailed),
         }
     }

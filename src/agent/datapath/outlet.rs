@@ -123,7 +123,7 @@ impl Outlet {
 
     /// Refills a socket that has become writable.
     pub fn refill(&mut self, now: Time, socket: &UdpSocket, sender: &mut Sender) {
-        let refill = if socket.unsent_bytes() == 0 { Refill::Late } else { Refill::InTime };
+        let refill = if socket.is_drained() { Refill::Late } else { Refill::InTime };
         self.rate.record_refill(now - self.filled_at, refill);
         self.expires = now + LIFETIME;
         while self.is_blocked() {

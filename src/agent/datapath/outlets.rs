@@ -6,7 +6,6 @@
 
 use std::collections::VecDeque;
 use std::io;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::sync::{Arc, Mutex};
 
 use tracing::debug;
@@ -97,7 +96,12 @@ impl Outlets {
         }
     }
 
-    /// Refills the sockets that have become writable. Call it when this type's descriptor is readable.
+    /// Returns a source that is readable while an outlet can be refilled.
+    pub fn readiness(&self) -> &Poller {
+        &self.poller
+    }
+
+    /// Refills the sockets that have become writable. Call it when [`Self::readiness`] is readable.
     /// Returns whether there were any, in which case there may be more.
     pub fn refill(&mut self) -> bool {
         let mut has_found_any = false;
@@ -232,7 +236,7 @@ impl Outlets {
     /// Adds an entry and returns true, unless the outlet's socket has been closed.
     fn hold(&mut self, owner: Owner, outlet: SharedOutlet) -> bool {
         let Some(socket) = self.shared.underlay.socket(lock(&outlet).socket()) else { return false };
-        let key = socket.as_fd().as_raw_fd() as u64;
+        let key = socket.id();
         let expires = lock(&outlet).expires();
         self.entries.push(Entry { owner, outlet, key, is_refilling: false, expires });
         // This wakes the thread once, so that it learns of the new deadline.
@@ -244,12 +248,5 @@ impl Outlets {
         self.shared
             .counters
             .add(DropReason::SendFailed, runs.iter().map(Run::datagrams).sum::<usize>() as u64);
-    }
-}
-
-/// The descriptor is readable while an outlet can be refilled.
-impl AsFd for Outlets {
-    fn as_fd(&self) -> BorrowedFd<'_> {
-        self.poller.as_fd()
     }
 }

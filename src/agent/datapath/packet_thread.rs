@@ -96,7 +96,7 @@ impl PacketThread {
         let outputs = Outputs::new(shared.clone())?;
         let senders = Poller::new()?;
         poller.watch(&*waker, WAKER)?;
-        poller.watch(&outputs.outlets, OUTLETS)?;
+        poller.watch(outputs.outlets.readiness(), OUTLETS)?;
         poller.watch(&port.data[index], DATA_SOCKET)?;
         // The last thread also reads the two sockets whose frames are for the control plane, the spare
         // ones, and the errors of those that only send.

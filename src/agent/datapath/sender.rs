@@ -6,7 +6,9 @@ use std::sync::Arc;
 
 use super::underlay::Underlay;
 use crate::forward::Run;
-use crate::os::udp::{Outbox, Outgoing, UdpSocket};
+use crate::os::datagrams::Outgoing;
+use crate::os::errors::SendFailure;
+use crate::os::udp::{Outbox, UdpSocket};
 use crate::overlay::{Counters, DropReason, Endpoint};
 
 /// This is Linux's default, which the first lane keeps. Each further lane is sent with one less.
@@ -67,16 +69,16 @@ impl Sender {
             };
             unsent.pop_front();
             suspected_refusal = None;
-            match error.raw_os_error() {
+            match SendFailure::of(&error) {
                 // On a narrow path the kernel fragments single datagrams, and the next run may be shorter.
-                Some(libc::EMSGSIZE) if first.datagrams() > 1 => send_singly_next(&first, unsent),
-                Some(libc::EIO | libc::EINVAL | libc::EOPNOTSUPP) if first.datagrams() > 1 => {
+                SendFailure::TooLong if first.datagrams() > 1 => send_singly_next(&first, unsent),
+                SendFailure::Unsuitable if first.datagrams() > 1 => {
                     suspected_refusal = Some(error);
                     send_singly_next(&first, unsent);
                 }
-                code => {
+                failure => {
                     self.counters.add(DropReason::SendFailed, first.datagrams() as u64);
-                    if code == Some(libc::ENOBUFS) {
+                    if failure == SendFailure::Overflow {
                         sent.has_overflowed = true;
                         sent.last_endpoint = Some(first.endpoint);
                     }

@@ -8,7 +8,7 @@ use std::net::IpAddr;
 use ipnetwork::IpNetwork;
 
 use crate::agent::host::Attachment;
-use crate::os::netlink;
+use crate::os::network;
 use crate::overlay::Endpoint;
 
 /// This is empty on a host with one uplink.
@@ -25,7 +25,7 @@ impl SourceRouting {
         let uplinks: Vec<_> = attachment.competing_routes().map(|route| (route.source, route.link)).collect();
         let addresses = attachment.addresses.iter().filter(|_| !uplinks.is_empty());
         let networks =
-            addresses.filter_map(|own| Some((own.network, netlink::link_index(&own.link).ok()?))).collect();
+            addresses.filter_map(|own| Some((own.network, network::link_index(&own.link).ok()?))).collect();
         Self { uplinks, networks }
     }
 

@@ -4,7 +4,6 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::net::SocketAddr;
 use std::ops::RangeInclusive;
-use std::os::fd::AsFd;
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
@@ -29,8 +28,8 @@ impl SparePorts {
         Ok(Self { listen, send_buffer, sockets: ArcSwap::default(), poller: Poller::new()? })
     }
 
-    /// Returns a descriptor that is readable while any of the sockets is.
-    pub fn readiness(&self) -> impl AsFd {
+    /// Returns a source that is readable while any of the sockets is.
+    pub fn readiness(&self) -> &Poller {
         &self.poller
     }
 

@@ -8,7 +8,7 @@ use std::io::{self, ErrorKind};
 use tracing::debug;
 
 use crate::os::read_ring::{READS, ReadRing};
-use crate::os::tun::Queue;
+use crate::os::tun::{self, Queue};
 use crate::packet::Offload;
 
 /// A batch ends after this many packets or bytes, so that the other direction gets its turn.
@@ -37,7 +37,7 @@ impl Progress {
                 self.bytes += length;
                 Ok(Some(length))
             }
-            Err(error) if error.raw_os_error() == Some(libc::EBADFD) => Err(error),
+            Err(error) if tun::is_gone(&error) => Err(error),
             Err(_) => {
                 self.has_ended = true;
                 Ok(None)
@@ -87,9 +87,7 @@ impl TunReader {
             .inspect_err(|error| self.give_up_ring(error))
             .ok()?;
         // Before Linux 6.4, a TUN refuses reads that must not wait.
-        let is_refusal = |error: &&io::Error| {
-            error.kind() != ErrorKind::WouldBlock && error.raw_os_error() != Some(libc::EBADFD)
-        };
+        let is_refusal = |error: &&io::Error| error.kind() != ErrorKind::WouldBlock && !tun::is_gone(error);
         if let Some(error) = results.iter().filter_map(|result| result.as_ref().err()).find(is_refusal) {
             self.give_up_ring(error);
         }

@@ -13,8 +13,9 @@ use super::source_routing::SourceRouting;
 use super::spare_ports::SparePorts;
 
 use crate::node::Datagram;
-use crate::os::process;
-use crate::os::udp::{LaneField, Outbox, Outgoing, Steering, UdpPort, UdpSocket};
+use crate::os::datagrams::{LaneField, Outgoing, Steering};
+use crate::os::udp::{Outbox, UdpPort, UdpSocket};
+use crate::os::{errors, process};
 use crate::overlay::frame::{DATA_BIT, Kind, Lane};
 use crate::overlay::{Abilities, Purpose};
 use crate::sync::lock;
@@ -70,17 +71,13 @@ impl Underlay {
         let pool = (threads * POOL_PER_THREAD).clamp(MIN_POOL, MAX_POOL);
         let senders =
             threads + OTHER_THREADS + pool.min(process::descriptor_limit() / DESCRIPTORS_PER_POOLED);
-        let port = UdpPort::bind(listen, threads, senders, steering(abilities)).or_else(|error| match error
-            .raw_os_error()
-        {
-            Some(libc::EAFNOSUPPORT) if listen.ip().is_unspecified() => UdpPort::bind(
-                (Ipv4Addr::UNSPECIFIED, listen.port()).into(),
-                threads,
-                senders,
-                steering(abilities),
-            ),
-            _ => Err(error),
-        });
+        let bind = |address| UdpPort::bind(address, threads, senders, steering(abilities));
+        let port = match bind(listen) {
+            Err(error) if errors::lacks_ip_version(&error) && listen.ip().is_unspecified() => {
+                bind((Ipv4Addr::UNSPECIFIED, listen.port()).into())
+            }
+            outcome => outcome,
+        };
         let is_taken = port.as_ref().is_err_and(|error| error.kind() == ErrorKind::AddrInUse);
         let other_node =
             if is_taken { ", or if another user's node has it, run `tunhop down` as that user" } else { "" };

@@ -3,8 +3,8 @@
 use std::io;
 use std::path::Path;
 
+use super::pings::needs_raw_sockets_for_ping;
 use crate::config::{Settings, Sources};
-use crate::os::ping;
 use crate::os::privileges::{self, Capability};
 
 /// Keeps only the capabilities and the access to files that the settings need.
@@ -19,10 +19,4 @@ pub fn confine(settings: &Settings, sources: &Sources) -> io::Result<()> {
     let mut writable = vec![settings.state_dir.as_path()];
     writable.extend(settings.socket.parent());
     privileges::confine(&capabilities, &readable, &writable)
-}
-
-/// Whether this node is a gateway that passes pings on, on a host that allows it no unprivileged ping socket.
-pub fn needs_raw_sockets_for_ping(settings: &Settings) -> bool {
-    let is_gateway = settings.stack.gateway.in_userspace && !settings.announce.prefixes.is_empty();
-    is_gateway && !ping::needs_no_privilege()
 }

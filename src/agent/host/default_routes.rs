@@ -3,7 +3,8 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use crate::os::IpVersion;
-use crate::os::netlink::{self, LinkAddress, Lookup, Netlink, Target};
+use crate::os::links::{LinkAddress, Lookup};
+use crate::os::network::{self, RoutingTable};
 
 /// One of the host's addresses, on a link that has a default route for its IP version.
 #[derive(Clone, Copy, PartialEq)]
@@ -24,24 +25,20 @@ pub fn beyond_all_networks(version: IpVersion) -> IpAddr {
 
 /// Returns those of `addresses` whose links have a default route for datagrams from `port`, best first.
 pub fn find(addresses: &[LinkAddress], port: u16) -> Vec<DefaultRoute> {
-    let Ok(netlink) = Netlink::open() else { return Vec::new() };
+    let Ok(table) = RoutingTable::open() else { return Vec::new() };
     let route_of = |address: &LinkAddress| {
         let source = address.network.ip();
         if source.is_loopback() || matches!(source, IpAddr::V6(source) if source.is_unicast_link_local()) {
             return None;
         }
-        let link = netlink::link_index(&address.link).ok()?;
+        let link = network::link_index(&address.link).ok()?;
         let destination = beyond_all_networks(IpVersion::of(source));
-        let route = netlink.route_for(Lookup { destination, source_port: Some(port), link: Some(link) })?;
-        let gateway = match route.target {
-            Target::Gateway { address, .. } => Some(address),
-            _ => None,
-        };
+        let route = table.route_for(Lookup { destination, source_port: Some(port), link: Some(link) })?;
         let is_by_link = route.link().is_none_or(|its_link| its_link == link);
         (route.is_usable && is_by_link).then_some(DefaultRoute {
             source,
             link,
-            gateway,
+            gateway: route.gateway(),
             metric: route.metric,
         })
     };

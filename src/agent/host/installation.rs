@@ -8,16 +8,15 @@ use anyhow::{Context, Result, bail, ensure};
 use ipnetwork::IpNetwork;
 use tracing::{debug, error, info, warn};
 
+use super::hosts_file::remove_names_of;
 use super::marker::Marker;
 use super::privileged_helper::PrivilegedHelper;
-use super::reconciler;
 use super::wanted::{
     Duties, Fault, HostTraffic, Internet, NamesOutcome, Outcome, Report, Resolution, Wanted,
 };
 use crate::config::{NameService, Settings};
-use crate::os::netlink;
-use crate::os::privileges::{self, Capability};
 use crate::os::tun::Tun;
+use crate::os::{network, places, privileges};
 use crate::time::Time;
 
 /// The log names this many repairs of one pass, and counts the rest.
@@ -47,23 +46,32 @@ pub struct Installation {
 impl Installation {
     /// Puts `wanted` in place, and starts the helper that keeps it there. Call it before giving up
     /// privileges.
-    pub fn start(duties: &Duties, mut wanted: Wanted, settings: &Settings, port: u16) -> Result<Self> {
+    pub fn start(
+        duties: &Duties,
+        device: Option<&Tun>,
+        mut wanted: Wanted,
+        settings: &Settings,
+        port: u16,
+    ) -> Result<Self> {
         let marker = Marker::in_folder(&settings.state_dir);
-        let can_configure = privileges::holds(Capability::CAP_NET_ADMIN);
+        let can_configure = privileges::may_configure_network();
         let tun = duties.tun.as_ref().map(|tun| tun.name.as_str());
         if wanted.installs_routes {
-            check_routing(settings, can_configure, port, tun, &marker)?;
+            marker.check_routing(settings, can_configure, port, tun)?;
         } else {
             marker.clean_up(port, tun);
         }
         if wanted.name_service == NameService::Off
-            && let Err(error) = reconciler::remove_names_of(&settings.state_dir)
+            && let Err(error) = remove_names_of(&settings.state_dir)
         {
-            warn!("cannot remove the names that an earlier run has left in /etc/hosts: {error}");
+            warn!(
+                "cannot remove the names that an earlier run has left in {}: {error}",
+                places::hosts_file().display()
+            );
         }
         if !can_configure {
             // The user has been told of any address that the TUN lacks and can do without.
-            let present = netlink::addresses()?;
+            let present = network::addresses()?;
             wanted.addresses.retain(|&address| present.iter().any(|known| known.network == address));
         }
         let mut installation = Self {
@@ -81,7 +89,7 @@ impl Installation {
             tun_lost_at: None,
         };
         if duties.tun.is_some() || !duties.blackholed_links.is_empty() {
-            let (helper, report) = PrivilegedHelper::spawn(duties, wanted)
+            let (helper, report) = PrivilegedHelper::spawn(duties, device, wanted)
                 .context("cannot start the helper that keeps CAP_NET_ADMIN")?;
             installation.helper = Some(helper);
             installation.handle_report(report);
@@ -96,7 +104,7 @@ impl Installation {
             return Ok(());
         }
         let can_configure = self.can_configure && self.helper.is_some();
-        check_routing(settings, can_configure, self.port, self.tun.as_deref(), &self.marker)
+        self.marker.check_routing(settings, can_configure, self.port, self.tun.as_deref())
     }
 
     fn claim_routes(&mut self) {
@@ -151,7 +159,7 @@ impl Installation {
     /// Changes the wanted state.
     pub fn update(&mut self, change: impl FnOnce(&mut Wanted)) {
         change(&mut self.wanted);
-        if let Some(helper) = &self.helper {
+        if let Some(helper) = &mut self.helper {
             helper.set_wanted(self.wanted.clone());
         }
     }
@@ -268,38 +276,7 @@ fn log_repairs(repairs: &[String]) {
 /// Removes the routes, any kill switch and the names that the node of `state_dir` has left. It must not be
 /// running.
 pub fn clean_up_after(state_dir: &Path) -> Result<()> {
-    let marker = Marker::in_folder(state_dir);
-    if let Some(port) = marker.port().filter(|&port| !reconciler::is_in_use(port, None)) {
-        reconciler::remove_routing(port).context("cannot remove the node's routes; run this with sudo")?;
-    }
-    marker.remove();
-    reconciler::remove_names_of(state_dir).context("cannot remove the members' names from /etc/hosts")
-}
-
-/// Fails if a node on `port` cannot install routes, or if those of another node cannot stand beside them.
-fn check_routing(
-    settings: &Settings,
-    can_configure: bool,
-    port: u16,
-    tun: Option<&str>,
-    marker: &Marker,
-) -> Result<()> {
-    ensure!(
-        can_configure,
-        "cannot install routes; `gateways.install_routes` needs a node that runs as root or with CAP_NET_ADMIN"
-    );
-    ensure!(
-        !reconciler::is_in_use(port, tun),
-        "another node on this host has installed routes for port {port}; give this one another port in `listen`"
-    );
-    let is_other_nodes = |&other: &u16| other != port && Some(other) != marker.port();
-    if Internet::wanted_by(settings, Resolution::Done) != Internet::ByUplink
-        && let Some(other) = reconciler::ports_with_exits().into_iter().find(is_other_nodes)
-    {
-        bail!(
-            "the routes of a node on port {other} already lead this host to an exit; \
-             start that one without `gateways.install_routes`, or this one with `--exit none`"
-        );
-    }
-    Ok(())
+    Marker::in_folder(state_dir).remove_with_routes()?;
+    remove_names_of(state_dir)
+        .with_context(|| format!("cannot remove the members' names from {}", places::hosts_file().display()))
 }

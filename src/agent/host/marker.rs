@@ -4,10 +4,12 @@ use std::collections::BTreeSet;
 use std::io;
 use std::path::{Path, PathBuf};
 
+use anyhow::{Context, Result, bail, ensure};
 use tracing::{info, warn};
 
 use super::reconciler;
-use super::wanted::Fault;
+use super::wanted::{Fault, Internet, Resolution};
+use crate::config::Settings;
 use crate::os::files;
 
 /// The file holds the port of the run that installed routes.
@@ -48,13 +50,51 @@ impl Marker {
         }
     }
 
+    /// Fails if a node on `port` cannot install routes, or if those of another node cannot stand beside them.
+    pub fn check_routing(
+        &self,
+        settings: &Settings,
+        can_configure: bool,
+        port: u16,
+        tun: Option<&str>,
+    ) -> Result<()> {
+        ensure!(
+            can_configure,
+            "cannot install routes; `gateways.install_routes` needs a node that runs as root or with CAP_NET_ADMIN"
+        );
+        ensure!(
+            !reconciler::is_in_use(port, tun),
+            "another node on this host has installed routes for port {port}; give this one another port in `listen`"
+        );
+        let is_other_nodes = |&other: &u16| other != port && Some(other) != self.port();
+        if Internet::wanted_by(settings, Resolution::Done) != Internet::ByUplink
+            && let Some(other) = reconciler::ports_with_exits().into_iter().find(is_other_nodes)
+        {
+            bail!(
+                "the routes of a node on port {other} already lead this host to an exit; \
+             start that one without `gateways.install_routes`, or this one with `--exit none`"
+            );
+        }
+        Ok(())
+    }
+
+    /// Removes the routes and any kill switch of a node that is not running, and then the file.
+    pub fn remove_with_routes(&self) -> Result<()> {
+        if let Some(port) = self.port().filter(|&port| !reconciler::is_in_use(port, None)) {
+            reconciler::remove_routing(port)
+                .context("cannot remove the node's routes; run this with sudo")?;
+        }
+        self.remove();
+        Ok(())
+    }
+
     /// Notes that nothing is left.
     pub fn remove(&self) {
         std::fs::remove_file(&self.0).ok();
     }
 
     /// Returns the port of the run that may have left routes.
-    pub fn port(&self) -> Option<u16> {
+    fn port(&self) -> Option<u16> {
         std::fs::read_to_string(&self.0).ok()?.strip_prefix(PREFIX)?.trim().parse().ok()
     }
 }

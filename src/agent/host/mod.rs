@@ -6,41 +6,52 @@
 //! what may be left.
 //!
 //! The agent watches the host's `network` with its `default_routes`, its `overlaps` with the mesh, a
-//! gateway's `uplink`, its multicast `groups` and the `signals`, and reports to the `service_manager`.
+//! gateway's `uplink`, and its multicast `groups`, and reports to the `service_manager`.
+//!
+//! With the portable back end a node installs no routes and keeps its privileges. The files in portable/ then
+//! take the place of those that need Linux, and keep only the TUN and the `hosts_file`.
 
+#[cfg_attr(portable, path = "portable/confinement.rs")]
 mod confinement;
 mod default_routes;
 mod groups;
+mod hosts_file;
 mod installation;
+#[cfg_attr(portable, path = "portable/marker.rs")]
 mod marker;
 mod network;
 mod overlaps;
 mod paced_job;
+mod pings;
+#[cfg_attr(portable, path = "portable/helper.rs")]
 pub mod privileged_helper;
+#[cfg(not(portable))]
 mod reconciler;
+#[cfg_attr(not(target_os = "linux"), path = "portable/service_manager.rs")]
 mod service_manager;
-mod signals;
-mod tun;
+#[cfg_attr(portable, path = "portable/tun.rs")]
+pub mod tun;
 mod uplink;
 mod wanted;
 
 use anyhow::Result;
 use ipnetwork::IpNetwork;
 
-pub use self::confinement::{confine, needs_raw_sockets_for_ping};
+pub use self::confinement::confine;
 use self::groups::GroupWatcher;
 pub use self::installation::{Installation, clean_up_after};
 pub use self::marker::{kill_switch_remains, leftovers};
 pub use self::network::Attachment;
 use self::network::{NetworkWatcher, Notice};
 use self::overlaps::Overlaps;
+pub use self::pings::needs_raw_sockets_for_ping;
 use self::service_manager::ServiceManager;
 pub use self::service_manager::notify_failure;
-pub use self::signals::{Signal, Signals};
-pub use self::tun::{Ipv6Need, configure_or_check_tun, configure_tun};
+pub use self::tun::configure_or_check_tun;
 pub use self::uplink::Uplink;
 pub use self::wanted::{
-    DnsPorts, Duties, Fault, HostTraffic, Internet, NamedMember, Resolution, RoutingDuty, TunDuty, Wanted,
+    DnsPorts, Duties, Fault, HostTraffic, Internet, Ipv6Need, NamedMember, Resolution, RoutingDuty, TunDuty,
+    Wanted,
 };
 
 /// The host as a running agent sees it.

@@ -7,9 +7,10 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep_until};
 
 use super::default_routes::{self, DefaultRoute};
+use crate::os::datagrams::can_send;
 use crate::os::host;
-use crate::os::netlink::{self, Change, LinkAddress, Watcher};
-use crate::os::udp::can_send;
+use crate::os::links::LinkAddress;
+use crate::os::network::{self, Change, Watcher};
 use crate::overlay::HostNetwork;
 use crate::time::Time;
 
@@ -41,12 +42,12 @@ pub enum Notice {
 /// One moment, read from two clocks.
 struct Clocks {
     counting_sleep: Time,
-    ignoring_sleep: Instant,
+    ignoring_sleep: Duration,
 }
 
 impl Clocks {
     fn read() -> Self {
-        Self { counting_sleep: host::now(), ignoring_sleep: Instant::now() }
+        Self { counting_sleep: host::now(), ignoring_sleep: host::time_awake() }
     }
 }
 
@@ -80,7 +81,7 @@ impl NetworkWatcher {
     pub fn has_slept(&mut self) -> bool {
         let clocks = Clocks::read();
         let elapsed = clocks.counting_sleep - self.last_clocks.counting_sleep;
-        let awake = clocks.ignoring_sleep - self.last_clocks.ignoring_sleep;
+        let awake = clocks.ignoring_sleep.saturating_sub(self.last_clocks.ignoring_sleep);
         self.last_clocks = clocks;
         elapsed > awake + SHORTEST_SLEEP
     }
@@ -97,7 +98,7 @@ pub struct Attachment {
 impl Attachment {
     /// Looks at the host, for a port that is bound to `listen`. The addresses of the `tun` are left out.
     pub fn observe(listen: SocketAddr, tun: Option<&str>) -> Self {
-        let mut addresses = netlink::addresses().unwrap_or_default();
+        let mut addresses = network::addresses().unwrap_or_default();
         let is_listened_on = |address| {
             if listen.ip().is_unspecified() { can_send(listen, address) } else { listen.ip() == address }
         };

@@ -9,7 +9,7 @@ use super::paced_job::PacedJob;
 use super::wanted::Fault;
 use crate::node::is_default_route;
 use crate::os::IpVersion;
-use crate::os::netlink::{self, Change, Route};
+use crate::os::network::{self, Change, Route};
 use crate::trust::{overlap, subnet_of};
 
 const REMEDY: &str =
@@ -70,19 +70,19 @@ fn competes(route: &Route, subnet: IpNetwork) -> bool {
 }
 
 fn search(subnet: IpNetwork, tun: Option<&str>) -> Option<Fault> {
-    let tun_index = tun.and_then(|name| netlink::link_index(name).ok());
+    let tun_index = tun.and_then(|name| network::link_index(name).ok());
     let mut found = None;
     let visit = |route: Route| {
         let is_ours = tun_index.is_some() && route.link() == tun_index;
         found = Some(route).filter(|route| route.is_usable && !is_ours && competes(route, subnet));
         if found.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
     };
-    netlink::scan_routes(IpVersion::of(subnet.ip()), visit).ok()?;
+    network::scan_routes(IpVersion::of(subnet.ip()), visit).ok()?;
     // The link may have been the TUN, which somebody has deleted meanwhile.
     let route = found.filter(|route| {
-        route.link().is_none_or(|link| netlink::link_index(&netlink::link_name(link)).is_ok())
+        route.link().is_none_or(|link| network::link_index(&network::link_name(link)).is_ok())
     })?;
-    let place = route.link().map(|link| format!(" on {}", netlink::link_name(link))).unwrap_or_default();
+    let place = route.link().map(|link| format!(" on {}", network::link_name(link))).unwrap_or_default();
     Some(Fault {
         cause: format!("the mesh's {subnet} overlaps {}{place}", route.destination),
         remedy: REMEDY.into(),

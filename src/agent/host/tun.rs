@@ -6,24 +6,11 @@ use anyhow::{Context, Result, bail};
 use ipnetwork::IpNetwork;
 use tracing::warn;
 
+use super::wanted::Ipv6Need;
 use crate::forward::{MAX_SEGMENTS, MTU};
-use crate::os::host;
 use crate::os::netlink::{self, Netlink};
-
-/// Whether the TUN can do without its IPv6 addresses, on a host that has IPv6 disabled.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Ipv6Need {
-    /// The user did not choose the addresses, so a missing one draws only a warning.
-    Optional,
-    /// The user configured the addresses, so a missing one is an error.
-    Required,
-}
-
-impl Ipv6Need {
-    fn can_do_without(self, address: IpNetwork) -> bool {
-        self == Self::Optional && address.is_ipv6()
-    }
-}
+use crate::os::network;
+use crate::os::tun::Tun;
 
 /// Sets the MTU of the TUN called `name`, brings it up, and gives it `addresses`.
 pub fn configure_tun(name: &str, addresses: &[IpNetwork], ipv6: Ipv6Need) -> Result<()> {
@@ -57,7 +44,7 @@ pub fn prepare_link(netlink: &Netlink, index: u32) -> io::Result<()> {
 /// The host's own sockets keep to the limit, and each of their packets then leaves in one UDP send, which is
 /// about 7% faster. But a longer packet that the kernel forwards would be cut into single segments.
 pub fn max_segments(index: u32) -> usize {
-    if host::may_forward_packets(&netlink::link_name(index)) {
+    if network::may_forward_packets(&netlink::link_name(index)) {
         netlink::UNLIMITED_SEGMENTS
     } else {
         MAX_SEGMENTS
@@ -67,15 +54,13 @@ pub fn max_segments(index: u32) -> usize {
 /// Configures the TUN or, without the privilege for that, checks that somebody else has.
 ///
 /// A user may attach to a persistent TUN that is theirs, but only root can configure it.
-pub fn configure_or_check_tun(name: &str, addresses: &[IpNetwork], ipv6: Ipv6Need) -> Result<()> {
+pub fn configure_or_check_tun(Tun { name, .. }: &Tun, addresses: &[IpNetwork], ipv6: Ipv6Need) -> Result<()> {
     match configure_tun(name, addresses, ipv6) {
-        Err(error) if is_not_permitted(&error) => check_configured(name, addresses, ipv6),
+        Err(error) if error.downcast_ref().is_some_and(netlink::is_not_permitted) => {
+            check_configured(name, addresses, ipv6)
+        }
         outcome => outcome.with_context(|| format!("cannot set up {name}")),
     }
-}
-
-fn is_not_permitted(error: &anyhow::Error) -> bool {
-    error.downcast_ref::<io::Error>().is_some_and(|error| error.raw_os_error() == Some(libc::EPERM))
 }
 
 /// Fails, with the commands that root must run, if the TUN lacks an address that it needs.

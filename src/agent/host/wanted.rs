@@ -59,6 +59,21 @@ pub struct Wanted {
     pub members: Vec<NamedMember>,
 }
 
+/// Whether the TUN can do without its IPv6 addresses, on a host that has IPv6 disabled.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Ipv6Need {
+    /// The user did not choose the addresses, so a missing one draws only a warning.
+    Optional,
+    /// The user configured the addresses, so a missing one is an error.
+    Required,
+}
+
+impl Ipv6Need {
+    pub fn can_do_without(self, address: IpNetwork) -> bool {
+        self == Self::Optional && address.is_ipv6()
+    }
+}
+
 /// The ports on the loopback at which the node answers the host's DNS queries.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub struct DnsPorts {

@@ -149,7 +149,9 @@ fn with_remedy(error: anyhow::Error) -> anyhow::Error {
 
 fn lock(folder: &Path) -> Result<File> {
     let unusable = || format!("cannot use {}; {OTHER_FOLDER}", folder.display());
-    let lock = files::create_private_dir(folder).and_then(|()| File::open(folder)).with_context(unusable)?;
+    let lock = files::create_private_dir(folder)
+        .and_then(|()| files::open_to_lock(folder))
+        .with_context(unusable)?;
     let deadline = Instant::now() + LOCK_PATIENCE;
     loop {
         match lock.try_lock() {

@@ -13,8 +13,7 @@ use super::lists::Lists;
 use crate::config::remembered::{self, Change};
 use crate::config::{joined, other_users, paths, secret};
 use crate::node::Remembered;
-use crate::os::process::Process;
-use crate::os::{files, host};
+use crate::os::{files, folder_holder, host};
 use crate::trust::{Credential, Invitation, NodeKey, Secret};
 
 const KEY_FILE: &str = "node.key";
@@ -44,13 +43,13 @@ impl State {
     pub fn open(folder: &Path) -> Result<Self> {
         let unusable =
             || format!("cannot use the state folder {}; name another with --state-dir", folder.display());
-        let lock =
-            files::create_private_dir(folder).and_then(|()| File::open(folder)).with_context(unusable)?;
+        let lock = files::create_private_dir(folder)
+            .and_then(|()| files::open_to_lock(folder))
+            .with_context(unusable)?;
         match lock.try_lock() {
             Ok(()) => Ok(Self { folder: folder.into(), _lock: lock }),
             Err(TryLockError::WouldBlock) => {
-                let process =
-                    Process::holding_lock_on(folder).map(|node| format!(", as process {}", node.pid));
+                let process = folder_holder::find(folder).map(|node| format!(", as process {}", node.pid));
 
                 bail!(
                     "a node is running from {}{}; `{}` stops it, and a second node needs another --state-dir",
@@ -162,6 +161,10 @@ impl State {
         ];
         files.extend(self.lists().files()?);
         files.iter().try_for_each(|path| remove(path))?;
+        folder_holder::erase(&self.folder);
+        // Windows removes no folder that has an open file.
+        drop(self._lock);
+        files::LOCK_FILE.iter().try_for_each(|name| remove(&self.folder.join(name)))?;
         std::fs::remove_dir(&self.folder).ok();
         Ok(())
     }

@@ -4,17 +4,14 @@
 //! UDP side is taken, so the query goes by TCP.
 
 use std::io;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use tokio::time::timeout;
 
 use super::tcp_links::connect_from;
+use crate::os::dns;
 use crate::stack::{DNS_PORT, HostPort, look_up_over};
-
-/// systemd-resolved and NetworkManager list the servers behind their local ones in the first two.
-const SERVER_LISTS: [&str; 3] =
-    ["/run/systemd/resolve/resolv.conf", "/run/NetworkManager/no-stub-resolv.conf", "/etc/resolv.conf"];
 
 const TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -22,7 +19,8 @@ const TIMEOUT: Duration = Duration::from_secs(5);
 pub async fn look_up(peer: &HostPort, own: SocketAddr) -> io::Result<Vec<SocketAddr>> {
     let mut outcome =
         Err(io::Error::other("the exit gives no address, and the host names no other DNS server"));
-    for server in servers() {
+    // A server on the loopback is of no use, since its own queries go to the exit.
+    for server in dns::remote_servers() {
         let ask = async {
             let mut stream = connect_from(own, SocketAddr::new(server, DNS_PORT)).await?;
             // This avoids TIME_WAIT, which would block the next query.
@@ -35,16 +33,4 @@ pub async fn look_up(peer: &HostPort, own: SocketAddr) -> io::Result<Vec<SocketA
         }
     }
     Ok(outcome?.into_iter().map(|address| SocketAddr::new(address, peer.port)).collect())
-}
-
-/// A server on the loopback is of no use, since its own queries go to the exit.
-fn servers() -> Vec<IpAddr> {
-    let listed =
-        |path| resolv_conf::Config::parse_with_errors(&std::fs::read(path).unwrap_or_default()).0.nameservers;
-    SERVER_LISTS
-        .into_iter()
-        .flat_map(listed)
-        .map(IpAddr::from)
-        .filter(|server| !server.is_loopback())
-        .collect()
 }

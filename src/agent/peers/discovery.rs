@@ -10,8 +10,8 @@ use tokio::net::UdpSocket;
 use tokio::time::{Instant, sleep_until};
 use tracing::debug;
 
-use crate::os::host;
-use crate::os::netlink::{self, LinkAddress};
+use crate::os::links::LinkAddress;
+use crate::os::{host, network};
 use crate::overlay::{Beacon, BeaconKey};
 use crate::trust::{Mesh, NodeId};
 
@@ -68,7 +68,7 @@ impl Discovery {
         let mut sources: Vec<_> = addresses.iter().filter(|address| address.is_on_lan).cloned().collect();
         sources.sort_by_key(|source| (source.link.clone(), source.network.is_ipv6()));
         sources.dedup_by_key(|source| source.link.clone());
-        let links = sources.iter().filter_map(|source| netlink::link_index(&source.link).ok());
+        let links = sources.iter().filter_map(|source| network::link_index(&source.link).ok());
         let mut earlier = std::mem::take(&mut self.memberships);
         self.memberships =
             links.filter_map(|link| Some((link, join_groups(earlier.remove(&link), link).ok()?))).collect();
@@ -132,7 +132,7 @@ impl Discovery {
     /// Sends one beacon from a socket of its own, whose address decides the link that it leaves by.
     fn send_beacon(&self, source: &LinkAddress) -> io::Result<()> {
         let address = source.network.ip();
-        let link_index = netlink::link_index(&source.link)?;
+        let link_index = network::link_index(&source.link)?;
         let on_link = |address: IpAddr, port| match address {
             IpAddr::V4(_) => SocketAddr::new(address, port),
             IpAddr::V6(address) => SocketAddrV6::new(address, port, 0, link_index).into(),

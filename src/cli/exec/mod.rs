@@ -7,8 +7,6 @@ mod network;
 mod watcher;
 
 use std::ffi::OsString;
-use std::io;
-use std::os::unix::process::CommandExt;
 use std::process::Command;
 
 use anyhow::{Context, Result};
@@ -16,6 +14,7 @@ use clap::Args;
 
 use self::network::Network;
 use super::options::Socket;
+use super::replacement::become_command;
 use crate::agent::control::{Client, Question, Request, Status};
 use crate::os::namespace;
 
@@ -49,28 +48,4 @@ pub fn run(options: &Options) -> Result<()> {
         command.env_remove(name);
     }
     Err(become_command(&mut command).into())
-}
-
-/// The error for a program that could not be started.
-#[derive(Debug, thiserror::Error)]
-#[error("cannot run {program}: {cause}")]
-pub struct ExecFailed {
-    program: String,
-    cause: io::Error,
-}
-
-impl ExecFailed {
-    /// Returns the status that a shell would give, so that a script can tell this from the command's own
-    /// failure.
-    pub fn exit_status(&self) -> u8 {
-        const NOT_FOUND: u8 = 127;
-        const NOT_EXECUTABLE: u8 = 126;
-        if self.cause.kind() == io::ErrorKind::NotFound { NOT_FOUND } else { NOT_EXECUTABLE }
-    }
-}
-
-/// Replaces this process with `command`, and returns only if that fails.
-pub fn become_command(command: &mut Command) -> ExecFailed {
-    let cause = command.exec();
-    ExecFailed { program: command.get_program().display().to_string(), cause }
 }

@@ -9,11 +9,11 @@ use anyhow::{Context, Result};
 use ipnetwork::IpNetwork;
 
 use crate::agent::control::Client;
-use crate::agent::{Ipv6Need, configure_tun};
+use crate::agent::{Ipv6Need, tun::configure_tun};
 use crate::os::netlink::{self, MAIN_TABLE, Netlink, Route, Target};
 use crate::os::tcp::{self, Endpoints};
 use crate::os::tun::{DEVICE_PATH, Queue, Tun};
-use crate::os::{IpVersion, hosts, namespace};
+use crate::os::{IpVersion, descriptors, hosts, namespace, places};
 use crate::stack::reset_unserved;
 use crate::trust::MESH_DOMAIN_SUFFIX;
 
@@ -59,7 +59,8 @@ impl Network {
     pub fn hand_over(&self, node: &mut Client) -> Result<UnixStream> {
         let (ours, theirs) = UnixStream::pair()?;
         let [tun, dns_udp, dns_tcp] = self.descriptors();
-        node.hand_over(&[tun, dns_udp, dns_tcp, theirs.as_fd()])?;
+        descriptors::send(node.stream(), &[tun, dns_udp, dns_tcp, theirs.as_fd()])?;
+        node.await_reply::<()>()?;
         Ok(ours)
     }
 
@@ -114,10 +115,10 @@ fn redirect_name_resolution() -> io::Result<()> {
     namespace::mount_over_file("/etc/nsswitch.conf", with_hosts_from_files_and_dns(&nsswitch))?;
     // The host's entries for members would come before the node's answers. They lack IPv6 addresses, and may
     // be those of another mesh.
-    let hosts_file = std::fs::read(hosts::PATH).unwrap_or_default();
+    let hosts_file = std::fs::read(places::hosts_file()).unwrap_or_default();
     let without_members = hosts::without_blocks(&hosts_file, MESH_DOMAIN_SUFFIX);
     if without_members != hosts_file {
-        namespace::mount_over_file(hosts::PATH, without_members)?;
+        namespace::mount_over_file(places::hosts_file(), without_members)?;
     }
     namespace::mount_over_file("/var/run/nscd/socket", "")
 }

@@ -11,7 +11,7 @@ use anyhow::Result;
 use super::network::Network;
 use crate::agent::control::{Client, Question, Request, Status};
 
-use crate::os::{descriptors, poller, process};
+use crate::os::{daemon, descriptors, poller};
 
 /// While no node serves the network, one is looked for at this interval.
 const RETRY_INTERVAL: Duration = Duration::from_millis(250);
@@ -20,7 +20,7 @@ const RETRY_INTERVAL: Duration = Duration::from_millis(250);
 /// `lifeline` is the socket that handing the network over has returned.
 pub fn spawn(network: Network, lifeline: UnixStream, socket: &Path) -> Result<()> {
     let command = descriptors::of_this_process()?;
-    Ok(process::fork_daemon(c"mesh-exec", || {
+    Ok(daemon::spawn(c"mesh-exec", || {
         let [tun, dns_udp, dns_tcp] = network.descriptors();
         descriptors::close_all_but(&[tun, dns_udp, dns_tcp, lifeline.as_fd(), command.as_fd()]);
         watch(network, lifeline, &command, socket);

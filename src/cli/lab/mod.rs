@@ -176,7 +176,7 @@ fn on_node(lab_name: &Name, node: &str, action: impl FnOnce(&Lab, usize) -> Resu
 /// Replaces this process with a command on the node, and so returns only with an error.
 fn exec(lab: &Lab, node: usize, words: &[OsString]) -> Result<()> {
     let mut command = lab.backend().command(node, words, Interaction::Interactive)?;
-    Err(super::exec::become_command(&mut command).into())
+    Err(super::replacement::become_command(&mut command).into())
 }
 
 fn change_link(lab_name: &Name, link: &Link, change: impl FnOnce(&mut Condition)) -> Result<()> {

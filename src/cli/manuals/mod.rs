@@ -8,7 +8,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result};
 use clap::Command;
-use clap_complete::Shell;
+pub use clap_complete::Shell;
 
 use super::output;
 

@@ -8,17 +8,24 @@ mod study;
 mod summary;
 
 use anyhow::Result;
-use clap::Subcommand;
+use clap::{Args, Subcommand};
+
+#[derive(Args)]
+#[command(arg_required_else_help = true)]
+pub struct Options {
+    #[command(subcommand)]
+    verb: Verb,
+}
 
 #[derive(Subcommand)]
-pub enum Verb {
+enum Verb {
     /// Simulate a topology or a radio scenario
     Run(Box<run::Options>),
     /// Repeat one of the published experiments
     Study(study::Options),
 }
 
-pub fn run(verb: &Verb) -> Result<()> {
+pub fn run(Options { verb }: &Options) -> Result<()> {
     match verb {
         Verb::Run(options) => run::run(options),
         Verb::Study(options) => study::run(options),

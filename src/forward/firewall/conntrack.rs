@@ -6,9 +6,10 @@
 //! A forged packet matches an entry with odds under 2^-32.
 
 use std::hash::{DefaultHasher, Hash, Hasher};
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 
 use etherparse::IpNumber;
+use portable_atomic::AtomicU64;
 
 use super::classify::{Key, Role};
 use crate::time::Time;

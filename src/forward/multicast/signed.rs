@@ -1,9 +1,10 @@
 //! The payload of a multicast frame: a packet with its source's signature. docs/protocol.md has the format.
 
 use std::net::Ipv4Addr;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 
 use ed25519_dalek::{Signature, Signer as _, SigningKey, VerifyingKey};
+use portable_atomic::AtomicU64;
 
 use super::first_relays::FirstRelays;
 use super::rate::Allowance;

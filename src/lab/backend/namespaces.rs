@@ -22,7 +22,7 @@ use crate::lab::json_file;
 use crate::lab::link::{Condition, End};
 use crate::lab::plan::{Plan, numbered_name};
 use crate::os::process::{self, Process};
-use crate::os::{files, hosts, namespace};
+use crate::os::{daemon, files, hosts, namespace, places};
 use crate::trust::{MESH_DOMAIN_SUFFIX, Name};
 
 /// The file in the lab's folder that holds the [`HolderRecord`].
@@ -34,6 +34,8 @@ const HOSTS_FILE: &str = "hosts";
 const CONFIG_FILE: &str = "config.yaml";
 const SOCKET_FILE: &str = "control.sock";
 const LOG_FILE: &str = "log";
+/// This names a file called `tunhop` for the nodes to run, such as a build that has no lab of its own.
+const PROGRAM_VARIABLE: &str = "TUNHOP_LAB_PROGRAM";
 /// The only `TUNHOP_` variables that reach a node. The user's other settings are meant for their own node.
 const INHERITED_VARIABLES: [&str; 2] = ["TUNHOP_LOG", "TUNHOP_LAB"];
 
@@ -64,7 +66,7 @@ impl HolderRecord {
             namespace::identify(format!("/proc/{}/ns/net", process.pid))
                 .is_ok_and(|id| namespaces.contains(&id))
         };
-        Process::all().filter(is_inside).collect()
+        daemon::all_processes().filter(is_inside).collect()
     }
 }
 
@@ -114,7 +116,7 @@ impl<'a> Namespaces<'a> {
         };
         let entries: Vec<_> = self.plan.nodes().map(entry).collect();
         hosts::Block::new("lab", MESH_DOMAIN_SUFFIX)
-            .put_into(&fs::read(hosts::PATH).unwrap_or_default(), &entries)
+            .put_into(&fs::read(places::hosts_file()).unwrap_or_default(), &entries)
     }
 
     /// Returns the node's configuration file, whose paths are relative to the node's folder.
@@ -177,9 +179,8 @@ impl Backend for Namespaces<'_> {
         if self.running_agent(node).is_some() {
             return Ok(());
         }
-        let mut command =
-            self.command(node, &[env::current_exe()?.into(), "up".into()], Interaction::Batch)?;
-        let log = files::private().append(true).open(self.node_file(node, LOG_FILE))?;
+        let mut command = self.command(node, &[program()?.into(), "up".into()], Interaction::Batch)?;
+        let log = files::append_to_private(&self.node_file(node, LOG_FILE))?;
         let child = process::detach(&mut command)
             .current_dir("/")
             .stdin(Stdio::null())
@@ -202,8 +203,8 @@ impl Backend for Namespaces<'_> {
         self.enter(node)?;
         let hosts = self.folder.path().join(HOSTS_FILE);
         // This process may have started another node before. Without the file, only the names are missing.
-        if namespace::identify(&hosts).ok() != namespace::identify(hosts::PATH).ok() {
-            namespace::substitute_file(hosts::PATH, &hosts).ok();
+        if namespace::identify(&hosts).ok() != namespace::identify(places::hosts_file()).ok() {
+            namespace::substitute_file(&places::hosts_file(), &hosts).ok();
         }
         let mut command = Command::new(&words[0]);
         command.args(&words[1..]);
@@ -242,9 +243,14 @@ fn is_users_setting(variable: &str) -> bool {
     variable.starts_with("TUNHOP_") && !INHERITED_VARIABLES.contains(&variable)
 }
 
-/// Returns `PATH` with this binary's folder in front, so that `tunhop` on a node is this very binary.
+/// Returns the binary that the nodes run, which is this one unless the user names another.
+fn program() -> Result<PathBuf> {
+    Ok(env::var_os(PROGRAM_VARIABLE).map_or_else(env::current_exe, std::path::absolute)?)
+}
+
+/// Returns `PATH` with the folder of the nodes' binary in front, so that `tunhop` on a node is that very one.
 fn search_path() -> Result<OsString> {
-    let mut folders = vec![env::current_exe()?.with_file_name("")];
+    let mut folders = vec![program()?.with_file_name("")];
     folders.extend(env::split_paths(&env::var_os("PATH").unwrap_or_default()));
     Ok(env::join_paths(folders)?)
 }

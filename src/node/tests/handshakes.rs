@@ -1,7 +1,9 @@
 //! Tests of what a former member, which still has the gate's key, can make of a node's handshakes.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+
+use portable_atomic::AtomicU64;
 
 use super::*;
 use crate::forward::Report;

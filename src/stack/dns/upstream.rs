@@ -19,7 +19,7 @@ use tracing::debug;
 use super::cache::Cache;
 use super::message::{self, server_failure};
 use super::question::QuestionKey;
-use crate::os::host;
+use crate::os::{dns, host};
 use crate::stack::egress::Egress;
 use crate::stack::flows::Lease;
 use crate::stack::ports::DNS_PORT;
@@ -39,7 +39,7 @@ const ID_SIZE: usize = 2;
 
 /// The DNS forwarder of an exit.
 pub struct Upstream {
-    /// The servers of `announce.resolvers`. If there are none, those of /etc/resolv.conf are asked.
+    /// The servers of `announce.resolvers`. If there are none, the host's own are asked.
     configured_servers: Vec<SocketAddr>,
     /// Until when each server that has failed is asked last.
     demoted: RefCell<HashMap<SocketAddr, Time>>,
@@ -155,12 +155,11 @@ fn is_useful(reply: &[u8]) -> bool {
 /// Reads the host's DNS servers.
 /// That is done for each query, so that a laptop's change of network counts at once.
 fn system_servers() -> Vec<SocketAddr> {
-    let text = std::fs::read("/etc/resolv.conf").unwrap_or_default();
-    let (config, _errors) = resolv_conf::Config::parse_with_errors(&text);
-    if config.nameservers.is_empty() {
+    let servers = dns::servers();
+    if servers.is_empty() {
         return vec![(Ipv4Addr::LOCALHOST, DNS_PORT).into()];
     }
-    config.nameservers.into_iter().map(|server| SocketAddr::new(server.into(), DNS_PORT)).collect()
+    servers.into_iter().map(|server| SocketAddr::new(server, DNS_PORT)).collect()
 }
 
 /// Returns the server's whole reply, fetched over TCP if it must be. The mesh can carry it in one datagram.

@@ -22,7 +22,7 @@ use super::guest::GuestFlow;
 use super::packet::{FlowKey, Packet};
 use super::ports::{EPHEMERAL_PORTS, EXIT_DNS_PORT, TCP_PORTS_WITHOUT_TUN};
 use super::{Protocol, Switch};
-use crate::os::{host, memory, packet_socket, process};
+use crate::os::{host, memory, process, socket_options};
 use crate::overlay::DropReason;
 use crate::tcp::TimeWait;
 use crate::trust::NodeId;
@@ -279,9 +279,9 @@ impl FlowTable {
             return None;
         }
         if key.protocol == Protocol::Tcp {
-            packet_socket::discarding_tcp_socket(key.local).ok()
+            socket_options::discarding_tcp_socket(key.local).ok()
         } else {
-            packet_socket::discarding_udp_socket(key.local).ok()
+            socket_options::discarding_udp_socket(key.local).ok()
         }
     }
 }

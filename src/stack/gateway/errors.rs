@@ -3,7 +3,7 @@
 use std::io::{self, ErrorKind};
 
 use crate::forward::MTU;
-use crate::os::error_queue::{Cause, Entry};
+use crate::os::reports::{Cause, Entry};
 use crate::packet::icmp::Problem;
 use crate::stack::egress::Egress;
 

@@ -17,8 +17,8 @@ use tracing::warn;
 
 use super::errors::{self, problem_of};
 use crate::forward::MTU;
-use crate::os::ping::EchoSocket;
-use crate::os::socket_options::Fragments;
+use crate::os::datagrams::Fragments;
+use crate::os::ping::{self, EchoSocket};
 use crate::os::{IpVersion, error_queue, socket_options};
 use crate::overlay::DropReason;
 use crate::packet::build;
@@ -199,10 +199,6 @@ impl Outside {
 fn warn_once_if_ping_is_forbidden(error: &io::Error) {
     static WARNING: Once = Once::new();
     if error.kind() == ErrorKind::PermissionDenied {
-        WARNING.call_once(|| {
-            warn!(
-                "cannot pass pings on; allow it with `sudo sysctl net.ipv4.ping_group_range='0 2147483647'`"
-            );
-        });
+        WARNING.call_once(|| warn!("cannot pass pings on; {}", ping::HOW_TO_ALLOW));
     }
 }

@@ -11,8 +11,9 @@ use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::timeout;
 
 use super::errors::{self, problem_of};
-use crate::os::error_queue::{self, Entry};
-use crate::os::{self, IpVersion, socket_options};
+use crate::os::errors::is_in_progress;
+use crate::os::reports::Entry;
+use crate::os::{IpVersion, error_queue, socket_options};
 use crate::packet::icmp::Problem;
 use crate::stack::egress::Egress;
 use crate::stack::flows::Lease;
@@ -87,7 +88,10 @@ async fn connect(address: SocketAddr, hop_limit: u8) -> Result<HostSocket, Conne
     socket.set_nonblocking(true)?;
     socket_options::set_hop_limit(&socket, version, hop_limit)?;
     error_queue::enable(&socket, version)?;
-    os::tcp::start_connecting(&socket, address)?;
+    // The socket becomes writable once the attempt has ended, either way.
+    socket
+        .connect(&address.into())
+        .or_else(|error| if is_in_progress(&error) { Ok(()) } else { Err(error) })?;
     let socket = TcpStream::from_std(socket.into())?;
     socket.writable().await?;
 

@@ -14,24 +14,37 @@ use std::rc::Rc;
 pub use flow::GuestFlow;
 pub use nat::GuestNat;
 pub use reset::reset_unserved;
+use tokio::io::Interest;
 
 use self::nat::Translator;
 use super::dns;
 use super::sockets::{adopt_tcp, adopt_udp};
+use crate::os::descriptors;
+use crate::os::local_socket::Connection;
 use crate::os::poller::watched;
 use crate::os::tun::Queue;
 
 /// The descriptors that `tunhop exec` hands over.
 pub struct Guest {
     /// The guest's TUN, whose packets have offload headers.
-    pub tun: OwnedFd,
+    tun: OwnedFd,
     /// The UDP socket of the DNS server in the guest's namespace.
-    pub dns_udp: OwnedFd,
+    dns_udp: OwnedFd,
     /// The TCP listener of the DNS server in the guest's namespace.
-    pub dns_tcp: OwnedFd,
+    dns_tcp: OwnedFd,
     /// This descriptor becomes readable when the command ends. Closing it tells the command's watcher that
     /// the node has let go.
-    pub lifeline: OwnedFd,
+    lifeline: OwnedFd,
+}
+
+impl Guest {
+    /// Waits for the descriptors to come over the control socket.
+    pub async fn receive(connection: &Connection) -> io::Result<Self> {
+        let received = connection.async_io(Interest::READABLE, || descriptors::receive(connection)).await?;
+        let [tun, dns_udp, dns_tcp, lifeline] =
+            received.try_into().map_err(|_| io::ErrorKind::InvalidData)?;
+        Ok(Self { tun, dns_udp, dns_tcp, lifeline })
+    }
 }
 
 /// Serves the guest's TUN and DNS queries, and returns when its command and its connections have ended.

@@ -13,7 +13,8 @@ use socket2::{SockRef, TcpKeepalive};
 use tokio::io::Interest;
 use tokio::net::TcpStream;
 
-use crate::os::tcp::{self, Info};
+use crate::os::reports::Info;
+use crate::os::tcp;
 
 /// A socket sends keepalives at this interval, unless the application at the far end sends them more often.
 pub const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(60);
@@ -35,7 +36,7 @@ impl HostSocket {
         // These fail only for a socket that has failed, which its first use then shows.
         socket.set_zero_linger().ok();
         socket.set_nodelay(true).ok();
-        SockRef::from(&socket).set_tcp_notsent_lowat(MAX_UNSENT).ok();
+        tcp::limit_unsent(&SockRef::from(&socket), MAX_UNSENT).ok();
         let socket = Self { socket, error: Cell::new(None), has_read_fin: Cell::new(false) };
         socket.set_keepalive_interval(KEEPALIVE_INTERVAL);
         socket

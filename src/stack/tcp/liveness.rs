@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use super::host_socket::{HostSocket, KEEPALIVE_INTERVAL};
 use super::stream::Shared;
-use crate::os::tcp::Info;
+use crate::os::reports::Info;
 use crate::time::Time;
 
 /// The first look at the socket's counters comes this long after a sign of life.

@@ -6,7 +6,7 @@ use tokio::time::sleep;
 
 use super::host_socket::HostSocket;
 use crate::os::host;
-use crate::os::tcp::Info;
+use crate::os::reports::Info;
 use crate::time::Time;
 
 /// The bytes are given up once a slow reader has taken none of them for this long, and one that is writing
@@ -51,7 +51,7 @@ impl Stall {
     pub fn poll_socket(&mut self, now: Time, socket: &HostSocket, is_done: fn(Info) -> bool) -> Option<Time> {
         let info = socket.info();
         let reader = if info.is_window_closed && socket.has_input() { Reader::Writing } else { Reader::Slow };
-        self.poll(now, info.bytes_acknowledged, reader).filter(|_| !is_done(info))
+        self.poll(now, info.progress, reader).filter(|_| !is_done(info))
     }
 }
 

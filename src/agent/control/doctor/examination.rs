@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use ipnetwork::IpNetwork;
 
-use super::{host_firewall, multicast, nat, versions};
+use super::{host_firewall, multicast, nat, remedies, versions};
 use crate::agent::bridge;
 use crate::agent::control::protocol::{Finding, PeerStatus, Status};
 use crate::agent::datapath::Device;
@@ -17,8 +17,9 @@ use crate::node::status::LinkTransport;
 use crate::node::status::Neighbor;
 use crate::node::{Exit, Node, is_default_route};
 use crate::os::host::is_root;
-use crate::os::netlink::LinkAddress;
-use crate::os::privileges::{self, Capability};
+use crate::os::links::LinkAddress;
+use crate::os::network::is_ipv6_enabled;
+use crate::os::{self, ping, privileges};
 use crate::overlay::FULL_MTU;
 use crate::trust::overlap;
 
@@ -77,10 +78,8 @@ impl Examination<'_> {
     }
 
     fn check_privileges(&self) -> Finding {
-        if needs_raw_sockets_for_ping(self.settings) && !privileges::holds(Capability::CAP_NET_RAW) {
-            let remedy =
-                "run `sudo sysctl net.ipv4.ping_group_range='0 2147483647'`, or restart the node as root";
-            return Finding::warning("privileges", "this gateway cannot pass pings on", remedy);
+        if needs_raw_sockets_for_ping(self.settings) && !privileges::may_open_raw_sockets() {
+            return Finding::warning("privileges", "this gateway cannot pass pings on", ping::HOW_TO_ALLOW);
         }
         Finding::ok("privileges", "the node has all that its settings need")
     }
@@ -93,13 +92,10 @@ impl Examination<'_> {
         match self.status.addresses.iter().find(|&&own| !is_on_tun(own)) {
             None => Finding::ok("tun", format!("{tun} is up with its addresses")),
             Some(missing) if missing.is_ipv6() && !is_ipv6_enabled(tun) => {
-                let remedy =
-                    "to use it, run `sudo sysctl net.ipv6.conf.default.disable_ipv6=0` and restart the node";
-                Finding::warning("tun", format!("IPv6 is turned off on {tun}"), remedy)
+                Finding::warning("tun", format!("IPv6 is turned off on {tun}"), remedies::ENABLE_IPV6)
             }
             Some(missing) => {
-                let remedy =
-                    format!("run `sudo ip link set {tun} up` and `sudo ip address add {missing} dev {tun}`");
+                let remedy = remedies::restore_address(tun, *missing);
                 Finding::problem("tun", format!("{tun} is down or lacks {missing}"), remedy)
             }
         }
@@ -263,6 +259,9 @@ impl Examination<'_> {
     }
 
     fn check_offloads(&self) -> Finding {
+        if os::IS_PORTABLE {
+            return Finding::ok("offloads", format!("none is expected with {}", os::NAME));
+        }
         let mut unused = Vec::new();
         for (name, is_in_use) in &self.status.offloads {
             let applies = self.status.tun.is_some() || !name.starts_with("tun");
@@ -321,9 +320,4 @@ fn or_ok(
 ) -> Vec<Finding> {
     let findings: Vec<_> = findings.into_iter().take(MAX_FINDINGS).collect();
     if findings.is_empty() { vec![Finding::ok(check, message)] } else { findings }
-}
-
-fn is_ipv6_enabled(link: &str) -> bool {
-    std::fs::read(format!("/proc/sys/net/ipv6/conf/{link}/disable_ipv6"))
-        .is_ok_and(|value| value.starts_with(b"0"))
 }

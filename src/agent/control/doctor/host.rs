@@ -5,7 +5,7 @@ use std::io::ErrorKind;
 
 use crate::agent::control::protocol::Finding;
 use crate::agent::host::leftovers;
-use crate::os::privileges::{self, Capability};
+use crate::os::privileges;
 use crate::os::tun::DEVICE_PATH;
 
 /// Checks whether a node has left routes behind, and whether this user could start one with a TUN.
@@ -15,7 +15,7 @@ pub fn examine_host() -> impl Iterator<Item = Finding> {
 }
 
 fn check_privileges() -> Finding {
-    if privileges::holds(Capability::CAP_NET_ADMIN) {
+    if privileges::may_configure_network() {
         return Finding::ok("privileges", "this user has CAP_NET_ADMIN, which a TUN needs");
     }
     let remedy = "run `tunhop up` with sudo, or with --no-tun and a --proxy";

@@ -8,8 +8,10 @@ use std::time::{Duration, Instant};
 
 use etherparse::IcmpEchoHeader;
 
+use super::remedies;
 use crate::agent::control::protocol::Finding;
 use crate::agent::datapath::Device;
+use crate::os::network::echo_requests_received;
 use crate::packet::Offload;
 use crate::packet::build::{self, Echo};
 use crate::trust::{Certificate, free_address};
@@ -32,12 +34,7 @@ pub fn check(device: &Device, own: &Certificate, port: u16) -> Option<Finding> {
             format!("the host admits what comes from {tun}; only other hosts can try port {port}"),
         ));
     }
-    let remedy = format!(
-        "unless that is meant, run `sudo ufw allow in on {tun}`, or \
-         `sudo firewall-cmd --permanent --zone=trusted --add-interface={tun} && sudo firewall-cmd --reload`, \
-         or put `iifname {tun} accept` first in nftables' input chain. If other hosts dial this one, open \
-         port {port} too: `sudo ufw allow {port}`, or `th dport {port} accept`"
-    );
+    let remedy = remedies::open_firewall(tun, port);
     Some(match admits_ping(device, sender, subnet.ip()) {
         Some(false) => Finding::problem(
             CHECK,
@@ -76,12 +73,4 @@ fn arrives(device: &Device, packet: &[u8], has_arrived: impl Fn() -> bool) -> Op
         std::thread::sleep(POLL_INTERVAL);
     }
     Some(true)
-}
-
-/// Reads the kernel's counter. The file has a line of names for each protocol, and then one of values.
-fn echo_requests_received() -> Option<u64> {
-    let counters = std::fs::read_to_string("/proc/self/net/snmp").ok()?;
-    let mut lines = counters.lines().filter(|line| line.starts_with("Icmp:")).map(str::split_whitespace);
-    let (_, count) = lines.next()?.zip(lines.next()?).find(|&(name, _)| name == "InEchos")?;
-    count.parse().ok()
 }

@@ -6,7 +6,7 @@ use crate::config::Settings;
 use crate::forward::multicast::{FLOOD_RATE, STREAM_RATE};
 use crate::node::status::{MulticastStatus, StreamStatus};
 use crate::node::{MAX_GROUPS, Node, Obstruction};
-use crate::os::multicast::joined_groups;
+use crate::os::multicast::{self, joined_groups};
 use crate::overlay::DropReason;
 use crate::packet::multicast::Distribution;
 use crate::trust::NodeId;
@@ -68,11 +68,7 @@ fn check_groups(tun: &str) -> Option<Finding> {
         Ok(groups) => groups,
         Err(error) => {
             let message = format!("the groups on {tun} cannot be read ({error}), so no stream comes here");
-            return Some(Finding::problem(
-                CHECK,
-                message,
-                "let the node read /proc/net/igmp and /proc/net/igmp6",
-            ));
+            return Some(Finding::problem(CHECK, message, multicast::REMEDY));
         }
     };
     let count = groups.into_iter().filter(|&group| Distribution::has_tree(group)).count();

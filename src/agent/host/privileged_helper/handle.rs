@@ -30,8 +30,8 @@ pub struct PrivilegedHelper {
 
 impl PrivilegedHelper {
     /// Starts the helper, and returns it with the outcome of its first pass. Call it before giving up
-    /// privileges, and within a tokio runtime.
-    pub fn spawn(duties: &Duties, wanted: Wanted) -> Result<(Self, Report)> {
+    /// privileges, and within a tokio runtime. The helper finds the TUN by its name.
+    pub fn spawn(duties: &Duties, _tun: Option<&Tun>, wanted: Wanted) -> Result<(Self, Report)> {
         let (mut socket, helpers_socket) = UnixStream::pair()?;
         let (deleted_tuns, helpers_deleted_tuns) = UnixStream::pair()?;
         Command::new("/proc/self/exe")
@@ -59,7 +59,7 @@ impl PrivilegedHelper {
         ))
     }
 
-    pub fn set_wanted(&self, wanted: Wanted) {
+    pub fn set_wanted(&mut self, wanted: Wanted) {
         if *self.wanted.borrow() != wanted {
             self.wanted.send_replace(wanted);
         }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep_until};
 
 use crate::agent::host::paced_job::PacedJob;
-use crate::agent::host::reconciler::{NameReconciler, WATCHED_FILES};
+use crate::agent::host::reconciler::{NameReconciler, watched_files};
 use crate::agent::host::wanted::{NamesOutcome, TunDuty, Wanted};
 use crate::config::NameService;
 use crate::os::file_watcher::FileWatcher;
@@ -49,7 +49,7 @@ impl NamesJob {
             return;
         }
         self.wanted = Some(wanted.clone());
-        self.watcher = self.watcher.take().or_else(|| FileWatcher::new(&WATCHED_FILES).ok());
+        self.watcher = self.watcher.take().or_else(|| FileWatcher::new(watched_files()).ok());
         self.start_pass(SECOND_LOOK_DELAY);
     }
 

@@ -3,7 +3,7 @@
 use std::fs;
 use std::io::{self, ErrorKind};
 use std::os::fd::AsFd;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -18,7 +18,7 @@ use crate::agent::host::wanted::{Report, Wanted};
 use crate::os::netlink::Watcher;
 use crate::os::privileges::{self, Capability};
 use crate::os::tun::{self, Queue};
-use crate::os::{descriptors, hosts, process};
+use crate::os::{daemon, descriptors, places, process};
 
 /// The hidden command that runs [`serve`].
 pub const COMMAND: &str = "keeper";
@@ -34,10 +34,10 @@ const GAP_PER_PASS_TIME: u32 = 3;
 /// Runs the helper's process until the agent has gone. `duties` is the JSON of its duties.
 pub fn serve(duties: &str) -> Result<()> {
     // Otherwise the process is listed as `exe`.
-    nix::sys::prctl::set_name(c"tunhop-keeper").ok();
+    daemon::set_name(c"tunhop-keeper");
     // Others replace the file, and Landlock's rule for it would go with the old one. So the rule is for its
     // folder.
-    let hosts_files = [Path::new(hosts::PATH).into(), fs::canonicalize(hosts::PATH).unwrap_or_default()];
+    let hosts_files = [places::hosts_file(), fs::canonicalize(places::hosts_file()).unwrap_or_default()];
     let hosts_folders: Vec<_> = hosts_files.iter().filter_map(|file: &PathBuf| file.parent()).collect();
     privileges::confine_to_editing(&[Capability::CAP_NET_ADMIN], &hosts_folders)?;
     // A service manager signals every process of the service, and this one must outlast the agent.

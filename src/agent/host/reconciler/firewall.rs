@@ -4,6 +4,8 @@
 use std::io;
 use std::ops::RangeInclusive;
 
+use etherparse::IpNumber;
+
 use super::pass::{Occasion, Pass};
 use crate::agent::host::wanted::{DnsPorts, Internet, OverlayPorts};
 use crate::os::IpVersion;
@@ -13,6 +15,10 @@ use crate::stack::DNS_PORT;
 
 /// The mark of arriving overlay datagrams. It has none of the bits that Kubernetes and Tailscale look at.
 pub const OVERLAY_MARK: u32 = 0x6980_0000;
+
+const TCP: u8 = IpNumber::TCP.0;
+const UDP: u8 = IpNumber::UDP.0;
+const ICMPV6: u8 = IpNumber::IPV6_ICMP.0;
 
 const DHCP_SERVER_PORT: u16 = 67;
 const DHCP_CLIENT_PORT: u16 = 68;
@@ -45,11 +51,8 @@ impl Firewall {
         dns: Option<DnsRedirection>,
         ports: &OverlayPorts,
     ) -> bool {
-        let own = ports
-            .own
-            .iter()
-            .flat_map(|&port| [(libc::IPPROTO_UDP, port..=port), (libc::IPPROTO_TCP, port..=port)]);
-        let spare = ports.spare.iter().map(|ports| (libc::IPPROTO_UDP, ports.clone()));
+        let own = ports.own.iter().flat_map(|&port| [(UDP, port..=port), (TCP, port..=port)]);
+        let spare = ports.spare.iter().map(|ports| (UDP, ports.clone()));
         let overlay = Vec::from_iter(own.chain(spare));
         let mut chains = vec![marking(&overlay)];
         if internet == Internet::OnlyByExit {
@@ -104,7 +107,7 @@ impl Firewall {
 }
 
 /// The overlay's sockets, as IP protocols with their ports.
-type Sockets = [(libc::c_int, RangeInclusive<u16>)];
+type Sockets = [(u8, RangeInclusive<u16>)];
 
 fn marking(overlay: &Sockets) -> Chain {
     let rules = overlay.iter().cloned().map(|(protocol, ports)| Rule {
@@ -151,7 +154,7 @@ fn dns_barrier(tun: &str, overlay: &Sockets) -> Chain {
 }
 
 fn for_dns(condition: &Condition, verdict: Verdict) -> [Rule; 2] {
-    [libc::IPPROTO_UDP, libc::IPPROTO_TCP].map(|protocol| Rule {
+    [UDP, TCP].map(|protocol| Rule {
         conditions: vec![
             condition.clone(),
             Condition::Protocol(protocol),
@@ -167,9 +170,9 @@ fn kill_switch(tun: &str, overlay: &Sockets) -> Chain {
     let mut rules = accepting_own(tun, overlay);
     rules.push(accept(vec![InputLink(tun.into())]));
     rules.extend(local_ranges().map(|range| accept(vec![Destination(range)])));
-    rules.push(accept(vec![Protocol(libc::IPPROTO_ICMPV6), IcmpType(NEIGHBOR_DISCOVERY), FromHost]));
+    rules.push(accept(vec![Protocol(ICMPV6), IcmpType(NEIGHBOR_DISCOVERY), FromHost]));
     rules.push(accept(vec![
-        Protocol(libc::IPPROTO_UDP),
+        Protocol(UDP),
         SourcePort(DHCP_CLIENT_PORT..=DHCP_CLIENT_PORT),
         DestinationPort(DHCP_SERVER_PORT..=DHCP_SERVER_PORT),
         FromHost,

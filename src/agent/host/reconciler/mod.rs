@@ -20,7 +20,7 @@ use std::collections::BTreeSet;
 use std::io;
 
 use self::firewall::{DnsRedirection, Firewall};
-pub use self::names::{NameReconciler, WATCHED_FILES, remove_names_of};
+pub use self::names::{NameReconciler, watched_files};
 use self::pass::{Occasion, Pass};
 use self::tun::TunKeeper;
 use super::wanted::{Duties, HostTraffic, Internet, Outcome, OverlayPorts, RoutingDuty, Wanted};
@@ -181,5 +181,5 @@ fn remove(port: u16, picks_rule: fn(u16, &Rule) -> bool) -> io::Result<()> {
 }
 
 fn ignore_absent(outcome: io::Result<()>) -> io::Result<()> {
-    outcome.or_else(|error| if pass::is_absent(&error) { Ok(()) } else { Err(error) })
+    outcome.or_else(|error| if netlink::is_absent(&error) { Ok(()) } else { Err(error) })
 }

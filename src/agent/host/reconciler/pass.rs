@@ -66,7 +66,7 @@ impl<'a> Pass<'a> {
         for item in observed.difference(wanted) {
             let occasion = Occasion::repair_if(before.is_some_and(|before| !before.contains(item)));
             match item.delete(self.netlink) {
-                Err(error) if is_absent(&error) => {}
+                Err(error) if netlink::is_absent(&error) => {}
                 outcome => self.record(occasion, format!("remove {}", item.describe()), outcome),
             }
         }
@@ -100,9 +100,4 @@ impl<'a> Pass<'a> {
         self.outcome.faults.truncate(MAX_TOLD);
         self.outcome
     }
-}
-
-/// Whether a deletion failed because somebody else was quicker.
-pub fn is_absent(error: &io::Error) -> bool {
-    matches!(error.raw_os_error(), Some(libc::ENOENT | libc::ESRCH | libc::EADDRNOTAVAIL | libc::ENODEV))
 }

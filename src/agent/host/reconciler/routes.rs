@@ -10,7 +10,8 @@ use super::pass::{Item, Pass};
 use crate::agent::host::wanted::{Internet, Wanted};
 use crate::node::is_default_route;
 use crate::os::IpVersion;
-use crate::os::netlink::{self, Lookup, Netlink, Route, Target};
+use crate::os::links::Lookup;
+use crate::os::netlink::{self, Netlink, Route, Target};
 use crate::packet::local_ranges;
 use crate::trust::subnet_of;
 

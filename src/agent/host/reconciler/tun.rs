@@ -9,7 +9,8 @@ use super::pass::{Item, Occasion, Pass};
 use crate::agent::host::tun::{max_segments, prepare_link};
 use crate::agent::host::wanted::TunDuty;
 use crate::forward::MTU;
-use crate::os::netlink::{self, Link, Lookup, Netlink};
+use crate::os::links::Lookup;
+use crate::os::netlink::{self, Link, Netlink};
 use crate::trust::subnet_of;
 
 #[derive(Default)]
@@ -136,10 +137,6 @@ impl Item for Address {
     }
 
     fn delete(&self, netlink: &Netlink) -> io::Result<()> {
-        match netlink.remove_address(self.link, self.network) {
-            // A link that has IPv6 turned off has no such address to remove.
-            Err(error) if error.raw_os_error() == Some(libc::ENXIO) => Ok(()),
-            outcome => outcome,
-        }
+        netlink.remove_address(self.link, self.network)
     }
 }

@@ -13,7 +13,8 @@ use ipnetwork::IpNetwork;
 use crate::agent::host::default_routes::beyond_all_networks;
 use crate::node::is_default_route;
 use crate::os::IpVersion;
-use crate::os::netlink::{self, Lookup, Netlink, Route};
+use crate::os::links::Lookup;
+use crate::os::network::{self, Route, RoutingTable};
 use crate::packet::Scope;
 use crate::trust::overlap;
 
@@ -32,14 +33,14 @@ pub type Survey = BTreeMap<IpNetwork, Reach>;
 /// Brings `survey` up to date. If the routes cannot be read, every prefix is taken on the user's word.
 /// A route into the `tun` does not count.
 pub fn update(mut survey: Survey, tun: Option<&str>) -> Survey {
-    if try_update(&mut survey, tun.and_then(|name| netlink::link_index(name).ok())).is_err() {
+    if try_update(&mut survey, tun.and_then(|name| network::link_index(name).ok())).is_err() {
         survey.values_mut().for_each(|reach| reach.can_serve = true);
     }
     survey
 }
 
 fn try_update(survey: &mut Survey, tun: Option<u32>) -> io::Result<()> {
-    let netlink = Netlink::open()?;
+    let table = RoutingTable::open()?;
     let is_foreign = |route: &Route| route.link().is_none() || route.link() != tun;
     let mut in_doubt = Vec::new();
     for (&prefix, reach) in survey.iter_mut() {
@@ -47,7 +48,7 @@ fn try_update(survey: &mut Survey, tun: Option<u32>) -> io::Result<()> {
         let version = IpVersion::of(prefix.ip());
         let sample = if is_default_route(prefix) { beyond_all_networks(version) } else { prefix.ip() };
         for address in std::iter::once(sample).chain(reach.witness) {
-            if let Some(route) = netlink.route_for(Lookup::to(address)).filter(is_foreign) {
+            if let Some(route) = table.route_for(Lookup::to(address)).filter(is_foreign) {
                 reach.consider(prefix, &route);
             }
         }
@@ -60,7 +61,7 @@ fn try_update(survey: &mut Survey, tun: Option<u32>) -> io::Result<()> {
             IpVersion::of(prefix.ip()) == version && !reach.can_serve
         };
         if in_doubt.iter().any(is_sought) {
-            netlink::scan_routes(version, |route| {
+            network::scan_routes(version, |route| {
                 if is_foreign(&route) {
                     in_doubt.iter_mut().for_each(|(prefix, reach)| reach.consider(*prefix, &route));
                 }
@@ -100,6 +101,8 @@ impl Reach {
     }
 }
 
+// Only the back end for Linux can make up a route.
+#[cfg(not(portable))]
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -21,7 +21,7 @@ use super::framing;
 use super::queues::{Backlog, Dial, TcpLinks};
 use crate::agent::datapath::MeshWire;
 use crate::config::Settings;
-use crate::os::host;
+use crate::os::{host, tcp};
 use crate::overlay::{Counters, Endpoint};
 use crate::stack::Wire;
 
@@ -150,7 +150,7 @@ async fn exchange_frames(
     // This avoids TIME_WAIT, which would block the next connection, since that has the same two ports.
     stream.set_zero_linger()?;
 
-    SockRef::from(&stream).set_tcp_user_timeout(Some(IDLE_TIMEOUT))?;
+    tcp::set_user_timeout(&SockRef::from(&stream), IDLE_TIMEOUT)?;
     let (reader, writer) = stream.split();
     tokio::select! {
         outcome = read_frames(reader, Endpoint { is_tcp: true, ..remote.into() }, wire) => outcome,
@@ -184,7 +184,7 @@ async fn write_frames(mut writer: WriteHalf<'_>, backlog: &mut Backlog) -> io::R
             limit = backlog.data.take_burst(&mut bytes) => {
                 // Whatever more the kernel held unsent would delay the control frames and the sparse flows.
                 if std::mem::replace(&mut unsent_limit, limit) != limit {
-                    SockRef::from(writer.as_ref()).set_tcp_notsent_lowat(limit as u32)?;
+                    tcp::limit_unsent(&SockRef::from(writer.as_ref()), limit as u32)?;
                 }
             }
             () = sleep(idle_timeout) => return Ok(()),

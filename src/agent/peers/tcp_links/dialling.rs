@@ -11,8 +11,8 @@ use tokio::time::timeout;
 use super::proxy::request_tunnel;
 use super::queues::TcpLinks;
 use crate::config::{PeerProxy, Settings};
-use crate::os::IpVersion;
-use crate::os::udp::can_send;
+use crate::os::datagrams::can_send;
+use crate::os::{IpVersion, tcp};
 use crate::packet::is_local;
 use crate::stack::HostPort;
 
@@ -88,8 +88,7 @@ impl Dialling {
 /// their source port that the installed routes keep them out of the overlay.
 pub fn bound_socket(local: SocketAddr) -> io::Result<Socket> {
     let socket = Socket::new(Domain::for_address(local), Type::STREAM, None)?;
-    socket.set_reuse_address(true)?;
-    socket.set_reuse_port(true)?;
+    tcp::share_port(&socket)?;
     socket.set_nonblocking(true)?;
     if local.is_ipv6() {
         socket.set_only_v6(false)?;

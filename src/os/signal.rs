@@ -1,0 +1,6 @@
+//! What the system can ask of a running node.
+
+pub enum Signal {
+    Stop,
+    Reload,
+}
