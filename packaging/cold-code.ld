@@ -27,7 +27,6 @@ SECTIONS {
         *(.text.*tunhop5stack* .text.*tunhop..stack*)
         *(.text.*tunhop6config* .text.*tunhop..config*)
         *(.text.*clap_builder*)
-        *(.text.*encoding_rs*)
         *(.text.*serde_yaml* .text.*unsafe_libyaml*)
         *(.text.*netlink_packet*)
         *(.text.*serde_json*)

@@ -83,3 +83,14 @@ build_static() {
         rm "$ordinary"
     fi
 }
+
+# Only the tests themselves run as root, which they need for namespaces and for becoming other users.
+cargo_test_as_root() {
+    local runner=() kept=CI,CARGO_TARGET_DIR,RUST_TEST_THREADS,SEEDS,OLSRD,OLSRD_TXTINFO
+    kept+=,TUNHOP_IMAGE,TUNHOP_MACHINE,TUNHOP_PORTABLE,TUNHOP_PLATFORMS
+    if [ "$(id -u)" != 0 ]; then
+        echo "Running the tests with sudo" >&2
+        runner=(--config "target.'cfg(unix)'.runner = 'sudo --preserve-env=$kept'")
+    fi
+    cargo test --locked "${runner[@]}" "$@"
+}

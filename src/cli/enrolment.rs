@@ -120,13 +120,12 @@ impl Member {
         let (sudo, flags) = if host::is_root() { ("sudo ", "") } else { ("", " --no-tun") };
         if !host::is_root() {
             output::note(
-                "Without sudo the node gets no TUN, so only its proxy, forwards and `tunhop exec` reach the \
-                 mesh. For the whole host, repeat this command with sudo.",
+                "Without sudo the node gets no TUN, so only its proxy and forwards, and on Linux `tunhop exec`, \
+                 reach the mesh. For the whole host, repeat this command with sudo.",
             );
         }
-        output::line(format_args!(
-            "Start it with `{sudo}tunhop service install{flags}`, or for now with \
-             `{sudo}tunhop up --detach{flags}`."
-        ))
+        output::line(host::reword(format!(
+            "Start it with `{sudo}tunhop service install{flags}`, or for now with `{sudo}tunhop up --detach{flags}`."
+        )))
     }
 }

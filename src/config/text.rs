@@ -4,7 +4,6 @@ use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 
-use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 use zeroize::Zeroizing;
 
 use super::ConfigError;
@@ -38,8 +37,7 @@ fn read_bytes(path: &Path, max_bytes: usize) -> Result<Zeroizing<Vec<u8>>, Strin
 }
 
 fn decode(bytes: &[u8]) -> Result<Zeroizing<String>, String> {
-    // A byte-order mark overrules the guess.
-    let (decoded, ..) = guess_encoding(bytes).decode(bytes);
+    let decoded = Zeroizing::new(to_unicode(bytes));
     let text = decoded.trim_start_matches(BYTE_ORDER_MARK).trim_end_matches([CTRL_Z, '\0']);
     if text.contains('\0') {
         return Err("it is not text, or is UTF-32; save it as UTF-8".into());
@@ -47,11 +45,16 @@ fn decode(bytes: &[u8]) -> Result<Zeroizing<String>, String> {
     Ok(text.replace("\r\n", "\n").replace('\r', "\n").into())
 }
 
-/// Tells UTF-16 by the zero byte in its first character, which is nearly always an ASCII one.
-fn guess_encoding(bytes: &[u8]) -> &'static Encoding {
-    match bytes {
-        [0, 1..=255, ..] => UTF_16BE,
-        [1..=255, 0, ..] => UTF_16LE,
-        _ => UTF_8,
-    }
+/// Tells UTF-16 by its byte-order mark, or by the zero byte in its first character, which is nearly always an
+/// ASCII one.
+fn to_unicode(bytes: &[u8]) -> String {
+    let to_unit = match bytes {
+        [0xfe, 0xff, ..] | [0, 1..=255, ..] => u16::from_be_bytes,
+        [0xff, 0xfe, ..] | [1..=255, 0, ..] => u16::from_le_bytes,
+        _ => return String::from_utf8_lossy(bytes).into_owned(),
+    };
+    let (pairs, odd_byte) = bytes.as_chunks();
+    let characters = char::decode_utf16(pairs.iter().copied().map(to_unit)).map(Result::ok);
+    let characters = characters.chain(odd_byte.iter().map(|_| None));
+    characters.map(|character| character.unwrap_or(char::REPLACEMENT_CHARACTER)).collect()
 }

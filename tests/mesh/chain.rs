@@ -44,6 +44,8 @@ fn five_nodes_carry_both_families_end_to_end_and_add_only_their_own_routes() {
         let added: Vec<_> = after
             .lines()
             .filter(|route| !before.contains(route))
+            // Through tun-rs, a TUN has a link-local address too.
+            .filter(|route| !(is_portable() && route.contains("fe80::")))
             .filter_map(|route| route.split(" dev tunhop0 ").next())
             .collect();
         let v4 = format!("local 10.44.0.{node}");

@@ -57,10 +57,10 @@ fn as_nobody_curl_fetches_by_name_and_no_host_changes() {
         assert!(fetch("v6.example.test").contains("fd98:3::2"));
         assert!(fetch(&format!("[{SERVER_V6}]")).contains("fd98:3::2"));
     }
-    assert!(net.client("tunhop exec -- curl -sSf -4 http://www.example.test/cgi-bin/ip").contains(VIA_N3));
-    assert!(
-        net.client("tunhop exec -- curl -sSf -6 http://www.example.test/cgi-bin/ip").contains("fd98:3::2")
-    );
+    for (version, seen) in [("-4", VIA_N3), ("-6", "fd98:3::2")].into_iter().filter(|_| !is_portable()) {
+        let command = format!("tunhop exec -- curl -sSf {version} http://www.example.test/cgi-bin/ip");
+        assert!(net.client(&command).contains(seen));
+    }
     assert_eq!(
         net.client("curl -sS -x http://127.0.0.1:1080 www.example.test nowhere.test"),
         "hello\ntunhop: there is no such name\n"
@@ -89,10 +89,10 @@ fn refusal_half_close_reset_and_bulk_data_all_pass_through() {
         fail(&mut net.user(CLIENT, "curl -sS -x socks5h://127.0.0.1:1080 www.example.test:81"), 97)
             .contains("(5)")
     );
-    assert!(
-        fail(&mut net.user(CLIENT, "tunhop exec -- curl -v www.example.test:81"), 7)
-            .contains("Connection refused")
-    );
+    if !is_portable() {
+        let error = fail(&mut net.user(CLIENT, "tunhop exec -- curl -v www.example.test:81"), 7);
+        assert!(error.contains("Connection refused"));
+    }
     assert!(is_reset(dial_forward(&net)));
 
     let listener = listen(&net, INTERNET, "[::]:7000");

@@ -31,6 +31,8 @@ mod offload;
 mod olsrd;
 mod paths;
 mod plain;
+mod platforms;
+mod portable;
 mod privileges;
 mod release;
 mod rotation;
@@ -48,6 +50,9 @@ fn main() -> ExitCode {
     if let Ok(commit) = std::env::var("RECORD_RELEASE") {
         release::record_fixtures(&commit);
         return ExitCode::SUCCESS;
+    }
+    if platforms::is_asked_for() {
+        return support::run_tests(platforms::tests());
     }
     let tests = [
         chain::tests(),
@@ -89,5 +94,6 @@ fn main() -> ExitCode {
         underlay::tests(),
         wiping::tests(),
     ];
-    support::run_tests(tests.into_iter().flatten().collect())
+    let tests = tests.into_iter().flatten().collect();
+    support::run_tests(if support::is_portable() { portable::tests(tests) } else { tests })
 }

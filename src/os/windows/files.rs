@@ -27,7 +27,7 @@ pub const LOCK_FILE: Option<&str> = Some("tunhop.lock");
 
 /// Creates the missing folders of `path` as private ones. A folder that exists keeps its access list.
 ///
-/// Any user can make a folder where the system's state belongs, so there it must be the administrators'.
+/// The system's state folder does not, since every user may make folders and files where that lies.
 pub fn create_private_dir(path: &Path) -> io::Result<()> {
     if !path.is_dir() {
         path.parent().filter(|parent| !parent.as_os_str().is_empty()).map_or(Ok(()), create_private_dir)?;
@@ -36,10 +36,16 @@ pub fn create_private_dir(path: &Path) -> io::Result<()> {
         let outcome = check(unsafe { CreateDirectoryW(wide(path).as_ptr(), &descriptor.attributes()) });
         outcome.or_else(|error| if path.is_dir() { Ok(()) } else { Err(error) })?;
     }
-    if path == places::system_state_dir() && owner_of(path)? != Owner::Root {
-        return Err(io::Error::new(ErrorKind::PermissionDenied, "it does not belong to the administrators"));
+    if path == places::system_state_dir() { claim(path) } else { Ok(()) }
+}
+
+/// Makes a folder private, unless another user has made it, and so may have filled it.
+fn claim(folder: &Path) -> io::Result<()> {
+    let folder = open_for_security(folder, READ_CONTROL | WRITE_DAC)?;
+    if Owner::of(&folder)? == Owner::Other {
+        return Err(io::Error::new(ErrorKind::PermissionDenied, "it belongs to another user"));
     }
-    Ok(())
+    Descriptor::private()?.apply_to(&folder)
 }
 
 /// Creates a private file, and fails if `path` exists.
@@ -105,10 +111,11 @@ pub fn is_readable_by_all(_path: &Path) -> bool {
 
 /// Whether `path` belongs to this user.
 pub fn is_own(path: &Path) -> bool {
-    owner_of(path).is_ok_and(Owner::is_this_process)
+    open_for_security(path, READ_CONTROL).and_then(|file| Owner::of(&file)).is_ok_and(Owner::is_this_process)
 }
 
-fn owner_of(path: &Path) -> io::Result<Owner> {
+/// Opens a file, a folder or a link itself.
+fn open_for_security(path: &Path, access: u32) -> io::Result<File> {
     let flags = FILE_FLAG_BACKUP_SEMANTICS | FILE_FLAG_OPEN_REPARSE_POINT;
-    Owner::of(&OpenOptions::new().access_mode(READ_CONTROL).custom_flags(flags).open(path)?)
+    OpenOptions::new().access_mode(access).custom_flags(flags).open(path)
 }

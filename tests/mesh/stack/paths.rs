@@ -66,9 +66,9 @@ impl Paths {
             net.sh(node, "cd /proc/sys/net; echo 0 | tee ipv4/icmp_ratelimit ipv6/icmp/ratelimit");
         }
         let gateway = net.start(GATEWAY, &format!("{EXIT} --expose {PORT}/tcp,{PORT}/udp {flags}"));
-        let mut client_flags = format!(
-            "--exit auto --install-routes --proxy {PROXY} --forward {PORT}={SERVER_V4}:{PORT} {flags}"
-        );
+        let routes = if is_portable() { "" } else { "--install-routes" };
+        let mut client_flags =
+            format!("--exit auto {routes} --proxy {PROXY} --forward {PORT}={SERVER_V4}:{PORT} {flags}");
         let (relay, wire) = match link {
             Link::Clean => (Some(net.start(2, "--no-tun")), None),
             Link::Bad => {
@@ -77,11 +77,10 @@ impl Paths {
             }
         };
         let client = start_client(&net, &client_flags);
-        let command = Background::spawn(&mut net.command_as(
-            "",
-            CLIENT,
-            "tunhop exec -- sh -c 'echo inside; exec sleep 600'",
-        ));
+        // The portable back end has no `exec`, so there that path is the TUN's, over IPv6.
+        let exec = if is_portable() { "" } else { "tunhop exec --" };
+        let command = format!("{exec} sh -c 'echo inside; exec sleep 600'");
+        let command = Background::spawn(&mut net.command_as("", CLIENT, &command));
         command.wait_for_log("inside");
         let this_network = || File::open("/proc/thread-self/ns/net").unwrap();
         Self {
@@ -161,6 +160,9 @@ impl Paths {
 
 fn start_client(net: &Internet, flags: &str) -> Background {
     let client = net.start_as("", CLIENT, flags);
+    if is_portable() {
+        net.sh(CLIENT, "ip route add default dev tunhop0; ip route add ::/0 dev tunhop0");
+    }
     net.wait_for_exit(Some("n3"));
     net.wait_for_ping(CLIENT, &format!("10.44.0.{GATEWAY}"));
     client

@@ -5,7 +5,7 @@ use std::process::{Command, Output};
 use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 
-/// The binary under test.
+/// The binary that cargo has built for these tests. It always makes the labs.
 pub const TUNHOP: &str = env!("CARGO_BIN_EXE_tunhop");
 /// Only a failing test waits this long.
 pub const PATIENCE: Duration = Duration::from_secs(40);
@@ -16,9 +16,23 @@ pub const AS_NOBODY: &str = "setpriv --reuid 65534 --regid 65534 --clear-groups"
 pub const QUICK_OLSR: &str = "--set routing.hello_interval=0.4s --set routing.refresh_interval=0.4s --set routing.tc_interval=1s \
                               --set routing.mid_interval=1s --set routing.hna_interval=1s";
 
+/// The build with the portable back end, if that is the one under test.
+pub fn portable_build() -> Option<PathBuf> {
+    std::env::var_os("TUNHOP_PORTABLE").map(|path| std::path::absolute(path).unwrap())
+}
+
+pub fn is_portable() -> bool {
+    portable_build().is_some()
+}
+
+/// The binary under test.
+pub fn tunhop() -> PathBuf {
+    portable_build().unwrap_or(TUNHOP.into())
+}
+
 /// A script in which `tunhop` is the binary under test.
 pub fn shell(script: &str) -> Command {
-    shell_with(Path::new(TUNHOP), script)
+    shell_with(&tunhop(), script)
 }
 
 /// A script in which `tunhop` is the given binary, whose file has that name.
@@ -66,7 +80,8 @@ pub fn public_folder() -> tempfile::TempDir {
     let folder = tempfile::tempdir().unwrap();
     // Another process makes the copy, since a descriptor of ours could leak into a fork and make the file
     // busy.
-    succeed(shell(&format!("chmod 777 . && cp '{TUNHOP}' tunhop && chmod 755 tunhop")).current_dir(&folder));
+    let script = r#"chmod 777 . && cp "$PROGRAM" tunhop && chmod 755 tunhop"#;
+    succeed(shell(script).env("PROGRAM", tunhop()).current_dir(&folder));
     folder
 }
 

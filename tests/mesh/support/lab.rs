@@ -7,14 +7,16 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use serde_json::{Value, json};
 
-use super::{Background, TUNHOP, shell, shell_with, succeed, wait_until};
+use super::{Background, TUNHOP, shell, shell_with, succeed, tunhop, wait_until};
 
 /// A lab of network namespaces, which is taken down when dropped. Nodes are numbered from 1.
 pub struct Lab {
     pub name: String,
     /// The working directory of every command.
     pub folder: tempfile::TempDir,
-    /// The binary that `tunhop` stands for in every command.
+    /// The binary whose `lab` this is.
+    builder: PathBuf,
+    /// The binary that `tunhop` stands for on every node.
     tunhop: PathBuf,
 }
 
@@ -46,19 +48,23 @@ impl Lab {
     pub fn named() -> Self {
         static COUNT: AtomicUsize = AtomicUsize::new(0);
         let name = format!("test-{}-{}", std::process::id(), COUNT.fetch_add(1, Ordering::Relaxed));
-        Self { name, folder: tempfile::tempdir().unwrap(), tunhop: TUNHOP.into() }
+        Self { name, folder: tempfile::tempdir().unwrap(), builder: TUNHOP.into(), tunhop: tunhop() }
     }
 
     /// Makes `tunhop` stand for another binary than the one under test.
     pub fn run_by(mut self, tunhop: &Path) -> Self {
+        self.builder = tunhop.into();
         self.tunhop = tunhop.into();
         self
     }
 
     /// The command `tunhop lab ARGUMENTS` for this lab.
     pub fn verb(&self, arguments: &str) -> Command {
-        let mut command = shell_with(&self.tunhop, &format!("exec tunhop lab {arguments}"));
-        command.env("TUNHOP_LAB", &self.name).current_dir(&self.folder);
+        let mut command = shell_with(&self.builder, &format!("exec tunhop lab {arguments}"));
+        command
+            .env("TUNHOP_LAB", &self.name)
+            .env("TUNHOP_LAB_PROGRAM", &self.tunhop)
+            .current_dir(&self.folder);
         command
     }
 

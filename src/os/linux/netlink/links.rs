@@ -1,13 +1,13 @@
 //! Links (network interfaces), and the rtnetlink messages about them.
 
+use std::ffi::CStr;
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd};
 
-use netlink_packet_core::Nla;
-use netlink_packet_route::link::{
-    AfSpecInet6, AfSpecUnspec, In6AddrGenMode, InfoData, InfoKind, InfoTun, InfoVeth, LinkAttribute,
-    LinkFlags, LinkInfo, LinkLayerType, LinkMessage,
-};
+use netlink_packet_core::{DecodeError, Emitable};
+use netlink_packet_route::link::{LinkFlags, LinkHeader, LinkLayerType};
+
+use super::attributes::{Attributes, find};
 
 /// The MTU that is assumed if the kernel reports none.
 const ETHERNET_MTU: usize = 1500;
@@ -15,6 +15,9 @@ const ETHERNET_MTU: usize = 1500;
 pub const UNLIMITED_SEGMENTS: usize = 65535;
 /// With this index, the kernel picks one for a new link.
 const ANY_INDEX: u32 = 0;
+const IFLA_INET6_ADDR_GEN_MODE: u16 = 8;
+const IN6_ADDR_GEN_MODE_NONE: u8 = 1;
+const VETH_INFO_PEER: u16 = 1;
 const IFLA_TUN_NUM_QUEUES: u16 = 8;
 const IFLA_TUN_NUM_DISABLED_QUEUES: u16 = 9;
 
@@ -46,44 +49,55 @@ pub struct Link {
 impl Link {
     /// Reads the kernel's description of a link.
     pub(super) fn parse(message: &LinkMessage) -> Self {
-        let header = &message.header;
-        let mut link = Self {
-            name: String::new(),
-            mac: None,
-            mtu: ETHERNET_MTU,
-            max_segments: UNLIMITED_SEGMENTS,
+        let LinkMessage { header, attributes } = message;
+        let name = find(attributes, libc::IFLA_IFNAME).and_then(|name| CStr::from_bytes_until_nul(name).ok());
+        let mac =
+            find(attributes, libc::IFLA_ADDRESS).filter(|_| header.link_layer_type == LinkLayerType::Ether);
+        Self {
+            name: name.unwrap_or_default().to_string_lossy().into_owned(),
+            mac: mac.and_then(|mac| mac.try_into().ok()),
+            mtu: find_number(attributes, libc::IFLA_MTU).unwrap_or(ETHERNET_MTU),
+            max_segments: find_number(attributes, libc::IFLA_GSO_MAX_SEGS).unwrap_or(UNLIMITED_SEGMENTS),
             is_up: header.flags.contains(LinkFlags::Up),
             has_carrier: header.flags.contains(LinkFlags::LowerUp),
-            tun_queues: 0,
-        };
-        for attribute in &message.attributes {
-            match attribute {
-                LinkAttribute::IfName(name) => link.name.clone_from(name),
-                LinkAttribute::Address(bytes) if header.link_layer_type == LinkLayerType::Ether => {
-                    link.mac = bytes[..].try_into().ok()
-                }
-                LinkAttribute::Mtu(size) => link.mtu = *size as usize,
-                LinkAttribute::GsoMaxSegs(count) => link.max_segments = *count as usize,
-                LinkAttribute::LinkInfo(infos) => link.tun_queues = infos.iter().map(tun_queues_in).sum(),
-                _ => {}
-            }
+            tun_queues: tun_queues_in(attributes).unwrap_or(0),
         }
-        link
     }
 }
 
-fn tun_queues_in(info: &LinkInfo) -> usize {
-    let LinkInfo::Data(InfoData::Tun(attributes)) = info else { return 0 };
-    let counts = attributes.iter().filter(|attribute| {
-        [IFLA_TUN_NUM_QUEUES, IFLA_TUN_NUM_DISABLED_QUEUES].contains(&attribute.kind())
-            && attribute.value_len() == size_of::<u32>()
-    });
-    let value_of = |count: &InfoTun| {
-        let mut bytes = [0; size_of::<u32>()];
-        count.emit_value(&mut bytes);
-        u32::from_ne_bytes(bytes) as usize
-    };
-    counts.map(value_of).sum()
+fn tun_queues_in(attributes: &[u8]) -> Option<usize> {
+    let info = find(attributes, libc::IFLA_LINKINFO)?;
+    let data =
+        find(info, libc::IFLA_INFO_DATA).filter(|_| find(info, libc::IFLA_INFO_KIND) == Some(b"tun\0"))?;
+    Some(find_number(data, IFLA_TUN_NUM_QUEUES)? + find_number(data, IFLA_TUN_NUM_DISABLED_QUEUES)?)
+}
+
+fn find_number(attributes: &[u8], kind: u16) -> Option<usize> {
+    Some(u32::from_ne_bytes(find(attributes, kind)?.try_into().ok()?) as usize)
+}
+
+/// A message about a link, with its attributes as they are sent.
+pub struct LinkMessage {
+    header: LinkHeader,
+    attributes: Vec<u8>,
+}
+
+impl LinkMessage {
+    pub fn parse(body: &[u8]) -> Result<Self, DecodeError> {
+        let header = LinkHeader::parse(body)?;
+        Ok(Self { attributes: body[header.buffer_len()..].into(), header })
+    }
+}
+
+impl Emitable for LinkMessage {
+    fn buffer_len(&self) -> usize {
+        self.header.buffer_len() + self.attributes.len()
+    }
+
+    fn emit(&self, buffer: &mut [u8]) {
+        self.header.emit(buffer);
+        buffer[self.header.buffer_len()..self.buffer_len()].copy_from_slice(&self.attributes);
+    }
 }
 
 /// Returns the name of the link with `index`, or else that number as text.
@@ -97,38 +111,43 @@ pub fn link_index(name: &str) -> io::Result<u32> {
 }
 
 /// Returns a message about the link with `index`.
-pub fn message(index: u32, attributes: Vec<LinkAttribute>) -> LinkMessage {
-    let mut link = LinkMessage::default();
-    link.header.index = index;
-    link.attributes = attributes;
-    link
+pub fn message(index: u32, attributes: Attributes) -> LinkMessage {
+    LinkMessage {
+        header: LinkHeader { index, ..LinkHeader::default() },
+        attributes: attributes.bytes().into(),
+    }
+}
+
+/// Returns one attribute with a number.
+pub fn number(kind: u16, value: usize) -> Attributes {
+    Attributes::default().raw(kind, &(value as u32).to_ne_bytes())
 }
 
 /// Returns the message that sets or clears a link's `Up` flag as `flags` has it, and leaves the others alone.
 pub fn state_message(index: u32, flags: LinkFlags) -> LinkMessage {
-    let mut link = message(index, Vec::new());
+    let mut link = message(index, Attributes::default());
     link.header.flags = flags;
     link.header.change_mask = LinkFlags::Up;
     link
 }
 
 /// Returns the attribute that `ip link set … addrgenmode none` sets.
-pub fn no_link_local_attribute() -> LinkAttribute {
-    let mode = AfSpecUnspec::Inet6(vec![AfSpecInet6::AddrGenMode(In6AddrGenMode::None)]);
-    LinkAttribute::AfSpecUnspec(vec![mode])
+pub fn no_link_local_attribute() -> Attributes {
+    let mode = Attributes::default().raw(IFLA_INET6_ADDR_GEN_MODE, &[IN6_ADDR_GEN_MODE_NONE]);
+    Attributes::default()
+        .nested(libc::IFLA_AF_SPEC, &Attributes::default().nested(libc::AF_INET6 as u16, &mode))
 }
 
 /// Returns the message that creates a veth pair. It describes the first end, with the second nested inside.
 pub fn veth_message(ends: [VethEnd; 2]) -> LinkMessage {
-    let [mut first, second] = ends.map(|end| {
-        let attributes = vec![
-            LinkAttribute::IfName(end.name.into()),
-            LinkAttribute::Address(end.mac.into()),
-            LinkAttribute::NetNsFd(end.namespace.as_raw_fd()),
-        ];
-        message(ANY_INDEX, attributes)
+    let [first, second] = ends.map(|end| {
+        let namespace = number(libc::IFLA_NET_NS_FD, end.namespace.as_raw_fd() as usize);
+        namespace.text(libc::IFLA_IFNAME, end.name).raw(libc::IFLA_ADDRESS, &end.mac)
     });
-    let peer = LinkInfo::Data(InfoData::Veth(InfoVeth::Peer(second)));
-    first.attributes.push(LinkAttribute::LinkInfo(vec![LinkInfo::Kind(InfoKind::Veth), peer]));
-    first
+    let second = message(ANY_INDEX, second);
+    let mut peer = vec![0; second.buffer_len()];
+    second.emit(&mut peer);
+    let data = Attributes::default().raw(VETH_INFO_PEER, &peer);
+    let info = Attributes::default().text(libc::IFLA_INFO_KIND, "veth").nested(libc::IFLA_INFO_DATA, &data);
+    message(ANY_INDEX, first.nested(libc::IFLA_LINKINFO, &info))
 }

@@ -5,7 +5,9 @@
 //! The firewall has a netlink protocol of its own, which [`nftables`] speaks.
 
 mod addresses;
+mod attributes;
 mod links;
+mod message;
 pub mod nftables;
 mod routes;
 mod rules;
@@ -16,6 +18,8 @@ use std::io;
 use std::net::IpAddr;
 use std::ops::ControlFlow;
 
+use self::attributes::Attributes;
+use self::message::Message;
 use self::socket::RouteSocket;
 use crate::os::IpVersion;
 use crate::os::links::Lookup;
@@ -23,8 +27,7 @@ pub use addresses::addresses;
 use ipnetwork::IpNetwork;
 pub use links::{Link, Mac, UNLIMITED_SEGMENTS, VethEnd, link_index, link_name};
 use netlink_packet_core::{NLM_F_APPEND, NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE};
-use netlink_packet_route::RouteNetlinkMessage as Message;
-use netlink_packet_route::link::{LinkAttribute, LinkFlags};
+use netlink_packet_route::link::LinkFlags;
 pub use routes::{LOCAL_TABLE, MAIN_TABLE, Route, Target};
 pub use rules::{Action, Rule};
 pub use watcher::{Change, Watcher};
@@ -42,7 +45,7 @@ impl Netlink {
     }
 
     pub fn link(&self, index: u32) -> io::Result<Link> {
-        match self.0.get(Message::GetLink(links::message(index, Vec::new())))? {
+        match self.0.get(Message::GetLink(links::message(index, Attributes::default())))? {
             Some(Message::NewLink(link)) => Ok(Link::parse(&link)),
             _ => Err(io::ErrorKind::InvalidData.into()),
         }
@@ -56,20 +59,20 @@ impl Netlink {
     /// Renames the link, and leaves it down, since Linux before 6.2 renames no link that is up.
     pub fn rename(&self, index: u32, name: &str) -> io::Result<()> {
         self.0.change(Message::SetLink(links::state_message(index, LinkFlags::empty())))?;
-        self.set_link_attribute(index, LinkAttribute::IfName(name.into()))
+        self.set_link_attribute(index, Attributes::default().text(libc::IFLA_IFNAME, name))
     }
 
     pub fn set_mtu(&self, index: u32, mtu: usize) -> io::Result<()> {
-        self.set_link_attribute(index, LinkAttribute::Mtu(mtu as u32))
+        self.set_link_attribute(index, links::number(libc::IFLA_MTU, mtu))
     }
 
     pub fn set_mac(&self, index: u32, mac: Mac) -> io::Result<()> {
-        self.set_link_attribute(index, LinkAttribute::Address(mac.into()))
+        self.set_link_attribute(index, Attributes::default().raw(libc::IFLA_ADDRESS, &mac))
     }
 
     /// Limits how many segments the kernel puts in one offloaded packet for the link.
     pub fn set_max_segments(&self, index: u32, segments: usize) -> io::Result<()> {
-        self.set_link_attribute(index, LinkAttribute::GsoMaxSegs(segments as u32))
+        self.set_link_attribute(index, links::number(libc::IFLA_GSO_MAX_SEGS, segments))
     }
 
     /// Keeps the kernel from giving the link an IPv6 link-local address, and a route to go with it.
@@ -77,8 +80,8 @@ impl Netlink {
         self.set_link_attribute(index, links::no_link_local_attribute())
     }
 
-    fn set_link_attribute(&self, index: u32, attribute: LinkAttribute) -> io::Result<()> {
-        self.0.change(Message::SetLink(links::message(index, vec![attribute])))
+    fn set_link_attribute(&self, index: u32, attribute: Attributes) -> io::Result<()> {
+        self.0.change(Message::SetLink(links::message(index, attribute)))
     }
 
     /// Creates a veth pair, with each end in its own namespace.

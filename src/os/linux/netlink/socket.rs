@@ -5,17 +5,20 @@ use std::io::{self, Read};
 use std::ops::ControlFlow;
 use std::os::fd::AsRawFd;
 
-use netlink_packet_core::{NLM_F_ACK, NLM_F_DUMP, NLM_F_REQUEST, NetlinkMessage, NetlinkPayload};
-use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
+use netlink_packet_core::{
+    NLM_F_ACK, NLM_F_DUMP, NLM_F_REQUEST, NetlinkHeader, NetlinkMessage, NetlinkPayload,
+};
+use netlink_packet_route::AddressFamily;
 use nix::sys::socket::{NetlinkAddr, bind};
 use socket2::{Domain, Protocol, Socket, Type};
 
+use super::message::Message;
 use crate::os::{IpVersion, socket_options};
 
 /// The most that the kernel puts in one datagram of a dump.
 pub const MAX_DATAGRAM_SIZE: usize = 32 << 10;
 /// Each message, and each attribute in it, starts at a multiple of this (NLMSG_ALIGNTO).
-pub const ALIGNMENT: usize = 4;
+const ALIGNMENT: usize = 4;
 /// With this port id, the kernel picks one for the socket.
 const ANY_PORT_ID: u32 = 0;
 
@@ -31,17 +34,17 @@ impl RouteSocket {
     }
 
     /// Creates an object. `flags` say what happens if it exists already.
-    pub fn create(&self, message: RouteNetlinkMessage, flags: u16) -> io::Result<()> {
+    pub fn create(&self, message: Message, flags: u16) -> io::Result<()> {
         self.exchange(message, NLM_F_ACK | flags, |_| ControlFlow::Continue(()))
     }
 
     /// Changes or deletes an object.
-    pub fn change(&self, message: RouteNetlinkMessage) -> io::Result<()> {
+    pub fn change(&self, message: Message) -> io::Result<()> {
         self.exchange(message, NLM_F_ACK, |_| ControlFlow::Continue(()))
     }
 
     /// Asks for one object.
-    pub fn get(&self, message: RouteNetlinkMessage) -> io::Result<Option<RouteNetlinkMessage>> {
+    pub fn get(&self, message: Message) -> io::Result<Option<Message>> {
         let mut object = None;
         self.exchange(message, NLM_F_ACK, |reply| {
             object = Some(reply);
@@ -51,11 +54,7 @@ impl RouteSocket {
     }
 
     /// Shows `visit` the objects of one kind until it has seen enough. The rest go with the socket.
-    pub fn dump(
-        self,
-        message: RouteNetlinkMessage,
-        visit: impl FnMut(RouteNetlinkMessage) -> ControlFlow<()>,
-    ) -> io::Result<()> {
+    pub fn dump(self, message: Message, visit: impl FnMut(Message) -> ControlFlow<()>) -> io::Result<()> {
         self.exchange(message, NLM_F_DUMP, visit)
     }
 
@@ -63,9 +62,9 @@ impl RouteSocket {
     /// dump.
     fn exchange(
         &self,
-        message: RouteNetlinkMessage,
+        message: Message,
         flags: u16,
-        mut visit: impl FnMut(RouteNetlinkMessage) -> ControlFlow<()>,
+        mut visit: impl FnMut(Message) -> ControlFlow<()>,
     ) -> io::Result<()> {
         self.0.send(&encode_request(message, flags))?;
 
@@ -138,8 +137,8 @@ pub fn type_of(message: &[u8]) -> u16 {
     u16::from_ne_bytes([message[at], message[at + 1]])
 }
 
-fn encode_request(message: RouteNetlinkMessage, flags: u16) -> Vec<u8> {
-    let mut request = NetlinkMessage::from(message);
+fn encode_request(message: Message, flags: u16) -> Vec<u8> {
+    let mut request = NetlinkMessage::new(NetlinkHeader::default(), NetlinkPayload::InnerMessage(message));
     request.header.flags = NLM_F_REQUEST | flags;
     request.finalize();
     let mut bytes = vec![0; request.buffer_len()];

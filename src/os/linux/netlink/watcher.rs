@@ -3,10 +3,10 @@
 use std::io::{self, ErrorKind, Read};
 
 use netlink_packet_core::{NetlinkMessage, NetlinkPayload};
-use netlink_packet_route::RouteNetlinkMessage as Message;
 use socket2::Socket;
 use tokio::io::unix::AsyncFd;
 
+use super::message::Message;
 use super::routes::Route;
 use super::socket;
 use crate::os::poller::watched;

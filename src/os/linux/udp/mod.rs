@@ -93,7 +93,7 @@ mod tests {
     use std::time::Duration;
 
     use super::*;
-use crate::os::datagrams::Outgoing;
+    use crate::os::datagrams::Outgoing;
     use crate::os::poller::wait_until_readable;
 
     #[test]

@@ -4,6 +4,7 @@
 //! each datagram into the queue of one [`UdpSocket`]. So a flood of one kind cannot crowd out another here
 //! either. All of a port's [`UdpSocket`]s send through the same buffer.
 
+mod fragments;
 mod reactor;
 mod socket;
 mod steering;
@@ -13,7 +14,7 @@ use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use self::socket::Priority;
+use self::socket::Role;
 pub use self::socket::{Inbox, Outbox, UdpSocket};
 use self::steering::Queues;
 use self::wire::Wires;
@@ -24,7 +25,7 @@ use crate::os::datagrams::Steering;
 pub struct UdpPort {
     /// The bound address, with the port that the system picked if none was asked for.
     pub address: SocketAddr,
-    /// The socket on which control frames arrive.
+    /// The socket on which control frames arrive. What it sends is never fragmented.
     pub control: UdpSocket,
     /// The socket on which handshake frames arrive, and whatever else is neither control nor data.
     pub handshakes: UdpSocket,
@@ -49,12 +50,12 @@ impl UdpPort {
     ) -> io::Result<Self> {
         let queues = Queues::new(steering, data_sockets);
         let wires = Arc::new(Wires::bind(address)?);
-        let socket = |queue, priority| UdpSocket::new(wires.clone(), Arc::clone(queue), priority);
+        let socket = |queue, role| UdpSocket::new(wires.clone(), Arc::clone(queue), role);
         let port = Self {
             address: wires.address,
-            control: socket(&queues.control, Priority::Urgent),
-            handshakes: socket(&queues.handshakes, Priority::Urgent),
-            data: queues.data.iter().map(|queue| socket(queue, Priority::Normal)).collect(),
+            control: socket(&queues.control, Role::SizeProbes),
+            handshakes: socket(&queues.handshakes, Role::Control),
+            data: queues.data.iter().map(|queue| socket(queue, Role::Data)).collect(),
             senders: (0..senders).map(|_| Arc::new(UdpSocket::for_sending(wires.clone()))).collect(),
             can_segment: wires.all().all(|wire| wire.can_segment()),
             can_coalesce: cfg!(target_os = "linux"),

@@ -9,41 +9,47 @@ use super::reactor;
 use super::steering::Queue;
 use super::wire::Wires;
 use crate::os::IpVersion;
-use crate::os::datagrams::{Incoming, Outgoing};
+use crate::os::datagrams::{Fragments, Incoming, Outgoing};
 use crate::os::portable::packet_queue::PacketQueue;
 use crate::os::portable::poller::{Readiness, Sink, Source};
 
 /// One receive returns at most this many bytes, which is twice the longest run.
 const INBOX_SIZE: usize = 128 << 10;
 
-/// Whether a socket may send while data has filled the port's send buffer.
+/// What a socket sends.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Priority {
-    Normal,
-    Urgent,
+pub(super) enum Role {
+    Data,
+    /// Control frames leave even while data has filled the port's send buffer.
+    Control,
+    /// Probes of the path's MTU do too, and are never fragmented.
+    SizeProbes,
 }
 
 pub struct UdpSocket {
     wires: Arc<Wires>,
     queue: Queue,
+    fragments: Fragments,
     is_urgent: AtomicBool,
     /// A sender that waits for room waits on the wire that it has tried last.
     last_sent_ipv6: AtomicBool,
 }
 
 impl UdpSocket {
-    pub(super) fn new(wires: Arc<Wires>, queue: Queue, priority: Priority) -> Self {
+    pub(super) fn new(wires: Arc<Wires>, queue: Queue, role: Role) -> Self {
         let last_sent_ipv6 = wires.address.is_ipv6().into();
-        Self { wires, queue, is_urgent: (priority == Priority::Urgent).into(), last_sent_ipv6 }
+        let fragments = if role == Role::SizeProbes { Fragments::Forbidden } else { Fragments::Allowed };
+        Self { wires, queue, fragments, is_urgent: (role != Role::Data).into(), last_sent_ipv6 }
     }
 
     pub(super) fn for_sending(wires: Arc<Wires>) -> Self {
-        Self::new(wires, Arc::new(PacketQueue::new()), Priority::Normal)
+        Self::new(wires, Arc::new(PacketQueue::new()), Role::Data)
     }
 
-    /// Binds a socket that shares its port with no other. No socket here sends fragments.
+    /// Binds a socket that shares its port with no other, and that sends no fragments.
     pub fn bind_unfragmented(address: SocketAddr) -> io::Result<Self> {
-        let socket = Self::for_sending(Arc::new(Wires::bind(address)?));
+        let socket =
+            Self { fragments: Fragments::Forbidden, ..Self::for_sending(Arc::new(Wires::bind(address)?)) };
         let queue = socket.queue.clone();
         reactor::serve(&socket.wires, move |run, label| queue.push(run, label))?;
         Ok(socket)
@@ -76,7 +82,11 @@ impl UdpSocket {
     fn send(&self, run: &Outgoing) -> io::Result<()> {
         let wire = self.wires.of(IpVersion::of(run.to.ip())).ok_or(ErrorKind::NetworkUnreachable)?;
         self.last_sent_ipv6.store(run.to.is_ipv6(), Relaxed);
-        if self.is_urgent.load(Relaxed) { wire.send_urgently(run) } else { wire.send(run) }
+        if self.is_urgent.load(Relaxed) {
+            wire.send_urgently(run, self.fragments)
+        } else {
+            wire.send(run, self.fragments)
+        }
     }
 }
 

@@ -8,9 +8,11 @@ use std::time::Instant;
 use mio::{Interest, Registry, Token};
 use quinn_udp::{EcnCodepoint, RecvMeta, Transmit, UdpSocketState};
 use socket2::{Domain, SockRef, Socket, Type};
+use tracing::debug;
 
+use super::fragments;
 use crate::os::IpVersion;
-use crate::os::datagrams::Outgoing;
+use crate::os::datagrams::{Fragments, Outgoing};
 use crate::os::portable::poller::Readiness;
 use crate::os::portable::socket_options::{reset_hop_limit, set_hop_limit};
 use crate::sync::lock;
@@ -73,15 +75,21 @@ impl Wires {
     }
 }
 
+/// What a socket is set to.
+struct Options {
+    hop_limit: Option<u8>,
+    fragments: Fragments,
+}
+
 /// One socket of the system's.
 pub struct Wire {
     /// Only a change of its registration locks this for writing.
     socket: RwLock<mio::net::UdpSocket>,
-    state: UdpSocketState,
+    /// quinn-udp refuses an IPv4 socket under Wine. That then does without ECN, offload and its own address.
+    state: Option<UdpSocketState>,
     version: IpVersion,
-    /// The hop limit that the socket is set to, if any. A sender holds this lock, since quinn-udp takes no
-    /// limit for one send.
-    hop_limit: Mutex<Option<u8>>,
+    /// A sender holds this lock, since quinn-udp takes none of these options for one send.
+    options: Mutex<Options>,
     registration: OnceLock<(&'static Registry, Token)>,
     pub writable: Readiness,
 }
@@ -94,13 +102,15 @@ impl Wire {
         }
         RECEIVE_BUFFERS.into_iter().find(|&size| socket.set_recv_buffer_size(size).is_ok());
         socket.bind(&address.into())?;
-        let state = UdpSocketState::new((&socket).into())?;
-        state.set_send_buffer_size((&socket).into(), SEND_BUFFER)?;
+        socket.set_nonblocking(true)?;
+        socket.set_send_buffer_size(SEND_BUFFER)?;
+        let state = UdpSocketState::new((&socket).into());
+        let state = state.inspect_err(|error| debug!(%address, %error, "UDP socket has no options")).ok();
         let wire = Self {
             socket: RwLock::new(mio::net::UdpSocket::from_std(socket.into())),
             state,
             version: IpVersion::of(address.ip()),
-            hop_limit: Mutex::new(None),
+            options: Mutex::new(Options { hop_limit: None, fragments: Fragments::Forbidden }),
             registration: OnceLock::new(),
             writable: Readiness::default(),
         };
@@ -117,7 +127,7 @@ impl Wire {
     }
 
     pub fn can_segment(&self) -> bool {
-        self.state.max_gso_segments() > 1
+        self.state.as_ref().is_some_and(|state| state.max_gso_segments() > 1)
     }
 
     pub fn register(&self, registry: &'static Registry, token: Token) -> io::Result<()> {
@@ -139,15 +149,22 @@ impl Wire {
     /// Receives one run into `buffer`, and returns its length.
     pub fn receive(&self, buffer: &mut [u8]) -> io::Result<(usize, Label)> {
         let socket = self.socket();
+        let Some(state) = &self.state else {
+            let (length, from) = socket.recv_from(buffer)?;
+            return Ok((
+                length,
+                Label { from, to: None, traffic_class: 0, stride: length, arrived: Instant::now() },
+            ));
+        };
         let mut meta = [RecvMeta::default()];
-        socket.try_io(|| self.state.recv((&*socket).into(), &mut [IoSliceMut::new(buffer)], &mut meta))?;
+        socket.try_io(|| state.recv((&*socket).into(), &mut [IoSliceMut::new(buffer)], &mut meta))?;
         let [RecvMeta { addr, len, stride, ecn, dst_ip, .. }] = meta;
         let traffic_class = ecn.map_or(0, |ecn| ecn as u8);
         Ok((len, Label { from: addr, to: dst_ip, traffic_class, stride, arrived: Instant::now() }))
     }
 
-    pub fn send(&self, run: &Outgoing) -> io::Result<()> {
-        let outcome = self.send_locked(&mut lock(&self.hop_limit), run);
+    pub fn send(&self, run: &Outgoing, fragments: Fragments) -> io::Result<()> {
+        let outcome = self.send_locked(&mut lock(&self.options), run, fragments);
         if outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::WouldBlock) {
             self.set_writable(false);
         }
@@ -155,28 +172,33 @@ impl Wire {
     }
 
     /// Sends a run even if data has filled the send buffer.
-    pub fn send_urgently(&self, run: &Outgoing) -> io::Result<()> {
-        let hop_limit = &mut lock(&self.hop_limit);
-        match self.send_locked(hop_limit, run) {
+    pub fn send_urgently(&self, run: &Outgoing, fragments: Fragments) -> io::Result<()> {
+        let options = &mut lock(&self.options);
+        match self.send_locked(options, run, fragments) {
             Err(error) if error.kind() == ErrorKind::WouldBlock => {
-                let resize = |size| self.state.set_send_buffer_size((&*self.socket()).into(), size);
+                let resize = |size| SockRef::from(&*self.socket()).set_send_buffer_size(size);
                 resize(URGENT_SEND_BUFFER)?;
-                let outcome = self.send_locked(hop_limit, run);
+                let outcome = self.send_locked(options, run, fragments);
                 resize(SEND_BUFFER).and(outcome)
             }
             outcome => outcome,
         }
     }
 
-    fn send_locked(&self, hop_limit: &mut Option<u8>, run: &Outgoing) -> io::Result<()> {
+    fn send_locked(&self, options: &mut Options, run: &Outgoing, fragments: Fragments) -> io::Result<()> {
         let socket = self.socket();
-        if *hop_limit != run.hop_limit {
+        if options.hop_limit != run.hop_limit {
             match run.hop_limit {
                 Some(hops) => set_hop_limit(&SockRef::from(&*socket), self.version, hops)?,
                 None => reset_hop_limit(&SockRef::from(&*socket), self.version)?,
             }
-            *hop_limit = run.hop_limit;
+            options.hop_limit = run.hop_limit;
         }
+        if std::mem::replace(&mut options.fragments, fragments) != fragments {
+            // macOS has the option for IPv4 only since version 11.
+            fragments::set(&SockRef::from(&*socket), self.version, fragments).ok();
+        }
+        let Some(state) = &self.state else { return socket.send_to(run.bytes, run.to).map(drop) };
         let transmit = Transmit {
             destination: run.to,
             ecn: EcnCodepoint::from_bits(run.traffic_class),
@@ -184,6 +206,6 @@ impl Wire {
             segment_size: Some(run.stride),
             src_ip: run.from,
         };
-        self.state.try_send((&*socket).into(), &transmit)
+        state.try_send((&*socket).into(), &transmit)
     }
 }

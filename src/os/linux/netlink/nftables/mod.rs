@@ -11,8 +11,9 @@ use std::io::{self, Read};
 use netlink_packet_core::{NLM_F_APPEND, NLM_F_CREATE, NLM_F_DUMP};
 use socket2::Socket;
 
-use self::message::{Attributes, HEADERS_SIZE, batch, request};
+use self::message::{HEADERS_SIZE, batch, request};
 pub use self::rules::{Chain, Condition, Hook, Rule, Verdict};
+use super::attributes::Attributes;
 use super::socket::{MAX_DATAGRAM_SIZE, messages_in, open_raw, type_of};
 
 /// Tables, chains and rules all name their table in their first attribute.

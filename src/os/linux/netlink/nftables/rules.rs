@@ -7,7 +7,7 @@ use std::ops::RangeInclusive;
 
 use ipnetwork::IpNetwork;
 
-use super::message::Attributes;
+use crate::os::linux::netlink::attributes::Attributes;
 
 const NFTA_CHAIN_NAME: u16 = 3;
 const NFTA_CHAIN_HOOK: u16 = 4;
