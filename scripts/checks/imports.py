@@ -3,6 +3,7 @@
 - A folder uses only the folders that it is allowed to.
 - No files import each other, directly or through other files.
 - A type's own methods are all in the file that defines the type.
+- Outside os/ there is no errno, and only whole modules depend on the system.
 
 A re-export (`pub use`) is followed to the file that defines the item. Test code is exempt.
 """
@@ -47,6 +48,13 @@ USE = re.compile(r"\b(pub(?:\([^)]*\))? )?use ([^;]+);")
 QUALIFIED_PATH = re.compile(r"(?<![\w:])\w+(?:::\w+)+")
 TYPE_DEFINITION = re.compile(r"\b(?:struct|enum) (\w+)")
 INHERENT_IMPL = re.compile(r"^impl(?:<[^>]*>)? ((?:\w+::)*\w+)(?:<[^>]*>)? \{", re.MULTILINE)
+
+ERRNO = re.compile(r"\b(?:libc|nix|windows_sys)::|raw_os_error")
+#: A condition on the system or the build, with what follows its attribute.
+CONDITION = re.compile(
+    r"(?:#\[cfg(?:_attr)?|cfg!)\([^\]]*?\b(?:target_\w+|unix|windows|portable|glibc|io_uring)\b[^\]]*\]?"
+    r"(?:\s*#\[[^\]]*\])*\s*(?:pub )?(\w*)"
+)
 
 
 @dataclass
@@ -170,10 +178,26 @@ def scattered_type_faults(modules: dict[Name, Module]) -> Iterator[str]:
             yield f"{module.file}: adds methods to {name}, which another file defines"
 
 
+def system_faults(modules: dict[Name, Module]) -> Iterator[str]:
+    for name, module in modules.items():
+        if name[:1] == ("os",):
+            continue
+        code = INLINE_TESTS.sub("mod tests;", COMMENT_OR_LITERAL.sub("", module.file.read_text()))
+        if found := ERRNO.search(code):
+            yield f"{module.file}: `{found[0]}` belongs in os/"
+        if any(item != "mod" for item in CONDITION.findall(code)):
+            yield f"{module.file}: only a whole module may depend on the system"
+
+
 def main() -> int:
     modules = read_crate(Path(sys.argv[1] if len(sys.argv) > 1 else "src"))
     graph = import_graph(modules)
-    faults = [*layering_faults(modules, graph), *cycle_faults(modules, graph), *scattered_type_faults(modules)]
+    faults = [
+        *layering_faults(modules, graph),
+        *cycle_faults(modules, graph),
+        *scattered_type_faults(modules),
+        *system_faults(modules),
+    ]
     for fault in faults:
         print(fault, file=sys.stderr)
     return 1 if faults or not modules else 0

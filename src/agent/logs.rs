@@ -49,7 +49,7 @@ pub fn start(level: LevelFilter, format: Format, state_dir: Option<&Path>) {
         .with_writer(writer)
         .with_max_level(level)
         .with_target(false)
-        .with_ansi(format == Format::Text && is_terminal)
+        .with_ansi(format == Format::Text && is_terminal && host::TERMINAL_HAS_COLORS)
         .log_internal_errors(false);
     match format {
         Format::Json => logger.json().flatten_event(true).finish().with(RateLimit::default()).init(),

@@ -66,7 +66,8 @@ impl Client {
 
     /// Reads the next line of the answer. Returns `None` if nothing came within `timeout`.
     pub fn next<T: DeserializeOwned>(&mut self, timeout: Duration) -> Result<Option<T>> {
-        self.stream.get_ref().set_read_timeout(Some(timeout))?;
+        // macOS refuses this once the node has answered and hung up, and then no read can wait.
+        self.stream.get_ref().set_read_timeout(Some(timeout)).ok();
         match self.stream.read_until(b'\n', &mut self.line) {
             Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(None),
             Ok(0) | Err(_) => bail!("the node has closed the connection"),

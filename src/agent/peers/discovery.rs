@@ -5,7 +5,7 @@ use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6};
 use std::time::Duration;
 
-use socket2::{Domain, InterfaceIndexOrAddress, Socket, Type};
+use socket2::{Domain, InterfaceIndexOrAddress, SockRef, Socket, Type};
 use tokio::net::UdpSocket;
 use tokio::time::{Instant, sleep_until};
 use tracing::debug;
@@ -43,7 +43,8 @@ pub struct Discovery {
     /// The addresses that beacons are sent from, one for each LAN.
     sources: Vec<LinkAddress>,
     /// A socket for each LAN, by its link's index, which only keeps the host in the groups there. One socket
-    /// can join on no more than 20 links (`igmp_max_memberships`), but a listener hears what any has joined.
+    /// can join on no more than 20 links (`igmp_max_memberships`), but on Linux a listener hears what any has
+    /// joined.
     memberships: BTreeMap<u32, Socket>,
     next_beacon: Instant,
     interval: Duration,
@@ -72,9 +73,20 @@ impl Discovery {
         let mut earlier = std::mem::take(&mut self.memberships);
         self.memberships =
             links.filter_map(|link| Some((link, join_groups(earlier.remove(&link), link).ok()?))).collect();
+        sources.iter().for_each(|source| self.join_with_listeners(source));
         if sources != self.sources {
             self.sources = sources;
             self.announce_soon();
+        }
+    }
+
+    /// On macOS and Windows a socket hears only the groups that it has joined itself.
+    fn join_with_listeners(&self, source: &LinkAddress) {
+        if let (Some(listener), IpAddr::V4(address)) = (&self.ipv4_listener, source.network.ip()) {
+            listener.join_multicast_v4(GROUP_V4, address).ok();
+        }
+        if let (Some(listener), Ok(link)) = (&self.ipv6_listener, network::link_index(&source.link)) {
+            listener.join_multicast_v6(&GROUP_V6, link).ok();
         }
     }
 
@@ -129,7 +141,7 @@ impl Discovery {
         }
     }
 
-    /// Sends one beacon from a socket of its own, whose address decides the link that it leaves by.
+    /// Sends one beacon from a socket of its own, by the link of `source`.
     fn send_beacon(&self, source: &LinkAddress) -> io::Result<()> {
         let address = source.network.ip();
         let link_index = network::link_index(&source.link)?;
@@ -140,6 +152,10 @@ impl Discovery {
         let group = if address.is_ipv4() { GROUP_V4.into() } else { GROUP_V6.into() };
         let socket = std::net::UdpSocket::bind(on_link(address, 0))?;
         socket.set_nonblocking(true)?;
+        match address {
+            IpAddr::V4(address) => SockRef::from(&socket).set_multicast_if_v4(&address)?,
+            IpAddr::V6(_) => SockRef::from(&socket).set_multicast_if_v6(link_index)?,
+        }
         socket.send_to(&self.keys[0].seal(self.own, address, host::random()), on_link(group, BEACON_PORT))?;
         Ok(())
     }

@@ -62,9 +62,20 @@ impl Queue {
         self.device.enabled(true)
     }
 
-    /// Adds an address, with the route to its subnet. On Windows it replaces any other IPv4 address.
+    /// Adds an address, with the route to its subnet.
     pub fn add_address(&self, address: IpNetwork) -> io::Result<()> {
         match address.ip() {
+            // The one call that tun-rs always has there replaces any other IPv4 address.
+            #[cfg(windows)]
+            IpAddr::V4(ip)
+                if self
+                    .device
+                    .addresses()?
+                    .iter()
+                    .any(|&other| other.is_ipv4() && other != ip && !is_automatic(other)) =>
+            {
+                Err(io::Error::new(ErrorKind::Unsupported, "on Windows a TUN has only one IPv4 address"))
+            }
             #[cfg(windows)]
             IpAddr::V4(ip) => self.device.set_network_address(ip, address.prefix(), None),
             #[cfg(unix)]
@@ -124,6 +135,12 @@ impl Tun {
     pub fn offloads(&self) -> u32 {
         0
     }
+}
+
+/// Whether Windows has given a link this address for lack of another (RFC 3927).
+#[cfg(windows)]
+fn is_automatic(address: IpAddr) -> bool {
+    matches!(address, IpAddr::V4(address) if address.is_link_local())
 }
 
 fn keep_reading(queue: &Queue) {

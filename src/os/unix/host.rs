@@ -15,6 +15,7 @@ const CLOCK_WITH_SLEEP: ClockId = ClockId::from_raw(libc::CLOCK_MONOTONIC_RAW);
 const CLOCK_WITHOUT_SLEEP: ClockId = ClockId::from_raw(libc::CLOCK_UPTIME_RAW);
 
 pub const ROOT_USER_ID: u32 = 0;
+pub const TERMINAL_HAS_COLORS: bool = true;
 
 /// Returns the time since boot, with the time spent asleep.
 pub fn uptime() -> Duration {

@@ -58,10 +58,13 @@ impl Listener {
     }
 
     pub async fn accept(&self) -> io::Result<(Connection, Caller)> {
-        let (connection, _) = self.socket.accept().await?;
-        let user = connection.peer_cred()?.uid();
-        let is_owner = [host::ROOT_USER_ID, host::user_id()].contains(&user);
-        Ok((connection, if is_owner { Caller::Owner } else { Caller::Other(user) }))
+        loop {
+            let (connection, _) = self.socket.accept().await?;
+            // macOS does not say who a caller was that has hung up already.
+            let Ok(user) = connection.peer_cred().map(|peer| peer.uid()) else { continue };
+            let is_owner = [host::ROOT_USER_ID, host::user_id()].contains(&user);
+            return Ok((connection, if is_owner { Caller::Owner } else { Caller::Other(user) }));
+        }
     }
 }
 

@@ -11,6 +11,9 @@ use windows_sys::Win32::System::WindowsProgramming::QueryUnbiasedInterruptTime;
 pub use super::security::is_elevated as is_root;
 use super::win32::check;
 
+/// The older console prints the codes for colours as they are.
+pub const TERMINAL_HAS_COLORS: bool = false;
+
 /// The time since boot has a resolution of 16 ms, so it is read once, and the performance counter goes on
 /// from there.
 static START: LazyLock<(Duration, Instant)> = LazyLock::new(|| {

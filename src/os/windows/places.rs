@@ -4,9 +4,19 @@
 
 use std::env;
 use std::path::PathBuf;
+use std::ptr::null_mut;
+
+use windows_sys::Win32::System::Com::CoTaskMemFree;
+use windows_sys::Win32::UI::Shell::{
+    FOLDERID_LocalAppData, FOLDERID_ProgramData, FOLDERID_ProgramFiles, FOLDERID_System, KF_FLAG_DONT_VERIFY,
+    SHGetKnownFolderPath,
+};
+use windows_sys::core::GUID;
+
+use super::win32::from_wide;
 
 pub fn hosts_file() -> PathBuf {
-    folder("SystemRoot", r"C:\Windows").join(r"System32\drivers\etc\hosts")
+    folder(&FOLDERID_System, r"C:\Windows\System32").join(r"drivers\etc\hosts")
 }
 
 /// Returns the file that the system's service reads, if it is there.
@@ -16,16 +26,16 @@ pub fn system_config() -> PathBuf {
 
 /// Returns the place for a copy of the program that only administrators can replace.
 pub fn system_program() -> PathBuf {
-    folder("ProgramFiles", r"C:\Program Files").join(r"tunhop\tunhop.exe")
+    folder(&FOLDERID_ProgramFiles, r"C:\Program Files").join(r"tunhop\tunhop.exe")
 }
 
 pub fn system_state_dir() -> PathBuf {
-    folder("ProgramData", r"C:\ProgramData").join("tunhop")
+    folder(&FOLDERID_ProgramData, r"C:\ProgramData").join("tunhop")
 }
 
 /// Returns the state folder of a user who is not elevated. It does not roam, since a key belongs to one host.
 pub fn user_state_dir() -> Option<PathBuf> {
-    Some(PathBuf::from(env::var_os("LOCALAPPDATA")?).join("tunhop"))
+    Some(known_folder(&FOLDERID_LocalAppData)?.join("tunhop"))
 }
 
 pub fn system_runtime_dir() -> PathBuf {
@@ -60,6 +70,20 @@ pub fn other_accounts() -> Vec<Account> {
     account().filter(|_| super::host::is_root()).into_iter().collect()
 }
 
-fn folder(variable: &str, usual: &str) -> PathBuf {
-    env::var_os(variable).map_or_else(|| usual.into(), PathBuf::from)
+fn folder(id: &GUID, usual: &str) -> PathBuf {
+    known_folder(id).unwrap_or_else(|| usual.into())
+}
+
+/// This asks the system and not the variables, which a user can set for the programs that they elevate.
+fn known_folder(id: &GUID) -> Option<PathBuf> {
+    let mut text = null_mut();
+    // SAFETY: on success the call returns a string that ends in a zero. The pointer is ours to free either way.
+    let path = unsafe {
+        let has_succeeded =
+            SHGetKnownFolderPath(id, KF_FLAG_DONT_VERIFY as u32, null_mut(), &raw mut text) == 0;
+        let path = has_succeeded.then(|| PathBuf::from(from_wide(text)));
+        CoTaskMemFree(text.cast());
+        path
+    };
+    path.filter(|path| path.is_absolute())
 }

@@ -20,7 +20,7 @@ use windows_sys::Win32::Security::{
 };
 use windows_sys::Win32::System::Threading::{GetCurrentProcess, OpenProcessToken};
 
-use super::win32::{check, check_code, own, wide};
+use super::win32::{check, check_code, from_wide, own, wide};
 
 const SYSTEM: &str = "S-1-5-18";
 const ADMINISTRATORS: &str = "S-1-5-32-544";
@@ -40,7 +40,7 @@ static IS_ELEVATED: LazyLock<bool> = LazyLock::new(|| {
 });
 
 pub fn is_elevated() -> bool {
-    *IS_ELEVATED
+    *IS_ELEVATED || *USER == SYSTEM
 }
 
 /// Whose an object is.
@@ -172,7 +172,6 @@ unsafe fn sid_to_text(sid: PSID) -> io::Result<String> {
     unsafe {
         check(ConvertSidToStringSidW(sid, &raw mut text))?;
         let _owned = Local(text.cast());
-        let length = (0..).take_while(|&index| *text.add(index) != 0).count();
-        Ok(String::from_utf16_lossy(std::slice::from_raw_parts(text, length)))
+        Ok(from_wide(text).to_string_lossy().into_owned())
     }
 }

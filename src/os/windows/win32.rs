@@ -1,8 +1,8 @@
 //! The conventions of Win32's functions, in Rust's terms.
 
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::io;
-use std::os::windows::ffi::OsStrExt;
+use std::os::windows::ffi::{OsStrExt, OsStringExt};
 use std::os::windows::io::{FromRawHandle, OwnedHandle};
 
 use windows_sys::Win32::Foundation::{ERROR_SUCCESS, HANDLE, INVALID_HANDLE_VALUE, WIN32_ERROR};
@@ -12,6 +12,17 @@ use windows_sys::core::BOOL;
 /// Returns `text` in UTF-16, with a zero after it.
 pub fn wide(text: impl AsRef<OsStr>) -> Vec<u16> {
     text.as_ref().encode_wide().chain([0]).collect()
+}
+
+/// # Safety
+///
+/// `text` must point to UTF-16 that ends in a zero.
+pub unsafe fn from_wide(text: *const u16) -> OsString {
+    // SAFETY: nothing is read beyond the zero.
+    unsafe {
+        let length = (0..).take_while(|&index| *text.add(index) != 0).count();
+        OsString::from_wide(std::slice::from_raw_parts(text, length))
+    }
 }
 
 /// Checks the result of a function that returns whether it has succeeded.

@@ -13,6 +13,7 @@ pub fn tests() -> Vec<Trial> {
     tests![
         it_joins_by_invitation_relays_and_carries_100_mb_through_its_proxy,
         it_is_an_exit,
+        it_makes_a_mesh_that_is_found_on_the_lan_and_invites_revokes_and_rotates,
         its_service_runs_the_node_and_comes_back_after_a_boot,
         it_simulates_as_linux_does_and_says_what_it_lacks,
     ]
@@ -66,8 +67,11 @@ impl<'a> Windows<'a> {
         command
     }
 
+    /// Under Wine a detached node keeps its parent's standard error, so that goes by way of a file.
     fn command(&self, arguments: &str) -> Command {
-        self.script(&format!("timeout 120 wine tunhop.exe {arguments}"))
+        self.script(&format!(
+            "trap 'cat errors >&2' EXIT; rm -f errors; timeout 120 wine tunhop.exe {arguments} 2> errors"
+        ))
     }
 
     #[track_caller]
@@ -153,6 +157,7 @@ fn it_joins_by_invitation_relays_and_carries_100_mb_through_its_proxy() {
     assert!(!windows.folder.path().join("prefix/drive_c/ProgramData/tunhop").exists());
 }
 
+/// Wine lists no IPv6 routes, so the exit offers only IPv4.
 fn it_is_an_exit() {
     require(&["setpriv", "busybox", "dnsmasq"]);
     let net = Internet::new();
@@ -166,7 +171,6 @@ fn it_is_an_exit() {
 
     let fetch = |host| format!("curl -sSf -x socks5h://127.0.0.1:1080 http://{host}/cgi-bin/ip");
     assert!(net.client(&fetch("www.example.test")).contains(VIA_N3));
-    assert!(net.client(&fetch("v6.example.test")).contains("fd98:3::2"));
     assert!(fail(&mut net.user(CLIENT, &fetch("www.example.test:81")), 97).contains("(5)"));
 
     let listener = net.within(INTERNET, || TcpListener::bind("[::]:7000").unwrap());
@@ -178,6 +182,27 @@ fn it_is_an_exit() {
     server.send_to(b"answer", server.peek_from(&mut [0]).unwrap().1).unwrap();
     assert_eq!(receive(&server), b"question");
     assert_eq!(receive(&client), b"answer");
+}
+
+fn it_makes_a_mesh_that_is_found_on_the_lan_and_invites_revokes_and_rotates() {
+    let lab = Lab::up("chain:3 --no-start");
+    let windows = Windows::on(&lab, 2);
+    windows.run("init --name win");
+    windows.run("up --detach --no-tun");
+    let _members = [(1, "kept"), (3, "banned")].map(|(node, name)| {
+        windows.run(&format!("invite {name} > {name}.txt"));
+        let invitation = windows.folder.path().join(format!("{name}.txt"));
+        lab.sh(node, &format!("tunhop join --state-dir {name} {}", invitation.display()));
+        lab.agent(node, &format!("TUNHOP_CONFIG= tunhop up --state-dir {name} --peer ''"))
+    });
+    wait_until("both are found", || windows.ask("status")["neighbors"] == 2);
+
+    windows.run("revoke banned");
+    wait_until("the other member knows", || lab.member(1, "banned")["revoked"] == true);
+    windows.run("rotate --yes");
+    windows.run("down");
+    windows.run("up --detach --no-tun");
+    wait_until("it answers", || lab.works(1, "tunhop ping win -c 1"));
 }
 
 fn its_service_runs_the_node_and_comes_back_after_a_boot() {
