@@ -81,3 +81,10 @@ pub fn receive_one(socket: &Socket, buffer: &mut [u8]) -> io::Result<(usize, Soc
     let (length, from) = socket.recv_from(buffer)?;
     Ok((length, from.as_socket().ok_or(io::ErrorKind::InvalidData)?))
 }
+
+/// Lets other sockets bind the same port, so that each gets a copy of every multicast datagram.
+pub fn share_multicast_port(socket: &Socket) -> io::Result<()> {
+    #[cfg(target_os = "macos")]
+    socket.set_reuse_port(true)?;
+    socket.set_reuse_address(true)
+}

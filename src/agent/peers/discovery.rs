@@ -10,6 +10,7 @@ use tokio::net::UdpSocket;
 use tokio::time::{Instant, sleep_until};
 use tracing::debug;
 
+use crate::os::datagrams::share_multicast_port;
 use crate::os::links::LinkAddress;
 use crate::os::{host, network};
 use crate::overlay::{Beacon, BeaconKey};
@@ -175,7 +176,7 @@ fn listen(any: IpAddr) -> io::Result<UdpSocket> {
     let address = SocketAddr::new(any, BEACON_PORT);
     let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
     // With this, every node on this host gets a copy of each beacon.
-    socket.set_reuse_address(true)?;
+    share_multicast_port(&socket)?;
     socket.set_nonblocking(true)?;
     if any.is_ipv6() {
         socket.set_only_v6(true)?;

@@ -6,6 +6,8 @@ use std::os::fd::{AsFd, AsRawFd};
 use std::time::Duration;
 
 use socket2::Socket;
+use tokio::io::Interest;
+use tokio::net::TcpStream;
 
 use crate::os::reports::Info;
 
@@ -41,6 +43,15 @@ pub fn info(socket: &impl AsFd) -> io::Result<Info> {
         unanswered: raw.tcpi_probes.max(raw.tcpi_retransmits),
     })
 }
+
+/// Waits until the connection has failed, and takes its error unless a read or a write has.
+pub async fn wait_for_error(socket: &TcpStream) -> Option<io::Error> {
+    socket.ready(Interest::ERROR).await.ok();
+    socket.take_error().ok().flatten()
+}
+
+/// Linux always takes options, even once both directions have been shut down.
+pub fn keep_options_settable(_socket: &Socket) {}
 
 /// Has the kernel take no more than `bytes` beyond what it can send.
 pub fn limit_unsent(socket: &Socket, bytes: u32) -> io::Result<()> {

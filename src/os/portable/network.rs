@@ -71,6 +71,8 @@ pub struct Route {
     pub metric: u32,
     /// Whether its link is up.
     pub is_usable: bool,
+    /// Whether it counts only for packets that are bound to its link, as all but one default route of macOS do.
+    is_scoped: bool,
     link: Option<u32>,
     gateway: Option<IpAddr>,
 }
@@ -93,16 +95,13 @@ pub struct RoutingTable(Vec<Route>);
 impl RoutingTable {
     pub fn open() -> io::Result<Self> {
         let working: Vec<_> = working_interfaces()?.map(|interface| interface.index).collect();
+        let metric_of = route_metrics();
         let convert = |route: route_manager::Route| {
             let destination = IpNetwork::new(route.destination(), route.prefix()).ok()?;
-            // macOS has no metrics, and lists the route that it prefers first.
-            #[cfg(target_os = "macos")]
-            let metric = route.if_scope().into();
-            #[cfg(not(target_os = "macos"))]
-            let metric = route.metric().unwrap_or(0);
             (destination != destination.ip().into()).then(|| Route {
                 destination,
-                metric,
+                metric: metric_of(&route),
+                is_scoped: is_scoped(&route),
                 is_usable: working.contains(&route.if_index()),
                 link: route.if_index(),
                 gateway: route.gateway().filter(|gateway| !gateway.is_unspecified()),
@@ -115,17 +114,52 @@ impl RoutingTable {
     pub fn route_for(&self, lookup: Lookup) -> Option<Route> {
         let applies = |route: &Route| {
             route.destination.contains(lookup.destination)
-                && lookup.link.is_none_or(|link| route.link == Some(link))
+                && lookup.link.map_or(!route.is_scoped, |link| route.link == Some(link))
         };
         let rank = |route: &Route| (!route.is_usable, Reverse(route.destination.prefix()), route.metric);
         self.0.iter().copied().filter(applies).min_by_key(rank)
     }
 }
 
+fn is_scoped(_route: &route_manager::Route) -> bool {
+    #[cfg(target_os = "macos")]
+    return _route.if_scope();
+    #[cfg(not(target_os = "macos"))]
+    return false;
+}
+
+/// macOS has no metrics, and prefers the route that is not scoped.
+#[cfg(target_os = "macos")]
+fn route_metrics() -> impl Fn(&route_manager::Route) -> u32 {
+    |route| is_scoped(route).into()
+}
+
+#[cfg(target_os = "linux")]
+fn route_metrics() -> impl Fn(&route_manager::Route) -> u32 {
+    |route| route.metric().unwrap_or(0)
+}
+
+/// Windows adds a link's metric to that of each of its routes.
+#[cfg(windows)]
+fn route_metrics() -> impl Fn(&route_manager::Route) -> u32 {
+    let adapters = ipconfig::get_adapters().unwrap_or_default();
+    move |route| {
+        let adapter = adapters
+            .iter()
+            .find(|adapter| route.if_name().is_some_and(|name| name == adapter.friendly_name()));
+        let of_link = |adapter: &ipconfig::Adapter| {
+            if route.destination().is_ipv4() { adapter.ipv4_metric() } else { adapter.ipv6_metric() }
+        };
+        route.metric().unwrap_or(0).saturating_add(adapter.map_or(0, of_link))
+    }
+}
+
 /// Shows `visit` the routes until it has seen enough.
 pub fn scan_routes(version: IpVersion, visit: impl FnMut(Route) -> ControlFlow<()>) -> io::Result<()> {
     let routes = RoutingTable::open()?.0.into_iter();
-    _ = routes.filter(|route| IpVersion::of(route.destination.ip()) == version).try_for_each(visit);
+    _ = routes
+        .filter(|route| !route.is_scoped && IpVersion::of(route.destination.ip()) == version)
+        .try_for_each(visit);
     Ok(())
 }
 

@@ -37,3 +37,19 @@ pub fn discarding_tcp_socket(_address: SocketAddr) -> io::Result<Socket> {
 pub fn discarding_udp_socket(_address: SocketAddr) -> io::Result<Socket> {
     Err(io::ErrorKind::Unsupported.into())
 }
+
+/// Sets an option that socket2 does not offer.
+pub(super) fn set<T: Copy>(socket: &Socket, level: i32, name: i32, value: T) -> io::Result<()> {
+    #[cfg(unix)]
+    use libc::setsockopt;
+    #[cfg(windows)]
+    use windows_sys::Win32::Networking::WinSock::setsockopt;
+    #[cfg(unix)]
+    let socket = std::os::fd::AsRawFd::as_raw_fd(socket);
+    #[cfg(windows)]
+    let socket = std::os::windows::io::AsRawSocket::as_raw_socket(socket) as usize;
+    // SAFETY: the pointer and the size are those of `value`, which the call only reads.
+    let result =
+        unsafe { setsockopt(socket, level, name, (&raw const value).cast(), size_of_val(&value) as _) };
+    if result == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
+}

@@ -1,12 +1,20 @@
 //! The system's TCP: the options of a connection, and what little each system tells of it.
 
 use std::io;
+#[cfg(unix)]
+use std::os::fd::AsRawFd;
 use std::time::Duration;
 
 use socket2::Socket;
+use tokio::io::Interest;
 use tokio::net::TcpStream;
+use tokio::time::timeout;
 
 use crate::os::reports::Info;
+
+/// The interval at which a socket is asked for its error doubles from the first of these to the second.
+const FIRST_ERROR_CHECK: Duration = Duration::from_millis(100);
+const LAST_ERROR_CHECK: Duration = Duration::from_secs(2);
 
 /// A system that does not answer is taken to have delivered all. A reset may then overtake the last bytes,
 /// but it is never held back.
@@ -17,34 +25,44 @@ pub fn info(socket: &TcpStream) -> io::Result<Info> {
 /// These systems tell only how many bytes have yet to be acknowledged.
 #[cfg(unix)]
 fn ask(socket: &TcpStream) -> io::Result<Info> {
-    use std::os::fd::AsRawFd;
-
-    let mut pending: libc::c_int = 0;
-    #[cfg(target_os = "linux")]
-    // SAFETY: the request writes one `int`, and keeps no pointer.
-    let result = unsafe { libc::ioctl(socket.as_raw_fd(), libc::TIOCOUTQ, &raw mut pending) };
-    #[cfg(target_os = "macos")]
-    // SAFETY: the pointer and the size are those of `pending`.
-    let result = unsafe {
-        let mut size = size_of_val(&pending) as libc::socklen_t;
-        libc::getsockopt(
-            socket.as_raw_fd(),
-            libc::SOL_SOCKET,
-            libc::SO_NWRITE,
-            (&raw mut pending).cast(),
-            &mut size,
-        )
-    };
-    nix::Error::result(result)?;
-    // A connection that has ended has no peer, and what it holds can never be delivered.
-    let is_waiting = pending > 0 && socket.peer_addr().is_ok();
+    let pending = pending_bytes(socket)?;
+    let is_waiting = pending > 0;
     Ok(Info {
         is_delivered: !is_waiting,
         has_unsent: is_waiting,
         is_window_closed: is_waiting,
-        progress: pending as u64,
+        progress: pending,
         ..Info::default()
     })
+}
+
+/// It fails once the connection has ended, since what that holds can never be delivered.
+#[cfg(target_os = "linux")]
+fn pending_bytes(socket: &TcpStream) -> io::Result<u64> {
+    socket.peer_addr()?;
+    let mut pending: libc::c_int = 0;
+    // SAFETY: the request writes one `int`, and keeps no pointer.
+    nix::Error::result(unsafe { libc::ioctl(socket.as_raw_fd(), libc::TIOCOUTQ, &raw mut pending) })?;
+    Ok(pending as u64)
+}
+
+#[cfg(target_os = "macos")]
+fn pending_bytes(socket: &TcpStream) -> io::Result<u64> {
+    const TCPS_CLOSED: u8 = 0;
+    // SAFETY: the type consists of integers, for which zero is valid.
+    let mut raw: libc::tcp_connection_info = unsafe { std::mem::zeroed() };
+    let mut size = size_of_val(&raw) as libc::socklen_t;
+    // SAFETY: the pointer and the size are those of `raw`, and the kernel writes no more than that.
+    nix::Error::result(unsafe {
+        libc::getsockopt(
+            socket.as_raw_fd(),
+            libc::IPPROTO_TCP,
+            libc::TCP_CONNECTION_INFO,
+            (&raw mut raw).cast(),
+            &mut size,
+        )
+    })?;
+    Ok(if raw.tcpi_state == TCPS_CLOSED { 0 } else { raw.tcpi_snd_sbbytes.into() })
 }
 
 /// Windows does not tell how much waits to be sent. Nothing does while the window is open and nothing is in
@@ -83,6 +101,31 @@ fn ask(socket: &TcpStream) -> io::Result<Info> {
         progress: raw.BytesOut.wrapping_sub(raw.BytesRetrans.into()),
         ..Info::default()
     })
+}
+
+/// Waits until the connection has failed, and takes its error. Windows flags only a connection that could not
+/// be opened, so the socket is asked.
+pub async fn wait_for_error(socket: &TcpStream) -> Option<io::Error> {
+    let mut interval = FIRST_ERROR_CHECK;
+    loop {
+        let is_flagged = timeout(interval, socket.ready(Interest::ERROR)).await.is_ok();
+        let error = socket.take_error().ok().flatten();
+        if is_flagged || error.is_some() {
+            return error;
+        }
+        interval = LAST_ERROR_CHECK.min(2 * interval);
+    }
+}
+
+/// macOS refuses every option once both directions have been shut down, unless it has been told otherwise. A
+/// socket that was set to reset would then do so, with its last bytes unsent.
+pub fn keep_options_settable(_socket: &Socket) {
+    #[cfg(target_os = "macos")]
+    {
+        const SONPX_SETOPTSHUT: u32 = 1;
+        let flags_and_mask = [SONPX_SETOPTSHUT; 2];
+        super::socket_options::set(_socket, libc::SOL_SOCKET, libc::SO_NP_EXTENSIONS, flags_and_mask).ok();
+    }
 }
 
 /// The system's own send buffer is the only limit.

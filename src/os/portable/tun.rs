@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+use etherparse::Ipv4HeaderSlice;
 use ipnetwork::IpNetwork;
 use tun_rs::{DeviceBuilder, SyncDevice};
 
@@ -118,6 +119,9 @@ impl Tun {
         #[cfg(windows)]
         let builder =
             builder.wintun_file(std::env::current_exe()?.with_file_name(WINTUN).display().to_string());
+        // With a new id at each start, Windows would forget the adapter's profile and firewall rules.
+        #[cfg(windows)]
+        let builder = builder.device_guid(stable_id(name));
         let device = Arc::new(builder.build_sync()?);
         let queue = Queue { device, readings: Arc::new(PacketQueue::new()), is_gone: Arc::default() };
         let reader = queue.clone();
@@ -137,6 +141,12 @@ impl Tun {
     }
 }
 
+#[cfg(windows)]
+fn stable_id(name: &str) -> u128 {
+    let digest = ring::digest::digest(&ring::digest::SHA256, format!("tunhop adapter {name}").as_bytes());
+    u128::from_be_bytes(*digest.as_ref().first_chunk().expect("SHA-256 has 32 bytes"))
+}
+
 /// Whether Windows has given a link this address for lack of another (RFC 3927).
 #[cfg(windows)]
 fn is_automatic(address: IpAddr) -> bool {
@@ -147,6 +157,10 @@ fn keep_reading(queue: &Queue) {
     let mut buffer = vec![0; MAX_PACKET_SIZE];
     loop {
         match queue.device.recv(&mut buffer) {
+            // macOS routes a point-to-point link's own IPv4 address into the link.
+            Ok(length) if cfg!(target_os = "macos") && is_to_its_source(&buffer[..length]) => {
+                queue.write(&[], &buffer[..length]).ok();
+            }
             Ok(length) => queue.readings.push(&buffer[..length], ()),
             Err(error) if error.kind() == ErrorKind::Interrupted => {}
             Err(_) => break,
@@ -155,6 +169,10 @@ fn keep_reading(queue: &Queue) {
     queue.is_gone.store(true, Relaxed);
     // This wakes the reader.
     queue.readings.push(&[], ());
+}
+
+fn is_to_its_source(packet: &[u8]) -> bool {
+    Ipv4HeaderSlice::from_slice(packet).is_ok_and(|header| header.source() == header.destination())
 }
 
 /// Whether a read failed because the device has been deleted.

@@ -67,6 +67,12 @@ pub fn users() -> Vec<User> {
     let accounts = std::fs::read_to_string("/etc/passwd").unwrap_or_default();
     let mut users: Vec<_> = accounts.lines().filter_map(parse).collect();
     let caller = std::env::var("SUDO_USER").unwrap_or_default();
+    // macOS keeps its people elsewhere.
+    #[cfg(target_os = "macos")]
+    if users.iter().all(|user| user.name != caller) {
+        let found = nix::unistd::User::from_name(&caller).ok().flatten();
+        users.extend(found.map(|user| User { id: user.uid.as_raw(), name: user.name, home: user.dir }));
+    }
     users.sort_by_key(|user| user.name != caller);
     users
 }

@@ -26,7 +26,14 @@ pub fn system_config() -> PathBuf {
 
 /// Returns the place for a copy of the program that only root can replace.
 pub fn system_program() -> PathBuf {
-    if is_openwrt() { "/usr/sbin/tunhop" } else { "/usr/local/bin/tunhop" }.into()
+    if IS_MACOS {
+        // Homebrew gives /usr/local/bin to a user.
+        "/Library/PrivilegedHelperTools/tunhop".into()
+    } else if is_openwrt() {
+        "/usr/sbin/tunhop".into()
+    } else {
+        "/usr/local/bin/tunhop".into()
+    }
 }
 
 pub fn system_state_dir() -> PathBuf {

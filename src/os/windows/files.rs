@@ -12,11 +12,11 @@ use windows_sys::Win32::Storage::FileSystem::{
     CREATE_ALWAYS, CREATE_NEW, CreateDirectoryW, CreateFileW, FILE_ATTRIBUTE_NORMAL,
     FILE_CREATION_DISPOSITION, FILE_FLAG_BACKUP_SEMANTICS, FILE_FLAG_OPEN_REPARSE_POINT, FILE_GENERIC_WRITE,
     FILE_READ_ATTRIBUTES, FILE_SHARE_DELETE, FILE_SHARE_READ, FILE_SHARE_WRITE, FILE_TYPE_DISK,
-    FILE_WRITE_DATA, GetFileType, OPEN_ALWAYS, READ_CONTROL, ReOpenFile, WRITE_DAC,
+    FILE_WRITE_DATA, GetFileType, OPEN_ALWAYS, READ_CONTROL, ReOpenFile, WRITE_DAC, WRITE_OWNER,
 };
 
 use super::places;
-use super::security::{Descriptor, Owner};
+use super::security::{Descriptor, Owner, Ownership};
 use super::win32::{check, own, wide};
 
 /// Others may read, rename and delete a file that we have open, as they could on Unix.
@@ -39,13 +39,26 @@ pub fn create_private_dir(path: &Path) -> io::Result<()> {
     if path == places::system_state_dir() { claim(path) } else { Ok(()) }
 }
 
-/// Makes a folder private, unless another user has made it, and so may have filled it.
-fn claim(folder: &Path) -> io::Result<()> {
-    let folder = open_for_security(folder, READ_CONTROL | WRITE_DAC)?;
-    if Owner::of(&folder)? == Owner::Other {
-        return Err(io::Error::new(ErrorKind::PermissionDenied, "it belongs to another user"));
+/// Makes a folder private and the administrators', unless another user has made it or anything in it.
+fn claim(path: &Path) -> io::Result<()> {
+    let claim_one = |path: &Path| {
+        let object = open_for_security(path, READ_CONTROL | WRITE_DAC | WRITE_OWNER)?;
+        if Owner::of(&object)? == Owner::Other {
+            let fault = format!("{} belongs to another user", path.display());
+            return Err(io::Error::new(ErrorKind::PermissionDenied, fault));
+        }
+        Descriptor::private()?.apply_to(&object, Ownership::Taken)
+    };
+    // Once the folder is private, nothing more can be put into it.
+    claim_one(path)?;
+    for entry in path.read_dir()? {
+        match claim_one(&entry?.path()) {
+            // A running node may have replaced the file meanwhile.
+            Err(error) if error.kind() == ErrorKind::NotFound => {}
+            outcome => outcome?,
+        }
     }
-    Descriptor::private()?.apply_to(&folder)
+    Ok(())
 }
 
 /// Creates a private file, and fails if `path` exists.
@@ -101,7 +114,7 @@ pub fn make_private_if_file(output: impl AsHandle) -> io::Result<()> {
     }
     // SAFETY: the handle is open, and the result is a new one.
     let file = unsafe { own(ReOpenFile(output, READ_CONTROL | WRITE_DAC, SHARE_ALL, 0)) }?;
-    Descriptor::private()?.apply_to(&file)
+    Descriptor::private()?.apply_to(&file, Ownership::Kept)
 }
 
 /// Access lists are not examined, so no file draws a warning.

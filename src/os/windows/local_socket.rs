@@ -41,9 +41,12 @@ const READER: Caller = Caller::Other(0);
 pub type Connection = NamedPipeServer;
 
 fn pipe_name(path: &Path, caller: Caller) -> io::Result<String> {
+    // Only administrators can make a pipe with this prefix, so no user can take the name of root's node.
+    let is_roots = path.starts_with(places::system_runtime_dir());
+    let prefix = if is_roots { r"ProtectedPrefix\Administrators\" } else { "" };
     let path = std::path::absolute(path)?.to_string_lossy().to_lowercase().replace(['\\', '/', ':'], "|");
     let role = if caller == OWNER { "owner" } else { "readers" };
-    Ok(format!(r"\\.\pipe\tunhop-{role}-{path}"))
+    Ok(format!(r"\\.\pipe\{prefix}tunhop-{role}-{path}"))
 }
 
 /// One of the two pipes, with the instance that waits for the next caller.

@@ -14,9 +14,10 @@ use windows_sys::Win32::Security::Authorization::{
     SDDL_REVISION_1, SE_FILE_OBJECT, SE_KERNEL_OBJECT, SetSecurityInfo,
 };
 use windows_sys::Win32::Security::{
-    DACL_SECURITY_INFORMATION, GetSecurityDescriptorDacl, GetTokenInformation, OWNER_SECURITY_INFORMATION,
-    PROTECTED_DACL_SECURITY_INFORMATION, PSID, SECURITY_ATTRIBUTES, SECURITY_MAX_SID_SIZE, TOKEN_ELEVATION,
-    TOKEN_INFORMATION_CLASS, TOKEN_QUERY, TOKEN_USER, TokenElevation, TokenUser,
+    DACL_SECURITY_INFORMATION, GetSecurityDescriptorDacl, GetSecurityDescriptorOwner, GetTokenInformation,
+    OWNER_SECURITY_INFORMATION, PROTECTED_DACL_SECURITY_INFORMATION, PSID, SECURITY_ATTRIBUTES,
+    SECURITY_MAX_SID_SIZE, TOKEN_ELEVATION, TOKEN_INFORMATION_CLASS, TOKEN_QUERY, TOKEN_USER, TokenElevation,
+    TokenUser,
 };
 use windows_sys::Win32::System::Threading::{GetCurrentProcess, OpenProcessToken};
 
@@ -122,17 +123,30 @@ impl Descriptor {
         }
     }
 
-    /// Gives `file` this access list. It must have been opened with READ_CONTROL and WRITE_DAC.
-    pub fn apply_to(&self, file: &impl AsHandle) -> io::Result<()> {
+    /// Gives `file` this access list. It must have been opened with READ_CONTROL and WRITE_DAC, and to change its
+    /// owner with WRITE_OWNER.
+    pub fn apply_to(&self, file: &impl AsHandle, ownership: Ownership) -> io::Result<()> {
+        let mut owner = null_mut();
         let mut list = null_mut();
-        let what = DACL_SECURITY_INFORMATION | PROTECTED_DACL_SECURITY_INFORMATION;
-        // SAFETY: the handle is open, and `list` points into this descriptor.
+        let mut what = DACL_SECURITY_INFORMATION | PROTECTED_DACL_SECURITY_INFORMATION;
+        if ownership == Ownership::Taken {
+            what |= OWNER_SECURITY_INFORMATION;
+        }
+        // SAFETY: the handle is open, and `owner` and `list` point into this descriptor.
         unsafe {
+            check(GetSecurityDescriptorOwner(self.0.0, &raw mut owner, &mut 0))?;
             check(GetSecurityDescriptorDacl(self.0.0, &mut 0, &raw mut list, &mut 0))?;
             let file = file.as_handle().as_raw_handle();
-            check_code(SetSecurityInfo(file, SE_FILE_OBJECT, what, null_mut(), null_mut(), list, null()))
+            check_code(SetSecurityInfo(file, SE_FILE_OBJECT, what, owner, null_mut(), list, null()))
         }
     }
+}
+
+/// Whether a file gets the descriptor's owner too. An owner can always change the access list back.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Ownership {
+    Kept,
+    Taken,
 }
 
 /// Memory that the system has allocated for us, or null.

@@ -10,7 +10,6 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use socket2::{SockRef, TcpKeepalive};
-use tokio::io::Interest;
 use tokio::net::TcpStream;
 
 use crate::os::reports::Info;
@@ -34,6 +33,7 @@ pub struct HostSocket {
 impl HostSocket {
     pub fn new(socket: TcpStream) -> Self {
         // These fail only for a socket that has failed, which its first use then shows.
+        tcp::keep_options_settable(&SockRef::from(&socket));
         socket.set_zero_linger().ok();
         socket.set_nodelay(true).ok();
         tcp::limit_unsent(&SockRef::from(&socket), MAX_UNSENT).ok();
@@ -44,7 +44,12 @@ impl HostSocket {
 
     /// Records an error that was taken from the socket, and returns it.
     pub fn record(&self, error: io::Error) -> io::Error {
-        self.error.set(self.error.get().or(Some(error.kind())));
+        // On macOS a write after any RST finds a broken pipe, and leaves the reset for the next call to take.
+        let is_clearer =
+            self.error.get() == Some(ErrorKind::BrokenPipe) && error.kind() == ErrorKind::ConnectionReset;
+        if self.error.get().is_none() || is_clearer {
+            self.error.set(Some(error.kind()));
+        }
         error
     }
 
@@ -106,15 +111,16 @@ impl HostSocket {
 
     /// Waits until the socket fails, which it may do while nothing is read or written.
     pub async fn wait_for_failure(&self) {
-        let mut flagged = pin!(self.socket.ready(Interest::ERROR));
+        let mut flagged = pin!(tcp::wait_for_error(&self.socket));
         // If a read or a write takes the error first, the kernel no longer flags it.
-        poll_fn(
-            |context| {
-                if self.has_failed() { Poll::Ready(()) } else { flagged.as_mut().poll(context).map(drop) }
-            },
-        )
-        .await;
-        if let Ok(Some(error)) = self.socket.take_error() {
+        let taken = poll_fn(|context| {
+            if self.has_failed() {
+                Poll::Ready(self.socket.take_error().ok().flatten())
+            } else {
+                flagged.as_mut().poll(context)
+            }
+        });
+        if let Some(error) = taken.await {
             self.record(error);
         }
     }

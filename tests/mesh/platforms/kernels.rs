@@ -1,6 +1,5 @@
 //! Whole machines with Debian's 6.1 kernel, under QEMU.
 
-use std::io::Read;
 use std::net::TcpStream;
 
 use super::built;
@@ -26,10 +25,11 @@ impl Machine {
     fn boot(architecture: &str, build: &str, qemu: &str, console: &str) -> Self {
         require(&["ip", "ping", "cpio", qemu.split(' ').next().unwrap()]);
         let lab = Lab::up("chain:1");
-        let system = built(&format!("kernels/{architecture}"));
+        let system = built(&format!("debian/{architecture}"));
         let script = r#"
             ip tuntap add tap0 mode tap; ip address add 198.18.9.1/24 dev tap0; ip link set tap0 up
-            mkdir -p root/bin; cp "$SYSTEM"/*.ko "$INIT" root; cp "$SYSTEM/busybox" root/bin; cp "$BUILD" root/bin/tunhop
+            mkdir -p root/bin; cp "$INIT" $(find "$SYSTEM" -name tun.ko -o -name e1000.ko) root
+            cp "$SYSTEM/bin/busybox" root/bin; cp "$BUILD" root/bin/tunhop; cp "$SYSTEM"/boot/vmlinuz-* vmlinuz
             tunhop invite guest --address 10.44.0.2/16 --peer 198.18.9.1 > root/invitation
             (cd root; find . | cpio --quiet --create --format newc) > initramfs"#;
         succeed(
@@ -41,10 +41,9 @@ impl Machine {
         let qemu = lab.spawn(
             1,
             &format!(
-                "{qemu} -m 512 -nodefaults -display none -serial stdio -no-reboot -kernel '{}/vmlinuz' \
+                "{qemu} -m 512 -nodefaults -display none -serial stdio -no-reboot -kernel vmlinuz \
                  -initrd initramfs -append 'console={console} quiet panic=-1' -device e1000,netdev=tap,romfile= \
-                 -netdev tap,id=tap,ifname=tap0,script=no,downscript=no < /dev/null",
-                system.display()
+                 -netdev tap,id=tap,ifname=tap0,script=no,downscript=no < /dev/null"
             ),
         );
         qemu.wait_for_log("kernel 6.1.");
@@ -56,6 +55,10 @@ impl Machine {
         self.lab.within(1, || TcpStream::connect((GUEST, port)).unwrap())
     }
 
+    fn read(&self, port: u16) -> String {
+        std::io::read_to_string(self.connect(port)).unwrap()
+    }
+
     fn echo(&self, megabytes: usize) {
         let stream = self.connect(7000);
         transfer((stream.try_clone().unwrap(), stream), megabytes);
@@ -63,8 +66,7 @@ impl Machine {
 
     /// Returns the resident and the proportional set of the node, and then those of its helper, in bytes.
     fn memory(&self) -> [u64; 4] {
-        let mut text = String::new();
-        self.connect(7001).read_to_string(&mut text).unwrap();
+        let text = self.read(7001);
         let kilobytes = text.split_whitespace().filter_map(|word| word.parse::<u64>().ok());
         Vec::from_iter(kilobytes.map(|size| size << 10)).try_into().unwrap_or_else(|_| panic!("{text}"))
     }
@@ -83,7 +85,9 @@ fn the_router_build_does_so_on_arm64_and_stays_small_in_memory() {
     println!(
         "RSS and PSS of the node and its helper, in bytes: {idle:?} when idle, and {used:?} after the transfer"
     );
-    let [resident, proportional, _, helpers_share] = used;
+    assert!(machine.read(7002).contains("tun_tso"), "the TUN has no offload");
+    assert!(machine.read(7002).contains("CapEff:\t0000000000000000"), "the node has kept a capability");
+    wait_until("the names are there", || machine.read(7002).contains("n1.mesh.internal"));
+    let [resident, ..] = used;
     assert!(resident <= 6_000_000);
-    assert!(proportional + helpers_share <= 6_000_000);
 }

@@ -9,7 +9,7 @@ use std::path::PathBuf;
 
 use crate::support::*;
 
-/// It names the folder that has dist/, unit-tests/ and kernels/.
+/// It names the folder that has dist/, unit-tests/ and debian/.
 const VARIABLE: &str = "TUNHOP_PLATFORMS";
 
 pub fn is_asked_for() -> bool {

@@ -18,9 +18,9 @@ const BUILDS: [(&str, &str, &str); 6] = [
 const WITH_UNIT_TESTS: [&str; 3] = ["linux-arm64", "linux-armv7", "router-mips"];
 
 /// The unit tests of all that is sent or stored, and of the fuzzers' seeds and findings.
-const FORMATS: &str = "olsr::wire packet:: trust:: overlay::frame overlay::control overlay::beacon overlay::cipher \
-                       overlay::session overlay::replay overlay::pieces overlay::link overlay::handshake \
-                       forward::multicast plain::frame tcp::segment stack::packet os::aegis fuzz::";
+const FORMATS: &str = "olsr::wire olsr::dialect olsr::authentication packet:: trust:: overlay:: forward::bundle \
+                       forward::multicast plain:: tcp::options tcp::sequence stack::packet stack::dns::cache \
+                       cli::pcap config:: os::aegis fuzz::";
 
 pub fn tests() -> Vec<Trial> {
     let mut tests = tests![what_a_router_build_lacks_says_so];

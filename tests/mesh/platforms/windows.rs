@@ -199,7 +199,7 @@ fn it_makes_a_mesh_that_is_found_on_the_lan_and_invites_revokes_and_rotates() {
 
     windows.run("revoke banned");
     wait_until("the other member knows", || lab.member(1, "banned")["revoked"] == true);
-    windows.run("rotate --yes");
+    windows.run("rotate");
     windows.run("down");
     windows.run("up --detach --no-tun");
     wait_until("it answers", || lab.works(1, "tunhop ping win -c 1"));

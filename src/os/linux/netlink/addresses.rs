@@ -1,48 +1,34 @@
 //! The IP addresses of links and of their neighbours, and the rtnetlink messages about them.
 
-use std::io;
 use std::net::IpAddr;
 
 use ipnetwork::IpNetwork;
 use netlink_packet_route::address::{AddressAttribute, AddressHeaderFlags, AddressMessage};
 use netlink_packet_route::neighbour::{NeighbourAttribute, NeighbourMessage, NeighbourState};
-use nix::ifaddrs::{InterfaceAddress, getifaddrs};
-use nix::net::if_::InterfaceFlags;
-use nix::sys::socket::SockaddrStorage;
 
-use super::links::Mac;
+use super::links::{Link, Mac};
 use super::socket::family;
 use crate::os::IpVersion;
 use crate::os::links::LinkAddress;
 
-/// Returns the addresses of every link that is up.
-pub fn addresses() -> io::Result<Vec<LinkAddress>> {
-    let up = getifaddrs()?.filter(|entry| entry.flags.contains(InterfaceFlags::IFF_UP));
-    Ok(up.filter_map(to_link_address).collect())
-}
-
-fn to_link_address(entry: InterfaceAddress) -> Option<LinkAddress> {
-    let address = to_ip(entry.address?)?;
-    let netmask = to_ip(entry.netmask?)?;
-    Some(LinkAddress {
-        link: entry.interface_name,
-        network: IpNetwork::with_netmask(address, netmask).ok()?,
-        is_on_lan: is_lan(entry.flags),
-        is_point_to_point: entry.flags.contains(InterfaceFlags::IFF_POINTOPOINT),
-    })
-}
-
-fn to_ip(address: SockaddrStorage) -> Option<IpAddr> {
-    match address.as_sockaddr_in() {
-        Some(v4) => Some(v4.ip().into()),
-        None => address.as_sockaddr_in6().map(|v6| v6.ip().into()),
+/// Reads the kernel's description of one of the addresses of `link`.
+pub fn parse(message: &AddressMessage, link: &Link) -> Option<LinkAddress> {
+    // On a point-to-point link, the second of these is that of the other end.
+    let mut local = None;
+    let mut other = None;
+    for attribute in &message.attributes {
+        match attribute {
+            AddressAttribute::Local(address) => local = Some(*address),
+            AddressAttribute::Address(address) => other = Some(*address),
+            _ => {}
+        }
     }
-}
-
-fn is_lan(flags: InterfaceFlags) -> bool {
-    let required = InterfaceFlags::IFF_MULTICAST | InterfaceFlags::IFF_LOWER_UP;
-    let excluded = InterfaceFlags::IFF_LOOPBACK | InterfaceFlags::IFF_POINTOPOINT;
-    flags.contains(required) && !flags.intersects(excluded)
+    Some(LinkAddress {
+        link: link.name.clone(),
+        network: IpNetwork::new(local.or(other)?, message.header.prefix_len).ok()?,
+        is_on_lan: link.has_carrier && link.can_multicast && !link.is_point_to_point,
+        is_point_to_point: link.is_point_to_point,
+    })
 }
 
 /// Returns a message about `address` on the link with `index`.

@@ -34,6 +34,7 @@ pub struct VethEnd<'a> {
 
 /// The state of a link.
 pub struct Link {
+    pub index: u32,
     pub name: String,
     /// Only an Ethernet or Wi-Fi link has this.
     pub mac: Option<Mac>,
@@ -42,6 +43,9 @@ pub struct Link {
     pub max_segments: usize,
     pub is_up: bool,
     pub has_carrier: bool,
+    /// Whether it can multicast to other hosts.
+    pub can_multicast: bool,
+    pub is_point_to_point: bool,
     /// How many queues are attached to it, if it is a TUN that can have several.
     pub tun_queues: usize,
 }
@@ -54,12 +58,16 @@ impl Link {
         let mac =
             find(attributes, libc::IFLA_ADDRESS).filter(|_| header.link_layer_type == LinkLayerType::Ether);
         Self {
+            index: header.index,
             name: name.unwrap_or_default().to_string_lossy().into_owned(),
             mac: mac.and_then(|mac| mac.try_into().ok()),
             mtu: find_number(attributes, libc::IFLA_MTU).unwrap_or(ETHERNET_MTU),
             max_segments: find_number(attributes, libc::IFLA_GSO_MAX_SEGS).unwrap_or(UNLIMITED_SEGMENTS),
             is_up: header.flags.contains(LinkFlags::Up),
             has_carrier: header.flags.contains(LinkFlags::LowerUp),
+            can_multicast: header.flags.contains(LinkFlags::Multicast)
+                && !header.flags.contains(LinkFlags::Loopback),
+            is_point_to_point: header.flags.contains(LinkFlags::Pointopoint),
             tun_queues: tun_queues_in(attributes).unwrap_or(0),
         }
     }
@@ -116,6 +124,11 @@ pub fn message(index: u32, attributes: Attributes) -> LinkMessage {
         header: LinkHeader { index, ..LinkHeader::default() },
         attributes: attributes.bytes().into(),
     }
+}
+
+/// Returns the message that asks for every link.
+pub fn dump_message() -> LinkMessage {
+    message(ANY_INDEX, Attributes::default())
 }
 
 /// Returns one attribute with a number.

@@ -4,8 +4,8 @@
 //! router's binary.
 
 use libc::{
-    RTM_DELADDR, RTM_DELROUTE, RTM_DELRULE, RTM_GETLINK, RTM_GETROUTE, RTM_GETRULE, RTM_NEWADDR, RTM_NEWLINK,
-    RTM_NEWNEIGH, RTM_NEWROUTE, RTM_NEWRULE, RTM_SETLINK,
+    RTM_DELADDR, RTM_DELROUTE, RTM_DELRULE, RTM_GETADDR, RTM_GETLINK, RTM_GETROUTE, RTM_GETRULE, RTM_NEWADDR,
+    RTM_NEWLINK, RTM_NEWNEIGH, RTM_NEWROUTE, RTM_NEWRULE, RTM_SETLINK,
 };
 use netlink_packet_core::{
     DecodeError, Emitable, NetlinkDeserializable, NetlinkHeader, NetlinkSerializable, Parseable,
@@ -23,6 +23,7 @@ pub enum Message {
     GetLink(LinkMessage),
     NewAddress(AddressMessage),
     DelAddress(AddressMessage),
+    GetAddress(AddressMessage),
     NewNeighbour(NeighbourMessage),
     NewRoute(RouteMessage),
     DelRoute(RouteMessage),
@@ -40,6 +41,7 @@ impl Message {
             Self::GetLink(body) => (RTM_GETLINK, body),
             Self::NewAddress(body) => (RTM_NEWADDR, body),
             Self::DelAddress(body) => (RTM_DELADDR, body),
+            Self::GetAddress(body) => (RTM_GETADDR, body),
             Self::NewNeighbour(body) => (RTM_NEWNEIGH, body),
             Self::NewRoute(body) => (RTM_NEWROUTE, body),
             Self::DelRoute(body) => (RTM_DELROUTE, body),
@@ -71,6 +73,7 @@ impl NetlinkDeserializable for Message {
     fn deserialize(header: &NetlinkHeader, body: &[u8]) -> Result<Self, DecodeError> {
         match header.message_type {
             RTM_NEWLINK => LinkMessage::parse(body).map(Self::NewLink),
+            RTM_NEWADDR => AddressMessage::parse(body).map(Self::NewAddress),
             RTM_NEWROUTE => RouteMessage::parse(body).map(Self::NewRoute),
             RTM_DELROUTE => RouteMessage::parse(body).map(Self::DelRoute),
             RTM_NEWRULE => RuleMessage::parse(body).map(Self::NewRule),

@@ -14,6 +14,7 @@ mod rules;
 mod socket;
 mod watcher;
 
+use std::collections::HashMap;
 use std::io;
 use std::net::IpAddr;
 use std::ops::ControlFlow;
@@ -22,8 +23,7 @@ use self::attributes::Attributes;
 use self::message::Message;
 use self::socket::RouteSocket;
 use crate::os::IpVersion;
-use crate::os::links::Lookup;
-pub use addresses::addresses;
+use crate::os::links::{LinkAddress, Lookup};
 use ipnetwork::IpNetwork;
 pub use links::{Link, Mac, UNLIMITED_SEGMENTS, VethEnd, link_index, link_name};
 use netlink_packet_core::{NLM_F_APPEND, NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE};
@@ -154,6 +154,28 @@ impl Netlink {
     pub fn delete_rule(&self, rule: &Rule) -> io::Result<()> {
         self.0.change(Message::DelRule(rule.message()))
     }
+}
+
+/// Returns the addresses of every link that is up.
+///
+/// musl's getifaddrs(3) never returns if an attribute has a wrong length, as one has under qemu-user for a
+/// big-endian program.
+pub fn addresses() -> io::Result<Vec<LinkAddress>> {
+    let mut up = HashMap::new();
+    RouteSocket::open()?.dump(Message::GetLink(links::dump_message()), |reply| {
+        if let Message::NewLink(message) = reply {
+            up.extend(Some(Link::parse(&message)).filter(|link| link.is_up).map(|link| (link.index, link)));
+        }
+        ControlFlow::Continue(())
+    })?;
+    let mut all = Vec::new();
+    RouteSocket::open()?.dump(Message::GetAddress(Default::default()), |reply| {
+        if let Message::NewAddress(message) = reply {
+            all.extend(up.get(&message.header.index).and_then(|link| addresses::parse(&message, link)));
+        }
+        ControlFlow::Continue(())
+    })?;
+    Ok(all)
 }
 
 /// Shows `visit` the routes of every table until it has seen enough. It keeps none of them, but a host may

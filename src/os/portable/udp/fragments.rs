@@ -6,12 +6,13 @@ use socket2::Socket;
 
 use crate::os::IpVersion;
 use crate::os::datagrams::Fragments;
+use crate::os::portable::socket_options;
 
 pub fn set(socket: &Socket, version: IpVersion, fragments: Fragments) -> io::Result<()> {
     let is_forbidden = fragments == Fragments::Forbidden;
     options(version, is_forbidden)
         .into_iter()
-        .try_for_each(|[level, name, value]| set_int(socket, level, name, value))
+        .try_for_each(|[level, name, value]| socket_options::set(socket, level, name, value))
 }
 
 #[cfg(target_os = "linux")]
@@ -39,19 +40,4 @@ fn options(version: IpVersion, is_forbidden: bool) -> [[i32; 3]; 1] {
         IpVersion::V4 => [[IPPROTO_IP, IP_DONTFRAG, is_forbidden.into()]],
         IpVersion::V6 => [[IPPROTO_IPV6, IPV6_DONTFRAG, is_forbidden.into()]],
     }
-}
-
-fn set_int(socket: &Socket, level: i32, name: i32, value: i32) -> io::Result<()> {
-    #[cfg(unix)]
-    use libc::setsockopt;
-    #[cfg(windows)]
-    use windows_sys::Win32::Networking::WinSock::setsockopt;
-    #[cfg(unix)]
-    let socket = std::os::fd::AsRawFd::as_raw_fd(socket);
-    #[cfg(windows)]
-    let socket = std::os::windows::io::AsRawSocket::as_raw_socket(socket) as usize;
-    // SAFETY: the pointer and the size are those of `value`, which the call only reads.
-    let result =
-        unsafe { setsockopt(socket, level, name, (&raw const value).cast(), size_of_val(&value) as _) };
-    if result == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
 }
