@@ -85,7 +85,7 @@ pub fn identity(secret: &Secret, number: usize) -> Identity {
         addresses.iter().map(|address| address.parse().unwrap()).collect(),
     );
     let mut key = [0; 32];
-    key[8..16].copy_from_slice(&number.to_be_bytes());
+    key[8..16].copy_from_slice(&(number as u64).to_be_bytes());
     secret.enroll(NodeKey::from_random(key), claims)
 }
 

@@ -86,7 +86,7 @@ impl Host {
         let conntrack = Arc::new(Conntrack::new([run; 16]));
         let forwarder = Forwarder::new(counters.clone(), conntrack, PORT, Mergeable::TcpAndUdp);
         let mut seed = [run; 32];
-        seed[..8].copy_from_slice(&index.to_be_bytes());
+        seed[..8].copy_from_slice(&(index as u64).to_be_bytes());
         Self {
             underlay: underlay(index),
             node: Node::new(now, identity, settings, Entropy::new(seed), counters.clone()),
