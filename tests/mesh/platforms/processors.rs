@@ -54,9 +54,13 @@ fn passes_unit_tests(name: &str, qemu: &str) {
 
 /// qemu-user cannot start a node's helper, nor translate a TUN's headers, so the node runs without a TUN.
 fn carries_tcp(name: &str, qemu: &str) {
-    require(&["ping"]);
+    require(&["ping", "ethtool"]);
     let lab = Lab::up("chain:3 --no-start");
     let program = format!("{qemu} '{}'", built(&format!("dist/tunhop-{name}")).display());
+    // For a big-endian program qemu-user leaves the size of merged datagrams in the host's byte order.
+    for node in [1, 3].into_iter().filter(|_| name == "router-mips") {
+        lab.sh(node, "ethtool -K to-n2 tx-udp-segmentation off");
+    }
     let _x86 = [1, 3].map(|node| lab.agent(node, "tunhop up"));
     let _foreign = lab.agent(2, &format!("{program} up --no-tun --forward 7000=n1:7001 --expose 7002/tcp"));
     lab.wait_for_ping(1, "10.44.0.2");
