@@ -114,7 +114,7 @@ impl Member {
         if Some(state_dir) != paths::state_dir().as_ref() {
             return output::line(format_args!(
                 "Start it with `tunhop up --state-dir {}`.",
-                state_dir.display()
+                paths::as_argument(state_dir)
             ));
         }
         let (sudo, flags) = if host::is_root() { ("sudo ", "") } else { ("", " --no-tun") };

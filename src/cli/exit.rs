@@ -30,8 +30,8 @@ pub struct Options {
     /// A member's name, auto for the nearest exit, or none. Without this, the exits are listed
     #[arg(value_name = "NAME", value_parser = Exit::parse)]
     choice: Option<Exit>,
-    /// Send the whole host's traffic and DNS there, until `tunhop exit none`. Otherwise only the proxy,
-    /// forwards and `tunhop exec` use it
+    /// On Linux: send the whole host's traffic and DNS there, until `tunhop exit none`. Otherwise only the
+    /// proxy, forwards and `tunhop exec` use it
     #[arg(long, requires = "choice")]
     all_traffic: bool,
     #[command(flatten)]

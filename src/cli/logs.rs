@@ -29,7 +29,11 @@ pub struct Options {
 }
 
 pub fn run(options: &Options) -> Result<()> {
-    let status: Option<Status> = Client::ask(&options.place.socket()?, Question::Status).ok();
+    let socket = options.place.find().ok().flatten().and_then(|node| node.socket);
+    let status: Option<Status> = socket.and_then(|socket| Client::ask(&socket, Question::Status).ok());
+    if status.is_none() && options.place.has_only_another_socket()? {
+        bail!("no node answers at that socket; name its folder with --state-dir to read its last log");
+    }
     let [own_log, _] = paths::logs(&options.place.folder.path()?);
     let pid = status.as_ref().and_then(|status| status.pid);
     let is_the_one =

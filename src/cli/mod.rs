@@ -133,13 +133,13 @@ enum Command {
     Secret(secret::Options),
     /// Print this node's public key, for `tunhop invite --key`
     Key(StateOptions),
-    /// Build a small mesh in namespaces, show it working and healing, and clean up
+    /// On Linux: build a small mesh in namespaces, show it working and healing, and clean up
     Demo,
     /// Write the running node's OLSR packets, decrypted, to a pcap file
     Capture(capture::Options),
-    /// Run a command whose only network is the mesh and its gateways
+    /// On Linux: run a command whose only network is the mesh and its gateways
     Exec(exec::Options),
-    /// Run test meshes of real agents
+    /// On Linux: run test meshes of real agents
     Lab(lab::Options),
     /// Simulate meshes, and repeat the published experiments
     Sim(sim::Options),

@@ -72,7 +72,7 @@ pub struct NodeOptions {
     /// Where to serve the map, /metrics and /healthz, such as 127.0.0.1:6981
     #[arg(long, value_name = "ADDRESS:PORT")]
     http: Option<String>,
-    /// Route the host's own traffic to the gateways, in a routing table of its own
+    /// On Linux: route the host's own traffic to the gateways, in a routing table of its own
     #[arg(long)]
     install_routes: bool,
     /// As --install-routes, and send the host's DNS queries to the exit too

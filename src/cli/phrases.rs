@@ -4,6 +4,7 @@ use super::output::{self, list};
 use crate::agent::control::Status;
 use crate::agent::{HostTraffic, unix_time};
 use crate::node::status::{Member, MemberPath};
+use crate::os;
 
 pub const EXPIRED: &str = "expired";
 pub const SHUT_OUT: &str = "shut out, as it cannot sign";
@@ -33,7 +34,7 @@ pub fn describe_exit(status: &Status) -> String {
         return "The node is an older tunhop, which does not say what uses an exit; restart it.".into();
     };
     match (&status.exit, status.exit_choice.as_deref(), traffic) {
-        (Some(exit), _, HostTraffic::None) => format!(
+        (Some(exit), _, HostTraffic::None) if !os::IS_PORTABLE => format!(
             "The exit is {exit}, {}.\nOther programs go direct, unless you run `tunhop exit {exit} --all-traffic`.",
             traffic.describe()
         ),

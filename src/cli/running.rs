@@ -44,6 +44,11 @@ impl Place {
         Ok(self.named_socket()?.is_none_or(|socket| socket == paths::socket()) && !self.names_folder())
     }
 
+    /// Whether the flags name another socket than the main node's, and no folder to go with it.
+    pub fn has_only_another_socket(&self) -> Result<bool> {
+        Ok(self.socket.has_flag() && self.socket()? != paths::socket() && !self.names_folder())
+    }
+
     pub fn socket(&self) -> Result<PathBuf> {
         Ok(self.named_socket()?.unwrap_or_else(paths::socket_to_ask))
     }

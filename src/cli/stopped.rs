@@ -19,6 +19,7 @@ pub fn explain(error: anyhow::Error) -> anyhow::Error {
 fn reason() -> Option<String> {
     if let Some(service) = managers::visible().find(|service| service.is_enabled()) {
         let reason = match service.last_error() {
+            None if service.is_active() => "the service is starting its node; try again in a moment".into(),
             None => "the service is stopped; `tunhop service install` starts it".into(),
             Some(error) => format!("the service has stopped with an error: {error}"),
         };

@@ -62,7 +62,7 @@ pub fn hint_at_node() -> Option<String> {
         let socket = runtime_dirs.into_iter().map(|folder| folder.join(paths::SOCKET_NAME)).find(answers)?;
         Some(format!(
             "the user {name} runs one; run this as {name} without sudo, or add --socket {}",
-            socket.display()
+            paths::as_argument(&socket)
         ))
     })
 }

@@ -18,6 +18,12 @@ pub fn logs(state_dir: &Path) -> [PathBuf; 2] {
     ["tunhop.log", "tunhop.log.1"].map(|name| state_dir.join(name))
 }
 
+/// Writes a path for a command that the user may paste. Double quotes work in the shells of all systems.
+pub fn as_argument(path: &Path) -> String {
+    let text = path.display().to_string();
+    if text.contains([' ', '\'', '&', '(', ')', ';']) { format!("\"{text}\"") } else { text }
+}
+
 /// Returns the folder for this user's sockets. It may be in /tmp, so create it with `files::create_own_dir`.
 pub fn runtime_dir() -> PathBuf {
     if host::is_root() { places::system_runtime_dir() } else { places::user_runtime_dir() }

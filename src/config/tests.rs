@@ -109,6 +109,7 @@ fn a_fault_gets_its_file_its_line_and_a_remedy() {
         ("tun: {enabled: false}\nannounce: {via: kernel}\n", "node.yaml:2:", "needs a TUN"),
         ("routing:\n  timers: fast\n", "node.yaml:2:", "adaptive or rfc"),
         ("name: a\nlisten: [::]:6980\n", "node.yaml:2:", "in quotes"),
+        ("state_dir: \"C:\\Users\\mesh\"\n", "node.yaml:1:", "in single quotes"),
         ("name: a\npeers: b\nname: c\n", "node.yaml:3:", "set twice"),
         ("name: \"a\\e[2J\"\n", "node.yaml:1:", "a\\u{1b}[2J"),
         ("\nsecret_file: nowhere\n", "node.yaml:2:", "tunhop secret"),

@@ -118,6 +118,7 @@ fn a_detached_node_is_found_by_its_folder_and_a_copy_of_that_is_not() {
     assert!(lab.sh(1, "tunhop logs --state-dir own").contains("is up as"));
     assert!(lab.sh(1, "tunhop down --state-dir copy").contains("No node is running"));
     assert!(lab.sh(1, "rm $TUNHOP_SOCKET; tunhop down --state-dir own").contains("has stopped"));
+    assert!(lab.sh(1, "tunhop init --state-dir 'my mesh'").contains("/my mesh\"`."));
     lab.sh(1, "tunhop leave --yes --state-dir own");
     assert!(!lab.path("own").exists());
 }

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::config::{NameService, Settings};
 use crate::node::Exit;
+use crate::os;
 use crate::overlay::SPARE_RANGE;
 use crate::stack::HostPort;
 use crate::trust::Name;
@@ -191,6 +192,7 @@ impl HostTraffic {
     /// Says which traffic uses the exit, in words that follow its name.
     pub fn describe(self) -> &'static str {
         match self {
+            Self::None if os::IS_PORTABLE => "only for the proxy and forwards",
             Self::None => "only for the proxy, forwards and `tunhop exec`",
             Self::Routes => "for the whole host, except DNS to a resolver on the LAN",
             Self::All => "for the whole host, DNS included",

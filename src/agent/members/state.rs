@@ -187,7 +187,7 @@ impl State {
 pub fn down_command(folder: &Path) -> String {
     match paths::state_dir().as_deref() == Some(folder) {
         true => "tunhop down".into(),
-        false => format!("tunhop down --state-dir {}", folder.display()),
+        false => format!("tunhop down --state-dir {}", paths::as_argument(folder)),
     }
 }
 

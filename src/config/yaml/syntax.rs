@@ -95,6 +95,8 @@ fn explain(text: &str, error: &serde_yaml::Error) -> Fault {
     let faulty_line = line.and_then(|line| text.lines().nth(line - 1)).unwrap_or_default();
     let remedy = if faulty_line.contains("::") {
         "put IPv6 addresses in quotes, as in \"[::]:6980\""
+    } else if faulty_line.contains('\\') {
+        "put a path with backslashes in single quotes, as in 'C:\\mesh'"
     } else {
         "check the indentation, colons, quotes and brackets there"
     };

@@ -77,7 +77,7 @@ pub fn users() -> Vec<User> {
     users
 }
 
-/// Puts advice that speaks of sudo into this system's words.
+/// Puts advice that speaks of sudo into this system's words. OpenWrt has only root, and no sudo.
 pub fn reword(advice: String) -> String {
-    advice
+    if super::places::is_openwrt() { advice.replace("`sudo tunhop", "`tunhop") } else { advice }
 }

@@ -117,6 +117,10 @@ fn down_stops_a_node_however_it_was_started() {
 
     let second = "--state-dir second --socket second.sock --listen 7000 --no-tun";
     host.sh(&format!("sudo tunhop up --detach; tunhop init --state-dir second; tunhop up --detach {second}"));
+    let log = host.sh("sudo tunhop logs --state-dir second");
+    assert!(log.contains("is up as"), "{log}");
+    assert_ne!(log, host.sh("sudo tunhop logs"));
+    host.refuses("sudo tunhop logs --socket third.sock", 1, &["no node answers", "--state-dir"]);
     host.sh("tunhop down --state-dir second; sudo tunhop down --socket second.sock; tunhop status");
     host.refuses("sudo tunhop leave", 2, &["secret", "--yes"]);
     host.sh("sudo touch /var/lib/tunhop/notes; sudo tunhop leave --yes");

@@ -286,7 +286,7 @@ impl Examination<'_> {
             (Some(exit), _) => {
                 let traffic = self.host.installation.host_traffic();
                 let mut message = format!("the exit is {exit}, {}", traffic.describe());
-                if traffic == HostTraffic::None {
+                if traffic == HostTraffic::None && !os::IS_PORTABLE {
                     message += &format!(
                         "; other programs go direct, unless you run `tunhop exit {exit} --all-traffic`"
                     );

@@ -20,6 +20,10 @@ const SCRIPT: &str = "/etc/init.d/tunhop";
 const PID_FILE: &str = "/var/run/tunhop.pid";
 /// procd kills a node that has not ended 10 s after its signal.
 const STOP_PATIENCE: Duration = Duration::from_secs(12);
+/// The script's `status` exits with this while procd waits to start the node again.
+const BETWEEN_RUNS: i32 = 5;
+/// procd marks each line with the program's file name, which may have a suffix, and its process.
+const LOG_PATTERN: &str = r"tunhop[^ ]*\[";
 
 pub struct Procd;
 
@@ -70,9 +74,9 @@ impl Manager for Procd {
         script("enabled").is_ok()
     }
 
-    /// `status` succeeds for as long as procd has the service, also between two runs of its node.
     fn is_active(&self) -> bool {
-        script("status").is_ok()
+        let status = Command::new(SCRIPT).arg("status").output();
+        status.is_ok_and(|output| matches!(output.status.code(), Some(0 | BETWEEN_RUNS)))
     }
 
     fn runs(&self, pid: u32) -> bool {
@@ -92,17 +96,22 @@ impl Manager for Procd {
             wait_for(STOP_PATIENCE, || !processes.iter().any(Process::is_running)),
             "the node does not end"
         );
+        // procd leaves the file of a node that has crashed, and another process may get its number.
+        fs::remove_file(PID_FILE).ok();
         Ok(())
     }
 
     fn last_error(&self) -> Option<String> {
-        let log = run(Command::new("logread").args(["-e", r"tunhop\["])).ok()?;
+        let log = run(Command::new("logread").args(["-e", LOG_PATTERN])).ok()?;
         log.lines().last()?.split_once("]: error: ").map(|(_, error)| error.into())
     }
 
     fn journal(&self, lines: u32, follow: bool) -> Option<Command> {
-        let mut command = Command::new("logread");
-        command.args(["-e", r"tunhop\[", "-l", &lines.to_string()]).args(follow.then_some("-f"));
+        // The option that `logread` has for this counts the lines of all programs.
+        let last_lines = r#"logread -e "$1" | tail -n "$2""#;
+        let new_lines = if follow { r#"; exec logread -e "$1" -f"# } else { "" };
+        let mut command = Command::new("sh");
+        command.args(["-c", &format!("{last_lines}{new_lines}"), "sh", LOG_PATTERN, &lines.to_string()]);
         Some(command)
     }
 }
