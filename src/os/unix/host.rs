@@ -1,6 +1,6 @@
 //! This machine's clocks, name and users.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use nix::time::{ClockId, clock_gettime};
@@ -77,7 +77,11 @@ pub fn users() -> Vec<User> {
     users
 }
 
+pub fn is_openwrt() -> bool {
+    Path::new("/etc/openwrt_release").exists()
+}
+
 /// Puts advice that speaks of sudo into this system's words. OpenWrt has only root, and no sudo.
 pub fn reword(advice: String) -> String {
-    if super::places::is_openwrt() { advice.replace("`sudo tunhop", "`tunhop") } else { advice }
+    if is_openwrt() { advice.replace("`sudo tunhop", "`tunhop") } else { advice }
 }

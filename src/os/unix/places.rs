@@ -11,10 +11,6 @@ const LINUX_STATE_DIR: &str = "/var/lib/tunhop";
 /// OpenWrt keeps /var in memory.
 const OPENWRT_STATE_DIR: &str = "/etc/tunhop/state";
 
-pub fn is_openwrt() -> bool {
-    Path::new("/etc/openwrt_release").exists()
-}
-
 pub fn hosts_file() -> PathBuf {
     "/etc/hosts".into()
 }
@@ -29,7 +25,7 @@ pub fn system_program() -> PathBuf {
     if IS_MACOS {
         // Homebrew gives /usr/local/bin to a user.
         "/Library/PrivilegedHelperTools/tunhop".into()
-    } else if is_openwrt() {
+    } else if host::is_openwrt() {
         "/usr/sbin/tunhop".into()
     } else {
         "/usr/local/bin/tunhop".into()
@@ -39,7 +35,7 @@ pub fn system_program() -> PathBuf {
 pub fn system_state_dir() -> PathBuf {
     if IS_MACOS {
         Path::new("/").join(MACOS_STATE_DIR)
-    } else if is_openwrt() && !Path::new(LINUX_STATE_DIR).exists() {
+    } else if host::is_openwrt() && !Path::new(LINUX_STATE_DIR).exists() {
         OPENWRT_STATE_DIR.into()
     } else {
         LINUX_STATE_DIR.into()
@@ -68,7 +64,7 @@ pub fn user_config_dir() -> Option<PathBuf> {
 }
 
 pub fn system_runtime_dir() -> PathBuf {
-    if IS_MACOS || is_openwrt() { "/var/run/tunhop" } else { "/run/tunhop" }.into()
+    if IS_MACOS || host::is_openwrt() { "/var/run/tunhop" } else { "/run/tunhop" }.into()
 }
 
 /// Returns the folder for the sockets of a user other than root.

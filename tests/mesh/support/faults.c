@@ -80,15 +80,32 @@ static int rejects_segments(const struct sockaddr_in *to) {
     return getenv("FAULT_UDP_SEND") || (file && (ntohl(to->sin_addr.s_addr) & 0xff) == number_in(file));
 }
 
-int sendmmsg(int fd, struct mmsghdr *messages, unsigned count, int flags) {
-    unsigned unsegmented = 0;
-    for (; unsegmented < count; unsegmented++) {
-        struct cmsghdr *first = CMSG_FIRSTHDR(&messages[unsegmented].msg_hdr);
+/* Returns how many messages come before the first that is rejected. */
+static long count_accepted(struct mmsghdr *messages, long count) {
+    long accepted = 0;
+    for (; accepted < count; accepted++) {
+        struct cmsghdr *first = CMSG_FIRSTHDR(&messages[accepted].msg_hdr);
         int is_segmented = first && first->cmsg_level == SOL_UDP && first->cmsg_type == UDP_SEGMENT;
-        if (is_segmented && rejects_segments(messages[unsegmented].msg_hdr.msg_name))
+        if (is_segmented && rejects_segments(messages[accepted].msg_hdr.msg_name))
             break;
     }
-    return unsegmented ? REAL(sendmmsg)(fd, messages, unsegmented, flags) : refuse(EIO);
+    return accepted;
+}
+
+/* The agent calls sendmmsg by its number. */
+long syscall(long number, ...) {
+    static __typeof__(syscall) *real;
+    long words[6];
+    va_list arguments;
+    va_start(arguments, number);
+    for (int index = 0; index < 6; index++)
+        words[index] = va_arg(arguments, long);
+    va_end(arguments);
+    if (number == SYS_sendmmsg && words[2] && !(words[2] = count_accepted((void *)words[1], words[2])))
+        return refuse(EIO);
+    if (!real)
+        real = REAL(syscall);
+    return real(number, words[0], words[1], words[2], words[3], words[4], words[5]);
 }
 
 static void step(const char *path) {
