@@ -12,6 +12,7 @@ fn main() {
     define("lab", has_feature("LAB") && !is_portable);
     define("glibc", is_linux && variable("CARGO_CFG_TARGET_ENV") == "gnu");
     define("io_uring", ["x86_64", "aarch64"].contains(&variable("CARGO_CFG_TARGET_ARCH").as_str()));
+    define("small", variable("OPT_LEVEL") == "z");
     define("whole", !is_portable && ["LAB", "MANUALS", "SIM"].into_iter().all(has_feature));
     if is_linux && variable("PROFILE") == "release" {
         group_cold_code();

@@ -52,7 +52,7 @@ INHERENT_IMPL = re.compile(r"^impl(?:<[^>]*>)? ((?:\w+::)*\w+)(?:<[^>]*>)? \{", 
 ERRNO = re.compile(r"\b(?:libc|nix|windows_sys)::|raw_os_error")
 #: A condition on the system or the build, with what follows its attribute.
 CONDITION = re.compile(
-    r"(?:#\[cfg(?:_attr)?|cfg!)\([^\]]*?\b(?:target_\w+|unix|windows|portable|glibc|io_uring)\b[^\]]*\]?"
+    r"(?:#\[cfg(?:_attr)?|cfg!)\([^\]]*?\b(?:target_\w+|unix|windows|portable|glibc|io_uring|small)\b[^\]]*\]?"
     r"(?:\s*#\[[^\]]*\])*\s*(?:pub )?(\w*)"
 )
 
