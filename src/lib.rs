@@ -1,7 +1,8 @@
 //! tunhop, a mesh VPN that routes with OLSR and forwards in userspace.
 //!
 //! The product is the `tunhop` command, so the library exports only [`main`] and the allocator that it
-//! should run with. docs/architecture.md is the map of this crate, and each folder's `mod.rs` says what the folder holds.
+//! should run with. docs/architecture.md is the map of this crate, and each folder's `mod.rs` says what the
+//! folder holds.
 // A build that leaves parts out has no use for some of what they share with the others.
 #![cfg_attr(not(whole), allow(dead_code, unused_imports))]
 

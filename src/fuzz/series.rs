@@ -19,8 +19,8 @@ thread_local! {
     static PAIRS: RefCell<[Option<Pair>; Mode::ALL.len()]> = RefCell::default();
 }
 
-/// Records `input`, and gives `run` the series' pair for `mode`, or else a new one from `make`. It returns the
-/// pair if that is of further use.
+/// Records `input`, and gives `run` the series' pair for `mode`, or else a new one from `make`. `run`
+/// returns the pair if the next input can use it.
 pub fn run(input: &[u8], mode: Mode, make: fn(Mode) -> Pair, run: impl FnOnce(Pair) -> Option<Pair>) {
     if INPUTS_BY_MODE.with_borrow(|counts| counts[mode as usize]) == SERIES_LENGTH {
         INPUTS.take();

@@ -172,7 +172,7 @@ impl Node {
         self.settle(now);
     }
 
-    /// Sets the endpoint that the router forwards to this node.
+    /// Sets the outside endpoint that a port mapping forwards to this node.
     pub fn set_mapped_endpoint(&mut self, now: Time, mapped: Option<SocketAddr>) {
         self.overlay.set_mapped_endpoint(mapped);
         self.is_node_info_stale = true;
@@ -520,7 +520,8 @@ impl Node {
 
     /// Puts the choice of extra links off while members are still being heard of. Returns whether it has.
     fn postpone_review(&mut self, now: Time) -> bool {
-        /// The node infos of a few may never come, if this node shuts them out.
+        /// This many awaited node infos do not put a review off, since those of members that this node
+        /// shuts out never come.
         const FEW_STRANGERS: usize = 3;
         let has_link = self.overlay.links().any(|(_, link)| link.announced.is_some());
         let strangers = self.router.awaited_node_infos();

@@ -32,7 +32,7 @@ pub enum Event {
     Answer(u32, Option<Answer>),
     /// A member's routing mode or metric does not work with this node's. The text explains it to the user.
     Mismatch(String),
-    /// A direct path from behind a NAT has failed, so it is worth asking the router for a port.
+    /// A direct path from behind a NAT has failed, so it is worth asking the NAT for a port mapping.
     PortMappingWanted,
     /// An OLSR packet was sent or received, which a capture may show. `to` is `None` for a broadcast.
     Olsr { from: IpAddr, to: Option<IpAddr>, packet: Vec<u8> },

@@ -16,7 +16,8 @@ const KINDS: [u8; 21] =
     [1, 2, 3, 4, 138, 139, 141, 142, 143, 144, 145, 146, 147, 148, 149, 150, 151, 152, 159, 202, 222];
 const ROOM: usize = 1000;
 const MAX_RECORDED: usize = 2000;
-/// An inflated list has this many nodes or prefixes that do not exist, which is more than any quota, and then just within all.
+/// An inflated list has this many nodes or prefixes that do not exist. The first count is above every quota,
+/// and the second is just within all of them.
 const PHANTOMS: [u32; 2] = [20_000, 900];
 const FIRST_PHANTOM: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 0);
 /// The liar counts on from here, far ahead of its honest self.

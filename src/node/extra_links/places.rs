@@ -26,8 +26,8 @@ impl Successors {
         Self { filled: 0, kept_ahead: ring.take(KEPT_RANKS).filter(|&id| is_kept(id)).collect() }
     }
 
-    /// Whether the next candidate gets a place. One that is not in the mesh may be in another part of it, or have
-    /// nobody else to dial it, and so gives way to none.
+    /// Whether the next candidate gets a place. One that is not in the mesh may take the place of a working
+    /// link, because it may be in another part of a split mesh, or have nobody else to dial it.
     fn has_place_for(&mut self, id: NodeId, is_present: bool) -> bool {
         let is_kept = self.kept_ahead.extract_if(.., |kept| *kept == id).count() > 0;
         let reserved = if is_kept || !is_present { 0 } else { self.kept_ahead.len() };

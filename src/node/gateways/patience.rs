@@ -29,13 +29,13 @@ struct Wait {
     until: Option<Time>,
 }
 
-/// The prefixes whose gateways are missed.
+/// The prefixes whose gateways in use have become unreachable.
 #[derive(Default)]
 pub struct Patience(BTreeMap<IpNetwork, Wait>);
 
 impl Patience {
-    /// Begins a round of choosing. It moves the `previous` selections whose gateways are missed here, and
-    /// those whose gateways are no longer missed back.
+    /// Begins a round of choosing. Selections whose gateways are in use and unreachable move from `previous`
+    /// into the waits. Those that no longer need a wait move back to `previous`.
     pub fn review(
         &mut self,
         previous: &mut Selections,

@@ -10,7 +10,7 @@ use crate::trust::NodeId;
 /// This many joins for IPv6 groups make a message of under 1 kB.
 const MAX_JOINS_PER_MESSAGE: usize = 25;
 
-/// A node's wish for one stream. It replaces that node's last one.
+/// A node's request for one stream. It replaces that node's earlier request for the stream.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Join {
     pub stream: Stream,

@@ -43,7 +43,7 @@ impl Stale {
 ///   all the CPU, the lack of which would look like more changes.
 ///
 /// Neither can do the other's job: a budget allows bursts with no gap, and a long gap would slow every
-/// repair.
+/// repair. While the mesh is busy, a node with many routes also keeps a third, longer gap.
 pub struct Pace {
     cpu_budget: TokenBucket,
     /// The first time that both limits allow.
