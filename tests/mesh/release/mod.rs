@@ -14,7 +14,7 @@ use std::process::ExitCode;
 use self::program::Release;
 use crate::support::*;
 
-/// The library's only public item.
+/// The release's library offers this function, which must keep its name and type.
 const _: fn() -> ExitCode = tunhop::main;
 
 pub fn tests() -> Vec<Trial> {
