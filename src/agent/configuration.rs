@@ -99,7 +99,7 @@ impl Part {
 /// The settings in force, with the sources from which they can be read again.
 pub struct Configuration {
     settings: Settings,
-    /// The same as values, by key.
+    /// The settings in force as JSON values by key, with which a reload finds the keys that have changed.
     values: BTreeMap<String, Value>,
     sources: Sources,
     /// The flags and variables that `tunhop set` has overridden. At the next start they count again.
@@ -130,7 +130,7 @@ impl Candidate {
         &self.loaded.settings
     }
 
-    /// Tells what the changes come to.
+    /// Returns the new values, the warnings, and the changes that lead back.
     pub fn describe(&self) -> Changed {
         let value = |Change { key, .. }: &Change| (key.clone(), value_at(&self.loaded.in_force, key).clone());
         Changed {

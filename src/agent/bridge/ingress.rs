@@ -58,7 +58,8 @@ impl Ingress {
         self.host_addresses = addresses;
     }
 
-    /// Returns a descriptor that is readable when a full link has room, and so [`Self::release_waiting`] is due.
+    /// Returns a descriptor that is readable when a full link has room, and so [`Self::release_waiting`] is
+    /// due.
     pub fn readiness(&self) -> &Poller {
         self.outputs.outlets.readiness()
     }

@@ -2,7 +2,7 @@
 //!
 //! A `client` sends one line of JSON, a [`Request`], and reads lines of JSON back (`protocol`). The `server`
 //! passes `questions` to the event loop, which replies with `answers` and the `doctor`'s findings. Clients
-//! that need more than an immediate reply are kept `waiting`. `admission` decides who may ask what.
+//! that need more than an immediate reply are kept `waiting`. `admission` limits the number of clients.
 
 mod admission;
 mod answers;

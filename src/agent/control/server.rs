@@ -102,7 +102,7 @@ impl Server {
 
     pub fn set_readers(&self, readers: Readers) {
         if readers != self.listener.readers() {
-            // Clients are checked one by one too, so the file's mode need not change.
+            // A failure to change the file's mode lets nobody in, since each client is checked too.
             self.listener.set_readers(readers).ok();
         }
     }

@@ -1,5 +1,5 @@
-//! Remembers the paths on which the kernel refuses offloaded sends (UDP GSO), as it does for some drivers, for
-//! IPsec, and in older versions for a narrow path.
+//! Remembers the paths on which the kernel refuses offloaded sends (UDP GSO), as it does for some drivers,
+//! for IPsec, and in older versions for a narrow path.
 
 use std::collections::BTreeMap;
 use std::io;

@@ -14,8 +14,8 @@ use crate::time::Time;
 
 /// An outlet is given up once it has not been refilled for this long: its link keeps up again, or is stuck.
 const LIFETIME: Duration = Duration::from_secs(10);
-/// On a slower link all threads share one outlet, since each would add its datagrams to the kernel's queue. On a
-/// faster one those take no time, and the threads must not wait for each other.
+/// On a slower link all threads share one outlet, since each would add its datagrams to the kernel's queue.
+/// On a faster one those take no time, and the threads must not wait for each other.
 const FAST_BITS_PER_SECOND: f64 = 200e6;
 
 pub type SharedOutlet = Arc<Mutex<Outlet>>;

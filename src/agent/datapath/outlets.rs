@@ -1,8 +1,8 @@
 //! One thread's sending of data by UDP, which never waits for a link.
 //!
-//! The links that keep up share a common socket with a small send buffer. The kernel charges a datagram to its
-//! socket until it has left the host, so that buffer fills only when some link does. That link then gets an
-//! [`Outlet`] with a socket of its own.
+//! The links that keep up share a common socket with a small send buffer. The kernel charges a datagram to
+//! its socket until it has left the host, so that buffer fills only when some link does. That link then gets
+//! an [`Outlet`] with a socket of its own.
 
 use std::collections::VecDeque;
 use std::io;
@@ -160,7 +160,8 @@ impl Outlets {
         let full_link = self.last_on_common.take().unwrap_or(runs[0].endpoint);
 
         debug!(endpoint = %full_link, "link is full, and gets a queue");
-        // The full socket is left to drain. If another link has filled most of it, none then waits behind that.
+        // The full socket is left to drain. If another link has filled most of it, none then waits behind
+        // that.
         let (common, mut own) = self.shared.underlay.exchange_sender(self.common);
         self.common = common;
 

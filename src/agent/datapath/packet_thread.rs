@@ -79,7 +79,8 @@ struct PacketThread {
     waker: Arc<Waker>,
     forwarder: Forwarder,
     outputs: Outputs,
-    /// Only the last thread has the senders in this, by their indexes.
+    /// This watches the send-only sockets for errors, by their indexes. It is empty except in the last
+    /// thread.
     senders: Poller,
     inbox: Inbox,
     /// The number of runs that the next receive from the data socket asks for.

@@ -49,8 +49,8 @@ impl Sender {
         }
     }
 
-    /// Sends the runs of `buffer` that are `unsent`, without waiting. It leaves those for which the socket has
-    /// no room, and counts those that are lost.
+    /// Sends the runs of `buffer` that are `unsent`, without waiting. It leaves those for which the socket
+    /// has no room, and counts those that are lost.
     pub fn send(&mut self, socket: &UdpSocket, buffer: &[u8], unsent: &mut VecDeque<Run>) -> Sent {
         let mut sent = Sent::default();
         // The offload is to blame for an error only if the same datagrams then leave singly.

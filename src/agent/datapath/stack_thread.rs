@@ -17,7 +17,7 @@ use crate::stack::{Arrivals, Guest, Listeners, Port, Settings, Stack};
 /// This many new guests can wait for the thread to take them.
 const GUEST_BACKLOG: usize = 16;
 
-/// The control plane's handle on the stack's thread.  The thread runs until the process ends.
+/// The control plane's handle on the stack's thread. The thread runs until the process ends.
 pub struct StackThread {
     guests: mpsc::Sender<Guest>,
     services: mpsc::UnboundedSender<(Listeners, Vec<Port>)>,

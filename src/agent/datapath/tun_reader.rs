@@ -14,7 +14,8 @@ use crate::packet::Offload;
 /// A batch ends after this many packets or bytes, so that the other direction gets its turn.
 const BATCH_PACKETS: usize = 256;
 pub const BATCH_BYTES: usize = 128 << 10;
-/// Once this many packets have been waiting, more are likely to. Before that, the ring would mostly read nothing.
+/// Once this many packets have been waiting, more are likely to. Before that, the ring would mostly read
+/// nothing.
 const PACKETS_BEFORE_RING: usize = 4;
 /// The ring is used only while the packets average less than this, so that its buffers stay mostly untouched.
 const SMALL_PACKET: usize = 2048;
@@ -28,8 +29,8 @@ struct Progress {
 }
 
 impl Progress {
-    /// Counts the result of a read, and returns the packet's length if there is one. It fails if the device is
-    /// gone.
+    /// Counts the result of a read, and returns the packet's length if there is one. It fails if the device
+    /// is gone.
     fn record(&mut self, result: io::Result<usize>) -> io::Result<Option<usize>> {
         match result {
             Ok(length) => {

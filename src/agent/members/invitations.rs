@@ -35,8 +35,8 @@ pub struct Inviter<'a> {
 }
 
 impl Inviter<'_> {
-    /// Returns a certificate and the invitation that holds it. The caller must record the certificate before it
-    /// hands the invitation out, or the member could not be revoked by its name.
+    /// Returns a certificate and the invitation that holds it. The caller must record the certificate before
+    /// it hands the invitation out, or the member could not be revoked by its name.
     pub fn invite(&self, request: &InviteRequest) -> Result<(Arc<Certificate>, Invited)> {
         let name: Name = request.name.parse()?;
         check_request(request, &name)?;

@@ -67,7 +67,8 @@ impl<'a> KnownMembers<'a> {
         Err(format!("no member or gateway is known as {text}; see `tunhop members`"))
     }
 
-    /// Returns a register that has, beside what the mesh says, the renewals that have yet to reach their members.
+    /// Returns a register of the members that the mesh tells of, and of the invitations on record here. Those
+    /// include renewals that have yet to reach their members.
     pub fn register(self) -> Register<'a> {
         Register::new(self.node.status().known_members().chain(self.invited), self.node.revocations())
     }

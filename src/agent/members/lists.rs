@@ -1,9 +1,9 @@
 //! Reads and writes the lists that a folder keeps of a mesh: who is invited, revoked or has been seen, and
 //! the items of its last rotation.
 //!
-//! A list's file has a line with its name and version, and then a line of hexadecimal for each item. The mesh's
-//! fingerprint ends the file's name, so that a folder can move to another mesh and back. Each generation of a
-//! mesh has its own lists of what its authority has signed, so a rotation overwrites none.
+//! A list's file has a line with its name and version, and then a line of hexadecimal for each item. The
+//! mesh's fingerprint ends the file's name, so that a folder can move to another mesh and back. Each
+//! generation of a mesh has its own lists of what its authority has signed, so a rotation overwrites none.
 
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};

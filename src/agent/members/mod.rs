@@ -1,8 +1,8 @@
 //! Membership of the mesh: who this node is, whom it invites and revokes, and what it does in a conflict.
 //!
-//! `invitations` and `revocations` sign from a `register` of the members, either `online` in a running node or
-//! from a `ledger` without one. `rotations` move a `selection` of them to a new secret. The `state` folder keeps
-//! all of this from one run to the next.
+//! `invitations` and `revocations` sign from a `register` of the members, either `online` in a running node
+//! or from a `ledger` without one. `rotations` move a `selection` of them to a new secret. The `state` folder
+//! keeps all of this from one run to the next.
 
 mod conflicts;
 pub mod expiry;

@@ -84,7 +84,8 @@ pub fn revoke(
     Ok(revoked)
 }
 
-/// Applies revocations that were signed elsewhere, which any member can do. Returns the members that they name.
+/// Applies revocations that were signed elsewhere, which any member can do. Returns the members that they
+/// name.
 pub fn apply_revocations(encoded: &[Vec<u8>], node: &mut Node, records: &mut Records) -> Result<Vec<Member>> {
     check_membership(node)?;
     let verify = |bytes: &Vec<u8>| {

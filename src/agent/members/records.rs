@@ -165,8 +165,8 @@ impl Records {
         }
     }
 
-    /// Looks for revocations that the rotations have overlooked. Only a person can sign one again, since a thief
-    /// of the old secret may have made it.
+    /// Looks for revocations that the rotations have overlooked. Only a person can sign one again, since a
+    /// thief of the old secret may have made it.
     pub fn find_readmitted(&mut self, node: &Node) {
         self.readmitted.clear();
         for mesh in node.generations().iter().skip(1) {

@@ -50,8 +50,8 @@ impl<'a> Register<'a> {
     }
 }
 
-/// Enters a certificate in a list of invited members, in place of one that it renews. Returns whether the list
-/// has changed.
+/// Enters a certificate in a list of invited members, in place of one that it renews. Returns whether the
+/// list has changed.
 pub fn enter(invited: &mut Vec<Arc<Certificate>>, member: Arc<Certificate>) -> Result<bool> {
     if invited.iter().any(|known| *known == member || known.renews(&member)) {
         return Ok(false);

@@ -10,7 +10,8 @@ use crate::node::Node;
 const MAX_OF_A_KIND: usize = 5;
 const REJOIN: &str = "ask for a new invitation, stop the node, run `tunhop join --force FILE`, and start it";
 
-/// Returns the problems with this node's identity, its state folder, invitations that end, and other members' routing settings.
+/// Returns the problems with this node's identity, its state folder, invitations that end, and other members'
+/// routing settings.
 pub fn urgent_problems(node: &Node, conflicts: &Conflicts, records: &Records) -> Vec<Finding> {
     let mut problems = Vec::new();
     if node.is_revoked(node.own()) {

@@ -1,4 +1,5 @@
-//! Stands in for sd_notify(3). launchd and the service manager of Windows take no word of readiness or health.
+//! Stands in for sd_notify(3). launchd and the service manager of Windows take no word of readiness or
+//! health.
 
 use crate::time::Time;
 

@@ -19,7 +19,7 @@ pub struct Request {
     pub router: Ipv4Addr,
     /// Where the node listens by UDP.
     pub inside: SocketAddrV4,
-    /// The router may pick another.
+    /// The port to ask for. The router may pick another.
     pub outside_port: u16,
     pub lifetime: Duration,
     /// PCP lets only a client that knows this change the mapping.

@@ -102,7 +102,8 @@ impl PortMapper {
         }
     }
 
-    /// Takes the host's default routes. Behind another router it starts afresh, and the old mapping expires.
+    /// Takes the host's default routes. Behind another router it starts afresh, and leaves the old mapping as
+    /// it is.
     pub fn set_attachment(&mut self, attachment: &Attachment) {
         let request =
             attachment.default_routes.iter().find_map(|route| match (route.source, route.gateway?) {

@@ -52,8 +52,8 @@ impl DataQueue {
         Ok(())
     }
 
-    /// Waits for frames, and appends a burst of them to `stream`. Returns how many unsent bytes the kernel may
-    /// hold at the link's present rate. It is cancel safe.
+    /// Waits for frames, and appends a burst of them to `stream`. Returns how many unsent bytes the kernel
+    /// may hold at the link's present rate. It is cancel safe.
     pub async fn take_burst(&self, stream: &mut Vec<u8>) -> usize {
         let has_backlog = !lock(&self.state).queue.is_empty();
         while lock(&self.state).queue.is_empty() {
