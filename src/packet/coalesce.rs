@@ -166,8 +166,9 @@ impl Coalescer {
         is_next
     }
 
-    /// As [`Self::append`], for a packet that `decode` makes of `encoded` and whose size [`Self::may_append`].
-    /// It is decoded straight to its place. If it is not the next segment, it is left decoded in `encoded`.
+    /// Works like [`Self::append`], but has `decode` write the packet from `encoded` straight to its place.
+    /// If the packet is not the next segment, it is left decoded in `encoded`.
+    /// [`Self::may_append`] must hold for the packet's size.
     #[inline]
     pub fn append_decoded<E>(
         &mut self,

@@ -68,8 +68,8 @@ fn is_broadcast(address: IpAddr, subnets: &[IpNetwork]) -> bool {
     v4.is_broadcast() || subnets.iter().any(is_its_broadcast)
 }
 
-/// Switches flood 224.0.0.0/24, since hosts need not report those groups (RFC 4541 section 2.1.2). IPv6 has the
-/// same protocols in ff02::/120.
+/// Switches flood 224.0.0.0/24, since hosts need not report those groups (RFC 4541 section 2.1.2).
+/// IPv6 has the same protocols in ff02::/120.
 fn is_discovery_group(group: IpAddr) -> bool {
     let is_in_link_local_block = match group {
         IpAddr::V4(group) => matches!(group.octets(), [224, 0, 0, _]),

@@ -78,8 +78,8 @@ impl Dispatcher {
             return Err(DropReason::HopLimit);
         }
         match self.flows.handler(packet.flow) {
-            // A kernel's stack verifies checksums and cuts segments itself, so these two take the packet as
-            // it is.
+            // A kernel verifies checksums and cuts segments itself, so a guest and the host take the packet
+            // as it is.
             Some(Handler::Guest(flow)) => {
                 let port_at = packet.local_port_at;
                 flow.deliver(offload, &mut bytes, port_at)

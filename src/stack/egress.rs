@@ -149,7 +149,7 @@ enum Way {
 }
 
 impl Way {
-    /// Fails for multicast and broadcast, since no answer could find its way back to one of the stack's flows.
+    /// Fails for multicast and broadcast, since no answer could find its way back to a flow of the stack.
     fn to(book: &AddressBook, destination: IpAddr) -> Result<Self, DropReason> {
         if book.is_own(destination) {
             return Ok(Self::Loopback);

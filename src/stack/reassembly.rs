@@ -41,7 +41,8 @@ pub struct Reassembler {
 
 impl Reassembler {
     /// Takes the `fragment` that was parsed from `bytes`, and returns the whole packet once it is complete.
-    /// A fragment that contradicts the others discards them all.
+    /// A fragment of an impossible size, or one that disagrees on where the packet ends, discards them all.
+    /// Where fragments overlap, the later one wins.
     pub fn add(
         &mut self,
         now: Time,

@@ -19,7 +19,7 @@ const MIN_SEGMENT_SIZE: usize = 88;
 
 /// The first wait for an answer (RFC 6298 section 2.1). Each later one is twice as long as the one before.
 const FIRST_TIMEOUT: Duration = Duration::from_secs(1);
-/// A SYN is sent this often. The last is given up 63 s after the first.
+/// A SYN is sent this many times. The connection is given up 63 s after the first.
 const MAX_ATTEMPTS: u32 = 6;
 
 /// The options that are in force for a connection.

@@ -14,8 +14,9 @@ use crate::time::Time;
 const GENERATION_SIZE: usize = 1024;
 /// A longer reply is not kept.
 const MAX_REPLY_SIZE: usize = 2048;
-/// No reply is kept for longer than this many seconds, and no negative one for longer than the second figure.
+/// No reply is kept for longer than this many seconds.
 const MAX_TTL: u32 = 3600;
+/// No negative reply is kept for longer than this many seconds.
 const MAX_NEGATIVE_TTL: u32 = 300;
 /// A reply is rebuilt from its parsed form, which is trusted to give the same records only for these types.
 const CACHED_TYPES: [TYPE; 9] =

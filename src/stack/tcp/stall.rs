@@ -9,9 +9,9 @@ use crate::os::host;
 use crate::os::reports::Info;
 use crate::time::Time;
 
-/// The bytes are given up once a slow reader has taken none of them for this long, and one that is writing
-/// for the second time.
+/// The bytes are given up once a slow reader has taken none of them for this long.
 const PATIENCE: Duration = Duration::from_secs(2 * 3600);
+/// A reader that writes instead of reading gets only this long; see [`Reader::Writing`].
 const PATIENCE_WITH_WRITER: Duration = Duration::from_secs(1);
 /// The kernel does not report that data has been acknowledged, so it is asked, at an interval within these.
 const MIN_POLL_INTERVAL: Duration = Duration::from_millis(1);

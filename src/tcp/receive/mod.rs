@@ -198,7 +198,7 @@ impl Receiver {
     /// Returns how far data that would reach `end` can be taken.
     fn make_room(&mut self, end: Position) -> Position {
         let end = end.min(self.window.end()).min(self.fin.unwrap_or(Position::MAX));
-        // Windows are promises that the budget does not cover, because most are never called in.
+        // The budget reserves no memory for an offered window, because most windows are never filled.
         let affordable_end = self.start + self.buffer.limit().max(self.buffer.len()) as u64;
         if end > affordable_end {
             self.window.retract(affordable_end);

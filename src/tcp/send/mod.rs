@@ -231,8 +231,8 @@ impl Sender {
     }
 
     /// RFC 9293 orders updates by SND.WL1, which fails once either end has taken back some of its window.
-    /// Here an ACK that may be older than the last can only widen the window or close it, which a probe would
-    /// mend.
+    /// Here they are ordered by their ACK alone. One that repeats SND.UNA may have been overtaken, so it can
+    /// only widen the window or close it. If it closes the window wrongly, the next probe mends that.
     fn update_window(&mut self, ack: Position, window: u64) {
         let unacknowledged = self.flight.unacknowledged();
         if ack > unacknowledged || (ack == unacknowledged && window == 0) {
