@@ -14,7 +14,8 @@ pub const HOLD_TIMEOUT: Duration = Duration::from_secs(3);
 /// Keys or a route are asked for again after this long, because a handshake can fail and a request can be
 /// lost.
 pub const REQUEST_INTERVAL: Duration = Duration::from_millis(500);
-/// A full queue has no note of the destinations that it holds nothing for, so it asks for those at this rate.
+/// The time of the last request is kept with a destination's newest packet. If the queue is full and has none
+/// for a destination, a token bucket with these values limits the requests instead.
 const OVERFLOW_SPACING: Duration = Duration::from_millis(10);
 const OVERFLOW_BURST: u32 = 8;
 const MAX_PACKETS: usize = 256;

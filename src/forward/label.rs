@@ -17,8 +17,8 @@ pub struct Label {
 pub enum Class {
     /// It carries a control frame of other nodes, and passes all data.
     Control,
-    /// Its link had no queue, so flows were left to share frames and runs. It passes all that is sorted, and
-    /// therefore later, so that no flow is reordered.
+    /// Its link had no queue when it was sealed, so it may share a frame or a run with other flows. It leaves
+    /// before every datagram of a `Flow`, since those were sealed later, and so no flow is reordered.
     #[default]
     Unsorted,
     /// It waits behind the earlier datagrams of its flow.

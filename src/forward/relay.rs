@@ -66,7 +66,8 @@ impl Relay {
 
     /// Takes frames whose `kind` is `RelayedPacket` or `RelayedControl`. Only the former count as traffic.
     ///
-    /// An error applies to all of them, but for `Replayed`: that leaves them as they were, and some may be new.
+    /// An error applies to all of them, except `Replayed`. That leaves the frames unchanged, and the caller
+    /// must try them one by one, since some may be new.
     #[inline]
     pub fn handle_frames<'table>(
         &mut self,

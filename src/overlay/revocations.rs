@@ -15,7 +15,7 @@ use crate::trust::{
     Certificate, InvalidStatement, MAX_REVOCATIONS, Mesh, PublicKey, Revocation, derive_bytes,
 };
 
-/// This many revocations fit one frame on any link.
+/// This many revocations fit one datagram at IPv6's minimum MTU.
 const PER_MESSAGE: usize = 5;
 /// This many are sent each second to a neighbour whose tally differs.
 const PER_TURN: usize = 200;

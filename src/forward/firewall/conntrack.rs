@@ -25,7 +25,7 @@ const TCP_TIMEOUT_SECONDS: u64 = 5 * 86_400;
 const UNANSWERED_TIMEOUT_SECONDS: u64 = 120;
 const OTHER_TIMEOUT_SECONDS: u64 = 180;
 const FRAGMENT_TIMEOUT_SECONDS: u64 = 30;
-/// SSDP lets a device wait up to 5 s with its answer.
+/// SSDP lets a device wait up to 5 s with its answer. Rounding to ticks makes the entry last 16 to 32 s.
 const ANSWERS_TIMEOUT_SECONDS: u64 = 5;
 
 /// One side of a flow, usually the one that began it.

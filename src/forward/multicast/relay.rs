@@ -58,7 +58,8 @@ impl Relay {
         };
         let tasks = self.admit(now, &table.multicast, source, course, &signed)?;
         if course.distribution == Distribution::Tree {
-            // After a cut it is the receiver that must join elsewhere, so it probes the link as briskly as the sender.
+            // If the link fails, the receiver must join the stream elsewhere. So it too counts the link as
+            // busy, and probes it as often as the sender does.
             mark_sending(session, sink);
         }
         if tasks.deliver {

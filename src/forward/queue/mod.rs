@@ -2,7 +2,7 @@
 //!
 //! - The [`FairQueue`] gives each flow its turn, and `codel` keeps each flow's backlog short (RFC 8290).
 //! - The [`LinkRate`] says how little the kernel may hold, so that the backlog forms here and not there.
-//! - [`SlowStart`] keeps that little before a link has been found full.
+//! - [`SlowStart`] keeps bursts short while the rate of a link is not known yet.
 //!
 //! The datagrams are sealed already, so a source and a relay queue them alike.
 

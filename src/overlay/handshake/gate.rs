@@ -1,6 +1,7 @@
 //! The envelope of handshake frames, and the gate that checks its tag.
 //!
-//! The tag is under a key that all members share. So a stranger's frame costs one HMAC, and gets no reply.
+//! The tag is under a key that all members share. So a stranger's frame gets no reply, and costs one HMAC for
+//! each generation whose key is tried.
 
 use std::sync::Arc;
 

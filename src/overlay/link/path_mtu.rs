@@ -7,7 +7,7 @@ use std::time::Duration;
 use crate::overlay::control::Probe;
 use crate::time::Time;
 
-/// The UDP payload of a full relayed frame.
+/// The UDP payload that Ethernet leaves over IPv6. A full relayed frame fits it.
 pub const FULL_MTU: usize = 1452;
 /// The lengths of UDP payload that a link can have, largest first.
 const SIZES: [usize; 5] = [

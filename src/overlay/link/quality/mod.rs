@@ -22,8 +22,8 @@ pub const HOP_COST: Duration = Duration::from_millis(1);
 const LOSS_PENALTY: Duration = Duration::from_secs(1);
 /// A link is young, and its cost is not settled, until this many probes have been counted.
 const YOUNG_SAMPLES: u32 = 4;
-/// A host that is late to read is also late to send, and cannot time that. It is taken to be up to this many times
-/// as late.
+/// A busy host delays both reading and sending, but can measure only the wait to be read. The wait to be sent
+/// is taken to be up to this many times as long.
 const UNTIMED_PER_HELD: u32 = 2;
 
 /// What one reply shows.
