@@ -6,8 +6,9 @@
 //! reaches the destination without us. So the tunnel names the link by which its end is to send the packet
 //! on.
 //!
-//! That link is sought only on the best path that avoids the link. The parts of that path bound the other
-//! nodes' distances, so if links cost the same both ways, no calculation from their points of view is needed.
+//! The tunnel's end is sought only on the best path that avoids our own link. The parts of that path bound
+//! the other nodes' distances, so if links cost the same both ways, no calculation from their points of view
+//! is needed.
 
 use std::net::IpAddr;
 
@@ -15,7 +16,7 @@ use rustc_hash::FxHashMap;
 
 use super::routes::{Calculation, LinkState, Links, Route, Routes};
 
-/// The neighbour itself will do if its route is cheaper than the way back through us by this part of that.
+/// A neighbour is loop-free if its own route saves more than an eighth of the cost of going back through us.
 /// Costs differ a little between the two directions, so a smaller lead proves nothing.
 const CLEAR_LEAD_DIVISOR: u64 = 8;
 

@@ -9,9 +9,14 @@
 //! 3. `flooding` relays other nodes' messages, which fill the information `bases`.
 //! 4. `routes` turns the bases into next hops.
 //!
-//! Four parts go beyond the RFC. `bulletin` makes flooding reliable, so that a change can be sent once and
-//! at once. `authentication` lets no member speak for another. `modes` holds fisheye, cluster and on-demand
-//! routing, behind one trait. `dialect` speaks olsrd's link-quality messages.
+//! These parts go beyond the RFC:
+//!
+//! - `bulletin` makes flooding reliable, so that a change can be sent once and at once.
+//! - `damping` holds our changes back while the mesh is busy.
+//! - `authentication` lets no member speak for another.
+//! - `modes` holds fisheye, cluster and on-demand routing, behind one trait.
+//! - `dialect` speaks olsrd's link-quality messages.
+//! - `alternates` finds loop-free ways round a failed link, and `subnetwork` finds relays for multicast.
 
 mod advertiser;
 mod alternates;

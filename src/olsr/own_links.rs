@@ -112,7 +112,8 @@ impl OwnLinks {
         }
     }
 
-    /// Returns what our links would tell the mesh that it has not heard, unless we have named none to it.
+    /// Returns the sort of change that a new list of our links would be: a loss if an advertised link has
+    /// gone, and otherwise a further link. It is `None` if we advertise no link, since the first never waits.
     fn change_of_links(&self, neighborhood: &Neighborhood) -> Option<Change> {
         let with_costs = self.costs.links.iter().map(|&(neighbor, _)| neighbor);
         let mut named = with_costs.chain(self.named.neighbors.iter().copied()).peekable();

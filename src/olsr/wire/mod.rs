@@ -2,7 +2,7 @@
 //!
 //! A [`Message`] keeps its body as bytes, so relaying cannot alter it, and the body types `parse` those bytes
 //! on demand. A list can be too long for one message, so `emit` returns as many bodies as it takes to stay
-//! within `room` bytes each. A message that belongs to a routing mode has its type in `modes`.
+//! within `room` bytes each. A message that only a routing mode reads has its type in `modes`.
 
 mod bridged;
 #[cfg(test)]
