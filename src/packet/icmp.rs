@@ -5,10 +5,9 @@ use std::time::Duration;
 
 use etherparse::icmpv4::{self, DestUnreachableHeader};
 use etherparse::icmpv6::{self, DestUnreachableCode};
-use etherparse::{Icmpv4Type, Icmpv6Type, IpNumber, LaxSlicedPacket, TransportSlice};
+use etherparse::{Icmpv4Type, Icmpv6Type, IpNumber};
 
-use super::fragment::Fragment;
-use super::ipv6::fragment_header;
+use super::flow::{self, Parsed};
 use super::{IpHeader, build};
 
 pub const TYPE_AT: usize = 0;
@@ -206,28 +205,47 @@ fn must_not_cause_error(header: &IpHeader, packet: &[u8]) -> bool {
         || is_error_or_later_fragment(header, packet)
 }
 
+/// A packet whose transport's header cannot be found may be either, and so counts as one.
 fn is_error_or_later_fragment(header: &IpHeader, packet: &[u8]) -> bool {
-    if header.is_fragment && !Fragment::of_ipv4(header, packet).is_first() {
-        return true;
+    let Some(Parsed::Start(start)) = flow::parse(header, packet) else { return true };
+    if !start.flow.is_icmp() {
+        return false;
     }
-    // The bytes that a truncated payload lacks count as zeros.
-    let payload_byte = |at: usize| packet.get(header.size + at).copied().unwrap_or_default();
-    match header.protocol {
-        IpNumber::ICMP => matches!(
-            payload_byte(TYPE_AT),
-            v4::DESTINATION_UNREACHABLE
-                | v4::SOURCE_QUENCH
-                | v4::REDIRECT
-                | v4::TIME_EXCEEDED
-                | v4::PARAMETER_PROBLEM
-        ),
-        IpNumber::IPV6_FRAGMENTATION_HEADER => {
-            let at = fragment_header::FRAGMENTATION_AT;
-            u16::from_be_bytes([payload_byte(at), payload_byte(at + 1)]) & fragment_header::OFFSET_MASK != 0
+    match start.segment[TYPE_AT] {
+        message_type if !header.is_ipv4() => message_type < v6::FIRST_INFORMATIONAL,
+        v4::DESTINATION_UNREACHABLE
+        | v4::SOURCE_QUENCH
+        | v4::REDIRECT
+        | v4::TIME_EXCEEDED
+        | v4::PARAMETER_PROBLEM => true,
+        _ => false,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::packet::fragment;
+    use crate::testing::udp_packet;
+
+    fn answer_to(packet: &[u8]) -> Option<Vec<u8>> {
+        error(Problem::Refused, &IpHeader::parse(packet).unwrap(), packet)
+    }
+
+    #[test]
+    fn an_error_draws_no_error_even_in_fragments_and_neither_does_a_later_fragment() {
+        for address in ["10.44.0.1", "fd44::1"] {
+            let address = address.parse().unwrap();
+            let answered_fragments = |packet: &[u8]| {
+                let header = IpHeader::parse(packet).unwrap();
+                let fragments = fragment::split(&header, packet, 400, 7);
+                Vec::from_iter(fragments.map(|fragment| answer_to(&fragment).is_some()))
+            };
+            let packet = udp_packet(address, address, &[0; 500]);
+            assert_eq!(answered_fragments(&packet), [true, false]);
+            let error = answer_to(&packet).unwrap();
+            assert_eq!(answer_to(&error), None);
+            assert_eq!(answered_fragments(&error), [false, false]);
         }
-        _ => matches!(
-            LaxSlicedPacket::from_ip(packet).map(|sliced| sliced.transport),
-            Ok(Some(TransportSlice::Icmpv6(message))) if message.type_u8() < v6::FIRST_INFORMATIONAL
-        ),
     }
 }

@@ -60,12 +60,11 @@ impl Dispatcher {
     fn handle_arrival(&mut self, arrival: Arrival) -> Result<(), DropReason> {
         let header = IpHeader::parse(&arrival.packet)?;
         let Some(fragment) = Fragment::parse(&header, &arrival.packet) else { return self.dispatch(arrival) };
-        match self.reassembler.add(host::now(), &header, &arrival.packet, &fragment) {
+        match self.reassembler.add(host::now(), &header, &arrival.packet, &fragment)? {
+            None => Ok(()),
             // A fragment within a fragment is dropped, because such nesting could go on for ever.
-            Some(packet) if is_whole(&packet) => {
-                self.dispatch(Arrival { offload: Offload::None, packet, source: arrival.source })
-            }
-            _ => Ok(()),
+            Some(packet) if !is_whole(&packet) => Err(DropReason::Malformed),
+            Some(packet) => self.dispatch(Arrival { offload: Offload::None, packet, source: arrival.source }),
         }
     }
 

@@ -7,6 +7,7 @@ use std::time::Duration;
 use etherparse::defrag::IpDefragBuf;
 use etherparse::{IpFragOffset, IpNumber};
 
+use crate::cursor::Malformed;
 use crate::packet::IpHeader;
 use crate::packet::fragment::{self, Fragment};
 use crate::time::Time;
@@ -22,7 +23,9 @@ struct PacketId {
     source: IpAddr,
     destination: IpAddr,
     id: u32,
-    protocol: Option<IpNumber>,
+    /// IPv6 would let fragments differ in this (RFC 8200 section 4.5). But the firewall judges only the first, so
+    /// a later one must not make the packet another protocol's.
+    protocol: IpNumber,
 }
 
 /// A packet of which some fragments have arrived.
@@ -49,25 +52,28 @@ impl Reassembler {
         header: &IpHeader,
         bytes: &[u8],
         fragment: &Fragment,
-    ) -> Option<Vec<u8>> {
+    ) -> Result<Option<Vec<u8>>, Malformed> {
         self.partials.retain(|partial| partial.expires > now);
-        // IPv4 numbers the packets of each protocol apart (RFC 791 section 3.2), and IPv6 does not.
-        let protocol = header.is_ipv4().then_some(fragment.protocol);
-        let id =
-            PacketId { source: header.source, destination: header.destination, id: fragment.id, protocol };
+        let id = PacketId {
+            source: header.source,
+            destination: header.destination,
+            id: fragment.id,
+            protocol: fragment.protocol,
+        };
         let mut partial = self.take(&id).unwrap_or_else(|| Partial {
             id,
             payload: IpDefragBuf::new(fragment.protocol, Vec::new(), Vec::new()),
             expires: now + REASSEMBLY_TIMEOUT,
         });
-        let offset = IpFragOffset::try_new((fragment.offset / fragment::UNIT) as u16).ok()?;
-        partial.payload.add(offset, fragment.has_more, fragment.payload).ok()?;
+        let offset =
+            IpFragOffset::try_new((fragment.offset / fragment::UNIT) as u16).map_err(|_| Malformed)?;
+        partial.payload.add(offset, fragment.has_more, fragment.payload).map_err(|_| Malformed)?;
         if partial.payload.is_complete() {
-            return Some(fragment::join(header, bytes, fragment.protocol, partial.payload.data()));
+            return Ok(Some(fragment::join(header, bytes, fragment.protocol, partial.payload.data())));
         }
         self.partials.truncate(MAX_PACKETS - 1);
         self.partials.push_front(partial);
-        None
+        Ok(None)
     }
 
     fn take(&mut self, id: &PacketId) -> Option<Partial> {
@@ -89,12 +95,8 @@ mod tests {
         for bytes in fragments {
             assert!(bytes.len() <= MTU);
             let header = IpHeader::parse(bytes).unwrap();
-            wholes.extend(reassembler.add(
-                Time::ZERO,
-                &header,
-                bytes,
-                &Fragment::parse(&header, bytes).unwrap(),
-            ));
+            let fragment = Fragment::parse(&header, bytes).unwrap();
+            wholes.extend(reassembler.add(Time::ZERO, &header, bytes, &fragment).unwrap());
         }
         wholes
     }
@@ -115,5 +117,17 @@ mod tests {
             assert_eq!(IpHeader::parse(&wholes[0]).unwrap().protocol, IpNumber::UDP);
             assert_eq!(wholes[0][header.size..], packet[header.size..]);
         }
+    }
+
+    #[test]
+    fn a_later_fragment_cannot_give_the_packet_another_protocol() {
+        let address = "fd44::1".parse().unwrap();
+        let packet = udp_packet(address, address, &[0; 2000]);
+        let header = IpHeader::parse(&packet).unwrap();
+        let mut fragments: Vec<_> = fragment::split(&header, &packet, MTU, 7).collect();
+        assert_eq!(reassemble(&fragments).len(), 1);
+        // The fragment header starts with the number of the protocol behind it.
+        fragments[1][header.size] = IpNumber::TCP.0;
+        assert_eq!(reassemble(&fragments).len(), 0);
     }
 }

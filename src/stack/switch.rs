@@ -183,6 +183,8 @@ impl Switch {
         if !fragment.is_first() {
             return fragmented.contains(&packet);
         }
+        // Identifications come round again, and the packet that has this one now may be the host's.
+        fragmented.retain(|known| *known != packet);
         let is_wanted = self.is_for_claimed_port(bytes);
         if is_wanted {
             fragmented.truncate(REMEMBERED_FRAGMENTED);

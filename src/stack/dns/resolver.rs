@@ -152,7 +152,7 @@ fn no_such_name() -> io::Error {
     io::Error::new(ErrorKind::NotFound, "there is no such name")
 }
 
-/// Runs the look-ups of both families at once, and fails only if both do.
+/// Runs the look-ups of both families at once, and fails only if one does and the other finds nothing.
 ///
 /// `grace` starts once `v4` has found an address. When it ends, `v6` is given up.
 async fn join_lookups(
@@ -178,8 +178,8 @@ async fn join_lookups(
 fn merge(v4: Lookup, v6: Lookup) -> Lookup {
     match (v4, v6) {
         (Ok(v4), Ok(v6)) => Ok([v4, v6].concat()),
-        (Ok(addresses), Err(_)) | (Err(_), Ok(addresses)) => Ok(addresses),
-        (Err(error), Err(_)) => Err(error),
+        (Ok(addresses), Err(_)) | (Err(_), Ok(addresses)) if !addresses.is_empty() => Ok(addresses),
+        (Err(error), _) | (_, Err(error)) => Err(error),
     }
 }
 
@@ -232,7 +232,9 @@ mod tests {
     }
 
     #[test]
-    fn a_name_fails_only_if_both_families_do() {
+    fn a_failure_of_one_family_counts_only_if_the_other_finds_nothing() {
+        let unknown = join_lookups(failed(ErrorKind::TimedOut), found(&[]), ready(()));
+        assert_eq!(poll_once(unknown), Poll::Ready(Err(ErrorKind::TimedOut)));
         let both = join_lookups(found(&[V4]), found(&[V6]), ready(()));
         assert_eq!(poll_once(both), Poll::Ready(Ok(vec![V4, V6])));
         let only_v6 = join_lookups(failed(ErrorKind::TimedOut), found(&[V6]), ready(()));

@@ -8,10 +8,12 @@ use std::collections::{HashMap, HashSet};
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
 use simple_dns::{OPCODE, Packet, PacketFlag, RCODE, header_buffer};
 use tokio::net::{TcpStream, UdpSocket};
+use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 use tracing::debug;
@@ -34,6 +36,8 @@ const HEAD_START: Duration = Duration::from_millis(400);
 const FIRST_RETRY: Duration = Duration::from_millis(700);
 /// A server that has failed is asked last for this long.
 const DEMOTION: Duration = Duration::from_secs(60);
+/// A query's flow pays for one socket. All queries share this many more, to ask further servers meanwhile.
+const SPARE_SOCKETS: usize = 64;
 /// A message starts with the ID that pairs a reply with its query (RFC 1035 section 4.1.1).
 const ID_SIZE: usize = 2;
 
@@ -44,6 +48,7 @@ pub struct Upstream {
     /// Until when each server that has failed is asked last.
     demoted: RefCell<HashMap<SocketAddr, Time>>,
     under_way: RefCell<HashSet<QuestionKey>>,
+    spare_sockets: Arc<Semaphore>,
     cache: RefCell<Cache>,
     egress: Rc<Egress>,
 }
@@ -54,6 +59,7 @@ impl Upstream {
             configured_servers,
             demoted: RefCell::default(),
             under_way: RefCell::default(),
+            spare_sockets: Arc::new(Semaphore::new(SPARE_SOCKETS)),
             cache: RefCell::default(),
             egress,
         }
@@ -112,9 +118,15 @@ impl Upstream {
         let mut last_reply = None;
         let mut deadline = std::pin::pin!(sleep(QUERY_TIMEOUT));
         loop {
-            if let Some(server) = waiting.next() {
+            let permit = (!attempts.is_empty()).then(|| self.spare_sockets.clone().try_acquire_owned());
+            if let Ok(permit) = permit.transpose()
+                && let Some(server) = waiting.next()
+            {
                 let query = query.clone();
-                attempts.spawn_local(async move { (server, ask(server, &query).await) });
+                attempts.spawn_local(async move {
+                    let _permit = permit;
+                    (server, ask(server, &query).await)
+                });
                 silent.push(server);
             }
             let (server, outcome) = tokio::select! {

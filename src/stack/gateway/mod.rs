@@ -26,6 +26,7 @@ use super::packet::{self, Content, FlowKey, Packet};
 use super::tcp::Tcp;
 use super::weak_map::WeakMap;
 use super::{Port, Protocol, Settings, Switch};
+use crate::forward::MTU;
 use crate::overlay::DropReason;
 use crate::packet::icmp::Problem;
 use crate::tcp::Segment;
@@ -34,6 +35,9 @@ use crate::trust::NodeId;
 /// A member may have this many connections that are not established yet. Like a listener whose backlog is
 /// full, the gateway ignores further SYNs, which their senders repeat.
 const MAX_HALF_OPEN: usize = 1024;
+
+/// A DNS query is kept until it is answered, so a longer one is refused. Real ones have a few hundred bytes.
+const MAX_QUERY_SIZE: usize = 4096;
 
 /// Why a packet opened no flow.
 pub struct Refusal {
@@ -102,6 +106,9 @@ impl Gateway {
                 Ok(())
             }
             (Protocol::Udp, _) if is_for_this_node && self.switch.is_exit_dns_port(key) => {
+                if packet.udp_payload().len() > MAX_QUERY_SIZE {
+                    return Err(DropReason::OverLimit.into());
+                }
                 let lease = self.flows.admit(key, member, Handler::Pending)?;
                 spawn_local(self.dns.clone().answer_member(lease, packet.udp_payload().to_vec()));
                 Ok(())
@@ -133,8 +140,15 @@ impl Gateway {
         addresses: Vec<SocketAddr>,
         syn: &[u8],
     ) -> Result<(), Refusal> {
-        let backlog = self.half_open.entry(member).or_insert_with(|| Arc::new(Semaphore::new(MAX_HALF_OPEN)));
         let ignored = Refusal { reason: DropReason::OverLimit, problem: None };
+        // The SYN is kept until the connection opens, and one that came in fragments could have 64 KiB.
+        if syn.len() > MTU {
+            return Err(ignored);
+        }
+        if !self.half_open.contains_key(&member) {
+            self.half_open.retain(|_, backlog| backlog.available_permits() < MAX_HALF_OPEN);
+        }
+        let backlog = self.half_open.entry(member).or_insert_with(|| Arc::new(Semaphore::new(MAX_HALF_OPEN)));
         let permit = backlog.clone().try_acquire_owned().map_err(|_| ignored)?;
         let lease = self.flows.admit(key, member, Handler::Pending)?;
         let opening = Box::new(Opening { lease, syn: syn.to_vec(), addresses, permit });
