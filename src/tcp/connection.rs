@@ -118,6 +118,7 @@ impl Connection {
     /// Accepts the connection that `syn` opens. Any data in it is left for the remote end to send again.
     pub fn accept(now: Time, ends: Ends, config: &Config, seed: u64, syn: &Segment) -> Self {
         let mut connection = Self::connect(now, ends, config, seed);
+        connection.keepalive.yield_to_opener();
         connection.take_syn(now, &syn.header);
         connection
     }
@@ -200,6 +201,11 @@ impl Connection {
     /// before it.
     pub fn pending_keepalive(&self) -> Option<Duration> {
         self.pending_keepalive
+    }
+
+    /// Whether this end has opened the connection, and has had a keepalive answered since the last call.
+    pub fn take_keepalive_answer(&mut self) -> bool {
+        self.keepalive.take_answer()
     }
 
     /// Leaves the pending keepalive unanswered, as if it had been lost.

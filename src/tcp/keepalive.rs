@@ -6,30 +6,54 @@ use crate::time::Time;
 
 /// A remote end that has been silent this long is probed. One that has lost the connection then resets it.
 pub const INTERVAL: Duration = Duration::from_secs(60);
+/// The end that has accepted a connection waits this much longer. So between two nodes it is always the opener that
+/// probes, and each end sees a sign of life in every interval.
+const ACCEPTER_DELAY: Duration = Duration::from_secs(2);
 /// A connection whose data makes no progress for this long is given up, as in Linux.
-pub const USER_TIMEOUT: Duration = Duration::from_secs(925);
+const USER_TIMEOUT: Duration = Duration::from_secs(925);
 
 /// Tracks how long the remote end has been silent.
 pub struct Keepalive {
     /// An idle connection ends after this much silence.
     timeout: Duration,
+    is_opener: bool,
     last_heard: Time,
     probe_at: Time,
     /// Since when data has waited for an acknowledgment with no progress, if any waits.
     waiting_since: Option<Time>,
     unanswered: u32,
+    has_answer: bool,
 }
 
 impl Keepalive {
     pub fn new(now: Time, timeout: Duration) -> Self {
-        Self { timeout, last_heard: now, probe_at: now + INTERVAL, waiting_since: None, unanswered: 0 }
+        Self {
+            timeout,
+            is_opener: true,
+            last_heard: now,
+            probe_at: now + INTERVAL,
+            waiting_since: None,
+            unanswered: 0,
+            has_answer: false,
+        }
+    }
+
+    /// Marks this as the end that has accepted the connection.
+    pub fn yield_to_opener(&mut self) {
+        self.is_opener = false;
     }
 
     /// Records a segment from the remote end, and returns the length of the silence that it ends.
     pub fn handle_heard(&mut self, now: Time) -> Duration {
-        self.probe_at = now + INTERVAL;
+        self.probe_at = now + if self.is_opener { INTERVAL } else { INTERVAL + ACCEPTER_DELAY };
+        self.has_answer |= self.is_opener && self.unanswered > 0;
         self.unanswered = 0;
         now - std::mem::replace(&mut self.last_heard, now)
+    }
+
+    /// Whether the opener's probe has been answered since the last call.
+    pub fn take_answer(&mut self) -> bool {
+        std::mem::take(&mut self.has_answer)
     }
 
     pub fn start_waiting(&mut self, now: Time) {

@@ -73,7 +73,8 @@ impl Socket for Shared {
         }
         let segment = Segment::parse(packet.segment).ok_or(DropReason::Malformed)?;
         self.connection().handle_segment(now, &segment);
-        if self.connection().pending_keepalive().is_some() {
+        let has_answer = self.connection().take_keepalive_answer();
+        if has_answer || self.connection().pending_keepalive().is_some() {
             self.mark_active(now);
         }
         if self.connection().is_ack_urgent() {

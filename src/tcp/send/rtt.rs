@@ -8,7 +8,7 @@ const INITIAL_TIMEOUT: Duration = Duration::from_secs(1);
 /// Like Linux, this departs from the RFC's least timeout of a second.
 pub const MIN_MARGIN: Duration = Duration::from_millis(200);
 /// The longest timeout (section 2.5).
-pub const MAX_TIMEOUT: Duration = Duration::from_secs(60);
+const MAX_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// The estimates that the samples so far give.
 #[derive(Default)]

@@ -108,6 +108,19 @@ fn a_syn_or_an_impossible_ack_or_sequence_is_challenged_at_a_limited_rate() {
 }
 
 #[test]
+fn a_keepalive_of_the_opener_comes_before_the_accepters_and_its_answer_is_reported() {
+    let mut script = Script::connecting();
+    script.output();
+    script.inject(header(SYN | ACK, 0, 1));
+    for _ in 0..3 {
+        assert_eq!(script.wait(60_000), ["+60000 0 ack 1"]);
+        assert!(!script.connection.take_keepalive_answer());
+        script.inject(ack(1, &[]));
+        assert!(script.connection.take_keepalive_answer());
+    }
+}
+
+#[test]
 fn a_keepalive_is_answered_unless_the_owner_ignores_it() {
     let mut script = Script::established(with_sack());
     assert_eq!(script.inject(header(ACK, 0, 1)), "1 ack 1");

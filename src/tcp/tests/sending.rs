@@ -122,8 +122,9 @@ fn data_that_is_never_acknowledged_ends_in_a_timeout() {
 #[test]
 fn a_silent_remote_end_is_probed_each_minute_until_the_keepalive_timeout() {
     let mut script = Script::established(with_sack());
-    assert_eq!(script.wait(120_000), ["+60000 0 ack 1", "+120000 0 ack 1"]);
+    assert_eq!(script.wait(122_000), ["+62000 0 ack 1", "+122000 0 ack 1"]);
     script.inject(ack(1, &[]));
+    assert!(!script.connection.take_keepalive_answer(), "an answer to the accepter is no sign of use");
     script.wait(7_439_999);
     assert_eq!(script.connection.failure(), None);
     script.wait(1);
