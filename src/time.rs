@@ -95,7 +95,7 @@ impl TokenBucket {
     }
 
     /// Takes `cost` out of the bucket for an event that has happened, allowed or not. It never goes below
-    /// empty.
+    /// empty, so the wait that follows is at most one `spacing`.
     pub fn record(&mut self, now: Time, cost: Duration) {
         self.full_at = (self.full_at.max(now) + cost).min(now + self.burst);
     }
@@ -110,6 +110,18 @@ mod tests {
         let words =
             [1, 89, 360, 86_400, 30 * 86_400 - 2].map(|seconds| in_words(Duration::from_secs(seconds)));
         assert_eq!(words, ["1 second", "89 seconds", "6 minutes", "24 hours", "30 days"]);
+    }
+
+    #[test]
+    fn a_cost_of_up_to_one_spacing_is_waited_for_in_full() {
+        let mut budget = TokenBucket::new(Duration::from_millis(500), 3);
+        let mut spend = || {
+            let now = budget.next_allowed();
+            budget.record(now, Duration::from_millis(200));
+            now - Time::ZERO
+        };
+        let times: [_; 8] = std::array::from_fn(|_| spend().as_millis());
+        assert_eq!(times, [0, 0, 0, 0, 0, 0, 200, 400]);
     }
 
     #[test]

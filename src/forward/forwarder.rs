@@ -21,8 +21,8 @@ pub struct Forwarder {
     /// Both directions gather their outgoing datagrams here.
     batch: Batch,
     counters: Arc<Counters>,
-    /// The generation of the table against which the held packets were last tried.
-    tried_generation: u64,
+    /// The serial of the table against which the held packets were last tried.
+    tried_serial: u64,
 }
 
 impl Forwarder {
@@ -35,7 +35,7 @@ impl Forwarder {
             inbound: Inbound::new(delivery, counters.clone()),
             batch: Batch::new(),
             counters,
-            tried_generation: 0,
+            tried_serial: 0,
         }
     }
 
@@ -119,10 +119,10 @@ impl Forwarder {
     /// Sends the held packets for which `table` has a path and keys, and drops those that have waited too
     /// long. Call it before anything else that uses a table, so that later packets do not overtake them.
     pub fn release_held(&mut self, now: Time, table: &Table, sink: &mut impl Sink) {
-        if self.tried_generation == table.generation && now < self.poll_timeout() {
+        if self.tried_serial == table.serial && now < self.poll_timeout() {
             return;
         }
-        self.tried_generation = table.generation;
+        self.tried_serial = table.serial;
         self.inbound.release_held(now, table, &mut self.batch, sink);
         self.outbound.release_held(now, table, &mut self.batch, sink);
     }

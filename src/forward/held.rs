@@ -37,7 +37,7 @@ pub struct Waiting<P> {
 
 /// What became of a packet that was to be held.
 #[derive(Debug, PartialEq, Eq)]
-pub struct Admission {
+pub struct Pushed {
     pub outcome: Result<(), DropReason>,
     /// Whether the caller should ask for a route to the destination, or for keys with it. The search goes on even
     /// while the queue is full, since only its success empties the queue.
@@ -68,7 +68,7 @@ impl<P> Held<P> {
         destination: NodeId,
         size: usize,
         make_packet: impl FnOnce() -> P,
-    ) -> Admission {
+    ) -> Pushed {
         let has_room = self.has_room(destination, size);
         let newest = self.queue.iter_mut().rfind(|waiting| waiting.destination == destination);
         let mut next_request = newest.as_ref().map_or(Time::ZERO, |newest| newest.next_request);
@@ -83,7 +83,7 @@ impl<P> Held<P> {
         } else if let Some(newest) = newest {
             newest.next_request = next_request;
         }
-        Admission { outcome: if has_room { Ok(()) } else { Err(DropReason::QueueFull) }, should_ask }
+        Pushed { outcome: if has_room { Ok(()) } else { Err(DropReason::QueueFull) }, should_ask }
     }
 
     /// Empties the queue, so that the caller can try each packet and `put_back` those that must wait longer.
@@ -131,10 +131,10 @@ mod tests {
     const FIRST: NodeId = NodeId(Ipv4Addr::new(10, 44, 0, 1));
     const SECOND: NodeId = NodeId(Ipv4Addr::new(10, 44, 0, 2));
 
-    const ASKED: Admission = Admission { outcome: Ok(()), should_ask: true };
+    const ASKED: Pushed = Pushed { outcome: Ok(()), should_ask: true };
 
-    fn refused(should_ask: bool) -> Admission {
-        Admission { outcome: Err(DropReason::QueueFull), should_ask }
+    fn refused(should_ask: bool) -> Pushed {
+        Pushed { outcome: Err(DropReason::QueueFull), should_ask }
     }
 
     #[test]

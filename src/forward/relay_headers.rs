@@ -18,14 +18,14 @@ const CAPACITY: usize = 16;
 pub struct RelayHeaderCache {
     /// The newest entry is first.
     entries: VecDeque<OpenedRelayHeader>,
-    /// The generation of the table under which the entries were made.
+    /// The serial of the table under which the entries were made.
     /// A new table may have other keys and paths.
-    generation: u64,
+    serial: u64,
 }
 
 impl RelayHeaderCache {
     pub fn new() -> Self {
-        Self { entries: VecDeque::with_capacity(CAPACITY), generation: 0 }
+        Self { entries: VecDeque::with_capacity(CAPACITY), serial: 0 }
     }
 
     /// Returns the entry for `sealed`, which is decrypted only if it is not in the cache.
@@ -34,8 +34,8 @@ impl RelayHeaderCache {
         table: &Table,
         sealed: &SealedRelayHeader,
     ) -> Result<&mut OpenedRelayHeader, DropReason> {
-        if self.generation != table.generation {
-            self.generation = table.generation;
+        if self.serial != table.serial {
+            self.serial = table.serial;
             self.entries.clear();
         }
         if let Some(index) = self.entries.iter().position(|entry| entry.sealed == *sealed) {

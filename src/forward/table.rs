@@ -24,7 +24,7 @@ pub type SealedRelayHeader = [u8; SEALED_RELAY_HEADER_SIZE];
 /// An immutable snapshot of addresses, keys and paths. The control plane replaces it whole.
 pub struct Table {
     /// This number grows with each table, so that a thread can tell when its caches are stale.
-    pub generation: u64,
+    pub serial: u64,
     pub book: Arc<AddressBook>,
     /// These turn away the handshake frames of strangers before they reach the control plane.
     pub gates: Gates,
@@ -76,7 +76,7 @@ impl Table {
     /// The table of a node that knows only itself.
     pub fn empty(own: Arc<Certificate>) -> Self {
         Self {
-            generation: 0,
+            serial: 0,
             gates: Gates::default(),
             book: Arc::new(AddressBook::new(own)),
             sessions: FxHashMap::default(),

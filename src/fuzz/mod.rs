@@ -84,7 +84,8 @@ mod tests {
             let seeds = (target.seeds)();
             assert!(!seeds.is_empty(), "{}", target.name);
             let mut inputs = Vec::new();
-            for round in 0..INPUTS_PER_TARGET {
+            // The first pass leaves the seeds as they are, so each seed gets at least two more.
+            for round in 0..INPUTS_PER_TARGET.max(3 * seeds.len()) {
                 let mut input = seeds[round % seeds.len()].clone();
                 let pass = round / seeds.len();
                 for _ in 0..pass % (MAX_MUTATIONS + 1) {

@@ -65,7 +65,7 @@ enum Action {
 }
 
 impl Action {
-    const ALL: [Self; 12] = [
+    const ALL: [Self; 13] = [
         Self::Raw,
         Self::Sealed,
         Self::Relayed,
@@ -78,6 +78,7 @@ impl Action {
         Self::Routing,
         Self::Signed,
         Self::Multicast,
+        Self::Authorised,
     ];
     const OF_ROUTING: [Self; 3] = [Self::Wait, Self::Routing, Self::Signed];
     const OF_ROTATION: [Self; 4] = [Self::Authorised, Self::Sealed, Self::Gated, Self::Wait];

@@ -225,8 +225,9 @@ impl Node {
         self.settle(now);
     }
 
-    /// Says goodbye to its peers, so that they route around this node at once.
+    /// Says goodbye to its peers, so that they route around this node at once, and ends its inquiries.
     pub fn stop(&mut self) {
+        self.events.extend(self.inquiries.abandon().map(|number| Event::Answer(number, None)));
         self.overlay.say_goodbye();
     }
 
@@ -253,7 +254,8 @@ impl Node {
     /// Handles a member's beacon, which came from the address `from` on the LAN.
     pub fn handle_beacon(&mut self, now: Time, beacon: Beacon, mut from: SocketAddr) {
         from.set_port(beacon.port);
-        self.extra_links.handle_beacon(now, beacon.id, from, self.routes.cost(beacon.id).is_some());
+        let is_present = is_present(beacon.id, &self.routes, &self.directory);
+        self.extra_links.handle_beacon(now, beacon.id, from, is_present);
     }
 
     /// Handles the beacon of a member that is `behind` by this many rotations.
@@ -532,9 +534,7 @@ impl Node {
     /// Tells the overlay whom to keep links to: the configured peers, and the extra links chosen now.
     fn review_links(&mut self, now: Time) {
         let is_linked = |id| self.overlay.link(id).is_some_and(|link| link.announced.is_some());
-        let is_present = |id| {
-            self.routes.cost(id).is_some() || self.routes.is_on_demand() && self.directory.get(id).is_some()
-        };
+        let is_present = |id| is_present(id, &self.routes, &self.directory);
         let extra =
             self.extra_links.review(now, is_linked, is_present, |endpoint| self.overlay.is_usable(endpoint));
         for id in Vec::from_iter(self.overlay.links().map(|(id, _)| id)) {
@@ -686,4 +686,9 @@ impl Node {
         let path = self.table().path(destination).ok()?;
         Step::explain(destination, path, &self.router, &self.overlay, &self.routes)
     }
+}
+
+/// Whether a member is in the mesh. With routes on demand, one that is known need have no route.
+fn is_present(id: NodeId, routes: &RoutingTable, directory: &Directory) -> bool {
+    routes.cost(id).is_some() || routes.is_on_demand() && directory.get(id).is_some()
 }

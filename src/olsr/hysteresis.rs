@@ -54,7 +54,7 @@ impl Hysteresis {
     }
 
     /// Applies the stability rule to a packet that has arrived.
-    pub fn on_packet(&mut self, now: Time, sequence: Sequence) -> Verdict {
+    pub fn handle_packet(&mut self, now: Time, sequence: Sequence) -> Verdict {
         let last = self.last_packet.unwrap_or(sequence);
         if sequence.straggles_behind(last) {
             // The packet was overtaken, so it is no longer missing.
@@ -79,7 +79,7 @@ impl Hysteresis {
     }
 
     /// Applies the instability rule to each packet that a gap or a silence has shown to be lost.
-    pub fn on_timeout(&mut self, now: Time) -> Verdict {
+    pub fn handle_timeout(&mut self, now: Time) -> Verdict {
         let mut losses = 0;
         if self.missing_until <= now {
             losses = self.missing.into();
@@ -120,10 +120,10 @@ mod tests {
         let mut link = Hysteresis::new(HysteresisSettings::default());
         link.set_hello_interval(Duration::from_secs(2));
         for &(at, number) in packets {
-            link.on_timeout(seconds(at));
-            link.on_packet(seconds(at), Sequence(number));
+            link.handle_timeout(seconds(at));
+            link.handle_packet(seconds(at), Sequence(number));
         }
-        link.on_timeout(seconds(packets.last().unwrap().0 + 1));
+        link.handle_timeout(seconds(packets.last().unwrap().0 + 1));
         link.quality
     }
 

@@ -248,7 +248,9 @@ impl<'a> Calculation<'a> {
             }
             let route = self.state.route_to_neighbor(destination, neighbor);
             let other_links = neighbor.symmetric_links.iter().filter(|link| link.remote != destination);
-            self.hosts.extend(other_links.map(|&link| (link.remote, Route { link, ..route })));
+            for &link in other_links {
+                self.hosts.entry(link.remote).or_insert(Route { link, ..route });
+            }
             let preference = Reverse(Preference {
                 willingness: neighbor.willingness,
                 is_punctual: !neighbor.is_overdue,

@@ -77,7 +77,10 @@ impl Dialer {
                 // Only a configured peer is worth a TCP connection.
                 let tries_tcp = target.id.is_none();
                 for &address in &target.addresses {
-                    knocks.insert(address, Goal::Dial { address, tries_tcp });
+                    // A configured peer is often a known member too, at the same address.
+                    if tries_tcp || !knocks.contains_key(&address) {
+                        knocks.insert(address, Goal::Dial { address, tries_tcp });
+                    }
                 }
             }
         }

@@ -202,7 +202,8 @@ impl Overlay {
             other => other,
         };
         if let Some(handshake_via) = self.handshaker.confirm(session) {
-            self.admit(now, session, handshake_via)?;
+            // If the session is refused, the packet threads must lose its keys too.
+            self.admit(now, session, handshake_via).inspect_err(|_| self.outbox.mark_changed())?;
             self.establish(now, session.clone(), handshake_via);
         }
         if !self.peers.holds(session) {

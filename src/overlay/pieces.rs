@@ -11,6 +11,9 @@ use super::{DropReason, KeyIndex, Session};
 const PIECE_HEADER_SIZE: usize = 4;
 /// This many frames can be incomplete at once. A new one pushes the oldest out.
 const MAX_FRAMES: usize = 32;
+/// An incomplete frame is given up once its session's numbers have moved this far. It would otherwise be joined with
+/// the frame that gets its number next.
+const MAX_NUMBER_DISTANCE: u16 = 1 << 13;
 const MAX_FRAME_SIZE: usize = 1 << 16;
 
 /// Splits one frame into pieces.
@@ -125,6 +128,11 @@ impl Joiner {
         if let Some(known) = index.and_then(|index| self.partials.remove(index)) {
             return known;
         }
+        let is_stale = |partial: &Partial| {
+            let distance = number.wrapping_sub(partial.number).cast_signed().unsigned_abs();
+            partial.session == session && distance >= MAX_NUMBER_DISTANCE
+        };
+        self.partials.retain(|partial| !is_stale(partial));
         let reused =
             if self.partials.len() == MAX_FRAMES { self.partials.pop_back() } else { self.spare.pop() };
         let mut partial = reused.unwrap_or_default();
@@ -151,6 +159,20 @@ mod tests {
             };
             assert!(add(0).is_none());
             assert_eq!(add(1).unwrap().is_marked, marks.contains(&true));
+        }
+    }
+
+    #[test]
+    fn a_lost_piece_costs_no_later_frame_that_has_the_same_number() {
+        let mut joiner = Joiner::default();
+        let mut frame = Vec::new();
+        joiner.add(KeyIndex::UNKNOWN, &[0, 0, 1, 2, b'x'], false, &mut frame).unwrap();
+        for number in (1..=u16::MAX).chain([0]) {
+            let [high, low] = number.to_be_bytes();
+            for (position, byte) in [(0, b'a'), (1, b'b')] {
+                joiner.add(KeyIndex::UNKNOWN, &[high, low, position, 2, byte], false, &mut frame).unwrap();
+            }
+            assert_eq!(frame, b"ab", "frame {number}");
         }
     }
 }

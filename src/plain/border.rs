@@ -45,7 +45,7 @@ fn is_martian(network: IpNetwork) -> bool {
     let is_long = network.prefix() >= RESERVED_ZERO_PREFIX;
     match network.ip() {
         IpAddr::V4(address) => {
-            let is_reserved = address.octets()[0] == 0 && is_long;
+            let is_reserved = address.octets()[0] == 0 && is_long || address.is_broadcast();
             is_reserved || address.is_loopback() || address.is_multicast() || address.is_link_local()
         }
         IpAddr::V6(address) => {
@@ -72,7 +72,9 @@ impl<'a> Border<'a> {
             };
         }
         native.extend(routes.hosts.keys().map(|&host| (host.into(), host)));
-        native.retain(|&network, _| !book.is_within_mesh(network) && !is_martian(network));
+        let is_own = |network| own.iter().any(|&address| IpNetwork::from(address) == network);
+        native
+            .retain(|&network, _| !book.is_within_mesh(network) && !is_martian(network) && !is_own(network));
         Self { book, own, routes, native, reflected }
     }
 
@@ -149,6 +151,7 @@ mod tests {
             "0.0.0.0/8",
             "127.0.0.1/32",
             "169.254.0.0/16",
+            "255.255.255.255/32",
             "239.0.0.0/8",
             "::1/128",
             "fe80::/64",

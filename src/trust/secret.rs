@@ -149,5 +149,6 @@ mod tests {
     fn messages_never_show_a_secret() {
         let text = secret().to_text();
         assert_eq!(redact(&format!("cannot read /a/{0}: {0}.", *text)), "cannot read /a/<secret>: <secret>.");
+        assert_eq!(redact(&format!("“{}”", text.to_uppercase())), "“<secret>”");
     }
 }

@@ -80,13 +80,15 @@ pub fn redact(text: &str) -> String {
     mask_words(&mask_words(text, SECRET, "<secret>"), INVITATION, "<invitation>")
 }
 
-/// Replaces each word that starts with `prefix`.
+/// Replaces each word that starts with `prefix`, in either case, since [`decode`] takes both.
 fn mask_words(text: &str, prefix: &str, mask: &str) -> String {
-    let mut pieces = text.split(prefix);
-    let mut shown = pieces.next().unwrap_or_default().to_owned();
-    for piece in pieces {
+    let is_prefix = |window: &[u8]| window.eq_ignore_ascii_case(prefix.as_bytes());
+    let mut shown = String::new();
+    let mut rest = text;
+    while let Some(start) = rest.as_bytes().windows(prefix.len()).position(is_prefix) {
+        shown += &rest[..start];
         shown += mask;
-        shown += piece.trim_start_matches(|character: char| character.is_ascii_alphanumeric());
+        rest = rest[start..].trim_start_matches(|character: char| character.is_ascii_alphanumeric());
     }
-    shown
+    shown + rest
 }

@@ -15,17 +15,17 @@ use crate::trust::{Certificate, NodeId};
 
 /// All that the decision to admit a flow depended on.
 #[derive(PartialEq)]
-struct Admission {
+struct AdmittedFlow {
     flow: Flow,
     sender: NodeId,
-    /// The generation of the table whose rules were applied.
-    generation: u64,
+    /// The serial of the table whose rules were applied.
+    serial: u64,
 }
 
 /// Judges one thread's inbound packets.
 pub struct Filter {
     conntrack: Arc<Conntrack>,
-    last_admitted: LastFlow<Admission>,
+    last_admitted: LastFlow<AdmittedFlow>,
 }
 
 impl Filter {
@@ -60,8 +60,8 @@ impl Filter {
     /// Returns whether a packet of `flow` passes, and records the flow if it does.
     #[inline]
     fn admit_flow(&mut self, now: Time, table: &Table, sender: &Certificate, flow: Flow, role: Role) -> bool {
-        let admission = Admission { flow, sender: sender.id, generation: table.generation };
-        if role == Role::Data && self.last_admitted.is(now, &admission) {
+        let admitted = AdmittedFlow { flow, sender: sender.id, serial: table.serial };
+        if role == Role::Data && self.last_admitted.is(now, &admitted) {
             return true;
         }
         // An opening packet is never an answer, so it starts afresh.
@@ -78,7 +78,7 @@ impl Filter {
             return false;
         }
         self.conntrack.set(now, Key::Flow(flow), state.after(role, Origin::Remote));
-        self.last_admitted.set(now, admission);
+        self.last_admitted.set(now, admitted);
         true
     }
 }

@@ -57,7 +57,7 @@ impl Firewall {
 
     fn publish(&mut self, rules: Option<Arc<[Rule]>>) {
         self.table.book = Arc::new(AddressBook { rules, ..AddressBook::new(self.table.book.own.clone()) });
-        self.table.generation += 1;
+        self.table.serial += 1;
     }
 
     /// Whether `packet` passes under the certificate of member number `from`.

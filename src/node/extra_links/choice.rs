@@ -85,7 +85,7 @@ impl ExtraLinks {
     /// Forgets a member that has been revoked, or left out of a rotation.
     pub fn handle_expulsion(&mut self, now: Time, id: NodeId) {
         self.candidates.remove(&id);
-        self.chosen.reject(id, Rejection::Revoked);
+        self.chosen.reject(id, Rejection::Expelled);
         self.review_soon(now);
     }
 

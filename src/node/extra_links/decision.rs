@@ -22,7 +22,7 @@ pub enum Rejection {
     NoAnswer,
     NoEndpoint,
     RateLimited,
-    Revoked,
+    Expelled,
 }
 
 /// Whether this node wants an extra link to a member.
@@ -67,6 +67,6 @@ fn why_dropped(rejection: Rejection) -> &'static str {
         Rejection::NoAnswer => "it did not answer",
         Rejection::NoEndpoint => "it has no usable endpoint",
         Rejection::RateLimited => "too many members were dialled lately",
-        Rejection::Revoked => "it has been revoked",
+        Rejection::Expelled => "it has been revoked, or left out of a rotation",
     }
 }

@@ -120,6 +120,11 @@ impl Inquiries {
         }
     }
 
+    /// Gives up every inquiry that is under way, and returns their numbers.
+    pub fn abandon(&mut self) -> impl Iterator<Item = u32> + use<> {
+        std::mem::take(&mut self.pending).into_keys()
+    }
+
     /// Handles a question or an answer from another member.
     pub fn handle_message(&mut self, now: Time, from: NodeId, payload: &[u8]) -> Result<(), Malformed> {
         match Message::parse(payload)? {

@@ -24,12 +24,14 @@ use crate::packet::multicast::{ALL_HOSTS, Distribution};
 use crate::time::{Time, TokenBucket};
 use crate::trust::NodeId;
 
-/// Each plan is charged to a token bucket that holds one second: a fixed cost, and one for each member and for each
-/// group or join. That is far more than planning takes, so endless changes cannot take much of the processor.
+/// Each plan is charged to a token bucket: a fixed cost, and one for each member and for each group or join. That
+/// is far more than planning takes, so endless changes cannot take much of the processor.
 const PLANNING_COST: Duration = Duration::from_millis(5);
 const PLANNING_COST_PER_MEMBER: Duration = Duration::from_micros(50);
 const PLANNING_COST_PER_ENTRY: Duration = Duration::from_micros(5);
-const PLANNING_BURST: u32 = 200;
+/// Plans may cost a second in a burst. After that each waits as long as the last has cost, up to one token.
+const PLANNING_TOKEN: Duration = Duration::from_millis(500);
+const PLANNING_TOKENS: u32 = 3;
 
 /// The neighbours that have joined each stream, each with the listeners behind it.
 type Children = BTreeMap<Stream, BTreeMap<NodeId, ListenerSet>>;
@@ -67,7 +69,7 @@ impl Multicast {
             source_routes: SourceRoutes::default(),
             plan: Arc::default(),
             is_stale: false,
-            planning_budget: TokenBucket::new(PLANNING_COST, PLANNING_BURST),
+            planning_budget: TokenBucket::new(PLANNING_TOKEN, PLANNING_TOKENS),
         }
     }
 

@@ -111,7 +111,7 @@ impl BookBuilder {
         bridged.chain(announced).collect()
     }
 
-    /// Enters the members' addresses and names. Returns the members that no address conflict has shut out.
+    /// Enters the members' addresses and names. Returns the members that have lost no address conflict.
     fn enter_members<'a>(
         &self,
         book: &mut AddressBook,

@@ -25,16 +25,16 @@ impl<'a> Ranking<'a> {
 
     /// Enters each address in the book under the first member that claims it.
     ///
-    /// An invited member that claims the address of a member with a better right is shut out altogether.
-    /// Returns the members that are not shut out.
+    /// An invited member that claims the address of a member with a better right loses all of its addresses.
+    /// Returns the other members.
     pub fn assign_addresses(&self, book: &mut AddressBook) -> Certificates<'a> {
         let mut admitted = Certificates::new();
         for member in self.certificates() {
-            let is_shut_out = member
+            let has_lost_conflict = member
                 .addresses()
                 .filter_map(|address| admitted.get(book.members.get(&address)?))
                 .any(|holder| always_loses_to(member, holder));
-            if is_shut_out {
+            if has_lost_conflict {
                 book.address_conflict_losers.push(member.key);
             } else {
                 assign_free_addresses(book, member);

@@ -16,20 +16,20 @@ use crate::trust::{Certificate, NodeId};
 /// Holds the newest forwarding table, and hands each one out once.
 pub struct Publisher {
     table: Arc<Table>,
-    /// The generation that `poll_table` last returned.
-    polled_generation: u64,
+    /// The serial that `poll_table` last returned.
+    polled_serial: u64,
 }
 
 impl Publisher {
     pub fn new(own: Arc<Certificate>, gates: Gates) -> Self {
-        Self { table: Arc::new(Table { gates, ..Table::empty(own) }), polled_generation: 0 }
+        Self { table: Arc::new(Table { gates, ..Table::empty(own) }), polled_serial: 0 }
     }
 
-    /// Starts again from an empty table, whose generation follows that of another publisher's `last`.
+    /// Starts again from an empty table, whose serial follows that of another publisher's `last`.
     pub fn continue_after(&mut self, last: &Table) {
         let own = self.table.book.own.clone();
         let gates = self.table.gates.clone();
-        self.table = Arc::new(Table { generation: last.generation + 1, gates, ..Table::empty(own) });
+        self.table = Arc::new(Table { serial: last.serial + 1, gates, ..Table::empty(own) });
     }
 
     /// Replaces the table with one that has the current keys and routes. Without a new book it keeps the
@@ -47,7 +47,7 @@ impl Publisher {
         // A shortcut may lead to a member that OLSR has no route to.
         let destinations = routes.destinations().chain(overlay.links().map(|(id, _)| id));
         let mut table = Table {
-            generation: self.table.generation + 1,
+            serial: self.table.serial + 1,
             gates: overlay.gates().clone(),
             sessions: overlay
                 .sessions()
@@ -79,10 +79,10 @@ impl Publisher {
 
     /// Returns the table if it is new since the last call.
     pub fn poll_table(&mut self) -> Option<Arc<Table>> {
-        if self.polled_generation == self.table.generation {
+        if self.polled_serial == self.table.serial {
             return None;
         }
-        self.polled_generation = self.table.generation;
+        self.polled_serial = self.table.serial;
         Some(self.table.clone())
     }
 

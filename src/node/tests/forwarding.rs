@@ -48,7 +48,7 @@ fn copy_table(host: &Host) -> Table {
         ..*path
     };
     Table {
-        generation: 0,
+        serial: 0,
         gates: table.gates.clone(),
         book: table.book.clone(),
         sessions: table.sessions.clone(),

@@ -85,3 +85,20 @@ fn each_ephemeral_key_is_drawn_when_its_handshake_begins() {
     assert_eq!(ephemeral_key_of_copy(1), ephemeral_key_of_copy(1));
     assert_ne!(ephemeral_key_of_copy(1), ephemeral_key_of_copy(2));
 }
+
+#[test]
+fn a_configured_peer_that_is_also_remembered_gets_its_knock_over_tcp_in_time() {
+    let mut network = chain_of(members(1), &Settings::default(), 1);
+    let hub = SocketAddr::new(underlay(1), PORT);
+    network.with(0, |host, mut now| {
+        let node = &mut host.node;
+        let deadline = now + millis(2000);
+        node.recall(now, vec![crate::node::Remembered { id: node_id(1).0, endpoints: vec![hub] }]);
+        node.set_peers(now, vec![vec![hub]]);
+        while !std::iter::from_fn(|| node.poll_transmit()).any(|datagram| datagram.to.is_tcp) {
+            now = now.max(node.poll_timeout());
+            assert!(now < deadline, "only UDP has been tried");
+            node.handle_timeout(now);
+        }
+    });
+}

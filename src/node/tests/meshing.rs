@@ -126,7 +126,7 @@ fn the_mesh_outlives_the_peer_that_it_was_joined_through_even_across_a_restart()
     assert!(survivors_are_whole(&network));
     expect!["3052 ms, and 153 ms after the restart"]
         .assert_eq(&format!("{healing_ms} ms, and {restart_ms} ms after the restart"));
-    expect!["7664 datagrams, 1188511 bytes, digest bd14f8ce"].assert_eq(&network.traffic().to_string());
+    expect!["7652 datagrams, 1187755 bytes, digest e59709d6"].assert_eq(&network.traffic().to_string());
 }
 
 #[test]

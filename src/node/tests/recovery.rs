@@ -96,7 +96,7 @@ fn starved(rng: &mut Rng) -> Overload {
 fn a_mesh_recovers_from_a_mass_start_on_starved_processors() {
     let figures = check_recovery(|seed, rng| endure(crowd(rng.usize(30..70), seed), starved(rng), rng));
     expect![[r#"
-        54 nodes sent 7957 B/s, were right after 2 s, and send 162 B/s
+        54 nodes sent 7800 B/s, were right after 2 s, and send 163 B/s
         56 nodes sent 178 B/s, were right after 3 s, and send 302 B/s
         38 nodes sent 118 B/s, were right after 3 s, and send 241 B/s
     "#]]
@@ -125,9 +125,9 @@ fn a_mesh_recovers_from_a_slow_channel() {
         endure(network, Overload { byte_time, ..Overload::default() }, rng)
     });
     expect![[r#"
-        38 nodes sent 2398 B/s, were right after 10 s, and send 520 B/s
-        39 nodes sent 5808 B/s, were right after 3 s, and send 386 B/s
-        26 nodes sent 385 B/s, were right after 5 s, and send 301 B/s
+        38 nodes sent 2357 B/s, were right after 10 s, and send 479 B/s
+        39 nodes sent 5682 B/s, were right after 3 s, and send 377 B/s
+        26 nodes sent 370 B/s, were right after 5 s, and send 319 B/s
     "#]]
     .assert_eq(&figures);
 }
@@ -148,9 +148,9 @@ fn a_mesh_recovers_from_flapping_links() {
         (network, rates.iter().sum::<usize>() / rates.len())
     });
     expect![[r#"
-        38 nodes sent 29571 B/s, were right after 0 s, and send 110 B/s
-        39 nodes sent 31135 B/s, were right after 0 s, and send 227 B/s
-        26 nodes sent 16263 B/s, were right after 0 s, and send 302 B/s
+        38 nodes sent 29609 B/s, were right after 0 s, and send 109 B/s
+        39 nodes sent 31270 B/s, were right after 0 s, and send 225 B/s
+        26 nodes sent 16530 B/s, were right after 0 s, and send 235 B/s
     "#]]
     .assert_eq(&figures);
 }

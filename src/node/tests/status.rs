@@ -87,6 +87,17 @@ fn a_member_is_found_by_name_by_address_or_as_a_gateway() {
 }
 
 #[test]
+fn a_node_that_stops_ends_the_inquiries_that_are_under_way() {
+    let mut network = sample_mesh(Mode::Olsr, Metric::Quality);
+    network.with(0, |host, now| {
+        let number = host.node.inquire(now, node_id(4), None).unwrap();
+        host.node.stop();
+        host.settle(now);
+        assert!(host.answers[&number].is_none());
+    });
+}
+
+#[test]
 fn inquiries_explain_the_next_hop_in_each_mode() {
     let mut answers = String::new();
     let mut traffic = Traffic::default();

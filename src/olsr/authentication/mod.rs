@@ -41,6 +41,10 @@ const TAKEOVER_VERSION_LIMIT: u64 = 0xff00_0000 << u32::BITS;
 /// A bulletin that announces no prefixes may have this many parts, which hold the most links with their costs.
 const MAX_USUAL_PARTS: u16 = 16;
 
+/// A message with its stamp and its signature must fit one control frame of 2 KiB, or it could not be relayed. A
+/// longer one can still arrive, in two packets.
+const MAX_RELAYED_SIZE: usize = 2000;
+
 /// What this node knows of the member at one address.
 struct Originator {
     speaker: Arc<Speaker>,
@@ -198,6 +202,9 @@ impl Authenticator {
         held: Held,
         registry: &mut impl Registry,
     ) -> Result<Verdict, Refusal> {
+        if item.size() > MAX_RELAYED_SIZE {
+            return Err(Refusal::OverLimit);
+        }
         if item.message.kind == Kind::NODE_INFO {
             return self.check_node_info(now, link, item, held, registry);
         }

@@ -144,7 +144,7 @@ impl LinkSet {
     pub fn handle_packet(&mut self, now: Time, id: LinkId, sequence: Sequence) {
         self.update(now, id, |link, hold| {
             if let Some(hysteresis) = &mut link.hysteresis {
-                let verdict = hysteresis.on_packet(now, sequence);
+                let verdict = hysteresis.handle_packet(now, sequence);
                 link.apply(verdict, now, hold);
             }
         });
@@ -209,7 +209,7 @@ impl LinkSet {
         }
         for link in self.links.values_mut() {
             if let Some(hysteresis) = &mut link.hysteresis {
-                let verdict = hysteresis.on_timeout(now);
+                let verdict = hysteresis.handle_timeout(now);
                 link.apply(verdict, now, self.hold);
             }
         }

@@ -168,7 +168,7 @@ impl RemoteBases {
         RemoteChanges {
             costs: self.costs.take_revisions(handle_costs),
             other_links,
-            interfaces: self.interfaces.tuples.take_changed(),
+            interfaces: self.interfaces.take_changed(),
             networks: self.associations.tuples.take_changed() | self.bridged.tuples.take_changed(),
             node_infos: self.node_infos.tuples.take_changed(),
             groups: self.groups.take_changed(),
@@ -179,7 +179,7 @@ impl RemoteBases {
         self.topology.expire(now);
         self.costs.expire(now);
         self.confirmations.expire(now);
-        self.interfaces.tuples.expire(now);
+        self.interfaces.expire(now);
         self.associations.tuples.expire(now);
         self.bridged.tuples.expire(now);
         self.node_infos.tuples.expire(now);
@@ -191,7 +191,7 @@ impl RemoteBases {
         let links = links.min(self.confirmations.deadline());
         let networks = self.associations.tuples.deadline().min(self.bridged.tuples.deadline());
         let members = self.node_infos.tuples.deadline().min(self.groups.deadline());
-        links.min(networks).min(members).min(self.interfaces.tuples.deadline())
+        links.min(networks).min(members).min(self.interfaces.deadline())
     }
 
     /// Returns how many tuples did not fit.
@@ -199,7 +199,7 @@ impl RemoteBases {
         self.topology.refused()
             + self.costs.refused()
             + self.confirmations.refused()
-            + self.interfaces.tuples.refused()
+            + self.interfaces.refused()
             + self.associations.tuples.refused()
             + self.bridged.tuples.refused()
             + self.node_infos.tuples.refused()

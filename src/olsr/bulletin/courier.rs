@@ -14,7 +14,9 @@ use crate::olsr::outbox::Outbox;
 use crate::olsr::wire::{Digest, Holdings, Kind, Receipt, Stamped, Topic};
 use crate::time::{Time, TokenBucket};
 
-/// The node's budget is 4 MB a second over all its links, after a burst of 256 kB.
+/// The node's budget is 4 MB a second over all its links, after a burst of 256 kB. A lane that has any budget
+/// sends its whole window, and the excess is forgiven. Holding a hub to the exact rate makes a
+/// simulated star of 200 send 40% more traffic.
 const TIME_PER_BYTE: Duration = Duration::from_nanos(250);
 const BUDGET_TOKEN: Duration = Duration::from_millis(1);
 const BUDGET_BURST: u32 = 64;

@@ -81,7 +81,7 @@ impl Translator {
         }
         if neighborhood.links().contains(link) {
             let reception = self.receptions.entry(link).or_default();
-            reception.on_hello(hello.interval.duration(), about_us.map(|entry| entry.quality.lq));
+            reception.handle_hello(hello.interval.duration(), about_us.map(|entry| entry.quality.lq));
         }
         Ok(hello.map(|entry| entry.address))
     }
@@ -109,7 +109,7 @@ impl Translator {
     /// Counts a packet toward its link's quality.
     pub fn handle_packet(&mut self, now: Time, link: LinkId, sequence: Sequence) {
         if let Some(reception) = self.receptions.get_mut(&link) {
-            reception.on_packet(now, sequence);
+            reception.handle_packet(now, sequence);
         }
     }
 

@@ -42,7 +42,7 @@ impl Reception {
     }
 
     /// Counts a packet as received, and those that its number skips as lost.
-    pub fn on_packet(&mut self, now: Time, sequence: Sequence) {
+    pub fn handle_packet(&mut self, now: Time, sequence: Sequence) {
         let steps = self.last_packet.map_or(1, |last| sequence.steps_after(last));
         self.last_packet = Some(sequence);
         self.last_heard = now;
@@ -59,7 +59,7 @@ impl Reception {
     }
 
     /// Takes a HELLO's interval and its rating of our packets. One part of a split HELLO need not list us.
-    pub fn on_hello(&mut self, interval: Duration, lq_of_us: Option<u8>) {
+    pub fn handle_hello(&mut self, interval: Duration, lq_of_us: Option<u8>) {
         self.hello_interval = interval;
         if let Some(lq_of_us) = lq_of_us {
             self.nlq = lq_of_us;
@@ -104,9 +104,9 @@ mod tests {
     /// Returns the LQ at second `at`, after packets that are given as their second and their number.
     fn lq_after(packets: impl Iterator<Item = (u64, u16)>, at: u64) -> u8 {
         let mut reception = Reception::default();
-        reception.on_hello(Duration::from_secs(2), Some(255));
+        reception.handle_hello(Duration::from_secs(2), Some(255));
         for (second, number) in packets {
-            reception.on_packet(seconds(second), Sequence(number));
+            reception.handle_packet(seconds(second), Sequence(number));
         }
         reception.review(seconds(at));
         reception.advertised.lq

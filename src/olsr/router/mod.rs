@@ -462,10 +462,11 @@ impl Router {
         if settled.routes_may_differ || remote.costs || remote.other_links {
             self.mode.handle_topology_changed(now);
         }
-        // Only where routes are plain shortest paths can one tell which changes of Costs leave them alone.
-        let is_plain = self.settings.mode.knows_whole_topology() && self.settings.dialect != Dialect::Lq;
+        // Only where routes are simply the shortest paths can one tell which changes of Costs leave them alone.
+        let has_simple_paths =
+            self.settings.mode.knows_whole_topology() && self.settings.dialect != Dialect::Lq;
         let is_sweeping = settled.routes_may_differ || remote.other_links || remote.interfaces;
-        if self.mode.take_routes_changed() || is_sweeping || (remote.costs && !is_plain) {
+        if self.mode.take_routes_changed() || is_sweeping || (remote.costs && !has_simple_paths) {
             self.route_changes.record_sweeping();
         }
         self.changes.gateways |= remote.networks;

@@ -122,6 +122,7 @@ impl Kind {
             Self::NEIGHBORS => "Neighbors",
             Self::DISCLAIMER => "Disclaimer",
             Self::GROUPS => "Groups",
+            Self::BRIDGED => "Bridged",
             _ if self.signed_kind().is_some() => "Signature",
             _ => "other",
         }

@@ -21,7 +21,7 @@ struct Section {
     hash: u32,
 }
 
-fn hash_of(entries: &[SummaryEntry]) -> u32 {
+fn section_hash(entries: &[SummaryEntry]) -> u32 {
     let mut digest = Digest::default();
     for entry in entries {
         digest.toggle(entry.topic, entry.version);
@@ -43,11 +43,11 @@ impl Outline {
             let last_originator = rest[least_entries.min(rest.len()) - 1].topic.originator;
             let count = rest.partition_point(|entry| entry.topic.originator <= last_originator);
             let (entries, after) = rest.split_at(count);
-            sections.push(Section { first_originator: first.topic.originator, hash: hash_of(entries) });
+            sections.push(Section { first_originator: first.topic.originator, hash: section_hash(entries) });
             rest = after;
         }
         if sections.is_empty() {
-            sections.push(Section { first_originator: family.unspecified(), hash: hash_of(&[]) });
+            sections.push(Section { first_originator: family.unspecified(), hash: section_hash(&[]) });
         }
         Self { sections }
     }
@@ -64,7 +64,7 @@ impl Outline {
                 start: (index > 0).then_some(section.first_originator),
                 end: self.sections.get(index + 1).map(|next| next.first_originator),
             };
-            if hash_of(span.of(listing)) == section.hash {
+            if section_hash(span.of(listing)) == section.hash {
                 continue;
             }
             match spans.last_mut() {
