@@ -13,8 +13,9 @@ use crate::config::remembered::{self, Change, Remembered};
 use crate::config::{ConfigError, Loaded, Settings, Sources, harmless, value_at};
 use crate::forward::firewall::{Destination, Rule, Service};
 use crate::node::is_default_route;
+use crate::packet::local_ranges;
 use crate::stack::EXIT_DNS_PORT;
-use crate::trust::{Credential, Identity, Secret};
+use crate::trust::{Credential, Identity, Secret, covers};
 
 /// Settings that a running node takes over together. A key that is in none of them needs a restart.
 #[derive(Clone, Copy, PartialEq)]
@@ -244,7 +245,7 @@ impl Configuration {
         let mut rules = configured.clone();
         let is_exit = self.settings.announce.prefixes.iter().any(|&prefix| is_default_route(prefix));
         if is_exit {
-            let onward = configured.iter().filter(|rule| rule.to != Destination::Own);
+            let onward = configured.iter().filter(|rule| leads_to_internet(&rule.to));
             rules.extend(onward.map(|rule| Rule {
                 from: rule.from.clone(),
                 service: Service::Udp(EXIT_DNS_PORT..=EXIT_DNS_PORT),
@@ -252,6 +253,15 @@ impl Configuration {
             }));
         }
         Some(rules.into())
+    }
+}
+
+/// A rule for a private subnet alone gives no use of the exit.
+fn leads_to_internet(destination: &Destination) -> bool {
+    match *destination {
+        Destination::Any => true,
+        Destination::Own => false,
+        Destination::Within(network) => !local_ranges().any(|range| covers(range, network)),
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 use std::path::PathBuf;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -490,7 +491,7 @@ impl Agent {
     /// Gives the node and the other parts the settings that can change while it runs.
     fn apply_settings(&mut self) {
         self.server.set_readers(self.config.settings().readers);
-        self.datapath.shared().tcp_links.set_installs_routes(self.config.settings().install_routes);
+        self.datapath.shared().installs_routes.store(self.config.settings().install_routes, Relaxed);
         self.publish_names();
         self.host.uplink.configure(&self.config.settings().announce);
         self.node.set_rules(now(), self.config.firewall_rules());

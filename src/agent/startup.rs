@@ -90,6 +90,7 @@ pub fn run(sources: Sources, launch: Launch) -> Result<()> {
         switch,
         bridge: bridge_handle,
         reporter,
+        installs_routes: settings.install_routes.into(),
     });
     let datapath = Datapath::start(shared.clone(), &settings.stack, arrivals, listeners, tcp_connector)?;
     let bridge = match (&shared.bridge, bridge_errors, &settings.plain) {

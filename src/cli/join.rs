@@ -47,6 +47,7 @@ pub fn run(options: &Options) -> Result<()> {
     let credential = parse(&read_text(&options.invitation)?)?;
     let folder = options.place.folder.path()?;
     let shown_folder = folder.display();
+    state::check_readable(&folder)?;
     if let Credential::Invitation(invitation) = &credential {
         options.first.check_for_invitation()?;
         if renewal::is_renewal(invitation, &options.place)? {

@@ -1,9 +1,8 @@
 //! The command line. Each command has a file or a folder, with a `run` function and any clap options of its
 //! own.
 //!
-//! The doc comments on clap's types and fields are the `--help` text. `detached`, `enrolment`, `log_reader`, `managers`,
-//! `options`, `output`, `pasted`, `pcap`, `phrases`, `probes`, `replacement`, `running`, `started`, `stopped`,
-//! `suggestions` and `waiting` are helpers, not commands. Where a build lacks a command, a file in absent/ says so.
+//! The doc comments on clap's types and fields are the `--help` text. A file that [`run`] does not call is a
+//! helper of several commands. Where a build lacks a command, a file in absent/ says so.
 
 #[cfg(not(whole))]
 #[path = "absent/arguments.rs"]

@@ -13,7 +13,7 @@ use crate::agent::configuration::Candidate;
 use crate::agent::control::{Changed, Client, PINGS_NEED_RESTART, Question, SetOutcome};
 use crate::agent::state::State;
 use crate::config::remembered::Change;
-use crate::config::{ConfigError, harmless, other_users, paths};
+use crate::config::{ConfigError, FIREWALL_RULES, harmless, other_users, paths};
 use crate::os::process;
 
 #[derive(Args)]
@@ -57,6 +57,11 @@ pub fn run(options: &Options) -> Result<()> {
     }
     for (key, value) in &changed.values {
         let shown = match value {
+            // For this key an empty list and no list are opposites.
+            Value::Null if key == FIREWALL_RULES => "not set, so members may reach everything".into(),
+            Value::Array(rules) if key == FIREWALL_RULES && rules.is_empty() => {
+                "none, so only answers are admitted".into()
+            }
             Value::String(text) => text.clone(),
             Value::Array(items) => {
                 list(items.iter().map(|item| item.as_str().map_or_else(|| item.to_string(), str::to_owned)))

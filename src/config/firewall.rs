@@ -14,6 +14,7 @@ use super::values::Setting;
 use crate::forward::firewall::{Destination, Rule, Sender, Service};
 use crate::trust::Group;
 
+pub const FIREWALL_RULES: &str = "firewall.allow";
 const MAX_RULES: usize = 4096;
 /// The keys of a rule that is written as a mapping.
 const FIELDS: [&str; 5] = ["from", "group", "port", "protocol", "to"];
@@ -23,7 +24,7 @@ const ANY: &str = "any";
 
 /// Reads the rules. Returns `None` if there is no firewall, which differs from a firewall without rules.
 pub fn read(keys: &mut Keys) -> Result<Option<Vec<Rule>>, ConfigError> {
-    keys.optional_list("firewall.allow", MAX_RULES)
+    keys.optional_list(FIREWALL_RULES, MAX_RULES)
 }
 
 impl Setting for Rule {

@@ -161,6 +161,11 @@ impl KnownKeys {
         if key.len() >= TOO_LONG_TO_COMPARE {
             return None;
         }
+        // A switch such as `multicast` is often taken for a section with the key `enabled`.
+        let switch = key.strip_suffix(".enabled").and_then(|name| self.all().find(|&known| known == name));
+        if switch.is_some() {
+            return switch;
+        }
         let distance = |known: &str| {
             // The wrong section counts as a single edit.
             let in_another_section = edit_distance(&last_part(known), &last_part(key)) + 1;

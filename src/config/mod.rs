@@ -39,6 +39,7 @@ mod yaml;
 
 pub use addresses::{Local, MeshAddress, Prefix, Subnet, doubt_about_prefix};
 pub use error::{ConfigError, harmless};
+pub use firewall::FIREWALL_RULES;
 pub use host::{NameService, Readers, TunSettings};
 pub use keys::value_at;
 pub use peer_proxy::{PeerProxy, ProxyProtocol};

@@ -1,6 +1,7 @@
 //! The system's errors that `io::ErrorKind` does not tell apart.
 
 use std::io;
+use std::time::Duration;
 
 #[cfg(unix)]
 use libc::{EAFNOSUPPORT, EINPROGRESS, EINVAL, EMSGSIZE, ENOBUFS, EOPNOTSUPP};
@@ -9,6 +10,9 @@ use windows_sys::Win32::Networking::WinSock::{
     WSAEAFNOSUPPORT as EAFNOSUPPORT, WSAEINVAL as EINVAL, WSAEMSGSIZE as EMSGSIZE, WSAENOBUFS as ENOBUFS,
     WSAEOPNOTSUPP as EOPNOTSUPP, WSAEWOULDBLOCK as EINPROGRESS,
 };
+
+/// `accept` fails when descriptors have run out, which trying again at once would not mend.
+pub const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(100);
 
 /// Why datagrams were not sent.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -16,6 +16,7 @@ compile_error!("tunhop runs on Linux, macOS and Windows");
 pub mod aegis;
 mod caller;
 pub mod datagrams;
+mod device;
 pub mod errors;
 pub mod files;
 pub mod host;
@@ -23,6 +24,8 @@ pub mod hosts;
 mod ip_version;
 pub mod links;
 pub mod memory;
+#[cfg(not(target_os = "linux"))]
+mod no_procfs;
 pub mod ping;
 pub mod process;
 pub mod reports;

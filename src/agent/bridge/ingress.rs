@@ -3,6 +3,7 @@
 use std::io;
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::egress::{Egress, Origin, Refusal};
 use super::ports::Port;
@@ -15,7 +16,6 @@ use crate::overlay::DropReason;
 use crate::packet::{IpHeader, Offload, icmp};
 use crate::plain::frame::Frame;
 use crate::plain::{NextHop, hop};
-use crate::stack::Switch;
 use crate::time::{Time, TokenBucket};
 
 /// The tables that stay fixed while one batch of frames is read, and the time of that batch.
@@ -31,24 +31,21 @@ pub struct Batch<'a> {
 pub struct Ingress {
     forwarder: Forwarder,
     outputs: Outputs,
-    switch: Arc<Switch>,
+    shared: Arc<Shared>,
     /// The host's addresses on all of its links. The kernel itself takes the packets for these.
     host_addresses: Vec<IpAddr>,
-    /// Whether the host has a route into the TUN for every plain router (`gateways.install_routes`).
-    host_has_routes: bool,
     /// This limits the ICMP errors to plain routers and to members together.
     icmp_rate: TokenBucket,
     scratch: Vec<u8>,
 }
 
 impl Ingress {
-    pub fn new(shared: &Arc<Shared>, settings: &crate::config::Settings) -> io::Result<Self> {
+    pub fn new(shared: &Arc<Shared>) -> io::Result<Self> {
         Ok(Self {
             forwarder: shared.new_forwarder(),
             outputs: Outputs::new(shared.clone())?,
-            switch: shared.switch.clone(),
+            shared: shared.clone(),
             host_addresses: Vec::new(),
-            host_has_routes: settings.install_routes,
             icmp_rate: TokenBucket::new(icmp::SPACING, icmp::BURST),
             scratch: Vec::new(),
         })
@@ -89,7 +86,7 @@ impl Ingress {
         if !is_routable(&frame.header, port) {
             return Ok(());
         }
-        if book.is_own(destination) && self.switch.wants(frame.packet) {
+        if book.is_own(destination) && self.shared.switch.wants(frame.packet) {
             frame.packet.clone_into(&mut self.scratch);
             self.forwarder.bridge(
                 batch.now,
@@ -145,7 +142,7 @@ impl Ingress {
     fn answer_ping_for_host(&mut self, batch: Batch, port: &Port, Frame { header, packet, .. }: &Frame) {
         let is_neighbor = batch.routers.has_link(LinkId { local: port.address(), remote: header.source });
         let is_on_link = is_neighbor && port.interface.network.contains(header.source);
-        let kernel_can_answer = is_on_link || self.host_has_routes;
+        let kernel_can_answer = is_on_link || self.shared.installs_routes.load(Relaxed);
         // The host's other addresses are no business of the plain network's.
         let is_announced =
             batch.table.book.is_own(header.destination) || batch.egress.port(header.destination).is_some();

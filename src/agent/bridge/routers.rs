@@ -9,7 +9,7 @@ use tracing::warn;
 use super::egress::Egress;
 use super::ports::{Port, Ports};
 use super::report::Report;
-use crate::agent::members::wall_clock_ms;
+use crate::agent::members::unix_time;
 use crate::forward::AddressBook;
 use crate::olsr::{self, DialectMismatch, LinkId};
 use crate::os::{IpVersion, host};
@@ -56,8 +56,7 @@ impl Routers {
             return;
         }
         let seed = u64::from_ne_bytes(host::random());
-        let unix_time = Duration::from_millis(wall_clock_ms()).as_secs();
-        let bridge = Bridge::new(now, book.clone(), &addresses, self.settings.clone(), unix_time, seed);
+        let bridge = Bridge::new(now, book.clone(), &addresses, self.settings.clone(), unix_time(), seed);
         *self.slot(version) = Some(Router { bridge, findings: Findings::default() });
     }
 

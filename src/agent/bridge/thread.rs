@@ -50,7 +50,7 @@ impl BridgeThread {
         let (report_sender, reports) = watch::channel(Report::default());
         let poller = Poller::new()?;
         poller.watch(handle.waker(), WAKER)?;
-        let ingress = Ingress::new(shared, settings)?;
+        let ingress = Ingress::new(shared)?;
         poller.watch(ingress.readiness(), ANY_SOCKET)?;
         // This has the thread's first turn open the ports.
         handle.signal_network_change();

@@ -19,6 +19,7 @@ use super::protocol::{Captured, Question, Reply, Request, RotateRequest};
 use super::questions::{Asker, Questions};
 use crate::config::Readers;
 use crate::os::Caller;
+use crate::os::errors::ACCEPT_RETRY_DELAY;
 use crate::os::local_socket::{self, Connection};
 use crate::stack::Guest;
 
@@ -26,8 +27,6 @@ const MAX_REQUEST_BYTES: u64 = 16_384;
 /// The owner may hand over a whole rotation.
 const MAX_OWNER_REQUEST_BYTES: u64 = 2 * RotateRequest::MAX_SIGNED_BYTES;
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
-/// `accept` fails when descriptors have run out, which trying again at once would not mend.
-const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(100);
 const QUESTION_BACKLOG: usize = 16;
 /// A reader gets this long to take its reply, and then loses its place.
 const READER_TIMEOUT: Duration = Duration::from_secs(15);

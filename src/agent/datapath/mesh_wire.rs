@@ -39,6 +39,10 @@ impl MeshWire {
         Ok(Self { shared, path: RefCell::new(PacketPath { forwarder, outputs }), waker })
     }
 
+    pub fn shared(&self) -> &Shared {
+        &self.shared
+    }
+
     pub fn tcp_links(&self) -> &TcpLinks {
         &self.shared.tcp_links
     }

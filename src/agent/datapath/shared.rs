@@ -1,6 +1,7 @@
 //! The devices, tables and queues that all threads of a node use.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use arc_swap::ArcSwap;
 
@@ -30,6 +31,8 @@ pub struct Shared {
     pub switch: Arc<Switch>,
     pub bridge: Option<Arc<BridgeHandle>>,
     pub reporter: Reporter,
+    /// Whether the host has routes into the TUN for what gateways and bridges offer (`gateways.install_routes`).
+    pub installs_routes: AtomicBool,
 }
 
 impl Shared {

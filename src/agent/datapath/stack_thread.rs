@@ -3,7 +3,7 @@
 use std::rc::Rc;
 use std::sync::Arc;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use tokio::sync::{Notify, mpsc, oneshot};
 use tokio::task::{LocalSet, spawn_local};
 use tracing::error;
@@ -41,6 +41,7 @@ impl StackThread {
         let (services, mut new_services) = mpsc::unbounded_channel();
         let waker = Arc::new(Notify::new());
         let stop = Arc::new(Notify::new());
+        let (report_started, started) = std::sync::mpsc::channel();
         let (report_stopped, stopped) = oneshot::channel();
         let handle = Self { guests, services, waker: waker.clone(), stop: stop.clone(), stopped };
         let switch = shared.switch.clone();
@@ -49,10 +50,11 @@ impl StackThread {
         // The future is made on the new thread, since it holds `Rc`s.
         let run = move || async move {
             let wire = Rc::new(wire);
-            spawn_local(wire.clone().keep_refilling());
+            spawn_local(log_failure("sending on full links", wire.clone().keep_refilling()));
             spawn_local(wire.clone().keep_releasing_held());
-            spawn_local(tcp_connector.run(wire.clone()));
+            spawn_local(log_failure("the links over TCP", tcp_connector.run(wire.clone())));
             let stack = Stack::start(settings, Box::new(wire), switch, counters, arrivals, listeners)?;
+            report_started.send(()).ok();
             loop {
                 tokio::select! {
                     Some(guest) = new_guests.recv() => drop(spawn_local(stack.clone().serve_guest(guest))),
@@ -75,6 +77,7 @@ impl StackThread {
                 error!("the userspace stack has failed: {error}");
             }
         })?;
+        started.recv().ok().context("the userspace stack has not started")?;
         Ok(handle)
     }
 
@@ -96,5 +99,11 @@ impl StackThread {
     /// Has the thread look at the table again, for the packets that it holds.
     pub fn wake(&self) {
         self.waker.notify_one();
+    }
+}
+
+async fn log_failure(what: &str, task: impl Future<Output = std::io::Result<()>>) {
+    if let Err(error) = task.await {
+        error!("{what}: failed ({error}); restart the node");
     }
 }

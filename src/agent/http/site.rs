@@ -15,6 +15,7 @@ use tokio::time::{sleep, timeout};
 
 use super::pages::Pages;
 use crate::agent::control::Questions;
+use crate::os::errors::ACCEPT_RETRY_DELAY;
 
 /// Further clients wait in the listening socket's backlog.
 const MAX_CLIENTS: usize = 64;
@@ -22,8 +23,6 @@ const MAX_REQUEST_BYTES: usize = 16 << 10;
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
 /// A connection is closed after this long, so that a client that stops reading gives its place up.
 const CONNECTION_LIFETIME: Duration = Duration::from_secs(30);
-/// `accept` fails when descriptors have run out, which trying again at once would not mend.
-const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(100);
 
 /// The web site's bound socket, before it is served.
 pub struct Site {

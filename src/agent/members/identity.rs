@@ -10,7 +10,7 @@ use crate::node::Node;
 use crate::trust::{Admission, Certificate, Claims, Identity, Invitation, Mesh, Secret, Version};
 
 /// Returns the milliseconds since the Unix epoch.
-pub fn wall_clock_ms() -> u64 {
+pub(super) fn wall_clock_ms() -> u64 {
     SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64
 }
 

@@ -102,7 +102,7 @@ impl LastSeen {
         self.written_at = now;
         let mut list: Vec<_> = self.members.values().cloned().collect();
         list.sort_by_key(|&(time, _)| std::cmp::Reverse(time));
-        list.truncate(MAX_ABSENT);
+        list.truncate(self.present.len() + MAX_ABSENT);
         Some(list)
     }
 }

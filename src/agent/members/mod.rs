@@ -25,9 +25,7 @@ pub mod state;
 pub use self::conflicts::{
     CLONE_REMEDY, Conflicts, Explanation, WON_CONFLICT_SHOWN_FOR, explain_name_conflict,
 };
-pub use self::identity::{
-    check_credentials, identify, moved_identity, shown_addresses, unix_time, wall_clock_ms,
-};
+pub use self::identity::{check_credentials, identify, moved_identity, shown_addresses, unix_time};
 pub use self::ledger::Ledger;
 pub use self::names::Names;
 pub use self::online::{apply_revocations, invite, revoke};

@@ -8,6 +8,7 @@ use tracing::info;
 
 use super::identity::{check_membership, secret_for};
 use super::invitations::{Inviter, MAX_PEERS};
+use super::known::KnownMembers;
 use super::records::Records;
 use super::releases::oblivious_members;
 use super::revocations::{self, Revoked};
@@ -39,8 +40,23 @@ pub fn invite(
     records.add_invited(certificate.clone())?;
     let verb = if request.renews { "renewed the invitation of" } else { "invited" };
     info!("{verb} {} at {}", certificate.name(), certificate.shown_address());
+    invited.warnings.extend(conflict_with_absent_holder(&certificate, records.known_members(node)));
     invited.warnings.extend(oblivious_members(node).filter(|_| certificate.has_limits()));
     Ok(invited)
+}
+
+/// Warns if a holder of the secret that is offline has the name or an address of `member`. That is no error, since
+/// such a holder cannot be revoked and may be gone for good.
+fn conflict_with_absent_holder(member: &Certificate, known: KnownMembers) -> Option<String> {
+    let shares_address =
+        |holder: &Certificate| holder.addresses().any(|address| member.addresses().any(|own| own == address));
+    let mut holders = known.departed().filter(|holder| !holder.is_invited());
+    let holder = holders.find(|holder| holder.name().is(member.name().as_str()) || shares_address(holder))?;
+    Some(format!(
+        "{} at {} holds the secret and is offline; if it returns, it takes its name and address back",
+        holder.name(),
+        holder.shown_address()
+    ))
 }
 
 /// Returns some of this node's own peers, and the endpoints that it knows.

@@ -41,8 +41,7 @@ pub struct State {
 impl State {
     /// Makes the folder if it is not there, and locks it.
     pub fn open(folder: &Path) -> Result<Self> {
-        let unusable =
-            || format!("cannot use the state folder {}; name another with --state-dir", folder.display());
+        let unusable = || unusable(folder);
         let lock = files::create_private_dir(folder)
             .and_then(|()| files::open_to_lock(folder))
             .with_context(unusable)?;
@@ -207,6 +206,18 @@ pub fn stored_key(folder: &Path) -> Result<Option<NodeKey>> {
             format!("cannot read {}; run as its owner, or use another --state-dir", path.display())
         }),
     }
+}
+
+/// Fails if `folder` is there and cannot be listed, so that nobody takes its files for damaged or for absent.
+pub fn check_readable(folder: &Path) -> Result<()> {
+    match std::fs::read_dir(folder) {
+        Err(error) if error.kind() != ErrorKind::NotFound => Err(error).with_context(|| unusable(folder)),
+        _ => Ok(()),
+    }
+}
+
+fn unusable(folder: &Path) -> String {
+    format!("cannot use the state folder {}; name another with --state-dir", folder.display())
 }
 
 fn write(path: &Path, text: &str) -> Result<()> {

@@ -95,15 +95,6 @@ impl Manager for Launchd {
         Ok(if self.is_system() { Autostart::AtBoot } else { Autostart::AtLogin })
     }
 
-    fn uninstall(&self) -> Result<bool> {
-        let is_ours = self.is_enabled();
-        if is_ours {
-            self.stop()?;
-            self.set_definition(None)?;
-        }
-        Ok(is_ours)
-    }
-
     fn is_enabled(&self) -> bool {
         self.plist_path().is_ok_and(|path| definition_file::is_ours(&path, plist::HEADER))
     }

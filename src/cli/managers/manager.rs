@@ -33,7 +33,16 @@ pub trait Manager {
     fn enable(&self) -> Result<Autostart>;
 
     /// Stops it and removes it. Returns whether there was a service.
-    fn uninstall(&self) -> Result<bool>;
+    ///
+    /// The default suits a manager that starts every service of which it has a definition.
+    fn uninstall(&self) -> Result<bool> {
+        let was_there = self.is_enabled();
+        if was_there {
+            self.stop()?;
+            self.set_definition(None)?;
+        }
+        Ok(was_there)
+    }
 
     /// Whether it starts by itself.
     fn is_enabled(&self) -> bool;

@@ -97,15 +97,6 @@ impl Manager for ControlManager {
         Ok(Autostart::AtBoot)
     }
 
-    fn uninstall(&self) -> Result<bool> {
-        let is_ours = self.is_enabled();
-        if is_ours {
-            self.stop()?;
-            self.set_definition(None)?;
-        }
-        Ok(is_ours)
-    }
-
     fn is_enabled(&self) -> bool {
         self.definition().is_some()
     }

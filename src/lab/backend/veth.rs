@@ -6,6 +6,7 @@ use std::os::fd::AsFd;
 
 use anyhow::{Context, Result, ensure};
 
+use crate::config::Setting;
 use crate::lab::link::End;
 use crate::lab::plan::{Plan, numbered_name};
 use crate::os::netlink::{self, Netlink, VethEnd};
@@ -36,7 +37,9 @@ fn leave_host_network() -> Result<()> {
 
 /// Fails if the agents will need a TUN and will not be able to open one.
 fn check_tun_device(plan: &Plan) -> Result<()> {
-    let needs_tun = !plan.settings(0).contains(&("tun.enabled".into(), "false".into()));
+    let turns_tun_off =
+        |(key, value): &(String, String)| key == "tun.enabled" && bool::parse(value) == Ok(false);
+    let needs_tun = !plan.settings(0).iter().any(turns_tun_off);
     let has_tun = File::options().read(true).write(true).open(DEVICE_PATH).is_ok();
     ensure!(
         has_tun || !needs_tun,

@@ -11,6 +11,7 @@ use tun_rs::{DeviceBuilder, SyncDevice};
 
 use super::packet_queue::PacketQueue;
 use super::poller::{Readiness, Source};
+use crate::os::device::Device;
 use crate::os::host;
 
 const MAX_PACKET_SIZE: usize = u16::MAX as usize;
@@ -97,14 +98,7 @@ impl Source for Queue {
 }
 
 /// An open TUN device. It goes away when the process ends.
-pub struct Tun {
-    /// macOS picks the name itself, unless it is given one of the form `utunN`.
-    pub name: String,
-    pub readers: Vec<Queue>,
-    pub writer: Queue,
-    pub has_offload: bool,
-    pub has_udp_offload: bool,
-}
+pub type Tun = Device<Queue>;
 
 impl Tun {
     pub fn open_offloaded(_name: &str, _queues: usize) -> io::Result<Self> {

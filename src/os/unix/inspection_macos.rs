@@ -1,7 +1,6 @@
 //! What libproc tells of a process.
 
-use std::ffi::OsString;
-use std::process::Command;
+pub use crate::os::no_procfs::{arguments, children, same_command};
 
 /// Returns `None` once the process has ended, and for another user's unless this is root.
 pub fn start_time(pid: u32) -> Option<u64> {
@@ -14,17 +13,4 @@ pub fn start_time(pid: u32) -> Option<u64> {
         unsafe { libc::proc_pidinfo(pid as i32, libc::PROC_PIDTBSDINFO, 0, (&raw mut info).cast(), size) };
     (written == size && info.pbi_status != libc::SZOMB)
         .then(|| info.pbi_start_tvsec * MICROS_PER_SECOND + info.pbi_start_tvusec)
-}
-
-/// A node has no helper here.
-pub fn children(_pid: u32) -> Vec<u32> {
-    Vec::new()
-}
-
-pub fn arguments(_pid: u32) -> Option<Vec<OsString>> {
-    None
-}
-
-pub fn same_command(_pid: u32) -> Option<Command> {
-    None
 }

@@ -1,8 +1,6 @@
 //! What Windows tells of a process.
 
-use std::ffi::OsString;
 use std::os::windows::io::AsRawHandle;
-use std::process::Command;
 
 use windows_sys::Win32::Foundation::{FILETIME, WAIT_TIMEOUT};
 use windows_sys::Win32::System::Threading::{
@@ -10,6 +8,7 @@ use windows_sys::Win32::System::Threading::{
 };
 
 use super::win32::{check, open_process};
+pub use crate::os::no_procfs::{arguments, children, same_command};
 
 /// Returns `None` once the process has ended, and if this user may not look at it.
 pub fn start_time(pid: u32) -> Option<u64> {
@@ -22,17 +21,4 @@ pub fn start_time(pid: u32) -> Option<u64> {
         WaitForSingleObject(process, 0) == WAIT_TIMEOUT
     };
     is_running.then(|| u64::from(created.dwHighDateTime) << u32::BITS | u64::from(created.dwLowDateTime))
-}
-
-/// A node has no helper here.
-pub fn children(_pid: u32) -> Vec<u32> {
-    Vec::new()
-}
-
-pub fn arguments(_pid: u32) -> Option<Vec<OsString>> {
-    None
-}
-
-pub fn same_command(_pid: u32) -> Option<Command> {
-    None
 }

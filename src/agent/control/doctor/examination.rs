@@ -6,7 +6,7 @@ use ipnetwork::IpNetwork;
 
 use super::{host_firewall, multicast, nat, remedies, versions};
 use crate::agent::bridge;
-use crate::agent::control::protocol::{Finding, PeerStatus, Status};
+use crate::agent::control::protocol::{Finding, Level, PeerStatus, Status};
 use crate::agent::datapath::Device;
 use crate::agent::host::{Fault, Host, HostTraffic, leftovers, needs_raw_sockets_for_ping};
 use crate::agent::members::Records;
@@ -49,7 +49,9 @@ impl Examination<'_> {
         findings.push(self.check_privileges());
         findings.push(self.check_tun());
         let port = self.status.listen.port();
-        findings.extend(self.device.and_then(|device| host_firewall::check(device, self.node.own(), port)));
+        findings.extend(
+            self.device.and_then(|device| host_firewall::check(device, &self.node.table().book, port)),
+        );
         findings.extend(self.check_installation());
         findings.push(self.check_names());
         findings.extend(self.check_prefixes());
@@ -318,6 +320,9 @@ fn or_ok(
     check: &str,
     message: impl Into<String>,
 ) -> Vec<Finding> {
-    let findings: Vec<_> = findings.into_iter().take(MAX_FINDINGS).collect();
+    let mut findings = Vec::from_iter(findings);
+    // Warnings must not crowd a problem out, since only problems make the command fail.
+    findings.sort_by_key(|finding| finding.level != Level::Problem);
+    findings.truncate(MAX_FINDINGS);
     if findings.is_empty() { vec![Finding::ok(check, message)] } else { findings }
 }

@@ -12,10 +12,11 @@ use etherparse::IcmpEchoHeader;
 use super::remedies;
 use crate::agent::control::protocol::Finding;
 use crate::agent::datapath::Device;
+use crate::forward::AddressBook;
 use crate::os::network::echo_requests_received;
 use crate::packet::Offload;
 use crate::packet::build::{self, Echo};
-use crate::trust::{Certificate, free_address};
+use crate::trust::free_address;
 
 const CHECK: &str = "firewall";
 
@@ -25,9 +26,11 @@ const POLL_INTERVAL: Duration = Duration::from_millis(1);
 
 /// Returns nothing if the TUN is in no state to be tried, which other checks report.
 /// `port` is the overlay's, which cannot be tried from within the host.
-pub fn check(device: &Device, own: &Certificate, port: u16) -> Option<Finding> {
-    let subnet = *own.claims.addresses.iter().min_by_key(|subnet| subnet.is_ipv6())?;
-    let sender = free_address(subnet, 0, |address| address == subnet.ip())?.ip();
+pub fn check(device: &Device, book: &AddressBook, port: u16) -> Option<Finding> {
+    let subnet = *book.own.claims.addresses.iter().min_by_key(|subnet| subnet.is_ipv6())?;
+    let sender =
+        free_address(subnet, 0, |address| address == subnet.ip() || book.members.contains_key(&address))?
+            .ip();
     let tun = &device.name;
     if admits_udp(device, sender, subnet.ip())? {
         return Some(Finding::ok(

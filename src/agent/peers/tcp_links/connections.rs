@@ -20,7 +20,9 @@ use super::dialling::{Dialling, bound_socket};
 use super::framing;
 use super::queues::{Backlog, Dial, TcpLinks};
 use crate::agent::datapath::MeshWire;
+use crate::agent::datapath::Shared;
 use crate::config::Settings;
+use crate::os::errors::ACCEPT_RETRY_DELAY;
 use crate::os::{host, tcp};
 use crate::overlay::{Counters, Endpoint};
 use crate::stack::Wire;
@@ -35,8 +37,6 @@ const FIRST_WRITE_TIMEOUT: Duration = Duration::from_secs(3);
 const IDLE_TIMEOUT: Duration = Duration::from_secs(10);
 /// After a failure to connect, the same address is not dialled for this long.
 const REDIAL_DELAY: Duration = Duration::from_secs(2);
-/// `accept` fails when descriptors have run out, which trying again at once would not mend.
-const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(100);
 
 /// The read buffer starts small, so that an idle connection costs little, and grows when a read fills it.
 const INITIAL_READ_SIZE: usize = 256;
@@ -80,7 +80,7 @@ fn listen(local: SocketAddr) -> io::Result<std::net::TcpListener> {
 
 async fn dial(dialling: Rc<Dialling>, Dial { to, mut backlog }: Dial, wire: Rc<MeshWire>) {
     debug!(address = %to, "TCP link dialled");
-    match connect(&dialling, to, wire.tcp_links()).await {
+    match connect(&dialling, to, wire.shared()).await {
         Ok(stream) => run_connection(stream, to, &mut backlog, &wire).await,
         Err(error) => {
             debug!(address = %to, %error, "TCP link cannot connect");
@@ -92,14 +92,15 @@ async fn dial(dialling: Rc<Dialling>, Dial { to, mut backlog }: Dial, wire: Rc<M
     wire.tcp_links().forget_closed();
 }
 
-async fn connect(dialling: &Dialling, to: SocketAddr, links: &TcpLinks) -> io::Result<TcpStream> {
+async fn connect(dialling: &Dialling, to: SocketAddr, shared: &Shared) -> io::Result<TcpStream> {
+    let links = &shared.tcp_links;
     let Some(proxy) = &dialling.proxy else {
         let outcome = dialling.connect_directly(to).await;
         links.set_last_dial(host::now(), to, outcome.as_ref().map(drop).map_err(io::Error::kind));
         return outcome;
     };
     let peer = links.name_of(to);
-    let outcome = dialling.connect_through(proxy, links, &peer).await;
+    let outcome = dialling.connect_through(proxy, shared, &peer).await;
     let failure = outcome.as_ref().err().map(|error| format!("cannot reach {peer} through {proxy}: {error}"));
     if links.set_proxy_failure(to, failure.clone())
         && let Some(failure) = failure

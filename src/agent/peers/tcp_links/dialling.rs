@@ -2,6 +2,7 @@
 
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use socket2::{Domain, Socket, Type};
@@ -9,7 +10,7 @@ use tokio::net::{TcpSocket, TcpStream};
 use tokio::time::timeout;
 
 use super::proxy::request_tunnel;
-use super::queues::TcpLinks;
+use crate::agent::datapath::Shared;
 use crate::config::{PeerProxy, Settings};
 use crate::os::datagrams::can_send;
 use crate::os::{IpVersion, tcp};
@@ -40,11 +41,11 @@ impl Dialling {
     pub async fn connect_through(
         &self,
         proxy: &PeerProxy,
-        links: &TcpLinks,
+        shared: &Shared,
         peer: &HostPort,
     ) -> io::Result<TcpStream> {
         let open_tunnel = async {
-            let mut stream = self.connect_to_any(links).await?;
+            let mut stream = self.connect_to_any(shared).await?;
             // This avoids TIME_WAIT, which would block the next attempt.
             stream.set_zero_linger()?;
             request_tunnel(&mut stream, proxy, peer).await?;
@@ -53,10 +54,10 @@ impl Dialling {
         timeout(PROXY_TIMEOUT, open_tunnel).await?
     }
 
-    async fn connect_to_any(&self, links: &TcpLinks) -> io::Result<TcpStream> {
+    async fn connect_to_any(&self, shared: &Shared) -> io::Result<TcpStream> {
         let mut outcome = Err(io::Error::other("its name has not resolved"));
-        for address in links.proxy_addresses() {
-            outcome = self.connect_to_proxy(address, links).await;
+        for address in shared.tcp_links.proxy_addresses() {
+            outcome = self.connect_to_proxy(address, shared).await;
             if outcome.is_ok() {
                 break;
             }
@@ -67,14 +68,15 @@ impl Dialling {
     /// Installed routes never lead the node's own port into the mesh, but one port allows only one connection
     /// to the proxy. Any other is routed like the host's own traffic, and so can reach only a private
     /// address.
-    async fn connect_to_proxy(&self, address: SocketAddr, links: &TcpLinks) -> io::Result<TcpStream> {
-        if links.installs_routes() && can_send(self.local, address.ip()) {
+    async fn connect_to_proxy(&self, address: SocketAddr, shared: &Shared) -> io::Result<TcpStream> {
+        let installs_routes = shared.installs_routes.load(Relaxed);
+        if installs_routes && can_send(self.local, address.ip()) {
             match connect_from(self.local, address).await {
                 Err(error) if error.kind() == ErrorKind::AddrNotAvailable => {}
                 outcome => return outcome,
             }
         }
-        if links.installs_routes() && !is_local(address.ip()) {
+        if installs_routes && !is_local(address.ip()) {
             return Err(io::Error::other(
                 "with installed routes, a proxy at a public address carries only one link, of the IP \
                  version that `listen` has",

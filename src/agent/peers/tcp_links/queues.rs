@@ -3,7 +3,6 @@
 use std::collections::HashMap;
 use std::io::ErrorKind;
 use std::net::SocketAddr;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
 use tokio::sync::mpsc::{self, Receiver, Sender};
@@ -61,7 +60,6 @@ pub struct TcpLinks {
     /// The configured peers, by each of their addresses.
     peers: Mutex<HashMap<SocketAddr, ConfiguredPeer>>,
     proxy_addresses: Mutex<Vec<SocketAddr>>,
-    installs_routes: AtomicBool,
     counters: Arc<Counters>,
 }
 
@@ -75,7 +73,6 @@ impl TcpLinks {
                 dials,
                 peers: Mutex::default(),
                 proxy_addresses: Mutex::default(),
-                installs_routes: AtomicBool::new(false),
                 counters,
             },
             dial_receiver,
@@ -130,14 +127,6 @@ impl TcpLinks {
                 earlier.remove(&address).map(|peer| (peer.failure, peer.last_dial)).unwrap_or_default();
             (address, ConfiguredPeer { name, failure, last_dial })
         }));
-    }
-
-    pub fn set_installs_routes(&self, installs_routes: bool) {
-        self.installs_routes.store(installs_routes, Relaxed);
-    }
-
-    pub fn installs_routes(&self) -> bool {
-        self.installs_routes.load(Relaxed)
     }
 
     pub fn set_last_dial(&self, now: Time, address: SocketAddr, result: Result<(), ErrorKind>) {
