@@ -27,6 +27,5 @@ def measure(topology: str) -> Row:
             "Ready, s": ready,
             "Median RSS, MB": statistics.median(sizes),
             "Largest RSS, MB": max(sizes),
-            "Agents over 10 MB": sum(size > 10 for size in sizes),
             f"Of {PAIRS} pairs answer": answered,
         }

@@ -5,15 +5,18 @@ import itertools
 import json
 import os
 import random
+import shutil
 import signal
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import transfer
 from lab import Lab, lab_of, memory_mb, wait_until
@@ -194,6 +197,11 @@ def main() -> None:
         print(f"pairs that answer: {soak.count_reachable()}")
         soak.check_for_leaks()
         soak.check_for_crashes()
+        if soak.problems:
+            kept = Path(tempfile.mkdtemp(prefix="tunhop-soak-"))
+            for log in lab.folder.glob("*.log"):
+                shutil.copy(log, kept)
+            soak.problems.append(f"The nodes' logs are kept in {kept}")
     if soak.problems:
         sys.exit("FAILED:\n" + "\n".join(soak.problems))
     print("passed")

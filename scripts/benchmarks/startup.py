@@ -20,6 +20,8 @@ def seconds_to_first_reply(lab: Lab, node: int) -> float:
     pinger = lab.spawn(1, f"sh -c '{series}'", "replies")
     pinger.wait()
     reply_times = re.findall(r"\[([\d.]+)\] 64 bytes", replies.read_text())
+    if not reply_times:
+        raise TimeoutError("n1 has had no reply from n5")
     return float(reply_times[0]) - start
 
 

@@ -81,13 +81,18 @@ fn rules_guard_the_tun_and_a_reload_ends_only_what_is_no_longer_allowed() {
 }
 
 fn rules_guard_exposed_ports_and_the_use_of_a_gateway() {
-    require(&["setpriv", "curl", "busybox", "dnsmasq"]);
+    require(&["setpriv", "curl", "busybox", "dnsmasq", "dig"]);
     let net = Internet::new();
     let _server = net.spawn(3, "busybox httpd -f -p 127.0.0.1:8000 -h www");
     let _agents = [
         net.start(1, "--no-tun --exit auto --proxy 1080"),
-        net.start(2, "--no-tun --exit auto --proxy 1080"),
-        net.start(3, &format!("{EXIT} --expose 8000 --set firewall.allow=n1=80/tcp,n2=any@self")),
+        net.start(2, "--no-tun --exit auto --proxy 1080 --set dns=5353"),
+        net.start(
+            3,
+            &format!(
+                "{EXIT} --expose 8000 --set firewall.allow=n1=80/tcp,n2=8000@self,n2=any@192.168.1.0/24"
+            ),
+        ),
     ];
     let fetches =
         |node, url: &str| net.works(node, &format!("curl -sf -m 1 -x socks5h://127.0.0.1:1080 {url}"));
@@ -95,5 +100,10 @@ fn rules_guard_exposed_ports_and_the_use_of_a_gateway() {
     wait_until("n2 reaches the exposed port", || fetches(2, "n3:8000"));
     assert!(!fetches(1, "n3:8000"));
     assert!(!fetches(2, SERVER_V4));
+    let asks = |name| {
+        net.works(2, &format!("dig +short +time=1 +tries=1 -p 5353 @127.0.0.1 {name} | grep '^[0-9]'"))
+    };
+    wait_until("n2's own server answers", || asks("n3.mesh.internal"));
+    assert!(!asks("www.example.test"), "a rule for a private subnet has opened the exit's DNS");
     assert!(net.status(3)["drops"]["firewall"].as_u64() >= Some(2));
 }

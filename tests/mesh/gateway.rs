@@ -27,13 +27,11 @@ const WHO_AM_I: &str = "curl -sS -m 3 -x socks5h://127.0.0.1:1080 http://www.exa
 
 /// The client's end of its port 7000, which it has been told to forward.
 fn dial_forward(net: &Internet) -> TcpStream {
-    let stream = net.within(CLIENT, || TcpStream::connect("127.0.0.1:7000").unwrap());
-    stream.set_read_timeout(Some(PATIENCE)).unwrap();
-    stream
+    patient(net.within(CLIENT, || TcpStream::connect("127.0.0.1:7000").unwrap()))
 }
 
 fn forwarded_pair(net: &Internet, listener: &TcpListener) -> (TcpStream, TcpStream) {
-    (dial_forward(net), listener.accept().unwrap().0)
+    (dial_forward(net), accept(listener))
 }
 
 fn listen(net: &Internet, node: usize, address: &str) -> TcpListener {
@@ -99,8 +97,7 @@ fn refusal_half_close_reset_and_bulk_data_all_pass_through() {
     for client_first in [true, false] {
         let (client, server) = forwarded_pair(&net, &listener);
         let (first, second) = if client_first { (client, server) } else { (server, client) };
-        transfer((first.try_clone().unwrap(), second.try_clone().unwrap()), 40);
-        transfer((second, first), 40);
+        transfer_both_ways(first, second, 40);
     }
     let (mut client, mut server) = forwarded_pair(&net, &listener);
     // A reset during the handshake would make the forward try the name's other address.
@@ -147,7 +144,7 @@ fn udp_crosses_a_forward_and_a_socks_association_at_any_size() {
         (&[], &[]),
     );
 
-    let mut control = net.within(CLIENT, || TcpStream::connect("127.0.0.1:1080").unwrap());
+    let mut control = patient(net.within(CLIENT, || TcpStream::connect("127.0.0.1:1080").unwrap()));
     // RFC 1928: a greeting with no authentication, then UDP ASSOCIATE. The last two bytes back are the port.
     control.write_all(&[5, 1, 0, 5, 3, 0, 1, 0, 0, 0, 0, 0, 0]).unwrap();
     let mut replies = [0; 12];

@@ -78,8 +78,7 @@ fn the_lan_and_the_containers_keep_working_beside_an_exit() {
         [(6, INTERNET, SERVER_V4), (CLIENT, 6, "172.17.0.2"), (CLIENT, 6, "198.18.0.11")]
     {
         let (client, server) = connect(&net, from, to, address);
-        transfer((client.try_clone().unwrap(), server.try_clone().unwrap()), 30);
-        transfer((server, client), 30);
+        transfer_both_ways(client, server, 30);
     }
 }
 

@@ -99,7 +99,7 @@ fn the_simulator_repeats_itself_and_writes_routes_and_plots() {
     let report: Value =
         serde_json::from_str(&run("graph.json --json --routes routes --plots plots")).unwrap();
     assert_eq!(report["nodes"], 4);
-    assert!(report["topology_bytes"].as_u64() < report["control_bytes"].as_u64());
+    assert!(report["topology_bytes"].as_u64().unwrap() < report["control_bytes"].as_u64().unwrap());
     let routes: Value = serde_json::from_str(&read("routes")).unwrap();
     assert_eq!(routes["a\"<b>"]["c"], "2");
     assert_eq!(routes["alone"].as_object().unwrap().len(), 0);

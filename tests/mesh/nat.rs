@@ -49,25 +49,8 @@ fn behind_two_nats(masquerade: &str, input: NatInput) -> (Lab, [Background; 3]) 
 }
 
 /// Sends numbered datagrams there and back until `is_done`, and fails if one is lost.
-fn converse_until(lab: &Lab, what: &str, mut is_done: impl FnMut() -> bool) {
-    let near = udp_socket(lab, 1, "10.44.0.1:9");
-    let far = udp_socket(lab, 5, "10.44.0.5:9");
-    let done = std::sync::atomic::AtomicBool::new(false);
-    std::thread::scope(|scope| {
-        scope.spawn(|| {
-            let start = std::time::Instant::now();
-            for number in (0u32..).take_while(|_| {
-                !done.load(std::sync::atomic::Ordering::Relaxed) && start.elapsed() < PATIENCE
-            }) {
-                for (from, to) in [(&near, &far), (&far, &near)] {
-                    from.send_to(&number.to_be_bytes(), to.local_addr().unwrap()).unwrap();
-                    assert_eq!(receive(to), number.to_be_bytes());
-                }
-            }
-        });
-        wait_until(what, &mut is_done);
-        done.store(true, std::sync::atomic::Ordering::Relaxed);
-    });
+fn converse_until(lab: &Lab, what: &str, is_done: impl FnMut() -> bool) {
+    without_loss(lab, [(1, "10.44.0.1"), (5, "10.44.0.5")], || wait_until(what, is_done));
 }
 
 fn two_nats_get_a_direct_path_with_nothing_lost_and_outlive_their_introducer() {

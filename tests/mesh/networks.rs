@@ -133,7 +133,7 @@ fn a_node_that_is_short_of_processor_time_keeps_its_links_and_their_costs() {
     }
     let link = lab.link(1, "n2");
     assert!(link["rtt_ms"].as_f64() > Some(40.0), "the replies were late: {link}");
-    assert!(link["cost"].as_f64() < Some(20.0), "{link}");
+    assert!(link["cost"].as_f64().unwrap() < 20.0, "{link}");
     for agent in &agents {
         assert!(!agent.log().contains("link down"));
     }
@@ -151,7 +151,7 @@ fn bulk_tcp_and_ipv6_cross_a_path_that_silently_drops_datagrams_above_1124_bytes
     for (from, to, address) in [(1, 3, "10.44.0.3"), (3, 1, "fd44::1"), (1, 2, "fd44::2")] {
         transfer(connect(&lab, from, to, address), 20);
     }
-    assert!(lab.link(1, "n2")["mtu"].as_u64() < Some(1124));
+    assert!(lab.link(1, "n2")["mtu"].as_u64().unwrap() < 1124);
     assert!(lab.sh(1, "ip link show tunhop0").contains("mtu 1392"));
 }
 

@@ -57,8 +57,7 @@ fn nodes_with_and_without_offload_and_aes_understand_each_other() {
     assert_eq!(lab.ask(1, "neighbors")[0]["cipher"], "chacha20-poly1305");
     for (to, address) in [(2, "10.44.0.2"), (3, "10.44.0.3"), (3, "fd44::3")] {
         let (client, server) = connect(&lab, 1, to, address);
-        transfer((client.try_clone().unwrap(), server.try_clone().unwrap()), 10);
-        transfer((server, client), 10);
+        transfer_both_ways(client, server, 10);
     }
     for (to, address) in [(2, "10.44.0.2:9"), (2, "[fd44::2]:9"), (3, "10.44.0.3:9"), (3, "[fd44::3]:9")] {
         send_segmented_udp(&lab, to, address);

@@ -1,8 +1,6 @@
 //! Moving a running mesh to a new secret.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
 
 use nix::sys::signal::{SIGKILL, SIGSTOP, SIGTERM};
 use serde_json::Value;
@@ -27,25 +25,6 @@ const LEFT_OUT: &str = "the mesh has moved to a new secret without this node";
 fn states(rotated: &Value) -> BTreeMap<&str, &str> {
     let rows = rotated["members"].as_array().unwrap();
     rows.iter().map(|row| (row["name"].as_str().unwrap(), row["state"].as_str().unwrap())).collect()
-}
-
-/// Runs `work` while numbered datagrams go back and forth between two nodes. It fails at the first that is lost.
-fn without_loss(lab: &Lab, ends: [(usize, &str); 2], work: impl FnOnce()) {
-    let [one, other] = ends.map(|(node, address)| udp_socket(lab, node, &format!("{address}:7000")));
-    let is_done = AtomicBool::new(false);
-    std::thread::scope(|scope| {
-        scope.spawn(|| {
-            for number in (0..1_000_000u32).take_while(|_| !is_done.load(Relaxed)) {
-                for (sender, receiver) in [(&one, &other), (&other, &one)] {
-                    sender.send_to(&number.to_be_bytes(), receiver.local_addr().unwrap()).unwrap();
-                    assert_eq!(receive(receiver), number.to_be_bytes());
-                }
-            }
-        });
-        let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(work));
-        is_done.store(true, Relaxed);
-        outcome.unwrap();
-    });
 }
 
 fn a_rotation_loses_no_packet_with_one_member_away_one_revoked_and_one_killed() {
@@ -216,7 +195,7 @@ fn a_rotation_can_be_signed_with_no_node_that_holds_the_secret() {
     lab.sh(1, "fold -w 50 rotation | sed 's/^/> /' | tunhop rotate --apply --without eve");
     bob.wait_for_log(MOVED);
     eve.wait_for_log(LEFT_OUT);
-    assert!(lab.pings(1, &addresses[1]));
+    lab.sh(1, &format!("ping -c1 -W20 {}", addresses[1]));
     assert!(!lab.pings(1, &addresses[2]));
     assert!(refusal("tunhop rotate --apply < rotation", 1).contains("applied already"));
 
@@ -265,6 +244,6 @@ fn a_rotation_that_cannot_be_stored_changes_nothing() {
     // A member that cannot store its new keys follows all the same, and says so.
     lab.sh(2, "tunhop rotate");
     first.wait_for_log("it is in force, and will be written when that is possible");
-    assert!(lab.pings(1, "10.44.0.2"));
+    lab.sh(1, "ping -c1 -W20 10.44.0.2");
     assert_eq!(lab.sh(1, "cat other/mesh.secret"), other_secret);
 }

@@ -87,6 +87,8 @@ fn a_member_that_is_off_is_called_offline_even_after_a_restart() {
             }
         }
     }
+    let warnings = lab.sh(1, "tunhop invite n3 2>&1 >invitation");
+    assert!(warnings.contains("holds the secret and is offline"), "{warnings}");
 }
 
 fn sudo_in_the_wrong_place_names_the_other_user() {

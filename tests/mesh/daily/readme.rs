@@ -10,7 +10,7 @@ pub fn tests() -> Vec<Trial> {
 }
 
 /// These only read, and a person would type them a moment later than a script does.
-const REPEATABLE: [&str; 4] = ["ssh ", "ping ", "curl ", "tunhop exec "];
+const REPEATABLE: [&str; 3] = ["ssh ", "ping ", "curl "];
 
 /// Runs every line that follows a comment such as `# On bob` in a block of commands, on that machine.
 /// `check` gets each line with its output. Returns how many there were.

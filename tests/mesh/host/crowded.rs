@@ -75,7 +75,7 @@ fn an_exit_on_port_443_carries_https() {
     let address = listener.local_addr().unwrap();
     wait_until("it has an exit", || net.status(2)["exit"] == "n3");
     let client = net.within(2, || std::net::TcpStream::connect_timeout(&address, PATIENCE).unwrap());
-    transfer((listener.accept().unwrap().0, client), 5);
+    transfer((accept(&listener), client), 5);
 
     let [server, client] = [(INTERNET, format!("{SERVER_V4}:443")), (2, "0.0.0.0:0".into())]
         .map(|(node, address)| udp_socket(&net, node, &address));

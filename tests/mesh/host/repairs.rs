@@ -26,8 +26,7 @@ fn a_tun_that_is_renamed_or_deleted_comes_back_with_its_queues_and_connections()
             let (client, server) = connect(&lab, 1, 2, "10.44.0.2");
             lab.sh(1, change);
             lab.wait_for_ping(1, "-I tunhop0 fd44::2");
-            transfer((client.try_clone().unwrap(), server.try_clone().unwrap()), 10);
-            transfer((server, client), 10);
+            transfer_both_ways(client, server, 10);
         }
         assert_eq!(lab.ask(1, "status")["offloads"], offloads);
         assert!(agent.log().contains("the TUN device has been deleted"));

@@ -70,11 +70,14 @@ fn carries_tcp(name: &str, qemu: &str) {
     {
         let listener = lab.within(server, || TcpListener::bind(listen).unwrap());
         let client = lab.within(client, || TcpStream::connect(dial).unwrap());
-        transfer((client, listener.accept().unwrap().0), 10);
+        transfer((client, accept(&listener)), 10);
     }
     lab.wait_for_ping(1, "10.44.0.3");
     transfer(connect(&lab, 1, 3, "fd44::3"), 10);
     assert!(lab.sh(2, &format!("{program} members")).contains("online"));
+    for command in ["status", "neighbors", "routes", "topology", "ping n1 -c 1", "trace n3 -c 1", "health"] {
+        assert!(!lab.sh(2, &format!("{program} {command}")).is_empty(), "{command}");
+    }
 }
 
 fn what_a_router_build_lacks_says_so() {

@@ -102,7 +102,7 @@ impl Drop for Windows<'_> {
 }
 
 fn through_socks(lab: &Lab, node: usize, name: &str, port: u16) -> TcpStream {
-    let mut stream = lab.within(node, || TcpStream::connect("127.0.0.1:1080").unwrap());
+    let mut stream = patient(lab.within(node, || TcpStream::connect("127.0.0.1:1080").unwrap()));
     // RFC 1928: a greeting with no authentication, and then CONNECT to a name.
     let request = [&[5, 1, 0, 5, 1, 0, 3, name.len() as u8], name.as_bytes(), &port.to_be_bytes()].concat();
     stream.write_all(&request).unwrap();
@@ -110,12 +110,6 @@ fn through_socks(lab: &Lab, node: usize, name: &str, port: u16) -> TcpStream {
     stream.read_exact(&mut replies).unwrap();
     assert_eq!(replies[..4], [5, 0, 5, 0]);
     stream
-}
-
-/// Sends megabytes one way, and after that has ended the other way.
-fn transfer_both_ways(first: TcpStream, second: TcpStream, megabytes: usize) {
-    transfer((first.try_clone().unwrap(), second.try_clone().unwrap()), megabytes);
-    transfer((second, first), megabytes);
 }
 
 fn it_joins_by_invitation_relays_and_carries_100_mb_through_its_proxy() {
@@ -133,14 +127,14 @@ fn it_joins_by_invitation_relays_and_carries_100_mb_through_its_proxy() {
     transfer_both_ways(first, third, 20);
 
     let listener = lab.within(3, || TcpListener::bind("[::]:7003").unwrap());
-    transfer_both_ways(through_socks(&lab, 2, "n3", 7003), listener.accept().unwrap().0, 100);
+    transfer_both_ways(through_socks(&lab, 2, "n3", 7003), accept(&listener), 100);
 
     for (server, listen, client, dial) in
         [(1, "[::]:7001", 2, "127.0.0.1:7000"), (2, "127.0.0.1:7002", 1, "10.44.0.2:7002")]
     {
         let listener = lab.within(server, || TcpListener::bind(listen).unwrap());
         let client = lab.within(client, || TcpStream::connect(dial).unwrap());
-        transfer_both_ways(client, listener.accept().unwrap().0, 5);
+        transfer_both_ways(client, accept(&listener), 5);
     }
 
     assert!(lab.sh(2, "curl -sSf 127.0.0.1:8080").contains("<html"));
@@ -174,7 +168,7 @@ fn it_is_an_exit() {
     assert!(fail(&mut net.user(CLIENT, &fetch("www.example.test:81")), 97).contains("(5)"));
 
     let listener = net.within(INTERNET, || TcpListener::bind("[::]:7000").unwrap());
-    transfer_both_ways(through_socks(&net, CLIENT, SERVER_V4, 7000), listener.accept().unwrap().0, 20);
+    transfer_both_ways(through_socks(&net, CLIENT, SERVER_V4, 7000), accept(&listener), 20);
 
     let client = udp_socket(&net, CLIENT, "127.0.0.1:0");
     let server = udp_socket(&net, INTERNET, &format!("{SERVER_V4}:7000"));

@@ -23,7 +23,10 @@ fn every_path_agrees_with_the_kernel() {
 fn every_path_agrees_with_the_kernel_over_a_bad_link() {
     let paths = Paths::start(Link::Bad, "");
     compare(&paths, 36..54, 1_000_000);
-    assert!(paths.net.status(GATEWAY)["drops"]["replayed"] != 0, "the traffic did not cross the bad link");
+    assert!(
+        paths.net.status(GATEWAY)["drops"]["replayed"].as_u64().unwrap() > 0,
+        "the traffic did not cross the bad link"
+    );
 }
 
 fn compare(paths: &Paths, usual_seeds: Range<u64>, max_bytes: usize) {

@@ -182,17 +182,6 @@ fn request_for(path: Path) -> Vec<u8> {
     }
 }
 
-fn accept(listener: &TcpListener) -> TcpStream {
-    socket2::SockRef::from(listener).set_read_timeout(Some(PATIENCE)).unwrap();
-    patient(listener.accept().expect("no connection came").0)
-}
-
-fn patient(stream: TcpStream) -> TcpStream {
-    stream.set_read_timeout(Some(PATIENCE)).unwrap();
-    stream.set_write_timeout(Some(PATIENCE)).unwrap();
-    stream
-}
-
 /// Reads the head of an HTTP message, and nothing beyond it.
 pub fn read_head(stream: &mut TcpStream) -> String {
     let mut head = String::new();

@@ -63,7 +63,7 @@ fn a_forward_adapts_to_a_narrow_link_behind_a_kernel_gateway() {
     net.wait_for_exit(Some("n3"));
     let listener = net.within(5, || std::net::TcpListener::bind((FAR_V4, PORT)).unwrap());
     let client = net.within(CLIENT, || std::net::TcpStream::connect(("127.0.0.1", PORT)).unwrap());
-    transfer((client, listener.accept().unwrap().0), 3);
+    transfer((client, accept(&listener)), 3);
     let too_big = net.sh(INTERNET, "nstat -as IpFragFails");
     assert!(too_big.contains("IpFragFails"), "no packet was too big: {too_big}");
 }

@@ -33,7 +33,7 @@ impl Client {
         let socket = paths.within(path, || UdpSocket::bind("0.0.0.0:0").unwrap());
         socket.set_read_timeout(Some(PATIENCE)).unwrap();
         let association = (path == Path::Socks).then(|| {
-            let mut control = paths.within(path, || TcpStream::connect(PROXY).unwrap());
+            let mut control = patient(paths.within(path, || TcpStream::connect(PROXY).unwrap()));
             // This is a greeting, and UDP ASSOCIATE (RFC 1928). The last two bytes back are the port.
             control.write_all(&[5, 1, 0, 5, 3, 0, 1, 0, 0, 0, 0, 0, 0]).unwrap();
             let mut replies = [0; 12];

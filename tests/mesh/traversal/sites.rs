@@ -91,7 +91,7 @@ impl Sites {
     /// Starts the member of `site`, which dials the hub.
     pub fn start(&self, site: &Site, flags: &str) -> Background {
         let mut up = format!("tunhop up --peer {SERVER_V4} {flags}");
-        if site.kind == Kind::ProxyOnly && !flags.contains("peer_proxy") {
+        if site.kind == Kind::ProxyOnly {
             up += &format!(
                 " --set peer_proxy=http://{}:{PROXY_PORT}",
                 self.lab.address(site.routers[0], site.host)
