@@ -51,6 +51,7 @@ pub mod v6 {
     pub const FIRST_INFORMATIONAL: u8 = 128;
     pub const ECHO_REQUEST: u8 = 128;
     pub const ECHO_REPLY: u8 = 129;
+    pub const REDIRECT: u8 = 137;
 
     pub const CODE_PORT_UNREACHABLE: u8 = 4;
 
@@ -205,14 +206,17 @@ fn must_not_cause_error(header: &IpHeader, packet: &[u8]) -> bool {
         || is_error_or_later_fragment(header, packet)
 }
 
-/// A packet whose transport's header cannot be found may be either, and so counts as one.
 fn is_error_or_later_fragment(header: &IpHeader, packet: &[u8]) -> bool {
-    let Some(Parsed::Start(start)) = flow::parse(header, packet) else { return true };
-    if !start.flow.is_icmp() {
-        return false;
-    }
+    let start = match flow::parse(header, packet) {
+        Some(Parsed::LaterFragment(_)) => return true,
+        Some(Parsed::Start(start)) if start.flow.is_icmp() => start,
+        // A packet whose flow is unknown, such as one with a source route, is still owed its errors.
+        _ => return false,
+    };
     match start.segment[TYPE_AT] {
-        message_type if !header.is_ipv4() => message_type < v6::FIRST_INFORMATIONAL,
+        message_type if !header.is_ipv4() => {
+            message_type < v6::FIRST_INFORMATIONAL || message_type == v6::REDIRECT
+        }
         v4::DESTINATION_UNREACHABLE
         | v4::SOURCE_QUENCH
         | v4::REDIRECT

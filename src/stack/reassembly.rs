@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::net::IpAddr;
+use std::ops::Range;
 use std::time::Duration;
 
 use etherparse::defrag::IpDefragBuf;
@@ -35,6 +36,13 @@ struct Partial {
     expires: Time,
 }
 
+impl Partial {
+    /// Yields the stretches of the payload that have arrived.
+    fn sections(&self) -> impl Iterator<Item = Range<usize>> {
+        self.payload.sections().iter().map(|section| section.start.into()..section.end.into())
+    }
+}
+
 /// The packets that are being reassembled.
 #[derive(Default)]
 pub struct Reassembler {
@@ -44,8 +52,8 @@ pub struct Reassembler {
 
 impl Reassembler {
     /// Takes the `fragment` that was parsed from `bytes`, and returns the whole packet once it is complete.
-    /// A fragment of an impossible size, or one that disagrees on where the packet ends, discards them all.
-    /// Where fragments overlap, the later one wins.
+    /// A fragment of an impossible size, or one that overlaps another or disagrees on where the packet ends,
+    /// discards them all (RFC 8200 section 4.5). One that brings nothing new is ignored as a duplicate.
     pub fn add(
         &mut self,
         now: Time,
@@ -67,7 +75,15 @@ impl Reassembler {
         });
         let offset =
             IpFragOffset::try_new((fragment.offset / fragment::UNIT) as u16).map_err(|_| Malformed)?;
-        partial.payload.add(offset, fragment.has_more, fragment.payload).map_err(|_| Malformed)?;
+        let place = fragment.offset..fragment.offset + fragment.payload.len();
+        let overlapped = partial.sections().find(|held| held.start < place.end && place.start < held.end);
+        match overlapped {
+            None => {
+                partial.payload.add(offset, fragment.has_more, fragment.payload).map_err(|_| Malformed)?
+            }
+            Some(held) if held.start <= place.start && place.end <= held.end => {}
+            Some(_) => return Err(Malformed),
+        }
         if partial.payload.is_complete() {
             return Ok(Some(fragment::join(header, bytes, fragment.protocol, partial.payload.data())));
         }
@@ -96,7 +112,7 @@ mod tests {
             assert!(bytes.len() <= MTU);
             let header = IpHeader::parse(bytes).unwrap();
             let fragment = Fragment::parse(&header, bytes).unwrap();
-            wholes.extend(reassembler.add(Time::ZERO, &header, bytes, &fragment).unwrap());
+            wholes.extend(reassembler.add(Time::ZERO, &header, bytes, &fragment).unwrap_or(None));
         }
         wholes
     }
@@ -129,5 +145,21 @@ mod tests {
         // The fragment header starts with the number of the protocol behind it.
         fragments[1][header.size] = IpNumber::TCP.0;
         assert_eq!(reassemble(&fragments).len(), 0);
+    }
+
+    #[test]
+    fn a_duplicate_changes_nothing_and_an_overlap_discards_the_packet() {
+        let address = "fd44::1".parse().unwrap();
+        let split = |byte, mtu| {
+            let packet = udp_packet(address, address, &[byte; 2000]);
+            Vec::from_iter(fragment::split(&IpHeader::parse(&packet).unwrap(), &packet, mtu, 7))
+        };
+        let original = split(1, MTU);
+        // The second of these lies within the original's first, and the third reaches beyond that.
+        let forged = split(2, 600);
+        let around =
+            |forged: &Vec<u8>| reassemble(&[original[0].clone(), forged.clone(), original[1].clone()]);
+        assert_eq!(around(&forged[1]), reassemble(&original));
+        assert_eq!(around(&forged[2]).len(), 0);
     }
 }

@@ -17,6 +17,8 @@ pub enum Key {
     Fragments {
         source: IpAddr,
         destination: IpAddr,
+        /// A later fragment that names another protocol would escape the check of [`overlaps_tcp_flags`].
+        protocol: IpNumber,
         id: u32,
     },
     /// The answers of any member to a packet that this host has sent to several.
@@ -27,10 +29,8 @@ pub enum Key {
 }
 
 impl Key {
-    fn of_fragments(header: &IpHeader, id: u32) -> Self {
-        // IPv4's 16-bit identification is unique only within a protocol (RFC 791 section 3.2).
-        let id = if header.is_ipv4() { u32::from(header.protocol.0) << u16::BITS | id } else { id };
-        Self::Fragments { source: header.source, destination: header.destination, id }
+    fn of_fragments(header: &IpHeader, protocol: IpNumber, id: u32) -> Self {
+        Self::Fragments { source: header.source, destination: header.destination, protocol, id }
     }
 }
 
@@ -78,7 +78,9 @@ impl Classification {
         match flow::parse(header, packet)? {
             Parsed::Start(start) => Self::of_start(header, &start),
             Parsed::LaterFragment(fragment) if overlaps_tcp_flags(&fragment) => None,
-            Parsed::LaterFragment(fragment) => Some(Self::Related(Key::of_fragments(header, fragment.id))),
+            Parsed::LaterFragment(fragment) => {
+                Some(Self::Related(Key::of_fragments(header, fragment.protocol, fragment.id)))
+            }
         }
     }
 
@@ -93,7 +95,8 @@ impl Classification {
                 return Some(Self::Related(Key::Flow(sent.flow.reversed())));
             }
         };
-        let later_fragments = packet.fragment_id.map(|id| Key::of_fragments(header, id));
+        let later_fragments =
+            packet.fragment_id.map(|id| Key::of_fragments(header, packet.flow.protocol, id));
         Some(Self::Start { flow: packet.flow, role, later_fragments })
     }
 }

@@ -304,6 +304,19 @@ fn ports_are_found_behind_extension_headers() {
     assert!(!firewall.admits(2, &extended(53, &[OPTIONS; 9])));
 }
 
+#[test]
+fn a_later_fragment_passes_only_if_it_can_change_neither_protocol_nor_ports() {
+    let mut firewall = Firewall::new("n2=53/udp");
+    let mut later = extended(0, &[LATER_FRAGMENT]);
+    assert!(firewall.admits(2, &extended(53, &[FIRST_FRAGMENT, OPTIONS])));
+    assert!(!firewall.admits(2, &later), "the ports lie beyond the first eight bytes");
+
+    assert!(firewall.admits(2, &extended(53, &[FIRST_FRAGMENT])));
+    assert!(firewall.admits(2, &later));
+    later[ipv6::HEADER_SIZE] = IpNumber::TCP.0;
+    assert!(!firewall.admits(2, &later));
+}
+
 proptest! {
     #![proptest_config(testing::seeded(300))]
 

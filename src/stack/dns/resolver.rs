@@ -92,11 +92,7 @@ impl Resolver {
     async fn look_up(&self, name: &Name<'_>, record_type: TYPE) -> Lookup {
         let query = query_for(name.clone(), record_type, u16::from_ne_bytes(host::random()));
         let reply = self.ask_exit(&query.build_bytes_vec().map_err(io::Error::other)?).await?;
-        let reply = Packet::parse(&reply).map_err(io::Error::other)?;
-        if !matches!(reply.rcode(), RCODE::NoError | RCODE::NameError) {
-            return Err(io::Error::new(ErrorKind::NotFound, "the exit's DNS server cannot resolve the name"));
-        }
-        Ok(reply.answers.iter().filter_map(address_in).collect())
+        addresses_in(&reply)
     }
 
     async fn ask_exit(&self, query: &[u8]) -> io::Result<Vec<u8>> {
@@ -133,19 +129,22 @@ impl Resolver {
 /// Returns the addresses of `name`, as the DNS server at the other end of `stream` gives them.
 pub async fn look_up_over(stream: &mut TcpStream, name: &str) -> Lookup {
     let name = Name::new(name.trim_end_matches('.')).map_err(|_| no_such_name())?;
-    let mut addresses = Vec::new();
-    for record_type in [TYPE::A, TYPE::AAAA] {
+    let mut ask = async |record_type| {
         let query = query_for(name.clone(), record_type, u16::from_ne_bytes(host::random()));
         message::write_to(stream, &query.build_bytes_vec().map_err(io::Error::other)?).await?;
-        match message::read_from(stream).await {
-            Ok(reply) => addresses.extend(
-                Packet::parse(&reply).map_err(io::Error::other)?.answers.iter().filter_map(address_in),
-            ),
-            // Some routers close the connection after one reply.
-            Err(_) => break,
-        }
-    }
+        addresses_in(&message::read_from(stream).await?)
+    };
+    // Some routers close the connection after one reply, so the second look-up may fail alone.
+    let addresses = merge(ask(TYPE::A).await, ask(TYPE::AAAA).await)?;
     if addresses.is_empty() { Err(no_such_name()) } else { Ok(addresses) }
+}
+
+fn addresses_in(reply: &[u8]) -> Lookup {
+    let reply = Packet::parse(reply).map_err(io::Error::other)?;
+    if !matches!(reply.rcode(), RCODE::NoError | RCODE::NameError) {
+        return Err(io::Error::new(ErrorKind::NotFound, "the DNS server cannot resolve the name"));
+    }
+    Ok(reply.answers.iter().filter_map(address_in).collect())
 }
 
 fn no_such_name() -> io::Error {
