@@ -15,6 +15,7 @@ pub fn tests() -> Vec<Trial> {
         a_transfer_survives_loss_and_a_reader_that_stalls,
         udp_crosses_a_forward_and_a_socks_association_at_any_size,
         flows_are_bounded_for_each_member_and_idle_ones_expire,
+        keepalives_keep_an_idle_forward_open_at_both_nodes,
         a_default_route_opens_nothing_private_and_an_announced_subnet_does,
         new_connections_move_when_an_exit_dies_or_loses_its_uplink,
         with_no_exit_asked_for_or_left_nothing_leaks_and_status_says_why,
@@ -181,6 +182,18 @@ fn flows_are_bounded_for_each_member_and_idle_ones_expire() {
     assert!(is_reset(client));
     assert!(is_reset(server));
     wait_until("the gateway has closed its UDP socket", || net.sh(3, &show_socket).is_empty());
+}
+
+fn keepalives_keep_an_idle_forward_open_at_both_nodes() {
+    require(&["setpriv", "busybox", "dnsmasq"]);
+    let net = Internet::new();
+    let timeout = "--set announce.tcp_timeout=70s";
+    let _agents = net.start_chain(&format!("--forward 7000={SERVER_V4}:7000 {timeout}"), timeout);
+    let (mut client, server) = forwarded_pair(&net, &listen(&net, INTERNET, "[::]:7000"));
+    // The read ends early only if the connection does.
+    client.set_read_timeout(Some(std::time::Duration::from_secs(75))).unwrap();
+    assert_eq!(client.read(&mut [0]).unwrap_err().kind(), std::io::ErrorKind::WouldBlock);
+    transfer_both_ways(client, server, 1);
 }
 
 fn a_default_route_opens_nothing_private_and_an_announced_subnet_does() {
