@@ -21,8 +21,8 @@ fn main() {
 
 /// Has the linker put the code that an agent seldom runs together.
 ///
-/// Code is most of an agent's resident memory, and the kernel maps it in blocks, so what lies between functions
-/// that run is mapped too.
+/// Code is most of an agent's resident memory, and the kernel maps it in blocks, so what lies between
+/// functions that run is mapped too.
 fn group_cold_code() {
     // GNU ld and LLD take the script. A linker that the user has chosen, such as mold, may not.
     let has_own_linker =

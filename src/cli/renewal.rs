@@ -30,7 +30,8 @@ pub fn is_renewal(new: &Invitation, place: &Place) -> Result<bool> {
             "this node has missed a rotation; start it, so that it catches up, and give it the renewal again"
         );
     }
-    // An invitation for a member's own key has no private key either, so only its place tells it from a renewal.
+    // An invitation for a member's own key has no private key either, so only its place tells
+    // it from a renewal.
     let is_stored =
         || joined::stored_renewal(&folder).is_some_and(|stored| stored.certificate == new.certificate);
     let is_repeated =

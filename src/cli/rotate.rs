@@ -146,8 +146,8 @@ fn read_rotation() -> Result<String> {
     Ok(text)
 }
 
-/// Updates the rows as the node hears from the members, until none that is online is behind. Returns the names of
-/// those that were online, and are no longer.
+/// Updates the rows as the node hears from the members, until none that is online is behind. Returns the
+/// names of those that were online, and are no longer.
 fn wait_for_members(rows: &mut [RotatedMember], query: &Query) -> Result<BTreeSet<String>> {
     let mut lost = BTreeSet::new();
     let mut deadline = Instant::now() + PATIENCE + TIME_PER_TICKET * rows.len() as u32;

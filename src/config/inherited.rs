@@ -12,8 +12,8 @@ use super::{ConfigError, Flag, Settings, Sources};
 /// No file lies within this, so nothing is read from a state folder by that name.
 const NO_STATE_DIR: &str = "/dev/null";
 
-/// Returns the settings that `flags` give. What they leave open comes from the values that `state_dir` remembers,
-/// then from an `earlier_subnet`, and then from the defaults.
+/// Returns the settings that `flags` give. What they leave open comes from the values that `state_dir`
+/// remembers, then from an `earlier_subnet`, and then from the defaults.
 pub fn load(
     mut flags: Vec<Flag>,
     state_dir: Option<&Path>,

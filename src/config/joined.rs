@@ -64,8 +64,8 @@ pub fn read(state_dir: &Path) -> Result<Option<Invitation>, ConfigError> {
     }
 }
 
-/// Returns the invitation that a node runs with. The variable beats the stored one, unless a rotation has made
-/// that of it.
+/// Returns the invitation that a node runs with. The variable beats the stored one, unless a rotation has
+/// made that of it.
 pub fn in_force(sources: &Sources, state_dir: &Path) -> Result<Option<Invitation>, ConfigError> {
     let Some(text) = sources.variable(VARIABLE) else { return read(state_dir) };
     let invitation = text.parse().map_err(|error| ConfigError::new(format_args!("{VARIABLE}: {error}")))?;

@@ -39,8 +39,8 @@ impl Delivery {
         Self { filter, coalescer: Coalescer::new(mergeable), last_admitted: KeyIndex::UNKNOWN, counters }
     }
 
-    /// Takes frames that came directly, or the inner frames of some that were relayed. An error applies to all
-    /// of them. What is wrong with only one is counted here.
+    /// Takes frames that came directly, or the inner frames of some that were relayed. An error applies to
+    /// all of them. What is wrong with only one is counted here.
     pub fn handle_frames(
         &mut self,
         table: &Table,
@@ -163,8 +163,8 @@ impl Delivery {
         Ok(())
     }
 
-    /// Whether a packet that continues the one being gathered needs no checks of its own: it then has the same
-    /// sender, addresses, ports and flags, and no congestion mark to take.
+    /// Whether a packet that continues the one being gathered needs no checks of its own: it then has the
+    /// same sender, addresses, ports and flags, and no congestion mark to take.
     #[inline]
     fn may_continue(&self, source: Source) -> bool {
         self.last_admitted == source.session.terms.local_index

@@ -39,8 +39,8 @@ pub struct Waiting<P> {
 #[derive(Debug, PartialEq, Eq)]
 pub struct Pushed {
     pub outcome: Result<(), DropReason>,
-    /// Whether the caller should ask for a route to the destination, or for keys with it. The search goes on even
-    /// while the queue is full, since only its success empties the queue.
+    /// Whether the caller should ask for a route to the destination, or for keys with it. The search goes on
+    /// even while the queue is full, since only its success empties the queue.
     pub should_ask: bool,
 }
 

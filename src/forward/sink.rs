@@ -21,7 +21,8 @@ pub trait Sink {
     }
     /// Gives a packet to this host.
     fn deliver(&mut self, offload: Offload, packet: &[u8]);
-    /// Gives a finished packet to this host that is for several, and so for no gateway or socket of the node's.
+    /// Gives a finished packet to this host that is for several, and so for no gateway or
+    /// socket of the node's.
     fn deliver_multicast(&mut self, packet: &[u8]) {
         self.deliver(Offload::None, packet);
     }

@@ -145,7 +145,8 @@ impl Path {
         sink: &impl Sink,
     ) -> Result<Label, DropReason> {
         let class = match sink.classify(&self.endpoint, flow) {
-            // The link may be full because it is silent, and the frame's copy must then still take the detour.
+            // The link may be full because it is silent, and the frame's copy must then still
+            // take the detour.
             Err(_) if self.detour.is_some() => Class::Flow(flow),
             outcome => outcome?,
         };

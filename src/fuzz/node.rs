@@ -1,4 +1,5 @@
-//! The targets `frames`, `handshakes`, `signed`, `rotation` and `node`, which run a whole node beside a member that sends anything.
+//! The targets `frames`, `handshakes`, `signed`, `rotation` and `node`, which run a whole node beside a
+//! member that sends anything.
 
 use std::net::Ipv4Addr;
 use std::sync::LazyLock;
@@ -256,7 +257,8 @@ pub fn whole(input: &[u8]) {
     run_in_any_mode(input, &Action::ALL);
 }
 
-/// Returns, for each mode, every OLSR packet that the peer sends at its start, and its messages to be signed anew.
+/// Returns, for each mode, every OLSR packet that the peer sends at its start, and its messages
+/// to be signed anew.
 pub fn signed_seeds() -> Vec<Vec<u8>> {
     let [routing, signed] = [1, 2];
     let mut seeds = Vec::new();
@@ -297,7 +299,8 @@ pub fn handshake_seeds() -> Vec<Vec<u8>> {
     vec![seed]
 }
 
-/// Returns each sample packet sent directly, through a relay, in a run and in a bundle, each control message, and a frame in pieces.
+/// Returns each sample packet sent directly, through a relay, in a run and in a bundle, each control message,
+/// and a frame in pieces.
 pub fn frame_seeds() -> Vec<Vec<u8>> {
     let mut seeds = Vec::new();
     for packet in offload::sample_packets() {
@@ -378,8 +381,8 @@ pub fn whole_seeds() -> Vec<Vec<u8>> {
     seeds
 }
 
-/// Returns steps in which the peer and the target's host each send a sample packet to a group, and to a broadcast
-/// address.
+/// Returns steps in which the peer and the target's host each send a sample packet to a group,
+/// and to a broadcast address.
 fn multicast_seeds() -> Vec<Vec<u8>> {
     let mut seeds = Vec::new();
     for mut packet in offload::sample_packets().into_iter().filter(|packet| packet[0] >> 4 == 4) {

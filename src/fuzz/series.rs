@@ -1,6 +1,7 @@
 //! Lets a series of inputs share their nodes, which take far longer to make than an input takes to run.
 //!
-//! A fault may then need the inputs before it, so a panic prints the whole series, as a line for findings.txt.
+//! A fault may then need the inputs before it, so a panic prints the whole series, as a line
+//! for findings.txt.
 
 use std::cell::RefCell;
 

@@ -1,9 +1,9 @@
-//! Holds back this node's changes while the mesh is busy with others', or floods keep being lost. It is not in the
-//! RFC.
+//! Holds back this node's changes while the mesh is busy with others', or floods keep being lost. It is not
+//! in the RFC.
 //!
-//! Every node verifies every change. The waits grow with the mesh, which bounds the rate of changes in all of it.
-//! They also grow with the node's strain, until it sends no more often than the RFC's timers would have it.
-//! A node's first link is never held back, nor a lost link unless another was lost just before.
+//! Every node verifies every change. The waits grow with the mesh, which bounds the rate of changes in all of
+//! it. They also grow with the node's strain, until it sends no more often than the RFC's timers would have
+//! it. A node's first link is never held back, nor a lost link unless another was lost just before.
 
 use std::net::IpAddr;
 use std::time::Duration;
@@ -63,8 +63,8 @@ pub struct Damper {
     strain: Duration,
     /// When a lost link was last let through.
     last_loss: Option<Time>,
-    /// When the wait of each sort of change began. Its length is not fixed then, since in a mesh that is starting
-    /// most members have yet to be heard of.
+    /// When the wait of each sort of change began. Its length is not fixed then, since in a mesh that is
+    /// starting most members have yet to be heard of.
     held_since: [Option<Time>; Change::ALL.len()],
 }
 
@@ -138,7 +138,8 @@ impl Damper {
 
     fn end_of_wait(&self, change: Change, since: Time) -> Time {
         let mut end = since + change.wait(self.members).mul_f64(self.stretch);
-        // Routes wait for links. The rest can keep apart, lest they all go out together and start another storm.
+        // Routes wait for links. The rest can keep apart, lest they all go out together and
+        // start another storm.
         if matches!(change, Change::Loss | Change::Link) {
             end = end.min(self.busy_until());
         }

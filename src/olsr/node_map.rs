@@ -1,7 +1,8 @@
 //! A map from nodes' addresses that numbers its nodes densely, for the tables that grow with the mesh.
 //!
-//! The values lie side by side in the order of those numbers, in pages, so that growing neither moves them nor
-//! leaves room unused. Only the small index is a hash table, whose empty places can outnumber its full ones.
+//! The values lie side by side in the order of those numbers, in pages, so that growing neither
+//! moves them nor leaves room unused. Only the small index is a hash table, whose empty places
+//! can outnumber its full ones.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
@@ -137,7 +138,8 @@ impl<V> NodeMap<V> {
         number.copied()
     }
 
-    /// Returns the place of a node's value, and numbers the node if it is new. The caller must fill the place.
+    /// Returns the place of a node's value, and numbers the node if it is new. The caller must
+    /// fill the place.
     fn place_of(&mut self, node: IpAddr) -> &mut Option<V> {
         let next_number = || self.vacant.pop().unwrap_or_else(|| self.values.grow());
         let number = match node {

@@ -130,8 +130,8 @@ impl Outbox {
         self.jitter.draw()
     }
 
-    /// Has news wait as long as any message once its burst is spent. On a shared medium each packet takes time from
-    /// all neighbours' data.
+    /// Has news wait as long as any message once its burst is spent. On a shared medium each packet takes
+    /// time from all neighbours' data.
     pub fn limit_to_rfc_pace(&mut self) {
         self.news_spacing = self.jitter.max().max(NEWS_SPACING);
         self.flushes = TokenBucket::new(self.news_spacing, NEWS_BURST);

@@ -242,8 +242,8 @@ impl OwnLinks {
     /// Advertises new Costs if any link or cost has changed.
     ///
     /// MPRs preserve the shortest paths but not the cheapest ones, so every link is listed. A node that no
-    /// route can pass through lists them only to confirm them. One of low willingness overstates them, which has
-    /// every other node use it last.
+    /// route can pass through lists them only to confirm them. One of low willingness overstates them, which
+    /// has every other node use it last.
     ///
     /// Members that count hops send Costs too. With TCs alone, a node's only MPR could hide it.
     fn advertise_costs(
@@ -277,8 +277,9 @@ impl OwnLinks {
         }
     }
 
-    /// Has our Costs show whether we are an MPR, if no TC does. The flag changes only after the wait of a TC. Set
-    /// any sooner, it would tell of selectors that come and go as a mesh starts, and take a flood to clear.
+    /// Has our Costs show whether we are an MPR, if no TC does. The flag changes only after the
+    /// wait of a TC. Set any sooner, it would tell of selectors that come and go as a mesh
+    /// starts, and take a flood to clear.
     fn update_mpr_flag(&mut self, now: Time, neighborhood: &Neighborhood, advertiser: &mut Advertiser) {
         let is_mpr = self.omits_tc() && !neighborhood.selectors().is_empty();
         if std::mem::replace(&mut self.costs.is_mpr, is_mpr) != is_mpr && !self.costs.links.is_empty() {

@@ -75,7 +75,8 @@ impl RouteChanges {
             if other_cost != Some(cost) {
                 self.links.push(ChangedLink { from, to, cost });
             }
-            // Naming a link confirms its other direction. If the far end has no Costs, that could cost anything.
+            // Naming a link confirms its other direction. If the far end has no Costs, that
+            // could cost anything.
             if other_cost.is_none() {
                 let cost_back = costs.advertised_by(to).map_or(Some(0), |theirs| theirs.cost_to(from));
                 self.links.extend(cost_back.map(|cost| ChangedLink { from: to, to: from, cost }));

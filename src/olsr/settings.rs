@@ -75,8 +75,8 @@ impl Settings {
         self.hello_after(u32::MAX).hold
     }
 
-    /// Returns MPR_COVERAGE. Among members, in a mode that cannot confirm all two-hop links, it is at least two,
-    /// so that one neighbour cannot end our floods by claiming to reach everyone.
+    /// Returns MPR_COVERAGE. Among members, in a mode that cannot confirm all two-hop links, it is at least
+    /// two, so that one neighbour cannot end our floods by claiming to reach everyone.
     pub(super) fn mpr_coverage_when(&self, is_signed: bool) -> usize {
         let is_unconfirmed = is_signed && !self.mode.knows_whole_topology();
         if is_unconfirmed { self.mpr_coverage.max(2) } else { self.mpr_coverage }

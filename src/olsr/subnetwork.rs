@@ -40,8 +40,8 @@ impl<'a> Subnetwork<'a> {
         self.mode.knows_whole_topology().then(|| Calculation::shortest_paths(self.state, within))
     }
 
-    /// Returns the nodes that are not in it, and through which the usual routes to `destinations` lead. The mode
-    /// must know the whole topology.
+    /// Returns the nodes that are not in it, and through which the usual routes to `destinations` lead. The
+    /// mode must know the whole topology.
     pub fn obstacles(&self, destinations: impl Iterator<Item = IpAddr>) -> BTreeSet<IpAddr> {
         let mut last_hops = FxHashMap::default();
         Calculation::new(self.state).add_shortest_path_tree(Links::All, |node, last_hop| {

@@ -41,8 +41,8 @@ pub const HELLO_HOLD_FACTOR: u32 = 4;
 /// The cost of a link that nobody has given a cost.
 pub const DEFAULT_COST: u32 = 50_000;
 
-/// An unchanged bulletin is repeated within this long, as with OSPF's LSRefreshTime. Vtime covers at most 66 minutes,
-/// which leaves time for a second refresh.
+/// An unchanged bulletin is repeated within this long, as with OSPF's LSRefreshTime. Vtime covers at most 66
+/// minutes, which leaves time for a second refresh.
 pub const REFRESH_INTERVAL: Duration = Duration::from_mins(30);
 /// A bulletin this close to expiry is asked for again, so that lost refreshes cause no outage.
 pub const RENEWAL_MARGIN: Duration = Duration::from_secs(10);

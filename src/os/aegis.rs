@@ -83,8 +83,8 @@ impl<'a> Aegis<'a> {
         tag
     }
 
-    /// Returns whether the message is authentic. If not, `plaintext` is zeroed. The two buffers must be of one
-    /// length.
+    /// Returns whether the message is authentic. If not, `plaintext` is zeroed. The two buffers
+    /// must be of one length.
     #[inline]
     pub fn decrypt(self, associated: &[u8], ciphertext: &[u8], tag: &Tag, plaintext: &mut [u8]) -> bool {
         assert_eq!(plaintext.len(), ciphertext.len());

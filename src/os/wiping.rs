@@ -1,8 +1,8 @@
 //! Erases the keys that memory would otherwise keep after their use.
 //!
-//! ring and snow keep keys in private fields that they never wipe, and any move of a value leaves a copy on the
-//! stack. So the places are wiped, whatever they held: each small block when it is freed, and the unused part
-//! of a thread's stack when keys have changed.
+//! ring and snow keep keys in private fields that they never wipe, and any move of a value leaves a copy on
+//! the stack. So the places are wiped, whatever they held: each small block when it is freed, and the unused
+//! part of a thread's stack when keys have changed.
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};

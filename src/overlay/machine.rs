@@ -185,7 +185,8 @@ impl Overlay {
         })
     }
 
-    /// Handles the payload of a control frame that `session` has opened, and that reached this host at `arrived`.
+    /// Handles the payload of a control frame that `session` has opened, and that reached this
+    /// host at `arrived`.
     pub fn handle_control(
         &mut self,
         now: Time,
@@ -277,8 +278,8 @@ impl Overlay {
         self.outbox.poll_transmit()
     }
 
-    /// Takes the time by which all that was polled has left the host. A long batch holds its last probes up, which
-    /// their links must not be blamed for.
+    /// Takes the time by which all that was polled has left the host. A long batch holds its last probes up,
+    /// which their links must not be blamed for.
     pub fn handle_sent(&mut self, now: Time) {
         if let Some(since) = self.unsent_since.take().filter(|&since| now - since >= LEAST_SEND_DELAY) {
             self.peers.handle_sent(now, since);
@@ -483,7 +484,8 @@ impl Overlay {
     }
 
     fn admit(&mut self, now: Time, session: &Session, via: Via) -> Result<(), DropReason> {
-        // A certificate may end between its check in the handshake and a resent finish or a late confirmation.
+        // A certificate may end between its check in the handshake and a resent finish or a
+        // late confirmation.
         if session.terms.peer.has_expired(self.clock()) {
             return Err(DropReason::Expired);
         }
@@ -533,7 +535,8 @@ impl Overlay {
                 self.peers.handle_probe(now, waited, id, from, probe, outbox)
             }
             (Control::Reply(reply), Via::Direct(from)) => {
-                // The time that the reply has waited here is no more the link's than the time that the probe waited there.
+                // The time that the reply has waited here is no more the link's than the time
+                // that the probe waited there.
                 self.peers.handle_reply(now, id, from, Reply { held: reply.held + waited, ..reply }, outbox)
             }
             (Control::Olsr(packet), Via::Direct(_)) if self.peers.olsr_link(id).is_some() => {

@@ -11,8 +11,8 @@ use super::{DropReason, KeyIndex, Session};
 const PIECE_HEADER_SIZE: usize = 4;
 /// This many frames can be incomplete at once. A new one pushes the oldest out.
 const MAX_FRAMES: usize = 32;
-/// An incomplete frame is given up once its session's numbers have moved this far. It would otherwise be joined with
-/// the frame that gets its number next.
+/// An incomplete frame is given up once its session's numbers have moved this far. It would otherwise be
+/// joined with the frame that gets its number next.
 const MAX_NUMBER_DISTANCE: u16 = 1 << 13;
 const MAX_FRAME_SIZE: usize = 1 << 16;
 
@@ -87,8 +87,8 @@ pub struct Joiner {
 }
 
 impl Joiner {
-    /// Takes the payload of a piece, and whether its datagram had a congestion mark. If that completes a frame,
-    /// it is then in `frame`.
+    /// Takes the payload of a piece, and whether its datagram had a congestion mark. If that completes a
+    /// frame, it is then in `frame`.
     pub fn add(
         &mut self,
         session: KeyIndex,

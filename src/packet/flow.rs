@@ -81,8 +81,8 @@ pub struct FlowPacket<'a> {
     /// The bytes from the transport's header to the packet's end.
     /// There are at least 8, unless `kind` is `Other`.
     pub segment: &'a [u8],
-    /// The identification of the packet's fragments, if this is the first of them. There is none if an extension
-    /// header follows the fragment header, since a later fragment could then overwrite the ports.
+    /// The identification of the packet's fragments, if this is the first of them. There is none if an
+    /// extension header follows the fragment header, since a later fragment could then overwrite the ports.
     pub fragment_id: Option<u32>,
     /// Whether there are IPv6 extension headers other than a fragment header.
     pub has_extensions: bool,

@@ -1,8 +1,8 @@
 //! Finds the time at which a mesh first converges.
 //!
 //! A proactive mesh has converged when every connected pair is reachable. A reactive mesh has converged when
-//! every node has a route to each of its neighbours. The baselines know no route before a packet needs it, so they
-//! never converge.
+//! every node has a route to each of its neighbours. The baselines know no route before a packet needs it, so
+//! they never converge.
 
 use std::time::Duration;
 

@@ -52,7 +52,8 @@ pub struct TcpSegment {
     pub bytes: Vec<u8>,
 }
 
-/// The nodes that a packet is to pass, from the one that chose them to its destination (RFC 4728, section 6.7).
+/// The nodes that a packet is to pass, from the one that chose them to its destination (RFC
+/// 4728, section 6.7).
 #[derive(Clone)]
 pub struct SourceRoute {
     pub nodes: Rc<[usize]>,

@@ -130,8 +130,8 @@ impl Network {
         }
     }
 
-    /// Handles a frame that `neighbor` did not receive. With link-layer detection, `node` is told, and gets back
-    /// its data `packet` with all others that were queued for the link. Without it, the packet is lost.
+    /// Handles a frame that `neighbor` did not receive. With link-layer detection, `node` is told, and gets
+    /// back its data `packet` with all others that were queued for the link. Without it, the packet is lost.
     fn handle_failed_unicast(&mut self, now: Time, node: usize, neighbor: usize, packet: Option<DataPacket>) {
         if let Some(queued) = self.medium.recall(node, neighbor) {
             let packets = packet.into_iter().chain(queued).collect();

@@ -89,8 +89,8 @@ impl Tally {
 
     /// Counts an OLSR packet of `size` bytes.
     ///
-    /// No simulated node announces prefixes or node info, so every message but a HELLO is a TC, replaces one, or
-    /// serves one. All those count as topology traffic.
+    /// No simulated node announces prefixes or node info, so every message but a HELLO is a TC, replaces one,
+    /// or serves one. All those count as topology traffic.
     pub fn count_olsr(&mut self, now: Time, envelope: &Envelope, size: usize) {
         let mut topology_bytes = 0;
         for item in &envelope.items {

@@ -24,8 +24,8 @@ struct PacketId {
     source: IpAddr,
     destination: IpAddr,
     id: u32,
-    /// IPv6 would let fragments differ in this (RFC 8200 section 4.5). But the firewall judges only the first, so
-    /// a later one must not make the packet another protocol's.
+    /// IPv6 would let fragments differ in this (RFC 8200 section 4.5). But the firewall judges only the
+    /// first, so a later one must not make the packet another protocol's.
     protocol: IpNumber,
 }
 

@@ -6,8 +6,8 @@ use crate::time::Time;
 
 /// A remote end that has been silent this long is probed. One that has lost the connection then resets it.
 pub const INTERVAL: Duration = Duration::from_secs(60);
-/// The end that has accepted a connection waits this much longer. So between two nodes it is always the opener that
-/// probes, and each end sees a sign of life in every interval.
+/// The end that has accepted a connection waits this much longer. So between two nodes it is always the
+/// opener that probes, and each end sees a sign of life in every interval.
 const ACCEPTER_DELAY: Duration = Duration::from_secs(2);
 /// A connection whose data makes no progress for this long is given up, as in Linux.
 const USER_TIMEOUT: Duration = Duration::from_secs(925);

@@ -106,7 +106,8 @@ impl Liar {
         items.into_iter().map(emit).collect()
     }
 
-    /// Returns messages of each type in each other member's name, which say that it has no link but to the liar.
+    /// Returns messages of each type in each other member's name, which say that it has no link
+    /// but to the liar.
     fn forgeries(&mut self) -> Vec<Stamped> {
         let highest = Stamp { version: u64::MAX, part: 0, parts: 1, handed_over: true };
         let stamps = [None, Some(highest), Some(Stamp { parts: 0, ..highest })];

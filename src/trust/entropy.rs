@@ -27,8 +27,8 @@ pub fn mask<const N: usize>(key: &[u8], input: &[u8], text: &[u8; N]) -> [u8; N]
 pub enum Entropy {
     /// It follows from a seed, so that a simulation replays. The state is replaced at every draw.
     Seeded(Zeroizing<[u8; 32]>),
-    /// Every draw calls this function. A state in memory would repeat its keys in each virtual machine that is
-    /// restored from one snapshot, whereas the kernel reseeds.
+    /// Every draw calls this function. A state in memory would repeat its keys in each virtual machine that
+    /// is restored from one snapshot, whereas the kernel reseeds.
     Fresh(fn() -> [u8; 32]),
 }
 

@@ -1,4 +1,5 @@
-//! What a node says of the software that it runs: its version for people, and its capabilities for other nodes.
+//! What a node says of the software that it runs: its version for people, and its capabilities
+//! for other nodes.
 
 use std::fmt;
 

@@ -51,8 +51,8 @@ pub fn decode(prefix: &str, text: &str) -> Result<Zeroizing<Vec<u8>>, Fault> {
     outcome
 }
 
-/// Decodes what follows each occurrence of `prefix`, as [`decode`] does. Base32 has no digit 1, so no word can
-/// hold a prefix.
+/// Decodes what follows each occurrence of `prefix`, as [`decode`] does. Base32 has no digit 1, so no word
+/// can hold a prefix.
 pub fn decode_each(prefix: &str, text: &str) -> Vec<Result<Zeroizing<Vec<u8>>, Fault>> {
     let letters = letters_of(text);
     letters.split(&prefix.to_ascii_uppercase()).skip(1).map(|rest| decode_start(prefix, rest)).collect()

@@ -24,7 +24,8 @@ fn distance(a: usize, b: usize) -> usize {
     ((a - 1) / WIDTH).abs_diff((b - 1) / WIDTH) + ((a - 1) % WIDTH).abs_diff((b - 1) % WIDTH)
 }
 
-/// Returns what is wrong with the routes of `node`: one that is missing, too short to be true, or to a phantom.
+/// Returns what is wrong with the routes of `node`: one that is missing, too short to be true,
+/// or to a phantom.
 fn fault_in_routes(lab: &Lab, node: usize) -> Option<String> {
     let Value::Array(routes) = lab.ask(node, "routes") else { panic!("routes are a list") };
     let hops =

@@ -68,7 +68,8 @@ fn several_threads_share_the_work_and_reorder_no_flow() {
     }
     let written = bytes_of_each_thread(&lab, &agents[0], WRITTEN);
     assert!(written.iter().all(|&bytes| bytes >= 3000 * 4), "{written:?}");
-    // The kernel picks a queue by a hash, so not every thread gets a flow. One that does reads some of each burst.
+    // The kernel picks a queue by a hash, so not every thread gets a flow. One that does reads
+    // some of each burst.
     let read = bytes_of_each_thread(&lab, &agents[0], READ);
     assert!(read.iter().filter(|&&bytes| bytes >= 4000).count() > 1, "{read:?}");
 }

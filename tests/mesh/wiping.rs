@@ -45,7 +45,8 @@ impl Recording {
         key.open_in_place(nonce, aead::Aad::from(header), &mut sealed.to_vec()).is_ok()
     }
 
-    /// Whether `bytes` start with the key in a form that memory might hold, or with the chaining key behind it.
+    /// Whether `bytes` start with the key in a form that memory might hold, or with the
+    /// chaining key behind it.
     fn is_betrayed_by(&self, bytes: &[u8; WINDOW]) -> bool {
         let whole = bytes.first_chunk().unwrap();
         let is_key_or_origin =

@@ -4,7 +4,8 @@
 //! - `send SOURCE DESTINATION TEXT` sends a UDP packet to port 9000, from any address.
 //! - `announce PREFIX,…` announces prefixes, whether or not they are granted.
 //! - `revoke NAME` revokes a member, with a signature that is not the authority's.
-//! - `lie forge`, `replay`, `flood` or `inflate` tells that lie in routing messages over and over, until `lie none`.
+//! - `lie forge`, `replay`, `flood` or `inflate` tells that lie in routing messages over and
+//!   over, until `lie none`.
 //! - `report` prints how many frames it has relayed, and how many of them it could read.
 
 use std::collections::VecDeque;

@@ -31,7 +31,8 @@ pub struct Shared {
     pub switch: Arc<Switch>,
     pub bridge: Option<Arc<BridgeHandle>>,
     pub reporter: Reporter,
-    /// Whether the host has routes into the TUN for what gateways and bridges offer (`gateways.install_routes`).
+    /// Whether the host has routes into the TUN for what gateways and bridges offer
+    /// (`gateways.install_routes`).
     pub installs_routes: AtomicBool,
 }
 

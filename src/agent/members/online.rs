@@ -45,8 +45,8 @@ pub fn invite(
     Ok(invited)
 }
 
-/// Warns if a holder of the secret that is offline has the name or an address of `member`. That is no error, since
-/// such a holder cannot be revoked and may be gone for good.
+/// Warns if a holder of the secret that is offline has the name or an address of `member`. That is no error,
+/// since such a holder cannot be revoked and may be gone for good.
 fn conflict_with_absent_holder(member: &Certificate, known: KnownMembers) -> Option<String> {
     let shares_address =
         |holder: &Certificate| holder.addresses().any(|address| member.addresses().any(|own| own == address));

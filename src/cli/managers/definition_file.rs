@@ -1,4 +1,5 @@
-//! What the managers of Unix share: a definition in a file, a program that only root can replace, and commands.
+//! What the managers of Unix share: a definition in a file, a program that only root can
+//! replace, and commands.
 
 use std::fs;
 use std::path::{Path, PathBuf};

@@ -23,9 +23,11 @@ impl Tracker {
         Self { conntrack, last_sent: LastFlow::new() }
     }
 
-    /// Records a packet that this host sends to several, whose answers come from addresses that it does not name.
+    /// Records a packet that this host sends to several, whose answers come from addresses that
+    /// it does not name.
     ///
-    /// A packet from a lower port is taken for a server's announcement, which must not open that server to all.
+    /// A packet from a lower port is taken for a server's announcement, which must not open
+    /// that server to all.
     pub fn track_query(&mut self, now: Time, header: &IpHeader, packet: &[u8]) {
         if let Some(Classification::Start { flow, .. }) = Classification::of(header, packet)
             && (flow.is_icmp() || flow.source.port >= FIRST_EPHEMERAL_PORT)

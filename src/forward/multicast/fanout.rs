@@ -39,7 +39,8 @@ impl Fanout {
         Self { staged: Vec::new(), counters }
     }
 
-    /// Sends `payload` on, with the flags that suit each link. A link that refuses its copy costs no other its own.
+    /// Sends `payload` on, with the flags that suit each link. A link that refuses its copy
+    /// costs no other its own.
     pub fn send(
         &mut self,
         table: &Table,
@@ -56,9 +57,10 @@ impl Fanout {
 
     /// This is S-MPR forwarding (RFC 6621 appendix B), for links on which each copy is a datagram of its own.
     ///
-    /// Whoever floods a packet sees to it that all within two hops get it. So a neighbour of one that has flooded it
-    /// earlier needs no copy from here, not even to relay it. The order is the source, the relays that it names, and
-    /// then all others as they get the packet, so no two nodes leave a neighbour to each other.
+    /// Whoever floods a packet sees to it that all within two hops get it. So a neighbour of
+    /// one that has flooded it earlier needs no copy from here, not even to relay it. The order
+    /// is the source, the relays that it names, and then all others as they get the packet, so
+    /// no two nodes leave a neighbour to each other.
     fn flood(
         &mut self,
         table: &Table,

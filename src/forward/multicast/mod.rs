@@ -7,8 +7,8 @@
 //! 3. Each `relay` opens its copy, asks the record of its `source` whether it is a duplicate, verifies the
 //!    signature, and then gives it to the host, to the fanout, or to both.
 //!
-//! Any member may join any group, so a key that was shared by the listeners would keep no member out, and would
-//! let each listener forge. That is why links encrypt, and sources sign.
+//! Any member may join any group, so a key that was shared by the listeners would keep no member out, and
+//! would let each listener forge. That is why links encrypt, and sources sign.
 
 mod backlog;
 mod fanout;

@@ -36,8 +36,8 @@ const STREAMS_OF_ALL: Rate = Rate { per_second: 12_000, burst: 8192 };
 const FLOODS_OF_ALL: Rate = Rate { per_second: 2000, burst: 4096 };
 const FORGERIES_OF_LINK: Rate = Rate { per_second: 100, burst: 256 };
 
-/// A limit on packets, which all threads share. Floods have one of their own, so that streams cannot crowd out
-/// discovery.
+/// A limit on packets, which all threads share. Floods have one of their own, so that streams
+/// cannot crowd out discovery.
 pub struct Allowance {
     streams: Mutex<TokenBucket>,
     floods: Mutex<TokenBucket>,

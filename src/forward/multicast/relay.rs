@@ -29,7 +29,8 @@ impl Relay {
         Self { fanout: Fanout::new(counters.clone()), scratch: Vec::new(), counters }
     }
 
-    /// Takes a frame of the kind `Multicast`. The host gets only what passes `filter`, but relaying is not filtered.
+    /// Takes a frame of the kind `Multicast`. The host gets only what passes `filter`, but
+    /// relaying is not filtered.
     #[inline(never)]
     pub fn handle_frame(
         &mut self,
@@ -72,10 +73,11 @@ impl Relay {
         Ok(())
     }
 
-    /// Returns what is left to do with a packet, if it is authentic. Verification comes last, as it costs the most.
+    /// Returns what is left to do with a packet, if it is authentic. Verification comes last,
+    /// as it costs the most.
     ///
-    /// A node that only relays must verify too. Otherwise a forgery would pass for the packet with its number,
-    /// and use up its source's rate (RFC 6621 section 10).
+    /// A node that only relays must verify too. Otherwise a forgery would pass for the packet with its
+    /// number, and use up its source's rate (RFC 6621 section 10).
     fn admit(
         &mut self,
         now: Time,

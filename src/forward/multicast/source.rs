@@ -67,8 +67,8 @@ pub struct Source {
 }
 
 impl Source {
-    /// `earlier` is what has been kept under the same id. Its record is taken over if it is of the same run, as
-    /// after a renewal of the certificate.
+    /// `earlier` is what has been kept under the same id. Its record is taken over if it is of the same run,
+    /// as after a renewal of the certificate.
     pub fn new(claim: &AddressClaim, key: VerifyingKey, earlier: Option<&Self>) -> Self {
         let record = match earlier.filter(|earlier| earlier.boot == claim.boot && earlier.key == key) {
             Some(earlier) => earlier.record.clone(),

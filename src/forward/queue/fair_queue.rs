@@ -105,8 +105,9 @@ impl FairQueue {
         self.len() == 0
     }
 
-    /// Returns the class for a datagram of `bucket`. It is refused if the queue is nearly full and the flow has at
-    /// least half of an equal share of that, or if too many datagrams of other flows would overtake it.
+    /// Returns the class for a datagram of `bucket`. It is refused if the queue is nearly full
+    /// and the flow has at least half of an equal share of that, or if too many datagrams of
+    /// other flows would overtake it.
     ///
     /// Asking before sealing saves the work. It also keeps a flood from using up counters so fast that the
     /// datagrams of other flows fall out of the receiver's replay window while they wait.

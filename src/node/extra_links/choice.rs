@@ -21,11 +21,11 @@ const RESERVED_ATTEMPTS: u32 = ATTEMPT_BURST / 2;
 const REVIEW_INTERVAL: Duration = Duration::from_secs(2);
 /// A review waits this long after a change, so that it covers the changes that come together.
 const REVIEW_DELAY: Duration = Duration::from_millis(100);
-/// While the mesh is busy, members are still being heard of and handshakes are slow. So a node that has a link puts
-/// its review off by this long, again and again up to a limit.
+/// While the mesh is busy, members are still being heard of and handshakes are slow. So a node that has a
+/// link puts its review off by this long, again and again up to a limit.
 const POSTPONEMENT: Duration = Duration::from_millis(250);
-/// The limit grows with the work of a start, in which every member verifies every other. It is no longer than that,
-/// because new links keep the mesh busy themselves, and those that come together share their bulletins.
+/// The limit grows with the work of a start, in which every member verifies every other. It is no longer than
+/// that, because new links keep the mesh busy themselves, and those that come together share their bulletins.
 const POSTPONEMENT_PER_PAIR: Duration = Duration::from_micros(500);
 const POSTPONEMENT_LIMITS: RangeInclusive<Duration> = Duration::from_secs(5)..=Duration::from_secs(30);
 const MAX_CANDIDATES: usize = 4096;
@@ -64,7 +64,8 @@ impl ExtraLinks {
         }
     }
 
-    /// Records that a member can be dialled at `endpoint` on the LAN. `is_present` says whether it is in the mesh.
+    /// Records that a member can be dialled at `endpoint` on the LAN. `is_present` says whether
+    /// it is in the mesh.
     pub fn handle_beacon(&mut self, now: Time, id: NodeId, endpoint: SocketAddr, is_present: bool) {
         let Some(candidate) = self.find_or_add(id) else { return };
         if candidate.handle_beacon(now, endpoint) {

@@ -1,7 +1,7 @@
 //! The places that a node has for extra links, as one walk round the ring fills them.
 //!
-//! A link that works keeps its place, though a newcomer may now be nearer on the ring. The newcomer links to its own
-//! successors, which is enough to keep the mesh connected when any one member dies.
+//! A link that works keeps its place, though a newcomer may now be nearer on the ring. The newcomer links to
+//! its own successors, which is enough to keep the mesh connected when any one member dies.
 
 use std::net::SocketAddr;
 
@@ -11,7 +11,8 @@ use crate::trust::NodeId;
 
 /// A node links to this many successors on each of the two rings.
 const SUCCESSORS: usize = 2;
-/// A successor keeps its place while it is among this many nearest. So links move only as the mesh multiplies.
+/// A successor keeps its place while it is among this many nearest. So links move only as the
+/// mesh multiplies.
 const KEPT_RANKS: usize = 8;
 
 /// The places for successors on one ring.
@@ -42,7 +43,8 @@ pub struct Places {
 }
 
 impl Places {
-    /// `ring` has the candidates from the nearest on. `working_role` gives the role of each extra link that is up.
+    /// `ring` has the candidates from the nearest on. `working_role` gives the role of each
+    /// extra link that is up.
     pub fn new<'a>(
         ring: impl Iterator<Item = (NodeId, &'a Candidate)> + Clone,
         working_role: impl Fn(NodeId) -> Option<Role>,

@@ -77,7 +77,8 @@ impl Entry {
             // A node info from before a renewal must not hide its member.
             Some(_) if info.certificate().has_expired(clock) && !self.holder_has_expired(clock) => {}
             Some(holder) if always_loses_to(info.certificate(), holder.certificate()) => {
-                // A run that the holder has listed has been told that it lost, and must not wait for its turn.
+                // A run that the holder has listed has been told that it lost, and must not
+                // wait for its turn.
                 let is_proven_loser = holder.address_claim.lists(info.address_claim.boot);
                 let succeeds_at = if is_proven_loser { Time::NEVER } else { now + ANSWER_TIMEOUT };
                 self.challenge(Challenger { info, succeeds_at });

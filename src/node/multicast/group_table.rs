@@ -1,4 +1,5 @@
-//! Who takes part in multicast, and who listens and sends to each group, as the other members have flooded it.
+//! Who takes part in multicast, and who listens and sends to each group, as the other members
+//! have flooded it.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;

@@ -2,11 +2,11 @@
 
 use std::ops::BitOr;
 
-/// Each listener has the bit for its rank, which is how many of the stream's other listeners have a lower id. Ranks
-/// from 128 up wrap around.
+/// Each listener has the bit for its rank, which is how many of the stream's other listeners have a lower id.
+/// Ranks from 128 up wrap around.
 ///
-/// A count would not do. While a route moves, a listener is behind two branches, and would stand in for one that has
-/// yet to join. While routes loop, a count would rise without end.
+/// A count would not do. While a route moves, a listener is behind two branches, and would stand in for one
+/// that has yet to join. While routes loop, a count would rise without end.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct ListenerSet(pub u128);
 

@@ -24,8 +24,8 @@ use crate::packet::multicast::{ALL_HOSTS, Distribution};
 use crate::time::{Time, TokenBucket};
 use crate::trust::NodeId;
 
-/// Each plan is charged to a token bucket: a fixed cost, and one for each member and for each group or join. That
-/// is far more than planning takes, so endless changes cannot take much of the processor.
+/// Each plan is charged to a token bucket: a fixed cost, and one for each member and for each group or join.
+/// That is far more than planning takes, so endless changes cannot take much of the processor.
 const PLANNING_COST: Duration = Duration::from_millis(5);
 const PLANNING_COST_PER_MEMBER: Duration = Duration::from_micros(50);
 const PLANNING_COST_PER_ENTRY: Duration = Duration::from_micros(5);
@@ -177,7 +177,8 @@ impl Multicast {
         self.joined.as_ref()
     }
 
-    /// Returns each stream that starts here or is wanted here, with its parent and the listeners that have joined.
+    /// Returns each stream that starts here or is wanted here, with its parent and the
+    /// listeners that have joined.
     pub fn streams(&self) -> impl Iterator<Item = (Stream, Option<NodeId>, ListenerSet)> {
         let own = self.own_streams.iter().map(|(group, _)| {
             let stream = Stream { source: self.own, group };
@@ -248,7 +249,8 @@ impl Multicast {
         children
     }
 
-    /// Joins each stream of another member that this host or a child wants, at the next hop toward its source.
+    /// Joins each stream of another member that this host or a child wants, at the next hop
+    /// toward its source.
     fn join_streams(
         &mut self,
         now: Time,

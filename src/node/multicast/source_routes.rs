@@ -1,5 +1,5 @@
-//! Finds and keeps the routes to sources, in a mode that finds routes on demand. No packet of a stream goes that
-//! way, so nothing else would.
+//! Finds and keeps the routes to sources, in a mode that finds routes on demand. No packet of a stream goes
+//! that way, so nothing else would.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -10,8 +10,8 @@ use crate::trust::NodeId;
 
 /// A route is renewed this many times within one `route_hold_time`.
 const RENEWALS_PER_HOLD_TIME: u32 = 3;
-/// A source that has died is announced for up to an hour more, so the gap between searches for it doubles between
-/// these. The router's own tries at one search take a little less than the first.
+/// A source that has died is announced for up to an hour more, so the gap between searches for it doubles
+/// between these. The router's own tries at one search take a little less than the first.
 const FIRST_GAP: Duration = Duration::from_secs(4);
 const LONGEST_GAP: Duration = Duration::from_secs(64);
 

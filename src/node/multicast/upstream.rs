@@ -17,10 +17,11 @@ const FIRST_GAP: Duration = Duration::from_millis(50);
 const LONGEST_GAP: Duration = Duration::from_secs(4);
 /// A former parent is pruned only after this long, so that a stream loses nothing when its route moves.
 const OVERLAP: Duration = Duration::from_secs(1);
-/// A stream for which there is no parent to join keeps its last one for this long. Its tree may well still work, as
-/// when the source's cluster elects a new head.
+/// A stream for which there is no parent to join keeps its last one for this long. Its tree may well still
+/// work, as when the source's cluster elects a new head.
 const ROUTE_REPAIR_TIME: Duration = Duration::from_secs(3);
-/// Beyond this many joins and prunes, the prunes that have been sent give way, and then new joins are refused.
+/// Beyond this many joins and prunes, the prunes that have been sent give way, and then new
+/// joins are refused.
 const MAX_ENTRIES: usize = 16_384;
 
 /// What this node wants of one stream.
@@ -32,8 +33,8 @@ pub enum Demand {
     },
     /// There is no route to its source by which a join could go.
     Unrouted,
-    /// Only the next hop toward its source wants it. The route has turned round, and that neighbour may need the
-    /// old branch until its new one has grown.
+    /// Only the next hop toward its source wants it. The route has turned round, and that neighbour may need
+    /// the old branch until its new one has grown.
     Reversed,
 }
 

@@ -17,7 +17,8 @@ use crate::trust::{Capability, NodeId};
 
 /// How members that know no multicast stand between this node and others that take part.
 pub enum Obstruction {
-    /// Every way to the members in `cut_off` leads through such a member, and the best ways lead through `by`.
+    /// Every way to the members in `cut_off` leads through such a member, and the best ways
+    /// lead through `by`.
     Certain { by: Vec<NodeId>, cut_off: Vec<NodeId> },
     /// The routing mode does not know the whole topology, so these may be in the way.
     Possible { by: Vec<NodeId> },
@@ -44,9 +45,11 @@ impl<'a> MeshView<'a> {
         self.routes.is_on_demand() || self.routes.cost(member).is_some()
     }
 
-    /// Returns the members in `group_table` as sources. `earlier` has every source so far, and is brought up to date.
+    /// Returns the members in `group_table` as sources. `earlier` has every source so far, and
+    /// is brought up to date.
     ///
-    /// It keeps a member that has stopped taking part, since its old packets must not pass again if it resumes.
+    /// It keeps a member that has stopped taking part, since its old packets must not pass
+    /// again if it resumes.
     pub(super) fn sources(
         self,
         group_table: &GroupTable,
@@ -88,7 +91,8 @@ impl<'a> MeshView<'a> {
         subnetwork.neighbors().filter_map(neighbor).collect()
     }
 
-    /// Returns the routes that joins follow. They go round the members that know no multicast, if the mode can tell how.
+    /// Returns the routes that joins follow. They go round the members that know no multicast, if the mode
+    /// can tell how.
     pub(super) fn routes_for_joins(self) -> Cow<'a, Routes> {
         let detours = self.older_members().next().and_then(|_| self.routes_within());
         detours.map_or(Cow::Borrowed(self.routes.olsr_routes()), Cow::Owned)

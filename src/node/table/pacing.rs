@@ -15,8 +15,8 @@ const BUDGET_TOKEN: Duration = Duration::from_secs(1);
 /// change, a node with 250 routes recalculates once a second.
 const BUDGET_COST_PER_ROUTE: Duration = Duration::from_millis(4);
 
-/// In a busy mesh, the gap after a recalculation is this for each route beyond those of a small mesh, unless a
-/// link of our own is lost.
+/// In a busy mesh, the gap after a recalculation is this for each route beyond those of a small mesh, unless
+/// a link of our own is lost.
 const BUSY_GAP_PER_ROUTE: Duration = Duration::from_millis(12);
 
 /// What may have changed since the last recalculation.

@@ -12,11 +12,13 @@ use crate::overlay::frame::Kind;
 use crate::overlay::{Endpoint, Envelope, Gate, KeyIndex, Via};
 use crate::trust::{Entropy, derive};
 
-/// The size of the fields before a handshake frame's body, and of the cookie that starts the answer to a knock.
+/// The size of the fields before a handshake frame's body, and of the cookie that starts the
+/// answer to a knock.
 const ENVELOPE_SIZE: usize = 7;
 const COOKIE_SIZE: usize = 16;
 
-/// Knocks at `node` from `source`, and sends an initiation with the cookie. `number` makes the frames distinct.
+/// Knocks at `node` from `source`, and sends an initiation with the cookie. `number` makes the
+/// frames distinct.
 fn initiate(node: &mut Node, now: Time, source: SocketAddr, number: u64) {
     let gate = Gate::new(&member(0).mesh);
     let via = Via::Direct(Endpoint::from(source));
@@ -31,7 +33,8 @@ fn initiate(node: &mut Node, now: Time, source: SocketAddr, number: u64) {
     send(node, Kind::Initiation, &[cookie, &filler].concat());
 }
 
-/// Runs for `span`, while host 0 gets two initiations each millisecond from the addresses that `source` gives.
+/// Runs for `span`, while host 0 gets two initiations each millisecond from the addresses that
+/// `source` gives.
 fn flood(network: &mut Network<Host>, span: Duration, source: impl Fn(u64) -> IpAddr) {
     static SENT: AtomicU64 = AtomicU64::new(0);
     for _ in 0..span.as_millis() {

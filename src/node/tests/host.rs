@@ -116,8 +116,8 @@ impl Host {
         self.forwarder.outbound(now, self.node.table(), offload, &mut packet.to_vec(), &mut self.out);
     }
 
-    /// Gives the packet path one batch of `runs` from host `from`, each with the size of its first datagram as its
-    /// stride, and finishes the batch.
+    /// Gives the packet path one batch of `runs` from host `from`, each with the size of its first datagram
+    /// as its stride, and finishes the batch.
     pub fn receive_runs(&mut self, now: Time, from: usize, runs: &[&[Vec<u8>]]) {
         /// Runs lie apart in a real buffer too.
         const GAP: usize = 100;

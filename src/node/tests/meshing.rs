@@ -45,7 +45,8 @@ fn leipzig_at_rest_averages_under_200_bytes_a_second() {
     let mut network = mesh(HOSTS, &topology.links, &without_direct_paths(), 1);
     network.run_for(millis(60_000));
     assert!(all_reach(network.machines(), HOSTS - 1));
-    // Refreshes come after 1,350 to 1,800 s. The measurement is as long as their mean period, and has one of each.
+    // Refreshes come after 1,350 to 1,800 s. The measurement is as long as their mean period,
+    // and has one of each.
     network.run_for(millis(240_000));
     let average = send_rates(&mut network, 1575).iter().sum::<usize>() / HOSTS;
     println!("Leipzig: on average {average} B/s");

@@ -15,8 +15,8 @@ pub struct OwnKey {
     pub key: SigningKey,
     /// A random number for this run.
     pub run: u64,
-    /// The counts in our bulletins' versions start above this. If it is higher at each start, no replay from an
-    /// earlier run can outbid this one.
+    /// The counts in our bulletins' versions start above this. If it is higher at each start, no replay from
+    /// an earlier run can outbid this one.
     pub first_count: u32,
 }
 
@@ -72,16 +72,18 @@ pub trait Registry {
     /// It fails with [`Refusal::Replayed`] if a later run is known, and only one of the two signs.
     fn read(&mut self, originator: IpAddr, body: &Bytes) -> Result<(Self::NodeInfo, Speaker), Refusal>;
 
-    /// Takes a node info that has been authenticated. Returns who speaks for its address now, which is another
-    /// if that one has the better right.
+    /// Takes a node info that has been authenticated. Returns who speaks for its address now, which is
+    /// another if that one has the better right.
     fn admit(&mut self, now: Time, node_info: Self::NodeInfo) -> Speaker;
 
-    /// Returns who speaks for an address that no node info has come from. Only a simulation knows that in advance.
+    /// Returns who speaks for an address that no node info has come from. Only a simulation
+    /// knows that in advance.
     fn speaker_at(&self, _address: IpAddr) -> Option<Arc<Speaker>> {
         None
     }
 
-    /// Whether the holder of `key` has signed a message. A registry that serves many routers need check each once.
+    /// Whether the holder of `key` has signed a message. A registry that serves many routers
+    /// need check each once.
     fn verifies(
         &mut self,
         signature: &Arc<Signature>,

@@ -1,11 +1,11 @@
 //! Checks who said what, before a flooded message is stored or relayed. It is not in the RFC.
 //!
-//! 1. Each message is paired with its signature. One that lacks it, or whose originator is not known yet, is kept
-//!    `waiting`.
+//! 1. Each message is paired with its signature. One that lacks it, or whose originator is not
+//!    known yet, is kept `waiting`.
 //! 2. Copies and replays are recognised without any public-key work: a bulletin's by the archive, and other
 //!    messages' by their originator's `window`.
-//! 3. A node info is verified with the key in it, which the registry of `members` vouches for. Any other message
-//!    is verified with the key in its originator's node info.
+//! 3. A node info is verified with the key in it, which the registry of `members` vouches for. Any other
+//!    message is verified with the key in its originator's node info.
 //!
 //! Each originator has a rate for what is accepted, and each link has one for what is verified in vain.
 
@@ -38,18 +38,20 @@ const FAILURE_SPACING: Duration = Duration::from_millis(10);
 /// A node info that takes an address over must have a lower version than this, so that it can be outbid.
 const TAKEOVER_VERSION_LIMIT: u64 = 0xff00_0000 << u32::BITS;
 
-/// A bulletin that announces no prefixes may have this many parts, which hold the most links with their costs.
+/// A bulletin that announces no prefixes may have this many parts, which hold the most links
+/// with their costs.
 const MAX_USUAL_PARTS: u16 = 16;
 
-/// A message with its stamp and its signature must fit one control frame of 2 KiB, or it could not be relayed. A
-/// longer one can still arrive, in two packets.
+/// A message with its stamp and its signature must fit one control frame of 2 KiB, or it could not be
+/// relayed. A longer one can still arrive, in two packets.
 const MAX_RELAYED_SIZE: usize = 2000;
 
 /// What this node knows of the member at one address.
 struct Originator {
     speaker: Arc<Speaker>,
     window: ReplayWindow,
-    /// When the token bucket of its new messages is full again. The rest of a bucket is the same for all members.
+    /// When the token bucket of its new messages is full again. The rest of a bucket is the
+    /// same for all members.
     rate_full_at: Time,
 }
 
@@ -82,8 +84,8 @@ pub enum Verdict {
     New,
     /// It equals one that was authentic.
     Copy,
-    /// Its content is authentic and held, so it may renew that, but its signature is not checked and must not go
-    /// on. A relay of tunhop 0.1 keeps a bulletin's first signature through all its refreshes.
+    /// Its content is authentic and held, so it may renew that, but its signature is not checked and must not
+    /// go on. A relay of tunhop 0.1 keeps a bulletin's first signature through all its refreshes.
     Renewal,
     /// It is in the name of a member that cannot sign, and is believed.
     Unsigned,
@@ -102,8 +104,8 @@ pub struct Authenticator {
     own_address: IpAddr,
     /// The members whose node infos are held, and this node.
     originators: NodeMap<Originator>,
-    /// The links that have lately brought messages that were verified in vain. A failure that an honest relay can
-    /// be led into counts only against that originator's messages on the link.
+    /// The links that have lately brought messages that were verified in vain. A failure that an honest relay
+    /// can be led into counts only against that originator's messages on the link.
     failures: BTreeMap<(LinkId, Option<IpAddr>), TokenBucket>,
     waiting: WaitingRoom,
     /// The messages that are due for [`Self::check`].
@@ -254,7 +256,8 @@ impl Authenticator {
         Ok(Verdict::New)
     }
 
-    /// Returns how far the router has got with an unstamped message that has passed [`Self::check`], if it is signed.
+    /// Returns how far the router has got with an unstamped message that has passed
+    /// [`Self::check`], if it is signed.
     pub fn progress_of(&mut self, item: &Stamped) -> Option<&mut Progress> {
         let serial = item.signature.as_ref()?.serial;
         self.originators.get_mut(item.message.originator)?.window.progress_of(serial)

@@ -1,7 +1,7 @@
 //! The messages that cannot be verified yet, and the signatures whose messages have not come.
 //!
-//! A member's links are often flooded before its node info has been handed over. And a relay of tunhop 0.1 may
-//! part a signature from its message, or hand it over afterwards.
+//! A member's links are often flooded before its node info has been handed over. And a relay of tunhop 0.1
+//! may part a signature from its message, or hand it over afterwards.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::net::IpAddr;

@@ -22,7 +22,8 @@ pub enum Duty {
     Listen,
 }
 
-/// How far this node has got with a signed message. It is kept with the signature, in place of a duplicate tuple.
+/// How far this node has got with a signed message. It is kept with the signature, in place of
+/// a duplicate tuple.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Progress {
     Unprocessed,

@@ -11,7 +11,8 @@ use crate::time::Time;
 pub struct InterfaceSet {
     /// The owner is I_iface_addr, and the key is I_main_addr.
     tuples: Tuples<IpAddr>,
-    /// The same pairs, owned by the main address. This holds each node to a quota, and finds its interfaces at once.
+    /// The same pairs, owned by the main address. This holds each node to a quota, and finds
+    /// its interfaces at once.
     by_main_address: Tuples<IpAddr>,
 }
 

@@ -115,8 +115,8 @@ impl RemoteBases {
         }
     }
 
-    /// Whether the link that `last_hop` claims to have with `node` counts. Among members that sign, `node` must
-    /// name it too, so that none can draw traffic with links that it has made up.
+    /// Whether the link that `last_hop` claims to have with `node` counts. Among members that sign, `node`
+    /// must name it too, so that none can draw traffic with links that it has made up.
     pub fn is_confirmed(&self, last_hop: IpAddr, node: IpAddr) -> bool {
         self.confirmations.confirms(node, last_hop) || self.costs.cost(node, last_hop).is_some()
     }

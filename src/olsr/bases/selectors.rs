@@ -16,8 +16,9 @@ pub struct SelectorSet {
 impl SelectorSet {
     /// Processes a HELLO of `neighbor` that lists this node (section 8.4.1).
     ///
-    /// A neighbour that stops naming us stays a selector until its tuple expires. Its new MPRs may not have heard
-    /// yet, or may be gone already. A stretched HELLO would keep the tuple for minutes, so it ends by `former_until`.
+    /// A neighbour that stops naming us stays a selector until its tuple expires. Its new MPRs
+    /// may not have heard yet, or may be gone already. A stretched HELLO would keep the tuple
+    /// for minutes, so it ends by `former_until`.
     pub fn record(&mut self, neighbor: IpAddr, lists_us_as: NeighborType, expires: Time, former_until: Time) {
         if lists_us_as == NeighborType::Mpr {
             self.tuples.insert(neighbor, (), (), expires);

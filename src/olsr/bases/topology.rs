@@ -1,7 +1,7 @@
 //! The Topology Set (sections 4.4 and 9.5).
 //!
-//! An originator's tuples all have one ANSN, and as a rule come in one message. So they are kept as the body of
-//! that message, which the archive of bulletins and every other holder share.
+//! An originator's tuples all have one ANSN, and as a rule come in one message. So they are kept as the body
+//! of that message, which the archive of bulletins and every other holder share.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -148,8 +148,8 @@ impl TopologySet {
         self.earliest
     }
 
-    /// Tells `handle` of each originator whose links differ from those at the last call. Returns whether any do.
-    /// A list that only has a new ANSN or a new validity is no change.
+    /// Tells `handle` of each originator whose links differ from those at the last call. Returns whether any
+    /// do. A list that only has a new ANSN or a new validity is no change.
     pub fn take_revisions(&mut self, mut handle: impl FnMut(&Self, Revision)) -> bool {
         let mut has_changed = false;
         for (originator, body) in std::mem::take(&mut self.replaced) {

@@ -23,7 +23,8 @@ pub enum Freshness {
     New,
     /// It equals one that has been verified.
     Copy,
-    /// It says the same as a part of a bulletin that has been verified, under another signature that is no later.
+    /// It says the same as a part of a bulletin that has been verified, under another signature
+    /// that is no later.
     Repetition,
     /// A later one has been verified.
     Stale,
@@ -144,7 +145,8 @@ impl Archive {
             && with_message(self.totals.bytes) <= MAX_ARCHIVE_BYTES
     }
 
-    /// Drops the bulletins of `originator` whose types are chosen. Returns a part of each, as it is handed over.
+    /// Drops the bulletins of `originator` whose types are chosen. Returns a part of each, as
+    /// it is handed over.
     pub fn purge(&mut self, now: Time, originator: IpAddr, is_chosen: impl Fn(Kind) -> bool) -> Vec<Stamped> {
         let mut purged = Vec::new();
         let Some(editions) = self.by_originator.get_mut(originator) else { return purged };

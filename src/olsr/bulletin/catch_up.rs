@@ -1,10 +1,11 @@
 //! Decides when to fetch what our archive lacks, and from whom: one neighbour at a time.
 //!
-//! A turn asks one neighbour for its outline, sends it a summary of the spans that differ, and ends with the digest
-//! that follows what it hands over. By then most other neighbours' digests agree with ours, and they get no turn.
+//! A turn asks one neighbour for its outline, sends it a summary of the spans that differ, and ends with the
+//! digest that follows what it hands over. By then most other neighbours' digests agree with ours, and they
+//! get no turn.
 //!
-//! Each turn but a neighbour's first shows that a flood was lost or late. So the gap between turns doubles while they
-//! keep being needed, and that [`Strain`] also slows the node's other control traffic.
+//! Each turn but a neighbour's first shows that a flood was lost or late. So the gap between turns doubles
+//! while they keep being needed, and that [`Strain`] also slows the node's other control traffic.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -16,7 +17,8 @@ use crate::time::Time;
 
 /// A neighbour's differing digest is acted on if it still differs after this.
 const DELAY: Duration = Duration::from_millis(20);
-/// A neighbour that holds less than we do is given this long to catch up. It may then still have something new.
+/// A neighbour that holds less than we do is given this long to catch up. It may then still
+/// have something new.
 const DELAY_IF_BEHIND: Duration = Duration::from_secs(3);
 /// A turn is given up when nothing of use has come for this long.
 const PATIENCE: Duration = Duration::from_secs(1);
@@ -24,8 +26,8 @@ const PATIENCE: Duration = Duration::from_secs(1);
 const PATIENCE_WITHOUT_DIGEST: Duration = Duration::from_millis(200);
 /// No neighbour can keep the others waiting for longer than this, however much it hands over.
 const LONGEST_TURN: Duration = Duration::from_secs(30);
-/// This many turns may change nothing at either end before the pause after each starts to double. Loss no longer
-/// explains the difference then: one end refuses what the other holds.
+/// This many turns may change nothing at either end before the pause after each starts to double. Loss no
+/// longer explains the difference then: one end refuses what the other holds.
 const EAGER_TURNS: u32 = 8;
 const MIN_PAUSE: Duration = Duration::from_secs(1);
 const MAX_PAUSE: Duration = Duration::from_secs(60);
@@ -70,7 +72,8 @@ impl Partner {
     }
 }
 
-/// The end of a spell of floods, which a turn waits for. Most of what it would fetch is on its way, or soon outdated.
+/// The end of a spell of floods, which a turn waits for. Most of what it would fetch is on its
+/// way, or soon outdated.
 #[derive(Clone, Copy, Default)]
 pub struct Lull {
     pub begins: Time,
@@ -228,14 +231,15 @@ impl CatchUp {
         if now < self.due {
             return None;
         }
-        // The turn goes to whoever has waited longest, and among new neighbours to the one that holds the most.
+        // The turn goes to whoever has waited longest, and among new neighbours to the one that
+        // holds the most.
         let ready = self.partners.iter_mut().filter(|(_, partner)| partner.ready_at(ours) <= now);
         let (&link, partner) = ready
             .min_by_key(|(_, partner)| (partner.last_turn, std::cmp::Reverse(partner.holdings.weight)))?;
         let is_repair = partner.last_turn.is_some();
         partner.record_turn(now, ours.digest);
-        // tunhop 0.1 can differ for an hour, since it keeps what a revocation has purged here. Nor does it show how
-        // quick a turn was, which is what would bound the strain.
+        // tunhop 0.1 can differ for an hour, since it keeps what a revocation has purged here. Nor does it
+        // show how quick a turn was, which is what would bound the strain.
         let knows_outlines = partner.holdings.weight.is_some();
         let strains_if_fruitful = is_repair && !knows_outlines;
         if is_repair && knows_outlines && partner.fruitless_turns <= EAGER_TURNS {
@@ -244,7 +248,8 @@ impl CatchUp {
         let stage = if knows_outlines && needs_outline { Stage::Outline } else { Stage::Handover };
         let patience =
             if knows_outlines { PATIENCE.max(self.strain.gap(now)) } else { PATIENCE_WITHOUT_DIGEST };
-        // Above a link layer the link's window slows down instead. Every turn with tunhop 0.1 ends by being given up.
+        // Above a link layer the link's window slows down instead. Every turn with tunhop 0.1
+        // ends by being given up.
         let shows_congestion_if_given_up = knows_outlines && !self.has_link_layer;
         self.turn = Some(Turn {
             link,

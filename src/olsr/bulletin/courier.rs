@@ -1,7 +1,8 @@
 //! Sends bulletins to the neighbours that need them, within a budget for each link and one for the node.
 //!
-//! Where a link layer joins neighbours one by one, a broadcast is a datagram to each of them. So there each has a
-//! lane of its own, and is sent only what it is not known to have. On a shared medium, floods take one lane to all.
+//! Where a link layer joins neighbours one by one, a broadcast is a datagram to each of them. So there each
+//! has a lane of its own, and is sent only what it is not known to have. On a shared medium, floods take one
+//! lane to all.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -37,8 +38,8 @@ struct Recipient {
     receipt_owed: Option<u16>,
 }
 
-/// Whether a neighbour with these holdings may lack a part that we had to be handed. One that has told none is about
-/// to compare its archive with ours anyway.
+/// Whether a neighbour with these holdings may lack a part that we had to be handed. One that has told none
+/// is about to compare its archive with ours anyway.
 fn may_lack(holdings: Option<Holdings>, posting: &Posting) -> bool {
     let Some(our_weight) = posting.repaired_at_weight else { return true };
     holdings.is_some_and(|holdings| holdings.weight.is_none_or(|theirs| theirs <= our_weight))
@@ -150,8 +151,8 @@ impl Courier {
             .min(waiting.map_or(Time::NEVER, |lane| lane.window.opens_at().max(self.budget.next_allowed())))
     }
 
-    /// Ends the jitter of all postings, and queues what goes to all neighbours at once. If `with_digest` is set,
-    /// our digest follows the postings on each link.
+    /// Ends the jitter of all postings, and queues what goes to all neighbours at once. If `with_digest` is
+    /// set, our digest follows the postings on each link.
     pub fn prepare_broadcast(
         &mut self,
         now: Time,
@@ -225,8 +226,8 @@ impl Courier {
         let mut items =
             Vec::from_iter(answer.map(|answer| outbox.for_neighbors(Kind::RECEIPT, answer.emit())));
 
-        // Whoever has sent a part has seen to all its own neighbours. Only this neighbour's word on its links is
-        // taken, so a lie can starve none but the liar.
+        // Whoever has sent a part has seen to all its own neighbours. Only this neighbour's word on its links
+        // is taken, so a lie can starve none but the liar.
         let is_served_by =
             |&sender: &_| sender == link.remote || two_hop.tuples.contains(link.remote, sender);
         let is_needed =

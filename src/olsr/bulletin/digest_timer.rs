@@ -11,8 +11,8 @@ const DELAY: Duration = Duration::from_millis(200);
 const DELAY_MAX: Duration = Duration::from_secs(2);
 /// A changed digest is announced once more after this, in case it was lost along with the flood.
 const REPEAT: Duration = Duration::from_millis(800);
-/// In a busy mesh, a digest waits this many times as long for a lull. Most of what it would show to be missing is
-/// on its way.
+/// In a busy mesh, a digest waits this many times as long for a lull. Most of what it would show to be
+/// missing is on its way.
 const BUSY_SLOWDOWN: u32 = 4;
 
 pub struct DigestTimer {

@@ -7,7 +7,8 @@ use crate::olsr::tuning::RENEWAL_MARGIN;
 use crate::olsr::wire::{Bytes, Kind, Message, Sequence, Signature, Stamp, Stamped, Topic, Validity};
 use crate::time::Time;
 
-/// What a message's header and its signature count for, so that a limit on bytes also bounds many tiny messages.
+/// What a message's header and its signature count for, so that a limit on bytes also bounds
+/// many tiny messages.
 const BOOKKEEPING_BYTES: usize = 312;
 
 /// Returns what a message with this body counts for toward the archive's limits.
@@ -24,8 +25,8 @@ pub struct Part {
     pub sequence: Sequence,
     ttl: u8,
     hops: u8,
-    /// Whether that flood has been relayed, or is known not to be ours to relay. This stands in for a tuple of the
-    /// Duplicate Set.
+    /// Whether that flood has been relayed, or is known not to be ours to relay. This stands in for a tuple
+    /// of the Duplicate Set.
     pub is_flood_over: bool,
 }
 
@@ -36,8 +37,8 @@ impl Part {
         Self { body: body.clone(), signature, number, sequence, ttl, hops, is_flood_over: false }
     }
 
-    /// Whether `item` says the same in a later flood. Without a signature only its sequence number tells, which
-    /// is not enough for a copy that `may_be_old`.
+    /// Whether `item` says the same in a later flood. Without a signature only its sequence number tells,
+    /// which is not enough for a copy that `may_be_old`.
     fn is_refreshed_by(&self, item: &Stamped, may_be_old: bool) -> bool {
         let sequence = item.message.sequence;
         let is_later = match (&self.signature, &item.signature) {

@@ -19,8 +19,8 @@ pub struct Posting {
     pub item: Stamped,
     /// The neighbours that have sent us a copy.
     pub senders: Few<IpAddr>,
-    /// If the part was handed over to us, this is our archive's weight without it. A neighbour that held more than
-    /// that was ahead of us, and most likely has the part.
+    /// If the part was handed over to us, this is our archive's weight without it. A neighbour that held more
+    /// than that was ahead of us, and most likely has the part.
     pub repaired_at_weight: Option<u64>,
 }
 

@@ -12,8 +12,8 @@ use crate::time::Time;
 /// No more messages than this wait outside the feed and the archive. The longest summary has half as many.
 const MAX_QUEUED: usize = 4096;
 
-/// A bulletin that a neighbour has asked for. Node infos sort first, because nothing else can be verified without
-/// them.
+/// A bulletin that a neighbour has asked for. Node infos sort first, because nothing else can
+/// be verified without them.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Request {
     NodeInfo(Topic),
@@ -41,7 +41,8 @@ pub struct Lane {
     requests: BTreeSet<Request>,
     /// News and requests take turns, so that neither can starve the other.
     is_turn_of_news: bool,
-    /// Whether our digest is to follow all that waits. Any sooner it would show a difference that needs no repair.
+    /// Whether our digest is to follow all that waits. Any sooner it would show a difference
+    /// that needs no repair.
     pub owes_digest: bool,
 }
 

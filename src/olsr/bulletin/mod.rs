@@ -4,8 +4,8 @@
 //! messages are the RFC's and are flooded by MPRs as usual, each behind a stamp.
 //!
 //! 1. Every node keeps the newest `edition` of each bulletin in its `archive`.
-//! 2. What it is to flood goes into its `feed`. The `courier` takes that to each neighbour's `lane`, as fast as
-//!    the link's `window` allows.
+//! 2. What it is to flood goes into its `feed`. The `courier` takes that to each neighbour's `lane`, as fast
+//!    as the link's `window` allows.
 //! 3. Neighbours compare archives (`sync`), as the `digest_timer` prompts them. One that lacks something has
 //!    it handed over, in its turn to `catch_up`. That one mechanism brings a new neighbour up to date, joins
 //!    partitions, repairs a lost flood, and tells a restarted node which versions it must outbid.
@@ -65,8 +65,9 @@ impl Bulletins {
         }
     }
 
-    /// Files a part of another node's bulletin, and floods it onward if that is ours to do. Once the bulletin is
-    /// whole, it replaces the last in `remote`. One that cannot be read is an error, and is flooded all the same.
+    /// Files a part of another node's bulletin, and floods it onward if that is ours to do.
+    /// Once the bulletin is whole, it replaces the last in `remote`. One that cannot be read is
+    /// an error, and is flooded all the same.
     pub fn handle_part(
         &mut self,
         now: Time,
@@ -112,7 +113,8 @@ impl Bulletins {
         bodies.try_for_each(|body| remote.learn(topic, body, Time::NEVER))
     }
 
-    /// Returns whether this copy of a part that is held has us relay it. No other copy of its flood then does.
+    /// Returns whether this copy of a part that is held has us relay it. No other copy of its
+    /// flood then does.
     fn claim_relay(
         &mut self,
         now: Time,
@@ -173,8 +175,8 @@ impl Bulletins {
         self.courier.post(now, Posting { item, senders: Few::default(), repaired_at_weight: None });
     }
 
-    /// Drops the bulletins of `originator` whose types are chosen. If it is the neighbour on `link`, it is shown
-    /// them, so that it withdraws them from the nodes of tunhop 0.1, which keep them.
+    /// Drops the bulletins of `originator` whose types are chosen. If it is the neighbour on `link`, it is
+    /// shown them, so that it withdraws them from the nodes of tunhop 0.1, which keep them.
     pub fn purge(
         &mut self,
         now: Time,
@@ -220,7 +222,8 @@ impl Bulletins {
         self.courier.broadcast_due().min(self.synchronizer.digest_due()) <= now
     }
 
-    /// Queues what goes out with the broadcast that is about to be flushed. Our digest rides with every HELLO.
+    /// Queues what goes out with the broadcast that is about to be flushed. Our digest rides
+    /// with every HELLO.
     pub fn prepare_broadcast(&mut self, now: Time, has_hellos: bool, outbox: &mut Outbox) {
         let with_digest = has_hellos || self.synchronizer.digest_due() <= now;
         if with_digest {
@@ -258,7 +261,8 @@ impl Bulletins {
         &self.archive
     }
 
-    /// Returns the gap that this node should keep between its changes, because floods keep being lost or late.
+    /// Returns the gap that this node should keep between its changes, because floods keep
+    /// being lost or late.
     pub fn strain(&self, now: Time) -> Duration {
         self.synchronizer.catch_up.strain(now)
     }

@@ -1,7 +1,7 @@
 //! Exponential backoff for a node whose archive keeps needing repairs.
 //!
-//! It ends at the RFC's pace. A shared medium can be too slow even for that: HELLOs are lost, links expire, and each
-//! such change is flooded. So there it goes further while turns keep going unanswered.
+//! It ends at the RFC's pace. A shared medium can be too slow even for that: HELLOs are lost, links expire,
+//! and each such change is flooded. So there it goes further while turns keep going unanswered.
 
 use std::time::Duration;
 
@@ -15,8 +15,8 @@ const MAX_LEVEL: u32 = 9;
 const LEVEL_LIFETIME: Duration = Duration::from_secs(4);
 /// A gap need be no longer than this many times what the last repair took.
 const GAP_PER_REPAIR_TIME: u32 = 32;
-/// It takes this many good signs to make up for one unanswered turn. A turn's unicasts are retried, so most get
-/// through a medium that loses many broadcasts.
+/// It takes this many good signs to make up for one unanswered turn. A turn's unicasts are retried, so most
+/// get through a medium that loses many broadcasts.
 const SIGNS_PER_UNANSWERED: u32 = 8;
 /// This many unanswered turns show no congestion, because neighbours also move away.
 const EXCUSED_TURNS: u32 = 2;
@@ -27,8 +27,8 @@ const MAX_CONGESTION: u32 = 3;
 pub struct Strain {
     /// The time at which all levels have worn off.
     until: Time,
-    /// How many good signs would make up for the unanswered turns. A sign is a finished turn, or a digest with which
-    /// all neighbours agree.
+    /// How many good signs would make up for the unanswered turns. A sign is a finished turn, or a digest
+    /// with which all neighbours agree.
     signs_owed: u32,
 }
 

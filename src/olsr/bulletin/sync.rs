@@ -1,5 +1,5 @@
-//! Keeps neighbours' archives equal. A digest shows that they differ, an outline roughly where, and a summary in
-//! which bulletins.
+//! Keeps neighbours' archives equal. A digest shows that they differ, an outline roughly where, and a summary
+//! in which bulletins.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -16,8 +16,8 @@ use crate::time::{Time, TokenBucket};
 
 /// The whole summary of this many originators' bulletins is about as short as an outline and a part of it.
 const FEW_ORIGINATORS: usize = 8;
-/// Each summary and each request for an outline takes a pass over the archive. A neighbour may send this many at
-/// once, which is more than the longest summary has, and then one in each `REQUEST_SPACING`.
+/// Each summary and each request for an outline takes a pass over the archive. A neighbour may send this many
+/// at once, which is more than the longest summary has, and then one in each `REQUEST_SPACING`.
 const REQUEST_BURST: u32 = 2048;
 const REQUEST_SPACING: Duration = Duration::from_millis(10);
 /// An outline needs the archive sorted too, and counts for this many requests.
@@ -27,7 +27,8 @@ const BUSY_STRAIN: Duration = Duration::from_millis(300);
 /// In a busy mesh, a turn waits until the archive has been still for this long, up to a limit.
 const BUSY_LULL: Duration = Duration::from_millis(200);
 const LONGEST_BUSY_WAIT: Duration = Duration::from_secs(4);
-/// On a shared medium it always does, since repairs take time from all neighbours' data. The limit is TOP_HOLD_TIME.
+/// On a shared medium it always does, since repairs take time from all neighbours' data. The
+/// limit is TOP_HOLD_TIME.
 const SHARED_LULL: Duration = Duration::from_millis(600);
 const LONGEST_SHARED_WAIT: Duration = Duration::from_secs(15);
 
@@ -139,7 +140,8 @@ impl Synchronizer {
     fn handle_digest(&mut self, now: Time, link: LinkId, holdings: Holdings, parts: Parts) {
         let ours = parts.archive.holdings();
         let is_first = parts.courier.handle_holdings(now, link, holdings);
-        // A newcomer offers its own bulletins unasked. Its peer may have many others to see to, one at a time.
+        // A newcomer offers its own bulletins unasked. Its peer may have many others to see to,
+        // one at a time.
         if is_first && parts.courier.is_first_link(link) && holdings.digest != ours.digest {
             parts.courier.lane(now, link).request(parts.archive.topics_of(parts.outbox.main_address()));
         }

@@ -1,8 +1,8 @@
 //! The budget of one link: how many bytes of bulletins may be under way on it.
 //!
-//! After each window the sender asks for a receipt, and sends no more until that comes. The request waits behind
-//! the window, both on the link and in the neighbour's own queue. So a slow link and a busy neighbour each slow the
-//! sender down, and neither has a backlog of more than about two seconds.
+//! After each window the sender asks for a receipt, and sends no more until that comes. The request waits
+//! behind the window, both on the link and in the neighbour's own queue. So a slow link and a busy neighbour
+//! each slow the sender down, and neither has a backlog of more than about two seconds.
 
 use std::time::Duration;
 
@@ -16,7 +16,8 @@ const MAX_SIZE: usize = 64 << 10;
 const BRISK: Duration = Duration::from_millis(500);
 /// The window is halved if its receipt takes longer than this, or does not come.
 const SLUGGISH: Duration = Duration::from_secs(1);
-/// Both of those times count from the link's round trip, which is taken to be the quickest receipt's, up to this.
+/// Both of those times count from the link's round trip, which is taken to be the quickest
+/// receipt's, up to this.
 const MAX_ROUND_TRIP: Duration = Duration::from_secs(1);
 /// A receipt is awaited for three times as long as the last took. The wait doubles with each that is lost.
 const PATIENCE_FACTOR: u32 = 3;
@@ -44,7 +45,8 @@ pub struct Window {
     closure: Option<Closure>,
     patience: Duration,
     round_trip: Duration,
-    /// The number of the last receipt that was asked for, or `None` if the other end is not known to send any.
+    /// The number of the last receipt that was asked for, or `None` if the other end is not
+    /// known to send any.
     last_receipt: Option<u16>,
 }
 
@@ -74,8 +76,8 @@ impl Window {
         self.closure.map_or(Time::ZERO, |closure| closure.until)
     }
 
-    /// Records that `bytes` are sent, which must not be before [`Self::opens_at`]. If that closes the window, it
-    /// returns the number of the receipt to ask for.
+    /// Records that `bytes` are sent, which must not be before [`Self::opens_at`]. If that closes the window,
+    /// it returns the number of the receipt to ask for.
     pub fn spend(&mut self, now: Time, bytes: usize) -> Option<u16> {
         if let Some(closure) = self.closure {
             if closure.receipt.is_some() {

@@ -10,8 +10,8 @@ use crate::olsr::neighborhood::Neighborhood;
 /// The cost of each link, if it has one, by its two ends with the lower address first.
 pub type KnownLinks = BTreeMap<(IpAddr, IpAddr), Option<u32>>;
 
-/// Returns every link in the bases that counts, once. Where several bases hold a link, the last one here gives
-/// its cost.
+/// Returns every link in the bases that counts, once. Where several bases hold a link, the last one here
+/// gives its cost.
 pub fn collect(
     neighborhood: &Neighborhood,
     remote: &RemoteBases,

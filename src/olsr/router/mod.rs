@@ -203,8 +203,8 @@ impl Router {
         self.advertiser.set(now, Kind::NODE_INFO, Content::new(vec![node_info.into()]));
     }
 
-    /// Sets who speaks for a member's address. All that was said in that name is purged, unless it is the same
-    /// member as before.
+    /// Sets who speaks for a member's address. All that was said in that name is purged, unless it is the
+    /// same member as before.
     pub fn set_speaker(&mut self, now: Time, address: IpAddr, speaker: Option<Speaker>) {
         if self.authenticator.speaker(address) != speaker.as_ref() {
             self.processor().set_speaker(now, address, speaker);
@@ -407,8 +407,8 @@ impl Router {
         Changes { routes: self.route_changes.take_news(), ..std::mem::take(&mut self.changes) }
     }
 
-    /// Returns new routes, unless nothing that has changed can affect `known`. Those must be the routes that this
-    /// has last returned.
+    /// Returns new routes, unless nothing that has changed can affect `known`. Those must be the routes that
+    /// this has last returned.
     pub fn poll_routes(&mut self, known: &Routes) -> Option<Routes> {
         let state = self.own_links.link_state(&self.neighborhood, &self.remote);
         (!self.route_changes.confirm(known, state)).then(|| self.mode.routes(state))
@@ -462,7 +462,8 @@ impl Router {
         if settled.routes_may_differ || remote.costs || remote.other_links {
             self.mode.handle_topology_changed(now);
         }
-        // Only where routes are simply the shortest paths can one tell which changes of Costs leave them alone.
+        // Only where routes are simply the shortest paths can one tell which changes of Costs
+        // leave them alone.
         let has_simple_paths =
             self.settings.mode.knows_whole_topology() && self.settings.dialect != Dialect::Lq;
         let is_sweeping = settled.routes_may_differ || remote.other_links || remote.interfaces;
@@ -474,7 +475,8 @@ impl Router {
         self.changes.groups |= remote.groups;
     }
 
-    /// Tells the parts that back off how loaded the mesh is. Returns whether our links must be advertised anew.
+    /// Tells the parts that back off how loaded the mesh is. Returns whether our links must be
+    /// advertised anew.
     fn weigh_load(&mut self, now: Time) -> bool {
         let strain = self.bulletins.strain(now);
         let members = self.authenticator.member_count().max(self.bulletins.archive().originator_count());

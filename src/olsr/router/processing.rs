@@ -176,7 +176,8 @@ impl Processor<'_> {
             }
             Verdict::Ignore => return Ok(()),
         }
-        // We cannot verify the other bulletins of a run that had another key, and tunhop 0.1 does not purge them.
+        // We cannot verify the other bulletins of a run that had another key, and tunhop 0.1
+        // does not purge them.
         if let Some(stamp) = item.stamp.filter(|_| is_ours && topic.kind == Kind::NODE_INFO) {
             self.advertiser.raise_floor(now, stamp.version.saturating_add(LEAD_OVER_NODE_INFO));
         }

@@ -14,8 +14,8 @@ pub struct Digest(pub u64);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Holdings {
     pub digest: Digest,
-    /// The sum of the bulletins' [`weight_of`]. Of two nodes, the one with the greater weight holds something that
-    /// the other lacks. tunhop 0.1 sends none, and knows neither Outlines nor Receipts.
+    /// The sum of the bulletins' [`weight_of`]. Of two nodes, the one with the greater weight holds something
+    /// that the other lacks. tunhop 0.1 sends none, and knows neither Outlines nor Receipts.
     pub weight: Option<u64>,
 }
 

@@ -1,4 +1,5 @@
-//! The Groups message, which lists the multicast groups that a node listens or sends to. It is not in the RFC.
+//! The Groups message, which lists the multicast groups that a node listens or sends to. It is
+//! not in the RFC.
 
 use std::net::IpAddr;
 

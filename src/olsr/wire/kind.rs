@@ -34,8 +34,8 @@ impl Kind {
     /// Networks of either family that the originator has learnt from other routers, and that nobody vouches
     /// for.
     pub const BRIDGED: Self = Self(149);
-    /// Every link of an originator that never relays, laid out as a TC. It only confirms what the links' other
-    /// ends advertise.
+    /// Every link of an originator that never relays, laid out as a TC. It only confirms what the links'
+    /// other ends advertise.
     pub const NEIGHBORS: Self = Self(150);
     /// The clusterheads that have wrongly listed the originator as a member.
     pub const DISCLAIMER: Self = Self(151);

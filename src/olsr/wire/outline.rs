@@ -32,8 +32,8 @@ fn section_hash(entries: &[SummaryEntry]) -> u32 {
 impl Outline {
     /// Returns the outline of a sorted `listing`, which fits in `room`.
     ///
-    /// A section has about as many bulletins as the square root of their number. The outline and the summary of
-    /// one section are then both short.
+    /// A section has about as many bulletins as the square root of their number. The outline and the summary
+    /// of one section are then both short.
     pub fn of(listing: &[SummaryEntry], family: Family, room: usize) -> Self {
         let most_sections = room / (family.width() + size_of::<u32>());
         let least_entries = (listing.len() / 2).isqrt().max(listing.len().div_ceil(most_sections));

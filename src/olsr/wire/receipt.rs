@@ -1,5 +1,5 @@
-//! The Receipt message, by which a sender learns that a neighbour has worked through all that came before it. It
-//! is not in the RFC.
+//! The Receipt message, by which a sender learns that a neighbour has worked through all that came before it.
+//! It is not in the RFC.
 
 use super::Bytes;
 use crate::cursor::{Cursor, Malformed};

@@ -46,8 +46,8 @@ impl Signature {
 
     /// Whether the holder of `key` has signed `message` with this stamp.
     ///
-    /// The strict check takes a seventh longer, and adds only that no signature holds for two keys or messages.
-    /// That needs a weak key, which harms nobody but its holder.
+    /// The strict check takes a seventh longer, and adds only that no signature holds for two keys or
+    /// messages. That needs a weak key, which harms nobody but its holder.
     pub fn is_valid(&self, key: &VerifyingKey, stamp: Option<Stamp>, message: &Message) -> bool {
         key.verify(&self.statement(stamp, message), &self.bytes.into()).is_ok()
     }

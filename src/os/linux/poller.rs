@@ -37,8 +37,8 @@ impl Poller {
         Ok(self.0.modify(target, &mut event).or_else(|_| self.0.add(target, event))?)
     }
 
-    /// Returns the flags of some of the sources that are ready, one by one and without waiting. So they can be
-    /// any numbers.
+    /// Returns the flags of some of the sources that are ready, one by one and without waiting. So they can
+    /// be any numbers.
     pub fn ready_keys(&self) -> impl Iterator<Item = u64> + use<> {
         let mut events = [EpollEvent::empty(); MAX_EVENTS];
         let count = self.0.wait(&mut events, PollTimeout::ZERO).unwrap_or(0);

@@ -27,8 +27,8 @@ impl ReadRing {
         for (index, part) in (0..).zip(buffer.chunks_exact_mut(part_size).take(READS)) {
             let read =
                 opcode::Read::new(source, part.as_mut_ptr(), part_size as u32).rw_flags(libc::RWF_NOWAIT);
-            // SAFETY: a read with RWF_NOWAIT ends within the call that submits it, while `buffer` is borrowed.
-            // One that the kernel leaves unsubmitted never starts, because of the check above.
+            // SAFETY: a read with RWF_NOWAIT ends within the call that submits it, while `buffer` is
+            // borrowed. One that the kernel leaves unsubmitted never starts, because of the check above.
             unsafe { self.0.submission().push(&read.build().user_data(index)) }.map_err(io::Error::other)?;
         }
         self.0.submit_and_wait(READS)?;

@@ -71,7 +71,8 @@ pub struct Route {
     pub metric: u32,
     /// Whether its link is up.
     pub is_usable: bool,
-    /// Whether it counts only for packets that are bound to its link, as all but one default route of macOS do.
+    /// Whether it counts only for packets that are bound to its link, as all but one default
+    /// route of macOS do.
     is_scoped: bool,
     link: Option<u32>,
     gateway: Option<IpAddr>,

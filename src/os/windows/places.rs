@@ -77,7 +77,8 @@ fn folder(id: &GUID, usual: &str) -> PathBuf {
 /// This asks the system and not the variables, which a user can set for the programs that they elevate.
 fn known_folder(id: &GUID) -> Option<PathBuf> {
     let mut text = null_mut();
-    // SAFETY: on success the call returns a string that ends in a zero. The pointer is ours to free either way.
+    // SAFETY: on success the call returns a string that ends in a zero. The pointer is ours to
+    // free either way.
     let path = unsafe {
         let has_succeeded =
             SHGetKnownFolderPath(id, KF_FLAG_DONT_VERIFY as u32, null_mut(), &raw mut text) == 0;

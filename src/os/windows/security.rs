@@ -123,8 +123,8 @@ impl Descriptor {
         }
     }
 
-    /// Gives `file` this access list. It must have been opened with READ_CONTROL and WRITE_DAC, and to change its
-    /// owner with WRITE_OWNER.
+    /// Gives `file` this access list. It must have been opened with READ_CONTROL and WRITE_DAC, and to change
+    /// its owner with WRITE_OWNER.
     pub fn apply_to(&self, file: &impl AsHandle, ownership: Ownership) -> io::Result<()> {
         let mut owner = null_mut();
         let mut list = null_mut();

@@ -1,7 +1,7 @@
 //! Shares out the handshakes that a node answers, so that no source can use up those of the others.
 //!
-//! A revoked member still has the key of the gate, and may have many addresses, and a relay can name any member
-//! as a source. So beside the share of each source, each kind of source has a pool of its own.
+//! A revoked member still has the key of the gate, and may have many addresses, and a relay can name any
+//! member as a source. So beside the share of each source, each kind of source has a pool of its own.
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv6Addr};

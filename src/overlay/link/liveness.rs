@@ -4,8 +4,8 @@
 //! itself stalled has sent none. The number grows with the path's loss, and their spacing with its round
 //! trip.
 //!
-//! The time that a probe or its reply waits at a busy host is not the path's. It lengthens the wait for replies, and
-//! counts toward neither the delay nor the loss.
+//! The time that a probe or its reply waits at a busy host is not the path's. It lengthens the wait for
+//! replies, and counts toward neither the delay nor the loss.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -58,7 +58,8 @@ pub struct Liveness {
     overdue: u32,
     /// Whether the last probe went out so late that it did not count as overdue.
     was_stalled: bool,
-    /// Whether any probe since the last reply went out that late. This host may then have dropped the replies.
+    /// Whether any probe since the last reply went out that late. This host may then have
+    /// dropped the replies.
     has_been_late: bool,
     /// Whether the path is down, and has given the first of the two replies that bring it up.
     is_returning: bool,
@@ -159,8 +160,8 @@ impl Liveness {
         let sent_at = self.unanswered[lost];
         self.unanswered.drain(..=lost);
 
-        // One reply after a silence may be luck, and a path that loses nearly all would look perfect until it failed
-        // again. So a second is awaited, and the losses between the two count.
+        // One reply after a silence may be luck, and a path that loses nearly all would look perfect until it
+        // failed again. So a second is awaited, and the losses between the two count.
         let is_counted = (self.is_up || self.is_returning) && held < STALL && !self.has_been_late;
         self.is_returning = !self.is_up && !self.is_returning && lost > 0;
         self.is_up = !self.is_returning;
@@ -182,7 +183,8 @@ impl Liveness {
             return None;
         }
         let probing = if self.error.is_some() { BUSY_PROBING } else { probing };
-        // After a stall the reply may be waiting to be read. A node that is always late must still notice a dead path.
+        // After a stall the reply may be waiting to be read. A node that is always late must
+        // still notice a dead path.
         self.was_stalled = !self.was_stalled && now - self.next_probe >= STALL;
         self.has_been_late |= self.was_stalled;
         if now >= self.overdue_at(quality, probing) && !self.was_stalled {

@@ -7,8 +7,9 @@
 //! Request         ->               the cookie, and the label of the member's key
 //!                 <-  Item, ...    each succession that it has missed, and its ticket
 //! ```
-//! All of it is under the keys of the generation that the member is still in, which those who were left out have
-//! too. So the node that is ahead keeps no state, does no public-key operation, and shows no certificate of its own.
+//! All of it is under the keys of the generation that the member is still in, which those who were left out
+//! have too. So the node that is ahead keeps no state, does no public-key operation, and shows no certificate
+//! of its own.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -95,7 +96,8 @@ impl CatchUp {
         self.items_this_second.clear();
     }
 
-    /// Tells whoever listens at `to`, if it is `behind` by this many rotations, that it can ask for its ticket.
+    /// Tells whoever listens at `to`, if it is `behind` by this many rotations, that it can ask
+    /// for its ticket.
     pub fn send_notice(&self, now: Time, behind: usize, to: Endpoint, outbox: &mut Outbox) {
         // The padding makes a notice as long as a request, so that neither amplifies.
         let fields = [&self.cookie_key.issue(now, to, KeyIndex::UNKNOWN)[..], &KeyLabel::default()].concat();
@@ -121,7 +123,8 @@ impl CatchUp {
         }
         let input = &mut Cursor(incoming.envelope.body);
         if input.u8()? != REQUEST {
-            // Another node that is ahead sends notices to anyone who is silent, which this node may have been.
+            // Another node that is ahead sends notices to anyone who is silent, which this node
+            // may have been.
             return Err(DropReason::Replayed);
         }
         let cookie: Cookie = input.array()?;

@@ -127,7 +127,8 @@ impl Follower {
         }
     }
 
-    /// Sends notices to where knocks get no answer. A member there may be behind, and have nobody to knock at.
+    /// Sends notices to where knocks get no answer. A member there may be behind, and have
+    /// nobody to knock at.
     pub fn notify_silent(&self, now: Time, endpoints: &[Endpoint], outbox: &mut Outbox) {
         for behind in 1..self.generations().len() {
             endpoints.iter().for_each(|&endpoint| self.catch_up.send_notice(now, behind, endpoint, outbox));
@@ -144,8 +145,8 @@ impl Follower {
         }
     }
 
-    /// A node that catches up moves with its own ticket alone, since it needs a link to get the others. One that
-    /// is getting them from a neighbour waits for them all, in case the rotation's maker dies.
+    /// A node that catches up moves with its own ticket alone, since it needs a link to get the others. One
+    /// that is getting them from a neighbour waits for them all, in case the rotation's maker dies.
     fn handle_caught_up_item(&mut self, now: Time, item: &[u8], parts: &mut Parts) -> Result<(), DropReason> {
         if self.rotations.insert(now, item)? {
             gossip::pass_on(self.rotations.newest(), &[item], None, parts.peers, parts.outbox);

@@ -1,4 +1,5 @@
-//! Sends the items of a rotation to neighbours: new ones at once, and then whatever their tallies show them to lack.
+//! Sends the items of a rotation to neighbours: new ones at once, and then whatever their
+//! tallies show them to lack.
 
 use crate::overlay::Via;
 use crate::overlay::control::{Control, Tally};
@@ -67,8 +68,8 @@ fn way_to(peer: &Peer) -> Option<Via> {
     Some(Via::Direct(link.endpoint()))
 }
 
-/// Packs items into messages. A ticket is useless without its succession, so each message starts with that, and
-/// none depends on another that may be lost or late.
+/// Packs items into messages. A ticket is useless without its succession, so each message starts with that,
+/// and none depends on another that may be lost or late.
 fn messages<'a>(rotation: &'a Rotation, items: &[&'a [u8]]) -> Vec<Control<'a>> {
     let succession = rotation.successions().next_back();
     let mut batches: Vec<Vec<&[u8]>> = Vec::new();

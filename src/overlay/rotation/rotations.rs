@@ -5,8 +5,8 @@ use std::time::Duration;
 use crate::time::Time;
 use crate::trust::{Certificate, Identity, InvalidStatement, Mesh, Passage, Rotation, Verifier};
 
-/// A rotation that lacks items has stalled when none has come for this long. Its maker has probably died before
-/// it had sent them all, and another rotation may take its place.
+/// A rotation that lacks items has stalled when none has come for this long. Its maker has probably died
+/// before it had sent them all, and another rotation may take its place.
 const STALL_TIME: Duration = Duration::from_secs(10);
 
 pub struct Rotations {

@@ -1,4 +1,5 @@
-//! Delays a baseline protocol's broadcasts a little, so that neighbours do not all relay one at the same instant.
+//! Delays a baseline protocol's broadcasts a little, so that neighbours do not all relay one at
+//! the same instant.
 
 use std::time::Duration;
 

@@ -58,7 +58,8 @@ impl Registry for Keyring {
         Some(self.0[node_at(address)].speaker.clone())
     }
 
-    /// All routers get the very same signature with the same message, so the first one's check does for the rest.
+    /// All routers get the very same signature with the same message, so the first one's check
+    /// does for the rest.
     fn verifies(
         &mut self,
         signature: &Arc<Signature>,

@@ -1,4 +1,5 @@
-//! Lets the packets that have waited for a route go one by one. All at once they would overflow the radio's queue.
+//! Lets the packets that have waited for a route go one by one. All at once they would overflow
+//! the radio's queue.
 
 use std::collections::VecDeque;
 use std::time::Duration;

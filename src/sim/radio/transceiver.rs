@@ -19,7 +19,8 @@ const MIN_CONTENTION_WINDOW: u32 = 32;
 const MAX_DOUBLINGS: u32 = 5;
 /// The most frames in each of the two queues.
 const MAX_QUEUED_FRAMES: usize = 50;
-/// A frame that has been queued for this long is dropped, as in ns-3. 802.11's dot11MaxTransmitMSDULifetime is 524 ms.
+/// A frame that has been queued for this long is dropped, as in ns-3. 802.11's dot11MaxTransmitMSDULifetime
+/// is 524 ms.
 const FRAME_LIFETIME: Duration = Duration::from_millis(500);
 
 /// The data packets that have been dropped from queues, each with the reason.

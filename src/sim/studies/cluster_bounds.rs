@@ -1,7 +1,7 @@
 //! The upper bounds on topology traffic in section 4.1 of the paper on clustered OLSR, in bytes a second.
 //!
-//! They use our sizes of messages and our intervals. N is the number of nodes, M the density, and MR the most MPRs
-//! that a node selects on average.
+//! They use our sizes of messages and our intervals. N is the number of nodes, M the density, and MR the most
+//! MPRs that a node selects on average.
 
 use std::f64::consts::PI;
 
@@ -43,7 +43,8 @@ impl Bounds {
         transmissions * self.tc_rate() * self.mprs()
     }
 
-    /// Returns formula 5. As printed it multiplies each message by the other's originators, which we take for a slip.
+    /// Returns formula 5. As printed it multiplies each message by the other's originators,
+    /// which we take for a slip.
     pub fn cluster(&self) -> f64 {
         let of_tcs = (1.0 + self.radius.powi(2) * self.mprs_per_node) * self.tc_rate() * self.mprs();
         let all_tc_clusters = BASE_SIZE * self.clusters() + ADDRESS_SIZE * self.nodes;

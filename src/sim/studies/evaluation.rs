@@ -1,5 +1,6 @@
-//! The scenario of Clausen et al., "The Optimized Link State Routing Protocol: Evaluation through Experiments and
-//! Simulation", section IV, and the protocols that it compares. The `jitter`, `mobility` and `tcp` studies share it.
+//! The scenario of Clausen et al., "The Optimized Link State Routing Protocol: Evaluation through Experiments
+//! and Simulation", section IV, and the protocols that it compares. The `jitter`, `mobility` and `tcp`
+//! studies share it.
 
 use std::ops::RangeInclusive;
 use std::time::Duration;

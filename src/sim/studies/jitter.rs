@@ -1,7 +1,7 @@
 //! The evaluation's experiment on jitter (section II.B.2).
 //!
-//! The paper's OLSR sends a TC whenever its selectors change. One HELLO can so trigger TCs at several neighbours at
-//! once, and without jitter those stay in step and collide at every interval.
+//! The paper's OLSR sends a TC whenever its selectors change. One HELLO can so trigger TCs at several
+//! neighbours at once, and without jitter those stay in step and collide at every interval.
 
 use std::time::Duration;
 

@@ -96,7 +96,8 @@ fn scenario(variant: Variant, pause: Duration, duration: Duration) -> Scenario {
         link_layer_detection: variant.link_layer_detection,
         ..Radio::default()
     };
-    // The paper takes its flows from Broch et al., who send four packets a second from within the first fifth.
+    // The paper takes its flows from Broch et al., who send four packets a second from within
+    // the first fifth.
     let flows = Flows {
         count: variant.sources,
         interval: Duration::from_millis(250),

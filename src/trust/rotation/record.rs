@@ -64,7 +64,8 @@ impl Rotation {
         Ok(succession.map(|succession| self.followed_by(succession)))
     }
 
-    /// Returns the record of the last generation that `items` lead to from this one, in whatever order they are.
+    /// Returns the record of the last generation that `items` lead to from this one, in
+    /// whatever order they are.
     pub fn successor_in(&self, items: &[Vec<u8>]) -> Result<Option<Self>, InvalidStatement> {
         let step = |from: &Self| items.iter().find_map(|item| from.successor(item).ok()?);
         let Some(mut last) = std::iter::successors(step(self), step).last() else { return Ok(None) };
@@ -216,7 +217,8 @@ impl Rotation {
         self.tickets.get(&own.certificate.key)?.open(&self.authority, own)
     }
 
-    /// Returns the keys of this generation, which are `mesh`, and then those of each earlier one, newest first.
+    /// Returns the keys of this generation, which are `mesh`, and then those of each earlier
+    /// one, newest first.
     pub fn generations(&self, mesh: &Mesh) -> Vec<Mesh> {
         let mut meshes = vec![mesh.clone()];
         for succession in self.successions.iter().rev() {
@@ -227,8 +229,9 @@ impl Rotation {
 }
 
 impl Verifier for Rotation {
-    /// A certificate of an earlier generation counts if a ticket says the same, and is replaced by that ticket's.
-    /// So the old authority's signature is worth nothing, and yet a member that is late keeps its routes.
+    /// A certificate of an earlier generation counts if a ticket says the same, and is replaced
+    /// by that ticket's. So the old authority's signature is worth nothing, and yet a member
+    /// that is late keeps its routes.
     fn verify(&self, certificate: &[u8]) -> Result<Certificate, InvalidStatement> {
         Certificate::verify(&self.authority, certificate).or_else(|fault| {
             let presented = Certificate::parse_unverified([0; 32], certificate).map_err(|_| fault)?;

@@ -72,8 +72,8 @@ impl Ticket {
         Ok(ticket)
     }
 
-    /// Returns who `own` is under `authority`. It is `None` if the ticket was made for other claims than those
-    /// with which an invited member runs, or for the other kind of member.
+    /// Returns who `own` is under `authority`. It is `None` if the ticket was made for other claims than
+    /// those with which an invited member runs, or for the other kind of member.
     pub fn open(&self, authority: &VerifyingKey, own: &Identity) -> Option<Passage> {
         let shared = own.key.agree(&self.ephemeral);
         let plain =

@@ -104,7 +104,8 @@ fn a_gateway_follows_its_uplink_in_a_large_routing_table_without_holding_that() 
         format!("route add 100.{}.{}.{}/32 via 198.18.0.3\n", 64 + (n >> 16), n >> 8 & 255, n & 255)
     });
     std::fs::write(lab.path("routes"), routes.collect::<String>()).unwrap();
-    // A node that has never seen a default route announces both prefixes, and so could miss a short-lived one.
+    // A node that has never seen a default route announces both prefixes, and so could miss a
+    // short-lived one.
     lab.sh(1, "ip route add default via 198.18.0.3");
     let agent = lab.agent(1, "tunhop up --announce 0.0.0.0/0,192.168.7.0/24");
     let peak_kb = || -> u64 {

@@ -28,7 +28,8 @@ fn chain() -> (Lab, [Background; 4]) {
     (lab, agents)
 }
 
-/// Starts a system bus and avahi, with the setting that docs/multicast.md gives. Each avahi gets a /run of its own.
+/// Starts a system bus and avahi, with the setting that docs/multicast.md gives. Each avahi
+/// gets a /run of its own.
 fn avahi(lab: &Lab, node: usize) -> (Background, Background, String) {
     let socket = lab.path(&format!("bus{node}"));
     let variable = format!("DBUS_SYSTEM_BUS_ADDRESS=unix:path={}", socket.display());

@@ -9,7 +9,8 @@ use socket2::{Domain, InterfaceIndexOrAddress, Socket, Type};
 use crate::support::*;
 
 const TUN: &str = "tunhop0";
-/// A socket's buffer holds all that a test sends to it, so nothing is lost while the test does something else.
+/// A socket's buffer holds all that a test sends to it, so nothing is lost while the test does
+/// something else.
 const RECEIVE_BUFFER: usize = 16 << 20;
 
 /// Makes a socket on the TUN of the current namespace.

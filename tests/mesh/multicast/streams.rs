@@ -49,7 +49,8 @@ fn assert_arrives_whole(sender: &UdpSocket, group: SocketAddr, listeners: &[&Udp
     }
 }
 
-/// n1 is the source, and n3 and n4 listen. The ring 1-2-3-4-5-6-7 has a branch from n2 to n8, which takes part.
+/// n1 is the source, and n3 and n4 listen. The ring 1-2-3-4-5-6-7 has a branch from n2 to n8,
+/// which takes part.
 fn a_stream_goes_only_toward_listeners_and_round_a_cut(mode: &str) {
     require(&["nft"]);
     let links = [(1, 2), (2, 3), (3, 4), (4, 5), (5, 6), (6, 7), (1, 7), (2, 8)];

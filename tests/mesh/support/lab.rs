@@ -105,7 +105,8 @@ impl Lab {
         agent
     }
 
-    /// Starts the misbehaving member of tests/rogue, with the invitation that [`Self::enlist`] made for `name`.
+    /// Starts the misbehaving member of tests/rogue, with the invitation that [`Self::enlist`]
+    /// made for `name`.
     pub fn insider(&self, node: usize, name: &str) -> Background {
         let binary = Path::new(TUNHOP).with_file_name("examples/rogue");
         let script = format!("exec {} insider {name}.invitation", binary.display());

@@ -78,7 +78,8 @@ pub fn transfer_both_ways(first: TcpStream, second: TcpStream, megabytes: usize)
     transfer((second, first), megabytes);
 }
 
-/// Runs `work` while numbered datagrams go back and forth between two nodes. It fails at the first that is lost.
+/// Runs `work` while numbered datagrams go back and forth between two nodes. It fails at the
+/// first that is lost.
 pub fn without_loss(lab: &Lab, ends: [(usize, &str); 2], work: impl FnOnce()) {
     let [one, other] = ends.map(|(node, address)| udp_socket(lab, node, &format!("{address}:7000")));
     let is_done = AtomicBool::new(false);

@@ -4,8 +4,8 @@ use super::*;
 
 const LISTENERS: [usize; 5] = [4, 8, 12, 20, 24];
 
-/// Checks that `counts` are those of a tree from `source` whose leaves are all among `listeners`, and on which each
-/// link has carried `packets`.
+/// Checks that `counts` are those of a tree from `source` whose leaves are all among `listeners`, and on
+/// which each link has carried `packets`.
 #[track_caller]
 fn assert_tree(counts: &BTreeMap<(usize, usize), usize>, source: usize, listeners: &[usize], packets: usize) {
     let senders = BTreeSet::from_iter(counts.keys().map(|&(from, _)| from));

@@ -1,7 +1,7 @@
 //! Denies membership of the clusters whose heads list this node wrongly.
 //!
-//! Any member can sign a TC_Cluster that lists everyone. Each node could answer by flooding the name of its true
-//! head, but such floods are what clusters save. So a node speaks only when it hears a false claim.
+//! Any member can sign a TC_Cluster that lists everyone. Each node could answer by flooding the name of its
+//! true head, but such floods are what clusters save. So a node speaks only when it hears a false claim.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -12,7 +12,8 @@ use crate::olsr::tuning::MAX_LINKS;
 use crate::olsr::wire::{Disclaimer, Framing, Kind};
 use crate::time::Time;
 
-/// A denial outlasts the last false claim by this long, or a head could have everyone flood one again and again.
+/// A denial outlasts the last false claim by this long, or a head could have everyone flood one
+/// again and again.
 const DENIAL_HOLD: Duration = Duration::from_secs(600);
 
 pub struct Disclaimers {

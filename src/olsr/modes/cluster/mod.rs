@@ -255,8 +255,8 @@ impl RoutingMode for Cluster {
         Settled { hello_may_differ: true, routes_may_differ: true }
     }
 
-    /// With adaptive timers, seeks the heads that were behind a lost link, because their next TC_Cluster may be
-    /// long in coming.
+    /// With adaptive timers, seeks the heads that were behind a lost link, because their next TC_Cluster may
+    /// be long in coming.
     fn handle_links_changed(&mut self, _now: Time, neighborhood: &Neighborhood, _remote: &RemoteBases) {
         let mut broken =
             self.routes_to_heads.take_broken(|link| neighborhood.symmetric_sender(link).is_none());
@@ -314,7 +314,8 @@ impl RoutingMode for Cluster {
         let mut table = Calculation::new(state);
         table.add_shortest_paths(Links::Within(&self.election));
         table.add_neighbors();
-        // Nothing confirms a neighbour's links into other clusters, so among members they are the last resort.
+        // Nothing confirms a neighbour's links into other clusters, so among members they are
+        // the last resort.
         if !self.settings.is_signed {
             table.add_two_hop_neighbors();
         }

@@ -61,7 +61,8 @@ impl Machine for Member {
     }
 }
 
-/// Returns the packet with its digests as tunhop 0.1 writes and reads them. That rules out outlines and receipts.
+/// Returns the packet with its digests as tunhop 0.1 writes and reads them. That rules out
+/// outlines and receipts.
 fn without_weights(bytes: &[u8]) -> Vec<u8> {
     let mut packet = Packet::parse(Family::V4, bytes).unwrap();
     for message in packet.messages.iter_mut().filter(|message| message.kind == Kind::DIGEST) {
@@ -101,7 +102,8 @@ fn signatures_cross_relays_that_cannot_read_them_and_all_fall_silent() {
         network.with(0, |member, now| member.router.set_networks(now, &prefixes));
         network.loss = 0.1;
         network.run_for(secs(30));
-        // This one gets everything from the archive of a relay that keeps signatures apart from their messages.
+        // This one gets everything from the archive of a relay that keeps signatures apart from
+        // their messages.
         add_member(&mut network, &settings, true);
         network.run_for(secs(10));
         network.loss = 0.0;

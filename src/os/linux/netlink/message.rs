@@ -1,7 +1,7 @@
 //! The rtnetlink messages that we send and read.
 //!
-//! The netlink crate's own list has every kind of link and of traffic control, which would be a twentieth of a
-//! router's binary.
+//! The netlink crate's own list has every kind of link and of traffic control, which would be a twentieth of
+//! a router's binary.
 
 use libc::{
     RTM_DELADDR, RTM_DELROUTE, RTM_DELRULE, RTM_GETADDR, RTM_GETLINK, RTM_GETROUTE, RTM_GETRULE, RTM_NEWADDR,

@@ -21,8 +21,8 @@ pub use socket::UdpSocket;
 
 use crate::os::datagrams::{Port, Steering};
 
-/// Each of these sockets is one of the kernel's (SO_REUSEPORT), with a send buffer of its own. Errors from ICMP
-/// can arrive on any.
+/// Each of these sockets is one of the kernel's (SO_REUSEPORT), with a send buffer of its own. Errors from
+/// ICMP can arrive on any.
 pub type UdpPort = Port<UdpSocket>;
 
 impl UdpPort {

@@ -12,7 +12,8 @@ use crate::os::datagrams::Incoming;
 
 /// The room for one run, which fits the longest. Memory is touched only as far as it is filled.
 const SLOT_SIZE: usize = 1 << 16;
-/// The most runs that one call receives. A node that falls behind fills them all, and a router cannot spare 2 MB.
+/// The most runs that one call receives. A node that falls behind fills them all, and a router
+/// cannot spare 2 MB.
 const SLOTS: usize = if cfg!(small) { 8 } else { 32 };
 
 /// Returns how long ago the time in a `timeval` was. It is zero if the wall clock has been set back since.

@@ -199,7 +199,8 @@ impl Wire {
             fragments::set(&SockRef::from(&*socket), self.version, fragments).ok();
         }
         let Some(state) = &self.state else { return socket.send_to(run.bytes, run.to).map(drop) };
-        // Windows refuses to send a congestion mark, so there a relay drops such a datagram, which says the same.
+        // Windows refuses to send a congestion mark, so there a relay drops such a datagram,
+        // which says the same.
         let transmit = Transmit {
             destination: run.to,
             ecn: EcnCodepoint::from_bits(run.traffic_class),

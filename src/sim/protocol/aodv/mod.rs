@@ -1,7 +1,7 @@
 //! AODV, the Ad hoc On-Demand Distance Vector protocol. Section numbers in this folder are those of RFC 3561.
 //!
-//! The link layer reports broken links, so there are no Hello messages. Of the options it has the expanding ring
-//! and replies from intermediate nodes, and neither local repair nor gratuitous replies.
+//! The link layer reports broken links, so there are no Hello messages. Of the options it has the expanding
+//! ring and replies from intermediate nodes, and neither local repair nor gratuitous replies.
 
 mod table;
 
@@ -53,7 +53,8 @@ pub struct Aodv {
     sequence: u32,
     last_request_id: u32,
     table: Table,
-    /// The requests that have been processed, by originator and id, each with the time until which that counts.
+    /// The requests that have been processed, by originator and id, each with the time until
+    /// which that counts.
     seen: BTreeMap<(usize, u32), Time>,
     discoveries: BTreeMap<usize, Discovery>,
     request_rate: TokenBucket,
@@ -174,7 +175,8 @@ impl Aodv {
         }
     }
 
-    /// Returns the reply to a request, if this node is its destination or has a route that is new enough (section 6.6).
+    /// Returns the reply to a request, if this node is its destination or has a route that is
+    /// new enough (section 6.6).
     fn answer(&mut self, now: Time, request: &AodvRequest) -> Option<AodvReply> {
         let AodvRequest { originator, destination, destination_sequence: wanted, .. } = *request;
         if destination == self.node {
@@ -227,7 +229,8 @@ impl Aodv {
 
 /// Route errors (section 6.11).
 impl Aodv {
-    /// Invalidates the routes through `next_hop` to which `new_sequence` gives a number, and tells their precursors.
+    /// Invalidates the routes through `next_hop` to which `new_sequence` gives a number, and
+    /// tells their precursors.
     fn invalidate(
         &mut self,
         now: Time,

@@ -60,9 +60,9 @@ impl Table {
         route.valid_until = route.valid_until.max(now + ACTIVE_ROUTE_TIMEOUT);
     }
 
-    /// Takes an offer that is newer than the route, or as new and better (sections 6.2 and 6.7). Returns whether
-    /// the route is now as good as the offer. A reply then goes on, though section 6.7 would drop one that has changed
-    /// nothing and leave its requester without a route.
+    /// Takes an offer that is newer than the route, or as new and better (sections 6.2 and 6.7). Returns
+    /// whether the route is now as good as the offer. A reply then goes on, though section 6.7 would drop one
+    /// that has changed nothing and leave its requester without a route.
     pub fn consider(&mut self, now: Time, destination: usize, offer: Offer) -> bool {
         let route = self.entry(now, destination);
         let is_as_new = route.sequence == Some(offer.sequence);

@@ -1,8 +1,8 @@
 //! DSR, the Dynamic Source Routing protocol. Section numbers in this folder are those of RFC 4728.
 //!
 //! The link layer reports broken links. Of the options it has replies from caches, a first request to the
-//! neighbours only, salvaging, and errors that ride on the next request. A node learns from all that it handles,
-//! but it overhears nothing, so routes are not shortened on the way. There is no flow state.
+//! neighbours only, salvaging, and errors that ride on the next request. A node learns from all that it
+//! handles, but it overhears nothing, so routes are not shortened on the way. There is no flow state.
 
 mod cache;
 
