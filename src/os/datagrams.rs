@@ -6,33 +6,9 @@ use std::io;
 use std::mem::MaybeUninit;
 use std::net::{IpAddr, SocketAddr};
 use std::ops::Range;
-use std::sync::Arc;
 use std::time::Duration;
 
 use socket2::Socket;
-
-/// The sockets that share one port.
-///
-/// Each kind of datagram has a socket, and so a queue, of its own. A flood of one kind cannot crowd out
-/// another.
-pub struct Port<UdpSocket> {
-    /// The bound address, with the port that the system picked if none was asked for.
-    pub address: SocketAddr,
-    /// The socket on which control frames arrive. What it sends is never fragmented.
-    pub control: UdpSocket,
-    /// The socket on which handshake frames arrive, and whatever else is neither control nor data.
-    pub handshakes: UdpSocket,
-    /// The sockets for data frames. All that one sender puts in one lane arrives on the same one.
-    pub data: Vec<UdpSocket>,
-    /// Sockets that only send.
-    pub senders: Vec<Arc<UdpSocket>>,
-    /// Whether the system cuts up a run that we send, as with Linux's UDP_SEGMENT.
-    pub can_segment: bool,
-    /// Whether the system joins arriving datagrams into runs, as with Linux's UDP_GRO.
-    pub can_coalesce: bool,
-    /// The size in bytes of each socket's queue.
-    pub receive_buffer: usize,
-}
 
 /// A run of datagrams for one destination.
 #[derive(Clone, Copy)]

@@ -16,7 +16,6 @@ compile_error!("tunhop runs on Linux, macOS and Windows");
 pub mod aegis;
 mod caller;
 pub mod datagrams;
-mod device;
 pub mod errors;
 pub mod files;
 pub mod host;

@@ -7,7 +7,6 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
 use nix::fcntl::{F_SETFL, OFlag, fcntl};
 
 use super::netlink::{Netlink, link_index};
-use crate::os::device::Device;
 use crate::os::host;
 
 pub const DEVICE_PATH: &str = "/dev/net/tun";
@@ -94,10 +93,20 @@ impl AsFd for Queue {
 }
 
 /// An open TUN device. It goes away with its last queue, unless it was made persistent.
-///
-/// With several queues, the kernel moves a flow to whichever one its replies were written to, which would
-/// reorder it. It does not do so for a detached queue, so the writer is then detached.
-pub type Tun = Device<Queue>;
+pub struct Tun {
+    pub name: String,
+    /// The queues over which the kernel spreads outgoing flows.
+    pub readers: Vec<Queue>,
+    /// The queue that takes all writes.
+    ///
+    /// With several queues, the kernel moves a flow to whichever one its replies were written to,
+    /// which would reorder it. It does not do so for a detached queue, so this one is then detached.
+    pub writer: Queue,
+    /// Whether packets start with an offload header, and may lack a checksum or hold many TCP segments.
+    pub has_offload: bool,
+    /// Whether a packet may also hold many UDP datagrams.
+    pub has_udp_offload: bool,
+}
 
 /// Whether a device is opened with IFF_MULTI_QUEUE.
 #[derive(Clone, Copy, PartialEq)]

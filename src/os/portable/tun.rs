@@ -11,7 +11,6 @@ use tun_rs::{DeviceBuilder, SyncDevice};
 
 use super::packet_queue::PacketQueue;
 use super::poller::{Readiness, Source};
-use crate::os::device::Device;
 use crate::os::host;
 
 const MAX_PACKET_SIZE: usize = u16::MAX as usize;
@@ -98,7 +97,14 @@ impl Source for Queue {
 }
 
 /// An open TUN device. It goes away when the process ends.
-pub type Tun = Device<Queue>;
+pub struct Tun {
+    /// macOS picks the name itself, unless it is given one of the form `utunN`.
+    pub name: String,
+    pub readers: Vec<Queue>,
+    pub writer: Queue,
+    pub has_offload: bool,
+    pub has_udp_offload: bool,
+}
 
 impl Tun {
     pub fn open_offloaded(_name: &str, _queues: usize) -> io::Result<Self> {

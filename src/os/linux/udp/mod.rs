@@ -19,11 +19,30 @@ pub use receive::Inbox;
 pub use send::Outbox;
 pub use socket::UdpSocket;
 
-use crate::os::datagrams::{Port, Steering};
+use crate::os::datagrams::Steering;
 
-/// Each of these sockets is one of the kernel's (SO_REUSEPORT), with a send buffer of its own. Errors from
-/// ICMP can arrive on any.
-pub type UdpPort = Port<UdpSocket>;
+/// The sockets that share one port (SO_REUSEPORT).
+///
+/// Each kind of datagram has a socket, and so a queue, of its own. A flood of one kind cannot crowd out
+/// another.
+pub struct UdpPort {
+    /// The bound address, with the port that the kernel picked if none was asked for.
+    pub address: SocketAddr,
+    /// The socket on which control frames arrive. What it sends is never fragmented.
+    pub control: UdpSocket,
+    /// The socket on which handshake frames arrive, and whatever else is neither control nor data.
+    pub handshakes: UdpSocket,
+    /// The sockets for data frames. All that one sender puts in one lane arrives on the same one.
+    pub data: Vec<UdpSocket>,
+    /// Sockets that only send, each with a send buffer of its own. Errors from ICMP can arrive on any.
+    pub senders: Vec<Arc<UdpSocket>>,
+    /// Whether the kernel cuts up a run that we send (UDP_SEGMENT).
+    pub can_segment: bool,
+    /// Whether the kernel joins arriving datagrams into runs (UDP_GRO).
+    pub can_coalesce: bool,
+    /// The size in bytes of each socket's receive buffer, as the kernel granted it.
+    pub receive_buffer: usize,
+}
 
 impl UdpPort {
     pub fn bind(

@@ -19,9 +19,27 @@ pub use self::socket::{Inbox, Outbox, UdpSocket};
 use self::steering::Queues;
 use self::wire::Wires;
 use super::packet_queue;
-use crate::os::datagrams::{Port, Steering};
+use crate::os::datagrams::Steering;
 
-pub type UdpPort = Port<UdpSocket>;
+/// The sockets that share one port.
+pub struct UdpPort {
+    /// The bound address, with the port that the system picked if none was asked for.
+    pub address: SocketAddr,
+    /// The socket on which control frames arrive. What it sends is never fragmented.
+    pub control: UdpSocket,
+    /// The socket on which handshake frames arrive, and whatever else is neither control nor data.
+    pub handshakes: UdpSocket,
+    /// The sockets for data frames. All that one sender sends arrives on the same one.
+    pub data: Vec<UdpSocket>,
+    /// Sockets that only send.
+    pub senders: Vec<Arc<UdpSocket>>,
+    /// Whether the system cuts up a run that we send.
+    pub can_segment: bool,
+    /// Whether the system joins arriving datagrams into runs.
+    pub can_coalesce: bool,
+    /// The size in bytes of each socket's queue.
+    pub receive_buffer: usize,
+}
 
 impl UdpPort {
     pub fn bind(
