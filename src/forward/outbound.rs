@@ -14,7 +14,7 @@ use super::sealer::Route;
 use super::sizes::{MAX_OVERHEAD, MAX_RUN_BYTES, MTU};
 use super::{Path, Report, Sink, Table};
 use crate::overlay::{Counters, DropReason};
-use crate::packet::icmp::{self, Problem};
+use crate::packet::icmp_error::{self, Problem};
 use crate::packet::{Ecn, IpHeader, Offload, Segments};
 use crate::time::{Time, TokenBucket};
 use crate::trust::NodeId;
@@ -47,7 +47,7 @@ impl Outbound {
             flows,
             packer: Packer::new(counters.clone()),
             held: Held::new(HOLD_TIMEOUT),
-            icmp_rate: TokenBucket::new(icmp::SPACING, icmp::BURST),
+            icmp_rate: TokenBucket::new(icmp_error::SPACING, icmp_error::BURST),
             counters,
         }
     }
@@ -194,7 +194,7 @@ impl Outbound {
         };
         if self.icmp_rate.allow(now)
             && let Ok(header) = IpHeader::parse(packet)
-            && let Some(error) = icmp::error(problem, &header, packet)
+            && let Some(error) = icmp_error::about(problem, &header, packet)
         {
             sink.deliver(Offload::None, &error);
         }

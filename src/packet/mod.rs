@@ -6,7 +6,7 @@
 //! - An [`Offload`] says what work the kernel has left undone in a packet. [`Segments`] does that work, and
 //!   the [`Coalescer`] merges segments again.
 //! - [`multicast`] sorts the packets that are for more than one host.
-//! - [`build`] writes new packets.
+//! - [`build`] writes new packets, and [`icmp_error`] the errors about those that go nowhere.
 //!
 //! A function that takes both an `IpHeader` and bytes expects the bytes that the header was parsed from.
 
@@ -20,6 +20,7 @@ pub mod flow;
 mod flow_tests;
 pub mod fragment;
 pub mod icmp;
+pub mod icmp_error;
 mod ip;
 pub mod ipv4;
 pub mod ipv6;

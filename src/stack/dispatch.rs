@@ -13,7 +13,7 @@ use super::{Protocol, Switch};
 use crate::os::host;
 use crate::overlay::{Counters, DropReason};
 use crate::packet::fragment::Fragment;
-use crate::packet::icmp::Problem;
+use crate::packet::icmp_error::Problem;
 use crate::packet::{IpHeader, Offload, for_each_finished_packet};
 use crate::tcp::Segment;
 

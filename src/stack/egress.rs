@@ -11,7 +11,7 @@ use super::{Protocol, Switch};
 use crate::forward::{AddressBook, MTU};
 use crate::os::host;
 use crate::overlay::{Counters, DropReason};
-use crate::packet::icmp::{self, Problem};
+use crate::packet::icmp_error::{self, Problem};
 use crate::packet::{IpHeader, Offload, build, fragment};
 use crate::time::TokenBucket;
 
@@ -118,7 +118,7 @@ impl Egress {
         let Some(packet) = Packet::parse(bytes) else { return };
         self.send_refusal(|| match (packet.flow.protocol, problem) {
             (Protocol::Tcp, Problem::Refused) => packet.reset(),
-            _ => icmp::error(problem, &packet.header, bytes),
+            _ => icmp_error::about(problem, &packet.header, bytes),
         });
     }
 
@@ -130,7 +130,9 @@ impl Egress {
         // its own.
         let own = || self.own_address_for(header.source).filter(|_| !book.is_own(header.source));
         let source = reporter.filter(|&address| book.serves(address)).or_else(own);
-        self.send_refusal(|| icmp::error_from(source.unwrap_or(header.destination), problem, &header, bytes));
+        self.send_refusal(|| {
+            icmp_error::about_from(source.unwrap_or(header.destination), problem, &header, bytes)
+        });
     }
 
     fn send_refusal(&self, build: impl FnOnce() -> Option<Vec<u8>>) {

@@ -257,7 +257,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::packet::icmp::Problem;
+    use crate::packet::icmp_error::{self, Problem};
 
     const PAYLOAD_SIZE: usize = 30;
 
@@ -272,7 +272,7 @@ mod tests {
     }
 
     fn error_about(problem: Problem, sent: &[u8]) -> Vec<u8> {
-        icmp::error(problem, &IpHeader::parse(sent).unwrap(), sent).unwrap()
+        icmp_error::about(problem, &IpHeader::parse(sent).unwrap(), sent).unwrap()
     }
 
     fn payload_of(bytes: &[u8]) -> &[u8] {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::ports::Port;
 use crate::overlay::DropReason;
-use crate::packet::icmp::{self, Problem};
+use crate::packet::icmp_error::{self, Problem};
 use crate::packet::{IpHeader, Offload, Scope, Segments, for_each_finished_packet};
 use crate::plain::{NextHop, frame, hop};
 
@@ -44,7 +44,7 @@ impl From<DropReason> for Refusal {
 impl Refusal {
     /// Returns the ICMP error that `router` sends about the refused packet, if one is due.
     pub fn icmp_error(&self, router: IpAddr, header: &IpHeader, packet: &[u8]) -> Option<Vec<u8>> {
-        icmp::error(self.problem?, &IpHeader { destination: router, ..*header }, packet)
+        icmp_error::about(self.problem?, &IpHeader { destination: router, ..*header }, packet)
     }
 }
 

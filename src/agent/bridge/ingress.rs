@@ -13,7 +13,7 @@ use crate::forward::{AddressBook, Forwarder, Sink, Table};
 use crate::olsr::LinkId;
 use crate::os::poller::Poller;
 use crate::overlay::DropReason;
-use crate::packet::{IpHeader, Offload, icmp};
+use crate::packet::{IpHeader, Offload, icmp_error};
 use crate::plain::frame::Frame;
 use crate::plain::{NextHop, hop};
 use crate::time::{Time, TokenBucket};
@@ -46,7 +46,7 @@ impl Ingress {
             outputs: Outputs::new(shared.clone())?,
             shared: shared.clone(),
             host_addresses: Vec::new(),
-            icmp_rate: TokenBucket::new(icmp::SPACING, icmp::BURST),
+            icmp_rate: TokenBucket::new(icmp_error::SPACING, icmp_error::BURST),
             scratch: Vec::new(),
         })
     }

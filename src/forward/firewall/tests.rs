@@ -11,7 +11,7 @@ use self::Kind::{Ack, Fin, Ping, Pong, Syn, Udp};
 use super::*;
 use crate::config::Setting;
 use crate::forward::{AddressBook, Table};
-use crate::packet::icmp::{self, Problem};
+use crate::packet::icmp_error::{self, Problem};
 use crate::packet::{IpHeader, field, ipv4, ipv6};
 use crate::testing::{self, host, identity, seconds, secret};
 use crate::time::Time;
@@ -116,7 +116,7 @@ fn outbound(kind: Kind, to: usize, port: u16) -> Vec<u8> {
 }
 
 fn port_unreachable(sent: &[u8]) -> Vec<u8> {
-    icmp::error(Problem::Refused, &IpHeader::parse(sent).unwrap(), sent).unwrap()
+    icmp_error::about(Problem::Refused, &IpHeader::parse(sent).unwrap(), sent).unwrap()
 }
 
 #[test]

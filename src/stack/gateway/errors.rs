@@ -4,7 +4,7 @@ use std::io::{self, ErrorKind};
 
 use crate::forward::MTU;
 use crate::os::reports::{Cause, Entry};
-use crate::packet::icmp::Problem;
+use crate::packet::icmp_error::Problem;
 use crate::stack::egress::Egress;
 
 /// What the member is told when the gateway's own socket fails with `error`.

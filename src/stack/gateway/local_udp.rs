@@ -9,7 +9,7 @@ use tokio::sync::mpsc;
 
 use crate::overlay::DropReason;
 use crate::packet::build;
-use crate::packet::icmp::Problem;
+use crate::packet::icmp_error::Problem;
 use crate::stack::egress::Egress;
 use crate::stack::flows::{FlowTable, Socket};
 use crate::stack::packet::{Content, FlowKey, Packet};

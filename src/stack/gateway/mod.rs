@@ -28,7 +28,7 @@ use super::weak_map::WeakMap;
 use super::{Port, Protocol, Settings, Switch};
 use crate::forward::MTU;
 use crate::overlay::DropReason;
-use crate::packet::icmp::Problem;
+use crate::packet::icmp_error::Problem;
 use crate::tcp::Segment;
 use crate::trust::NodeId;
 

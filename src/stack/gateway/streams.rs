@@ -14,7 +14,7 @@ use super::errors::{self, problem_of};
 use crate::os::errors::is_in_progress;
 use crate::os::reports::Entry;
 use crate::os::{IpVersion, error_queue, socket_options};
-use crate::packet::icmp::Problem;
+use crate::packet::icmp_error::Problem;
 use crate::stack::egress::Egress;
 use crate::stack::flows::Lease;
 use crate::stack::packet::{self, Packet};
