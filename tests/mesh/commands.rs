@@ -50,7 +50,7 @@ fn man_pages_and_completions_cover_the_commands() {
     succeed(shell("tunhop man .").current_dir(&folder));
     let page = |name: &str| std::fs::read_to_string(folder.path().join(name)).unwrap();
     assert!(page("tunhop.1").contains("invite"));
-    assert!(page("tunhop-lab-cut.1").contains(".SH EXAMPLES"));
+    assert!(page("tunhop-service-install.1").contains(".SH EXAMPLES"));
     assert!(page("tunhop.yaml.5").contains("willingness"));
     for name in ["bash", "zsh", "fish"] {
         assert!(succeed(&mut shell(&format!("tunhop completions {name}"))).contains("invite"), "{name}");
