@@ -8,7 +8,7 @@ use clap::Args;
 use serde_json::json;
 
 use super::output::{self, list, table};
-use super::phrases::{describe_absence, describe_delay, describe_exit};
+use super::phrases::{HOW_TO_OFFER, describe_absence, describe_delay, describe_exit};
 use super::running::Place;
 use super::set;
 use super::waiting::wait_for;
@@ -22,8 +22,6 @@ use crate::trust::Name;
 
 /// A node that has just started gets this long to hear of the exit, and then to put its routes in place.
 const PATIENCE: Duration = Duration::from_secs(3);
-
-const HOW_TO_OFFER: &str = "`sudo tunhop set announce.prefixes=0.0.0.0/0,::/0`";
 
 #[derive(Args)]
 pub struct Options {

@@ -12,6 +12,7 @@ use ipnetwork::IpNetwork;
 use super::offline::Offline;
 use super::options::{Query, parse_assignment};
 use super::output::{self, list};
+use super::phrases::HOW_TO_OFFER;
 use crate::agent::control::{InviteRequest, Invited, Question, Status};
 use crate::agent::{Ledger, state};
 use crate::config::{Flag, MeshAddress, Prefix, Setting, doubt_about_prefix, inherited};
@@ -217,6 +218,9 @@ fn print_instructions(Invited { name, addresses, peers, .. }: &Invited, options:
     output::note(format_args!("{name} gets {}, and will dial {}.", list(addresses), list(peers)));
     if let Some(lifetime) = options.lifetime() {
         output::note(format_args!("It is shut out in {}, unless it is renewed.", in_words(lifetime)));
+    }
+    if options.exit {
+        output::note(format_args!("It offers an exit once {HOW_TO_OFFER} has been run there."));
     }
     if peers.is_empty() {
         output::note(

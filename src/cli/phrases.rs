@@ -6,6 +6,7 @@ use crate::agent::{HostTraffic, unix_time};
 use crate::node::status::{Member, MemberPath};
 use crate::os;
 
+pub const HOW_TO_OFFER: &str = "`sudo tunhop set announce.prefixes=0.0.0.0/0,::/0`";
 pub const EXPIRED: &str = "expired";
 pub const SHUT_OUT: &str = "shut out, as it cannot sign";
 

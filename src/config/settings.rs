@@ -302,8 +302,8 @@ impl Settings {
             return Err(keys.fault("gateways.kill_switch", what));
         }
         if self.install_routes && is_exit && uses_exit {
-            let what =
-                "an exit would send its members' traffic back into the mesh; set `gateways.exit: none`";
+            let what = "this node offers an exit, and would send its members' traffic back into the mesh; take the \
+                        default routes out of `announce.prefixes`, or set `gateways.exit: none`";
             return Err(keys.fault(routes_key, what));
         }
         Ok(())
