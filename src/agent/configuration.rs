@@ -256,7 +256,7 @@ impl Configuration {
     }
 }
 
-/// A rule for a private subnet alone gives no use of the exit.
+/// Whether a rule for `destination` lets its members use the exit. One for a private subnet alone does not.
 fn leads_to_internet(destination: &Destination) -> bool {
     match *destination {
         Destination::Any => true,

@@ -13,11 +13,10 @@ use tokio::task::spawn_local;
 use tokio::time::{sleep, timeout};
 
 use crate::os::datagrams::receive_one;
+use crate::os::errors::ACCEPT_RETRY_DELAY;
 
 /// One listener serves this many clients at once. More wait in its backlog.
 const MAX_CLIENTS: usize = 16_384;
-/// `accept` fails when the process is out of descriptors, which trying again at once would not mend.
-const ACCEPT_BACKOFF: Duration = Duration::from_millis(100);
 const MAX_DATAGRAM_SIZE: usize = 1 << 16;
 
 /// Registers a listener with the current runtime.
@@ -37,7 +36,7 @@ pub async fn accept_all<F: Future + 'static>(listener: TcpListener, serve: impl 
     let permits = Arc::new(Semaphore::new(MAX_CLIENTS));
     while let Ok(permit) = permits.clone().acquire_owned().await {
         let Ok((client, _)) = listener.accept().await else {
-            sleep(ACCEPT_BACKOFF).await;
+            sleep(ACCEPT_RETRY_DELAY).await;
             continue;
         };
         client.set_nodelay(true).ok();

@@ -182,5 +182,5 @@ fn a_packet_larger_than_the_mtu_arrives_or_gets_its_icmp_error() {
     );
     assert!(lab.sh(1, "ping -c1 -W20 -M do -s 1472 10.44.0.3 || true").contains("mtu = 1392"));
     assert!(lab.sh(1, "ping -c1 -W20 -M do -s 1452 fd44::3 || true").contains("mtu=1392"));
-    lab.sh(1, "ping -c1 -W20 -M dont -s 1472 10.44.0.2");
+    assert!(lab.pings(1, "-M dont -s 1472 10.44.0.2"));
 }

@@ -89,9 +89,7 @@ fn rules_guard_exposed_ports_and_the_use_of_a_gateway() {
         net.start(2, "--no-tun --exit auto --proxy 1080 --set dns=5353"),
         net.start(
             3,
-            &format!(
-                "{EXIT} --expose 8000 --set firewall.allow=n1=80/tcp,n2=8000@self,n2=any@192.168.1.0/24"
-            ),
+            &format!("{EXIT} --expose 8000 --set firewall.allow=n1=80/tcp,n2=tcp@self,n2=any@192.168.1.0/24"),
         ),
     ];
     let fetches =

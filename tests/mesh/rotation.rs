@@ -195,7 +195,7 @@ fn a_rotation_can_be_signed_with_no_node_that_holds_the_secret() {
     lab.sh(1, "fold -w 50 rotation | sed 's/^/> /' | tunhop rotate --apply --without eve");
     bob.wait_for_log(MOVED);
     eve.wait_for_log(LEFT_OUT);
-    lab.sh(1, &format!("ping -c1 -W20 {}", addresses[1]));
+    assert!(lab.pings(1, &addresses[1]));
     assert!(!lab.pings(1, &addresses[2]));
     assert!(refusal("tunhop rotate --apply < rotation", 1).contains("applied already"));
 
@@ -244,6 +244,6 @@ fn a_rotation_that_cannot_be_stored_changes_nothing() {
     // A member that cannot store its new keys follows all the same, and says so.
     lab.sh(2, "tunhop rotate");
     first.wait_for_log("it is in force, and will be written when that is possible");
-    lab.sh(1, "ping -c1 -W20 10.44.0.2");
+    assert!(lab.pings(1, "10.44.0.2"));
     assert_eq!(lab.sh(1, "cat other/mesh.secret"), other_secret);
 }

@@ -48,10 +48,9 @@ pub fn invite(
 /// Warns if a holder of the secret that is offline has the name or an address of `member`. That is no error,
 /// since such a holder cannot be revoked and may be gone for good.
 fn conflict_with_absent_holder(member: &Certificate, known: KnownMembers) -> Option<String> {
-    let shares_address =
-        |holder: &Certificate| holder.addresses().any(|address| member.addresses().any(|own| own == address));
     let mut holders = known.departed().filter(|holder| !holder.is_invited());
-    let holder = holders.find(|holder| holder.name().is(member.name().as_str()) || shares_address(holder))?;
+    let holder = holders
+        .find(|holder| holder.name().is(member.name().as_str()) || holder.shared_address(member).is_some())?;
     Some(format!(
         "{} at {} holds the secret and is offline; if it returns, it takes its name and address back",
         holder.name(),

@@ -29,7 +29,8 @@ use crate::trust::NodeId;
 const PLANNING_COST: Duration = Duration::from_millis(5);
 const PLANNING_COST_PER_MEMBER: Duration = Duration::from_micros(50);
 const PLANNING_COST_PER_ENTRY: Duration = Duration::from_micros(5);
-/// Plans may cost a second in a burst. After that each waits as long as the last has cost, up to one token.
+/// Plans are made at once until their costs add up to a second. After that, the next plan waits for as long
+/// as the last one was charged, and at most for one token's time.
 const PLANNING_TOKEN: Duration = Duration::from_millis(500);
 const PLANNING_TOKENS: u32 = 3;
 

@@ -36,7 +36,8 @@ const HEAD_START: Duration = Duration::from_millis(400);
 const FIRST_RETRY: Duration = Duration::from_millis(700);
 /// A server that has failed is asked last for this long.
 const DEMOTION: Duration = Duration::from_secs(60);
-/// A query's flow pays for one socket. All queries share this many more, to ask further servers meanwhile.
+/// The limit on flows allows each query one socket. To ask a further server while an earlier one is silent, a
+/// query must get one of these, which all queries share.
 const SPARE_SOCKETS: usize = 64;
 /// A message starts with the ID that pairs a reply with its query (RFC 1035 section 4.1.1).
 const ID_SIZE: usize = 2;
